@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export NIPYPE_NO_ET := 1
+
+.PHONY: demo test lint bench validate
+
+.venv/installed: setup.cfg pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: .venv/installed
+	$(BIN)/dmopt demo dmopt-demo
+
+test: .venv/installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks.speed
+
+validate: .venv/installed
+	$(BIN)/python -m benchmarks.first_level

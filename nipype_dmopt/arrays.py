@@ -1,0 +1,79 @@
+"""Array types and the linear algebra that several layers share."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+RANK_TOLERANCE = 1e-7  # designs stored as text carry about this much rounding
+_BLOCK_CELLS = 1_500_000
+
+
+class Table2D(Protocol):
+    """A volumes × locations array, in memory or on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+def column_blocks(n_rows: int, n_columns: int) -> list[slice]:
+    """Blocks of columns that depend on the shape alone, so results ignore the thread count."""
+    width = max(2048, _BLOCK_CELLS // n_rows)
+    return [slice(at, min(at + width, n_columns)) for at in range(0, n_columns, width)]
+
+
+def in_threads(work: Callable[[T], object], items: Iterable[T], threads: int) -> None:
+    """Call `work` on every item."""
+    with ThreadPoolExecutor(max(threads, 1)) as pool:
+        list(pool.map(work, items))
+
+
+def spread_evenly(count: int, most: int) -> Array:
+    """At most `most` indices, evenly spread over `range(count)`."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def decompose(matrix: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the columns, and `back` such that `matrix @ back` is that basis.
+
+    The rank does not depend on the columns' units.
+    """
+    norms = np.linalg.norm(matrix, axis=0)
+    norms = np.where(norms > 0, norms, 1.0)
+    left, values, right = np.linalg.svd(matrix / norms, full_matrices=False)
+    keep = values > RANK_TOLERANCE * values.max(initial=0.0)
+    return left[:, keep], right[keep].T / values[keep] / norms[:, None]
+
+
+def project_out(matrix: Array, basis: Array) -> Array:
+    """What is left of `matrix` outside the span of the orthonormal `basis`."""
+    return matrix - basis @ (basis.T @ matrix)
+
+
+def independent_columns(matrix: Array, given: Array | None = None) -> list[int]:
+    """The columns that add something to `given` and to the columns before them."""
+    start = np.empty((len(matrix), 0)) if given is None else decompose(given)[0]
+    basis = np.column_stack([start, np.zeros(matrix.shape)])
+    used, kept = start.shape[1], []
+    for index, column in enumerate(matrix.T):
+        rest = project_out(project_out(column, basis[:, :used]), basis[:, :used])
+        size = np.linalg.norm(rest)
+        if size > 10 * RANK_TOLERANCE * np.linalg.norm(column):
+            basis[:, used] = rest / size
+            used += 1
+            kept.append(index)
+    return kept
+
+
+def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """`root` such that `root.T @ matrix @ root` is the identity, on the range of a PSD matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    keep = values > tolerance * values.max(initial=0.0)
+    return vectors[:, keep] / np.sqrt(values[keep])

@@ -1,0 +1,50 @@
+"""The one error that users see, and the exit codes of the BIDS execution spec."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+
+
+class ExitCode(IntEnum):
+    """Why a command stopped."""
+
+    FAILED = 1
+    USAGE = 2
+    INVALID_DATASET = 16
+    UNKNOWN_LEVEL = 17
+    NOTHING_MATCHED = 18
+    BAD_DATA = 65
+    MISSING_INPUT = 66
+    CANNOT_WRITE = 73
+    INTERRUPTED = 130
+
+
+class InputError(ValueError):
+    """A refusal whose message names the cause and the remedy."""
+
+    def __init__(self, message: str, code: int = ExitCode.BAD_DATA) -> None:
+        super().__init__(message)
+        self.code = int(code)
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Quote names for a message.
+
+    >>> listing(["a", "go left", "c"], most=2)
+    "'a', 'go left' and 1 more"
+    """
+    items = [repr(str(name)) for name in names]
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return (", ".join(items[:most]) or "none") + more
+
+
+def explain(error: BaseException) -> tuple[str, int]:
+    """The one message and the exit code for any error."""
+    if isinstance(error, InputError):
+        return str(error), error.code
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower --nprocs, or pass --mem to fit from disk.", ExitCode.FAILED
+    if isinstance(error, OSError) and error.strerror:
+        where = f": {error.filename}" if error.filename else ""
+        remedy = "Check the space and permissions of the output and work folders, and run again."
+        return f"{error.strerror}{where}. {remedy}", ExitCode.CANNOT_WRITE
+    return f"Unexpected {type(error).__name__}: {error}. Please report this.", ExitCode.FAILED

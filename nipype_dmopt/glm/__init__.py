@@ -1,0 +1,1 @@
+"""Noise models, the prewhitened fit, and combining runs."""

@@ -1,0 +1,52 @@
+"""Regressors for a response of any shape, and the voxels that show one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..arrays import Array, inverse_root
+from ..model.design import Design, Experiment
+from ..model.events import convolve
+from ..model.splines import SplineBasis
+
+_SCREENING_SHAPES = 5
+_FEWEST_VOXELS = 20
+
+
+def basis_regressors(experiment: Experiment, names: Sequence[str], basis: SplineBasis) -> Array:
+    """Volumes × `names` × basis; zero for a condition that this run lacks."""
+    regressors = np.zeros((len(experiment.kept), len(names), basis.size))
+    for condition in experiment.conditions:
+        columns = convolve(condition, basis.response, experiment.frame_times)
+        regressors[:, names.index(condition.name)] = columns
+    return regressors
+
+
+def noise_design(experiment: Experiment, regressors: Array, basis: SplineBasis) -> Design:
+    """A design that absorbs most plausible responses, so that its residuals are noise."""
+    others = experiment.other_columns
+    room = (experiment.kept.sum() - others.shape[1]) // (2 * max(len(experiment.conditions), 1))
+    task = (regressors @ basis.plausible(min(room, 4))).reshape(len(others), -1)
+    matrix = np.column_stack([task, others])
+    return Design(matrix, ("",) * matrix.shape[1], experiment.kept, task.shape[1])
+
+
+def responsive(gram: Array, cross: Array, basis: SplineBasis) -> Array:
+    """The voxels to learn a shape from: those that stand out from noise, or all if none do.
+
+    `gram` is XᵀX and `cross` is XᵀY, for data of unit noise variance. The share to keep is the
+    one whose excess over χ² order statistics is the most significant.
+    """
+    shapes = np.kron(np.eye(len(gram) // basis.size), basis.plausible(_SCREENING_SHAPES))
+    test = shapes @ inverse_root(shapes.T @ gram @ shapes, 1e-6)
+    score = np.sum((test.T.astype(cross.dtype) @ cross) ** 2, axis=0, dtype=float)
+    count, dof = len(score), test.shape[1]
+    if count <= 2 * _FEWEST_VOXELS or not dof:
+        return np.arange(count)
+    order = np.argsort(-score)
+    null = chdtri(dof, (np.arange(count) + 0.5) / count)
+    level = max(np.median(score) / null[count // 2], 1e-12)
+    excess = np.cumsum(score[order] / level - null) / np.sqrt(2 * dof * np.arange(1, count + 1))
+    keep = _FEWEST_VOXELS + int(excess[_FEWEST_VOXELS : count // 2].argmax())
+    return np.sort(order[:keep]) if excess[keep] > 10 else np.arange(count)

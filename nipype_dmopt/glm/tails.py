@@ -1,0 +1,48 @@
+"""Convert t and F to z through log probabilities, so that z stays finite far into the tails."""
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from ..arrays import Array
+
+_UNDERFLOW = 1e-280
+_TABLE_POINTS = 4000
+
+
+def _log_beta_cdf(a: float, b: float, x: Array) -> Array:
+    """The log of the regularised incomplete beta function; a power series where that underflows."""
+    direct = special.betainc(a, b, x)
+    result = np.log(np.maximum(direct, _UNDERFLOW))
+    small = direct < _UNDERFLOW
+    far = np.maximum(x[small], 1e-300)
+    term, total, step = np.ones_like(far), np.ones_like(far), 0
+    while term.max(initial=0.0) > 1e-14:
+        term *= (a + b + step) / (a + 1 + step) * far
+        total += term
+        step += 1
+    result[small] = a * np.log(far) + b * np.log1p(-far) - special.betaln(a, b) + np.log(total / a)
+    return result
+
+
+def t_to_z(t: Array, dof: float) -> Array:
+    """The z with the same tail probability as t.
+
+    >>> t_to_z(np.array([-2.228139, 1000.0]), 10).round(2)
+    array([-1.96, 10.62])
+    """
+    size = np.log1p(np.abs(t, dtype=float))
+    knots = np.linspace(0, max(size.max(initial=0.0), 1.0), _TABLE_POINTS)
+    log_tail = _log_beta_cdf(dof / 2, 0.5, dof / (dof + np.expm1(knots) ** 2)) - np.log(2)
+    return np.sign(t) * CubicSpline(knots, -special.ndtri_exp(log_tail))(size)
+
+
+def f_to_z(f: Array, rows: int, dof: float) -> Array:
+    """The z with the same upper tail probability as F."""
+    scaled = rows * np.asarray(f, float)
+    upper = scaled > rows
+    z = np.empty(len(scaled))
+    z[upper] = -special.ndtri_exp(_log_beta_cdf(dof / 2, rows / 2, dof / (dof + scaled[upper])))
+    low = scaled[~upper]
+    z[~upper] = special.ndtri_exp(_log_beta_cdf(rows / 2, dof / 2, low / (dof + low)))
+    return z

@@ -1,0 +1,29 @@
+"""Limits on input, set well above real use so that a corrupt file is refused at once."""
+
+from .errors import InputError
+
+LIMITS = {
+    "volumes": 50_000,
+    "voxels": 100_000_000,
+    "conditions": 1_000,
+    "design columns": 5_000,
+    "events": 200_000,
+    "contrasts": 2_000,
+    "bytes in a table": 100_000_000,
+    "rows in a table": 1_000_000,
+    "columns in a table": 20_000,
+    "cells in a table": 10_000_000,
+    "bytes in a JSON or MAT file": 20_000_000,
+    "bytes of candidates": 4_000_000_000,
+    "levels of nesting": 50,
+    "characters in a contrast": 20_000,
+}
+
+
+def check_limit(what: str, count: float, source: object) -> None:
+    """Refuse `source` if it has more of `what` than the limit."""
+    if count > LIMITS[what]:
+        raise InputError(
+            f"{source}: {count:,.0f} {what} is over the limit of {LIMITS[what]:,}. "
+            "Check that this is the right input, or split it."
+        )

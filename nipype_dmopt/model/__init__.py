@@ -1,0 +1,1 @@
+"""What the experiment predicts: events, responses, drift, designs and contrasts."""

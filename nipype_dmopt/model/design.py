@@ -1,0 +1,182 @@
+"""What happened in a run, and the design matrix that follows from it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arrays import Array, independent_columns
+from ..errors import InputError, listing
+from ..limits import check_limit
+from .events import Condition, convolve
+from .hrf import Response, canonical, derivative_basis, fir_basis, unit_scale
+
+MIN_DOF = 3
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One run's timing, conditions and ready-made columns.
+
+    `regressors` are of interest and are not convolved; `nuisance` holds confounds, drift and the
+    constant. `kept` is False for censored volumes, which stay on the clock.
+    """
+
+    tr: float
+    frame_times: Array
+    kept: Array
+    conditions: tuple[Condition, ...] = ()
+    regressors: Mapping[str, Array] = field(default_factory=dict)
+    nuisance: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def plain(
+        cls, conditions: Sequence[Condition], tr: float, volumes: int, high_pass: float = 128.0
+    ) -> "Experiment":
+        """A run sampled at mid-TR, with drift and a constant, and nothing censored."""
+        nuisance = cosine_drift(volumes, tr, high_pass) | {"constant": np.ones(volumes)}
+        times = (np.arange(volumes) + 0.5) * tr
+        return cls(tr, times, np.ones(volumes, bool), tuple(conditions), nuisance=nuisance)
+
+    @property
+    def other_columns(self) -> Array:
+        """Every column that does not come from a condition."""
+        return stack({**self.regressors, **self.nuisance}, len(self.kept))
+
+
+@dataclass(frozen=True)
+class Design:
+    """A design matrix whose first `n_interest` columns are not nuisance.
+
+    `aliases` give names to combinations of columns, such as the mean of a condition's FIR bins.
+    """
+
+    matrix: Array
+    names: tuple[str, ...]
+    kept: Array
+    n_interest: int
+    aliases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+    def with_columns(self, added: Array, label: str) -> "Design":
+        """The design with more columns after those of interest."""
+        at = self.n_interest
+        names = [unused_name(f"{label}_{i + 1}", self.names) for i in range(added.shape[1])]
+        return replace(
+            self,
+            matrix=np.column_stack([self.matrix[:, :at], added, self.matrix[:, at:]]),
+            names=(*self.names[:at], *names, *self.names[at:]),
+        )
+
+    def with_spikes(self) -> "Design":
+        """The equivalent design for other software: one column for each censored volume."""
+        censored = np.flatnonzero(~self.kept)
+        return replace(
+            self,
+            matrix=np.column_stack([self.matrix, np.arange(len(self.kept))[:, None] == censored]),
+            names=(*self.names, *(unused_name(f"censored_{i}", self.names) for i in censored)),
+            kept=np.ones_like(self.kept),
+        )
+
+
+@dataclass(frozen=True)
+class RunShape:
+    """The response to use in each stretch of a run; stretch i starts at volume `starts[i]`."""
+
+    responses: tuple[Response, ...]
+    starts: tuple[int, ...] = (0,)
+
+    def map(self, change: Callable[[Response], Response]) -> "RunShape":
+        return replace(self, responses=tuple(change(each) for each in self.responses))
+
+    def regressors(self, condition: Condition, frame_times: Array) -> Array:
+        """A condition's regressors (volumes × curves), in the canonical HRF's units."""
+        parts = np.split(frame_times, self.starts[1:])
+        return np.vstack(
+            [
+                convolve(condition, response, times)
+                * unit_scale(response, condition.median_duration)
+                for response, times in zip(self.responses, parts, strict=True)
+            ]
+        )
+
+
+def stack(columns: Mapping[str, Array], volumes: int) -> Array:
+    """Named columns as a matrix, which may have none."""
+    return np.column_stack([np.empty((volumes, 0)), *columns.values()])
+
+
+def unused_name(name: str, taken: Sequence[str]) -> str:
+    """`name`, with underscores added until it is not taken."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def cosine_drift(volumes: int, tr: float, cutoff: float) -> dict[str, Array]:
+    """Cosines with periods of `cutoff` seconds and more; none when it is 0."""
+    count = min(int(2 * volumes * tr / cutoff + 1e-9), volumes - 1) if cutoff else 0
+    phase = np.pi * (np.arange(volumes) + 0.5) / volumes
+    return {f"drift_{k}": np.sqrt(2 / volumes) * np.cos(k * phase) for k in range(1, count + 1)}
+
+
+def prune_nuisance(columns: Mapping[str, Array], kept: Array) -> tuple[dict[str, Array], list[str]]:
+    """The columns that add something on the kept volumes, and the names of the others."""
+    names = list(columns)
+    matrix = stack(columns, len(kept))[kept]
+    varying = np.ptp(matrix, axis=0) > 1e-12 * np.abs(matrix).max(axis=0)
+    centred = (matrix - matrix.mean(axis=0)) * varying
+    useful = {names[i]: columns[names[i]] for i in independent_columns(centred)}
+    return useful, [name for name in names if name not in useful]
+
+
+def basis_columns(hrf: str, tr: float, fir_length: float) -> tuple[Response, list[str]]:
+    """The basis that the option `hrf` names, and the suffixes of its columns."""
+    if hrf == "fir":
+        basis = fir_basis(tr, fir_length)
+        return basis, [f"_delay_{i}" for i in range(basis.count)]
+    if hrf == "canonical":
+        return canonical(), [""]
+    basis = derivative_basis(dispersion=hrf == "dispersion")
+    return basis, ["", "_derivative", "_dispersion"][: basis.count]
+
+
+def build_design(
+    experiment: Experiment,
+    hrf: str = "canonical",
+    fir_length: float = 24.0,
+    shape: RunShape | None = None,
+) -> Design:
+    """The ordinary design of a run, under a named basis or a given `shape`."""
+    basis, suffixes = basis_columns(hrf, experiment.tr, fir_length)
+    others = [*experiment.regressors, *experiment.nuisance]
+    names = [c.name + suffix for c in experiment.conditions for suffix in suffixes]
+    _check_columns(names + others, int(experiment.kept.sum()))
+    times = experiment.frame_times
+    task = [
+        shape.regressors(condition, times) if shape else convolve(condition, basis, times)
+        for condition in experiment.conditions
+    ]
+    aliases = {
+        condition.name: {condition.name + suffix: 1 / len(suffixes) for suffix in suffixes}
+        for condition in experiment.conditions
+        if hrf == "fir"
+    }
+    return Design(
+        np.column_stack([*task, experiment.other_columns]),
+        (*names, *others),
+        experiment.kept,
+        len(names) + len(experiment.regressors),
+        aliases,
+    )
+
+
+def _check_columns(names: list[str], volumes: int) -> None:
+    check_limit("design columns", len(names), "The design")
+    if len(names) + MIN_DOF > volumes:
+        raise InputError(
+            f"The design has {len(names)} columns for {volumes} usable volumes, which leaves too "
+            "few to estimate the noise. Use fewer confounds or conditions, or censor less."
+        )
+    repeated = sorted({name for name in names if names.count(name) > 1})
+    if repeated:
+        raise InputError(f"Two columns of the design are named {listing(repeated)}. Rename one.")

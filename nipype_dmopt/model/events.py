@@ -1,0 +1,77 @@
+"""Conditions, their modulators, and their convolution with a response."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Array, decompose, project_out
+from .hrf import Response
+
+_PAIRS_AT_ONCE = 20_000
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The events of one regressor, in seconds from the first stored volume."""
+
+    name: str
+    onsets: Array
+    durations: Array
+    amplitudes: Array
+
+    @classmethod
+    def of(
+        cls, name: str, onsets: object, durations: object = 0.0, amplitudes: object = 1.0
+    ) -> "Condition":
+        """Build from lists; one duration or amplitude may stand for all."""
+        times = np.asarray(onsets, float).ravel()
+        lengths, heights = (
+            np.broadcast_to(np.asarray(values, float).ravel(), times.shape)
+            for values in (durations, amplitudes)
+        )
+        return cls(name, times, lengths, heights)
+
+    @property
+    def median_duration(self) -> float:
+        return float(np.median(self.durations))
+
+
+def modulate(
+    parent: Condition, modulators: Mapping[str, Array], orthogonalize: bool = False
+) -> list[Condition]:
+    """One condition for each modulator, centred over the parent's events.
+
+    With `orthogonalize`, each also loses what the modulators before it explain.
+    A modulator with nothing left has amplitudes of exactly zero.
+    """
+    earlier = [np.ones(len(parent.onsets))]
+    conditions = []
+    for name, values in modulators.items():
+        left = project_out(values, decompose(np.column_stack(earlier))[0])
+        if np.abs(left).max() <= 1e-10 * np.abs(values).max():
+            left = np.zeros_like(left)
+        if orthogonalize:
+            earlier.append(left)
+        conditions.append(replace(parent, name=name, amplitudes=parent.amplitudes * left))
+    return conditions
+
+
+def convolve(condition: Condition, response: Response, frame_times: Array) -> Array:
+    """The regressors (volumes × curves) of a condition. Overlapping events add."""
+    first = np.searchsorted(frame_times, condition.onsets + response.start - 1e-6)
+    last = np.searchsorted(frame_times, condition.onsets + condition.durations + response.stop)
+    ends = np.cumsum(last - first)
+    regressors = np.zeros((len(frame_times), response.count))
+    total = int(ends[-1]) if len(ends) else 0
+    for at in range(0, total, _PAIRS_AT_ONCE):
+        pair = np.arange(at, min(at + _PAIRS_AT_ONCE, total))  # pairs of an event and a volume
+        event = np.searchsorted(ends, pair, side="right")
+        frame = last[event] - (ends[event] - pair)
+        lags = frame_times[frame] - condition.onsets[event]
+        add = csr_array(
+            (condition.amplitudes[event], (frame, pair - at)), (len(frame_times), len(pair))
+        )
+        regressors += add @ response.trial(lags, condition.durations[event])
+    return regressors

@@ -1,0 +1,98 @@
+"""How an option is declared and checked."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from os import PathLike, fspath
+from os.path import abspath
+from typing import Any, Self
+
+from ..errors import ExitCode, InputError, listing
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What is known of an option. `count` is `"+"` or a number where it takes several values."""
+
+    help: str
+    kind: type = float
+    choices: tuple[str, ...] = ()
+    within: tuple[float, float] = (0, math.inf)
+    count: int | str | None = None
+    metavar: str | tuple[str, ...] | None = None
+    is_file: bool = False
+    common: bool = False  # shown among the first flags in --help
+
+    def checked(self, name: str, value: Any) -> Any:
+        if self.count is None:
+            return self._one(name, value)
+        values = [value] if isinstance(value, str | int | float) else list(value)
+        if isinstance(self.count, int) and len(values) != self.count:
+            raise _refusal(name, f"takes {self.count} values", value)
+        return tuple(self._one(name, each) for each in values)
+
+    def _one(self, name: str, value: Any) -> Any:
+        if self.is_file and isinstance(value, str | PathLike):
+            return abspath(fspath(value))
+        if self.choices and value not in self.choices:
+            raise _refusal(name, f"must be one of {listing(self.choices)}", value)
+        if self.kind not in (int, float):
+            return self.kind(value)
+        low, high = self.within
+        try:
+            number = self.kind(value)
+        except (TypeError, ValueError, OverflowError):
+            raise _refusal(name, "must be a number", value) from None
+        if not (math.isfinite(number) and low <= number <= high):
+            span = f"{low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+            raise _refusal(name, f"must be {span}", value)
+        return number
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _refusal(name: str, rule: str, value: object) -> InputError:
+    return InputError(f"{flag_of(name)} {rule}; it is {value!r}.", ExitCode.USAGE)
+
+
+def option(default: Any, help: str, kind: type = float, **more: Any) -> Any:
+    """Declare an option."""
+    return field(default=default, metadata={"spec": Spec(help, kind, **more)})
+
+
+def choice(choices: str, help: str, **more: Any) -> Any:
+    """Declare a choice among words; the first is the default."""
+    words = tuple(choices.split())
+    return option(words[0], help, str, choices=words, **more)
+
+
+def file_option(help: str) -> Any:
+    """Declare an optional input file."""
+    return option(None, help, str, is_file=True, metavar="FILE")
+
+
+@dataclass(frozen=True)
+class Options:
+    """A group of options that checks itself."""
+
+    def __post_init__(self) -> None:
+        for name, default, spec in self.declared():
+            value = getattr(self, name)
+            object.__setattr__(self, name, default if value is None else spec.checked(name, value))
+
+    @classmethod
+    def declared(cls) -> Iterator[tuple[str, Any, Spec]]:
+        """Each option's name, default and specification."""
+        return ((each.name, each.default, each.metadata["spec"]) for each in fields(cls))
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        """Take this group's options from a mapping that may hold others."""
+        return cls(**{name: values[name] for name, _, _ in cls.declared() if name in values})
+
+    def values(self) -> dict[str, Any]:
+        """The options that are set, with lists for tuples, as traits and JSON want them."""
+        items = ((name, value) for name, value in asdict(self).items() if value not in (None, ()))
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in items}

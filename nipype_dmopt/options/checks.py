@@ -1,0 +1,85 @@
+"""Rules that tie the options of a first-level analysis together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import ExitCode, InputError, listing
+from .adaptive import AdaptiveOptions, LearningOptions
+from .base import Options, flag_of
+from .first_level import (
+    RUN_OPTIONS,
+    BasisOptions,
+    ConfoundOptions,
+    DataOptions,
+    ExportOptions,
+    FamilyOptions,
+    MethodOptions,
+    NoiseOptions,
+    TimingOptions,
+)
+from .lowrank import LowRankOptions, SplineOptions
+from .sensitivity import ThresholdOptions
+
+FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
+    MethodOptions,
+    *RUN_OPTIONS,
+    DataOptions,
+    NoiseOptions,
+    FamilyOptions,
+    LearningOptions,
+    AdaptiveOptions,
+    ThresholdOptions,
+    ExportOptions,
+)
+LOW_RANK_OPTIONS: tuple[type[Options], ...] = (
+    LowRankOptions,
+    SplineOptions,
+    TimingOptions,
+    ConfoundOptions,
+    DataOptions,
+    NoiseOptions,
+)
+OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("adaptive", "hybrid")
+
+
+def checked_values(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> dict[str, Any]:
+    """The values of all options in `groups`; refuses a name that none of them has."""
+    known = {name for group in groups for name, _, _ in group.declared()}
+    if unknown := sorted(set(given) - known):
+        raise InputError(f"There is no option {listing(unknown)}.", ExitCode.USAGE)
+    return {name: value for group in groups for name, value in group.of(given).values().items()}
+
+
+def _changed(group: type[Options], values: Mapping[str, Any]) -> list[str]:
+    chosen = group.of(values)
+    return [name for name, default, _ in group.declared() if getattr(chosen, name) != default]
+
+
+def first_level_values(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of all options; refuses one that the chosen method would ignore."""
+    values = checked_values(given, FIRST_LEVEL_OPTIONS)
+    needs: dict[str, tuple[str, ...]] = {
+        name: methods
+        for group, methods in (
+            (FamilyOptions, OPTIMIZING),
+            (LearningOptions, LEARNING),
+            (AdaptiveOptions, LEARNING),
+        )
+        for name in _changed(group, values)
+        if name != "seed"
+    }
+    basis = _changed(BasisOptions, values)
+    needs |= {"hrf": ("canonical",)} if "hrf" in basis else {}
+    needs |= {"infusion": ("optimized", "canonical")} if "infusion" in basis else {}
+    for name, methods in needs.items():
+        if values["method"] not in methods:
+            raise InputError(
+                f"{flag_of(name)} needs --method {' or '.join(methods)}.", ExitCode.USAGE
+            )
+    if ("infusion_delays" in basis) != ("infusion" in basis and values["method"] == "optimized"):
+        raise InputError(
+            "--infusion-delays and --infusion go together under --method optimized; "
+            "--method canonical takes --infusion alone.",
+            ExitCode.USAGE,
+        )
+    return values

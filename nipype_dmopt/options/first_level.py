@@ -1,0 +1,201 @@
+"""The options of a first-level analysis."""
+
+from dataclasses import dataclass
+
+from .base import Options, choice, file_option, option
+
+TR_RANGE = (0.02, 30.0)
+
+
+@dataclass(frozen=True)
+class TimingOptions(Options):
+    """timing and events"""
+
+    tr: float | None = option(
+        None,
+        "repetition time; by default from the sidecar, else the header",
+        within=TR_RANGE,
+        metavar="SECONDS",
+        common=True,
+    )
+    slice_time_ref: float | None = option(
+        None,
+        "when each volume is sampled, as a share of the TR; by default StartTime, else 0.5",
+        within=(0, 1),
+        metavar="FRACTION",
+    )
+    high_pass: float | None = option(
+        None,
+        "cut-off of the cosine drift, or 0 for none; by default 128, but none for a ready "
+        "design, an infusion, or confounds that bring their own cosines",
+        metavar="SECONDS",
+    )
+    time_units: str = choice(
+        "secs scans", "unit of the onsets and durations in SPM files, Bunches and session_info"
+    )
+    condition_column: str | None = option(
+        None, "events column that names the conditions; by default trial_type", str, metavar="NAME"
+    )
+    ignore_conditions: tuple[str, ...] = option(
+        (), "conditions to leave unmodelled", str, count="+", metavar="NAME"
+    )
+    amplitude_column: str | None = option(
+        None,
+        "events column that scales each event; by default 'amplitude' or 'modulation' if there "
+        "is one, and 'none' for no scaling",
+        str,
+        metavar="NAME",
+    )
+    modulators: tuple[str, ...] = option(
+        (),
+        "events columns, as COLUMN or CONDITION:COLUMN, that each add a centred regressor "
+        "named CONDITION_x_COLUMN",
+        str,
+        count="+",
+        metavar="COLUMN",
+    )
+    orthogonalize: bool = option(
+        False, "orthogonalise each modulator against those before it", bool
+    )
+
+
+@dataclass(frozen=True)
+class ConfoundOptions(Options):
+    """confounds and censoring"""
+
+    confound_columns: tuple[str, ...] = option(
+        (),
+        "confounds to use, by name or by a pattern such as 'rot_*'",
+        str,
+        count="+",
+        metavar="NAME",
+        common=True,
+    )
+    confound_strategy: str = choice(
+        "auto none motion motion24 simple compcor full",
+        "a named set of confounds; 'auto' takes the columns named, else the six motion "
+        "parameters, else every column",
+    )
+    fd_threshold: float | None = option(
+        None, "censor volumes whose framewise displacement is above this", metavar="MM"
+    )
+    dvars_threshold: float | None = option(
+        None, "censor volumes whose standardised DVARS is above this", metavar="VALUE"
+    )
+    dummy_scans: int | None = option(
+        None,
+        "censor this many volumes at the start; by default those marked as not in steady state",
+        int,
+        metavar="N",
+    )
+
+    @property
+    def need_a_table(self) -> bool:
+        scrubbing = self.fd_threshold is not None or self.dvars_threshold is not None
+        strategy = self.confound_strategy not in ("auto", "none")
+        return bool(self.confound_columns) or strategy or scrubbing
+
+
+@dataclass(frozen=True)
+class BasisOptions(Options):
+    """other regressors"""
+
+    hrf: str = choice(
+        "canonical derivative dispersion fir",
+        "basis for --method canonical: the HRF alone, with its time derivative, with both "
+        "derivatives, or one bin a volume",
+    )
+    fir_length: float = option(24.0, "length of the FIR basis", within=(1, 120), metavar="SECONDS")
+    infusion: tuple[float, float] | None = option(
+        None,
+        "model a drug infusion in place of events: a ramp with this start and rise time, "
+        "in seconds",
+        count=2,
+        metavar=("START", "RISE"),
+    )
+    infusion_delays: tuple[float, float] | None = option(
+        None,
+        "the range of delays, in seconds, that the response to the infusion may have",
+        count=2,
+        metavar=("MIN", "MAX"),
+    )
+
+
+@dataclass(frozen=True)
+class MethodOptions(Options):
+    """method"""
+
+    method: str = choice(
+        "optimized canonical adaptive hybrid",
+        "a design that is robust to the response's shape, the usual design, a shape learned "
+        "from held-out data, or a robust design around the learned shape",
+        common=True,
+    )
+
+
+@dataclass(frozen=True)
+class DataOptions(Options):
+    """data"""
+
+    smoothing_fwhm: float = option(
+        0.0, "Gaussian smoothing of volumes", within=(0, 50), metavar="MM", common=True
+    )
+    scaling: str = choice("percent none", "express data as percent of each voxel's mean, or not")
+
+
+@dataclass(frozen=True)
+class NoiseOptions(Options):
+    """noise"""
+
+    noise_model: str = choice("arma11 ar1 ols", "each voxel's serial correlation")
+
+
+@dataclass(frozen=True)
+class FamilyOptions(Options):
+    """optimized design"""
+
+    snr: float | None = option(
+        None,
+        "one trial's peak over the noise SD; higher values trade more variance for less bias. "
+        "By default the highest that --keep-z allows",
+        within=(0.001, 1000),
+    )
+    keep_z: float = option(
+        0.94,
+        "share of z to keep when the response is the expected one",
+        within=(0.1, 0.999),
+        metavar="SHARE",
+    )
+    hrf_family: str = choice("double-gamma half-cosine", "responses to be robust to")
+    hrf_spread: float = option(
+        1.5, "SD of the family's time to peak", within=(0, 10), metavar="SECONDS"
+    )
+    hrf_table: str | None = file_option(
+        "your own family: a table with a 'time' column in seconds and one column a response"
+    )
+    design_autocorrelation: float | None = option(
+        None,
+        "the AR(1) coefficient to optimise for; by default the run's own, or 0.3 where a design "
+        "is made without data",
+        within=(-0.9, 0.99),
+        metavar="RHO",
+    )
+    added_columns: int = option(
+        2, "most columns to add for each condition", int, within=(1, 20), metavar="N"
+    )
+
+
+@dataclass(frozen=True)
+class ExportOptions(Options):
+    """export"""
+
+    export: tuple[str, ...] = option(
+        (),
+        "also write a .feat folder for each run, or con and spmT images for SPM",
+        str,
+        choices=("feat", "spm"),
+        count="+",
+    )
+
+
+RUN_OPTIONS = (TimingOptions, ConfoundOptions, BasisOptions)

@@ -1,0 +1,55 @@
+"""The options of LowRankGLM."""
+
+from dataclasses import dataclass
+
+from .base import Options, choice, option
+
+
+@dataclass(frozen=True)
+class SplineOptions(Options):
+    """low-rank model: the responses"""
+
+    window: tuple[float, float] = option(
+        (-6.0, 30.0),
+        "the seconds around an onset that a response may span",
+        count=2,
+        within=(-30, 120),
+        metavar=("START", "STOP"),
+    )
+    knot_spacing: float = option(
+        2.0, "between the splines' knots", within=(0.5, 10), metavar="SECONDS"
+    )
+    whitening: str = choice(
+        "typical none", "prewhiten each run by its most typical noise model, or not"
+    )
+
+
+@dataclass(frozen=True)
+class LowRankOptions(Options):
+    """low-rank model: the fit and the selection"""
+
+    rank: int = option(2, "shapes for each condition", int, within=(1, 6), metavar="P")
+    separate_shapes: bool = option(
+        False, "give the two conditions their own shapes, as the paper does", bool
+    )
+    selection: str = choice(
+        "permutation paper fixed",
+        "select voxels by a test that controls the family-wise error, by the paper's rule, or at "
+        "the given --sparsity; the last two control no error rate",
+    )
+    fwe_alpha: float = option(0.05, "family-wise error rate", within=(1e-4, 0.5), metavar="ALPHA")
+    permutations: int = option(1000, "sign flips", int, within=(20, 1e6), metavar="N")
+    roughness: float = option(
+        0.1, "λ, relative to the design's size", within=(1e-6, 1e4), metavar="WEIGHT"
+    )
+    spatial: float = option(
+        0.05, "τ, relative to the design's size", within=(0, 1e3), metavar="WEIGHT"
+    )
+    sparsity: float = option(
+        0.5,
+        "μ for --selection fixed, as a share of the value that selects nothing",
+        within=(0, 1),
+        metavar="SHARE",
+    )
+    lowrank_solver: str = choice("fista alpg", "an accelerated solver, or the paper's")
+    seed: int = option(0, "seed of the permutations", int, metavar="N")

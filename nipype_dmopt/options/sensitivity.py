@@ -1,0 +1,64 @@
+"""The options of EffectiveRegressor."""
+
+from dataclasses import dataclass
+
+from .base import Options, choice, file_option, option
+
+
+@dataclass(frozen=True)
+class ThresholdOptions(Options):
+    """required effect"""
+
+    critical_z: float = option(
+        5.3,
+        "the z at which an effect counts as detected, unless --alpha is given",
+        within=(0, 30),
+        metavar="Z",
+    )
+    alpha: float | None = option(
+        None, "one-sided false-positive rate, in place of --critical-z", within=(1e-100, 0.5)
+    )
+    bonferroni: int | None = option(
+        None, "correct --alpha for this many tests", int, within=(1, 1e12), metavar="TESTS"
+    )
+    resels: float | None = option(
+        None, "correct --alpha by random field theory for this many resels", within=(1, 1e9)
+    )
+    power: float | None = option(
+        None,
+        "chance of detection to ask for, such as 0.8; by default the threshold is reached "
+        "on average",
+        within=(0.5, 0.9999),
+    )
+    noise: float = option(0.66, "noise SD to plan with", within=(1e-9, 1e9), metavar="PERCENT")
+    autocorrelation: float = option(
+        0.34, "AR(1) coefficient to plan with", within=(-0.99, 0.99), metavar="RHO"
+    )
+
+
+@dataclass(frozen=True)
+class PlanOptions(Options):
+    """planning"""
+
+    convention: str = choice(
+        "gls feat", "the paper's formula, which describes our fit, or FSL FEAT's", common=True
+    )
+    effect: float | None = option(
+        None,
+        "also give the power for an effect of this size, and the scan length that it needs",
+        within=(1e-6, 1e6),
+        metavar="PERCENT",
+        common=True,
+    )
+    pilot: str | None = file_option("a BOLD run from which to estimate noise and autocorrelation")
+    pilot_mask: str | None = file_option("the voxels of --pilot to use")
+
+
+@dataclass(frozen=True)
+class SweepOptions(Options):
+    """sweep"""
+
+    sweep: str | None = option(
+        None, "a setting to vary", str, choices=("block-period", "rest", "tr", "high-pass")
+    )
+    sweep_values: tuple[float, ...] = option((), "its values", count="+", metavar="SECONDS")
