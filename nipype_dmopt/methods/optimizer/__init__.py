@@ -1,0 +1,1 @@
+"""Optimal designs (Pendse et al. 2010)."""
