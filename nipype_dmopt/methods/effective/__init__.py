@@ -1,0 +1,1 @@
+"""The effect that a contrast needs in order to be detected (Smith et al. 2007)."""

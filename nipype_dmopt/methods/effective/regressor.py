@@ -1,0 +1,124 @@
+"""The effective regressor of a contrast, and the efficiency that follows from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ...arrays import Array, decompose, project_out
+from ...errors import InputError
+from ...glm.whiten import Whitener
+from ...model.contrasts import blind_spots
+
+
+@dataclass(frozen=True)
+class Efficiency:
+    """For each contrast: the effective regressor (volumes × contrasts), its peak-to-peak `height`,
+    its standard `error` in noise SDs, and the `inflation` of its variance by other columns.
+    """
+
+    regressors: Array
+    height: Array
+    error: Array
+    inflation: Array
+    estimable: Array
+    dof: int
+
+    @property
+    def d(self) -> Array:
+        """The paper's D: the required effect is t · D · noise (eq. 5)."""
+        return self.height * self.error
+
+
+def _feat_root(matrix: Array) -> Array:
+    """A root of (XᵀX)⁺ as FEAT has it, which loses columns whose units make them tiny."""
+    _, values, right = np.linalg.svd(matrix, full_matrices=False)
+    keep = values**2 > 1e-16 * matrix.shape[1] * values[0] ** 2
+    return right[keep].T / values[keep]
+
+
+def _effective(matrix: Array, root: Array, contrasts: Array) -> tuple[Array, Array]:
+    """XQc/(cᵀQc) and cᵀQc, where Q is `root` times its transpose (eq. 7)."""
+    weights = root @ (root.T @ contrasts.T)
+    variance = np.einsum("cp,pc->c", contrasts, weights)
+    return matrix @ weights / np.where(variance > 0, variance, np.inf), variance
+
+
+def _inflation(white: Array, constant: Array, contrasts: Array, variance: Array) -> Array:
+    """The variance, over what it would be with no column but Xc and the constant."""
+    alone = white @ contrasts.T / np.maximum(np.sum(contrasts**2, axis=1), 1e-300)
+    return variance * np.sum(project_out(alone, decompose(constant)[0]) ** 2, axis=0)
+
+
+def _estimable(matrix: Array, contrasts: Array) -> Array:
+    return np.asarray(~blind_spots(matrix, contrasts).any(axis=1) & contrasts.any(axis=1))
+
+
+def gls_efficiency(
+    matrix: Array, contrasts: Array, rho: float, kept: Array | None = None
+) -> Efficiency:
+    """The paper's convention: the prewhitened fit of `matrix` under AR(1) noise."""
+    kept = np.ones(len(matrix), bool) if kept is None else kept
+    whiten = Whitener.of(rho, rho, kept)
+    white = whiten(matrix[kept])
+    root = decompose(white)[1]
+    regressors, variance = _effective(matrix, root, contrasts)
+    inflation = _inflation(white, whiten(np.ones((len(white), 1))), contrasts, variance)
+    estimable = _estimable(matrix[kept], contrasts)
+    return Efficiency(
+        regressors,
+        np.ptp(regressors[kept], axis=0),
+        np.where(estimable, np.sqrt(variance), np.inf),
+        np.where(estimable, inflation, np.inf),
+        estimable,
+        len(white) - root.shape[1],
+    )
+
+
+def feat_efficiency(
+    matrix: Array,
+    contrasts: Array,
+    rho: float,
+    drift: Array | None = None,
+    heights: Array | None = None,
+) -> Efficiency:
+    """FEAT's convention: a least-squares effective regressor, whitened afterwards.
+
+    `matrix` has no constant. Heights come from the design before `drift` is filtered out, so
+    for a design that is already filtered they must be given.
+    """
+    constant = np.ones((len(matrix), 1))
+    centred = matrix - matrix.mean(axis=0)
+    filtered = centred if drift is None else project_out(centred, decompose(drift)[0])
+    regressors, plain = _effective(filtered, _feat_root(filtered), contrasts)
+    if heights is None:
+        heights = np.ptp(_effective(centred, _feat_root(centred), contrasts)[0], axis=0)
+    size = np.linalg.norm(Whitener.of(rho, rho, np.ones(len(matrix), bool))(regressors), axis=0)
+    return Efficiency(
+        regressors,
+        heights,
+        np.divide(1, size, out=np.full_like(size, np.inf), where=size > 0),
+        _inflation(filtered, constant, contrasts, plain),
+        _estimable(filtered, contrasts),
+        matrix.shape[0] - matrix.shape[1],
+    )
+
+
+def reformulate(matrix: Array, contrast: Array, rho: float = 0.0) -> Array:
+    """An equivalent design whose first column's coefficient is the contrast (Appendix B).
+
+    The first column is the effective regressor. The others complete the span of `matrix`, and
+    are orthogonal to the first after whitening AR(1) noise of coefficient `rho`.
+    """
+    matrix, contrast = np.asarray(matrix, float), np.asarray(contrast, float)
+    if contrast.shape != matrix.shape[1:]:
+        raise InputError(
+            f"The contrast has {contrast.size} weights, but the design has {matrix.shape[1]} "
+            "columns."
+        )
+    if not _estimable(matrix, contrast[None])[0]:
+        raise InputError("The contrast cannot be estimated from this design.")
+    root = decompose(Whitener.of(rho, rho, np.ones(len(matrix), bool))(matrix))[1]
+    direction = root.T @ contrast
+    others = null_space(direction[None])
+    return matrix @ root @ np.column_stack([direction / (direction @ direction), others])
