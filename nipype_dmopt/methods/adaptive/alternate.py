@@ -1,0 +1,120 @@
+"""The paper's alternating fit (section 2), from sufficient statistics alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array, inverse_root
+from ...model.splines import SplineBasis
+from ...options.adaptive import AdaptiveOptions
+
+_TOLERANCE = 1e-4
+_PENALTIES = np.logspace(-7, 2, 19)  # relative to the size of the data term
+_CORE = (-2.0, 16.0)  # seconds from a trial's start and end within which size is not penalised
+_TAPER = 15.0  # ten seconds outside, size costs about what the canonical peak's curvature does
+_ROUNDS_OF_CHOICE = 30  # λ is then held, so that it cannot cycle between two values
+
+
+@dataclass(frozen=True)
+class Moments:
+    """XᵀX and (XᵀY)(XᵀY)ᵀ, each conditions × basis × conditions × basis, with ‖Y‖² and MN.
+
+    `redundancy` is how many voxels count as one, since GCV assumes independent noise.
+    """
+
+    gram: Array
+    scatter: Array
+    total: float
+    count: float
+    redundancy: float = 1.0
+
+    def given(self, shape: Array) -> tuple[Array, Array]:
+        """With β by least squares, the matrix and right side of the equations for the shape."""
+        inverse = np.linalg.pinv(shape @ (self.gram @ shape), 1e-10, hermitian=True)
+        cross = self.scatter @ shape
+        outer = inverse @ (shape @ cross) @ inverse
+        return np.einsum("ab,aibj->ij", outer, self.gram), np.einsum("aib,ba->i", cross, inverse)
+
+    def unit_columns(self, shape: Array) -> Array:
+        """The shape, scaled so that the design's columns have a mean squared norm of 1."""
+        return shape / np.sqrt(
+            max(np.einsum("i,aiaj,j->", shape, self.gram, shape) / len(self.gram), 1e-300)
+        )
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Spline coefficients, the relative penalty λ, and the change at each iteration."""
+
+    coefficients: Array
+    penalty: float
+    gcv: float
+    trace: tuple[float, ...]
+
+    @property
+    def converged(self) -> bool:
+        return self.trace[-1] < _TOLERANCE
+
+
+def penalty_matrix(basis: SplineBasis) -> Array:
+    """Roughness, and size far before or after the trial, where little is expected; trace 1."""
+    times = basis.times
+    outside = np.maximum(np.maximum(_CORE[0] - times, times - basis.duration - _CORE[1]), 0)
+    weighted = basis.response.curve(times) * (outside / _TAPER)[:, None]
+    matrix = basis.roughness + weighted.T @ weighted * (times[1] - times[0])
+    return matrix / np.trace(matrix)
+
+
+def _update(
+    moments: Moments, shape: Array, whiten: Array, penalties: Array
+) -> tuple[Array, float, float]:
+    """The penalised shape at the λ of least GCV, (RSS/MN)/(1 − tr S/MN)²."""
+    matrix, right = moments.given(shape)
+    values, vectors = np.linalg.eigh(whiten.T @ matrix @ whiten)
+    values, directions = np.maximum(values, 0), whiten @ vectors
+    pull = directions.T @ right
+    shrunk = values + penalties[:, None] * max(np.trace(matrix), 1e-300)
+    solved = pull / shrunk
+    rss = moments.total - 2 * solved @ pull + solved**2 @ values
+    used = np.minimum(moments.redundancy * np.sum(values / shrunk, axis=1) / moments.count, 0.99)
+    gcv = rss / moments.count / (1 - used) ** 2
+    best = int(gcv.argmin())
+    return directions @ solved[best], float(penalties[best]), float(gcv[best])
+
+
+def _first_guess(moments: Moments, basis: SplineBasis, start: str) -> Array:
+    if start == "canonical":
+        return basis.canonical(np.zeros(1))[:, 0]
+    if start == "flat":
+        return basis.nearest(((basis.times >= 0) & (basis.times <= basis.duration + 16)) * 1.0)
+    size = len(moments.gram) * basis.size
+    gram = moments.gram.reshape(size, size)
+    smoothing = np.kron(np.eye(len(moments.gram)), penalty_matrix(basis)) * np.trace(gram) / size
+    inverse = np.linalg.inv(gram + smoothing)
+    free = (inverse @ moments.scatter.reshape(size, size) @ inverse).reshape(moments.gram.shape)
+    return np.linalg.eigh(np.einsum("aiaj->ij", free))[1][:, -1]
+
+
+def _alternate(
+    moments: Moments, shape: Array, whiten: Array, penalties: Array, limit: int
+) -> Shape:
+    shape, trace = moments.unit_columns(shape), []
+    for iteration in range(limit):
+        new, penalty, gcv = _update(moments, shape, whiten, penalties)
+        if iteration >= _ROUNDS_OF_CHOICE:
+            penalties = np.array([penalty])
+        new = moments.unit_columns(new)
+        trace.append(float(np.linalg.norm(new - shape) / (np.linalg.norm(new) + 1e-300)))
+        shape = new
+        if trace[-1] < _TOLERANCE:
+            break
+    return Shape(shape, penalty, gcv, tuple(trace))
+
+
+def learn_shape(moments: Moments, basis: SplineBasis, options: AdaptiveOptions) -> Shape:
+    """Alternate between the amplitudes and the shape until the shape stops changing."""
+    start = _first_guess(moments, basis, options.shape_start)
+    whiten = inverse_root(penalty_matrix(basis), 1e-14)
+    sets = [_PENALTIES] if options.shape_smoothing == "inside" else _PENALTIES[:, None]
+    fits = (_alternate(moments, start, whiten, each, options.max_iterations) for each in sets)
+    return min(fits, key=lambda fit: fit.gcv)
