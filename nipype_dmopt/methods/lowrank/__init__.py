@@ -1,0 +1,1 @@
+"""Where two conditions' responses differ, across subjects (Zhang et al. 2018)."""

@@ -1,0 +1,56 @@
+"""Which voxels are neighbours."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...arrays import Array
+
+
+@dataclass(frozen=True)
+class Graph:
+    """`after[axis, j]` is the voxel that follows voxel j along an axis, or -1."""
+
+    after: Array
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], locations: Array) -> "Graph":
+        """`locations` index the grid with its first axis running fastest."""
+        number = np.full(np.add(shape, 1), -1)
+        where = np.array(np.unravel_index(locations, shape, order="F"))
+        number[tuple(where)] = np.arange(len(locations))
+        return cls(
+            np.array(
+                [number[tuple(where + step[:, None])] for step in np.eye(len(shape), dtype=int)]
+            )
+        )
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array]:
+        return np.nonzero(self.after >= 0)[1], self.after[self.after >= 0]
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        size = self.after.shape[1]
+        one_way = sparse.coo_array((np.ones(len(self.edges[0])), self.edges), (size, size))
+        return (one_way + one_way.T).tocsr()
+
+    @cached_property
+    def laplacian(self) -> sparse.csr_array:
+        return (sparse.diags_array(self.adjacency.sum(axis=1)) - self.adjacency).tocsr()
+
+    def average(self) -> sparse.csr_array:
+        """The matrix that averages each voxel with its neighbours."""
+        around = self.adjacency + sparse.eye_array(self.after.shape[1])
+        return (sparse.diags_array(1 / around.sum(axis=1)) @ around).tocsr().astype(np.float32)
+
+    def clusters(self, selected: Array) -> Array:
+        """Each voxel's cluster, numbered from 1 by falling size; 0 where it is not selected."""
+        labels = np.zeros(len(selected), int)
+        if selected.any():
+            _, found = connected_components(self.adjacency[selected][:, selected])
+            labels[selected] = 1 + np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found]
+        return labels

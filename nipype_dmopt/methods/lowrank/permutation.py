@@ -1,0 +1,142 @@
+"""A test that flips the sign of each subject's difference, and relearns the shapes each time.
+
+Each subject gives, at each voxel, the score for a difference along a few plausible shapes, with
+the common response and the other conditions fitted freely. If the two responses are equal, that
+score is symmetric about zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ...arrays import Array, in_threads, inverse_root
+from ...errors import InputError
+from ...model.splines import SplineBasis
+from ...options.lowrank import LowRankOptions
+from .graph import Graph
+
+_SHAPES = 6
+_CELLS_AT_ONCE = 8_000_000
+
+
+@dataclass(frozen=True)
+class Test:
+    statistic: Array
+    corrected_p: Array
+    permutations: int
+
+
+def check_enough(subjects: int, options: LowRankOptions) -> None:
+    """Refuse a test that could never be significant."""
+    needed = int(np.ceil(1 - np.log2(options.fwe_alpha)))
+    if subjects < needed:
+        raise InputError(
+            f"{subjects} subject(s) are too few for the permutation test: a corrected p of "
+            f"{options.fwe_alpha:g} needs {needed}. For a descriptive fit, pass --selection fixed."
+        )
+    if options.permutations * options.fwe_alpha < 1:
+        raise InputError(
+            f"{options.permutations} permutations cannot reach p = {options.fwe_alpha:g}. Use more."
+        )
+
+
+def score_weights(gram: Array, dof: int, basis: SplineBasis) -> Array:
+    """The matrix that turns a subject's XᵀY into scores for the difference."""
+    count = len(gram) // basis.size
+    tested = basis.plausible(_SHAPES)
+    free = basis.plausible(int(np.clip(dof // (2 * count), 2, basis.size)))
+    difference = np.vstack(
+        [tested, -tested, np.zeros((len(gram) - 2 * basis.size, tested.shape[1]))]
+    )
+    others = block_diag(np.vstack([free, free]), *[free] * (count - 2))
+    others = others @ inverse_root(others.T @ gram @ others, 1e-8)
+    return (difference - others @ (others.T @ gram @ difference)).T
+
+
+def _signs(subjects: int, options: LowRankOptions) -> Array:
+    """Sign flips, the first of which changes nothing: all there are, or a random sample."""
+    if 2 ** (subjects - 1) <= options.permutations:
+        return np.array([(1, *rest) for rest in product((1, -1), repeat=subjects - 1)], np.float32)
+    signs = np.random.default_rng(options.seed).choice([1, -1], (options.permutations, subjects))
+    signs[0] = 1
+    return signs.astype(np.float32)
+
+
+def _standardise(scores: Array) -> Array:
+    """Whiten the scores in place, and return each voxel's second moments (pairs × voxels).
+
+    Nothing here changes when a subject's sign is flipped.
+    """
+    size = scores.shape[1]
+    norms = np.sqrt(np.einsum("nrj,nrj->j", scores, scores, dtype=float))
+    scores /= np.maximum(norms, 1e-30).astype(np.float32)
+    root = inverse_root(sum(each.astype(float) @ each.T for each in scores) / scores.shape[2], 1e-6)
+    root = np.pad(root, ((0, 0), (0, size - root.shape[1]))).astype(np.float32)
+    for each in scores:
+        each[:] = root.T @ each
+    pairs = zip(*np.triu_indices(size), strict=True)
+    return np.array([np.einsum("nj,nj->j", scores[:, a], scores[:, b]) for a, b in pairs])
+
+
+def _statistics(sums: Array, moments: Array, rank: int, average: Any) -> Array:
+    """Hotelling's form for each flip, in that flip's own shapes.
+
+    `sums` (flips × shapes × voxels) are over √subjects. The covariance is averaged with the
+    neighbours', which steadies it when subjects are few and cannot leak signal across a border.
+    """
+    strength = np.einsum("frj,frj->fj", sums, sums)
+    scatter = (sums * np.square(strength)[:, None]) @ sums.transpose(0, 2, 1)
+    shapes = np.linalg.eigh(scatter.astype(float))[1][:, :, : -rank - 1 : -1].astype(np.float32)
+    values = list((shapes.transpose(0, 2, 1) @ sums).transpose(1, 0, 2))
+    rows, columns = np.triu_indices(sums.shape[1])
+    pairs = [(a, b) for a in range(rank) for b in range(a, rank)]
+    outer = np.array([shapes[:, :, a, None] * shapes[:, None, :, b] for a, b in pairs])
+    weights = (outer + outer.swapaxes(2, 3))[:, :, rows, columns] / (1 + (rows == columns)).astype(
+        np.float32
+    )
+    entries = (weights.reshape(-1, len(rows)) @ moments).reshape(len(pairs), *strength.shape)
+    entries -= np.array([values[a] * values[b] for a, b in pairs])
+    entries = np.array([average @ row for row in entries.reshape(-1, sums.shape[2])]).reshape(
+        entries.shape
+    )
+    matrix, total = dict(zip(pairs, entries, strict=True)), np.zeros_like(strength)
+    for a in range(rank):  # Gaussian elimination, for every voxel at once
+        pivot = np.maximum(matrix[a, a], 1e-6)
+        total += np.square(values[a]) / pivot
+        for b in range(a + 1, rank):
+            factor = matrix[a, b] / pivot
+            values[b] -= factor * values[a]
+            for c in range(b, rank):
+                matrix[b, c] -= factor * matrix[a, c]
+    return total
+
+
+def sign_flip_test(
+    scores: Array | Sequence[Array], graph: Graph, options: LowRankOptions, threads: int = 1
+) -> Test:
+    """Family-wise corrected p by the maximum statistic. `scores` is subjects × shapes × voxels."""
+    scores = np.array(scores, np.float32)
+    check_enough(len(scores), options)
+    moments, signs = _standardise(scores), _signs(len(scores), options) / len(scores) ** 0.5
+    average = graph.average()
+    flat, rank = scores.reshape(len(scores), -1), min(options.rank, scores.shape[1])
+    maxima = np.empty(len(signs))
+
+    def flipped(chosen: slice) -> Array:
+        found = _statistics(
+            (signs[chosen] @ flat).reshape(-1, *scores.shape[1:]), moments, rank, average
+        )
+        maxima[chosen] = found.max(axis=1)
+        return found[0].copy()
+
+    batch = int(np.clip(_CELLS_AT_ONCE // flat.shape[1], 1, 50))
+    observed = flipped(slice(0, 1))
+    in_threads(
+        lambda at: flipped(slice(at, at + batch)).shape, range(1, len(signs), batch), threads
+    )
+    smaller = np.searchsorted(np.sort(maxima), observed * (1 - 1e-5))
+    return Test(observed * (len(scores) - 1), 1 - smaller / len(signs), len(signs))

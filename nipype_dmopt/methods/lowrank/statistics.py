@@ -1,0 +1,72 @@
+"""A subject's sufficient statistics: all that the low-rank model needs of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array, Table2D, column_blocks, spread_evenly
+from ...glm.flexible import basis_regressors, noise_design
+from ...glm.residualize import Residualizer, median_whitener
+from ...model.design import Experiment
+from ...model.splines import SplineBasis
+from .graph import Graph
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """XᵀX (KL × KL), XᵀY (KL × J), each voxel's ‖y‖² and the dof, without drift and confounds.
+
+    `neighbours` (3 × J) holds each voxel's product with the next along each axis, where asked for.
+    """
+
+    gram: Array
+    cross: Array
+    squares: Array
+    dof: int
+    neighbours: Array
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def at(self, voxels: Array) -> "Statistics":
+        return Statistics(
+            self.gram,
+            self.cross[:, voxels],
+            self.squares[voxels],
+            self.dof,
+            self.neighbours[:, voxels],
+        )
+
+
+def run_statistics(
+    experiment: Experiment,
+    names: Sequence[str],
+    basis: SplineBasis,
+    data: Table2D,
+    whiten: bool = True,
+    graph: Graph | None = None,
+) -> Statistics:
+    """The first two `names` are the pair to compare. Neighbours' products need a `graph`."""
+    regressors, count = basis_regressors(experiment, names, basis), data.shape[1]
+    design = noise_design(experiment, regressors, basis)
+    whitener = median_whitener(
+        data[:, spread_evenly(count, 2000)], design, "arma11" if whiten else "ols"
+    )
+    space = Residualizer(whitener, experiment.kept, experiment.other_columns)
+    flat = space(regressors.reshape(len(regressors), -1))
+    cross, squares = np.empty((flat.shape[1], count), np.float32), np.empty(count)
+    kept = []
+    for block in column_blocks(*data.shape):
+        values = data[:, block]
+        values = space(np.asarray(values - values[experiment.kept].mean(axis=0), np.float32))
+        cross[:, block], squares[block] = flat.T @ values, np.einsum("tv,tv->v", values, values)
+        if graph:
+            kept.append(values)
+    neighbours = np.empty((0, count))
+    if graph:
+        rows = (np.concatenate(parts) for parts in zip(*kept, strict=True))
+        neighbours = np.asarray(sum(row * row[graph.after].astype(float) for row in rows))
+    return Statistics(flat.T @ flat, cross, squares, space.volumes, neighbours)
