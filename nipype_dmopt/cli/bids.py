@@ -1,0 +1,100 @@
+"""Run as a BIDS app on fMRIPrep's output."""
+
+import argparse
+from importlib import import_module
+from typing import Any
+
+from ..errors import ExitCode, InputError
+from ..options.checks import FIRST_LEVEL_OPTIONS
+from ..options.lowrank import LowRankOptions, SplineOptions
+from .arguments import absolute, add_contrast, add_execution, add_no_report, add_options
+
+_LEVELS = ("participant", "group")
+
+
+def _labels(group: Any, *flags: str, help: str) -> None:
+    group.add_argument(*flags, nargs="+", action="extend", default=[], metavar="LABEL", help=help)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "dmopt bids BIDS_DIR OUT_DIR participant|group [options]"
+    parser.add_argument(
+        "bids_dir", type=absolute, metavar="BIDS_DIR", help="the raw dataset, with the events"
+    )
+    parser.add_argument("out", type=absolute, metavar="OUT_DIR", help="where to write the results")
+    parser.add_argument(
+        "level", metavar="participant|group", help="fit subjects, or test across them"
+    )
+    common = parser.add_argument_group("the few that matter")
+    common.add_argument(
+        "-d",
+        "--derivatives",
+        type=absolute,
+        metavar="DIR",
+        help="fMRIPrep's output; by default found under BIDS_DIR",
+    )
+    _labels(
+        common,
+        "--participant-label",
+        "--participant_label",
+        help="subjects to analyse; by default all",
+    )
+    _labels(
+        common, "-t", "--task-id", "--task", help="tasks to analyse; by default all with events"
+    )
+    common.add_argument(
+        "--space", metavar="NAME[:res-N]", help="by default the only one, else MNI152NLin2009cAsym"
+    )
+    common.add_argument("-m", "--model", type=absolute, metavar="FILE", help="a BIDS Stats Model")
+    common.add_argument(
+        "--dry-run", action="store_true", help="list what is paired with what, and stop"
+    )
+    add_contrast(common)
+    add_no_report(common)
+    choosing = parser.add_argument_group("choosing runs")
+    _labels(choosing, "--session-label", "--session_label", help="sessions to analyse")
+    choosing.add_argument(
+        "--sessions",
+        choices=("pooled", "apart"),
+        help="combine runs across sessions, or within each (default: pooled)",
+    )
+    choosing.add_argument(
+        "--bids-filter-file",
+        type=absolute,
+        metavar="FILE",
+        help="JSON with entities under the key 'bold'",
+    )
+    group = parser.add_argument_group("group level")
+    group.add_argument(
+        "--fdr",
+        type=float,
+        default=0.05,
+        metavar="RATE",
+        help="two-sided false discovery rate (default: 0.05)",
+    )
+    group.add_argument(
+        "--compare",
+        nargs=2,
+        metavar=("A", "B"),
+        help="also find where these two conditions' responses differ",
+    )
+    add_options(
+        parser,
+        common,
+        (*FIRST_LEVEL_OPTIONS, LowRankOptions, SplineOptions),
+        skip=("infusion", "infusion_delays", "time_units"),
+    )
+    add_execution(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.level not in _LEVELS:
+        raise InputError(
+            f"The level must be participant or group, not {arguments.level!r}.",
+            ExitCode.UNKNOWN_LEVEL,
+        )
+    if not arguments.bids_dir.is_dir():
+        raise InputError(
+            f"{arguments.bids_dir} is not a folder. Give the BIDS dataset.", ExitCode.MISSING_INPUT
+        )
+    return int(import_module(f".bids_{arguments.level}", __package__).run(arguments))

@@ -1,0 +1,91 @@
+"""What the two levels of `dmopt bids` share."""
+
+import argparse
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import ExitCode, InputError
+from ..io.bids import find_derivatives
+from ..io.derivative import check_output
+from ..io.documents import read_json
+from ..io.publish import check_writable
+from ..io.stats_model import StatsModel, read_stats_model
+from ..model.contrasts import label_of
+from ..steps.dataset import Analysis, Query
+from .console import say
+
+
+def subjects_of(arguments: argparse.Namespace) -> list[str]:
+    return [label.removeprefix("sub-") for label in arguments.participant_label]
+
+
+def model_of(arguments: argparse.Namespace) -> StatsModel | None:
+    return read_stats_model(arguments.model) if arguments.model else None
+
+
+def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
+    derivatives = arguments.derivatives or find_derivatives(arguments.bids_dir, arguments.out)
+    if not derivatives.is_dir():
+        raise InputError(
+            f"{derivatives} is not a folder. Check --derivatives.", ExitCode.MISSING_INPUT
+        )
+    if not any(
+        (folder / "dataset_description.json").exists()
+        for folder in (arguments.bids_dir, derivatives)
+    ):
+        raise InputError(
+            f"{arguments.bids_dir} has no dataset_description.json, so it is not a BIDS dataset.",
+            ExitCode.INVALID_DATASET,
+        )
+    check_output(arguments.out, arguments.bids_dir, derivatives)
+    check_writable(arguments.out)
+    flags = {"task": arguments.task_id, "ses": arguments.session_label}
+    filters: list[Any] = [{key: labels for key, labels in flags.items() if labels}]
+    if arguments.bids_filter_file:
+        filters.append(read_json(arguments.bids_filter_file).get("bold"))
+        if not isinstance(filters[-1], dict):
+            raise InputError(f'{arguments.bids_filter_file} needs entities under the key "bold".')
+    only_sessions = (
+        model is not None and "Session" in model.levels and "Subject" not in model.levels
+    )
+    return Query(
+        arguments.bids_dir,
+        derivatives,
+        subjects_of(arguments),
+        filters,
+        arguments.space,
+        arguments.sessions == "apart" or (arguments.sessions is None and only_sessions),
+        bool(arguments.task_id),
+    )
+
+
+def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, Any]:
+    """A model names its own confounds."""
+    return {"confound_strategy": "none"} | options if model else options
+
+
+def workflow_name(key: str) -> str:
+    """A name that Nipype and schedulers accept, and that no other key shares."""
+    return f"{label_of(key)}_{zlib.crc32(key.encode()):08x}"
+
+
+def show_pairs(analysis: Analysis) -> None:
+    say(analysis.prefix[:-1])
+    for run in analysis.runs:
+        say(f"  bold         {run.bold.path}")
+        for name, value in (
+            ("events", run.events),
+            ("confounds", run.confounds),
+            ("mask", run.mask),
+        ):
+            say(f"    {name:<11}{value or 'none'}")
+
+
+def report_failures(failures: Mapping[str, InputError], finished: int) -> int:
+    """Say who failed and why; returns the exit code."""
+    for key, error in failures.items():
+        say(f"dmopt: error: {key}: {error}", error=True)
+    if failures and finished + len(failures) > 1:
+        say(f"{finished} finished and {len(failures)} failed: {', '.join(failures)}", error=True)
+    return next((error.code for error in failures.values()), 0)

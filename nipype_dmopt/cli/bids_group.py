@@ -1,0 +1,156 @@
+"""`dmopt bids ... group`: one-sample maps, and the low-rank comparison."""
+
+import argparse
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..errors import ExitCode, InputError
+from ..io.bids import Entry
+from ..io.derivative import describe_derivative
+from ..io.publish import check_writable, publish
+from ..io.results import SUMMARY, Results
+from ..io.stats_model import StatsModel
+from ..model.contrasts import label_of
+from ..options.checks import LOW_RANK_OPTIONS, checked_values
+from ..steps.dataset import Analysis, find_analyses, inputs_of
+from ..steps.group import find_subjects, one_sample
+from ..steps.subjects import prepare_study
+from .arguments import given
+from .bids_common import (
+    model_of,
+    query_of,
+    report_failures,
+    show_pairs,
+    subjects_of,
+    with_model,
+    workflow_name,
+)
+from .compare import group_gb, show_comparison
+from .console import Warner, say, show_table
+from .workspace import workspace
+
+
+def _one_sample(
+    arguments: argparse.Namespace,
+    prefix: str,
+    subjects: list[Results],
+    only: list[str],
+    warn: Warner,
+) -> None:
+    key = f"group_{prefix[:-1]}"
+    say(f"{prefix[:-1]}: {len(subjects)} subject(s)")
+    if arguments.dry_run:
+        return
+    with workspace() as work:
+        files = one_sample(subjects, arguments.fdr, work, only).files
+        if not arguments.no_report:
+            from ..report.comparison import group_page
+            from ..report.page import write_page
+
+            files.append(write_page(work, partial(group_page, work / SUMMARY, prefix[:-1])))
+        publish({f"group/{prefix}{path.name}": path for path in files}, arguments.out, key)
+    results = Results(arguments.out / "group" / (prefix + SUMMARY), "group")
+    warn(results.content["warnings"])
+    show_table(
+        ("contrast", "subjects", "voxels past FDR"),
+        ((c["name"], c["subjects"], c["survivors"]) for c in results.contrasts),
+    )
+
+
+def _study_inputs(analyses: list[Analysis], values: dict[str, Any]) -> dict[str, Any]:
+    joined: dict[str, list[Any]] = defaultdict(list)
+    for analysis in analyses:
+        own = inputs_of(analysis, values)[0] | {"subjects": [analysis.subject] * len(analysis.runs)}
+        own.pop("contrasts", None)
+        for name, entries in own.items():
+            joined[name] += entries
+    return dict(joined)
+
+
+def _compare(
+    arguments: argparse.Namespace, model: StatsModel | None, warn: Warner
+) -> tuple[dict[str, InputError], int]:
+    from ..workflows import init_low_rank_wf
+    from ..workflows.nodes import Naming
+    from .engine import choose_engine, data_gb, run_one
+
+    options, query = (
+        with_model(given(arguments, LOW_RANK_OPTIONS), model),
+        query_of(arguments, model),
+    )
+    values, found = checked_values(options, LOW_RANK_OPTIONS), find_analyses(query, model)
+    warn(found.notes)
+    studies, finished = defaultdict(list), 0
+    for analysis in found.analyses:
+        studies[analysis.prefix.removeprefix(f"sub-{analysis.subject}_")].append(analysis)
+        if arguments.dry_run:
+            show_pairs(analysis)
+    for prefix, analyses in studies.items():
+        key = f"{prefix}compare-{label_of(' vs '.join(arguments.compare))}"
+        try:
+            inputs = _study_inputs(analyses, values) | {"conditions": arguments.compare}
+            runs = [
+                each for own in prepare_study(values | inputs).subjects.values() for each in own
+            ]
+            if arguments.dry_run:
+                continue
+            size = data_gb(runs)
+            engine = choose_engine(arguments, len(analyses), size)
+            workflow = init_low_rank_wf(
+                name=workflow_name(key),
+                out_dir=arguments.out,
+                report=not arguments.no_report,
+                _naming=Naming(f"group_{key}", f"group/{key}/", title=prefix[:-1]),
+                **engine.resources(group_gb(size, len(analyses))),
+                **options,
+            )
+            workflow.get_node("inputnode").inputs.trait_set(**inputs)
+            describe_derivative(arguments.out, query.bids_dir, query.derivatives)
+            run_one(workflow, engine, arguments.out)
+        except InputError as error:
+            found.failures[key] = error
+            continue
+        show_comparison(arguments.out / "group" / key / SUMMARY, warn)
+        finished += 1
+    return found.failures, finished
+
+
+def _is_wanted(prefix: str, arguments: argparse.Namespace, model: StatsModel | None) -> bool:
+    entry = Entry.of(Path(f"{prefix}bold"))
+    tasks = arguments.task_id or (model.filters.get("task") if model else None)
+    space = (arguments.space or "").split(":")[0]
+    wanted = {
+        "task": tasks,
+        "space": space != "native" and space,
+        "ses": "ses" in entry.written and arguments.session_label,
+    }
+    return entry.passes({key: value for key, value in wanted.items() if value})
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not 0 < arguments.fdr < 1:
+        raise InputError(f"--fdr must be between 0 and 1; it is {arguments.fdr:g}.", ExitCode.USAGE)
+    check_writable(arguments.out)
+    model, warn, failures, finished = model_of(arguments), Warner(), {}, 0
+    warn(model.notes if model else ())
+    groups = find_subjects(arguments.out, subjects_of(arguments))
+    groups = {prefix: own for prefix, own in groups.items() if _is_wanted(prefix, arguments, model)}
+    if not groups and not arguments.compare:
+        raise InputError(
+            f"{arguments.out} holds no matching subjects. Run the participant level first.",
+            ExitCode.NOTHING_MATCHED,
+        )
+    for prefix, subjects in groups.items():
+        try:
+            _one_sample(arguments, prefix, subjects, model.group_contrasts if model else [], warn)
+            finished += 1
+        except InputError as error:
+            failures[prefix[:-1]] = error
+    if arguments.compare:
+        more, compared = _compare(arguments, model, warn)
+        failures, finished = failures | more, finished + compared
+    if finished and not arguments.dry_run:
+        say(f"The results are in {arguments.out / 'group'}")
+    return report_failures(failures, finished)

@@ -1,0 +1,86 @@
+"""`dmopt bids ... participant`: one first-level workflow for each subject and task."""
+
+import argparse
+from typing import Any
+
+from ..errors import ExitCode, InputError
+from ..io.derivative import describe_derivative
+from ..io.results import SUMMARY, Results
+from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
+from ..steps.dataset import Analysis, find_analyses, inputs_of
+from ..steps.prepare import prepare_first_level
+from ..workflows import init_first_level_wf
+from ..workflows.nodes import Naming
+from .arguments import given
+from .bids_common import model_of, query_of, report_failures, show_pairs, with_model, workflow_name
+from .console import Warner, say
+from .engine import choose_engine, data_gb, run_workflows
+
+
+def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:
+    folder, key = f"sub-{analysis.subject}/", analysis.prefix[:-1]
+    sessions = analysis.sessions() if by_session else {}
+    return Naming(
+        key,
+        folder + analysis.prefix,
+        [folder + prefix for prefix in analysis.run_prefixes],
+        {folder + prefix: runs for prefix, runs in sessions.items() if prefix != analysis.prefix},
+        key,
+        notes,
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.compare:
+        raise InputError("--compare belongs to the group level.", ExitCode.USAGE)
+    model, warn = model_of(arguments), Warner()
+    options = with_model(given(arguments, FIRST_LEVEL_OPTIONS), model)
+    values, query = first_level_values(options), query_of(arguments, model)
+    found = find_analyses(query, model)
+    general = model.notes if model else []
+    warn([*general, *found.notes])
+    if model and "Dataset" in model.levels:
+        say("The model's dataset node is run by the group level.")
+    ready: dict[str, tuple[Naming, dict[str, Any], float]] = {}
+    for analysis in found.analyses:
+        if arguments.dry_run:
+            show_pairs(analysis)
+        try:
+            inputs, notes = inputs_of(analysis, values)
+            if contrasts := inputs.pop("contrasts", []) + (arguments.contrasts or []):
+                inputs["contrasts"] = contrasts
+            runs = prepare_first_level(values | inputs)
+        except InputError as error:
+            found.failures[analysis.prefix[:-1]] = error
+            continue
+        naming = _naming(analysis, general + notes, bool(model and "Session" in model.levels))
+        warn([*notes, *(note for each in runs for note in each.notes)], f"{naming.key}: ")
+        ready[naming.key] = naming, inputs, data_gb(runs)
+    if arguments.dry_run or not ready:
+        return report_failures(found.failures, len(ready))
+
+    count = sum(len(naming.run_prefixes) for naming, _, _ in ready.values())
+    engine = choose_engine(arguments, count, max(size for _, _, size in ready.values()), len(ready))
+    workflows = {}
+    for key, (naming, inputs, size) in ready.items():
+        workflows[key] = init_first_level_wf(
+            name=workflow_name(key),
+            out_dir=arguments.out,
+            report=not arguments.no_report,
+            tool_outputs=False,
+            _naming=naming,
+            **engine.resources(size),
+            **options,
+        )
+        workflows[key].get_node("inputnode").inputs.trait_set(**inputs)
+    describe_derivative(arguments.out, query.bids_dir, query.derivatives)
+    found.failures |= run_workflows(workflows, engine, arguments.out)
+    finished = [key for key in ready if key not in found.failures]
+    for key in finished:
+        warn(
+            Results(arguments.out / (ready[key][0].prefix + SUMMARY)).content["warnings"],
+            f"{key}: ",
+        )
+    if finished:
+        say(f"Finished {len(finished)} analysis(es). The results are in {arguments.out}")
+    return report_failures(found.failures, len(finished))

@@ -1,0 +1,90 @@
+"""Find where two conditions' responses differ, across subjects."""
+
+import argparse
+from pathlib import Path
+
+from ..options.checks import LOW_RANK_OPTIONS, checked_values
+from .arguments import add_contrast, add_execution, add_options, given, named
+from .console import Warner, say, show_table
+from .fit import add_run_arguments, run_inputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "dmopt compare --bold FILE... --events FILE... --mask FILE --conditions A B "
+        "--out DIR [options]"
+    )
+    common = parser.add_argument_group("the few that matter")
+    add_run_arguments(common)
+    common.add_argument(
+        "--conditions", nargs=2, required=True, metavar=("A", "B"), help="the pair to compare"
+    )
+    common.add_argument(
+        "--subjects",
+        nargs="+",
+        metavar="LABEL",
+        help="each run's subject; by default one run is one subject",
+    )
+    each = parser.add_argument_group("each subject's amplitude maps")
+    add_contrast(each)
+    each.add_argument("--no-first-level", action="store_true", help="do not write them")
+    add_options(parser, common, LOW_RANK_OPTIONS)
+    add_execution(parser)
+
+
+def group_gb(data_gb: float, subjects: int) -> float:
+    """The size of data whose fit would take as much memory as the group step does."""
+    return data_gb * (2 + subjects / 25)
+
+
+def show_comparison(summary: Path, warn: Warner) -> None:
+    from ..io.documents import read_document
+
+    content = read_document(summary, "comparison")
+    warn(content["warnings"])
+    first, second = content["conditions"]
+    if not content["selected_voxels"]:
+        say(
+            f"No difference between {first!r} and {second!r} was found in {content['subjects']} "
+            "subject(s)."
+        )
+        return
+    say(
+        f"{first!r} and {second!r} differ in {content['selected_voxels']:,} of "
+        f"{content['voxels']:,} voxels."
+    )
+    keys = ("cluster", "voxels", "height_difference", "latency_difference", "corrected_p")
+    header = ("cluster", "voxels", "height difference", "latency difference (s)", "corrected p")
+    show_table(header, ([row.get(key) for key in keys] for row in content["clusters"][:10]))
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.publish import check_writable
+    from ..steps.subjects import prepare_study
+
+    options, warn = given(arguments, LOW_RANK_OPTIONS), Warner()
+    inputs = run_inputs(arguments) | named(arguments, ("subjects", "conditions"))
+    check_writable(arguments.out)
+    study = prepare_study(checked_values(options, LOW_RANK_OPTIONS) | inputs)
+    runs = [each for own in study.subjects.values() for each in own]
+    warn(note for each in runs for note in each.notes)
+
+    from ..workflows import init_low_rank_wf
+    from .engine import choose_engine, data_gb, run_one
+
+    size = data_gb(runs)
+    engine = choose_engine(arguments, len(study.subjects), size)
+    workflow = init_low_rank_wf(
+        out_dir=arguments.out,
+        report=not arguments.no_report,
+        first_level=not arguments.no_first_level,
+        **engine.resources(group_gb(size, len(study.subjects))),
+        **options,
+    )
+    workflow.get_node("inputnode").inputs.trait_set(**inputs)
+    if engine.plugin == "MultiProc":  # nothing else runs by then
+        workflow.get_node("compare").n_procs = engine.nprocs
+    run_one(workflow, engine, arguments.out)
+    show_comparison(arguments.out / "summary.json", warn)
+    say(f"The results are in {arguments.out}")
+    return 0

@@ -1,0 +1,72 @@
+"""What the commands print, and where their tracebacks go."""
+
+import os
+import re
+import sys
+import tempfile
+import traceback
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: str = "", error: bool = False) -> None:
+    """Print text that may hold a user's names, which must not steer the terminal."""
+    stream = sys.stderr if error else sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(
+        _CONTROL.sub("?", text).encode(encoding, "backslashreplace").decode(encoding),
+        file=stream,
+        flush=True,
+    )
+
+
+class Warner:
+    """Prints each warning once."""
+
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+
+    def __call__(self, notes: Iterable[str], where: str = "") -> None:
+        for note in notes:
+            if note not in self.said:
+                self.said.add(note)
+                say(f"warning: {where}{note}", error=True)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.3g}" if abs(value) < 1000 else f"{value:.0f}"
+    return (
+        {True: "yes", False: "no"}[value]
+        if isinstance(value, bool)
+        else "-"
+        if value is None
+        else str(value)
+    )
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(header), *([_cell(value) for value in row] for row in rows)]
+    first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
+    for name, *cells in lines:
+        say("  ".join(["", name.ljust(first), *map(str.rjust, cells, others)]))
+
+
+def log_failure(error: BaseException | None, details: str = "", folder: Path | None = None) -> str:
+    """Keep a traceback in a log that outlives the command; returns the sentence that says where."""
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    text = details + "".join(traceback.format_exception(error) if error else ())
+    for place in filter(
+        None,
+        (folder, Path(state, "dmopt"), Path(tempfile.tempdir or os.environ.get("TMPDIR", "/tmp"))),
+    ):
+        with suppress(OSError):
+            place.mkdir(parents=True, exist_ok=True)
+            handle, path = tempfile.mkstemp(".log", "dmopt-", place)
+            with open(handle, "w", errors="backslashreplace") as file:
+                file.write(text)
+            return f" Details are in {path}."
+    return ""

@@ -1,0 +1,90 @@
+"""Simulate a small study and analyse it; nothing is downloaded."""
+
+import argparse
+from pathlib import Path
+
+from .arguments import Parser, absolute
+from .console import say, show_table
+
+_METHODS = ("canonical", "optimized")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "out",
+        nargs="?",
+        default="dmopt-demo",
+        type=absolute,
+        metavar="OUT",
+        help="where to write (default: dmopt-demo)",
+    )
+
+
+def _app(study: Path, out: Path, *flags: str) -> int:
+    from . import bids
+
+    parser = Parser()
+    bids.add_arguments(parser)
+    return bids.run(
+        parser.parse_args([str(study), str(out), "--confound-strategy", "none", *flags])
+    )
+
+
+def _show_accuracy(out: Path) -> None:
+    import numpy as np
+
+    from ..io.images import read_map
+    from ..simulate import demo
+
+    means = {}
+    for method in _METHODS:
+        paths = (out / method).glob("sub-*/*_contrast-faces_stat-effect_statmap.nii.gz")
+        means[method] = np.mean([read_map(path)[0] for path in paths], axis=0)
+    rows = [
+        (name, *(float(means[method][demo.region(name).ravel("F")].mean()) for method in _METHODS))
+        for name, (_, (faces, houses)) in demo.REGIONS.items()
+        if faces == houses
+    ]
+    errors = np.abs(np.array([row[1:] for row in rows]) - demo.AMPLITUDE).mean(axis=0)
+    say(f"\nThe effect of faces, in percent. The truth is {demo.AMPLITUDE:g} in every region.")
+    show_table(("region's response", *_METHODS), [*rows, ("mean error", *map(float, errors))])
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.publish import check_writable, publish
+    from ..simulate import demo
+    from ..steps.simulated import write_demo_study
+    from .workspace import workspace
+
+    out, study = arguments.out, arguments.out / "study"
+    check_writable(out)
+    say(
+        f"Simulating {demo.SUBJECTS} subjects whose regions differ in the timing of their response."
+    )
+    with workspace() as work:
+        write_demo_study(work / "study")
+        publish({"study": work / "study"}, out, "demo")
+    stages = {
+        "Fitting them with the canonical HRF.": (
+            "canonical",
+            "participant",
+            "--method",
+            "canonical",
+            "--no-report",
+        ),
+        "Fitting them with optimized designs.": ("optimized", "participant"),
+        "Testing the group, and comparing faces with houses.": (
+            "optimized",
+            "group",
+            "--compare",
+            *demo.CONDITIONS,
+        ),
+    }
+    for title, (method, *flags) in stages.items():
+        say(f"\n{title}")
+        if code := _app(study, out / method, *flags):
+            return code
+    _show_accuracy(out)
+    say(f"\nOpen {out / 'optimized' / 'sub-01' / 'sub-01_task-demo_report.html'}")
+    say(f"and the reports in {out / 'optimized' / 'group'}")
+    return 0

@@ -1,0 +1,246 @@
+"""Run workflows, and find out which of them failed and why."""
+
+import argparse
+import gc
+import io
+import json
+import logging
+import multiprocessing
+import os
+import shutil
+import signal
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nipype import Workflow
+
+from ..errors import ExitCode, InputError, explain, listing
+from ..interfaces.base import ERROR_FILE
+from ..interfaces.output import RECEIPT
+from ..io.files import read_text
+from ..io.images import open_bold, read_mask
+from ..io.runs import Run
+from ..resources import cpu_share, memory_limit
+from .arguments import PLUGINS
+from .console import log_failure
+from .plugins import LOCAL, make_plugin
+from .workspace import is_temporary, workspace
+
+_SMALL_GB = 0.05  # below this, starting processes costs more than it saves
+_OVERHEAD_GB = 0.8
+
+
+@dataclass(frozen=True)
+class Engine:
+    plugin: str
+    plugin_args: dict[str, Any]
+    nprocs: int
+    threads: int
+    memory_gb: float | None
+    work_dir: Path | None
+
+    def resources(self, data_gb: float) -> dict[str, Any]:
+        """A workflow builder's arguments, for runs of this size."""
+        wanted = round(2.1 * data_gb + _OVERHEAD_GB, 2)
+        return {
+            "omp_nthreads": self.threads,
+            "mem_gb": min(wanted, self.memory_gb or wanted),
+            "memory_limit_gb": self.memory_gb,
+        }
+
+
+def data_gb(runs: Sequence[Run]) -> float:
+    """The size of the largest run, masked and in float32."""
+    bold = open_bold(runs[0].bold)
+    mask = read_mask(runs[0].masks[:1], bold)
+    voxels = bold.space.size / 2 if mask is None else int(mask.sum())
+    return 4 * voxels * max(len(run.experiment.kept) for run in runs) / 2**30
+
+
+def _plugin_file(path: Path) -> tuple[str | None, dict[str, Any]]:
+    import yaml
+
+    try:
+        content = yaml.safe_load(read_text(path, "bytes in a JSON or MAT file"))
+        name, arguments = content.get("plugin"), dict(content.get("plugin_args") or {})
+    except InputError:
+        raise
+    except (yaml.YAMLError, AttributeError, RecursionError, TypeError, ValueError):
+        raise InputError(f"{path} must be YAML with the keys 'plugin' and 'plugin_args'.") from None
+    if name is not None and name not in PLUGINS:
+        raise InputError(f"{path} names the plugin {name!r}. Use one of {listing(PLUGINS)}.")
+    return name, arguments
+
+
+def choose_engine(
+    arguments: argparse.Namespace, runs: int, size_gb: float, analyses: int = 1
+) -> Engine:
+    named, more = _plugin_file(arguments.use_plugin) if arguments.use_plugin else (None, {})
+    nprocs = arguments.nprocs or more.get("n_procs") or cpu_share()
+    serial = nprocs == 1 or runs == 1 or (analyses == 1 and runs < 4 and size_gb < _SMALL_GB)
+    plugin = arguments.plugin or named or ("Linear" if serial else "MultiProc")
+    threads = {"Linear": nprocs, "MultiProc": max(nprocs // runs, 1)}.get(plugin, 1)
+    threads = arguments.omp_nthreads or threads
+    if plugin == "MultiProc":
+        memory = arguments.mem or more.get("memory_gb") or 0.9 * memory_limit() / 2**30
+        more = more | {"n_procs": nprocs, "memory_gb": memory, "raise_insufficient": False}
+    return Engine(
+        plugin,
+        more,
+        nprocs,
+        min(threads, nprocs) if plugin in LOCAL else threads,
+        arguments.mem,
+        arguments.work_dir,
+    )
+
+
+@contextmanager
+def _captured_log() -> Iterator[io.StringIO]:
+    """Keep Nipype's chatter and tracebacks off the terminal."""
+    logger, text = logging.getLogger("nipype"), io.StringIO()
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [logging.StreamHandler(text)], False
+    try:
+        yield text
+    finally:
+        logger.handlers, logger.propagate = before
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[Any, str], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = (
+        SpinnerColumn(),
+        TextColumn("{task.description:<10}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("starting", total=total)
+
+        def update(node: Any, status: str) -> None:
+            is_part = node.name.startswith("_")
+            bar.update(
+                task,
+                description=node.name.strip("_0123456789"),
+                advance=status == "end" and not is_part,
+            )
+
+        yield update
+
+
+@contextmanager
+def _stop_cleanly(plugin: Any, work: Path) -> Iterator[None]:
+    """Nipype takes Ctrl-C for one node's failure and goes on, so stop here and now."""
+    owner = os.getpid()
+
+    def stop(number: int, _: object) -> None:
+        if os.getpid() == owner:
+            for child in multiprocessing.active_children():
+                child.kill()
+                child.join(2)
+            getattr(plugin, "cancel", list)()
+            if is_temporary(work):
+                shutil.rmtree(work, ignore_errors=True)
+            cursor = "\x1b[?25h\n" if os.isatty(2) else ""
+            os.write(
+                2, f"{cursor}dmopt: interrupted. Run the same command again to finish.\n".encode()
+            )
+        os._exit(128 + number)
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _failure(folder: Path, raised: Exception | None, log: str, plugin: str) -> tuple[str, int]:
+    for path in sorted(folder.rglob(ERROR_FILE)):
+        with suppress(ValueError):  # a full disk can cut the record short
+            record = json.loads(path.read_text())
+            return record["message"], record["code"]
+    text = f"{log}{raised}"
+    for cause in ("No space left on device", "Disk quota exceeded", "File too large"):
+        if cause in text:
+            return explain(OSError(0, cause))
+    if isinstance(raised, InputError):
+        return explain(raised)
+    if plugin not in LOCAL:
+        return (
+            f"A {plugin} job failed or was cancelled, perhaps at its limit of time or memory.",
+            ExitCode.FAILED,
+        )
+    if "BrokenProcessPool" in f"{text}{raised!r}":
+        return (
+            "A worker was killed, perhaps for lack of memory. Lower --nprocs, or pass --mem.",
+            ExitCode.FAILED,
+        )
+    return explain(
+        RuntimeError(str(raised).strip().splitlines()[-1] if str(raised).strip() else "no result")
+    )
+
+
+def run_workflows(
+    workflows: Mapping[str, Workflow], engine: Engine, out: Path
+) -> dict[str, InputError]:
+    """Run workflows that end in a `publish` node; returns the failures by the same keys."""
+    names, is_local = [workflow.name for workflow in workflows.values()], engine.plugin in LOCAL
+    # Other machines must see the work folder, and they can see the output folder.
+    with (
+        workspace(engine.work_dir, names, None if is_local else out) as work,
+        _captured_log() as log,
+    ):
+        top = Workflow("dmopt", base_dir=str(work))
+        top.add_nodes(list(workflows.values()))
+        top.config["execution"] |= {
+            "crashdump_dir": str(work / "crashes"),
+            "crashfile_format": "txt",
+            "create_report": "false",
+            "poll_sleep_duration": 0.02 if is_local else 0.5,
+        }
+        folders = {key: work / top.name / workflow.name for key, workflow in workflows.items()}
+        for folder in folders.values():
+            for stale in (*folder.rglob(ERROR_FILE), *folder.rglob(RECEIPT)):
+                stale.unlink()
+        raised = None
+        with _progress(sum(len(w.list_node_names()) - 2 for w in workflows.values())) as update:
+            plugin = make_plugin(engine.plugin, {"sbatch_args": ""} | engine.plugin_args, work)
+            plugin._status_callback = update  # in plugin_args, it would be pickled with the nodes
+            gc.freeze()  # MultiProc collects garbage at every poll
+            try:
+                with _stop_cleanly(plugin, work):
+                    top.run(plugin)
+            except Exception as error:
+                raised = error
+            finally:
+                gc.unfreeze()
+        failed = {key: folder for key, folder in folders.items() if not any(folder.rglob(RECEIPT))}
+        if not failed:
+            return {}
+        outputs = (
+            path.read_text(errors="replace")
+            for path in sorted(work.glob("dmopt/batch/slurm-*.out"))[-200:]
+        )
+        details = log.getvalue() + "".join(outputs)
+        where = log_failure(raised, details, engine.work_dir)
+        causes = {
+            key: _failure(folder, raised, details, engine.plugin) for key, folder in failed.items()
+        }
+        return {key: InputError(message + where, code) for key, (message, code) in causes.items()}
+
+
+def run_one(workflow: Workflow, engine: Engine, out: Path) -> None:
+    """Run a workflow, and raise its failure."""
+    for error in run_workflows({"only": workflow}, engine, out).values():
+        raise error

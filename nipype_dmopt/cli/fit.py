@@ -1,0 +1,116 @@
+"""Fit preprocessed BOLD runs and write contrast maps."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
+from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given, named
+from .console import Warner, say, show_table
+
+_INPUTS = (
+    "bold_files",
+    "mask_files",
+    "confounds_files",
+    "design_files",
+    "design_contrasts",
+    "contrasts",
+)
+
+
+def add_run_arguments(group: Any) -> None:
+    """The flags that `fit` and `compare` share."""
+    add_files(group, "--bold", "bold_files", "preprocessed runs", required=True)
+    group.add_argument(
+        "--events",
+        nargs="+",
+        action="append",
+        metavar="FILE",
+        help="an events table or SPM .mat file for each run; or FSL three-column files, as FILE "
+        "or CONDITION=FILE, with one --events for each run",
+    )
+    add_out(group)
+    add_files(group, "--mask", "mask_files", "one mask, or one for each run; by default automatic")
+    add_files(group, "--confounds", "confounds_files", "a confounds table for each run")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "dmopt fit --bold FILE... --events FILE... --out DIR [options]"
+    common = parser.add_argument_group("the few that matter")
+    add_run_arguments(common)
+    add_contrast(common)
+    ready = parser.add_argument_group("a ready design, in place of events")
+    add_files(ready, "--design", "design_files", "a table or design.mat for each run")
+    add_files(
+        ready,
+        "--design-contrasts",
+        "design_contrasts",
+        "its design.con or design.json; by default the one beside it",
+    )
+    add_options(parser, common, FIRST_LEVEL_OPTIONS)
+    add_execution(parser)
+
+
+def run_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
+    """A workflow's inputs from the flags."""
+    from ..io.events import split_named
+
+    def located(entry: str) -> str:
+        name, path = split_named(entry)
+        return f"{name}={os.path.abspath(path)}" if name else os.path.abspath(path)
+
+    groups = [[located(entry) for entry in group] for group in arguments.events or ()]
+    per_run = [[entry] for entry in groups[0]] if len(groups) == 1 else groups
+    return named(arguments, _INPUTS) | ({"events_files": per_run} if per_run else {})
+
+
+def show_results(summary: Path, warn: Warner) -> None:
+    from ..io.results import Results
+
+    results = Results(summary)
+    warn(results.content["warnings"])
+    settings, runs = results.content["settings"], len(results.content["inputs"])
+    say(
+        f"Fitted {runs} run(s) and {results.content['voxels']:,} voxels; method: "
+        f"{settings['method']}."
+    )
+    show_table(
+        ("contrast", "test", "dof", "peak z", "required effect"),
+        (
+            (c["name"], c["kind"], f"{c['dof']:g}", c["peak_z"], c.get("median_required"))
+            for c in results.contrasts
+        ),
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.publish import check_writable
+    from ..steps.prepare import prepare_first_level
+
+    options, inputs, warn = given(arguments, FIRST_LEVEL_OPTIONS), run_inputs(arguments), Warner()
+    check_writable(arguments.out)
+    runs = prepare_first_level(first_level_values(options) | inputs)
+    warn(note for each in runs for note in each.notes)
+
+    from ..workflows import init_first_level_wf
+    from .engine import choose_engine, data_gb, run_one
+
+    size = data_gb(runs)
+    engine = choose_engine(arguments, len(runs), size)
+    workflow = init_first_level_wf(
+        out_dir=arguments.out,
+        report=not arguments.no_report,
+        tool_outputs=False,
+        **engine.resources(size),
+        **options,
+    )
+    workflow.get_node("inputnode").inputs.trait_set(**inputs)
+    if engine.plugin == "MultiProc":  # nothing else runs by then
+        workflow.get_node("combine").n_procs = engine.nprocs
+    run_one(workflow, engine, arguments.out)
+    show_results(arguments.out / "summary.json", warn)
+    say(f"The maps are in {arguments.out}")
+    if not arguments.no_report:
+        say(f"The report is {arguments.out / 'report.html'}")
+    return 0

@@ -1,0 +1,54 @@
+"""Optimise a design over any set of candidate models."""
+
+import argparse
+
+from ..options.optimizer import CandidateOptions, SolverOptions
+from .arguments import absolute, add_options, add_out, given
+from .console import Warner, say
+
+_GROUPS = (CandidateOptions, SolverOptions)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "dmopt optimize --candidates FILE.npz --columns P|auto --out DIR [options]"
+    common = parser.add_argument_group("the few that matter")
+    common.add_argument(
+        "--candidates",
+        type=absolute,
+        metavar="FILE.npz",
+        help="arrays designs (m × n × q), snr (m × q) and contrast (q or m × q); and perhaps "
+        "weights (m), phi (m) and fixed (n × k)",
+    )
+    add_out(common)
+    add_options(parser, common, _GROUPS)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.documents import read_document
+    from ..io.publish import check_writable, publish
+    from ..steps.optimize import optimize_design
+    from .workspace import workspace
+
+    values = given(arguments, _GROUPS)
+    check_writable(arguments.out)
+    with workspace() as work:
+        files = optimize_design(
+            arguments.candidates, CandidateOptions.of(values), SolverOptions.of(values), work
+        ).files
+        if not arguments.no_report:
+            from ..report.page import write_page
+            from ..report.planning import optimize_page
+
+            files.append(write_page(work, lambda: optimize_page(work)))
+        publish({path.name: path for path in files}, arguments.out)
+    about = read_document(arguments.out / "design.json", "design")
+    Warner()(about["warnings"])
+    say(
+        f"A design of {len(about['columns'])} columns reaches the objective "
+        f"{about['objective']:.7g}."
+    )
+    say(
+        f"No such design can go below {about['lower_bound']:.7g}. The results are in "
+        f"{arguments.out}"
+    )
+    return 0

@@ -1,0 +1,99 @@
+"""Say what effect a design can detect, before any scan."""
+
+import argparse
+import json
+from typing import Any
+
+from ..options.base import Options
+from ..options.first_level import BasisOptions, TimingOptions
+from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
+from .arguments import add_contrast, add_files, add_options, add_out, given, named, positive
+from .console import Warner, say, show_table
+
+_GROUPS: tuple[type[Options], ...] = (
+    ThresholdOptions,
+    PlanOptions,
+    SweepOptions,
+    TimingOptions,
+    BasisOptions,
+)
+_HEADINGS = {
+    "name": "contrast",
+    "required_effect": "required % BOLD",
+    "required_in_map_units": "in map units",
+    "height": "height",
+    "efficiency": "D",
+    "variance_inflation": "inflation",
+    "estimable": "estimable",
+    "power": "power",
+    "volumes_needed": "volumes needed",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "dmopt plan (--events FILE... --tr SECONDS --volumes N | --design FILE) [options]"
+    )
+    common = parser.add_argument_group("the few that matter")
+    add_files(
+        common, "--events", "events_files", "events; several tables are candidates to compare"
+    )
+    common.add_argument(
+        "--volumes", dest="n_volumes", type=positive, metavar="N", help="the run's length"
+    )
+    add_files(
+        common,
+        "--design",
+        "design_files",
+        "a design table or FEAT's design.mat, in place of events",
+    )
+    add_files(common, "--design-contrasts", "design_contrasts", "its design.con")
+    add_contrast(common)
+    common.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    add_out(common, required=False)
+    add_options(parser, common, _GROUPS, skip=["infusion_delays"])
+
+
+def _show(rows: list[dict[str, Any]], *leading: str) -> None:
+    keys = [*leading, *(key for key in _HEADINGS if key in rows[0])]
+    show_table(
+        [_HEADINGS.get(key, key) for key in keys], ([row[key] for key in keys] for row in rows)
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.documents import plain
+    from ..io.publish import publish
+    from ..steps.plan import make_plan
+    from ..steps.write_plan import write_plan
+    from .workspace import workspace
+
+    inputs = named(
+        arguments, ("events_files", "n_volumes", "design_files", "design_contrasts", "contrasts")
+    )
+    plan = make_plan(given(arguments, _GROUPS) | inputs)
+    Warner()(plan.warnings)
+    if arguments.out:
+        with workspace() as work:
+            files = write_plan(plan, work).files
+            if not arguments.no_report:
+                from ..report.page import write_page
+                from ..report.planning import plan_page
+
+                files.append(write_page(work, lambda: plan_page(work)))
+            publish({path.name: path for path in files}, arguments.out)
+    rows, sweep, settings = plain(plan.rows), plain(plan.sweep), plan.settings
+    if arguments.json:
+        print(json.dumps({"contrasts": rows} | ({"sweep": sweep} if sweep else {}), indent=2))
+        return 0
+    say(
+        f"Noise {settings['noise']:.3g} %, AR(1) {settings['autocorrelation']:.2f}, convention "
+        f"{settings['convention']}."
+    )
+    if sweep:
+        _show(sweep, settings["sweep"])
+    else:
+        _show(rows, *["design"] * (len(plan.inputs) > 1))
+    if arguments.out:
+        say(f"The results are in {arguments.out}")
+    return 0

@@ -1,0 +1,60 @@
+"""The EffectiveRegressor interface."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from ..io.results import SUMMARY
+from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
+from ..steps.plan import make_plan
+from ..steps.write_plan import write_plan
+from .base import Step, spec_with, warn
+from .inputs import RunInputSpec
+
+_Options: Any = spec_with(ThresholdOptions, PlanOptions, SweepOptions, base=RunInputSpec)
+
+
+class EffectiveRegressorInputSpec(_Options):
+    """Several events files or designs are candidates to compare."""
+
+
+class EffectiveRegressorOutputSpec(TraitedSpec):
+    contrast_names = traits.List(traits.Str(), desc="the t contrasts")
+    required_effects = traits.List(traits.Float(), desc="the % BOLD effect that each needs")
+    estimable = traits.List(traits.Bool(), desc="whether each can be estimated at all")
+    table_file = File(exists=True, desc="required effect, height, efficiency and inflation")
+    regressors_file = File(exists=True, desc="each contrast's effective regressor")
+    summary_file = File(exists=True, desc="the table and the settings, as JSON")
+    out_files = traits.List(File(exists=True), desc="every file written")
+
+
+class EffectiveRegressor(Step):
+    """Give the % BOLD effect that each t contrast needs in order to be detected.
+
+    The design may be events, a table, or FEAT's design.mat and design.con (Smith et al. 2007).
+
+    Examples
+    --------
+    >>> from nipype.interfaces.base import Bunch
+    >>> info = Bunch(conditions=["tap"], onsets=[range(30, 600, 60)], durations=[[30]])
+    >>> found = EffectiveRegressor(subject_info=info, tr=3.0, n_volumes=200).run().outputs
+    >>> found.contrast_names, found.required_effects[0] < 1
+    (['tap'], True)
+    """
+
+    input_spec = EffectiveRegressorInputSpec
+    output_spec = EffectiveRegressorOutputSpec
+
+    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
+        plan = make_plan(given)
+        warn(plan.warnings)
+        return {
+            "out_files": write_plan(plan, folder).files,
+            "contrast_names": [row["name"] for row in plan.rows],
+            "required_effects": [float(row["required_effect"]) for row in plan.rows],
+            "estimable": [row["estimable"] for row in plan.rows],
+            "table_file": folder / "required_effects.tsv",
+            "regressors_file": folder / "effective_regressors.tsv",
+            "summary_file": folder / SUMMARY,
+        }

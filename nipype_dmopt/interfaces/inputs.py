@@ -1,0 +1,57 @@
+"""The inputs that describe runs, which every interface takes alike."""
+
+from typing import Any
+
+from nipype.interfaces.base import InputMultiObject, traits
+
+from ..io.runs import Run, read_run
+from ..options.first_level import RUN_OPTIONS
+from ..steps.prepare import prepare_runs
+from .base import InputFile, spec_with, warn
+
+_Options: Any = spec_with(*RUN_OPTIONS)
+_NAMED_FILE = r"^[^=]+=.+$"
+
+
+def _files(desc: str) -> Any:
+    return InputMultiObject(InputFile(), desc=desc)
+
+
+def _optional_files(desc: str) -> Any:
+    return InputMultiObject(traits.Either(InputFile(), None), desc=desc)
+
+
+class RunInputSpec(_Options):
+    bold_files = InputMultiObject(
+        traits.Either(InputFile(), traits.List(InputFile())),
+        desc="preprocessed runs: NIfTI, CIFTI or GIFTI files, or lists of 3D files",
+    )
+    events_files = InputMultiObject(
+        traits.Either(
+            InputFile(), traits.List(traits.Either(InputFile(), traits.Regex(regex=_NAMED_FILE)))
+        ),
+        desc="for each run: an events table, an SPM .mat file, or a list of FSL three-column files",
+    )
+    subject_info = InputMultiObject(traits.Any(), desc="a Bunch for each run, in place of events")
+    session_info = InputMultiObject(traits.Dict(), desc="SpecifyModel's output, in place of events")
+    design_files = _files("a ready design for each run, in place of events")
+    design_contrasts = _files("the ready designs' contrasts: design.con or design.json")
+    confounds_files = _optional_files("a confounds table for each run")
+    realignment_parameters = _files("motion parameters for each run")
+    outlier_files = _files("for each run, the volumes to censor, counting from 0")
+    mask_files = _optional_files("one mask, or one for each run; they are intersected")
+    metadata = traits.List(traits.Dict(), desc="for each run, what stands for its JSON sidecar")
+    contrasts = InputMultiObject(
+        traits.Any(),
+        desc="'NAME=a-b' strings or Nipype's contrast tuples; by default one a condition",
+    )
+    n_volumes = traits.Int(desc="the run's length, where no BOLD file is given")
+
+
+def runs_of(given: dict[str, Any]) -> list[Run]:
+    """The runs that a workflow prepared, or else those that the inputs describe."""
+    if "run_files" in given:
+        return [read_run(path) for path in given["run_files"]]
+    runs = prepare_runs(given)
+    warn(note for run in runs for note in run.notes)
+    return runs

@@ -1,0 +1,149 @@
+"""The nodes that export, report and publish results."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import Directory, File, TraitedSpec, traits
+
+from ..io.publish import publish
+from ..io.results import Results
+from ..io.runs import read_run
+from ..io.spaces import Grid
+from ..steps.export import export_fsl, export_spm
+from ..steps.export_feat import export_feat
+from .base import BaseInputSpec, InputFile, Step
+
+RECEIPT = "dmopt-published"
+
+
+def _files(desc: str) -> Any:
+    return traits.List(File(exists=True), desc=desc)
+
+
+class ExportInputSpec(BaseInputSpec):
+    summary_file = InputFile(mandatory=True, desc="combined results")
+    fsl = traits.Bool(True, usedefault=True, desc="write FSL's files as well as SPM's")
+
+
+class ExportOutputSpec(TraitedSpec):
+    copes = _files("effects, at a baseline of 10000")
+    varcopes = _files("their variances")
+    tstats = _files("t maps")
+    zstats = _files("z maps of the t contrasts")
+    fstats = _files("F maps")
+    zfstats = _files("z maps of the F contrasts")
+    dof_file = File(exists=True, desc="the degrees of freedom")
+    con_images = _files("effects in percent, with NaN outside the mask")
+    spmT_images = _files("t maps with SPM's description")
+    spmF_images = _files("F maps with SPM's description")
+    spm_files = _files("SPM's images and their sidecars")
+
+
+class Export(Step):
+    """Write combined results as FILMGLS and EstimateContrast do. Surface data give nothing."""
+
+    input_spec = ExportInputSpec
+    output_spec = ExportOutputSpec
+
+    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
+        results = Results(given["summary_file"])
+        if not isinstance(results.region.space, Grid):
+            return {}
+        fsl = export_fsl(results, folder / "stats") if given["fsl"] else {}
+        return fsl | export_spm(results, folder / "spm")
+
+
+class ExportFeatInputSpec(BaseInputSpec):
+    run_file = InputFile(mandatory=True, desc="a prepared run")
+    summary_file = InputFile(mandatory=True, desc="its results")
+
+
+class ExportFeatOutputSpec(TraitedSpec):
+    feat_dir = Directory(exists=True, desc="a first-level .feat folder")
+
+
+class ExportFeat(Step):
+    """Write one run as a `.feat` folder."""
+
+    input_spec = ExportFeatInputSpec
+    output_spec = ExportFeatOutputSpec
+
+    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
+        run = read_run(given["run_file"])
+        return {"feat_dir": export_feat(run, Results(given["summary_file"]), folder / "run.feat")}
+
+
+class ReportInputSpec(BaseInputSpec):
+    summary_file = InputFile(mandatory=True, desc="combined results, or a comparison")
+    run_summaries = traits.List(InputFile(), desc="each run's results; none for a comparison")
+    shape_file = InputFile(desc="the learned shape")
+    title = traits.Str(desc="what was analysed")
+
+
+class ReportOutputSpec(TraitedSpec):
+    report = File(exists=True, desc="a page that opens offline")
+
+
+class Report(Step):
+    """Write report.html."""
+
+    input_spec = ReportInputSpec
+    output_spec = ReportOutputSpec
+
+    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
+        from ..report.comparison import comparison_page
+        from ..report.first_level import first_level_page
+        from ..report.page import write_page
+
+        summary, title = given["summary_file"], given.get("title", "")
+        if "run_summaries" not in given:
+            return {"report": write_page(folder, lambda: comparison_page(summary, title))}
+        sources = given["run_summaries"], given.get("shape_file")
+        return {"report": write_page(folder, lambda: first_level_page(summary, *sources, title))}
+
+
+class PublishInputSpec(BaseInputSpec):
+    out_dir = traits.Str(mandatory=True, desc="the output folder")
+    key = traits.Str("results", usedefault=True, desc="earlier results of this key are replaced")
+    prefix = traits.Str("", usedefault=True, desc="what precedes the names of combined results")
+    files = _files("combined results")
+    shape_file = InputFile(desc="the learned shape")
+    shape_table = InputFile(desc="its table")
+    report = InputFile(desc="the report")
+    spm_files = _files("images for SPM")
+    part_prefixes = traits.List(
+        traits.Str(), desc="the same for each run or subject; by default run-N/"
+    )
+    part_files = traits.List(_files("one part"), desc="the results of each run or subject")
+    feat_dirs = traits.List(Directory(exists=True), desc="each run's .feat folder")
+    subset_prefixes = traits.List(traits.Str(), desc="the same for each subset of runs")
+    subset_files = traits.List(_files("one subset"), desc="the results of each subset")
+
+
+class PublishOutputSpec(TraitedSpec):
+    out_dir = traits.Str(desc="the output folder")
+
+
+class Publish(Step):
+    """Copy results into the output folder, whole or not at all."""
+
+    input_spec = PublishInputSpec
+    output_spec = PublishOutputSpec
+    _always_run = True
+
+    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
+        parts, prefix = given.get("part_files", []), given["prefix"]
+        prefixes = given.get("part_prefixes") or [f"run-{i + 1}/" for i in range(len(parts))]
+        single = [given[name] for name in ("shape_file", "shape_table", "report") if name in given]
+        groups = [
+            *zip(prefixes, parts, strict=False),
+            *zip(given.get("subset_prefixes", ()), given.get("subset_files", ()), strict=True),
+            (prefix + "spm/", given.get("spm_files", ())),
+            (prefix, [*given["files"], *single]),
+        ]
+        sources = {start + Path(path).name: Path(path) for start, paths in groups for path in paths}
+        for start, path in zip(prefixes, given.get("feat_dirs", ()), strict=False):
+            sources[start[:-1] + ".feat"] = Path(path)
+        publish(sources, Path(given["out_dir"]), given["key"])
+        (folder / RECEIPT).touch()
+        return {"out_dir": given["out_dir"]}

@@ -1,0 +1,1 @@
+"""Tables, events, confounds, images, BIDS, FSL and SPM files."""

@@ -1,0 +1,164 @@
+"""Confound tables of every fMRIPrep version, and headerless motion parameters."""
+
+import re
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from ..options.first_level import ConfoundOptions
+from .files import FilePath, read_text
+from .tables import Table, parse_table, read_table
+
+_TRANSLATIONS, _ROTATIONS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
+_MOTION = _TRANSLATIONS + _ROTATIONS
+_TISSUES = ["csf", "white_matter"]
+_OLD_NAMES = {
+    **dict(zip(["X", "Y", "Z", "RotX", "RotY", "RotZ"], _MOTION, strict=True)),
+    "CSF": "csf",
+    "WhiteMatter": "white_matter",
+    "GlobalSignal": "global_signal",
+    "stdDVARS": "std_dvars",
+    "non-stdDVARS": "dvars",
+    "FramewiseDisplacement": "framewise_displacement",
+    "aCompCor": "a_comp_cor_",
+    "tCompCor": "t_comp_cor_",
+    "Cosine": "cosine",
+    "NonSteadyStateOutlier": "non_steady_state_outlier",
+}
+_STARTS_WITH_NA = re.compile(r"derivative|framewise.displacement|dvars|rmsd|^fd$", re.IGNORECASE)
+
+
+def _expanded(names: list[str]) -> list[str]:
+    suffixes = ("", "_derivative1", "_power2", "_derivative1_power2")
+    return [name + suffix for name in names for suffix in suffixes]
+
+
+STRATEGIES = {
+    "none": [],
+    "motion": _MOTION,
+    "motion24": _expanded(_MOTION),
+    "simple": _expanded(_MOTION) + _TISSUES,
+    "compcor": [*_MOTION, *(f"a_comp_cor_{i:02}" for i in range(6)), "cosine*"],
+    "full": _expanded([*_MOTION, *_TISSUES, "global_signal"]),
+}
+
+
+@dataclass
+class Confounds:
+    """The chosen columns, the volumes to censor, and the requests that were not met."""
+
+    censored: Array
+    columns: dict[str, Array] = field(default_factory=dict)
+    unmatched: list[str] = field(default_factory=list)
+    available: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def has_drift(self) -> bool:
+        return any(re.fullmatch(r"cosine_?\d+", name) for name in self.columns)
+
+
+def current_name(name: str) -> str:
+    """Today's name for a column of an early fMRIPrep.
+
+    >>> current_name("aCompCor03"), current_name("RotX"), current_name("X1")
+    ('a_comp_cor_03', 'rot_x', 'X1')
+    """
+    stem = re.sub(r"(?<=[a-z]{2})(\d+|\*)$", "", name)
+    return _OLD_NAMES[stem] + name[len(stem) :] if stem in _OLD_NAMES else name
+
+
+def open_confounds(path: FilePath, volumes: int) -> Table:
+    """A confounds table with today's column names and one row a volume."""
+    table = read_table(path)
+    if len(table.rows) != volumes:
+        raise InputError(
+            f"{path} has {len(table.rows)} rows, but its run has {volumes} volumes. "
+            "Check that the two belong together, and that no volumes were cut from one alone."
+        )
+    if not table.has_header and len(table.names) == 6:
+        is_fsl = str(path).endswith(".par")
+        return replace(table, names=_ROTATIONS + _TRANSLATIONS if is_fsl else _MOTION)
+    return replace(table, names=[current_name(name) for name in table.names])
+
+
+def confound_values(table: Table, name: str) -> Array | None:
+    """A column, computing a derivative or square that the table lacks; None if it cannot be had."""
+    if found := table.find(name):
+        may_start_empty = bool(_STARTS_WITH_NA.search(found))
+        wanted = np.arange(len(table.rows)) >= may_start_empty
+        values = table.numbers(found)
+        if np.isnan(values[wanted]).any():
+            table.complete(found, wanted, "Fill it in, or leave this confound out")
+        if np.isnan(values[0]):
+            values[0] = 0.0 if "derivative" in found.lower() else values[1:].mean()
+        return values
+    parts = re.fullmatch(r"(.+)_(derivative1|power2)", name)
+    base = confound_values(table, parts[1]) if parts else None
+    if parts is None or base is None:
+        return None
+    return base**2 if parts[2] == "power2" else np.diff(base, prepend=base[0])
+
+
+def _requests(table: Table, options: ConfoundOptions, notes: list[str]) -> list[str]:
+    named = [current_name(name) for name in options.confound_columns]
+    if options.confound_strategy != "auto":
+        return STRATEGIES[options.confound_strategy] + named
+    if named:
+        return named
+    if all(map(table.find, _MOTION)):
+        if table.has_header and len(table.names) > len(_MOTION):
+            notes.append(
+                "The confounds used are the six motion parameters. Choose others with "
+                "--confound-columns or --confound-strategy."
+            )
+        return _MOTION
+    return [name for name in table.names if name and not name.startswith("non_steady_state")]
+
+
+def _censored(table: Table, options: ConfoundOptions) -> Array:
+    censored = np.zeros(len(table.rows), bool)
+    for name in table.names:
+        if name.startswith("non_steady_state_outlier") and options.dummy_scans is None:
+            censored |= table.complete(name) != 0
+    limits = {"framewise_displacement": options.fd_threshold, "std_dvars": options.dvars_threshold}
+    for name, limit in limits.items():
+        if limit is not None:
+            table.complete(name, np.arange(len(censored)) > 0)
+            censored |= table.numbers(name) > limit
+    return censored
+
+
+def read_confounds(path: FilePath, volumes: int, options: ConfoundOptions) -> Confounds:
+    """Choose one run's confounds, and the volumes that its table says to censor."""
+    table = open_confounds(path, volumes)
+    found = Confounds(_censored(table, options), available=table.names)
+    for request in _requests(table, options, found.notes):
+        names = [name for name in table.names if fnmatchcase(name, request)] or [request]
+        columns = {name: v for name in names if (v := confound_values(table, name)) is not None}
+        found.columns |= columns
+        if columns or request == "cosine*":
+            continue
+        if request in STRATEGIES.get(options.confound_strategy, []):
+            raise InputError(
+                f"{path} has no column {request!r}, which the strategy "
+                f"{options.confound_strategy!r} needs. Its columns are {listing(table.names)}."
+            )
+        found.unmatched.append(request)
+    return found
+
+
+def read_outliers(path: FilePath, volumes: int) -> Array:
+    """The volumes listed, counting from 0, in an outlier file such as ArtifactDetect writes."""
+    censored = np.zeros(volumes, bool)
+    text = read_text(path, may_be_empty=True)
+    if text.strip():
+        table = parse_table(text, str(path))
+        indices = np.concatenate([table.complete(name) for name in table.names])
+        if not np.isin(indices, np.arange(volumes)).all():
+            raise InputError(f"{path} must list whole volume numbers from 0 to {volumes - 1}.")
+        censored[indices.astype(int)] = True
+    return censored

@@ -1,0 +1,145 @@
+"""Events tables and FSL three-column timing files."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from ..limits import check_limit
+from ..model.events import Condition, modulate
+from ..options.first_level import TimingOptions
+from .files import decode, stem_of
+from .tables import Table, parse_table
+
+DEFAULT_CONDITION = "task"
+
+
+@dataclass
+class Timing:
+    """A run's experiment as the user gave it. `columns` are ready regressors, not convolved.
+
+    Those named in `of_interest` get a contrast by default; the others count as confounds.
+    """
+
+    source: str
+    conditions: list[Condition] = field(default_factory=list)
+    columns: dict[str, Array] = field(default_factory=dict)
+    of_interest: list[str] = field(default_factory=list)
+    high_pass: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def split_named(entry: str) -> tuple[str | None, str]:
+    """The condition and path in `NAME=FILE`; a plain path has no name."""
+    name, equals, path = entry.partition("=")
+    return (name, path) if equals and not os.path.lexists(entry) else (None, entry)
+
+
+def read_events(entries: Sequence[str], options: TimingOptions) -> Timing:
+    """Read one run's events table, or its three-column files, one a condition."""
+    timing = Timing(", ".join(entries))
+    for entry in entries:
+        name, path = split_named(entry)
+        text, encoding = decode(path, may_be_empty=len(entries) > 1)
+        if encoding == "cp1252":  # only a guess, since other code pages decode too
+            timing.notes.append(
+                f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8."
+            )
+        if len(entries) > 1 and not text.strip():
+            timing.notes.append(f"{path} is empty, so its condition has no events in this run.")
+            continue
+        table = parse_table(text, path, "onset")
+        check_limit("events", len(table.rows), path)
+        if table.has_header:
+            _read_table(table, options, timing)
+        else:
+            name = name or re.sub(r"\.run\d+$", "", stem_of(path))
+            timing.conditions += _three_columns(table, name)
+    return timing
+
+
+def _times(table: Table, onset: str, duration: str, rows: Array) -> tuple[Array, Array]:
+    remedy = "Give a time in seconds, or leave the row's condition unmodelled"
+    onsets, durations = (table.complete(name, rows, remedy) for name in (onset, duration))
+    if (durations < 0).any():
+        row = int((durations < 0).argmax())
+        raise table.refusal(row, duration, f"{durations[row]:g} is negative. Correct it.")
+    return onsets, durations
+
+
+def _three_columns(table: Table, name: str) -> list[Condition]:
+    if len(table.names) != 3:
+        raise InputError(
+            f"{table.path} has no header and {len(table.names)} column(s). An events table needs "
+            "'onset' and 'duration' in its header, and an FSL timing file three columns."
+        )
+    onsets, durations = _times(
+        table, table.names[0], table.names[1], np.ones(len(table.rows), bool)
+    )
+    amplitudes = table.complete(table.names[2])
+    real = amplitudes != 0  # FEAT users mark an empty condition with "0 0 0"
+    return [Condition(name, onsets[real], durations[real], amplitudes[real])]
+
+
+def _labels(table: Table, options: TimingOptions, notes: list[str]) -> Array:
+    column = options.condition_column or table.find("trial_type")
+    if column:
+        return np.array([unicodedata.normalize("NFC", c) for c in table.text(column)], object)
+    if len(table.names) > 2:
+        notes.append(
+            f"{table.path} has no trial_type, so all events form one condition, "
+            f"{DEFAULT_CONDITION!r}. Name another column with --condition-column."
+        )
+    return np.full(len(table.rows), DEFAULT_CONDITION, object)
+
+
+def _amplitudes(table: Table, options: TimingOptions, rows: Array, notes: list[str]) -> Array:
+    column = options.amplitude_column or table.find("amplitude") or table.find("modulation")
+    if not column or column == "none":
+        return np.ones(len(rows))
+    amplitudes = table.complete(column, rows, "Fill it in, or pass --amplitude-column none")
+    if not options.amplitude_column and (amplitudes[rows] != 1).any():
+        notes.append(f"Events are scaled by their {column!r} column; see --amplitude-column.")
+    return amplitudes
+
+
+def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
+    table.text("onset")
+    labels = _labels(table, options, timing.notes)
+    unnamed = np.array([label.lower() in ("", "n/a") for label in labels], bool)
+    if unnamed.any():
+        timing.notes.append(f"{table.path}: ignored {unnamed.sum()} row(s) whose condition is n/a.")
+    rows = ~unnamed & np.array([label not in options.ignore_conditions for label in labels], bool)
+    onsets, durations = _times(table, "onset", "duration", rows)
+    amplitudes = _amplitudes(table, options, rows, timing.notes)
+    names = sorted(set(labels[rows]))
+    check_limit("conditions", len(names), table.path)
+    for name in names:
+        own = rows & (labels == name)
+        order = np.flatnonzero(own)[np.argsort(onsets[own], kind="stable")]
+        parent = Condition(name, onsets[order], durations[order], amplitudes[order])
+        values = {
+            f"{name}_x_{column}": table.complete(column, own)[order]
+            for column in _modulators_of(name, table, options.modulators, own)
+        }
+        timing.conditions += [parent, *modulate(parent, values, options.orthogonalize)]
+
+
+def _modulators_of(name: str, table: Table, wanted: Sequence[str], own: Array) -> list[str]:
+    """A bare column modulates every condition in which it has values."""
+    columns = []
+    for entry in wanted:
+        owner, _, column = ("", "", entry) if table.find(entry) else entry.rpartition(":")
+        if table.find(column) is None:
+            raise InputError(
+                f"{table.path} has no column {column!r} for --modulators. "
+                f"Its columns are {listing(table.names)}."
+            )
+        if owner == name or not (owner or np.isnan(table.numbers(column, own)).all()):
+            columns.append(column)
+    return columns

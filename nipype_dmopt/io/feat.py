@@ -1,0 +1,79 @@
+"""The parts of a first-level `.feat` folder that are not statistics."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from .files import write_whole
+from .images import open_bold
+from .spaces import Region, save_image
+
+
+def tcl_text(text: str) -> str:
+    r"""A Tcl word that stays text, on one line.
+
+    >>> print(tcl_text('[exec ls] $x "y"'))
+    "\[exec ls\] \$x \"y\""
+    """
+    escaped = "".join("\\" + c if c in '\\[]$"{}' else c for c in " ".join(text.split()))
+    return f'"{escaped}"'
+
+
+def write_fsf(
+    path: Path,
+    settings: Mapping[str, float],
+    columns: Sequence[str],
+    contrasts: Mapping[str, Array],
+    f_tests: Array,
+) -> Path:
+    """A design.fsf in which every column is a ready, unconvolved EV."""
+    values: dict[str, object] = {
+        "version": "6.00",
+        "level": 1,
+        "analysis": 2,
+        "featwatcher_yn": 0,
+        "ndelete": 0,
+        "temphp_yn": 0,
+        "motionevs": 0,
+        "regstandard_yn": 1,
+        "evs_orig": len(columns),
+        "evs_real": len(columns),
+        "evs_vox": 0,
+        "con_mode": "real",
+        "con_mode_old": "real",
+        **settings,
+    }
+    for mode in ("orig", "real"):
+        values |= {f"ncon_{mode}": len(contrasts), f"nftests_{mode}": len(f_tests)}
+        for i, (name, weights) in enumerate(contrasts.items(), 1):
+            values |= {f"conpic_{mode}.{i}": 1, f"conname_{mode}.{i}": tcl_text(name)}
+            values |= {f"con_{mode}{i}.{j}": f"{w:.10g}" for j, w in enumerate(weights, 1)}
+        for i, members in enumerate(f_tests, 1):
+            values |= {f"ftest_{mode}{i}.{j}": int(m) for j, m in enumerate(members, 1)}
+    for i, name in enumerate(columns, 1):
+        values |= {f"evtitle{i}": tcl_text(name), f"shape{i}": 2}
+        values |= {f"{key}{i}": 0 for key in ("convolve", "tempfilt_yn", "deriv_yn")}
+    return write_whole(path, "".join(f"set fmri({key}) {value}\n" for key, value in values.items()))
+
+
+def write_registration(folder: Path, region: Region, background: Array) -> None:
+    """The identity, for data that are already in a standard space."""
+    folder.mkdir(exist_ok=True)
+    for name in ("example_func2standard.mat", "standard2example_func.mat"):
+        np.savetxt(folder / name, np.eye(4), fmt="%g")
+    for name in ("standard", "example_func"):
+        region.save(folder / name, background)
+
+
+def link_data(folder: Path, bold_files: Sequence[str]) -> None:
+    """filtered_func_data: a link to the run, or a copy where the run is not one NIfTI file."""
+    extension = next((e for e in (".nii.gz", ".nii") if bold_files[0].endswith(e)), None)
+    if extension and len(bold_files) == 1:
+        (folder / f"filtered_func_data{extension}").symlink_to(os.path.abspath(bold_files[0]))
+        return
+    bold = open_bold(bold_files)
+    data = np.array([np.array(volume, np.float32) for volume in bold.read()])
+    save_image(bold.space.image(data.T), folder / "filtered_func_data.nii.gz")

@@ -1,0 +1,236 @@
+"""Apply a Stats Model's run node to one run, through pybids' transformations."""
+
+import json
+import re
+from dataclasses import dataclass, field
+from fnmatch import filter as matching
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from .confounds import confound_values, current_name, open_confounds
+from .tables import Table, read_table
+
+_INTERCEPT = (1, "1", "intercept")
+_FINE = 20  # samples a volume, for events that the model leaves unconvolved
+
+
+@dataclass
+class Applied:
+    """A run as `session_info`, with Nipype's contrast tuples."""
+
+    session: dict[str, Any] = field(default_factory=lambda: {"cond": [], "regress": []})
+    contrasts: list[Any] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _column(table: Table, name: str) -> Any:
+    import pandas as pd
+
+    try:
+        return table.numbers(name)
+    except InputError:
+        return pd.Series(
+            [None if cell in ("", "n/a") else cell for cell in table.text(name)], dtype=object
+        )
+
+
+def _collection(
+    events: str, confounds: str | None, node: dict[str, Any], tr: float, volumes: int
+) -> Any:
+    import pandas as pd
+    from bids.variables import BIDSRunVariableCollection, DenseRunVariable, SparseRunVariable
+    from bids.variables.entities import RunInfo
+
+    info, table = RunInfo({"run": 1}, tr * volumes, tr, None, volumes), read_table(events, "onset")
+    times, variables = {name: table.numbers(name) for name in ("onset", "duration")}, []
+    for name in (name for name in table.names if name and name != table.find("onset")):
+        frame = pd.DataFrame(times | {"amplitude": _column(table, name), "run": 1}).dropna(
+            subset="amplitude"
+        )
+        if len(frame):
+            variables.append(SparseRunVariable(name, frame.reset_index(drop=True), info, "events"))
+    if confounds:
+        columns = open_confounds(confounds, volumes)
+        for word in dict.fromkeys(
+            re.findall(r'"([^"]+)"', json.dumps(node))
+        ):  # only those that it names
+            for name in matching(columns.names, word) or [word]:
+                taken = any(variable.name == name for variable in variables)
+                if (
+                    not taken
+                    and (values := confound_values(columns, current_name(name))) is not None
+                ):
+                    variables.append(DenseRunVariable(name, values, info, "regressors", 1 / tr))
+    if not variables:
+        raise InputError(f"{events} has no events for the model to use.")
+    return BIDSRunVariableCollection(variables)
+
+
+def _expand(patterns: list[Any], names: Any) -> list[str]:
+    return [
+        n
+        for p in patterns
+        if p not in _INTERCEPT
+        for n in ([p] if p in names else matching(list(names), p) or [p])
+    ]
+
+
+def _transform(collection: Any, node: dict[str, Any], source: str, notes: list[str]) -> set[str]:
+    """Run the instructions; returns the variables that they convolve, which we convolve instead."""
+    from bids.modeling.transformations import TransformerManager
+
+    convolved: set[str] = set()
+    for given in (node.get("Transformations") or {}).get("Instructions", ()):
+        step = {key[:1].upper() + key[1:]: value for key, value in dict(given).items()}
+        name = str(step.get("Name"))[:1].upper() + str(step.get("Name"))[1:]
+        inputs = _expand(_as_list(step.get("Input")), collection.variables)
+        present = [each for each in inputs if each in collection.variables]
+        if name == "Convolve":
+            outputs = dict(zip(inputs, _as_list(step.get("Output")) or inputs, strict=False))
+            for old, new in outputs.items():
+                if old in present and old != new:
+                    collection.variables[new] = collection.variables[old].clone(name=new)
+            convolved |= set(outputs.values())
+            extras = [
+                f"{k}={v}"
+                for k, v in step.items()
+                if k not in ("Name", "Input", "Output", "Description") and v and v != "spm"
+            ]
+            if extras:
+                notes.append(
+                    f"The model's Convolve option {listing(extras)} is not applied; see --method "
+                    "and --hrf."
+                )
+            continue
+        if late := convolved.intersection(inputs) if name not in ("Select", "Delete") else None:
+            raise InputError(
+                f"The model's instruction {name!r} cannot be run on {listing(sorted(late))} after "
+                "Convolve, "
+                "because each method does its own convolution. Move it before Convolve."
+            )
+        # A level that one run lacks is simply never true there.
+        partial = {"Input": present} if name == "Or" and present else {}
+        if name == "And" and present != inputs:
+            continue
+        try:
+            TransformerManager(keep_history=False).transform(
+                collection, [step | partial | {"Name": name}]
+            )
+        except Exception as error:
+            raise InputError(
+                f"{source}: the model's instruction {name!r} failed ({error})."
+            ) from None
+    return convolved | set(
+        _expand((node["Model"].get("HRF") or {}).get("Variables", []), collection.variables)
+    )
+
+
+def _events(variable: Any, source: str) -> tuple[Array, Array, Array]:
+    """Onsets, durations and amplitudes; a dense variable becomes its stretches of one value."""
+    try:
+        values = np.asarray(variable.values, float).ravel()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{source}: the variable {variable.name!r} is text. Apply Factor to it."
+        ) from None
+    if hasattr(variable, "onset"):
+        onsets, durations = variable.onset.astype(float), variable.duration.astype(float)
+    else:
+        starts = np.flatnonzero(np.diff(values, prepend=np.nan))
+        onsets, durations = (
+            a / variable.sampling_rate for a in (starts, np.diff(starts, append=len(values)))
+        )
+        values = values[starts]
+    real = np.nan_to_num(values) != 0
+    if not np.isfinite([onsets[real], durations[real]]).all():
+        raise InputError(
+            f"{source}: an event of {variable.name!r} has an onset or duration of n/a."
+        )
+    return onsets[real], durations[real], values[real]
+
+
+def _sampled(events: tuple[Array, Array, Array], tr: float, volumes: int) -> Array:
+    """Each volume's mean of a boxcar."""
+    onsets, durations, amplitudes = events
+    edges = np.arange(volumes + 1)[:, None] * tr
+    return np.diff(np.clip(edges - onsets, 0, np.maximum(durations, tr / _FINE)) @ amplitudes) / tr
+
+
+def _contrasts(node: dict[str, Any], of_interest: list[str], notes: list[str]) -> list[Any]:
+    contrasts: list[Any] = []
+    if (dummies := node.get("DummyContrasts")) is not None:
+        names = [name for name in dummies.get("Contrasts") or of_interest if name not in _INTERCEPT]
+        contrasts += [(name, "T", [name], [1.0]) for name in names]
+        if not dummies.get("Contrasts"):
+            notes.append(
+                "The model's DummyContrasts are made for its event variables, not its confounds."
+            )
+    for each in node.get("Contrasts") or ():
+        names = ["constant" if name in _INTERCEPT else name for name in each["ConditionList"]]
+        table = (
+            each["Weights"]
+            if each["Weights"] and isinstance(each["Weights"][0], list)
+            else [each["Weights"]]
+        )
+        try:
+            rows = [(each["Name"], "T", names, [float(Fraction(w)) for w in row]) for row in table]
+        except (ValueError, ZeroDivisionError):
+            raise InputError(
+                f"The model's contrast {each['Name']!r} has a weight that is no number."
+            ) from None
+        contrasts = [other for other in contrasts if other[0] != each["Name"]]
+        contrasts.append(
+            (each["Name"], "F", rows) if each["Test"] == "F" or len(rows) > 1 else rows[0]
+        )
+    return contrasts
+
+
+def apply_node(
+    node: dict[str, Any], events: str, confounds: str | None, tr: float, volumes: int
+) -> Applied:
+    """Convolved variables become conditions, so that every method applies to them."""
+    applied, of_interest = Applied(), []
+    collection = _collection(events, confounds, node, tr, volumes)
+    convolved = _transform(collection, node, events, applied.notes)
+    for name in _expand(node["Model"]["X"], collection.variables):
+        variable = collection.variables.get(name)
+        if variable is None and set(name) & set("*?"):
+            continue
+        if variable is None and name not in convolved:
+            raise InputError(
+                f"{events}: the model needs {name!r}, and the run has only "
+                f"{listing(collection.variables)}."
+            )
+        found = ([], [], []) if variable is None else _events(variable, events)
+        from_events = name in convolved or variable.source == "events"
+        of_interest += [name] * from_events
+        if name in convolved:
+            fields = (np.asarray(values).tolist() for values in found)
+            applied.session["cond"].append(
+                dict(zip(("name", "onset", "duration", "amplitudes"), (name, *fields), strict=True))
+            )
+            continue
+        values = _sampled(_events(variable, events), tr, volumes).round(12)
+        applied.session["regress"].append(
+            {"name": name, "val": values.tolist(), "interest": from_events}
+        )
+        if from_events:
+            applied.notes.append(
+                f"The model does not convolve {name!r}, so it is fitted as a plain boxcar. Add "
+                "Convolve."
+            )
+    cutoff = (node["Model"].get("Options") or {}).get("HighPassFilterCutoffHz")
+    if any(re.fullmatch(r"[cC]osine_?\d+", each["name"]) for each in applied.session["regress"]):
+        applied.session["hpf"] = 0.0
+    if cutoff:
+        applied.session["hpf"] = 1 / cutoff
+    applied.contrasts = _contrasts(node, of_interest, applied.notes)
+    return applied

@@ -1,0 +1,141 @@
+"""Put results into the output folder whole, and take away only what we wrote there before.
+
+Every file is first copied to a hidden folder beside its place, so a full disk or a kill changes
+nothing. Then come renames alone. A manifest lists our files, and says while they are under way.
+"""
+
+import fcntl
+import os
+import shutil
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from isal import isal_zlib
+
+from ..errors import ExitCode, InputError, listing
+from .documents import read_document, write_document
+
+
+def check_writable(out: Path) -> None:
+    """Refuse at once a folder that results could never be written to."""
+    existing = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        cause = "cannot be written to" if existing.is_dir() else "is not a folder"
+        raise InputError(f"{existing} {cause}. Choose another folder.", ExitCode.CANNOT_WRITE)
+
+
+def _fingerprint(path: Path) -> str:
+    if path.is_symlink():
+        return f"link:{os.readlink(path)}"
+    checksum = 0
+    with open(path, "rb") as file:
+        while chunk := file.read(1 << 22):
+            checksum = isal_zlib.crc32(chunk, checksum)
+    return f"{path.stat().st_size}:{checksum:08x}"
+
+
+def _every_file(sources: Mapping[str, Path]) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    for name, source in sources.items():
+        inner = [p for p in sorted(source.rglob("*")) if not p.is_dir()] if source.is_dir() else []
+        files |= {f"{name}/{p.relative_to(source)}": p for p in inner} or {name: source}
+    return files
+
+
+@contextmanager
+def _exclusive(folder: Path) -> Iterator[None]:
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(handle)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and SIGTERM until the block ends."""
+    held: list[int] = []
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
+    before = {n: signal.signal(n, lambda number, _: held.append(number)) for n in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        for caught in held[:1]:
+            signal.raise_signal(caught)
+
+
+def _ours(out: Path, manifest: Path) -> dict[str, list[str]]:
+    """The files of earlier runs that are still as we wrote them."""
+    listed: dict[str, Any] = (
+        read_document(manifest, "manifest")["files"] if manifest.exists() else {}
+    )
+    return {
+        name: prints
+        for name, prints in listed.items()
+        if not os.path.isabs(name) and ".." not in Path(name).parts
+        if (out / name).is_symlink() or (out / name).is_file()
+        if _fingerprint(out / name) in prints
+    }
+
+
+def _refuse_to_overwrite(out: Path, names: list[str], ours: Mapping[str, object]) -> None:
+    taken = [name for name in names if name not in ours and os.path.lexists(out / name)]
+    folders = {folder for name in names for folder in Path(name).parents}
+    taken += [str(folder) for folder in folders if (out / folder).is_file()]
+    if taken:
+        raise InputError(
+            f"{out} holds {listing(taken, 5)}, which this analysis did not write, or which changed "
+            "since. Nothing was replaced. Move these away, or choose another output folder.",
+            ExitCode.CANNOT_WRITE,
+        )
+
+
+def publish(sources: Mapping[str, Path], out: Path, key: str = "results") -> list[Path]:
+    """Copy files and folders to their names under `out`, replacing those of this `key`."""
+    files = _every_file(sources)
+    out.mkdir(parents=True, exist_ok=True)
+    manifest, staging = out / f".dmopt-{key}.json", out / f".dmopt-{key}.partial"
+    with _exclusive(out), _uninterrupted():
+        ours = _ours(out, manifest)
+        _refuse_to_overwrite(out, list(files), ours)
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir()
+        try:
+            staged = {name: staging / str(index) for index, name in enumerate(files)}
+            for name, source in files.items():
+                shutil.copyfile(source, staged[name], follow_symlinks=False)
+            new = {name: [_fingerprint(path)] for name, path in staged.items()}
+            both = {name: ours.get(name, []) + new.get(name, []) for name in ours | new}
+            during = write_document(
+                staging / "during", "manifest", {"complete": False, "files": both}
+            )
+            after = write_document(staging / "after", "manifest", {"complete": True, "files": new})
+            for name in files:
+                (out / name).parent.mkdir(parents=True, exist_ok=True)
+            during.replace(manifest)
+            _remove(out, [name for name in ours if name not in new], staged)
+            for name, path in staged.items():
+                path.replace(out / name)
+            after.replace(manifest)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+    return [out / name for name in files]
+
+
+def _remove(out: Path, stale: list[str], coming: Mapping[str, Path]) -> None:
+    needed = {folder for name in coming for folder in Path(name).parents}
+    for name in stale:
+        (out / name).unlink()
+        for folder in Path(name).parents:
+            if folder not in needed:
+                with suppress(OSError):  # it still holds something
+                    (out / folder).rmdir()

@@ -1,0 +1,171 @@
+"""Turn a BOLD run into a masked, smoothed and scaled float32 array."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ExitCode, InputError
+from ..options.first_level import DataOptions
+from ..resources import memory_limit
+from .images import Bold
+from .spaces import Grid, Region
+from .store import DiskArray
+
+_BRAIN_SHARE = 0.1  # of the bright voxels' intensity: FEAT's threshold for background
+_FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))
+_KERNEL_REACH = 4.0  # SDs; scipy's default
+
+
+@dataclass(frozen=True)
+class Series:
+    """`data` is volumes × locations; censored volumes hold zeros. `mean` is before scaling."""
+
+    data: Array | DiskArray
+    region: Region
+    mean: Array
+    notes: list[str]
+
+
+def _bright(values: Array) -> float | None:
+    """The intensity of bright tissue, or None where the data have no baseline."""
+    real = values[np.isfinite(values) & (values != 0)]
+    if not len(real):
+        return None
+    low, high = np.percentile(real, [2, 98])
+    return float(high) if -low < 0.25 * high else None
+
+
+def _likely_brain(volume: Array, bold: Bold) -> Array:
+    """A generous mask from one volume, so that the run need not be read twice."""
+    bright = _bright(volume) if isinstance(bold.space, Grid) else None
+    if bright is None:
+        return np.ones(len(volume), bool)
+    return ~(volume <= bright * _BRAIN_SHARE / 4)
+
+
+def _smoother(grid: Grid, fwhm: float) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Functions that blur a flat map, and that widen a mask to what its blur draws on."""
+    from scipy import ndimage
+
+    sds = fwhm * _FWHM_TO_SD / grid.voxel_sizes
+    box = 2 * (_KERNEL_REACH * sds + 0.5).astype(int) + 1
+    shape = grid.shape[::-1]
+    return (
+        lambda flat: ndimage.gaussian_filter(flat.reshape(shape), sds[::-1]).ravel(),
+        lambda mask: ndimage.maximum_filter(mask.reshape(shape), box[::-1]).ravel(),
+    )
+
+
+def _allocate(shape: tuple[int, int], spill: Path, memory: float | None) -> Array | DiskArray:
+    size = 4 * shape[0] * shape[1]
+    if size <= (memory_limit() if memory is None else memory) / 2:
+        return np.empty(shape, np.float32)
+    if size > shutil.disk_usage(spill.parent).free:
+        raise InputError(
+            f"The run needs {size / 1e9:.1f} GB, more than memory allows and more than is free in "
+            f"{spill.parent}. Choose another --work-dir.",
+            ExitCode.CANNOT_WRITE,
+        )
+    spill.unlink(missing_ok=True)
+    return DiskArray(spill, shape)
+
+
+def read_series(
+    bold: Bold,
+    mask: Array | None,
+    kept: Array,
+    options: DataOptions,
+    spill: Path,
+    memory: float | None = None,
+    threads: int = 1,
+) -> Series:
+    """Read a run once. If it needs over half of `memory` bytes, it goes to the file `spill`."""
+    volumes = ((row, volume) for row, volume in enumerate(bold.read(threads > 1)) if kept[row])
+    first = next(volumes)
+    target = _likely_brain(first[1], bold) if mask is None else mask
+    blur = None
+    wanted = target
+    if options.smoothing_fwhm and isinstance(bold.space, Grid):
+        blur, widen = _smoother(bold.space, options.smoothing_fwhm)
+        wanted = widen(target)
+    read = np.flatnonzero(wanted)
+    data = _allocate((bold.volumes, len(read)), spill, memory)
+    total = np.zeros(len(read))
+    low, high = np.full(len(read), np.inf, np.float32), np.full(len(read), -np.inf, np.float32)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for row, volume in chain([first], volumes):
+            data[row] = values = volume.take(read).astype(np.float32, copy=False)
+            total += values
+            np.minimum(low, values, out=low)
+            np.maximum(high, values, out=high)
+        mean, extent = total / kept.sum(), high - low
+    sound = np.isfinite(mean) & (extent > 0)
+    inside, notes = _choose(bold, target[read], mask is None, sound, mean, extent, options)
+    prepare = _masker(read, sound, inside, blur, bold.space.size)
+    baseline = prepare(np.where(sound, mean, 0).astype(np.float32))
+    offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1)
+    shape = (bold.volumes, int(inside.sum()))
+    out = DiskArray(spill, shape, len(read)) if isinstance(data, DiskArray) else data[:, : shape[1]]
+    for row in range(bold.volumes):
+        out[row] = (prepare(data[row]) - offset) * gain if kept[row] else np.zeros(shape[1])
+    return Series(out, Region(bold.space, read[inside]), baseline, notes)
+
+
+def _choose(
+    bold: Bold,
+    target: Array,
+    automatic: bool,
+    sound: Array,
+    mean: Array,
+    extent: Array,
+    options: DataOptions,
+) -> tuple[Array, list[str]]:
+    """The voxels to analyse, and notes that count those left out."""
+    path, notes = bold.paths[0], []
+    if automatic:
+        bright = _bright(mean[sound]) if isinstance(bold.space, Grid) else None
+        if bright and len(mean) == bold.space.size and np.median(extent[sound]) > bright:
+            bright = None  # the means are only what rounding left of demeaned data
+        target = target & ~(mean <= _BRAIN_SHARE * bright) if bright else target & (extent != 0)
+    inside = target & sound
+    if not inside.any():
+        raise InputError(
+            f"{path}: every voxel in the mask is constant, NaN or infinite. Check the run and mask."
+        )
+    if (bad := int((target & ~sound).sum())) > 0:
+        notes.append(f"{path}: left out {bad} constant, NaN or infinite voxel(s).")
+    if options.scaling == "percent":
+        no_baseline = inside & (mean <= 0.1 * extent)
+        if 2 * no_baseline.sum() > inside.sum():
+            raise InputError(
+                f"{path} looks demeaned or z-scored: its voxels' means are near zero, so percent "
+                "signal change has no meaning. Pass --scaling none."
+            )
+        if no_baseline.any():
+            notes.append(f"{path}: left out {no_baseline.sum()} voxel(s) with a mean near zero.")
+        inside &= ~no_baseline
+    return inside, notes
+
+
+def _masker(
+    read: Array, sound: Array, inside: Array, blur: Callable[[Array], Array] | None, size: int
+) -> Callable[[Array], Array]:
+    """A function from a row as read to its values in the mask, smoothed over sound voxels alone."""
+    if blur is None:
+        keep = np.flatnonzero(inside)
+        return (lambda row: row) if inside.all() else (lambda row: row.take(keep))
+    sources, at, locations = np.flatnonzero(sound), read[sound], read[inside]
+    canvas = np.zeros(size, np.float32)
+    canvas[at] = 1
+    weight = blur(canvas).take(locations)
+
+    def smooth(row: Array) -> Array:
+        canvas[at] = row.take(sources)
+        return blur(canvas).take(locations) / weight
+
+    return smooth

@@ -1,0 +1,130 @@
+"""Where locations lie: a voxel grid, CIFTI grayordinates or a GIFTI surface.
+
+A location is an index into a flat map. Voxels are numbered in the order of a NIfTI file.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from ..arrays import Array
+
+_AFFINE_TOLERANCE = 0.01  # of a voxel, anywhere on the grid
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A volume's voxels."""
+
+    shape: tuple[int, int, int]
+    affine: Array
+    code: int = 2
+    extension = ".nii.gz"
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] * self.shape[2]
+
+    @property
+    def voxel_sizes(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def __str__(self) -> str:
+        sizes = " × ".join(f"{size:.3g}" for size in self.voxel_sizes)
+        origin = ", ".join(f"{x:.5g}" for x in self.affine[:3, 3])
+        axes = "".join(str(code) for code in nib.aff2axcodes(self.affine))
+        return f"{' × '.join(map(str, self.shape))} voxels of {sizes} mm, {axes} from ({origin})"
+
+    def matches(self, other: object) -> bool:
+        if not isinstance(other, Grid) or other.shape != self.shape:
+            return False
+        drift = np.abs(self.affine - other.affine)[:3] @ [*self.shape, 1]
+        return bool(drift.max() <= _AFFINE_TOLERANCE * self.voxel_sizes.min())
+
+    def unflatten(self, values: Array) -> Array:
+        return values.reshape(self.shape + values.shape[1:], order="F")
+
+    def image(self, values: Array) -> Any:
+        kind = nib.Nifti2Image if max(self.shape) > 32767 else nib.Nifti1Image
+        image = kind(self.unflatten(values), self.affine)
+        image.set_sform(self.affine, self.code)
+        image.set_qform(self.affine, self.code)
+        image.header.set_xyzt_units("mm", "sec")
+        return image
+
+
+@dataclass(frozen=True, eq=False)
+class Grayordinates:
+    """The brain models of a CIFTI file."""
+
+    axis: Any
+    extension = ".dscalar.nii"
+
+    @property
+    def size(self) -> int:
+        return len(self.axis)
+
+    def __str__(self) -> str:
+        return f"{self.size} CIFTI grayordinates"
+
+    def matches(self, other: object) -> bool:
+        return isinstance(other, Grayordinates) and bool(other.axis == self.axis)
+
+    def image(self, values: Array) -> Any:
+        image = nib.Cifti2Image(values[None], (nib.cifti2.ScalarAxis(["map"]), self.axis))
+        image.nifti_header.set_intent("ConnDenseScalar")
+        return image
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The vertices of a GIFTI file."""
+
+    size: int
+    structure: str = ""
+    extension = ".func.gii"
+
+    def __str__(self) -> str:
+        return f"{self.size} GIFTI vertices {self.structure}".strip()
+
+    def matches(self, other: object) -> bool:
+        if not isinstance(other, Surface) or other.size != self.size:
+            return False
+        return len({self.structure, other.structure} - {""}) < 2
+
+    def image(self, values: Array) -> Any:
+        meta = {"AnatomicalStructurePrimary": self.structure} if self.structure else {}
+        array = nib.gifti.GiftiDataArray(values.astype(np.float32))
+        return nib.GiftiImage(darrays=[array], meta=nib.gifti.GiftiMetaData(meta))
+
+
+Space = Grid | Grayordinates | Surface
+
+
+@dataclass(frozen=True)
+class Region:
+    """The sorted `locations` of a space that an analysis covers."""
+
+    space: Space
+    locations: Array
+
+    def spread(self, values: Array | float, fill: float = 0.0) -> Array:
+        """A flat float32 map of the whole space."""
+        whole = np.full((self.space.size, *np.shape(values)[1:]), fill, np.float32, order="F")
+        whole[self.locations] = values
+        return whole
+
+    def save(self, stem: Path, values: Array | float, fill: float = 0.0) -> Path:
+        """Write a map; the space decides the extension."""
+        path = stem.with_name(stem.name + self.space.extension)
+        return save_image(self.space.image(self.spread(values, fill)), path)
+
+
+def save_image(image: Any, path: Path) -> Path:
+    content = image.to_bytes()
+    path.write_bytes(igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)
+    return path

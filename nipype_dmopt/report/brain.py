@@ -1,0 +1,163 @@
+"""Maps as slices, their thresholds, and their clusters."""
+
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from scipy.special import ndtr
+
+from ..arrays import Array
+from ..io.spaces import Grid, Region
+from .canvas import BLUE, WIDTH, Picture, picture, short
+
+_SLICES = 6
+_CLUSTERS = 8
+_SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # the ends of a slice along each axis
+
+
+def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
+    """Where z passes Benjamini and Hochberg's threshold."""
+    p = 2 * ndtr(-np.abs(z)) if two_sided else ndtr(-z)
+    ordered = np.sort(p)
+    passing = ordered[ordered <= rate * np.arange(1, len(p) + 1) / len(p)]
+    return p <= passing.max(initial=-1.0)
+
+
+def position(region: Region, location: int) -> str:
+    if not isinstance(region.space, Grid):
+        return f"index {location}"
+    voxel = np.unravel_index(location, region.space.shape, order="F")
+    return ", ".join(str(round(x)) for x in (region.space.affine @ [*voxel, 1])[:3])
+
+
+def cluster_rows(region: Region, z: Array, shown: Array) -> list[dict[str, Any]]:
+    """The clusters of each sign with the highest peaks. A surface has no mesh here, so none."""
+    from scipy import ndimage
+
+    if not isinstance(region.space, Grid):
+        return []
+    found: list[tuple[int, int]] = []
+    for side in (shown & (z > 0), shown & (z < 0)):
+        labels = ndimage.label(region.space.unflatten(region.spread(side)))[0].ravel("F")[
+            region.locations
+        ]
+        members = np.flatnonzero(side)
+        members = members[np.argsort(-np.abs(z[members]))]
+        _, firsts, sizes = np.unique(labels[members], return_index=True, return_counts=True)
+        found += zip(members[firsts], sizes, strict=True)
+    found.sort(key=lambda cluster: -abs(z[cluster[0]]))
+    return [
+        {
+            "Peak (x, y, z in mm)": position(region, region.locations[peak]),
+            "Peak z": float(z[peak]),
+            "Voxels": int(size),
+        }
+        for peak, size in found[:_CLUSTERS]
+    ]
+
+
+def _colours(values: Array, signed: bool) -> tuple[str, tuple[float, float]]:
+    real = values[np.isfinite(values)]
+    if signed:
+        top = float(np.abs(real).max(initial=1e-9))
+        return "RdBu_r", (-top, top)
+    low, high = np.percentile(real, [1, 98]) if len(real) else (0.0, 1.0)
+    return "viridis", (low, max(high, low + 1e-6))
+
+
+def _mosaic(volume: Array, axis: int, levels: list[int], columns: int) -> Array:
+    tiles = [
+        np.pad(np.take(volume, level, axis).T[::-1], 1, constant_values=np.nan) for level in levels
+    ]
+    tiles += [np.full_like(tiles[0], np.nan)] * (-len(tiles) % columns)
+    return np.block([tiles[at : at + columns] for at in range(0, len(tiles), columns)])
+
+
+def _levels(inside: Array, strength: Array, axis: int, signed: bool) -> list[int]:
+    """One slice from each stretch of the brain: where a thresholded map is strongest."""
+    others = tuple(a for a in range(3) if a != axis)
+    area = inside.sum(axis=others)
+    best = np.nan_to_num(np.abs(strength)).max(axis=others) * signed
+    usable = np.flatnonzero((area > 0.1 * area.max()) | ((best == best.max()) & (best > 0)))
+    parts = np.array_split(usable, min(_SLICES, len(usable)))
+    return [
+        int(part[best[part].argmax() if best[part].any() else len(part) // 2]) for part in parts
+    ]
+
+
+def map_figure(
+    region: Region, values: Array, title: str, unit: str, background: Array | None = None
+) -> Picture:
+    """With a `background`, the values are signed and NaN where they are not shown."""
+    signed, space = background is not None, region.space
+    if not isinstance(space, Grid):
+
+        def along(axes: Any) -> None:
+            axes.plot(region.locations, values, ".", color=BLUE, markersize=2)
+            axes.set(
+                title=short(title, 60),
+                xlabel="vertex or grayordinate (index)",
+                ylabel=unit,
+                xlim=(0, space.size),
+            )
+
+        return picture(f"{title}: {unit} at each surface location", along)
+    turn = nib.io_orientation(space.affine)
+    affine = space.affine @ nib.orientations.inv_ornt_aff(turn, space.shape)
+    grey = np.zeros(len(values)) if background is None else background
+    over, under = (
+        nib.orientations.apply_orientation(space.unflatten(region.spread(v, np.nan)), turn)
+        for v in (values, grey)
+    )
+    seen = [
+        np.flatnonzero(np.isfinite(under).any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))
+    ]
+    box = tuple(slice(each[0], each[-1] + 1) for each in seen)
+    over, under, sizes = over[box], under[box], np.linalg.norm(affine[:3, :3], axis=0)
+    axis = int(np.argmin(over.shape)) if min(over.shape) < 3 <= over.shape[2] else 2
+    levels = _levels(np.isfinite(under), over, axis, signed)
+    columns, (across, up) = min(len(levels), 3), (a for a in range(3) if a != axis)
+    top, bottom = (_mosaic(volume, axis, levels, columns) for volume in (over, under))
+    aspect, rows = sizes[up] / sizes[across], -(-len(levels) // columns)
+
+    def paint(axes: Any) -> None:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        low, high = np.percentile(grey, [0, 98])
+        spread = (high - low) or 1.0
+        shade = np.nan_to_num(np.clip((bottom - low + spread) / (3.5 * spread), 0, 1)) * 255
+        colours, limits = _colours(values, signed)
+        image = ScalarMappable(Normalize(*limits), colours)
+        painted = image.to_rgba(np.nan_to_num(top), bytes=True)
+        painted[np.isnan(top), :3] = shade[np.isnan(top), None]
+        axes.imshow(painted, aspect=aspect, interpolation="nearest")
+        for index, level in enumerate(levels):
+            voxel = np.array([each.mean() for each in seen])
+            voxel[axis] = level + box[axis].start
+            place = (index % columns / columns + 0.01, 1 - index // columns / rows - 0.015)
+            label = f"{'xyz'[axis]} = {round((affine @ [*voxel, 1])[axis])} mm"
+            backing = {"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0}
+            axes.text(
+                *place,
+                label,
+                color="white",
+                fontsize=8,
+                va="top",
+                transform=axes.transAxes,
+                bbox=backing,
+            )
+        axes.set(
+            title=short(title, 55),
+            xticks=[-0.5, top.shape[1] - 0.5],
+            xticklabels=_SIDES[axis],
+            yticks=[],
+        )
+        axes.tick_params(length=0)
+        if np.isfinite(values).any():
+            axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=unit)
+
+    height = float(np.clip((WIDTH - 1.1) * aspect * top.shape[0] / top.shape[1], 1.6, 3.4)) + 0.65
+    return picture(
+        f"{title}: {len(levels)} slice(s), coloured by {unit}", paint, height, (0.1, 0.3, 1.0, 0.35)
+    )

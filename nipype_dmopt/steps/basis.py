@@ -1,0 +1,49 @@
+"""Convolve any events with an optimised HRF basis."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Array
+from ..io.documents import read_document
+from ..io.files import FilePath, sidecar_of
+from ..io.shapes import read_responses
+from ..model.events import convolve
+from ..model.hrf import canonical
+from .prepare import prepare_runs
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def convolve_basis(
+    basis_file: FilePath,
+    events_file: FilePath,
+    tr: float,
+    volumes: int,
+    slice_time_ref: float = 0.5,
+) -> "pd.DataFrame":
+    """The regressors for a `basis.tsv` from `dmopt optimize` (Example 6 of Pendse et al.).
+
+    The column named after a condition measures its amplitude, for an HRF of the canonical height.
+    `CONDITION_basis_2` and so on absorb the differences in shape. Drift is not included.
+    """
+    import pandas as pd
+
+    basis, sidecar = read_responses(basis_file, must_rise=False), sidecar_of(basis_file)
+    if sidecar.exists():  # turn the basis so that its contrast is its first coefficient
+        contrast = np.array(read_document(sidecar, "sidecar")["contrast"])
+        others = np.delete(np.eye(basis.count), np.abs(contrast).argmax(), axis=0)
+        basis = basis.combine(np.linalg.inv(np.vstack([contrast, others])))
+    inputs = {"events_files": events_file, "n_volumes": volumes, "allow_inestimable": True}
+    experiment = prepare_runs(inputs | {"tr": tr, "slice_time_ref": slice_time_ref})[0].experiment
+    columns: dict[str, Array] = {}
+    for condition in experiment.conditions:
+        regressors = convolve(condition, basis, experiment.frame_times)
+        regressors *= canonical().peak(0.0)  # the basis was made for HRFs that peak at 1
+        names = [
+            condition.name,
+            *(f"{condition.name}_basis_{i + 1}" for i in range(1, basis.count)),
+        ]
+        columns |= dict(zip(names, regressors.T, strict=True))
+    return pd.DataFrame(columns)

@@ -1,0 +1,197 @@
+"""Fit the low-rank model to subjects' statistics, and write what it finds."""
+
+from collections.abc import Sequence
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, spread_evenly
+from ..errors import InputError
+from ..io.documents import read_arrays, read_description
+from ..io.files import FilePath
+from ..io.images import open_bold
+from ..io.results import Writer
+from ..io.shapes import RunShapes, write_run_shapes
+from ..io.spaces import Grid, Region, save_image
+from ..io.tables import write_records, write_table
+from ..methods.adaptive.pool import Pool, pooled_shape
+from ..methods.lowrank.compare import Comparison, compare, differences
+from ..methods.lowrank.graph import Graph
+from ..model.contrasts import label_of
+from ..model.design import RunShape
+from ..model.splines import SplineBasis
+from ..options.lowrank import LowRankOptions, SplineOptions
+from .subjects import read_statistics, spline_basis
+
+_CLUSTERS_DESCRIBED = 50
+_SHAPE_VOXELS = 10_000
+_COLLINEAR = 0.01  # of the mean information, in the weakest mixture of conditions
+
+
+def _shared(files: Sequence[FilePath]) -> Array:
+    locations = reduce(np.intersect1d, (read_arrays(path, "locations")[0] for path in files))
+    if not len(locations):
+        raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
+    return locations
+
+
+def _write_model(
+    writer: Writer, region: Region, found: Comparison, basis: SplineBasis, names: list[str]
+) -> None:
+    times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
+    curves, shapes = basis.response(times), {"time": basis.times.round(6)}
+    for index, name in enumerate(names):
+        label = label_of(name)
+        image = region.space.image(region.spread((curves @ found.coefficients(index)).T))
+        image.header["toffset"] = times[0]
+        path = save_image(image, writer.folder / f"condition-{label}_hrf.nii.gz")
+        writer.add(path, condition=name, times=times, description="the response to a 1 s event")
+        writer.map(f"condition-{label}_V", region, found.amplitudes[:, index], condition=name)
+        shapes |= {
+            f"{name}_{p}": curve for p, curve in enumerate(basis.curves(found.shapes[index]).T, 1)
+        }
+    writer.add(write_table(writer.folder / "U.tsv", shapes), spline_coefficients=found.shapes)
+    writer.add(write_records(writer.folder / "penalty_path.tsv", found.selection.path))
+
+
+def _write_clusters(
+    writer: Writer, region: Region, found: Comparison, basis: SplineBasis, about: dict[str, Any]
+) -> list[dict[str, Any]]:
+    first, second = about["names"][:2]
+    height, latency = differences(found, basis, about["duration"])
+    direction = (
+        f"{first} minus {second}, for a trial of {about['duration']:g} s; 0 where not selected"
+    )
+    writer.map("height_difference", region, height, description=direction)
+    writer.map("latency_difference", region, latency, description=direction, units="s")
+    writer.map("clusters", region, found.clusters, description="clusters, numbered by falling size")
+    lags = basis.response.trial_lags(about["duration"])
+    trials, curves, rows = (
+        basis.response.trial(lags, about["duration"]),
+        {"time": lags.round(6)},
+        [],
+    )
+    for number in range(1, min(found.clusters.max(), _CLUSTERS_DESCRIBED) + 1):
+        own = np.flatnonzero(found.clusters == number)
+        for index, name in enumerate((first, second)):
+            curves[f"cluster{number}_{name}"] = trials @ found.coefficients(index, own).mean(axis=1)
+        row = {
+            "cluster": number,
+            "voxels": len(own),
+            "location": region.locations[own[len(own) // 2]],
+        }
+        row |= {"height_difference": height[own].mean(), "latency_difference": latency[own].mean()}
+        rows.append(
+            row | ({"corrected_p": found.test.corrected_p[own].min()} if found.test else {})
+        )
+    writer.add(write_table(writer.folder / "cluster_responses.tsv", curves))
+    return rows
+
+
+def _warnings(found: Comparison, options: LowRankOptions) -> list[str]:
+    notes = []
+    if options.selection != "permutation":
+        notes.append(
+            f"--selection {options.selection} controls no error rate: it can select voxels in "
+            "pure noise."
+        )
+    model, rank = found.selection.model, found.amplitudes.shape[2]
+    leading = model.rotation @ model.lasso(model.start.shapes).hessian @ model.rotation.T
+    information = np.linalg.eigvalsh(leading[::rank, ::rank])
+    if information[0] < _COLLINEAR * information.mean():
+        notes.append(
+            "The conditions nearly fill the run, so each one's own response is poorly determined, "
+            "and with it the maps of height and latency. Their difference is still tested validly."
+        )
+    return notes
+
+
+def compare_subjects(
+    files: Sequence[FilePath], options: LowRankOptions, folder: Path, threads: int = 1
+) -> Writer:
+    """Write selected_mask.nii.gz, the other maps and tables, and summary.json."""
+    every = [read_description(path, "statistics") for path in files]
+    about: dict[str, Any] = every[0] | {
+        "duration": float(np.median([each["duration"] for each in every]))
+    }
+    space, basis = open_bold(about["bold"]).space, spline_basis(SplineOptions.of(about["settings"]))
+    if not isinstance(space, Grid):
+        raise InputError("The comparison needs volumes.")
+    region = Region(space, _shared(files))
+    subjects = (read_statistics(path, region.locations) for path in files)
+    found = compare(subjects, basis, Graph.of(space.shape, region.locations), options, threads)
+    inputs = [run for each in every for run in each["inputs"]]
+    writer = Writer(folder, {"settings": about["settings"] | options.values(), "inputs": inputs})
+    selection, (own, mean) = found.selection, read_arrays(files[0], "locations", "mean")
+    writer.map(
+        "selected_mask", region, selection.selected, description="where the two responses differ"
+    )
+    writer.map("mask", region, 1.0, description="the voxels analysed")
+    writer.map(
+        "background",
+        region,
+        mean[np.searchsorted(own, region.locations)],
+        description="the first run's mean",
+    )
+    writer.map(
+        "penalty_entry",
+        region,
+        selection.entry,
+        description="the highest share of μ that selects the voxel",
+    )
+    if found.test:
+        writer.map(
+            "corrected_p",
+            region,
+            found.test.corrected_p,
+            1.0,
+            description="family-wise corrected p",
+        )
+        writer.map(
+            "statistic",
+            region,
+            found.test.statistic,
+            description="the permutation test's statistic",
+        )
+    _write_model(writer, region, found, basis, about["names"])
+    summary = {
+        "conditions": about["names"][:2],
+        "subjects": len(files),
+        "voxels": len(region.locations),
+        "selected_voxels": selection.selected.sum(),
+        "cluster_count": found.clusters.max(),
+        "clusters": _write_clusters(writer, region, found, basis, about),
+        "trial_duration": about["duration"],
+        "penalties": selection.penalties,
+        "permutations": found.test and found.test.permutations,
+        "objective_trace": selection.state.trace,
+        "extension": space.extension,
+        "warnings": list(
+            dict.fromkeys([*_warnings(found, options), *(n for e in every for n in e["notes"])])
+        ),
+    }
+    writer.summary("comparison", summary)
+    return writer
+
+
+def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
+    """For each subject, the rank-one shape of all the others; canonical where they show none."""
+    about, locations = read_description(files[0], "statistics"), _shared(files)
+    basis = spline_basis(SplineOptions.of(about["settings"]))
+    sample = locations[spread_evenly(len(locations), _SHAPE_VOXELS)]
+
+    def pool(path: FilePath) -> Pool:
+        found = read_statistics(path, sample)
+        return Pool(found.gram, found.cross.astype(float), found.squares, found.dof)
+
+    total, paths = reduce(Pool.plus, map(pool, files)), []
+    for number, path in enumerate(files, 1):
+        shape = pooled_shape(total.plus(pool(path), -1), basis) if len(files) > 1 else None
+        whole = None
+        if shape is not None:
+            whole = RunShape((basis.response.combine(basis.orient(shape, about["duration"])[0]),))
+        shapes = RunShapes(whole, inference="other subjects", settings={"method": "low-rank"})
+        paths.append(write_run_shapes(folder / f"subject-{number}_shapes.json", shapes))
+    return paths

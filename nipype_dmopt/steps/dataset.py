@@ -1,0 +1,169 @@
+"""Turn a BIDS dataset into analyses: one for each subject, task and space."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..errors import ExitCode, InputError, listing
+from ..io import bids
+from ..io.clock import read_clock
+from ..io.images import open_bold
+from ..io.model_variables import apply_node
+from ..io.stats_model import StatsModel
+from ..io.tables import read_table
+from ..model.contrasts import label_of
+from ..options.first_level import TimingOptions
+
+_POOLED = ("run", "dir")  # other entities keep runs apart: they may be the same data again
+
+
+@dataclass(frozen=True)
+class Query:
+    bids_dir: Path
+    derivatives: Path
+    subjects: Sequence[str]
+    filters: Sequence[Mapping[str, Any]]
+    space: str | None
+    sessions_apart: bool
+    task_was_named: bool
+
+
+@dataclass
+class Analysis:
+    """Runs that are combined. `prefix` starts the names of their combined maps."""
+
+    subject: str
+    prefix: str
+    runs: list[bids.Paired]
+    node: dict[str, Any] | None = None
+    tag: str = ""  # tells apart the run nodes of a model that has several
+
+    @property
+    def run_prefixes(self) -> list[str]:
+        return [bids.prefix_of(run.bold.written) + self.tag for run in self.runs]
+
+    def sessions(self) -> dict[str, list[int]]:
+        """The prefix and runs of each session."""
+        found = defaultdict(list)
+        for index, run in enumerate(self.runs):
+            if "ses" in run.bold.written:
+                found[bids.prefix_of(run.bold.written, _POOLED) + self.tag].append(index)
+        return dict(found)
+
+
+@dataclass
+class Found:
+    analyses: list[Analysis] = field(default_factory=list)
+    failures: dict[str, InputError] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def _has_events(run: bids.Paired) -> bool:
+    try:
+        return bool(run.events and read_table(run.events, "onset").rows)
+    except InputError:
+        return True  # a broken file is this analysis's failure, and is reported as such later
+
+
+def _subject(
+    query: Query, subject: str, runs: list[bids.Paired], model: StatsModel | None, found: Found
+) -> None:
+    groups = defaultdict(list)
+    for run in sorted(
+        runs, key=lambda run: [value.zfill(9) for value in run.bold.entities.values()]
+    ):
+        groups[
+            bids.prefix_of(run.bold.written, _POOLED + (() if query.sessions_apart else ("ses",)))
+        ].append(run)
+    nodes: Sequence[Any] = model.run_nodes if model else [None]
+    for prefix, own in groups.items():
+        if not query.task_was_named and not any(map(_has_events, own)):
+            found.notes.append(f"Skipped {prefix[:-1]}, which has no events.")
+        elif len({tuple(sorted(run.bold.entities.items())) for run in own}) < len(own):
+            names = listing(run.bold.path.name for run in own)
+            found.failures[prefix[:-1]] = InputError(
+                f"Some of {names} are the same run. Choose with --bids-filter-file."
+            )
+        else:
+            for node in nodes:
+                tag = f"node-{label_of(node['Name'])}_" if len(nodes) > 1 else ""
+                found.analyses.append(Analysis(subject, prefix + tag, own, node, tag))
+
+
+def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
+    """One subject's broken files do not stop the others."""
+    derived = bids.index(query.derivatives, query.subjects)
+    raw = (
+        derived
+        if query.derivatives == query.bids_dir
+        else bids.index(query.bids_dir, query.subjects)
+    )
+    found, filters = Found(), [*query.filters, model.filters if model else {}]
+    subjects = sorted(filter(None, derived))
+    if missing := [label for label in query.subjects if label not in subjects]:
+        raise InputError(
+            f"{query.derivatives} has no subject {listing(missing)}.", ExitCode.NOTHING_MATCHED
+        )
+    for subject in subjects:
+        runs = bids.preprocessed_runs(derived[subject], filters)
+        if not runs:
+            found.notes.append(f"Skipped sub-{subject}, which has no matching preprocessed run.")
+            continue
+        try:
+            chosen = bids.in_space(runs, query.space)
+            around = [[*files.get(None, ()), *files.get(subject, ())] for files in (raw, derived)]
+            _subject(query, subject, [bids.pair(run, *around) for run in chosen], model, found)
+        except InputError as error:
+            found.failures[f"sub-{subject}"] = error
+            continue
+        elsewhere = {_acquisition(run) for run in runs} - {_acquisition(run) for run in chosen}
+        found.notes += [
+            f"Skipped {name}, which is only in another space." for name in sorted(elsewhere)
+        ]
+    if not found.analyses and not found.failures:
+        raise InputError(
+            f"No preprocessed run with events in {query.derivatives} matches the filters. "
+            + " ".join(found.notes[:3]),
+            ExitCode.NOTHING_MATCHED,
+        )
+    return found
+
+
+def _acquisition(run: bids.Entry) -> str:
+    return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort"))[:-1]
+
+
+def inputs_of(analysis: Analysis, values: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The workflow's inputs, and what the model's run node did not do."""
+    runs = analysis.runs
+    if lacking := [run.bold.path.name for run in runs if not run.events]:
+        raise InputError(
+            f"No events file matches {listing(lacking)}. Add one, or filter the run out.",
+            ExitCode.MISSING_INPUT,
+        )
+    inputs: dict[str, Any] = {
+        "bold_files": [str(run.bold.path) for run in runs],
+        "confounds_files": [run.confounds for run in runs],
+        "mask_files": [run.mask for run in runs],
+        "metadata": [run.metadata for run in runs],
+    }
+    if analysis.node is None:
+        notes = [
+            f"{r.bold.path.name} has no confounds file."
+            for r in runs
+            if not r.confounds and values["confound_strategy"] != "none"
+        ]
+        return inputs | {"events_files": [run.events for run in runs]}, notes
+    applied = []
+    for run in runs:
+        bold = open_bold(run.bold.path)
+        tr = read_clock(bold, TimingOptions.of(values), run.metadata)[0]
+        applied.append(apply_node(analysis.node, str(run.events), run.confounds, tr, bold.volumes))
+    contrasts = {each[0]: each for run in applied for each in run.contrasts}
+    inputs |= {
+        "session_info": [run.session for run in applied],
+        "contrasts": list(contrasts.values()),
+    }
+    return inputs, list(dict.fromkeys(note for run in applied for note in run.notes))

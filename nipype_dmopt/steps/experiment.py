@@ -1,0 +1,186 @@
+"""Build one run's experiment from its files, and check it against the scan."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, decompose, project_out
+from ..errors import ExitCode, InputError, listing
+from ..io.clock import read_clock
+from ..io.confounds import Confounds, read_confounds, read_outliers
+from ..io.events import Timing, read_events
+from ..io.images import Bold
+from ..io.nipype_model import read_session
+from ..io.ready_design import read_design_columns
+from ..io.spm_conditions import read_spm_conditions
+from ..limits import check_limit
+from ..model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, stack, unused_name
+from ..model.events import Condition, convolve
+from ..model.hrf import canonical
+from ..model.infusion import infusion_columns
+from ..options.first_level import BasisOptions, ConfoundOptions, TimingOptions
+from .sources import Source
+
+DEFAULT_HIGH_PASS = 128.0
+
+
+@dataclass(frozen=True)
+class Described:
+    """An experiment, with what the checks across runs need to know of it."""
+
+    experiment: Experiment
+    named: list[str]  # every condition that the files name, also those with no events
+    confounds: Confounds
+    resolved: dict[str, Any]
+    notes: list[str]
+
+
+def _timing(source: Source, ready: dict[str, Array], tr: float, options: TimingOptions) -> Timing:
+    if source.design:
+        return Timing(source.design, columns=ready, of_interest=list(ready), high_pass=0.0)
+    if source.session is not None:
+        return read_session(source.session, "The run's description", tr, options)
+    if len(source.events) == 1 and source.events[0].lower().endswith(".mat"):
+        return read_session(read_spm_conditions(source.events[0]), source.events[0], tr, options)
+    if source.events:
+        return read_events(source.events, options)
+    raise InputError("Say what happened in the run: give events or a design.", ExitCode.USAGE)
+
+
+def _check_times(timing: Timing, seconds: float) -> None:
+    onsets = np.concatenate([[], *(condition.onsets for condition in timing.conditions)])
+    late = int(np.sum(onsets >= seconds))
+    ends = f"the end of the scan at {seconds:g} s"
+    if 2 * late > len(onsets) and 10 * seconds < onsets.max() < 1500 * seconds:
+        raise InputError(
+            f"{timing.source}: the onsets look like milliseconds: they reach {onsets.max():g}, far "
+            f"past {ends}. Give onsets and durations in seconds."
+        )
+    if late and late == len(onsets):
+        raise InputError(
+            f"{timing.source}: all {late} events fall after {ends}. Onsets must count seconds "
+            "from the first stored volume; check the TR too."
+        )
+    if late:
+        timing.notes.append(
+            f"{timing.source}: {late} of {len(onsets)} events start after {ends}. "
+            "If the scan was not cut short, check the TR."
+        )
+    if long := [c.name for c in timing.conditions if (c.durations > seconds).any()]:
+        timing.notes.append(
+            f"{timing.source}: events of {listing(long)} last longer than the scan. "
+            "Check that durations are in seconds."
+        )
+
+
+def _is_seen(condition: Condition, frame_times: Array) -> bool:
+    """Whether the scan holds more than a sliver of the response to any event."""
+    if not condition.amplitudes.any():
+        return False
+    expected = canonical().peak(condition.median_duration) * np.abs(condition.amplitudes).max()
+    return bool(np.abs(convolve(condition, canonical(), frame_times)).max() > 0.02 * expected[0])
+
+
+def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confounds:
+    if source.confounds:
+        found = read_confounds(source.confounds, volumes, options)
+    elif not options.need_a_table:
+        found = Confounds(np.zeros(volumes, bool))
+    else:
+        raise InputError(
+            f"Confounds or censoring were asked for, but {listing(source.bold[:1])} has no "
+            "confounds file. Give one.",
+            ExitCode.MISSING_INPUT,
+        )
+    found.censored[: options.dummy_scans or 0] = True
+    if source.realignment:
+        motion = read_confounds(source.realignment, volumes, ConfoundOptions()).columns
+        found.columns |= {f"Realign{i + 1}": column for i, column in enumerate(motion.values())}
+    if source.outliers:
+        found.censored |= read_outliers(source.outliers, volumes)
+    return found
+
+
+def _nuisance(
+    confounds: dict[str, Array], drift: dict[str, Array], kept: Array, where: str, notes: list[str]
+) -> dict[str, Array]:
+    if len(confounds) + len(drift) + MIN_DOF >= kept.sum():
+        raise InputError(
+            f"{where} has {kept.sum()} usable volumes of {len(kept)}, too few for "
+            f"{len(confounds)} confound and {len(drift)} drift columns. Use fewer confounds, a "
+            "longer --high-pass, or less censoring."
+        )
+    drift = {unused_name(name, list(confounds)): column for name, column in drift.items()}
+    useful, dropped = prune_nuisance(drift | confounds, kept)
+    if dropped := [name for name in dropped if name in confounds]:
+        notes.append(f"{where}: dropped the constant or redundant confounds {listing(dropped)}.")
+    centred = {n: useful[n] - useful[n][kept].mean() for n in confounds if n in useful}
+    return centred | {name: column for name, column in drift.items() if name in useful}
+
+
+def describe(source: Source, bold: Bold | None, values: Mapping[str, Any]) -> Described:
+    """Read and check everything about a run but its voxels."""
+    options, basis = TimingOptions.of(values), BasisOptions.of(values)
+    volumes = bold.volumes if bold else source.volumes
+    ready = read_design_columns(source.design) if source.design else {}
+    if ready and not volumes:
+        volumes = len(next(iter(ready.values())))
+    if not volumes or volumes < 1:
+        raise InputError("Give a BOLD run or its number of volumes.", ExitCode.USAGE)
+    check_limit("volumes", volumes, "The run")
+    where = bold.paths[0] if bold else "The run"
+    if volumes == 1:
+        raise InputError(f"{where} has one volume. Give a 4D run, or all of its 3D files.")
+    tr, start, notes = read_clock(bold, options, source.metadata)
+    times = start + tr * np.arange(volumes)
+    if basis.infusion:
+        if source.events or source.design or source.session:
+            raise InputError("Give either an infusion or events, not both.", ExitCode.USAGE)
+        columns = infusion_columns(times, *basis.infusion, basis.infusion_delays)
+        timing = Timing("The infusion", columns=columns, of_interest=["infusion"], high_pass=0.0)
+    else:
+        timing = _timing(source, ready, tr, options)
+    _check_times(timing, volumes * tr)
+    for name, column in timing.columns.items():
+        if len(column) != volumes or not np.isfinite(column).all():
+            raise InputError(
+                f"{timing.source}: {name!r} has {np.isfinite(column).sum()} finite values, but "
+                f"{where} has {volumes} volumes. Check that the two belong together."
+            )
+    found = _confounds(source, volumes, ConfoundOptions.of(values))
+    regressors = {name: timing.columns[name] for name in timing.of_interest}
+    confounds = {n: c for n, c in timing.columns.items() if n not in regressors}
+    confounds |= {unused_name(name, list(confounds)): c for name, c in found.columns.items()}
+    for name in [name for name, column in confounds.items() if _is_spike(column)]:
+        found.censored |= confounds.pop(name) != 0
+    kept = ~found.censored
+    cutoffs = (options.high_pass, 0.0 if found.has_drift else None, timing.high_pass)
+    cutoff = next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
+    nuisance = _nuisance(confounds, cosine_drift(volumes, tr, cutoff), kept, where, notes)
+    constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])
+    named = [condition.name for condition in timing.conditions]
+    if np.abs(constant).max() > 1e-6:
+        nuisance[unused_name("constant", [*named, *regressors, *nuisance])] = np.ones(volumes)
+    conditions = tuple(c for c in timing.conditions if _is_seen(c, times[kept]))
+    if not conditions and not regressors:
+        raise InputError(
+            f"{timing.source} has no events that fall within the scan, so there is nothing to "
+            "model. Leave this run out."
+        )
+    resolved = {
+        "tr": tr,
+        "start_time": start,
+        "high_pass": cutoff,
+        "volumes": volumes,
+        "confounds": [name for name in confounds if name in nuisance],
+        "censored_volumes": np.flatnonzero(~kept).tolist(),
+    }
+    experiment = Experiment(tr, times, kept, conditions, regressors, nuisance)
+    return Described(experiment, named, found, resolved, notes + timing.notes + found.notes)
+
+
+def _is_spike(column: Array) -> bool:
+    """A column that marks one volume is censoring by another name."""
+    return np.count_nonzero(column) == 1 and column.max() == 1

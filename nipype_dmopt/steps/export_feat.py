@@ -1,0 +1,126 @@
+"""Write a run as a first-level `.feat` folder that a higher-level FEAT accepts."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..glm.estimates import RunEstimate, statistics, statistics_in_pieces
+from ..io.documents import read_arrays, write_document
+from ..io.feat import link_data, write_fsf, write_registration
+from ..io.results import ESTIMATES, Results
+from ..io.runs import Run
+from ..io.vest import write_design_con, write_design_fts, write_design_mat
+from ..methods.effective.regressor import feat_efficiency
+from ..methods.effective.thresholds import critical_t
+from ..model.contrasts import Contrast, contrast_weights
+from ..model.design import Design
+from ..options.sensitivity import ThresholdOptions
+from .export import FSL_BASELINE, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
+
+_NO_INFORMATION = 1e20  # a varcope that gives a missing contrast no weight, yet keeps its voxels
+
+
+def _t_contrasts(contrasts: tuple[Contrast, ...]) -> tuple[list[Contrast], Array]:
+    """The t contrasts, then any rows that only F tests have; and each F test's members."""
+    rows, members = [c for c in contrasts if c.kind == "t"], []
+    for test in (c for c in contrasts if c.kind == "F"):
+        own = []
+        for index in test.independent_rows():
+            known = [each.rows[0] for each in rows]
+            if test.rows[index] not in known:
+                rows.append(Contrast(f"{test.name} row {index + 1}", (test.rows[index],)))
+            own.append([*known, test.rows[index]].index(test.rows[index]))
+        members.append(own)
+    table = np.array([np.isin(np.arange(len(rows)), own) for own in members])
+    return rows, table.reshape(-1, len(rows))
+
+
+def _write_design(
+    folder: Path, run: Run, design: Design, names: list[str], weights: Array, f_tests: Array
+) -> list[int]:
+    """Write the design files; returns their columns, which are all but the constant."""
+    spiked = design.with_spikes()
+    varying = np.flatnonzero(np.ptp(spiked.matrix, axis=0) > 0)
+    matrix = (spiked.matrix - spiked.matrix.mean(axis=0))[:, varying]
+    weights = np.pad(weights, ((0, 0), (0, len(spiked.names) - len(design.names))))[:, varying]
+    defaults = ThresholdOptions()
+    drift = np.array([spiked.names[i].startswith(("drift_", "cosine")) for i in varying])
+    drift &= ~weights.any(axis=0)
+    found = feat_efficiency(
+        matrix[:, ~drift], weights[:, ~drift], defaults.autocorrelation, matrix[:, drift]
+    )
+    error = np.where(found.estimable, found.error, 0)
+    required = critical_t(defaults, found.dof) * defaults.noise * found.height * error
+    write_design_mat(folder / "design.mat", matrix)
+    write_design_con(
+        folder / "design.con", names, weights, PPheights=found.height, RequiredEffect=required
+    )
+    if len(f_tests):
+        write_design_fts(folder / "design.fts", f_tests)
+    settings = {
+        "tr": run.experiment.tr,
+        "npts": len(matrix),
+        "paradigm_hp": run.settings["high_pass"],
+        "critical_z": defaults.critical_z,
+        "noise": defaults.noise,
+        "noisear": defaults.autocorrelation,
+    }
+    columns = [spiked.names[i] for i in varying]
+    write_fsf(
+        folder / "design.fsf", settings, columns, dict(zip(names, weights, strict=True)), f_tests
+    )
+    return [int(i) for i in varying if i < len(design.names)]
+
+
+def export_feat(run: Run, results: Results, folder: Path) -> Path:
+    """Write `folder`. Contrasts have the same numbers in every run."""
+    region, design, dof = require_volumes(results), results.design.design, results.content["dof"]
+    try:
+        coefficients, covariance, model, variance = read_arrays(
+            results.path.with_name(ESTIMATES), "coefficients", "covariance", "model", "variance"
+        )
+    except KeyError:
+        raise InputError("A .feat folder needs a fit with keep_coefficients=True.") from None
+    scale = fsl_scale(results)
+    shutil.rmtree(folder, ignore_errors=True)
+    stats = folder / "stats"
+    stats.mkdir(parents=True)
+    contrasts, f_tests = _t_contrasts(run.contrasts)
+    found = [contrast_weights(contrast, design) for contrast in contrasts]
+    weights = np.vstack([np.zeros(len(design.names)) if each is None else each for each in found])
+
+    def estimate(rows: Array) -> RunEstimate:
+        return RunEstimate(
+            coefficients.T @ rows.T, rows @ covariance @ rows.T, model, variance, dof
+        )
+
+    missing = {"effect": 0.0, "variance": _NO_INFORMATION, "t": 0.0, "z": 0.0, "F": 0.0}
+    for number, row in enumerate(weights, 1):
+        maps = statistics(estimate(row[None]).at()) if row.any() else missing
+        write_fsl_t(stats, number, region, maps, scale)
+    for number, members in enumerate(f_tests, 1):
+        rows = weights[members]
+        complete = rows.any(axis=1).all()
+        maps = (
+            statistics_in_pieces(estimate(rows).at, len(model), len(rows), "F")[0]
+            if complete
+            else missing
+        )
+        write_fsl_f(stats, number, region, maps)
+    columns = _write_design(folder, run, design, [c.name for c in contrasts], weights, f_tests)
+    for number, column in enumerate(columns, 1):
+        region.save(stats / f"pe{number}", scale * coefficients[column])
+    region.save(stats / "sigmasquareds", scale**2 * variance)
+    (stats / "dof").write_text(f"{dof}\n")
+    mean = results.values("mean")
+    region.save(folder / "mask", 1.0)
+    region.save(folder / "example_func", mean)
+    region.save(folder / "mean_func", mean if scale == 1 else FSL_BASELINE)
+    write_registration(folder / "reg", region, mean)
+    link_data(folder, run.bold)
+    about = {key: results.content.get(key) for key in ("settings", "inputs", "optimistic")}
+    write_document(folder / "dmopt.json", "sidecar", about)
+    return folder

@@ -1,0 +1,65 @@
+"""Write simulated runs as the files that a user would have."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..io.spaces import Grid, save_image
+from ..io.tables import write_records
+from ..model.events import Condition
+from ..simulate import demo
+from ..simulate.studies import Simulated
+
+
+def write_image(path: Path, values: Array, tr: float = 0.0, voxel: float = 3.0) -> Path:
+    """A 3D or 4D array, centred on the origin."""
+    shape = (values.shape[0], values.shape[1], values.shape[2])
+    affine = np.diag([voxel, voxel, voxel, 1.0])
+    affine[:3, 3] = -voxel * (np.array(shape) // 2)
+    image = Grid(shape, affine).image(
+        values.reshape(-1, *values.shape[3:], order="F").astype(np.float32)
+    )
+    image.header["pixdim"][4] = tr
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return save_image(image, path)
+
+
+def write_events(path: Path, conditions: Sequence[Condition]) -> Path:
+    events = sorted(
+        (o, d, c.name) for c in conditions for o, d in zip(c.onsets, c.durations, strict=True)
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return write_records(
+        path, [{"onset": o, "duration": d, "trial_type": name} for o, d, name in events]
+    )
+
+
+def write_bold(path: Path, run: Simulated, shape: tuple[int, ...]) -> Path:
+    return write_image(path, run.data.T.reshape(*shape, -1), run.tr)
+
+
+def write_demo_study(folder: str | Path) -> list[dict[str, str]]:
+    """Simulate the demo's BIDS dataset; returns each subject's `bold`, `events` and `mask`."""
+    root, subjects = Path(folder).absolute(), []
+    derived = root / "derivatives" / "preproc"
+    for subject in range(1, demo.SUBJECTS + 1):
+        run, stem = demo.demo_run(subject), f"sub-{subject:02}/func/sub-{subject:02}_task-demo"
+        files = {
+            "events": write_events(root / f"{stem}_events.tsv", run.conditions),
+            "bold": write_bold(derived / f"{stem}_desc-preproc_bold.nii.gz", run, demo.SHAPE),
+            "mask": write_image(derived / f"{stem}_desc-brain_mask.nii.gz", demo.brain()),
+        }
+        subjects.append({name: str(path) for name, path in files.items()})
+    about = {"Name": "Simulated study", "BIDSVersion": "1.10.0"}
+    documents = {
+        root / "dataset_description.json": about,
+        root / "task-demo_bold.json": {"TaskName": "demo", "RepetitionTime": demo.TR},
+        derived / "dataset_description.json": about
+        | {"DatasetType": "derivative", "GeneratedBy": [{"Name": "simulation"}]},
+    }
+    for path, content in documents.items():
+        path.write_text(json.dumps(content, indent=2) + "\n")
+    return subjects

@@ -1,0 +1,114 @@
+"""Reduce each run to what AdaptiveSPM learns from, and read that back one run at a time."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..io.documents import read_arrays, read_description, write_arrays
+from ..io.files import FilePath
+from ..io.images import open_bold, read_map, read_mask
+from ..io.runs import Run
+from ..io.series import Series
+from ..methods.adaptive.folds import Fold, reduce_run, shape_basis
+from ..options.adaptive import LearningOptions
+
+_VOXELS = 20_000  # a shape has some twenty numbers, and neighbouring voxels repeat each other
+_VOXELS_A_PARCEL = 300
+_VOXEL_FILE = "voxels.npy"
+
+
+def check_learning(runs: Sequence[Run], options: LearningOptions) -> None:
+    """Refuse what cannot be learned from, before any long work."""
+    if not runs[0].bold:
+        raise InputError("Learning a shape needs at least one BOLD run.")
+    if not all(run.experiment.conditions for run in runs):
+        raise InputError(
+            "Learning a shape needs events, not a ready design. Use --method canonical."
+        )
+    shape_basis([run.experiment for run in runs], options)
+    _labels(runs[0], options)
+
+
+def _labels(run: Run, options: LearningOptions) -> Array:
+    """A flat map of parcels, with 0 between them and -1 where nothing is to be learned."""
+    bold = open_bold(run.bold)
+    labels = np.zeros(bold.space.size, int)
+    if options.parcels:
+        values = np.nan_to_num(read_map(options.parcels, bold)[0])
+        if not values.any() or values.min() < 0 or np.abs(values - values.round()).max() > 1e-3:
+            raise InputError(
+                f"{options.parcels} is not a label image: it needs whole numbers from 1."
+            )
+        labels = values.round().astype(int)
+    allowed = read_mask([options.learn_mask] if options.learn_mask else [], bold)
+    return labels if allowed is None else np.where(allowed, labels, -1)
+
+
+def _sample(locations: Array, labels: Array) -> Array:
+    """Voxels from every parcel, chosen by their place alone so that runs choose the same."""
+    lots = locations * ((np.sqrt(5) - 1) / 2) % 1
+    parcels = np.unique(labels[labels >= 0])
+    if not len(parcels):
+        raise InputError(
+            "--learn-mask shares no voxel with the analysis. Check that it is the right file."
+        )
+    share = max(_VOXELS // len(parcels), _VOXELS_A_PARCEL)
+    members = (np.flatnonzero(labels == label) for label in parcels)
+    return np.sort(np.concatenate([own[np.argsort(lots[own])[:share]] for own in members]))
+
+
+def summarize_run(
+    run: Run, series: Series, options: LearningOptions, noise_model: str, folder: Path
+) -> list[Path]:
+    """Write the run's summary; the first file is the one to pass on."""
+    labels = _labels(run, options)[series.region.locations]
+    sample = _sample(series.region.locations, labels)
+    names = [condition.name for condition in run.experiment.conditions]
+    basis = shape_basis([run.experiment], options)
+    fold = reduce_run(run.experiment, names, basis, series.data[:, sample], noise_model)
+    np.save(folder / _VOXEL_FILE, np.ascontiguousarray(fold.data.T))
+    arrays = {"regressors": fold.regressors, "nuisance": fold.nuisance, "labels": labels[sample]}
+    about = {"names": names}
+    index = write_arrays(
+        folder / "fold.npz", "fold", about, locations=series.region.locations[sample], **arrays
+    )
+    return [index, folder / _VOXEL_FILE]
+
+
+def shared_voxels(files: Sequence[FilePath]) -> tuple[Array, Array]:
+    """The locations that every run's summary has, and their labels."""
+    locations, labels = read_arrays(files[0], "locations", "labels")
+    for path in files[1:]:
+        shared = np.isin(locations, read_arrays(path, "locations")[0])
+        locations, labels = locations[shared], labels[shared]
+    if not len(locations):
+        raise InputError("The runs share no voxel to learn a shape from. Check their alignment.")
+    return locations, labels
+
+
+class StoredRuns(Sequence[Fold]):
+    """The runs' summaries at some locations, each loaded when it is asked for."""
+
+    def __init__(
+        self, files: Sequence[FilePath], names: Sequence[str], size: int, locations: Array
+    ) -> None:
+        self.files, self.names, self.size, self.locations = files, names, size, locations
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __getitem__(self, index: Any) -> Any:
+        path = Path(self.files[index])
+        own, nuisance, locations = read_arrays(path, "regressors", "nuisance", "locations")
+        if own.shape[2] != self.size:
+            raise InputError(
+                "--shape-form profile needs one TR in all runs. Use --shape-form convolved."
+            )
+        regressors = np.zeros((len(own), len(self.names), self.size))
+        regressors[:, [self.names.index(n) for n in read_description(path, "fold")["names"]]] = own
+        voxels = np.load(path.with_name(_VOXEL_FILE), mmap_mode="r")
+        return Fold(regressors, voxels[np.searchsorted(locations, self.locations)].T, nuisance)

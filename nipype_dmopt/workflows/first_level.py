@@ -1,0 +1,185 @@
+"""The first-level workflow."""
+
+import os
+from typing import Any
+
+from nipype import Node, Workflow
+
+from ..interfaces.adaptive import AdaptiveSPM, SummarizeRun
+from ..interfaces.first_level import MAP_OUTPUTS, BuildDesign, CombineRuns, FitRun, PrepareRuns
+from ..interfaces.optimizer import DesignOptimizer
+from ..interfaces.output import Export, ExportFeat, Publish, Report
+from ..options.adaptive import AdaptiveOptions, LearningOptions
+from ..options.checks import LEARNING, OPTIMIZING, first_level_values
+from ..options.first_level import FamilyOptions
+from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
+
+_MAPS = (*MAP_OUTPUTS, "mask_file", "summary_file")
+_FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
+_SPM = ("con_images", "spmT_images", "spmF_images")
+_OTHERS = ("design_files", "feat_dirs", "shape_file", "report")
+
+
+def init_first_level_wf(
+    *,
+    name: str = "first_level_wf",
+    out_dir: str | os.PathLike[str] | None = None,
+    report: bool = True,
+    tool_outputs: bool = True,
+    omp_nthreads: int = 1,
+    mem_gb: float = 2.0,
+    memory_limit_gb: float | None = None,
+    _naming: Naming | None = None,
+    **options: Any,
+) -> Workflow:
+    """Build the workflow that takes preprocessed runs to contrast maps.
+
+    Parameters
+    ----------
+    name
+        The workflow's name.
+    out_dir
+        Where to publish the results as `dmopt fit` does. Without it they stay in the work folder.
+    report
+        Write report.html.
+    tool_outputs
+        Write the outputs for FSL and SPM.
+    omp_nthreads, mem_gb
+        What the nodes that hold a run ask of the scheduler.
+    memory_limit_gb
+        A run that needs over half of this is fitted from disk. By default, what the job may use.
+    **options
+        Any model option of `dmopt fit`, with underscores: `method="hybrid"`, `smoothing_fwhm=5`.
+
+    Inputs
+    ------
+    bold_files, mask_files, confounds_files, realignment_parameters, outlier_files, contrasts, tr
+    and one of events_files, subject_info, session_info, or design_files with design_contrasts.
+
+    Outputs
+    -------
+    Lists with one file a contrast, for all runs combined. For FSL: copes, varcopes, tstats,
+    zstats, fstats, zfstats and dof_file. For SPM: con_images, spmT_images and spmF_images.
+    In our own units: effect_maps, variance_maps, t_maps, f_maps, z_maps, p_maps and required_maps.
+    Also mask_file, summary_file, design_files, feat_dirs, shape_file and report.
+    """
+    values, naming = first_level_values(options), _naming or Naming()
+    exports = values.get("export", ())
+    limit = {"memory_gb": memory_limit_gb} if memory_limit_gb else {}
+    node = NodeMaker(values | limit, omp_nthreads, mem_gb)
+    workflow = Workflow(name)
+    inputnode = identity("inputnode", RUN_FIELDS)
+    outputnode = identity("outputnode", (*_MAPS, *_FSL, *_SPM, *_OTHERS))
+    if "tr" in values:
+        inputnode.inputs.tr = values["tr"]
+
+    prepare = node(PrepareRuns(), "prepare", local=True)
+    learns = values["method"] in LEARNING
+    reads_first = learns and "shape" not in values
+    design = node(
+        DesignOptimizer() if values["method"] in OPTIMIZING else BuildDesign(),
+        "design",
+        over=["run_files", *["shapes_file"] * learns],
+        by_content=True,
+        only=[FamilyOptions],
+    )
+    fit = node(
+        FitRun(keep_coefficients="feat" in exports),
+        "fit",
+        over=["run_file", "model_file", *["series_file"] * reads_first],
+        heavy=True,
+        by_content=True,
+    )
+    combine = node(CombineRuns(notes=list(naming.notes)), "combine", heavy=True)
+    workflow.connect([
+        (inputnode, prepare, same(*RUN_FIELDS)),
+        (prepare, design, same("run_files")),
+        (prepare, fit, [("run_files", "run_file")]),
+        (design, fit, same("model_file")),
+        (fit, combine, [("summary_file", "summary_files")]),
+        (fit, outputnode, [("design_file", "design_files")]),
+        (combine, outputnode, same(*_MAPS)),
+    ])  # fmt: skip
+    if learns:
+        _add_learning(workflow, node, reads_first)
+    if tool_outputs or "spm" in exports:
+        export = node(Export(fsl=tool_outputs), "export")
+        workflow.connect([
+            (combine, export, same("summary_file")),
+            (export, outputnode, same(*_FSL, *_SPM)),
+        ])  # fmt: skip
+    if "feat" in exports:
+        feat = node(ExportFeat(), "feat", over=["run_file", "summary_file"], heavy=True)
+        workflow.connect([
+            (prepare, feat, [("run_files", "run_file")]),
+            (fit, feat, same("summary_file")),
+            (feat, outputnode, [("feat_dir", "feat_dirs")]),
+        ])  # fmt: skip
+    if report:
+        page = node(Report(title=naming.title), "report")
+        workflow.connect([
+            (combine, page, same("summary_file")),
+            (fit, page, [("summary_file", "run_summaries")]),
+            (page, outputnode, same("report")),
+        ])  # fmt: skip
+        _connect_if_there(workflow, "adapt", page, same("shape_file"))
+    if out_dir is not None:
+        _add_publishing(workflow, node, os.path.abspath(out_dir), naming, "spm" in exports)
+    return workflow
+
+
+def _connect_if_there(
+    workflow: Workflow, source: str, target: Node, links: list[tuple[str, str]]
+) -> None:
+    if found := workflow.get_node(source):
+        workflow.connect([(found, target, links)])
+
+
+def _add_learning(workflow: Workflow, node: NodeMaker, reads_first: bool) -> None:
+    """AdaptiveSPM gives each run's design, optimised or not, a shape learned without that run."""
+    prepare, design, fit, combine, outputnode = map(
+        workflow.get_node, ("prepare", "design", "fit", "combine", "outputnode")
+    )
+    adapt = node(
+        AdaptiveSPM(fit_maps=False), "adapt", heavy=True, only=[LearningOptions, AdaptiveOptions]
+    )
+    workflow.connect([
+        (prepare, adapt, same("run_files")),
+        (adapt, design, [("run_shapes", "shapes_file")]),
+        (adapt, combine, same("warnings")),
+        (adapt, outputnode, same("shape_file")),
+    ])  # fmt: skip
+    if reads_first:
+        read = node(SummarizeRun(), "read", over=["run_file"], heavy=True, by_content=True)
+        workflow.connect([
+            (prepare, read, [("run_files", "run_file")]),
+            (read, adapt, [("fold_file", "fold_files")]),
+            (read, fit, same("series_file")),
+        ])  # fmt: skip
+
+
+def _add_publishing(
+    workflow: Workflow, node: NodeMaker, out_dir: str, naming: Naming, spm: bool
+) -> None:
+    interface = Publish(
+        out_dir=out_dir,
+        key=naming.key,
+        prefix=naming.prefix,
+        part_prefixes=list(naming.run_prefixes),
+    )
+    publish = node(interface, "publish", local=True)
+    if naming.subsets:
+        subsets = node(CombineRuns(), "combine_subsets", over=["only"], heavy=True)
+        subsets.inputs.only = [tuple(indices) for indices in naming.subsets.values()]
+        publish.inputs.subset_prefixes = list(naming.subsets)
+        workflow.connect(workflow.get_node("fit"), "summary_file", subsets, "summary_files")
+    links = {
+        "combine": [("out_files", "files")],
+        "combine_subsets": [("out_files", "subset_files")],
+        "fit": [("out_files", "part_files")],
+        "adapt": same("shape_file", "shape_table"),
+        "feat": [("feat_dir", "feat_dirs")],
+        "report": same("report"),
+    }
+    for source, pairs in (links | ({"export": same("spm_files")} if spm else {})).items():
+        _connect_if_there(workflow, source, publish, pairs)

@@ -1,0 +1,82 @@
+"""Make nodes with their options, their resources and the caching that suits them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nipype import MapNode, Node
+from nipype.interfaces.utility import IdentityInterface
+
+from ..options.base import Options
+from ..steps.sources import PER_RUN
+
+RUN_FIELDS = ("bold_files", *PER_RUN, "contrasts", "tr")
+_LIGHT_GB = 0.5
+
+
+@dataclass(frozen=True)
+class Naming:
+    """Where results go under the output folder, and which subsets of runs to combine as well."""
+
+    key: str = "results"
+    prefix: str = ""
+    run_prefixes: Sequence[str] = ()
+    subsets: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    title: str = ""
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class NodeMaker:
+    """`values` go to every interface that has a trait for them."""
+
+    values: Mapping[str, Any]
+    threads: int
+    mem_gb: float
+
+    def __call__(
+        self,
+        interface: Any,
+        name: str,
+        *,
+        over: Sequence[str] = (),
+        heavy: bool = False,
+        local: bool = False,
+        by_content: bool = False,
+        only: Sequence[type[Options]] | None = None,
+    ) -> Node:
+        """A node, or a MapNode `over` some inputs; `only` limits it to some groups of options.
+
+        With `by_content`, its files are small and hashed whole, so a run whose description was
+        rewritten unchanged is not fitted again.
+        """
+        names = set(interface.inputs.trait_names())
+        if only is not None:
+            names &= {name for group in only for name, _, _ in group.declared()}
+        interface.inputs.trait_set(**{k: v for k, v in self.values.items() if k in names})
+        threads, memory = (self.threads, self.mem_gb) if heavy else (1, min(_LIGHT_GB, self.mem_gb))
+        resources = {
+            "name": name,
+            "n_procs": threads,
+            "mem_gb": memory,
+            "run_without_submitting": local,
+        }
+        node = MapNode(interface, list(over), **resources) if over else Node(interface, **resources)
+        node.interface.inputs.num_threads = threads
+        # Nipype does not pass a node's resources on to sbatch.
+        node.plugin_args = {
+            "sbatch_args": f" --cpus-per-task={threads} --mem={math.ceil(memory * 1024)}M"
+        }
+        execution = {"remove_unnecessary_outputs": "false"}  # later nodes read beside their inputs
+        node.config = {"execution": execution | ({"hash_method": "content"} if by_content else {})}
+        return node
+
+
+def identity(name: str, fields: Sequence[str]) -> Node:
+    return Node(IdentityInterface(list(fields), mandatory_inputs=False), name=name)
+
+
+def same(*names: str) -> list[tuple[str, str]]:
+    """Connections between outputs and inputs of the same name."""
+    return [(name, name) for name in names]
