@@ -1,0 +1,1 @@
+"""Long statistical checks, and speed and memory as ratios within one run."""

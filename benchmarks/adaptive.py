@@ -1,0 +1,100 @@
+"""AdaptiveSPM on Bai et al.'s simulation, and the hybrid on a subject who is late."""
+
+import json
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from sklearn.metrics import roc_auc_score
+
+from nipype_dmopt.io.shapes import read_responses
+from nipype_dmopt.simulate.designs import event_design
+from nipype_dmopt.simulate.studies import bai_study, simulate_run
+from nipype_dmopt.steps.simulated import write_bold, write_events
+
+from .common import fit, show, statmap
+
+
+def paper_simulation(work, form="profile", unit_norm=False, high_pass=0):
+    """The paper's model has no drift, so by default there is no filter."""
+    run, truth, profile = bai_study(np.random.default_rng(0), unit_norm)
+    files = (
+        [write_bold(work / "bold.nii", run, (30, 30, 10))],
+        [write_events(work / "events.tsv", run.conditions)],
+    )
+
+    def area(out):
+        return np.mean(
+            [roc_auc_score(own, statmap(out, f"task{i}").ravel()) for i, own in enumerate(truth, 1)]
+        )
+
+    figures, learned = (
+        {
+            "ROC area, canonical": area(
+                fit(work / "c", *files, "--method", "canonical", "--high-pass", high_pass)
+            )
+        },
+        [],
+    )
+    for start in ("flat", "canonical"):
+        out = fit(
+            work / "a",
+            *files,
+            "--method",
+            "adaptive",
+            "--shape-form",
+            form,
+            "--shape-start",
+            start,
+            "--high-pass",
+            high_pass,
+        )
+        shape = json.loads((out / "shape.json").read_text())
+        (work / "learned.json").write_text(json.dumps(shape | {"response": shape["learned"]}))
+        learned.append(
+            read_responses(work / "learned.json").trial((np.arange(30) + 0.5) * run.tr, 60.0)[:, 0]
+        )
+    return figures | {
+        "ROC area, adaptive": area(out),
+        "correlation with the truth": np.corrcoef(learned[1], profile)[0, 1],
+        "correlation between starts": np.corrcoef(*learned)[0, 1],
+        "adopted": shape["used"],
+    }
+
+
+def late_subject(work, seed=0, runs=3, amplitude=5.0):
+    """Each method's error of region means, and of voxels, where regions are 0.5 to 3.5 s late."""
+    rng, delays = np.random.default_rng(seed), np.repeat(np.linspace(0.5, 3.5, 7), 100)
+    amplitudes = np.pad(np.full((2, len(delays)), amplitude), ((0, 0), (0, 1300)))
+    bold, events = [], []
+    for index in range(runs):
+        conditions = event_design(rng, 400)
+        run = simulate_run(rng, conditions, 2.0, 200, amplitudes, np.pad(delays, (0, 1300)))
+        bold.append(write_bold(work / f"bold-{index}.nii", run, (20, 100, 1)))
+        events.append(write_events(work / f"events-{index}.tsv", conditions))
+    errors = {}
+    for method in ("canonical", "optimized", "adaptive", "hybrid"):
+        relative = (
+            statmap(fit(work / method, bold, events, "--method", method), "a", "effect")[:7]
+            / amplitude
+            - 1
+        )
+        errors[method] = np.array([np.abs(relative.mean(axis=1)).mean(), np.abs(relative).mean()])
+    return errors
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as folder:
+        work = Path(folder)
+        show("The paper's simulation, profile", paper_simulation(work))
+        show("The same, convolved", paper_simulation(work, "convolved"))
+        show(
+            "The same, convolved, with the default filter",
+            paper_simulation(work, "convolved", high_pass=128),
+        )
+        show("The same, profile, with columns of norm 1", paper_simulation(work, unit_norm=True))
+        trials = [late_subject(work, seed) for seed in range(4)]
+        show(
+            "A late subject: error of regions, and of voxels",
+            {m: np.mean([t[m] for t in trials], axis=0).round(3) for m in trials[0]},
+        )

@@ -1,0 +1,234 @@
+"""The first-level methods against nilearn, FILM, simulated truth, and real tasks."""
+
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import fsl
+import numpy as np
+import pandas as pd
+from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import FirstLevelModel, run_glm
+
+from nipype_dmopt.simulate.designs import event_design
+from nipype_dmopt.simulate.studies import simulate_run
+from nipype_dmopt.steps.simulated import write_bold, write_events
+
+from .common import DATA, dmopt, fit, haxby, load, show, statmap, top
+
+LOCALIZER = DATA / "localizer"
+FEAT = Path(fsl.__path__[0], "tests/testdata/test_feat/1stlevel_realdata.feat")
+OBJECTS = "bottle+cat+chair+face+house+scissors+scrambledpix+shoe"
+# Conditions, seconds between onsets, volumes and TR.
+RAPID_DESIGNS = [
+    ("ab", (2, 8), 200, 2.0),
+    ("a", (2, 8), 200, 2.0),
+    ("abcd", (2, 6), 300, 2.0),
+    ("ab", (2, 6), 600, 1.0),
+    ("ab", (3, 6), 120, 2.0),
+    ("ab", (4, 12), 400, 2.0),
+]
+
+
+def localizer(out, *flags):
+    bold, events = [LOCALIZER / "bold.nii.gz"], [LOCALIZER / "events_av.tsv"]
+    return fit(
+        out,
+        bold,
+        events,
+        "--mask",
+        LOCALIZER / "mask.nii.gz",
+        "--tr",
+        2.4,
+        "--contrast",
+        "av=audio-video",
+        *flags,
+    )
+
+
+def nilearn_z(bold, events, mask, tr, contrast):
+    model = FirstLevelModel(
+        t_r=tr, slice_time_ref=0.5, hrf_model="spm", high_pass=1 / 128, mask_img=mask
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit(bold, pd.read_csv(events, sep="\t")).compute_contrast(contrast).get_fdata()
+
+
+def against_nilearn(work):
+    """Differences are relative to each map's largest value."""
+    mask = load(LOCALIZER / "mask.nii.gz") > 0
+    out = localizer(
+        work / "ols",
+        "--method",
+        "canonical",
+        "--noise-model",
+        "ols",
+        "--contrast",
+        "any=audio;video",
+    )
+    design, data = (
+        pd.read_csv(out / "run-1/design.tsv", sep="\t").to_numpy(),
+        load(LOCALIZER / "bold.nii.gz")[mask].T,
+    )
+    fitted, rows = (
+        run_glm(100 * (data / data.mean(axis=0) - 1), design, "ols"),
+        np.eye(design.shape[1]),
+    )
+    t, f = (
+        compute_contrast(*fitted, rows[0] - rows[1], "t"),
+        compute_contrast(*fitted, rows[:2], "F"),
+    )
+    theirs = {
+        ("av", "effect"): t.effect_size(),
+        ("av", "variance"): t.effect_variance(),
+        ("av", "t"): t.stat(),
+        ("any", "F"): f.stat(),
+    }
+    worst = max(
+        np.abs(statmap(out, *key)[mask] - v).max() / np.abs(v).max() for key, v in theirs.items()
+    )
+    ours = statmap(localizer(work / "ar1", "--method", "canonical", "--noise-model", "ar1"), "av")
+    z = nilearn_z(
+        LOCALIZER / "bold.nii.gz",
+        LOCALIZER / "events_av.tsv",
+        LOCALIZER / "mask.nii.gz",
+        2.4,
+        "audio-video",
+    )
+    return {
+        "OLS: largest relative difference": worst,
+        "AR(1): correlation of z": np.corrcoef(ours[mask], z[mask])[0, 1],
+    }
+
+
+def against_film(work, noise_model="arma11"):
+    out, mask = work / f"film-{noise_model}", load(FEAT / "mask.nii.gz") > 0
+    dmopt(
+        "fit",
+        "--bold",
+        FEAT / "filtered_func_data.nii.gz",
+        "--design",
+        FEAT / "design.mat",
+        "--mask",
+        FEAT / "mask.nii.gz",
+        "--tr",
+        3,
+        "--noise-model",
+        noise_model,
+        "--out",
+        out,
+        "--no-report",
+    )
+    labels = [
+        line.split()[1]
+        for line in (FEAT / "design.con").read_text().splitlines()
+        if "ContrastName" in line
+    ]
+    return {
+        f"{label}: correlation with {theirs}": np.corrcoef(
+            statmap(out, label, stat)[mask], load(FEAT / f"stats/{theirs}{i}.nii.gz")[mask]
+        )[0, 1]
+        for i, label in enumerate(labels, 1)
+        for stat, theirs in (("effect", "cope"), ("t", "tstat"))
+    }
+
+
+def shifted_responses(work, design, seed=0, everything_responds=True):
+    """The first condition's error ratio, gain and z kept, with the HRF from −2 to +2 s late."""
+    names, gaps, volumes, tr = design
+    rng, count, amplitude = np.random.default_rng(seed), 400, 3.0
+    conditions, delays = (
+        event_design(rng, volumes * tr, names, gaps),
+        np.repeat([-2.0, -1, 0, 1, 2], count),
+    )
+    amplitudes = np.full((len(names), len(delays)), amplitude)
+    amplitudes[1:] *= everything_responds
+    bold = write_bold(
+        work / "bold.nii",
+        simulate_run(rng, conditions, tr, volumes, amplitudes, delays),
+        (5, count, 1),
+    )
+    events, gain, z = write_events(work / "events.tsv", conditions), {}, {}
+    for method in ("canonical", "optimized"):
+        out = fit(work / method, [bold], [events], "--method", method)
+        gain[method], z[method] = (
+            statmap(out, "a", stat).mean(axis=(1, 2)) for stat in ("effect", "z")
+        )
+    error = {
+        method: np.abs(np.delete(each, 2) / amplitude - 1).mean() for method, each in gain.items()
+    }
+    return (
+        error["optimized"] / error["canonical"],
+        gain["optimized"][2] / amplitude,
+        z["optimized"][2] / z["canonical"][2],
+    )
+
+
+def real_tasks(work, methods, runs=range(1, 13)):
+    bold, events, masks = haxby(runs)
+    objects, audio = {}, {}
+    for method in ("canonical", *methods):
+        out = fit(
+            work / f"haxby-{method}",
+            bold,
+            events,
+            "--mask",
+            *masks,
+            "--method",
+            method,
+            "--contrast",
+            f"all={OBJECTS}",
+        )
+        objects[method] = top(statmap(out, "all"), 20)
+        audio[method] = top(
+            statmap(localizer(work / f"localizer-{method}", "--method", method), "av"), 100
+        )
+    return objects, audio
+
+
+def split_half(work, method):
+    """The correlation of house − face between odd and even runs, each analysed on its own."""
+    maps = []
+    for first in (1, 2):
+        bold, events, masks = haxby(range(first, 13, 2))
+        out = fit(
+            work / f"half-{first}",
+            bold,
+            events,
+            "--mask",
+            *masks,
+            "--method",
+            method,
+            "--contrast",
+            "d=house-face",
+        )
+        maps.append(statmap(out, "d"))
+    inside = (maps[0] != 0) & (maps[1] != 0)
+    return float(np.corrcoef(maps[0][inside], maps[1][inside])[0, 1])
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as folder:
+        work = Path(folder)
+        show("nilearn, on the localizer", against_nilearn(work))
+        for noise_model in ("arma11", "ar1"):
+            show(f"FILM, on 45 volumes, with {noise_model}", against_film(work, noise_model))
+        for everything in (True, False):
+            rows = {
+                str(d): np.mean(
+                    [shifted_responses(work, d, seed, everything) for seed in range(4)], axis=0
+                ).round(3)
+                for d in RAPID_DESIGNS
+            }
+            show(
+                "Error ratio, gain and z kept; "
+                f"{'all conditions respond' if everything else 'one responds'}",
+                rows,
+            )
+        objects, audio = real_tasks(work, ("optimized", "adaptive", "hybrid"))
+        show("Haxby, all against rest: mean of the top 20 z", objects)
+        show("Localizer, audio − video: mean of the top 100 z", audio)
+        show(
+            "Haxby, house − face: odd against even runs",
+            {method: split_half(work, method) for method in objects},
+        )

@@ -1,0 +1,58 @@
+"""False positives on a real resting scan, under invented designs."""
+
+import json
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nibabel as nib
+import numpy as np
+
+from nipype_dmopt.simulate.designs import block_design, event_design
+from nipype_dmopt.steps.simulated import write_events
+
+from .common import DATA, fit, load, show, statmap
+from .first_level import nilearn_z
+
+REST, TR = DATA / "rest", 2.0
+KINDS = {"block": block_design, "event": event_design}
+
+
+def null_shares(work, method, kind, designs=100, halves=False):
+    """Shares of voxels with two-sided p below .05 and .001, and of designs that adopt a shape."""
+    image, mask = nib.load(REST / "bold.nii.gz"), REST / "mask.nii.gz"
+    parts = [image.slicer[..., :96], image.slicer[..., 97:]] if halves else [image]
+    bold = [work / f"rest-{i}.nii" for i in range(len(parts))]
+    for part, path in zip(parts, bold, strict=True):
+        nib.save(part, path)
+    shares = []
+    for seed in range(designs):
+        rng = np.random.default_rng(seed)
+        events = [
+            write_events(work / f"events-{i}.tsv", KINDS[kind](rng, TR * part.shape[3]))
+            for i, part in enumerate(parts)
+        ]
+        if method == "nilearn":
+            z, learned = nilearn_z(bold[0], events[0], mask, TR, "a"), False
+        else:
+            out = fit(
+                work / "null", bold, events, "--mask", mask, "--method", method, "--contrast", "a"
+            )
+            z, learned = (
+                statmap(out, "a"),
+                (out / "shape.json").exists()
+                and json.loads((out / "shape.json").read_text())["used"],
+            )
+        z = np.abs(z[(load(mask) > 0) & (z != 0)])
+        shares.append([np.mean(z > 1.959964), np.mean(z > 3.290527), learned])
+    return np.mean(shares, axis=0)
+
+
+if __name__ == "__main__":
+    cases = [(m, False) for m in ("nilearn", "canonical", "optimized", "adaptive", "hybrid")]
+    with TemporaryDirectory() as folder:
+        for method, halves in [*cases, ("adaptive", True), ("hybrid", True)]:
+            rows = {
+                kind: null_shares(Path(folder), method, kind, halves=halves).round(4)
+                for kind in KINDS
+            }
+            show(f"{method}{', as two halves' * halves}: p < .05, p < .001, shape adopted", rows)

@@ -1,0 +1,17 @@
+import pytest
+
+from benchmarks.common import DATA
+
+from .helpers import Study, need
+
+
+@pytest.fixture
+def data():
+    """The real data sets."""
+    need(DATA.exists(), "the real test data; set DMOPT_TEST_DATA")
+    return DATA
+
+
+@pytest.fixture
+def study():
+    return Study()

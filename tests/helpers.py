@@ -1,0 +1,140 @@
+"""Small simulated runs on disk, and ways to run the command."""
+
+import json
+import os
+import subprocess
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from io import StringIO
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.common import DMOPT, load, statmap
+from nipype_dmopt.cli.main import main
+from nipype_dmopt.simulate.designs import event_design
+from nipype_dmopt.simulate.studies import simulate_run
+from nipype_dmopt.steps.simulated import write_bold, write_events
+
+__all__ = ["load", "statmap"]
+
+ROOT = Path(__file__).parents[1]
+SHAPE, VOLUMES, TR = (6, 5, 4), 100, 2.0
+
+
+def need(present, what):
+    """Skip where something is absent, except in CI, which must have everything."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+def run(*arguments):
+    with redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as err:
+        try:
+            code = main([str(each) for each in arguments])
+        except SystemExit as stop:
+            code = stop.code
+    return Outcome(code, out.getvalue(), err.getvalue())
+
+
+def succeed(*arguments):
+    outcome = run(*arguments)
+    assert outcome.code == 0, outcome.err
+    return outcome
+
+
+def assert_refused(outcome, *words, code=None):
+    assert outcome.code == code if code else outcome.code
+    errors = [line for line in outcome.err.splitlines() if not line.startswith("warning:")]
+    assert len(errors) == 1, outcome.err
+    assert "Unexpected" not in errors[0]
+    for word in words:
+        assert str(word) in errors[0], errors[0]
+
+
+def start(*arguments, **how):
+    """The command as a process of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*DMOPT, *map(str, arguments)], **pipes, **how)
+
+
+def finish(process):
+    out, err = process.communicate(timeout=600)
+    return Outcome(process.returncode, out, err)
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def read_tsv(path):
+    return pd.read_csv(path, sep="\t")
+
+
+def write_tsv(path, table):
+    pd.DataFrame(table).to_csv(path, sep="\t", index=False, na_rep="n/a")
+    return Path(path).absolute()
+
+
+class Study:
+    """Runs in the current folder. The first half of the voxels respond, by 4 % to the first
+    condition and 2 % to the others.
+    """
+
+    def __init__(
+        self, runs=1, names=("a", "b"), delay=0.0, volumes=VOLUMES, seed=0, size=1.0, folder="."
+    ):
+        self.bold, self.events, self.conditions, self.data = [], [], [], []
+        rng, count = np.random.default_rng(seed), np.prod(SHAPE)
+        amplitudes = size * np.outer([4] + [2] * (len(names) - 1), np.arange(count) < count // 2)
+        for number in range(1, runs + 1):
+            self.conditions.append(event_design(rng, TR * volumes, names))
+            made = simulate_run(rng, self.conditions[-1], TR, volumes, amplitudes, delay)
+            self.data.append(made.data.T.reshape(*SHAPE, -1))
+            self.bold.append(
+                write_bold(Path(folder, f"bold{number}.nii.gz").absolute(), made, SHAPE)
+            )
+            self.events.append(
+                write_events(Path(folder, f"events{number}.tsv").absolute(), self.conditions[-1])
+            )
+
+    def command(self, *flags, out="out", report=False, method="canonical"):
+        files = ["--bold", *self.bold, *(["--events", *self.events] if self.events else [])]
+        return [
+            "fit",
+            *files,
+            "--out",
+            out,
+            "--method",
+            method,
+            "--nprocs",
+            1,
+            *["--no-report"] * (not report),
+            *flags,
+        ]
+
+    def fit(self, *flags, **how):
+        """Fit, and return what was printed as warnings."""
+        return succeed(*self.command(*flags, **how)).err
+
+    def z(self, *flags, label="a", **how):
+        self.fit(*flags, **how)
+        return statmap("out", label)
+
+    def refuses(self, *words, flags=(), code=None, **how):
+        assert_refused(run(*self.command(*flags, out="refused", **how)), *words, code=code)
+        assert not Path("refused").exists()
+
+
+def assert_same(first, second, tolerance=1e-4):
+    assert np.nanmax(np.abs(first)) > 0
+    np.testing.assert_allclose(first, second, rtol=tolerance, atol=tolerance)

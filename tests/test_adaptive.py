@@ -1,0 +1,161 @@
+"""AdaptiveSPM and the hybrid."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks.adaptive import late_subject, paper_simulation
+from nipype_dmopt import AdaptiveSPM
+from nipype_dmopt.methods.adaptive.alternate import Moments
+from nipype_dmopt.model.events import Condition
+from nipype_dmopt.model.hrf import canonical
+from nipype_dmopt.simulate.studies import simulate_run
+from nipype_dmopt.steps.simulated import write_bold, write_events, write_image
+from nipype_dmopt.workflows import init_first_level_wf
+
+from .helpers import SHAPE, Study, assert_same, load, read_json, read_tsv, statmap
+
+
+def test_one_step_from_moments_equals_the_stacked_regression():
+    rng = np.random.default_rng(0)
+    x, y, shape = rng.normal(size=(30, 2, 5)), rng.normal(size=(30, 7)), rng.normal(size=5)
+    cross = np.einsum("tki,tv->kiv", x, y)
+    matrix, right = Moments(
+        np.einsum("tai,tbj->aibj", x, x), np.einsum("aiv,bjv->aibj", cross, cross), 0, 0
+    ).given(shape)
+    stacked = np.einsum("tki,kv->tvi", x, np.linalg.lstsq(x @ shape, y)[0]).reshape(
+        -1, 5
+    )  # eq. 2.2
+    np.testing.assert_allclose(matrix, stacked.T @ stacked)
+    np.testing.assert_allclose(right, stacked.T @ y.ravel())
+
+
+@pytest.mark.parametrize("form", ["profile", "convolved"])
+def test_the_papers_simulation(tmp_path, form):
+    found = paper_simulation(tmp_path, form)
+    assert found["correlation with the truth"] >= 0.98
+    assert found["correlation between starts"] > 0.999
+    assert found["ROC area, adaptive"] > found["ROC area, canonical"]
+
+
+def test_the_hybrid_beats_the_others_on_a_late_subject(tmp_path):
+    errors = {method: each[0] for method, each in late_subject(tmp_path).items()}
+    assert min(errors, key=errors.get) == "hybrid"
+    assert {"adapt", "design"} <= set(init_first_level_wf(method="hybrid").list_node_names())
+
+
+@pytest.mark.parametrize(
+    ("runs", "flags"),
+    [(1, []), (3, []), (2, ["--shape-start", "fir"]), (2, ["--shape-smoothing", "outside"])],
+    ids=str,
+)
+def test_a_late_response_is_learned_in_the_usual_units(runs, flags):
+    assert "onsets are shifted" in Study(runs, delay=3.5, volumes=200).fit(
+        *flags, method="adaptive"
+    )
+    shape, table = read_json("out/shape.json"), read_tsv("out/shape.tsv")
+    assert (shape["time_to_peak"], shape["width"]) == pytest.approx((8.5, 5.2), abs=0.4)
+    assert shape["trace"][-1] < 1e-4 < shape["trace"][0]
+    assert statmap("out", "a", "effect")[:3].mean() == pytest.approx(4, rel=0.08)
+    truth = canonical(3.5)(table.time.to_numpy())[:, 0]
+    assert ((table.lower <= truth) & (truth <= table.upper)).mean() > 0.6
+    assert (table.upper - table.lower).max() < 0.25 * truth.max()
+
+
+def test_a_runs_shape_does_not_depend_on_that_run():
+    study = Study(runs=3, delay=2.5, size=2)
+    study.fit(method="adaptive")
+    before = [read_tsv(f"out/run-{n}/design.tsv").a for n in (1, 2)]
+    other = simulate_run(
+        np.random.default_rng(5),
+        study.conditions[0],
+        2.0,
+        100,
+        np.full((2, 120), 8.0) * (np.arange(120) < 60),
+        1.5,
+    )
+    write_bold(study.bold[0], other, SHAPE)
+    study.fit(method="adaptive")
+    np.testing.assert_allclose(read_tsv("out/run-1/design.tsv").a, before[0], atol=1e-5)
+    assert np.abs(read_tsv("out/run-2/design.tsv").a - before[1]).max() > 0.02
+
+
+def test_null_voxels_stay_null_when_a_shape_is_adopted(study):
+    rng, conditions = np.random.default_rng(1), study.conditions[0]
+    amplitudes = np.full((2, 6000), 5.0) * (np.arange(6000) < 100)
+    write_bold(
+        study.bold[0], simulate_run(rng, conditions, 2.0, 100, amplitudes, 2.5), (60, 100, 1)
+    )
+    z = study.z(method="adaptive")[1:]
+    assert read_json("out/shape.json")["used"]
+    assert np.mean(np.abs(z) > 1.96) == pytest.approx(0.05, abs=0.012)
+
+
+@pytest.mark.parametrize(
+    ("case", "cause"),
+    [("no signal", "no evidence"), ("few events", "too few events"), ("stuck", "did not converge")],
+)
+def test_falling_back(case, cause):
+    study = Study(runs=2, delay=3.0, size=0 if case == "no signal" else 2)
+    if case == "few events":
+        for path in study.events:
+            write_events(path, [Condition.of("a", [50], 10)])
+    usual, said = (
+        study.z(),
+        study.fit(*["--max-iterations", 1] * (case == "stuck"), method="adaptive"),
+    )
+    assert cause in said and "canonical HRF" in said
+    assert_same(statmap("out", "a"), usual)
+
+
+def test_same_data_statistics_say_that_they_are_optimistic(study):
+    study.fit(method="adaptive")
+    assert "optimistic" not in Path("out/contrast-a_stat-z_statmap.json").read_text()
+    assert "optimistic" in study.fit("--inference", "same-data", method="adaptive")
+    assert all(read_json(path)["optimistic"] for path in Path("out").rglob("*statmap.json"))
+
+
+def test_a_shape_learned_elsewhere():
+    first, second = Study(2, delay=3.0, size=2), Study(delay=3.0, seed=1, folder="second")
+    first.fit(out="learned", method="adaptive")
+    for shape in ("learned/shape.json", "learned/shape.tsv"):
+        second.fit("--shape", shape, method="adaptive")
+        assert statmap("out", "a", "effect")[:3].mean() == pytest.approx(4, rel=0.1)
+    first.refuses("these very runs", flags=["--shape", "learned/shape.json"], method="adaptive")
+
+
+@pytest.mark.parametrize("method", ["adaptive", "hybrid"])
+def test_one_shape_for_each_parcel(method):
+    study = Study(2, delay=np.where(np.arange(120) < 20, -2.5, 3.0), size=2, volumes=150)
+    labels = write_image(
+        Path("labels.nii"), np.broadcast_to(np.array([1, 7, 7, 3, 3, 0])[:, None, None], SHAPE)
+    )
+    assert "1 of 3 parcels" in study.fit("--parcels", labels, "--export", "feat", method=method)
+    peaks = {
+        label: about["time_to_peak"]
+        for label, about in read_json("out/shape.json")["parcels"].items()
+    }
+    assert peaks == pytest.approx({"1": 2.5, "7": 8, "3": 5}, abs=0.4)
+    np.testing.assert_allclose(
+        statmap("out", "a", "effect").mean(axis=(1, 2)), [8, 8, 8, 0, 0, 0], atol=0.7
+    )
+
+
+def test_the_interface_learns_within_a_mask_from_unequal_overlapping_trials(study):
+    rng = np.random.default_rng(0)
+    conditions = [
+        Condition.of(name, np.sort(rng.uniform(0, 380, 30)), rng.uniform(0, 9, 30)) for name in "ab"
+    ]
+    made = simulate_run(
+        rng, conditions, 2.0, 200, np.full((2, 120), 2.0), np.where(np.arange(120) < 40, 3.0, -2.0)
+    )
+    mask = write_image(Path("mask.nii"), (np.arange(120) < 40).reshape(SHAPE))
+    files = {
+        "bold_files": write_bold(study.bold[0], made, SHAPE),
+        "events_files": write_events(study.events[0], conditions),
+    }
+    outputs = AdaptiveSPM(**files, learn_mask=mask).run().outputs
+    assert read_json(outputs.shape_file)["time_to_peak"] == pytest.approx(8, abs=0.4)
+    assert load(outputs.effect_maps[0])[:2].mean() == pytest.approx(2, rel=0.1)
+    study.refuses("equal durations", flags=["--shape-form", "profile"], method="adaptive")

@@ -1,0 +1,472 @@
+"""The BIDS app."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.common import haxby
+from nipype_dmopt.resources import cpu_share
+from nipype_dmopt.steps.simulated import write_events, write_image
+
+from .helpers import (
+    ROOT,
+    SHAPE,
+    Study,
+    assert_refused,
+    assert_same,
+    finish,
+    load,
+    read_json,
+    read_tsv,
+    run,
+    start,
+    statmap,
+    succeed,
+    write_tsv,
+)
+from .test_images import surface_file
+
+
+class Dataset:
+    """A raw dataset with no images, and a derivative."""
+
+    def __init__(self):
+        self.raw = Path("bids").absolute()
+        self.derived = self.raw / "derivatives/fmriprep"
+        for root in (self.raw, self.derived):
+            root.mkdir(parents=True)
+            (root / "dataset_description.json").write_text('{"Name": "x", "BIDSVersion": "1.10.0"}')
+        self.seed = 0
+
+    def path(self, root, name):
+        path = root.joinpath(
+            *(part for part in name.split("_")[:2] if part[:4] in ("sub-", "ses-")), "func", name
+        )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def add(self, name, events=None, space="_space-T1w", **how):
+        self.seed += 1
+        study = Study(seed=self.seed, folder=f"plain{self.seed}", **how)
+        shutil.copy(
+            study.bold[0], self.path(self.derived, f"{name}{space}_desc-preproc_bold.nii.gz")
+        )
+        if events is not False:
+            shutil.copy(study.events[0], self.path(self.raw, f"{events or name}_events.tsv"))
+        return study
+
+    def command(self, *flags, level="participant", out="results"):
+        return [
+            "bids",
+            self.raw,
+            out,
+            level,
+            "--method",
+            "canonical",
+            "--no-report",
+            "--nprocs",
+            1,
+            *flags,
+        ]
+
+
+@pytest.fixture
+def dataset():
+    return Dataset()
+
+
+def z_of(prefix, label="a", stat="z", out="results"):
+    return load(
+        f"{out}/{prefix.split('_')[0]}/{prefix}_contrast-{label}_stat-{stat}_statmap.nii.gz"
+    )
+
+
+def test_haxby_equals_fit_and_is_a_valid_derivative(data):
+    bold, events, masks = haxby()
+    confounds = [
+        str(path).replace("preproc_bold.nii.gz", "confounds_timeseries.tsv") for path in bold
+    ]
+    before = {path: path.stat().st_mtime_ns for path in (data / "haxby").rglob("*")}
+    succeed(
+        "bids",
+        data / "haxby",
+        "results",
+        "participant",
+        "--contrast",
+        "d=house-face",
+        "--export",
+        "feat",
+        "spm",
+    )
+    succeed(
+        "fit",
+        "--bold",
+        *bold,
+        "--events",
+        *events,
+        "--mask",
+        *masks,
+        "--confounds",
+        *confounds,
+        "--contrast",
+        "d=house-face",
+        "--out",
+        "out",
+        "--no-report",
+    )
+    assert_same(z_of("sub-01_task-objects", "d"), statmap("out", "d"), 1e-6)
+    assert_same(z_of("sub-01_task-objects_run-10", "d"), statmap("out/run-10", "d"), 1e-6)
+    assert before == {path: path.stat().st_mtime_ns for path in (data / "haxby").rglob("*")}
+    checked = subprocess.run(
+        ["bids-validator-deno", "results", "--json"], capture_output=True, text=True
+    )
+    assert [
+        issue
+        for issue in json.loads(checked.stdout)["issues"]["issues"]
+        if issue["severity"] == "error"
+    ] == []
+
+
+def test_files_are_paired_by_entities_and_nothing_is_overwritten(dataset):
+    names = [
+        f"sub-01_task-x_{more}"
+        for more in ("acq-a_run-1", "acq-b_run-1", "ce-g_rec-m", "echo-1", "echo-2", "part-mag")
+    ]
+    studies = [
+        dataset.add(name, name.replace("run-1", "run-01"), "_space-M_cohort-2_res-02")
+        for name in names
+    ]
+    mask = np.arange(120).reshape(SHAPE) < 100
+    write_image(
+        dataset.path(dataset.derived, f"{names[1]}_space-M_cohort-2_res-02_desc-brain_mask.nii.gz"),
+        mask,
+    )
+    write_image(
+        dataset.path(dataset.derived, f"{names[1]}_space-M_cohort-2_res-1_desc-brain_mask.nii.gz"),
+        np.ones((2, 2, 2)),
+    )
+    listed = succeed(*dataset.command("--dry-run")).out
+    assert "acq-b_run-01_events.tsv" in listed and not Path("results").exists()
+    succeed(*dataset.command())
+    for index, (name, study) in enumerate(zip(names, studies, strict=True)):
+        found = z_of(f"{name.replace('_run-1', '')}_space-M_cohort-2_res-02")
+        assert_same(found, study.z(*["--mask", write_image(Path("m.nii"), mask)] * (index == 1)))
+
+
+def test_sessions_pooled_or_apart_with_each_runs_own_timing(dataset):
+    names = [
+        "sub-01_ses-1_task-x_dir-AP",
+        "sub-01_ses-1_task-x_dir-PA",
+        "sub-01_ses-2_task-x_dir-AP",
+    ]
+    studies = [dataset.add(name) for name in names]
+    dataset.path(dataset.derived, f"{names[2]}_space-T1w_desc-preproc_bold.json").write_text(
+        '{"RepetitionTime": 2.1, "StartTime": 0.4}'
+    )
+    succeed(*dataset.command())
+    settings = read_json("results/sub-01/sub-01_task-x_space-T1w_summary.json")["settings"]
+    assert (settings["tr"], settings["start_time"]) == ([2, 2, 2.1], [1, 1, 0.4])
+    succeed(*dataset.command("--sessions", "apart", out="apart"))
+    studies[0].bold += studies[1].bold
+    studies[0].events += studies[1].events
+    assert_same(z_of("sub-01_ses-1_task-x_space-T1w", out="apart"), studies[0].z())
+    assert succeed(*dataset.command("--session-label", "2", "--dry-run")).out.count("bold ") == 1
+
+
+def test_several_spaces(dataset):
+    dataset.add("sub-01_task-x", space="_space-T1w")
+    dataset.add("sub-01_task-x", space="_space-MNI152NLin6Asym")
+    assert_refused(run(*dataset.command()), "'MNI152NLin6Asym', 'T1w'", "--space")
+    assert_refused(run(*dataset.command("--space", "fsLR")), "fsLR", code=18)
+    assert "space-T1w" in succeed(*dataset.command("--space", "T1w", "--dry-run")).out
+    dataset.add("sub-01_task-x", space="_space-MNI152NLin2009cAsym")
+    listed = succeed(*dataset.command("--dry-run")).out
+    assert "2009cAsym" in listed and "T1w" not in listed
+
+
+def test_inheritance_from_the_top_level(dataset):
+    study = dataset.add("sub-01_task-x_run-1", events=False)
+    dataset.add("sub-01_task-rest", events=False)
+    shutil.copy(study.events[0], dataset.raw / "task-x_events.tsv")
+    (dataset.raw / "task-x_bold.json").write_text('{"RepetitionTime": 2.05}')
+    assert "Skipped sub-01_task-rest" in succeed(*dataset.command()).err
+    assert_same(z_of("sub-01_task-x_space-T1w"), study.z("--tr", 2.05))
+
+
+def test_broken_subjects_do_not_stop_the_others(dataset):
+    studies = [dataset.add(f"sub-0{number}_task-x") for number in (1, 2, 3, 4)]
+    bold = [
+        dataset.path(dataset.derived, f"sub-0{n}_task-x_space-T1w_desc-preproc_bold.nii.gz")
+        for n in (1, 4)
+    ]
+    bold[0].write_bytes(bold[0].read_bytes()[:-999])
+    bold[1].unlink()
+    bold[1].symlink_to("nowhere")
+    dataset.path(dataset.raw, "sub-02_task-x_events.tsv").write_text("onset\tduration\nsoon\t1\n")
+    outcome = run(*dataset.command())
+    assert outcome.code
+    assert all(
+        words in outcome.err
+        for words in ("1 finished and 3 failed", "truncated", "'soon'", "dangling")
+    )
+    assert [path.name for path in Path("results").glob("sub-*")] == ["sub-03"]
+    assert_same(z_of("sub-03_task-x_space-T1w"), studies[2].z())
+
+
+def test_strategies_scrubbing_and_filters(dataset):
+    for run_number in (1, 2):
+        dataset.add(f"sub-01_task-x_run-{run_number}")
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"] + [
+        "csf",
+        "white_matter",
+    ]
+    table = dict(zip(names, np.random.default_rng(0).normal(size=(8, 100)), strict=True))
+    table |= {
+        "framewise_displacement": 1.0 * (np.arange(100) == 9),
+        "non_steady_state_outlier00": np.eye(100)[0],
+    }
+    write_tsv(
+        dataset.path(dataset.derived, "sub-01_task-x_run-2_desc-confounds_regressors.tsv"), table
+    )
+    Path("filter.json").write_text('{"bold": {"run": "02", "session": null, "datatype": "func"}}')
+    succeed(
+        *dataset.command(
+            "--confound-strategy",
+            "simple",
+            "--fd-threshold",
+            0.5,
+            "--bids-filter-file",
+            "filter.json",
+            "--participant_label",
+            "sub-01",
+        )
+    )
+    settings = read_json("results/sub-01/sub-01_task-x_space-T1w_summary.json")["settings"]
+    assert (len(settings["confounds"]), settings["censored_volumes"]) == (26, [0, 9])
+
+
+def test_exit_codes(dataset):
+    dataset.add("sub-01_task-x")
+    Path("empty").mkdir()
+    assert_refused(run("bids", "empty", "results", "participant"), code=16)
+    assert_refused(run(*dataset.command(level="session")), code=17)
+    assert_refused(run(*dataset.command("--participant-label", "09")), "'09'", code=18)
+    assert_refused(run(*dataset.command("--task-id", "y")), code=18)
+    assert_refused(run(*dataset.command(level="group")), "participant level first", code=18)
+    assert_refused(run("bids", "nowhere", "results", "participant"), code=66)
+    for out in (dataset.raw, dataset.derived, dataset.raw / "sub-01/out"):
+        assert_refused(
+            run(*dataset.command("--derivatives", dataset.derived, out=out)),
+            "never written to",
+            code=73,
+        )
+
+
+@pytest.mark.parametrize(
+    ("space", "given", "written"),
+    [
+        ("space-fsLR_den-91k", "dtseries.nii", "dscalar.nii"),
+        ("hemi-L_space-fsaverage5", "func.gii", "func.gii"),
+    ],
+)
+def test_surfaces_at_both_levels(dataset, space, given, written):
+    for subject in ("sub-01", "sub-02", "sub-03"):
+        study = dataset.add(f"{subject}_task-x")
+        surface_file(
+            study.data[0].reshape(120, -1).T,
+            dataset.path(dataset.derived, f"{subject}_task-x_{space}_bold.{given}").relative_to(
+                Path.cwd()
+            ),
+        )
+    for level in ("participant", "group"):
+        succeed(
+            *dataset.command("--space", "fsLR" if "fsLR" in space else "fsaverage5", level=level)
+        )
+    assert Path(
+        f"results/group/task-x_{space}_contrast-a_stat-z_desc-fdr_statmap.{written}"
+    ).exists()
+
+
+def test_the_group_level_is_a_one_sample_test_with_fdr(dataset):
+    for number in range(1, 7):
+        dataset.add(f"sub-0{number}_task-x_run-1")
+    succeed(*dataset.command())
+    succeed(*dataset.command("--compare", "a", "b", level="group"))
+    test = stats.ttest_1samp(
+        [z_of(f"sub-0{n}_task-x_space-T1w", stat="effect") for n in range(1, 7)], 0
+    )
+    stem = "results/group/task-x_space-T1w_"
+    assert_same(load(f"{stem}contrast-a_stat-t_statmap.nii.gz"), test.statistic)
+    survivors = load(f"{stem}contrast-a_stat-z_desc-fdr_statmap.nii.gz").ravel() != 0
+    np.testing.assert_array_equal(
+        survivors, stats.false_discovery_control(test.pvalue.ravel()) <= 0.05
+    )
+    assert read_json(f"{stem}compare-aVsB/summary.json")["subjects"] == 6
+
+
+def test_eight_processes_into_one_folder_give_what_one_gives(demo):
+    command = ["bids", demo[0], "results", "participant", "--no-report", "--nprocs", 1]
+    processes = [
+        start(*command, "--participant-label", f"0{n}", "--work-dir", "work") for n in range(1, 9)
+    ]
+    assert [finish(process).code for process in processes] == [0] * 8
+    Path("results").rename("many")
+    succeed(*command)
+    many, one = (
+        {p.relative_to(out): p.read_bytes() for p in Path(out).rglob("*") if p.is_file()}
+        for out in ("many", "results")
+    )
+    assert len(one) > 100 and many == one
+
+
+def test_defaults_respect_the_jobs_cpu_share(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert cpu_share() == 1
+
+
+def test_the_dockerfile_passes_hadolint():
+    done = subprocess.run(["hadolint", ROOT / "docker/Dockerfile"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "")
+
+
+MODELS = {  # task, events columns for a and for b, and a contrast that is a − b
+    "fitlins/ds000003_model-001": (
+        "rhymejudgment",
+        {"trial_type": ("word", "pseudoword")},
+        "wordGtPseudo",
+    ),
+    "fitlins/ds000030_model-001": (
+        "bart",
+        {"trial_type": ("BALOON", "BALOON"), "action": ("ACCEPT", "EXPLODE")},
+        "acceptVsExplode",
+    ),
+    "fitlins/ds000114_model-001": (
+        "fingerfootlips",
+        {"trial_type": ("Finger", "Foot", "Lips")},
+        "fingerVsOthers",
+    ),
+    "fitlins/ds000117_model-001": (
+        "facerecognition",
+        {"stim_type": ("FAMOUS", "SCRAMBLED")},
+        "faceVsScram",
+    ),
+    "stats-models/examples_model-example": (
+        "stroop",
+        {"incongruent": (1, 0), "congruent": (0, 1)},
+        "incongruentVsCongruent",
+    ),
+    "stats-models/examples_model-walkthrough": (
+        "simon",
+        {"incongruent": (1, 0), "congruent": (0, 1)},
+        "IvC",
+    ),
+}
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_real_stats_models(data, dataset, model):
+    task, columns, label = MODELS[model]
+    names = "abc"[: len(next(iter(columns.values())))]
+    study = dataset.add(f"sub-01_task-{task}", names=names, size=3, volumes=200)
+    table = read_tsv(study.events[0])
+    levels = {
+        column: table.trial_type.map(dict(zip(names, values, strict=True)))
+        for column, values in columns.items()
+    }
+    write_tsv(
+        dataset.path(dataset.raw, f"sub-01_task-{task}_events.tsv"),
+        table[["onset", "duration"]].assign(**levels),
+    )
+    confounds = [f"{k}_{a}" for k in ("trans", "rot") for a in "xyz"] + [
+        f"a_comp_cor_0{i}" for i in range(6)
+    ]
+    confounds += ["framewise_displacement", "nuissance1", "nuissance2"]
+    values = np.random.default_rng(0).normal(size=(len(confounds), 200))
+    write_tsv(
+        dataset.path(dataset.derived, f"sub-01_task-{task}_desc-confounds_timeseries.tsv"),
+        dict(zip(confounds, values, strict=True)),
+    )
+    said = succeed(
+        *dataset.command("--model", data / f"models/{model}_smdl.json", "--method", "optimized")
+    ).err
+    effect = z_of(f"sub-01_task-{task}_space-T1w", label, "effect")
+    if model.startswith("fitlins"):
+        assert effect[:3].mean() == pytest.approx(6, abs=0.5)
+    else:
+        assert "does not convolve 'incongruent'" in said and effect.any()
+    assert ("is not run" in said) == ("ds000003" in model or "ds000114" in model)
+
+
+def model_file(instructions, x, *nodes):
+    mean = {"Model": {"X": [1], "Type": "meta"}, "DummyContrasts": {"Test": "t"}}
+    first = {
+        "Level": "Run",
+        "Name": "run",
+        "GroupBy": ["run", "subject"],
+        "Transformations": {"Transformer": "pybids-transforms-v1", "Instructions": instructions},
+        "Model": {
+            "X": x,
+            "Type": "glm",
+            "Options": {"HighPassFilterCutoffHz": 0.01, "LowPassFilterCutoffHz": 0.2},
+        },
+        "Contrasts": [
+            {"Name": "mean", "ConditionList": x[:2], "Weights": ["1/2", "1/2"], "Test": "t"}
+        ],
+    }
+    later = [
+        {"Level": level, "Name": level, "GroupBy": [level.lower(), "contrast"], **mean}
+        for level in nodes
+    ]
+    Path("model.json").write_text(
+        json.dumps({"Name": "m", "BIDSModelVersion": "1.0.0", "Nodes": [first, *later]})
+    )
+    return "--model", "model.json"
+
+
+STEPS = [
+    {"Name": "Factor", "Input": ["trial_type"]},
+    {"Name": "Rename", "Input": ["trial_type.a", "trial_type.b"], "Output": ["A", "B"]},
+    {"Name": "Convolve", "Input": ["A", "B"]},
+]
+
+
+def test_a_models_run_session_and_subject_nodes_equal_fit(dataset):
+    studies = [
+        dataset.add(f"sub-01_ses-{session}_task-x_run-{number}")
+        for session, number in ("11", "12", "21")
+    ]
+    said = succeed(*dataset.command(*model_file(STEPS, ["A", "B", 1], "Session", "Subject"))).err
+    assert "LowPassFilterCutoffHz' is not applied" in said
+    joined = Study(0)
+    for study, prefix in zip(studies, (None, "sub-01_ses-1_task-x", "sub-01_task-x"), strict=True):
+        joined.bold, joined.events = joined.bold + study.bold, joined.events + study.events
+        if prefix:
+            assert_same(
+                z_of(f"{prefix}_space-T1w", "mean"),
+                joined.z("--high-pass", 100, "--contrast", "m=(a+b)/2", label="m"),
+            )
+
+
+def test_bad_models(dataset):
+    study = dataset.add("sub-01_task-x")
+    for steps, x, cause in (
+        ([*STEPS, {"Name": "Scale", "Input": ["A"]}], ["A", "B"], "'Scale' cannot be run"),
+        ([{"Name": "Magic", "Input": ["trial_type"]}], ["A", "B"], "'Magic' failed"),
+        (STEPS, ["A", "B", "csf"], "needs 'csf'"),
+        (STEPS, ["A", None], "not a valid BIDS Stats Model"),
+    ):
+        assert_refused(run(*dataset.command(*model_file(steps, x))), cause)
+    write_events(
+        dataset.path(dataset.raw, "sub-01_task-x_run-1_events.tsv"), study.conditions[0][:1]
+    )
+    dataset.add("sub-01_task-x_run-1", events=False)
+    steps = [STEPS[0], {"Name": "Convolve", "Input": ["trial_type.a", "trial_type.b"]}]
+    assert (
+        "no events of 'trial_type.b'"
+        in succeed(*dataset.command(*model_file(steps, ["trial_type.a", "trial_type.b"]))).err
+    )

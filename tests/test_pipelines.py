@@ -1,0 +1,424 @@
+"""Into and out of Nipype, FSL and SPM pipelines."""
+
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from fsl.data import featanalysis
+from fsl.data.featimage import FEATImage
+from nipype import MapNode, Node, Workflow
+from nipype.algorithms.modelgen import SpecifyModel
+from nipype.interfaces import fsl, spm
+from nipype.interfaces.base import Bunch
+from scipy.io import savemat
+
+import nipype_dmopt
+from nipype_dmopt import AdaptiveSPM, DesignOptimizer, EffectiveRegressor, InputError, LowRankGLM
+from nipype_dmopt.steps.prepare import prepare_runs
+from nipype_dmopt.steps.simulated import write_events, write_image
+from nipype_dmopt.workflows import init_first_level_wf
+
+from .helpers import (
+    ROOT,
+    SHAPE,
+    Study,
+    assert_same,
+    load,
+    need,
+    read_json,
+    read_tsv,
+    statmap,
+    succeed,
+    write_tsv,
+)
+
+INTERFACES = (DesignOptimizer, EffectiveRegressor, AdaptiveSPM, LowRankGLM)
+A_MINUS_B = ("a>b", "T", ["a", "b"], [1, -1])
+
+
+def bunch(conditions, **more):
+    return Bunch(
+        conditions=[c.name for c in conditions],
+        onsets=[c.onsets.tolist() for c in conditions],
+        durations=[[1.0]] * len(conditions),
+        **more,
+    )
+
+
+def outputs_of(first_level, before=(), **inputs):
+    """Run it inside a user's workflow, and collect what its outputnode passes on."""
+    from nipype import IdentityInterface, JoinNode
+
+    names = first_level.get_node("outputnode").inputs.copyable_trait_names()
+    source = Node(IdentityInterface(["once"]), "source", iterables=("once", [1]))
+    sink = JoinNode(IdentityInterface(["once", *names], False), "sink", "source", ["once"])
+    first_level.get_node("inputnode").inputs.trait_set(**inputs)
+    outer = Workflow("outer", base_dir=Path("work").absolute())
+    outer.connect(
+        [
+            (source, sink, [("once", "once")]),
+            (first_level, sink, [(f"outputnode.{n}", n) for n in names]),
+            *before,
+        ]
+    )
+    return next(node for node in outer.run().nodes if node.name == "sink").result.outputs
+
+
+def test_every_way_to_describe_an_experiment_gives_the_same_maps():
+    study = Study(runs=2)
+    expected = study.z("--contrast", "d=a-b", label="d", method="optimized")
+    flags, mats = [], []
+    for number, conditions in enumerate(study.conditions):
+        flags.append("--events")
+        for c in conditions:
+            np.savetxt(
+                f"{number}{c.name}.txt", np.column_stack([c.onsets, c.durations, c.amplitudes])
+            )
+            flags.append(f"{c.name}={number}{c.name}.txt")
+        cells = {
+            key: np.array([*values, None], object)[:-1]
+            for key, values in {
+                "names": "ab",
+                "onsets": [c.onsets / 2 for c in conditions],
+                "durations": [0.5, 0.5],
+            }.items()
+        }
+        savemat(f"{number}.mat", cells)
+        mats.append(f"{number}.mat")
+    for given in (flags, ["--events", *mats, "--time-units", "scans"]):
+        succeed(
+            "fit",
+            "--bold",
+            *study.bold,
+            *given,
+            "--contrast",
+            "d=a-b",
+            "--out",
+            "other",
+            "--no-report",
+        )
+        assert_same(statmap("other", "d"), expected)
+    info = [bunch(conditions) for conditions in study.conditions]
+    direct = outputs_of(
+        init_first_level_wf(report=False),
+        bold_files=study.bold,
+        subject_info=info,
+        contrasts=[A_MINUS_B],
+    )
+    assert_same(load(direct.zstats[0]), expected)
+    specify = Node(
+        SpecifyModel(
+            subject_info=info,
+            functional_runs=study.bold,
+            input_units="secs",
+            time_repetition=2.0,
+            high_pass_filter_cutoff=128,
+        ),
+        "specify",
+    )
+    ours = init_first_level_wf(report=False)
+    assert_same(
+        load(
+            outputs_of(
+                ours,
+                [(specify, ours, [("session_info", "inputnode.session_info")])],
+                contrasts=[A_MINUS_B],
+            ).zstats[0]
+        ),
+        expected,
+    )
+
+
+def test_modulators_motion_and_outliers_in_a_bunch_equal_those_in_tables(study):
+    rng, (a, b) = np.random.default_rng(0), study.conditions[0]
+    rating, size, motion = (
+        rng.normal(size=len(a.onsets)),
+        rng.uniform(1, 2, len(b.onsets)),
+        rng.normal(size=(100, 6)),
+    )
+    table = {
+        "onset": [*a.onsets, *b.onsets],
+        "duration": 1,
+        "trial_type": ["a"] * len(rating) + ["b"] * len(size),
+        "amplitude": [*rating * 0 + 1, *size],
+        **{
+            name: [*v, *size * np.nan]
+            for name, v in {"minutes": a.onsets / 60, "r": rating, "r2": rating**2}.items()
+        },
+    }
+    write_tsv(study.events[0], table)
+    confounds = write_tsv(
+        "c.tsv", {**dict(zip("uvwxyz", motion.T, strict=True)), "spike": 1 * (np.arange(100) == 30)}
+    )
+    expected = study.z(
+        "--modulators",
+        "minutes",
+        "r",
+        "r2",
+        "--confounds",
+        confounds,
+        "--contrast",
+        "d=a_x_r+a_x_minutes-b",
+        label="d",
+    )
+    np.savetxt("rp.txt", motion)
+    Path("outliers.txt").write_text("30\n")
+    info = bunch(
+        [a, b],
+        amplitudes=[[1] * len(rating), size.tolist()],
+        tmod=[1, 0],
+        pmod=[Bunch(name=["r"], param=[rating.tolist()], poly=[2]), None],
+    )
+    files = {"realignment_parameters": "rp.txt", "outlier_files": "outliers.txt"}
+    contrasts = [("d", "T", ["axr^1", "axtime^1", "b"], [1, 1, -1])]
+    found = outputs_of(
+        init_first_level_wf(method="canonical", report=False),
+        bold_files=study.bold,
+        subject_info=info,
+        contrasts=contrasts,
+        **files,
+    )
+    assert_same(load(found.zstats[0]), expected)
+    session = (
+        SpecifyModel(
+            subject_info=[info],
+            functional_runs=study.bold,
+            input_units="secs",
+            time_repetition=2.0,
+            high_pass_filter_cutoff=128,
+            **files,
+        )
+        .run()
+        .outputs.session_info
+    )
+    found = outputs_of(
+        init_first_level_wf(method="canonical", report=False),
+        session_info=session,
+        contrasts=contrasts,
+    )
+    assert_same(load(found.zstats[0]), expected)
+
+
+def test_outputs_have_each_tools_units_and_fit_its_traits():
+    study, a, b = Study(runs=2), ("a", "T", ["a"], [1]), ("b", "T", ["b"], [1])
+    mask = write_image(Path("mask.nii"), np.arange(120).reshape(SHAPE) > 4)
+    contrasts = [a, ("any", "F", [a, b]), ("change", "T", ["a"], [1], [1, -1])]
+    found = outputs_of(
+        init_first_level_wf(out_dir="out", report=False),
+        bold_files=study.bold,
+        events_files=study.events,
+        mask_files=mask,
+        contrasts=contrasts,
+    )
+    effect, con = statmap("out", "a", "effect"), nib.load(found.con_images[0])
+    assert_same(load(found.copes[0]), 100 * effect)
+    assert_same(load(found.varcopes[0]), 1e4 * statmap("out", "a", "variance"))
+    assert_same(load(found.zfstats[0]), statmap("out", "any"))
+    assert_same(con.get_fdata(), np.where(load(mask) > 0, effect, np.nan))
+    for stat, sign in (("effect", -1), ("variance", 1)):
+        assert_same(
+            statmap("out", "change", stat),
+            statmap("out/run-1", "a", stat) + sign * statmap("out/run-2", "a", stat),
+        )
+    assert [Path(p).name for p in found.copes + found.con_images] == [
+        "cope1.nii.gz",
+        "cope2.nii.gz",
+        "con_0001.nii",
+        "con_0003.nii",
+    ]
+    dof = int(Path(found.dof_file).read_text())
+    assert con.get_data_dtype() == np.float32
+    assert (
+        nib.load(found.spmT_images[0])
+        .header["descrip"]
+        .item()
+        .decode()
+        .startswith(f"SPM{{T_[{dof // 10}")
+    )
+    assert (
+        "cope1.nii.gz"
+        in fsl.Merge(in_files=found.copes, dimension="t", output_type="NIFTI_GZ").cmdline
+    )
+    flame = fsl.FLAMEO(
+        cope_file=found.copes[0], var_cope_file=found.varcopes[0], mask_file=found.mask_file
+    )
+    assert flame.inputs.cope_file == found.copes[0]
+    assert spm.OneSampleTTestDesign(in_files=found.con_images).inputs.in_files == found.con_images
+
+
+@pytest.mark.parametrize("method", ["canonical", "optimized", "adaptive", "hybrid"])
+def test_fslpy_reads_our_feat_folders(method):
+    study = Study(runs=2, delay=2.0, size=2)
+    study.fit(
+        "--export",
+        "feat",
+        "spm",
+        "--dummy-scans",
+        1,
+        "--contrast",
+        "first=a",
+        "d=a-b",
+        "any=a;b",
+        method=method,
+    )
+    folder, design = (
+        Path("out/run-2.feat").absolute(),
+        read_tsv("out/run-2/design.tsv").drop(columns="constant"),
+    )
+    image = FEATImage(str(folder))
+    assert image.contrastNames() == ["first", "d", "any row 2"]
+    assert_same(image.getDesign(), design - design.mean())
+    assert_same(image.getCOPE(1)[:], 100 * statmap("out/run-2", "d", "effect"), 1e-3)
+    assert_same(image.getPE(0)[:] - image.getPE(1)[:], image.getCOPE(1)[:], 1e-3)
+    assert_same(load(folder / "stats/zfstat1.nii.gz"), statmap("out/run-2", "any"))
+    assert np.ravel(featanalysis.loadFTests(str(folder))).tolist() == [1, 0, 1]
+    assert (load(folder / "mean_func.nii.gz") == 10_000).all()
+    assert (folder / "filtered_func_data.nii.gz").resolve() == study.bold[1].resolve()
+    assert (np.loadtxt(folder / "reg/example_func2standard.mat") == np.eye(4)).all()
+    assert_same(load("out/spm/con_0002.nii"), statmap("out", "d", "effect"))
+    stored = np.array(
+        (folder / "design.con").read_text().split("/RequiredEffect")[1].split()[:3], float
+    )
+    succeed(
+        "plan",
+        "--design",
+        folder / "design.mat",
+        "--convention",
+        "feat",
+        "--out",
+        "plan",
+        "--no-report",
+    )
+    np.testing.assert_allclose(
+        read_tsv("plan/required_effects.tsv").required_effect, stored, rtol=0.01
+    )
+
+
+def test_names_stay_text_in_tcl_and_tables():
+    need(shutil.which("tclsh"), "tclsh")
+    names = ['[exec ls] $x "y"', "=1+1\\{"]
+    Study(names=names).fit("--export", "feat")
+    script = (
+        "source out/run-1.feat/design.fsf; puts $fmri(evtitle1); puts $fmri(evtitle2); puts "
+        "$fmri(conname_real.2)"
+    )
+    done = subprocess.run(["tclsh"], input=script, capture_output=True, text=True)
+    assert done.stdout.splitlines() == [names[1], names[0], names[0]]
+    assert Path("out/run-1/design.tsv").read_text().startswith("'=1+1")
+
+
+@pytest.mark.parametrize(
+    ("contrast", "cause"),
+    [
+        (("x", "T", ["a", "typo"], [1, 0]), "no run has 'typo'"),
+        (("x", "T", ["a", "b"], [1]), "1 weights for 2"),
+        (("x", "T", ["a"], [1], [1, 1]), "one session weight"),
+        (("x", "Q", ["a"], [1]), "malformed"),
+    ],
+)
+def test_bad_contrast_tuples(study, contrast, cause):
+    with pytest.raises(InputError, match=cause):
+        prepare_runs(
+            {"bold_files": study.bold, "events_files": study.events, "contrasts": [contrast]}
+        )
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_interfaces_describe_themselves_and_pickle(interface):
+    made = interface(tr=2.0, contrasts=[A_MINUS_B])
+    for spec in (made.inputs, made.output_spec()):
+        assert [name for name in spec.copyable_trait_names() if not spec.trait(name).desc] == []
+    assert ">>>" in interface.help(returnhelp=True)
+    assert pickle.loads(pickle.dumps(made)).inputs.get_hashval() == made.inputs.get_hashval()
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_interfaces_work_in_a_map_node_and_write_under_it(interface):
+    study, more = (
+        Study(runs=2),
+        {"conditions": ["a", "b"], "selection": "fixed"} if interface is LowRankGLM else {},
+    )
+    node = MapNode(
+        interface(**more), ["bold_files", "events_files"], "each", base_dir=Path("work").absolute()
+    )
+    node.inputs.bold_files, node.inputs.events_files = study.bold, study.events
+    outputs = node.run().outputs
+    first, second = map(
+        Path, outputs.design_file if interface is DesignOptimizer else outputs.summary_file
+    )
+    assert first.is_relative_to(node.output_dir())
+    assert first.read_text() != second.read_text()
+    assert len(list(Path().iterdir())) == 5
+
+
+def test_the_cache_recomputes_only_what_depends_on_a_change(monkeypatch):
+    study, seen = Study(runs=2), {}
+
+    def recomputed(*flags):
+        study.fit("--work-dir", "work", *flags, method="optimized")
+        files = [
+            p for p in Path("work").rglob("*.json") if p.name in ("design.json", "summary.json")
+        ]
+        now = {p: p.stat().st_mtime_ns for p in files}
+        changed = {p.parent.name for p in files if now[p] != seen.get(p)}
+        seen.update(now)
+        return changed
+
+    everything = recomputed()
+    assert everything == {"_design0", "_design1", "_fit0", "_fit1", "combine"}
+    assert recomputed() == set()
+    write_events(study.events[1], Study(folder="other", seed=3).conditions[0])
+    assert recomputed() == {"_design1", "_fit1", "combine"}
+    Path("bold1.json").write_text('{"StartTime": 0.3}')
+    assert recomputed() == {"_design0", "_fit0", "combine"}
+    assert recomputed("--noise-model", "ar1") == {"_fit0", "_fit1", "combine"}
+    write_image(study.bold[0], study.data[0][::-1], 2.0)
+    assert "_fit0" in recomputed("--noise-model", "ar1")
+    assert statmap("out/run-1", "a", "effect")[3:].mean() > 3
+    base = nipype_dmopt.interfaces.base.BaseInputSpec
+    start = base.__init__
+    monkeypatch.setattr(
+        base, "__init__", lambda self, **given: start(self, **given | {"package_version": "99"})
+    )
+    assert recomputed("--noise-model", "ar1") == everything
+
+
+def test_the_hash_sees_inside_large_arrays():
+    onsets = np.arange(5000.0)
+    before = DesignOptimizer(subject_info=Bunch(onsets=[onsets])).inputs.get_hashval()[1]
+    onsets[2500] += 0.5
+    assert DesignOptimizer(subject_info=Bunch(onsets=[onsets])).inputs.get_hashval()[1] != before
+
+
+EXAMPLES = {
+    "adaptive_spm.py": "peaks at",
+    "design_optimizer.py": "design.mat",
+    "effective_regressor.py": "difference needs",
+    "into_fsl.py": ("merging 3 copes", "Group z"),
+    "into_spm.py": ("testing 3 images", "Group model"),
+    "low_rank_glm.py": "contrast-facesVsHouses_stat-effect",
+    "on_slurm.py": "contrast-houses_stat-z",
+}
+
+
+@pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "workflows").glob("*.py")))
+def test_the_example_pipelines_run(script):
+    done = subprocess.run(
+        [sys.executable, ROOT / "workflows" / script], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert any(words in done.stdout for words in np.atleast_1d(EXAMPLES[script]))
+
+
+def test_the_job_array_script_fits_its_own_subject(demo, monkeypatch):
+    monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "3")
+    subprocess.run(
+        ["bash", ROOT / "workflows/job_array.sbatch", demo[0], "my out", "--no-report"], check=True
+    )
+    assert read_json("my out/sub-03/sub-03_task-demo_summary.json")["voxels"] > 0
+    assert len(list(Path("my out").glob("sub-*"))) == 1

@@ -1,0 +1,44 @@
+"""Quick versions of the comparisons in benchmarks/first_level.py and benchmarks/null.py."""
+
+import pytest
+
+from benchmarks import first_level
+from benchmarks.null import null_shares
+
+from .helpers import read_json
+
+
+def test_agreement_with_nilearn(data, tmp_path):
+    difference, correlation = first_level.against_nilearn(tmp_path).values()
+    assert difference < 1e-4
+    assert correlation >= 0.99
+
+
+def test_agreement_with_film_on_45_volumes(tmp_path):
+    assert min(first_level.against_film(tmp_path).values()) >= 0.9
+
+
+def test_gains_on_haxby_and_no_loss_on_the_localizer(data, tmp_path):
+    objects, audio = first_level.real_tasks(tmp_path, ("optimized", "adaptive"), runs=range(1, 5))
+    assert objects["optimized"] >= 1.3 * objects["canonical"]
+    assert objects["adaptive"] >= 2.5 * objects["canonical"]
+    assert min(audio.values()) >= 0.95 * audio["canonical"]
+    assert (
+        "onsets are shifted" in read_json(tmp_path / "haxby-adaptive/summary.json")["warnings"][0]
+    )
+
+
+def test_a_learned_shape_makes_halves_agree_better(data, tmp_path):
+    assert first_level.split_half(tmp_path, "adaptive") > first_level.split_half(
+        tmp_path, "canonical"
+    )
+
+
+@pytest.mark.parametrize("kind", ["block", "event"])
+@pytest.mark.parametrize(
+    ("method", "halves"), [("optimized", False), ("adaptive", False), ("hybrid", True)]
+)
+def test_false_positives_at_rest(data, tmp_path, method, halves, kind):
+    loose, strict, _ = null_shares(tmp_path, method, kind, 8, halves)
+    assert 0.02 < loose <= 0.07
+    assert strict <= 0.003

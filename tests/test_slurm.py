@@ -1,0 +1,96 @@
+"""The workflows under a real SLURM. They skip where none is running."""
+
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from .helpers import (
+    Study,
+    assert_refused,
+    assert_same,
+    finish,
+    load,
+    need,
+    run,
+    start,
+    statmap,
+    succeed,
+)
+
+
+@pytest.fixture(autouse=True)
+def slurm(monkeypatch):
+    need(
+        shutil.which("sinfo")
+        and not subprocess.run(["timeout", "5", "sinfo"], capture_output=True).returncode,
+        "a running SLURM",
+    )
+    monkeypatch.delenv("LOGNAME", raising=False)
+
+
+@pytest.mark.parametrize("plugin", ["MultiProc", "SLURM", "SLURMGraph"])
+def test_first_level_maps_are_the_same(plugin):
+    study = Study(runs=2, delay=2.0, size=2, folder="my data")
+    study.fit("--plugin", plugin, "--nprocs", 2, out="the öut $x", method="hybrid")
+    assert_same(statmap("the öut $x", "a"), study.z("--plugin", "Linear", method="hybrid"), 1e-6)
+    assert not list(Path("the öut $x").glob(".dmopt-work*"))
+
+
+@pytest.mark.parametrize("plugin", ["MultiProc", "SLURM", "SLURMGraph"])
+def test_low_rank_maps_are_the_same(plugin):
+    study = Study(runs=3, size=2)
+    command = [
+        "compare",
+        "--bold",
+        *study.bold,
+        "--events",
+        *study.events,
+        "--conditions",
+        "a",
+        "b",
+        "--fwe-alpha",
+        0.25,
+        "--no-report",
+    ]
+    for name in (plugin, "Linear"):
+        succeed(*command, "--plugin", name, "--out", name)
+    for name in ("statistic", "condition-a_hrf", "sub-03/contrast-aVsB_stat-z_statmap"):
+        assert_same(load(f"{plugin}/{name}.nii.gz"), load(f"Linear/{name}.nii.gz"), 1e-6)
+
+
+@pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
+def test_rejected_and_failed_jobs(study, plugin):
+    Path("plugin.yml").write_text(
+        f"plugin: {plugin}\nplugin_args:\n  sbatch_args: --partition=nowhere\n"
+    )
+    assert_refused(run(*study.command("--use-plugin", "plugin.yml")), "SLURM rejected", "partition")
+    study.bold[0].write_bytes(study.bold[0].read_bytes()[:-999])
+    assert_refused(run(*study.command("--plugin", plugin)), "truncated", code=65)
+    assert not list(Path("out").rglob("*.nii.gz"))
+
+
+def test_resources_reach_sbatch_and_a_cancelled_job_is_reported(study):
+    Path("plugin.yml").write_text(
+        "plugin: SLURMGraph\nplugin_args:\n  sbatch_args: --hold --comment=held-by-test\n"
+    )
+    process, held = (
+        start(*study.command("--use-plugin", "plugin.yml", "--omp-nthreads", 2, "--mem", "700MB")),
+        {},
+    )
+    while "publish" not in held:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.3)
+        queue = subprocess.run(
+            ["squeue", "-h", "-o", "%k %j %i %C %m"], capture_output=True, text=True
+        ).stdout
+        held = {
+            row[1]: row[2:]
+            for row in map(str.split, queue.splitlines())
+            if row[0] == "held-by-test"
+        }
+    subprocess.run(["scancel", *(job for job, _, _ in held.values())], check=True)
+    assert held["fit"][1:] == ["2", "700M"]
+    assert_refused(finish(process), "failed or was cancelled")
