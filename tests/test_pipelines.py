@@ -231,15 +231,11 @@ def test_outputs_have_each_tools_units_and_fit_its_traits():
         "con_0001.nii",
         "con_0003.nii",
     ]
-    dof = int(Path(found.dof_file).read_text())
+    dof = sum(100 - read_tsv(path).shape[1] for path in found.design_files)
+    assert int(Path(found.dof_file).read_text()) in (dof - 1, dof)  # the least of any contrast
     assert con.get_data_dtype() == np.float32
-    assert (
-        nib.load(found.spmT_images[0])
-        .header["descrip"]
-        .item()
-        .decode()
-        .startswith(f"SPM{{T_[{dof // 10}")
-    )
+    description = nib.load(found.spmT_images[0]).header["descrip"].item().decode()
+    assert description == f"SPM{{T_[{dof}.0]}} - contrast 1: a"
     assert (
         "cope1.nii.gz"
         in fsl.Merge(in_files=found.copes, dimension="t", output_type="NIFTI_GZ").cmdline

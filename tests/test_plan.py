@@ -1,7 +1,6 @@
 """EffectiveRegressor, against FEAT, the paper and simulation."""
 
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +8,12 @@ import pytest
 from scipy import stats
 from scipy.linalg import toeplitz
 
+from benchmarks.planning import against_feat, detection_rate
 from nipype_dmopt import EffectiveRegressor, InputError, reformulate
-from nipype_dmopt.glm.estimates import estimate, statistics
-from nipype_dmopt.glm.fit import fit_glm
 from nipype_dmopt.methods.effective.regressor import gls_efficiency
 from nipype_dmopt.methods.effective.thresholds import critical_t, significant_t
-from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.sensitivity import ThresholdOptions
-from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.steps.simulated import write_events
 
 from .helpers import (
@@ -46,21 +42,7 @@ def blocks(path="blocks.tsv", seconds=600):
 
 @pytest.mark.parametrize("number", range(1, 11))
 def test_feats_required_effects(data, number):
-    folder = data / "feat" / f"{number:02}"
-    text = (folder / "design.con").read_text()
-    line = re.search(r"/RequiredEffect(.*)\n", text)
-    Path("design.con").write_text(text.replace(line[0], ""))
-    rows = plan(
-        "--design",
-        folder / "design.mat",
-        "--design-contrasts",
-        "design.con",
-        "--convention",
-        "feat",
-    )
-    np.testing.assert_allclose(
-        [row["required_effect"] for row in rows], np.array(line[1].split(), float), rtol=0.002
-    )
+    assert np.abs(against_feat(Path(), data / "feat" / f"{number:02}")).max() < 0.002
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5])
@@ -93,15 +75,7 @@ def test_variance_inflation_is_the_usual_one():
 def test_the_required_effect_is_detected_as_often_as_asked():
     flags = ["--events", blocks(), "--tr", 3, "--volumes", 200, "--alpha", 0.001]
     (row,) = plan(*flags, "--power", 0.8)
-    design = build_design(
-        Experiment.plain([Condition.of("a", np.arange(30, 600, 60), 30)], 3.0, 200)
-    )
-    signal = design.matrix[:, :1] * row["required_effect"] / row["height"]
-    data = (signal + 0.66 * ar1_noise(np.random.default_rng(0), (200, 10_000), 0.34)).astype(
-        np.float32
-    )
-    p = statistics(estimate(fit_glm(data, design), np.eye(len(design.names))[:1]).at())["p"]
-    assert np.mean(p < 0.001) == pytest.approx(0.8, abs=0.03)
+    assert detection_rate() == pytest.approx(0.8, abs=0.03)
     (reverse,) = plan(*flags, "--effect", row["required_effect"])
     assert (reverse["power"], reverse["volumes_needed"]) == pytest.approx((0.8, 200), rel=0.006)
 

@@ -15,6 +15,7 @@ from .arguments import given
 from .bids_common import model_of, query_of, report_failures, show_pairs, with_model, workflow_name
 from .console import Warner, say
 from .engine import choose_engine, data_gb, run_workflows
+from .plugins import LOCAL
 
 
 def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:
@@ -74,7 +75,11 @@ def run(arguments: argparse.Namespace) -> int:
         )
         workflows[key].get_node("inputnode").inputs.trait_set(**inputs)
     describe_derivative(arguments.out, query.bids_dir, query.derivatives)
-    found.failures |= run_workflows(workflows, engine, arguments.out)
+    # In batches, so that a temporary work folder does not grow with the number of subjects.
+    step = 4 * engine.nprocs if engine.plugin in LOCAL else len(workflows)
+    for at in range(0, len(workflows), step):
+        batch = dict(list(workflows.items())[at : at + step])
+        found.failures |= run_workflows(batch, engine, arguments.out)
     finished = [key for key in ready if key not in found.failures]
     for key in finished:
         warn(

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ..errors import listing
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
 from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given, named
 from .console import Warner, say, show_table
@@ -75,6 +76,12 @@ def show_results(summary: Path, warn: Warner) -> None:
         f"Fitted {runs} run(s) and {results.content['voxels']:,} voxels; method: "
         f"{settings['method']}."
     )
+    first = Results(summary.parent / "run-1" / summary.name).content["settings"]
+    if first["confounds"] or first["censored_volumes"]:
+        say(
+            f"Run 1 has {len(first['censored_volumes'])} censored volume(s) and the confounds "
+            f"{listing(first['confounds'], 6)}."
+        )
     show_table(
         ("contrast", "test", "dof", "peak z", "required effect"),
         (

@@ -54,7 +54,6 @@ class Confounds:
     columns: dict[str, Array] = field(default_factory=dict)
     unmatched: list[str] = field(default_factory=list)
     available: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
 
     @property
     def has_drift(self) -> bool:
@@ -103,18 +102,13 @@ def confound_values(table: Table, name: str) -> Array | None:
     return base**2 if parts[2] == "power2" else np.diff(base, prepend=base[0])
 
 
-def _requests(table: Table, options: ConfoundOptions, notes: list[str]) -> list[str]:
+def _requests(table: Table, options: ConfoundOptions) -> list[str]:
     named = [current_name(name) for name in options.confound_columns]
     if options.confound_strategy != "auto":
         return STRATEGIES[options.confound_strategy] + named
     if named:
         return named
     if all(map(table.find, _MOTION)):
-        if table.has_header and len(table.names) > len(_MOTION):
-            notes.append(
-                "The confounds used are the six motion parameters. Choose others with "
-                "--confound-columns or --confound-strategy."
-            )
         return _MOTION
     return [name for name in table.names if name and not name.startswith("non_steady_state")]
 
@@ -136,7 +130,7 @@ def read_confounds(path: FilePath, volumes: int, options: ConfoundOptions) -> Co
     """Choose one run's confounds, and the volumes that its table says to censor."""
     table = open_confounds(path, volumes)
     found = Confounds(_censored(table, options), available=table.names)
-    for request in _requests(table, options, found.notes):
+    for request in _requests(table, options):
         names = [name for name in table.names if fnmatchcase(name, request)] or [request]
         columns = {name: v for name in names if (v := confound_values(table, name)) is not None}
         found.columns |= columns

@@ -23,6 +23,12 @@ def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
     return p <= passing.max(initial=-1.0)
 
 
+def count_of(region: Region) -> str:
+    return (
+        f"{len(region.locations):,} {'voxels' if isinstance(region.space, Grid) else 'locations'}"
+    )
+
+
 def position(region: Region, location: int) -> str:
     if not isinstance(region.space, Grid):
         return f"index {location}"
@@ -62,12 +68,16 @@ def _colours(values: Array, signed: bool) -> tuple[str, tuple[float, float]]:
         top = float(np.abs(real).max(initial=1e-9))
         return "RdBu_r", (-top, top)
     low, high = np.percentile(real, [1, 98]) if len(real) else (0.0, 1.0)
+    low = min(low, 0.0)  # or trifling differences would fill the scale
     return "viridis", (low, max(high, low + 1e-6))
 
 
 def _mosaic(volume: Array, axis: int, levels: list[int], columns: int) -> Array:
+    height = np.delete(volume.shape, axis)[1]
+    margins = ((height // 6 + 1, 1), (1, 1))  # room above for the slice's label
     tiles = [
-        np.pad(np.take(volume, level, axis).T[::-1], 1, constant_values=np.nan) for level in levels
+        np.pad(np.take(volume, level, axis).T[::-1], margins, constant_values=np.nan)
+        for level in levels
     ]
     tiles += [np.full_like(tiles[0], np.nan)] * (-len(tiles) % columns)
     return np.block([tiles[at : at + columns] for at in range(0, len(tiles), columns)])

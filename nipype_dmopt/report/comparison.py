@@ -10,7 +10,7 @@ from ..io.files import FilePath
 from ..io.images import read_map
 from ..io.results import Results
 from ..io.tables import read_table
-from .brain import map_figure, position
+from .brain import count_of, map_figure, position
 from .canvas import Picture, curves
 from .first_level import MOST_CONTRASTS, add_z_map
 from .methods_text import data_sentences, first_level_sentences, with_references
@@ -25,7 +25,7 @@ def group_page(summary: FilePath, title: str) -> Page:
     rate = content["settings"]["fdr"]
     page = Page(
         f"Group results: {title}",
-        f"{content['subjects']} subjects, {content['voxels']:,} locations.",
+        f"{content['subjects']} subjects, {count_of(region)}.",
         content["warnings"],
     )
     for entry in results.contrasts[:MOST_CONTRASTS]:

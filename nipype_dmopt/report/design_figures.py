@@ -9,13 +9,17 @@ from ..arrays import Array
 from ..model.design import Design
 from .canvas import BLUE, GREY, Picture, curves, picture, short
 
-_MOST_LABELS = 24
+_MOST_LABELS = 40
 _MOST_LINES = 7
 
 
 def _ticks(names: Sequence[str]) -> tuple[range, list[str]]:
     places = range(0, len(names), -(-len(names) // _MOST_LABELS))
     return places, [short(names[i], 16) for i in places]
+
+
+def _size(design: Design) -> int:
+    return 8 if len(design.names) <= 24 else 6
 
 
 def design_figure(design: Design, tr: float, title: str) -> Picture:
@@ -34,7 +38,7 @@ def design_figure(design: Design, tr: float, title: str) -> Picture:
             interpolation="nearest",
             extent=extent,
         )
-        axes.set_xticks(*_ticks(design.names), rotation=90, fontsize=8)
+        axes.set_xticks(*_ticks(design.names), rotation=90, fontsize=_size(design))
         axes.set(ylabel="time (s)", title=title)
 
     return picture(
@@ -54,8 +58,8 @@ def correlation_figure(design: Design, count: int) -> Picture:
 
     def paint(axes: Any) -> None:
         image = axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
-        axes.set_xticks(*ticks, rotation=90, fontsize=8)
-        axes.set_yticks(*ticks, fontsize=8)
+        axes.set_xticks(*ticks, rotation=90, fontsize=_size(design))
+        axes.set_yticks(*ticks, fontsize=_size(design))
         axes.set(title="Correlations between columns")
         axes.figure.colorbar(
             image, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label="correlation (r)"
@@ -74,7 +78,8 @@ def robustness_figure(profile: Mapping[str, Any], what: str, ordinary: str) -> P
 
     def reference(axes: Any) -> None:
         axes.axhline(1, color=GREY, linewidth=0.5)
-        axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, 0), 1.08 * high)
 
     return curves(what.capitalize(), ("delay of the true response (s)", label), lines, reference)
 

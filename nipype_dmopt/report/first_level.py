@@ -12,7 +12,7 @@ from ..io.images import read_map
 from ..io.results import ESTIMATES, Results, map_stem
 from ..io.runs import RunDesign
 from ..io.spaces import Region
-from .brain import cluster_rows, fdr_survivors, map_figure, position
+from .brain import cluster_rows, count_of, fdr_survivors, map_figure, position
 from .canvas import Picture
 from .design_figures import (
     correlation_figure,
@@ -50,14 +50,14 @@ def add_z_map(
     found = f"Nothing passes {rule}; the largest |z| is {np.abs(z).max():.1f}."
     if shown.any():
         found = (
-            f"{shown.sum():,} of {len(z):,} locations pass {rule} (|z| ≥ "
+            f"{shown.sum():,} of {count_of(region)} pass {rule} (|z| ≥ "
             f"{np.abs(z[shown]).min():.2f})."
         )
     section = page.add(
         f"Contrast: {entry['name']}", f"{test} {found}", rows=cluster_rows(region, z, shown)
     )
     return section.draw(
-        map_figure, region, np.where(shown, z, np.nan), entry["name"], "z", background
+        map_figure, region, np.where(shown, z, np.nan), entry["name"], "z score", background
     )
 
 
@@ -75,7 +75,7 @@ def _peak(runs: Sequence[Results], label: str, unit: str) -> Picture:
         run.content["settings"],
     )
     times = settings["start_time"] + settings["tr"] * np.arange(series.shape[1])
-    title = f"Fit at the peak of run {1 - number} ({position(run.region, entry['peak_location'])})"
+    title = f"Fit in run {1 - number}, at its peak ({position(run.region, entry['peak_location'])})"
     return peak_figure(times, series, title, unit)
 
 
@@ -120,10 +120,8 @@ def _add_design(page: Page, made: RunDesign, tr: float, runs: int) -> None:
         section = page.add(
             "Robustness to the response's timing",
             "A gain of 1 is an unbiased estimate. The optimized design keeps more of it when the "
-            "response is "
-            "early or late. The price is variance: when the response is as expected, z is "
-            f"{kept:.0%} or more "
-            "of the ordinary design's.",
+            "response is early or late. The price is variance: when the response is as expected, "
+            f"z is about {kept:.0%} of the ordinary design's. The curves are for the first run.",
         )
         ordinary = "ordinary" if made.details["settings"].get("learned_shape_used") else "canonical"
         for what in ("gain", "variance"):
@@ -178,9 +176,7 @@ def first_level_page(
     results, runs = Results(summary), [Results(path) for path in run_summaries]
     settings, region = results.content["settings"], results.region
     unit = "%" if settings["scaling"] == "percent" else "data units"
-    about = (
-        f"{len(runs)} run(s), {len(region.locations):,} locations, method: {settings['method']}."
-    )
+    about = f"{len(runs)} run(s), {count_of(region)}, method: {settings['method']}."
     page = Page(
         f"First-level results{': ' * bool(title)}{title}", about, results.content["warnings"]
     )

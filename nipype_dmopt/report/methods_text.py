@@ -57,6 +57,8 @@ def data_sentences(settings: Settings) -> list[str]:
         [len(run) for run in _per_run(settings[key])] for key in ("confounds", "censored_volumes")
     )
     cutoffs = settings["high_pass"]
+    names = list(dict.fromkeys(name for run in _per_run(settings["confounds"]) for name in run))
+    listed = f" ({', '.join(names)})" * (len(names) <= 8)
     return [
         (
             f"The TR was {_span(settings['tr'])} s, and the first volume was taken as sampled at "
@@ -66,7 +68,7 @@ def data_sentences(settings: Settings) -> list[str]:
         * bool(settings["smoothing_fwhm"]),
         "Each voxel was scaled to percent of its mean." * (settings["scaling"] == "percent"),
         f"Drift was modelled by cosines with a cut-off of {_span(cutoffs)} s." * bool(cutoffs),
-        f"Each run's design held {_span(confounds)} confound(s)." * any(confounds),
+        f"Each run's design held {_span(confounds)} confound(s){listed}." * any(confounds),
         f"In each run, {_span(censored)} volume(s) were censored." * any(censored),
     ]
 

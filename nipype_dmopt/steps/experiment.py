@@ -178,7 +178,7 @@ def describe(source: Source, bold: Bold | None, values: Mapping[str, Any]) -> De
         "censored_volumes": np.flatnonzero(~kept).tolist(),
     }
     experiment = Experiment(tr, times, kept, conditions, regressors, nuisance)
-    return Described(experiment, named, found, resolved, notes + timing.notes + found.notes)
+    return Described(experiment, named, found, resolved, notes + timing.notes)
 
 
 def _is_spike(column: Array) -> bool:

@@ -1,0 +1,67 @@
+"""The docs' examples run, and the docs agree with the code."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import nipype_dmopt
+from nipype_dmopt import workflows
+from nipype_dmopt.cli.main import build_parser
+from nipype_dmopt.limits import LIMITS
+
+from .helpers import ROOT, write_tsv
+
+PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+EXAMPLE = re.compile(r"```(bash|python)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [path for path, text in PAGES.items() if EXAMPLE.search(text)],
+    ids=lambda path: path.name,
+)
+def test_examples(page, demo):
+    shutil.copytree(demo[0], "study")
+    for number, subject in enumerate(demo[1], 1):
+        for name, extension in (("bold", "nii.gz"), ("events", "tsv"), ("mask", "nii.gz")):
+            shutil.copy(subject[name], f"sub-0{number}_{name}.{extension}")
+            shutil.copy(subject[name], f"{name}.{extension}")
+    names = ["trans_x", "trans_y", "csf", "framewise_displacement"]
+    write_tsv(
+        "confounds.tsv", dict(zip(names, np.random.default_rng(0).random((4, 200)), strict=True))
+    )
+    for language, code in EXAMPLE.findall(PAGES[page]):
+        done = subprocess.run(
+            ["bash", "-ec", code] if language == "bash" else [sys.executable, "-c", code],
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, f"{code}\n{done.stderr}"
+
+
+def test_links_lead_somewhere():
+    links = [
+        (path, link) for path, text in PAGES.items() for link in re.findall(r"\]\(([^)#]+)", text)
+    ]
+    assert len(links) > 20
+    assert [link for path, link in links if not (path.parent / link).exists()] == []
+
+
+def test_every_flag_that_the_docs_name_exists():
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for command in commands for flag in command._option_string_actions}
+    named = {flag for text in PAGES.values() for flag in re.findall(r"`(--[a-z-]+)", text)}
+    assert len(named) > 40 and named <= flags
+
+
+def test_public_names_and_limits_are_listed():
+    for module in (nipype_dmopt, workflows):
+        for name in module.__all__:
+            assert getattr(module, name) and f"| `{name}" in PAGES[ROOT / "docs/interfaces.md"]
+    assert all(
+        f"| {what} | {most:,} |" in PAGES[ROOT / "docs/inputs.md"] for what, most in LIMITS.items()
+    )
