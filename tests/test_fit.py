@@ -15,6 +15,7 @@ from scipy import stats
 from benchmarks.common import DMOPT
 from benchmarks.first_level import RAPID_DESIGNS, shifted_responses
 from nipype_dmopt.model.events import Condition
+from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulated import write_bold, write_image
 
@@ -135,6 +136,34 @@ def test_a_modulator_and_amplitudes_are_estimated(study):
     study.refuses("applies to no condition", flags=["--modulators", "b:rating"])
 
 
+def test_a_ready_design_keeps_its_names_and_f_tests_and_sheds_repeats(study):
+    confounds = [
+        "--confounds",
+        write_tsv("c.tsv", {"csf": np.random.default_rng(0).normal(size=100)}),
+    ]
+    study.fit(*confounds, "--contrast", "a", "any=a;b", "--export", "feat", out="first")
+    study.events, table = [], read_tsv("first/run-1/design.tsv")
+    write_tsv("first/run-1/design.tsv", table[table.columns[::-1]])
+    assert "redundant confounds" in study.fit(
+        "--design", "first/run-1/design.tsv", *confounds, "--high-pass", 128
+    )
+    assert_same(statmap("out", "a"), statmap("first", "a"))
+    assert_same(
+        study.z("--design", "first/run-1.feat/design.mat", label="ftest1"), statmap("first", "any")
+    )
+
+
+def test_noise_that_a_short_run_cannot_pin_down_is_warned_of():
+    study = Study(volumes=60)
+    assert "pin down" not in study.fit()
+    write_image(
+        study.bold[0],
+        1000 + 7 * np.moveaxis(ar1_noise(np.random.default_rng(0), (60, *SHAPE), 0.85), 0, -1),
+        2.0,
+    )
+    assert "pin down" in study.fit()
+
+
 def test_fir_recovers_the_response():
     Study(names="a", size=10).fit(
         "--hrf", "fir", "--contrast", "p=a_delay_2", "--contrast", "u=a_delay_8"
@@ -199,6 +228,11 @@ def test_every_output_has_a_sidecar_with_settings_inputs_and_version(study):
     [
         (["--hrf", "fir", "--method", "optimized"], "--hrf needs --method canonical"),
         (["--snr", 1], "--snr needs --method optimized"),
+        (["--method", "hybrid", "--hrf-family", "half-cosine"], "needs --method optimized"),
+        (
+            ["--method", "optimized", "--snr", 1, "--keep-z", 0.8],
+            "--keep-z has no effect with --snr",
+        ),
         (["--slice-time-ref", 2], "from 0 to 1"),
         (["--tr", "nan"], "--tr must be"),
         (["--resels", 100], "Give --alpha"),

@@ -124,7 +124,7 @@ def test_fixed_effects_equal_one_weighted_regression():
     rng = np.random.default_rng(4)
     roots, effects = rng.normal(size=(3, 2, 2)), rng.normal(size=(3, 2))
     runs = [
-        Estimate(e[None], np.linalg.inv(r.T @ r)[None], 50)
+        Estimate(e[None], np.linalg.inv(r.T @ r)[None], 500)
         for e, r in zip(effects, roots, strict=True)
     ]
     found, stacked = fixed_effects(runs), np.vstack(roots)
@@ -133,7 +133,19 @@ def test_fixed_effects_equal_one_weighted_regression():
         np.linalg.lstsq(stacked, np.einsum("rij,rj->ri", roots, effects).ravel())[0],
     )
     np.testing.assert_allclose(found.covariance[0], np.linalg.inv(stacked.T @ stacked))
-    assert found.dof == 150
+    assert found.dof == 1500
+
+
+def test_many_short_runs_keep_p_honest():
+    rng, design = np.random.default_rng(6), build_design(Experiment.plain([], 2.0, 20))
+    design = design.with_columns(rng.normal(size=(20, 1)), "task")
+    fits = (
+        fit_glm(rng.normal(size=(20, 20_000)).astype(np.float32), design, "ols") for _ in range(12)
+    )
+    z = statistics(fixed_effects(estimate(fit, np.eye(2)[:1]).at() for fit in fits))["z"]
+    assert np.mean(np.abs(z) > 1.96) == pytest.approx(
+        0.053, abs=0.007
+    )  # 0.085 if the weights are taken as known
 
 
 def test_a_large_f_contrast_in_pieces_is_the_same():

@@ -45,12 +45,10 @@ def test_fir_marks_each_volume_after_an_onset():
         [6, 21],
         [7, 22],
     ]
-    assert resolve([parse_contrast("a", ["a"])], design)["a"][0, :4].tolist() == [
-        1 / 3,
-        1 / 3,
-        1 / 3,
-        0,
-    ]
+    bin_means = np.diff(spm_area(np.array([0, 2, 4, 6]))) / 2
+    assert resolve([parse_contrast("a", ["a"])], design)["a"][0, :3] @ bin_means == pytest.approx(
+        1, abs=1e-5
+    )
 
 
 def test_derivatives_and_drift_span_what_nilearns_do():

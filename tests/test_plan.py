@@ -195,6 +195,24 @@ def test_noise_from_a_pilot():
     assert (settings["noise"], settings["autocorrelation"]) == pytest.approx((0.7, 0.3), abs=0.03)
 
 
+def test_a_pilots_task_and_tr_are_allowed_for():
+    pilot = Study(size=5, volumes=300)
+    flags = [
+        "--pilot",
+        pilot.bold[0],
+        "--pilot-events",
+        pilot.events[0],
+        "--out",
+        "out",
+        "--no-report",
+    ]
+    succeed("plan", "--events", blocks(), "--tr", 4, "--volumes", 150, *flags)
+    settings = read_json("out/summary.json")["settings"]
+    assert (settings["noise"], settings["autocorrelation"]) == pytest.approx(
+        (0.7, 0.3**2), abs=0.03
+    )
+
+
 def test_fit_gives_a_map_a_table_and_the_cost_of_robustness():
     study = Study(volumes=200)
     assert "implausib" not in study.fit(

@@ -10,6 +10,7 @@ from ..arrays import Array
 from .fit import Fit
 from .tails import f_to_z, t_to_z
 
+_TOLERATED = 1.05
 _COVARIANCE_CELLS = 4_000_000
 
 
@@ -51,15 +52,23 @@ def _invert(matrices: Array) -> Array:
 
 
 def fixed_effects(runs: Iterable[Estimate]) -> Estimate:
-    """The precision-weighted mean of runs, holding one at a time. Degrees of freedom add."""
-    precision, weighted, dof = np.zeros(1), np.zeros(1), 0.0
+    """The precision-weighted mean of runs, holding one at a time. Degrees of freedom add.
+
+    The weights are estimates, so the usual variance is too small, by Meier's factor
+    1 + 4·Σ wᵢ(1 − wᵢ)/(dofᵢ − 4). That is slight for runs of usual length, where we keep the
+    formula that other tools share. Whatever exceeds 5 % is added.
+    """
+    precision, weighted, shares, dofs = np.zeros(1), np.zeros(1), [], []
     for run in runs:
         inverse = _invert(run.covariance)
         precision = precision + inverse
         weighted = weighted + np.einsum("vij,vj->vi", inverse, run.effect)
-        dof += run.dof
-    covariance = _invert(precision)
-    return Estimate(np.einsum("vij,vj->vi", covariance, weighted), covariance, dof)
+        shares.append(np.median(inverse[:, 0, 0]))
+        dofs.append(run.dof)
+    covariance, weights = _invert(precision), np.array(shares) / np.sum(shares)
+    meier = 1 + 4 * np.sum(weights * (1 - weights) / np.maximum(np.array(dofs) - 4, 1))
+    effect = np.einsum("vij,vj->vi", covariance, weighted)
+    return Estimate(effect, covariance * max(meier / _TOLERATED, 1), float(sum(dofs)))
 
 
 def weighted_sum(runs: Iterable[tuple[float, Estimate]]) -> Estimate:

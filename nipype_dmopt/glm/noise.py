@@ -18,13 +18,15 @@ _PRIOR_ROUNDS = 40
 _MEMORIES_A_RUN = 20
 
 
-def model_grid(noise_model: str, volumes: int) -> tuple[Array, Array]:
-    """The (lag1, decay) pairs to choose among.
+def slowest_decay(volumes: int) -> float:
+    """A run cannot pin down a memory, 1/(1 − decay) volumes, that is long beside its own length."""
+    return max(1 - _MEMORIES_A_RUN / volumes, 0.4)
 
-    A run cannot pin down a memory, 1/(1 − decay) volumes, that is long beside its own length.
-    """
+
+def model_grid(noise_model: str, volumes: int) -> tuple[Array, Array]:
+    """The (lag1, decay) pairs to choose among."""
     lag1, decay = _whole_grid(noise_model)
-    short = decay <= max(1 - _MEMORIES_A_RUN / volumes, 0.4)
+    short = decay <= slowest_decay(volumes)
     return lag1[short], decay[short]
 
 

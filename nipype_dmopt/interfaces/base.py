@@ -71,7 +71,10 @@ class BaseInputSpec(BaseInterfaceInputSpec):
         unnamed: list[Any] = [
             f
             for p in images
-            for f in (sidecar_of(p), *(Path(p).with_suffix(e) for e in (".img", ".hdr", ".con")))
+            for f in (
+                sidecar_of(p),
+                *(Path(p).with_suffix(e) for e in (".img", ".hdr", ".con", ".fts")),
+            )
         ]
         timing = [split_named(entry) for entry in _strings(given.get("events_files"))]
         extra = [

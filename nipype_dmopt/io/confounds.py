@@ -28,6 +28,7 @@ _OLD_NAMES = {
     "Cosine": "cosine",
     "NonSteadyStateOutlier": "non_steady_state_outlier",
 }
+_COSINE = re.compile(r"cosine_?\d+")
 _STARTS_WITH_NA = re.compile(r"derivative|framewise.displacement|dvars|rmsd|^fd$", re.IGNORECASE)
 
 
@@ -57,7 +58,10 @@ class Confounds:
 
     @property
     def has_drift(self) -> bool:
-        return any(re.fullmatch(r"cosine_?\d+", name) for name in self.columns)
+        return any(map(_COSINE.fullmatch, self.columns))
+
+    def drop_drift(self) -> None:
+        self.columns = {n: c for n, c in self.columns.items() if not _COSINE.fullmatch(n)}
 
 
 def current_name(name: str) -> str:

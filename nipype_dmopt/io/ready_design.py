@@ -1,6 +1,7 @@
 """Designs that arrive as a matrix, with their contrasts."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -8,8 +9,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..limits import check_limit
 from ..model.contrasts import Contrast
-from .documents import read_document
-from .files import FilePath
+from .documents import read_document, read_json
+from .files import FilePath, sidecar_of
 from .tables import read_table
 from .vest import is_vest, read_vest
 
@@ -29,11 +30,35 @@ def read_design_columns(path: FilePath) -> dict[str, Array]:
     return columns
 
 
+def contrasts_beside(design: FilePath) -> Path | None:
+    """Our own sidecar, which names its columns, or else a design.con."""
+    sidecar, con = sidecar_of(design), Path(design).with_suffix(".con")
+    if (
+        Path(design).suffix != ".mat"
+        and sidecar.is_file()
+        and read_json(sidecar).get("format") == "dmopt-design"
+    ):
+        return sidecar
+    return con if con.is_file() else None
+
+
+def _f_tests(path: Path, contrasts: list[Contrast]) -> list[Contrast]:
+    members = read_vest(path).matrix
+    if members.shape[1] != len(contrasts):
+        raise InputError(
+            f"{path} is for {members.shape[1]} t contrasts, but there are {len(contrasts)}."
+        )
+    return [
+        Contrast(f"ftest{number}", tuple(contrasts[i].rows[0] for i in np.flatnonzero(row)), "F")
+        for number, row in enumerate(members, 1)
+    ]
+
+
 def read_design_contrasts(path: FilePath, columns: Sequence[str]) -> list[Contrast]:
-    """The t contrasts of a design.con, of our design.json, or of a table with one row each."""
+    """The contrasts of a design.con with its design.fts, our design.json, or a table of rows."""
     if str(path).endswith(".json"):
         content = read_document(path, "design")
-        names, rows = content["contrast_names"], content["contrasts"]
+        names, rows, columns = content["contrast_names"], content["contrasts"], content["columns"]
     elif is_vest(path):
         vest = read_vest(path)
         names, rows = vest.names, vest.matrix
@@ -50,7 +75,11 @@ def read_design_contrasts(path: FilePath, columns: Sequence[str]) -> list[Contra
                 f"{path} has contrasts of length {len(row)}, but the design has {len(columns)} "
                 "columns. Check that the two files belong together."
             )
-    return [
+    contrasts = [
         Contrast(name, ({c: float(w) for c, w in zip(columns, row, strict=True) if w},))
         for name, row in zip(names, rows, strict=True)
     ]
+    fts = Path(path).with_suffix(".fts")
+    return contrasts + (
+        _f_tests(fts, contrasts) if Path(path).suffix == ".con" and fts.is_file() else []
+    )

@@ -41,7 +41,7 @@ def read_responses(path: FilePath, must_rise: bool = True) -> Response:
     else:
         table = read_table(path, "time")
         times = table.complete("time")
-        names = [name for name in table.names if name != table.find("time")]
+        names = [name for name in table.names if name not in ("", table.find("time"))]
         values = np.array(
             [table.complete(n) for n in (["response"] if "response" in names else names)]
         ).T

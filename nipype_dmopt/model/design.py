@@ -48,7 +48,7 @@ class Experiment:
 class Design:
     """A design matrix whose first `n_interest` columns are not nuisance.
 
-    `aliases` give names to combinations of columns, such as the mean of a condition's FIR bins.
+    `aliases` give names to combinations of columns, such as the amplitude in FIR bins.
     """
 
     matrix: Array
@@ -119,13 +119,18 @@ def cosine_drift(volumes: int, tr: float, cutoff: float) -> dict[str, Array]:
     return {f"drift_{k}": np.sqrt(2 / volumes) * np.cos(k * phase) for k in range(1, count + 1)}
 
 
-def prune_nuisance(columns: Mapping[str, Array], kept: Array) -> tuple[dict[str, Array], list[str]]:
-    """The columns that add something on the kept volumes, and the names of the others."""
+def prune_nuisance(
+    columns: Mapping[str, Array], kept: Array, given: Array
+) -> tuple[dict[str, Array], list[str]]:
+    """The columns that add something to `given` on the kept volumes, and the others' names."""
     names = list(columns)
     matrix = stack(columns, len(kept))[kept]
     varying = np.ptp(matrix, axis=0) > 1e-12 * np.abs(matrix).max(axis=0)
     centred = (matrix - matrix.mean(axis=0)) * varying
-    useful = {names[i]: columns[names[i]] for i in independent_columns(centred)}
+    useful = {
+        names[i]: columns[names[i]]
+        for i in independent_columns(centred, given[kept] - given[kept].mean(axis=0))
+    }
     return useful, [name for name in names if name not in useful]
 
 
@@ -157,7 +162,9 @@ def build_design(
         for condition in experiment.conditions
     ]
     aliases = {
-        condition.name: {condition.name + suffix: 1 / len(suffixes) for suffix in suffixes}
+        condition.name: {
+            condition.name + s: w for s, w in zip(suffixes, _amplitude_weights(basis), strict=True)
+        }
         for condition in experiment.conditions
         if hrf == "fir"
     }
@@ -168,6 +175,13 @@ def build_design(
         len(names) + len(experiment.regressors),
         aliases,
     )
+
+
+def _amplitude_weights(bins: Response) -> list[float]:
+    """The weights of FIR bins that give the canonical HRF's amplitude, in the usual unit."""
+    edges = bins.curve.x
+    means = canonical().trial(edges[1:], edges[1])[:, 0] / edges[1]
+    return (means / (means @ means)).tolist()
 
 
 def _check_columns(names: list[str], volumes: int) -> None:

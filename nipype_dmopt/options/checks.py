@@ -55,6 +55,29 @@ def _changed(group: type[Options], values: Mapping[str, Any]) -> list[str]:
     return [name for name, default, _ in group.declared() if getattr(chosen, name) != default]
 
 
+def _refuse_idle(values: Mapping[str, Any], family: list[str], basis: list[str]) -> None:
+    """Refuse an option that another one overrides."""
+    learning = _changed(LearningOptions, values) + _changed(AdaptiveOptions, values)
+    overridden = {
+        "infusion": [name for name in family if name != "snr"],
+        "snr": ["keep_z"],
+        "hrf_table": ["hrf_family", "hrf_spread"],
+        "hrf_family": ["hrf_spread"],
+        "shape": [
+            name for name in learning if name not in ("shape", "parcels", "inference", "seed")
+        ],
+    }
+    changed = [*family, *basis, *learning]
+    for winner in (name for name in changed if name in overridden):
+        for loser in (name for name in changed if name in overridden[winner]):
+            raise InputError(
+                f"{flag_of(loser)} has no effect with {flag_of(winner)}. Leave one out.",
+                ExitCode.USAGE,
+            )
+    if "fir_length" in basis and values["hrf"] != "fir":
+        raise InputError("--fir-length needs --hrf fir.", ExitCode.USAGE)
+
+
 def first_level_values(given: Mapping[str, Any]) -> dict[str, Any]:
     """The values of all options; refuses one that the chosen method would ignore."""
     values = checked_values(given, FIRST_LEVEL_OPTIONS)
@@ -71,6 +94,9 @@ def first_level_values(given: Mapping[str, Any]) -> dict[str, Any]:
     basis = _changed(BasisOptions, values)
     needs |= {"hrf": ("canonical",)} if "hrf" in basis else {}
     needs |= {"infusion": ("optimized", "canonical")} if "infusion" in basis else {}
+    family = _changed(FamilyOptions, values)
+    needs |= {name: ("optimized",) for name in family if name in ("hrf_family", "hrf_table")}
+    _refuse_idle(values, family, basis)
     for name, methods in needs.items():
         if values["method"] not in methods:
             raise InputError(

@@ -51,6 +51,7 @@ class PlanOptions(Options):
         common=True,
     )
     pilot: str | None = file_option("a BOLD run from which to estimate noise and autocorrelation")
+    pilot_events: str | None = file_option("its events; without them, any response counts as noise")
     pilot_mask: str | None = file_option("the voxels of --pilot to use")
 
 

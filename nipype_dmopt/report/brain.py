@@ -133,6 +133,7 @@ def map_figure(
     def paint(axes: Any) -> None:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
+        from matplotlib.ticker import MaxNLocator
 
         low, high = np.percentile(grey, [0, 98])
         spread = (high - low) or 1.0
@@ -165,7 +166,8 @@ def map_figure(
         )
         axes.tick_params(length=0)
         if np.isfinite(values).any():
-            axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=unit)
+            bar = axes.inset_axes((1.03, 0, 0.035, 1))
+            axes.figure.colorbar(image, cax=bar, label=unit, ticks=MaxNLocator(4, steps=[1, 2, 5]))
 
     height = float(np.clip((WIDTH - 1.1) * aspect * top.shape[0] / top.shape[1], 1.6, 3.4)) + 0.65
     return picture(

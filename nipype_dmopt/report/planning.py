@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,12 @@ def _columns(
         n.replace("true_positive_rate_", "SNR ").replace("SNR 1x", "SNR as given"): n
         for n in names[:_MOST_LINES]
     }
-    return curves(
-        title,
-        labels,
-        {label: (along[first], table.numbers(name)[first]) for label, name in shown.items()},
-    )
+    lines = {label: (along[first], table.numbers(name)[first]) for label, name in shown.items()}
+    return curves(title, labels, lines, _as_points if x == "candidate" else None)
+
+
+def _as_points(axes: Any) -> None:
+    axes.lines[0].set(linestyle="", marker=".", markersize=3)
 
 
 def _objectives(values: Mapping[str, float]) -> Picture:
@@ -76,7 +78,9 @@ def plan_page(folder: Path) -> Page:
         "The required effect is the peak-to-peak change in BOLD that the contrast's effective "
         "regressor must show. "
         "'In map units' is the same effect as an effect map would give it. Lower is better.",
-        rows=renamed(content["contrasts"], _PLAN),
+        rows=renamed(
+            content["contrasts"], dict(list(_PLAN.items())[len(content["inputs"]) == 1 :])
+        ),
     )
     if content["sweep"]:
         headings = {

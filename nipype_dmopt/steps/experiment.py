@@ -104,16 +104,22 @@ def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confou
 
 
 def _nuisance(
-    confounds: dict[str, Array], drift: dict[str, Array], kept: Array, where: str, notes: list[str]
+    confounds: dict[str, Array],
+    drift: dict[str, Array],
+    ready: dict[str, Array],
+    kept: Array,
+    where: str,
+    notes: list[str],
 ) -> dict[str, Array]:
+    """The confounds and drift that add something to a `ready` design's own columns."""
     if len(confounds) + len(drift) + MIN_DOF >= kept.sum():
         raise InputError(
             f"{where} has {kept.sum()} usable volumes of {len(kept)}, too few for "
             f"{len(confounds)} confound and {len(drift)} drift columns. Use fewer confounds, a "
             "longer --high-pass, or less censoring."
         )
-    drift = {unused_name(name, list(confounds)): column for name, column in drift.items()}
-    useful, dropped = prune_nuisance(drift | confounds, kept)
+    drift = {unused_name(name, [*confounds, *ready]): column for name, column in drift.items()}
+    useful, dropped = prune_nuisance(drift | confounds, kept, stack(ready, len(kept)))
     if dropped := [name for name in dropped if name in confounds]:
         notes.append(f"{where}: dropped the constant or redundant confounds {listing(dropped)}.")
     centred = {n: useful[n] - useful[n][kept].mean() for n in confounds if n in useful}
@@ -150,15 +156,18 @@ def describe(source: Source, bold: Bold | None, values: Mapping[str, Any]) -> De
                 f"{where} has {volumes} volumes. Check that the two belong together."
             )
     found = _confounds(source, volumes, ConfoundOptions.of(values))
+    if basis.infusion and found.has_drift:
+        found.drop_drift()
+        notes.append(f"{where}: left out the cosine confounds, which would remove the infusion.")
     regressors = {name: timing.columns[name] for name in timing.of_interest}
     confounds = {n: c for n, c in timing.columns.items() if n not in regressors}
-    confounds |= {unused_name(name, list(confounds)): c for name, c in found.columns.items()}
+    confounds |= {unused_name(name, list(timing.columns)): c for name, c in found.columns.items()}
     for name in [name for name, column in confounds.items() if _is_spike(column)]:
         found.censored |= confounds.pop(name) != 0
     kept = ~found.censored
     cutoffs = (options.high_pass, 0.0 if found.has_drift else None, timing.high_pass)
     cutoff = next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
-    nuisance = _nuisance(confounds, cosine_drift(volumes, tr, cutoff), kept, where, notes)
+    nuisance = _nuisance(confounds, cosine_drift(volumes, tr, cutoff), ready, kept, where, notes)
     constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])
     named = [condition.name for condition in timing.conditions]
     if np.abs(constant).max() > 1e-6:

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..glm.estimates import estimate
 from ..glm.fit import Fit, fit_glm, merge_fits
+from ..glm.noise import slowest_decay
 from ..io.documents import write_arrays
 from ..io.images import read_map
 from ..io.results import ESTIMATES, Writer, map_stem
@@ -90,6 +91,17 @@ def _write_noise_maps(writer: Writer, series: Series, fit: Fit, noise_model: str
         writer.map(map_stem(stat), series.region, values, statistic=stat, description=description)
 
 
+def _noise_warnings(run: Run, fit: Fit) -> list[str]:
+    volumes = len(run.experiment.kept)
+    if np.median(fit.lag1[fit.model]) < slowest_decay(volumes) - 0.07:
+        return []
+    return [
+        f"{run.bold[0]}: the noise is more strongly correlated than {volumes} volumes can pin "
+        "down, so "
+        "p-values may be too small. A shorter --high-pass may help."
+    ]
+
+
 def fit_run(
     run: Run, designs: Sequence[RunDesign], series: Series, how: FitSettings, folder: Path
 ) -> Writer:
@@ -137,7 +149,7 @@ def fit_run(
         "dof": fit.dof,
         "voxels": len(fit.model),
         "extension": series.region.space.extension,
-        "warnings": [*run.notes, *made.notes, *series.notes],
+        "warnings": [*run.notes, *made.notes, *series.notes, *_noise_warnings(run, fit)],
     }
     writer.summary("results", summary)
     return writer

@@ -3,28 +3,24 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import ExitCode, InputError
-from ..glm.fit import fit_glm
-from ..io.clock import read_clock
 from ..io.events import split_named
 from ..io.files import read_text
-from ..io.images import open_bold, read_mask
 from ..io.runs import Run
-from ..io.series import read_series
 from ..io.tables import parse_table
 from ..io.vest import is_vest, read_vest
 from ..methods.effective.regressor import Efficiency, feat_efficiency, gls_efficiency
 from ..methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
 from ..model.contrasts import contrast_weights
-from ..model.design import Experiment, build_design
-from ..options.first_level import DataOptions, TimingOptions
+from ..model.design import build_design
+from ..options.first_level import TimingOptions
 from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
+from .pilot import at_another_tr, pilot_noise
 from .prepare import prepare_runs
 from .sources import as_list
 
@@ -41,23 +37,6 @@ class Plan:
     sweep: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     inputs: list[dict[str, Any]] = field(default_factory=list)
-
-
-def pilot_noise(options: PlanOptions, tr: float | None) -> dict[str, float]:
-    """The median voxel's noise SD, in percent, and AR(1) coefficient, once drift is removed."""
-    bold = open_bold(str(options.pilot))
-    own_tr = read_clock(
-        bold, TimingOptions(tr=None if bold.tr_has_unit and bold.header_tr else tr)
-    )[0]
-    design = build_design(Experiment.plain([], own_tr, bold.volumes))
-    mask = read_mask(as_list(options.pilot_mask), bold)
-    with TemporaryDirectory() as folder:
-        series = read_series(bold, mask, design.kept, DataOptions(), Path(folder, "spill"))
-        fit = fit_glm(series.data, design, "ar1", np.arange(1))
-    return {
-        "noise": float(np.sqrt(np.median(fit.variance))),
-        "autocorrelation": float(np.median(fit.lag1[fit.model])),
-    }
 
 
 def _efficiency(run: Run, convention: str, rho: float) -> tuple[list[str], Efficiency]:
@@ -178,7 +157,7 @@ def _sweep(
         elif chosen.sweep == "tr":
             tr = TimingOptions(tr=value).tr or value
             change = {"tr": tr, "n_volumes": round(seconds / tr), "bold_files": None}
-            rho = float(np.sign(rho) * min(abs(rho) ** (tr / experiment.tr), 0.99))
+            rho = at_another_tr(rho, tr / experiment.tr)
         (run,) = prepare_runs({**values, **change})
         found = judge(run, options, replace(thresholds, autocorrelation=rho))[0]
         rows += [{str(chosen.sweep): value, **row} for row in found]
@@ -190,7 +169,12 @@ def make_plan(given: Mapping[str, Any]) -> Plan:
     if bool(sweep.sweep) != bool(sweep.sweep_values):
         raise InputError("--sweep needs a setting and its values.", ExitCode.USAGE)
     values = {**given, "allow_inestimable": True}
-    values |= pilot_noise(options, values.get("tr")) if options.pilot else {}
+    if options.pilot:
+        usual, chosen = vars(ThresholdOptions()), vars(ThresholdOptions.of(values))
+        measured = pilot_noise(options, values.get("tr"))
+        values |= {name: value for name, value in measured.items() if chosen[name] == usual[name]}
+    elif options.pilot_mask or options.pilot_events:
+        raise InputError("--pilot-mask and --pilot-events need --pilot.", ExitCode.USAGE)
     tr_known = bool(values.get("tr") or values.get("bold_files"))
     if (
         values.get("design_files")

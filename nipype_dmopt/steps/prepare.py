@@ -7,23 +7,22 @@ from typing import Any
 import numpy as np
 
 from ..errors import ExitCode, InputError, listing
-from ..io.files import sidecar_of, stamp
+from ..io.files import stamp
 from ..io.images import Bold, open_bold, read_mask, require_same_space
-from ..io.nipype_model import read_contrast
-from ..io.ready_design import read_design_contrasts
 from ..io.runs import Run, write_run
 from ..io.shapes import read_responses
 from ..io.spaces import Grid
 from ..methods.effective.thresholds import significant_t
-from ..model.contrasts import Contrast, check_contrasts, check_labels, contrast_weights, resolve
-from ..model.design import Design, build_design
+from ..model.contrasts import resolve
+from ..model.design import build_design
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.checks import LEARNING
 from ..options.first_level import RUN_OPTIONS, BasisOptions
 from ..options.sensitivity import ThresholdOptions
 from .adapt import supplied_shape
+from .contrasts import choose_contrasts
 from .experiment import Described, describe
-from .sources import Source, as_list, gather
+from .sources import Source, gather
 from .summarize import check_learning
 
 
@@ -60,57 +59,6 @@ def _check_confounds(runs: Sequence[Described]) -> None:
             run.notes.append(f"Run {number} has no confound {listing(run.confounds.unmatched)}.")
 
 
-def _stored_contrasts(source: Source, run: Described) -> list[Contrast]:
-    """The contrasts that come with a ready design: those named, or those in a file beside it."""
-    if not source.design:
-        return []
-    beside = [Path(source.design).with_suffix(".con"), sidecar_of(source.design)]
-    path = source.design_contrasts or next((str(p) for p in beside if p.is_file()), None)
-    return read_design_contrasts(path, list(run.experiment.regressors)) if path else []
-
-
-def _contrasts(
-    values: Mapping[str, Any],
-    sources: Sequence[Source],
-    runs: Sequence[Described],
-    designs: Sequence[Design],
-) -> list[Contrast]:
-    given, strict = as_list(values.get("contrasts")), not values.get("allow_inestimable")
-    conditions = list(dict.fromkeys(c.name for run in runs for c in run.experiment.conditions))
-    varying = [n for run in runs for n, c in run.experiment.regressors.items() if np.ptp(c)]
-    columns = [name for design in designs for name in design.names]
-    names = dict.fromkeys([*conditions, *columns])
-    contrasts = [read_contrast(each, names) for each in given]
-    if sources[0].design_contrasts or not given:
-        stored = [_stored_contrasts(source, run) for source, run in zip(sources, runs, strict=True)]
-        if any(each != stored[0] for each in stored):
-            raise InputError("The runs' designs come with different contrasts. Use --contrast.")
-        contrasts = stored[0] + contrasts
-    if not contrasts:
-        defaults = list(dict.fromkeys([*conditions, *varying]))
-        check_labels(defaults if strict else [], "conditions")
-        contrasts = [Contrast(name, ({name: 1.0},)) for name in defaults]
-    if not contrasts:
-        raise InputError("The design has no column that varies, so there is nothing to test.")
-    for group in (
-        [contrasts] if strict else [[each] for each in contrasts[len(contrasts) - len(given) :]]
-    ):
-        check_contrasts(group, names, len(runs))
-    for contrast in contrasts:
-        has = np.array([contrast_weights(contrast, design) is not None for design in designs])
-        if not has.any():
-            raise InputError(
-                f"Contrast {contrast.name!r}: no single run has all of "
-                f"{listing(sorted(contrast.terms))}. Contrast each with rest instead."
-            )
-        if contrast.run_weights and np.array(contrast.run_weights)[~has].any():
-            raise InputError(
-                f"Contrast {contrast.name!r} has a session weight for a run that lacks one of its "
-                "conditions. Set that weight to 0."
-            )
-    return contrasts
-
-
 def _note_what_is_missing(runs: Sequence[Described], values: Mapping[str, Any]) -> None:
     named = dict.fromkeys(name for run in runs for name in run.named)
     for number, run in enumerate(runs, 1):
@@ -139,8 +87,13 @@ def prepare_runs(values: Mapping[str, Any]) -> list[Run]:
     _check_confounds(described)
     _note_what_is_missing(described, values)
     basis = BasisOptions.of(values)
+    if basis.hrf == "fir" and np.ptp([run.experiment.tr for run in described]) > 1e-3:
+        raise InputError(
+            "FIR bins are one TR wide, so runs with different TRs cannot be combined. Fit "
+            "them apart."
+        )
     designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
-    contrasts = _contrasts(values, sources, described, designs)
+    contrasts = choose_contrasts(values, sources, described, designs)
     settings = {k: v for group in RUN_OPTIONS for k, v in group.of(values).values().items()}
     masks, runs = _masks(sources), []
     for source, run, design, bold in zip(sources, described, designs, bolds, strict=True):

@@ -1,6 +1,7 @@
 """The paper's alternating fit (section 2), from sufficient statistics alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ _TOLERANCE = 1e-4
 _PENALTIES = np.logspace(-7, 2, 19)  # relative to the size of the data term
 _CORE = (-2.0, 16.0)  # seconds from a trial's start and end within which size is not penalised
 _TAPER = 15.0  # ten seconds outside, size costs about what the canonical peak's curvature does
+_LONGEST_LEAP = 20.0
 _ROUNDS_OF_CHOICE = 30  # λ is then held, so that it cannot cycle between two values
 
 
@@ -30,10 +32,17 @@ class Moments:
 
     def given(self, shape: Array) -> tuple[Array, Array]:
         """With β by least squares, the matrix and right side of the equations for the shape."""
-        inverse = np.linalg.pinv(shape @ (self.gram @ shape), 1e-10, hermitian=True)
-        cross = self.scatter @ shape
+        gram = (self._by_pairs @ np.outer(shape, shape).ravel()).reshape(len(self.gram), -1)
+        inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
+        cross = (self.scatter.reshape(-1, len(shape)) @ shape).reshape(self.scatter.shape[:3])
         outer = inverse @ (shape @ cross) @ inverse
-        return np.einsum("ab,aibj->ij", outer, self.gram), np.einsum("aib,ba->i", cross, inverse)
+        matrix = (outer.ravel() @ self._by_pairs).reshape(len(shape), -1)
+        return matrix, np.einsum("aib,ba->i", cross, inverse)
+
+    @cached_property
+    def _by_pairs(self) -> Array:
+        """The Gram matrix as pairs of conditions × pairs of splines."""
+        return self.gram.transpose(0, 2, 1, 3).reshape(len(self.gram) ** 2, -1)
 
     def unit_columns(self, shape: Array) -> Array:
         """The shape, scaled so that the design's columns have a mean squared norm of 1."""
@@ -95,19 +104,30 @@ def _first_guess(moments: Moments, basis: SplineBasis, start: str) -> Array:
     return np.linalg.eigh(np.einsum("aiaj->ij", free))[1][:, -1]
 
 
+def _still_to_go(step: Array, last: Array) -> float:
+    """Where steps keep their direction and shrink steadily, the sum of those to come (Aitken)."""
+    now, before = np.linalg.norm(step), np.linalg.norm(last)
+    if not now < before or step @ last < 0.99 * now * before:
+        return 0.0
+    return min(float(now / (before - now)), _LONGEST_LEAP)
+
+
 def _alternate(
     moments: Moments, shape: Array, whiten: Array, penalties: Array, limit: int
 ) -> Shape:
-    shape, trace = moments.unit_columns(shape), []
+    shape, trace, last = moments.unit_columns(shape), [], np.zeros(len(shape))
     for iteration in range(limit):
         new, penalty, gcv = _update(moments, shape, whiten, penalties)
         if iteration >= _ROUNDS_OF_CHOICE:
             penalties = np.array([penalty])
         new = moments.unit_columns(new)
         trace.append(float(np.linalg.norm(new - shape) / (np.linalg.norm(new) + 1e-300)))
-        shape = new
+        shape, step = new, new - shape
         if trace[-1] < _TOLERANCE:
             break
+        if iteration % 5 == 4:
+            shape = moments.unit_columns(shape + _still_to_go(step, last) * step)
+        last = step
     return Shape(shape, penalty, gcv, tuple(trace))
 
 

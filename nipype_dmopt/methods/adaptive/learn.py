@@ -89,9 +89,10 @@ def _fit(
     """
     voxels = responsive(pool.gram, pool.cross, basis)
     moments = pool.moments(voxels, basis.size)
-    scores, apparent, _ = _scores(
-        [sample], pool, learn_shape(moments, basis, options).coefficients, voxels
+    rough = learn_shape(
+        moments, basis, replace(options, max_iterations=15, shape_smoothing="inside")
     )
+    scores, apparent, _ = _scores([sample], pool, rough.coefficients, voxels)
     expected = np.trace(apparent) * sample.dof / max(pool.volumes, 1)
     redundancy = max(float(np.sum(scores**2) / max(expected, 1e-300)), 1.0)
     return learn_shape(replace(moments, redundancy=redundancy), basis, options), voxels

@@ -1,0 +1,72 @@
+"""Decide which contrasts an analysis tests."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, listing
+from ..io.nipype_model import read_contrast
+from ..io.ready_design import contrasts_beside, read_design_contrasts
+from ..model.contrasts import Contrast, check_contrasts, check_labels, contrast_weights
+from ..model.design import Design
+from .experiment import Described
+from .sources import Source, as_list
+
+
+def _of_ready_designs(
+    sources: Sequence[Source], runs: Sequence[Described], drop_empty: bool
+) -> list[Contrast]:
+    """FEAT keeps the number of a contrast that a run lacks by giving it no weights."""
+    every = []
+    for source, run in zip(sources, runs, strict=True):
+        path = source.design and (source.design_contrasts or contrasts_beside(source.design))
+        stored = read_design_contrasts(path, list(run.experiment.regressors)) if path else []
+        empty = [c.name for c in stored if drop_empty and not all(c.rows)]
+        run.notes.extend(
+            f"{path}: contrast {name!r} has no weights, and is skipped." for name in empty
+        )
+        every.append([contrast for contrast in stored if contrast.name not in empty])
+    if any(each != every[0] for each in every):
+        raise InputError("The runs' designs come with different contrasts. Use --contrast.")
+    return every[0]
+
+
+def choose_contrasts(
+    values: Mapping[str, Any],
+    sources: Sequence[Source],
+    runs: Sequence[Described],
+    designs: Sequence[Design],
+) -> list[Contrast]:
+    """Those given, and those that come with ready designs; else one for each condition."""
+    given, strict = as_list(values.get("contrasts")), not values.get("allow_inestimable")
+    conditions = list(dict.fromkeys(c.name for run in runs for c in run.experiment.conditions))
+    varying = [n for run in runs for n, c in run.experiment.regressors.items() if np.ptp(c)]
+    columns = [name for design in designs for name in design.names]
+    names = dict.fromkeys([*conditions, *columns])
+    contrasts = [read_contrast(each, names) for each in given]
+    if sources[0].design_contrasts or not given:
+        contrasts = _of_ready_designs(sources, runs, strict) + contrasts
+    if not contrasts:
+        defaults = list(dict.fromkeys([*conditions, *varying]))
+        check_labels(defaults if strict else [], "conditions")
+        contrasts = [Contrast(name, ({name: 1.0},)) for name in defaults]
+    if not contrasts:
+        raise InputError("The design has no column that varies, so there is nothing to test.")
+    for group in (
+        [contrasts] if strict else [[each] for each in contrasts[len(contrasts) - len(given) :]]
+    ):
+        check_contrasts(group, names, len(runs))
+    for contrast in contrasts:
+        has = np.array([contrast_weights(contrast, design) is not None for design in designs])
+        if not has.any():
+            raise InputError(
+                f"Contrast {contrast.name!r}: no single run has all of "
+                f"{listing(sorted(contrast.terms))}. Contrast each with rest instead."
+            )
+        if contrast.run_weights and np.array(contrast.run_weights)[~has].any():
+            raise InputError(
+                f"Contrast {contrast.name!r} has a session weight for a run that lacks one of its "
+                "conditions. Set that weight to 0."
+            )
+    return contrasts

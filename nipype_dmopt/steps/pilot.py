@@ -1,0 +1,49 @@
+"""Estimate the noise to plan with from a pilot run."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from ..glm.fit import fit_glm
+from ..io.clock import read_clock
+from ..io.events import read_events
+from ..io.files import sidecar_of
+from ..io.images import open_bold, read_mask
+from ..io.series import read_series
+from ..model.design import Experiment, build_design
+from ..options.first_level import DataOptions, TimingOptions
+from ..options.sensitivity import PlanOptions
+from .sources import as_list
+
+
+def at_another_tr(rho: float, ratio: float) -> float:
+    """The AR(1) coefficient of the same noise, sampled `ratio` times as far apart.
+
+    >>> round(at_another_tr(0.8, 4), 2)
+    0.41
+    """
+    return float(np.sign(rho) * min(abs(rho) ** ratio, 0.99))
+
+
+def pilot_noise(options: PlanOptions, tr: float | None) -> dict[str, float]:
+    """The median voxel's noise SD, in percent, and its AR(1) coefficient at the planned `tr`."""
+    bold = open_bold(str(options.pilot))
+    states_its_tr = bold.tr_has_unit and bold.header_tr or sidecar_of(bold.paths[0]).exists()
+    own_tr = read_clock(bold, TimingOptions(tr=None if states_its_tr else tr))[0]
+    conditions = (
+        read_events([options.pilot_events], TimingOptions()).conditions
+        if options.pilot_events
+        else []
+    )
+    design = build_design(Experiment.plain(conditions, own_tr, bold.volumes), "derivative")
+    mask = read_mask(as_list(options.pilot_mask), bold)
+    with TemporaryDirectory() as folder:
+        series = read_series(bold, mask, design.kept, DataOptions(), Path(folder, "spill"))
+        fit = fit_glm(series.data, design, "ar1", np.arange(1))
+    return {
+        "noise": float(np.sqrt(np.median(fit.variance))),
+        "autocorrelation": at_another_tr(
+            float(np.median(fit.lag1[fit.model])), (tr or own_tr) / own_tr
+        ),
+    }
