@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -176,6 +177,28 @@ def test_sessions_pooled_or_apart_with_each_runs_own_timing(dataset):
     studies[0].events += studies[1].events
     assert_same(z_of("sub-01_ses-1_task-x_space-T1w", out="apart"), studies[0].z())
     assert succeed(*dataset.command("--session-label", "2", "--dry-run")).out.count("bold ") == 1
+
+
+def test_one_session_does_not_replace_another(dataset):
+    for subject, session in product("12", ("pre", "post")):
+        dataset.add(f"sub-0{subject}_ses-{session}_task-x")
+    for flags in ([], ["--session-label", "pre"], ["--session-label", "post"]):
+        succeed(*dataset.command(*flags))
+    assert all(
+        z_of(f"sub-01{more}_task-x_space-T1w").any() for more in ("", "_ses-pre", "_ses-post")
+    )
+    succeed(
+        *dataset.command(
+            "--session-label", "pre", "--participant-label", "01", "--smoothing-fwhm", 4
+        )
+    )
+    said = succeed(*dataset.command("--session-label", "pre", level="group")).err
+    assert "different --smoothing-fwhm" in said and "does not use --method" in said
+    assert {path.name[:7] for path in Path("results/group").iterdir()} == {"ses-pre"}
+    assert_refused(run(*dataset.command("--session-label", "pre", "psot")), "'psot'", code=18)
+    assert_refused(
+        run(*dataset.command("--participant-label", "01", "09", level="group")), "'09'", code=18
+    )
 
 
 def test_several_spaces(dataset):
@@ -450,6 +473,22 @@ def test_a_models_run_session_and_subject_nodes_equal_fit(dataset):
                 z_of(f"{prefix}_space-T1w", "mean"),
                 joined.z("--high-pass", 100, "--contrast", "m=(a+b)/2", label="m"),
             )
+
+
+def test_a_model_can_scale_a_confound(dataset):
+    dataset.add("sub-01_task-x")
+    csf = np.random.default_rng(0).normal(500, 9, 100)
+    write_tsv(
+        dataset.path(dataset.derived, "sub-01_task-x_desc-confounds_timeseries.tsv"), {"csf": csf}
+    )
+    succeed(
+        *dataset.command(
+            *model_file([{"Name": "Scale", "Input": ["csf"]}, *STEPS], ["A", "B", "csf"])
+        )
+    )
+    assert_same(
+        read_tsv("results/sub-01/sub-01_task-x_space-T1w_design.tsv").csf, stats.zscore(csf, ddof=1)
+    )
 
 
 def test_bad_models(dataset):

@@ -233,6 +233,7 @@ def test_every_output_has_a_sidecar_with_settings_inputs_and_version(study):
             ["--method", "optimized", "--snr", 1, "--keep-z", 0.8],
             "--keep-z has no effect with --snr",
         ),
+        (["--high-pass", 0.008], "not a frequency"),
         (["--slice-time-ref", 2], "from 0 to 1"),
         (["--tr", "nan"], "--tr must be"),
         (["--resels", 100], "Give --alpha"),

@@ -208,6 +208,7 @@ class Trap:
     [
         (["--columns", 1], {}, "too few"),
         (["--columns", 598], {}, "too many"),
+        (["--emphasis", 3], {}, "needs --phi-choice"),
         (["--columns", "some"], {}, "whole number"),
         ([], {"designs": np.array([Trap()])}, "pickled"),
         ([], {"designs": np.full((2, 598, 2), np.nan)}, "not finite"),

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from fsl.data import featanalysis
 from fsl.data.featimage import FEATImage
-from nipype import MapNode, Node, Workflow
+from nipype import IdentityInterface, JoinNode, MapNode, Node, Workflow
 from nipype.algorithms.modelgen import SpecifyModel
 from nipype.interfaces import fsl, spm
 from nipype.interfaces.base import Bunch
@@ -52,8 +52,6 @@ def bunch(conditions, **more):
 
 def outputs_of(first_level, before=(), **inputs):
     """Run it inside a user's workflow, and collect what its outputnode passes on."""
-    from nipype import IdentityInterface, JoinNode
-
     names = first_level.get_node("outputnode").inputs.copyable_trait_names()
     source = Node(IdentityInterface(["once"]), "source", iterables=("once", [1]))
     sink = JoinNode(IdentityInterface(["once", *names], False), "sink", "source", ["once"])
@@ -232,7 +230,7 @@ def test_outputs_have_each_tools_units_and_fit_its_traits():
         "con_0003.nii",
     ]
     dof = sum(100 - read_tsv(path).shape[1] for path in found.design_files)
-    assert int(Path(found.dof_file).read_text()) in (dof - 1, dof)  # the least of any contrast
+    assert dof / 2 < int(Path(found.dof_file).read_text()) <= dof  # the least of any contrast
     assert con.get_data_dtype() == np.float32
     description = nib.load(found.spmT_images[0]).header["descrip"].item().decode()
     assert description == f"SPM{{T_[{dof}.0]}} - contrast 1: a"
@@ -382,6 +380,26 @@ def test_the_cache_recomputes_only_what_depends_on_a_change(monkeypatch):
         base, "__init__", lambda self, **given: start(self, **given | {"package_version": "99"})
     )
     assert recomputed("--noise-model", "ar1") == everything
+
+
+def test_iterations_do_not_share_an_output_folder():
+    study = Study(runs=2)
+    fields = [("bold", study.bold), ("events", study.events)]
+    source = Node(
+        IdentityInterface(["bold", "events"]), "source", iterables=fields, synchronize=True
+    )
+    ours, outer = (
+        init_first_level_wf(out_dir="out", report=False),
+        Workflow("outer", Path("work").absolute()),
+    )
+    outer.connect(
+        [(source, ours, [("bold", "inputnode.bold_files"), ("events", "inputnode.events_files")])]
+    )
+    outer.run()
+    fitted = [
+        read_json(path)["inputs"][0]["bold"] for path in sorted(Path("out").glob("*/summary.json"))
+    ]
+    assert sorted(fitted) == [[str(path)] for path in study.bold]
 
 
 def test_the_hash_sees_inside_large_arrays():

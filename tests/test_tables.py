@@ -110,6 +110,12 @@ def test_onsets_beyond_the_scan(study):
     assert f"{(table.onset >= 170).sum()} of {len(table)} events start after" in study.fit()
 
 
+def test_a_table_in_scans(study):
+    expected, table = study.z(), read_tsv(study.events[0])
+    write_tsv(study.events[0], table.assign(onset=table.onset / 2, duration=0.5))
+    assert_same(study.z("--time-units", "scans"), expected)
+
+
 def test_names_are_opaque_text():
     names, plain = ["1", "go left", "a-b", "NA", "größe", "<b>"], Study(names="abcdef")
     expected = plain.z("--contrast", "x=a-b+c-d+e-2*f", label="x")

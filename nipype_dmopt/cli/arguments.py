@@ -55,15 +55,16 @@ def add_files(group: Any, flag: str, name: str, help: str, **more: Any) -> None:
     )
 
 
-def add_contrast(group: Any) -> None:
+def add_contrast(group: Any, with_f: bool = True) -> None:
     group.add_argument(
         "--contrast",
         dest="contrasts",
         nargs="+",
         action="extend",
         metavar="NAME=a-b",
-        help="a t contrast such as 'faces=(a+b)/2-c', or an F contrast such as 'any=a;b'; "
-        "may be repeated; by default one a condition",
+        help="a t contrast such as 'faces=(a+b)/2-c'"
+        + ", or an F contrast such as 'any=a;b'" * with_f
+        + "; may be repeated; by default one a condition",
     )
 
 
@@ -93,7 +94,9 @@ def add_options(
                 continue
             seen.add(name)
             shown = " ".join(f"{v:g}" for v in default) if isinstance(default, tuple) else default
-            text = spec.help + (f" (default: {shown})" if shown not in (None, "", False) else "")
+            text = spec.help + (
+                f" (default: {shown})" if shown not in (None, "") and shown is not False else ""
+            )
             how: dict[str, Any] = {"action": "store_true"}
             if spec.kind is not bool:
                 how = {

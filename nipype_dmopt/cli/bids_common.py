@@ -2,7 +2,7 @@
 
 import argparse
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..errors import ExitCode, InputError
@@ -12,7 +12,10 @@ from ..io.documents import read_json
 from ..io.publish import check_writable
 from ..io.stats_model import StatsModel, read_stats_model
 from ..model.contrasts import label_of
+from ..options.base import Options, flag_of
+from ..options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
 from ..steps.dataset import Analysis, Query
+from .arguments import given
 from .console import say
 
 
@@ -40,12 +43,6 @@ def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
         )
     check_output(arguments.out, arguments.bids_dir, derivatives)
     check_writable(arguments.out)
-    flags = {"task": arguments.task_id, "ses": arguments.session_label}
-    filters: list[Any] = [{key: labels for key, labels in flags.items() if labels}]
-    if arguments.bids_filter_file:
-        filters.append(read_json(arguments.bids_filter_file).get("bold"))
-        if not isinstance(filters[-1], dict):
-            raise InputError(f'{arguments.bids_filter_file} needs entities under the key "bold".')
     only_sessions = (
         model is not None and "Session" in model.levels and "Subject" not in model.levels
     )
@@ -53,7 +50,7 @@ def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
         arguments.bids_dir,
         derivatives,
         subjects_of(arguments),
-        filters,
+        filters_of(arguments),
         arguments.space,
         arguments.sessions == "apart" or (arguments.sessions is None and only_sessions),
         bool(arguments.task_id),
@@ -61,8 +58,34 @@ def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
 
 
 def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, Any]:
-    """A model names its own confounds."""
-    return {"confound_strategy": "none"} | options if model else options
+    """A model names its own conditions and confounds."""
+    if not model:
+        return options
+    for name in ("condition_column", "ignore_conditions", "amplitude_column", "modulators"):
+        if name in options:
+            raise InputError(
+                f"{flag_of(name)} does not go with --model, which says what to model.",
+                ExitCode.USAGE,
+            )
+    return {"confound_strategy": "none"} | options
+
+
+def unused_flags(arguments: argparse.Namespace, used: Iterable[type[Options]]) -> list[str]:
+    """A warning, not a refusal, since people run both levels with one set of flags."""
+    every = given(arguments, (*FIRST_LEVEL_OPTIONS, *LOW_RANK_OPTIONS))
+    flags = [flag_of(name) for name in every if name not in given(arguments, used)]
+    flags += ["--contrast"] * bool(arguments.level == "group" and arguments.contrasts)
+    return [f"The {arguments.level} level does not use {', '.join(flags)} here."] if flags else []
+
+
+def filters_of(arguments: argparse.Namespace) -> list[dict[str, Any]]:
+    flags = {"task": arguments.task_id, "ses": arguments.session_label}
+    filters: list[Any] = [{key: labels for key, labels in flags.items() if labels}]
+    if arguments.bids_filter_file:
+        filters.append(read_json(arguments.bids_filter_file).get("bold"))
+        if not isinstance(filters[-1], dict):
+            raise InputError(f'{arguments.bids_filter_file} needs entities under the key "bold".')
+    return filters
 
 
 def workflow_name(key: str) -> str:

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import ExitCode, InputError
+from ..errors import ExitCode, InputError, listing
 from ..io.bids import Entry
 from ..io.derivative import describe_derivative
 from ..io.publish import check_writable, publish
@@ -19,11 +19,13 @@ from ..steps.group import find_subjects, one_sample
 from ..steps.subjects import prepare_study
 from .arguments import given
 from .bids_common import (
+    filters_of,
     model_of,
     query_of,
     report_failures,
     show_pairs,
     subjects_of,
+    unused_flags,
     with_model,
     workflow_name,
 )
@@ -118,15 +120,14 @@ def _compare(
 
 
 def _is_wanted(prefix: str, arguments: argparse.Namespace, model: StatsModel | None) -> bool:
-    entry = Entry.of(Path(f"{prefix}bold"))
-    tasks = arguments.task_id or (model.filters.get("task") if model else None)
-    space = (arguments.space or "").split(":")[0]
-    wanted = {
-        "task": tasks,
-        "space": space != "native" and space,
-        "ses": "ses" in entry.written and arguments.session_label,
-    }
-    return entry.passes({key: value for key, value in wanted.items() if value})
+    """Filters on what the runs were combined across, such as `run`, no longer apply."""
+    entry, space = Entry.of(Path(f"{prefix}bold")), (arguments.space or "").split(":")[0]
+    filters = [*filters_of(arguments), {"task": model.filters.get("task", "*")} if model else {}]
+    filters.append({"space": None if space == "native" else space} if space else {})
+    gone = ("run", "dir", "direction", "sub", "subject", "desc", "extension")
+    if arguments.sessions and ("ses" in entry.written) != (arguments.sessions == "apart"):
+        return False
+    return all(entry.passes({k: v for k, v in each.items() if k not in gone}) for each in filters)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -135,11 +136,18 @@ def run(arguments: argparse.Namespace) -> int:
     check_writable(arguments.out)
     model, warn, failures, finished = model_of(arguments), Warner(), {}, 0
     warn(model.notes if model else ())
+    warn(unused_flags(arguments, LOW_RANK_OPTIONS if arguments.compare else ()))
     groups = find_subjects(arguments.out, subjects_of(arguments))
     groups = {prefix: own for prefix, own in groups.items() if _is_wanted(prefix, arguments, model)}
     if not groups and not arguments.compare:
         raise InputError(
             f"{arguments.out} holds no matching subjects. Run the participant level first.",
+            ExitCode.NOTHING_MATCHED,
+        )
+    fitted = {each.path.parent.name.removeprefix("sub-") for own in groups.values() for each in own}
+    if groups and (missing := [label for label in subjects_of(arguments) if label not in fitted]):
+        raise InputError(
+            f"{arguments.out} has no results for subject {listing(missing)}.",
             ExitCode.NOTHING_MATCHED,
         )
     for prefix, subjects in groups.items():

@@ -1,18 +1,29 @@
 """`dmopt bids ... participant`: one first-level workflow for each subject and task."""
 
 import argparse
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from ..errors import ExitCode, InputError
+from ..errors import ExitCode, InputError, listing
 from ..io.derivative import describe_derivative
 from ..io.results import SUMMARY, Results
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
 from ..steps.dataset import Analysis, find_analyses, inputs_of
 from ..steps.prepare import prepare_first_level
+from ..steps.sources import as_list
 from ..workflows import init_first_level_wf
 from ..workflows.nodes import Naming
 from .arguments import given
-from .bids_common import model_of, query_of, report_failures, show_pairs, with_model, workflow_name
+from .bids_common import (
+    model_of,
+    query_of,
+    report_failures,
+    show_pairs,
+    unused_flags,
+    with_model,
+    workflow_name,
+)
 from .console import Warner, say
 from .engine import choose_engine, data_gb, run_workflows
 from .plugins import LOCAL
@@ -31,10 +42,21 @@ def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:
     )
 
 
+def _replaced_runs(out: Path, naming: Naming, inputs: dict[str, Any]) -> list[str]:
+    """Warn where new results of the same name leave out runs that the earlier ones had."""
+    summary = out / (naming.prefix + SUMMARY)
+    with suppress(InputError):
+        before = {Path(run["bold"][0]).name for run in as_list(Results(summary).content["inputs"])}
+        if lost := before - {Path(path).name for path in inputs["bold_files"]}:
+            return [f"this replaces earlier results that also had {listing(sorted(lost), 3)}."]
+    return []
+
+
 def run(arguments: argparse.Namespace) -> int:
     if arguments.compare:
         raise InputError("--compare belongs to the group level.", ExitCode.USAGE)
     model, warn = model_of(arguments), Warner()
+    warn(unused_flags(arguments, FIRST_LEVEL_OPTIONS))
     options = with_model(given(arguments, FIRST_LEVEL_OPTIONS), model)
     values, query = first_level_values(options), query_of(arguments, model)
     found = find_analyses(query, model)
@@ -56,6 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
             continue
         naming = _naming(analysis, general + notes, bool(model and "Session" in model.levels))
         warn([*notes, *(note for each in runs for note in each.notes)], f"{naming.key}: ")
+        warn(_replaced_runs(arguments.out, naming, inputs), f"{naming.key}: ")
         ready[naming.key] = naming, inputs, data_gb(runs)
     if arguments.dry_run or not ready:
         return report_failures(found.failures, len(ready))

@@ -11,8 +11,7 @@ from .fit import add_run_arguments, run_inputs
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = (
-        "dmopt compare --bold FILE... --events FILE... --mask FILE --conditions A B "
-        "--out DIR [options]"
+        "dmopt compare --bold FILE... --events FILE... --conditions A B --out DIR [options]"
     )
     common = parser.add_argument_group("the few that matter")
     add_run_arguments(common)

@@ -83,7 +83,7 @@ def show_results(summary: Path, warn: Warner) -> None:
             f"{listing(first['confounds'], 6)}."
         )
     show_table(
-        ("contrast", "test", "dof", "peak z", "required effect"),
+        ("contrast", "test", "dof", "peak z", "required effect (median of map)"),
         (
             (c["name"], c["kind"], f"{c['dof']:g}", c["peak_z"], c.get("median_required"))
             for c in results.contrasts

@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "a design table or FEAT's design.mat, in place of events",
     )
     add_files(common, "--design-contrasts", "design_contrasts", "its design.con")
-    add_contrast(common)
+    add_contrast(common, with_f=False)
     common.add_argument("--json", action="store_true", help="print JSON in place of the table")
     add_out(common, required=False)
     add_options(parser, common, _GROUPS, skip=["infusion_delays"])

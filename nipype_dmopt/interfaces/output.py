@@ -1,5 +1,6 @@
 """The nodes that export, report and publish results."""
 
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -144,6 +145,9 @@ class Publish(Step):
         sources = {start + Path(path).name: Path(path) for start, paths in groups for path in paths}
         for start, path in zip(prefixes, given.get("feat_dirs", ()), strict=False):
             sources[start[:-1] + ".feat"] = Path(path)
-        publish(sources, Path(given["out_dir"]), given["key"])
+        # Under iterables, each iteration gets Nipype's own folder name, as with a DataSink.
+        iteration = list(takewhile(lambda name: name.startswith("_"), reversed(folder.parts[:-1])))
+        out = Path(given["out_dir"], *reversed(iteration))
+        publish(sources, out, given["key"])
         (folder / RECEIPT).touch()
-        return {"out_dir": given["out_dir"]}
+        return {"out_dir": out}

@@ -83,6 +83,20 @@ def _expand(patterns: list[Any], names: Any) -> list[str]:
     ]
 
 
+def _as_sparse(variable: Any) -> Any:
+    """A dense variable as one event a sample."""
+    import pandas as pd
+    from bids.variables import SparseRunVariable
+
+    if hasattr(variable, "onset"):
+        return variable
+    values, step = np.ravel(variable.values), 1 / variable.sampling_rate
+    frame = pd.DataFrame(
+        {"onset": np.arange(len(values)) * step, "duration": step, "amplitude": values, "run": 1}
+    )
+    return SparseRunVariable(variable.name, frame, variable.run_info, variable.source)
+
+
 def _transform(collection: Any, node: dict[str, Any], source: str, notes: list[str]) -> set[str]:
     """Run the instructions; returns the variables that they convolve, which we convolve instead."""
     from bids.modeling.transformations import TransformerManager
@@ -120,6 +134,8 @@ def _transform(collection: Any, node: dict[str, Any], source: str, notes: list[s
         partial = {"Input": present} if name == "Or" and present else {}
         if name == "And" and present != inputs:
             continue
+        for each in present if name == "Scale" else ():  # pybids cannot scale a dense variable
+            collection.variables[each] = _as_sparse(collection.variables[each])
         try:
             TransformerManager(keep_history=False).transform(
                 collection, [step | partial | {"Name": name}]
@@ -164,12 +180,14 @@ def _sampled(events: tuple[Array, Array, Array], tr: float, volumes: int) -> Arr
     return np.diff(np.clip(edges - onsets, 0, np.maximum(durations, tr / _FINE)) @ amplitudes) / tr
 
 
-def _contrasts(node: dict[str, Any], of_interest: list[str], notes: list[str]) -> list[Any]:
+def _contrasts(
+    node: dict[str, Any], of_interest: list[str], has_confounds: bool, notes: list[str]
+) -> list[Any]:
     contrasts: list[Any] = []
     if (dummies := node.get("DummyContrasts")) is not None:
         names = [name for name in dummies.get("Contrasts") or of_interest if name not in _INTERCEPT]
         contrasts += [(name, "T", [name], [1.0]) for name in names]
-        if not dummies.get("Contrasts"):
+        if not dummies.get("Contrasts") and has_confounds:
             notes.append(
                 "The model's DummyContrasts are made for its event variables, not its confounds."
             )
@@ -232,5 +250,6 @@ def apply_node(
         applied.session["hpf"] = 0.0
     if cutoff:
         applied.session["hpf"] = 1 / cutoff
-    applied.contrasts = _contrasts(node, of_interest, applied.notes)
+    has_confounds = not all(each["interest"] for each in applied.session["regress"])
+    applied.contrasts = _contrasts(node, of_interest, has_confounds, applied.notes)
     return applied

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -117,7 +116,7 @@ def _conditions(
     if (parent.durations < 0).any():
         raise InputError(f"{where}: event {parent.durations.argmin() + 1} has a negative duration.")
     if options.time_units == "scans":
-        parent = replace(parent, onsets=parent.onsets * tr, durations=parent.durations * tr)
+        parent = parent.in_seconds(tr)
     minutes = {"name": "time", "param": parent.onsets / 60, "poly": entry.get("tmod") or 0}
     modulators = {}
     for pmod in [minutes, *(entry.get("pmod") or ())]:

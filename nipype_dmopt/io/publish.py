@@ -9,7 +9,7 @@ import os
 import shutil
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -73,7 +73,7 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(caught)
 
 
-def _ours(out: Path, manifest: Path) -> dict[str, list[str]]:
+def _ours(out: Path, manifest: Path, among: Collection[str] | None = None) -> dict[str, list[str]]:
     """The files of earlier runs that are still as we wrote them."""
     listed: dict[str, Any] = (
         read_document(manifest, "manifest")["files"] if manifest.exists() else {}
@@ -81,6 +81,7 @@ def _ours(out: Path, manifest: Path) -> dict[str, list[str]]:
     return {
         name: prints
         for name, prints in listed.items()
+        if among is None or name in among
         if not os.path.isabs(name) and ".." not in Path(name).parts
         if (out / name).is_symlink() or (out / name).is_file()
         if _fingerprint(out / name) in prints
@@ -89,11 +90,15 @@ def _ours(out: Path, manifest: Path) -> dict[str, list[str]]:
 
 def _refuse_to_overwrite(out: Path, names: list[str], ours: Mapping[str, object]) -> None:
     taken = [name for name in names if name not in ours and os.path.lexists(out / name)]
+    for manifest in out.glob(".dmopt-*.json") if taken else ():
+        # A run's maps may belong to another of our analyses, which combined the runs differently.
+        theirs = _ours(out, manifest, taken)
+        taken = [name for name in taken if name not in theirs]
     folders = {folder for name in names for folder in Path(name).parents}
     taken += [str(folder) for folder in folders if (out / folder).is_file()]
     if taken:
         raise InputError(
-            f"{out} holds {listing(taken, 5)}, which this analysis did not write, or which changed "
+            f"{out} holds {listing(taken, 5)}, which dmopt did not write, or which changed "
             "since. Nothing was replaced. Move these away, or choose another output folder.",
             ExitCode.CANNOT_WRITE,
         )

@@ -33,6 +33,10 @@ class Condition:
         )
         return cls(name, times, lengths, heights)
 
+    def in_seconds(self, tr: float) -> "Condition":
+        """The condition, where its times were in scans."""
+        return replace(self, onsets=self.onsets * tr, durations=self.durations * tr)
+
     @property
     def median_duration(self) -> float:
         return float(np.median(self.durations))

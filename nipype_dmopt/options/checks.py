@@ -46,18 +46,22 @@ def checked_values(given: Mapping[str, Any], groups: tuple[type[Options], ...]) 
     """The values of all options in `groups`; refuses a name that none of them has."""
     known = {name for group in groups for name, _, _ in group.declared()}
     if unknown := sorted(set(given) - known):
-        raise InputError(f"There is no option {listing(unknown)}.", ExitCode.USAGE)
+        raise InputError(
+            f"There is no model option {listing(unknown)}. Files and contrasts go to the "
+            "workflow's inputnode.",
+            ExitCode.USAGE,
+        )
     return {name: value for group in groups for name, value in group.of(given).values().items()}
 
 
-def _changed(group: type[Options], values: Mapping[str, Any]) -> list[str]:
+def changed_options(group: type[Options], values: Mapping[str, Any]) -> list[str]:
     chosen = group.of(values)
     return [name for name, default, _ in group.declared() if getattr(chosen, name) != default]
 
 
 def _refuse_idle(values: Mapping[str, Any], family: list[str], basis: list[str]) -> None:
     """Refuse an option that another one overrides."""
-    learning = _changed(LearningOptions, values) + _changed(AdaptiveOptions, values)
+    learning = changed_options(LearningOptions, values) + changed_options(AdaptiveOptions, values)
     overridden = {
         "infusion": [name for name in family if name != "snr"],
         "snr": ["keep_z"],
@@ -88,20 +92,20 @@ def first_level_values(given: Mapping[str, Any]) -> dict[str, Any]:
             (LearningOptions, LEARNING),
             (AdaptiveOptions, LEARNING),
         )
-        for name in _changed(group, values)
+        for name in changed_options(group, values)
         if name != "seed"
     }
-    basis = _changed(BasisOptions, values)
+    basis = changed_options(BasisOptions, values)
     needs |= {"hrf": ("canonical",)} if "hrf" in basis else {}
     needs |= {"infusion": ("optimized", "canonical")} if "infusion" in basis else {}
-    family = _changed(FamilyOptions, values)
+    family = changed_options(FamilyOptions, values)
     needs |= {name: ("optimized",) for name in family if name in ("hrf_family", "hrf_table")}
-    _refuse_idle(values, family, basis)
     for name, methods in needs.items():
         if values["method"] not in methods:
             raise InputError(
                 f"{flag_of(name)} needs --method {' or '.join(methods)}.", ExitCode.USAGE
             )
+    _refuse_idle(values, family, basis)
     if ("infusion_delays" in basis) != ("infusion" in basis and values["method"] == "optimized"):
         raise InputError(
             "--infusion-delays and --infusion go together under --method optimized; "

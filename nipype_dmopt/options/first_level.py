@@ -13,7 +13,7 @@ class TimingOptions(Options):
 
     tr: float | None = option(
         None,
-        "repetition time; by default from the sidecar, else the header",
+        "repetition time; by default a BOLD run's sidecar, else its header",
         within=TR_RANGE,
         metavar="SECONDS",
         common=True,
@@ -30,9 +30,7 @@ class TimingOptions(Options):
         "design, an infusion, or confounds that bring their own cosines",
         metavar="SECONDS",
     )
-    time_units: str = choice(
-        "secs scans", "unit of the onsets and durations in SPM files, Bunches and session_info"
-    )
+    time_units: str = choice("secs scans", "unit of the onsets and durations")
     condition_column: str | None = option(
         None, "events column that names the conditions; by default trial_type", str, metavar="NAME"
     )
@@ -109,7 +107,7 @@ class BasisOptions(Options):
     infusion: tuple[float, float] | None = option(
         None,
         "model a drug infusion in place of events: a ramp with this start and rise time, "
-        "in seconds",
+        "in seconds. The default method needs --infusion-delays too",
         count=2,
         metavar=("START", "RISE"),
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..errors import ExitCode, InputError
 from .base import Options, choice, file_option, option
 
 
@@ -97,3 +98,25 @@ class SolverOptions(Options):
         metavar="N",
     )
     seed: int = option(0, "seed of random starts and simulations", int, metavar="N")
+
+
+def check_optimizer_options(candidates: CandidateOptions, solver: SolverOptions) -> None:
+    """Refuse an option that would be ignored."""
+    ready = any(
+        (candidates.family, candidates.family_table, candidates.base_design, candidates.ramp)
+    )
+    idle = {
+        "--shifts needs --base-design or --ramp": candidates.shifts
+        and not (candidates.base_design or candidates.ramp),
+        "--shift-column needs --base-design": candidates.shift_column
+        and not candidates.base_design,
+        "--candidate-snr is for ready families": candidates.candidate_snr != 1 and not ready,
+        "--emphasis needs --phi-choice A or B": candidates.emphasis
+        and candidates.phi_choice == "given",
+        "--start and --start-design need --solver gradient": solver.solver == "direct"
+        and (solver.start_design or solver.start != "auto"),
+        "--restarts needs --start random": solver.restarts > 1 and solver.start != "random",
+        "--max-columns needs --columns auto": solver.max_columns and solver.columns != "auto",
+    }
+    for message in (message for message, applies in idle.items() if applies):
+        raise InputError(f"{message}.", ExitCode.USAGE)

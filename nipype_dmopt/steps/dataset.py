@@ -71,12 +71,15 @@ def _subject(
     query: Query, subject: str, runs: list[bids.Paired], model: StatsModel | None, found: Found
 ) -> None:
     groups = defaultdict(list)
+    # A session that was picked out keeps its name, so that another does not replace it.
+    picked = any(key in each for each in query.filters for key in ("ses", "session"))
+    apart = query.sessions_apart or (
+        picked and len({run.bold.written.get("ses") for run in runs}) == 1
+    )
     for run in sorted(
         runs, key=lambda run: [value.zfill(9) for value in run.bold.entities.values()]
     ):
-        groups[
-            bids.prefix_of(run.bold.written, _POOLED + (() if query.sessions_apart else ("ses",)))
-        ].append(run)
+        groups[bids.prefix_of(run.bold.written, _POOLED + (() if apart else ("ses",)))].append(run)
     nodes: Sequence[Any] = model.run_nodes if model else [None]
     for prefix, own in groups.items():
         if not query.task_was_named and not any(map(_has_events, own)):
@@ -90,6 +93,24 @@ def _subject(
             for node in nodes:
                 tag = f"node-{label_of(node['Name'])}_" if len(nodes) > 1 else ""
                 found.analyses.append(Analysis(subject, prefix + tag, own, node, tag))
+
+
+def _check_filters(
+    files: Sequence[bids.Entry], filters: Sequence[Mapping[str, Any]], model: StatsModel | None
+) -> None:
+    """Refuse a filter that no run passes, and a mistyped label beside good ones."""
+    runs = bids.preprocessed_runs(files, [each for each in filters if "desc" in each])
+    for each in filters if runs else ():
+        for name, wanted in each.items():
+            from_model = model is not None and each is model.filters
+            for value in wanted if isinstance(wanted, list) and not from_model else [wanted]:
+                if not any(run.passes({name: value}) for run in runs):
+                    raise InputError(
+                        f"No run has {name} = {value!r}, which "
+                        f"{'the model asks' if from_model else 'was asked'} for. "
+                        f"One of the runs is {runs[0].path.name}.",
+                        ExitCode.NOTHING_MATCHED,
+                    )
 
 
 def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
@@ -106,6 +127,7 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
         raise InputError(
             f"{query.derivatives} has no subject {listing(missing)}.", ExitCode.NOTHING_MATCHED
         )
+    _check_filters([entry for subject in subjects for entry in derived[subject]], filters, model)
     for subject in subjects:
         runs = bids.preprocessed_runs(derived[subject], filters)
         if not runs:

@@ -45,7 +45,10 @@ def _timing(source: Source, ready: dict[str, Array], tr: float, options: TimingO
     if len(source.events) == 1 and source.events[0].lower().endswith(".mat"):
         return read_session(read_spm_conditions(source.events[0]), source.events[0], tr, options)
     if source.events:
-        return read_events(source.events, options)
+        timing = read_events(source.events, options)
+        if options.time_units == "scans":
+            timing.conditions = [condition.in_seconds(tr) for condition in timing.conditions]
+        return timing
     raise InputError("Say what happened in the run: give events or a design.", ExitCode.USAGE)
 
 
@@ -121,7 +124,10 @@ def _nuisance(
     drift = {unused_name(name, [*confounds, *ready]): column for name, column in drift.items()}
     useful, dropped = prune_nuisance(drift | confounds, kept, stack(ready, len(kept)))
     if dropped := [name for name in dropped if name in confounds]:
-        notes.append(f"{where}: dropped the constant or redundant confounds {listing(dropped)}.")
+        notes.append(
+            f"{where}: dropped the constant or redundant confounds "
+            f"{listing(name.rstrip('_') for name in dropped)}."
+        )
     centred = {n: useful[n] - useful[n][kept].mean() for n in confounds if n in useful}
     return centred | {name: column for name, column in drift.items() if name in useful}
 
@@ -134,7 +140,9 @@ def describe(source: Source, bold: Bold | None, values: Mapping[str, Any]) -> De
     if ready and not volumes:
         volumes = len(next(iter(ready.values())))
     if not volumes or volumes < 1:
-        raise InputError("Give a BOLD run or its number of volumes.", ExitCode.USAGE)
+        raise InputError(
+            "Give the run's length: --volumes, or n_volumes or bold_files.", ExitCode.USAGE
+        )
     check_limit("volumes", volumes, "The run")
     where = bold.paths[0] if bold else "The run"
     if volumes == 1:
@@ -165,6 +173,13 @@ def describe(source: Source, bold: Bold | None, values: Mapping[str, Any]) -> De
     for name in [name for name, column in confounds.items() if _is_spike(column)]:
         found.censored |= confounds.pop(name) != 0
     kept = ~found.censored
+    if options.high_pass and options.high_pass < 4 * tr:
+        raise InputError(
+            f"--high-pass {options.high_pass:g} would remove most of the signal. Give a period in "
+            "seconds, "
+            "such as 128, not a frequency.",
+            ExitCode.USAGE,
+        )
     cutoffs = (options.high_pass, 0.0 if found.has_drift else None, timing.high_pass)
     cutoff = next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
     nuisance = _nuisance(confounds, cosine_drift(volumes, tr, cutoff), ready, kept, where, notes)

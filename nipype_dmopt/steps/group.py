@@ -12,6 +12,19 @@ from ..errors import InputError, listing
 from ..io.images import read_map, require_same_space
 from ..io.results import SUMMARY, Results, Writer, map_stem
 from ..io.spaces import Region
+from ..options.base import flag_of
+
+_SHOULD_AGREE = (
+    "method",
+    "hrf",
+    "smoothing_fwhm",
+    "noise_model",
+    "high_pass",
+    "confound_strategy",
+    "confound_columns",
+    "fd_threshold",
+    "keep_z",
+)
 
 
 def find_subjects(out: Path, labels: Collection[str]) -> dict[str, list[Results]]:
@@ -48,10 +61,12 @@ def one_sample(
         raise InputError(f"A group test needs two subjects, and there is only {subjects[0].path}.")
     if len({subject.content["settings"]["scaling"] for subject in subjects}) > 1:
         raise InputError("The subjects were fitted with different --scaling. Fit them alike.")
-    methods = sorted({str(subject.content["settings"]["method"]) for subject in subjects})
-    notes = [f"The subjects were fitted by different methods: {listing(methods)}."] * (
-        len(methods) > 1
-    )
+    notes = []
+    for key in _SHOULD_AGREE:
+        if len(found := {str(each.content["settings"].get(key)) for each in subjects}) > 1:
+            notes.append(
+                f"The subjects were fitted with different {flag_of(key)}: {listing(sorted(found))}."
+            )
     notes += list({s.content["warning"] for s in subjects if "warning" in s.content})
     settings = {"fdr": rate, "first_level": subjects[0].content["settings"]}
     writer = Writer(folder, {"settings": settings, "inputs": [s.path for s in subjects]})

@@ -123,8 +123,9 @@ def write_required_effects(
         swing, response = worst * planned["height"], worst * planned["reach"]
         if swing > _IMPLAUSIBLE_SWING or response > _IMPLAUSIBLE_RESPONSE:
             notes.append(
-                f"Contrast {entry['name']!r} has a required effect of {max(swing, response):.3g} % "
-                "BOLD, which is implausibly large. An empty map says little about it."
+                f"Contrast {entry['name']!r} has an implausibly large required effect: a response "
+                f"that peaks at {max(swing, response):.3g} % BOLD. An empty map says little "
+                "about it."
             )
     if rows:
         writer.add(write_records(writer.folder / "required_effects.tsv", rows))

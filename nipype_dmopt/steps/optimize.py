@@ -26,7 +26,7 @@ from ..methods.optimizer.search import optimize
 from ..model.families import named_family
 from ..model.hrf import time_grid
 from ..options.first_level import FamilyOptions
-from ..options.optimizer import CandidateOptions, SolverOptions
+from ..options.optimizer import CandidateOptions, SolverOptions, check_optimizer_options
 
 NOT_CENTRAL = (
     "The design leaves out columns of the null model, such as the drift, so t is not central "
@@ -182,13 +182,12 @@ def optimize_design(
     path: FilePath | None, chosen: CandidateOptions, options: SolverOptions, folder: Path
 ) -> Writer:
     """Write design.tsv, .mat, .con and .json, the diagnostics, and basis.tsv for an HRF family."""
+    check_optimizer_options(chosen, options)
     posed = pose(path, chosen)
     candidates = posed.candidates
     if chosen.phi_choice != "given":
         candidates = candidates.with_phi(chosen.phi_choice, chosen.emphasis)
     start = None
-    if options.solver == "direct" and (options.start_design or options.start != "auto"):
-        raise InputError("--start and --start-design need --solver gradient.", ExitCode.USAGE)
     if options.start_design:
         start = np.column_stack(list(read_design_columns(options.start_design).values()))
     found, objectives = optimize(candidates, *_constraints(posed, options), options, start)

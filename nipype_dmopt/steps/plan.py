@@ -125,6 +125,11 @@ def _blocks(names: Sequence[str], on: float, off: float, seconds: float) -> dict
     if on < 0.5:
         raise InputError("A block period to sweep must be at least 1 s.", ExitCode.USAGE)
     onsets = np.arange(0, seconds, on + off)
+    if seconds and len(onsets) < len(names):
+        raise InputError(
+            f"Blocks of {on:g} s with {off:g} s of rest leave no room for every condition in "
+            f"{seconds:g} s."
+        )
     cond = [
         {"name": n, "onset": onsets[i :: len(names)], "duration": on} for i, n in enumerate(names)
     ]
@@ -187,7 +192,10 @@ def make_plan(given: Mapping[str, Any]) -> Plan:
     if sweep.sweep in ("block-period", "rest") and not any(map(values.get, described)):
         seconds = values.get("tr", 0) * values.get("n_volumes", 0)
         values |= _blocks(
-            "A" if sweep.sweep == "block-period" else "AB", _BLOCK_SECONDS, _BLOCK_SECONDS, seconds
+            "AB" if sweep.sweep == "rest" or "B" in str(values.get("contrasts")) else "A",
+            _BLOCK_SECONDS,
+            _BLOCK_SECONDS,
+            seconds,
         )
     thresholds, candidates = ThresholdOptions.of(values), _candidates(values)
     if sweep.sweep and len(candidates) > 1:

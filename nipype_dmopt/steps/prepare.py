@@ -16,8 +16,9 @@ from ..methods.effective.thresholds import significant_t
 from ..model.contrasts import resolve
 from ..model.design import build_design
 from ..options.adaptive import AdaptiveOptions, LearningOptions
-from ..options.checks import LEARNING
-from ..options.first_level import RUN_OPTIONS, BasisOptions
+from ..options.base import flag_of
+from ..options.checks import LEARNING, changed_options
+from ..options.first_level import RUN_OPTIONS, BasisOptions, FamilyOptions
 from ..options.sensitivity import ThresholdOptions
 from .adapt import supplied_shape
 from .contrasts import choose_contrasts
@@ -127,6 +128,10 @@ def prepare_first_level(values: Mapping[str, Any]) -> list[Run]:
         check_learning(runs, LearningOptions.of(values))
         if values.get("shape"):
             supplied_shape(runs, AdaptiveOptions.of(values))
+    if values.get("design_files") and (idle := changed_options(FamilyOptions, values)):
+        raise InputError(
+            f"{flag_of(idle[0])} needs events: a ready design is fitted as it is.", ExitCode.USAGE
+        )
     if values.get("hrf_table"):
         read_responses(values["hrf_table"])
     significant_t(ThresholdOptions.of(values), 100)

@@ -67,17 +67,14 @@ def _signs(subjects: int, options: LowRankOptions) -> Array:
 
 
 def _standardise(scores: Array) -> Array:
-    """Whiten the scores in place, and return each voxel's second moments (pairs × voxels).
+    """Scale each voxel's scores in place, and return their second moments (pairs × voxels).
 
-    Nothing here changes when a subject's sign is flipped.
+    Nothing here changes when a subject's sign is flipped. The shapes are left unwhitened, so that
+    learning favours those that the design measures well, and fits less noise.
     """
     size = scores.shape[1]
     norms = np.sqrt(np.einsum("nrj,nrj->j", scores, scores, dtype=float))
     scores /= np.maximum(norms, 1e-30).astype(np.float32)
-    root = inverse_root(sum(each.astype(float) @ each.T for each in scores) / scores.shape[2], 1e-6)
-    root = np.pad(root, ((0, 0), (0, size - root.shape[1]))).astype(np.float32)
-    for each in scores:
-        each[:] = root.T @ each
     pairs = zip(*np.triu_indices(size), strict=True)
     return np.array([np.einsum("nj,nj->j", scores[:, a], scores[:, b]) for a, b in pairs])
 
@@ -105,7 +102,7 @@ def _statistics(sums: Array, moments: Array, rank: int, average: Any) -> Array:
     )
     matrix, total = dict(zip(pairs, entries, strict=True)), np.zeros_like(strength)
     for a in range(rank):  # Gaussian elimination, for every voxel at once
-        pivot = np.maximum(matrix[a, a], 1e-6)
+        pivot = np.maximum(matrix[a, a], 1e-7)
         total += np.square(values[a]) / pivot
         for b in range(a + 1, rank):
             factor = matrix[a, b] / pivot
