@@ -175,7 +175,7 @@ def speed():
                 problem, rules, automatic_start(c, rules)
             ),
         )
-        direct, gradient = (best_time(solver) for solver in solvers)
+        direct, gradient = (best_time(solver, 7) for solver in solvers)
         rows[f"{name}: Algorithm 1's time over ours"] = gradient / direct
         rows[f"{name}: objectives, ours and Algorithm 1's"] = [
             round(s().objective, 6) for s in solvers

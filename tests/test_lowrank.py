@@ -11,6 +11,7 @@ from benchmarks.common import haxby
 from nipype_dmopt.methods.lowrank.amplitudes import SOLVERS
 from nipype_dmopt.methods.lowrank.compare import compare, differences
 from nipype_dmopt.methods.lowrank.graph import Graph
+from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
@@ -204,6 +205,15 @@ def test_one_subject_and_no_difference():
     assert selected[:3].mean() > 0.5 > 10 * selected[3:].mean()
     assert "No difference" in succeed(*command(Study(8, size=0), "--no-first-level")).out
     assert not load("out/selected_mask.nii.gz").any()
+
+
+def test_conditions_that_fill_the_run_are_warned_of(study):
+    onsets = np.cumsum(np.random.default_rng(0).uniform(6, 14, 30)) - 60
+    write_events(
+        study.events[0],
+        [Condition.of(n, onsets[i:-1:2], np.diff(onsets)[i::2]) for i, n in enumerate("ab")],
+    )
+    assert "fill the run" in succeed(*command(study, "--selection", "fixed")).err
 
 
 def test_refusals():

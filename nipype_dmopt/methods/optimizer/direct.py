@@ -50,16 +50,17 @@ def solve_direct(
     ridge = Ridge(span or SpanProblem(problem, constraints.fixed), constraints)
     directions, bound = lower_bound(ridge)
     columns = ridge.complete(directions)
-    value, iterations, converged = ridge.evaluate(columns)[0], 0, True
+    (value, _, movable, _), iterations, converged = ridge.evaluate(columns), 0, True
     if polish and ridge.free and value > bound * (1 + _CLOSE_ENOUGH):
         for start in _starts(ridge, columns):
             found, reached, steps, done = _polish(ridge, start)
             iterations += steps
             if reached < value:
                 columns, value, converged = found, reached, done
+                movable = ridge.evaluate(columns)[2]
             if value <= bound * (1 + _RESTART_GAP):
                 break
-    estimators = ridge.estimators(ridge.evaluate(columns)[2])
+    estimators = ridge.estimators(movable)
     free = ridge.span.basis @ np.linalg.qr(columns)[0]
     design, contrasts = _assemble(estimators, free, constraints)
     is_sound = len(independent_columns(design)) == constraints.columns

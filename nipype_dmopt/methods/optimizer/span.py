@@ -18,12 +18,11 @@ from .problem import Problem
 
 
 def _range(matrix: Array) -> Array:
-    """An orthonormal basis of the columns, by pivoted Cholesky on the smaller Gram matrix."""
+    """Independent columns of the same span, by pivoted Cholesky on the smaller Gram matrix."""
     wide = matrix.shape[1] > len(matrix)
     gram = matrix @ matrix.T if wide else matrix.T @ matrix
     factor, pivots, rank, _ = dpstrf(gram, lower=1, tol=1e-13 * gram.diagonal().max())
-    spanning = np.tril(factor)[np.argsort(pivots), :rank] if wide else matrix[:, pivots[:rank] - 1]
-    return np.linalg.qr(spanning)[0]
+    return np.tril(factor)[np.argsort(pivots), :rank] if wide else matrix[:, pivots[:rank] - 1]
 
 
 class SpanProblem:
@@ -34,7 +33,9 @@ class SpanProblem:
         self.fixed_basis, self.triangle = np.linalg.qr(fixed)
         outside = project_out(problem.signals, self.fixed_basis)
         if np.linalg.norm(outside) > 1e-9 * np.linalg.norm(problem.signals):
-            basis = np.linalg.qr(project_out(_range(outside), self.fixed_basis))[0]
+            basis = np.linalg.qr(np.hstack([self.fixed_basis, _range(outside)]))[0][
+                :, fixed.shape[1] :
+            ]
         else:
             basis = np.empty((len(fixed), 0))
         outside = basis.T @ outside
