@@ -164,21 +164,15 @@ def shifted_responses(work, design, seed=0, everything_responds=True):
     )
 
 
-def real_tasks(work, methods, runs=range(1, 13)):
+def fit_haxby(out, runs, method, contrast):
     bold, events, masks = haxby(runs)
+    return fit(out, bold, events, "--mask", *masks, "--method", method, "--contrast", contrast)
+
+
+def real_tasks(work, methods, runs=range(1, 13)):
     objects, audio = {}, {}
     for method in ("canonical", *methods):
-        out = fit(
-            work / f"haxby-{method}",
-            bold,
-            events,
-            "--mask",
-            *masks,
-            "--method",
-            method,
-            "--contrast",
-            f"all={OBJECTS}",
-        )
+        out = fit_haxby(work / f"haxby-{method}", runs, method, f"all={OBJECTS}")
         objects[method] = top(statmap(out, "all"), 20)
         audio[method] = top(
             statmap(localizer(work / f"localizer-{method}", "--method", method), "av"), 100
@@ -190,18 +184,7 @@ def split_half(work, method):
     """The correlation of house − face between odd and even runs, each analysed on its own."""
     maps = []
     for first in (1, 2):
-        bold, events, masks = haxby(range(first, 13, 2))
-        out = fit(
-            work / f"half-{first}",
-            bold,
-            events,
-            "--mask",
-            *masks,
-            "--method",
-            method,
-            "--contrast",
-            "d=house-face",
-        )
+        out = fit_haxby(work / f"half-{first}", range(first, 13, 2), method, "d=house-face")
         maps.append(statmap(out, "d"))
     inside = (maps[0] != 0) & (maps[1] != 0)
     return float(np.corrcoef(maps[0][inside], maps[1][inside])[0, 1])

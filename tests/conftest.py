@@ -2,6 +2,7 @@ import pytest
 
 from benchmarks.common import DATA
 
+from .datasets import Dataset
 from .helpers import Study, need
 
 
@@ -15,3 +16,8 @@ def data():
 @pytest.fixture
 def study():
     return Study()
+
+
+@pytest.fixture
+def dataset():
+    return Dataset()

@@ -121,6 +121,12 @@ class Study:
             *flags,
         ]
 
+    def comparison(self, *flags, report=False):
+        """The command that compares a with b, with each run as a subject."""
+        files = ["--bold", *self.bold, "--events", *self.events, "--out", "out"]
+        quick = [] if report else ["--no-report", "--nprocs", 1]
+        return ["compare", *files, "--conditions", "a", "b", *quick, *flags]
+
     def fit(self, *flags, **how):
         """Fit, and return what was printed as warnings."""
         return succeed(*self.command(*flags, **how)).err

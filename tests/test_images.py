@@ -1,7 +1,6 @@
 """Images as people really have them."""
 
 import gzip
-import json
 from pathlib import Path
 
 import nibabel as nib
@@ -10,6 +9,7 @@ import pytest
 
 from nipype_dmopt.steps.simulated import write_image
 
+from .datasets import surface_file
 from .helpers import (
     SHAPE,
     Study,
@@ -172,24 +172,6 @@ def test_a_header_that_claims_too_much(study, sizes, cause):
     raw[42:50] = np.array(sizes, np.int16).tobytes()
     study.bold[0].write_bytes(gzip.compress(raw))
     study.refuses("header claims", cause)
-
-
-def surface_file(data, path):
-    """`data` is volumes × vertices."""
-    if str(path).endswith(".gii"):
-        image = nib.GiftiImage(
-            darrays=[nib.gifti.GiftiDataArray(row) for row in data.astype(np.float32)]
-        )
-    else:
-        axis = nib.cifti2.BrainModelAxis.from_surface(
-            np.arange(data.shape[1]) * 2, 2 * data.shape[1], "CortexLeft"
-        )
-        image = nib.Cifti2Image(
-            data.astype(np.float32), (nib.cifti2.SeriesAxis(0, 2.0, len(data)), axis)
-        )
-    image.to_filename(path)
-    Path(str(path).split(".")[0] + ".json").write_text(json.dumps({"RepetitionTime": 2.0}))
-    return Path(path)
 
 
 @pytest.mark.parametrize("method", ["optimized", "adaptive"])

@@ -160,29 +160,10 @@ def test_the_command_on_subjects_who_differ_in_everything():
     )
 
 
-def command(study, *flags):
-    return [
-        "compare",
-        "--bold",
-        *study.bold,
-        "--events",
-        *study.events,
-        "--conditions",
-        "a",
-        "b",
-        "--out",
-        "out",
-        "--no-report",
-        "--nprocs",
-        1,
-        *flags,
-    ]
-
-
 def test_a_subjects_shape_does_not_depend_on_that_subject():
     study, shapes = Study(3, delay=2.0, size=2), []
     for _ in range(2):
-        succeed(*command(study, "--selection", "fixed", "--work-dir", "work"))
+        succeed(*study.comparison("--selection", "fixed", "--work-dir", "work"))
         shapes.append(
             [
                 read_json(next(Path("work").rglob(f"subject-{n}_shapes.json")))["whole"][
@@ -199,11 +180,11 @@ def test_a_subjects_shape_does_not_depend_on_that_subject():
 def test_one_subject_and_no_difference():
     assert (
         "controls no error rate"
-        in succeed(*command(Study(size=3), "--selection", "fixed", "--whitening", "none")).err
+        in succeed(*Study(size=3).comparison("--selection", "fixed", "--whitening", "none")).err
     )
     selected = load("out/selected_mask.nii.gz")
     assert selected[:3].mean() > 0.5 > 10 * selected[3:].mean()
-    assert "No difference" in succeed(*command(Study(8, size=0), "--no-first-level")).out
+    assert "No difference" in succeed(*Study(8, size=0).comparison("--no-first-level")).out
     assert not load("out/selected_mask.nii.gz").any()
 
 
@@ -213,16 +194,16 @@ def test_conditions_that_fill_the_run_are_warned_of(study):
         study.events[0],
         [Condition.of(n, onsets[i:-1:2], np.diff(onsets)[i::2]) for i, n in enumerate("ab")],
     )
-    assert "fill the run" in succeed(*command(study, "--selection", "fixed")).err
+    assert "fill the run" in succeed(*study.comparison("--selection", "fixed")).err
 
 
 def test_refusals():
-    assert_refused(run(*command(Study(5))), "too few", "needs 6")
+    assert_refused(run(*Study(5).comparison()), "too few", "needs 6")
     study = Study(6)
     write_events(study.events[3], study.conditions[3][:1])
-    assert_refused(run(*command(study)), "bold4", "no condition 'b'")
+    assert_refused(run(*study.comparison()), "bold4", "no condition 'b'")
     write_image(study.bold[2], study.data[2], 2.0, voxel=2.0)
-    assert_refused(run(*command(study)), "bold3", "not on the same grid")
+    assert_refused(run(*study.comparison()), "bold3", "not on the same grid")
 
 
 def test_house_against_face_overlaps_the_glms_strongest_voxels(data):

@@ -15,9 +15,8 @@ from scipy import stats
 from nipype_dmopt.report.brain import fdr_survivors
 from nipype_dmopt.steps.simulated import write_image
 
+from .datasets import Dataset, surface_file
 from .helpers import Study, need, statmap, succeed
-from .test_bids import Dataset
-from .test_images import surface_file
 
 NAMES = ["<script>", "$x^$"]
 VIEWER = """<iframe src="{page}" width="375" height="800" onload="
@@ -133,20 +132,7 @@ def test_subject_group_and_comparison():
 
 
 def test_a_comparison_that_finds_nothing():
-    study = Study(6, size=0)
-    succeed(
-        "compare",
-        "--bold",
-        *study.bold,
-        "--events",
-        *study.events,
-        "--conditions",
-        "a",
-        "b",
-        "--out",
-        "out",
-        "--no-first-level",
-    )
+    succeed(*Study(6, size=0).comparison("--no-first-level", report=True))
     assert "No difference was found" in opened("out/report.html", 1)
 
 

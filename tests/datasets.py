@@ -1,0 +1,80 @@
+"""Simulated BIDS datasets and surface runs on disk."""
+
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from .helpers import (
+    Study,
+    load,
+)
+
+
+class Dataset:
+    """A raw dataset with no images, and a derivative."""
+
+    def __init__(self):
+        self.raw = Path("bids").absolute()
+        self.derived = self.raw / "derivatives/fmriprep"
+        for root in (self.raw, self.derived):
+            root.mkdir(parents=True)
+            (root / "dataset_description.json").write_text('{"Name": "x", "BIDSVersion": "1.10.0"}')
+        self.seed = 0
+
+    def path(self, root, name):
+        path = root.joinpath(
+            *(part for part in name.split("_")[:2] if part[:4] in ("sub-", "ses-")), "func", name
+        )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def add(self, name, events=None, space="_space-T1w", **how):
+        self.seed += 1
+        study = Study(seed=self.seed, folder=f"plain{self.seed}", **how)
+        shutil.copy(
+            study.bold[0], self.path(self.derived, f"{name}{space}_desc-preproc_bold.nii.gz")
+        )
+        if events is not False:
+            shutil.copy(study.events[0], self.path(self.raw, f"{events or name}_events.tsv"))
+        return study
+
+    def command(self, *flags, level="participant", out="results"):
+        return [
+            "bids",
+            self.raw,
+            out,
+            level,
+            "--method",
+            "canonical",
+            "--no-report",
+            "--nprocs",
+            1,
+            *flags,
+        ]
+
+
+def z_of(prefix, label="a", stat="z", out="results"):
+    return load(
+        f"{out}/{prefix.split('_')[0]}/{prefix}_contrast-{label}_stat-{stat}_statmap.nii.gz"
+    )
+
+
+def surface_file(data, path):
+    """`data` is volumes × vertices."""
+    if str(path).endswith(".gii"):
+        image = nib.GiftiImage(
+            darrays=[nib.gifti.GiftiDataArray(row) for row in data.astype(np.float32)]
+        )
+    else:
+        axis = nib.cifti2.BrainModelAxis.from_surface(
+            np.arange(data.shape[1]) * 2, 2 * data.shape[1], "CortexLeft"
+        )
+        image = nib.Cifti2Image(
+            data.astype(np.float32), (nib.cifti2.SeriesAxis(0, 2.0, len(data)), axis)
+        )
+    image.to_filename(path)
+    Path(str(path).split(".")[0] + ".json").write_text(json.dumps({"RepetitionTime": 2.0}))
+    return Path(path)
