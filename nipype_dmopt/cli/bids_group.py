@@ -109,6 +109,7 @@ def _compare(
                 **options,
             )
             workflow.get_node("inputnode").inputs.trait_set(**inputs)
+            engine.give_all_cores(workflow.get_node("compare"))
             describe_derivative(arguments.out, query.bids_dir, query.derivatives)
             run_one(workflow, engine, arguments.out)
         except InputError as error:

@@ -81,8 +81,7 @@ def run(arguments: argparse.Namespace) -> int:
         **options,
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs)
-    if engine.plugin == "MultiProc":  # nothing else runs by then
-        workflow.get_node("compare").n_procs = engine.nprocs
+    engine.give_all_cores(workflow.get_node("compare"))
     run_one(workflow, engine, arguments.out)
     show_comparison(arguments.out / "summary.json", warn)
     say(f"The results are in {arguments.out}")

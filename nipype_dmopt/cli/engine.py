@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nipype import Workflow
+from nipype import Node, Workflow
 
 from ..errors import ExitCode, InputError, explain, listing
 from ..interfaces.base import ERROR_FILE
@@ -51,6 +51,11 @@ class Engine:
             "mem_gb": min(wanted, self.memory_gb or wanted),
             "memory_limit_gb": self.memory_gb,
         }
+
+    def give_all_cores(self, node: Node) -> None:
+        """For a node that runs when nothing else does."""
+        if self.plugin == "MultiProc":
+            node.n_procs = self.nprocs
 
 
 def data_gb(runs: Sequence[Run]) -> float:

@@ -113,8 +113,7 @@ def run(arguments: argparse.Namespace) -> int:
         **options,
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs)
-    if engine.plugin == "MultiProc":  # nothing else runs by then
-        workflow.get_node("combine").n_procs = engine.nprocs
+    engine.give_all_cores(workflow.get_node("combine"))
     run_one(workflow, engine, arguments.out)
     show_results(arguments.out / "summary.json", warn)
     say(f"The maps are in {arguments.out}")
