@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 T = TypeVar("T")
+R = TypeVar("R")
 
 RANK_TOLERANCE = 1e-7  # designs stored as text carry about this much rounding
 _BLOCK_CELLS = 1_500_000
@@ -29,10 +30,10 @@ def column_blocks(n_rows: int, n_columns: int) -> list[slice]:
     return [slice(at, min(at + width, n_columns)) for at in range(0, n_columns, width)]
 
 
-def in_threads(work: Callable[[T], object], items: Iterable[T], threads: int) -> None:
-    """Call `work` on every item."""
+def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> list[R]:
+    """The result of `work` on every item."""
     with ThreadPoolExecutor(max(threads, 1)) as pool:
-        list(pool.map(work, items))
+        return list(pool.map(work, items))
 
 
 def spread_evenly(count: int, most: int) -> Array:

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, signal, special, stats
 from scipy.linalg import toeplitz
 
+from benchmarks.rounding import rounding_changes
 from nipype_dmopt.glm.estimates import (
     Estimate,
     estimate,
@@ -52,15 +53,21 @@ def test_the_fast_path_equals_float64_gls(noise_model):
         np.array([[1.0, -1, 0, 0, 0], [0, 0, 1, 0, 0]]),
     )
     t, f = statistics(estimate(fit, rows[:1]).at()), statistics(estimate(fit, rows).at(), "F")
-    for j, model in enumerate(fit.model):
+
+    def plain_gls(j, model):
         precision = np.linalg.inv(covariance(fit.lag1[model], fit.decay[model], kept))
         x, y = matrix[kept], data[kept, j].astype(float)
         unscaled = np.linalg.inv(x.T @ precision @ x)
         beta = unscaled @ x.T @ precision @ y
-        spread = (
-            rows @ unscaled @ rows.T * ((y - x @ beta) @ precision @ (y - x @ beta)) / (115 - 5)
+        return beta, unscaled, (y - x @ beta) @ precision @ (y - x @ beta) / (115 - 5)
+
+    assert fit.model.share.any() == (noise_model != "ols")
+    for j, share in enumerate(fit.model.share):
+        pairs = zip(
+            plain_gls(j, fit.model.first[j]), plain_gls(j, fit.model.second[j]), strict=True
         )
-        effect = rows @ beta
+        beta, unscaled, variance = (first + share * (second - first) for first, second in pairs)
+        effect, spread = rows @ beta, rows @ unscaled @ rows.T * variance
         found = t["effect"][j], t["variance"][j], f["F"][j], fit.coefficients[4, j]
         assert found == pytest.approx(
             (effect[0], spread[0, 0], effect @ np.linalg.solve(spread, effect) / 2, beta[4]),
@@ -77,7 +84,7 @@ def test_noise_is_recovered_despite_the_design_and_p_is_honest(noise_model, phi,
     design = design.with_columns(np.cumsum(rng.normal(size=(200, 12)), axis=0), "confound")
     fit = fit_glm(arma(rng, 200, 6000, phi, theta).astype(np.float32), design, noise_model)
     lag1 = (phi + theta) * (1 + phi * theta) / (1 + 2 * phi * theta + theta**2)
-    assert fit.lag1[fit.model].mean() == pytest.approx(lag1, abs=0.03)
+    assert fit.model.pick(fit.lag1).mean() == pytest.approx(lag1, abs=0.03)
     z = statistics(estimate(fit, np.eye(len(design.names))[:1]).at())["z"]
     assert np.mean(np.abs(z) > 1.96) == pytest.approx(0.05, abs=0.012)
 
@@ -86,7 +93,9 @@ def test_each_voxel_gets_its_own_noise():
     rng = np.random.default_rng(2)
     data = np.hstack([arma(rng, 300, 500, phi, 0) for phi in (0.0, 0.6)]).astype(np.float32)
     fit = fit_glm(data, build_design(Experiment.plain([], 2.0, 300)))
-    np.testing.assert_allclose(fit.lag1[fit.model].reshape(2, -1).mean(axis=1), [0, 0.6], atol=0.03)
+    np.testing.assert_allclose(
+        fit.model.pick(fit.lag1).reshape(2, -1).mean(axis=1), [0, 0.6], atol=0.03
+    )
 
 
 def test_threads_change_nothing():
@@ -157,3 +166,7 @@ def test_a_large_f_contrast_in_pieces_is_the_same():
     np.testing.assert_allclose(
         statistics_in_pieces(found.at, 3000, 40, "F")[0]["F"], statistics(found.at(), "F")["F"]
     )
+
+
+def test_rounding_the_input_hardly_moves_z():
+    assert rounding_changes(volumes=100, voxels=60_000).max() < 1e-3

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..arrays import Array
+from .blend import Blend
 from .fit import Fit
 from .tails import f_to_z, t_to_z
 
@@ -25,16 +26,16 @@ class Estimate:
 
 @dataclass(frozen=True)
 class RunEstimate:
-    """One run's estimate, with covariance `variance[j] * unscaled[model[j]]` at voxel j."""
+    """One run's estimate, whose covariance is a voxel's `variance` times its model's `unscaled`."""
 
     effect: Array
     unscaled: Array
-    model: Array
+    model: Blend
     variance: Array
     dof: float
 
     def at(self, voxels: Array | slice = slice(None)) -> Estimate:
-        covariance = self.unscaled[self.model[voxels]] * self.variance[voxels, None, None]
+        covariance = self.model[voxels].pick(self.unscaled) * self.variance[voxels, None, None]
         return Estimate(self.effect[voxels], covariance, self.dof)
 
 

@@ -15,6 +15,7 @@ from ..arrays import (
     spread_evenly,
 )
 from ..model.design import Design
+from .blend import Blend
 from .noise import Spectra, model_grid
 from .whiten import Whitener
 
@@ -24,12 +25,12 @@ _MODELS_AT_ONCE = 32
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted run. Voxel j's coefficients have covariance `variance[j] * covariance[model[j]]`."""
+    """A fitted run. A voxel's coefficients have its `variance` times its model's `covariance`."""
 
     columns: Array  # the design columns whose coefficients were kept
     coefficients: Array  # columns × voxels
     covariance: Array  # models × columns × columns
-    model: Array  # voxels
+    model: Blend
     lag1: Array  # models
     decay: Array  # models
     variance: Array  # voxels; the marginal variance of the noise
@@ -61,21 +62,21 @@ class _LeastSquares:
 
 def choose_noise(
     data: Table2D, design: Design, noise_model: str, threads: int = 1
-) -> tuple[Array, Array, Array]:
-    """Each voxel's index into the noise models in use, and those models' lag1 and decay."""
+) -> tuple[Blend, Array, Array]:
+    """Each voxel's place among the noise models in use, and those models' lag1 and decay."""
     lag1, decay = model_grid(noise_model, len(design.kept))
-    chosen = np.zeros(data.shape[1], int)
-    if len(lag1) > 1:
-        solve = _LeastSquares(data, design)
-        spectra = Spectra.of(solve.basis, design.kept, lag1, decay)
-        sample = spread_evenly(len(chosen), _PRIOR_VOXELS)
-        prior = spectra.learn_prior(spectra.power(solve(sample)[1]))
+    if len(lag1) == 1:
+        return Blend.of_one_model(data.shape[1]), lag1, decay
+    solve = _LeastSquares(data, design)
+    spectra = Spectra.of(solve.basis, design.kept, lag1, decay)
+    sample = spread_evenly(data.shape[1], _PRIOR_VOXELS)
+    prior = spectra.learn_prior(spectra.power(solve(sample)[1]))
 
-        def choose(block: slice) -> None:
-            chosen[block] = spectra.choose(spectra.power(solve(block)[1]), prior)
+    def choose(block: slice) -> Blend:
+        return spectra.choose(spectra.power(solve(block)[1]), prior)
 
-        in_threads(choose, column_blocks(*data.shape), threads)
-    used, chosen = np.unique(chosen, return_inverse=True)
+    parts = in_threads(choose, column_blocks(*data.shape), threads)
+    chosen, used = Blend.joined(parts).renumbered()
     return chosen, lag1[used], decay[used]
 
 
@@ -113,17 +114,22 @@ def fit_glm(
         coordinates, residuals, total = solve(block)
         unexplained = np.einsum("tv,tv->v", residuals, residuals)
         r_squared[block] = 1 - unexplained / np.maximum(total, 1e-30)
-        order = np.argsort(model[block], kind="stable")
-        white = whiten(residuals.take(order, axis=1), model[block][order])
+        own, count = model[block], len(total)
+        tied = np.flatnonzero(own.share)  # these are fitted under their second model too
+        voxels, models = np.append(np.arange(count), tied), np.append(own.first, own.second[tied])
+        order = np.argsort(models, kind="stable")
+        white = whiten(residuals.take(voxels[order], axis=1), models[order])
         squares = np.einsum("tv,tv->v", white, white)
-        estimates = (solve.back[columns] @ coordinates).take(order, axis=1)
-        present, starts = np.unique(model[block][order], return_index=True)
+        estimates = (solve.back[columns] @ coordinates).take(voxels[order], axis=1)
+        present, starts = np.unique(models[order], return_index=True)
         for index, low, high in zip(present, starts, [*starts[1:], len(order)], strict=True):
             correction = bases[index].T @ white[:, low:high]
             squares[low:high] -= np.einsum("pv,pv->v", correction, correction)
             estimates[:, low:high] += outputs[index] @ correction
-        coefficients[:, block.start + order] = estimates
-        variance[block.start + order] = np.maximum(squares / dof, 1e-30)
+        found = np.vstack([estimates, squares]).take(np.argsort(order), axis=1)
+        found[:, tied] += own.share[tied] * (found[:, count:] - found[:, tied])
+        coefficients[:, block] = found[:-1, :count]
+        variance[block] = np.maximum(found[-1, :count] / dof, 1e-30)
 
     in_threads(fit_block, column_blocks(*data.shape), threads)
     covariance = outputs @ outputs.transpose(0, 2, 1)
@@ -133,7 +139,7 @@ def fit_glm(
 def merge_fits(fits: Sequence[Fit], voxels: Sequence[Array]) -> Fit:
     """One fit from those of disjoint sets of `voxels`, whose designs have the same columns."""
     order = np.argsort(np.concatenate(voxels))
-    offsets = np.cumsum([0, *(len(fit.lag1) for fit in fits)])
+    offsets = np.cumsum([0, *(len(fit.lag1) for fit in fits[:-1])]).tolist()
 
     def joined(name: str, axis: int = 0) -> Array:
         return np.concatenate([getattr(fit, name) for fit in fits], axis)
@@ -142,7 +148,7 @@ def merge_fits(fits: Sequence[Fit], voxels: Sequence[Array]) -> Fit:
         fits[0].columns,
         joined("coefficients", 1)[:, order],
         joined("covariance"),
-        np.concatenate([fit.model + at for fit, at in zip(fits, offsets, strict=False)])[order],
+        Blend.joined([fit.model for fit in fits], offsets)[order],
         joined("lag1"),
         joined("decay"),
         joined("variance")[order],

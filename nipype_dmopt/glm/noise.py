@@ -12,10 +12,12 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array, project_out
+from .blend import Blend
 
 _BANDS = 24
 _PRIOR_ROUNDS = 40
 _MEMORIES_A_RUN = 20
+_NEAR_TIE = 1e-4  # a relative gap in distance; about a thirtieth of that between AR(1) neighbours
 
 
 def slowest_decay(volumes: int) -> float:
@@ -95,12 +97,32 @@ class Spectra:
             prior = counts / counts.sum()
         return prior
 
-    def choose(self, power: Array, prior: Array) -> Array:
-        """For each voxel, the model nearest to its posterior mean spectrum."""
+    def choose(self, power: Array, prior: Array) -> Blend:
+        """For each voxel, the model nearest to its posterior mean spectrum, and any rival."""
         posterior, level = self._likelihood(power)
         posterior *= level
-        spectrum = (self.expected * self.dof * prior[:, None]).astype(np.float32).T @ posterior
-        return (spectrum.T @ (1 / self.expected).astype(np.float32).T).argmin(axis=1)
+        spectrum = posterior.T @ (self.expected * self.dof * prior[:, None]).astype(np.float32)
+        return _nearest(spectrum, 1 / self.expected)
+
+
+def _nearest(spectrum: Array, precision: Array) -> Blend:
+    """For spectra (voxels × bands), the models of least `spectrum @ precision.T`.
+
+    A model's weight is its lead on a cut-off: a near tie above the best, or else the third best.
+    """
+    distance = spectrum @ precision.T.astype(np.float32)
+    first = distance.argmin(axis=1)
+    second, share = first.copy(), np.zeros(len(first), np.float32)
+    least = np.take_along_axis(distance, first[:, None], axis=1)
+    close = np.flatnonzero(np.count_nonzero(distance < least * (1 + 1.1 * _NEAR_TIE), axis=1) > 1)
+    exact = spectrum[close] @ precision.T  # in float64, since float32 gaps are mostly rounding
+    ranked = np.argpartition(exact, (0, 1, 2), axis=1)[:, :3]
+    best, rival, third = np.take_along_axis(exact, ranked, axis=1).T
+    cutoff = np.minimum(best * (1 + _NEAR_TIE), third)
+    lead = np.maximum(cutoff - rival, 0)
+    first[close], second[close] = ranked[:, 0], np.where(lead > 0, ranked[:, 1], ranked[:, 0])
+    share[close] = lead / np.maximum(lead + cutoff - best, 1e-300)
+    return Blend(first, second, share)
 
 
 def _lag_weights(basis: Array, kept: Array, low: int, high: int) -> Array:

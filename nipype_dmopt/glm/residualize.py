@@ -27,8 +27,6 @@ class Residualizer:
 
 
 def median_whitener(data: Array, design: Design, noise_model: str) -> Whitener:
-    """The whitener of the noise model that is most typical of these voxels."""
+    """The whitener for these voxels' median noise. Medians of valid models are a valid model."""
     model, lag1, decay = choose_noise(data, design, noise_model)
-    correlations = lag1[:, None] * decay[:, None] ** np.arange(8)
-    nearest = np.sum((correlations - np.median(correlations[model], axis=0)) ** 2, axis=1).argmin()
-    return Whitener.of(lag1[nearest], decay[nearest], design.kept)
+    return Whitener.of(np.median(model.pick(lag1)), np.median(model.pick(decay)), design.kept)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..glm.blend import Blend
 from ..glm.estimates import Estimate, RunEstimate, fixed_effects, weighted_sum
 from ..io.documents import read_arrays
 from ..io.files import FilePath
@@ -24,10 +25,10 @@ def _stored(run: Results, *names: str) -> list[Array]:
 
 
 def _estimate(run: Results, label: str, locations: Array) -> Estimate:
-    own, *parts = _stored(
-        run, "locations", f"effect_{label}", f"unscaled_{label}", "model", "variance"
+    own, effect, unscaled, variance = _stored(
+        run, "locations", f"effect_{label}", f"unscaled_{label}", "variance"
     )
-    effect, unscaled, model, variance = parts
+    model = Blend(*_stored(run, "first", "second", "share"))
     found = RunEstimate(effect, unscaled, model, variance, run.content["dof"])
     return found.at(np.searchsorted(own, locations))
 

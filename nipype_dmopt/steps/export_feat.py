@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..glm.blend import Blend
 from ..glm.estimates import RunEstimate, statistics, statistics_in_pieces
 from ..io.documents import read_arrays, write_document
 from ..io.feat import link_data, write_fsf, write_registration
@@ -78,9 +79,11 @@ def _write_design(
 def export_feat(run: Run, results: Results, folder: Path) -> Path:
     """Write `folder`. Contrasts have the same numbers in every run."""
     region, design, dof = require_volumes(results), results.design.design, results.content["dof"]
+    stored = results.path.with_name(ESTIMATES)
+    model = Blend(*read_arrays(stored, "first", "second", "share"))
     try:
-        coefficients, covariance, model, variance = read_arrays(
-            results.path.with_name(ESTIMATES), "coefficients", "covariance", "model", "variance"
+        coefficients, covariance, variance = read_arrays(
+            stored, "coefficients", "covariance", "variance"
         )
     except KeyError:
         raise InputError("A .feat folder needs a fit with keep_coefficients=True.") from None

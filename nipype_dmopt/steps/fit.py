@@ -82,8 +82,11 @@ def _write_noise_maps(writer: Writer, series: Series, fit: Fit, noise_model: str
         "mean": (series.mean, "the mean over the kept volumes, before scaling"),
         "residualVariance": (fit.variance, "the marginal variance of the noise"),
         "rSquared": (fit.r_squared, "the share of variance that the whole design explains"),
-        "noiseLag1": (fit.lag1[fit.model], "the noise's correlation at lag 1"),
-        "noiseDecay": (fit.decay[fit.model], "the factor by which it falls at each further lag"),
+        "noiseLag1": (fit.model.pick(fit.lag1), "the noise's correlation at lag 1"),
+        "noiseDecay": (
+            fit.model.pick(fit.decay),
+            "the factor by which it falls at each further lag",
+        ),
     }
     count = {"ols": 3, "ar1": 4, "arma11": 5}[noise_model]
     writer.map("mask", series.region, 1.0, description="the voxels analysed")
@@ -93,7 +96,7 @@ def _write_noise_maps(writer: Writer, series: Series, fit: Fit, noise_model: str
 
 def _noise_warnings(run: Run, fit: Fit) -> list[str]:
     volumes = len(run.experiment.kept)
-    if np.median(fit.lag1[fit.model]) < slowest_decay(volumes) - 0.07:
+    if np.median(fit.model.pick(fit.lag1)) < slowest_decay(volumes) - 0.07:
         return []
     return [
         f"{run.bold[0]}: the noise is more strongly correlated than {volumes} volumes can pin "
@@ -120,7 +123,7 @@ def fit_run(
         provenance |= {"optimistic": True, "warning": made.notes[0]}
     writer = Writer(folder, provenance)
     writer.files += [used.design_file, used.sidecar]
-    arrays = {"locations": series.region.locations, "model": fit.model, "variance": fit.variance}
+    arrays = {"locations": series.region.locations, "variance": fit.variance, **vars(fit.model)}
     if how.keep_coefficients:
         arrays |= {"coefficients": fit.coefficients, "covariance": fit.covariance}
     entries = []

@@ -44,6 +44,6 @@ def pilot_noise(options: PlanOptions, tr: float | None) -> dict[str, float]:
     return {
         "noise": float(np.sqrt(np.median(fit.variance))),
         "autocorrelation": at_another_tr(
-            float(np.median(fit.lag1[fit.model])), (tr or own_tr) / own_tr
+            float(np.median(fit.model.pick(fit.lag1))), (tr or own_tr) / own_tr
         ),
     }
