@@ -1,6 +1,7 @@
 """The first-level methods against nilearn, FILM, simulated truth, and real tasks."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,24 +11,37 @@ import pandas as pd
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import FirstLevelModel, run_glm
 
-from nipype_dmopt.simulate.designs import event_design
+from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulated import write_bold, write_events
 
 from .common import DATA, dmopt, fit, haxby, load, show, statmap, top
+from .group_null import cue_delay_probe, with_modulator
 
 LOCALIZER = DATA / "localizer"
 FEAT = Path(fsl.__path__[0], "tests/testdata/test_feat/1stlevel_realdata.feat")
 OBJECTS = "bottle+cat+chair+face+house+scissors+scrambledpix+shoe"
-# Conditions, seconds between onsets, volumes and TR.
-RAPID_DESIGNS = [
-    ("ab", (2, 8), 200, 2.0),
-    ("a", (2, 8), 200, 2.0),
-    ("abcd", (2, 6), 300, 2.0),
-    ("ab", (2, 6), 600, 1.0),
-    ("ab", (3, 6), 120, 2.0),
-    ("ab", (4, 12), 400, 2.0),
-]
+
+
+def _rapid(names, gaps, volumes, tr):
+    return partial(event_design, seconds=volumes * tr, names=names, gaps=gaps), volumes, tr
+
+
+# A function that draws the conditions, the number of volumes, and the TR.
+RAPID_DESIGNS = {
+    "2, 2–8, 200 × 2": _rapid("ab", (2, 8), 200, 2.0),
+    "1, 2–8, 200 × 2": _rapid("a", (2, 8), 200, 2.0),
+    "4, 2–6, 300 × 2": _rapid("abcd", (2, 6), 300, 2.0),
+    "2, 2–6, 600 × 1": _rapid("ab", (2, 6), 600, 1.0),
+    "2, 3–6, 120 × 2": _rapid("ab", (3, 6), 120, 2.0),
+    "2, 4–12, 400 × 2": _rapid("ab", (4, 12), 400, 2.0),
+}
+DESIGNS = RAPID_DESIGNS | {
+    "rare and modulator": (with_modulator, 200, 2.0),
+    "slow events": _rapid("ab", (12, 20), 200, 2.0),
+    "blocks": (partial(block_design, seconds=400, names="ab"), 200, 2.0),
+    "cue, delay, probe": (cue_delay_probe, 200, 2.0),
+}
 
 
 def localizer(out, *flags):
@@ -135,13 +149,10 @@ def against_film(work, noise_model="arma11"):
 
 def shifted_responses(work, design, seed=0, everything_responds=True):
     """The first condition's error ratio, gain and z kept, with the HRF from −2 to +2 s late."""
-    names, gaps, volumes, tr = design
+    draw, volumes, tr = DESIGNS[design]
     rng, count, amplitude = np.random.default_rng(seed), 400, 3.0
-    conditions, delays = (
-        event_design(rng, volumes * tr, names, gaps),
-        np.repeat([-2.0, -1, 0, 1, 2], count),
-    )
-    amplitudes = np.full((len(names), len(delays)), amplitude)
+    conditions, delays = draw(rng), np.repeat([-2.0, -1, 0, 1, 2], count)
+    amplitudes = np.outer([amplitude * (c.name != "m") for c in conditions], np.ones(len(delays)))
     amplitudes[1:] *= everything_responds
     bold = write_bold(
         work / "bold.nii",
@@ -198,10 +209,10 @@ if __name__ == "__main__":
             show(f"FILM, on 45 volumes, with {noise_model}", against_film(work, noise_model))
         for everything in (True, False):
             rows = {
-                str(d): np.mean(
+                d: np.mean(
                     [shifted_responses(work, d, seed, everything) for seed in range(4)], axis=0
                 ).round(3)
-                for d in RAPID_DESIGNS
+                for d in DESIGNS
             }
             show(
                 "Error ratio, gain and z kept; "

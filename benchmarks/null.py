@@ -1,4 +1,4 @@
-"""False positives on a real resting scan, under invented designs."""
+"""False positives: on a real resting scan under invented designs, and in simulated groups."""
 
 import json
 from pathlib import Path
@@ -12,6 +12,7 @@ from nipype_dmopt.steps.simulated import write_events
 
 from .common import DATA, fit, load, show, statmap
 from .first_level import nilearn_z
+from .group_null import show_group_nulls
 
 REST, TR = DATA / "rest", 2.0
 KINDS = {"block": block_design, "event": event_design}
@@ -56,3 +57,4 @@ if __name__ == "__main__":
                 for kind in KINDS
             }
             show(f"{method}{', as two halves' * halves}: p < .05, p < .001, shape adopted", rows)
+    show_group_nulls()

@@ -8,13 +8,13 @@ import pytest
 from benchmarks.adaptive import late_subject, paper_simulation
 from nipype_dmopt import AdaptiveSPM
 from nipype_dmopt.methods.adaptive.alternate import Moments
-from nipype_dmopt.model.events import Condition
-from nipype_dmopt.model.hrf import canonical
+from nipype_dmopt.model.events import Condition, convolve
+from nipype_dmopt.model.hrf import Response, canonical, double_gamma
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulated import write_bold, write_events, write_image
 from nipype_dmopt.workflows import init_first_level_wf
 
-from .helpers import SHAPE, Study, assert_same, load, read_json, read_tsv, statmap
+from .helpers import SHAPE, Study, assert_same, load, read_json, read_tsv, statmap, write_tsv
 
 
 def test_one_step_from_moments_equals_the_stacked_regression():
@@ -159,3 +159,21 @@ def test_the_interface_learns_within_a_mask_from_unequal_overlapping_trials(stud
     assert read_json(outputs.shape_file)["time_to_peak"] == pytest.approx(8, abs=0.4)
     assert load(outputs.effect_maps[0])[:2].mean() == pytest.approx(2, rel=0.1)
     study.refuses("equal durations", flags=["--shape-form", "profile"], method="adaptive")
+
+
+@pytest.mark.parametrize("method", ["adaptive", "hybrid"])
+@pytest.mark.parametrize("stretch", [0.6, 1.6])
+def test_events_and_blocks_share_one_unit(study, method, stretch):
+    times = np.arange(0, 50, 0.25)
+    curve = double_gamma(times / stretch)
+    write_tsv("true.tsv", {"time": times, "response": curve})
+    starts = np.arange(10, 150, 60)
+    conditions = [Condition.of("a", starts, 15), Condition.of("b", starts + [[30], [41]], 1)]
+    truth, frames = Response.from_samples(times, curve), np.arange(100) * 2.0 + 1
+    signal = sum(convolve(condition, truth, frames) for condition in conditions)
+    data = 100 + signal + 0.01 * np.random.default_rng(0).normal(size=(100, 120))
+    write_image(study.bold[0], data.T.reshape(*SHAPE, -1), 2.0)
+    write_events(study.events[0], conditions)
+    study.fit("--shape", "true.tsv", method=method)
+    block, event = (statmap("out", name, "effect").mean() for name in "ab")
+    assert event / block == pytest.approx(1, abs=0.01)

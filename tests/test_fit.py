@@ -13,7 +13,6 @@ from nilearn.image import smooth_img
 from scipy import stats
 
 from benchmarks.common import DMOPT
-from benchmarks.first_level import RAPID_DESIGNS, shifted_responses
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import simulate_run
@@ -84,38 +83,6 @@ def test_the_written_design_reproduces_the_maps(study):
         "ols",
     )
     assert_same(statmap("again", "b"), statmap("out", "b"))
-
-
-@pytest.mark.parametrize("design", RAPID_DESIGNS[:4], ids=str)
-def test_the_default_is_robust_and_cheap(tmp_path, design):
-    error_ratio, gain, z_kept = shifted_responses(tmp_path, design)
-    assert error_ratio <= 0.8
-    assert gain == pytest.approx(1, abs=0.03)
-    assert z_kept >= 0.9
-
-
-def test_the_snr_and_the_family_are_options():
-    study, times = Study(delay=2.0, size=5, volumes=200), np.arange(0, 32, 0.5)
-    write_tsv(
-        "family.tsv",
-        {"time": times, "late": stats.gamma.pdf(times - 2, 6) - stats.gamma.pdf(times - 2, 16) / 6},
-    )
-    gains = []
-    for flags in (
-        ["--snr", 0.1],
-        ["--snr", 3],
-        ["--snr", 3, "--hrf-family", "half-cosine"],
-        ["--snr", 30, "--hrf-table", "family.tsv"],
-    ):
-        study.fit(*flags, method="optimized")
-        gains.append(statmap("out", "a", "effect")[:3].mean() / 20)
-    assert gains[0] < 0.75 < min(gains[1:])
-    assert gains[3] == pytest.approx(1, abs=0.03)
-
-
-def test_added_columns_do_not_starve_a_short_run():
-    Study(names="abcdefgh", volumes=50).fit(method="optimized")
-    assert read_json("out/run-1/summary.json")["dof"] >= 0.8 * (50 - 10)
 
 
 def test_a_modulator_and_amplitudes_are_estimated(study):

@@ -76,7 +76,8 @@ def test_derivatives_and_drift_span_what_nilearns_do():
 @pytest.mark.parametrize("duration", [0.0, 3.0, 60.0])
 def test_every_hrf_peaks_as_high_as_the_canonical(family, duration):
     trial, fine = Condition.of("a", [20.0], duration), np.arange(0, 130, 0.05)
-    peaks = RunShape((family(),)).regressors(trial, fine).max(axis=0)
+    scaled = RunShape((family(),)).in_units(Experiment.plain([trial], 1.0, 130))
+    peaks = scaled.convolve([trial], fine).max(axis=(0, 1))
     np.testing.assert_allclose(peaks, convolve(trial, canonical(), fine).max(), rtol=2e-3)
 
 

@@ -36,6 +36,11 @@ class Whitener:
             row, known = until, following
         return cls(gain, scale, decay, gaps)
 
+    @property
+    def lag1(self) -> float:
+        """The first model's correlation at lag 1, which is its first gain."""
+        return float(self.gain[0, 0])
+
     def __call__(self, values: Array, models: Array | None = None) -> Array:
         """Whiten kept rows. `models` indexes the model of each entry along the last axis."""
         if len(self.decay) == 1 and np.abs(self.gain - self.decay).max() < 1e-12:

@@ -6,13 +6,13 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.results import SUMMARY, Results, Writer, maps_named
-from ..io.runs import read_run, read_run_designs
+from ..io.runs import read_run, read_run_design
 from ..io.shapes import read_run_shapes
 from ..options.checks import FIRST_LEVEL_OPTIONS
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.sensitivity import ThresholdOptions
 from ..steps.combine import combine_runs
-from ..steps.design import make_designs, write_designs
+from ..steps.design import make_design, write_design
 from ..steps.fit import FitSettings, fit_run
 from ..steps.prepare import prepare_first_level, write_runs
 from ..steps.reading import series_of
@@ -82,7 +82,7 @@ class BuildDesign(Step):
     def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
         run = read_run(given["run_files"])
         shapes = read_run_shapes(given["shapes_file"]) if "shapes_file" in given else None
-        return vars(write_designs(run, make_designs(run, shapes), folder))
+        return vars(write_design(run, make_design(run, shapes), folder))
 
 
 class FitRunInputSpec(_FitOptions):
@@ -106,7 +106,7 @@ class FitRun(Step):
     def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
         run, how = read_run(given["run_file"]), FitSettings.of(given)
         with series_of(run, given, folder, given.get("series_file")) as series:
-            writer = fit_run(run, read_run_designs(given["model_file"]), series, how, folder)
+            writer = fit_run(run, read_run_design(given["model_file"]), series, how, folder)
         return map_outputs(writer) | {"design_file": folder / "design.tsv"}
 
 

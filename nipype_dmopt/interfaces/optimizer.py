@@ -10,7 +10,7 @@ from ..io.documents import read_document
 from ..io.shapes import read_run_shapes
 from ..options.first_level import FamilyOptions
 from ..options.optimizer import CandidateOptions, SolverOptions
-from ..steps.design import make_designs, write_designs
+from ..steps.design import make_design, write_design
 from ..steps.optimize import optimize_design
 from .base import InputFile, Step, spec_with, warn
 from .inputs import RunInputSpec, runs_of
@@ -75,7 +75,7 @@ def _for_a_run(given: dict[str, Any], folder: Path) -> dict[str, Any]:
     if run.settings["hrf"] != "canonical":
         raise InputError("An optimized design starts from hrf='canonical'.", ExitCode.USAGE)
     shapes = read_run_shapes(given["shapes_file"]) if "shapes_file" in given else None
-    return vars(write_designs(run, make_designs(run, shapes, FamilyOptions.of(given)), folder))
+    return vars(write_design(run, make_design(run, shapes, FamilyOptions.of(given)), folder))
 
 
 def _over_candidates(given: dict[str, Any], folder: Path) -> dict[str, Any]:

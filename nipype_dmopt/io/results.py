@@ -12,7 +12,7 @@ from ..arrays import Array
 from .documents import read_document, write_document
 from .files import FilePath, sidecar_of, stem_of
 from .images import read_map
-from .runs import RunDesign, read_run_designs
+from .runs import RunDesign, read_run_design
 from .spaces import Region
 
 SUMMARY = "summary.json"
@@ -81,7 +81,7 @@ class Results:
     @property
     def design(self) -> RunDesign:
         """The design that a run was fitted with; it lies in the work folder alone."""
-        return read_run_designs(self.path.with_name(MODEL))[0]
+        return read_run_design(self.path.with_name(MODEL))
 
     @property
     def region(self) -> Region:

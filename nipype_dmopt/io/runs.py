@@ -1,6 +1,6 @@
 """A checked run as it passes between steps, and the design made for it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,10 @@ import numpy as np
 from ..model.contrasts import Contrast
 from ..model.design import Design, Experiment
 from ..model.events import Condition
+from ..options.first_level import FamilyOptions
 from .documents import read_arrays, read_description, read_document, write_arrays, write_document
 from .files import FilePath
+from .shapes import RunShapes, decode_run_shapes, encode_run_shapes
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,17 @@ class Run:
 
 @dataclass(frozen=True)
 class RunDesign:
-    """A run's design, and the designs of any parcels, by label, that have their own."""
+    """A run's design, and the designs of any parcels, by label, that have their own.
+
+    `shapes` and `family` are what it was made from.
+    """
 
     design: Design
     details: dict[str, Any]
     parcels: Mapping[int, Design]
     notes: tuple[str, ...] = ()
+    shapes: RunShapes | None = None
+    family: FamilyOptions | None = None
 
 
 def write_run(path: Path, run: Run) -> Path:
@@ -70,29 +77,30 @@ def read_run(path: FilePath) -> Run:
     )
 
 
-def write_run_designs(path: Path, made: Sequence[RunDesign]) -> Path:
-    described, matrices = [], {}
-    for index, each in enumerate(made):
-        shared = {key: getattr(each.design, key) for key in ("names", "n_interest", "aliases")}
-        described.append(
-            shared | {"details": each.details, "parcels": list(each.parcels), "notes": each.notes}
-        )
-        matrices[f"matrices_{index}"] = np.array(
-            [d.matrix for d in (each.design, *each.parcels.values())]
-        )
-    return write_arrays(
-        path, "run-designs", {"designs": described}, kept=made[0].design.kept, **matrices
+def write_run_design(path: Path, made: RunDesign) -> Path:
+    about = {key: getattr(made.design, key) for key in ("names", "n_interest", "aliases")} | {
+        "details": made.details,
+        "parcels": list(made.parcels),
+        "notes": made.notes,
+        "shapes": made.shapes and encode_run_shapes(made.shapes),
+        "family": made.family,
+    }
+    matrices = np.array([design.matrix for design in (made.design, *made.parcels.values())])
+    return write_arrays(path, "run-design", about, kept=made.design.kept, matrices=matrices)
+
+
+def read_run_design(path: FilePath) -> RunDesign:
+    about = read_description(path, "run-design")
+    matrices, kept = read_arrays(path, "matrices", "kept")
+    whole, *parts = (
+        Design(m, tuple(about["names"]), kept, about["n_interest"], about["aliases"])
+        for m in matrices
     )
-
-
-def read_run_designs(path: FilePath) -> list[RunDesign]:
-    made = []
-    for index, about in enumerate(read_description(path, "run-designs")["designs"]):
-        matrices, kept = read_arrays(path, f"matrices_{index}", "kept")
-        whole, *parts = (
-            Design(m, tuple(about["names"]), kept, about["n_interest"], about["aliases"])
-            for m in matrices
-        )
-        parcels = dict(zip(about["parcels"], parts, strict=True))
-        made.append(RunDesign(whole, about["details"], parcels, tuple(about["notes"])))
-    return made
+    return RunDesign(
+        whole,
+        about["details"],
+        dict(zip(about["parcels"], parts, strict=True)),
+        tuple(about["notes"]),
+        about["shapes"] and decode_run_shapes(about["shapes"]),
+        about["family"] and FamilyOptions.of(about["family"]),
+    )

@@ -63,6 +63,7 @@ def _encode(shape: RunShape | None) -> dict[str, Any] | None:
         "times": times,
         "responses": [response.curve(times)[:, 0] for response in shape.responses],
         "starts": shape.starts,
+        "unit_duration": shape.unit_duration,
         "whole_trial": first.whole_trial,
     }
 
@@ -74,18 +75,23 @@ def _decode(stored: dict[str, Any] | None) -> RunShape | None:
     responses = (
         Response.from_samples(times, v, stored["whole_trial"]) for v in stored["responses"]
     )
-    return RunShape(tuple(responses), tuple(stored["starts"]))
+    return RunShape(tuple(responses), tuple(stored["starts"]), stored.get("unit_duration"))
+
+
+def encode_run_shapes(shapes: RunShapes) -> dict[str, Any]:
+    parcels = {label: _encode(shape) for label, shape in shapes.parcels.items()}
+    return vars(shapes) | {"whole": _encode(shapes.whole), "parcels": parcels}
 
 
 def write_run_shapes(path: Path, shapes: RunShapes) -> Path:
-    parcels = {label: _encode(shape) for label, shape in shapes.parcels.items()}
-    return write_document(
-        path, "run-shapes", vars(shapes) | {"whole": _encode(shapes.whole), "parcels": parcels}
-    )
+    return write_document(path, "run-shapes", encode_run_shapes(shapes))
 
 
 def read_run_shapes(path: FilePath) -> RunShapes:
-    content = read_document(path, "run-shapes")
+    return decode_run_shapes(read_document(path, "run-shapes"))
+
+
+def decode_run_shapes(content: Mapping[str, Any]) -> RunShapes:
     return RunShapes(
         _decode(content["whole"]),
         {int(label): _decode(shape) for label, shape in content["parcels"].items()},

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, independent_columns
 from ..errors import InputError, listing
 from ..limits import check_limit
-from .events import Condition, convolve
+from .events import Condition, convolve, typical_duration
 from .hrf import Response, canonical, derivative_basis, fir_basis, unit_scale
 
 MIN_DOF = 3
@@ -80,22 +80,35 @@ class Design:
 
 @dataclass(frozen=True)
 class RunShape:
-    """The response to use in each stretch of a run; stretch i starts at volume `starts[i]`."""
+    """The response to use in each stretch of a run; stretch i starts at volume `starts[i]`.
+
+    Each curve is scaled once, for all conditions, so that a trial of `unit_duration` seconds peaks
+    as high as under the canonical HRF. By default that is the run's typical duration.
+    """
 
     responses: tuple[Response, ...]
     starts: tuple[int, ...] = (0,)
+    unit_duration: float | None = None
 
     def map(self, change: Callable[[Response], Response]) -> "RunShape":
         return replace(self, responses=tuple(change(each) for each in self.responses))
 
-    def regressors(self, condition: Condition, frame_times: Array) -> Array:
-        """A condition's regressors (volumes × curves), in the canonical HRF's units."""
-        parts = np.split(frame_times, self.starts[1:])
+    def duration_in(self, experiment: Experiment) -> float:
+        given = self.unit_duration
+        return typical_duration(experiment.conditions) if given is None else given
+
+    def in_units(self, experiment: Experiment) -> "RunShape":
+        """The same curves, scaled."""
+        duration = self.duration_in(experiment)
+        return self.map(lambda each: each.combine(np.diag(unit_scale(each, duration))))
+
+    def convolve(self, conditions: Sequence[Condition], frame_times: Array) -> Array:
+        """The regressors (volumes × conditions × curves) of the curves as they are."""
+        stretches = zip(self.responses, np.split(frame_times, self.starts[1:]), strict=True)
         return np.vstack(
             [
-                convolve(condition, response, times)
-                * unit_scale(response, condition.median_duration)
-                for response, times in zip(self.responses, parts, strict=True)
+                np.stack([convolve(condition, response, times) for condition in conditions], axis=1)
+                for response, times in stretches
             ]
         )
 
@@ -156,11 +169,11 @@ def build_design(
     others = [*experiment.regressors, *experiment.nuisance]
     names = [c.name + suffix for c in experiment.conditions for suffix in suffixes]
     _check_columns(names + others, int(experiment.kept.sum()))
-    times = experiment.frame_times
-    task = [
-        shape.regressors(condition, times) if shape else convolve(condition, basis, times)
-        for condition in experiment.conditions
-    ]
+    task = []
+    if experiment.conditions:
+        curves = shape.in_units(experiment) if shape else RunShape((basis,))
+        regressors = curves.convolve(experiment.conditions, experiment.frame_times)
+        task = [regressors.reshape(len(regressors), -1)]
     aliases = {
         condition.name: {
             condition.name + s: w for s, w in zip(suffixes, _amplitude_weights(basis), strict=True)

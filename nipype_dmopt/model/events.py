@@ -1,6 +1,6 @@
 """Conditions, their modulators, and their convolution with a response."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,6 +40,20 @@ class Condition:
     @property
     def median_duration(self) -> float:
         return float(np.median(self.durations))
+
+
+def typical_duration(conditions: Iterable[Condition]) -> float:
+    """The median of the conditions' median durations, whatever their numbers of trials.
+
+    A name may recur, as in several runs.
+
+    >>> typical_duration([Condition.of("cue", range(50), 1), Condition.of("block", [60], 15)])
+    8.0
+    """
+    durations: dict[str, list[float]] = {}
+    for condition in conditions:
+        durations.setdefault(condition.name, []).extend(condition.durations)
+    return float(np.median([np.median(each) for each in durations.values()]))
 
 
 def modulate(

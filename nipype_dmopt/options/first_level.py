@@ -155,12 +155,12 @@ class FamilyOptions(Options):
     snr: float | None = option(
         None,
         "one trial's peak over the noise SD; higher values trade more variance for less bias. "
-        "By default the highest that --keep-z allows",
+        "By default the trade suits an effect that one run just detects, within --keep-z",
         within=(0.001, 1000),
     )
     keep_z: float = option(
         0.94,
-        "share of z to keep when the response is the expected one",
+        "the least share of z that a contrast keeps when the response is the expected one",
         within=(0.1, 0.999),
         metavar="SHARE",
     )

@@ -117,11 +117,22 @@ def _add_design(page: Page, made: RunDesign, tr: float, runs: int) -> None:
     )
     if profile := made.details.get("robustness"):
         kept = min(made.details["z_kept"].values(), default=1.0)
+        verdict = (
+            "The optimized design keeps more of it when the response is early or late: over the "
+            f"family, its error is {made.details.get('error_kept', 1):.0%} of the ordinary "
+            "design's. "
+            * ("error_kept" in made.details)
+            + "The price is variance: when the response is as expected, z is at least "
+            f"{kept:.0%} of the ordinary design's."
+        )
+        if not made.details.get("corrected", True):
+            verdict = (
+                "In this design a correction would buy next to nothing, so none is made, and the "
+                "effects are those of the ordinary design."
+            )
         section = page.add(
             "Robustness to the response's timing",
-            "A gain of 1 is an unbiased estimate. The optimized design keeps more of it when the "
-            "response is early or late. The price is variance: when the response is as expected, "
-            f"z is about {kept:.0%} of the ordinary design's. The curves are for the first run.",
+            f"A gain of 1 is an unbiased estimate. {verdict} The curves are for the first run.",
         )
         ordinary = "ordinary" if made.details["settings"].get("learned_shape_used") else "canonical"
         for what in ("gain", "variance"):

@@ -19,6 +19,7 @@ from ..io.tables import write_table
 from ..methods.adaptive.folds import segment_starts, shape_basis
 from ..methods.adaptive.learn import ENOUGH_EVIDENCE, Learned, learn
 from ..model.design import RunShape
+from ..model.events import typical_duration
 from ..model.hrf import Response, canonical, time_grid, unit_scale
 from ..model.splines import SplineBasis, describe_curve
 from ..options.adaptive import AdaptiveOptions, LearningOptions
@@ -45,10 +46,8 @@ class ShapeFiles:
     warnings: list[str]
 
 
-def _median_duration(runs: Sequence[Run]) -> float:
-    return float(
-        np.median(np.concatenate([c.durations for r in runs for c in r.experiment.conditions]))
-    )
+def _unit_duration(runs: Sequence[Run]) -> float:
+    return typical_duration(c for run in runs for c in run.experiment.conditions)
 
 
 def _described(times: Array, curve: Array) -> dict[str, Any]:
@@ -80,7 +79,7 @@ def _learned(
             {"used": False, "reason": too_few, **_described(basis.times, usual)}, [None] * len(runs)
         )
     found = learn(stored, basis, options, repeated=bool(np.median(list(counts.values())) > 2))
-    duration = _median_duration(runs)
+    duration = _unit_duration(runs)
 
     def response(coefficients: Array) -> Response:
         return basis.response.combine(basis.orient(coefficients, duration)[0])
@@ -106,12 +105,13 @@ def _learned(
     if reason:
         return Outcome(about, [None] * len(runs))
     if options.inference == "same-data":
-        return Outcome(about, [RunShape((response(shape),))] * len(runs))
+        return Outcome(about, [RunShape((response(shape),), (0,), duration)] * len(runs))
     held_out = tuple(response(each.coefficients) for each in found.held_out)
     if len(runs) > 1:
-        return Outcome(about, [RunShape((each,)) for each in held_out])
+        return Outcome(about, [RunShape((each,), (0,), duration) for each in held_out])
     kept = np.flatnonzero(runs[0].experiment.kept)
-    return Outcome(about, [RunShape(held_out, (0, *kept[segment_starts(len(kept))[1:]].tolist()))])
+    starts = (0, *kept[segment_starts(len(kept))[1:]].tolist())
+    return Outcome(about, [RunShape(held_out, starts, duration)])
 
 
 def supplied_shape(
@@ -132,7 +132,7 @@ def supplied_shape(
             f"{path} was learned from these very runs, so p-values would be too small. Leave out "
             "--shape, or accept that with --inference same-data."
         )
-    if whole.whole_trial and abs(content["trial_duration"] - _median_duration(runs)) > 0.5:
+    if whole.whole_trial and abs(content["trial_duration"] - _unit_duration(runs)) > 0.5:
         raise InputError(
             f"{path} is the response to trials of {content['trial_duration']:g} s, unlike these."
         )
@@ -144,10 +144,10 @@ def supplied_shape(
 
 
 def _supplied(runs: Sequence[Run], response: Response, times: Array) -> Outcome:
-    curve = response.curve(times)[:, 0] * unit_scale(response, _median_duration(runs))[0]
+    curve = response.curve(times)[:, 0] * unit_scale(response, _unit_duration(runs))[0]
     return Outcome(
         {"used": True, "reason": None, **_described(times, curve)},
-        [RunShape((response,))] * len(runs),
+        [RunShape((response,), (0,), _unit_duration(runs))] * len(runs),
     )
 
 
@@ -195,7 +195,7 @@ def adapt(
     inference = (
         "supplied" if options.shape and options.inference == "held-out" else options.inference
     )
-    settings, duration = learning.values() | options.values(), _median_duration(runs)
+    settings, duration = learning.values() | options.values(), _unit_duration(runs)
     usual, notes = canonical().trial(times, duration * whole_trial)[:, 0], _warnings(whole, parcels)
     content = {
         "inference": inference,

@@ -9,7 +9,7 @@ from ..io.results import SUMMARY, Writer
 from ..io.runs import Run
 from ..io.shapes import read_run_shapes
 from .combine import combine_runs
-from .design import make_designs
+from .design import make_design
 from .fit import FitSettings, fit_run
 from .reading import series_of
 
@@ -27,7 +27,7 @@ def analyze(
     for index, (run, shapes) in enumerate(zip(runs, shape_files, strict=True)):
         own = folder / f"run-{index + 1}"
         own.mkdir(parents=True, exist_ok=True)
-        made = make_designs(run, read_run_shapes(shapes))
+        made = make_design(run, read_run_shapes(shapes))
         kept = series_files[index] if series_files else None
         with series_of(run, values, own, kept) as series:
             fit_run(run, made, series, how, own)

@@ -191,7 +191,8 @@ def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
         shape = pooled_shape(total.plus(pool(path), -1), basis) if len(files) > 1 else None
         whole = None
         if shape is not None:
-            whole = RunShape((basis.response.combine(basis.orient(shape, about["duration"])[0]),))
+            response = basis.response.combine(basis.orient(shape, about["duration"])[0])
+            whole = RunShape((response,), unit_duration=about["duration"])
         shapes = RunShapes(whole, inference="other subjects", settings={"method": "low-rank"})
         paths.append(write_run_shapes(folder / f"subject-{number}_shapes.json", shapes))
     return paths

@@ -1,7 +1,7 @@
 """Make a run's design: the ordinary one, or one optimised over a family of responses.
 
-The price of an optimised design depends on the noise's autocorrelation, which is unknown until the
-run is read. So designs are made for a range of noise, and the fit takes the one that suits the run.
+The best design depends on the noise's autocorrelation, which is unknown until the run is read. So a
+design is first made for a usual noise, and the fit makes it again for the run's own.
 """
 
 from collections.abc import Sequence
@@ -11,33 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Table2D, spread_evenly
+from ..arrays import Array, Table2D, spread_evenly
 from ..glm.residualize import median_whitener
+from ..glm.whiten import Whitener
 from ..io.documents import write_document
 from ..io.files import stamp
 from ..io.results import MODEL
-from ..io.runs import Run, RunDesign, write_run_designs
+from ..io.runs import Run, RunDesign, write_run_design
 from ..io.shapes import RunShapes, read_responses
 from ..io.tables import write_table
 from ..io.vest import write_design_con, write_design_mat
 from ..methods.optimizer.infusion import optimize_infusion
-from ..methods.optimizer.task import DELAYS, TaskOptimizer, z_kept_under
+from ..methods.optimizer.misfit import misfit_matters
+from ..methods.optimizer.task import DELAYS, TaskOptimizer
 from ..model.contrasts import resolve
 from ..model.design import Design, RunShape, build_design
 from ..model.families import around, named_family
 from ..model.hrf import canonical
 from ..options.first_level import BasisOptions, FamilyOptions
 
-AUTOCORRELATIONS = (
-    0.3,
-    0.0,
-    0.1,
-    0.2,
-    0.42,
-    0.55,
-    0.7,
-    0.85,
-)  # the first is for a design used alone
+_USUAL_AUTOCORRELATION = 0.3
+_SAMPLED_VOXELS = 2000
 _METHODS = {
     (False, False): "canonical",
     (True, False): "optimized",
@@ -68,13 +62,32 @@ def _family(shape: RunShape | None, options: FamilyOptions) -> RunShape:
     return RunShape((named_family(options.hrf_family, options.hrf_spread),))
 
 
-def _optimized(optimizer: TaskOptimizer, rho: float, options: FamilyOptions) -> Variant:
-    found = optimizer.solve(rho, options)
-    designs = {"optimized": found.design, "ordinary": optimizer.design}
-    profiles = {name: optimizer.profile(design, rho, found.snr) for name, design in designs.items()}
+@dataclass(frozen=True)
+class Sample:
+    """Some of a run's voxels, and their median noise."""
+
+    data: Array
+    noise_model: str
+    whiten: Whitener
+
+
+def _optimized(
+    optimizer: TaskOptimizer, run: Run, whiten: Whitener, sample: Sample | None
+) -> Variant:
+    found, ordinary = optimizer.solve(whiten, run.contrasts), optimizer.design
+    is_idle = not found.corrected and len(found.design.names) > len(ordinary.names)
+    if (
+        is_idle
+        and sample
+        and not misfit_matters(sample.data, ordinary, found.design, sample.noise_model)
+    ):
+        found = replace(found, design=ordinary)
+    designs = {"optimized": found.design, "ordinary": ordinary}
+    curves = optimizer.profiles(list(designs.values()), whiten, found.snr)
+    profiles = dict(zip(designs, curves, strict=True))
     unit = profiles["ordinary"][1][len(DELAYS) // 2]
     return found.design, {
-        "design_autocorrelation": rho,
+        "design_autocorrelation": whiten.lag1,
         **{key: value for key, value in vars(found).items() if key != "design"},
         "robustness": {
             "delay": DELAYS,
@@ -84,30 +97,26 @@ def _optimized(optimizer: TaskOptimizer, rho: float, options: FamilyOptions) -> 
     }
 
 
-def _variants(run: Run, shape: RunShape | None, options: FamilyOptions | None) -> list[Variant]:
+def _variant(
+    run: Run, shape: RunShape | None, options: FamilyOptions | None, sample: Sample | None
+) -> Variant:
     basis, experiment = BasisOptions.of(run.settings), run.experiment
     ordinary = build_design(experiment, basis.hrf, basis.fir_length, shape)
-    variants: list[Variant] = [(ordinary, {})]
+    design, about = ordinary, dict[str, Any]()
     if options and basis.infusion and basis.infusion_delays:
-        variants = [
-            optimize_infusion(
-                experiment, ordinary, *basis.infusion, basis.infusion_delays, options.snr or 1.0
-            )
-        ]
-    elif options and experiment.conditions:
-        optimizer = TaskOptimizer(
-            experiment, ordinary, _family(shape, options), shape or RunShape((canonical(),))
+        design, about = optimize_infusion(
+            experiment, ordinary, *basis.infusion, basis.infusion_delays, options.snr or 1.0
         )
+    elif options and experiment.conditions:
+        centre = shape or RunShape((canonical(),))
+        optimizer = TaskOptimizer(experiment, ordinary, _family(shape, options), centre, options)
         given = options.design_autocorrelation
+        rho = _USUAL_AUTOCORRELATION if given is None else given
         if optimizer.usable:
-            variants = [
-                _optimized(optimizer, rho, options)
-                for rho in (AUTOCORRELATIONS if given is None else [given])
-            ]
-    return [
-        (d, about | {"added_columns": [n for n in d.names if n not in ordinary.names]})
-        for d, about in variants
-    ]
+            planned = Whitener.of(rho, rho, experiment.kept)
+            whiten = sample.whiten if sample and given is None else planned
+            design, about = _optimized(optimizer, run, whiten, sample)
+    return design, about | {"added_columns": [n for n in design.names if n not in ordinary.names]}
 
 
 def _same_columns(designs: Sequence[Design]) -> list[Design]:
@@ -121,70 +130,53 @@ def _same_columns(designs: Sequence[Design]) -> list[Design]:
     ]
 
 
-def make_designs(
-    run: Run, shapes: RunShapes | None = None, options: FamilyOptions | None = None
-) -> list[RunDesign]:
-    """The design under any learned `shapes`; with `options`, one optimised for each noise."""
+def make_design(
+    run: Run,
+    shapes: RunShapes | None = None,
+    options: FamilyOptions | None = None,
+    sample: Sample | None = None,
+) -> RunDesign:
+    """The design under any learned `shapes`; with `options`, optimised for a `sample`'s noise."""
     parts = shapes.parcels if shapes else {}
-    every = [
-        _variants(run, shape, options)
+    variants = [
+        _variant(run, shape, options, sample)
         for shape in (shapes.whole if shapes else None, *parts.values())
     ]
-    made = []
-    for variants in zip(*every, strict=True):
-        design, *others = _same_columns([design for design, _ in variants])
-        details = variants[0][1] | {
-            "added_columns": max((about["added_columns"] for _, about in variants), key=len)
+    design, *others = _same_columns([design for design, _ in variants])
+    details = variants[0][1] | {
+        "added_columns": max((about["added_columns"] for _, about in variants), key=len)
+    }
+    optimised = "snr" in details
+    settings: dict[str, Any] = {"method": _METHODS[optimised, shapes is not None]}
+    if not run.experiment.conditions and not optimised:
+        settings["method"] = "given"
+    if options and optimised:
+        found = {k: details[k] for k in ("snr", "design_autocorrelation") if k in details}
+        settings |= options.values() | found
+    if shapes:
+        settings |= {**shapes.settings, "inference": shapes.inference}
+        settings["learned_shape_used"] = bool(shapes.whole or any(parts.values()))
+        details |= {
+            "parcel_file": shapes.parcel_file,
+            "parcel_stamp": shapes.parcel_file and stamp(shapes.parcel_file),
         }
-        optimised = "snr" in details
-        settings: dict[str, Any] = {"method": _METHODS[optimised, shapes is not None]}
-        if not run.experiment.conditions and not optimised:
-            settings["method"] = "given"
-        if options and optimised:
-            settings |= options.values() | {
-                k: details[k] for k in ("snr", "design_autocorrelation") if k in details
-            }
-        if shapes:
-            settings |= {**shapes.settings, "inference": shapes.inference}
-            settings["learned_shape_used"] = bool(shapes.whole or any(parts.values()))
-            details |= {
-                "parcel_file": shapes.parcel_file,
-                "parcel_stamp": shapes.parcel_file and stamp(shapes.parcel_file),
-            }
-        notes = (OPTIMISTIC,) if shapes and shapes.inference == "same-data" else ()
-        made.append(
-            RunDesign(
-                design,
-                details | {"settings": settings},
-                dict(zip(parts, others, strict=True)),
-                notes,
-            )
-        )
-    return made
+    notes = (OPTIMISTIC,) if shapes and shapes.inference == "same-data" else ()
+    parcels = dict(zip(parts, others, strict=True))
+    return RunDesign(design, details | {"settings": settings}, parcels, notes, shapes, options)
 
 
-def suited_to(data: Table2D, made: Sequence[RunDesign], noise_model: str) -> RunDesign:
-    """The design whose price under the run's typical noise is nearest to what was planned."""
-    if len(made) == 1:
-        return made[0]
-    whiten = median_whitener(
-        data[:, spread_evenly(data.shape[1], 1000)], made[0].design, noise_model
-    )
-
-    def surprise(each: RunDesign) -> float:
-        design, planned = each.design, each.details["z_kept"]
-        added = np.isin(design.names, each.details["added_columns"])
-        real = z_kept_under(design, added, [design.names.index(name) for name in planned], whiten)
-        # Where the price is the same for all, as in long blocks, the nearest correlation decides.
-        distance = abs(each.details["design_autocorrelation"] - whiten.gain[0, 0])
-        return float(abs(np.mean(real - list(planned.values()))) + 0.01 * distance)
-
-    return min(made, key=surprise)
+def suited_to(data: Table2D, run: Run, made: RunDesign, noise_model: str) -> RunDesign:
+    """An optimised task design again, now that the run's data are known."""
+    if not made.family or not run.experiment.conditions:
+        return made
+    voxels = data[:, spread_evenly(data.shape[1], _SAMPLED_VOXELS)]
+    sample = Sample(voxels, noise_model, median_whitener(voxels, made.design, noise_model))
+    return make_design(run, made.shapes, made.family, sample)
 
 
-def write_designs(run: Run, made: Sequence[RunDesign], folder: Path) -> DesignFiles:
-    """Write all the designs for our fit, and the first as other software reads it."""
-    design, details = made[0].design.with_spikes(), made[0].details
+def write_design(run: Run, made: RunDesign, folder: Path) -> DesignFiles:
+    """Write the design for our fit, and as other software reads it."""
+    design, details = made.design.with_spikes(), made.details
     found = resolve([c for c in run.contrasts if c.kind == "t"], design)
     weights = np.vstack(list(found.values())) if found else np.empty((0, len(design.names)))
     about = {
@@ -196,7 +188,7 @@ def write_designs(run: Run, made: Sequence[RunDesign], folder: Path) -> DesignFi
         "inputs": run.inputs,
     }
     return DesignFiles(
-        write_run_designs(folder / MODEL, made),
+        write_run_design(folder / MODEL, made),
         write_table(folder / "design.tsv", dict(zip(design.names, design.matrix.T, strict=True))),
         write_document(folder / "design.json", "design", about),
         write_design_mat(folder / "design.mat", design.matrix),

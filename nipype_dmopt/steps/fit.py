@@ -1,6 +1,6 @@
 """Fit one run and write its maps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from ..io.series import Series
 from ..model.contrasts import resolve
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.sensitivity import ThresholdOptions
-from .design import suited_to, write_designs
+from .design import suited_to, write_design
 from .maps import planned_errors, write_contrast
 
 _PEAKS_KEPT = 12
@@ -105,12 +105,10 @@ def _noise_warnings(run: Run, fit: Fit) -> list[str]:
     ]
 
 
-def fit_run(
-    run: Run, designs: Sequence[RunDesign], series: Series, how: FitSettings, folder: Path
-) -> Writer:
+def fit_run(run: Run, made: RunDesign, series: Series, how: FitSettings, folder: Path) -> Writer:
     """Write the design used, the maps, summary.json, and the estimates to combine."""
-    made = suited_to(series.data, designs, how.noise.noise_model)
-    used = write_designs(run, [made], folder)
+    made = suited_to(series.data, run, made, how.noise.noise_model)
+    used = write_design(run, made, folder)
     design, labels = made.design, _labels(series, made)
     weights = resolve(run.contrasts, design)
     needed = np.vstack([np.zeros(len(design.names)), *weights.values()]).any(axis=0)

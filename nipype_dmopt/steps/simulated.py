@@ -28,13 +28,16 @@ def write_image(path: Path, values: Array, tr: float = 0.0, voxel: float = 3.0) 
 
 
 def write_events(path: Path, conditions: Sequence[Condition]) -> Path:
-    events = sorted(
-        (o, d, c.name) for c in conditions for o, d in zip(c.onsets, c.durations, strict=True)
-    )
+    """A table, with an `amplitude` column only where the events' amplitudes are not all 1."""
+    scaled = any((c.amplitudes != 1).any() for c in conditions)
+    rows = [
+        {"onset": onset, "duration": duration, "trial_type": c.name}
+        | ({"amplitude": amplitude} if scaled else {})
+        for c in conditions
+        for onset, duration, amplitude in zip(c.onsets, c.durations, c.amplitudes, strict=True)
+    ]
     path.parent.mkdir(parents=True, exist_ok=True)
-    return write_records(
-        path, [{"onset": o, "duration": d, "trial_type": name} for o, d, name in events]
-    )
+    return write_records(path, sorted(rows, key=lambda row: tuple(row.values())))
 
 
 def write_bold(path: Path, run: Simulated, shape: tuple[int, ...]) -> Path:

@@ -4,168 +4,274 @@ The result is the ordinary design plus a few columns. Its contrasts are unchange
 exact gain and no cross-talk when the response is the family's centre.
 """
 
-from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Array, decompose, independent_columns, project_out
-from ...glm.residualize import Residualizer
 from ...glm.whiten import Whitener
+from ...model.contrasts import Contrast, contrast_weights
 from ...model.design import Design, Experiment, RunShape
-from ...model.events import Condition
 from ...model.families import delayed
 from ...model.hrf import canonical
 from ...options.first_level import FamilyOptions
-from .constraints import Constraints
-from .direct import lower_bound, solve_direct
-from .problem import Problem
-from .span import Ridge, SpanProblem
+from .correction import Tradeoff
+from .departures import Departures
 
 DELAYS = tuple(np.linspace(-4, 4, 17).tolist())
-_TOGETHER = 0.5  # the correlation between conditions' amplitudes that the candidates allow for
+_FEWEST_SHAPES = 2  # one for latency, and one for what a shift either way has in common
+_JUDGING_SHAPES = 8  # these describe the family when its errors are worked out
+_NOMINAL_Z = 3.0  # errors are weighed for an effect that one run just detects
 _SHARE_OF_DOF = 0.2  # the most that added columns may take
-_SNR_LADDER = [float(f"{snr:.3g}") for snr in np.geomspace(0.02, 2, 127)]
+_TASK_BAND = 0.125  # Hz; responses have little power above this
+_FEWEST_IN_BAND = 5.0
+_UNSEEN = 1e-9  # what a shape may add to the other columns and still count as collinear
 
 
 @dataclass(frozen=True)
 class TaskSolution:
-    """An optimised design. `z_kept` is each condition's z, relative to the ordinary design's."""
+    """An optimised design, and how it compares with the ordinary one.
+
+    `z_kept` is each condition's share of z, and `error_kept` the share of the family's root mean
+    square amplitude error. The objective is the mean squared error over the ordinary variance.
+    """
 
     design: Design
     snr: float
     z_kept: dict[str, float]
+    corrected: bool
+    error_kept: float
     objective: float
     lower_bound: float
 
 
-def _trial_height(condition: Condition) -> float:
-    size = np.sqrt(np.mean(condition.amplitudes**2))
-    return float(canonical().peak(condition.median_duration)[0] * size)
+@dataclass(frozen=True)
+class _Whitened:
+    """A run under one noise model. Estimators are vectors that multiply whitened data."""
 
+    ordinary: Array  # volumes × columns: the ordinary estimators
+    absorbed: Array  # columns × conditions × shapes: their response to each shape regressor
+    left: Array  # volumes × conditions × shapes: what the ordinary design leaves of those
+    dof: int
+    free: Array  # volumes × regressors: the part of `left` that may get columns, flattened
+    gram: Array  # of `free`, raised so that what cannot be estimated is merely very noisy
 
-def _compress(signals: Array) -> tuple[Array, Array]:
-    """A few signals and targets with the same second moments as a whole family with target 1."""
-    stacked = np.vstack([signals, np.ones(signals.shape[1])])
-    wide = len(stacked) < stacked.shape[1]
-    values, vectors = np.linalg.eigh(stacked @ stacked.T if wide else stacked.T @ stacked)
-    keep = values > 1e-7 * values[-1]
-    reduced = vectors[:, keep] * np.sqrt(values[keep]) if wide else stacked @ vectors[:, keep]
-    reduced /= np.sqrt(signals.shape[1])
-    return reduced[:-1], reduced[-1]
-
-
-def _variances(covariance: Array) -> Array:
-    """Of each coefficient (on the diagonal), and of each difference of two."""
-    own = covariance.diagonal()
-    return own[:, None] + own - 2 * covariance + np.diag(own)
+    def variances(self, count: int) -> Array:
+        """Of the first `count` ordinary estimators."""
+        return np.sum(self.ordinary[:, :count] ** 2, axis=0)
 
 
 class TaskOptimizer:
     """One run's candidates. The first columns of `design` are its conditions under `centre`.
 
-    Each condition's candidates have target 1 for its own estimator and 0 for the others'. In
-    further candidates all conditions respond at once, with one shape, as they do in a real voxel.
+    Errors are judged with each condition responding alone, and with all responding at once.
     """
 
     def __init__(
-        self, experiment: Experiment, design: Design, family: RunShape, centre: RunShape
+        self,
+        experiment: Experiment,
+        design: Design,
+        family: RunShape,
+        centre: RunShape,
+        options: FamilyOptions,
     ) -> None:
-        self.experiment, self.design, self.others = experiment, design, experiment.other_columns
-        kept, times = experiment.kept, experiment.frame_times
-        raw = design.matrix[:, : len(experiment.conditions)]
-        self.usable = independent_columns(raw[kept], self.others[kept])
+        self.design, self.options, self.times = design, options, experiment.frame_times
+        total, kept = len(experiment.conditions), experiment.kept
+        self.usable = independent_columns(design.matrix[kept, :total], design.matrix[kept, total:])
+        self.columns = [*self.usable, *range(total, len(design.names))]
         self.conditions = [experiment.conditions[index] for index in self.usable]
-        self.heights = np.array([_trial_height(condition) for condition in self.conditions])
-        self.fixed = raw[:, self.usable] / self.heights
-        late = centre.map(lambda response: delayed(response, DELAYS))
-        self.late = [late.regressors(condition, times) for condition in self.conditions]
-        self.signals: list[Array] = []
-        self.targets: list[Array] = []
-        together = np.zeros(1)
-        for condition, height, own in zip(
-            self.conditions, self.heights, np.eye(len(self.usable)), strict=True
-        ):
-            members = family.regressors(condition, times) / height
-            self._add(members, own, 1 - _TOGETHER)
-            together = together + members
-        if self.usable:
-            self._add(together, np.ones(len(self.usable)), _TOGETHER)
+        self.fixed = design.matrix[:, self.usable]
+        duration, self.centre = centre.duration_in(experiment), centre.in_units(experiment)
+        most = max(options.added_columns, _JUDGING_SHAPES)
+        self.family = Departures.of(family.in_units(experiment), self.centre, duration, most)
+        self.count = min(max(options.added_columns, _FEWEST_SHAPES), self.family.count)
+        self.shapes = np.zeros((len(kept), len(self.usable), self.family.count))
+        if self.shapes.size:
+            mixtures = self.family.mixtures.convolve(self.conditions, self.times)
+            self.shapes = mixtures - self.fixed[:, :, None] * self.family.overlap
+        sizes = np.array([np.sqrt(np.mean(c.amplitudes**2)) for c in self.conditions])
+        self.heights = sizes * [canonical().peak(c.median_duration)[0] for c in self.conditions]
+        # The coefficients when all trials respond alike; a centred modulator's is zero.
+        self.together = np.array([c.amplitudes.mean() for c in self.conditions]) / sizes**2
+        self.sizes, self.tr = sizes, experiment.tr
 
-    def _add(self, members: Array, targets: Array, weight: float) -> None:
-        signal, target = _compress(members)
-        self.signals.append(np.sqrt(weight) * signal)
-        self.targets.append(np.sqrt(weight) * np.outer(target, targets))
+    def _whitened(self, whiten: Whitener) -> _Whitened:
+        kept, layout = self.design.kept, self.shapes.shape[1:]
+        basis, back = decompose(whiten(self.design.matrix[kept][:, self.columns]))
+        shapes = whiten(self.shapes[kept].reshape(len(basis), -1))
+        left = project_out(shapes, basis).reshape(len(basis), *layout)
+        free = left[:, :, : self.count].reshape(len(basis), -1)
+        floor = _UNSEEN / np.sum(back[: layout[0]] ** 2, axis=1)
+        return _Whitened(
+            ordinary=basis @ back.T,
+            absorbed=(back @ basis.T @ shapes).reshape(len(back), *layout),
+            left=left,
+            dof=basis.shape[0] - basis.shape[1],
+            free=free,
+            gram=free.T @ free + np.diag(np.repeat(floor, self.count)),
+        )
 
-    def solve(self, rho: float, options: FamilyOptions) -> TaskSolution:
-        """The best design for AR(1) noise of coefficient `rho`.
+    def _terms(self, run: _Whitened) -> Array:
+        """Each sⱼ, then f − u, as mixtures of `free`: terms × regressors × conditions."""
+        size, inverse = len(self.usable), np.linalg.inv(run.gram)
+        to_unbiased = -inverse @ run.absorbed[:size, :, : self.count].reshape(size, -1).T
+        return np.array([*(inverse[:, j :: self.count] for j in range(self.count)), to_unbiased])
 
-        The SNR is one trial's peak over the noise SD. Where none is given, it is the highest at
-        which every condition, and every difference of two, keeps `keep_z` of its z when the
-        ordinary design is right.
+    def _protected(self, contrasts: Sequence[Contrast]) -> tuple[Array, Array]:
+        """The rows that `keep_z` covers, and the conditions that they name.
+
+        Those are the user's contrasts, the conditions in them, and every difference of two.
         """
-        kept, count = self.experiment.kept, len(self.usable)
-        space = Residualizer(Whitener.of(rho, rho, kept), kept, self.others)
-        fixed, signals = np.hsplit(space(np.hstack([self.fixed, *self.signals])), [count])
-        weights = np.ones(signals.shape[1])
-        span = SpanProblem(
-            Problem(signals, np.vstack(self.targets), weights, weights, 1.0, space.volumes), fixed
-        )
-        room = min(
-            options.added_columns * count,
-            int(_SHARE_OF_DOF * (space.volumes - count)),
-            len(span.energy),
-        )
-        constraints = Constraints.first_columns(fixed, count + room, np.eye(count))
-        units = np.outer(self.heights, self.heights)
-        ordinary = _variances(np.linalg.inv(fixed.T @ fixed) / units)
+        found = [w for c in contrasts if (w := contrast_weights(c, self.design)) is not None]
+        rows = np.vstack([np.empty((0, len(self.design.names))), *found])[:, self.columns]
+        weighted = np.flatnonzero(rows[:, : len(self.usable)].any(axis=0))
+        named = weighted if len(weighted) else np.arange(len(self.usable))
+        alone = np.eye(len(self.columns))[named]
+        first, second = np.triu_indices(len(named), 1)
+        return np.vstack([rows[rows.any(axis=1)], alone, alone[first] - alone[second]]), named
 
-        def too_dear(snr: float) -> bool:
-            ridge = Ridge(span.with_noise_weight(snr**-2), constraints)
-            estimators = ridge.estimators(ridge.evaluate(lower_bound(ridge)[0])[2])
-            return bool(
-                (ordinary < options.keep_z**2 * _variances(estimators.T @ estimators / units)).any()
-            )
+    def _gains(self, responses: Array) -> Array:
+        """What the family's shapes add to each estimate, over its true amplitude.
 
-        snr = options.snr or _SNR_LADDER[max(bisect_left(_SNR_LADDER, True, key=too_dear) - 1, 0)]
-        scaled = span.with_noise_weight(snr**-2)  # the same optimum as scaling every signal
-        found = solve_direct(scaled.problem, constraints, polish=False, span=scaled)
-        variances = (
-            np.linalg.inv(found.design.T @ found.design).diagonal()[:count] / units.diagonal()
+        `responses` is … × estimators × conditions × shapes. The result is … × estimators × cases,
+        scaled so that its squares sum to a mean over the members and the two ways to respond.
+        """
+        alone = np.einsum("...kkj->...kj", responses)
+        at_once = np.einsum("...klj,l->...kj", responses, self.together) * self.sizes[:, None]
+        both = np.concatenate([alone @ self.family.amounts.T, at_once @ self.family.amounts.T], -1)
+        return both / np.sqrt(both.shape[-1])
+
+    def _ordinary_errors(self, run: _Whitened) -> Array:
+        """The ordinary estimators' errors, laid out as by `_gains`."""
+        truth = np.column_stack([np.ones(len(self.sizes)), self.together * self.sizes])
+        lost = np.kron(truth, self.family.along - 1) / np.sqrt(2 * len(self.family.along))
+        return lost + self._gains(run.absorbed[: len(self.usable)])
+
+    def _tradeoff(
+        self, run: _Whitened, terms: Array, z: Array, rows: Array, named: Array
+    ) -> Tradeoff:
+        """The `named` conditions' mean squared error over their ordinary variance, for effects at
+        these `z`, and the price that each of `rows` pays.
+        """
+        size = len(self.usable)
+
+        def prices(rows: Array) -> Array:
+            mixtures = terms @ rows[:, :size].T
+            added = np.einsum("jir,lir->rjl", mixtures, run.gram @ mixtures)
+            return added / np.sum((run.ordinary @ rows.T) ** 2, axis=0)[:, None, None]
+
+        gains = np.array(
+            [(self._corrections(run, term) * z[:, None])[named].ravel() for term in terms]
         )
-        shares = np.sqrt(ordinary.diagonal() / variances)
+        errors = (self._ordinary_errors(run) * z[:, None])[named].ravel()
+        variance = prices(np.eye(len(self.columns))[named]).mean(axis=0)
+        bias, pull = gains @ gains.T / len(named), -gains @ errors / len(named)
+        return Tradeoff(variance + bias, pull, prices(rows))
+
+    def _corrections(self, run: _Whitened, mixture: Array) -> Array:
+        return self._gains(np.tensordot((run.free @ mixture).T, run.left, 1))
+
+    def _cost_of_columns(self, run: _Whitened, count: int) -> float:
+        """What columns cost as a share of variance, by leaving less to estimate the noise from.
+
+        A t of z on ν degrees of freedom loses about z²/2ν of its square. Only those in the task's
+        own frequencies count, and a block design with many conditions leaves few.
+        """
+        volumes = len(run.free)
+        in_band = volumes * min(2 * _TASK_BAND * self.tr, 1) - (volumes - run.dof)
+        before, after = np.maximum([in_band, in_band - count], _FEWEST_IN_BAND)
+        return float(_NOMINAL_Z**2 / 2 * (1 / after - 1 / before))
+
+    def solve(self, whiten: Whitener, contrasts: Sequence[Contrast] = ()) -> TaskSolution:
+        """The best design for this noise.
+
+        Without `snr`, errors are weighed for an effect at a fixed z, and `keep_z` is a floor.
+        """
+        run, size, options = self._whitened(whiten), len(self.usable), self.options
+        rows, named = self._protected(contrasts)
+        z_at_snr_1 = 1 / (self.heights * np.sqrt(run.variances(size)))
+        z = options.snr * z_at_snr_1 if options.snr else np.full(size, _NOMINAL_Z)
+        room = min(min(options.added_columns, self.count) * size, int(_SHARE_OF_DOF * run.dof))
+        mixture = np.zeros((size * self.count, size))
+        if room >= size:
+            terms = self._terms(run)
+            tradeoff = self._tradeoff(run, terms, z, rows, named)
+            if options.snr:
+                weights = tradeoff.best()
+            else:
+                weights = tradeoff.worthwhile(options.keep_z, self._cost_of_columns(run, room))
+            mixture = np.tensordot(weights, terms, 1)
+        before = self._ordinary_errors(run)
+        squares = np.sum((before + self._corrections(run, mixture)) ** 2, axis=1)
+        inflation = 1 + np.sum((run.free @ mixture) ** 2, axis=0) / run.variances(size)
+        ordinary_squares = np.sum(before[named] ** 2)
         return TaskSolution(
-            self.design.with_columns(space.restore(found.design[:, count:]), "optimized"),
-            snr,
-            {c.name: float(share) for c, share in zip(self.conditions, shares, strict=True)},
-            found.objective * snr**2,
-            found.lower_bound * snr**2,
+            design=self.design.with_columns(self._added_columns(run, mixture, room), "optimized"),
+            snr=options.snr or float(np.median((z / z_at_snr_1)[named])),
+            z_kept={
+                c.name: float(v**-0.5) for c, v in zip(self.conditions, inflation, strict=True)
+            },
+            corrected=bool(mixture.any()),
+            error_kept=float(np.sqrt((squares[named].sum() + 1e-12) / (ordinary_squares + 1e-12))),
+            objective=float(np.mean((inflation + z**2 * squares)[named])),
+            lower_bound=float(np.mean(self._bounds(run, before, z)[named])),
         )
 
-    def profile(self, design: Design, rho: float, snr: float) -> tuple[Array, Array]:
-        """The conditions' mean gain and expected estimated variance at each of `DELAYS`.
+    def _bounds(self, run: _Whitened, errors: Array, z: Array) -> Array:
+        """Each condition's least objective under any correction of its own: a ridge regression."""
+        at_once, bounds = np.einsum("tlj,l->tj", run.left, self.together), []
+        variances = run.variances(len(errors))
+        for k, error in enumerate(errors):
+            cases = [run.left[:, k], at_once * self.sizes[k]]
+            signals = np.hstack([each @ self.family.amounts.T for each in cases])
+            _, values, right = np.linalg.svd(signals / np.sqrt(len(error)), full_matrices=False)
+            strength = (z[k] * values) ** 2 * variances[k]
+            removed = (right @ error) ** 2 @ (strength / (1 + strength))
+            bounds.append(1 + z[k] ** 2 * (error @ error - removed))
+        return np.array(bounds)
+
+    def _added_columns(self, run: _Whitened, mixture: Array, room: int) -> Array:
+        """Columns beside which the conditions' estimators gain `free @ mixture`, and no others'.
+
+        They are the shape regressors, less what the ordinary design explains of them, less a little
+        of the conditions. Short of room, they span the corrections and most of the misfit.
+        """
+        left = run.free
+        shapes = self.shapes[:, :, : self.count].reshape(len(self.shapes), -1)
+        absorbed = run.absorbed[:, :, : self.count].reshape(len(self.columns), -1)
+        columns = shapes - self.design.matrix[:, self.columns] @ absorbed
+        columns -= self.fixed @ (mixture.T @ left.T @ left)
+        if room < left.shape[1]:
+            needed = mixture[:, mixture.any(axis=0)]
+            amounts = np.linalg.norm(self.family.amounts[:, : self.count], axis=0)
+            usual = np.kron(1 / self.heights, amounts)
+            misfit = project_out(left * usual, decompose(left @ needed)[0])
+            leading = np.linalg.svd(misfit, full_matrices=False)[2].T * usual[:, None]
+            columns = columns @ np.hstack([needed, leading])[:, :room]
+        kept = self.design.kept
+        columns = columns[:, independent_columns(columns[kept], self.design.matrix[kept])]
+        return columns / np.abs(columns[kept]).max(axis=0)
+
+    def profiles(
+        self, designs: Sequence[Design], whiten: Whitener, snr: float
+    ) -> list[tuple[Array, Array]]:
+        """For each design, the conditions' mean gain and estimated variance at each of `DELAYS`.
 
         The variance includes what the misfit adds at this `snr`.
         """
-        white = Whitener.of(rho, rho, design.kept)(
-            np.hstack([design.matrix, *self.late])[design.kept]
+        kept, found = self.design.kept, []
+        late = self.centre.map(lambda each: delayed(each, DELAYS)).convolve(
+            self.conditions, self.times
         )
-        matrix, late = np.hsplit(white, [len(design.names)])
-        basis, back = decompose(matrix)
-        dof, gains, variances = basis.shape[0] - basis.shape[1], [], []
-        for row, signals, height in zip(
-            back[self.usable], np.hsplit(late, len(self.usable)), self.heights, strict=True
-        ):
-            misfit = np.sum(project_out(signals, basis) ** 2, axis=0) * (snr / height) ** 2
-            gains.append(row @ basis.T @ signals)
-            variances.append(row @ row * (1 + misfit / dof))
-        return np.mean(gains, axis=0), np.mean(variances, axis=0)
-
-
-def z_kept_under(design: Design, added: Array, columns: list[int], whiten: Whitener) -> Array:
-    """The share of z that some columns keep under this noise, for having the `added` ones."""
-    white = whiten(design.matrix[design.kept])
-    plain, ours = (
-        np.sum(decompose(matrix)[1][columns] ** 2, axis=1) for matrix in (white[:, ~added], white)
-    )
-    return np.sqrt(plain / ours)
+        late = whiten(late[kept].reshape(kept.sum(), -1)).reshape(kept.sum(), -1, len(DELAYS))
+        for design in designs:
+            basis, back = decompose(whiten(design.matrix[kept]))
+            inside, rows = np.tensordot(basis.T, late, 1), back[self.usable]
+            misfit = np.sum(late**2, axis=0) - np.sum(inside**2, axis=0)
+            inflation = 1 + misfit * (snr / self.heights[:, None]) ** 2 / np.subtract(*basis.shape)
+            variances = np.sum(rows**2, axis=1, keepdims=True) * inflation
+            found.append(
+                (np.einsum("kp,pkd->kd", rows, inside).mean(axis=0), variances.mean(axis=0))
+            )
+        return found
