@@ -178,6 +178,14 @@ def compare_methods(task, methods=METHODS):
     }
 
 
-if __name__ == "__main__":
+def show_studies(methods):
+    """The table of docs/validation.md."""
+    print(f"| Study, contrast | {' | '.join(methods)} |")
     for name, task in TASKS.items():
-        print(f"\n{name}\n{pd.concat(compare_methods(task, sys.argv[1:] or METHODS)).round(3)}")
+        for label, table in compare_methods(task, methods).items():
+            cells = (", ".join(f"{value:.2f}" for value in table[each]) for each in methods)
+            print(f"| {name}, {label} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    show_studies(sys.argv[1:] or METHODS)

@@ -24,7 +24,7 @@ _FEWEST_SHAPES = 2  # one for latency, and one for what a shift either way has i
 _JUDGING_SHAPES = 8  # these describe the family when its errors are worked out
 _NOMINAL_Z = 3.0  # errors are weighed for an effect that one run just detects
 _SHARE_OF_DOF = 0.2  # the most that added columns may take
-_TASK_BAND = 0.125  # Hz; responses have little power above this
+_TASK_BAND = 0.1  # Hz; responses have little power above this
 _FEWEST_IN_BAND = 5.0
 _UNSEEN = 1e-9  # what a shape may add to the other columns and still count as collinear
 
