@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from nipype_dmopt.io.shapes import read_responses
+from nipype_dmopt.io.stored.shapes import read_responses
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import bai_study, simulate_run
 from nipype_dmopt.steps.simulated import write_bold, write_events

@@ -11,7 +11,7 @@ import nilearn
 import numpy as np
 from isal import igzip
 
-from nipype_dmopt.io.tables import write_table
+from nipype_dmopt.io.tables.table import write_table
 from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import event_design

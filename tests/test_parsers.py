@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from nipype_dmopt import InputError
-from nipype_dmopt.io.tables import format_table, parse_table
-from nipype_dmopt.io.vest import format_vest, parse_vest
+from nipype_dmopt.io.fsl.vest import format_vest, parse_vest
+from nipype_dmopt.io.tables.table import format_table, parse_table
 from nipype_dmopt.model.contrasts import label_of
 from nipype_dmopt.model.expression import parse_expression
 

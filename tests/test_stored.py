@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from nipype_dmopt.io.documents import FORMAT_VERSION, read_document
-from nipype_dmopt.io.results import Results
+from nipype_dmopt.io.stored.results import Results
 
 from .helpers import ROOT, Study, read_json, statmap
 

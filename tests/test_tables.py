@@ -8,9 +8,9 @@ import pytest
 from scipy.io import loadmat
 
 from nipype_dmopt import InputError
-from nipype_dmopt.io.confounds import read_confounds
-from nipype_dmopt.io.events import read_events
-from nipype_dmopt.io.tables import parse_table
+from nipype_dmopt.io.tables.confounds import read_confounds
+from nipype_dmopt.io.tables.events import read_events
+from nipype_dmopt.io.tables.table import parse_table
 from nipype_dmopt.options.first_level import ConfoundOptions, TimingOptions
 from nipype_dmopt.steps.prepare import prepare_runs
 from nipype_dmopt.steps.simulated import write_events

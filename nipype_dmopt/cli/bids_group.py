@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ExitCode, InputError, listing
-from ..io.bids import Entry
-from ..io.derivative import describe_derivative
+from ..io.bids.derivative import describe_derivative
+from ..io.bids.layout import Entry
+from ..io.bids.stats_model import StatsModel
 from ..io.publish import check_writable, publish
-from ..io.results import SUMMARY, Results
-from ..io.stats_model import StatsModel
+from ..io.stored.results import SUMMARY, Results
 from ..model.contrasts import label_of
 from ..options.checks import LOW_RANK_OPTIONS, checked_values
 from ..steps.dataset import Analysis, find_analyses, inputs_of

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ExitCode, InputError, listing
-from ..io.derivative import describe_derivative
-from ..io.results import SUMMARY, Results
+from ..io.bids.derivative import describe_derivative
+from ..io.stored.results import SUMMARY, Results
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
 from ..steps.dataset import Analysis, find_analyses, inputs_of
 from ..steps.prepare import prepare_first_level

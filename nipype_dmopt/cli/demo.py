@@ -33,7 +33,7 @@ def _app(study: Path, out: Path, *flags: str) -> int:
 def _show_accuracy(out: Path) -> None:
     import numpy as np
 
-    from ..io.images import read_map
+    from ..io.images.bold import read_map
     from ..simulate import demo
 
     means = {}

@@ -22,8 +22,8 @@ from ..errors import ExitCode, InputError, explain, listing
 from ..interfaces.base import ERROR_FILE
 from ..interfaces.output import RECEIPT
 from ..io.files import read_text
-from ..io.images import open_bold, read_mask
-from ..io.runs import Run
+from ..io.images.bold import open_bold, read_mask
+from ..io.stored.runs import Run
 from ..resources import cpu_share, memory_limit
 from .arguments import PLUGINS
 from .console import log_failure

@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
     """A workflow's inputs from the flags."""
-    from ..io.events import split_named
+    from ..io.tables.events import split_named
 
     def located(entry: str) -> str:
         name, path = split_named(entry)
@@ -67,7 +67,7 @@ def run_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def show_results(summary: Path, warn: Warner) -> None:
-    from ..io.results import Results
+    from ..io.stored.results import Results
 
     results = Results(summary)
     warn(results.content["warnings"])

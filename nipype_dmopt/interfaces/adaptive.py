@@ -5,7 +5,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.runs import Run, read_run
+from ..io.stored.runs import Run, read_run
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.sensitivity import ThresholdOptions

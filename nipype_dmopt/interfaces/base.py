@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 
 from .._version import __version__
 from ..errors import explain
-from ..io.events import split_named
 from ..io.files import sidecar_of, stamp
+from ..io.tables.events import split_named
 from ..options.base import Options, Spec
 
 ERROR_FILE = "dmopt-error.json"

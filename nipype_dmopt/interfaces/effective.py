@@ -5,7 +5,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.results import SUMMARY
+from ..io.stored.results import SUMMARY
 from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
 from ..steps.plan import make_plan
 from ..steps.write_plan import write_plan

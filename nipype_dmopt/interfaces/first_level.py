@@ -5,9 +5,9 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.results import SUMMARY, Results, Writer, maps_named
-from ..io.runs import read_run, read_run_design
-from ..io.shapes import read_run_shapes
+from ..io.stored.results import SUMMARY, Results, Writer, maps_named
+from ..io.stored.runs import read_run, read_run_design
+from ..io.stored.shapes import read_run_shapes
 from ..options.checks import FIRST_LEVEL_OPTIONS
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.sensitivity import ThresholdOptions

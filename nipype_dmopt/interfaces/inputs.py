@@ -4,7 +4,7 @@ from typing import Any
 
 from nipype.interfaces.base import InputMultiObject, traits
 
-from ..io.runs import Run, read_run
+from ..io.stored.runs import Run, read_run
 from ..options.first_level import RUN_OPTIONS
 from ..steps.prepare import prepare_runs
 from .base import InputFile, spec_with, warn

@@ -5,8 +5,8 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.results import SUMMARY, Results, maps_named
-from ..io.runs import read_run
+from ..io.stored.results import SUMMARY, Results, maps_named
+from ..io.stored.runs import read_run
 from ..model.contrasts import label_of
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions

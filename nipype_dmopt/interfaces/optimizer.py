@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..errors import ExitCode, InputError
 from ..io.documents import read_document
-from ..io.shapes import read_run_shapes
+from ..io.stored.shapes import read_run_shapes
 from ..options.first_level import FamilyOptions
 from ..options.optimizer import CandidateOptions, SolverOptions
 from ..steps.design import make_design, write_design

@@ -6,10 +6,10 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
+from ..io.images.spaces import Grid
 from ..io.publish import publish
-from ..io.results import Results
-from ..io.runs import read_run
-from ..io.spaces import Grid
+from ..io.stored.results import Results
+from ..io.stored.runs import read_run
 from ..steps.export import export_fsl, export_spm
 from ..steps.export_feat import export_feat
 from .base import BaseInputSpec, InputFile, Step

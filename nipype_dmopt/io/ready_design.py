@@ -11,8 +11,8 @@ from ..limits import check_limit
 from ..model.contrasts import Contrast
 from .documents import read_document, read_json
 from .files import FilePath, sidecar_of
-from .tables import read_table
-from .vest import is_vest, read_vest
+from .fsl.vest import is_vest, read_vest
+from .tables.table import read_table
 
 
 def read_design_columns(path: FilePath) -> dict[str, Array]:

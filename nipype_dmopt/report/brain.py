@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..arrays import Array
-from ..io.spaces import Grid, Region
+from ..io.images.spaces import Grid, Region
 from .canvas import BLUE, WIDTH, Picture, picture, short
 
 _SLICES = 6

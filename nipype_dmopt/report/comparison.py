@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..io.files import FilePath
-from ..io.images import read_map
-from ..io.results import Results
-from ..io.tables import read_table
+from ..io.images.bold import read_map
+from ..io.stored.results import Results
+from ..io.tables.table import read_table
 from .brain import count_of, map_figure, position
 from .canvas import Picture, curves
 from .first_level import MOST_CONTRASTS, add_z_map

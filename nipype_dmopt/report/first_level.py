@@ -8,10 +8,10 @@ import numpy as np
 from ..arrays import Array
 from ..io.documents import read_arrays, read_document
 from ..io.files import FilePath
-from ..io.images import read_map
-from ..io.results import ESTIMATES, Results, map_stem
-from ..io.runs import RunDesign
-from ..io.spaces import Region
+from ..io.images.bold import read_map
+from ..io.images.spaces import Region
+from ..io.stored.results import ESTIMATES, Results, map_stem
+from ..io.stored.runs import RunDesign
 from .brain import cluster_rows, count_of, fdr_survivors, map_figure, position
 from .canvas import Picture
 from .design_figures import (

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..io.documents import read_document
-from ..io.results import SUMMARY
-from ..io.tables import Table, read_table
+from ..io.stored.results import SUMMARY
+from ..io.tables.table import Table, read_table
 from .canvas import Picture, curves
 from .design_figures import sweep_figure
 from .methods_text import threshold_sentence, with_references

@@ -13,9 +13,9 @@ from ..arrays import Array
 from ..errors import InputError
 from ..io.documents import read_document, write_document
 from ..io.files import FilePath
-from ..io.runs import Run
-from ..io.shapes import RunShapes, read_responses, write_run_shapes
-from ..io.tables import write_table
+from ..io.stored.runs import Run
+from ..io.stored.shapes import RunShapes, read_responses, write_run_shapes
+from ..io.tables.table import write_table
 from ..methods.adaptive.folds import segment_starts, shape_basis
 from ..methods.adaptive.learn import ENOUGH_EVIDENCE, Learned, learn
 from ..model.design import RunShape

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ..io.files import FilePath
-from ..io.results import SUMMARY, Writer
-from ..io.runs import Run
-from ..io.shapes import read_run_shapes
+from ..io.stored.results import SUMMARY, Writer
+from ..io.stored.runs import Run
+from ..io.stored.shapes import read_run_shapes
 from .combine import combine_runs
 from .design import make_design
 from .fit import FitSettings, fit_run

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..io.documents import read_document
 from ..io.files import FilePath, sidecar_of
-from ..io.shapes import read_responses
+from ..io.stored.shapes import read_responses
 from ..model.events import convolve
 from ..model.hrf import canonical
 from .prepare import prepare_runs

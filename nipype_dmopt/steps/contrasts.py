@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, listing
-from ..io.nipype_model import read_contrast
 from ..io.ready_design import contrasts_beside, read_design_contrasts
+from ..io.spm.session_info import read_contrast
 from ..model.contrasts import Contrast, check_contrasts, check_labels, contrast_weights
 from ..model.design import Design
 from .experiment import Described

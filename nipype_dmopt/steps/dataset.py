@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ExitCode, InputError, listing
-from ..io import bids
-from ..io.clock import read_clock
-from ..io.images import open_bold
-from ..io.model_variables import apply_node
-from ..io.stats_model import StatsModel
-from ..io.tables import read_table
+from ..io.bids import layout as bids
+from ..io.bids.model_variables import apply_node
+from ..io.bids.stats_model import StatsModel
+from ..io.images.bold import open_bold
+from ..io.images.clock import read_clock
+from ..io.tables.table import read_table
 from ..model.contrasts import label_of
 from ..options.first_level import TimingOptions
 

@@ -16,11 +16,11 @@ from ..glm.residualize import median_whitener
 from ..glm.whiten import Whitener
 from ..io.documents import write_document
 from ..io.files import stamp
-from ..io.results import MODEL
-from ..io.runs import Run, RunDesign, write_run_design
-from ..io.shapes import RunShapes, read_responses
-from ..io.tables import write_table
-from ..io.vest import write_design_con, write_design_mat
+from ..io.fsl.vest import write_design_con, write_design_mat
+from ..io.stored.results import MODEL
+from ..io.stored.runs import Run, RunDesign, write_run_design
+from ..io.stored.shapes import RunShapes, read_responses
+from ..io.tables.table import write_table
 from ..methods.optimizer.infusion import optimize_infusion
 from ..methods.optimizer.misfit import misfit_matters
 from ..methods.optimizer.task import DELAYS, TaskOptimizer

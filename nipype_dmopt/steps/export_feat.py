@@ -10,10 +10,10 @@ from ..errors import InputError
 from ..glm.blend import Blend
 from ..glm.estimates import RunEstimate, statistics, statistics_in_pieces
 from ..io.documents import read_arrays, write_document
-from ..io.feat import link_data, write_fsf, write_registration
-from ..io.results import ESTIMATES, Results
-from ..io.runs import Run
-from ..io.vest import write_design_con, write_design_fts, write_design_mat
+from ..io.fsl.feat import link_data, write_fsf, write_registration
+from ..io.fsl.vest import write_design_con, write_design_fts, write_design_mat
+from ..io.stored.results import ESTIMATES, Results
+from ..io.stored.runs import Run
 from ..methods.effective.regressor import feat_efficiency
 from ..methods.effective.thresholds import critical_t
 from ..model.contrasts import Contrast, contrast_weights

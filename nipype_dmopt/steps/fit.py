@@ -12,10 +12,10 @@ from ..glm.estimates import estimate
 from ..glm.fit import Fit, fit_glm, merge_fits
 from ..glm.noise import slowest_decay
 from ..io.documents import write_arrays
-from ..io.images import read_map
-from ..io.results import ESTIMATES, Writer, map_stem
-from ..io.runs import Run, RunDesign
-from ..io.series import Series
+from ..io.images.bold import read_map
+from ..io.images.series import Series
+from ..io.stored.results import ESTIMATES, Writer, map_stem
+from ..io.stored.runs import Run, RunDesign
 from ..model.contrasts import resolve
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.sensitivity import ThresholdOptions

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, listing
-from ..io.images import read_map, require_same_space
-from ..io.results import SUMMARY, Results, Writer, map_stem
-from ..io.spaces import Region
+from ..io.images.bold import read_map, require_same_space
+from ..io.images.spaces import Region
+from ..io.stored.results import SUMMARY, Results, Writer, map_stem
 from ..options.base import flag_of
 
 _SHOULD_AGREE = (

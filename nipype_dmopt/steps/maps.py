@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Array, in_threads
 from ..glm.estimates import Estimate, statistics_in_pieces
-from ..io.results import Writer, map_stem
-from ..io.spaces import Region
-from ..io.tables import write_records
+from ..io.images.spaces import Region
+from ..io.stored.results import Writer, map_stem
+from ..io.tables.table import write_records
 from ..methods.effective.regressor import gls_efficiency
 from ..methods.effective.thresholds import critical_t
 from ..model.contrasts import Contrast

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ExitCode, InputError, listing
-from ..io.candidates import read_candidates
 from ..io.documents import write_document
 from ..io.files import FilePath
+from ..io.fsl.vest import write_design_con, write_design_mat
 from ..io.ready_design import read_design_columns
-from ..io.results import Writer
-from ..io.shapes import read_responses
-from ..io.tables import write_table
-from ..io.vest import write_design_con, write_design_mat
+from ..io.stored.candidates import read_candidates
+from ..io.stored.results import Writer
+from ..io.stored.shapes import read_responses
+from ..io.tables.table import write_table
 from ..methods.optimizer import ready
 from ..methods.optimizer.candidates import Candidates, real_array
 from ..methods.optimizer.constraints import Constraints

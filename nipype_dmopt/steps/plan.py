@@ -9,11 +9,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ExitCode, InputError
-from ..io.events import split_named
 from ..io.files import read_text
-from ..io.runs import Run
-from ..io.tables import parse_table
-from ..io.vest import is_vest, read_vest
+from ..io.fsl.vest import is_vest, read_vest
+from ..io.stored.runs import Run
+from ..io.tables.events import split_named
+from ..io.tables.table import parse_table
 from ..methods.effective.regressor import Efficiency, feat_efficiency, gls_efficiency
 from ..methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
 from ..model.contrasts import contrast_weights

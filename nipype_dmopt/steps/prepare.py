@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import ExitCode, InputError, listing
 from ..io.files import stamp
-from ..io.images import Bold, open_bold, read_mask, require_same_space
-from ..io.runs import Run, write_run
-from ..io.shapes import read_responses
-from ..io.spaces import Grid
+from ..io.images.bold import Bold, open_bold, read_mask, require_same_space
+from ..io.images.spaces import Grid
+from ..io.stored.runs import Run, write_run
+from ..io.stored.shapes import read_responses
 from ..methods.effective.thresholds import significant_t
 from ..model.contrasts import resolve
 from ..model.design import build_design

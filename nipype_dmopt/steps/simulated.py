@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..io.spaces import Grid, save_image
-from ..io.tables import write_records
+from ..io.images.spaces import Grid, save_image
+from ..io.tables.table import write_records
 from ..model.events import Condition
 from ..simulate import demo
 from ..simulate.studies import Simulated

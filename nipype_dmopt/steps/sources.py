@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import ExitCode, InputError
-from ..io.images import open_bold
-from ..io.nipype_model import bunch_to_session
+from ..io.images.bold import open_bold
+from ..io.spm.session_info import bunch_to_session
 
 PER_RUN = (
     "events_files",

@@ -11,9 +11,9 @@ from ..arrays import Array
 from ..errors import ExitCode, InputError, listing
 from ..io.documents import read_arrays, read_description, write_arrays
 from ..io.files import FilePath
-from ..io.images import open_bold
-from ..io.runs import Run
-from ..io.spaces import Grid
+from ..io.images.bold import open_bold
+from ..io.images.spaces import Grid
+from ..io.stored.runs import Run
 from ..methods.lowrank.graph import Graph
 from ..methods.lowrank.permutation import check_enough
 from ..methods.lowrank.statistics import Statistics, run_statistics

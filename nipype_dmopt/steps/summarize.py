@@ -10,9 +10,9 @@ from ..arrays import Array
 from ..errors import InputError
 from ..io.documents import read_arrays, read_description, write_arrays
 from ..io.files import FilePath
-from ..io.images import open_bold, read_map, read_mask
-from ..io.runs import Run
-from ..io.series import Series
+from ..io.images.bold import open_bold, read_map, read_mask
+from ..io.images.series import Series
+from ..io.stored.runs import Run
 from ..methods.adaptive.folds import Fold, reduce_run, shape_basis
 from ..options.adaptive import LearningOptions
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ..io.results import Writer
-from ..io.tables import write_records, write_table
+from ..io.stored.results import Writer
+from ..io.tables.table import write_records, write_table
 from .plan import Plan
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import ExitCode, InputError, listing
-from .documents import read_json
+from ...errors import ExitCode, InputError, listing
+from ..documents import read_json
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model.contrasts import Contrast
-from ..model.design import Design, Experiment
-from ..model.events import Condition
-from ..options.first_level import FamilyOptions
-from .documents import read_arrays, read_description, read_document, write_arrays, write_document
-from .files import FilePath
+from ...model.contrasts import Contrast
+from ...model.design import Design, Experiment
+from ...model.events import Condition
+from ...options.first_level import FamilyOptions
+from ..documents import read_arrays, read_description, read_document, write_arrays, write_document
+from ..files import FilePath
 from .shapes import RunShapes, decode_run_shapes, encode_run_shapes
 
 

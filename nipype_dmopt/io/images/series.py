@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ExitCode, InputError
-from ..options.first_level import DataOptions
-from ..resources import memory_limit
-from .images import Bold
+from ...arrays import Array
+from ...errors import ExitCode, InputError
+from ...options.first_level import DataOptions
+from ...resources import memory_limit
+from .bold import Bold
+from .disk_array import DiskArray
 from .spaces import Grid, Region
-from .store import DiskArray
 
 _BRAIN_SHARE = 0.1  # of the bright voxels' intensity: FEAT's threshold for background
 _FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))

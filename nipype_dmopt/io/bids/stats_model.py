@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError, listing
-from .documents import read_json
-from .files import FilePath
+from ...errors import InputError, listing
+from ..documents import read_json
+from ..files import FilePath
 
 _GROUP_BY = {
     "Run": ["run", "subject"],

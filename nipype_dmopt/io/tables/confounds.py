@@ -6,11 +6,11 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, listing
-from ..options.first_level import ConfoundOptions
-from .files import FilePath, read_text
-from .tables import Table, parse_table, read_table
+from ...arrays import Array
+from ...errors import InputError, listing
+from ...options.first_level import ConfoundOptions
+from ..files import FilePath, read_text
+from .table import Table, parse_table, read_table
 
 _TRANSLATIONS, _ROTATIONS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
 _MOTION = _TRANSLATIONS + _ROTATIONS

@@ -5,10 +5,10 @@ import zlib
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, listing
-from ..limits import check_limit
-from .files import FilePath, require_file
+from ...arrays import Array
+from ...errors import InputError, listing
+from ...limits import check_limit
+from ..files import FilePath, require_file
 
 _REQUIRED = ("designs", "snr", "contrast")
 _OPTIONAL = ("weights", "phi", "fixed", "A", "B", "C", "d")

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from .documents import read_document, write_document
-from .files import FilePath, sidecar_of, stem_of
-from .images import read_map
+from ...arrays import Array
+from ..documents import read_document, write_document
+from ..files import FilePath, sidecar_of, stem_of
+from ..images.bold import read_map
+from ..images.spaces import Region
 from .runs import RunDesign, read_run_design
-from .spaces import Region
 
 SUMMARY = "summary.json"
 ESTIMATES, MODEL = "estimates.npz", "model.npz"  # beside a run's summary in the work folder

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import check_limit
-from ..model.contrasts import Contrast, parse_contrast
-from ..model.events import Condition, modulate
-from ..options.first_level import TimingOptions
-from .events import Timing
+from ...errors import InputError
+from ...limits import check_limit
+from ...model.contrasts import Contrast, parse_contrast
+from ...model.events import Condition, modulate
+from ...options.first_level import TimingOptions
+from ..tables.events import Timing
 
 _MAX_ORDER = 6  # of a polynomial modulator, as in SPM
 

@@ -13,10 +13,10 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from ..arrays import Array
-from ..errors import InputError
-from ..limits import check_limit
-from .files import FilePath, require_file
+from ...arrays import Array
+from ...errors import InputError
+from ...limits import check_limit
+from ..files import FilePath, require_file
 from .spaces import Grayordinates, Grid, Space, Surface
 
 _BEST_COMPRESSION = 1032  # deflate's limit

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import InputError
-from ..options.first_level import TR_RANGE, TimingOptions
-from .documents import read_json
-from .files import sidecar_of
-from .images import Bold
+from ...errors import InputError
+from ...options.first_level import TR_RANGE, TimingOptions
+from ..documents import read_json
+from ..files import sidecar_of
+from .bold import Bold
 
 
 def _plausible(tr: float) -> bool:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..limits import check_limit
-from .files import FilePath, read_text, require_file, write_whole
+from ...arrays import Array
+from ...errors import InputError
+from ...limits import check_limit
+from ..files import FilePath, read_text, require_file, write_whole
 
 
 @dataclass(frozen=True)

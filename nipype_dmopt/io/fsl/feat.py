@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from .files import write_whole
-from .images import open_bold
-from .spaces import Region, save_image
+from ...arrays import Array
+from ..files import write_whole
+from ..images.bold import open_bold
+from ..images.spaces import Region, save_image
 
 
 def tcl_text(text: str) -> str:

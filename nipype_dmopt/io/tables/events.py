@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, listing
-from ..limits import check_limit
-from ..model.events import Condition, modulate
-from ..options.first_level import TimingOptions
-from .files import decode, stem_of
-from .tables import Table, parse_table
+from ...arrays import Array
+from ...errors import InputError, listing
+from ...limits import check_limit
+from ...model.events import Condition, modulate
+from ...options.first_level import TimingOptions
+from ..files import decode, stem_of
+from .table import Table, parse_table
 
 DEFAULT_CONDITION = "task"
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.design import RunShape
-from ..model.hrf import Response, time_grid
-from .documents import read_document, write_document
-from .files import FilePath
-from .tables import read_table
+from ...errors import InputError
+from ...model.design import RunShape
+from ...model.hrf import Response, time_grid
+from ..documents import read_document, write_document
+from ..files import FilePath
+from ..tables.table import read_table
 
 _LONGEST = 1000.0  # seconds
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, listing
-from .confounds import confound_values, current_name, open_confounds
-from .tables import Table, read_table
+from ...arrays import Array
+from ...errors import InputError, listing
+from ..tables.confounds import confound_values, current_name, open_confounds
+from ..tables.table import Table, read_table
 
 _INTERCEPT = (1, "1", "intercept")
 _FINE = 20  # samples a volume, for events that the model leaves unconvolved

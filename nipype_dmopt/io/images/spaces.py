@@ -11,7 +11,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from ..arrays import Array
+from ...arrays import Array
 
 _AFFINE_TOLERANCE = 0.01  # of a voxel, anywhere on the grid
 

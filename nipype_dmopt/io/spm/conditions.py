@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing
-from ..limits import check_limit
-from .files import FilePath, require_file
+from ...errors import InputError, listing
+from ...limits import check_limit
+from ..files import FilePath, require_file
 
 
 def _load(path: FilePath) -> dict[str, Any]:

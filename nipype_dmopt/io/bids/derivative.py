@@ -3,10 +3,10 @@
 import json
 from pathlib import Path
 
-from .._version import __version__
-from ..errors import ExitCode, InputError
-from .documents import read_json
-from .files import read_text, write_whole
+from ..._version import __version__
+from ...errors import ExitCode, InputError
+from ..documents import read_json
+from ..files import read_text, write_whole
 
 _NAME = "nipype_dmopt"
 # Statistical maps are not yet part of the standard.

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, listing
-from ..limits import check_limit
-from .files import FilePath, read_text, write_whole
+from ...arrays import Array
+from ...errors import InputError, listing
+from ...limits import check_limit
+from ..files import FilePath, read_text, write_whole
 
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")

@@ -1,0 +1,1 @@
+"""BIDS datasets, derivatives and Stats Models."""

@@ -1,0 +1,1 @@
+"""FSL's design files and `.feat` folders."""

@@ -1,0 +1,1 @@
+"""NIfTI, CIFTI and GIFTI files, and the series in them."""

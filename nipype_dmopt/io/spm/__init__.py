@@ -1,0 +1,1 @@
+"""Experiments as SPM describes them, and Nipype after it."""

@@ -1,0 +1,1 @@
+"""Our own formats, each defined in one module."""

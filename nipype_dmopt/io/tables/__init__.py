@@ -1,0 +1,1 @@
+"""Text tables: any table, events and confounds."""
