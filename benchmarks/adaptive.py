@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 from nipype_dmopt.io.stored.shapes import read_responses
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import bai_study, simulate_run
-from nipype_dmopt.steps.simulated import write_bold, write_events
+from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import fit, show, statmap
 

@@ -13,7 +13,7 @@ from nilearn.glm.first_level import FirstLevelModel, run_glm
 
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulated import write_bold, write_events
+from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import DATA, dmopt, fit, haxby, load, show, statmap, top
 from .group_null import cue_delay_probe, with_modulator

@@ -12,7 +12,7 @@ from scipy import stats
 from nipype_dmopt.model.events import Condition, modulate
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulated import write_bold, write_events
+from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import fit, statmap
 

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from nipype_dmopt.simulate.designs import block_design, event_design
-from nipype_dmopt.steps.simulated import write_events
+from nipype_dmopt.steps.simulate import write_events
 
 from .common import DATA, fit, load, show, statmap
 from .first_level import nilearn_z

@@ -11,7 +11,7 @@ from nipype_dmopt.glm.fit import fit_glm
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.simulate.noise import ar1_noise
-from nipype_dmopt.steps.plan import make_plan
+from nipype_dmopt.steps.effective.plan import make_plan
 
 from .common import DATA, show
 

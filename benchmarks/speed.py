@@ -15,7 +15,7 @@ from nipype_dmopt.io.tables.table import write_table
 from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import event_design
-from nipype_dmopt.steps.simulated import write_events
+from nipype_dmopt.steps.simulate import write_events
 
 from .common import DATA, DMOPT, haxby, measure, show
 
@@ -204,7 +204,7 @@ def plan(_, work):
 
 
 def start_up(_, work):
-    from nipype_dmopt.steps.simulated import write_demo_study
+    from nipype_dmopt.steps.simulate import write_demo_study
 
     times = []
     for subjects in (10, 1000):

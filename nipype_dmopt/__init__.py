@@ -9,8 +9,8 @@ from .errors import InputError
 if TYPE_CHECKING:
     from .interfaces import AdaptiveSPM, DesignOptimizer, EffectiveRegressor, LowRankGLM
     from .methods.effective.regressor import reformulate
-    from .steps.basis import convolve_basis
-    from .steps.simulated import write_demo_study
+    from .steps.optimizer.basis import convolve_basis
+    from .steps.simulate import write_demo_study
 
 __all__ = [
     "AdaptiveSPM",
@@ -26,8 +26,8 @@ __all__ = [
 
 _HOMES = {
     "reformulate": ".methods.effective.regressor",
-    "convolve_basis": ".steps.basis",
-    "write_demo_study": ".steps.simulated",
+    "convolve_basis": ".steps.optimizer.basis",
+    "write_demo_study": ".steps.simulate",
 }
 
 

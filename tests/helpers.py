@@ -17,7 +17,7 @@ from benchmarks.common import load as load
 from nipype_dmopt.cli.main import main
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulated import write_bold, write_events
+from nipype_dmopt.steps.simulate import write_bold, write_events
 
 ROOT = Path(__file__).parents[1]
 SHAPE, VOLUMES, TR = (6, 5, 4), 100, 2.0

@@ -11,7 +11,7 @@ from nipype_dmopt.methods.adaptive.alternate import Moments
 from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.hrf import Response, canonical, double_gamma
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulated import write_bold, write_events, write_image
+from nipype_dmopt.steps.simulate import write_bold, write_events, write_image
 from nipype_dmopt.workflows import init_first_level_wf
 
 from .helpers import SHAPE, Study, assert_same, load, read_json, read_tsv, statmap, write_tsv

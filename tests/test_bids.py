@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.common import haxby
-from nipype_dmopt.steps.simulated import write_image
+from nipype_dmopt.steps.simulate import write_image
 
 from .datasets import surface_file, z_of
 from .helpers import (

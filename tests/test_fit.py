@@ -16,7 +16,7 @@ from benchmarks.common import DMOPT
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulated import write_bold, write_image
+from nipype_dmopt.steps.simulate import write_bold, write_image
 
 from .helpers import (
     SHAPE,

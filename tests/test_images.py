@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from nipype_dmopt.steps.simulated import write_image
+from nipype_dmopt.steps.simulate import write_image
 
 from .datasets import surface_file
 from .helpers import (

@@ -10,7 +10,7 @@ from nipype.interfaces.base import Bunch
 
 import nipype_dmopt
 from nipype_dmopt import AdaptiveSPM, DesignOptimizer, EffectiveRegressor, LowRankGLM
-from nipype_dmopt.steps.simulated import write_events, write_image
+from nipype_dmopt.steps.simulate import write_events, write_image
 from nipype_dmopt.workflows import init_first_level_wf
 
 from .helpers import (

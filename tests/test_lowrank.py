@@ -15,7 +15,7 @@ from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulated import write_bold, write_events, write_image
+from nipype_dmopt.steps.simulate import write_bold, write_events, write_image
 
 from .helpers import SHAPE, Study, assert_refused, load, read_json, read_tsv, run, statmap, succeed
 

@@ -18,7 +18,7 @@ from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.families import half_cosines
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.model.infusion import ramp
-from nipype_dmopt.steps.simulated import write_image
+from nipype_dmopt.steps.simulate import write_image
 
 from .helpers import assert_refused, read_json, read_tsv, run, statmap, succeed, write_tsv
 

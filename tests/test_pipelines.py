@@ -16,8 +16,8 @@ from nipype.interfaces.base import Bunch
 from scipy.io import savemat
 
 from nipype_dmopt import InputError
-from nipype_dmopt.steps.prepare import prepare_runs
-from nipype_dmopt.steps.simulated import write_image
+from nipype_dmopt.steps.runs.prepare import prepare_runs
+from nipype_dmopt.steps.simulate import write_image
 from nipype_dmopt.workflows import init_first_level_wf
 
 from .helpers import (

@@ -14,7 +14,7 @@ from nipype_dmopt.methods.effective.regressor import gls_efficiency
 from nipype_dmopt.methods.effective.thresholds import critical_t, significant_t
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.sensitivity import ThresholdOptions
-from nipype_dmopt.steps.simulated import write_events
+from nipype_dmopt.steps.simulate import write_events
 
 from .helpers import (
     Study,

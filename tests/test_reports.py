@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 from nipype_dmopt.report.brain import fdr_survivors
-from nipype_dmopt.steps.simulated import write_image
+from nipype_dmopt.steps.simulate import write_image
 
 from .datasets import Dataset, surface_file
 from .helpers import Study, need, statmap, succeed

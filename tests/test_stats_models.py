@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nipype_dmopt.steps.simulated import write_events
+from nipype_dmopt.steps.simulate import write_events
 
 from .datasets import z_of
 from .helpers import (

@@ -12,8 +12,8 @@ from nipype_dmopt.io.tables.confounds import read_confounds
 from nipype_dmopt.io.tables.events import read_events
 from nipype_dmopt.io.tables.table import parse_table
 from nipype_dmopt.options.first_level import ConfoundOptions, TimingOptions
-from nipype_dmopt.steps.prepare import prepare_runs
-from nipype_dmopt.steps.simulated import write_events
+from nipype_dmopt.steps.runs.prepare import prepare_runs
+from nipype_dmopt.steps.simulate import write_events
 
 from .helpers import Study, assert_same, load, read_json, read_tsv, statmap, write_tsv
 

@@ -14,7 +14,7 @@ from ..io.publish import check_writable
 from ..model.contrasts import label_of
 from ..options.base import Options, flag_of
 from ..options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
-from ..steps.dataset import Analysis, Query
+from ..steps.runs.from_bids import Analysis, Query
 from .arguments import given
 from .console import say
 

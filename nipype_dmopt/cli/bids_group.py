@@ -14,9 +14,9 @@ from ..io.publish import check_writable, publish
 from ..io.stored.results import SUMMARY, Results
 from ..model.contrasts import label_of
 from ..options.checks import LOW_RANK_OPTIONS, checked_values
-from ..steps.dataset import Analysis, find_analyses, inputs_of
-from ..steps.group import find_subjects, one_sample
-from ..steps.subjects import prepare_study
+from ..steps.group.one_sample import find_subjects, one_sample
+from ..steps.lowrank.subjects import prepare_study
+from ..steps.runs.from_bids import Analysis, find_analyses, inputs_of
 from .arguments import given
 from .bids_common import (
     filters_of,

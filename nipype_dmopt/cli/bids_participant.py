@@ -9,9 +9,9 @@ from ..errors import ExitCode, InputError, listing
 from ..io.bids.derivative import describe_derivative
 from ..io.stored.results import SUMMARY, Results
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
-from ..steps.dataset import Analysis, find_analyses, inputs_of
-from ..steps.prepare import prepare_first_level
-from ..steps.sources import as_list
+from ..steps.runs.from_bids import Analysis, find_analyses, inputs_of
+from ..steps.runs.gather import as_list
+from ..steps.runs.prepare import prepare_first_level
 from ..workflows import init_first_level_wf
 from ..workflows.nodes import Naming
 from .arguments import given

@@ -59,7 +59,7 @@ def show_comparison(summary: Path, warn: Warner) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
-    from ..steps.subjects import prepare_study
+    from ..steps.lowrank.subjects import prepare_study
 
     options, warn = given(arguments, LOW_RANK_OPTIONS), Warner()
     inputs = run_inputs(arguments) | named(arguments, ("subjects", "conditions"))

@@ -53,7 +53,7 @@ def _show_accuracy(out: Path) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable, publish
     from ..simulate import demo
-    from ..steps.simulated import write_demo_study
+    from ..steps.simulate import write_demo_study
     from .workspace import workspace
 
     out, study = arguments.out, arguments.out / "study"

@@ -93,7 +93,7 @@ def show_results(summary: Path, warn: Warner) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
-    from ..steps.prepare import prepare_first_level
+    from ..steps.runs.prepare import prepare_first_level
 
     options, inputs, warn = given(arguments, FIRST_LEVEL_OPTIONS), run_inputs(arguments), Warner()
     check_writable(arguments.out)

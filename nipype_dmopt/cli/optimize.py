@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..io.documents import read_document
     from ..io.publish import check_writable, publish
-    from ..steps.optimize import optimize_design
+    from ..steps.optimizer.optimize import optimize_design
     from .workspace import workspace
 
     values = given(arguments, _GROUPS)

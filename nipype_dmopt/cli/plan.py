@@ -64,8 +64,8 @@ def _show(rows: list[dict[str, Any]], *leading: str) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..io.documents import plain
     from ..io.publish import publish
-    from ..steps.plan import make_plan
-    from ..steps.write_plan import write_plan
+    from ..steps.effective.plan import make_plan
+    from ..steps.effective.write import write_plan
     from .workspace import workspace
 
     inputs = named(

@@ -9,10 +9,10 @@ from ..io.stored.runs import Run, read_run
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.sensitivity import ThresholdOptions
-from ..steps.adapt import adapt
-from ..steps.analyze import analyze
-from ..steps.reading import keep_series, series_of
-from ..steps.summarize import check_learning, summarize_run
+from ..steps.adaptive.folds import check_learning, summarize_run
+from ..steps.adaptive.learn import adapt
+from ..steps.first_level.stages import analyze
+from ..steps.runs.voxels import keep_series, series_of
 from .base import InputFile, Step, memory_trait, spec_with, warn
 from .first_level import MapsOutputSpec, map_outputs
 from .inputs import RunInputSpec, runs_of

@@ -7,8 +7,8 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.stored.results import SUMMARY
 from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
-from ..steps.plan import make_plan
-from ..steps.write_plan import write_plan
+from ..steps.effective.plan import make_plan
+from ..steps.effective.write import write_plan
 from .base import Step, spec_with, warn
 from .inputs import RunInputSpec
 

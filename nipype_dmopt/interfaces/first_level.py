@@ -11,11 +11,11 @@ from ..io.stored.shapes import read_run_shapes
 from ..options.checks import FIRST_LEVEL_OPTIONS
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.sensitivity import ThresholdOptions
-from ..steps.combine import combine_runs
-from ..steps.design import make_design, write_design
-from ..steps.fit import FitSettings, fit_run
-from ..steps.prepare import prepare_first_level, write_runs
-from ..steps.reading import series_of
+from ..steps.first_level.combine import combine_runs
+from ..steps.first_level.design import make_design, write_design
+from ..steps.first_level.fit import FitSettings, fit_run
+from ..steps.runs.prepare import prepare_first_level, write_runs
+from ..steps.runs.voxels import series_of
 from .base import BaseInputSpec, InputFile, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec
 from .optimizer import DesignOutputSpec

@@ -6,7 +6,7 @@ from nipype.interfaces.base import InputMultiObject, traits
 
 from ..io.stored.runs import Run, read_run
 from ..options.first_level import RUN_OPTIONS
-from ..steps.prepare import prepare_runs
+from ..steps.runs.prepare import prepare_runs
 from .base import InputFile, spec_with, warn
 
 _Options: Any = spec_with(*RUN_OPTIONS)

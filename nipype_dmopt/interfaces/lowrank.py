@@ -10,10 +10,10 @@ from ..io.stored.runs import read_run
 from ..model.contrasts import label_of
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
-from ..steps.analyze import analyze
-from ..steps.compare import compare_subjects, held_out_shapes
-from ..steps.prepare import write_runs
-from ..steps.subjects import prepare_study, subject_statistics
+from ..steps.first_level.stages import analyze
+from ..steps.lowrank.compare import compare_subjects, held_out_shapes
+from ..steps.lowrank.subjects import prepare_study, subject_statistics
+from ..steps.runs.prepare import write_runs
 from .base import InputFile, Step, memory_trait, spec_with, warn
 from .first_level import MapsOutputSpec, map_outputs
 from .inputs import RunInputSpec

@@ -10,8 +10,8 @@ from ..io.documents import read_document
 from ..io.stored.shapes import read_run_shapes
 from ..options.first_level import FamilyOptions
 from ..options.optimizer import CandidateOptions, SolverOptions
-from ..steps.design import make_design, write_design
-from ..steps.optimize import optimize_design
+from ..steps.first_level.design import make_design, write_design
+from ..steps.optimizer.optimize import optimize_design
 from .base import InputFile, Step, spec_with, warn
 from .inputs import RunInputSpec, runs_of
 

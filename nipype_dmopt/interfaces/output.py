@@ -10,8 +10,8 @@ from ..io.images.spaces import Grid
 from ..io.publish import publish
 from ..io.stored.results import Results
 from ..io.stored.runs import read_run
-from ..steps.export import export_fsl, export_spm
-from ..steps.export_feat import export_feat
+from ..steps.export.feat import export_feat
+from ..steps.export.images import export_fsl, export_spm
 from .base import BaseInputSpec, InputFile, Step
 
 RECEIPT = "dmopt-published"

@@ -9,7 +9,7 @@ from nipype import MapNode, Node
 from nipype.interfaces.utility import IdentityInterface
 
 from ..options.base import Options
-from ..steps.sources import PER_RUN
+from ..steps.runs.gather import PER_RUN
 
 RUN_FIELDS = ("bold_files", *PER_RUN, "contrasts", "tr")
 _LIGHT_GB = 0.5

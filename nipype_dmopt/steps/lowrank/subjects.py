@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ExitCode, InputError, listing
-from ..io.documents import read_arrays, read_description, write_arrays
-from ..io.files import FilePath
-from ..io.images.bold import open_bold
-from ..io.images.spaces import Grid
-from ..io.stored.runs import Run
-from ..methods.lowrank.graph import Graph
-from ..methods.lowrank.permutation import check_enough
-from ..methods.lowrank.statistics import Statistics, run_statistics
-from ..model.contrasts import Contrast, blind_spots, check_labels, contrast_weights
-from ..model.design import build_design
-from ..model.splines import SplineBasis
-from ..options.first_level import DataOptions
-from ..options.lowrank import LowRankOptions, SplineOptions
-from .prepare import prepare_runs
-from .reading import series_of
+from ...arrays import Array
+from ...errors import ExitCode, InputError, listing
+from ...io.documents import read_arrays, read_description, write_arrays
+from ...io.files import FilePath
+from ...io.images.bold import open_bold
+from ...io.images.spaces import Grid
+from ...io.stored.runs import Run
+from ...methods.lowrank.graph import Graph
+from ...methods.lowrank.permutation import check_enough
+from ...methods.lowrank.statistics import Statistics, run_statistics
+from ...model.contrasts import Contrast, blind_spots, check_labels, contrast_weights
+from ...model.design import build_design
+from ...model.splines import SplineBasis
+from ...options.first_level import DataOptions
+from ...options.lowrank import LowRankOptions, SplineOptions
+from ..runs.prepare import prepare_runs
+from ..runs.voxels import series_of
 
 
 @dataclass(frozen=True)

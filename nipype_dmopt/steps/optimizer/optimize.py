@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ExitCode, InputError, listing
-from ..io.documents import write_document
-from ..io.files import FilePath
-from ..io.fsl.vest import write_design_con, write_design_mat
-from ..io.ready_design import read_design_columns
-from ..io.stored.candidates import read_candidates
-from ..io.stored.results import Writer
-from ..io.stored.shapes import read_responses
-from ..io.tables.table import write_table
-from ..methods.optimizer import ready
-from ..methods.optimizer.candidates import Candidates, real_array
-from ..methods.optimizer.constraints import Constraints
-from ..methods.optimizer.diagnostics import Performance
-from ..methods.optimizer.problem import Solution
-from ..methods.optimizer.search import optimize
-from ..model.families import named_family
-from ..model.hrf import time_grid
-from ..options.first_level import FamilyOptions
-from ..options.optimizer import CandidateOptions, SolverOptions, check_optimizer_options
+from ...arrays import Array
+from ...errors import ExitCode, InputError, listing
+from ...io.documents import write_document
+from ...io.files import FilePath
+from ...io.fsl.vest import write_design_con, write_design_mat
+from ...io.ready_design import read_design_columns
+from ...io.stored.candidates import read_candidates
+from ...io.stored.results import Writer
+from ...io.stored.shapes import read_responses
+from ...io.tables.table import write_table
+from ...methods.optimizer import ready
+from ...methods.optimizer.candidates import Candidates, real_array
+from ...methods.optimizer.constraints import Constraints
+from ...methods.optimizer.diagnostics import Performance
+from ...methods.optimizer.problem import Solution
+from ...methods.optimizer.search import optimize
+from ...model.families import named_family
+from ...model.hrf import time_grid
+from ...options.first_level import FamilyOptions
+from ...options.optimizer import CandidateOptions, SolverOptions, check_optimizer_options
 
 NOT_CENTRAL = (
     "The design leaves out columns of the null model, such as the drift, so t is not central "

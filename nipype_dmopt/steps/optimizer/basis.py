@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Array
-from ..io.documents import read_document
-from ..io.files import FilePath, sidecar_of
-from ..io.stored.shapes import read_responses
-from ..model.events import convolve
-from ..model.hrf import canonical
-from .prepare import prepare_runs
+from ...arrays import Array
+from ...io.documents import read_document
+from ...io.files import FilePath, sidecar_of
+from ...io.stored.shapes import read_responses
+from ...model.events import convolve
+from ...model.hrf import canonical
+from ..runs.prepare import prepare_runs
 
 if TYPE_CHECKING:
     import pandas as pd

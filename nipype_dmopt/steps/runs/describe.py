@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, decompose, project_out
-from ..errors import ExitCode, InputError, listing
-from ..io.images.bold import Bold
-from ..io.images.clock import read_clock
-from ..io.ready_design import read_design_columns
-from ..io.spm.conditions import read_spm_conditions
-from ..io.spm.session_info import read_session
-from ..io.tables.confounds import Confounds, read_confounds, read_outliers
-from ..io.tables.events import Timing, read_events
-from ..limits import check_limit
-from ..model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, stack, unused_name
-from ..model.events import Condition, convolve
-from ..model.hrf import canonical
-from ..model.infusion import infusion_columns
-from ..options.first_level import BasisOptions, ConfoundOptions, TimingOptions
-from .sources import Source
+from ...arrays import Array, decompose, project_out
+from ...errors import ExitCode, InputError, listing
+from ...io.images.bold import Bold
+from ...io.images.clock import read_clock
+from ...io.ready_design import read_design_columns
+from ...io.spm.conditions import read_spm_conditions
+from ...io.spm.session_info import read_session
+from ...io.tables.confounds import Confounds, read_confounds, read_outliers
+from ...io.tables.events import Timing, read_events
+from ...limits import check_limit
+from ...model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, stack, unused_name
+from ...model.events import Condition, convolve
+from ...model.hrf import canonical
+from ...model.infusion import infusion_columns
+from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
+from .gather import Source
 
 DEFAULT_HIGH_PASS = 128.0
 

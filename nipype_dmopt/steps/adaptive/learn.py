@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..io.documents import read_document, write_document
-from ..io.files import FilePath
-from ..io.stored.runs import Run
-from ..io.stored.shapes import RunShapes, read_responses, write_run_shapes
-from ..io.tables.table import write_table
-from ..methods.adaptive.folds import segment_starts, shape_basis
-from ..methods.adaptive.learn import ENOUGH_EVIDENCE, Learned, learn
-from ..model.design import RunShape
-from ..model.events import typical_duration
-from ..model.hrf import Response, canonical, time_grid, unit_scale
-from ..model.splines import SplineBasis, describe_curve
-from ..options.adaptive import AdaptiveOptions, LearningOptions
-from .summarize import StoredRuns, shared_voxels
+from ...arrays import Array
+from ...errors import InputError
+from ...io.documents import read_document, write_document
+from ...io.files import FilePath
+from ...io.stored.runs import Run
+from ...io.stored.shapes import RunShapes, read_responses, write_run_shapes
+from ...io.tables.table import write_table
+from ...methods.adaptive.folds import segment_starts, shape_basis
+from ...methods.adaptive.learn import ENOUGH_EVIDENCE, Learned, learn
+from ...model.design import RunShape
+from ...model.events import typical_duration
+from ...model.hrf import Response, canonical, time_grid, unit_scale
+from ...model.splines import SplineBasis, describe_curve
+from ...options.adaptive import AdaptiveOptions, LearningOptions
+from .folds import StoredRuns, shared_voxels
 
 _FEWEST_EVENTS = 4
 _SUSPICIOUS_SHIFT = 2.5  # seconds; more than healthy responses differ by

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, listing
-from ..io.images.bold import read_map, require_same_space
-from ..io.images.spaces import Region
-from ..io.stored.results import SUMMARY, Results, Writer, map_stem
-from ..options.base import flag_of
+from ...errors import InputError, listing
+from ...io.images.bold import read_map, require_same_space
+from ...io.images.spaces import Region
+from ...io.stored.results import SUMMARY, Results, Writer, map_stem
+from ...options.base import flag_of
 
 _SHOULD_AGREE = (
     "method",

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..glm.blend import Blend
-from ..glm.estimates import Estimate, RunEstimate, fixed_effects, weighted_sum
-from ..io.documents import read_arrays
-from ..io.files import FilePath
-from ..io.images.spaces import Region
-from ..io.stored.results import ESTIMATES, Results, Writer, map_stem
-from ..model.contrasts import Contrast
-from ..options.sensitivity import ThresholdOptions
+from ...arrays import Array
+from ...errors import InputError
+from ...glm.blend import Blend
+from ...glm.estimates import Estimate, RunEstimate, fixed_effects, weighted_sum
+from ...io.documents import read_arrays
+from ...io.files import FilePath
+from ...io.images.spaces import Region
+from ...io.stored.results import ESTIMATES, Results, Writer, map_stem
+from ...model.contrasts import Contrast
+from ...options.sensitivity import ThresholdOptions
 from .maps import STATS, about_map, pool_errors, write_contrast, write_required_effects
 
 

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..io.documents import read_arrays, read_description, write_arrays
-from ..io.files import FilePath
-from ..io.images.bold import open_bold, read_mask
-from ..io.images.disk_array import DiskArray
-from ..io.images.series import Series, read_series
-from ..io.images.spaces import Region
-from ..io.stored.runs import Run
-from ..options.first_level import DataOptions
+from ...io.documents import read_arrays, read_description, write_arrays
+from ...io.files import FilePath
+from ...io.images.bold import open_bold, read_mask
+from ...io.images.disk_array import DiskArray
+from ...io.images.series import Series, read_series
+from ...io.images.spaces import Region
+from ...io.stored.runs import Run
+from ...options.first_level import DataOptions
 
 _DATA = "series.f32"
 

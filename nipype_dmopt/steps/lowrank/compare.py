@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, spread_evenly
-from ..errors import InputError
-from ..io.documents import read_arrays, read_description
-from ..io.files import FilePath
-from ..io.images.bold import open_bold
-from ..io.images.spaces import Grid, Region, save_image
-from ..io.stored.results import Writer
-from ..io.stored.shapes import RunShapes, write_run_shapes
-from ..io.tables.table import write_records, write_table
-from ..methods.adaptive.pool import Pool, pooled_shape
-from ..methods.lowrank.compare import Comparison, compare, differences
-from ..methods.lowrank.graph import Graph
-from ..model.contrasts import label_of
-from ..model.design import RunShape
-from ..model.splines import SplineBasis
-from ..options.lowrank import LowRankOptions, SplineOptions
+from ...arrays import Array, spread_evenly
+from ...errors import InputError
+from ...io.documents import read_arrays, read_description
+from ...io.files import FilePath
+from ...io.images.bold import open_bold
+from ...io.images.spaces import Grid, Region, save_image
+from ...io.stored.results import Writer
+from ...io.stored.shapes import RunShapes, write_run_shapes
+from ...io.tables.table import write_records, write_table
+from ...methods.adaptive.pool import Pool, pooled_shape
+from ...methods.lowrank.compare import Comparison, compare, differences
+from ...methods.lowrank.graph import Graph
+from ...model.contrasts import label_of
+from ...model.design import RunShape
+from ...model.splines import SplineBasis
+from ...options.lowrank import LowRankOptions, SplineOptions
 from .subjects import read_statistics, spline_basis
 
 _CLUSTERS_DESCRIBED = 50

@@ -11,24 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Table2D, spread_evenly
-from ..glm.residualize import median_whitener
-from ..glm.whiten import Whitener
-from ..io.documents import write_document
-from ..io.files import stamp
-from ..io.fsl.vest import write_design_con, write_design_mat
-from ..io.stored.results import MODEL
-from ..io.stored.runs import Run, RunDesign, write_run_design
-from ..io.stored.shapes import RunShapes, read_responses
-from ..io.tables.table import write_table
-from ..methods.optimizer.infusion import optimize_infusion
-from ..methods.optimizer.misfit import misfit_matters
-from ..methods.optimizer.task import DELAYS, TaskOptimizer
-from ..model.contrasts import resolve
-from ..model.design import Design, RunShape, build_design
-from ..model.families import around, named_family
-from ..model.hrf import canonical
-from ..options.first_level import BasisOptions, FamilyOptions
+from ...arrays import Array, Table2D, spread_evenly
+from ...glm.residualize import median_whitener
+from ...glm.whiten import Whitener
+from ...io.documents import write_document
+from ...io.files import stamp
+from ...io.fsl.vest import write_design_con, write_design_mat
+from ...io.stored.results import MODEL
+from ...io.stored.runs import Run, RunDesign, write_run_design
+from ...io.stored.shapes import RunShapes, read_responses
+from ...io.tables.table import write_table
+from ...methods.optimizer.infusion import optimize_infusion
+from ...methods.optimizer.misfit import misfit_matters
+from ...methods.optimizer.task import DELAYS, TaskOptimizer
+from ...model.contrasts import resolve
+from ...model.design import Design, RunShape, build_design
+from ...model.families import around, named_family
+from ...model.hrf import canonical
+from ...options.first_level import BasisOptions, FamilyOptions
 
 _USUAL_AUTOCORRELATION = 0.3
 _SAMPLED_VOXELS = 2000

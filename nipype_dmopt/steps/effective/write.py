@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ..io.stored.results import Writer
-from ..io.tables.table import write_records, write_table
+from ...io.stored.results import Writer
+from ...io.tables.table import write_records, write_table
 from .plan import Plan
 
 
@@ -14,7 +14,7 @@ def write_plan(plan: Plan, folder: Path) -> Writer:
     padded = {k: v.tolist() + [None] * (longest - len(v)) for k, v in plan.regressors.items()}
     writer.add(write_table(folder / "effective_regressors.tsv", padded))
     if plan.sweep:
-        from ..report.design_figures import sweep_figure
+        from ...report.design_figures import sweep_figure
 
         writer.add(write_records(folder / "sweep.tsv", plan.sweep))
         (folder / "sweep.png").write_bytes(sweep_figure(plan.settings["sweep"], plan.sweep).png)

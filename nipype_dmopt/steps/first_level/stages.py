@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..io.files import FilePath
-from ..io.stored.results import SUMMARY, Writer
-from ..io.stored.runs import Run
-from ..io.stored.shapes import read_run_shapes
+from ...io.files import FilePath
+from ...io.stored.results import SUMMARY, Writer
+from ...io.stored.runs import Run
+from ...io.stored.shapes import read_run_shapes
+from ..runs.voxels import series_of
 from .combine import combine_runs
 from .design import make_design
 from .fit import FitSettings, fit_run
-from .reading import series_of
 
 
 def analyze(

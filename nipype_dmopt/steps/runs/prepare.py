@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ExitCode, InputError, listing
-from ..io.files import stamp
-from ..io.images.bold import Bold, open_bold, read_mask, require_same_space
-from ..io.images.spaces import Grid
-from ..io.stored.runs import Run, write_run
-from ..io.stored.shapes import read_responses
-from ..methods.effective.thresholds import significant_t
-from ..model.contrasts import resolve
-from ..model.design import build_design
-from ..options.adaptive import AdaptiveOptions, LearningOptions
-from ..options.base import flag_of
-from ..options.checks import LEARNING, changed_options
-from ..options.first_level import RUN_OPTIONS, BasisOptions, FamilyOptions
-from ..options.sensitivity import ThresholdOptions
-from .adapt import supplied_shape
+from ...errors import ExitCode, InputError, listing
+from ...io.files import stamp
+from ...io.images.bold import Bold, open_bold, read_mask, require_same_space
+from ...io.images.spaces import Grid
+from ...io.stored.runs import Run, write_run
+from ...io.stored.shapes import read_responses
+from ...methods.effective.thresholds import significant_t
+from ...model.contrasts import resolve
+from ...model.design import build_design
+from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.base import flag_of
+from ...options.checks import LEARNING, changed_options
+from ...options.first_level import RUN_OPTIONS, BasisOptions, FamilyOptions
+from ...options.sensitivity import ThresholdOptions
+from ..adaptive.folds import check_learning
+from ..adaptive.learn import supplied_shape
 from .contrasts import choose_contrasts
-from .experiment import Described, describe
-from .sources import Source, gather
-from .summarize import check_learning
+from .describe import Described, describe
+from .gather import Source, gather
 
 
 def _open(sources: Sequence[Source], values: Mapping[str, Any]) -> list[Bold | None]:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..io.documents import read_arrays, read_description, write_arrays
-from ..io.files import FilePath
-from ..io.images.bold import open_bold, read_map, read_mask
-from ..io.images.series import Series
-from ..io.stored.runs import Run
-from ..methods.adaptive.folds import Fold, reduce_run, shape_basis
-from ..options.adaptive import LearningOptions
+from ...arrays import Array
+from ...errors import InputError
+from ...io.documents import read_arrays, read_description, write_arrays
+from ...io.files import FilePath
+from ...io.images.bold import open_bold, read_map, read_mask
+from ...io.images.series import Series
+from ...io.stored.runs import Run
+from ...methods.adaptive.folds import Fold, reduce_run, shape_basis
+from ...options.adaptive import LearningOptions
 
 _VOXELS = 20_000  # a shape has some twenty numbers, and neighbouring voxels repeat each other
 _VOXELS_A_PARCEL = 300

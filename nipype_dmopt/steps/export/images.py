@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..io.images.spaces import Grid, Region, save_image
-from ..io.stored.results import Results, Writer
+from ...errors import InputError
+from ...io.images.spaces import Grid, Region, save_image
+from ...io.stored.results import Results, Writer
 
 FSL_BASELINE = 10_000.0
 _DESCRIPTION_BYTES = 79

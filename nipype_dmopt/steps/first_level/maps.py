@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, in_threads
-from ..glm.estimates import Estimate, statistics_in_pieces
-from ..io.images.spaces import Region
-from ..io.stored.results import Writer, map_stem
-from ..io.tables.table import write_records
-from ..methods.effective.regressor import gls_efficiency
-from ..methods.effective.thresholds import critical_t
-from ..model.contrasts import Contrast
-from ..model.design import Design
-from ..options.sensitivity import ThresholdOptions
+from ...arrays import Array, in_threads
+from ...glm.estimates import Estimate, statistics_in_pieces
+from ...io.images.spaces import Region
+from ...io.stored.results import Writer, map_stem
+from ...io.tables.table import write_records
+from ...methods.effective.regressor import gls_efficiency
+from ...methods.effective.thresholds import critical_t
+from ...model.contrasts import Contrast
+from ...model.design import Design
+from ...options.sensitivity import ThresholdOptions
 
 STATS = {"t": ("effect", "variance", "t", "z", "p", "required"), "F": ("F", "z", "p")}
 _IMPLAUSIBLE_SWING = 5.0  # percent, of the effective regressor from trough to peak

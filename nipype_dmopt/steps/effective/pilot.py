@@ -5,16 +5,16 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from ..glm.fit import fit_glm
-from ..io.files import sidecar_of
-from ..io.images.bold import open_bold, read_mask
-from ..io.images.clock import read_clock
-from ..io.images.series import read_series
-from ..io.tables.events import read_events
-from ..model.design import Experiment, build_design
-from ..options.first_level import DataOptions, TimingOptions
-from ..options.sensitivity import PlanOptions
-from .sources import as_list
+from ...glm.fit import fit_glm
+from ...io.files import sidecar_of
+from ...io.images.bold import open_bold, read_mask
+from ...io.images.clock import read_clock
+from ...io.images.series import read_series
+from ...io.tables.events import read_events
+from ...model.design import Experiment, build_design
+from ...options.first_level import DataOptions, TimingOptions
+from ...options.sensitivity import PlanOptions
+from ..runs.gather import as_list
 
 
 def at_another_tr(rho: float, ratio: float) -> float:

@@ -5,21 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..glm.blend import Blend
-from ..glm.estimates import RunEstimate, statistics, statistics_in_pieces
-from ..io.documents import read_arrays, write_document
-from ..io.fsl.feat import link_data, write_fsf, write_registration
-from ..io.fsl.vest import write_design_con, write_design_fts, write_design_mat
-from ..io.stored.results import ESTIMATES, Results
-from ..io.stored.runs import Run
-from ..methods.effective.regressor import feat_efficiency
-from ..methods.effective.thresholds import critical_t
-from ..model.contrasts import Contrast, contrast_weights
-from ..model.design import Design
-from ..options.sensitivity import ThresholdOptions
-from .export import FSL_BASELINE, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
+from ...arrays import Array
+from ...errors import InputError
+from ...glm.blend import Blend
+from ...glm.estimates import RunEstimate, statistics, statistics_in_pieces
+from ...io.documents import read_arrays, write_document
+from ...io.fsl.feat import link_data, write_fsf, write_registration
+from ...io.fsl.vest import write_design_con, write_design_fts, write_design_mat
+from ...io.stored.results import ESTIMATES, Results
+from ...io.stored.runs import Run
+from ...methods.effective.regressor import feat_efficiency
+from ...methods.effective.thresholds import critical_t
+from ...model.contrasts import Contrast, contrast_weights
+from ...model.design import Design
+from ...options.sensitivity import ThresholdOptions
+from .images import FSL_BASELINE, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
 
 _NO_INFORMATION = 1e20  # a varcope that gives a missing contrast no weight, yet keeps its voxels
 

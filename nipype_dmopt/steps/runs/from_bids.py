@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..errors import ExitCode, InputError, listing
-from ..io.bids import layout as bids
-from ..io.bids.model_variables import apply_node
-from ..io.bids.stats_model import StatsModel
-from ..io.images.bold import open_bold
-from ..io.images.clock import read_clock
-from ..io.tables.table import read_table
-from ..model.contrasts import label_of
-from ..options.first_level import TimingOptions
+from ...errors import ExitCode, InputError, listing
+from ...io.bids import layout as bids
+from ...io.bids.model_variables import apply_node
+from ...io.bids.stats_model import StatsModel
+from ...io.images.bold import open_bold
+from ...io.images.clock import read_clock
+from ...io.tables.table import read_table
+from ...model.contrasts import label_of
+from ...options.first_level import TimingOptions
 
 _POOLED = ("run", "dir")  # other entities keep runs apart: they may be the same data again
 

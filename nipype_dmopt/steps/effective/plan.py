@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ExitCode, InputError
-from ..io.files import read_text
-from ..io.fsl.vest import is_vest, read_vest
-from ..io.stored.runs import Run
-from ..io.tables.events import split_named
-from ..io.tables.table import parse_table
-from ..methods.effective.regressor import Efficiency, feat_efficiency, gls_efficiency
-from ..methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
-from ..model.contrasts import contrast_weights
-from ..model.design import build_design
-from ..options.first_level import TimingOptions
-from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
+from ...arrays import Array
+from ...errors import ExitCode, InputError
+from ...io.files import read_text
+from ...io.fsl.vest import is_vest, read_vest
+from ...io.stored.runs import Run
+from ...io.tables.events import split_named
+from ...io.tables.table import parse_table
+from ...methods.effective.regressor import Efficiency, feat_efficiency, gls_efficiency
+from ...methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
+from ...model.contrasts import contrast_weights
+from ...model.design import build_design
+from ...options.first_level import TimingOptions
+from ...options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
+from ..runs.gather import as_list
+from ..runs.prepare import prepare_runs
 from .pilot import at_another_tr, pilot_noise
-from .prepare import prepare_runs
-from .sources import as_list
 
 _BLOCK_SECONDS = 30.0  # of the paper's Figure 4
 

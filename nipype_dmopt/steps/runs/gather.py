@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import ExitCode, InputError
-from ..io.images.bold import open_bold
-from ..io.spm.session_info import bunch_to_session
+from ...errors import ExitCode, InputError
+from ...io.images.bold import open_bold
+from ...io.spm.session_info import bunch_to_session
 
 PER_RUN = (
     "events_files",

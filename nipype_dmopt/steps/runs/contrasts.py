@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing
-from ..io.ready_design import contrasts_beside, read_design_contrasts
-from ..io.spm.session_info import read_contrast
-from ..model.contrasts import Contrast, check_contrasts, check_labels, contrast_weights
-from ..model.design import Design
-from .experiment import Described
-from .sources import Source, as_list
+from ...errors import InputError, listing
+from ...io.ready_design import contrasts_beside, read_design_contrasts
+from ...io.spm.session_info import read_contrast
+from ...model.contrasts import Contrast, check_contrasts, check_labels, contrast_weights
+from ...model.design import Design
+from .describe import Described
+from .gather import Source, as_list
 
 
 def _of_ready_designs(

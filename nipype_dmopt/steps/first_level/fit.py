@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..glm.estimates import estimate
-from ..glm.fit import Fit, fit_glm, merge_fits
-from ..glm.noise import slowest_decay
-from ..io.documents import write_arrays
-from ..io.images.bold import read_map
-from ..io.images.series import Series
-from ..io.stored.results import ESTIMATES, Writer, map_stem
-from ..io.stored.runs import Run, RunDesign
-from ..model.contrasts import resolve
-from ..options.first_level import DataOptions, NoiseOptions
-from ..options.sensitivity import ThresholdOptions
+from ...arrays import Array
+from ...glm.estimates import estimate
+from ...glm.fit import Fit, fit_glm, merge_fits
+from ...glm.noise import slowest_decay
+from ...io.documents import write_arrays
+from ...io.images.bold import read_map
+from ...io.images.series import Series
+from ...io.stored.results import ESTIMATES, Writer, map_stem
+from ...io.stored.runs import Run, RunDesign
+from ...model.contrasts import resolve
+from ...options.first_level import DataOptions, NoiseOptions
+from ...options.sensitivity import ThresholdOptions
 from .design import suited_to, write_design
 from .maps import planned_errors, write_contrast
 

@@ -1,0 +1,1 @@
+"""AdaptiveSPM: learn the response's shape."""

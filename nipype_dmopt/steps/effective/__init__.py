@@ -1,0 +1,1 @@
+"""EffectiveRegressor: plan a study."""

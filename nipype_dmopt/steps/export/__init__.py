@@ -1,0 +1,1 @@
+"""Results in the forms of FSL and SPM."""

@@ -1,0 +1,1 @@
+"""Design, fit and combine runs."""

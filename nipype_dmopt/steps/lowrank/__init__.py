@@ -1,0 +1,1 @@
+"""LowRankGLM: compare two conditions across subjects."""

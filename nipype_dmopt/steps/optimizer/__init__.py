@@ -1,0 +1,1 @@
+"""DesignOptimizer over any set of candidates."""
