@@ -13,7 +13,7 @@ from nipype_dmopt import EffectiveRegressor, InputError, reformulate
 from nipype_dmopt.methods.effective.regressor import gls_efficiency
 from nipype_dmopt.methods.effective.thresholds import critical_t, significant_t
 from nipype_dmopt.model.events import Condition
-from nipype_dmopt.options.sensitivity import ThresholdOptions
+from nipype_dmopt.options.effective import ThresholdOptions
 from nipype_dmopt.steps.simulate import write_events
 
 from .helpers import (

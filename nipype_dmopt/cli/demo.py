@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable, publish
     from ..simulate import demo
     from ..steps.simulate import write_demo_study
-    from .workspace import workspace
+    from .running.workspace import workspace
 
     out, study = arguments.out, arguments.out / "study"
     check_writable(out)

@@ -101,7 +101,7 @@ def run(arguments: argparse.Namespace) -> int:
     warn(note for each in runs for note in each.notes)
 
     from ..workflows import init_first_level_wf
-    from .engine import choose_engine, data_gb, run_one
+    from .running.engine import choose_engine, data_gb, run_one
 
     size = data_gb(runs)
     engine = choose_engine(arguments, len(runs), size)

@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     try:
         with warnings.catch_warnings(action=None if sys.warnoptions else "ignore"):
-            from .workspace import find_room
+            from .running.workspace import find_room
 
             find_room(arguments.out)
             return _COMMANDS[arguments.command].run(arguments)

@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..io.documents import read_document
     from ..io.publish import check_writable, publish
     from ..steps.optimizer.optimize import optimize_design
-    from .workspace import workspace
+    from .running.workspace import workspace
 
     values = given(arguments, _GROUPS)
     check_writable(arguments.out)
@@ -36,8 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.candidates, CandidateOptions.of(values), SolverOptions.of(values), work
         ).files
         if not arguments.no_report:
+            from ..report.optimizer import optimize_page
             from ..report.page import write_page
-            from ..report.planning import optimize_page
 
             files.append(write_page(work, lambda: optimize_page(work)))
         publish({path.name: path for path in files}, arguments.out)

@@ -5,8 +5,8 @@ import json
 from typing import Any
 
 from ..options.base import Options
+from ..options.effective import PlanOptions, SweepOptions, ThresholdOptions
 from ..options.first_level import BasisOptions, TimingOptions
-from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
 from .arguments import add_contrast, add_files, add_options, add_out, given, named, positive
 from .console import Warner, say, show_table
 
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import publish
     from ..steps.effective.plan import make_plan
     from ..steps.effective.write import write_plan
-    from .workspace import workspace
+    from .running.workspace import workspace
 
     inputs = named(
         arguments, ("events_files", "n_volumes", "design_files", "design_contrasts", "contrasts")
@@ -77,8 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
         with workspace() as work:
             files = write_plan(plan, work).files
             if not arguments.no_report:
+                from ..report.optimizer import plan_page
                 from ..report.page import write_page
-                from ..report.planning import plan_page
 
                 files.append(write_page(work, lambda: plan_page(work)))
             publish({path.name: path for path in files}, arguments.out)

@@ -7,8 +7,8 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.stored.runs import Run, read_run
 from ..options.adaptive import AdaptiveOptions, LearningOptions
+from ..options.effective import ThresholdOptions
 from ..options.first_level import DataOptions, NoiseOptions
-from ..options.sensitivity import ThresholdOptions
 from ..steps.adaptive.folds import check_learning, summarize_run
 from ..steps.adaptive.learn import adapt
 from ..steps.first_level.stages import analyze

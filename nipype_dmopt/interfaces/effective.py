@@ -6,7 +6,7 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.stored.results import SUMMARY
-from ..options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
+from ..options.effective import PlanOptions, SweepOptions, ThresholdOptions
 from ..steps.effective.plan import make_plan
 from ..steps.effective.write import write_plan
 from .base import Step, spec_with, warn

@@ -9,8 +9,8 @@ from ..io.stored.results import SUMMARY, Results, Writer, maps_named
 from ..io.stored.runs import read_run, read_run_design
 from ..io.stored.shapes import read_run_shapes
 from ..options.checks import FIRST_LEVEL_OPTIONS
+from ..options.effective import ThresholdOptions
 from ..options.first_level import DataOptions, NoiseOptions
-from ..options.sensitivity import ThresholdOptions
 from ..steps.first_level.combine import combine_runs
 from ..steps.first_level.design import make_design, write_design
 from ..steps.first_level.fit import FitSettings, fit_run

@@ -92,8 +92,8 @@ class Report(Step):
     output_spec = ReportOutputSpec
 
     def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        from ..report.comparison import comparison_page
         from ..report.first_level import first_level_page
+        from ..report.lowrank import comparison_page
         from ..report.page import write_page
 
         summary, title = given["summary_file"], given.get("title", "")

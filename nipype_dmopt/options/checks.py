@@ -6,6 +6,7 @@ from typing import Any
 from ..errors import ExitCode, InputError, listing
 from .adaptive import AdaptiveOptions, LearningOptions
 from .base import Options, flag_of
+from .effective import ThresholdOptions
 from .first_level import (
     RUN_OPTIONS,
     BasisOptions,
@@ -18,7 +19,6 @@ from .first_level import (
     TimingOptions,
 )
 from .lowrank import LowRankOptions, SplineOptions
-from .sensitivity import ThresholdOptions
 
 FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     MethodOptions,

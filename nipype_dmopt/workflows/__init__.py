@@ -1,6 +1,6 @@
 """Workflow builders. Each workflow has an `inputnode` and an `outputnode`."""
 
 from .first_level import init_first_level_wf
-from .low_rank import init_low_rank_wf
+from .lowrank import init_low_rank_wf
 
 __all__ = ["init_first_level_wf", "init_low_rank_wf"]

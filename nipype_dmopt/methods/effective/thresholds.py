@@ -5,7 +5,7 @@ from scipy import special
 from scipy.optimize import brentq
 
 from ...errors import ExitCode, InputError
-from ...options.sensitivity import ThresholdOptions
+from ...options.effective import ThresholdOptions
 
 
 def _t_with_tail(probability: float, dof: float) -> float:

@@ -12,8 +12,8 @@ from ...io.images.clock import read_clock
 from ...io.images.series import read_series
 from ...io.tables.events import read_events
 from ...model.design import Experiment, build_design
+from ...options.effective import PlanOptions
 from ...options.first_level import DataOptions, TimingOptions
-from ...options.sensitivity import PlanOptions
 from ..runs.gather import as_list
 
 

@@ -18,8 +18,8 @@ from ...methods.effective.regressor import Efficiency, feat_efficiency, gls_effi
 from ...methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
 from ...model.contrasts import contrast_weights
 from ...model.design import build_design
+from ...options.effective import PlanOptions, SweepOptions, ThresholdOptions
 from ...options.first_level import TimingOptions
-from ...options.sensitivity import PlanOptions, SweepOptions, ThresholdOptions
 from ..runs.gather import as_list
 from ..runs.prepare import prepare_runs
 from .pilot import at_another_tr, pilot_noise

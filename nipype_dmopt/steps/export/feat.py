@@ -18,7 +18,7 @@ from ...methods.effective.regressor import feat_efficiency
 from ...methods.effective.thresholds import critical_t
 from ...model.contrasts import Contrast, contrast_weights
 from ...model.design import Design
-from ...options.sensitivity import ThresholdOptions
+from ...options.effective import ThresholdOptions
 from .images import FSL_BASELINE, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
 
 _NO_INFORMATION = 1e20  # a varcope that gives a missing contrast no weight, yet keeps its voxels

@@ -16,7 +16,7 @@ from ...io.files import FilePath
 from ...io.images.spaces import Region
 from ...io.stored.results import ESTIMATES, Results, Writer, map_stem
 from ...model.contrasts import Contrast
-from ...options.sensitivity import ThresholdOptions
+from ...options.effective import ThresholdOptions
 from .maps import STATS, about_map, pool_errors, write_contrast, write_required_effects
 
 

@@ -21,9 +21,9 @@ from ...io.stored.results import MODEL
 from ...io.stored.runs import Run, RunDesign, write_run_design
 from ...io.stored.shapes import RunShapes, read_responses
 from ...io.tables.table import write_table
-from ...methods.optimizer.infusion import optimize_infusion
-from ...methods.optimizer.misfit import misfit_matters
-from ...methods.optimizer.task import DELAYS, TaskOptimizer
+from ...methods.optimizer.runs.infusion import optimize_infusion
+from ...methods.optimizer.runs.misfit import misfit_matters
+from ...methods.optimizer.runs.task import DELAYS, TaskOptimizer
 from ...model.contrasts import resolve
 from ...model.design import Design, RunShape, build_design
 from ...model.families import around, named_family

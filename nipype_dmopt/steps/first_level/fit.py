@@ -17,8 +17,8 @@ from ...io.images.series import Series
 from ...io.stored.results import ESTIMATES, Writer, map_stem
 from ...io.stored.runs import Run, RunDesign
 from ...model.contrasts import resolve
+from ...options.effective import ThresholdOptions
 from ...options.first_level import DataOptions, NoiseOptions
-from ...options.sensitivity import ThresholdOptions
 from .design import suited_to, write_design
 from .maps import planned_errors, write_contrast
 

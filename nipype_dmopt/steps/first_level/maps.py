@@ -15,7 +15,7 @@ from ...methods.effective.regressor import gls_efficiency
 from ...methods.effective.thresholds import critical_t
 from ...model.contrasts import Contrast
 from ...model.design import Design
-from ...options.sensitivity import ThresholdOptions
+from ...options.effective import ThresholdOptions
 
 STATS = {"t": ("effect", "variance", "t", "z", "p", "required"), "F": ("F", "z", "p")}
 _IMPLAUSIBLE_SWING = 5.0  # percent, of the effective regressor from trough to peak

@@ -18,8 +18,8 @@ from ...model.design import build_design
 from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import flag_of
 from ...options.checks import LEARNING, changed_options
+from ...options.effective import ThresholdOptions
 from ...options.first_level import RUN_OPTIONS, BasisOptions, FamilyOptions
-from ...options.sensitivity import ThresholdOptions
 from ..adaptive.folds import check_learning
 from ..adaptive.learn import supplied_shape
 from .contrasts import choose_contrasts

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..io.publish import check_writable
-from .console import say
+from ...io.publish import check_writable
+from ..console import say
 
 _LOCK = "dmopt.lock"
 

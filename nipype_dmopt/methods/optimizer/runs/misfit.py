@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...arrays import Array
-from ...glm.estimates import RunEstimate, estimate
-from ...glm.fit import fit_glm
-from ...model.design import Design
+from ....arrays import Array
+from ....glm.estimates import RunEstimate, estimate
+from ....glm.fit import fit_glm
+from ....model.design import Design
 
 _STRONGEST = 0.02  # the share of voxels that are asked
 _FEWEST_VOXELS = 5

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from ...arrays import Array
+from ....arrays import Array
 
 
 @dataclass(frozen=True)

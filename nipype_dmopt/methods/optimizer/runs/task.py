@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, decompose, independent_columns, project_out
-from ...glm.whiten import Whitener
-from ...model.contrasts import Contrast, contrast_weights
-from ...model.design import Design, Experiment, RunShape
-from ...model.families import delayed
-from ...model.hrf import canonical
-from ...options.first_level import FamilyOptions
+from ....arrays import Array, decompose, independent_columns, project_out
+from ....glm.whiten import Whitener
+from ....model.contrasts import Contrast, contrast_weights
+from ....model.design import Design, Experiment, RunShape
+from ....model.families import delayed
+from ....model.hrf import canonical
+from ....options.first_level import FamilyOptions
 from .correction import Tradeoff
 from .departures import Departures
 

@@ -18,15 +18,15 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from ..errors import ExitCode, InputError, explain, listing
-from ..interfaces.base import ERROR_FILE
-from ..interfaces.output import RECEIPT
-from ..io.files import read_text
-from ..io.images.bold import open_bold, read_mask
-from ..io.stored.runs import Run
-from ..resources import cpu_share, memory_limit
-from .arguments import PLUGINS
-from .console import log_failure
+from ...errors import ExitCode, InputError, explain, listing
+from ...interfaces.base import ERROR_FILE
+from ...interfaces.output import RECEIPT
+from ...io.files import read_text
+from ...io.images.bold import open_bold, read_mask
+from ...io.stored.runs import Run
+from ...resources import cpu_share, memory_limit
+from ..arguments import PLUGINS
+from ..console import log_failure
 from .plugins import LOCAL, make_plugin
 from .workspace import is_temporary, workspace
 

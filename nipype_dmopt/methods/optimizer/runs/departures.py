@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array
-from ...model.design import RunShape
-from ...model.hrf import Response
+from ....arrays import Array
+from ....model.design import RunShape
+from ....model.hrf import Response
 
 _STEP = 1.0  # seconds between the samples of a trial
 _CORRELATION = 0.6  # of the noise at that step; whitening decides which departures matter most

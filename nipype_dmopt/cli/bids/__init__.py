@@ -4,10 +4,10 @@ import argparse
 from importlib import import_module
 from typing import Any
 
-from ..errors import ExitCode, InputError
-from ..options.checks import FIRST_LEVEL_OPTIONS
-from ..options.lowrank import LowRankOptions, SplineOptions
-from .arguments import absolute, add_contrast, add_execution, add_no_report, add_options
+from ...errors import ExitCode, InputError
+from ...options.checks import FIRST_LEVEL_OPTIONS
+from ...options.lowrank import LowRankOptions, SplineOptions
+from ..arguments import absolute, add_contrast, add_execution, add_no_report, add_options
 
 _LEVELS = ("participant", "group")
 
@@ -97,4 +97,4 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(
             f"{arguments.bids_dir} is not a folder. Give the BIDS dataset.", ExitCode.MISSING_INPUT
         )
-    return int(import_module(f".bids_{arguments.level}", __package__).run(arguments))
+    return int(import_module(f".{arguments.level}", __package__).run(arguments))

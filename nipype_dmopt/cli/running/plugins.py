@@ -14,7 +14,7 @@ from typing import Any
 
 from nipype.pipeline import plugins
 
-from ..errors import ExitCode, InputError
+from ...errors import ExitCode, InputError
 
 LOCAL = ("Linear", "MultiProc")
 

@@ -6,19 +6,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import ExitCode, InputError, listing
-from ..io.bids.derivative import describe_derivative
-from ..io.bids.layout import Entry
-from ..io.bids.stats_model import StatsModel
-from ..io.publish import check_writable, publish
-from ..io.stored.results import SUMMARY, Results
-from ..model.contrasts import label_of
-from ..options.checks import LOW_RANK_OPTIONS, checked_values
-from ..steps.group.one_sample import find_subjects, one_sample
-from ..steps.lowrank.subjects import prepare_study
-from ..steps.runs.from_bids import Analysis, find_analyses, inputs_of
-from .arguments import given
-from .bids_common import (
+from ...errors import ExitCode, InputError, listing
+from ...io.bids.derivative import describe_derivative
+from ...io.bids.layout import Entry
+from ...io.bids.stats_model import StatsModel
+from ...io.publish import check_writable, publish
+from ...io.stored.results import SUMMARY, Results
+from ...model.contrasts import label_of
+from ...options.checks import LOW_RANK_OPTIONS, checked_values
+from ...steps.group.one_sample import find_subjects, one_sample
+from ...steps.lowrank.subjects import prepare_study
+from ...steps.runs.from_bids import Analysis, find_analyses, inputs_of
+from ..arguments import given
+from ..compare import group_gb, show_comparison
+from ..console import Warner, say, show_table
+from ..running.workspace import workspace
+from .common import (
     filters_of,
     model_of,
     query_of,
@@ -29,9 +32,6 @@ from .bids_common import (
     with_model,
     workflow_name,
 )
-from .compare import group_gb, show_comparison
-from .console import Warner, say, show_table
-from .workspace import workspace
 
 
 def _one_sample(
@@ -48,8 +48,8 @@ def _one_sample(
     with workspace() as work:
         files = one_sample(subjects, arguments.fdr, work, only).files
         if not arguments.no_report:
-            from ..report.comparison import group_page
-            from ..report.page import write_page
+            from ...report.lowrank import group_page
+            from ...report.page import write_page
 
             files.append(write_page(work, partial(group_page, work / SUMMARY, prefix[:-1])))
         publish({f"group/{prefix}{path.name}": path for path in files}, arguments.out, key)
@@ -74,9 +74,9 @@ def _study_inputs(analyses: list[Analysis], values: dict[str, Any]) -> dict[str,
 def _compare(
     arguments: argparse.Namespace, model: StatsModel | None, warn: Warner
 ) -> tuple[dict[str, InputError], int]:
-    from ..workflows import init_low_rank_wf
-    from ..workflows.nodes import Naming
-    from .engine import choose_engine, data_gb, run_one
+    from ...workflows import init_low_rank_wf
+    from ...workflows.nodes import Naming
+    from ..running.engine import choose_engine, data_gb, run_one
 
     options, query = (
         with_model(given(arguments, LOW_RANK_OPTIONS), model),

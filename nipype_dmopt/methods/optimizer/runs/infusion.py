@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ...glm.residualize import Residualizer
-from ...glm.whiten import typical_whitener
-from ...model.design import Design, Experiment, stack
-from ...model.infusion import ramp
-from ...options.optimizer import SolverOptions
-from .candidates import Candidates
-from .constraints import Constraints
-from .diagnostics import Performance
-from .search import optimize
+from ....glm.residualize import Residualizer
+from ....glm.whiten import typical_whitener
+from ....model.design import Design, Experiment, stack
+from ....model.infusion import ramp
+from ....options.optimizer import SolverOptions
+from ..candidates import Candidates
+from ..constraints import Constraints
+from ..diagnostics import Performance
+from ..search import optimize
 
 _CANDIDATES = 61
 

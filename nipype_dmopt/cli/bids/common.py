@@ -5,18 +5,18 @@ import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..errors import ExitCode, InputError
-from ..io.bids.derivative import check_output
-from ..io.bids.layout import find_derivatives
-from ..io.bids.stats_model import StatsModel, read_stats_model
-from ..io.documents import read_json
-from ..io.publish import check_writable
-from ..model.contrasts import label_of
-from ..options.base import Options, flag_of
-from ..options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
-from ..steps.runs.from_bids import Analysis, Query
-from .arguments import given
-from .console import say
+from ...errors import ExitCode, InputError
+from ...io.bids.derivative import check_output
+from ...io.bids.layout import find_derivatives
+from ...io.bids.stats_model import StatsModel, read_stats_model
+from ...io.documents import read_json
+from ...io.publish import check_writable
+from ...model.contrasts import label_of
+from ...options.base import Options, flag_of
+from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
+from ...steps.runs.from_bids import Analysis, Query
+from ..arguments import given
+from ..console import say
 
 
 def subjects_of(arguments: argparse.Namespace) -> list[str]:

@@ -5,17 +5,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import ExitCode, InputError, listing
-from ..io.bids.derivative import describe_derivative
-from ..io.stored.results import SUMMARY, Results
-from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
-from ..steps.runs.from_bids import Analysis, find_analyses, inputs_of
-from ..steps.runs.gather import as_list
-from ..steps.runs.prepare import prepare_first_level
-from ..workflows import init_first_level_wf
-from ..workflows.nodes import Naming
-from .arguments import given
-from .bids_common import (
+from ...errors import ExitCode, InputError, listing
+from ...io.bids.derivative import describe_derivative
+from ...io.stored.results import SUMMARY, Results
+from ...options.checks import FIRST_LEVEL_OPTIONS, first_level_values
+from ...steps.runs.from_bids import Analysis, find_analyses, inputs_of
+from ...steps.runs.gather import as_list
+from ...steps.runs.prepare import prepare_first_level
+from ...workflows import init_first_level_wf
+from ...workflows.nodes import Naming
+from ..arguments import given
+from ..console import Warner, say
+from ..running.engine import choose_engine, data_gb, run_workflows
+from ..running.plugins import LOCAL
+from .common import (
     model_of,
     query_of,
     report_failures,
@@ -24,9 +27,6 @@ from .bids_common import (
     with_model,
     workflow_name,
 )
-from .console import Warner, say
-from .engine import choose_engine, data_gb, run_workflows
-from .plugins import LOCAL
 
 
 def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:

@@ -1,0 +1,1 @@
+"""Run workflows: the engine, its plugins and the work folder."""

@@ -1,0 +1,1 @@
+"""The optimizer applied to a run's own design."""
