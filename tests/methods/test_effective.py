@@ -15,8 +15,7 @@ from nipype_dmopt.methods.effective.thresholds import critical_t, significant_t
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.effective import ThresholdOptions
 from nipype_dmopt.steps.simulate import write_events
-
-from .helpers import (
+from tests.helpers import (
     Study,
     assert_refused,
     assert_same,

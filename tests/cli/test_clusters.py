@@ -4,8 +4,7 @@ import subprocess
 from pathlib import Path
 
 from nipype_dmopt.resources import cpu_share
-
-from .helpers import (
+from tests.helpers import (
     ROOT,
     finish,
     read_json,

@@ -16,8 +16,17 @@ from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events, write_image
-
-from .helpers import SHAPE, Study, assert_refused, load, read_json, read_tsv, run, statmap, succeed
+from tests.helpers import (
+    SHAPE,
+    Study,
+    assert_refused,
+    load,
+    read_json,
+    read_tsv,
+    run,
+    statmap,
+    succeed,
+)
 
 TRUTH = paper.cube(10, 0, 6, width=4)
 GRAPH = paper.graph_of(TRUTH)

@@ -19,8 +19,7 @@ from nipype_dmopt.model.families import half_cosines
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.model.infusion import ramp
 from nipype_dmopt.steps.simulate import write_image
-
-from .helpers import assert_refused, read_json, read_tsv, run, statmap, succeed, write_tsv
+from tests.helpers import assert_refused, read_json, read_tsv, run, statmap, succeed, write_tsv
 
 TEST_A = {"designs": paper.delayed(50), "snr": [1, 0.5], "contrast": [1, 0], "fixed": paper.BASE}
 

@@ -11,8 +11,7 @@ import pytest
 
 from nipype_dmopt.io.documents import FORMAT_VERSION, read_document
 from nipype_dmopt.io.stored.results import Results
-
-from .helpers import ROOT, Study, read_json, statmap
+from tests.helpers import ROOT, Study, read_json, statmap
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))

@@ -17,8 +17,7 @@ from nipype_dmopt.model.events import Condition
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_image
-
-from .helpers import (
+from tests.helpers import (
     SHAPE,
     Study,
     assert_same,

@@ -14,8 +14,7 @@ from nipype_dmopt.io.tables.table import parse_table
 from nipype_dmopt.options.first_level import ConfoundOptions, TimingOptions
 from nipype_dmopt.steps.runs.prepare import prepare_runs
 from nipype_dmopt.steps.simulate import write_events
-
-from .helpers import Study, assert_same, load, read_json, read_tsv, statmap, write_tsv
+from tests.helpers import Study, assert_same, load, read_json, read_tsv, statmap, write_tsv
 
 CLEAN = "onset\tduration\ttrial_type\n2.5\t1.25\tgröße\n10\t0\tgo left\n30.125\t2\tgröße\n"
 LINES = CLEAN.splitlines(keepends=True)

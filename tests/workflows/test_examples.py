@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from .helpers import (
+from tests.helpers import (
     ROOT,
 )
 

@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 from nipype_dmopt.steps.simulate import write_events
-
-from .datasets import z_of
-from .helpers import (
+from tests.datasets import z_of
+from tests.helpers import (
     Study,
     assert_refused,
     assert_same,

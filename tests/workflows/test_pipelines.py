@@ -19,8 +19,7 @@ from nipype_dmopt import InputError
 from nipype_dmopt.steps.runs.prepare import prepare_runs
 from nipype_dmopt.steps.simulate import write_image
 from nipype_dmopt.workflows import init_first_level_wf
-
-from .helpers import (
+from tests.helpers import (
     SHAPE,
     Study,
     assert_same,

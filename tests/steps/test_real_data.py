@@ -4,8 +4,7 @@ import pytest
 
 from benchmarks import first_level
 from benchmarks.null import null_shares
-
-from .helpers import read_json
+from tests.helpers import read_json
 
 
 def test_agreement_with_nilearn(data, tmp_path):

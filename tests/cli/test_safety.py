@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from .helpers import (
+from tests.helpers import (
     Study,
     assert_refused,
     assert_same,

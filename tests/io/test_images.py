@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from nipype_dmopt.steps.simulate import write_image
-
-from .datasets import surface_file
-from .helpers import (
+from tests.datasets import surface_file
+from tests.helpers import (
     SHAPE,
     Study,
     assert_same,

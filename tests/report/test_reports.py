@@ -14,9 +14,8 @@ from scipy import stats
 
 from nipype_dmopt.report.brain import fdr_survivors
 from nipype_dmopt.steps.simulate import write_image
-
-from .datasets import Dataset, surface_file
-from .helpers import Study, need, statmap, succeed
+from tests.datasets import Dataset, surface_file
+from tests.helpers import Study, need, statmap, succeed
 
 NAMES = ["<script>", "$x^$"]
 VIEWER = """<iframe src="{page}" width="375" height="800" onload="

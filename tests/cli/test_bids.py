@@ -12,9 +12,8 @@ from scipy import stats
 
 from benchmarks.common import haxby
 from nipype_dmopt.steps.simulate import write_image
-
-from .datasets import surface_file, z_of
-from .helpers import (
+from tests.datasets import surface_file, z_of
+from tests.helpers import (
     SHAPE,
     assert_refused,
     assert_same,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from .helpers import (
+from tests.helpers import (
     Study,
     assert_refused,
     assert_same,
