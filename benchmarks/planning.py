@@ -10,10 +10,18 @@ from nipype_dmopt.glm.estimates import estimate, statistics
 from nipype_dmopt.glm.fit import fit_glm
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import Condition
+from nipype_dmopt.options.base import Chosen
+from nipype_dmopt.options.effective import PLAN_OPTIONS
+from nipype_dmopt.options.first_level import TimingOptions
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.steps.effective.plan import make_plan
+from nipype_dmopt.steps.runs.gather import RunInputs
 
 from .common import DATA, show
+
+
+def plan_for(values):
+    return make_plan(RunInputs.of(values), Chosen.of(values, (*PLAN_OPTIONS, TimingOptions)))
 
 
 def against_feat(work, folder):
@@ -21,7 +29,7 @@ def against_feat(work, folder):
     text = (folder / "design.con").read_text()
     line = re.search(r"/RequiredEffect(.*)\n", text)
     (work / "design.con").write_text(text.replace(line[0], ""))
-    plan = make_plan(
+    plan = plan_for(
         {
             "design_files": [folder / "design.mat"],
             "design_contrasts": [work / "design.con"],
@@ -37,7 +45,7 @@ def against_feat(work, folder):
 def detection_rate(voxels=10_000):
     """How often our default fit detects an effect of exactly the size required for 80 % power."""
     blocks = {"name": "a", "onset": np.arange(30, 600, 60), "duration": 30}
-    (row,) = make_plan(
+    (row,) = plan_for(
         {
             "session_info": [{"cond": [blocks]}],
             "tr": 3,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -39,6 +40,11 @@ def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> list
 def spread_evenly(count: int, most: int) -> Array:
     """At most `most` indices, evenly spread over `range(count)`."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def common(sets: Iterable[Array]) -> Array:
+    """The sorted locations that all `sets` have."""
+    return reduce(partial(np.intersect1d, assume_unique=True), sets)
 
 
 def decompose(matrix: Array) -> tuple[Array, Array]:

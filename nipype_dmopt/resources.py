@@ -3,7 +3,16 @@
 import math
 import os
 import resource
+from dataclasses import dataclass
 from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What one step may use. A run that needs over half of `memory_gb` is fitted from disk."""
+
+    threads: int = 1
+    memory_gb: float | None = None
 
 
 def _numbers(path: str) -> list[int]:

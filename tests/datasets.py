@@ -7,10 +7,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from .helpers import (
-    Study,
-    load,
-)
+from .helpers import Study, load
 
 
 class Dataset:

@@ -15,8 +15,12 @@ import pytest
 from benchmarks.common import DMOPT, statmap
 from benchmarks.common import load as load
 from nipype_dmopt.cli.main import main
+from nipype_dmopt.options.base import Chosen
+from nipype_dmopt.options.first_level import RUN_OPTIONS
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
+from nipype_dmopt.steps.runs.gather import RunInputs
+from nipype_dmopt.steps.runs.prepare import prepare_runs
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 ROOT = Path(__file__).parents[1]
@@ -58,6 +62,10 @@ def assert_refused(outcome, *words, code=None):
     assert "Unexpected" not in errors[0]
     for word in words:
         assert str(word) in errors[0], errors[0]
+
+
+def prepare(values):
+    return prepare_runs(RunInputs.of(values), Chosen.of(values, RUN_OPTIONS))
 
 
 def start(*arguments, **how):

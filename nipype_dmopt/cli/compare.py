@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..options.checks import LOW_RANK_OPTIONS, checked_values
+from ..options.checks import LOW_RANK_OPTIONS, checked_options
 from .arguments import add_contrast, add_execution, add_options, given, named
 from .console import Warner, say, show_table
 from .fit import add_run_arguments, run_inputs
@@ -37,24 +37,22 @@ def group_gb(data_gb: float, subjects: int) -> float:
 
 
 def show_comparison(summary: Path, warn: Warner) -> None:
-    from ..io.documents import read_document
+    from ..io.stored.records import read_record
+    from ..io.stored.summaries import Comparison
 
-    content = read_document(summary, "comparison")
-    warn(content["warnings"])
-    first, second = content["conditions"]
-    if not content["selected_voxels"]:
-        say(
-            f"No difference between {first!r} and {second!r} was found in {content['subjects']} "
-            "subject(s)."
-        )
+    found = read_record(summary, Comparison)
+    warn(found.warnings)
+    pair = " and ".join(map(repr, found.conditions))
+    if not found.selected_voxels:
+        say(f"No difference between {pair} was found in {found.subjects} subject(s).")
         return
-    say(
-        f"{first!r} and {second!r} differ in {content['selected_voxels']:,} of "
-        f"{content['voxels']:,} voxels."
-    )
-    keys = ("cluster", "voxels", "height_difference", "latency_difference", "corrected_p")
+    say(f"{pair} differ in {found.selected_voxels:,} of {found.voxels:,} voxels.")
     header = ("cluster", "voxels", "height difference", "latency difference (s)", "corrected p")
-    show_table(header, ([row.get(key) for key in keys] for row in content["clusters"][:10]))
+    rows = (
+        (c.cluster, c.voxels, c.height_difference, c.latency_difference, c.corrected_p)
+        for c in found.clusters[:10]
+    )
+    show_table(header, rows)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -62,9 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
     from ..steps.lowrank.subjects import prepare_study
 
     options, warn = given(arguments, LOW_RANK_OPTIONS), Warner()
-    inputs = run_inputs(arguments) | named(arguments, ("subjects", "conditions"))
+    inputs, chosen = run_inputs(arguments), checked_options(options, LOW_RANK_OPTIONS)
     check_writable(arguments.out)
-    study = prepare_study(checked_values(options, LOW_RANK_OPTIONS) | inputs)
+    study = prepare_study(inputs, chosen, arguments.conditions, arguments.subjects or ())
     runs = [each for own in study.subjects.values() for each in own]
     warn(note for each in runs for note in each.notes)
 
@@ -80,7 +78,8 @@ def run(arguments: argparse.Namespace) -> int:
         **engine.resources(group_gb(size, len(study.subjects))),
         **options,
     )
-    workflow.get_node("inputnode").inputs.trait_set(**inputs)
+    labels = named(arguments, ("subjects", "conditions"))
+    workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), **labels)
     engine.give_all_cores(workflow.get_node("compare"))
     run_one(workflow, engine, arguments.out)
     show_comparison(arguments.out / "summary.json", warn)

@@ -39,13 +39,9 @@ class Warner:
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3g}" if abs(value) < 1000 else f"{value:.0f}"
-    return (
-        {True: "yes", False: "no"}[value]
-        if isinstance(value, bool)
-        else "-"
-        if value is None
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "-" if value is None else str(value)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -7,6 +7,17 @@ from .arguments import Parser, absolute
 from .console import say, show_table
 
 _METHODS = ("canonical", "optimized")
+_STAGES = {
+    "Fitting them with the canonical HRF.": (
+        "canonical",
+        "participant --method canonical --no-report",
+    ),
+    "Fitting them with optimized designs.": ("optimized", "participant"),
+    "Testing the group, and comparing faces with houses.": (
+        "optimized",
+        "group --compare faces houses",
+    ),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,25 +75,9 @@ def run(arguments: argparse.Namespace) -> int:
     with workspace() as work:
         write_demo_study(work / "study")
         publish({"study": work / "study"}, out, "demo")
-    stages = {
-        "Fitting them with the canonical HRF.": (
-            "canonical",
-            "participant",
-            "--method",
-            "canonical",
-            "--no-report",
-        ),
-        "Fitting them with optimized designs.": ("optimized", "participant"),
-        "Testing the group, and comparing faces with houses.": (
-            "optimized",
-            "group",
-            "--compare",
-            *demo.CONDITIONS,
-        ),
-    }
-    for title, (method, *flags) in stages.items():
+    for title, (method, flags) in _STAGES.items():
         say(f"\n{title}")
-        if code := _app(study, out / method, *flags):
+        if code := _app(study, out / method, *flags.split()):
             return code
     _show_accuracy(out)
     say(f"\nOpen {out / 'optimized' / 'sub-01' / 'sub-01_task-demo_report.html'}")

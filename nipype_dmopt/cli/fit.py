@@ -3,21 +3,15 @@
 import argparse
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import listing
-from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_values
-from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given, named
+from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_options
+from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given
 from .console import Warner, say, show_table
 
-_INPUTS = (
-    "bold_files",
-    "mask_files",
-    "confounds_files",
-    "design_files",
-    "design_contrasts",
-    "contrasts",
-)
+if TYPE_CHECKING:
+    from ..steps.runs.gather import RunInputs
 
 
 def add_run_arguments(group: Any) -> None:
@@ -53,9 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_execution(parser)
 
 
-def run_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
-    """A workflow's inputs from the flags."""
+def run_inputs(arguments: argparse.Namespace) -> "RunInputs":
     from ..io.tables.events import split_named
+    from ..steps.runs.gather import RunInputs
 
     def located(entry: str) -> str:
         name, path = split_named(entry)
@@ -63,41 +57,38 @@ def run_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
 
     groups = [[located(entry) for entry in group] for group in arguments.events or ()]
     per_run = [[entry] for entry in groups[0]] if len(groups) == 1 else groups
-    return named(arguments, _INPUTS) | ({"events_files": per_run} if per_run else {})
+    return RunInputs.of(vars(arguments) | {"events_files": per_run})
 
 
 def show_results(summary: Path, warn: Warner) -> None:
     from ..io.stored.results import Results
 
     results = Results(summary)
-    warn(results.content["warnings"])
-    settings, runs = results.content["settings"], len(results.content["inputs"])
-    say(
-        f"Fitted {runs} run(s) and {results.content['voxels']:,} voxels; method: "
-        f"{settings['method']}."
+    warn(results.summary.warnings)
+    first, runs, voxels = (
+        results.summary.settings.runs[0],
+        results.summary.runs,
+        results.summary.voxels,
     )
-    first = Results(summary.parent / "run-1" / summary.name).content["settings"]
-    if first["confounds"] or first["censored_volumes"]:
+    say(f"Fitted {len(runs)} run(s) and {voxels:,} voxels; method: {first.method}.")
+    if first.confounds or first.censored_volumes:
         say(
-            f"Run 1 has {len(first['censored_volumes'])} censored volume(s) and the confounds "
-            f"{listing(first['confounds'], 6)}."
+            f"Run 1 has {len(first.censored_volumes)} censored volume(s) "
+            f"and the confounds {listing(first.confounds, 6)}."
         )
     show_table(
         ("contrast", "test", "dof", "peak z", "required effect (median of map)"),
-        (
-            (c["name"], c["kind"], f"{c['dof']:g}", c["peak_z"], c.get("median_required"))
-            for c in results.contrasts
-        ),
+        ((c.name, c.kind, f"{c.dof:g}", c.peak_z, c.median_required) for c in results.contrasts),
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
-    from ..steps.runs.prepare import prepare_first_level
+    from ..steps.first_level.checks import prepare_first_level
 
     options, inputs, warn = given(arguments, FIRST_LEVEL_OPTIONS), run_inputs(arguments), Warner()
     check_writable(arguments.out)
-    runs = prepare_first_level(first_level_values(options) | inputs)
+    runs = prepare_first_level(inputs, first_level_options(options))
     warn(note for each in runs for note in each.notes)
 
     from ..workflows import init_first_level_wf
@@ -112,7 +103,7 @@ def run(arguments: argparse.Namespace) -> int:
         **engine.resources(size),
         **options,
     )
-    workflow.get_node("inputnode").inputs.trait_set(**inputs)
+    workflow.get_node("inputnode").inputs.trait_set(**inputs.traits())
     engine.give_all_cores(workflow.get_node("combine"))
     run_one(workflow, engine, arguments.out)
     show_results(arguments.out / "summary.json", warn)

@@ -4,10 +4,10 @@ import argparse
 import json
 from typing import Any
 
-from ..options.base import Options
+from ..options.base import Chosen, Options
 from ..options.effective import PlanOptions, SweepOptions, ThresholdOptions
 from ..options.first_level import BasisOptions, TimingOptions
-from .arguments import add_contrast, add_files, add_options, add_out, given, named, positive
+from .arguments import add_contrast, add_files, add_options, add_out, given, positive
 from .console import Warner, say, show_table
 
 _GROUPS: tuple[type[Options], ...] = (
@@ -62,36 +62,32 @@ def _show(rows: list[dict[str, Any]], *leading: str) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..io.documents import plain
     from ..io.publish import publish
+    from ..io.stored.records import plain
     from ..steps.effective.plan import make_plan
     from ..steps.effective.write import write_plan
+    from ..steps.runs.gather import RunInputs
     from .running.workspace import workspace
 
-    inputs = named(
-        arguments, ("events_files", "n_volumes", "design_files", "design_contrasts", "contrasts")
-    )
-    plan = make_plan(given(arguments, _GROUPS) | inputs)
+    plan = make_plan(RunInputs.of(vars(arguments)), Chosen.of(given(arguments, _GROUPS), _GROUPS))
     Warner()(plan.warnings)
     if arguments.out:
         with workspace() as work:
             files = write_plan(plan, work).files
             if not arguments.no_report:
-                from ..report.optimizer import plan_page
+                from ..report.effective import plan_page
                 from ..report.page import write_page
 
                 files.append(write_page(work, lambda: plan_page(work)))
             publish({path.name: path for path in files}, arguments.out)
-    rows, sweep, settings = plain(plan.rows), plain(plan.sweep), plan.settings
+    rows, sweep, options = plain(plan.rows), plain(plan.sweep), plan.settings.options
     if arguments.json:
         print(json.dumps({"contrasts": rows} | ({"sweep": sweep} if sweep else {}), indent=2))
         return 0
-    say(
-        f"Noise {settings['noise']:.3g} %, AR(1) {settings['autocorrelation']:.2f}, convention "
-        f"{settings['convention']}."
-    )
-    if sweep:
-        _show(sweep, settings["sweep"])
+    noise, convention = options[ThresholdOptions], options[PlanOptions].convention
+    say(f"Noise {noise.noise:.3g} %, AR(1) {noise.autocorrelation:.2f}, convention {convention}.")
+    if setting := options[SweepOptions].sweep:
+        _show(sweep, setting)
     else:
         _show(rows, *["design"] * (len(plan.inputs) > 1))
     if arguments.out:

@@ -63,9 +63,8 @@ class Whitener:
         """AR(1) remembers the last volume alone, so no loop is needed."""
         down = (-1,) + (1,) * (values.ndim - 1)
         white = values.copy()
-        white[1:] -= (self.decay ** (self.gaps[:-1] + 1)).astype(values.dtype).reshape(
-            down
-        ) * values[:-1]
+        carried = (self.decay ** (self.gaps[:-1] + 1)).astype(values.dtype)
+        white[1:] -= carried.reshape(down) * values[:-1]
         return white * self.scale.astype(values.dtype).reshape(down)
 
     def undo(self, white: Array) -> Array:

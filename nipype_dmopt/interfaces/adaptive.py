@@ -1,36 +1,22 @@
 """The AdaptiveSPM interface, and the node that summarises one run for it."""
 
-from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.stored.runs import Run, read_run
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.effective import ThresholdOptions
 from ..options.first_level import DataOptions, NoiseOptions
-from ..steps.adaptive.folds import check_learning, summarize_run
+from ..steps.adaptive.folds import check_learning, read_for_learning
 from ..steps.adaptive.learn import adapt
-from ..steps.first_level.stages import analyze
-from ..steps.runs.voxels import keep_series, series_of
-from .base import InputFile, Step, memory_trait, spec_with, warn
+from ..steps.first_level.stages import in_turn
+from .base import InputFile, Job, Step, memory_trait, spec_with, warn
 from .first_level import MapsOutputSpec, map_outputs
-from .inputs import RunInputSpec, runs_of
+from .inputs import RunInputSpec, read_runs, runs_of
 
 _GROUPS = (DataOptions, NoiseOptions, LearningOptions)
 _RunOptions: Any = spec_with(*_GROUPS)
 _Options: Any = spec_with(*_GROUPS, AdaptiveOptions, ThresholdOptions, base=RunInputSpec)
-
-
-def _summarize(run: Run, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-    data = DataOptions.of(given)
-    folder.mkdir(exist_ok=True)
-    with series_of(run, given, folder) as series:
-        fold, voxels = summarize_run(
-            run, series, LearningOptions.of(given), given["noise_model"], folder
-        )
-        index, stored = keep_series(series, data, folder)
-    return {"fold_file": fold, "series_file": index, "data_files": [voxels, stored]}
 
 
 class SummarizeRunInputSpec(_RunOptions):
@@ -50,8 +36,9 @@ class SummarizeRun(Step):
     input_spec = SummarizeRunInputSpec
     output_spec = SummarizeRunOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        return _summarize(read_run(given["run_file"]), given, folder)
+    def compute(self, job: Job) -> dict[str, Any]:
+        (run,) = read_runs([self.inputs.run_file])
+        return vars(read_for_learning(run, job.options, job.resources, job.folder))
 
 
 class AdaptiveSPMInputSpec(_Options):
@@ -75,6 +62,7 @@ class AdaptiveSPM(Step):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> fit = AdaptiveSPM(bold_files="sub-01_bold.nii.gz", events_files="sub-01_events.tsv")
     >>> fit.inputs.contrasts = ["difference=faces-houses"]
     >>> [Path(path).name for path in fit.run().outputs.z_maps]
@@ -84,25 +72,24 @@ class AdaptiveSPM(Step):
     input_spec = AdaptiveSPMInputSpec
     output_spec = AdaptiveSPMOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        runs, learning, options = (
-            runs_of(given),
-            LearningOptions.of(given),
-            AdaptiveOptions.of(given),
-        )
+    def compute(self, job: Job) -> dict[str, Any]:
+        runs, folder = runs_of(self.inputs, job.options), job.folder
+        learning, options = job.options[LearningOptions], job.options[AdaptiveOptions]
         check_learning(runs, learning)
-        parts = []
-        if "fold_files" not in given and not options.shape:
-            parts = [_summarize(run, given, folder / f"run-{i}") for i, run in enumerate(runs, 1)]
-        folds = given.get("fold_files") or [part["fold_file"] for part in parts]
+        parts = [
+            read_for_learning(run, job.options, job.resources, folder / f"run-{number}")
+            for number, run in enumerate(runs, 1)
+            if not self.inputs.fold_files and not options.shape
+        ]
+        folds = self.inputs.fold_files or [part.fold_file for part in parts]
         shapes = adapt(runs, folds, learning, options, folder)
-        outputs = dict(vars(shapes))
-        if given["fit_maps"]:
-            stored = [part["series_file"] for part in parts]
-            outputs |= map_outputs(
-                analyze(runs, shapes.run_shapes, given, folder, stored, shapes.warnings)
+        outputs, stored = dict(vars(shapes)), [part.series_file for part in parts]
+        if self.inputs.fit_maps:
+            fitted = in_turn(
+                runs, shapes.run_shapes, job.options, job.resources, folder, stored, shapes.warnings
             )
+            outputs |= map_outputs(fitted)
         warn(shapes.warnings)
-        for path in (path for part in parts for path in part["data_files"]):
+        for path in (path for part in parts for path in part.data_files):
             path.unlink()
         return outputs

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,10 @@ from threadpoolctl import threadpool_limits
 
 from .._version import __version__
 from ..errors import explain
-from ..io.files import sidecar_of, stamp
+from ..io.files import FilePath, sidecar_of, stamp
 from ..io.tables.events import split_named
-from ..options.base import Options, Spec
+from ..options.base import Chosen, Options, Spec
+from ..resources import Resources
 
 ERROR_FILE = "dmopt-error.json"
 _DESCRIPTIONS = ("subject_info", "session_info", "contrasts", "metadata")
@@ -53,11 +55,27 @@ def _spelled_out(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else getattr(value, "__dict__", str(value))
 
 
+def _beside(path: str) -> list[FilePath]:
+    """The files that may be read along with an image or a design."""
+    return [
+        sidecar_of(path),
+        *(Path(path).with_suffix(e) for e in (".img", ".hdr", ".con", ".fts")),
+    ]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 class BaseInputSpec(BaseInterfaceInputSpec):
     package_version = traits.Str(
         __version__, usedefault=True, desc="hashed, so that an upgrade recomputes the results"
     )
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use")
+
+    def groups(self) -> tuple[type[Options], ...]:
+        """The groups of options that have traits here."""
+        return ()
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in self.trait_get().items() if isdefined(value)}
@@ -68,25 +86,19 @@ class BaseInputSpec(BaseInterfaceInputSpec):
         given = self.given()
         sessions = [s.get("scans") for s in given.get("session_info", ()) if isinstance(s, Mapping)]
         images = list(_strings([given.get("bold_files"), given.get("design_files"), sessions]))
-        unnamed: list[Any] = [
-            f
-            for p in images
-            for f in (
-                sidecar_of(p),
-                *(Path(p).with_suffix(e) for e in (".img", ".hdr", ".con", ".fts")),
-            )
-        ]
         timing = [split_named(entry) for entry in _strings(given.get("events_files"))]
+        unnamed = [
+            *(f for path in images for f in _beside(path)),
+            *(p for name, p in timing if name),
+        ]
         extra = [
             [given.get(name) for name in _DESCRIPTIONS],
-            [stamp(path) for path in unnamed + [path for name, path in timing if name]],
+            list(map(stamp, unnamed)),
             images,
             timing,
         ]
-        more = hashlib.sha256(json.dumps(extra, default=_spelled_out).encode()).hexdigest()
-        return [*listed, ("unlisted", more)], hashlib.sha256((digest + more).encode()).hexdigest()[
-            :32
-        ]
+        more = _digest(json.dumps(extra, default=_spelled_out))
+        return [*listed, ("unlisted", more)], _digest(digest + more)[:32]
 
 
 def _trait(default: Any, spec: Spec) -> Any:
@@ -107,7 +119,8 @@ def spec_with(*groups: type[Options], base: type = BaseInputSpec) -> Any:
     made = {
         name: _trait(default, spec) for group in groups for name, default, spec in group.declared()
     }
-    return type(base)("Options", (base,), made)
+    every = (*base().groups(), *groups)
+    return type(base)("Options", (base,), made | {"groups": lambda _: every})
 
 
 def memory_trait() -> Any:
@@ -120,10 +133,19 @@ def _as_text(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+@dataclass(frozen=True)
+class Job:
+    """An interface's options and resources as records, and the folder to write in."""
+
+    options: Chosen
+    resources: Resources
+    folder: Path
+
+
 class Step(SimpleInterface):
     """An interface whose `compute` turns inputs into outputs, inside the node's folder."""
 
-    def compute(self, given: dict[str, Any], folder: Path) -> Mapping[str, Any]:
+    def compute(self, job: Job) -> Mapping[str, Any]:
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
@@ -131,7 +153,11 @@ class Step(SimpleInterface):
         try:
             # We thread over blocks of voxels ourselves, so results ignore the thread count.
             with threadpool_limits(1):
-                outputs = self.compute(self.inputs.given(), folder)
+                given = self.inputs.given()
+                resources = Resources(given["num_threads"], given.get("memory_gb"))
+                outputs = self.compute(
+                    Job(Chosen.of(given, self.inputs.groups()), resources, folder)
+                )
         except Exception as error:
             message, code = explain(error)
             with suppress(OSError):

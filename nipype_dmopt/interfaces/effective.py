@@ -1,16 +1,15 @@
 """The EffectiveRegressor interface."""
 
-from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.stored.results import SUMMARY
+from ..io.stored.summaries import SUMMARY
 from ..options.effective import PlanOptions, SweepOptions, ThresholdOptions
 from ..steps.effective.plan import make_plan
 from ..steps.effective.write import write_plan
-from .base import Step, spec_with, warn
-from .inputs import RunInputSpec
+from .base import Job, Step, spec_with, warn
+from .inputs import RunInputSpec, run_inputs
 
 _Options: Any = spec_with(ThresholdOptions, PlanOptions, SweepOptions, base=RunInputSpec)
 
@@ -46,8 +45,9 @@ class EffectiveRegressor(Step):
     input_spec = EffectiveRegressorInputSpec
     output_spec = EffectiveRegressorOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        plan = make_plan(given)
+    def compute(self, job: Job) -> dict[str, Any]:
+        plan = make_plan(run_inputs(self.inputs), job.options)
+        folder = job.folder
         warn(plan.warnings)
         return {
             "out_files": write_plan(plan, folder).files,

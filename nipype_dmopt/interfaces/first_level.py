@@ -1,27 +1,23 @@
 """The nodes of `init_first_level_wf` that prepare, design, fit and combine runs."""
 
-from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.stored.results import SUMMARY, Results, Writer, maps_named
-from ..io.stored.runs import read_run, read_run_design
-from ..io.stored.shapes import read_run_shapes
+from ..io.stored.results import Results, Writer, maps_named
+from ..io.stored.summaries import SUMMARY
 from ..options.checks import FIRST_LEVEL_OPTIONS
-from ..options.effective import ThresholdOptions
-from ..options.first_level import DataOptions, NoiseOptions
+from ..steps.first_level.checks import prepare_first_level
 from ..steps.first_level.combine import combine_runs
-from ..steps.first_level.design import make_design, write_design
-from ..steps.first_level.fit import FitSettings, fit_run
-from ..steps.runs.prepare import prepare_first_level, write_runs
-from ..steps.runs.voxels import series_of
-from .base import BaseInputSpec, InputFile, Step, memory_trait, spec_with, warn
-from .inputs import RunInputSpec
+from ..steps.first_level.fit import FIT_OPTIONS
+from ..steps.first_level.stages import design_run, fit_run
+from ..steps.runs.prepare import write_runs
+from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
+from .inputs import RunInputSpec, read_runs, run_inputs
 from .optimizer import DesignOutputSpec
 
 _AllOptions: Any = spec_with(*FIRST_LEVEL_OPTIONS, base=RunInputSpec)
-_FitOptions: Any = spec_with(DataOptions, NoiseOptions, ThresholdOptions)
+_FitOptions: Any = spec_with(*FIT_OPTIONS)
 MAP_OUTPUTS = {
     f"{stat.lower()}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "F", "required")
 }
@@ -64,8 +60,9 @@ class PrepareRuns(Step):
     input_spec = PrepareRunsInputSpec
     output_spec = PrepareRunsOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        return {"run_files": write_runs(prepare_first_level(given), folder)}
+    def compute(self, job: Job) -> dict[str, Any]:
+        runs = prepare_first_level(run_inputs(self.inputs), job.options)
+        return {"run_files": write_runs(runs, job.folder)}
 
 
 class BuildDesignInputSpec(BaseInputSpec):
@@ -79,10 +76,9 @@ class BuildDesign(Step):
     input_spec = BuildDesignInputSpec
     output_spec = DesignOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        run = read_run(given["run_files"])
-        shapes = read_run_shapes(given["shapes_file"]) if "shapes_file" in given else None
-        return vars(write_design(run, make_design(run, shapes), folder))
+    def compute(self, job: Job) -> dict[str, Any]:
+        (run,) = read_runs([self.inputs.run_files])
+        return vars(design_run(run, self.inputs.shapes_file or None, None, job.folder))
 
 
 class FitRunInputSpec(_FitOptions):
@@ -103,11 +99,13 @@ class FitRun(Step):
     input_spec = FitRunInputSpec
     output_spec = FitRunOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        run, how = read_run(given["run_file"]), FitSettings.of(given)
-        with series_of(run, given, folder, given.get("series_file")) as series:
-            writer = fit_run(run, read_run_design(given["model_file"]), series, how, folder)
-        return map_outputs(writer) | {"design_file": folder / "design.tsv"}
+    def compute(self, job: Job) -> dict[str, Any]:
+        given, (run,) = self.inputs, read_runs([self.inputs.run_file])
+        stored, keep = given.series_file or None, given.keep_coefficients
+        writer = fit_run(
+            run, given.model_file, job.options, job.resources, job.folder, stored, keep
+        )
+        return map_outputs(writer) | {"design_file": job.folder / "design.tsv"}
 
 
 class CombineRunsInputSpec(BaseInputSpec):
@@ -123,10 +121,9 @@ class CombineRuns(Step):
     input_spec = CombineRunsInputSpec
     output_spec = MapsOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        notes = [*given.get("notes", ()), *given.get("warnings", ())]
-        writer = combine_runs(
-            given["summary_files"], folder, given.get("only"), notes, given["num_threads"]
-        )
-        warn(Results(folder / SUMMARY).content["warnings"])
+    def compute(self, job: Job) -> dict[str, Any]:
+        given = self.inputs
+        notes, only = [*(given.notes or ()), *(given.warnings or ())], given.only or None
+        writer = combine_runs(given.summary_files, job.folder, only, notes, job.resources.threads)
+        warn(Results(job.folder / SUMMARY).summary.warnings)
         return map_outputs(writer)

@@ -1,13 +1,17 @@
 """The inputs that describe runs, which every interface takes alike."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from nipype.interfaces.base import InputMultiObject, traits
 
-from ..io.stored.runs import Run, read_run
+from ..io.stored.records import read_record
+from ..io.stored.runs import Run
+from ..options.base import Chosen
 from ..options.first_level import RUN_OPTIONS
+from ..steps.runs.gather import RunInputs
 from ..steps.runs.prepare import prepare_runs
-from .base import InputFile, spec_with, warn
+from .base import BaseInputSpec, InputFile, spec_with, warn
 
 _Options: Any = spec_with(*RUN_OPTIONS)
 _NAMED_FILE = r"^[^=]+=.+$"
@@ -48,10 +52,18 @@ class RunInputSpec(_Options):
     n_volumes = traits.Int(desc="the run's length, where no BOLD file is given")
 
 
-def runs_of(given: dict[str, Any]) -> list[Run]:
+def run_inputs(spec: BaseInputSpec) -> RunInputs:
+    return RunInputs.of(spec.given())
+
+
+def read_runs(paths: Sequence[str]) -> list[Run]:
+    return [read_record(path, Run) for path in paths]
+
+
+def runs_of(spec: Any, options: Chosen) -> list[Run]:
     """The runs that a workflow prepared, or else those that the inputs describe."""
-    if "run_files" in given:
-        return [read_run(path) for path in given["run_files"]]
-    runs = prepare_runs(given)
+    if spec.run_files:
+        return read_runs(spec.run_files)
+    runs = prepare_runs(run_inputs(spec), options)
     warn(note for run in runs for note in run.notes)
     return runs

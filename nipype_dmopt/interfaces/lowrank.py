@@ -1,22 +1,22 @@
 """The LowRankGLM interface, and the nodes that spread its subjects over a cluster."""
 
-from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.stored.results import SUMMARY, Results, maps_named
-from ..io.stored.runs import read_run
+from ..io.stored.records import read_record
+from ..io.stored.results import maps_named
+from ..io.stored.summaries import SUMMARY, Comparison
 from ..model.contrasts import label_of
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
-from ..steps.first_level.stages import analyze
+from ..steps.first_level.stages import in_turn
 from ..steps.lowrank.compare import compare_subjects, held_out_shapes
-from ..steps.lowrank.subjects import prepare_study, subject_statistics
+from ..steps.lowrank.subjects import Study, prepare_study, subject_statistics
 from ..steps.runs.prepare import write_runs
-from .base import InputFile, Step, memory_trait, spec_with, warn
+from .base import InputFile, Job, Step, memory_trait, spec_with, warn
 from .first_level import MapsOutputSpec, map_outputs
-from .inputs import RunInputSpec
+from .inputs import RunInputSpec, read_runs, run_inputs
 
 _Options: Any = spec_with(
     DataOptions, NoiseOptions, SplineOptions, LowRankOptions, base=RunInputSpec
@@ -54,6 +54,12 @@ class LowRankGLMOutputSpec(TraitedSpec):
     variance_maps = traits.List(File(exists=True), desc="their variances")
 
 
+def _study(given: Any, job: Job) -> Study:
+    return prepare_study(
+        run_inputs(given), job.options, given.conditions or (), given.subjects or ()
+    )
+
+
 class LowRankGLM(Step):
     """Find where two conditions' responses differ, in height or shape, across subjects.
 
@@ -61,6 +67,7 @@ class LowRankGLM(Step):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> subjects = [f"sub-0{number}" for number in range(1, 9)]
     >>> test = LowRankGLM(conditions=["faces", "houses"], first_level=False)
     >>> test.inputs.bold_files = [f"{each}_bold.nii.gz" for each in subjects]
@@ -72,20 +79,24 @@ class LowRankGLM(Step):
     input_spec = LowRankGLMInputSpec
     output_spec = LowRankGLMOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        options, files, subjects = LowRankOptions.of(given), given.get("statistics_files"), []
+    def compute(self, job: Job) -> dict[str, Any]:
+        options, folder = job.options[LowRankOptions], job.folder
+        files, subjects = list(self.inputs.statistics_files or ()), []
         if not files:
-            study, files = prepare_study(given), []
+            study, neighbours = _study(self.inputs, job), options.selection == "paper"
             for number, runs in enumerate(study.subjects.values(), 1):
-                subjects.append((runs, folder / f"subject-{number}"))
-                subjects[-1][1].mkdir(exist_ok=True)
-                values = given | {"neighbours": options.selection == "paper"}
-                files.append(subject_statistics(runs, study.names, values, subjects[-1][1]))
-        written = compare_subjects(files, options, folder, given["num_threads"]).files
-        warn(Results(folder / SUMMARY, "comparison").content["warnings"])
-        shapes = held_out_shapes(files, folder) if given["first_level"] else []
+                (own := folder / f"subject-{number}").mkdir(exist_ok=True)
+                subjects.append((runs, own))
+                files.append(
+                    subject_statistics(
+                        runs, study.names, job.options, job.resources, own, neighbours
+                    )
+                )
+        written = compare_subjects(files, options, folder, job.resources.threads).files
+        warn(read_record(folder / SUMMARY, Comparison).warnings)
+        shapes = held_out_shapes(files, folder) if self.inputs.first_level else []
         fits = [
-            analyze(runs, [shape] * len(runs), given, own).files
+            in_turn(runs, [shape] * len(runs), job.options, job.resources, own).files
             for (runs, own), shape in zip(subjects, shapes, strict=False)
         ]
         names = ("selected_mask", "corrected_p", "height_difference", "latency_difference")
@@ -118,15 +129,15 @@ class PrepareStudy(Step):
     input_spec = PrepareStudyInputSpec
     output_spec = PrepareStudyOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        study = prepare_study(given)
+    def compute(self, job: Job) -> dict[str, Any]:
+        study, folder = _study(self.inputs, job), job.folder
         return {
             "run_files": [
                 write_runs(runs, folder / f"subject-{i}")
                 for i, runs in enumerate(study.subjects.values(), 1)
             ],
             "names": study.names,
-            "prefixes": [f"{given['prefix']}sub-{label_of(label)}/" for label in study.subjects],
+            "prefixes": [f"{self.inputs.prefix}sub-{label_of(label)}/" for label in study.subjects],
         }
 
 
@@ -147,9 +158,12 @@ class SubjectStatistics(Step):
     input_spec = SubjectStatisticsInputSpec
     output_spec = SubjectStatisticsOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        runs = [read_run(path) for path in given["run_files"]]
-        return {"statistics_file": subject_statistics(runs, given["names"], given, folder)}
+    def compute(self, job: Job) -> dict[str, Any]:
+        given, runs = self.inputs, read_runs(self.inputs.run_files)
+        path = subject_statistics(
+            runs, given.names, job.options, job.resources, job.folder, given.neighbours
+        )
+        return {"statistics_file": path}
 
 
 class FitSubjectInputSpec(_FitOptions):
@@ -164,6 +178,7 @@ class FitSubject(Step):
     input_spec = FitSubjectInputSpec
     output_spec = MapsOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        runs = [read_run(path) for path in given["run_files"]]
-        return map_outputs(analyze(runs, [given["shapes_file"]] * len(runs), given, folder))
+    def compute(self, job: Job) -> dict[str, Any]:
+        runs = read_runs(self.inputs.run_files)
+        shapes = [self.inputs.shapes_file] * len(runs)
+        return map_outputs(in_turn(runs, shapes, job.options, job.resources, job.folder))

@@ -1,18 +1,17 @@
 """The DesignOptimizer interface."""
 
-from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..errors import ExitCode, InputError
-from ..io.documents import read_document
-from ..io.stored.shapes import read_run_shapes
-from ..options.first_level import FamilyOptions
+from ..io.stored.designs import DesignContrasts
+from ..io.stored.records import read_record
+from ..options.first_level import BasisOptions, FamilyOptions
 from ..options.optimizer import CandidateOptions, SolverOptions
-from ..steps.first_level.design import make_design, write_design
+from ..steps.first_level.stages import design_run
 from ..steps.optimizer.optimize import optimize_design
-from .base import InputFile, Step, spec_with, warn
+from .base import InputFile, Job, Step, spec_with, warn
 from .inputs import RunInputSpec, runs_of
 
 _Options: Any = spec_with(FamilyOptions, CandidateOptions, SolverOptions, base=RunInputSpec)
@@ -48,6 +47,7 @@ class DesignOptimizer(Step):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> from nipype.interfaces.base import Bunch
     >>> info = Bunch(conditions=["go"], onsets=[[4, 19, 26, 47, 60, 71, 95]], durations=[[1]])
     >>> made = DesignOptimizer(subject_info=info, tr=2.0, n_volumes=60).run().outputs
@@ -58,29 +58,35 @@ class DesignOptimizer(Step):
     input_spec = DesignOptimizerInputSpec
     output_spec = DesignOptimizerOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        general = ("candidates_file", "family", "family_table", "base_design", "ramp")
-        outputs = (_over_candidates if any(map(given.get, general)) else _for_a_run)(given, folder)
-        about = read_document(outputs["sidecar"], "design")
-        warn(about.get("warnings", ()))
-        return outputs | {key: about.get(key) for key in ("objective", "lower_bound")}
+    def compute(self, job: Job) -> dict[str, Any]:
+        given, ready = self.inputs, job.options[CandidateOptions]
+        general = (
+            given.candidates_file,
+            ready.family,
+            ready.family_table,
+            ready.base_design,
+            ready.ramp,
+        )
+        outputs = (_over_candidates if any(general) else _for_a_run)(given, job)
+        about = read_record(outputs["sidecar"], DesignContrasts)
+        warn(about.warnings or ())
+        return outputs | {"objective": about.objective, "lower_bound": about.lower_bound}
 
 
-def _for_a_run(given: dict[str, Any], folder: Path) -> dict[str, Any]:
-    run, *others = runs_of(given)
+def _for_a_run(given: Any, job: Job) -> dict[str, Any]:
+    run, *others = runs_of(given, job.options)
     if others:
         raise InputError(
             "DesignOptimizer takes one run. Use a MapNode for several.", ExitCode.USAGE
         )
-    if run.settings["hrf"] != "canonical":
+    if run.settings.options[BasisOptions].hrf != "canonical":
         raise InputError("An optimized design starts from hrf='canonical'.", ExitCode.USAGE)
-    shapes = read_run_shapes(given["shapes_file"]) if "shapes_file" in given else None
-    return vars(write_design(run, make_design(run, shapes, FamilyOptions.of(given)), folder))
+    return vars(design_run(run, given.shapes_file or None, job.options[FamilyOptions], job.folder))
 
 
-def _over_candidates(given: dict[str, Any], folder: Path) -> dict[str, Any]:
-    options = CandidateOptions.of(given), SolverOptions.of(given)
-    files = optimize_design(given.get("candidates_file"), *options, folder).files
+def _over_candidates(given: Any, job: Job) -> dict[str, Any]:
+    folder, options = job.folder, (job.options[CandidateOptions], job.options[SolverOptions])
+    files = optimize_design(given.candidates_file or None, *options, folder).files
     names = {
         "design_file": "design.tsv",
         "sidecar": "design.json",
@@ -89,6 +95,5 @@ def _over_candidates(given: dict[str, Any], folder: Path) -> dict[str, Any]:
         "diagnostics_file": "diagnostics.tsv",
         "basis_file": "basis.tsv",
     }
-    return {key: folder / name for key, name in names.items() if folder / name in files} | {
-        "out_files": files
-    }
+    written = {key: folder / name for key, name in names.items() if folder / name in files}
+    return {**written, "out_files": files}

@@ -9,10 +9,10 @@ from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 from ..io.images.spaces import Grid
 from ..io.publish import publish
 from ..io.stored.results import Results
-from ..io.stored.runs import read_run
 from ..steps.export.feat import export_feat
 from ..steps.export.images import export_fsl, export_spm
-from .base import BaseInputSpec, InputFile, Step
+from .base import BaseInputSpec, InputFile, Job, Step
+from .inputs import read_runs
 
 RECEIPT = "dmopt-published"
 
@@ -46,11 +46,12 @@ class Export(Step):
     input_spec = ExportInputSpec
     output_spec = ExportOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        results = Results(given["summary_file"])
+    def compute(self, job: Job) -> dict[str, Any]:
+        given, folder = self.inputs, job.folder
+        results = Results(given.summary_file)
         if not isinstance(results.region.space, Grid):
             return {}
-        fsl = export_fsl(results, folder / "stats") if given["fsl"] else {}
+        fsl = export_fsl(results, folder / "stats") if given.fsl else {}
         return fsl | export_spm(results, folder / "spm")
 
 
@@ -69,9 +70,10 @@ class ExportFeat(Step):
     input_spec = ExportFeatInputSpec
     output_spec = ExportFeatOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        run = read_run(given["run_file"])
-        return {"feat_dir": export_feat(run, Results(given["summary_file"]), folder / "run.feat")}
+    def compute(self, job: Job) -> dict[str, Any]:
+        given, folder = self.inputs, job.folder
+        (run,) = read_runs([given.run_file])
+        return {"feat_dir": export_feat(run, Results(given.summary_file), folder / "run.feat")}
 
 
 class ReportInputSpec(BaseInputSpec):
@@ -91,15 +93,16 @@ class Report(Step):
     input_spec = ReportInputSpec
     output_spec = ReportOutputSpec
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
+    def compute(self, job: Job) -> dict[str, Any]:
         from ..report.first_level import first_level_page
         from ..report.lowrank import comparison_page
         from ..report.page import write_page
 
-        summary, title = given["summary_file"], given.get("title", "")
-        if "run_summaries" not in given:
+        given, folder = self.inputs, job.folder
+        summary, title = given.summary_file, given.title or ""
+        if not given.run_summaries:
             return {"report": write_page(folder, lambda: comparison_page(summary, title))}
-        sources = given["run_summaries"], given.get("shape_file")
+        sources = given.run_summaries, given.shape_file or None
         return {"report": write_page(folder, lambda: first_level_page(summary, *sources, title))}
 
 
@@ -132,22 +135,23 @@ class Publish(Step):
     output_spec = PublishOutputSpec
     _always_run = True
 
-    def compute(self, given: dict[str, Any], folder: Path) -> dict[str, Any]:
-        parts, prefix = given.get("part_files", []), given["prefix"]
-        prefixes = given.get("part_prefixes") or [f"run-{i + 1}/" for i in range(len(parts))]
-        single = [given[name] for name in ("shape_file", "shape_table", "report") if name in given]
+    def compute(self, job: Job) -> dict[str, Any]:
+        given, folder = self.inputs, job.folder
+        parts, prefix = given.part_files or [], given.prefix
+        prefixes = given.part_prefixes or [f"run-{i + 1}/" for i in range(len(parts))]
+        single = filter(None, (given.shape_file, given.shape_table, given.report))
         groups = [
             *zip(prefixes, parts, strict=False),
-            *zip(given.get("subset_prefixes", ()), given.get("subset_files", ()), strict=True),
-            (prefix + "spm/", given.get("spm_files", ())),
-            (prefix, [*given["files"], *single]),
+            *zip(given.subset_prefixes or (), given.subset_files or (), strict=True),
+            (prefix + "spm/", given.spm_files or ()),
+            (prefix, [*given.files, *single]),
         ]
         sources = {start + Path(path).name: Path(path) for start, paths in groups for path in paths}
-        for start, path in zip(prefixes, given.get("feat_dirs", ()), strict=False):
+        for start, path in zip(prefixes, given.feat_dirs or (), strict=False):
             sources[start[:-1] + ".feat"] = Path(path)
         # Under iterables, each iteration gets Nipype's own folder name, as with a DataSink.
         iteration = list(takewhile(lambda name: name.startswith("_"), reversed(folder.parts[:-1])))
-        out = Path(given["out_dir"], *reversed(iteration))
-        publish(sources, out, given["key"])
+        out = Path(given.out_dir, *reversed(iteration))
+        publish(sources, out, given.key)
         (folder / RECEIPT).touch()
         return {"out_dir": out}

@@ -11,13 +11,24 @@ import signal
 import threading
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import ClassVar
 
 from isal import isal_zlib
 
 from ..errors import ExitCode, InputError, listing
-from .documents import read_document, write_document
+from .stored.records import read_record, write_record
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Our files, each with the fingerprints that it may have."""
+
+    KIND: ClassVar[str] = "manifest"
+
+    complete: bool
+    files: dict[str, list[str]]
 
 
 def check_writable(out: Path) -> None:
@@ -75,9 +86,7 @@ def _uninterrupted() -> Iterator[None]:
 
 def _ours(out: Path, manifest: Path, among: Collection[str] | None = None) -> dict[str, list[str]]:
     """The files of earlier runs that are still as we wrote them."""
-    listed: dict[str, Any] = (
-        read_document(manifest, "manifest")["files"] if manifest.exists() else {}
-    )
+    listed = read_record(manifest, Manifest).files if manifest.exists() else {}
     return {
         name: prints
         for name, prints in listed.items()
@@ -120,10 +129,8 @@ def publish(sources: Mapping[str, Path], out: Path, key: str = "results") -> lis
                 shutil.copyfile(source, staged[name], follow_symlinks=False)
             new = {name: [_fingerprint(path)] for name, path in staged.items()}
             both = {name: ours.get(name, []) + new.get(name, []) for name in ours | new}
-            during = write_document(
-                staging / "during", "manifest", {"complete": False, "files": both}
-            )
-            after = write_document(staging / "after", "manifest", {"complete": True, "files": new})
+            during = write_record(staging / "during", Manifest(False, both))
+            after = write_record(staging / "after", Manifest(True, new))
             for name in files:
                 (out / name).parent.mkdir(parents=True, exist_ok=True)
             during.replace(manifest)

@@ -9,9 +9,11 @@ from ..arrays import Array
 from ..errors import InputError
 from ..limits import check_limit
 from ..model.contrasts import Contrast
-from .documents import read_document, read_json
+from .documents import read_json
 from .files import FilePath, sidecar_of
 from .fsl.vest import is_vest, read_vest
+from .stored.designs import DesignContrasts
+from .stored.records import read_record
 from .tables.table import read_table
 
 
@@ -57,8 +59,8 @@ def _f_tests(path: Path, contrasts: list[Contrast]) -> list[Contrast]:
 def read_design_contrasts(path: FilePath, columns: Sequence[str]) -> list[Contrast]:
     """The contrasts of a design.con with its design.fts, our design.json, or a table of rows."""
     if str(path).endswith(".json"):
-        content = read_document(path, "design")
-        names, rows, columns = content["contrast_names"], content["contrasts"], content["columns"]
+        stored = read_record(path, DesignContrasts)
+        names, rows, columns = stored.contrast_names, stored.contrasts, stored.columns
     elif is_vest(path):
         vest = read_vest(path)
         names, rows = vest.names, vest.matrix

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Contrast:
     name: str
     rows: tuple[Mapping[str, float], ...]
     kind: str = "t"
-    run_weights: tuple[float, ...] | None = None
+    run_weights: tuple[float, ...] | None = field(default=None, metadata={"written": "always"})
 
     @property
     def label(self) -> str:

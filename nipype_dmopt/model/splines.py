@@ -72,13 +72,10 @@ class SplineBasis:
         return shape * (1 if likeness[best] >= 0 else -1), float(_SHIFTS[best])
 
 
-def describe_curve(times: Array, values: Array) -> dict[str, float]:
+def describe_curve(times: Array, values: Array) -> tuple[float, float, float]:
     """Time to peak, full width at half maximum, and the undershoot as a share of the peak."""
     top = int(values.argmax())
     low = np.flatnonzero(values < values[top] / 2)
     first, last = low[low < top].max(initial=0), low[low > top].min(initial=len(times) - 1)
-    return {
-        "time_to_peak": round(float(times[top]), 2),
-        "width": round(float(times[last - 1] - times[first]), 2),
-        "undershoot": round(float(max(-values[top:].min(), 0) / values[top]), 3),
-    }
+    width, undershoot = times[last - 1] - times[first], max(-values[top:].min(), 0) / values[top]
+    return round(float(times[top]), 2), round(float(width), 2), round(float(undershoot), 3)

@@ -1,11 +1,11 @@
 """How an option is declared and checked."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from os import PathLike, fspath
 from os.path import abspath
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from ..errors import ExitCode, InputError, listing
 
@@ -96,3 +96,44 @@ class Options:
         """The options that are set, with lists for tuples, as traits and JSON want them."""
         items = ((name, value) for name, value in asdict(self).items() if value not in (None, ()))
         return {name: list(value) if isinstance(value, tuple) else value for name, value in items}
+
+    def changed(self) -> list[str]:
+        """The options that are not at their default."""
+        return [name for name, default, _ in self.declared() if getattr(self, name) != default]
+
+
+Group = TypeVar("Group", bound=Options)
+
+
+class Chosen:
+    """The options in force, by group, as in `chosen[DataOptions].scaling`.
+
+    A group that is absent stands at its defaults.
+    """
+
+    def __init__(self, *groups: Options) -> None:
+        self._groups = {type(group): group for group in groups}
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], groups: Iterable[type[Options]]) -> Self:
+        """From flags, keywords or traits."""
+        return cls(*(group.of(values) for group in groups))
+
+    def __getitem__(self, group: type[Group]) -> Group:
+        return cast(Group, self._groups.get(group) or group())
+
+    def __contains__(self, group: type[Options]) -> bool:
+        return group in self._groups
+
+    def __or__(self, other: "Chosen") -> "Chosen":
+        return Chosen(*self._groups.values(), *other._groups.values())
+
+    def only(self, *groups: type[Options]) -> "Chosen":
+        return Chosen(*(self[group] for group in groups))
+
+    def changing(self, group: type[Options], **changes: Any) -> "Chosen":
+        return self | Chosen(replace(self[group], **changes))
+
+    def values(self) -> dict[str, Any]:
+        """Every option that is set, by name."""
+        return {name: v for group in self._groups.values() for name, v in group.values().items()}

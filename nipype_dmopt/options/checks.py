@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import ExitCode, InputError, listing
 from .adaptive import AdaptiveOptions, LearningOptions
-from .base import Options, flag_of
+from .base import Chosen, Options, flag_of
 from .effective import ThresholdOptions
 from .first_level import (
     RUN_OPTIONS,
@@ -40,76 +40,72 @@ LOW_RANK_OPTIONS: tuple[type[Options], ...] = (
     NoiseOptions,
 )
 OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("adaptive", "hybrid")
+_NEEDS = {
+    "hrf": ("canonical",),
+    "infusion": ("optimized", "canonical"),
+    "hrf_family": ("optimized",),
+    "hrf_table": ("optimized",),
+}
+_GO_WITH_A_SHAPE = ("shape", "parcels", "inference", "seed")
 
 
-def checked_values(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> dict[str, Any]:
-    """The values of all options in `groups`; refuses a name that none of them has."""
+def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> Chosen:
+    """The options of `groups`; refuses a name that none of them has."""
     known = {name for group in groups for name, _, _ in group.declared()}
     if unknown := sorted(set(given) - known):
         raise InputError(
-            f"There is no model option {listing(unknown)}. Files and contrasts go to the "
-            "workflow's inputnode.",
+            f"There is no model option {listing(unknown)}. "
+            "Files and contrasts go to the workflow's inputnode.",
             ExitCode.USAGE,
         )
-    return {name: value for group in groups for name, value in group.of(given).values().items()}
+    return Chosen.of(given, groups)
 
 
-def changed_options(group: type[Options], values: Mapping[str, Any]) -> list[str]:
-    chosen = group.of(values)
-    return [name for name, default, _ in group.declared() if getattr(chosen, name) != default]
+def _refuse_for_the_method(options: Chosen) -> None:
+    """Refuse an option that the chosen method would ignore."""
+    family, basis = options[FamilyOptions].changed(), options[BasisOptions].changed()
+    needs: dict[str, tuple[str, ...]] = dict.fromkeys(family, OPTIMIZING)
+    needs |= {name: LEARNING for name in _learning(options) if name != "seed"}
+    needs |= {name: methods for name, methods in _NEEDS.items() if name in family + basis}
+    for name, methods in needs.items():
+        if options[MethodOptions].method not in methods:
+            message = f"{flag_of(name)} needs --method {' or '.join(methods)}."
+            raise InputError(message, ExitCode.USAGE)
 
 
-def _refuse_idle(values: Mapping[str, Any], family: list[str], basis: list[str]) -> None:
+def _learning(options: Chosen) -> list[str]:
+    return options[LearningOptions].changed() + options[AdaptiveOptions].changed()
+
+
+def _refuse_overridden(options: Chosen) -> None:
     """Refuse an option that another one overrides."""
-    learning = changed_options(LearningOptions, values) + changed_options(AdaptiveOptions, values)
+    family, learning = options[FamilyOptions].changed(), _learning(options)
     overridden = {
         "infusion": [name for name in family if name != "snr"],
         "snr": ["keep_z"],
         "hrf_table": ["hrf_family", "hrf_spread"],
         "hrf_family": ["hrf_spread"],
-        "shape": [
-            name for name in learning if name not in ("shape", "parcels", "inference", "seed")
-        ],
+        "shape": [name for name in learning if name not in _GO_WITH_A_SHAPE],
     }
-    changed = [*family, *basis, *learning]
+    changed = [*family, *options[BasisOptions].changed(), *learning]
     for winner in (name for name in changed if name in overridden):
         for loser in (name for name in changed if name in overridden[winner]):
-            raise InputError(
-                f"{flag_of(loser)} has no effect with {flag_of(winner)}. Leave one out.",
-                ExitCode.USAGE,
-            )
-    if "fir_length" in basis and values["hrf"] != "fir":
+            message = f"{flag_of(loser)} has no effect with {flag_of(winner)}. Leave one out."
+            raise InputError(message, ExitCode.USAGE)
+
+
+def first_level_options(given: Mapping[str, Any]) -> Chosen:
+    """All options of a first-level analysis; refuses one that would be ignored."""
+    options = checked_options(given, FIRST_LEVEL_OPTIONS)
+    _refuse_for_the_method(options)
+    _refuse_overridden(options)
+    basis, method = options[BasisOptions], options[MethodOptions].method
+    if "fir_length" in basis.changed() and basis.hrf != "fir":
         raise InputError("--fir-length needs --hrf fir.", ExitCode.USAGE)
-
-
-def first_level_values(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of all options; refuses one that the chosen method would ignore."""
-    values = checked_values(given, FIRST_LEVEL_OPTIONS)
-    needs: dict[str, tuple[str, ...]] = {
-        name: methods
-        for group, methods in (
-            (FamilyOptions, OPTIMIZING),
-            (LearningOptions, LEARNING),
-            (AdaptiveOptions, LEARNING),
-        )
-        for name in changed_options(group, values)
-        if name != "seed"
-    }
-    basis = changed_options(BasisOptions, values)
-    needs |= {"hrf": ("canonical",)} if "hrf" in basis else {}
-    needs |= {"infusion": ("optimized", "canonical")} if "infusion" in basis else {}
-    family = changed_options(FamilyOptions, values)
-    needs |= {name: ("optimized",) for name in family if name in ("hrf_family", "hrf_table")}
-    for name, methods in needs.items():
-        if values["method"] not in methods:
-            raise InputError(
-                f"{flag_of(name)} needs --method {' or '.join(methods)}.", ExitCode.USAGE
-            )
-    _refuse_idle(values, family, basis)
-    if ("infusion_delays" in basis) != ("infusion" in basis and values["method"] == "optimized"):
+    if bool(basis.infusion_delays) != bool(basis.infusion and method == "optimized"):
         raise InputError(
             "--infusion-delays and --infusion go together under --method optimized; "
             "--method canonical takes --infusion alone.",
             ExitCode.USAGE,
         )
-    return values
+    return options

@@ -26,8 +26,8 @@ class ThresholdOptions(Options):
     )
     power: float | None = option(
         None,
-        "chance of detection to ask for, such as 0.8; by default the threshold is reached "
-        "on average",
+        "chance of detection to ask for, such as 0.8; "
+        "by default the threshold is reached on average",
         within=(0.5, 0.9999),
     )
     noise: float = option(0.66, "noise SD to plan with", within=(1e-9, 1e9), metavar="PERCENT")
@@ -63,3 +63,6 @@ class SweepOptions(Options):
         None, "a setting to vary", str, choices=("block-period", "rest", "tr", "high-pass")
     )
     sweep_values: tuple[float, ...] = option((), "its values", count="+", metavar="SECONDS")
+
+
+PLAN_OPTIONS = (ThresholdOptions, PlanOptions, SweepOptions)

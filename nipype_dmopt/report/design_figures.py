@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..io.stored.shapes import Shape
+from ..methods.optimizer.runs.outcome import Robustness
 from ..model.design import Design
 from .canvas import BLUE, GREY, Picture, curves, picture, short
 
@@ -68,12 +70,9 @@ def correlation_figure(design: Design, count: int) -> Picture:
     return picture("Correlations between the design's columns", paint, 4.2, (1.2, 1.15, 1.0, 0.35))
 
 
-def robustness_figure(profile: Mapping[str, Any], what: str, ordinary: str) -> Picture:
-    delay = np.array(profile["delay"])
-    lines = {
-        name: (delay, np.array(profile[what][key]))
-        for name, key in (("optimized", "optimized"), (ordinary, "ordinary"))
-    }
+def robustness_figure(profile: Robustness, what: str, ordinary: str) -> Picture:
+    pair = profile.gain if what == "gain" else profile.variance
+    lines = {"optimized": (profile.delay, pair.optimized), ordinary: (profile.delay, pair.ordinary)}
     label = "estimate ÷ truth" if what == "gain" else f"variance ÷ {ordinary} design's"
 
     def reference(axes: Any) -> None:
@@ -84,26 +83,16 @@ def robustness_figure(profile: Mapping[str, Any], what: str, ordinary: str) -> P
     return curves(what.capitalize(), ("delay of the true response (s)", label), lines, reference)
 
 
-def shape_figure(shape: Mapping[str, Any]) -> Picture:
-    times, key = np.array(shape["times"]), "learned" if "learned" in shape else "response"
-    name = (
-        "supplied"
-        if shape["inference"] == "supplied"
-        else "learned"
-        if shape["used"]
-        else "learned, not used"
-    )
-    lines = {
-        name: (times, np.array(shape[key])),
-        "canonical": (times, np.array(shape["canonical"])),
-    }
+def shape_figure(shape: Shape) -> Picture:
+    times, curve = shape.times, shape.response if shape.learned is None else shape.learned
+    name = "learned" if shape.used else "learned, not used"
+    name = "supplied" if shape.inference == "supplied" else name
+    lines = {name: (times, curve), "canonical": (times, shape.canonical)}
 
     def band(axes: Any) -> None:
         axes.axhline(0, color=GREY, linewidth=0.5)
-        if "lower" in shape:
-            axes.fill_between(
-                times, shape["lower"], shape["upper"], color=BLUE, alpha=0.2, linewidth=0
-            )
+        if shape.lower is not None:
+            axes.fill_between(times, shape.lower, shape.upper, color=BLUE, alpha=0.2, linewidth=0)
 
     return curves(
         "Response shape", ("time from onset (s)", "% BOLD for an effect of 1"), lines, band

@@ -1,9 +1,11 @@
 """A methods paragraph with citations, made from the settings that were really used."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable
 
 from .._version import __version__
+from ..io.stored.provenance import Settings
+from ..options.effective import ThresholdOptions
+from ..options.first_level import BasisOptions, DataOptions, FamilyOptions, NoiseOptions
 
 REFERENCES = {
     "Bai": "Bai, Shen, Huang and Truong (2010). Adaptive statistical parametric mapping for fMRI.",
@@ -28,23 +30,23 @@ _NOISE = {
         "The model was fitted by ordinary least squares, with no allowance for serial correlation."
     ),
 }
+_SOURCES: dict[str | None, str] = {
+    "held-out": "learned from the data (Bai et al. 2010); each run, or each quarter of a lone run, "
+    "was tested with a shape learned from the others",
+    "same-data": "learned from the same data (Bai et al. 2010), so the statistics are optimistic",
+}
 _BASES = {
     "canonical": "the canonical double-gamma HRF",
     "derivative": "the canonical double-gamma HRF and its time derivative",
     "dispersion": "the canonical double-gamma HRF and its time and dispersion derivatives",
     "fir": "a finite impulse response basis",
 }
-Settings = Mapping[str, Any]
 
 
-def _span(value: Any) -> str:
+def _span(values: Iterable[float | None]) -> str:
     """A number, or the range of one that differs between runs."""
-    low, high = (min(value), max(value)) if isinstance(value, list) else (value, value)
-    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-
-
-def _per_run(value: list[Any]) -> list[list[Any]]:
-    return value if value and isinstance(value[0], list) else [value]
+    known = sorted(value for value in values if value is not None)
+    return f"{known[0]:.4g}" if known[0] == known[-1] else f"{known[0]:.4g} to {known[-1]:.4g}"
 
 
 def with_references(sentences: list[str]) -> list[str]:
@@ -53,89 +55,69 @@ def with_references(sentences: list[str]) -> list[str]:
 
 
 def data_sentences(settings: Settings) -> list[str]:
-    confounds, censored = (
-        [len(run) for run in _per_run(settings[key])] for key in ("confounds", "censored_volumes")
-    )
-    cutoffs = settings["high_pass"]
-    names = list(dict.fromkeys(name for run in _per_run(settings["confounds"]) for name in run))
-    listed = f" ({', '.join(names)})" * (len(names) <= 8)
+    runs, data = settings.runs, settings.options[DataOptions]
+    tr, start = _span(run.tr for run in runs), _span(run.start_time for run in runs)
+    confounds, cutoffs = [len(run.confounds) for run in runs], [run.high_pass for run in runs]
+    censored = [len(run.censored_volumes) for run in runs]
+    names = list(dict.fromkeys(name for run in runs for name in run.confounds))
+    listed, fwhm = f" ({', '.join(names)})" * (len(names) <= 8), data.smoothing_fwhm
     return [
-        (
-            f"The TR was {_span(settings['tr'])} s, and the first volume was taken as sampled at "
-            f"{_span(settings['start_time'])} s."
-        ),
-        f"Data were smoothed with a Gaussian kernel of {settings['smoothing_fwhm']:g} mm FWHM."
-        * bool(settings["smoothing_fwhm"]),
-        "Each voxel was scaled to percent of its mean." * (settings["scaling"] == "percent"),
-        f"Drift was modelled by cosines with a cut-off of {_span(cutoffs)} s." * bool(cutoffs),
+        f"The TR was {tr} s, and the first volume was taken as sampled at {start} s.",
+        f"Data were smoothed with a Gaussian kernel of {fwhm:g} mm FWHM." * bool(fwhm),
+        "Each voxel was scaled to percent of its mean." * (data.scaling == "percent"),
+        f"Drift was modelled by cosines with a cut-off of {_span(cutoffs)} s." * any(cutoffs),
         f"Each run's design held {_span(confounds)} confound(s){listed}." * any(confounds),
         f"In each run, {_span(censored)} volume(s) were censored." * any(censored),
     ]
 
 
 def _response(settings: Settings) -> str:
-    if infusion := settings.get("infusion"):
+    basis, first = settings.options[BasisOptions], settings.runs[0]
+    if basis.infusion:
         return (
-            f"The infusion was modelled as a ramp from {infusion[0]:g} s with a rise of "
-            f"{infusion[1]:g} s, beside a linear drift."
+            f"The infusion was modelled as a ramp from {basis.infusion[0]:g} s "
+            f"with a rise of {basis.infusion[1]:g} s, beside a linear drift."
         )
-    if settings["method"] == "given":
+    if first.method == "given":
         return "The regressors were supplied ready-made."
-    if not settings.get("learned_shape_used"):
-        kept = " A shape was learned (Bai et al. 2010), but not adopted." * (
-            "inference" in settings
-        )
-        return f"Events were convolved with {_BASES[settings['hrf']]}.{kept}"
-    source = {
-        "held-out": (
-            "learned from the data (Bai et al. 2010); each run, or each quarter of a "
-            "lone run, was tested with a shape learned from the others"
-        ),
-        "same-data": (
-            "learned from the same data (Bai et al. 2010), so the statistics are optimistic"
-        ),
-    }.get(settings["inference"], "obtained from other data")
-    return f"The response's shape was {source}."
+    if not first.learned_shape_used:
+        kept = " A shape was learned (Bai et al. 2010), but not adopted." * bool(first.inference)
+        return f"Events were convolved with {_BASES[basis.hrf]}.{kept}"
+    return f"The response's shape was {_SOURCES.get(first.inference, 'obtained from other data')}."
 
 
 def _family(settings: Settings) -> str:
-    if delays := settings.get("infusion_delays"):
+    family = settings.options[FamilyOptions]
+    if delays := settings.options[BasisOptions].infusion_delays:
         return f"delays of {delays[0]:g} to {delays[1]:g} s"
-    if not settings.get("learned_shape_used"):
-        if settings.get("hrf_table"):
-            return "a user-supplied family of responses"
-        if settings["hrf_family"] == "half-cosine":
-            return "a family of half-cosine responses"
-    return (
-        "a family of responses whose time to peak varied with an SD of "
-        f"{settings['hrf_spread']:g} s"
-    )
+    if family.hrf_table:
+        return "a user-supplied family of responses"
+    if family.hrf_family == "half-cosine":
+        return "a family of half-cosine responses"
+    return f"a family of responses whose time to peak varied with an SD of {family.hrf_spread:g} s"
 
 
-def threshold_sentence(settings: Settings) -> str:
-    level = f"z = {settings['critical_z']:g}"
-    if "alpha" in settings:
-        level = f"one-sided p = {settings['alpha']:g}"
-        level += (
-            f", corrected for {settings['bonferroni']} tests" if "bonferroni" in settings else ""
-        )
-        level += f", corrected for {settings['resels']:g} resels" if "resels" in settings else ""
-    power = f" with a power of {settings['power']:g}" if "power" in settings else ""
+def threshold_sentence(options: ThresholdOptions) -> str:
+    level = f"z = {options.critical_z:g}"
+    if options.alpha:
+        level = f"one-sided p = {options.alpha:g}"
+        level += f", corrected for {options.bonferroni} tests" if options.bonferroni else ""
+        level += f", corrected for {options.resels:g} resels" if options.resels else ""
+    power = f" with a power of {options.power:g}" if options.power else ""
     return f"Required effects (Smith et al. 2007) are those that reach {level}{power}."
 
 
 def first_level_sentences(settings: Settings, runs: int) -> list[str]:
     optimised = ""
-    if "snr" in settings:
+    if any(snrs := [run.snr for run in settings.runs]):
         optimised = (
-            "Columns were added so that each contrast measured amplitude over "
-            f"{_family(settings)}, "
-            f"at an SNR of {_span(settings['snr'])} (Pendse et al. 2010)."
+            f"The design was optimised so that each contrast measured amplitude over "
+            f"{_family(settings)}, at an SNR of {_span(snrs)} (Pendse et al. 2010)."
         )
     return [
         *data_sentences(settings),
         _response(settings),
         optimised,
-        _NOISE[settings["noise_model"]],
+        _NOISE[settings.options[NoiseOptions].noise_model],
         f"The {runs} runs were combined by precision-weighted fixed effects." * (runs > 1),
     ]

@@ -1,4 +1,4 @@
-"""The reports of `dmopt plan` and `dmopt optimize`."""
+"""The report of `dmopt optimize`."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,26 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..io.documents import read_document
-from ..io.stored.results import SUMMARY
+from ..io.stored.designs import CandidateDesign
+from ..io.stored.records import read_record
 from ..io.tables.table import Table, read_table
+from ..options.optimizer import SolverOptions
 from .canvas import Picture, curves
-from .design_figures import sweep_figure
-from .methods_text import threshold_sentence, with_references
-from .page import Page, renamed
+from .methods_text import with_references
+from .page import Page
 
 _MOST_LINES = 7
-_PLAN = {
-    "design": "Design",
-    "name": "Contrast",
-    "required_effect": "Required effect (% BOLD)",
-    "required_in_map_units": "In map units",
-    "efficiency": "D",
-    "variance_inflation": "Variance inflation",
-    "estimable": "Estimable",
-    "power": "Power",
-    "volumes_needed": "Volumes needed",
-}
 _DIAGNOSTICS = {
     "contrast_bias": ("Bias of the contrast", "share of the truth"),
     "variance_change": ("Variance, beside the true model's", "relative change"),
@@ -37,11 +26,7 @@ _DIAGNOSTICS = {
 def _columns(
     table: Table, title: str, labels: tuple[str, str], names: Sequence[str], x: str | None = None
 ) -> Picture:
-    first = (
-        table.numbers("contrast") == 1
-        if table.names[0] == "contrast" and x
-        else np.ones(len(table.rows), bool)
-    )
+    first = table.numbers("contrast") == 1 if table.names[0] == "contrast" else slice(None)
     along = table.numbers(x) if x else np.arange(len(table.rows))
     shown = {
         n.replace("true_positive_rate_", "SNR ").replace("SNR 1x", "SNR as given"): n
@@ -55,8 +40,8 @@ def _as_points(axes: Any) -> None:
     axes.lines[0].set(linestyle="", marker=".", markersize=3)
 
 
-def _objectives(values: Mapping[str, float]) -> Picture:
-    line = np.array([int(key) for key in values]), np.array(list(values.values()))
+def _objectives(values: Mapping[int, float]) -> Picture:
+    line = np.array(list(values)), np.array(list(values.values()))
     return curves(
         "Choosing the number of columns",
         ("columns", "objective G"),
@@ -65,92 +50,42 @@ def _objectives(values: Mapping[str, float]) -> Picture:
     )
 
 
-def plan_page(folder: Path) -> Page:
-    content = read_document(folder / SUMMARY, "plan")
-    settings = content["settings"]
-    noise = (
-        f"noise of {settings['noise']:.3g} % with an AR(1) coefficient of "
-        f"{settings['autocorrelation']:.2f}"
-    )
-    page = Page("What this design can detect", f"For {noise}.", content["warnings"])
-    page.add(
-        "Required effects",
-        "The required effect is the peak-to-peak change in BOLD that the contrast's effective "
-        "regressor must show. "
-        "'In map units' is the same effect as an effect map would give it. Lower is better.",
-        rows=renamed(
-            content["contrasts"], dict(list(_PLAN.items())[len(content["inputs"]) == 1 :])
-        ),
-    )
-    if content["sweep"]:
-        headings = {
-            settings["sweep"]: f"{settings['sweep']} (s)",
-            "name": "Contrast",
-            "required_effect": _PLAN["required_effect"],
-        }
-        page.add("Sweep", rows=renamed(content["sweep"], headings)).draw(
-            sweep_figure, settings["sweep"], content["sweep"]
-        )
-    table = read_table(folder / "effective_regressors.tsv")
-    section = page.add(
-        "Effective regressors", "The single regressor whose coefficient is the contrast."
-    )
-    for name in table.names[:6]:
-        section.draw(_columns, table, name, ("volume", "height (no unit)"), [name])
-    convention = (
-        "FSL FEAT's convention" if settings["convention"] == "feat" else "a prewhitened fit"
-    )
-    page.add(
-        "Methods",
-        *with_references([threshold_sentence(settings), f"They assume {noise}, and {convention}."]),
-    )
-    return page
-
-
 def optimize_page(folder: Path) -> Page:
-    content = read_document(folder / "design.json", "design")
-    settings, columns = content["settings"], content["columns"]
+    design = read_record(folder / "design.json", CandidateDesign)
+    settings, columns = design.settings.options[SolverOptions], design.columns
     about = (
-        f"{len(columns)} columns. The objective is {content['objective']:.7g}, and no such "
-        f"design can go below {content['lower_bound']:.7g}."
+        f"{len(columns)} columns. The objective is {design.objective:.7g}, and no such "
+        f"design can go below {design.lower_bound:.7g}."
     )
-    page = Page("Optimized design", about, content["warnings"])
+    page = Page("Optimized design", about, design.warnings or ())
     rows = [
         {"Contrast": name, **dict(zip(columns, row, strict=True))}
-        for name, row in zip(content["contrast_names"], content["contrasts"], strict=True)
+        for name, row in zip(design.contrast_names, design.contrasts, strict=True)
     ]
     section = page.add("Design", rows=rows)
     if (folder / "basis.tsv").exists():
-        section.draw(
-            _columns,
+        table, labels = (
             read_table(folder / "basis.tsv"),
-            "HRF basis",
             ("time from onset (s)", "height (no unit)"),
-            columns,
-            "time",
         )
+        section.draw(_columns, table, "HRF basis", labels, columns, "time")
     else:
-        section.draw(
-            _columns,
-            read_table(folder / "design.tsv"),
-            "Columns",
-            ("volume", "height (no unit)"),
-            columns,
-        )
-    if len(content["objective_by_columns"]) > 1:
-        section.draw(_objectives, content["objective_by_columns"])
+        table = read_table(folder / "design.tsv")
+        section.draw(_columns, table, "Columns", ("volume", "height (no unit)"), columns)
+    if len(design.objective_by_columns) > 1:
+        section.draw(_objectives, design.objective_by_columns)
     table = read_table(folder / "diagnostics.tsv")
     section = page.add(
         "Performance on each candidate", "For the first contrast. A bias of 0 is ideal."
     )
     for name, (title, unit) in _DIAGNOSTICS.items():
         section.draw(_columns, table, title, ("candidate (number)", unit), [name], "candidate")
-    if settings["simulations"]:
+    if settings.simulations:
         roc = read_table(folder / "roc.tsv")
         section = page.add(
             "Detection",
-            f"The most biased candidate against its own null, from {settings['simulations']} "
-            "simulations.",
+            f"The most biased candidate against its own null, "
+            f"from {settings.simulations} simulations.",
         )
         section.draw(
             _columns,
@@ -160,11 +95,11 @@ def optimize_page(folder: Path) -> Page:
             roc.names[3:],
             "false_positive_rate",
         )
-    solver = "a direct solution" if settings["solver"] == "direct" else "projected gradient descent"
+    solver = "a direct solution" if settings.solver == "direct" else "projected gradient descent"
     text = (
         f"A design of {len(columns)} columns was optimised by {solver} for the bias and variance "
-        "of its contrast over "
-        f"{len(table.rows) // len(rows)} candidate models (Pendse et al. 2010)."
+        f"of its contrast over {len(table.rows) // len(rows)} candidate models "
+        "(Pendse et al. 2010)."
     )
     page.add("Methods", *with_references([text]))
     return page

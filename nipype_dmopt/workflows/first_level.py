@@ -10,8 +10,8 @@ from ..interfaces.first_level import MAP_OUTPUTS, BuildDesign, CombineRuns, FitR
 from ..interfaces.optimizer import DesignOptimizer
 from ..interfaces.output import Export, ExportFeat, Publish, Report
 from ..options.adaptive import AdaptiveOptions, LearningOptions
-from ..options.checks import LEARNING, OPTIMIZING, first_level_values
-from ..options.first_level import FamilyOptions
+from ..options.checks import LEARNING, OPTIMIZING, first_level_options
+from ..options.first_level import ExportOptions, FamilyOptions, MethodOptions, TimingOptions
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
 
 _MAPS = (*MAP_OUTPUTS, "mask_file", "summary_file")
@@ -63,21 +63,20 @@ def init_first_level_wf(
     In our own units: effect_maps, variance_maps, t_maps, f_maps, z_maps, p_maps and required_maps.
     Also mask_file, summary_file, design_files, feat_dirs, shape_file and report.
     """
-    values, naming = first_level_values(options), _naming or Naming()
-    exports = values.get("export", ())
-    limit = {"memory_gb": memory_limit_gb} if memory_limit_gb else {}
-    node = NodeMaker(values | limit, omp_nthreads, mem_gb)
+    chosen, naming = first_level_options(options), _naming or Naming()
+    method, exports = chosen[MethodOptions].method, chosen[ExportOptions].export
+    node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
     workflow = Workflow(name)
     inputnode = identity("inputnode", RUN_FIELDS)
     outputnode = identity("outputnode", (*_MAPS, *_FSL, *_SPM, *_OTHERS))
-    if "tr" in values:
-        inputnode.inputs.tr = values["tr"]
+    if tr := chosen[TimingOptions].tr:
+        inputnode.inputs.tr = tr
 
     prepare = node(PrepareRuns(), "prepare", local=True)
-    learns = values["method"] in LEARNING
-    reads_first = learns and "shape" not in values
+    learns = method in LEARNING
+    reads_first = learns and not chosen[AdaptiveOptions].shape
     design = node(
-        DesignOptimizer() if values["method"] in OPTIMIZING else BuildDesign(),
+        DesignOptimizer() if method in OPTIMIZING else BuildDesign(),
         "design",
         over=["run_files", *["shapes_file"] * learns],
         by_content=True,

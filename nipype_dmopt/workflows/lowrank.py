@@ -8,7 +8,8 @@ from nipype import Workflow
 
 from ..interfaces.lowrank import FitSubject, LowRankGLM, PrepareStudy, SubjectStatistics
 from ..interfaces.output import Publish, Report
-from ..options.checks import LOW_RANK_OPTIONS, checked_values
+from ..options.checks import LOW_RANK_OPTIONS, checked_options
+from ..options.first_level import TimingOptions
 from ..options.lowrank import LowRankOptions
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
 
@@ -62,18 +63,17 @@ def init_low_rank_wf(
     selected_mask, corrected_p, height_difference, latency_difference, hrf_images, summary_file and
     report; and effect_maps, variance_maps and z_maps, with a list of contrasts for each subject.
     """
-    values, naming = checked_values(options, LOW_RANK_OPTIONS), _naming or Naming()
-    limit = {"memory_gb": memory_limit_gb} if memory_limit_gb else {}
-    node = NodeMaker(values | limit, omp_nthreads, mem_gb)
+    chosen, naming = checked_options(options, LOW_RANK_OPTIONS), _naming or Naming()
+    node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
     workflow = Workflow(name)
     inputnode = identity("inputnode", _INPUTS)
     outputnode = identity("outputnode", (*_GROUP, *_SUBJECTS, "report"))
-    for field, value in (("tr", values.get("tr")), ("conditions", list(conditions or ()))):
+    for field, value in (("tr", chosen[TimingOptions].tr), ("conditions", list(conditions or ()))):
         if value:
             setattr(inputnode.inputs, field, value)
 
     prepare = node(PrepareStudy(prefix=naming.prefix), "prepare", local=True)
-    reduce = SubjectStatistics(neighbours=values["selection"] == "paper")
+    reduce = SubjectStatistics(neighbours=chosen[LowRankOptions].selection == "paper")
     statistics = node(reduce, "statistics", over=["run_files"], heavy=True, by_content=True)
     compare = node(
         LowRankGLM(first_level=first_level), "compare", heavy=True, only=[LowRankOptions]

@@ -8,10 +8,10 @@ from typing import Any
 from nipype import MapNode, Node
 from nipype.interfaces.utility import IdentityInterface
 
-from ..options.base import Options
-from ..steps.runs.gather import PER_RUN
+from ..options.base import Chosen, Options
+from ..steps.runs.gather import LISTS
 
-RUN_FIELDS = ("bold_files", *PER_RUN, "contrasts", "tr")
+RUN_FIELDS = (*LISTS, "tr")
 _LIGHT_GB = 0.5
 
 
@@ -29,11 +29,12 @@ class Naming:
 
 @dataclass(frozen=True)
 class NodeMaker:
-    """`values` go to every interface that has a trait for them."""
+    """Options and the limit on memory go to every interface that has a trait for them."""
 
-    values: Mapping[str, Any]
+    options: Chosen
     threads: int
     mem_gb: float
+    memory_limit_gb: float | None = None
 
     def __call__(
         self,
@@ -51,10 +52,11 @@ class NodeMaker:
         With `by_content`, its files are small and hashed whole, so a run whose description was
         rewritten unchanged is not fitted again.
         """
-        names = set(interface.inputs.trait_names())
-        if only is not None:
-            names &= {name for group in only for name, _, _ in group.declared()}
-        interface.inputs.trait_set(**{k: v for k, v in self.values.items() if k in names})
+        values = (self.options if only is None else self.options.only(*only)).values()
+        if self.memory_limit_gb and only is None:
+            values["memory_gb"] = self.memory_limit_gb
+        names = interface.inputs.trait_names()
+        interface.inputs.trait_set(**{k: v for k, v in values.items() if k in names})
         threads, memory = (self.threads, self.mem_gb) if heavy else (1, min(_LIGHT_GB, self.mem_gb))
         resources = {
             "name": name,

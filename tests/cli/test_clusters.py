@@ -4,13 +4,7 @@ import subprocess
 from pathlib import Path
 
 from nipype_dmopt.resources import cpu_share
-from tests.helpers import (
-    ROOT,
-    finish,
-    read_json,
-    start,
-    succeed,
-)
+from tests.helpers import ROOT, finish, read_json, start, succeed
 
 
 def test_eight_processes_into_one_folder_give_what_one_gives(demo):

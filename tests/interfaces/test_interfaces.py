@@ -12,11 +12,7 @@ import nipype_dmopt
 from nipype_dmopt import AdaptiveSPM, DesignOptimizer, EffectiveRegressor, LowRankGLM
 from nipype_dmopt.steps.simulate import write_events, write_image
 from nipype_dmopt.workflows import init_first_level_wf
-from tests.helpers import (
-    Study,
-    read_json,
-    statmap,
-)
+from tests.helpers import Study, read_json, statmap
 
 INTERFACES = (DesignOptimizer, EffectiveRegressor, AdaptiveSPM, LowRankGLM)
 

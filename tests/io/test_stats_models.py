@@ -9,15 +9,7 @@ from scipy import stats
 
 from nipype_dmopt.steps.simulate import write_events
 from tests.datasets import z_of
-from tests.helpers import (
-    Study,
-    assert_refused,
-    assert_same,
-    read_tsv,
-    run,
-    succeed,
-    write_tsv,
-)
+from tests.helpers import Study, assert_refused, assert_same, read_tsv, run, succeed, write_tsv
 
 MODELS = {  # task, events columns for a and for b, and a contrast that is a − b
     "fitlins/ds000003_model-001": (

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from nipype_dmopt.io.documents import FORMAT_VERSION, read_document
+from nipype_dmopt.io.stored.records import FORMAT_VERSION, plain, read_record
 from nipype_dmopt.io.stored.results import Results
+from nipype_dmopt.io.stored.shapes import Shape
+from nipype_dmopt.io.stored.summaries import FirstLevel
 from tests.helpers import ROOT, Study, read_json, statmap
 
 
@@ -33,12 +35,27 @@ def test_a_design_with_its_contrasts(stored):
 
 def test_results_and_sidecars(stored):
     results = Results(stored / "summary.json")
-    assert results.values("effect", results.contrasts[0]["label"]).mean() == pytest.approx(
-        2, rel=0.15
-    )
-    assert read_document(stored / "contrast-d_stat-effect_statmap.json", "sidecar")["contrast"][
-        "rows"
-    ] == [{"a": 1, "b": -1}]
+    assert results.values("effect", results.contrasts[0].label).mean() == pytest.approx(2, rel=0.15)
+    assert results.contrasts[0].rows == ({"a": 1, "b": -1},)
+
+
+def assert_holds(whole, part):
+    """Every value of `part` is in `whole`, which may have gained fields."""
+    if not isinstance(part, dict):
+        assert whole == part
+        return
+    for key in part.keys() - {"format", "format_version", "package_version"}:
+        assert_holds(whole[key], part[key])
+
+
+@pytest.mark.parametrize(("name", "kind"), [("shape.json", Shape), ("summary.json", FirstLevel)])
+def test_records_open_whole(stored, name, kind):
+    assert_holds(plain(read_record(stored / name, kind)), read_json(stored / name))
+
+
+def test_an_edited_file_is_refused_with_the_place(stored, study):
+    Path("edited.json").write_text(json.dumps(read_json(stored / "shape.json") | {"width": "wide"}))
+    study.refuses("damaged", "width", flags=["--shape", "edited.json"], method="adaptive")
 
 
 def test_a_manifest_still_marks_old_results_as_ours(stored, study):

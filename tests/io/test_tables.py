@@ -12,9 +12,8 @@ from nipype_dmopt.io.tables.confounds import read_confounds
 from nipype_dmopt.io.tables.events import read_events
 from nipype_dmopt.io.tables.table import parse_table
 from nipype_dmopt.options.first_level import ConfoundOptions, TimingOptions
-from nipype_dmopt.steps.runs.prepare import prepare_runs
 from nipype_dmopt.steps.simulate import write_events
-from tests.helpers import Study, assert_same, load, read_json, read_tsv, statmap, write_tsv
+from tests.helpers import Study, assert_same, load, prepare, read_json, read_tsv, statmap, write_tsv
 
 CLEAN = "onset\tduration\ttrial_type\n2.5\t1.25\tgröße\n10\t0\tgo left\n30.125\t2\tgröße\n"
 LINES = CLEAN.splitlines(keepends=True)
@@ -242,7 +241,7 @@ def test_every_real_events_file(data):
     for path in sorted([*data.glob("events/*/*.tsv"), *data.glob("confounds/*/*events.tsv")]):
         table = pd.read_csv(path, sep="\t", encoding="utf-8-sig", dtype={"trial_type": str})
         try:
-            (run,) = prepare_runs({"events_files": path, "tr": 2.0, "n_volumes": 1500})
+            (run,) = prepare({"events_files": path, "tr": 2.0, "n_volumes": 1500})
         except InputError as error:
             refused[path.parent.name] = str(error)
             continue
@@ -281,7 +280,7 @@ def test_every_real_spm_file(data):
     paths = sorted(data.glob("spm/*.mat"))
     for path in paths:
         (run,), stored = (
-            prepare_runs({"events_files": path, "tr": 2.0, "n_volumes": 300}),
+            prepare({"events_files": path, "tr": 2.0, "n_volumes": 300}),
             loadmat(path, squeeze_me=True),
         )
         assert [c.name for c in run.experiment.conditions] == list(stored["names"])

@@ -111,7 +111,7 @@ def test_spline_roughness_is_the_integral_of_squared_curvature():
 def test_features_of_a_triangle():
     times = np.arange(0, 20, 0.01)
     found = describe_curve(times, np.interp(times, [2, 6, 10, 12, 16], [0, 2, 0, -0.5, 0]))
-    assert found == pytest.approx({"time_to_peak": 6, "width": 4, "undershoot": 0.25}, abs=0.02)
+    assert found == pytest.approx((6, 4, 0.25), abs=0.02)
 
 
 @pytest.mark.parametrize(

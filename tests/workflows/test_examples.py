@@ -6,9 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.helpers import (
-    ROOT,
-)
+from tests.helpers import ROOT
 
 EXAMPLES = {
     "adaptive_spm.py": "peaks at",

@@ -16,7 +16,6 @@ from nipype.interfaces.base import Bunch
 from scipy.io import savemat
 
 from nipype_dmopt import InputError
-from nipype_dmopt.steps.runs.prepare import prepare_runs
 from nipype_dmopt.steps.simulate import write_image
 from nipype_dmopt.workflows import init_first_level_wf
 from tests.helpers import (
@@ -25,6 +24,7 @@ from tests.helpers import (
     assert_same,
     load,
     need,
+    prepare,
     read_tsv,
     statmap,
     succeed,
@@ -310,6 +310,4 @@ def test_names_stay_text_in_tcl_and_tables():
 )
 def test_bad_contrast_tuples(study, contrast, cause):
     with pytest.raises(InputError, match=cause):
-        prepare_runs(
-            {"bold_files": study.bold, "events_files": study.events, "contrasts": [contrast]}
-        )
+        prepare({"bold_files": study.bold, "events_files": study.events, "contrasts": [contrast]})

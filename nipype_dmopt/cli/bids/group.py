@@ -2,21 +2,26 @@
 
 import argparse
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ...errors import ExitCode, InputError, listing
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.layout import Entry
 from ...io.bids.stats_model import StatsModel
 from ...io.publish import check_writable, publish
-from ...io.stored.results import SUMMARY, Results
+from ...io.stored.records import read_record
+from ...io.stored.results import Results
+from ...io.stored.summaries import SUMMARY, Group
 from ...model.contrasts import label_of
-from ...options.checks import LOW_RANK_OPTIONS, checked_values
-from ...steps.group.one_sample import find_subjects, one_sample
+from ...options.base import Chosen
+from ...options.checks import LOW_RANK_OPTIONS, checked_options
+from ...steps.group.one_sample import one_sample
+from ...steps.group.subjects import find_subjects
 from ...steps.lowrank.subjects import prepare_study
 from ...steps.runs.from_bids import Analysis, find_analyses, inputs_of
+from ...steps.runs.gather import RunInputs
 from ..arguments import given
 from ..compare import group_gb, show_comparison
 from ..console import Warner, say, show_table
@@ -48,27 +53,23 @@ def _one_sample(
     with workspace() as work:
         files = one_sample(subjects, arguments.fdr, work, only).files
         if not arguments.no_report:
-            from ...report.lowrank import group_page
+            from ...report.group import group_page
             from ...report.page import write_page
 
             files.append(write_page(work, partial(group_page, work / SUMMARY, prefix[:-1])))
         publish({f"group/{prefix}{path.name}": path for path in files}, arguments.out, key)
-    results = Results(arguments.out / "group" / (prefix + SUMMARY), "group")
-    warn(results.content["warnings"])
+    results = read_record(arguments.out / "group" / (prefix + SUMMARY), Group)
+    warn(results.warnings)
     show_table(
         ("contrast", "subjects", "voxels past FDR"),
-        ((c["name"], c["subjects"], c["survivors"]) for c in results.contrasts),
+        ((c.name, c.subjects, c.survivors) for c in results.contrasts),
     )
 
 
-def _study_inputs(analyses: list[Analysis], values: dict[str, Any]) -> dict[str, Any]:
-    joined: dict[str, list[Any]] = defaultdict(list)
-    for analysis in analyses:
-        own = inputs_of(analysis, values)[0] | {"subjects": [analysis.subject] * len(analysis.runs)}
-        own.pop("contrasts", None)
-        for name, entries in own.items():
-            joined[name] += entries
-    return dict(joined)
+def _study_inputs(analyses: list[Analysis], options: Chosen) -> tuple[RunInputs, list[str]]:
+    """All the analyses' runs, and each one's subject."""
+    inputs = RunInputs.joined([inputs_of(analysis, options)[0] for analysis in analyses])
+    return replace(inputs, contrasts=()), [each.subject for each in analyses for _ in each.runs]
 
 
 def _compare(
@@ -82,7 +83,7 @@ def _compare(
         with_model(given(arguments, LOW_RANK_OPTIONS), model),
         query_of(arguments, model),
     )
-    values, found = checked_values(options, LOW_RANK_OPTIONS), find_analyses(query, model)
+    chosen, found = checked_options(options, LOW_RANK_OPTIONS), find_analyses(query, model)
     warn(found.notes)
     studies, finished = defaultdict(list), 0
     for analysis in found.analyses:
@@ -92,23 +93,23 @@ def _compare(
     for prefix, analyses in studies.items():
         key = f"{prefix}compare-{label_of(' vs '.join(arguments.compare))}"
         try:
-            inputs = _study_inputs(analyses, values) | {"conditions": arguments.compare}
-            runs = [
-                each for own in prepare_study(values | inputs).subjects.values() for each in own
-            ]
+            inputs, subjects = _study_inputs(analyses, chosen)
+            study = prepare_study(inputs, chosen, arguments.compare, subjects)
+            runs = [each for own in study.subjects.values() for each in own]
             if arguments.dry_run:
                 continue
             size = data_gb(runs)
             engine = choose_engine(arguments, len(analyses), size)
             workflow = init_low_rank_wf(
                 name=workflow_name(key),
+                conditions=arguments.compare,
                 out_dir=arguments.out,
                 report=not arguments.no_report,
                 _naming=Naming(f"group_{key}", f"group/{key}/", title=prefix[:-1]),
                 **engine.resources(group_gb(size, len(analyses))),
                 **options,
             )
-            workflow.get_node("inputnode").inputs.trait_set(**inputs)
+            workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), subjects=subjects)
             engine.give_all_cores(workflow.get_node("compare"))
             describe_derivative(arguments.out, query.bids_dir, query.derivatives)
             run_one(workflow, engine, arguments.out)

@@ -2,16 +2,17 @@
 
 import argparse
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from ...errors import ExitCode, InputError, listing
 from ...io.bids.derivative import describe_derivative
-from ...io.stored.results import SUMMARY, Results
-from ...options.checks import FIRST_LEVEL_OPTIONS, first_level_values
+from ...io.stored.results import Results
+from ...io.stored.summaries import SUMMARY
+from ...options.checks import FIRST_LEVEL_OPTIONS, first_level_options
+from ...steps.first_level.checks import prepare_first_level
 from ...steps.runs.from_bids import Analysis, find_analyses, inputs_of
-from ...steps.runs.gather import as_list
-from ...steps.runs.prepare import prepare_first_level
+from ...steps.runs.gather import RunInputs
 from ...workflows import init_first_level_wf
 from ...workflows.nodes import Naming
 from ..arguments import given
@@ -42,12 +43,12 @@ def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:
     )
 
 
-def _replaced_runs(out: Path, naming: Naming, inputs: dict[str, Any]) -> list[str]:
+def _replaced_runs(out: Path, naming: Naming, inputs: RunInputs) -> list[str]:
     """Warn where new results of the same name leave out runs that the earlier ones had."""
     summary = out / (naming.prefix + SUMMARY)
     with suppress(InputError):
-        before = {Path(run["bold"][0]).name for run in as_list(Results(summary).content["inputs"])}
-        if lost := before - {Path(path).name for path in inputs["bold_files"]}:
+        before = {Path(run.bold[0]).name for run in Results(summary).summary.runs if run.bold}
+        if lost := before - {Path(path).name for path in inputs.bold_files}:
             return [f"this replaces earlier results that also had {listing(sorted(lost), 3)}."]
     return []
 
@@ -58,21 +59,20 @@ def run(arguments: argparse.Namespace) -> int:
     model, warn = model_of(arguments), Warner()
     warn(unused_flags(arguments, FIRST_LEVEL_OPTIONS))
     options = with_model(given(arguments, FIRST_LEVEL_OPTIONS), model)
-    values, query = first_level_values(options), query_of(arguments, model)
+    chosen, query = first_level_options(options), query_of(arguments, model)
     found = find_analyses(query, model)
     general = model.notes if model else []
     warn([*general, *found.notes])
     if model and "Dataset" in model.levels:
         say("The model's dataset node is run by the group level.")
-    ready: dict[str, tuple[Naming, dict[str, Any], float]] = {}
+    ready: dict[str, tuple[Naming, RunInputs, float]] = {}
     for analysis in found.analyses:
         if arguments.dry_run:
             show_pairs(analysis)
         try:
-            inputs, notes = inputs_of(analysis, values)
-            if contrasts := inputs.pop("contrasts", []) + (arguments.contrasts or []):
-                inputs["contrasts"] = contrasts
-            runs = prepare_first_level(values | inputs)
+            inputs, notes = inputs_of(analysis, chosen)
+            inputs = replace(inputs, contrasts=[*inputs.contrasts, *(arguments.contrasts or ())])
+            runs = prepare_first_level(inputs, chosen)
         except InputError as error:
             found.failures[analysis.prefix[:-1]] = error
             continue
@@ -96,7 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
             **engine.resources(size),
             **options,
         )
-        workflows[key].get_node("inputnode").inputs.trait_set(**inputs)
+        workflows[key].get_node("inputnode").inputs.trait_set(**inputs.traits())
     describe_derivative(arguments.out, query.bids_dir, query.derivatives)
     # In batches, so that a temporary work folder does not grow with the number of subjects.
     step = 4 * engine.nprocs if engine.plugin in LOCAL else len(workflows)
@@ -105,10 +105,7 @@ def run(arguments: argparse.Namespace) -> int:
         found.failures |= run_workflows(batch, engine, arguments.out)
     finished = [key for key in ready if key not in found.failures]
     for key in finished:
-        warn(
-            Results(arguments.out / (ready[key][0].prefix + SUMMARY)).content["warnings"],
-            f"{key}: ",
-        )
+        warn(Results(arguments.out / (ready[key][0].prefix + SUMMARY)).summary.warnings, f"{key}: ")
     if finished:
         say(f"Finished {len(finished)} analysis(es). The results are in {arguments.out}")
     return report_failures(found.failures, len(finished))

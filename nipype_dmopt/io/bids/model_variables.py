@@ -120,15 +120,15 @@ def _transform(collection: Any, node: dict[str, Any], source: str, notes: list[s
             ]
             if extras:
                 notes.append(
-                    f"The model's Convolve option {listing(extras)} is not applied; see --method "
-                    "and --hrf."
+                    f"The model's Convolve option {listing(extras)} is not applied; "
+                    "see --method and --hrf."
                 )
             continue
         if late := convolved.intersection(inputs) if name not in ("Select", "Delete") else None:
             raise InputError(
-                f"The model's instruction {name!r} cannot be run on {listing(sorted(late))} after "
-                "Convolve, "
-                "because each method does its own convolution. Move it before Convolve."
+                f"The model's instruction {name!r} cannot be run on {listing(sorted(late))} "
+                "after Convolve, because each method does its own convolution. "
+                "Move it before Convolve."
             )
         # A level that one run lacks is simply never true there.
         partial = {"Input": present} if name == "Or" and present else {}
@@ -242,8 +242,8 @@ def apply_node(
         )
         if from_events:
             applied.notes.append(
-                f"The model does not convolve {name!r}, so it is fitted as a plain boxcar. Add "
-                "Convolve."
+                f"The model does not convolve {name!r}, so it is fitted as a plain boxcar. "
+                "Add Convolve."
             )
     cutoff = (node["Model"].get("Options") or {}).get("HighPassFilterCutoffHz")
     if any(re.fullmatch(r"[cC]osine_?\d+", each["name"]) for each in applied.session["regress"]):

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ExitCode, InputError
 from ...options.first_level import DataOptions
-from ...resources import memory_limit
+from ...resources import Resources, memory_limit
 from .bold import Bold
 from .disk_array import DiskArray
 from .spaces import Grid, Region
@@ -81,10 +81,10 @@ def read_series(
     kept: Array,
     options: DataOptions,
     spill: Path,
-    memory: float | None = None,
-    threads: int = 1,
+    resources: Resources,
 ) -> Series:
-    """Read a run once. If it needs over half of `memory` bytes, it goes to the file `spill`."""
+    """Read a run once. If it needs over half of the memory, it goes to the file `spill`."""
+    threads, memory = resources.threads, resources.memory_gb and resources.memory_gb * 2**30
     volumes = ((row, volume) for row, volume in enumerate(bold.read(threads > 1)) if kept[row])
     first = next(volumes)
     target = _likely_brain(first[1], bold) if mask is None else mask

@@ -2,21 +2,23 @@
 
 import os
 import shutil
-from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ...arrays import Array
-from ..documents import read_document, write_document
+from ...options.first_level import DataOptions
 from ..files import FilePath, sidecar_of, stem_of
 from ..images.bold import read_map
 from ..images.spaces import Region
-from .runs import RunDesign, read_run_design
+from .designs import MODEL, RunDesign
+from .estimates import Estimates
+from .records import Record, plain, read_record, write_document, write_record
+from .summaries import SUMMARY, FirstLevel, Maps
 
-SUMMARY = "summary.json"
-ESTIMATES, MODEL = "estimates.npz", "model.npz"  # beside a run's summary in the work folder
+S = TypeVar("S", bound=Maps)
 
 
 def map_stem(stat: str, label: str | None = None) -> str:
@@ -30,14 +32,14 @@ def map_stem(stat: str, label: str | None = None) -> str:
 class Writer:
     """Writes files into a folder, each with a sidecar that records `provenance`."""
 
-    def __init__(self, folder: Path, provenance: Mapping[str, Any]) -> None:
-        self.folder, self.provenance = folder, provenance
+    def __init__(self, folder: Path, provenance: object) -> None:
+        self.folder, self._provenance = folder, plain(provenance)
         self.files: list[Path] = []
         folder.mkdir(parents=True, exist_ok=True)
 
     def add(self, path: Path, **about: Any) -> Path:
         """Record a file that was written, and give it its sidecar."""
-        sidecar = write_document(sidecar_of(path), "sidecar", {**about, **self.provenance})
+        sidecar = write_document(sidecar_of(path), "sidecar", about, self._provenance)
         self.files += [path, sidecar]
         return path
 
@@ -56,43 +58,49 @@ class Writer:
             shutil.copyfile(source, path)
         return self.add(path, **about)
 
-    def summary(self, kind: str, content: Mapping[str, Any]) -> Path:
-        path = write_document(self.folder / SUMMARY, kind, {**content, **self.provenance})
-        self.files.append(path)
-        return path
+    def summary(self, record: Record) -> Path:
+        self.files.append(write_record(self.folder / SUMMARY, record))
+        return self.files[-1]
 
 
-class Results:
+class Folder(Generic[S]):
     """The maps beside a summary, whose name may start with BIDS entities."""
 
-    def __init__(self, path: FilePath, kind: str = "results") -> None:
-        self.path = Path(path)
-        self.content = read_document(path, kind)
+    def __init__(self, path: FilePath, kind: type[S]) -> None:
+        self.path, self.summary = Path(path), read_record(path, kind)
         self.prefix = self.path.name.removesuffix(SUMMARY)
-        self._region: Region | None = None
-
-    @property
-    def contrasts(self) -> list[dict[str, Any]]:
-        return self.content["contrasts"]
 
     def file(self, stem: str) -> Path:
-        return self.path.with_name(self.prefix + stem + self.content["extension"])
+        return self.path.with_name(self.prefix + stem + self.summary.extension)
 
-    @property
-    def design(self) -> RunDesign:
-        """The design that a run was fitted with; it lies in the work folder alone."""
-        return read_run_design(self.path.with_name(MODEL))
-
-    @property
+    @cached_property
     def region(self) -> Region:
-        if self._region is None:
-            mask, space = read_map(self.file("mask"))
-            self._region = Region(space, np.flatnonzero(mask))
-        return self._region
+        mask, space = read_map(self.file("mask"))
+        return Region(space, np.flatnonzero(mask))
+
+    def read(self, stem: str) -> Array:
+        """A map's values in the mask."""
+        return read_map(self.file(stem))[0][self.region.locations]
 
     def values(self, stat: str, label: str | None = None) -> Array:
-        """A map's values in the mask."""
-        return read_map(self.file(map_stem(stat, label)))[0][self.region.locations]
+        return self.read(map_stem(stat, label))
+
+
+class Results(Folder[FirstLevel]):
+    """The results of one run or of several. A run's design and estimates lie in the work folder."""
+
+    def __init__(self, path: FilePath) -> None:
+        super().__init__(path, FirstLevel)
+        self.options, self.contrasts = self.summary.settings.options, self.summary.contrasts
+        self.estimates = Estimates(self.path.parent)
+
+    @property
+    def in_percent(self) -> bool:
+        return self.options[DataOptions].scaling == "percent"
+
+    @cached_property
+    def design(self) -> RunDesign:
+        return read_record(self.path.with_name(MODEL), RunDesign)
 
 
 def maps_named(files: list[Path], stat: str) -> list[Path]:

@@ -1,101 +1,132 @@
-"""Response shapes in files: a user's table, a learned shape, and the shapes held out for a run."""
+"""Learned shapes: shape.json, the shapes held out for a run, and what they are learned from."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
-from ...errors import InputError
+from ...arrays import Array
 from ...model.design import RunShape
 from ...model.hrf import Response, time_grid
-from ..documents import read_document, write_document
+from ...options.base import Chosen
 from ..files import FilePath
-from ..tables.table import read_table
+from ..tables.responses import checked_response, read_response_table
+from .provenance import RunFiles, Settings
+from .records import read_record
 
-_LONGEST = 1000.0  # seconds
+
+@dataclass(frozen=True, kw_only=True)
+class Curve:
+    """The `response` in use in one parcel or in all, with its features.
+
+    Where one was `learned`, its band and the course of the fit follow.
+    """
+
+    used: bool
+    reason: str | None
+    response: Array
+    time_to_peak: float
+    width: float
+    undershoot: float
+    learned: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    evidence_z: float | None = None
+    shift: float | None = None
+    voxels: int | None = None
+    penalty: float | None = None
+    converged: bool | None = None
+    trace: Sequence[float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape(Curve):
+    """shape.json. Its curves are sampled at `times`."""
+
+    KIND: ClassVar[str] = "shape"
+
+    inference: str
+    whole_trial: bool
+    trial_duration: float
+    warnings: Sequence[str]
+    learned_from: Sequence[str]
+    times: Array
+    canonical: Array
+    parcels: Mapping[int, Curve]
+    settings: Settings
+    inputs: Sequence[RunFiles]
+
+    def table(self) -> dict[str, Array]:
+        """The columns of shape.tsv."""
+        names = ("response", "learned", "lower", "upper", "canonical")
+        curves = {name: curve for name in names if (curve := getattr(self, name)) is not None}
+        parcels = {f"parcel_{label}": each.response for label, each in self.parcels.items()}
+        return {"time": self.times, **curves, **parcels}
+
+    def interpolated(self, values: Array, path: FilePath) -> Response:
+        response = checked_response(self.times.astype(float), values.astype(float), path)
+        return replace(response, whole_trial=self.whole_trial)
+
+
+def read_responses(path: FilePath, must_rise: bool = True) -> Response:
+    """The curves of a table with a `time` column, or the shape in a shape.json."""
+    if not str(path).endswith(".json"):
+        return read_response_table(path, must_rise)
+    shape = read_record(path, Shape)
+    return shape.interpolated(shape.response, path)
+
+
+@dataclass(frozen=True)
+class SampledShape:
+    """A `RunShape` as numbers. `responses` has a row for each stretch of the run."""
+
+    times: Array
+    responses: Array
+    starts: tuple[int, ...]
+    whole_trial: bool
+    unit_duration: float | None = None
+
+    @classmethod
+    def of(cls, shape: RunShape) -> "SampledShape":
+        first = shape.responses[0]
+        times = time_grid(first.start, first.stop)
+        responses = np.array([response.curve(times)[:, 0] for response in shape.responses])
+        return cls(times, responses, shape.starts, first.whole_trial, shape.unit_duration)
+
+    def interpolated(self) -> RunShape:
+        curves = (Response.from_samples(self.times, v, self.whole_trial) for v in self.responses)
+        return RunShape(tuple(curves), self.starts, self.unit_duration)
 
 
 @dataclass(frozen=True)
 class RunShapes:
     """The shapes to fit a run with. None stands for the canonical HRF."""
 
-    whole: RunShape | None = None
-    parcels: Mapping[int, RunShape | None] = field(default_factory=dict)
+    KIND: ClassVar[str] = "run-shapes"
+
+    whole: SampledShape | None
+    inference: str
     parcel_file: str | None = None
-    inference: str = "held-out"
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    parcels: Mapping[int, SampledShape | None] = field(default_factory=dict)
+    settings: Settings = field(default_factory=lambda: Settings(Chosen()))
+    method: str | None = None  # where the shapes are not AdaptiveSPM's
 
 
-def read_responses(path: FilePath, must_rise: bool = True) -> Response:
-    """The curves of a table with a `time` column, or the shape in a shape.json.
+@dataclass(frozen=True)
+class FoldPlaces:
+    """The voxels that a run offers to learn a shape from, and their parcels."""
 
-    A table with a `response` column, such as our shape.tsv, gives that column alone.
-    """
-    whole_trial = False
-    if str(path).endswith(".json"):
-        content = read_document(path, "shape")
-        times, values = np.array(content["times"], float), np.array(content["response"], float)
-        whole_trial = content["whole_trial"]
-    else:
-        table = read_table(path, "time")
-        times = table.complete("time")
-        names = [name for name in table.names if name not in ("", table.find("time"))]
-        values = np.array(
-            [table.complete(n) for n in (["response"] if "response" in names else names)]
-        ).T
-    if len(times) < 4 or not values.size or not (np.diff(times) > 0).all():
-        raise InputError(f"{path} needs at least 4 increasing times and one column of responses.")
-    if np.ptp(times) > _LONGEST:
-        raise InputError(f"{path} spans {np.ptp(times):g} s. Give its times in seconds.")
-    if must_rise and not (values.max(axis=0) > 0).all():
-        raise InputError(f"{path}: a response never rises above zero. Check its sign.")
-    return Response.from_samples(times, values, whole_trial)
+    KIND: ClassVar[str] = "fold"
+
+    locations: Array
+    labels: Array
 
 
-def _encode(shape: RunShape | None) -> dict[str, Any] | None:
-    if shape is None:
-        return None
-    first = shape.responses[0]
-    times = time_grid(first.start, first.stop)
-    return {
-        "times": times,
-        "responses": [response.curve(times)[:, 0] for response in shape.responses],
-        "starts": shape.starts,
-        "unit_duration": shape.unit_duration,
-        "whole_trial": first.whole_trial,
-    }
+@dataclass(frozen=True)
+class StoredFold(FoldPlaces):
+    """A run's `Fold` for the conditions in `names`. Its data lie in a file beside it."""
 
-
-def _decode(stored: dict[str, Any] | None) -> RunShape | None:
-    if stored is None:
-        return None
-    times = np.array(stored["times"])
-    responses = (
-        Response.from_samples(times, v, stored["whole_trial"]) for v in stored["responses"]
-    )
-    return RunShape(tuple(responses), tuple(stored["starts"]), stored.get("unit_duration"))
-
-
-def encode_run_shapes(shapes: RunShapes) -> dict[str, Any]:
-    parcels = {label: _encode(shape) for label, shape in shapes.parcels.items()}
-    return vars(shapes) | {"whole": _encode(shapes.whole), "parcels": parcels}
-
-
-def write_run_shapes(path: Path, shapes: RunShapes) -> Path:
-    return write_document(path, "run-shapes", encode_run_shapes(shapes))
-
-
-def read_run_shapes(path: FilePath) -> RunShapes:
-    return decode_run_shapes(read_document(path, "run-shapes"))
-
-
-def decode_run_shapes(content: Mapping[str, Any]) -> RunShapes:
-    return RunShapes(
-        _decode(content["whole"]),
-        {int(label): _decode(shape) for label, shape in content["parcels"].items()},
-        content["parcel_file"],
-        content["inference"],
-        content["settings"],
-    )
+    names: Sequence[str]
+    regressors: Array
+    nuisance: Array

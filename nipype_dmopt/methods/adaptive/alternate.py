@@ -31,12 +31,12 @@ class Moments:
     redundancy: float = 1.0
 
     def given(self, shape: Array) -> tuple[Array, Array]:
-        """With β by least squares, the matrix and right side of the equations for the shape."""
+        """With β by least squares, the normal equations of the stacked regression (eq. 2.2)."""
         gram = (self._by_pairs @ np.outer(shape, shape).ravel()).reshape(len(self.gram), -1)
         inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
         cross = (self.scatter.reshape(-1, len(shape)) @ shape).reshape(self.scatter.shape[:3])
-        outer = inverse @ (shape @ cross) @ inverse
-        matrix = (outer.ravel() @ self._by_pairs).reshape(len(shape), -1)
+        amplitude_products = inverse @ (shape @ cross) @ inverse  # ββᵀ, summed over voxels
+        matrix = (amplitude_products.ravel() @ self._by_pairs).reshape(len(shape), -1)
         return matrix, np.einsum("aib,ba->i", cross, inverse)
 
     @cached_property

@@ -113,8 +113,8 @@ def reformulate(matrix: Array, contrast: Array, rho: float = 0.0) -> Array:
     matrix, contrast = np.asarray(matrix, float), np.asarray(contrast, float)
     if contrast.shape != matrix.shape[1:]:
         raise InputError(
-            f"The contrast has {contrast.size} weights, but the design has {matrix.shape[1]} "
-            "columns."
+            f"The contrast has {contrast.size} weights, "
+            f"but the design has {matrix.shape[1]} columns."
         )
     if not _estimable(matrix, contrast[None])[0]:
         raise InputError("The contrast cannot be estimated from this design.")

@@ -21,6 +21,7 @@ from .graph import Graph
 
 _SHAPES = 6
 _CELLS_AT_ONCE = 8_000_000
+_Symmetric = dict[tuple[int, int], Array]  # the upper triangle of a matrix a flip and voxel
 
 
 @dataclass(frozen=True)
@@ -79,37 +80,48 @@ def _standardise(scores: Array) -> Array:
     return np.array([np.einsum("nj,nj->j", scores[:, a], scores[:, b]) for a, b in pairs])
 
 
-def _statistics(sums: Array, moments: Array, rank: int, average: Any) -> Array:
-    """Hotelling's form for each flip, in that flip's own shapes.
-
-    `sums` (flips × shapes × voxels) are over √subjects. The covariance is averaged with the
-    neighbours', which steadies it when subjects are few and cannot leak signal across a border.
-    """
+def _learn_shapes(sums: Array, rank: int) -> Array:
+    """Each flip's leading shapes (flips × scores × rank), weighted towards its strong voxels."""
     strength = np.einsum("frj,frj->fj", sums, sums)
     scatter = (sums * np.square(strength)[:, None]) @ sums.transpose(0, 2, 1)
-    shapes = np.linalg.eigh(scatter.astype(float))[1][:, :, : -rank - 1 : -1].astype(np.float32)
-    values = list((shapes.transpose(0, 2, 1) @ sums).transpose(1, 0, 2))
-    rows, columns = np.triu_indices(sums.shape[1])
+    return np.linalg.eigh(scatter.astype(float))[1][:, :, : -rank - 1 : -1].astype(np.float32)
+
+
+def _covariance(shapes: Array, means: list[Array], moments: Array, average: Any) -> _Symmetric:
+    """The subjects' covariance in each flip's shapes, averaged over neighbouring voxels.
+
+    That steadies it when subjects are few, and cannot leak signal across a border.
+    """
+    rank, (rows, columns) = shapes.shape[2], np.triu_indices(shapes.shape[1])
     pairs = [(a, b) for a in range(rank) for b in range(a, rank)]
     outer = np.array([shapes[:, :, a, None] * shapes[:, None, :, b] for a, b in pairs])
-    weights = (outer + outer.swapaxes(2, 3))[:, :, rows, columns] / (1 + (rows == columns)).astype(
-        np.float32
-    )
-    entries = (weights.reshape(-1, len(rows)) @ moments).reshape(len(pairs), *strength.shape)
-    entries -= np.array([values[a] * values[b] for a, b in pairs])
-    entries = np.array([average @ row for row in entries.reshape(-1, sums.shape[2])]).reshape(
-        entries.shape
-    )
-    matrix, total = dict(zip(pairs, entries, strict=True)), np.zeros_like(strength)
-    for a in range(rank):  # Gaussian elimination, for every voxel at once
+    counted = (1 + (rows == columns)).astype(np.float32)
+    weights = (outer + outer.swapaxes(2, 3))[:, :, rows, columns] / counted
+    entries = weights.reshape(-1, len(rows)) @ moments
+    entries -= np.concatenate([means[a] * means[b] for a, b in pairs])
+    averaged = np.array([average @ row for row in entries]).reshape(len(pairs), *means[0].shape)
+    return dict(zip(pairs, averaged, strict=True))
+
+
+def _hotelling(means: list[Array], matrix: _Symmetric) -> Array:
+    """mᵀS⁻¹m by Gaussian elimination, for every flip and voxel at once."""
+    total = np.zeros_like(means[0])
+    for a in range(len(means)):
         pivot = np.maximum(matrix[a, a], 1e-7)
-        total += np.square(values[a]) / pivot
-        for b in range(a + 1, rank):
+        total += np.square(means[a]) / pivot
+        for b in range(a + 1, len(means)):
             factor = matrix[a, b] / pivot
-            values[b] -= factor * values[a]
-            for c in range(b, rank):
+            means[b] -= factor * means[a]
+            for c in range(b, len(means)):
                 matrix[b, c] -= factor * matrix[a, c]
     return total
+
+
+def _statistics(sums: Array, moments: Array, rank: int, average: Any) -> Array:
+    """For each flip, in its own shapes. `sums` (flips × scores × voxels) are over √subjects."""
+    shapes = _learn_shapes(sums, rank)
+    means = list((shapes.transpose(0, 2, 1) @ sums).transpose(1, 0, 2))
+    return _hotelling(means, _covariance(shapes, means, moments, average))
 
 
 def sign_flip_test(

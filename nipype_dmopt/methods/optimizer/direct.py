@@ -39,10 +39,7 @@ def lower_bound(ridge: Ridge) -> tuple[Array, float]:
 
 
 def solve_direct(
-    problem: Problem,
-    constraints: Constraints,
-    polish: bool = True,
-    span: SpanProblem | None = None,
+    problem: Problem, constraints: Constraints, polish: bool = True, span: SpanProblem | None = None
 ) -> Solution:
     """Minimise G. Pass `span` to reuse the reduction for several numbers of columns."""
     check_size(problem, constraints)
@@ -129,9 +126,8 @@ def _assemble(estimators: Array, free: Array, constraints: Constraints) -> tuple
         free = free @ (change + size * null_space(target.T) @ null_space(source.T).T).T
     if fixed.size:
         free = free + fixed @ ((wanted - free.T @ estimators) @ np.linalg.pinv(on_fixed, 1e-9)).T
-    return np.column_stack([fixed, free]) @ np.linalg.inv(
-        np.column_stack([mixing, rest])
-    ), contrasts
+    unmix = np.linalg.inv(np.column_stack([mixing, rest]))  # so that ZA = B (eq. 19)
+    return np.column_stack([fixed, free]) @ unmix, contrasts
 
 
 def _legal_contrasts(on_fixed: Array, natural: Array, rest: Array, rules: Constraints) -> Array:

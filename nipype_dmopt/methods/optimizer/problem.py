@@ -41,16 +41,16 @@ def objective(problem: Problem, design: Array, contrasts: Array) -> tuple[float,
     inverse = np.linalg.inv(design.T @ design)
     coefficients = inverse @ (design.T @ problem.signals)
     residuals = problem.signals - design @ coefficients
+    # The variance term: the estimators' own variance, times what misfit adds to the noise.
     misfit_weights = problem.variance_weights / (problem.volumes - design.shape[1])
     inflation = problem.noise_weight + np.einsum("tm,tm->m", residuals, residuals) @ misfit_weights
     solved = inverse @ contrasts
     estimators = design @ solved
     variance = float(np.sum(estimators**2))
+    # The bias term.
     bias = coefficients.T @ contrasts - problem.targets
     weighted = problem.bias_weights[:, None] * bias
-    by_contrast = 2 * (inflation * solved + coefficients @ weighted)
-    by_design = (
-        2 * residuals @ (weighted @ solved.T - variance * (coefficients * misfit_weights).T)
-        - estimators @ by_contrast.T
-    )
+    by_contrast = 2 * (inflation * solved + coefficients @ weighted)  # eq. 41
+    through_residuals = weighted @ solved.T - variance * (coefficients * misfit_weights).T
+    by_design = 2 * residuals @ through_residuals - estimators @ by_contrast.T  # eq. 40
     return float(inflation * variance + np.sum(weighted * bias)), by_design, by_contrast

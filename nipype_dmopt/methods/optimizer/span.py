@@ -33,9 +33,8 @@ class SpanProblem:
         self.fixed_basis, self.triangle = np.linalg.qr(fixed)
         outside = project_out(problem.signals, self.fixed_basis)
         if np.linalg.norm(outside) > 1e-9 * np.linalg.norm(problem.signals):
-            basis = np.linalg.qr(np.hstack([self.fixed_basis, _range(outside)]))[0][
-                :, fixed.shape[1] :
-            ]
+            both = np.linalg.qr(np.hstack([self.fixed_basis, _range(outside)]))[0]
+            basis = both[:, fixed.shape[1] :]
         else:
             basis = np.empty((len(fixed), 0))
         outside = basis.T @ outside

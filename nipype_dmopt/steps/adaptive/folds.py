@@ -1,6 +1,7 @@
 """Reduce each run to what AdaptiveSPM learns from, and read that back one run at a time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,18 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...io.documents import read_arrays, read_description, write_arrays
 from ...io.files import FilePath
 from ...io.images.bold import open_bold, read_map, read_mask
 from ...io.images.series import Series
+from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
+from ...io.stored.shapes import FoldPlaces, StoredFold
 from ...methods.adaptive.folds import Fold, reduce_run, shape_basis
 from ...options.adaptive import LearningOptions
+from ...options.base import Chosen
+from ...options.first_level import DataOptions, NoiseOptions
+from ...resources import Resources
+from ..runs.voxels import keep_series, series_of
 
 _VOXELS = 20_000  # a shape has some twenty numbers, and neighbouring voxels repeat each other
 _VOXELS_A_PARCEL = 300
@@ -61,7 +67,7 @@ def _sample(locations: Array, labels: Array) -> Array:
     return np.sort(np.concatenate([own[np.argsort(lots[own])[:share]] for own in members]))
 
 
-def summarize_run(
+def _write_fold(
     run: Run, series: Series, options: LearningOptions, noise_model: str, folder: Path
 ) -> list[Path]:
     """Write the run's summary; the first file is the one to pass on."""
@@ -71,19 +77,36 @@ def summarize_run(
     basis = shape_basis([run.experiment], options)
     fold = reduce_run(run.experiment, names, basis, series.data[:, sample], noise_model)
     np.save(folder / _VOXEL_FILE, np.ascontiguousarray(fold.data.T))
-    arrays = {"regressors": fold.regressors, "nuisance": fold.nuisance, "labels": labels[sample]}
-    about = {"names": names}
-    index = write_arrays(
-        folder / "fold.npz", "fold", about, locations=series.region.locations[sample], **arrays
-    )
-    return [index, folder / _VOXEL_FILE]
+    places = series.region.locations[sample]
+    stored = StoredFold(places, labels[sample], names, fold.regressors, fold.nuisance)
+    return [write_record(folder / "fold.npz", stored), folder / _VOXEL_FILE]
+
+
+@dataclass(frozen=True)
+class ReadRun:
+    """What a shape is learned from, the masked data, and the arrays that those two refer to."""
+
+    fold_file: Path
+    series_file: Path
+    data_files: list[Path]
+
+
+def read_for_learning(run: Run, options: Chosen, resources: Resources, folder: Path) -> ReadRun:
+    """Read a run once, and keep what learning and the later fit need."""
+    folder.mkdir(exist_ok=True)
+    learning, noise_model = options[LearningOptions], options[NoiseOptions].noise_model
+    with series_of(run, options[DataOptions], resources, folder) as series:
+        fold, voxels = _write_fold(run, series, learning, noise_model, folder)
+        index, data = keep_series(series, options[DataOptions], folder)
+    return ReadRun(fold, index, [voxels, data])
 
 
 def shared_voxels(files: Sequence[FilePath]) -> tuple[Array, Array]:
     """The locations that every run's summary has, and their labels."""
-    locations, labels = read_arrays(files[0], "locations", "labels")
+    first = read_record(files[0], FoldPlaces)
+    locations, labels = first.locations, first.labels
     for path in files[1:]:
-        shared = np.isin(locations, read_arrays(path, "locations")[0])
+        shared = np.isin(locations, read_record(path, FoldPlaces).locations)
         locations, labels = locations[shared], labels[shared]
     if not len(locations):
         raise InputError("The runs share no voxel to learn a shape from. Check their alignment.")
@@ -103,12 +126,13 @@ class StoredRuns(Sequence[Fold]):
 
     def __getitem__(self, index: Any) -> Any:
         path = Path(self.files[index])
-        own, nuisance, locations = read_arrays(path, "regressors", "nuisance", "locations")
+        stored = read_record(path, StoredFold)
+        own, nuisance, locations = stored.regressors, stored.nuisance, stored.locations
         if own.shape[2] != self.size:
             raise InputError(
                 "--shape-form profile needs one TR in all runs. Use --shape-form convolved."
             )
         regressors = np.zeros((len(own), len(self.names), self.size))
-        regressors[:, [self.names.index(n) for n in read_description(path, "fold")["names"]]] = own
+        regressors[:, [self.names.index(n) for n in stored.names]] = own
         voxels = np.load(path.with_name(_VOXEL_FILE), mmap_mode="r")
         return Fold(regressors, voxels[np.searchsorted(locations, self.locations)].T, nuisance)

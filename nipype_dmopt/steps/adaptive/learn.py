@@ -3,18 +3,18 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...io.documents import read_document, write_document
 from ...io.files import FilePath
+from ...io.stored.provenance import Settings
+from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
-from ...io.stored.shapes import RunShapes, read_responses, write_run_shapes
+from ...io.stored.shapes import Curve, RunShapes, SampledShape, Shape, read_responses
 from ...io.tables.table import write_table
 from ...methods.adaptive.folds import segment_starts, shape_basis
 from ...methods.adaptive.learn import ENOUGH_EVIDENCE, Learned, learn
@@ -23,6 +23,7 @@ from ...model.events import typical_duration
 from ...model.hrf import Response, canonical, time_grid, unit_scale
 from ...model.splines import SplineBasis, describe_curve
 from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.base import Chosen
 from .folds import StoredRuns, shared_voxels
 
 _FEWEST_EVENTS = 4
@@ -34,7 +35,7 @@ _FALLBACK = "so the analysis falls back to the canonical HRF"
 class Outcome:
     """What shape.json says of one parcel or of all, and the shape for each run."""
 
-    about: dict[str, Any]
+    about: Curve
     shapes: Sequence[RunShape | None]
 
 
@@ -50,8 +51,16 @@ def _unit_duration(runs: Sequence[Run]) -> float:
     return typical_duration(c for run in runs for c in run.experiment.conditions)
 
 
-def _described(times: Array, curve: Array) -> dict[str, Any]:
-    return {"response": curve, **describe_curve(times, curve)}
+def _curve(times: Array, response: Array, reason: str | None = None) -> Curve:
+    peak, width, undershoot = describe_curve(times, response)
+    return Curve(
+        used=reason is None,
+        reason=reason,
+        response=response,
+        time_to_peak=peak,
+        width=width,
+        undershoot=undershoot,
+    )
 
 
 def _why_not(found: Learned, options: AdaptiveOptions) -> str | None:
@@ -75,9 +84,7 @@ def _learned(
     usual = canonical().trial(basis.times, basis.duration)[:, 0]
     if counts.total() < _FEWEST_EVENTS:
         too_few = f"There are too few events to learn a shape from ({counts.total()}), {_FALLBACK}."
-        return Outcome(
-            {"used": False, "reason": too_few, **_described(basis.times, usual)}, [None] * len(runs)
-        )
+        return Outcome(_curve(basis.times, usual, too_few), [None] * len(runs))
     found = learn(stored, basis, options, repeated=bool(np.median(list(counts.values())) > 2))
     duration = _unit_duration(runs)
 
@@ -88,20 +95,18 @@ def _learned(
     scale = unit_scale(response(shape), duration)[0]
     draws = basis.curves(found.draws) * scale * np.sign(shape @ found.shape.coefficients)
     curve, reason = basis.curves(shape) * scale, _why_not(found, options)
-    about = {
-        "used": reason is None,
-        "reason": reason,
-        "evidence_z": found.evidence,
-        "shift": shift,
-        "voxels": found.voxels,
-        "penalty": found.shape.penalty,
-        "converged": found.shape.converged,
-        "trace": found.shape.trace,
-        **_described(basis.times, usual if reason else curve),
-        "learned": curve,
-        "lower": np.percentile(draws, 2.5, axis=1),
-        "upper": np.percentile(draws, 97.5, axis=1),
-    }
+    about = replace(
+        _curve(basis.times, usual if reason else curve, reason),
+        evidence_z=found.evidence,
+        shift=shift,
+        voxels=found.voxels,
+        penalty=found.shape.penalty,
+        converged=found.shape.converged,
+        trace=found.shape.trace,
+        learned=curve,
+        lower=np.percentile(draws, 2.5, axis=1),
+        upper=np.percentile(draws, 97.5, axis=1),
+    )
     if reason:
         return Outcome(about, [None] * len(runs))
     if options.inference == "same-data":
@@ -123,8 +128,8 @@ def supplied_shape(
         raise InputError(f"{path} has {whole.count} responses, where --shape needs one.")
     if not path.endswith(".json"):
         return whole, {}
-    content = read_document(path, "shape")
-    sources = {os.path.realpath(name) for name in content["learned_from"]}
+    stored = read_record(path, Shape)
+    sources = {os.path.realpath(name) for name in stored.learned_from}
     if options.inference != "same-data" and any(
         os.path.realpath(run.bold[0]) in sources for run in runs
     ):
@@ -132,29 +137,24 @@ def supplied_shape(
             f"{path} was learned from these very runs, so p-values would be too small. Leave out "
             "--shape, or accept that with --inference same-data."
         )
-    if whole.whole_trial and abs(content["trial_duration"] - _unit_duration(runs)) > 0.5:
+    if whole.whole_trial and abs(stored.trial_duration - _unit_duration(runs)) > 0.5:
         raise InputError(
-            f"{path} is the response to trials of {content['trial_duration']:g} s, unlike these."
+            f"{path} is the response to trials of {stored.trial_duration:g} s, unlike these."
         )
-    times = np.array(content["times"])
-    parcels = content["parcels"].items()
-    return whole, {
-        int(k): Response.from_samples(times, v["response"], whole.whole_trial) for k, v in parcels
-    }
+    return whole, {k: stored.interpolated(v.response, path) for k, v in stored.parcels.items()}
 
 
 def _supplied(runs: Sequence[Run], response: Response, times: Array) -> Outcome:
     curve = response.curve(times)[:, 0] * unit_scale(response, _unit_duration(runs))[0]
     return Outcome(
-        {"used": True, "reason": None, **_described(times, curve)},
-        [RunShape((response,), (0,), _unit_duration(runs))] * len(runs),
+        _curve(times, curve), [RunShape((response,), (0,), _unit_duration(runs))] * len(runs)
     )
 
 
 def _warnings(whole: Outcome, parcels: dict[int, Outcome]) -> list[str]:
-    notes, shift = [], whole.about.get("shift", 0.0)
-    if whole.about["reason"]:
-        notes.append(("Outside the parcels: " if parcels else "") + whole.about["reason"])
+    notes, shift = [], whole.about.shift or 0.0
+    if whole.about.reason:
+        notes.append(("Outside the parcels: " if parcels else "") + whole.about.reason)
     elif abs(shift) > _SUSPICIOUS_SHIFT:
         notes.append(
             f"The learned response comes about {abs(shift):.1f} s "
@@ -162,7 +162,7 @@ def _warnings(whole: Outcome, parcels: dict[int, Outcome]) -> list[str]:
             "than the canonical one, which suggests that the onsets are shifted. Check for "
             "discarded volumes, and the slice-timing reference."
         )
-    if unused := [label for label, outcome in parcels.items() if not outcome.about["used"]]:
+    if unused := [label for label, outcome in parcels.items() if not outcome.about.used]:
         notes.append(
             f"{len(unused)} of {len(parcels)} parcels keep the canonical HRF; shape.json says why."
         )
@@ -195,44 +195,32 @@ def adapt(
     inference = (
         "supplied" if options.shape and options.inference == "held-out" else options.inference
     )
-    settings, duration = learning.values() | options.values(), _unit_duration(runs)
-    usual, notes = canonical().trial(times, duration * whole_trial)[:, 0], _warnings(whole, parcels)
-    content = {
-        "inference": inference,
-        "whole_trial": whole_trial,
-        "trial_duration": duration,
-        "warnings": notes,
-        "learned_from": [] if options.shape else [run.bold[0] for run in runs],
-        **whole.about,
-        "times": times.round(6),
-        "canonical": usual,
-        "parcels": {label: outcome.about for label, outcome in parcels.items()},
-        "settings": settings,
-        "inputs": [run.inputs for run in runs],
-    }
-    columns = {"time": times.round(6)}
-    columns |= {
-        k: content[k]
-        for k in ("response", "learned", "lower", "upper", "canonical")
-        if k in content
-    }
-    columns |= {f"parcel_{label}": outcome.about["response"] for label, outcome in parcels.items()}
-    for_runs = [
-        RunShapes(
-            whole.shapes[i],
-            {k: v.shapes[i] for k, v in parcels.items()},
-            learning.parcels,
-            inference,
-            settings,
-        )
-        for i in range(len(runs))
-    ]
+    settings, duration = Settings(Chosen(learning, options)), _unit_duration(runs)
+    shape = Shape(
+        **vars(whole.about),
+        inference=inference,
+        whole_trial=whole_trial,
+        trial_duration=duration,
+        warnings=_warnings(whole, parcels),
+        learned_from=[] if options.shape else [run.bold[0] for run in runs],
+        times=times.round(6),
+        canonical=canonical().trial(times, duration * whole_trial)[:, 0],
+        parcels={label: outcome.about for label, outcome in parcels.items()},
+        settings=settings,
+        inputs=[run.inputs for run in runs],
+    )
+
+    def write_for_run(index: int) -> Path:
+        def sampled(outcome: Outcome) -> SampledShape | None:
+            return SampledShape.of(own) if (own := outcome.shapes[index]) else None
+
+        parts = {label: sampled(outcome) for label, outcome in parcels.items()}
+        shapes = RunShapes(sampled(whole), inference, learning.parcels, parts, settings)
+        return write_record(folder / f"run-{index + 1}_shapes.json", shapes)
+
     return ShapeFiles(
-        write_document(folder / "shape.json", "shape", content),
-        write_table(folder / "shape.tsv", columns),
-        [
-            write_run_shapes(folder / f"run-{i}_shapes.json", each)
-            for i, each in enumerate(for_runs, 1)
-        ],
-        notes,
+        write_record(folder / "shape.json", shape),
+        write_table(folder / "shape.tsv", shape.table()),
+        [write_for_run(index) for index in range(len(runs))],
+        list(shape.warnings),
     )

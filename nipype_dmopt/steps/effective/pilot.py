@@ -14,6 +14,7 @@ from ...io.tables.events import read_events
 from ...model.design import Experiment, build_design
 from ...options.effective import PlanOptions
 from ...options.first_level import DataOptions, TimingOptions
+from ...resources import Resources
 from ..runs.gather import as_list
 
 
@@ -26,7 +27,7 @@ def at_another_tr(rho: float, ratio: float) -> float:
     return float(np.sign(rho) * min(abs(rho) ** ratio, 0.99))
 
 
-def pilot_noise(options: PlanOptions, tr: float | None) -> dict[str, float]:
+def pilot_noise(options: PlanOptions, tr: float | None) -> tuple[float, float]:
     """The median voxel's noise SD, in percent, and its AR(1) coefficient at the planned `tr`."""
     bold = open_bold(str(options.pilot))
     states_its_tr = bold.tr_has_unit and bold.header_tr or sidecar_of(bold.paths[0]).exists()
@@ -39,11 +40,9 @@ def pilot_noise(options: PlanOptions, tr: float | None) -> dict[str, float]:
     design = build_design(Experiment.plain(conditions, own_tr, bold.volumes), "derivative")
     mask = read_mask(as_list(options.pilot_mask), bold)
     with TemporaryDirectory() as folder:
-        series = read_series(bold, mask, design.kept, DataOptions(), Path(folder, "spill"))
+        series = read_series(
+            bold, mask, design.kept, DataOptions(), Path(folder, "spill"), Resources()
+        )
         fit = fit_glm(series.data, design, "ar1", np.arange(1))
-    return {
-        "noise": float(np.sqrt(np.median(fit.variance))),
-        "autocorrelation": at_another_tr(
-            float(np.median(fit.model.pick(fit.lag1))), (tr or own_tr) / own_tr
-        ),
-    }
+    rho = at_another_tr(float(np.median(fit.model.pick(fit.lag1))), (tr or own_tr) / own_tr)
+    return float(np.sqrt(np.median(fit.variance))), rho

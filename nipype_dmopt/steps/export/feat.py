@@ -1,18 +1,20 @@
 """Write a run as a first-level `.feat` folder that a higher-level FEAT accepts."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...glm.blend import Blend
 from ...glm.estimates import RunEstimate, statistics, statistics_in_pieces
-from ...io.documents import read_arrays, write_document
 from ...io.fsl.feat import link_data, write_fsf, write_registration
 from ...io.fsl.vest import write_design_con, write_design_fts, write_design_mat
-from ...io.stored.results import ESTIMATES, Results
+from ...io.stored.estimates import ALL_COLUMNS
+from ...io.stored.records import write_document
+from ...io.stored.results import Results
 from ...io.stored.runs import Run
 from ...methods.effective.regressor import feat_efficiency
 from ...methods.effective.thresholds import critical_t
@@ -64,7 +66,7 @@ def _write_design(
     settings = {
         "tr": run.experiment.tr,
         "npts": len(matrix),
-        "paradigm_hp": run.settings["high_pass"],
+        "paradigm_hp": run.settings.runs[0].high_pass,
         "critical_z": defaults.critical_z,
         "noise": defaults.noise,
         "noisear": defaults.autocorrelation,
@@ -78,15 +80,10 @@ def _write_design(
 
 def export_feat(run: Run, results: Results, folder: Path) -> Path:
     """Write `folder`. Contrasts have the same numbers in every run."""
-    region, design, dof = require_volumes(results), results.design.design, results.content["dof"]
-    stored = results.path.with_name(ESTIMATES)
-    model = Blend(*read_arrays(stored, "first", "second", "share"))
-    try:
-        coefficients, covariance, variance = read_arrays(
-            stored, "coefficients", "covariance", "variance"
-        )
-    except KeyError:
-        raise InputError("A .feat folder needs a fit with keep_coefficients=True.") from None
+    region, design = require_volumes(results), results.design.design
+    if not results.estimates.has(ALL_COLUMNS):
+        raise InputError("A .feat folder needs a fit with keep_coefficients=True.")
+    fit = results.estimates.read(ALL_COLUMNS)
     scale = fsl_scale(results)
     shutil.rmtree(folder, ignore_errors=True)
     stats = folder / "stats"
@@ -96,34 +93,36 @@ def export_feat(run: Run, results: Results, folder: Path) -> Path:
     weights = np.vstack([np.zeros(len(design.names)) if each is None else each for each in found])
 
     def estimate(rows: Array) -> RunEstimate:
-        return RunEstimate(
-            coefficients.T @ rows.T, rows @ covariance @ rows.T, model, variance, dof
-        )
+        return replace(fit, effect=fit.effect @ rows.T, unscaled=rows @ fit.unscaled @ rows.T)
 
-    missing = {"effect": 0.0, "variance": _NO_INFORMATION, "t": 0.0, "z": 0.0, "F": 0.0}
+    missing: dict[str, Any] = {
+        "effect": 0.0,
+        "variance": _NO_INFORMATION,
+        "t": 0.0,
+        "z": 0.0,
+        "F": 0.0,
+    }
     for number, row in enumerate(weights, 1):
         maps = statistics(estimate(row[None]).at()) if row.any() else missing
         write_fsl_t(stats, number, region, maps, scale)
     for number, members in enumerate(f_tests, 1):
         rows = weights[members]
-        complete = rows.any(axis=1).all()
-        maps = (
-            statistics_in_pieces(estimate(rows).at, len(model), len(rows), "F")[0]
-            if complete
-            else missing
-        )
+        maps = missing
+        if rows.any(axis=1).all():
+            maps = statistics_in_pieces(estimate(rows).at, len(fit.model), len(rows), "F")[0]
         write_fsl_f(stats, number, region, maps)
     columns = _write_design(folder, run, design, [c.name for c in contrasts], weights, f_tests)
     for number, column in enumerate(columns, 1):
-        region.save(stats / f"pe{number}", scale * coefficients[column])
-    region.save(stats / "sigmasquareds", scale**2 * variance)
-    (stats / "dof").write_text(f"{dof}\n")
+        region.save(stats / f"pe{number}", scale * fit.effect[:, column])
+    region.save(stats / "sigmasquareds", scale**2 * fit.variance)
+    (stats / "dof").write_text(f"{fit.dof:.0f}\n")
     mean = results.values("mean")
     region.save(folder / "mask", 1.0)
     region.save(folder / "example_func", mean)
     region.save(folder / "mean_func", mean if scale == 1 else FSL_BASELINE)
     write_registration(folder / "reg", region, mean)
     link_data(folder, run.bold)
-    about = {key: results.content.get(key) for key in ("settings", "inputs", "optimistic")}
-    write_document(folder / "dmopt.json", "sidecar", about)
+    write_document(
+        folder / "dmopt.json", "sidecar", {"optimistic": None}, results.summary.provenance()
+    )
     return folder

@@ -1,70 +1,70 @@
 """Combine runs by fixed effects, holding one run's estimates at a time."""
 
-from collections.abc import Sequence
-from functools import partial, reduce
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, common
 from ...errors import InputError
-from ...glm.blend import Blend
-from ...glm.estimates import Estimate, RunEstimate, fixed_effects, weighted_sum
-from ...io.documents import read_arrays
+from ...glm.estimates import Estimate, fixed_effects, weighted_sum
 from ...io.files import FilePath
 from ...io.images.spaces import Region
-from ...io.stored.results import ESTIMATES, Results, Writer, map_stem
+from ...io.stored.provenance import Provenance, Settings
+from ...io.stored.results import Results, Writer, map_stem
+from ...io.stored.summaries import ContrastResult, FirstLevel
+from ...io.tables.table import write_records
 from ...model.contrasts import Contrast
 from ...options.effective import ThresholdOptions
-from .maps import STATS, about_map, pool_errors, write_contrast, write_required_effects
-
-
-def _stored(run: Results, *names: str) -> list[Array]:
-    return read_arrays(run.path.with_name(ESTIMATES), *names)
-
-
-def _estimate(run: Results, label: str, locations: Array) -> Estimate:
-    own, effect, unscaled, variance = _stored(
-        run, "locations", f"effect_{label}", f"unscaled_{label}", "variance"
-    )
-    model = Blend(*_stored(run, "first", "second", "share"))
-    found = RunEstimate(effect, unscaled, model, variance, run.content["dof"])
-    return found.at(np.searchsorted(own, locations))
+from .maps import STATS, about_map, write_contrast
+from .required import pool_errors, required_effects
 
 
 def _piece(
-    runs: Sequence[Results],
-    weights: Sequence[float] | None,
-    label: str,
-    region: Region,
-    part: slice,
+    runs: Sequence[Results], weights: Sequence[float] | None, label: str, every: Array, part: slice
 ) -> Estimate:
-    estimates = (_estimate(run, label, region.locations[part]) for run in runs)
-    return (
-        weighted_sum(zip(weights, estimates, strict=True)) if weights else fixed_effects(estimates)
+    """The combined estimate at a `part` of `every` location."""
+    each = (
+        run.estimates.read(label).at(np.searchsorted(run.estimates.locations(), every[part]))
+        for run in runs
     )
+    return weighted_sum(zip(weights, each, strict=True)) if weights else fixed_effects(each)
 
 
-def _provenance(runs: Sequence[Results]) -> dict[str, Any]:
-    """The runs' settings; where they differ, a list with one value a run."""
-    every = [run.content["settings"] for run in runs]
-    settings = {}
-    for key in dict.fromkeys(key for each in every for key in each):
-        values = [each.get(key) for each in every]
-        settings[key] = values[0] if all(value == values[0] for value in values) else values
-    flags: dict[str, Any] = {
-        key: runs[0].content[key] for key in ("optimistic", "warning") if key in runs[0].content
+def _provenance(runs: Sequence[FirstLevel]) -> Provenance:
+    settings = Settings.of_all([run.settings for run in runs])
+    inputs = tuple(files for run in runs for files in run.runs)
+    return replace(runs[0].provenance(), settings=settings, inputs=inputs)
+
+
+def _combine(
+    writer: Writer, runs: Mapping[int, Results], contrast: Contrast, region: Region, threads: int
+) -> ContrastResult | None:
+    """Write one contrast's maps, from the runs that have it and give it a weight."""
+    given, first = contrast.run_weights, next(iter(runs.values()))
+    having = {
+        index: entry
+        for index, run in runs.items()
+        for entry in run.contrasts
+        if entry.name == contrast.name and (given is None or given[index])
     }
-    return {"settings": settings, "inputs": [run.content["inputs"] for run in runs], **flags}
-
-
-def _shared_region(runs: Sequence[Results]) -> Region:
-    each = (_stored(run, "locations")[0] for run in runs)
-    locations = reduce(partial(np.intersect1d, assume_unique=True), each)
-    if not len(locations):
-        raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
-    return Region(runs[0].region.space, locations)
+    if not having:
+        return None
+    weights = [given[index] for index in having] if given else None
+    if len(runs) == 1 and not weights:
+        (entry,) = having.values()
+        for stat in STATS[contrast.kind]:
+            about = about_map(entry, stat, first.options)
+            writer.reuse(first.file(map_stem(stat, contrast.label)), **about)
+    else:
+        own = [runs[index] for index in having]
+        piece = partial(_piece, own, weights, contrast.label, region.locations)
+        entry, _ = write_contrast(writer, region, contrast, piece, first.options, threads)
+    plans = [each.planned for each in having.values() if each.planned]
+    planned = pool_errors(plans, weights) if plans else None
+    return replace(entry, planned=planned, runs=[index + 1 for index in having])
 
 
 def combine_runs(
@@ -75,42 +75,25 @@ def combine_runs(
     threads: int = 1,
 ) -> Writer:
     """Write the combined maps of the fitted runs, or of those whose indices are in `only`."""
-    chosen = {i: Results(path) for i, path in enumerate(summaries) if only is None or i in only}
-    runs = list(chosen.values())
-    writer, region = Writer(folder, _provenance(runs)), _shared_region(runs)
-    thresholds = ThresholdOptions.of(runs[0].content["settings"])
-    entries = []
-    for stored in runs[0].content["all_contrasts"]:
-        contrast, given = Contrast(**stored), stored["run_weights"]
-        having = {
-            index: entry
-            for index, run in chosen.items()
-            for entry in run.contrasts
-            if entry["name"] == contrast.name and (given is None or given[index])
-        }
-        if not having:
-            continue
-        weights = given and [given[index] for index in having]
-        if len(runs) == 1 and not weights:
-            (entry,) = having.values()
-            for stat in STATS[contrast.kind]:
-                about = about_map(entry, stat, runs[0].content["settings"]["scaling"])
-                writer.reuse(runs[0].file(map_stem(stat, contrast.label)), **about)
-        else:
-            piece = partial(_piece, [chosen[i] for i in having], weights, contrast.label, region)
-            entry, _ = write_contrast(writer, region, contrast, piece, thresholds, threads)
-        if contrast.kind == "t":
-            entry["planned"] = pool_errors([each["planned"] for each in having.values()], weights)
-        entries.append(entry | {"runs": [index + 1 for index in having]})
+    runs = {i: Results(path) for i, path in enumerate(summaries) if only is None or i in only}
+    first, provenance = next(iter(runs.values())), _provenance([r.summary for r in runs.values()])
+    region = Region(first.region.space, common(run.estimates.locations() for run in runs.values()))
+    if not len(region.locations):
+        raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
+    writer, contrasts = Writer(folder, provenance), first.summary.all_contrasts or ()
+    entries = [found for c in contrasts if (found := _combine(writer, runs, c, region, threads))]
     writer.map("mask", region, 1.0, description="the voxels analysed in every run")
-    table, notes = write_required_effects(writer, entries, thresholds)
-    earlier = [note for run in runs for note in run.content["warnings"]]
-    summary = {
-        "contrasts": entries,
-        "required_effects": table,
-        "voxels": len(region.locations),
-        "extension": region.space.extension,
-        "warnings": list(dict.fromkeys([*warnings, *earlier, *notes])),
-    }
-    writer.summary("results", summary)
+    rows, notes = required_effects(entries, first.options[ThresholdOptions].noise, first.in_percent)
+    if rows:
+        writer.add(write_records(folder / "required_effects.tsv", [vars(row) for row in rows]))
+    earlier = [note for run in runs.values() for note in run.summary.warnings]
+    summary = FirstLevel(
+        **vars(provenance),
+        contrasts=entries,
+        required_effects=rows,
+        voxels=len(region.locations),
+        extension=region.space.extension,
+        warnings=list(dict.fromkeys([*warnings, *earlier, *notes])),
+    )
+    writer.summary(summary)
     return writer

@@ -7,42 +7,30 @@ design is first made for a usual noise, and the fit makes it again for the run's
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Table2D, spread_evenly
+from ...arrays import Table2D, spread_evenly
 from ...glm.residualize import median_whitener
-from ...glm.whiten import Whitener
-from ...io.documents import write_document
 from ...io.files import stamp
 from ...io.fsl.vest import write_design_con, write_design_mat
-from ...io.stored.results import MODEL
-from ...io.stored.runs import Run, RunDesign, write_run_design
-from ...io.stored.shapes import RunShapes, read_responses
+from ...io.stored.designs import MODEL, DesignContrasts, RunDesign, RunDesignSource
+from ...io.stored.provenance import Settings
+from ...io.stored.records import write_document, write_record
+from ...io.stored.runs import Run
+from ...io.stored.shapes import RunShapes, SampledShape, read_responses
 from ...io.tables.table import write_table
 from ...methods.optimizer.runs.infusion import optimize_infusion
-from ...methods.optimizer.runs.misfit import misfit_matters
-from ...methods.optimizer.runs.task import DELAYS, TaskOptimizer
+from ...methods.optimizer.runs.outcome import Outcome
+from ...methods.optimizer.runs.task import Sample, TaskOptimizer
 from ...model.contrasts import resolve
 from ...model.design import Design, RunShape, build_design
 from ...model.families import around, named_family
 from ...model.hrf import canonical
+from ...options.base import Chosen
 from ...options.first_level import BasisOptions, FamilyOptions
 
-_USUAL_AUTOCORRELATION = 0.3
 _SAMPLED_VOXELS = 2000
-_METHODS = {
-    (False, False): "canonical",
-    (True, False): "optimized",
-    (False, True): "adaptive",
-    (True, True): "hybrid",
-}
-OPTIMISTIC = (
-    "The response shape was learned from the data that it is tested on, so these statistics are "
-    "optimistic and their p-values are too small."
-)
-Variant = tuple[Design, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -63,60 +51,31 @@ def _family(shape: RunShape | None, options: FamilyOptions) -> RunShape:
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Some of a run's voxels, and their median noise."""
+class _Variant:
+    """The design for one shape."""
 
-    data: Array
-    noise_model: str
-    whiten: Whitener
-
-
-def _optimized(
-    optimizer: TaskOptimizer, run: Run, whiten: Whitener, sample: Sample | None
-) -> Variant:
-    found, ordinary = optimizer.solve(whiten, run.contrasts), optimizer.design
-    is_idle = not found.corrected and len(found.design.names) > len(ordinary.names)
-    if (
-        is_idle
-        and sample
-        and not misfit_matters(sample.data, ordinary, found.design, sample.noise_model)
-    ):
-        found = replace(found, design=ordinary)
-    designs = {"optimized": found.design, "ordinary": ordinary}
-    curves = optimizer.profiles(list(designs.values()), whiten, found.snr)
-    profiles = dict(zip(designs, curves, strict=True))
-    unit = profiles["ordinary"][1][len(DELAYS) // 2]
-    return found.design, {
-        "design_autocorrelation": whiten.lag1,
-        **{key: value for key, value in vars(found).items() if key != "design"},
-        "robustness": {
-            "delay": DELAYS,
-            "gain": {name: gain for name, (gain, _) in profiles.items()},
-            "variance": {name: variance / unit for name, (_, variance) in profiles.items()},
-        },
-    }
+    design: Design
+    added_columns: list[str]
+    outcome: Outcome | None
 
 
 def _variant(
-    run: Run, shape: RunShape | None, options: FamilyOptions | None, sample: Sample | None
-) -> Variant:
-    basis, experiment = BasisOptions.of(run.settings), run.experiment
+    run: Run, stored: SampledShape | None, options: FamilyOptions | None, sample: Sample | None
+) -> _Variant:
+    basis, experiment = run.settings.options[BasisOptions], run.experiment
+    shape = stored.interpolated() if stored else None
     ordinary = build_design(experiment, basis.hrf, basis.fir_length, shape)
-    design, about = ordinary, dict[str, Any]()
+    design, outcome = ordinary, None
     if options and basis.infusion and basis.infusion_delays:
-        design, about = optimize_infusion(
+        design, outcome = optimize_infusion(
             experiment, ordinary, *basis.infusion, basis.infusion_delays, options.snr or 1.0
         )
     elif options and experiment.conditions:
         centre = shape or RunShape((canonical(),))
         optimizer = TaskOptimizer(experiment, ordinary, _family(shape, options), centre, options)
-        given = options.design_autocorrelation
-        rho = _USUAL_AUTOCORRELATION if given is None else given
         if optimizer.usable:
-            planned = Whitener.of(rho, rho, experiment.kept)
-            whiten = sample.whiten if sample and given is None else planned
-            design, about = _optimized(optimizer, run, whiten, sample)
-    return design, about | {"added_columns": [n for n in design.names if n not in ordinary.names]}
+            design, outcome = optimizer.solve(run.contrasts, sample)
+    return _Variant(design, [name for name in design.names if name not in ordinary.names], outcome)
 
 
 def _same_columns(designs: Sequence[Design]) -> list[Design]:
@@ -130,6 +89,27 @@ def _same_columns(designs: Sequence[Design]) -> list[Design]:
     ]
 
 
+def _settings(
+    run: Run, shapes: RunShapes | None, options: FamilyOptions | None, outcome: Outcome | None
+) -> Settings:
+    settings = run.settings.adding(
+        Chosen(), method="canonical" if run.experiment.conditions else "given"
+    )
+    if options and outcome:
+        rho = outcome.design_autocorrelation
+        settings = settings.adding(
+            Chosen(options), method="optimized", snr=outcome.snr, design_autocorrelation=rho
+        )
+    if shapes:
+        settings = settings.adding(
+            shapes.settings.options,
+            method=shapes.method or ("hybrid" if outcome else "adaptive"),
+            inference=shapes.inference,
+            learned_shape_used=bool(shapes.whole or any(shapes.parcels.values())),
+        )
+    return settings
+
+
 def make_design(
     run: Run,
     shapes: RunShapes | None = None,
@@ -138,31 +118,19 @@ def make_design(
 ) -> RunDesign:
     """The design under any learned `shapes`; with `options`, optimised for a `sample`'s noise."""
     parts = shapes.parcels if shapes else {}
-    variants = [
-        _variant(run, shape, options, sample)
-        for shape in (shapes.whole if shapes else None, *parts.values())
-    ]
-    design, *others = _same_columns([design for design, _ in variants])
-    details = variants[0][1] | {
-        "added_columns": max((about["added_columns"] for _, about in variants), key=len)
-    }
-    optimised = "snr" in details
-    settings: dict[str, Any] = {"method": _METHODS[optimised, shapes is not None]}
-    if not run.experiment.conditions and not optimised:
-        settings["method"] = "given"
-    if options and optimised:
-        found = {k: details[k] for k in ("snr", "design_autocorrelation") if k in details}
-        settings |= options.values() | found
-    if shapes:
-        settings |= {**shapes.settings, "inference": shapes.inference}
-        settings["learned_shape_used"] = bool(shapes.whole or any(parts.values()))
-        details |= {
-            "parcel_file": shapes.parcel_file,
-            "parcel_stamp": shapes.parcel_file and stamp(shapes.parcel_file),
-        }
-    notes = (OPTIMISTIC,) if shapes and shapes.inference == "same-data" else ()
-    parcels = dict(zip(parts, others, strict=True))
-    return RunDesign(design, details | {"settings": settings}, parcels, notes, shapes, options)
+    every = (shapes.whole if shapes else None, *parts.values())
+    variants = [_variant(run, shape, options, sample) for shape in every]
+    design, *others = _same_columns([variant.design for variant in variants])
+    return RunDesign(
+        design=design,
+        added_columns=max((variant.added_columns for variant in variants), key=len),
+        settings=_settings(run, shapes, options, variants[0].outcome),
+        parcels=dict(zip(parts, others, strict=True)),
+        parcel_stamp=stamp(shapes.parcel_file) if shapes and shapes.parcel_file else None,
+        shapes=shapes,
+        family=options,
+        outcome=variants[0].outcome,
+    )
 
 
 def suited_to(data: Table2D, run: Run, made: RunDesign, noise_model: str) -> RunDesign:
@@ -176,21 +144,21 @@ def suited_to(data: Table2D, run: Run, made: RunDesign, noise_model: str) -> Run
 
 def write_design(run: Run, made: RunDesign, folder: Path) -> DesignFiles:
     """Write the design for our fit, and as other software reads it."""
-    design, details = made.design.with_spikes(), made.details
+    design = made.design.with_spikes()
     found = resolve([c for c in run.contrasts if c.kind == "t"], design)
-    weights = np.vstack(list(found.values())) if found else np.empty((0, len(design.names)))
-    about = {
-        "columns": design.names,
-        "contrast_names": list(found),
-        "contrasts": weights,
-        **details,
-        "settings": run.settings | details["settings"],
-        "inputs": run.inputs,
-    }
+    weights = np.vstack([np.empty((0, len(design.names))), *found.values()])
+    about: tuple[object, ...] = (
+        DesignContrasts(columns=design.names, contrast_names=list(found), contrasts=weights),
+        made.outcome or {},
+        RunDesignSource(
+            made.added_columns, made.parcel_file, made.parcel_stamp, made.settings, run.inputs
+        ),
+    )
+    columns = dict(zip(design.names, design.matrix.T, strict=True))
     return DesignFiles(
-        write_run_design(folder / MODEL, made),
-        write_table(folder / "design.tsv", dict(zip(design.names, design.matrix.T, strict=True))),
-        write_document(folder / "design.json", "design", about),
-        write_design_mat(folder / "design.mat", design.matrix),
-        write_design_con(folder / "design.con", list(found), weights) if found else None,
+        model_file=write_record(folder / MODEL, made),
+        design_file=write_table(folder / "design.tsv", columns),
+        sidecar=write_document(folder / "design.json", DesignContrasts.KIND, *about),
+        design_mat=write_design_mat(folder / "design.mat", design.matrix),
+        design_con=write_design_con(folder / "design.con", list(found), weights) if found else None,
     )

@@ -1,66 +1,54 @@
 """Fit one run and write its maps."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...glm.estimates import estimate
+from ...glm.estimates import RunEstimate, estimate
 from ...glm.fit import Fit, fit_glm, merge_fits
 from ...glm.noise import slowest_decay
-from ...io.documents import write_arrays
 from ...io.images.bold import read_map
 from ...io.images.series import Series
-from ...io.stored.results import ESTIMATES, Writer, map_stem
-from ...io.stored.runs import Run, RunDesign
+from ...io.stored.designs import RunDesign
+from ...io.stored.estimates import ALL_COLUMNS, Estimates
+from ...io.stored.provenance import Provenance
+from ...io.stored.results import Writer, map_stem
+from ...io.stored.runs import Run
+from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...model.contrasts import resolve
+from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
 from ...options.first_level import DataOptions, NoiseOptions
 from .design import suited_to, write_design
-from .maps import planned_errors, write_contrast
+from .maps import write_contrast
+from .required import planned_errors
 
+FIT_OPTIONS = (DataOptions, NoiseOptions, ThresholdOptions)
+OPTIMISTIC = (
+    "The response shape was learned from the data that it is tested on, "
+    "so these statistics are optimistic and their p-values are too small."
+)
 _PEAKS_KEPT = 12
-
-
-@dataclass(frozen=True)
-class FitSettings:
-    data: DataOptions
-    noise: NoiseOptions
-    thresholds: ThresholdOptions
-    keep_coefficients: bool = False
-    threads: int = 1
-
-    @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "FitSettings":
-        return cls(
-            DataOptions.of(values),
-            NoiseOptions.of(values),
-            ThresholdOptions.of(values),
-            values.get("keep_coefficients", False),
-            values.get("num_threads", 1),
-        )
 
 
 def _labels(series: Series, made: RunDesign) -> Array:
     """Each voxel's parcel, or 0 where the run's own design applies."""
-    if not made.parcels:
+    if not made.parcels or not made.parcel_file:
         return np.zeros(len(series.mean), int)
-    labels = np.nan_to_num(read_map(made.details["parcel_file"])[0][series.region.locations])
+    labels = np.nan_to_num(read_map(made.parcel_file)[0][series.region.locations])
     return np.where(np.isin(labels.round(), list(made.parcels)), labels.round(), 0).astype(int)
 
 
-def _fit(series: Series, made: RunDesign, labels: Array, columns: Array, how: FitSettings) -> Fit:
-    noise = how.noise.noise_model
+def _fit(
+    series: Series, made: RunDesign, labels: Array, columns: Array, noise: str, threads: int
+) -> Fit:
     if not labels.any():
-        return fit_glm(series.data, made.design, noise, columns, how.threads)
+        return fit_glm(series.data, made.design, noise, columns, threads)
     groups = {label: np.flatnonzero(labels == label) for label in np.unique(labels)}
     fits = [
-        fit_glm(
-            series.data[:, own], made.parcels.get(label, made.design), noise, columns, how.threads
-        )
+        fit_glm(series.data[:, own], made.parcels.get(label, made.design), noise, columns, threads)
         for label, own in groups.items()
     ]
     return merge_fits(fits, list(groups.values()))
@@ -71,7 +59,7 @@ def _peak_fit(series: Series, made: RunDesign, label: int, voxel: int) -> Array:
     design = made.parcels.get(label, made.design)
     values = series.data[:, voxel : voxel + 1][:, 0].astype(float)
     coefficients = np.linalg.lstsq(design.matrix[design.kept], values[design.kept])[0]
-    task = design.n_interest + len(made.details["added_columns"])
+    task = design.n_interest + len(made.added_columns)
     fitted = design.matrix[:, :task] @ coefficients[:task]
     adjusted = values - design.matrix[:, task:] @ coefficients[task:]
     return np.where(design.kept, [adjusted, fitted], np.nan)
@@ -100,57 +88,72 @@ def _noise_warnings(run: Run, fit: Fit) -> list[str]:
         return []
     return [
         f"{run.bold[0]}: the noise is more strongly correlated than {volumes} volumes can pin "
-        "down, so "
-        "p-values may be too small. A shorter --high-pass may help."
+        "down, so p-values may be too small. A shorter --high-pass may help."
     ]
 
 
-def fit_run(run: Run, made: RunDesign, series: Series, how: FitSettings, folder: Path) -> Writer:
+def _with_plans(
+    entries: list[ContrastResult], weights: dict[str, Array], made: RunDesign, rho: float
+) -> list[ContrastResult]:
+    names = [entry.name for entry in entries if entry.kind == "t"]
+    if not names:
+        return entries
+    rows = np.vstack([weights[name] for name in names])
+    plans = dict(
+        zip(names, planned_errors(made.design, made.added_columns, rows, rho), strict=True)
+    )
+    return [replace(entry, planned=plans.get(entry.name)) for entry in entries]
+
+
+def fit_series(
+    run: Run,
+    made: RunDesign,
+    series: Series,
+    options: Chosen,
+    folder: Path,
+    threads: int = 1,
+    keep_coefficients: bool = False,
+) -> Writer:
     """Write the design used, the maps, summary.json, and the estimates to combine."""
-    made = suited_to(series.data, run, made, how.noise.noise_model)
-    used = write_design(run, made, folder)
-    design, labels = made.design, _labels(series, made)
-    weights = resolve(run.contrasts, design)
-    needed = np.vstack([np.zeros(len(design.names)), *weights.values()]).any(axis=0)
-    fit = _fit(series, made, labels, np.flatnonzero(needed | how.keep_coefficients), how)
-    settings = run.settings | made.details["settings"]
-    for group in (how.data, how.noise, how.thresholds):
-        settings |= group.values()
-    provenance: dict[str, Any] = {"settings": settings, "inputs": run.inputs}
-    if settings.get("inference") == "same-data":
-        provenance |= {"optimistic": True, "warning": made.notes[0]}
-    writer = Writer(folder, provenance)
+    noise_model, region = options[NoiseOptions].noise_model, series.region
+    made = suited_to(series.data, run, made, noise_model)
+    used, labels = write_design(run, made, folder), _labels(series, made)
+    weights = resolve(run.contrasts, made.design)
+    needed = np.vstack([np.zeros(len(made.design.names)), *weights.values()]).any(axis=0)
+    fit = _fit(
+        series, made, labels, np.flatnonzero(needed | keep_coefficients), noise_model, threads
+    )
+
+    provenance = Provenance(
+        settings=made.settings.adding(options.only(*FIT_OPTIONS)), inputs=run.inputs
+    )
+    if made.shapes and made.shapes.inference == "same-data":
+        provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
+    writer, kept = Writer(folder, provenance), Estimates(folder)
     writer.files += [used.design_file, used.sidecar]
-    arrays = {"locations": series.region.locations, "variance": fit.variance, **vars(fit.model)}
-    if how.keep_coefficients:
-        arrays |= {"coefficients": fit.coefficients, "covariance": fit.covariance}
-    entries = []
+    kept.write_noise(region.locations, fit.model, fit.variance, fit.dof)
+    if keep_coefficients:
+        every = RunEstimate(fit.coefficients.T, fit.covariance, fit.model, fit.variance, fit.dof)
+        kept.write(ALL_COLUMNS, every)
+    entries: list[ContrastResult] = []
     for contrast in (contrast for contrast in run.contrasts if contrast.name in weights):
         found = estimate(fit, weights[contrast.name][contrast.independent_rows()])
-        entry, peak = write_contrast(
-            writer, series.region, contrast, found.at, how.thresholds, how.threads
+        entry, peak = write_contrast(writer, region, contrast, found.at, options, threads)
+        entries.append(replace(entry, peak_location=int(region.locations[peak])))
+        is_drawn = len(entries) <= _PEAKS_KEPT
+        kept.write(
+            entry.label, found, _peak_fit(series, made, labels[peak], peak) if is_drawn else None
         )
-        entries.append(entry | {"peak_location": series.region.locations[peak]})
-        arrays |= {
-            f"effect_{contrast.label}": found.effect,
-            f"unscaled_{contrast.label}": found.unscaled,
-        }
-        if len(entries) <= _PEAKS_KEPT:
-            arrays[f"peak_{contrast.label}"] = _peak_fit(series, made, labels[peak], peak)
-    if t_entries := [entry for entry in entries if entry["kind"] == "t"]:
-        rows = np.vstack([weights[entry["name"]] for entry in t_entries])
-        added, rho = made.details["added_columns"], how.thresholds.autocorrelation
-        for entry, planned in zip(t_entries, planned_errors(design, added, rows, rho), strict=True):
-            entry["planned"] = planned
-    _write_noise_maps(writer, series, fit, how.noise.noise_model)
-    write_arrays(folder / ESTIMATES, "estimates", {}, **arrays)
-    summary = {
-        "contrasts": entries,
-        "all_contrasts": run.contrasts,
-        "dof": fit.dof,
-        "voxels": len(fit.model),
-        "extension": series.region.space.extension,
-        "warnings": [*run.notes, *made.notes, *series.notes, *_noise_warnings(run, fit)],
-    }
-    writer.summary("results", summary)
+    _write_noise_maps(writer, series, fit, noise_model)
+    notes = [*run.notes, *filter(None, [provenance.warning]), *series.notes]
+    summary = FirstLevel(
+        **vars(provenance),
+        contrasts=_with_plans(entries, weights, made, options[ThresholdOptions].autocorrelation),
+        all_contrasts=run.contrasts,
+        dof=fit.dof,
+        voxels=len(fit.model),
+        extension=region.space.extension,
+        warnings=notes + _noise_warnings(run, fit),
+    )
+    writer.summary(summary)
     return writer

@@ -1,36 +1,67 @@
-"""Design, fit and combine runs in one process, for an interface that works alone."""
+"""The first level from files to files: design, fit, combine.
 
-from collections.abc import Mapping, Sequence
+The workflow makes a node of each stage. An interface that works alone runs them `in_turn`.
+"""
+
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from ...io.files import FilePath
-from ...io.stored.results import SUMMARY, Writer
+from ...io.stored.designs import RunDesign
+from ...io.stored.records import read_record
+from ...io.stored.results import Writer
 from ...io.stored.runs import Run
-from ...io.stored.shapes import read_run_shapes
+from ...io.stored.shapes import RunShapes
+from ...io.stored.summaries import SUMMARY
+from ...options.base import Chosen
+from ...options.first_level import DataOptions, FamilyOptions
+from ...resources import Resources
 from ..runs.voxels import series_of
 from .combine import combine_runs
-from .design import make_design
-from .fit import FitSettings, fit_run
+from .design import DesignFiles, make_design, write_design
+from .fit import fit_series
 
 
-def analyze(
+def design_run(
+    run: Run, shapes_file: FilePath | None, family: FamilyOptions | None, folder: Path
+) -> DesignFiles:
+    """Write a run's design, under any learned shapes, and optimised over any `family`."""
+    shapes = read_record(shapes_file, RunShapes) if shapes_file else None
+    return write_design(run, make_design(run, shapes, family), folder)
+
+
+def fit_run(
+    run: Run,
+    model_file: FilePath,
+    options: Chosen,
+    resources: Resources,
+    folder: Path,
+    series_file: FilePath | None = None,
+    keep_coefficients: bool = False,
+) -> Writer:
+    """Write a run's maps. `series_file` has its data, where they were read already."""
+    made = read_record(model_file, RunDesign)
+    with series_of(run, options[DataOptions], resources, folder, series_file) as series:
+        return fit_series(run, made, series, options, folder, resources.threads, keep_coefficients)
+
+
+def in_turn(
     runs: Sequence[Run],
     shape_files: Sequence[FilePath],
-    values: Mapping[str, Any],
+    options: Chosen,
+    resources: Resources,
     folder: Path,
     series_files: Sequence[FilePath] = (),
     warnings: Sequence[str] = (),
 ) -> Writer:
     """Write each run's maps under `run-N`, and the combined maps in `folder`."""
-    how, summaries = FitSettings.of(values), []
+    summaries = []
     for index, (run, shapes) in enumerate(zip(runs, shape_files, strict=True)):
         own = folder / f"run-{index + 1}"
         own.mkdir(parents=True, exist_ok=True)
-        made = make_design(run, read_run_shapes(shapes))
-        kept = series_files[index] if series_files else None
-        with series_of(run, values, own, kept) as series:
-            fit_run(run, made, series, how, own)
-        del series
+        model_file = design_run(run, shapes, None, own).model_file
+        fit_run(
+            run, model_file, options, resources, own, series_files[index] if series_files else None
+        )
         summaries.append(own / SUMMARY)
-    return combine_runs(summaries, folder, warnings=warnings, threads=how.threads)
+    return combine_runs(summaries, folder, warnings=warnings, threads=resources.threads)

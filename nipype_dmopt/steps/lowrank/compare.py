@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, spread_evenly
+from ...arrays import Array, common, spread_evenly
 from ...errors import InputError
-from ...io.documents import read_arrays, read_description
 from ...io.files import FilePath
 from ...io.images.bold import open_bold
 from ...io.images.spaces import Grid, Region, save_image
+from ...io.stored import summaries
+from ...io.stored.provenance import Provenance
+from ...io.stored.records import read_record, write_record
 from ...io.stored.results import Writer
-from ...io.stored.shapes import RunShapes, write_run_shapes
+from ...io.stored.shapes import RunShapes, SampledShape
+from ...io.stored.subjects import SubjectHeader, SubjectVoxels
 from ...io.tables.table import write_records, write_table
 from ...methods.adaptive.pool import Pool, pooled_shape
 from ...methods.lowrank.compare import Comparison, compare, differences
@@ -22,6 +24,7 @@ from ...methods.lowrank.graph import Graph
 from ...model.contrasts import label_of
 from ...model.design import RunShape
 from ...model.splines import SplineBasis
+from ...options.base import Chosen
 from ...options.lowrank import LowRankOptions, SplineOptions
 from .subjects import read_statistics, spline_basis
 
@@ -31,14 +34,14 @@ _COLLINEAR = 0.01  # of the mean information, in the weakest mixture of conditio
 
 
 def _shared(files: Sequence[FilePath]) -> Array:
-    locations = reduce(np.intersect1d, (read_arrays(path, "locations")[0] for path in files))
+    locations = common(read_record(path, SubjectVoxels).locations for path in files)
     if not len(locations):
         raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
     return locations
 
 
 def _write_model(
-    writer: Writer, region: Region, found: Comparison, basis: SplineBasis, names: list[str]
+    writer: Writer, region: Region, found: Comparison, basis: SplineBasis, names: Sequence[str]
 ) -> None:
     times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
     curves, shapes = basis.response(times), {"time": basis.times.round(6)}
@@ -57,45 +60,57 @@ def _write_model(
 
 
 def _write_clusters(
-    writer: Writer, region: Region, found: Comparison, basis: SplineBasis, about: dict[str, Any]
-) -> list[dict[str, Any]]:
-    first, second = about["names"][:2]
-    height, latency = differences(found, basis, about["duration"])
-    direction = (
-        f"{first} minus {second}, for a trial of {about['duration']:g} s; 0 where not selected"
-    )
+    writer: Writer,
+    region: Region,
+    found: Comparison,
+    basis: SplineBasis,
+    pair: Sequence[str],
+    duration: float,
+) -> list[summaries.Cluster]:
+    height, latency = differences(found, basis, duration)
+    direction = f"{pair[0]} minus {pair[1]}, for a trial of {duration:g} s; 0 where not selected"
     writer.map("height_difference", region, height, description=direction)
     writer.map("latency_difference", region, latency, description=direction, units="s")
     writer.map("clusters", region, found.clusters, description="clusters, numbered by falling size")
-    lags = basis.response.trial_lags(about["duration"])
-    trials, curves, rows = (
-        basis.response.trial(lags, about["duration"]),
-        {"time": lags.round(6)},
-        [],
-    )
+    lags = basis.response.trial_lags(duration)
+    trials, curves, rows = basis.response.trial(lags, duration), {"time": lags.round(6)}, []
     for number in range(1, min(found.clusters.max(), _CLUSTERS_DESCRIBED) + 1):
         own = np.flatnonzero(found.clusters == number)
-        for index, name in enumerate((first, second)):
+        for index, name in enumerate(pair):
             curves[f"cluster{number}_{name}"] = trials @ found.coefficients(index, own).mean(axis=1)
-        row = {
-            "cluster": number,
-            "voxels": len(own),
-            "location": region.locations[own[len(own) // 2]],
-        }
-        row |= {"height_difference": height[own].mean(), "latency_difference": latency[own].mean()}
-        rows.append(
-            row | ({"corrected_p": found.test.corrected_p[own].min()} if found.test else {})
+        cluster = summaries.Cluster(
+            cluster=number,
+            voxels=len(own),
+            location=region.locations[own[len(own) // 2]],
+            height_difference=height[own].mean(),
+            latency_difference=latency[own].mean(),
+            corrected_p=found.test.corrected_p[own].min() if found.test else None,
         )
+        rows.append(cluster)
     writer.add(write_table(writer.folder / "cluster_responses.tsv", curves))
     return rows
+
+
+def _write_selection(writer: Writer, region: Region, found: Comparison, mean: Array) -> None:
+    maps: dict[str, tuple[Array | float, str]] = {
+        "selected_mask": (found.selection.selected, "where the two responses differ"),
+        "mask": (1.0, "the voxels analysed"),
+        "background": (mean, "the first run's mean"),
+        "penalty_entry": (found.selection.entry, "the highest share of μ that selects the voxel"),
+    }
+    if found.test:
+        maps["corrected_p"] = found.test.corrected_p, "family-wise corrected p"
+        maps["statistic"] = found.test.statistic, "the permutation test's statistic"
+    for stem, (values, description) in maps.items():
+        writer.map(stem, region, values, float(stem == "corrected_p"), description=description)
 
 
 def _warnings(found: Comparison, options: LowRankOptions) -> list[str]:
     notes = []
     if options.selection != "permutation":
         notes.append(
-            f"--selection {options.selection} controls no error rate: it can select voxels in "
-            "pure noise."
+            f"--selection {options.selection} controls no error rate: "
+            "it can select voxels in pure noise."
         )
     model, rank = found.selection.model, found.amplitudes.shape[2]
     leading = model.rotation @ model.lasso(model.start.shapes).hessian @ model.rotation.T
@@ -112,74 +127,47 @@ def compare_subjects(
     files: Sequence[FilePath], options: LowRankOptions, folder: Path, threads: int = 1
 ) -> Writer:
     """Write selected_mask.nii.gz, the other maps and tables, and summary.json."""
-    every = [read_description(path, "statistics") for path in files]
-    about: dict[str, Any] = every[0] | {
-        "duration": float(np.median([each["duration"] for each in every]))
-    }
-    space, basis = open_bold(about["bold"]).space, spline_basis(SplineOptions.of(about["settings"]))
+    every = [read_record(path, SubjectHeader) for path in files]
+    first = read_record(files[0], SubjectVoxels)
+    space, basis = open_bold(first.bold).space, spline_basis(first.settings.options[SplineOptions])
     if not isinstance(space, Grid):
         raise InputError("The comparison needs volumes.")
     region = Region(space, _shared(files))
     subjects = (read_statistics(path, region.locations) for path in files)
     found = compare(subjects, basis, Graph.of(space.shape, region.locations), options, threads)
-    inputs = [run for each in every for run in each["inputs"]]
-    writer = Writer(folder, {"settings": about["settings"] | options.values(), "inputs": inputs})
-    selection, (own, mean) = found.selection, read_arrays(files[0], "locations", "mean")
-    writer.map(
-        "selected_mask", region, selection.selected, description="where the two responses differ"
+
+    inputs = tuple(run for each in every for run in each.runs)
+    provenance = Provenance(settings=first.settings.adding(Chosen(options)), inputs=inputs)
+    writer, pair = Writer(folder, provenance), first.names[:2]
+    _write_selection(
+        writer, region, found, first.mean[np.searchsorted(first.locations, region.locations)]
     )
-    writer.map("mask", region, 1.0, description="the voxels analysed")
-    writer.map(
-        "background",
-        region,
-        mean[np.searchsorted(own, region.locations)],
-        description="the first run's mean",
+    _write_model(writer, region, found, basis, first.names)
+    duration = float(np.median([each.duration for each in every]))
+    notes = [*_warnings(found, options), *(note for each in every for note in each.notes)]
+    summary = summaries.Comparison(
+        **vars(provenance),
+        conditions=pair,
+        subjects=len(files),
+        voxels=len(region.locations),
+        selected_voxels=found.selection.selected.sum(),
+        cluster_count=found.clusters.max(),
+        clusters=_write_clusters(writer, region, found, basis, pair, duration),
+        trial_duration=duration,
+        penalties=found.selection.penalties,
+        permutations=found.test.permutations if found.test else None,
+        objective_trace=found.selection.state.trace,
+        extension=space.extension,
+        warnings=list(dict.fromkeys(notes)),
     )
-    writer.map(
-        "penalty_entry",
-        region,
-        selection.entry,
-        description="the highest share of μ that selects the voxel",
-    )
-    if found.test:
-        writer.map(
-            "corrected_p",
-            region,
-            found.test.corrected_p,
-            1.0,
-            description="family-wise corrected p",
-        )
-        writer.map(
-            "statistic",
-            region,
-            found.test.statistic,
-            description="the permutation test's statistic",
-        )
-    _write_model(writer, region, found, basis, about["names"])
-    summary = {
-        "conditions": about["names"][:2],
-        "subjects": len(files),
-        "voxels": len(region.locations),
-        "selected_voxels": selection.selected.sum(),
-        "cluster_count": found.clusters.max(),
-        "clusters": _write_clusters(writer, region, found, basis, about),
-        "trial_duration": about["duration"],
-        "penalties": selection.penalties,
-        "permutations": found.test and found.test.permutations,
-        "objective_trace": selection.state.trace,
-        "extension": space.extension,
-        "warnings": list(
-            dict.fromkeys([*_warnings(found, options), *(n for e in every for n in e["notes"])])
-        ),
-    }
-    writer.summary("comparison", summary)
+    writer.summary(summary)
     return writer
 
 
 def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
     """For each subject, the rank-one shape of all the others; canonical where they show none."""
-    about, locations = read_description(files[0], "statistics"), _shared(files)
-    basis = spline_basis(SplineOptions.of(about["settings"]))
+    about, locations = read_record(files[0], SubjectHeader), _shared(files)
+    basis = spline_basis(about.settings.options[SplineOptions])
     sample = locations[spread_evenly(len(locations), _SHAPE_VOXELS)]
 
     def pool(path: FilePath) -> Pool:
@@ -191,8 +179,8 @@ def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
         shape = pooled_shape(total.plus(pool(path), -1), basis) if len(files) > 1 else None
         whole = None
         if shape is not None:
-            response = basis.response.combine(basis.orient(shape, about["duration"])[0])
-            whole = RunShape((response,), unit_duration=about["duration"])
-        shapes = RunShapes(whole, inference="other subjects", settings={"method": "low-rank"})
-        paths.append(write_run_shapes(folder / f"subject-{number}_shapes.json", shapes))
+            response = basis.response.combine(basis.orient(shape, about.duration)[0])
+            whole = SampledShape.of(RunShape((response,), unit_duration=about.duration))
+        shapes = RunShapes(whole, inference="other subjects", method="low-rank")
+        paths.append(write_record(folder / f"subject-{number}_shapes.json", shapes))
     return paths

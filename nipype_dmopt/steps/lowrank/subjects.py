@@ -1,27 +1,31 @@
 """Check the subjects of a comparison, and reduce each to its sufficient statistics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import ExitCode, InputError, listing
-from ...io.documents import read_arrays, read_description, write_arrays
 from ...io.files import FilePath
 from ...io.images.bold import open_bold
 from ...io.images.spaces import Grid
+from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
+from ...io.stored.subjects import Subject
 from ...methods.lowrank.graph import Graph
 from ...methods.lowrank.permutation import check_enough
 from ...methods.lowrank.statistics import Statistics, run_statistics
 from ...model.contrasts import Contrast, blind_spots, check_labels, contrast_weights
 from ...model.design import build_design
 from ...model.splines import SplineBasis
+from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
+from ...resources import Resources
+from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 from ..runs.voxels import series_of
 
@@ -55,21 +59,22 @@ def _estimable(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contrast, ...]
             kept.append(contrast)
     if not kept:
         raise InputError(
-            f"{runs[0].bold[0]}: {first!r} and {second!r} are collinear, so they cannot be "
-            "compared."
+            f"{runs[0].bold[0]}: {first!r} and {second!r} are collinear, "
+            "so they cannot be compared."
         )
     return tuple(kept)
 
 
-def prepare_study(values: Mapping[str, Any]) -> Study:
-    """`subjects` labels each run; without it, one run is one subject."""
-    pair = list(values.get("conditions", ()))
-    runs = prepare_runs({**values, "allow_inestimable": not values.get("contrasts")})
-    labels = list(values.get("subjects") or (f"{i:02}" for i in range(1, len(runs) + 1)))
+def prepare_study(
+    inputs: RunInputs, options: Chosen, pair: Sequence[str], subjects_of_runs: Sequence[str] = ()
+) -> Study:
+    """Without labels for the runs' subjects, one run is one subject."""
+    runs = prepare_runs(inputs, options, strict=bool(inputs.contrasts))
+    labels = list(subjects_of_runs or (f"{i:02}" for i in range(1, len(runs) + 1)))
     if len(labels) != len(runs) or not runs[0].bold or len(set(pair)) != 2:
         raise InputError(
-            f"Give two different conditions, and a subject for each of the {len(runs)} "
-            "BOLD run(s).",
+            "Give two different conditions, "
+            f"and a subject for each of the {len(runs)} BOLD run(s).",
             ExitCode.USAGE,
         )
     if not isinstance(open_bold(runs[0].bold).space, Grid):
@@ -85,75 +90,74 @@ def prepare_study(values: Mapping[str, Any]) -> Study:
                 f"Subject {label} ({own[0].bold[0]}) has no condition {listing(missing)}. "
                 f"Its conditions are {listing(present)}."
             )
-        if not values.get("contrasts"):
+        if not inputs.contrasts:
             contrasts = _estimable(own, pair)
             subjects[label] = [replace(run, contrasts=contrasts) for run in own]
     names = list(
         dict.fromkeys([*pair, *(c.name for run in runs for c in run.experiment.conditions)])
     )
     check_labels(names, "conditions")
-    spline_basis(SplineOptions.of(values))
-    if (options := LowRankOptions.of(values)).selection == "permutation":
-        check_enough(len(subjects), options)
+    spline_basis(options[SplineOptions])
+    if options[LowRankOptions].selection == "permutation":
+        check_enough(len(subjects), options[LowRankOptions])
     return Study(subjects, names)
 
 
-def subject_statistics(
-    runs: Sequence[Run], names: Sequence[str], values: Mapping[str, Any], folder: Path
-) -> Path:
-    """Read each run once, and write the sum of their statistics on the voxels that they share."""
-    data, splines = DataOptions.of(values), SplineOptions.of(values)
-    total, locations, mean, notes = None, np.empty(0, int), np.empty(0), []
-    for run in runs:
-        with series_of(run, values, folder) as series:
-            own, space = series.region.locations, series.region.space
-            graph = (
-                Graph.of(space.shape, own)
-                if values.get("neighbours") and isinstance(space, Grid)
-                else None
-            )
-            found = run_statistics(
-                run.experiment,
-                names,
-                spline_basis(splines),
-                series.data,
-                splines.whitening != "none",
-                graph,
-            )
-            notes += [*run.notes, *series.notes]
-        if total is None:
-            total, locations, mean = found, own, series.mean
-        else:
-            locations, old, new = np.intersect1d(locations, own, True, True)
-            total, mean = total.at(old) + found.at(new), mean[old]
-        del series
-    about = {
-        "names": names,
-        "bold": runs[0].bold,
-        "duration": np.median(
-            np.concatenate(
-                [c.durations for r in runs for c in r.experiment.conditions if c.name in names[:2]]
-            )
-        ),
-        "settings": runs[0].settings | data.values() | splines.values(),
-        "inputs": [run.inputs for run in runs],
-        "notes": notes,
-    }
-    return write_arrays(
-        folder / "statistics.npz",
-        "statistics",
-        about,
-        locations=locations,
-        mean=mean,
-        **vars(total),
+def _run_subject(
+    run: Run,
+    names: Sequence[str],
+    options: Chosen,
+    resources: Resources,
+    folder: Path,
+    neighbours: bool,
+) -> Subject:
+    splines = options[SplineOptions]
+    with series_of(run, options[DataOptions], resources, folder) as series:
+        own, space = series.region.locations, series.region.space
+        graph = Graph.of(space.shape, own) if neighbours and isinstance(space, Grid) else None
+        basis, whiten = spline_basis(splines), splines.whitening != "none"
+        found = run_statistics(run.experiment, names, basis, series.data, whiten, graph)
+    return Subject(
+        settings=run.settings.adding(options.only(DataOptions, SplineOptions)),
+        inputs=(run.inputs,),
+        names=names,
+        bold=run.bold,
+        duration=0.0,
+        notes=[*run.notes, *series.notes],
+        locations=own,
+        mean=series.mean,
+        statistics=found,
     )
+
+
+def _joined(first: Subject, second: Subject) -> Subject:
+    """The sum of two parts of a subject's data, on the voxels that they share."""
+    locations, old, new = np.intersect1d(first.locations, second.locations, True, True)
+    return replace(
+        first,
+        inputs=first.runs + second.runs,
+        notes=[*first.notes, *second.notes],
+        locations=locations,
+        mean=first.mean[old],
+        statistics=first.statistics.at(old) + second.statistics.at(new),
+    )
+
+
+def subject_statistics(
+    runs: Sequence[Run],
+    names: Sequence[str],
+    options: Chosen,
+    resources: Resources,
+    folder: Path,
+    neighbours: bool = False,
+) -> Path:
+    """Read each run once, and write the sum. The paper's rule needs `neighbours`' products too."""
+    parts = (_run_subject(run, names, options, resources, folder, neighbours) for run in runs)
+    pair = [c.durations for run in runs for c in run.experiment.conditions if c.name in names[:2]]
+    whole = replace(reduce(_joined, parts), duration=float(np.median(np.concatenate(pair))))
+    return write_record(folder / "statistics.npz", whole)
 
 
 def read_statistics(path: FilePath, locations: Array) -> Statistics:
-    read_description(path, "statistics")
-    own, gram, cross, squares, dof, neighbours = read_arrays(
-        path, "locations", "gram", "cross", "squares", "dof", "neighbours"
-    )
-    return Statistics(gram, cross, squares, int(dof), neighbours).at(
-        np.searchsorted(own, locations)
-    )
+    subject = read_record(path, Subject)
+    return subject.statistics.at(np.searchsorted(subject.locations, locations))

@@ -5,11 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...arrays import Array
-from ...io.documents import read_document
 from ...io.files import FilePath, sidecar_of
+from ...io.stored.designs import BasisSidecar
+from ...io.stored.records import read_record
 from ...io.stored.shapes import read_responses
 from ...model.events import convolve
 from ...model.hrf import canonical
+from ...options.base import Chosen
+from ...options.first_level import TimingOptions
+from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 
 if TYPE_CHECKING:
@@ -32,11 +36,12 @@ def convolve_basis(
 
     basis, sidecar = read_responses(basis_file, must_rise=False), sidecar_of(basis_file)
     if sidecar.exists():  # turn the basis so that its contrast is its first coefficient
-        contrast = np.array(read_document(sidecar, "sidecar")["contrast"])
+        contrast = read_record(sidecar, BasisSidecar).contrast
         others = np.delete(np.eye(basis.count), np.abs(contrast).argmax(), axis=0)
         basis = basis.combine(np.linalg.inv(np.vstack([contrast, others])))
-    inputs = {"events_files": events_file, "n_volumes": volumes, "allow_inestimable": True}
-    experiment = prepare_runs(inputs | {"tr": tr, "slice_time_ref": slice_time_ref})[0].experiment
+    inputs = RunInputs.of({"events_files": events_file, "n_volumes": volumes})
+    options = Chosen(TimingOptions(tr=tr, slice_time_ref=slice_time_ref))
+    experiment = prepare_runs(inputs, options, strict=False)[0].experiment
     columns: dict[str, Array] = {}
     for condition in experiment.conditions:
         regressors = convolve(condition, basis, experiment.frame_times)

@@ -1,6 +1,6 @@
 """Decide which contrasts an analysis tests."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ...io.spm.session_info import read_contrast
 from ...model.contrasts import Contrast, check_contrasts, check_labels, contrast_weights
 from ...model.design import Design
 from .describe import Described
-from .gather import Source, as_list
+from .gather import Source
 
 
 def _of_ready_designs(
@@ -20,7 +20,8 @@ def _of_ready_designs(
     """FEAT keeps the number of a contrast that a run lacks by giving it no weights."""
     every = []
     for source, run in zip(sources, runs, strict=True):
-        path = source.design and (source.design_contrasts or contrasts_beside(source.design))
+        design, named = source.files.design, source.files.design_contrasts
+        path = design and (named or contrasts_beside(design))
         stored = read_design_contrasts(path, list(run.experiment.regressors)) if path else []
         empty = [c.name for c in stored if drop_empty and not all(c.rows)]
         run.notes.extend(
@@ -33,19 +34,19 @@ def _of_ready_designs(
 
 
 def choose_contrasts(
-    values: Mapping[str, Any],
+    given: Sequence[Any],
     sources: Sequence[Source],
     runs: Sequence[Described],
     designs: Sequence[Design],
+    strict: bool,
 ) -> list[Contrast]:
     """Those given, and those that come with ready designs; else one for each condition."""
-    given, strict = as_list(values.get("contrasts")), not values.get("allow_inestimable")
     conditions = list(dict.fromkeys(c.name for run in runs for c in run.experiment.conditions))
     varying = [n for run in runs for n, c in run.experiment.regressors.items() if np.ptp(c)]
     columns = [name for design in designs for name in design.names]
     names = dict.fromkeys([*conditions, *columns])
     contrasts = [read_contrast(each, names) for each in given]
-    if sources[0].design_contrasts or not given:
+    if sources[0].files.design_contrasts or not given:
         contrasts = _of_ready_designs(sources, runs, strict) + contrasts
     if not contrasts:
         defaults = list(dict.fromkeys([*conditions, *varying]))
@@ -53,9 +54,8 @@ def choose_contrasts(
         contrasts = [Contrast(name, ({name: 1.0},)) for name in defaults]
     if not contrasts:
         raise InputError("The design has no column that varies, so there is nothing to test.")
-    for group in (
-        [contrasts] if strict else [[each] for each in contrasts[len(contrasts) - len(given) :]]
-    ):
+    own = contrasts[len(contrasts) - len(given) :]
+    for group in [contrasts] if strict else [[each] for each in own]:
         check_contrasts(group, names, len(runs))
     for contrast in contrasts:
         has = np.array([contrast_weights(contrast, design) is not None for design in designs])

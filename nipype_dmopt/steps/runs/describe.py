@@ -1,8 +1,6 @@
 """Build one run's experiment from its files, and check it against the scan."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from ...io.images.clock import read_clock
 from ...io.ready_design import read_design_columns
 from ...io.spm.conditions import read_spm_conditions
 from ...io.spm.session_info import read_session
+from ...io.stored.provenance import RunFacts
 from ...io.tables.confounds import Confounds, read_confounds, read_outliers
 from ...io.tables.events import Timing, read_events
 from ...limits import check_limit
@@ -20,6 +19,7 @@ from ...model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, s
 from ...model.events import Condition, convolve
 from ...model.hrf import canonical
 from ...model.infusion import infusion_columns
+from ...options.base import Chosen
 from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import Source
 
@@ -33,13 +33,13 @@ class Described:
     experiment: Experiment
     named: list[str]  # every condition that the files name, also those with no events
     confounds: Confounds
-    resolved: dict[str, Any]
+    facts: RunFacts
     notes: list[str]
 
 
 def _timing(source: Source, ready: dict[str, Array], tr: float, options: TimingOptions) -> Timing:
-    if source.design:
-        return Timing(source.design, columns=ready, of_interest=list(ready), high_pass=0.0)
+    if source.files.design:
+        return Timing(source.files.design, columns=ready, of_interest=list(ready), high_pass=0.0)
     if source.session is not None:
         return read_session(source.session, "The run's description", tr, options)
     if len(source.events) == 1 and source.events[0].lower().endswith(".mat"):
@@ -87,8 +87,8 @@ def _is_seen(condition: Condition, frame_times: Array) -> bool:
 
 
 def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confounds:
-    if source.confounds:
-        found = read_confounds(source.confounds, volumes, options)
+    if source.files.confounds:
+        found = read_confounds(source.files.confounds, volumes, options)
     elif not options.need_a_table:
         found = Confounds(np.zeros(volumes, bool))
     else:
@@ -98,11 +98,11 @@ def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confou
             ExitCode.MISSING_INPUT,
         )
     found.censored[: options.dummy_scans or 0] = True
-    if source.realignment:
-        motion = read_confounds(source.realignment, volumes, ConfoundOptions()).columns
+    if source.files.realignment:
+        motion = read_confounds(source.files.realignment, volumes, ConfoundOptions()).columns
         found.columns |= {f"Realign{i + 1}": column for i, column in enumerate(motion.values())}
-    if source.outliers:
-        found.censored |= read_outliers(source.outliers, volumes)
+    if source.files.outliers:
+        found.censored |= read_outliers(source.files.outliers, volumes)
     return found
 
 
@@ -132,38 +132,63 @@ def _nuisance(
     return centred | {name: column for name, column in drift.items() if name in useful}
 
 
-def describe(source: Source, bold: Bold | None, values: Mapping[str, Any]) -> Described:
-    """Read and check everything about a run but its voxels."""
-    options, basis = TimingOptions.of(values), BasisOptions.of(values)
-    volumes = bold.volumes if bold else source.volumes
-    ready = read_design_columns(source.design) if source.design else {}
-    if ready and not volumes:
-        volumes = len(next(iter(ready.values())))
-    if not volumes or volumes < 1:
-        raise InputError(
-            "Give the run's length: --volumes, or n_volumes or bold_files.", ExitCode.USAGE
-        )
+def _volumes(source: Source, bold: Bold | None, ready: dict[str, Array]) -> int:
+    volumes = bold.volumes if bold else source.volumes or len(next(iter(ready.values()), ()))
+    if volumes < 1:
+        message = "Give the run's length: --volumes, or n_volumes or bold_files."
+        raise InputError(message, ExitCode.USAGE)
     check_limit("volumes", volumes, "The run")
-    where = bold.paths[0] if bold else "The run"
     if volumes == 1:
+        where = bold.paths[0] if bold else "The run"
         raise InputError(f"{where} has one volume. Give a 4D run, or all of its 3D files.")
-    tr, start, notes = read_clock(bold, options, source.metadata)
-    times = start + tr * np.arange(volumes)
-    if basis.infusion:
-        if source.events or source.design or source.session:
-            raise InputError("Give either an infusion or events, not both.", ExitCode.USAGE)
-        columns = infusion_columns(times, *basis.infusion, basis.infusion_delays)
-        timing = Timing("The infusion", columns=columns, of_interest=["infusion"], high_pass=0.0)
-    else:
-        timing = _timing(source, ready, tr, options)
-    _check_times(timing, volumes * tr)
+    return volumes
+
+
+def _infusion(
+    source: Source, times: Array, start: float, rise: float, basis: BasisOptions
+) -> Timing:
+    if source.events or source.files.design or source.session:
+        raise InputError("Give either an infusion or events, not both.", ExitCode.USAGE)
+    columns = infusion_columns(times, start, rise, basis.infusion_delays)
+    return Timing("The infusion", columns=columns, of_interest=["infusion"], high_pass=0.0)
+
+
+def _check_columns(timing: Timing, volumes: int, where: str) -> None:
     for name, column in timing.columns.items():
         if len(column) != volumes or not np.isfinite(column).all():
             raise InputError(
-                f"{timing.source}: {name!r} has {np.isfinite(column).sum()} finite values, but "
-                f"{where} has {volumes} volumes. Check that the two belong together."
+                f"{timing.source}: {name!r} has {np.isfinite(column).sum()} finite values, "
+                f"but {where} has {volumes} volumes. Check that the two belong together."
             )
-    found = _confounds(source, volumes, ConfoundOptions.of(values))
+
+
+def _cutoff(options: TimingOptions, timing: Timing, found: Confounds, tr: float) -> float:
+    """The user's; else none where the confounds bring cosines; else the description's."""
+    if options.high_pass and options.high_pass < 4 * tr:
+        raise InputError(
+            f"--high-pass {options.high_pass:g} would remove most of the signal. "
+            "Give a period in seconds, such as 128, not a frequency.",
+            ExitCode.USAGE,
+        )
+    cutoffs = (options.high_pass, 0.0 if found.has_drift else None, timing.high_pass)
+    return next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
+
+
+def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
+    """Read and check everything about a run but its voxels."""
+    options, basis = chosen[TimingOptions], chosen[BasisOptions]
+    ready = read_design_columns(source.files.design) if source.files.design else {}
+    volumes, where = _volumes(source, bold, ready), bold.paths[0] if bold else "The run"
+    tr, start, notes = read_clock(bold, options, source.metadata)
+    times = start + tr * np.arange(volumes)
+    if basis.infusion:
+        timing = _infusion(source, times, *basis.infusion, basis)
+    else:
+        timing = _timing(source, ready, tr, options)
+    _check_times(timing, volumes * tr)
+    _check_columns(timing, volumes, where)
+
+    found = _confounds(source, volumes, chosen[ConfoundOptions])
     if basis.infusion and found.has_drift:
         found.drop_drift()
         notes.append(f"{where}: left out the cosine confounds, which would remove the infusion.")
@@ -172,37 +197,23 @@ def describe(source: Source, bold: Bold | None, values: Mapping[str, Any]) -> De
     confounds |= {unused_name(name, list(timing.columns)): c for name, c in found.columns.items()}
     for name in [name for name, column in confounds.items() if _is_spike(column)]:
         found.censored |= confounds.pop(name) != 0
-    kept = ~found.censored
-    if options.high_pass and options.high_pass < 4 * tr:
-        raise InputError(
-            f"--high-pass {options.high_pass:g} would remove most of the signal. Give a period in "
-            "seconds, "
-            "such as 128, not a frequency.",
-            ExitCode.USAGE,
-        )
-    cutoffs = (options.high_pass, 0.0 if found.has_drift else None, timing.high_pass)
-    cutoff = next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
+    kept, cutoff = ~found.censored, _cutoff(options, timing, found, tr)
     nuisance = _nuisance(confounds, cosine_drift(volumes, tr, cutoff), ready, kept, where, notes)
     constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])
     named = [condition.name for condition in timing.conditions]
     if np.abs(constant).max() > 1e-6:
         nuisance[unused_name("constant", [*named, *regressors, *nuisance])] = np.ones(volumes)
+
     conditions = tuple(c for c in timing.conditions if _is_seen(c, times[kept]))
     if not conditions and not regressors:
         raise InputError(
-            f"{timing.source} has no events that fall within the scan, so there is nothing to "
-            "model. Leave this run out."
+            f"{timing.source} has no events that fall within the scan, "
+            "so there is nothing to model. Leave this run out."
         )
-    resolved = {
-        "tr": tr,
-        "start_time": start,
-        "high_pass": cutoff,
-        "volumes": volumes,
-        "confounds": [name for name in confounds if name in nuisance],
-        "censored_volumes": np.flatnonzero(~kept).tolist(),
-    }
+    used = [name for name in confounds if name in nuisance]
+    facts = RunFacts(tr, start, cutoff, volumes, used, np.flatnonzero(~kept).tolist())
     experiment = Experiment(tr, times, kept, conditions, regressors, nuisance)
-    return Described(experiment, named, found, resolved, notes + timing.notes)
+    return Described(experiment, named, found, facts, notes + timing.notes)
 
 
 def _is_spike(column: Array) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,9 @@ from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
 from ...io.tables.table import read_table
 from ...model.contrasts import label_of
-from ...options.first_level import TimingOptions
+from ...options.base import Chosen
+from ...options.first_level import ConfoundOptions, TimingOptions
+from .gather import RunInputs
 
 _POOLED = ("run", "dir")  # other entities keep runs apart: they may be the same data again
 
@@ -157,35 +159,30 @@ def _acquisition(run: bids.Entry) -> str:
     return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort"))[:-1]
 
 
-def inputs_of(analysis: Analysis, values: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The workflow's inputs, and what the model's run node did not do."""
+def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]]:
+    """The runs' inputs, and what the model's run node did not do."""
     runs = analysis.runs
     if lacking := [run.bold.path.name for run in runs if not run.events]:
         raise InputError(
             f"No events file matches {listing(lacking)}. Add one, or filter the run out.",
             ExitCode.MISSING_INPUT,
         )
-    inputs: dict[str, Any] = {
-        "bold_files": [str(run.bold.path) for run in runs],
-        "confounds_files": [run.confounds for run in runs],
-        "mask_files": [run.mask for run in runs],
-        "metadata": [run.metadata for run in runs],
-    }
+    inputs = RunInputs(
+        bold_files=[str(run.bold.path) for run in runs],
+        confounds_files=[run.confounds for run in runs],
+        mask_files=[run.mask for run in runs],
+        metadata=[run.metadata for run in runs],
+    )
     if analysis.node is None:
-        notes = [
-            f"{r.bold.path.name} has no confounds file."
-            for r in runs
-            if not r.confounds and values["confound_strategy"] != "none"
-        ]
-        return inputs | {"events_files": [run.events for run in runs]}, notes
+        wanted = options[ConfoundOptions].confound_strategy != "none"
+        without = [run.bold.path.name for run in runs if wanted and not run.confounds]
+        notes = [f"{name} has no confounds file." for name in without]
+        return replace(inputs, events_files=[run.events for run in runs]), notes
     applied = []
     for run in runs:
         bold = open_bold(run.bold.path)
-        tr = read_clock(bold, TimingOptions.of(values), run.metadata)[0]
+        tr = read_clock(bold, options[TimingOptions], run.metadata)[0]
         applied.append(apply_node(analysis.node, str(run.events), run.confounds, tr, bold.volumes))
-    contrasts = {each[0]: each for run in applied for each in run.contrasts}
-    inputs |= {
-        "session_info": [run.session for run in applied],
-        "contrasts": list(contrasts.values()),
-    }
+    contrasts = list({each[0]: each for run in applied for each in run.contrasts}.values())
+    inputs = replace(inputs, session_info=[run.session for run in applied], contrasts=contrasts)
     return inputs, list(dict.fromkeys(note for run in applied for note in run.notes))

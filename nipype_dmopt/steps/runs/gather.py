@@ -1,48 +1,78 @@
 """Sort a user's lists of files and objects into runs."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from ...errors import ExitCode, InputError
+from ...io.files import FilePath
 from ...io.images.bold import open_bold
 from ...io.spm.session_info import bunch_to_session
+from ...io.stored.provenance import RunFiles
 
-PER_RUN = (
-    "events_files",
-    "confounds_files",
-    "design_files",
-    "design_contrasts",
-    "mask_files",
-    "realignment_parameters",
-    "outlier_files",
-    "subject_info",
-    "session_info",
-    "metadata",
-)
 _MAY_BE_SHARED = ("mask_files", "design_contrasts")
+
+
+@dataclass(frozen=True)
+class RunInputs:
+    """Runs as a user lists them. Down to `metadata`, a list is empty or has one entry a run."""
+
+    bold_files: Sequence[Any] = ()  # a file, or a list of 3D files
+    events_files: Sequence[Any] = ()  # a file, or a list of files with one condition each
+    confounds_files: Sequence[FilePath | None] = ()
+    design_files: Sequence[FilePath] = ()
+    design_contrasts: Sequence[FilePath] = ()
+    mask_files: Sequence[FilePath | None] = ()
+    realignment_parameters: Sequence[FilePath] = ()
+    outlier_files: Sequence[FilePath] = ()
+    subject_info: Sequence[Any] = ()
+    session_info: Sequence[Mapping[str, Any]] = ()
+    metadata: Sequence[Mapping[str, Any]] = ()
+    contrasts: Sequence[Any] = ()
+    n_volumes: int | None = None
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        """From traits or flags, among which others may be; one entry needs no list."""
+        lists: dict[str, Any] = {name: as_list(values.get(name)) for name in LISTS}
+        return cls(**lists, n_volumes=values.get("n_volumes"))
+
+    @classmethod
+    def joined(cls, parts: Sequence["RunInputs"]) -> Self:
+        """The runs of all `parts`, which are described alike."""
+        return cls.of({name: [v for part in parts for v in getattr(part, name)] for name in LISTS})
+
+    def traits(self) -> dict[str, Any]:
+        """The lists that are set, for a workflow's inputnode."""
+        return {name: list(entries) for name in LISTS if (entries := getattr(self, name))}
+
+    @property
+    def ways_described(self) -> int:
+        ways = (self.events_files, self.design_files, self.subject_info, self.session_info)
+        return sum(map(bool, ways))
+
+
+LISTS = tuple(each.name for each in fields(RunInputs) if each.name != "n_volumes")
+_PER_RUN = tuple(name for name in LISTS if name not in ("bold_files", "contrasts"))
 
 
 @dataclass(frozen=True)
 class Source:
     """What was given for one run."""
 
-    bold: tuple[str, ...] = ()
-    events: tuple[str, ...] = ()
+    files: RunFiles
     session: Mapping[str, Any] | None = None
-    confounds: str | None = None
-    design: str | None = None
-    design_contrasts: str | None = None
-    mask: str | None = None
-    realignment: str | None = None
-    outliers: str | None = None
     metadata: Mapping[str, Any] | None = None
     volumes: int | None = None
 
-    def files(self) -> dict[str, Any]:
-        """The files, for a sidecar."""
-        return {k: v for k, v in vars(self).items() if v and isinstance(v, str | tuple)}
+    @property
+    def bold(self) -> tuple[str, ...]:
+        return self.files.bold or ()
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        return self.files.events or ()
 
 
 def as_list(value: Any) -> list[Any]:
@@ -53,7 +83,7 @@ def _paths(value: Any) -> tuple[str, ...]:
     return tuple(os.fspath(each) for each in as_list(value))
 
 
-def _bold_runs(given: list[Any], sessions: list[Any]) -> list[tuple[str, ...]]:
+def _bold_runs(given: Sequence[Any], sessions: Sequence[Any]) -> list[tuple[str, ...]]:
     runs = [_paths(each) for each in given or [s["scans"] for s in sessions if "scans" in s]]
     if len(runs) > 1 and len(runs[0]) == 1 and open_bold(runs[0]).volumes == 1:
         return [sum(runs, ())]  # 3D files are the volumes of one run
@@ -67,62 +97,50 @@ def _bold_runs(given: list[Any], sessions: list[Any]) -> list[tuple[str, ...]]:
     return runs
 
 
-def gather(inputs: Mapping[str, Any]) -> list[Source]:
-    """One source a run, from `bold_files`, `n_volumes` and the lists named in `PER_RUN`."""
-    lists = {name: as_list(inputs.get(name)) for name in PER_RUN}
-    bolds = _bold_runs(as_list(inputs.get("bold_files")), lists["session_info"])
-    count = len(bolds) or max(len(lists["subject_info"]), len(lists["session_info"]), 1)
-    if count == 1 and lists["events_files"]:
-        lists["events_files"] = [[p for each in lists["events_files"] for p in _paths(each)]]
+def _one_a_run(inputs: RunInputs, count: int) -> dict[str, list[Any]]:
+    """Every list with `count` entries, which are None where it was not given."""
+    lists = {name: list(getattr(inputs, name)) for name in _PER_RUN}
+    if count == 1 and inputs.events_files:
+        lists["events_files"] = [[p for each in inputs.events_files for p in _paths(each)]]
     for name, values in lists.items():
-        if name in _MAY_BE_SHARED and len(values) == 1:
-            lists[name] = values * count
-        elif values and len(values) != count:
+        if not values or (name in _MAY_BE_SHARED and len(values) == 1):
+            lists[name] = (values or [None]) * count
+        elif len(values) != count:
             raise InputError(
                 f"There are {count} BOLD run(s) but {len(values)} {name.replace('_', ' ')}. "
                 "Give one for each run, in the same order.",
                 ExitCode.USAGE,
             )
-    if (
-        sum(
-            bool(lists[n]) for n in ("events_files", "design_files", "subject_info", "session_info")
-        )
-        > 1
-    ):
+    return lists
+
+
+def gather(inputs: RunInputs) -> list[Source]:
+    """One source a run."""
+    bolds = _bold_runs(inputs.bold_files, inputs.session_info)
+    count = len(bolds) or max(len(inputs.subject_info), len(inputs.session_info), 1)
+    lists = _one_a_run(inputs, count)
+    if inputs.ways_described > 1:
         raise InputError(
             "Describe the experiment in one way: events, a design, subject_info or session_info.",
             ExitCode.USAGE,
         )
-    sources = []
-    for index in range(count):
-        own: dict[str, Any] = {
-            name: values[index] if values else None for name, values in lists.items()
-        }
-        bunch = own["subject_info"]
-        files = (
-            "confounds_files",
-            "design_files",
-            "design_contrasts",
-            "mask_files",
-            "realignment_parameters",
-            "outlier_files",
+
+    def source(index: int) -> Source:
+        def path(name: str) -> str | None:
+            return lists[name][index] and os.fspath(lists[name][index])
+
+        files = RunFiles(
+            bold=bolds[index] if bolds else None,
+            events=_paths(lists["events_files"][index]) or None,
+            confounds=path("confounds_files"),
+            design=path("design_files"),
+            design_contrasts=path("design_contrasts"),
+            mask=path("mask_files"),
+            realignment=path("realignment_parameters"),
+            outliers=path("outlier_files"),
         )
-        confounds, design, weights, mask, motion, outliers = (
-            own[name] and os.fspath(own[name]) for name in files
-        )
-        sources.append(
-            Source(
-                bolds[index] if bolds else (),
-                _paths(own["events_files"]),
-                own["session_info"] if bunch is None else bunch_to_session(bunch, "subject_info"),
-                confounds,
-                design,
-                weights,
-                mask,
-                motion,
-                outliers,
-                own["metadata"],
-                inputs.get("n_volumes"),
-            )
-        )
-    return sources
+        bunch, session = lists["subject_info"][index], lists["session_info"][index]
+        session = session if bunch is None else bunch_to_session(bunch, "subject_info")
+        return Source(files, session, lists["metadata"][index], inputs.n_volumes)
+
+    return [source(index) for index in range(count)]

@@ -1,7 +1,5 @@
 """Optimise a pharmacological run's design over a range of delays (section V)."""
 
-from typing import Any
-
 import numpy as np
 
 from ....glm.residualize import Residualizer
@@ -13,6 +11,7 @@ from ..candidates import Candidates
 from ..constraints import Constraints
 from ..diagnostics import Performance
 from ..search import optimize
+from .outcome import Curves, Outcome, Robustness
 
 _CANDIDATES = 61
 
@@ -24,7 +23,7 @@ def optimize_infusion(
     rise: float,
     delays: tuple[float, float],
     snr: float,
-) -> tuple[Design, dict[str, Any]]:
+) -> tuple[Design, Outcome]:
     """The design with added columns, and how it performs.
 
     The drift stays a column, so candidates need none and t is central. φ is by choice A.
@@ -41,18 +40,13 @@ def optimize_infusion(
     )
     ours = Performance(candidates, found.design, found.contrasts[:, 0])
     usual = Performance(candidates, fixed, np.ones(1))
-    tables = {"optimized": ours.table(), "ordinary": usual.table()}
-    scale = {"optimized": ours.variance / usual.variance, "ordinary": 1.0}
-    return design.with_columns(space.restore(found.design[:, 1:]), "optimized"), {
-        "snr": snr,
-        "z_kept": {"infusion": scale["optimized"] ** -0.5},
-        "objective": found.objective,
-        "lower_bound": found.lower_bound,
-        "robustness": {
-            "delay": steps,
-            "gain": {name: 1 + table["contrast_bias"] for name, table in tables.items()},
-            "variance": {
-                name: scale[name] * (1 + t["variance_bias"]) for name, t in tables.items()
-            },
-        },
-    }
+    price, new, old = ours.variance / usual.variance, ours.table(), usual.table()
+    robustness = Robustness(
+        delay=steps,
+        gain=Curves(1 + new["contrast_bias"], 1 + old["contrast_bias"]),
+        variance=Curves(price * (1 + new["variance_bias"]), 1 + old["variance_bias"]),
+    )
+    outcome = Outcome(
+        snr, {"infusion": price**-0.5}, found.objective, found.lower_bound, robustness
+    )
+    return design.with_columns(space.restore(found.design[:, 1:]), "optimized"), outcome

@@ -13,13 +13,15 @@ from ....arrays import Array, decompose, independent_columns, project_out
 from ....glm.whiten import Whitener
 from ....model.contrasts import Contrast, contrast_weights
 from ....model.design import Design, Experiment, RunShape
-from ....model.families import delayed
 from ....model.hrf import canonical
 from ....options.first_level import FamilyOptions
 from .correction import Tradeoff
 from .departures import Departures
+from .misfit import misfit_matters
+from .outcome import Outcome
+from .robustness import robustness
 
-DELAYS = tuple(np.linspace(-4, 4, 17).tolist())
+_USUAL_AUTOCORRELATION = 0.3
 _FEWEST_SHAPES = 2  # one for latency, and one for what a shift either way has in common
 _JUDGING_SHAPES = 8  # these describe the family when its errors are worked out
 _NOMINAL_Z = 3.0  # errors are weighed for an effect that one run just detects
@@ -30,20 +32,12 @@ _UNSEEN = 1e-9  # what a shape may add to the other columns and still count as c
 
 
 @dataclass(frozen=True)
-class TaskSolution:
-    """An optimised design, and how it compares with the ordinary one.
+class Sample:
+    """Some of a run's voxels, and their median noise."""
 
-    `z_kept` is each condition's share of z, and `error_kept` the share of the family's root mean
-    square amplitude error. The objective is the mean squared error over the ordinary variance.
-    """
-
-    design: Design
-    snr: float
-    z_kept: dict[str, float]
-    corrected: bool
-    error_kept: float
-    objective: float
-    lower_bound: float
+    data: Array
+    noise_model: str
+    whiten: Whitener
 
 
 @dataclass(frozen=True)
@@ -183,11 +177,17 @@ class TaskOptimizer:
         before, after = np.maximum([in_band, in_band - count], _FEWEST_IN_BAND)
         return float(_NOMINAL_Z**2 / 2 * (1 / after - 1 / before))
 
-    def solve(self, whiten: Whitener, contrasts: Sequence[Contrast] = ()) -> TaskSolution:
-        """The best design for this noise.
+    def solve(
+        self, contrasts: Sequence[Contrast] = (), sample: Sample | None = None
+    ) -> tuple[Design, Outcome]:
+        """The best design for the noise that the options name, else the `sample`'s or a usual one.
 
         Without `snr`, errors are weighed for an effect at a fixed z, and `keep_z` is a floor.
         """
+        given = self.options.design_autocorrelation
+        rho = _USUAL_AUTOCORRELATION if given is None else given
+        planned = Whitener.of(rho, rho, self.design.kept)
+        whiten = sample.whiten if sample and given is None else planned
         run, size, options = self._whitened(whiten), len(self.usable), self.options
         rows, named = self._protected(contrasts)
         z_at_snr_1 = 1 / (self.heights * np.sqrt(run.variances(size)))
@@ -206,9 +206,15 @@ class TaskOptimizer:
         squares = np.sum((before + self._corrections(run, mixture)) ** 2, axis=1)
         inflation = 1 + np.sum((run.free @ mixture) ** 2, axis=0) / run.variances(size)
         ordinary_squares = np.sum(before[named] ** 2)
-        return TaskSolution(
-            design=self.design.with_columns(self._added_columns(run, mixture, room), "optimized"),
-            snr=options.snr or float(np.median((z / z_at_snr_1)[named])),
+        design = self._design(self._added_columns(run, mixture, room), bool(mixture.any()), sample)
+        snr = options.snr or float(np.median((z / z_at_snr_1)[named]))
+        pair, amplitudes = (design, self.design), snr / self.heights
+        return design, Outcome(
+            snr=snr,
+            robustness=robustness(
+                pair, self.conditions, self.centre, self.times, whiten, amplitudes
+            ),
+            design_autocorrelation=whiten.lag1,
             z_kept={
                 c.name: float(v**-0.5) for c, v in zip(self.conditions, inflation, strict=True)
             },
@@ -217,6 +223,14 @@ class TaskOptimizer:
             objective=float(np.mean((inflation + z**2 * squares)[named])),
             lower_bound=float(np.mean(self._bounds(run, before, z)[named])),
         )
+
+    def _design(self, columns: Array, corrected: bool, sample: Sample | None) -> Design:
+        """Columns that correct nothing are left out where the data have no need of them."""
+        wider = self.design.with_columns(columns, "optimized")
+        if corrected or not sample or not columns.size:
+            return wider
+        needed = misfit_matters(sample.data, self.design, wider, sample.noise_model)
+        return wider if needed else self.design
 
     def _bounds(self, run: _Whitened, errors: Array, z: Array) -> Array:
         """Each condition's least objective under any correction of its own: a ridge regression."""
@@ -252,26 +266,3 @@ class TaskOptimizer:
         kept = self.design.kept
         columns = columns[:, independent_columns(columns[kept], self.design.matrix[kept])]
         return columns / np.abs(columns[kept]).max(axis=0)
-
-    def profiles(
-        self, designs: Sequence[Design], whiten: Whitener, snr: float
-    ) -> list[tuple[Array, Array]]:
-        """For each design, the conditions' mean gain and estimated variance at each of `DELAYS`.
-
-        The variance includes what the misfit adds at this `snr`.
-        """
-        kept, found = self.design.kept, []
-        late = self.centre.map(lambda each: delayed(each, DELAYS)).convolve(
-            self.conditions, self.times
-        )
-        late = whiten(late[kept].reshape(kept.sum(), -1)).reshape(kept.sum(), -1, len(DELAYS))
-        for design in designs:
-            basis, back = decompose(whiten(design.matrix[kept]))
-            inside, rows = np.tensordot(basis.T, late, 1), back[self.usable]
-            misfit = np.sum(late**2, axis=0) - np.sum(inside**2, axis=0)
-            inflation = 1 + misfit * (snr / self.heights[:, None]) ** 2 / np.subtract(*basis.shape)
-            variances = np.sum(rows**2, axis=1, keepdims=True) * inflation
-            found.append(
-                (np.einsum("kp,pkd->kd", rows, inside).mean(axis=0), variances.mean(axis=0))
-            )
-        return found

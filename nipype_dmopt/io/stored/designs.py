@@ -1,0 +1,82 @@
+"""Designs: design.json for users, and a run's design for our own fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from ...arrays import Array
+from ...methods.optimizer.runs.outcome import Outcome
+from ...model.design import Design
+from ...options.first_level import FamilyOptions
+from .provenance import RunFiles, Settings
+from .shapes import RunShapes
+
+MODEL = "model.npz"  # beside a run's summary in the work folder
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignContrasts:
+    """What every design.json has. `contrasts` has a row of weights for each name."""
+
+    KIND: ClassVar[str] = "design"
+
+    columns: Sequence[str]
+    contrast_names: Sequence[str]
+    contrasts: Array
+    objective: float | None = None
+    lower_bound: float | None = None
+    warnings: Sequence[str] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CandidateDesign(DesignContrasts):
+    """The design.json of an optimisation over any candidates."""
+
+    contrast: Array
+    iterations: int
+    objective_by_columns: Mapping[int, float]
+    settings: Settings
+    inputs: Mapping[str, str | None]
+
+
+@dataclass(frozen=True)
+class BasisSidecar:
+    """What `convolve_basis` needs of the sidecar of a basis.tsv."""
+
+    KIND: ClassVar[str] = "sidecar"
+
+    contrast: Array
+
+
+@dataclass(frozen=True)
+class RunDesignSource:
+    """What a run's design.json says beside its contrasts and the optimizer's `Outcome`."""
+
+    added_columns: Sequence[str]
+    parcel_file: str | None
+    parcel_stamp: list[int] | None
+    settings: Settings
+    inputs: RunFiles
+
+
+@dataclass(frozen=True)
+class RunDesign:
+    """A run's design, and the designs of any parcels, by label, that have their own.
+
+    `shapes` and `family` are what it was made from, and `outcome` is the optimizer's.
+    """
+
+    KIND: ClassVar[str] = "run-design"
+
+    design: Design
+    added_columns: Sequence[str]
+    settings: Settings
+    parcels: Mapping[int, Design] = field(default_factory=dict)
+    parcel_stamp: list[int] | None = None
+    shapes: RunShapes | None = None
+    family: FamilyOptions | None = None
+    outcome: Outcome | None = None
+
+    @property
+    def parcel_file(self) -> str | None:
+        return self.shapes.parcel_file if self.shapes else None

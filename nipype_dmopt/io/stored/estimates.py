@@ -1,0 +1,71 @@
+"""A fitted run's estimates, which lie beside its summary in the work folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from ...arrays import Array
+from ...glm.blend import Blend
+from ...glm.estimates import RunEstimate
+from .records import read_record, write_record
+
+_NOISE = "noise.npz"
+ALL_COLUMNS = "all-columns"  # no contrast's label has a dash
+
+
+@dataclass(frozen=True)
+class _Locations:
+    KIND: ClassVar[str] = "noise"
+
+    locations: Array
+
+
+@dataclass(frozen=True)
+class _Noise(_Locations):
+    model: Blend
+    variance: Array
+    dof: float
+
+
+@dataclass(frozen=True)
+class _Peak:
+    KIND: ClassVar[str] = "estimate"
+
+    peak_series: Array | None
+
+
+@dataclass(frozen=True)
+class _Estimate(_Peak):
+    effect: Array
+    unscaled: Array
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One file for the noise and one for each contrast, so that each can be read alone."""
+
+    folder: Path
+
+    def _path(self, label: str) -> Path:
+        return self.folder / f"estimate-{label}.npz"
+
+    def write_noise(self, locations: Array, model: Blend, variance: Array, dof: float) -> None:
+        write_record(self.folder / _NOISE, _Noise(locations, model, variance, dof))
+
+    def write(self, label: str, found: RunEstimate, peak_series: Array | None = None) -> None:
+        write_record(self._path(label), _Estimate(peak_series, found.effect, found.unscaled))
+
+    def has(self, label: str) -> bool:
+        return self._path(label).exists()
+
+    def locations(self) -> Array:
+        return read_record(self.folder / _NOISE, _Locations).locations
+
+    def read(self, label: str) -> RunEstimate:
+        noise = read_record(self.folder / _NOISE, _Noise)
+        own = read_record(self._path(label), _Estimate)
+        return RunEstimate(own.effect, own.unscaled, noise.model, noise.variance, noise.dof)
+
+    def peak_series(self, label: str) -> Array | None:
+        """The data and the fit at the contrast's peak, both without the nuisance."""
+        return read_record(self._path(label), _Peak).peak_series

@@ -1,0 +1,126 @@
+"""How a result was made, as every sidecar and summary records it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+from ...options.base import Chosen, Options
+from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
+from ...options.effective import PLAN_OPTIONS
+from ...options.optimizer import CandidateOptions, SolverOptions
+
+_GROUPS: tuple[type[Options], ...] = (
+    *FIRST_LEVEL_OPTIONS,
+    *LOW_RANK_OPTIONS,
+    *PLAN_OPTIONS,
+    CandidateOptions,
+    SolverOptions,
+)
+_LISTS = ("confounds", "censored_volumes")
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    """The files that describe one run."""
+
+    bold: tuple[str, ...] | None = None
+    events: tuple[str, ...] | None = None
+    confounds: str | None = None
+    design: str | None = None
+    design_contrasts: str | None = None
+    mask: str | None = None
+    realignment: str | None = None
+    outliers: str | None = None
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What the options came to in one run. The last few are known once it has a design."""
+
+    tr: float | None  # a ready design can be judged without one
+    start_time: float
+    high_pass: float
+    volumes: int
+    confounds: Sequence[str]
+    censored_volumes: Sequence[int]
+    method: str | None = None
+    snr: float | None = None
+    design_autocorrelation: float | None = None
+    inference: str | None = None
+    learned_shape_used: bool | None = None
+
+
+class Settings:
+    """The options, and each run's facts.
+
+    They are stored as one flat table, in which a fact replaces the option of its name. A fact that
+    differs between runs is a list with one value a run.
+    """
+
+    def __init__(self, options: Chosen, runs: Sequence[RunFacts] = ()) -> None:
+        self.options, self.runs = options, tuple(runs)
+
+    @classmethod
+    def of_all(cls, every: Sequence["Settings"]) -> "Settings":
+        options = Chosen()
+        for each in reversed(every):
+            options |= each.options
+        return cls(options, [run for each in every for run in each.runs])
+
+    def adding(self, options: Chosen, **facts: Any) -> "Settings":
+        return Settings(self.options | options, [replace(run, **facts) for run in self.runs])
+
+    def stored(self) -> dict[str, Any]:
+        table = self.options.values()
+        for fact in fields(RunFacts) if self.runs else ():
+            first, *others = values = [getattr(run, fact.name) for run in self.runs]
+            if fact.default is not None or any(value is not None for value in values):
+                table[fact.name] = first if all(value == first for value in others) else values
+        return table
+
+    @classmethod
+    def from_stored(cls, table: Mapping[str, Any]) -> Self:
+        names = [fact.name for fact in fields(RunFacts)] if "volumes" in table else []
+        facts = {name: table[name] for name in names if name in table}
+        per_run = {name: v for name, v in facts.items() if _has_one_a_run(v, name in _LISTS)}
+        count = max(map(len, per_run.values()), default=1 if facts else 0)
+        runs = [
+            RunFacts(**facts | {name: values[index] for name, values in per_run.items()})
+            for index in range(count)
+        ]
+        return cls(_options({k: v for k, v in table.items() if k not in facts}), runs)
+
+
+def _has_one_a_run(value: Any, is_a_list: bool) -> bool:
+    return isinstance(value, list) and (not is_a_list or any(isinstance(v, list) for v in value))
+
+
+def _options(table: Mapping[str, Any]) -> Chosen:
+    """The groups that a table names. An option that some runs lacked takes the others' value."""
+    groups = []
+    for group in _GROUPS:
+        values = {}
+        for name, _, spec in (each for each in group.declared() if each[0] in table):
+            every = table[name] if _has_one_a_run(table[name], bool(spec.count)) else [table[name]]
+            values[name] = next((value for value in every if value is not None), None)
+        if values.keys() - {"seed", "method"}:  # several groups have a seed
+            groups.append(group.of(values))
+    return Chosen(*groups)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """`inputs` are one run's, or those of several. `warning` says why results are `optimistic`."""
+
+    settings: Settings
+    inputs: RunFiles | tuple[RunFiles, ...]
+    optimistic: bool | None = None
+    warning: str | None = None
+
+    @property
+    def runs(self) -> tuple[RunFiles, ...]:
+        return self.inputs if isinstance(self.inputs, tuple) else (self.inputs,)
+
+    def provenance(self) -> "Provenance":
+        """These fields alone, from a record that has more."""
+        return Provenance(**{each.name: getattr(self, each.name) for each in fields(Provenance)})

@@ -1,0 +1,147 @@
+"""The kinds of summary.json: of runs, of a group, of a comparison and of a plan."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from ...model.contrasts import Contrast
+from .provenance import Provenance, Settings
+
+SUMMARY = "summary.json"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maps:
+    """What every summary of maps has."""
+
+    KIND: ClassVar[str]
+
+    voxels: int
+    extension: str
+    warnings: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Planned:
+    """What the design alone says of a t contrast.
+
+    `error` is its standard error in noise SDs, and `ordinary_error` that without added columns.
+    For an effect of 1, `height` is its effective regressor's and `reach` its conditions' own.
+    """
+
+    error: float
+    ordinary_error: float
+    height: float
+    reach: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContrastResult:
+    """A contrast as it was tested. A run's has its `peak_location`, and that of several `runs`."""
+
+    name: str
+    rows: tuple[Mapping[str, float], ...]
+    kind: str
+    run_weights: tuple[float, ...] | None
+    label: str
+    rank: int
+    dof: float
+    peak_z: float
+    critical_t: float | None = None
+    median_required: float | None = None
+    planned: Planned | None = None
+    peak_location: int | None = None
+    runs: Sequence[int] | None = None
+
+
+@dataclass(frozen=True)
+class RequiredEffect:
+    """A row of required_effects.tsv."""
+
+    contrast: str
+    required_effect: float
+    required_in_map_units: float
+    median_of_map: float
+    cost_of_robustness: float
+    height: float
+    critical_t: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstLevel(Maps, Provenance):
+    """One run has `all_contrasts` and `dof`; combined runs have `required_effects`."""
+
+    KIND: ClassVar[str] = "results"
+
+    contrasts: Sequence[ContrastResult]
+    all_contrasts: Sequence[Contrast] | None = None
+    dof: int | None = None
+    required_effects: Sequence[RequiredEffect] | None = None
+
+
+@dataclass(frozen=True)
+class GroupSettings:
+    fdr: float
+    first_level: Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupContrast:
+    """`fdr_threshold` is the |z| that `survivors` pass, or None where nothing does."""
+
+    name: str
+    label: str
+    kind: str
+    subjects: int
+    contrast: str
+    dof: float
+    fdr_threshold: float | None
+    survivors: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group(Maps):
+    KIND: ClassVar[str] = "group"
+
+    contrasts: Sequence[GroupContrast]
+    subjects: int
+    settings: GroupSettings
+    inputs: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Differences are the first condition's minus the second's; `location` is one of its voxels."""
+
+    cluster: int
+    voxels: int
+    location: int
+    height_difference: float
+    latency_difference: float | None
+    corrected_p: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison(Maps, Provenance):
+    KIND: ClassVar[str] = "comparison"
+
+    conditions: Sequence[str]
+    subjects: int
+    selected_voxels: int
+    cluster_count: int
+    clusters: Sequence[Cluster]
+    trial_duration: float
+    penalties: Mapping[str, float | None]
+    permutations: int | None
+    objective_trace: Sequence[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Provenance):
+    """`contrasts` and `sweep` are rows of its tables, whose columns depend on the options."""
+
+    KIND: ClassVar[str] = "plan"
+
+    contrasts: Sequence[Mapping[str, Any]]
+    sweep: Sequence[Mapping[str, Any]]
+    warnings: Sequence[str]

@@ -1,0 +1,39 @@
+"""How a run's optimised design compares with its ordinary one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ....arrays import Array
+
+
+@dataclass(frozen=True)
+class Curves:
+    optimized: Array
+    ordinary: Array
+
+
+@dataclass(frozen=True)
+class Robustness:
+    """Each design's gain and estimated variance, when the response is later by `delay` seconds."""
+
+    delay: Array
+    gain: Curves
+    variance: Curves
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`z_kept` is each condition's share of z when the response is the expected one.
+
+    The last three are for tasks. `error_kept` is the share of the family's root mean square
+    amplitude error, and without a correction the effects are the ordinary design's.
+    """
+
+    snr: float
+    z_kept: Mapping[str, float]
+    objective: float
+    lower_bound: float
+    robustness: Robustness
+    design_autocorrelation: float | None = None
+    corrected: bool | None = None
+    error_kept: float | None = None

@@ -1,0 +1,33 @@
+"""Check a first-level analysis, before any long work starts."""
+
+from ...errors import ExitCode, InputError
+from ...io.stored.runs import Run
+from ...io.stored.shapes import read_responses
+from ...methods.effective.thresholds import significant_t
+from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.base import Chosen, flag_of
+from ...options.checks import LEARNING
+from ...options.effective import ThresholdOptions
+from ...options.first_level import FamilyOptions, MethodOptions
+from ..adaptive.folds import check_learning
+from ..adaptive.learn import supplied_shape
+from ..runs.gather import RunInputs
+from ..runs.prepare import prepare_runs
+
+
+def prepare_first_level(inputs: RunInputs, options: Chosen) -> list[Run]:
+    """`prepare_runs`, and every check of the chosen method that needs no voxels."""
+    runs, family = prepare_runs(inputs, options), options[FamilyOptions]
+    if not runs[0].bold:
+        raise InputError("Give at least one BOLD run.", ExitCode.USAGE)
+    if options[MethodOptions].method in LEARNING:
+        check_learning(runs, options[LearningOptions])
+        if options[AdaptiveOptions].shape:
+            supplied_shape(runs, options[AdaptiveOptions])
+    if inputs.design_files and (idle := family.changed()):
+        message = f"{flag_of(idle[0])} needs events: a ready design is fitted as it is."
+        raise InputError(message, ExitCode.USAGE)
+    if family.hrf_table:
+        read_responses(family.hrf_table)
+    significant_t(options[ThresholdOptions], 100)
+    return runs
