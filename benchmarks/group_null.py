@@ -109,5 +109,11 @@ def group_null(case, methods, shifts=SHIFTS, subjects=30, voxels=1000, mapper=ma
 def show_group_nulls(methods=("canonical", "optimized", "hybrid")):
     with ProcessPoolExecutor() as pool:
         for case in CASES:
-            shares = group_null(case, methods, mapper=pool.map)
+            # One shift a group, since a learned shape is one for all of a subject's voxels.
+            each = [group_null(case, methods, (s,), mapper=pool.map) for s in SHIFTS]
+            shares = np.hstack(each)
             print(f"\n{case}\n{pd.DataFrame(100 * shares, methods, SHIFTS).round(1)}", flush=True)
+
+
+if __name__ == "__main__":
+    show_group_nulls()

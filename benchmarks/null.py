@@ -1,4 +1,4 @@
-"""False positives: on a real resting scan under invented designs, and in simulated groups."""
+"""False positives: on real resting scans, under invented designs."""
 
 import json
 from pathlib import Path
@@ -6,13 +6,13 @@ from tempfile import TemporaryDirectory
 
 import nibabel as nib
 import numpy as np
+from scipy import stats
 
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.steps.simulate import write_events
 
-from .common import DATA, fit, load, show, statmap
+from .common import DATA, dmopt, fit, load, show, statmap
 from .first_level import nilearn_z
-from .group_null import show_group_nulls
 
 REST, TR = DATA / "rest", 2.0
 KINDS = {"block": block_design, "event": event_design}
@@ -48,6 +48,26 @@ def null_shares(work, method, kind, designs=100, halves=False):
     return np.mean(shares, axis=0)
 
 
+def study_shares(work, kind, studies=10, volumes=400):
+    """As `null_shares`, for seven resting subjects under their study's shape; then the group's."""
+    shares, bold = [], []
+    for number, path in enumerate(sorted(DATA.glob("studies/hcp_rest_aal/*/*/bold.nii.gz"))):
+        bold.append(work / f"subject-{number}.nii")
+        nib.save(nib.load(path).slicer[..., :volumes], bold[-1])
+    for seed in range(studies):
+        design = KINDS[kind](np.random.default_rng(seed), 0.72 * volumes)
+        events, shape = write_events(work / "events.tsv", design), work / "shape/shape.json"
+        files = ["--bold", *bold, "--events", *[events] * len(bold)]
+        dmopt("learn", *files, "--out", shape.parent, "--no-report", "--nprocs", 1)
+        flags = ["--method", "adaptive", "--shape", shape, "--contrast", "a"]
+        outs = [fit(work / path.stem, [path], [events], *flags) for path in bold]
+        z = np.abs([statmap(out, "a") for out in outs])
+        group = stats.ttest_1samp([statmap(out, "a", "effect") for out in outs], 0).pvalue
+        used = json.loads(shape.read_text())["used"]
+        shares.append([np.mean(z > 1.959964), np.mean(z > 3.290527), used, np.mean(group < 0.05)])
+    return np.mean(shares, axis=0)
+
+
 if __name__ == "__main__":
     cases = [(m, False) for m in ("nilearn", "canonical", "optimized", "adaptive", "hybrid")]
     with TemporaryDirectory() as folder:
@@ -57,4 +77,5 @@ if __name__ == "__main__":
                 for kind in KINDS
             }
             show(f"{method}{', as two halves' * halves}: p < .05, p < .001, shape adopted", rows)
-    show_group_nulls()
+        rows = {kind: study_shares(Path(folder), kind, 30).round(4) for kind in KINDS}
+        show("A study's shape: the same, and the group's p < .05", rows)

@@ -12,11 +12,12 @@ from .common import load
 
 if __name__ == "__main__":
     maps = {"Truth": demo.AMPLITUDE * sum(map(demo.region, demo.REGIONS))}
-    for method in ("canonical", "optimized"):
+    titles = {"canonical": "Canonical HRF", "optimized": "Optimized", "learned": "Learned shapes"}
+    for method, title in titles.items():
         paths = Path(sys.argv[1], method).glob("sub-*/*contrast-faces_stat-effect_statmap.nii.gz")
-        maps[f"--method {method}"] = np.mean([load(path) for path in paths], axis=0)
-    figure = Figure((8.4, 2.9), layout="constrained")
-    for axes, (title, values) in zip(figure.subplots(1, 3), maps.items(), strict=True):
+        maps[title] = np.mean([load(path) for path in paths], axis=0)
+    figure = Figure((10.4, 2.8), layout="constrained")
+    for axes, (title, values) in zip(figure.subplots(1, 4), maps.items(), strict=True):
         plane = np.where(demo.brain()[:, :, 3], values[:, :, 2:6].mean(axis=2), np.nan)
         image = axes.imshow(plane.T, origin="lower", vmin=0, vmax=demo.AMPLITUDE)
         for name, ((x, y), (delay, _)) in demo.REGIONS.items():

@@ -3,7 +3,9 @@
 import os
 import shutil
 import sys
+from cProfile import Profile
 from pathlib import Path
+from pstats import Stats
 from tempfile import TemporaryDirectory
 
 import nibabel as nib
@@ -17,7 +19,8 @@ from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.steps.simulate import write_events
 
-from .common import DATA, DMOPT, haxby, measure, show
+from .common import DATA, DMOPT, fit, haxby, measure, show
+from .shapes import write_subject
 
 TR = 2.0
 CONTRASTS = ["a", "b", "c", "d", "diff=a-b"]
@@ -171,6 +174,28 @@ def adaptive(job, _):
     return rows
 
 
+def study_shape(_, work):
+    subjects = [
+        write_subject(work / "many", seed, [(150, 3.0, canonical(1.0))]) for seed in range(100)
+    ]
+
+    def learn(count):
+        bold, events = ([each[k][0] for each in subjects[:count]] for k in (0, 1))
+        command = [*DMOPT, "learn", "--bold", *bold, "--events", *events, "--nprocs", 1]
+        return best([*command, "--no-report"], work, 1)
+
+    return {"100 subjects over 10: time (11 at most), memory": (learn(100) / learn(10)).round(2)}
+
+
+def delay_map(job, work):
+    """Its share of one fit in this process."""
+    profile, files = Profile(), ["--mask", job.mask, "--confounds", job.confounds]
+    profile.runcall(fit, work / "delay", [job.bold], [job.events], *files, "--contrast", *CONTRASTS)
+    spent = {key[2]: value[3] for key, value in Stats(profile).stats.items() if "dmopt" in key[0]}
+    own = spent["fit_delays"] + spent["write_delays"]
+    return {"what it adds (0.05 at most)": own / (spent["main"] - own)}
+
+
 def small_job(_, work):
     if not DATA.exists():
         return {"skipped": "there is no test data"}
@@ -251,7 +276,17 @@ def comparison(job, work):
 
 SECTIONS = {
     each.__name__: each
-    for each in (headline, scaling, adaptive, small_job, plan, start_up, comparison)
+    for each in (
+        headline,
+        scaling,
+        adaptive,
+        study_shape,
+        delay_map,
+        small_job,
+        plan,
+        start_up,
+        comparison,
+    )
 }
 
 if __name__ == "__main__":

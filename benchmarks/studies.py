@@ -17,10 +17,10 @@ import pandas as pd
 from nilearn.glm.first_level import FirstLevelModel
 from scipy import stats
 
-from .common import DATA, fit, load, statmap, top
+from .common import DATA, dmopt, fit, load, show, statmap, top
 
 STUDIES = DATA / "studies"
-METHODS = ("canonical", "optimized", "adaptive", "hybrid", "nilearn")
+METHODS = ("canonical", "optimized", "adaptive", "hybrid", "study", "nilearn")
 _KINDS = ("body", "faces", "places", "tools")
 _CATEGORIES = ("body", "face", "house", "object", "scene", "scramble")
 
@@ -134,8 +134,26 @@ def _nilearn(task, runs):
     }
 
 
+def learn(task, out, *flags):
+    """`dmopt learn` on all of a task's subjects."""
+    runs = [run for own in task.folders for run in own]
+    (bold, events, more), scaling = files_of(runs), "percent" if task.percent else "none"
+    labels = ["--subjects", *(run.parent.name for run in runs), "--scaling", scaling]
+    dmopt("learn", "--bold", *bold, "--events", *events, *more, *labels, "--out", out, *flags)
+    return f"{out}/shape.json"
+
+
 def fit_study(task, method, *flags):
-    """For each contrast and subject: the effect, z, and each run's z, in the mask."""
+    """For each contrast and subject: the effect, z, and each run's z, in the mask.
+
+    The method `study` is `adaptive` under the shape that `dmopt learn` gives.
+    """
+    if method == "study" and len(task.folders) > 1:
+        with TemporaryDirectory() as out:
+            return fit_study(
+                task, "adaptive", "--shape", learn(task, out, "--no-report", *flags), *flags
+            )
+    method = method.replace("study", "adaptive")
     one = partial(_nilearn, task) if method == "nilearn" else partial(_ours, task, method, flags)
     with ProcessPoolExecutor() as pool:
         subjects = list(pool.map(one, task.folders))
@@ -178,6 +196,21 @@ def compare_methods(task, methods=METHODS):
     }
 
 
+def controls(methods=("canonical", "adaptive", "study")):
+    """The share of |z| above 1.96, in mice and runs that should show nothing."""
+    cases = {
+        "wild type": ("sub-WT*", ("run-02", "run-04")),
+        "odd runs": ("sub-TPH*", ("run-01", "run-03")),
+    }
+    shares = {}
+    for name, (subjects, runs) in cases.items():
+        task = Task("mouse_opto_bold", {"light": {"light": 1}}, subjects, runs)
+        for method in methods:
+            z = np.array([maps[1] for maps in fit_study(task, method)["light"]])
+            shares[f"{name}, {method}"] = np.mean(np.abs(z) > 1.96)
+    return shares
+
+
 def show_studies(methods):
     """The table of docs/validation.md."""
     print(f"| Study, contrast | {' | '.join(methods)} |")
@@ -189,3 +222,4 @@ def show_studies(methods):
 
 if __name__ == "__main__":
     show_studies(sys.argv[1:] or METHODS)
+    show("Controls", controls())

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..options.checks import LOW_RANK_OPTIONS, checked_options
 from .arguments import add_contrast, add_execution, add_options, given, named
 from .console import Warner, say, show_table
-from .fit import add_run_arguments, run_inputs
+from .fit import add_run_arguments, add_subjects, run_inputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,12 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_argument(
         "--conditions", nargs=2, required=True, metavar=("A", "B"), help="the pair to compare"
     )
-    common.add_argument(
-        "--subjects",
-        nargs="+",
-        metavar="LABEL",
-        help="each run's subject; by default one run is one subject",
-    )
+    add_subjects(common)
     each = parser.add_argument_group("each subject's amplitude maps")
     add_contrast(each)
     each.add_argument("--no-first-level", action="store_true", help="do not write them")

@@ -6,18 +6,14 @@ from pathlib import Path
 from .arguments import Parser, absolute
 from .console import say, show_table
 
-_METHODS = ("canonical", "optimized")
-_STAGES = {
-    "Fitting them with the canonical HRF.": (
-        "canonical",
-        "participant --method canonical --no-report",
-    ),
-    "Fitting them with optimized designs.": ("optimized", "participant"),
-    "Testing the group, and comparing faces with houses.": (
-        "optimized",
-        "group --compare faces houses",
-    ),
-}
+_METHODS = ("canonical", "optimized", "learned")
+# What is said, the output folder, and the BIDS app's arguments.
+_STAGES = (
+    ("Fitting them with the canonical HRF.", "canonical", "participant --method canonical"),
+    ("Fitting them with optimized designs.", "optimized", "participant"),
+    ("Learning the study's shape in each parcel.", "learned", "participant --learn-from study"),
+    ("Testing the group, and comparing the shapes.", "optimized", "group --compare faces houses"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +60,7 @@ def _show_accuracy(out: Path) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable, publish
     from ..simulate import demo
-    from ..steps.simulate import write_demo_study
+    from ..steps.simulate import write_demo_study, write_image
     from .running.workspace import workspace
 
     out, study = arguments.out, arguments.out / "study"
@@ -74,12 +70,14 @@ def run(arguments: argparse.Namespace) -> int:
     )
     with workspace() as work:
         write_demo_study(work / "study")
-        publish({"study": work / "study"}, out, "demo")
-    for title, (method, flags) in _STAGES.items():
+        atlas = write_image(work / "atlas.nii.gz", demo.atlas())
+        publish({"study": work / "study", atlas.name: atlas}, out, "demo")
+    more = {"canonical": ["--no-report"], "learned": ["--parcels", str(out / atlas.name)]}
+    for title, method, flags in _STAGES:
         say(f"\n{title}")
-        if code := _app(study, out / method, *flags.split()):
+        if code := _app(study, out / method, *flags.split(), *more.get(method, ())):
             return code
     _show_accuracy(out)
     say(f"\nOpen {out / 'optimized' / 'sub-01' / 'sub-01_task-demo_report.html'}")
-    say(f"and the reports in {out / 'optimized' / 'group'}")
+    say(f"and the reports in {out / 'optimized' / 'group'} and {out / 'learned' / 'group'}")
     return 0

@@ -30,6 +30,11 @@ def add_run_arguments(group: Any) -> None:
     add_files(group, "--confounds", "confounds_files", "a confounds table for each run")
 
 
+def add_subjects(group: Any) -> None:
+    about = "each run's subject; by default one run is one subject"
+    group.add_argument("--subjects", nargs="+", metavar="LABEL", help=about)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "dmopt fit --bold FILE... --events FILE... --out DIR [options]"
     common = parser.add_argument_group("the few that matter")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..errors import ExitCode, InputError, explain
-from . import bids, compare, demo, fit, optimize, plan
+from . import bids, compare, demo, fit, learn, optimize, plan
 from .arguments import Parser
 from .console import log_failure, say
 
@@ -16,6 +16,7 @@ _COMMANDS = {
     "demo": demo,
     "fit": fit,
     "bids": bids,
+    "learn": learn,
     "plan": plan,
     "compare": compare,
     "optimize": optimize,

@@ -67,6 +67,15 @@ class Whitener:
         white[1:] -= carried.reshape(down) * values[:-1]
         return white * self.scale.astype(values.dtype).reshape(down)
 
+    def transposed(self, white: Array) -> Array:
+        """Filters (kept × columns) that give of raw data what `white` gives of whitened data."""
+        filters, owed = white * self.scale, np.zeros(white.shape[1:])
+        for row in reversed(range(len(self.gaps))):
+            owed = owed * self.decay ** self.gaps[row]
+            filters[row] += self.gain[row] * owed
+            owed = self.decay * owed - filters[row]
+        return filters
+
     def undo(self, white: Array) -> Array:
         """The values (kept × columns) that whiten to `white`."""
         values = white / self.scale

@@ -1,21 +1,27 @@
-"""The AdaptiveSPM interface, and the node that summarises one run for it."""
+"""The AdaptiveSPM interface, and the nodes that summarise a run or a subject for it."""
 
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..io.stored.runs import Run
+from ..model.contrasts import label_of
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.effective import ThresholdOptions
 from ..options.first_level import DataOptions, NoiseOptions
 from ..steps.adaptive.folds import check_learning, read_for_learning
 from ..steps.adaptive.learn import adapt
+from ..steps.adaptive.study import learn_study
+from ..steps.adaptive.subject import prepare_learning, summarize_subject
 from ..steps.first_level.stages import in_turn
 from .base import InputFile, Job, Step, memory_trait, spec_with, warn
-from .first_level import MapsOutputSpec, map_outputs
-from .inputs import RunInputSpec, read_runs, runs_of
+from .first_level import MAP_OUTPUTS, MapsOutputSpec, map_outputs
+from .inputs import RunInputSpec, read_runs, run_inputs, runs_of, write_subjects
 
 _GROUPS = (DataOptions, NoiseOptions, LearningOptions)
 _RunOptions: Any = spec_with(*_GROUPS)
+_SubjectOptions: Any = spec_with(*_GROUPS, AdaptiveOptions)
+_StudyOptions: Any = spec_with(LearningOptions, AdaptiveOptions)
 _Options: Any = spec_with(*_GROUPS, AdaptiveOptions, ThresholdOptions, base=RunInputSpec)
 
 
@@ -42,6 +48,11 @@ class SummarizeRun(Step):
 
 
 class AdaptiveSPMInputSpec(_Options):
+    subjects = traits.List(
+        traits.Str(),
+        desc="each run's subject, for a study's shape; by default all are one subject's",
+    )
+    groups = traits.List(traits.Str(), desc="each run's group, to learn a shape for each group too")
     fit_maps = traits.Bool(True, usedefault=True, desc="fit the runs too, and write their maps")
     run_files = traits.List(InputFile(), desc="runs that init_first_level_wf prepared")
     fold_files = traits.List(InputFile(), desc="their summaries, where nodes made them already")
@@ -52,13 +63,15 @@ class AdaptiveSPMOutputSpec(MapsOutputSpec):
     shape_file = File(exists=True, desc="shape.json: the shape, its band, features and trace")
     shape_table = File(exists=True, desc="the curves, as a table")
     run_shapes = traits.List(File(exists=True), desc="for each run, shapes not learned from it")
+    summary_files = traits.List(File(exists=True), desc="with `subjects`, each one's summary")
     warnings = traits.List(traits.Str(), desc="why the shape was not used, or looks shifted")
 
 
 class AdaptiveSPM(Step):
     """Learn the response's shape from the data, and test each part of the data without its own.
 
-    The canonical HRF stays unless held-out data support the learned shape (Bai et al. 2010).
+    The shape leaves the canonical HRF as far as the data warrant (after Bai et al. 2010). With
+    `subjects`, each is fitted under the others' shape, and the lists of maps go subject by subject.
 
     Examples
     --------
@@ -73,6 +86,8 @@ class AdaptiveSPM(Step):
     output_spec = AdaptiveSPMOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
+        if self.inputs.subjects or self.inputs.groups:
+            return _for_a_study(self.inputs, job)
         runs, folder = runs_of(self.inputs, job.options), job.folder
         learning, options = job.options[LearningOptions], job.options[AdaptiveOptions]
         check_learning(runs, learning)
@@ -82,7 +97,7 @@ class AdaptiveSPM(Step):
             if not self.inputs.fold_files and not options.shape
         ]
         folds = self.inputs.fold_files or [part.fold_file for part in parts]
-        shapes = adapt(runs, folds, learning, options, folder)
+        shapes = adapt(runs, folds, job.options, folder)
         outputs, stored = dict(vars(shapes)), [part.series_file for part in parts]
         if self.inputs.fit_maps:
             fitted = in_turn(
@@ -93,3 +108,95 @@ class AdaptiveSPM(Step):
         for path in (path for part in parts for path in part.data_files):
             path.unlink()
         return outputs
+
+
+def _subjects(given: Any, job: Job, strict: bool) -> tuple[dict[str, list[Run]], list[str]]:
+    labels, groups = given.subjects or (), given.groups or ()
+    return prepare_learning(run_inputs(given), job.options, labels, groups, strict)
+
+
+def _for_a_study(given: Any, job: Job) -> dict[str, Any]:
+    subjects, groups = _subjects(given, job, given.fit_maps)
+    folders = [job.folder / f"sub-{label_of(label)}" for label in subjects]
+    pairs = list(zip(subjects.values(), folders, strict=True))
+    files = [summarize_subject(runs, job.options, job.resources, own) for runs, own in pairs]
+    shapes = learn_study(files, list(subjects), groups, job.options, job.folder)
+    warn(shapes.warnings)
+    of_subject = dict(zip(subjects, shapes.run_shapes, strict=True))
+    outputs = vars(shapes) | {
+        "run_shapes": [of_subject[label] for label in given.subjects or subjects]
+    }
+    if not given.fit_maps:
+        return outputs
+    fits = [
+        map_outputs(in_turn(runs, [shape] * len(runs), job.options, job.resources, own))
+        for (runs, own), shape in zip(pairs, shapes.run_shapes, strict=True)
+    ]
+    lists = {
+        name: [path for fit in fits for path in fit[name]] for name in (*MAP_OUTPUTS, "out_files")
+    }
+    return outputs | lists | {"summary_files": [fit["summary_file"] for fit in fits]}
+
+
+class PrepareLearningInputSpec(AdaptiveSPMInputSpec):
+    prefix = traits.Str("", usedefault=True, desc="what precedes each subject's folder")
+
+
+class PrepareLearningOutputSpec(TraitedSpec):
+    run_files = traits.List(traits.List(File(exists=True)), desc="each subject's checked runs")
+    subjects = traits.List(traits.Str(), desc="their labels")
+    groups = traits.List(traits.Str(), desc="their groups, if any")
+    prefixes = traits.List(traits.Str(), desc="each subject's folder among the results")
+
+
+class PrepareLearning(Step):
+    """Check every subject of a study before long work starts."""
+
+    input_spec = PrepareLearningInputSpec
+    output_spec = PrepareLearningOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        subjects, groups = _subjects(self.inputs, job, self.inputs.fit_maps)
+        written = write_subjects(subjects, self.inputs.prefix, job.folder)
+        return written | {"subjects": list(subjects), "groups": groups}
+
+
+class SummarizeSubjectInputSpec(_SubjectOptions):
+    run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
+    memory_gb = memory_trait()
+
+
+class SummarizeSubjectOutputSpec(TraitedSpec):
+    subject_file = File(exists=True, desc="what the study's shape needs of the subject")
+
+
+class SummarizeSubject(Step):
+    """Reduce one subject to a small summary."""
+
+    input_spec = SummarizeSubjectInputSpec
+    output_spec = SummarizeSubjectOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        runs = read_runs(self.inputs.run_files)
+        return {"subject_file": summarize_subject(runs, job.options, job.resources, job.folder)}
+
+
+class LearnStudyShapeInputSpec(_StudyOptions):
+    subject_files = traits.List(InputFile(), mandatory=True, desc="the subjects' summaries")
+    subjects = traits.List(traits.Str(), mandatory=True, desc="their labels")
+    groups = traits.List(traits.Str(), desc="their groups, if any")
+
+
+class LearnStudyShape(Step):
+    """Learn the study's shape; `run_shapes` has one file a subject."""
+
+    input_spec = LearnStudyShapeInputSpec
+    output_spec = AdaptiveSPMOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        given = self.inputs
+        shapes = learn_study(
+            given.subject_files, given.subjects, given.groups or (), job.options, job.folder
+        )
+        warn(shapes.warnings)
+        return vars(shapes) | {"out_files": [shapes.shape_file, shapes.shape_table]}

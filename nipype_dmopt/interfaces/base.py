@@ -73,7 +73,7 @@ class BaseInputSpec(BaseInterfaceInputSpec):
     )
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use")
 
-    def groups(self) -> tuple[type[Options], ...]:
+    def option_groups(self) -> tuple[type[Options], ...]:
         """The groups of options that have traits here."""
         return ()
 
@@ -119,8 +119,8 @@ def spec_with(*groups: type[Options], base: type = BaseInputSpec) -> Any:
     made = {
         name: _trait(default, spec) for group in groups for name, default, spec in group.declared()
     }
-    every = (*base().groups(), *groups)
-    return type(base)("Options", (base,), made | {"groups": lambda _: every})
+    every = (*base().option_groups(), *groups)
+    return type(base)("Options", (base,), made | {"option_groups": lambda _: every})
 
 
 def memory_trait() -> Any:
@@ -156,7 +156,7 @@ class Step(SimpleInterface):
                 given = self.inputs.given()
                 resources = Resources(given["num_threads"], given.get("memory_gb"))
                 outputs = self.compute(
-                    Job(Chosen.of(given, self.inputs.groups()), resources, folder)
+                    Job(Chosen.of(given, self.inputs.option_groups()), resources, folder)
                 )
         except Exception as error:
             message, code = explain(error)

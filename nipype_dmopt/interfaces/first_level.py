@@ -10,7 +10,7 @@ from ..options.checks import FIRST_LEVEL_OPTIONS
 from ..steps.first_level.checks import prepare_first_level
 from ..steps.first_level.combine import combine_runs
 from ..steps.first_level.fit import FIT_OPTIONS
-from ..steps.first_level.stages import design_run, fit_run
+from ..steps.first_level.stages import design_run, fit_run, in_turn
 from ..steps.runs.prepare import write_runs
 from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs
@@ -127,3 +127,21 @@ class CombineRuns(Step):
         writer = combine_runs(given.summary_files, job.folder, only, notes, job.resources.threads)
         warn(Results(job.folder / SUMMARY).summary.warnings)
         return map_outputs(writer)
+
+
+class FitSubjectInputSpec(_FitOptions):
+    run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
+    shapes_file = InputFile(mandatory=True, desc="the shape learned from the other subjects")
+    memory_gb = memory_trait()
+
+
+class FitSubject(Step):
+    """Fit one subject's amplitudes with the others' shape."""
+
+    input_spec = FitSubjectInputSpec
+    output_spec = MapsOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        runs = read_runs(self.inputs.run_files)
+        shapes = [self.inputs.shapes_file] * len(runs)
+        return map_outputs(in_turn(runs, shapes, job.options, job.resources, job.folder))

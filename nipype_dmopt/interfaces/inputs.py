@@ -1,16 +1,18 @@
 """The inputs that describe runs, which every interface takes alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import InputMultiObject, traits
 
 from ..io.stored.records import read_record
 from ..io.stored.runs import Run
+from ..model.contrasts import label_of
 from ..options.base import Chosen
 from ..options.first_level import RUN_OPTIONS
 from ..steps.runs.gather import RunInputs
-from ..steps.runs.prepare import prepare_runs
+from ..steps.runs.prepare import prepare_runs, write_runs
 from .base import BaseInputSpec, InputFile, spec_with, warn
 
 _Options: Any = spec_with(*RUN_OPTIONS)
@@ -67,3 +69,11 @@ def runs_of(spec: Any, options: Chosen) -> list[Run]:
     runs = prepare_runs(run_inputs(spec), options)
     warn(note for run in runs for note in run.notes)
     return runs
+
+
+def write_subjects(subjects: Mapping[str, list[Run]], prefix: str, folder: Path) -> dict[str, Any]:
+    """The outputs `run_files` and `prefixes` of a node that prepares a study."""
+    files = [
+        write_runs(runs, folder / f"subject-{i}") for i, runs in enumerate(subjects.values(), 1)
+    ]
+    return {"run_files": files, "prefixes": [f"{prefix}sub-{label_of(each)}/" for each in subjects]}

@@ -7,22 +7,18 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.stored.records import read_record
 from ..io.stored.results import maps_named
 from ..io.stored.summaries import SUMMARY, Comparison
-from ..model.contrasts import label_of
 from ..options.first_level import DataOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
 from ..steps.first_level.stages import in_turn
 from ..steps.lowrank.compare import compare_subjects, held_out_shapes
 from ..steps.lowrank.subjects import Study, prepare_study, subject_statistics
-from ..steps.runs.prepare import write_runs
 from .base import InputFile, Job, Step, memory_trait, spec_with, warn
-from .first_level import MapsOutputSpec, map_outputs
-from .inputs import RunInputSpec, read_runs, run_inputs
+from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
 
 _Options: Any = spec_with(
     DataOptions, NoiseOptions, SplineOptions, LowRankOptions, base=RunInputSpec
 )
 _StatisticsOptions: Any = spec_with(DataOptions, SplineOptions)
-_FitOptions: Any = spec_with(DataOptions, NoiseOptions)
 
 
 class LowRankGLMInputSpec(_Options):
@@ -130,14 +126,9 @@ class PrepareStudy(Step):
     output_spec = PrepareStudyOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        study, folder = _study(self.inputs, job), job.folder
-        return {
-            "run_files": [
-                write_runs(runs, folder / f"subject-{i}")
-                for i, runs in enumerate(study.subjects.values(), 1)
-            ],
-            "names": study.names,
-            "prefixes": [f"{self.inputs.prefix}sub-{label_of(label)}/" for label in study.subjects],
+        study = _study(self.inputs, job)
+        return write_subjects(study.subjects, self.inputs.prefix, job.folder) | {
+            "names": study.names
         }
 
 
@@ -164,21 +155,3 @@ class SubjectStatistics(Step):
             runs, given.names, job.options, job.resources, job.folder, given.neighbours
         )
         return {"statistics_file": path}
-
-
-class FitSubjectInputSpec(_FitOptions):
-    run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
-    shapes_file = InputFile(mandatory=True, desc="the shape learned from the other subjects")
-    memory_gb = memory_trait()
-
-
-class FitSubject(Step):
-    """Fit one subject's amplitudes with the others' shape."""
-
-    input_spec = FitSubjectInputSpec
-    output_spec = MapsOutputSpec
-
-    def compute(self, job: Job) -> dict[str, Any]:
-        runs = read_runs(self.inputs.run_files)
-        shapes = [self.inputs.shapes_file] * len(runs)
-        return map_outputs(in_turn(runs, shapes, job.options, job.resources, job.folder))

@@ -77,8 +77,9 @@ class ExportFeat(Step):
 
 
 class ReportInputSpec(BaseInputSpec):
-    summary_file = InputFile(mandatory=True, desc="combined results, or a comparison")
-    run_summaries = traits.List(InputFile(), desc="each run's results; none for a comparison")
+    page = traits.Enum("first_level", "lowrank", "adaptive", usedefault=True, desc="its kind")
+    summary_file = InputFile(desc="combined results, or a comparison")
+    run_summaries = traits.List(InputFile(), desc="each run's results")
     shape_file = InputFile(desc="the learned shape")
     title = traits.Str(desc="what was analysed")
 
@@ -94,16 +95,19 @@ class Report(Step):
     output_spec = ReportOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        from ..report.first_level import first_level_page
-        from ..report.lowrank import comparison_page
+        from ..report import adaptive, first_level, lowrank
         from ..report.page import write_page
 
-        given, folder = self.inputs, job.folder
-        summary, title = given.summary_file, given.title or ""
-        if not given.run_summaries:
-            return {"report": write_page(folder, lambda: comparison_page(summary, title))}
-        sources = given.run_summaries, given.shape_file or None
-        return {"report": write_page(folder, lambda: first_level_page(summary, *sources, title))}
+        given, title = self.inputs, self.inputs.title or ""
+        summary, shape = given.summary_file, given.shape_file or None
+        pages = {
+            "first_level": lambda: first_level.first_level_page(
+                summary, given.run_summaries, shape, title
+            ),
+            "lowrank": lambda: lowrank.comparison_page(summary, title),
+            "adaptive": lambda: adaptive.study_shape_page(given.shape_file, title),
+        }
+        return {"report": write_page(job.folder, pages[given.page])}
 
 
 class PublishInputSpec(BaseInputSpec):

@@ -1,5 +1,6 @@
 """Opening and replacing files safely."""
 
+import hashlib
 import os
 import uuid
 from pathlib import Path
@@ -8,6 +9,7 @@ from ..errors import ExitCode, InputError
 from ..limits import check_limit
 
 FilePath = str | Path
+_SAMPLE_BYTES = 1 << 18
 
 
 def require_file(path: FilePath, limit: str | None = None, may_be_empty: bool = False) -> Path:
@@ -93,3 +95,12 @@ def stamp(path: FilePath) -> list[int] | None:
     except OSError:
         return None
     return [status.st_size, status.st_mtime_ns]
+
+
+def fingerprint(path: FilePath) -> str:
+    """What tells a run by its content, also after it was moved: its size, start, middle and end."""
+    size, digest = os.path.getsize(path), hashlib.sha256()
+    with open(path, "rb") as file:
+        for place in (0, size // 2, max(size - _SAMPLE_BYTES, 0)):
+            digest.update(os.pread(file.fileno(), _SAMPLE_BYTES, place))
+    return f"{size}:{digest.hexdigest()[:20]}"

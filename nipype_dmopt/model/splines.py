@@ -1,6 +1,7 @@
 """A cubic B-spline basis for responses whose shape is learned."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline, PPoly
@@ -48,9 +49,13 @@ class SplineBasis:
         """The curves at `times`."""
         return self.response.curve(self.times) @ coefficients
 
+    @cached_property
+    def _fitter(self) -> Array:
+        return np.linalg.pinv(self.response.curve(self.times))
+
     def nearest(self, values: Array) -> Array:
         """The coefficients of the splines nearest to curves sampled at `times`."""
-        return np.linalg.lstsq(self.response.curve(self.times), values)[0]
+        return self._fitter @ values
 
     def canonical(self, shifts: Array) -> Array:
         """Coefficients (basis × shifts) of the canonical response, later by each of `shifts`."""

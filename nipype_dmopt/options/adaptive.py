@@ -1,7 +1,8 @@
 """The options of AdaptiveSPM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ..errors import ExitCode, InputError
 from .base import Options, choice, file_option, option
 
 
@@ -35,14 +36,30 @@ class AdaptiveOptions(Options):
         "held-out same-data",
         "test on data that did not give the shape; 'same-data' makes p-values too small",
     )
-    shape_start: str = choice("canonical flat fir", "the first guess of the alternating fit")
+    shape_prior: str = choice(
+        "auto plausible roughness",
+        "shrink towards a plausible response, or only smooth as the paper does; 'auto' is the "
+        "paper's with --shape-form profile, --shape-start or --shape-smoothing",
+    )
+    shape_start: str = choice("canonical flat fir", "the first guess of the paper's fit")
     shape_smoothing: str = choice(
         "inside outside", "choose the roughness penalty by GCV inside or outside the loop"
     )
     max_iterations: int = option(
-        1000, "most alternations before giving up", int, within=(1, 1e6), metavar="N"
+        1000, "most iterations before giving up", int, within=(1, 1e6), metavar="N"
     )
     bootstrap: int = option(
-        100, "resamples for the shape's band", int, within=(10, 10_000), metavar="N"
+        100, "draws for the shape's band", int, within=(10, 10_000), metavar="N"
     )
-    seed: int = option(0, "seed of the bootstrap", int, metavar="N")
+    seed: int = option(0, "seed of those draws", int, metavar="N")
+
+    def resolved(self, learning: LearningOptions) -> "AdaptiveOptions":
+        """These options with a prior other than 'auto'."""
+        tunes_the_paper = bool({"shape_start", "shape_smoothing"} & set(self.changed()))
+        if self.shape_prior == "plausible" and tunes_the_paper:
+            message = "--shape-start and --shape-smoothing need --shape-prior roughness."
+            raise InputError(message, ExitCode.USAGE)
+        if self.shape_prior != "auto":
+            return self
+        as_in_the_paper = tunes_the_paper or learning.shape_form == "profile"
+        return replace(self, shape_prior="roughness" if as_in_the_paper else "plausible")

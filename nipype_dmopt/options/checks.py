@@ -39,6 +39,14 @@ LOW_RANK_OPTIONS: tuple[type[Options], ...] = (
     DataOptions,
     NoiseOptions,
 )
+STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (
+    LearningOptions,
+    AdaptiveOptions,
+    TimingOptions,
+    ConfoundOptions,
+    DataOptions,
+    NoiseOptions,
+)
 OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("adaptive", "hybrid")
 _NEEDS = {
     "hrf": ("canonical",),

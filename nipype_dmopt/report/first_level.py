@@ -16,27 +16,15 @@ from ..io.stored.summaries import ContrastResult, GroupContrast
 from ..methods.optimizer.runs.outcome import Outcome
 from ..options.effective import ThresholdOptions
 from ..options.first_level import NoiseOptions
+from .adaptive import add_shape
 from .brain import cluster_rows, count_of, fdr_survivors, map_figure, position
 from .canvas import Picture
-from .design_figures import (
-    correlation_figure,
-    design_figure,
-    peak_figure,
-    robustness_figure,
-    shape_figure,
-)
+from .design_figures import correlation_figure, design_figure, peak_figure, robustness_figure
 from .methods_text import first_level_sentences, threshold_sentence, with_references
 from .page import Page, Section, renamed
 
 MOST_CONTRASTS = 12
 _SENSITIVITY_MAPS = 2
-_PARCELS = {
-    "parcel": "Parcel",
-    "used": "Own shape",
-    "time_to_peak": "Peak (s)",
-    "width": "Width (s)",
-    "evidence_z": "Evidence (z)",
-}
 _REQUIRED = {
     "contrast": "Contrast",
     "required_effect": "Planned (% BOLD, peak to peak)",
@@ -135,18 +123,6 @@ def _add_design(page: Page, made: RunDesign, runs: int) -> None:
             section.draw(robustness_figure, made.outcome.robustness, what, ordinary)
 
 
-def _add_shape(page: Page, shape: Shape) -> None:
-    text = shape.reason or (
-        f"The response peaks at {shape.time_to_peak:.1f} s, is {shape.width:.1f} s wide "
-        f"at half its height, and undershoots by {shape.undershoot:.0%}."
-    )
-    band = " The band is a 95 % bootstrap interval." * (shape.lower is not None)
-    parcels = [{"parcel": label, **fields_of(about)} for label, about in shape.parcels.items()]
-    section = page.add("Learned shape", text + band, rows=renamed(parcels, _PARCELS))
-    if shape.used or shape.learned is not None:
-        section.draw(shape_figure, shape)
-
-
 def _add_noise(page: Page, run: Results, unit: str) -> None:
     section = page.add("Noise", "What the model leaves unexplained in the first run.")
     size = np.sqrt(run.values("residualVariance"))
@@ -176,7 +152,7 @@ def first_level_page(
     _add_sensitivity(page, results, unit)
     _add_design(page, runs[0].design, len(runs))
     if shape:
-        _add_shape(page, read_record(shape, Shape))
+        add_shape(page, read_record(shape, Shape))
     _add_noise(page, runs[0], unit)
     sentences = [
         *first_level_sentences(settings, len(runs)),

@@ -33,6 +33,7 @@ _NOISE = {
 _SOURCES: dict[str | None, str] = {
     "held-out": "learned from the data (Bai et al. 2010); each run, or each quarter of a lone run, "
     "was tested with a shape learned from the others",
+    "other subjects": "learned from the study's other subjects (after Bai et al. 2010)",
     "same-data": "learned from the same data (Bai et al. 2010), so the statistics are optimistic",
 }
 _BASES = {

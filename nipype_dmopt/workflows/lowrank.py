@@ -6,12 +6,13 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..interfaces.lowrank import FitSubject, LowRankGLM, PrepareStudy, SubjectStatistics
-from ..interfaces.output import Publish, Report
+from ..interfaces.lowrank import LowRankGLM, PrepareStudy, SubjectStatistics
+from ..interfaces.output import Report
 from ..options.checks import LOW_RANK_OPTIONS, checked_options
 from ..options.first_level import TimingOptions
 from ..options.lowrank import LowRankOptions
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits
 
 _INPUTS = (*RUN_FIELDS, "subjects", "conditions")
 _GROUP = (
@@ -22,7 +23,6 @@ _GROUP = (
     "hrf_images",
     "summary_file",
 )
-_SUBJECTS = ("effect_maps", "variance_maps", "z_maps")
 
 
 def init_low_rank_wf(
@@ -67,7 +67,7 @@ def init_low_rank_wf(
     node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
     workflow = Workflow(name)
     inputnode = identity("inputnode", _INPUTS)
-    outputnode = identity("outputnode", (*_GROUP, *_SUBJECTS, "report"))
+    outputnode = identity("outputnode", (*_GROUP, *SUBJECT_MAPS, "report"))
     for field, value in (("tr", chosen[TimingOptions].tr), ("conditions", list(conditions or ()))):
         if value:
             setattr(inputnode.inputs, field, value)
@@ -84,28 +84,12 @@ def init_low_rank_wf(
         (statistics, compare, [("statistics_file", "statistics_files")]),
         (compare, outputnode, same(*_GROUP)),
     ])  # fmt: skip
-    to_publish = [(compare, [("out_files", "files")])]
     if first_level:
-        fit = node(
-            FitSubject(), "fit", over=["run_files", "shapes_file"], heavy=True, by_content=True
-        )
-        workflow.connect([
-            (prepare, fit, same("run_files")),
-            (compare, fit, [("subject_shapes", "shapes_file")]),
-            (fit, outputnode, same(*_SUBJECTS)),
-        ])  # fmt: skip
-        to_publish += [
-            (fit, [("out_files", "part_files")]),
-            (prepare, [("prefixes", "part_prefixes")]),
-        ]
+        add_subject_fits(workflow, node, compare, "subject_shapes")
     if report:
-        page = node(Report(title=naming.title), "report")
-        workflow.connect(
-            [(compare, page, same("summary_file")), (page, outputnode, same("report"))]
+        add_report(
+            workflow, node, Report(page="lowrank", title=naming.title), compare, "summary_file"
         )
-        to_publish.append((page, same("report")))
     if out_dir is not None:
-        interface = Publish(out_dir=os.path.abspath(out_dir), key=naming.key, prefix=naming.prefix)
-        publish = node(interface, "publish", local=True)
-        workflow.connect([(source, publish, links) for source, links in to_publish])
+        add_publishing(workflow, node, compare, out_dir, naming)
     return workflow

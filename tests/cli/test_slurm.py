@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.datasets import z_of
 from tests.helpers import (
+    ROOT,
     Study,
     assert_refused,
     assert_same,
@@ -94,3 +96,15 @@ def test_resources_reach_sbatch_and_a_cancelled_job_is_reported(study):
     subprocess.run(["scancel", *(job for job, _, _ in held.values())], check=True)
     assert held["fit"][1:] == ["2", "700M"]
     assert_refused(finish(process), "failed or was cancelled")
+
+
+def test_a_job_array_under_the_studys_shape(dataset):
+    for number in (1, 2, 3):
+        dataset.add(f"sub-0{number}_task-x", delay=2.5, size=2)
+        (dataset.raw / f"sub-0{number}").mkdir(exist_ok=True)
+    command = ["bash", ROOT / "workflows/study_array.sh", dataset.raw, "results", "--no-report"]
+    array = subprocess.check_output(command, text=True).split()[-1]
+    while subprocess.check_output(["squeue", "-h", "-j", array]):
+        time.sleep(0.5)
+    effect = z_of("sub-03_task-x_space-T1w", stat="effect")[:3].mean()
+    assert effect == pytest.approx(8, rel=0.1)

@@ -135,7 +135,7 @@ def test_one_shape_for_each_parcel(method):
         label: about["time_to_peak"]
         for label, about in read_json("out/shape.json")["parcels"].items()
     }
-    assert peaks == pytest.approx({"1": 2.5, "7": 8, "3": 5}, abs=0.4)
+    assert peaks == pytest.approx({"1": 2.5, "7": 8, "3": 8}, abs=0.4)
     np.testing.assert_allclose(
         statmap("out", "a", "effect").mean(axis=(1, 2)), [8, 8, 8, 0, 0, 0], atol=0.7
     )

@@ -64,6 +64,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="JSON with entities under the key 'bold'",
     )
+    learning = parser.add_argument_group("one shape for the study")
+    learning.add_argument(
+        "--learn-from",
+        choices=("subject", "study"),
+        help="'study' fits each subject under a shape learned from the others, and implies "
+        "--method adaptive (default: subject)",
+    )
+    learning.add_argument(
+        "--learn-only",
+        action="store_true",
+        help="stop once the study's shape is written, as before a job array",
+    )
+    learning.add_argument(
+        "--shape-groups",
+        metavar="COLUMN",
+        help="learn a shape for each value of this column of participants.tsv",
+    )
     group = parser.add_argument_group("group level")
     group.add_argument(
         "--fdr",

@@ -1,7 +1,6 @@
 """What the two levels of `dmopt bids` share."""
 
 import argparse
-import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,7 +10,6 @@ from ...io.bids.layout import find_derivatives
 from ...io.bids.stats_model import StatsModel, read_stats_model
 from ...io.documents import read_json
 from ...io.publish import check_writable
-from ...model.contrasts import label_of
 from ...options.base import Options, flag_of
 from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
 from ...steps.runs.from_bids import Analysis, Query
@@ -86,11 +84,6 @@ def filters_of(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         if not isinstance(filters[-1], dict):
             raise InputError(f'{arguments.bids_filter_file} needs entities under the key "bold".')
     return filters
-
-
-def workflow_name(key: str) -> str:
-    """A name that Nipype and schedulers accept, and that no other key shares."""
-    return f"{label_of(key)}_{zlib.crc32(key.encode()):08x}"
 
 
 def show_pairs(analysis: Analysis) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 from collections import defaultdict
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,13 +14,11 @@ from ...io.stored.records import read_record
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY, Group
 from ...model.contrasts import label_of
-from ...options.base import Chosen
 from ...options.checks import LOW_RANK_OPTIONS, checked_options
 from ...steps.group.one_sample import one_sample
 from ...steps.group.subjects import find_subjects
 from ...steps.lowrank.subjects import prepare_study
-from ...steps.runs.from_bids import Analysis, find_analyses, inputs_of
-from ...steps.runs.gather import RunInputs
+from ...steps.runs.from_bids import find_analyses, study_inputs
 from ..arguments import given
 from ..compare import group_gb, show_comparison
 from ..console import Warner, say, show_table
@@ -35,7 +32,6 @@ from .common import (
     subjects_of,
     unused_flags,
     with_model,
-    workflow_name,
 )
 
 
@@ -66,18 +62,12 @@ def _one_sample(
     )
 
 
-def _study_inputs(analyses: list[Analysis], options: Chosen) -> tuple[RunInputs, list[str]]:
-    """All the analyses' runs, and each one's subject."""
-    inputs = RunInputs.joined([inputs_of(analysis, options)[0] for analysis in analyses])
-    return replace(inputs, contrasts=()), [each.subject for each in analyses for _ in each.runs]
-
-
 def _compare(
     arguments: argparse.Namespace, model: StatsModel | None, warn: Warner
 ) -> tuple[dict[str, InputError], int]:
     from ...workflows import init_low_rank_wf
     from ...workflows.nodes import Naming
-    from ..running.engine import choose_engine, data_gb, run_one
+    from ..running.engine import choose_engine, data_gb, run_one, workflow_name
 
     options, query = (
         with_model(given(arguments, LOW_RANK_OPTIONS), model),
@@ -87,13 +77,13 @@ def _compare(
     warn(found.notes)
     studies, finished = defaultdict(list), 0
     for analysis in found.analyses:
-        studies[analysis.prefix.removeprefix(f"sub-{analysis.subject}_")].append(analysis)
+        studies[analysis.study].append(analysis)
         if arguments.dry_run:
             show_pairs(analysis)
     for prefix, analyses in studies.items():
         key = f"{prefix}compare-{label_of(' vs '.join(arguments.compare))}"
         try:
-            inputs, subjects = _study_inputs(analyses, chosen)
+            inputs, subjects = study_inputs(analyses, chosen)
             study = prepare_study(inputs, chosen, arguments.compare, subjects)
             runs = [each for own in study.subjects.values() for each in own]
             if arguments.dry_run:

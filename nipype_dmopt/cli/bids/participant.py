@@ -2,32 +2,27 @@
 
 import argparse
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ...errors import ExitCode, InputError, listing
 from ...io.bids.derivative import describe_derivative
+from ...io.bids.stats_model import StatsModel
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
 from ...options.checks import FIRST_LEVEL_OPTIONS, first_level_options
 from ...steps.first_level.checks import prepare_first_level
-from ...steps.runs.from_bids import Analysis, find_analyses, inputs_of
+from ...steps.runs.from_bids import Analysis, Found, find_analyses, inputs_of
 from ...steps.runs.gather import RunInputs
 from ...workflows import init_first_level_wf
 from ...workflows.nodes import Naming
 from ..arguments import given
 from ..console import Warner, say
-from ..running.engine import choose_engine, data_gb, run_workflows
+from ..running.engine import choose_engine, data_gb, run_workflows, workflow_name
 from ..running.plugins import LOCAL
-from .common import (
-    model_of,
-    query_of,
-    report_failures,
-    show_pairs,
-    unused_flags,
-    with_model,
-    workflow_name,
-)
+from .common import model_of, query_of, report_failures, show_pairs, unused_flags, with_model
+from .study_shape import learn_shapes, under_shape, with_learning
 
 
 def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:
@@ -53,19 +48,26 @@ def _replaced_runs(out: Path, naming: Naming, inputs: RunInputs) -> list[str]:
     return []
 
 
-def run(arguments: argparse.Namespace) -> int:
-    if arguments.compare:
-        raise InputError("--compare belongs to the group level.", ExitCode.USAGE)
-    model, warn = model_of(arguments), Warner()
-    warn(unused_flags(arguments, FIRST_LEVEL_OPTIONS))
-    options = with_model(given(arguments, FIRST_LEVEL_OPTIONS), model)
-    chosen, query = first_level_options(options), query_of(arguments, model)
-    found = find_analyses(query, model)
-    general = model.notes if model else []
-    warn([*general, *found.notes])
-    if model and "Dataset" in model.levels:
-        say("The model's dataset node is run by the group level.")
-    ready: dict[str, tuple[Naming, RunInputs, float]] = {}
+@dataclass(frozen=True)
+class _Ready:
+    """An analysis that passed its checks, with the size of its largest run in GB."""
+
+    analysis: Analysis
+    naming: Naming
+    inputs: RunInputs
+    size: float
+    options: dict[str, Any]
+
+
+def _check(
+    arguments: argparse.Namespace,
+    found: Found,
+    model: StatsModel | None,
+    options: dict[str, Any],
+    warn: Warner,
+) -> list[_Ready]:
+    """The analyses that can run; the others join `found.failures`."""
+    chosen, ready = first_level_options(options), []
     for analysis in found.analyses:
         if arguments.dry_run:
             show_pairs(analysis)
@@ -76,36 +78,66 @@ def run(arguments: argparse.Namespace) -> int:
         except InputError as error:
             found.failures[analysis.prefix[:-1]] = error
             continue
+        general = model.notes if model else []
         naming = _naming(analysis, general + notes, bool(model and "Session" in model.levels))
         warn([*notes, *(note for each in runs for note in each.notes)], f"{naming.key}: ")
         warn(_replaced_runs(arguments.out, naming, inputs), f"{naming.key}: ")
-        ready[naming.key] = naming, inputs, data_gb(runs)
+        ready.append(_Ready(analysis, naming, inputs, data_gb(runs), options))
+    return ready
+
+
+def _fit(arguments: argparse.Namespace, ready: list[_Ready]) -> dict[str, InputError]:
+    count, failures = sum(len(each.analysis.runs) for each in ready), dict[str, InputError]()
+    engine = choose_engine(arguments, count, max(each.size for each in ready), len(ready))
+    # In batches, so that a temporary work folder does not grow with the number of subjects.
+    step = 4 * engine.nprocs if engine.plugin in LOCAL else len(ready)
+    for at in range(0, len(ready), step):
+        batch = {}
+        for each in ready[at : at + step]:
+            batch[each.naming.key] = workflow = init_first_level_wf(
+                name=workflow_name(each.naming.key),
+                out_dir=arguments.out,
+                report=not arguments.no_report,
+                tool_outputs=False,
+                _naming=each.naming,
+                **engine.resources(each.size),
+                **each.options,
+            )
+            workflow.get_node("inputnode").inputs.trait_set(**each.inputs.traits())
+        failures |= run_workflows(batch, engine, arguments.out)
+    return failures
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.compare:
+        raise InputError("--compare belongs to the group level.", ExitCode.USAGE)
+    model, warn = model_of(arguments), Warner()
+    warn(unused_flags(arguments, FIRST_LEVEL_OPTIONS))
+    options = with_learning(arguments, with_model(given(arguments, FIRST_LEVEL_OPTIONS), model))
+    chosen, query = first_level_options(options), query_of(arguments, model)
+    found = find_analyses(query, model)
+    warn([*(model.notes if model else ()), *found.notes])
+    if model and "Dataset" in model.levels:
+        say("The model's dataset node is run by the group level.")
+    ready = _check(arguments, found, model, options, warn)
     if arguments.dry_run or not ready:
         return report_failures(found.failures, len(ready))
 
-    count = sum(len(naming.run_prefixes) for naming, _, _ in ready.values())
-    engine = choose_engine(arguments, count, max(size for _, _, size in ready.values()), len(ready))
-    workflows = {}
-    for key, (naming, inputs, size) in ready.items():
-        workflows[key] = init_first_level_wf(
-            name=workflow_name(key),
-            out_dir=arguments.out,
-            report=not arguments.no_report,
-            tool_outputs=False,
-            _naming=naming,
-            **engine.resources(size),
-            **options,
-        )
-        workflows[key].get_node("inputnode").inputs.trait_set(**inputs.traits())
     describe_derivative(arguments.out, query.bids_dir, query.derivatives)
-    # In batches, so that a temporary work folder does not grow with the number of subjects.
-    step = 4 * engine.nprocs if engine.plugin in LOCAL else len(workflows)
-    for at in range(0, len(workflows), step):
-        batch = dict(list(workflows.items())[at : at + step])
-        found.failures |= run_workflows(batch, engine, arguments.out)
-    finished = [key for key in ready if key not in found.failures]
-    for key in finished:
-        warn(Results(arguments.out / (ready[key][0].prefix + SUMMARY)).summary.warnings, f"{key}: ")
+    if arguments.learn_from == "study":
+        shapes = learn_shapes(arguments, [each.analysis for each in ready], chosen, warn)
+        found.failures |= {k[:-1]: v for k, v in shapes.items() if isinstance(v, InputError)}
+        ready = [
+            replace(each, options=under_shape(options, shape))
+            for each in ready
+            if isinstance(shape := shapes[each.analysis.study], Path)
+        ]
+        if arguments.learn_only or not ready:
+            return report_failures(found.failures, len(ready))
+    found.failures |= _fit(arguments, ready)
+    finished = [each.naming for each in ready if each.naming.key not in found.failures]
+    for naming in finished:
+        warn(Results(arguments.out / (naming.prefix + SUMMARY)).summary.warnings, f"{naming.key}: ")
     if finished:
         say(f"Finished {len(finished)} analysis(es). The results are in {arguments.out}")
     return report_failures(found.failures, len(finished))

@@ -10,6 +10,7 @@ import os
 import shutil
 import signal
 import sys
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from ...interfaces.output import RECEIPT
 from ...io.files import read_text
 from ...io.images.bold import open_bold, read_mask
 from ...io.stored.runs import Run
+from ...model.contrasts import label_of
 from ...resources import cpu_share, memory_limit
 from ..arguments import PLUGINS
 from ..console import log_failure
@@ -56,6 +58,11 @@ class Engine:
         """For a node that runs when nothing else does."""
         if self.plugin == "MultiProc":
             node.n_procs = self.nprocs
+
+
+def workflow_name(key: str) -> str:
+    """A name that Nipype and schedulers accept, and that no other key shares."""
+    return f"{label_of(key)}_{zlib.crc32(key.encode()):08x}"
 
 
 def data_gb(runs: Sequence[Run]) -> float:

@@ -16,7 +16,7 @@ from isal import igzip
 from ...arrays import Array
 from ...errors import InputError
 from ...limits import check_limit
-from ..files import FilePath, require_file
+from ..files import FilePath, fingerprint, require_file
 from .spaces import Grayordinates, Grid, Space, Surface
 
 _BEST_COMPRESSION = 1032  # deflate's limit
@@ -150,6 +150,9 @@ class Bold:
     @property
     def volumes(self) -> int:
         return sum(self.lengths)
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.images[0].get_filename() or self.paths[0])
 
     def read(self, ahead: bool = False) -> Iterator[Array]:
         """Each volume as a flat map, which is valid until the next is read.

@@ -7,9 +7,10 @@ from typing import ClassVar
 from ...arrays import Array
 from ...glm.blend import Blend
 from ...glm.estimates import RunEstimate
+from ...methods.adaptive.delay import DelayFit
 from .records import read_record, write_record
 
-_NOISE = "noise.npz"
+_NOISE, _DELAYS = "noise.npz", "delays.npz"
 ALL_COLUMNS = "all-columns"  # no contrast's label has a dash
 
 
@@ -54,6 +55,14 @@ class Estimates:
 
     def write(self, label: str, found: RunEstimate, peak_series: Array | None = None) -> None:
         write_record(self._path(label), _Estimate(peak_series, found.effect, found.unscaled))
+
+    def write_delays(self, found: DelayFit) -> None:
+        write_record(self.folder / _DELAYS, found)
+
+    def delays(self) -> DelayFit | None:
+        """None for a run without events."""
+        path = self.folder / _DELAYS
+        return read_record(path, DelayFit) if path.exists() else None
 
     def has(self, label: str) -> bool:
         return self._path(label).exists()

@@ -48,6 +48,8 @@ class RunFacts:
     design_autocorrelation: float | None = None
     inference: str | None = None
     learned_shape_used: bool | None = None
+    shape_peak: float | None = None
+    shape_width: float | None = None
 
 
 class Settings:

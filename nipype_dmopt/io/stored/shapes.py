@@ -40,6 +40,42 @@ class Curve:
     trace: Sequence[float] | None = None
 
 
+@dataclass(frozen=True)
+class Member:
+    """A subject of a study, with the `fingerprints` of its runs and its own response's features.
+
+    `held_out` numbers the shape that was learned without it.
+    """
+
+    label: str
+    group: str | None
+    bold: Sequence[str]
+    fingerprints: Sequence[str]
+    evidence_z: float
+    delay: float
+    stretch: float
+    held_out: int | None
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Responses learned without some subjects. None stands for the canonical HRF."""
+
+    whole: Array | None
+    parcels: Mapping[int, Array | None]
+
+
+@dataclass(frozen=True)
+class Study:
+    """What a study's shape has besides. `group_p` tests that the groups' shapes are equal."""
+
+    subjects: Sequence[Member]
+    times: Array  # of the held-out responses
+    held_out: Sequence[HeldOut]
+    groups: Mapping[str, Curve]
+    group_p: float | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Shape(Curve):
     """shape.json. Its curves are sampled at `times`."""
@@ -56,13 +92,16 @@ class Shape(Curve):
     parcels: Mapping[int, Curve]
     settings: Settings
     inputs: Sequence[RunFiles]
+    study: Study | None = None
 
     def table(self) -> dict[str, Array]:
         """The columns of shape.tsv."""
         names = ("response", "learned", "lower", "upper", "canonical")
         curves = {name: curve for name in names if (curve := getattr(self, name)) is not None}
         parcels = {f"parcel_{label}": each.response for label, each in self.parcels.items()}
-        return {"time": self.times, **curves, **parcels}
+        groups = self.study.groups if self.study else {}
+        by_group = {f"group_{name}": each.response for name, each in groups.items()}
+        return {"time": self.times, **curves, **parcels, **by_group}
 
     def interpolated(self, values: Array, path: FilePath) -> Response:
         response = checked_response(self.times.astype(float), values.astype(float), path)
@@ -130,3 +169,22 @@ class StoredFold(FoldPlaces):
     names: Sequence[str]
     regressors: Array
     nuisance: Array
+
+
+@dataclass(frozen=True)
+class SubjectSummary:
+    """What a study's shape needs of one subject. Its `Units` lie in a file beside it.
+
+    They are one for the whole, labelled 0, and one for each parcel.
+    """
+
+    KIND: ClassVar[str] = "subject-shape"
+
+    labels: Sequence[int]
+    weights: Sequence[float]
+    evidence: Sequence[float]
+    voxels: Sequence[int]
+    durations: Mapping[str, float]
+    fingerprints: Sequence[str]
+    inputs: Sequence[RunFiles]
+    notes: Sequence[str]

@@ -67,6 +67,15 @@ class RequiredEffect:
     critical_t: float
 
 
+@dataclass(frozen=True)
+class Delay:
+    """Seconds by which the `voxels` with a clear response are later than the canonical HRF."""
+
+    voxels: int
+    median: float | None
+    quartiles: tuple[float, float] | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class FirstLevel(Maps, Provenance):
     """One run has `all_contrasts` and `dof`; combined runs have `required_effects`."""
@@ -77,6 +86,7 @@ class FirstLevel(Maps, Provenance):
     all_contrasts: Sequence[Contrast] | None = None
     dof: int | None = None
     required_effects: Sequence[RequiredEffect] | None = None
+    delay: Delay | None = None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from ...arrays import Array, inverse_root
 from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 
-_TOLERANCE = 1e-4
+TOLERANCE = 1e-4
 _PENALTIES = np.logspace(-7, 2, 19)  # relative to the size of the data term
 _CORE = (-2.0, 16.0)  # seconds from a trial's start and end within which size is not penalised
 _TAPER = 15.0  # ten seconds outside, size costs about what the canonical peak's curvature does
@@ -53,16 +53,20 @@ class Moments:
 
 @dataclass(frozen=True)
 class Shape:
-    """Spline coefficients, the relative penalty λ, and the change at each iteration."""
+    """Spline coefficients, and their change at each iteration.
+
+    `spread` is a root of their covariance. The paper's fit has a relative penalty λ, and its GCV.
+    """
 
     coefficients: Array
-    penalty: float
-    gcv: float
     trace: tuple[float, ...]
+    spread: Array | None = None
+    penalty: float | None = None
+    gcv: float = 0.0
 
     @property
     def converged(self) -> bool:
-        return self.trace[-1] < _TOLERANCE
+        return self.trace[-1] < TOLERANCE
 
 
 def penalty_matrix(basis: SplineBasis) -> Array:
@@ -123,12 +127,12 @@ def _alternate(
         new = moments.unit_columns(new)
         trace.append(float(np.linalg.norm(new - shape) / (np.linalg.norm(new) + 1e-300)))
         shape, step = new, new - shape
-        if trace[-1] < _TOLERANCE:
+        if trace[-1] < TOLERANCE:
             break
         if iteration % 5 == 4:
             shape = moments.unit_columns(shape + _still_to_go(step, last) * step)
         last = step
-    return Shape(shape, penalty, gcv, tuple(trace))
+    return Shape(shape, tuple(trace), penalty=penalty, gcv=gcv)
 
 
 def learn_shape(moments: Moments, basis: SplineBasis, options: AdaptiveOptions) -> Shape:

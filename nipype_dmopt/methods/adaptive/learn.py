@@ -1,75 +1,48 @@
-"""Learn a shape for each fold from the other folds, and decide whether to use them."""
+"""Learn one subject's shape for each fold from the other folds."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import cycle
 
 import numpy as np
 
-from ...arrays import Array, project_out
+from ...arrays import Array, inverse_root, project_out
 from ...glm.flexible import responsive
-from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 from . import evidence
 from .alternate import Shape, learn_shape, penalty_matrix
 from .folds import Fold, segment_starts, segments
 from .pool import Pool
+from .prior import Prior, most_probable, with_noise
+from .scores import score_variance
+from .units import Units, by_pairs
+from .voices import Voices, responding
 
-ENOUGH_EVIDENCE = 2.5
-_BLOCK = 10  # volumes that the bootstrap resamples together
+_MOST_ENERGY = 2000.0  # no one shape is true of a whole brain, so evidence levels off here
+
+
+@dataclass(frozen=True)
+class Witness:
+    """Some data's chosen voxels, and those as a unit that counts for what its noise allows."""
+
+    voices: Voices
+    unit: Units
+    shape: Shape  # if it is believed in full
 
 
 @dataclass(frozen=True)
 class Learned:
-    """The shape from all data with its bootstrap `draws`, and each fold's shape from the others."""
+    """The shape from all data, and each fold's from the others.
+
+    `evidence` is a z for a response in held-out data, and `trust` what follows from it.
+    """
 
     shape: Shape
-    draws: Array  # basis × resamples
     held_out: tuple[Shape, ...]
-    evidence: float  # a z
-    voxels: int
-
-
-def _scores(
-    folds: Sequence[Fold], pool: Pool, shape: Array, voxels: Array
-) -> tuple[Array, Array, Array]:
-    """Each block of volumes' pull on the shape, and the information about it: as it seems, and
-    without what noise adds to the amplitudes. All allow for the amplitudes being estimated too.
-    """
-    beta, size = pool.amplitudes(shape, voxels), len(shape)
-    columns = np.kron(np.eye(len(beta)), shape[:, None])
-    inverse = np.linalg.pinv(columns.T @ pool.gram @ columns, 1e-10, hermitian=True)
-    absorbed, outer = inverse @ columns.T @ pool.gram, beta @ beta.T
-    scores = []
-    for fold in folds:
-        fitted = fold.regressors @ shape
-        free = fold.regressors - (fitted @ absorbed).reshape(fold.regressors.shape)
-        pulls = np.einsum(
-            "tki,tk->ti", free, fold.data[:, voxels] @ beta.T.astype(np.float32) - fitted @ outer
-        )
-        scores.append(np.add.reduceat(pulls, np.arange(0, len(pulls), _BLOCK)))
-    left = (pool.gram - pool.gram @ columns @ absorbed).reshape((len(beta), size) * 2)
-    values, vectors = np.linalg.eigh(outer - len(voxels) * inverse)
-    signal = (vectors * np.maximum(values, 0)) @ vectors.T + 1e-3 * outer
-    apparent, real = (np.einsum("ab,aibj->ij", each, left) for each in (outer, signal))
-    return np.vstack(scores), apparent, real
-
-
-def _bootstrap(
-    shape: Shape, scores: Array, information: Array, basis: SplineBasis, options: AdaptiveOptions
-) -> Array:
-    """A wild bootstrap of blocks of residuals, which keeps their correlation across voxels."""
-    centre = shape.coefficients
-    size = np.trace(information)
-    matrix = information + shape.penalty * size * penalty_matrix(basis)
-    matrix += size * np.outer(centre, centre) / (centre @ centre)  # the scale is not free
-    signs = np.random.default_rng(options.seed).choice(
-        [-1.0, 1.0], (len(scores), options.bootstrap)
-    )
-    return (
-        centre[:, None]
-        + np.linalg.pinv(matrix, hermitian=True) @ (scores - scores.mean(axis=0)).T @ signs
-    )
+    evidence: float
+    trust: float
+    witness: Witness
 
 
 def _splits(runs: Sequence[Fold], pool: Pool) -> Iterator[tuple[Fold, Pool, Fold]]:
@@ -79,63 +52,95 @@ def _splits(runs: Sequence[Fold], pool: Pool) -> Iterator[tuple[Fold, Pool, Fold
     return ((own, Pool.of(rest), rest) for own, rest in segments(runs[0]))
 
 
-def _fit(
-    pool: Pool, sample: Fold, basis: SplineBasis, options: AdaptiveOptions
-) -> tuple[Shape, Array]:
-    """The shape and the voxels that it came from.
+def _unit(pool: Pool, voices: Voices, size: int) -> Units:
+    cross = pool.cross[:, voices.members].astype(float)
+    scatter = (cross * voices.weights) @ cross.T - voices.chance
+    return Units.of(pool.gram, scatter, voices.weights.sum(), size)
 
-    A first fit shows how far the `sample`'s noise repeats itself across those voxels, and GCV
-    then counts them as fewer by that factor.
-    """
-    voxels = responsive(pool.gram, pool.cross, basis)
-    moments = pool.moments(voxels, basis.size)
-    rough = learn_shape(
-        moments, basis, replace(options, max_iterations=15, shape_smoothing="inside")
+
+def _plausible(pool: Pool, sample: Fold, prior: Prior, options: AdaptiveOptions) -> Witness:
+    """Voxels count as fewer by the factor by which the `sample`'s noise repeats across them."""
+    voices = responding(pool.gram, pool.cross, prior)
+    unit = _unit(pool, voices, prior.basis.size)
+    rough = prior.moved(prior.locate(unit.energies(prior.members)[0])[None])[:, 0]
+    slope = unit.slope(rough)
+    expected = max(np.trace(slope.information), 1e-100)
+    redundancy = score_variance(sample, pool, rough, voices) / expected
+    discount = max(redundancy + slope.energy[0] * slope.share[0] / _MOST_ENERGY, 1e-100)
+    unit = unit.scaled(1 / discount)
+    shape = most_probable(unit, prior, options.max_iterations)
+    information = unit.slope(shape.coefficients).information
+    return Witness(
+        voices, unit, with_noise(shape, information, information * redundancy / discount)
     )
-    scores, apparent, _ = _scores([sample], pool, rough.coefficients, voxels)
-    expected = np.trace(apparent) * sample.dof / max(pool.volumes, 1)
-    redundancy = max(float(np.sum(scores**2) / max(expected, 1e-300)), 1.0)
-    return learn_shape(replace(moments, redundancy=redundancy), basis, options), voxels
+
+
+def _as_in_the_paper(pool: Pool, sample: Fold, prior: Prior, options: AdaptiveOptions) -> Witness:
+    """A roughness penalty by GCV, which counts the voxels as fewer in the same way."""
+    basis, members = prior.basis, responsive(pool.gram, pool.cross, prior.basis)
+    voices, moments = Voices(members, np.ones(len(members))), pool.moments(members, basis.size)
+    quick = replace(options, max_iterations=15, shape_smoothing="inside")
+    rough, unit = learn_shape(moments, basis, quick).coefficients, _unit(pool, voices, basis.size)
+    apparent = max(np.trace(unit.slope(rough).apparent[0]), 1e-100)
+    redundancy = max(score_variance(sample, pool, rough, voices) / apparent, 1.0)
+    shape = learn_shape(replace(moments, redundancy=redundancy), basis, options)
+    centre, information = shape.coefficients, unit.slope(shape.coefficients).information
+    fixed_scale = np.outer(centre, centre) / max(centre @ centre, 1e-100)
+    penalty = (shape.penalty or 0) * penalty_matrix(basis) + fixed_scale
+    root = inverse_root((information + np.trace(information) * penalty) / redundancy)
+    return Witness(voices, unit, replace(shape, spread=root - fixed_scale @ root))
+
+
+def _likeness(pool: Pool, shape: Shape, prior: Prior) -> float:
+    """The correlation of the shape's regressors with the centre's."""
+    pair = np.column_stack([shape.coefficients, prior.home])
+    products = pair.T @ np.trace(by_pairs(pool.gram, len(pair))) @ pair
+    return float(products[0, 1] / max(np.sqrt(products[0, 0] * products[1, 1]), 1e-100))
 
 
 def learn(
-    runs: Sequence[Fold], basis: SplineBasis, options: AdaptiveOptions, repeated: bool = True
+    runs: Sequence[Fold], priors: Sequence[Prior], options: AdaptiveOptions, repeated: bool = True
 ) -> Learned:
     """The folds are the runs, or a lone run's segments. One run is held at a time.
 
-    Where conditions are not `repeated`, their maps cannot replicate, and energy counts too.
+    `priors` are one for all, or one for all the data and then one for each fold. Where conditions
+    are not `repeated`, their maps cannot replicate, and energy counts too.
     """
+    in_paper_form = options.shape_prior == "roughness"
+    fit = _as_in_the_paper if in_paper_form else _plausible
     pool = reduce(Pool.plus, map(Pool.of, runs))
-    shape, voxels = _fit(pool, runs[0], basis, options)
-    scores, _, information = _scores(runs, pool, shape.coefficients, voxels)
-    draws = _bootstrap(shape, scores, information, basis, options)
-    usual = basis.canonical(np.zeros(1))[:, 0]
-    held_out, replications = [], []
-    for fold, others, sample in _splits(runs, pool):
-        trained, chosen = _fit(others, sample, basis, options)
-        held_out.append(trained)
-        ours, theirs = (
-            (fold.regressors @ each, others.amplitudes(each, chosen))
-            for each in (held_out[-1].coefficients, usual)
-        )
-        replications += evidence.replication(fold.data[:, chosen], fold.dof, ours, theirs)
-    z = evidence.pooled_replication(replications)
+    witnesses, replications = [fit(pool, runs[0], priors[0], options)], []
+    moments = np.zeros((2, len(evidence.SHARES)))
+    for number, (fold, others, sample) in enumerate(_splits(runs, pool), 1):
+        prior = priors[number % len(priors)]
+        witnesses.append(found := fit(others, sample, prior, options))
+        shape, members = found.shape.coefficients, found.voices.members
+        amplitudes = others.amplitudes(shape, members) * found.voices.weights
+        data, learned = fold.data[:, members], fold.regressors @ shape
+        replications += evidence.replication(data, fold.dof, learned, amplitudes)
+        moments += evidence.path_moments(data, fold.regressors @ prior.home, learned, amplitudes)
+    shapes, z = [each.shape for each in witnesses], evidence.pooled(replications)
     if not repeated:
-        z = max(z, _energy(runs, held_out, basis))
-    return Learned(shape, draws, tuple(held_out), z, len(voxels))
+        z = max(z, _energy(runs, shapes[1:], priors[0]))
+    trust = 1.0 if options.inference == "same-data" else evidence.trust(z)
+    if 0 < trust < 1 and not in_paper_form:
+        pairs = zip(witnesses, cycle(priors), strict=False)
+        shapes = [most_probable(w.unit.scaled(trust), p, options.max_iterations) for w, p in pairs]
+    if repeated and not in_paper_form:
+        share = evidence.share_earned(moments, _likeness(pool, shapes[0], priors[0]))
+        shapes = [prior.towards(shape, share) for shape, prior in zip(shapes, cycle(priors))]
+    return Learned(shapes[0], tuple(shapes[1:]), z, trust, witnesses[0])
 
 
-def _energy(runs: Sequence[Fold], held_out: Sequence[Shape], basis: SplineBasis) -> float:
-    """The gain in explained variance over the canonical shape, in units of what noise gives."""
-    usual = basis.canonical(np.zeros(1))[:, 0]
-    shapes = [basis.orient(each.coefficients, 0.0)[0] for each in held_out]
-    shapes = [shape / basis.response.combine(shape).peak(10.0) for shape in shapes]
+def _energy(runs: Sequence[Fold], held_out: Sequence[Shape], prior: Prior) -> float:
+    """The variance that held-out shapes explain beyond noise, in units of what noise gives."""
+    shapes: list[Array] = [prior.basis.orient(each.coefficients, 0.0)[0] for each in held_out]
+    shapes = [shape / prior.basis.response.combine(shape).peak(10.0) for shape in shapes]
     parts = []
     for index, run in enumerate(runs):
         own = shapes if len(runs) == 1 else [shapes[index]]
         pieces = np.split(run.regressors, segment_starts(len(run.data))[1 : len(own)])
         learned = np.vstack([piece @ shape for piece, shape in zip(pieces, own, strict=True)])
-        learned = project_out(learned, run.nuisance)
-        parts.append(evidence.energy(run.data, run.nuisance, learned, run.regressors @ usual))
+        parts.append(evidence.energy(run.data, run.nuisance, project_out(learned, run.nuisance)))
     gain, scale = np.sum(parts, axis=0)
     return float(gain / scale) if scale else 0.0

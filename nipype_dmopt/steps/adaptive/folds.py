@@ -67,10 +67,9 @@ def _sample(locations: Array, labels: Array) -> Array:
     return np.sort(np.concatenate([own[np.argsort(lots[own])[:share]] for own in members]))
 
 
-def _write_fold(
-    run: Run, series: Series, options: LearningOptions, noise_model: str, folder: Path
-) -> list[Path]:
+def write_fold(run: Run, series: Series, chosen: Chosen, folder: Path) -> list[Path]:
     """Write the run's summary; the first file is the one to pass on."""
+    options, noise_model = chosen[LearningOptions], chosen[NoiseOptions].noise_model
     labels = _labels(run, options)[series.region.locations]
     sample = _sample(series.region.locations, labels)
     names = [condition.name for condition in run.experiment.conditions]
@@ -94,9 +93,8 @@ class ReadRun:
 def read_for_learning(run: Run, options: Chosen, resources: Resources, folder: Path) -> ReadRun:
     """Read a run once, and keep what learning and the later fit need."""
     folder.mkdir(exist_ok=True)
-    learning, noise_model = options[LearningOptions], options[NoiseOptions].noise_model
     with series_of(run, options[DataOptions], resources, folder) as series:
-        fold, voxels = _write_fold(run, series, learning, noise_model, folder)
+        fold, voxels = write_fold(run, series, options, folder)
         index, data = keep_series(series, options[DataOptions], folder)
     return ReadRun(fold, index, [voxels, data])
 

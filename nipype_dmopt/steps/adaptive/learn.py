@@ -1,41 +1,48 @@
-"""Learn the response shape, decide whether to use it, and write it."""
+"""Learn one subject's shape, or take a supplied one, and write each run's shapes."""
 
-import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
 from ...io.files import FilePath
 from ...io.stored.provenance import Settings
-from ...io.stored.records import read_record, write_record
+from ...io.stored.records import fields_of, write_record
 from ...io.stored.runs import Run
-from ...io.stored.shapes import Curve, RunShapes, SampledShape, Shape, read_responses
+from ...io.stored.shapes import Curve, RunShapes, SampledShape, Shape
 from ...io.tables.table import write_table
 from ...methods.adaptive.folds import segment_starts, shape_basis
-from ...methods.adaptive.learn import ENOUGH_EVIDENCE, Learned, learn
+from ...methods.adaptive.learn import Learned, learn
+from ...methods.adaptive.prior import Prior
 from ...model.design import RunShape
-from ...model.events import typical_duration
 from ...model.hrf import Response, canonical, time_grid, unit_scale
-from ...model.splines import SplineBasis, describe_curve
+from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import Chosen
+from .curves import (
+    FALLBACK,
+    for_a_parcel,
+    learned_curve,
+    oriented,
+    plain_curve,
+    shape_warnings,
+    usual_response,
+    why_not,
+)
 from .folds import StoredRuns, shared_voxels
+from .supplied import supplied_shape, unit_duration
 
 _FEWEST_EVENTS = 4
-_SUSPICIOUS_SHIFT = 2.5  # seconds; more than healthy responses differ by
-_FALLBACK = "so the analysis falls back to the canonical HRF"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class _Outcome:
     """What shape.json says of one parcel or of all, and the shape for each run."""
 
-    about: Curve
+    curve: Curve
     shapes: Sequence[RunShape | None]
 
 
@@ -47,180 +54,115 @@ class ShapeFiles:
     warnings: list[str]
 
 
-def _unit_duration(runs: Sequence[Run]) -> float:
-    return typical_duration(c for run in runs for c in run.experiment.conditions)
+def _counts(runs: Sequence[Run]) -> Counter[str]:
+    every = (Counter({c.name: len(c.onsets) for c in run.experiment.conditions}) for run in runs)
+    return sum(every, Counter())
 
 
-def _curve(times: Array, response: Array, reason: str | None = None) -> Curve:
-    peak, width, undershoot = describe_curve(times, response)
-    return Curve(
-        used=reason is None,
-        reason=reason,
-        response=response,
-        time_to_peak=peak,
-        width=width,
-        undershoot=undershoot,
-    )
+def learn_parts(
+    runs: Sequence[Run], folds: Sequence[FilePath], basis: SplineBasis, options: AdaptiveOptions
+) -> Iterator[tuple[int, Learned]]:
+    """The whole's shape under the label 0, then each parcel's, which is shrunk towards it."""
+    counts, (locations, labels) = _counts(runs), shared_voxels(folds)
+    repeated = bool(np.median(list(counts.values())) > 2)
+    priors = [Prior.canonical(basis)]
+    for label in (0, *map(int, np.unique(labels[labels > 0]))):
+        own = locations[labels == label] if label else locations
+        found = learn(StoredRuns(folds, list(counts), basis.size, own), priors, options, repeated)
+        if not label and found.trust:
+            priors = [Prior.around(basis, each) for each in (found.shape, *found.held_out)]
+        yield label, found
 
 
-def _why_not(found: Learned, options: AdaptiveOptions) -> str | None:
-    if options.inference == "held-out" and not found.evidence >= ENOUGH_EVIDENCE:
-        return (
-            f"Held-out data give no evidence for another shape (z = {found.evidence:.1f}, and "
-            f"{ENOUGH_EVIDENCE} is needed): there is little signal, or the usual shape fits, "
-            f"{_FALLBACK}."
-        )
-    if not found.shape.converged:
-        return f"The shape did not converge in {options.max_iterations} iteration(s), {_FALLBACK}."
-    return None
+def _for_each_run(
+    runs: Sequence[Run], found: Learned, basis: SplineBasis, same_data: bool
+) -> list[RunShape]:
+    duration = unit_duration(runs)
+    shapes = [found.shape] * len(runs) if same_data else found.held_out
+    responses = tuple(oriented(each, basis, duration) for each in shapes)
+    if len(responses) == len(runs):
+        return [RunShape((each,), (0,), duration) for each in responses]
+    kept = np.flatnonzero(runs[0].experiment.kept)
+    return [RunShape(responses, (0, *kept[segment_starts(len(kept))[1:]].tolist()), duration)]
 
 
 def _learned(
-    runs: Sequence[Run], stored: StoredRuns, basis: SplineBasis, options: AdaptiveOptions
-) -> Outcome:
-    counts: Counter[str] = Counter()
-    for run in runs:
-        counts.update({c.name: len(c.onsets) for c in run.experiment.conditions})
-    usual = canonical().trial(basis.times, basis.duration)[:, 0]
-    if counts.total() < _FEWEST_EVENTS:
-        too_few = f"There are too few events to learn a shape from ({counts.total()}), {_FALLBACK}."
-        return Outcome(_curve(basis.times, usual, too_few), [None] * len(runs))
-    found = learn(stored, basis, options, repeated=bool(np.median(list(counts.values())) > 2))
-    duration = _unit_duration(runs)
-
-    def response(coefficients: Array) -> Response:
-        return basis.response.combine(basis.orient(coefficients, duration)[0])
-
-    shape, shift = basis.orient(found.shape.coefficients, duration)
-    scale = unit_scale(response(shape), duration)[0]
-    draws = basis.curves(found.draws) * scale * np.sign(shape @ found.shape.coefficients)
-    curve, reason = basis.curves(shape) * scale, _why_not(found, options)
-    about = replace(
-        _curve(basis.times, usual if reason else curve, reason),
-        evidence_z=found.evidence,
-        shift=shift,
-        voxels=found.voxels,
-        penalty=found.shape.penalty,
-        converged=found.shape.converged,
-        trace=found.shape.trace,
-        learned=curve,
-        lower=np.percentile(draws, 2.5, axis=1),
-        upper=np.percentile(draws, 97.5, axis=1),
-    )
-    if reason:
-        return Outcome(about, [None] * len(runs))
-    if options.inference == "same-data":
-        return Outcome(about, [RunShape((response(shape),), (0,), duration)] * len(runs))
-    held_out = tuple(response(each.coefficients) for each in found.held_out)
-    if len(runs) > 1:
-        return Outcome(about, [RunShape((each,), (0,), duration) for each in held_out])
-    kept = np.flatnonzero(runs[0].experiment.kept)
-    starts = (0, *kept[segment_starts(len(kept))[1:]].tolist())
-    return Outcome(about, [RunShape(held_out, starts, duration)])
-
-
-def supplied_shape(
-    runs: Sequence[Run], options: AdaptiveOptions
-) -> tuple[Response, dict[int, Response]]:
-    """The shape that `options.shape` names, and those of its parcels."""
-    path, whole = str(options.shape), read_responses(str(options.shape))
-    if whole.count != 1:
-        raise InputError(f"{path} has {whole.count} responses, where --shape needs one.")
-    if not path.endswith(".json"):
-        return whole, {}
-    stored = read_record(path, Shape)
-    sources = {os.path.realpath(name) for name in stored.learned_from}
-    if options.inference != "same-data" and any(
-        os.path.realpath(run.bold[0]) in sources for run in runs
-    ):
-        raise InputError(
-            f"{path} was learned from these very runs, so p-values would be too small. Leave out "
-            "--shape, or accept that with --inference same-data."
+    runs: Sequence[Run], folds: Sequence[FilePath], basis: SplineBasis, options: AdaptiveOptions
+) -> dict[int, _Outcome]:
+    common = _Outcome(plain_curve(basis.times, usual_response(basis)), [None] * len(runs))
+    if (events := _counts(runs).total()) < _FEWEST_EVENTS:
+        too_few = f"There are too few events to learn a shape from ({events}), {FALLBACK}."
+        return {0: replace(common, curve=replace(common.curve, used=False, reason=too_few))}
+    outcomes: dict[int, _Outcome] = {}
+    for label, found in learn_parts(runs, folds, basis, options):
+        reason = why_not(found.shape, found.evidence, found.trust)
+        reason, fallback = for_a_parcel(reason) if label else reason, outcomes.get(0, common)
+        curve = learned_curve(
+            found.shape, basis, unit_duration(runs), options, reason, fallback.curve.response
         )
-    if whole.whole_trial and abs(stored.trial_duration - _unit_duration(runs)) > 0.5:
-        raise InputError(
-            f"{path} is the response to trials of {stored.trial_duration:g} s, unlike these."
-        )
-    return whole, {k: stored.interpolated(v.response, path) for k, v in stored.parcels.items()}
+        curve = replace(curve, evidence_z=found.evidence, voxels=len(found.witness.voices.members))
+        own = _for_each_run(runs, found, basis, options.inference == "same-data")
+        outcomes[label] = _Outcome(curve, fallback.shapes if reason else own)
+    return outcomes
 
 
-def _supplied(runs: Sequence[Run], response: Response, times: Array) -> Outcome:
-    curve = response.curve(times)[:, 0] * unit_scale(response, _unit_duration(runs))[0]
-    return Outcome(
-        _curve(times, curve), [RunShape((response,), (0,), _unit_duration(runs))] * len(runs)
-    )
-
-
-def _warnings(whole: Outcome, parcels: dict[int, Outcome]) -> list[str]:
-    notes, shift = [], whole.about.shift or 0.0
-    if whole.about.reason:
-        notes.append(("Outside the parcels: " if parcels else "") + whole.about.reason)
-    elif abs(shift) > _SUSPICIOUS_SHIFT:
-        notes.append(
-            f"The learned response comes about {abs(shift):.1f} s "
-            f"{'later' if shift > 0 else 'earlier'} "
-            "than the canonical one, which suggests that the onsets are shifted. Check for "
-            "discarded volumes, and the slice-timing reference."
-        )
-    if unused := [label for label, outcome in parcels.items() if not outcome.about.used]:
-        notes.append(
-            f"{len(unused)} of {len(parcels)} parcels keep the canonical HRF; shape.json says why."
-        )
-    return notes
+def _supplied(runs: Sequence[Run], response: Response | None, times: Array) -> _Outcome:
+    duration = unit_duration(runs)
+    if response is None:
+        reason = f"The other subjects give no evidence of a response to learn from, {FALLBACK}."
+        return _Outcome(plain_curve(times, canonical()(times)[:, 0], reason), [None] * len(runs))
+    curve = response.curve(times)[:, 0] * unit_scale(response, duration)[0]
+    return _Outcome(plain_curve(times, curve), [RunShape((response,), (0,), duration)] * len(runs))
 
 
 def adapt(
-    runs: Sequence[Run],
-    summaries: Sequence[FilePath],
-    learning: LearningOptions,
-    options: AdaptiveOptions,
-    folder: Path,
+    runs: Sequence[Run], folds: Sequence[FilePath], chosen: Chosen, folder: Path
 ) -> ShapeFiles:
     """Write shape.json and shape.tsv, and for each run the shapes that it may be tested with."""
+    learning = chosen[LearningOptions]
+    options = chosen[AdaptiveOptions].resolved(learning)
     if options.shape:
-        response, others = supplied_shape(runs, options)
-        times, whole_trial = time_grid(response.start, response.stop), response.whole_trial
-        whole = _supplied(runs, response, times)
-        parcels = {k: _supplied(runs, v, times) for k, v in others.items() if learning.parcels}
+        given = supplied_shape(runs, options)
+        span, inference = given.whole or canonical(), given.inference
+        times, parts = time_grid(span.start, span.stop), given.parcels if learning.parcels else {}
+        outcomes = {k: _supplied(runs, v, times) for k, v in {0: given.whole, **parts}.items()}
     else:
         basis = shape_basis([run.experiment for run in runs], learning)
-        names = list(dict.fromkeys(c.name for run in runs for c in run.experiment.conditions))
-        locations, labels = shared_voxels(summaries)
-        groups = {0: locations} | {int(k): locations[labels == k] for k in np.unique(labels) if k}
-        parcels = {
-            label: _learned(runs, StoredRuns(summaries, names, basis.size, own), basis, options)
-            for label, own in groups.items()
-        }
-        whole, times, whole_trial = parcels.pop(0), basis.times, basis.response.whole_trial
-    inference = (
-        "supplied" if options.shape and options.inference == "held-out" else options.inference
+        span, times, inference = basis.response, basis.times, options.inference
+        outcomes = _learned(runs, folds, basis, options)
+    whole, settings, duration = (
+        outcomes.pop(0),
+        Settings(Chosen(learning, options)),
+        unit_duration(runs),
     )
-    settings, duration = Settings(Chosen(learning, options)), _unit_duration(runs)
+    parcels = {label: outcome.curve for label, outcome in outcomes.items()}
     shape = Shape(
-        **vars(whole.about),
+        **fields_of(whole.curve),
         inference=inference,
-        whole_trial=whole_trial,
+        whole_trial=span.whole_trial,
         trial_duration=duration,
-        warnings=_warnings(whole, parcels),
+        warnings=shape_warnings(whole.curve, parcels),
         learned_from=[] if options.shape else [run.bold[0] for run in runs],
         times=times.round(6),
-        canonical=canonical().trial(times, duration * whole_trial)[:, 0],
-        parcels={label: outcome.about for label, outcome in parcels.items()},
+        canonical=canonical().trial(times, duration * span.whole_trial)[:, 0],
+        parcels=parcels,
         settings=settings,
         inputs=[run.inputs for run in runs],
     )
 
     def write_for_run(index: int) -> Path:
-        def sampled(outcome: Outcome) -> SampledShape | None:
+        def sampled(outcome: _Outcome) -> SampledShape | None:
             return SampledShape.of(own) if (own := outcome.shapes[index]) else None
 
-        parts = {label: sampled(outcome) for label, outcome in parcels.items()}
+        parts = {label: sampled(outcome) for label, outcome in outcomes.items()}
         shapes = RunShapes(sampled(whole), inference, learning.parcels, parts, settings)
         return write_record(folder / f"run-{index + 1}_shapes.json", shapes)
 
+    return write_shape(shape, [write_for_run(index) for index in range(len(runs))], folder)
+
+
+def write_shape(shape: Shape, run_shapes: list[Path], folder: Path) -> ShapeFiles:
+    table = write_table(folder / "shape.tsv", shape.table())
     return ShapeFiles(
-        write_record(folder / "shape.json", shape),
-        write_table(folder / "shape.tsv", shape.table()),
-        [write_for_run(index) for index in range(len(runs))],
-        list(shape.warnings),
+        write_record(folder / "shape.json", shape), table, run_shapes, list(shape.warnings)
     )

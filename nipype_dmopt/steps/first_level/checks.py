@@ -10,7 +10,7 @@ from ...options.checks import LEARNING
 from ...options.effective import ThresholdOptions
 from ...options.first_level import FamilyOptions, MethodOptions
 from ..adaptive.folds import check_learning
-from ..adaptive.learn import supplied_shape
+from ..adaptive.supplied import supplied_shape
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 
@@ -22,7 +22,7 @@ def prepare_first_level(inputs: RunInputs, options: Chosen) -> list[Run]:
         raise InputError("Give at least one BOLD run.", ExitCode.USAGE)
     if options[MethodOptions].method in LEARNING:
         check_learning(runs, options[LearningOptions])
-        if options[AdaptiveOptions].shape:
+        if options[AdaptiveOptions].resolved(options[LearningOptions]).shape:
             supplied_shape(runs, options[AdaptiveOptions])
     if inputs.design_files and (idle := family.changed()):
         message = f"{flag_of(idle[0])} needs events: a ready design is fitted as it is."

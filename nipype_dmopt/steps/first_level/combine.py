@@ -18,6 +18,7 @@ from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...io.tables.table import write_records
 from ...model.contrasts import Contrast
 from ...options.effective import ThresholdOptions
+from .delays import write_delays
 from .maps import STATS, about_map, write_contrast
 from .required import pool_errors, required_effects
 
@@ -86,14 +87,16 @@ def combine_runs(
     rows, notes = required_effects(entries, first.options[ThresholdOptions].noise, first.in_percent)
     if rows:
         writer.add(write_records(folder / "required_effects.tsv", [vars(row) for row in rows]))
+    delay, timing = write_delays(writer, list(runs.values()), region)
     earlier = [note for run in runs.values() for note in run.summary.warnings]
     summary = FirstLevel(
         **vars(provenance),
         contrasts=entries,
         required_effects=rows,
+        delay=delay,
         voxels=len(region.locations),
         extension=region.space.extension,
-        warnings=list(dict.fromkeys([*warnings, *earlier, *notes])),
+        warnings=list(dict.fromkeys([*warnings, *earlier, *timing, *notes])),
     )
     writer.summary(summary)
     return writer

@@ -27,6 +27,7 @@ from ...model.contrasts import resolve
 from ...model.design import Design, RunShape, build_design
 from ...model.families import around, named_family
 from ...model.hrf import canonical
+from ...model.splines import describe_curve
 from ...options.base import Chosen
 from ...options.first_level import BasisOptions, FamilyOptions
 
@@ -89,6 +90,12 @@ def _same_columns(designs: Sequence[Design]) -> list[Design]:
     ]
 
 
+def _features(shape: SampledShape | None) -> tuple[float, float]:
+    """The time to peak and the width of the response in use."""
+    shape = shape or SampledShape.of(RunShape((canonical(),)))
+    return describe_curve(shape.times, shape.responses.mean(axis=0))[:2]
+
+
 def _settings(
     run: Run, shapes: RunShapes | None, options: FamilyOptions | None, outcome: Outcome | None
 ) -> Settings:
@@ -101,10 +108,13 @@ def _settings(
             Chosen(options), method="optimized", snr=outcome.snr, design_autocorrelation=rho
         )
     if shapes:
+        peak, width = _features(shapes.whole)
         settings = settings.adding(
             shapes.settings.options,
             method=shapes.method or ("hybrid" if outcome else "adaptive"),
             inference=shapes.inference,
+            shape_peak=peak,
+            shape_width=width,
             learned_shape_used=bool(shapes.whole or any(shapes.parcels.values())),
         )
     return settings

@@ -17,6 +17,7 @@ from ...io.stored.provenance import Provenance
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.runs import Run
 from ...io.stored.summaries import ContrastResult, FirstLevel
+from ...methods.adaptive.delay import fit_delays
 from ...model.contrasts import resolve
 from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
@@ -143,6 +144,11 @@ def fit_series(
         is_drawn = len(entries) <= _PEAKS_KEPT
         kept.write(
             entry.label, found, _peak_fit(series, made, labels[peak], peak) if is_drawn else None
+        )
+    if run.experiment.conditions:
+        learned = bool(made.shapes and made.shapes.whole and not made.parcels)
+        kept.write_delays(
+            fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
         )
     _write_noise_maps(writer, series, fit, noise_model)
     notes = [*run.notes, *filter(None, [provenance.warning]), *series.notes]

@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ...arrays import common
 from ...errors import InputError, listing
 from ...io.images.bold import require_same_space
@@ -17,6 +19,8 @@ _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
     *("confound_strategy", "confound_columns", "fd_threshold"),
 )
+_USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF
+_PEAKS_MATTER, _WIDTHS_MATTER = 1.5, 1.5  # seconds and a ratio
 
 
 def find_subjects(out: Path, labels: Collection[str]) -> dict[str, list[Results]]:
@@ -42,6 +46,28 @@ def shared_region(subjects: Sequence[Results]) -> Region:
     return Region(first.region.space, locations)
 
 
+def _unlike_shapes(subjects: Sequence[Results]) -> list[str]:
+    """Subjects' own shapes are each shrunk by their own noise, which can pass for an effect."""
+    runs = [subject.summary.settings.runs for subject in subjects]
+    used = [any(run.learned_shape_used for run in own) for own in runs]
+    peaks = [np.mean([run.shape_peak or _USUAL_PEAK for run in own]) for own in runs]
+    widths = [np.mean([run.shape_width or _USUAL_WIDTH for run in own]) for own in runs]
+    (early, late), (narrow, wide) = (np.percentile(each, [5, 95]) for each in (peaks, widths))
+    unknown = any(run.learned_shape_used and not run.shape_peak for own in runs for run in own)
+    if (
+        late - early < _PEAKS_MATTER
+        and wide < _WIDTHS_MATTER * narrow
+        and (all(used) or not unknown)
+    ):
+        return []
+    return [
+        f"The subjects were fitted under response shapes that differ: {sum(used)} of {len(used)} "
+        f"use a learned one, and the peaks run from {min(peaks):.1f} to {max(peaks):.1f} s. "
+        "A noisier subject stays nearer the canonical HRF, which can pass for a smaller effect. "
+        "One shape for the study avoids that: see --learn-from study."
+    ]
+
+
 def disagreements(subjects: Sequence[Results]) -> list[str]:
     """Warnings about how the subjects were fitted; refuses effects in different units."""
     if len({subject.in_percent for subject in subjects}) > 1:
@@ -52,4 +78,8 @@ def disagreements(subjects: Sequence[Results]) -> list[str]:
             notes.append(
                 f"The subjects were fitted with different {flag_of(key)}: {listing(found)}."
             )
-    return notes + list({s.summary.warning for s in subjects if s.summary.warning})
+    return (
+        notes
+        + _unlike_shapes(subjects)
+        + list({s.summary.warning for s in subjects if s.summary.warning})
+    )

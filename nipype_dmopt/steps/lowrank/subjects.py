@@ -26,7 +26,7 @@ from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ...resources import Resources
 from ..runs.gather import RunInputs
-from ..runs.prepare import prepare_runs
+from ..runs.prepare import by_subject, prepare_runs
 from ..runs.voxels import series_of
 
 
@@ -70,19 +70,11 @@ def prepare_study(
 ) -> Study:
     """Without labels for the runs' subjects, one run is one subject."""
     runs = prepare_runs(inputs, options, strict=bool(inputs.contrasts))
-    labels = list(subjects_of_runs or (f"{i:02}" for i in range(1, len(runs) + 1)))
-    if len(labels) != len(runs) or not runs[0].bold or len(set(pair)) != 2:
-        raise InputError(
-            "Give two different conditions, "
-            f"and a subject for each of the {len(runs)} BOLD run(s).",
-            ExitCode.USAGE,
-        )
+    subjects = by_subject(runs, subjects_of_runs)
+    if not runs[0].bold or len(set(pair)) != 2:
+        raise InputError("Give BOLD runs and two different conditions.", ExitCode.USAGE)
     if not isinstance(open_bold(runs[0].bold).space, Grid):
         raise InputError(f"{runs[0].bold[0]} is surface data, and the comparison needs volumes.")
-    subjects = {
-        label: [r for r, own in zip(runs, labels, strict=True) if own == label] for label in labels
-    }
-    check_labels(list(subjects), "subjects")
     for label, own in subjects.items():
         present = dict.fromkeys(c.name for run in own for c in run.experiment.conditions)
         if missing := [name for name in pair if name not in present]:

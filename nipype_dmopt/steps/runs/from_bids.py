@@ -46,6 +46,11 @@ class Analysis:
     def run_prefixes(self) -> list[str]:
         return [bids.prefix_of(run.bold.written) + self.tag for run in self.runs]
 
+    @property
+    def study(self) -> str:
+        """The prefix that this analysis shares with other subjects' of its kind."""
+        return self.prefix.removeprefix(f"sub-{self.subject}_")
+
     def sessions(self) -> dict[str, list[int]]:
         """The prefix and runs of each session."""
         found = defaultdict(list)
@@ -186,3 +191,9 @@ def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]
     contrasts = list({each[0]: each for run in applied for each in run.contrasts}.values())
     inputs = replace(inputs, session_info=[run.session for run in applied], contrasts=contrasts)
     return inputs, list(dict.fromkeys(note for run in applied for note in run.notes))
+
+
+def study_inputs(analyses: list[Analysis], options: Chosen) -> tuple[RunInputs, list[str]]:
+    """All the analyses' runs, and each one's subject."""
+    inputs = RunInputs.joined([inputs_of(analysis, options)[0] for analysis in analyses])
+    return replace(inputs, contrasts=()), [each.subject for each in analyses for _ in each.runs]

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ...errors import InputError, listing
+from ...errors import ExitCode, InputError, listing
 from ...io.files import stamp
 from ...io.images.bold import Bold, open_bold, read_mask, require_same_space
 from ...io.images.spaces import Grid
 from ...io.stored.provenance import Settings
 from ...io.stored.records import write_record
 from ...io.stored.runs import Run
-from ...model.contrasts import resolve
+from ...model.contrasts import check_labels, resolve
 from ...model.design import build_design
 from ...options.base import Chosen
 from ...options.first_level import (
@@ -25,6 +26,8 @@ from ...options.first_level import (
 from .contrasts import choose_contrasts
 from .describe import Described, describe
 from .gather import RunInputs, Source, gather
+
+T = TypeVar("T")
 
 
 def _open(sources: Sequence[Source], options: Chosen) -> list[Bold | None]:
@@ -78,8 +81,34 @@ def _note_what_is_missing(runs: Sequence[Described], options: TimingOptions) -> 
 
 def prepare_runs(inputs: RunInputs, options: Chosen, strict: bool = True) -> list[Run]:
     """Checked runs. Unless `strict`, contrasts are only to be judged, and may be inestimable."""
-    sources, basis = gather(inputs), options[BasisOptions]
-    bolds = _open(sources, options)
+    return _prepare(gather(inputs), inputs.contrasts, options, strict)
+
+
+def by_subject(items: Sequence[T], labels: Sequence[str]) -> dict[str, list[T]]:
+    """Runs by their subjects' `labels`; without any, one run is one subject."""
+    labels = labels or [f"{number:02}" for number in range(1, len(items) + 1)]
+    if len(labels) != len(items):
+        message = f"There are {len(items)} BOLD runs but {len(labels)} subjects. Give one a run."
+        raise InputError(message, ExitCode.USAGE)
+    subjects: dict[str, list[T]] = {}
+    for label, item in zip(labels, items, strict=True):
+        subjects.setdefault(label, []).append(item)
+    check_labels(list(subjects), "subjects")
+    return subjects
+
+
+def prepare_subjects(
+    inputs: RunInputs, options: Chosen, labels: Sequence[str], strict: bool = True
+) -> dict[str, list[Run]]:
+    """Each subject's checked runs. Subjects need share neither a grid nor a TR."""
+    subjects = by_subject(gather(inputs), labels)
+    return {k: _prepare(own, inputs.contrasts, options, strict) for k, own in subjects.items()}
+
+
+def _prepare(
+    sources: Sequence[Source], given: Sequence[Any], options: Chosen, strict: bool
+) -> list[Run]:
+    bolds, basis = _open(sources, options), options[BasisOptions]
     described = [describe(s, bold, options) for s, bold in zip(sources, bolds, strict=True)]
     _check_confounds(described)
     _note_what_is_missing(described, options[TimingOptions])
@@ -89,7 +118,7 @@ def prepare_runs(inputs: RunInputs, options: Chosen, strict: bool = True) -> lis
             "Fit them apart."
         )
     designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
-    contrasts = choose_contrasts(inputs.contrasts, sources, described, designs, strict)
+    contrasts = choose_contrasts(given, sources, described, designs, strict)
     masks, runs = _masks(sources), []
     for source, run, design, bold in zip(sources, described, designs, bolds, strict=True):
         try:

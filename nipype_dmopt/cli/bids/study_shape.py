@@ -1,0 +1,73 @@
+"""`dmopt bids ... --learn-from study`: learn each task's shape before its subjects are fitted."""
+
+import argparse
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ...errors import ExitCode, InputError
+from ...io.bids.participants import participant_values
+from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.base import Chosen
+from ...options.checks import LEARNING, STUDY_SHAPE_OPTIONS
+from ...steps.runs.from_bids import Analysis, study_inputs
+from ...workflows.nodes import Naming
+from ..console import Warner, say
+from ..learn import learn
+
+
+def with_learning(arguments: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the method that `--learn-from` implies."""
+    if (arguments.learn_only or arguments.shape_groups) and arguments.learn_from != "study":
+        raise InputError("--learn-only and --shape-groups need --learn-from study.", ExitCode.USAGE)
+    if not arguments.learn_from:
+        return options
+    if options.get("method", "adaptive") not in LEARNING or "shape" in options:
+        message = "--learn-from needs --method adaptive or hybrid, and no --shape."
+        raise InputError(message, ExitCode.USAGE)
+    return {"method": "adaptive"} | options
+
+
+def under_shape(options: dict[str, Any], shape: Path) -> dict[str, Any]:
+    """The options of a fit, once those of learning have served."""
+    spent = {
+        name for group in (LearningOptions, AdaptiveOptions) for name, _, _ in group.declared()
+    }
+    return {k: v for k, v in options.items() if k not in spent or k == "parcels"} | {"shape": shape}
+
+
+def learn_shapes(
+    arguments: argparse.Namespace, analyses: Sequence[Analysis], chosen: Chosen, warn: Warner
+) -> dict[str, Path | InputError]:
+    """For each task and space, its shape.json or why there is none."""
+    studies, found = defaultdict(list), dict[str, Path | InputError]()
+    for analysis in analyses:
+        studies[analysis.study].append(analysis)
+    options = chosen.only(*STUDY_SHAPE_OPTIONS).values()
+    for prefix, own in studies.items():
+        earlier = arguments.out / f"group/{prefix}shape/shape.json"
+        if arguments.participant_label and not arguments.learn_only and earlier.exists():
+            say(f"Using the study's shape in {earlier}")
+            found[prefix] = earlier
+            continue
+        try:
+            if len(own) < 2:
+                raise InputError(
+                    "--learn-from study needs two subjects. Before a job array, run it once "
+                    "for all of them with --learn-only.",
+                    ExitCode.USAGE,
+                )
+            inputs, subjects = study_inputs(own, chosen)
+            labels = {"subjects": subjects}
+            if arguments.shape_groups:
+                labels["groups"] = participant_values(
+                    arguments.bids_dir, arguments.shape_groups, subjects
+                )
+            say(f"Learning the response of {prefix[:-1]} from {len(own)} subjects.")
+            naming = Naming(f"group_{prefix}shape", f"group/{prefix}shape/", title=prefix[:-1])
+            found[prefix] = learn(arguments, inputs, options, labels, warn, naming)
+            say(f"It is in {found[prefix]}")
+        except InputError as error:
+            found[prefix] = error
+    return found

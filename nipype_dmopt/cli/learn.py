@@ -1,0 +1,100 @@
+"""Learn one response shape for a whole study."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
+from .arguments import add_execution, add_options, given, named
+from .console import Warner, say, show_table
+from .fit import add_run_arguments, add_subjects, run_inputs
+
+if TYPE_CHECKING:
+    from ..steps.runs.gather import RunInputs
+    from ..workflows.nodes import Naming
+
+_FOR_ONE_SUBJECT = (
+    "shape",
+    "inference",
+    "shape_form",
+    "shape_prior",
+    "shape_start",
+    "shape_smoothing",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "dmopt learn --bold FILE... --events FILE... --out DIR [options]"
+    common = parser.add_argument_group("the few that matter")
+    add_run_arguments(common)
+    add_subjects(common)
+    common.add_argument(
+        "--groups",
+        nargs="+",
+        metavar="LABEL",
+        help="each run's group, to learn and compare a shape for each",
+    )
+    add_options(parser, common, STUDY_SHAPE_OPTIONS, skip=_FOR_ONE_SUBJECT)
+    add_execution(parser)
+
+
+def show_shape(path: Path, warn: Warner) -> None:
+    from ..io.stored.records import read_record
+    from ..io.stored.shapes import Shape
+
+    shape = read_record(path, Shape)
+    warn(shape.warnings)
+    curves = {"study": shape, **(shape.study.groups if shape.study else {})}
+    rows = ((name, c.used, c.time_to_peak, c.width, c.evidence_z) for name, c in curves.items())
+    show_table(("shape", "learned", "peak (s)", "width (s)", "evidence (z)"), rows)
+    if shape.study and shape.study.group_p is not None:
+        say(f"A test for equal shapes in all groups gives p = {shape.study.group_p:.2g}.")
+
+
+def learn(
+    arguments: argparse.Namespace,
+    inputs: "RunInputs",
+    options: dict[str, Any],
+    labels: dict[str, list[str]],
+    warn: Warner,
+    naming: "Naming | None" = None,
+) -> Path:
+    """Run the workflow; returns shape.json. `labels` may have the runs' subjects and groups."""
+    from ..steps.adaptive.subject import prepare_learning
+
+    chosen = checked_options(options, STUDY_SHAPE_OPTIONS)
+    subjects, _ = prepare_learning(
+        inputs, chosen, labels.get("subjects", ()), labels.get("groups", ()), False
+    )
+
+    from ..workflows import init_study_shape_wf
+    from .running.engine import choose_engine, data_gb, run_one, workflow_name
+
+    size = max(map(data_gb, subjects.values()))
+    engine = choose_engine(arguments, len(subjects), size)
+    workflow = init_study_shape_wf(
+        name=workflow_name(naming.key if naming else "shape"),
+        out_dir=arguments.out,
+        report=not arguments.no_report,
+        first_level=False,
+        _naming=naming,
+        **engine.resources(size),
+        **options,
+    )
+    workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), **labels)
+    run_one(workflow, engine, arguments.out)
+    show_shape(path := arguments.out / f"{naming.prefix if naming else ''}shape.json", warn)
+    return path
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.publish import check_writable
+
+    check_writable(arguments.out)
+    options, labels = (
+        given(arguments, STUDY_SHAPE_OPTIONS),
+        named(arguments, ("subjects", "groups")),
+    )
+    path = learn(arguments, run_inputs(arguments), options, labels, Warner())
+    say(f"Fit each subject with --method adaptive --shape {path}")
+    return 0

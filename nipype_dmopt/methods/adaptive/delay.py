@@ -1,0 +1,118 @@
+"""How much later than the canonical response each voxel responds."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ...arrays import Array, Table2D, column_blocks, decompose, in_threads
+from ...glm.fit import Fit
+from ...glm.residualize import Residualizer
+from ...glm.whiten import Whitener
+from ...model.design import Design, Experiment, RunShape
+from ...model.families import delayed
+from ...model.hrf import canonical
+
+DELAYS = np.arange(-8.0, 8.1)
+_MOST_CONDITIONS = 12  # more are merged into one
+_LOOKS = 5  # the independent tests that the delays amount to
+_FALSE_DISCOVERIES = 0.01
+_LARGEST_ERROR = 1.5  # seconds
+
+
+@dataclass(frozen=True)
+class DelayFit:
+    """The χ² on `dof` of the canonical response at each of `DELAYS` (delays × voxels).
+
+    `own` is that of the design's regressors, where their shape is another. All add over runs.
+    """
+
+    KIND: ClassVar[str] = "delays"
+
+    energies: Array
+    dof: int
+    own: Array | None = None
+
+    def plus(self, other: "DelayFit") -> "DelayFit":
+        pair = [
+            each.energies[len(DELAYS) // 2] if each.own is None else each.own
+            for each in (self, other)
+        ]
+        own = None if self.own is None and other.own is None else pair[0] + pair[1]
+        return DelayFit(self.energies + other.energies, self.dof + other.dof, own)
+
+    def at(self, voxels: Array) -> "DelayFit":
+        own = None if self.own is None else self.own[voxels]
+        return DelayFit(self.energies[:, voxels], self.dof, own)
+
+    def responding(self) -> Array:
+        """The voxels that respond at some delay, by Benjamini and Hochberg's rule."""
+        p = _LOOKS * chdtrc(self.dof, self.energies.max(axis=0))
+        order = np.flatnonzero(p <= _FALSE_DISCOVERIES)
+        order = order[np.argsort(p[order])]
+        passing = np.flatnonzero(
+            p[order] <= _FALSE_DISCOVERIES * np.arange(1, len(order) + 1) / len(p)
+        )
+        return order[: passing.max(initial=-1) + 1]
+
+    def delays(self) -> Array:
+        """The top of a parabola through the best three delays; NaN where that is not clear."""
+        voxels, found = self.responding(), np.full(self.energies.shape[1], np.nan)
+        best = self.energies[:, voxels].argmax(axis=0)
+        inside = (best > 0) & (best < len(DELAYS) - 1)
+        voxels, best = voxels[inside], best[inside]
+        before, at, after = (self.energies[best + step, voxels] for step in (-1, 0, 1))
+        curvature = np.maximum(2 * at - before - after, 1e-30)
+        sharp = 2 / curvature < _LARGEST_ERROR**2
+        found[voxels[sharp]] = (DELAYS[best] + (after - before) / curvature / 2)[sharp]
+        return found
+
+    def share_misfitted(self) -> float:
+        """The share of responding voxels that clearly fit the canonical shape better than `own`."""
+        if self.own is None or not len(voxels := self.responding()):
+            return 0.0
+        usual = self.energies[len(DELAYS) // 2, voxels]
+        return float(np.mean(usual - self.own[voxels] > 0.1 * usual))
+
+
+def _noise_in_the_task(fit: Fit, design: Design, whiten: Whitener) -> Array:
+    """Each voxel's noise variance at the design's frequencies, in the units of `whiten`."""
+    if not len(fit.columns):
+        return fit.variance
+    usual = np.sum(decompose(whiten(design.matrix[design.kept]))[1][fit.columns] ** 2, axis=1)
+    ratios = np.einsum("mkk->mk", fit.covariance) / np.maximum(usual, 1e-300)
+    return fit.variance * fit.model.pick(np.median(ratios, axis=1))
+
+
+def fit_delays(
+    data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool, threads: int = 1
+) -> DelayFit:
+    """One more product with the data: the whitening is applied to the regressors instead."""
+    kept, count = experiment.kept, len(experiment.conditions)
+    whiten = Whitener.of(
+        np.median(fit.model.pick(fit.lag1)), np.median(fit.model.pick(fit.decay)), kept
+    )
+    space = Residualizer(whiten, kept, experiment.other_columns)
+    shifted = RunShape((delayed(canonical(), tuple(DELAYS.tolist())),))
+    models = [*shifted.convolve(experiment.conditions, experiment.frame_times).transpose(2, 0, 1)]
+    models += [design.matrix[:, :count]] * learned
+    if count > _MOST_CONDITIONS:
+        models, count = [each.sum(axis=1, keepdims=True) for each in models], 1
+    bases = [decompose(each)[0] for each in np.hsplit(space(np.hstack(models)), len(models))]
+    padded = np.hstack([np.pad(each, ((0, 0), (0, count - each.shape[1]))) for each in bases])
+    directions, sizes, mixing = np.linalg.svd(padded, full_matrices=False)
+    needed = sizes > 0.01 * sizes[0]
+    filters = np.zeros((needed.sum(), len(kept)), np.float32)
+    filters[:, kept] = whiten.transposed(directions[:, needed]).T
+    mixing = (mixing[needed].T * sizes[needed]).astype(np.float32)
+    energies = np.empty((len(models), data.shape[1]), np.float32)
+    noise = _noise_in_the_task(fit, design, whiten)
+
+    def fit_block(block: slice) -> None:
+        products = (mixing @ (filters @ data[:, block])).reshape(len(models), count, -1)
+        energies[:, block] = np.einsum("mkv,mkv->mv", products, products) / noise[block]
+
+    in_threads(fit_block, column_blocks(*data.shape), threads)
+    dof = max(each.shape[1] for each in bases)
+    return DelayFit(energies[: len(DELAYS)], dof, energies[-1] if learned else None)

@@ -1,0 +1,31 @@
+"""How much a stretch of data pulls on the shape, which shows how far its noise repeats itself."""
+
+import numpy as np
+
+from ...arrays import Array
+from .folds import Fold
+from .pool import Pool
+from .voices import Voices
+
+_BLOCK = 10  # volumes that count as one independent piece
+
+
+def block_scores(fold: Fold, pool: Pool, shape: Array, voices: Voices) -> Array:
+    """Each block of volumes' pull (blocks × splines), allowing for the amplitudes being fitted."""
+    beta = pool.amplitudes(shape, voices.members)
+    columns = np.kron(np.eye(len(beta)), shape[:, None])
+    inverse = np.linalg.pinv(columns.T @ pool.gram @ columns, 1e-10, hermitian=True)
+    fitted, weighted = fold.regressors @ shape, beta * voices.weights
+    absorbed = fitted @ (inverse @ columns.T @ pool.gram)
+    free = fold.regressors - absorbed.reshape(fold.regressors.shape)
+    residuals = (
+        fold.data[:, voices.members] @ weighted.T.astype(np.float32) - fitted @ beta @ weighted.T
+    )
+    pulls = np.einsum("tki,tk->ti", free, residuals)
+    return np.add.reduceat(pulls, np.arange(0, len(pulls), _BLOCK))
+
+
+def score_variance(sample: Fold, pool: Pool, shape: Array, voices: Voices) -> float:
+    """The total variance of the whole pool's pull, judged from a `sample` of it."""
+    scores = block_scores(sample, pool, shape, voices)
+    return float(np.sum(scores**2)) * pool.volumes / max(sample.dof, 1)

@@ -1,0 +1,82 @@
+"""The shapes that `--shape` gives a subject's runs."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ...arrays import Array
+from ...errors import InputError
+from ...io.images.bold import open_bold
+from ...io.stored.records import read_record
+from ...io.stored.runs import Run
+from ...io.stored.shapes import Member, Shape, read_responses
+from ...model.events import typical_duration
+from ...model.hrf import Response
+from ...options.adaptive import AdaptiveOptions
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """None stands for the canonical HRF. `inference` says how the shape relates to the runs."""
+
+    whole: Response | None
+    inference: str
+    parcels: dict[int, Response | None] = field(default_factory=dict)
+
+
+def unit_duration(runs: Sequence[Run]) -> float:
+    return typical_duration(c for run in runs for c in run.experiment.conditions)
+
+
+def _members(runs: Sequence[Run], stored: Shape) -> list[Member]:
+    """The study's subjects that any of these runs belonged to, also if the files have moved."""
+    subjects = stored.study.subjects if stored.study else ()
+    prints = {open_bold(run.bold[0]).fingerprint() for run in runs} if subjects else set()
+    paths = {os.path.realpath(run.bold[0]) for run in runs}
+    return [
+        each
+        for each in subjects
+        if prints.intersection(each.fingerprints) or paths & set(map(os.path.realpath, each.bold))
+    ]
+
+
+def held_out_from(stored: Shape, number: int) -> Supplied:
+    assert stored.study
+    own, times = stored.study.held_out[number], stored.study.times
+
+    def response(values: Array | None) -> Response | None:
+        return None if values is None else Response.from_samples(times, values)
+
+    parcels = {label: response(values) for label, values in own.parcels.items()}
+    return Supplied(response(own.whole), "other subjects", parcels)
+
+
+def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
+    """Runs that took part in a study's shape get the one that was learned without their subject."""
+    path, whole = str(options.shape), read_responses(str(options.shape))
+    inference = "supplied" if options.inference == "held-out" else options.inference
+    if whole.count != 1:
+        raise InputError(f"{path} has {whole.count} responses, where --shape needs one.")
+    if not path.endswith(".json"):
+        return Supplied(whole, inference)
+    stored = read_record(path, Shape)
+    members = _members(runs, stored) if options.inference == "held-out" else []
+    if len(numbers := {each.held_out for each in members}) > 1:
+        raise InputError(
+            f"{path} took these runs for different subjects, so each had a say in the other's "
+            "shape. Learn it again with --subjects, or fit them apart."
+        )
+    if numbers and (number := numbers.pop()) is not None:
+        return held_out_from(stored, number)
+    sources = set(map(os.path.realpath, stored.learned_from))
+    seen = members or any(os.path.realpath(run.bold[0]) in sources for run in runs)
+    if seen and options.inference == "held-out":
+        raise InputError(
+            f"{path} was learned from these very runs, so p-values would be too small. "
+            "Leave out --shape, or accept that with --inference same-data."
+        )
+    if whole.whole_trial and abs(stored.trial_duration - unit_duration(runs)) > 0.5:
+        message = f"{path} is the response to trials of {stored.trial_duration:g} s, unlike these."
+        raise InputError(message)
+    parcels = {k: stored.interpolated(v.response, path) for k, v in stored.parcels.items()}
+    return Supplied(whole, inference, dict(parcels))

@@ -1,0 +1,64 @@
+"""Write the map of the response's delay, and say where the shape in use is off."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...io.images.spaces import Region
+from ...io.stored.results import Results, Writer, map_stem
+from ...io.stored.summaries import Delay
+from ...methods.adaptive.delay import DelayFit
+
+_CLEARLY_OFF = 1.5  # seconds, at the median
+_FEWEST_VOXELS, _FEWEST_REGIONS = 10, 3
+_DESCRIPTION = "how much later than the canonical response; NaN where there is no clear response"
+
+
+def _warnings(found: DelayFit, delay: Delay, enough: int, learns: bool) -> list[str]:
+    if len(found.responding()) >= enough and (share := found.share_misfitted()) > 0.5:
+        return [
+            f"{share:.0%} of the responding voxels fit the learned shape worse than the canonical "
+            "one. See the delay map, and learn from the regions that matter with --learn-mask."
+        ]
+    if learns or delay.voxels < enough or delay.median is None or delay.quartiles is None:
+        return []
+    low, high = delay.quartiles
+    if abs(delay.median) < _CLEARLY_OFF or low * high < 0:
+        return []
+    side = "later" if delay.median > 0 else "earlier"
+    return [
+        f"The response comes about {abs(delay.median):.1f} s {side} than the canonical HRF, in "
+        f"{delay.voxels:,} responding locations, so effects are underestimated. Check the onsets "
+        "(discarded volumes, slice timing), or learn the shape with --method adaptive."
+    ]
+
+
+def write_delays(
+    writer: Writer, runs: Sequence[Results], region: Region
+) -> tuple[Delay | None, list[str]]:
+    """From all runs together, holding one at a time."""
+    total = None
+    for run in runs:
+        if own := run.estimates.delays():
+            if len(region.locations) < run.summary.voxels:
+                own = own.at(np.searchsorted(run.estimates.locations(), region.locations))
+            total = total.plus(own) if total else own
+    if total is None:
+        return None, []
+    values = total.delays()
+    writer.map(
+        map_stem("delay"),
+        region,
+        values,
+        np.nan,
+        statistic="delay",
+        units="s",
+        description=_DESCRIPTION,
+    )
+    delay = Delay(0, None, None)
+    if len(clear := values[np.isfinite(values)]):
+        low, median, high = np.percentile(clear, [25, 50, 75]).round(2).tolist()
+        delay = Delay(len(clear), median, (low, high))
+    enough = int(np.clip(len(values) // 20, _FEWEST_REGIONS, _FEWEST_VOXELS))
+    learns = any(facts.learned_shape_used for run in runs for facts in run.summary.settings.runs)
+    return delay, _warnings(total, delay, enough, learns)

@@ -1,0 +1,78 @@
+"""The workflow that learns one response shape for a study."""
+
+import os
+from typing import Any
+
+from nipype import Workflow
+
+from ..interfaces.adaptive import LearnStudyShape, PrepareLearning, SummarizeSubject
+from ..interfaces.output import Report
+from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
+from ..options.first_level import TimingOptions
+from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits
+
+_INPUTS = (*RUN_FIELDS, "subjects", "groups")
+
+
+def init_study_shape_wf(
+    *,
+    name: str = "study_shape_wf",
+    out_dir: str | os.PathLike[str] | None = None,
+    report: bool = True,
+    first_level: bool = True,
+    omp_nthreads: int = 1,
+    mem_gb: float = 2.0,
+    memory_limit_gb: float | None = None,
+    _naming: Naming | None = None,
+    **options: Any,
+) -> Workflow:
+    """Build the workflow that learns a study's shape, with a node for each subject.
+
+    Parameters
+    ----------
+    first_level
+        Also fit each subject, under the shape learned without them.
+    name, out_dir, report, omp_nthreads, mem_gb, memory_limit_gb
+        As for `init_first_level_wf`.
+    **options
+        Any model option of `dmopt learn`, with underscores.
+
+    Inputs
+    ------
+    Those of `init_first_level_wf`; `subjects`, a label for each run where a subject has more than
+    one; and `groups`, a label for each run, to learn a shape for each group too.
+
+    Outputs
+    -------
+    shape_file, shape_table and report; and effect_maps, variance_maps and z_maps, with a list of
+    contrasts for each subject.
+    """
+    chosen, naming = checked_options(options, STUDY_SHAPE_OPTIONS), _naming or Naming()
+    node, workflow = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb), Workflow(name)
+    inputnode = identity("inputnode", _INPUTS)
+    outputnode = identity("outputnode", ("shape_file", "shape_table", "report", *SUBJECT_MAPS))
+    if tr := chosen[TimingOptions].tr:
+        inputnode.inputs.tr = tr
+
+    prepare = node(
+        PrepareLearning(prefix=naming.prefix, fit_maps=first_level), "prepare", local=True
+    )
+    summarize = node(
+        SummarizeSubject(), "summarize", over=["run_files"], heavy=True, by_content=True
+    )
+    learn = node(LearnStudyShape(), "learn")
+    workflow.connect([
+        (inputnode, prepare, same(*_INPUTS)),
+        (prepare, summarize, same("run_files")),
+        (prepare, learn, same("subjects", "groups")),
+        (summarize, learn, [("subject_file", "subject_files")]),
+        (learn, outputnode, same("shape_file", "shape_table")),
+    ])  # fmt: skip
+    if first_level:
+        add_subject_fits(workflow, node, learn, "run_shapes")
+    if report:
+        add_report(workflow, node, Report(page="adaptive", title=naming.title), learn, "shape_file")
+    if out_dir is not None:
+        add_publishing(workflow, node, learn, out_dir, naming)
+    return workflow

@@ -1,0 +1,48 @@
+"""What the workflows over a study's subjects share."""
+
+import os
+
+from nipype import Node, Workflow
+
+from ..interfaces.first_level import FitSubject
+from ..interfaces.output import Publish, Report
+from .nodes import Naming, NodeMaker, same
+
+SUBJECT_MAPS = ("effect_maps", "variance_maps", "z_maps")
+
+
+def add_subject_fits(workflow: Workflow, node: NodeMaker, source: Node, shapes: str) -> None:
+    """Fit each subject under its entry in the output `shapes` of `source`."""
+    fit = node(FitSubject(), "fit", over=["run_files", "shapes_file"], heavy=True, by_content=True)
+    workflow.connect([
+        (workflow.get_node("prepare"), fit, same("run_files")),
+        (source, fit, [(shapes, "shapes_file")]),
+        (fit, workflow.get_node("outputnode"), same(*SUBJECT_MAPS)),
+    ])  # fmt: skip
+
+
+def add_report(
+    workflow: Workflow, node: NodeMaker, report: Report, source: Node, field: str
+) -> None:
+    page = node(report, "report")
+    workflow.connect(
+        [(source, page, same(field)), (page, workflow.get_node("outputnode"), same("report"))]
+    )
+
+
+def add_publishing(
+    workflow: Workflow,
+    node: NodeMaker,
+    source: Node,
+    out_dir: str | os.PathLike[str],
+    naming: Naming,
+) -> None:
+    """Publish the files of `source`, and of any report and subjects' fits."""
+    interface = Publish(out_dir=os.path.abspath(out_dir), key=naming.key, prefix=naming.prefix)
+    publish = node(interface, "publish", local=True)
+    workflow.connect(source, "out_files", publish, "files")
+    if page := workflow.get_node("report"):
+        workflow.connect(page, "report", publish, "report")
+    if fit := workflow.get_node("fit"):
+        workflow.connect(fit, "out_files", publish, "part_files")
+        workflow.connect(workflow.get_node("prepare"), "prefixes", publish, "part_prefixes")

@@ -1,0 +1,50 @@
+"""The learned shape stays plausible, reaches far ones, and is not taken over."""
+
+import numpy as np
+import pytest
+
+from benchmarks import shapes
+from nipype_dmopt.glm.whiten import Whitener
+from nipype_dmopt.methods.adaptive.units import Units
+from nipype_dmopt.model.hrf import canonical
+
+
+def test_energy_and_score_equal_a_plain_regression():
+    rng = np.random.default_rng(0)
+    x, y, shape = rng.normal(size=(30, 2, 5)), rng.normal(size=(30, 7)), rng.normal(size=5)
+    flat = x.reshape(30, -1)
+    unit = Units.of(flat.T @ flat, flat.T @ y @ y.T @ flat, 7, 5)
+
+    def explained(shape):
+        return np.sum((x @ shape @ np.linalg.lstsq(x @ shape, y)[0]) ** 2)
+
+    slope, steps = unit.slope(shape), 1e-5 * np.eye(5)
+    assert slope.energy[0] == pytest.approx(explained(shape), rel=1e-4)
+    gradient = [(explained(shape + step) - explained(shape - step)) / 4e-5 for step in steps]
+    np.testing.assert_allclose(slope.score[0], gradient, atol=1e-3)
+
+
+def test_the_transposed_whitener_is_the_transpose():
+    kept = np.arange(30) % 7 != 3
+    whiten, eye = Whitener.of(0.4, 0.8, kept), np.eye(kept.sum())
+    np.testing.assert_allclose(whiten.transposed(eye), whiten(eye).T, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["6 s early", "blood volume"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_far_and_negative_responses_are_reached(name, sign):
+    gain, likeness = shapes.far_shape(name, 3.0 * sign)
+    assert gain == pytest.approx(1, abs=0.1) and likeness > 0.98
+
+
+@pytest.mark.parametrize("intruder", [(shapes.ARTEFACT, 30), (canonical(4.0), 15)])
+def test_a_few_strong_voxels_do_not_take_the_shape_over(intruder):
+    assert shapes.beside_an_intruder(*intruder) == pytest.approx(1, abs=0.2)
+
+
+def test_a_noisy_subject_keeps_most_of_the_effect():
+    assert shapes.group_effect(1.5, subjects=4) == pytest.approx(1, abs=0.1)
+
+
+def test_the_band_covers_the_truth():
+    assert shapes.band_coverage("2 s late", 2.0, seeds=4) >= 0.9
