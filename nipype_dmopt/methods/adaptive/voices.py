@@ -105,7 +105,7 @@ def responding(gram: Array, cross: Array, prior: Prior) -> Voices:
     p = 1 - np.searchsorted(np.sort(chance), energies[order] / level) / len(chance)
     excess = np.arange(1, count + 1) - _CROWDING * count * p
     clear = int(np.clip(excess.argmax() + 1, min(_FEWEST, count), _MOST))
-    members = order[: max(min(count // 2, _MOST_IN_DOUBT), clear)]
+    members = order[: min(max(min(count // 2, _MOST_IN_DOUBT), 2 * clear), _MOST)]
     voters = voxel_energies(gram, cross[:, members], prior.members)
     verdict, least_clear = _Verdict.of(voters, prior, clear), energies[order[clear - 1]]
     weights = verdict.weigh(voters) * np.where(energies[members] >= least_clear, 1, _DOUBTFUL)
