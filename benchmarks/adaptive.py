@@ -15,7 +15,7 @@ from nipype_dmopt.steps.simulate import write_bold, write_events
 from .common import fit, show, statmap
 
 
-def paper_simulation(work, form="profile", unit_norm=False, high_pass=0):
+def paper_simulation(work, form="profile", unit_norm=False, high_pass=0, prior="roughness"):
     """The paper's model has no drift, so by default there is no filter."""
     run, truth, profile = bai_study(np.random.default_rng(0), unit_norm)
     files = (
@@ -36,7 +36,7 @@ def paper_simulation(work, form="profile", unit_norm=False, high_pass=0):
         },
         [],
     )
-    for start in ("flat", "canonical"):
+    for start in ("flat" if prior == "roughness" else "canonical", "canonical"):
         out = fit(
             work / "a",
             *files,
@@ -46,6 +46,8 @@ def paper_simulation(work, form="profile", unit_norm=False, high_pass=0):
             form,
             "--shape-start",
             start,
+            "--shape-prior",
+            prior,
             "--high-pass",
             high_pass,
         )
@@ -92,6 +94,7 @@ if __name__ == "__main__":
             "The same, convolved, with the default filter",
             paper_simulation(work, "convolved", high_pass=128),
         )
+        show("The same, under the default prior", paper_simulation(work, "convolved", prior="auto"))
         show("The same, profile, with columns of norm 1", paper_simulation(work, unit_norm=True))
         trials = [late_subject(work, seed) for seed in range(4)]
         show(

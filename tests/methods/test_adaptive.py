@@ -30,9 +30,11 @@ def test_one_step_from_moments_equals_the_stacked_regression():
     np.testing.assert_allclose(right, stacked.T @ y.ravel())
 
 
-@pytest.mark.parametrize("form", ["profile", "convolved"])
-def test_the_papers_simulation(tmp_path, form):
-    found = paper_simulation(tmp_path, form)
+@pytest.mark.parametrize(
+    ("form", "prior"), [("profile", "roughness"), ("convolved", "roughness"), ("convolved", "auto")]
+)
+def test_the_papers_simulation(tmp_path, form, prior):
+    found = paper_simulation(tmp_path, form, prior=prior)
     assert found["correlation with the truth"] >= 0.98
     assert found["correlation between starts"] > 0.999
     assert found["ROC area, adaptive"] > found["ROC area, canonical"]
