@@ -115,7 +115,7 @@ def against_nilearn(work):
     }
 
 
-def against_film(work, noise_model="arma11"):
+def against_film(work, noise_model="spectral"):
     out, mask = work / f"film-{noise_model}", load(FEAT / "mask.nii.gz") > 0
     dmopt(
         "fit",
@@ -175,9 +175,11 @@ def shifted_responses(work, design, seed=0, everything_responds=True):
     )
 
 
-def fit_haxby(out, runs, method, contrast):
+def fit_haxby(out, runs, method, contrast, *flags):
     bold, events, masks = haxby(runs)
-    return fit(out, bold, events, "--mask", *masks, "--method", method, "--contrast", contrast)
+    return fit(
+        out, bold, events, "--mask", *masks, "--method", method, "--contrast", contrast, *flags
+    )
 
 
 def real_tasks(work, methods, runs=range(1, 13)):
@@ -205,7 +207,7 @@ if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         work = Path(folder)
         show("nilearn, on the localizer", against_nilearn(work))
-        for noise_model in ("arma11", "ar1"):
+        for noise_model in ("spectral", "arma11", "ar1"):
             show(f"FILM, on 45 volumes, with {noise_model}", against_film(work, noise_model))
         for everything in (True, False):
             rows = {

@@ -4,19 +4,13 @@ import argparse
 import json
 from typing import Any
 
-from ..options.base import Chosen, Options
-from ..options.effective import PlanOptions, SweepOptions, ThresholdOptions
+from ..options.base import Chosen
+from ..options.effective import PLAN_OPTIONS, PlanOptions, SweepOptions, ThresholdOptions
 from ..options.first_level import BasisOptions, TimingOptions
 from .arguments import add_contrast, add_files, add_options, add_out, given, positive
 from .console import Warner, say, show_table
 
-_GROUPS: tuple[type[Options], ...] = (
-    ThresholdOptions,
-    PlanOptions,
-    SweepOptions,
-    TimingOptions,
-    BasisOptions,
-)
+_GROUPS = (*PLAN_OPTIONS, TimingOptions, BasisOptions)
 _HEADINGS = {
     "name": "contrast",
     "required_effect": "required % BOLD",
@@ -85,7 +79,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps({"contrasts": rows} | ({"sweep": sweep} if sweep else {}), indent=2))
         return 0
     noise, convention = options[ThresholdOptions], options[PlanOptions].convention
-    say(f"Noise {noise.noise:.3g} %, AR(1) {noise.autocorrelation:.2f}, convention {convention}.")
+    colour = "the pilot's spectrum" if plan.pilot_spectrum else f"AR(1) {noise.autocorrelation:.2f}"
+    say(f"Noise {noise.noise:.3g} %, {colour}, convention {convention}.")
     if setting := options[SweepOptions].sweep:
         _show(sweep, setting)
     else:

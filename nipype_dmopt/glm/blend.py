@@ -46,6 +46,11 @@ class Blend:
         first, second = numbers.reshape(2, -1)
         return Blend(first, second, self.share), used
 
+    def shares(self, models: int) -> Array:
+        """The share of all voxels that each of so many `models` has."""
+        first = np.bincount(self.first, 1 - self.share, models)
+        return (first + np.bincount(self.second, self.share, models)) / len(self)
+
     def pick(self, table: Array) -> Array:
         """Each voxel's value, from a `table` with one entry a model."""
         values, tied = table[self.first], np.flatnonzero(self.share)

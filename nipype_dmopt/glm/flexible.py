@@ -29,7 +29,7 @@ def noise_design(experiment: Experiment, regressors: Array, basis: SplineBasis) 
     room = (experiment.kept.sum() - others.shape[1]) // (2 * max(len(experiment.conditions), 1))
     task = (regressors @ basis.plausible(min(room, 4))).reshape(len(others), -1)
     matrix = np.column_stack([task, others])
-    return Design(matrix, ("",) * matrix.shape[1], experiment.kept, task.shape[1])
+    return Design(matrix, ("",) * matrix.shape[1], experiment.kept, task.shape[1], tr=experiment.tr)
 
 
 def responsive(gram: Array, cross: Array, basis: SplineBasis) -> Array:

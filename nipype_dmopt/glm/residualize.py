@@ -4,7 +4,8 @@ import numpy as np
 
 from ..arrays import Array, decompose, project_out
 from ..model.design import Design
-from .fit import choose_noise
+from .fit import learn_noise
+from .least_squares import LeastSquares
 from .whiten import Whitener
 
 
@@ -27,6 +28,8 @@ class Residualizer:
 
 
 def median_whitener(data: Array, design: Design, noise_model: str) -> Whitener:
-    """The whitener for these voxels' median noise. Medians of valid models are a valid model."""
-    model, lag1, decay = choose_noise(data, design, noise_model)
-    return Whitener.of(np.median(model.pick(lag1)), np.median(model.pick(decay)), design.kept)
+    """One whitener that suits most of these voxels."""
+    solve = LeastSquares(data, design)
+    noise = learn_noise(solve, design, noise_model)
+    chosen, _ = noise.choose(noise.transform(solve(slice(None))[1]))
+    return Whitener.of(*noise.typical(chosen), design.kept)

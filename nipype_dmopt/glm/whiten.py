@@ -4,11 +4,13 @@ A model is a pair (lag1, decay): the correlation at lag k ≥ 1 is lag1 · decay
 AR(1) has lag1 = decay. The variance is 1, so whitened data keep the marginal SD.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, decompose, project_out
+from .noise import waves_of
 
 
 @dataclass(frozen=True)
@@ -91,3 +93,11 @@ def typical_whitener(tr: float, kept: Array) -> Whitener:
     """Noise to plan with: Smith et al.'s lag-1 correlation, with a memory fixed in seconds."""
     lag1 = 0.34
     return Whitener.of(lag1, max(lag1, lag1 ** (tr / 3)), kept)
+
+
+def spectral_whitener(spectrum: Array, kept: Array) -> Callable[[Array], Array]:
+    """Whitens kept rows, for noise with this `spectrum` at the frequencies of the run's cosines."""
+    scale = 1 / np.sqrt(spectrum)[:, None]
+    spikes = 1.0 * (np.arange(len(kept))[:, None] == np.flatnonzero(~kept))
+    censored = decompose(scale * waves_of(spikes, np.ones_like(kept)))[0]
+    return lambda values: project_out(scale * waves_of(values, kept), censored)

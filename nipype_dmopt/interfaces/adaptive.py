@@ -1,5 +1,6 @@
 """The AdaptiveSPM interface, and the nodes that summarise a run or a subject for it."""
 
+from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
@@ -8,25 +9,29 @@ from ..io.stored.runs import Run
 from ..model.contrasts import label_of
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.effective import ThresholdOptions
-from ..options.first_level import DataOptions, NoiseOptions
+from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ..steps.adaptive.folds import check_learning, read_for_learning
 from ..steps.adaptive.learn import adapt
 from ..steps.adaptive.study import learn_study
 from ..steps.adaptive.subject import prepare_learning, summarize_subject
 from ..steps.first_level.stages import in_turn
+from ..steps.runs.denoise import denoised
 from .base import InputFile, Job, Step, memory_trait, spec_with, warn
 from .first_level import MAP_OUTPUTS, MapsOutputSpec, map_outputs
 from .inputs import RunInputSpec, read_runs, run_inputs, runs_of, write_subjects
 
 _GROUPS = (DataOptions, NoiseOptions, LearningOptions)
 _RunOptions: Any = spec_with(*_GROUPS)
-_SubjectOptions: Any = spec_with(*_GROUPS, AdaptiveOptions)
+_SubjectOptions: Any = spec_with(*_GROUPS, DenoiseOptions, AdaptiveOptions)
 _StudyOptions: Any = spec_with(LearningOptions, AdaptiveOptions)
-_Options: Any = spec_with(*_GROUPS, AdaptiveOptions, ThresholdOptions, base=RunInputSpec)
+_Options: Any = spec_with(
+    *_GROUPS, DenoiseOptions, AdaptiveOptions, ThresholdOptions, base=RunInputSpec
+)
 
 
 class SummarizeRunInputSpec(_RunOptions):
     run_file = InputFile(mandatory=True, desc="a prepared run")
+    series_file = InputFile(desc="its masked data, where a node has read them already")
     memory_gb = memory_trait()
 
 
@@ -44,7 +49,8 @@ class SummarizeRun(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         (run,) = read_runs([self.inputs.run_file])
-        return vars(read_for_learning(run, job.options, job.resources, job.folder))
+        kept = self.inputs.series_file or None
+        return vars(read_for_learning(run, job.options, job.resources, job.folder, kept))
 
 
 class AdaptiveSPMInputSpec(_Options):
@@ -88,26 +94,34 @@ class AdaptiveSPM(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         if self.inputs.subjects or self.inputs.groups:
             return _for_a_study(self.inputs, job)
-        runs, folder = runs_of(self.inputs, job.options), job.folder
-        learning, options = job.options[LearningOptions], job.options[AdaptiveOptions]
-        check_learning(runs, learning)
-        parts = [
-            read_for_learning(run, job.options, job.resources, folder / f"run-{number}")
-            for number, run in enumerate(runs, 1)
-            if not self.inputs.fold_files and not options.shape
-        ]
-        folds = self.inputs.fold_files or [part.fold_file for part in parts]
-        shapes = adapt(runs, folds, job.options, folder)
-        outputs, stored = dict(vars(shapes)), [part.series_file for part in parts]
-        if self.inputs.fit_maps:
-            fitted = in_turn(
+        runs = runs_of(self.inputs, job.options)
+        check_learning(runs, job.options[LearningOptions])
+        with denoised(runs, job.options, job.resources, job.folder) as pairs:
+            return _for_a_subject(self.inputs, job, pairs)
+
+
+def _for_a_subject(given: Any, job: Job, pairs: list[tuple[Run, Path | None]]) -> dict[str, Any]:
+    runs, folder = [run for run, _ in pairs], job.folder
+    parts = [
+        read_for_learning(run, job.options, job.resources, folder / f"run-{number}", kept)
+        for number, (run, kept) in enumerate(pairs, 1)
+        if not given.fold_files and not job.options[AdaptiveOptions].shape
+    ]
+    shapes = adapt(
+        runs, given.fold_files or [part.fold_file for part in parts], job.options, folder
+    )
+    outputs = dict(vars(shapes))
+    if given.fit_maps:
+        stored = [part.series_file for part in parts] or [kept for _, kept in pairs if kept]
+        outputs |= map_outputs(
+            in_turn(
                 runs, shapes.run_shapes, job.options, job.resources, folder, stored, shapes.warnings
             )
-            outputs |= map_outputs(fitted)
-        warn(shapes.warnings)
-        for path in (path for part in parts for path in part.data_files):
-            path.unlink()
-        return outputs
+        )
+    warn(shapes.warnings)
+    for path in (path for part in parts for path in part.data_files):
+        path.unlink()
+    return outputs
 
 
 def _subjects(given: Any, job: Job, strict: bool) -> tuple[dict[str, list[Run]], list[str]]:

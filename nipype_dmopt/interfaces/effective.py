@@ -5,13 +5,13 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.stored.summaries import SUMMARY
-from ..options.effective import PlanOptions, SweepOptions, ThresholdOptions
+from ..options.effective import PLAN_OPTIONS
 from ..steps.effective.plan import make_plan
 from ..steps.effective.write import write_plan
 from .base import Job, Step, spec_with, warn
 from .inputs import RunInputSpec, run_inputs
 
-_Options: Any = spec_with(ThresholdOptions, PlanOptions, SweepOptions, base=RunInputSpec)
+_Options: Any = spec_with(*PLAN_OPTIONS, base=RunInputSpec)
 
 
 class EffectiveRegressorInputSpec(_Options):

@@ -7,6 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.stored.results import Results, Writer, maps_named
 from ..io.stored.summaries import SUMMARY
 from ..options.checks import FIRST_LEVEL_OPTIONS
+from ..options.first_level import DenoiseOptions
 from ..steps.first_level.checks import prepare_first_level
 from ..steps.first_level.combine import combine_runs
 from ..steps.first_level.fit import FIT_OPTIONS
@@ -18,6 +19,7 @@ from .optimizer import DesignOutputSpec
 
 _AllOptions: Any = spec_with(*FIRST_LEVEL_OPTIONS, base=RunInputSpec)
 _FitOptions: Any = spec_with(*FIT_OPTIONS)
+_SubjectOptions: Any = spec_with(*FIT_OPTIONS, DenoiseOptions)
 MAP_OUTPUTS = {
     f"{stat.lower()}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "F", "required")
 }
@@ -129,7 +131,7 @@ class CombineRuns(Step):
         return map_outputs(writer)
 
 
-class FitSubjectInputSpec(_FitOptions):
+class FitSubjectInputSpec(_SubjectOptions):
     run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
     shapes_file = InputFile(mandatory=True, desc="the shape learned from the other subjects")
     memory_gb = memory_trait()

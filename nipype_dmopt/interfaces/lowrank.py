@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.stored.records import read_record
 from ..io.stored.results import maps_named
 from ..io.stored.summaries import SUMMARY, Comparison
-from ..options.first_level import DataOptions, NoiseOptions
+from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
 from ..steps.first_level.stages import in_turn
 from ..steps.lowrank.compare import compare_subjects, held_out_shapes
@@ -16,9 +16,9 @@ from .base import InputFile, Job, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
 
 _Options: Any = spec_with(
-    DataOptions, NoiseOptions, SplineOptions, LowRankOptions, base=RunInputSpec
+    DataOptions, NoiseOptions, DenoiseOptions, SplineOptions, LowRankOptions, base=RunInputSpec
 )
-_StatisticsOptions: Any = spec_with(DataOptions, SplineOptions)
+_StatisticsOptions: Any = spec_with(DataOptions, NoiseOptions, DenoiseOptions, SplineOptions)
 
 
 class LowRankGLMInputSpec(_Options):

@@ -28,6 +28,7 @@ class Experiment:
     conditions: tuple[Condition, ...] = ()
     regressors: Mapping[str, Array] = field(default_factory=dict)
     nuisance: Mapping[str, Array] = field(default_factory=dict)
+    background: tuple[str, ...] = ()  # regressors of a ready design that are known to be no task
 
     @classmethod
     def plain(
@@ -56,6 +57,8 @@ class Design:
     kept: Array
     n_interest: int
     aliases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    tr: float | None = None
+    background: tuple[str, ...] = ()
 
     def with_columns(self, added: Array, label: str) -> "Design":
         """The design with more columns after those of interest."""
@@ -187,6 +190,8 @@ def build_design(
         experiment.kept,
         len(names) + len(experiment.regressors),
         aliases,
+        experiment.tr,
+        experiment.background,
     )
 
 

@@ -1,4 +1,4 @@
-"""The response to a drug infusion: a ramp, beside a linear drift."""
+"""The response to a drug infusion: a ramp, beside a polynomial drift."""
 
 import numpy as np
 
@@ -12,9 +12,9 @@ def ramp(times: Array, start: Array | float, rise: float) -> Array:
 
 
 def infusion_columns(
-    times: Array, start: float, rise: float, delays: tuple[float, float] | None
+    times: Array, start: float, rise: float, delays: tuple[float, float] | None, order: int = 1
 ) -> dict[str, Array]:
-    """The ramp at its shortest delay, and the drift."""
+    """The ramp at its shortest delay, and the drift: polynomials up to this `order`."""
     shortest, longest = delays or (0.0, 0.0)
     if shortest > longest:
         raise InputError(f"--infusion-delays must be MIN MAX; they are {shortest:g} {longest:g}.")
@@ -24,7 +24,7 @@ def infusion_columns(
             f"{start + longest:g} s, but the scan covers {times[0]:g} to {times[-1]:g} s. "
             "Give seconds from the first volume, and leave a baseline before the infusion."
         )
-    return {
-        "infusion": ramp(times, start + shortest, rise),
-        "linear_drift": np.linspace(0, 1, len(times)),
-    }
+    curves = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(times)), order)
+    drift = {f"drift_order_{k}": curves[:, k] for k in range(2, order + 1)}
+    linear = {"linear_drift": np.linspace(0, 1, len(times))} if order else {}
+    return {"infusion": ramp(times, start + shortest, rise), **linear, **drift}

@@ -12,6 +12,7 @@ from .first_level import (
     BasisOptions,
     ConfoundOptions,
     DataOptions,
+    DenoiseOptions,
     ExportOptions,
     FamilyOptions,
     MethodOptions,
@@ -25,6 +26,7 @@ FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     *RUN_OPTIONS,
     DataOptions,
     NoiseOptions,
+    DenoiseOptions,
     FamilyOptions,
     LearningOptions,
     AdaptiveOptions,
@@ -38,6 +40,7 @@ LOW_RANK_OPTIONS: tuple[type[Options], ...] = (
     ConfoundOptions,
     DataOptions,
     NoiseOptions,
+    DenoiseOptions,
 )
 STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (
     LearningOptions,
@@ -46,6 +49,7 @@ STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (
     ConfoundOptions,
     DataOptions,
     NoiseOptions,
+    DenoiseOptions,
 )
 OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("adaptive", "hybrid")
 _NEEDS = {
@@ -110,6 +114,8 @@ def first_level_options(given: Mapping[str, Any]) -> Chosen:
     basis, method = options[BasisOptions], options[MethodOptions].method
     if "fir_length" in basis.changed() and basis.hrf != "fir":
         raise InputError("--fir-length needs --hrf fir.", ExitCode.USAGE)
+    if "drift_order" in basis.changed() and not basis.infusion:
+        raise InputError("--drift-order needs --infusion; see --high-pass.", ExitCode.USAGE)
     if bool(basis.infusion_delays) != bool(basis.infusion and method == "optimized"):
         raise InputError(
             "--infusion-delays and --infusion go together under --method optimized; "

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .base import Options, choice, file_option, option
+from .first_level import NoiseOptions
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ class PlanOptions(Options):
         metavar="PERCENT",
         common=True,
     )
-    pilot: str | None = file_option("a BOLD run from which to estimate noise and autocorrelation")
+    pilot: str | None = file_option(
+        "a BOLD run whose noise to plan with, as the fit would model it"
+    )
     pilot_events: str | None = file_option("its events; without them, any response counts as noise")
     pilot_mask: str | None = file_option("the voxels of --pilot to use")
 
@@ -65,4 +68,4 @@ class SweepOptions(Options):
     sweep_values: tuple[float, ...] = option((), "its values", count="+", metavar="SECONDS")
 
 
-PLAN_OPTIONS = (ThresholdOptions, PlanOptions, SweepOptions)
+PLAN_OPTIONS = (ThresholdOptions, PlanOptions, SweepOptions, NoiseOptions)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..errors import ExitCode, InputError
 from .base import Options, choice, file_option, option
 
 TR_RANGE = (0.02, 30.0)
@@ -117,6 +118,9 @@ class BasisOptions(Options):
         count=2,
         metavar=("MIN", "MAX"),
     )
+    drift_order: int = option(
+        1, "order of the polynomial drift beside an infusion", int, within=(0, 6), metavar="N"
+    )
 
 
 @dataclass(frozen=True)
@@ -145,7 +149,33 @@ class DataOptions(Options):
 class NoiseOptions(Options):
     """noise"""
 
-    noise_model: str = choice("arma11 ar1 ols", "each voxel's serial correlation")
+    noise_model: str = choice(
+        "spectral arma11 ar1 ols",
+        "each voxel's serial correlation: a spectrum for any TR, ARMA(1,1), AR(1) or none",
+    )
+
+
+@dataclass(frozen=True)
+class DenoiseOptions(Options):
+    """noise regressors"""
+
+    denoise: str | None = option(
+        None,
+        "add this many noise regressors from voxels that do not respond; 'auto' chooses their "
+        "number on held-out runs, or on a lone run's halves, and may choose none",
+        str,
+        metavar="auto|N",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.denoise not in (None, "auto") and not str(self.denoise).isdecimal():
+            message = f"--denoise must be 'auto' or a whole number; it is {self.denoise!r}."
+            raise InputError(message, ExitCode.USAGE)
+
+    @property
+    def is_on(self) -> bool:
+        return self.denoise == "auto" or bool(int(self.denoise or 0))
 
 
 @dataclass(frozen=True)

@@ -133,3 +133,12 @@ def sweep_figure(setting: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
         {n: tuple(p.T) for n, p in points.items()},
         mark,
     )
+
+
+def denoise_figure(z: Sequence[float], chosen: int) -> Picture:
+    def mark(axes: Any) -> None:
+        axes.plot(chosen, z[chosen], "o", color=BLUE)
+        axes.xaxis.get_major_locator().set_params(integer=True)
+
+    labels, line = ("noise regressors", "mean z in held-out data"), (np.arange(len(z)), np.array(z))
+    return curves(f"Chosen: {chosen}", labels, {"z": line}, mark)

@@ -29,8 +29,9 @@ _PLAN = {
 def plan_page(folder: Path) -> Page:
     plan = read_record(folder / SUMMARY, Plan)
     options, thresholds = plan.settings.options, plan.settings.options[ThresholdOptions]
-    rho = thresholds.autocorrelation
-    noise = f"noise of {thresholds.noise:.3g} % with an AR(1) coefficient of {rho:.2f}"
+    colour = f"an AR(1) coefficient of {thresholds.autocorrelation:.2f}"
+    colour = "the pilot's spectrum" if plan.pilot_spectrum else colour
+    noise = f"noise of {thresholds.noise:.3g} % with {colour}"
     page = Page("What this design can detect", f"For {noise}.", plan.warnings)
     headings = {key: name for key, name in _PLAN.items() if key != "design" or plan.runs[1:]}
     page.add(

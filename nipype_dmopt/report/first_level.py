@@ -9,6 +9,7 @@ from ..io.files import FilePath
 from ..io.images.bold import read_map
 from ..io.images.spaces import Region
 from ..io.stored.designs import RunDesign
+from ..io.stored.provenance import RunFacts
 from ..io.stored.records import fields_of, read_record
 from ..io.stored.results import Results, map_stem
 from ..io.stored.shapes import Shape
@@ -19,7 +20,13 @@ from ..options.first_level import NoiseOptions
 from .adaptive import add_shape
 from .brain import cluster_rows, count_of, fdr_survivors, map_figure, position
 from .canvas import Picture
-from .design_figures import correlation_figure, design_figure, peak_figure, robustness_figure
+from .design_figures import (
+    correlation_figure,
+    denoise_figure,
+    design_figure,
+    peak_figure,
+    robustness_figure,
+)
 from .methods_text import first_level_sentences, threshold_sentence, with_references
 from .page import Page, Section, renamed
 
@@ -132,6 +139,17 @@ def _add_noise(page: Page, run: Results, unit: str) -> None:
         section.draw(map_figure, run.region, lag1, "Serial correlation", "correlation at lag 1")
 
 
+def _add_denoising(page: Page, facts: RunFacts) -> None:
+    if facts.noise_columns is None:
+        return
+    count, z = len(facts.noise_columns), facts.denoise_z
+    text = f"Noise regressors in each run, from the voxels that respond least: {count}."
+    chosen = " Their number was chosen by the z that held-out data show."
+    section = page.add("Noise regressors", text + chosen * bool(z))
+    if z:
+        section.draw(denoise_figure, z, count)
+
+
 def first_level_page(
     summary: FilePath, run_summaries: Sequence[FilePath], shape: FilePath | None, title: str
 ) -> Page:
@@ -153,6 +171,7 @@ def first_level_page(
     _add_design(page, runs[0].design, len(runs))
     if shape:
         add_shape(page, read_record(shape, Shape))
+    _add_denoising(page, settings.runs[0])
     _add_noise(page, runs[0], unit)
     sentences = [
         *first_level_sentences(settings, len(runs)),

@@ -9,6 +9,8 @@ from ..options.first_level import BasisOptions, DataOptions, FamilyOptions, Nois
 
 REFERENCES = {
     "Bai": "Bai, Shen, Huang and Truong (2010). Adaptive statistical parametric mapping for fMRI.",
+    "Kay": "Kay, Rokem, Winawer, Dougherty and Wandell (2013). GLMdenoise: a fast, automated "
+    "technique for denoising task-based fMRI data.",
     "Pendse": "Pendse, Baumgartner, Schwarz, Coimbra, Borsook and Becerra (2010). A statistical "
     "framework for optimal design matrix generation with application to fMRI.",
     "Smith": "Smith, Jenkinson, Beckmann, Miller and Woolrich (2007). Meaningful design and "
@@ -18,6 +20,10 @@ REFERENCES = {
     "brain response comparison. doi:10.1016/j.neuroimage.2017.12.032",
 }
 _NOISE = {
+    "spectral": (
+        "Each voxel's noise spectrum was estimated at the design's frequencies by empirical Bayes, "
+        "corrected for the design's bias, and removed by prewhitening."
+    ),
     "arma11": (
         "Serial correlation was modelled at each voxel as ARMA(1,1), corrected for the "
         "design's bias, and removed by prewhitening."
@@ -61,6 +67,7 @@ def data_sentences(settings: Settings) -> list[str]:
     confounds, cutoffs = [len(run.confounds) for run in runs], [run.high_pass for run in runs]
     censored = [len(run.censored_volumes) for run in runs]
     names = list(dict.fromkeys(name for run in runs for name in run.confounds))
+    components = len(runs[0].noise_columns or ())
     listed, fwhm = f" ({', '.join(names)})" * (len(names) <= 8), data.smoothing_fwhm
     return [
         f"The TR was {tr} s, and the first volume was taken as sampled at {start} s.",
@@ -69,6 +76,8 @@ def data_sentences(settings: Settings) -> list[str]:
         f"Drift was modelled by cosines with a cut-off of {_span(cutoffs)} s." * any(cutoffs),
         f"Each run's design held {_span(confounds)} confound(s){listed}." * any(confounds),
         f"In each run, {_span(censored)} volume(s) were censored." * any(censored),
+        f"The leading principal components of the voxels that responded least ({components} a "
+        "run) were added as noise regressors (after Kay et al. 2013)." * bool(components),
     ]
 
 
@@ -77,7 +86,7 @@ def _response(settings: Settings) -> str:
     if basis.infusion:
         return (
             f"The infusion was modelled as a ramp from {basis.infusion[0]:g} s "
-            f"with a rise of {basis.infusion[1]:g} s, beside a linear drift."
+            f"with a rise of {basis.infusion[1]:g} s, beside a drift of order {basis.drift_order}."
         )
     if first.method == "given":
         return "The regressors were supplied ready-made."

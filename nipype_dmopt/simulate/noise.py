@@ -44,3 +44,22 @@ def smooth_ar_noise(
     return autoregressive(smooth_fields(rng, volumes + _BURN_IN, side, rho), coefficients)[
         _BURN_IN:
     ]
+
+
+def shaped_noise(rng: np.random.Generator, shape: tuple[int, int], density: Array) -> Array:
+    """Noise of variance 1 with this `density` at even steps from 0 to the Nyquist frequency."""
+    length = 2 * (len(density) - 1)
+    waves = np.fft.rfft(rng.standard_normal((length, shape[1])), axis=0)
+    return np.fft.irfft(waves * np.sqrt(density / density.mean())[:, None], axis=0)[: shape[0]]
+
+
+def rhythm(rng: np.random.Generator, shape: tuple[int, int], tr: float, hertz: float) -> Array:
+    """A rhythm of variance 1, such as breathing, whose rate wanders. It may be aliased."""
+    steps = 2 * np.pi * hertz * tr + 0.3 * np.sqrt(tr) * rng.standard_normal(shape)
+    return np.sqrt(2) * np.cos(np.cumsum(steps, axis=0) + rng.uniform(0, 2 * np.pi, shape[1]))
+
+
+def scanner_noise(rng: np.random.Generator, shape: tuple[int, int], tr: float) -> Array:
+    """White and 1/f noise in equal parts."""
+    hertz = np.maximum(np.fft.rfftfreq(4 * shape[0], tr), 1 / (shape[0] * tr))
+    return (shaped_noise(rng, shape, 1 / hertz) + rng.standard_normal(shape)) / np.sqrt(2)

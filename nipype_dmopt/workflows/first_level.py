@@ -6,12 +6,19 @@ from typing import Any
 from nipype import Node, Workflow
 
 from ..interfaces.adaptive import AdaptiveSPM, SummarizeRun
+from ..interfaces.denoise import Denoise, KeepRun
 from ..interfaces.first_level import MAP_OUTPUTS, BuildDesign, CombineRuns, FitRun, PrepareRuns
 from ..interfaces.optimizer import DesignOptimizer
 from ..interfaces.output import Export, ExportFeat, Publish, Report
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.checks import LEARNING, OPTIMIZING, first_level_options
-from ..options.first_level import ExportOptions, FamilyOptions, MethodOptions, TimingOptions
+from ..options.first_level import (
+    DenoiseOptions,
+    ExportOptions,
+    FamilyOptions,
+    MethodOptions,
+    TimingOptions,
+)
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
 
 _MAPS = (*MAP_OUTPUTS, "mask_file", "summary_file")
@@ -73,7 +80,7 @@ def init_first_level_wf(
         inputnode.inputs.tr = tr
 
     prepare = node(PrepareRuns(), "prepare", local=True)
-    learns = method in LEARNING
+    learns, denoises = method in LEARNING, chosen[DenoiseOptions].is_on
     reads_first = learns and not chosen[AdaptiveOptions].shape
     design = node(
         DesignOptimizer() if method in OPTIMIZING else BuildDesign(),
@@ -85,22 +92,24 @@ def init_first_level_wf(
     fit = node(
         FitRun(keep_coefficients="feat" in exports),
         "fit",
-        over=["run_file", "model_file", *["series_file"] * reads_first],
+        over=["run_file", "model_file", *["series_file"] * (reads_first or denoises)],
         heavy=True,
         by_content=True,
     )
     combine = node(CombineRuns(notes=list(naming.notes)), "combine", heavy=True)
+    workflow.connect([(inputnode, prepare, same(*RUN_FIELDS))])
+    runs = _add_denoising(workflow, node) if denoises else prepare
     workflow.connect([
-        (inputnode, prepare, same(*RUN_FIELDS)),
-        (prepare, design, same("run_files")),
-        (prepare, fit, [("run_files", "run_file")]),
+        (runs, design, same("run_files")),
+        (runs, fit, [("run_files", "run_file")]),
         (design, fit, same("model_file")),
         (fit, combine, [("summary_file", "summary_files")]),
         (fit, outputnode, [("design_file", "design_files")]),
         (combine, outputnode, same(*_MAPS)),
     ])  # fmt: skip
     if learns:
-        _add_learning(workflow, node, reads_first)
+        _add_learning(workflow, node, runs, reads_first)
+    _connect_if_there(workflow, "read" if reads_first else "keep", fit, same("series_file"))
     if tool_outputs or "spm" in exports:
         export = node(Export(fsl=tool_outputs), "export")
         workflow.connect([
@@ -110,7 +119,7 @@ def init_first_level_wf(
     if "feat" in exports:
         feat = node(ExportFeat(), "feat", over=["run_file", "summary_file"], heavy=True)
         workflow.connect([
-            (prepare, feat, [("run_files", "run_file")]),
+            (runs, feat, [("run_files", "run_file")]),
             (fit, feat, same("summary_file")),
             (feat, outputnode, [("feat_dir", "feat_dirs")]),
         ])  # fmt: skip
@@ -134,27 +143,38 @@ def _connect_if_there(
         workflow.connect([(found, target, links)])
 
 
-def _add_learning(workflow: Workflow, node: NodeMaker, reads_first: bool) -> None:
+def _add_denoising(workflow: Workflow, node: NodeMaker) -> Node:
+    """Returns the node whose runs have their noise columns."""
+    keep = node(KeepRun(), "keep", over=["run_file"], heavy=True, by_content=True)
+    prepare, denoise = workflow.get_node("prepare"), node(Denoise(), "denoise", heavy=True)
+    workflow.connect([
+        (prepare, keep, [("run_files", "run_file")]),
+        (prepare, denoise, same("run_files")),
+        (keep, denoise, [("series_file", "series_files")]),
+    ])  # fmt: skip
+    return denoise
+
+
+def _add_learning(workflow: Workflow, node: NodeMaker, runs: Node, reads_first: bool) -> None:
     """AdaptiveSPM gives each run's design, optimised or not, a shape learned without that run."""
-    prepare, design, fit, combine, outputnode = map(
-        workflow.get_node, ("prepare", "design", "fit", "combine", "outputnode")
-    )
+    design, combine, outputnode = map(workflow.get_node, ("design", "combine", "outputnode"))
     adapt = node(
         AdaptiveSPM(fit_maps=False), "adapt", heavy=True, only=[LearningOptions, AdaptiveOptions]
     )
     workflow.connect([
-        (prepare, adapt, same("run_files")),
+        (runs, adapt, same("run_files")),
         (adapt, design, [("run_shapes", "shapes_file")]),
         (adapt, combine, same("warnings")),
         (adapt, outputnode, same("shape_file")),
     ])  # fmt: skip
     if reads_first:
-        read = node(SummarizeRun(), "read", over=["run_file"], heavy=True, by_content=True)
+        over = ["run_file", *["series_file"] * bool(workflow.get_node("keep"))]
+        read = node(SummarizeRun(), "read", over=over, heavy=True, by_content=True)
         workflow.connect([
-            (prepare, read, [("run_files", "run_file")]),
+            (runs, read, [("run_files", "run_file")]),
             (read, adapt, [("fold_file", "fold_files")]),
-            (read, fit, same("series_file")),
         ])  # fmt: skip
+        _connect_if_there(workflow, "keep", read, same("series_file"))
 
 
 def _add_publishing(

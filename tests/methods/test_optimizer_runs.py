@@ -79,6 +79,10 @@ def test_long_blocks_get_columns_only_for_a_gross_misfit(delay):
     write_events(study.events[0], blocks)
     usual, ours = study.z(), study.z(method="optimized")
     if delay:
+        assert ours.mean() >= usual.mean()  # the default noise model sets this misfit aside itself
+        usual, ours = (
+            study.z("--noise-model", "arma11", method=m) for m in ("canonical", "optimized")
+        )
         assert ours.mean() > 1.15 * usual.mean()
     else:
         assert_same(ours, usual)

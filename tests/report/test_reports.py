@@ -91,7 +91,7 @@ def test_fit():
             "2 volume(s) were censored",
             "Bai, Shen",
             "Pendse, Baum",
-            "ARMA(1,1)",
+            "noise spectrum",
         )
     )
 

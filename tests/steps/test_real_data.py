@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks import first_level
+from benchmarks.common import statmap, top
 from benchmarks.null import null_shares
 from tests.helpers import read_json
 
@@ -19,8 +20,11 @@ def test_agreement_with_film_on_45_volumes(tmp_path):
 
 def test_gains_on_haxby_and_no_loss_on_the_localizer(data, tmp_path):
     objects, audio = first_level.real_tasks(tmp_path, ("optimized", "adaptive"), runs=range(1, 5))
-    assert objects["optimized"] >= 1.3 * objects["canonical"]
-    assert objects["adaptive"] >= 2.5 * objects["canonical"]
+    flags = range(1, 5), "canonical", f"all={first_level.OBJECTS}", "--noise-model", "arma11"
+    usual = top(statmap(first_level.fit_haxby(tmp_path / "usual", *flags), "all"), 20)
+    assert usual < objects["canonical"] < objects["optimized"]  # misfit is not taken for noise
+    assert objects["optimized"] >= 1.3 * usual
+    assert objects["adaptive"] >= 2.5 * usual
     assert min(audio.values()) >= 0.95 * audio["canonical"]
     assert (
         "onsets are shifted" in read_json(tmp_path / "haxby-adaptive/summary.json")["warnings"][0]

@@ -99,7 +99,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser,
         common,
         (*FIRST_LEVEL_OPTIONS, LowRankOptions, SplineOptions),
-        skip=("infusion", "infusion_delays", "time_units"),
+        skip=("infusion", "infusion_delays", "drift_order", "time_units"),
     )
     add_execution(parser)
 

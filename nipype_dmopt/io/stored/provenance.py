@@ -16,7 +16,7 @@ _GROUPS: tuple[type[Options], ...] = (
     CandidateOptions,
     SolverOptions,
 )
-_LISTS = ("confounds", "censored_volumes")
+_LISTS = ("confounds", "censored_volumes", "noise_columns", "denoise_z")
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,8 @@ class RunFacts:
     learned_shape_used: bool | None = None
     shape_peak: float | None = None
     shape_width: float | None = None
+    noise_columns: Sequence[str] | None = None
+    denoise_z: Sequence[float] | None = None  # on held-out data, with 0, 1, … noise columns
 
 
 class Settings:

@@ -155,3 +155,4 @@ class Plan(Provenance):
     contrasts: Sequence[Mapping[str, Any]]
     sweep: Sequence[Mapping[str, Any]]
     warnings: Sequence[str]
+    pilot_spectrum: bool = False

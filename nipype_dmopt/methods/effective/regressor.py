@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 from ...arrays import Array, decompose, project_out
 from ...errors import InputError
-from ...glm.whiten import Whitener
+from ...glm.whiten import Whitener, spectral_whitener
 from ...model.contrasts import blind_spots
 
 
@@ -55,15 +55,19 @@ def _estimable(matrix: Array, contrasts: Array) -> Array:
 
 
 def gls_efficiency(
-    matrix: Array, contrasts: Array, rho: float, kept: Array | None = None
+    matrix: Array,
+    contrasts: Array,
+    rho: float,
+    kept: Array | None = None,
+    spectrum: Array | None = None,
 ) -> Efficiency:
-    """The paper's convention: the prewhitened fit of `matrix` under AR(1) noise."""
+    """The paper's convention: the prewhitened fit under AR(1) noise, or a `spectrum`."""
     kept = np.ones(len(matrix), bool) if kept is None else kept
-    whiten = Whitener.of(rho, rho, kept)
+    whiten = Whitener.of(rho, rho, kept) if spectrum is None else spectral_whitener(spectrum, kept)
     white = whiten(matrix[kept])
     root = decompose(white)[1]
     regressors, variance = _effective(matrix, root, contrasts)
-    inflation = _inflation(white, whiten(np.ones((len(white), 1))), contrasts, variance)
+    inflation = _inflation(white, whiten(np.ones((kept.sum(), 1))), contrasts, variance)
     estimable = _estimable(matrix[kept], contrasts)
     return Efficiency(
         regressors,
@@ -71,7 +75,7 @@ def gls_efficiency(
         np.where(estimable, np.sqrt(variance), np.inf),
         np.where(estimable, inflation, np.inf),
         estimable,
-        len(white) - root.shape[1],
+        int(kept.sum()) - root.shape[1],
     )
 
 

@@ -90,11 +90,15 @@ class ReadRun:
     data_files: list[Path]
 
 
-def read_for_learning(run: Run, options: Chosen, resources: Resources, folder: Path) -> ReadRun:
-    """Read a run once, and keep what learning and the later fit need."""
+def read_for_learning(
+    run: Run, options: Chosen, resources: Resources, folder: Path, kept: FilePath | None = None
+) -> ReadRun:
+    """Read a run, unless its data are `kept`, and keep what learning and the later fit need."""
     folder.mkdir(exist_ok=True)
-    with series_of(run, options[DataOptions], resources, folder) as series:
+    with series_of(run, options[DataOptions], resources, folder, kept) as series:
         fold, voxels = write_fold(run, series, options, folder)
+        if kept:
+            return ReadRun(fold, Path(kept), [voxels])
         index, data = keep_series(series, options[DataOptions], folder)
     return ReadRun(fold, index, [voxels, data])
 

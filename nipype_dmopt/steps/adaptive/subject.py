@@ -20,6 +20,7 @@ from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import Chosen, flag_of
 from ...options.first_level import DataOptions
 from ...resources import Resources
+from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import by_subject, prepare_subjects
 from ..runs.voxels import series_of
@@ -68,11 +69,14 @@ def summarize_subject(
         chosen[AdaptiveOptions].resolved(learning),
     )
     folder.mkdir(exist_ok=True)
-    with TemporaryDirectory(dir=folder) as scratch:
+    with (
+        TemporaryDirectory(dir=folder) as scratch,
+        denoised(runs, chosen, resources, folder) as pairs,
+    ):
         folds = []
-        for index, run in enumerate(runs):
+        for index, (run, kept) in enumerate(pairs):
             (own := Path(scratch, str(index))).mkdir()
-            with series_of(run, chosen[DataOptions], resources, own) as series:
+            with series_of(run, chosen[DataOptions], resources, own, kept) as series:
                 folds.append(write_fold(run, series, chosen, own)[0])
                 notes += series.notes
             del series

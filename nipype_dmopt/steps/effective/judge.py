@@ -12,6 +12,7 @@ from ...io.fsl.vest import is_vest, read_vest
 from ...io.stored.provenance import RunFiles
 from ...io.stored.runs import Run
 from ...methods.effective.regressor import Efficiency, feat_efficiency, gls_efficiency
+from ...methods.effective.spectrum import Spectrum
 from ...methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
 from ...model.contrasts import contrast_weights
 from ...model.design import build_design
@@ -31,7 +32,9 @@ def _feat_heights(files: RunFiles, names: list[str]) -> Array | None:
     return vest.heights() if vest.names == names else None
 
 
-def _efficiency(run: Run, convention: str, rho: float) -> tuple[list[str], Efficiency]:
+def _efficiency(
+    run: Run, convention: str, rho: float, pilot: Spectrum | None, tr: float | None
+) -> tuple[list[str], Efficiency]:
     basis = run.settings.options[BasisOptions]
     design = build_design(run.experiment, basis.hrf, basis.fir_length)
     contrasts = [contrast for contrast in run.contrasts if contrast.kind == "t"]
@@ -40,7 +43,8 @@ def _efficiency(run: Run, convention: str, rho: float) -> tuple[list[str], Effic
     names = [contrast.name for contrast in contrasts]
     weights = np.vstack([w for c in contrasts if (w := contrast_weights(c, design)) is not None])
     if convention == "gls":
-        return names, gls_efficiency(design.matrix, weights, rho, design.kept)
+        spectrum = pilot.for_run(len(design.kept), tr or pilot.tr) if pilot else None
+        return names, gls_efficiency(design.matrix, weights, rho, design.kept, spectrum)
     matrix, nuisance = design.matrix[design.kept], run.experiment.nuisance
     drift = np.array([name.startswith("drift_") and name in nuisance for name in design.names])
     constant = (np.ptp(matrix, axis=0) == 0) & matrix.any(axis=0)
@@ -61,10 +65,13 @@ def _for_an_effect(
     }
 
 
-def judge(run: Run, options: Chosen, tr_known: bool = True) -> tuple[list[dict[str, Any]], Array]:
+def judge(
+    run: Run, options: Chosen, pilot: Spectrum | None = None, tr_known: bool = True
+) -> tuple[list[dict[str, Any]], Array]:
     """A row of the plan's table for each t contrast, and their effective regressors."""
     plan, thresholds = options[PlanOptions], options[ThresholdOptions]
-    names, found = _efficiency(run, plan.convention, thresholds.autocorrelation)
+    tr = run.experiment.tr if tr_known else None
+    names, found = _efficiency(run, plan.convention, thresholds.autocorrelation, pilot, tr)
     critical, rows = critical_t(thresholds, found.dof), []
     for i, name in enumerate(names):
         estimable = bool(found.estimable[i])
@@ -83,7 +90,6 @@ def judge(run: Run, options: Chosen, tr_known: bool = True) -> tuple[list[dict[s
             "dof": found.dof,
         }
         if plan.effect:
-            tr = run.experiment.tr if tr_known else None
             row |= _for_an_effect(plan.effect / (d * thresholds.noise), found, thresholds, tr)
         rows.append(row)
     return rows, found.regressors

@@ -5,17 +5,21 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from ...arrays import spread_evenly
 from ...glm.fit import fit_glm
 from ...io.files import sidecar_of
 from ...io.images.bold import open_bold, read_mask
 from ...io.images.clock import read_clock
 from ...io.images.series import read_series
 from ...io.tables.events import read_events
+from ...methods.effective.spectrum import Spectrum
 from ...model.design import Experiment, build_design
 from ...options.effective import PlanOptions
 from ...options.first_level import DataOptions, TimingOptions
 from ...resources import Resources
 from ..runs.gather import as_list
+
+_VOXELS = 4000
 
 
 def at_another_tr(rho: float, ratio: float) -> float:
@@ -27,8 +31,8 @@ def at_another_tr(rho: float, ratio: float) -> float:
     return float(np.sign(rho) * min(abs(rho) ** ratio, 0.99))
 
 
-def pilot_noise(options: PlanOptions, tr: float | None) -> tuple[float, float]:
-    """The median voxel's noise SD, in percent, and its AR(1) coefficient at the planned `tr`."""
+def pilot_noise(options: PlanOptions, tr: float | None, noise_model: str) -> tuple[Spectrum, float]:
+    """The median voxel's noise, in percent, and its correlation at lag 1 at the planned `tr`."""
     bold = open_bold(str(options.pilot))
     states_its_tr = bold.tr_has_unit and bold.header_tr or sidecar_of(bold.paths[0]).exists()
     own_tr = read_clock(bold, TimingOptions(tr=None if states_its_tr else tr))[0]
@@ -43,6 +47,8 @@ def pilot_noise(options: PlanOptions, tr: float | None) -> tuple[float, float]:
         series = read_series(
             bold, mask, design.kept, DataOptions(), Path(folder, "spill"), Resources()
         )
-        fit = fit_glm(series.data, design, "ar1", np.arange(1))
+        sample = series.data[:, spread_evenly(series.data.shape[1], _VOXELS)]
+    fit = fit_glm(sample, design, noise_model, np.arange(1))
+    power = fit.model.shares(len(fit.spectra)) @ fit.spectra * np.median(fit.variance)
     rho = at_another_tr(float(np.median(fit.model.pick(fit.lag1))), (tr or own_tr) / own_tr)
-    return float(np.sqrt(np.median(fit.variance))), rho
+    return Spectrum(power, own_tr), rho

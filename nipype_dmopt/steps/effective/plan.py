@@ -10,9 +10,10 @@ from ...io.files import read_text
 from ...io.stored.provenance import RunFiles, Settings
 from ...io.tables.events import split_named
 from ...io.tables.table import parse_table
+from ...methods.effective.spectrum import Spectrum
 from ...options.base import Chosen
 from ...options.effective import PLAN_OPTIONS, PlanOptions, SweepOptions, ThresholdOptions
-from ...options.first_level import BasisOptions, TimingOptions
+from ...options.first_level import BasisOptions, NoiseOptions, TimingOptions
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 from .judge import judge
@@ -32,6 +33,7 @@ class Plan:
     sweep: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     inputs: list[RunFiles] = field(default_factory=list)
+    pilot_spectrum: bool = False
 
 
 def _candidates(inputs: RunInputs) -> dict[str, RunInputs]:
@@ -53,18 +55,20 @@ def _candidates(inputs: RunInputs) -> dict[str, RunInputs]:
     return dict(zip(names if len(set(names)) == len(names) else files, alone, strict=True))
 
 
-def _with_pilot(options: Chosen) -> Chosen:
+def _with_pilot(options: Chosen) -> tuple[Chosen, Spectrum | None]:
     """The pilot's noise, in place of whatever the user left at its default."""
-    plan = options[PlanOptions]
+    plan, given = options[PlanOptions], options[ThresholdOptions].changed()
     if not plan.pilot:
-        if plan.pilot_mask or plan.pilot_events:
-            raise InputError("--pilot-mask and --pilot-events need --pilot.", ExitCode.USAGE)
-        return options
-    found = zip(
-        ("noise", "autocorrelation"), pilot_noise(plan, options[TimingOptions].tr), strict=True
+        if plan.pilot_mask or plan.pilot_events or options[NoiseOptions].changed():
+            message = "--pilot-mask, --pilot-events and --noise-model need --pilot."
+            raise InputError(message, ExitCode.USAGE)
+        return options, None
+    spectrum, rho = pilot_noise(plan, options[TimingOptions].tr, options[NoiseOptions].noise_model)
+    found = {"noise": spectrum.power[1:].mean() ** 0.5, "autocorrelation": rho}
+    options = options.changing(
+        ThresholdOptions, **{k: v for k, v in found.items() if k not in given}
     )
-    given = options[ThresholdOptions].changed()
-    return options.changing(ThresholdOptions, **{k: v for k, v in found if k not in given})
+    return options, None if "autocorrelation" in given or plan.convention == "feat" else spectrum
 
 
 def _made_up(inputs: RunInputs, options: Chosen) -> RunInputs:
@@ -78,7 +82,7 @@ def make_plan(inputs: RunInputs, options: Chosen) -> Plan:
     swept, timing = options[SweepOptions], options[TimingOptions]
     if bool(swept.sweep) != bool(swept.sweep_values):
         raise InputError("--sweep needs a setting and its values.", ExitCode.USAGE)
-    options, tr_known = _with_pilot(options), bool(timing.tr or inputs.bold_files)
+    (options, spectrum), tr_known = _with_pilot(options), bool(timing.tr or inputs.bold_files)
     if inputs.design_files and not (tr_known or timing.high_pass or swept.sweep):
         options = options.changing(TimingOptions, tr=1.0)  # a ready design does not depend on it
     is_described = inputs.ways_described or options[BasisOptions].infusion
@@ -87,14 +91,14 @@ def make_plan(inputs: RunInputs, options: Chosen) -> Plan:
             _made_up(inputs, options),
             options.changing(TimingOptions, time_units="secs"),
         )
-    candidates, plan = _candidates(inputs), Plan(Settings(options))
+    candidates, plan = _candidates(inputs), Plan(Settings(options), pilot_spectrum=bool(spectrum))
     if swept.sweep and len(candidates) > 1:
         raise InputError("--sweep takes one design.", ExitCode.USAGE)
     for name, own in candidates.items():
         run, *others = prepare_runs(own, options, strict=False)
         if others:
             raise InputError("A plan is for one run. Use a MapNode for several.", ExitCode.USAGE)
-        rows, regressors = judge(run, options, tr_known)
+        rows, regressors = judge(run, options, spectrum, tr_known)
         prefix = f"{name}: " if len(candidates) > 1 else ""
         plan.warnings += run.notes
         for row, column in zip(rows, regressors.T, strict=True):
@@ -103,7 +107,7 @@ def make_plan(inputs: RunInputs, options: Chosen) -> Plan:
             if not row["estimable"]:
                 plan.warnings.append(f"{prefix}Contrast {row['name']!r} cannot be estimated.")
         plan.inputs.append(run.inputs)
-        plan.sweep = sweep(own, options, run)
+        plan.sweep = sweep(own, options, run, spectrum)
     tr = run.experiment.tr if tr_known else None
     plan.settings = run.settings.adding(options.only(*PLAN_OPTIONS), tr=tr)
     return plan

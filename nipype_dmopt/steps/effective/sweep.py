@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import ExitCode, InputError
 from ...io.stored.runs import Run
+from ...methods.effective.spectrum import Spectrum
 from ...options.base import Chosen
 from ...options.effective import SweepOptions, ThresholdOptions
 from ...options.first_level import TimingOptions
@@ -56,11 +57,13 @@ def _varied(
     )
 
 
-def sweep(inputs: RunInputs, options: Chosen, base: Run) -> list[dict[str, Any]]:
+def sweep(
+    inputs: RunInputs, options: Chosen, base: Run, pilot: Spectrum | None
+) -> list[dict[str, Any]]:
     """The plan's rows for each value of the setting."""
     chosen, rows = options[SweepOptions], []
     for value in chosen.sweep_values:
         own_inputs, own_options = _varied(inputs, options, base, value)
         (run,) = prepare_runs(own_inputs, own_options, strict=False)
-        rows += [{str(chosen.sweep): value, **row} for row in judge(run, own_options)[0]]
+        rows += [{str(chosen.sweep): value, **row} for row in judge(run, own_options, pilot)[0]]
     return rows

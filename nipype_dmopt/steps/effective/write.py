@@ -25,7 +25,11 @@ def write_plan(plan: Plan, folder: Path) -> Writer:
         writer.files.append(folder / "sweep.png")
     writer.summary(
         summaries.Plan(
-            **vars(provenance), contrasts=plan.rows, sweep=plan.sweep, warnings=plan.warnings
+            **vars(provenance),
+            contrasts=plan.rows,
+            sweep=plan.sweep,
+            warnings=plan.warnings,
+            pilot_spectrum=plan.pilot_spectrum,
         )
     )
     return writer

@@ -8,9 +8,10 @@ from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import Chosen, flag_of
 from ...options.checks import LEARNING
 from ...options.effective import ThresholdOptions
-from ...options.first_level import FamilyOptions, MethodOptions
+from ...options.first_level import DenoiseOptions, FamilyOptions, MethodOptions
 from ..adaptive.folds import check_learning
 from ..adaptive.supplied import supplied_shape
+from ..runs.denoise import check_denoising
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 
@@ -29,5 +30,6 @@ def prepare_first_level(inputs: RunInputs, options: Chosen) -> list[Run]:
         raise InputError(message, ExitCode.USAGE)
     if family.hrf_table:
         read_responses(family.hrf_table)
+    check_denoising(runs, options[DenoiseOptions])
     significant_t(options[ThresholdOptions], 100)
     return runs

@@ -8,13 +8,12 @@ import numpy as np
 from ...arrays import Array
 from ...glm.estimates import RunEstimate, estimate
 from ...glm.fit import Fit, fit_glm, merge_fits
-from ...glm.noise import slowest_decay
 from ...io.images.bold import read_map
 from ...io.images.series import Series
 from ...io.stored.designs import RunDesign
 from ...io.stored.estimates import ALL_COLUMNS, Estimates
 from ...io.stored.provenance import Provenance
-from ...io.stored.results import Writer, map_stem
+from ...io.stored.results import Writer
 from ...io.stored.runs import Run
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...methods.adaptive.delay import fit_delays
@@ -24,6 +23,7 @@ from ...options.effective import ThresholdOptions
 from ...options.first_level import DataOptions, NoiseOptions
 from .design import suited_to, write_design
 from .maps import write_contrast
+from .noise import noise_warnings, write_noise_maps
 from .required import planned_errors
 
 FIT_OPTIONS = (DataOptions, NoiseOptions, ThresholdOptions)
@@ -64,33 +64,6 @@ def _peak_fit(series: Series, made: RunDesign, label: int, voxel: int) -> Array:
     fitted = design.matrix[:, :task] @ coefficients[:task]
     adjusted = values - design.matrix[:, task:] @ coefficients[task:]
     return np.where(design.kept, [adjusted, fitted], np.nan)
-
-
-def _write_noise_maps(writer: Writer, series: Series, fit: Fit, noise_model: str) -> None:
-    maps = {
-        "mean": (series.mean, "the mean over the kept volumes, before scaling"),
-        "residualVariance": (fit.variance, "the marginal variance of the noise"),
-        "rSquared": (fit.r_squared, "the share of variance that the whole design explains"),
-        "noiseLag1": (fit.model.pick(fit.lag1), "the noise's correlation at lag 1"),
-        "noiseDecay": (
-            fit.model.pick(fit.decay),
-            "the factor by which it falls at each further lag",
-        ),
-    }
-    count = {"ols": 3, "ar1": 4, "arma11": 5}[noise_model]
-    writer.map("mask", series.region, 1.0, description="the voxels analysed")
-    for stat, (values, description) in list(maps.items())[:count]:
-        writer.map(map_stem(stat), series.region, values, statistic=stat, description=description)
-
-
-def _noise_warnings(run: Run, fit: Fit) -> list[str]:
-    volumes = len(run.experiment.kept)
-    if np.median(fit.model.pick(fit.lag1)) < slowest_decay(volumes) - 0.07:
-        return []
-    return [
-        f"{run.bold[0]}: the noise is more strongly correlated than {volumes} volumes can pin "
-        "down, so p-values may be too small. A shorter --high-pass may help."
-    ]
 
 
 def _with_plans(
@@ -150,7 +123,7 @@ def fit_series(
         kept.write_delays(
             fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
         )
-    _write_noise_maps(writer, series, fit, noise_model)
+    write_noise_maps(writer, series, fit, noise_model)
     notes = [*run.notes, *filter(None, [provenance.warning]), *series.notes]
     summary = FirstLevel(
         **vars(provenance),
@@ -159,7 +132,7 @@ def fit_series(
         dof=fit.dof,
         voxels=len(fit.model),
         extension=region.space.extension,
-        warnings=notes + _noise_warnings(run, fit),
+        warnings=notes + noise_warnings(run, series, made.design, fit, noise_model),
     )
     writer.summary(summary)
     return writer

@@ -16,6 +16,7 @@ from ...io.stored.summaries import SUMMARY
 from ...options.base import Chosen
 from ...options.first_level import DataOptions, FamilyOptions
 from ...resources import Resources
+from ..runs.denoise import denoised
 from ..runs.voxels import series_of
 from .combine import combine_runs
 from .design import DesignFiles, make_design, write_design
@@ -56,12 +57,11 @@ def in_turn(
 ) -> Writer:
     """Write each run's maps under `run-N`, and the combined maps in `folder`."""
     summaries = []
-    for index, (run, shapes) in enumerate(zip(runs, shape_files, strict=True)):
-        own = folder / f"run-{index + 1}"
-        own.mkdir(parents=True, exist_ok=True)
-        model_file = design_run(run, shapes, None, own).model_file
-        fit_run(
-            run, model_file, options, resources, own, series_files[index] if series_files else None
-        )
-        summaries.append(own / SUMMARY)
+    with denoised(runs, options, resources, folder) as pairs:
+        for index, ((run, kept), shapes) in enumerate(zip(pairs, shape_files, strict=True)):
+            own, stored = folder / f"run-{index + 1}", series_files[index] if series_files else kept
+            own.mkdir(parents=True, exist_ok=True)
+            model_file = design_run(run, shapes, None, own).model_file
+            fit_run(run, model_file, options, resources, own, stored)
+            summaries.append(own / SUMMARY)
     return combine_runs(summaries, folder, warnings=warnings, threads=resources.threads)

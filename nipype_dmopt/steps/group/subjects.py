@@ -17,7 +17,7 @@ from ...options.base import flag_of
 
 _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
-    *("confound_strategy", "confound_columns", "fd_threshold"),
+    *("confound_strategy", "confound_columns", "fd_threshold", "denoise"),
 )
 _USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF
 _PEAKS_MATTER, _WIDTHS_MATTER = 1.5, 1.5  # seconds and a ratio

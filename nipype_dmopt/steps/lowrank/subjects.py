@@ -25,6 +25,7 @@ from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ...resources import Resources
+from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import by_subject, prepare_runs
 from ..runs.voxels import series_of
@@ -97,6 +98,7 @@ def prepare_study(
 
 def _run_subject(
     run: Run,
+    kept: Path | None,
     names: Sequence[str],
     options: Chosen,
     resources: Resources,
@@ -104,7 +106,7 @@ def _run_subject(
     neighbours: bool,
 ) -> Subject:
     splines = options[SplineOptions]
-    with series_of(run, options[DataOptions], resources, folder) as series:
+    with series_of(run, options[DataOptions], resources, folder, kept) as series:
         own, space = series.region.locations, series.region.space
         graph = Graph.of(space.shape, own) if neighbours and isinstance(space, Grid) else None
         basis, whiten = spline_basis(splines), splines.whitening != "none"
@@ -144,9 +146,13 @@ def subject_statistics(
     neighbours: bool = False,
 ) -> Path:
     """Read each run once, and write the sum. The paper's rule needs `neighbours`' products too."""
-    parts = (_run_subject(run, names, options, resources, folder, neighbours) for run in runs)
+    with denoised(runs, options, resources, folder) as pairs:
+        parts = (
+            _run_subject(*each, names, options, resources, folder, neighbours) for each in pairs
+        )
+        whole = reduce(_joined, parts)
     pair = [c.durations for run in runs for c in run.experiment.conditions if c.name in names[:2]]
-    whole = replace(reduce(_joined, parts), duration=float(np.median(np.concatenate(pair))))
+    whole = replace(whole, duration=float(np.median(np.concatenate(pair))))
     return write_record(folder / "statistics.npz", whole)
 
 

@@ -8,7 +8,7 @@ from ...arrays import Array, decompose, project_out
 from ...errors import ExitCode, InputError, listing
 from ...io.images.bold import Bold
 from ...io.images.clock import read_clock
-from ...io.ready_design import read_design_columns
+from ...io.ready_design import background_of, read_design_columns
 from ...io.spm.conditions import read_spm_conditions
 from ...io.spm.session_info import read_session
 from ...io.stored.provenance import RunFacts
@@ -24,6 +24,10 @@ from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import Source
 
 DEFAULT_HIGH_PASS = 128.0
+ONE_RUN = (
+    "One run cannot tell a drug from a slow drift, so its p-values may be too small. Draw "
+    "conclusions from a group test of the effects, best of drug against placebo."
+)
 
 
 @dataclass(frozen=True)
@@ -149,8 +153,10 @@ def _infusion(
 ) -> Timing:
     if source.events or source.files.design or source.session:
         raise InputError("Give either an infusion or events, not both.", ExitCode.USAGE)
-    columns = infusion_columns(times, start, rise, basis.infusion_delays)
-    return Timing("The infusion", columns=columns, of_interest=["infusion"], high_pass=0.0)
+    columns = infusion_columns(times, start, rise, basis.infusion_delays, basis.drift_order)
+    return Timing(
+        "The infusion", columns=columns, of_interest=["infusion"], high_pass=0.0, notes=[ONE_RUN]
+    )
 
 
 def _check_columns(timing: Timing, volumes: int, where: str) -> None:
@@ -212,7 +218,8 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
         )
     used = [name for name in confounds if name in nuisance]
     facts = RunFacts(tr, start, cutoff, volumes, used, np.flatnonzero(~kept).tolist())
-    experiment = Experiment(tr, times, kept, conditions, regressors, nuisance)
+    background = background_of(source.files.design) if source.files.design else ()
+    experiment = Experiment(tr, times, kept, conditions, regressors, nuisance, background)
     return Described(experiment, named, found, facts, notes + timing.notes)
 
 

@@ -17,6 +17,12 @@ from ...resources import Resources
 _DATA = "series.f32"
 
 
+def kept_series(run: Run, path: FilePath) -> Series:
+    bold, kept = open_bold(run.bold), read_record(path, KeptSeries)
+    data = DiskArray(Path(path).with_name(_DATA), (bold.volumes, len(kept.locations)), kept.stride)
+    return Series(data, Region(bold.space, kept.locations), kept.mean, kept.notes)
+
+
 @contextmanager
 def series_of(
     run: Run,
@@ -26,13 +32,10 @@ def series_of(
     kept_file: FilePath | None = None,
 ) -> Iterator[Series]:
     """The run's data, from `kept_file` if an earlier step read them already."""
-    bold = open_bold(run.bold)
     if kept_file:
-        kept = read_record(kept_file, KeptSeries)
-        shape = (bold.volumes, len(kept.locations))
-        data = DiskArray(Path(kept_file).with_name(_DATA), shape, kept.stride)
-        yield Series(data, Region(bold.space, kept.locations), kept.mean, kept.notes)
+        yield kept_series(run, kept_file)
         return
+    bold = open_bold(run.bold)
     spill, mask = folder / "spill.f32", read_mask(run.masks, bold)
     try:
         yield read_series(bold, mask, run.experiment.kept, options, spill, resources)
@@ -52,3 +55,11 @@ def keep_series(series: Series, options: DataOptions, folder: Path) -> tuple[Pat
             file.writelines(row.data for row in data)
     kept = KeptSeries(stride, series.region.locations, series.mean, series.notes, options)
     return write_record(folder / "series.npz", kept), path
+
+
+def read_and_keep(
+    run: Run, options: DataOptions, resources: Resources, folder: Path
+) -> tuple[Path, Path]:
+    folder.mkdir(exist_ok=True)
+    with series_of(run, options, resources, folder) as series:
+        return keep_series(series, options, folder)

@@ -31,6 +31,15 @@ def misfit_matters(data: Array, ordinary: Design, wider: Design, noise_model: st
     The `wider` design must explain much more of it, and clearly lower their standard errors. Both
     designs give the same effects, up to noise, so the choice cannot bias a group test.
     """
+    if noise_model != "spectral":
+        return _precision_gain(data, ordinary, wider, noise_model) > _PRECISION_GAIN
+    # The default model sets some misfit aside itself, so the limit is for one that does not.
+    is_gross = _precision_gain(data, ordinary, wider, "arma11") > _PRECISION_GAIN
+    return is_gross and _precision_gain(data, ordinary, wider, noise_model) > 1
+
+
+def _precision_gain(data: Array, ordinary: Design, wider: Design, noise_model: str) -> float:
+    """The ratio of the strongest voxels' standard errors, or 0 where their misfit is slight."""
     count, added = ordinary.n_interest, len(wider.names) - len(ordinary.names)
     plain, wide = (
         estimate(fit_glm(data, design, noise_model), np.eye(rows, len(design.names)))
@@ -41,4 +50,4 @@ def misfit_matters(data: Array, ordinary: Design, wider: Design, noise_model: st
     voxels = np.argsort(-strength)[: max(int(_STRONGEST * len(strength)), _FEWEST_VOXELS)]
     explained, misfit = (_energy(wide, voxels, part) for part in (slice(count), slice(count, None)))
     is_gross = misfit > _GROSS_MISFIT * (explained + misfit)
-    return is_gross and bool(np.median((before / after)[voxels]) > _PRECISION_GAIN**2)
+    return is_gross * float(np.median((before / after)[voxels])) ** 0.5

@@ -1,0 +1,134 @@
+"""Noise regressors from the data: false positives, and the z that replicates."""
+
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from nipype_dmopt.simulate.designs import block_design, event_design
+from nipype_dmopt.simulate.noise import ar1_noise
+from nipype_dmopt.simulate.studies import Simulated, simulate_run
+from nipype_dmopt.steps.simulate import write_bold, write_events
+
+from .common import fit, haxby, show, statmap
+from .noise import resting
+from .studies import TASKS
+
+ACTIVE = 100
+
+
+def shared_noise_runs(rng, runs, share=1.0, amplitude=2.0, voxels=1000, volumes=150):
+    """Four sources reach every voxel, with `share` times the variance of its own noise."""
+    loadings = (0.6 + 0.8 * rng.standard_normal((4, voxels))) * 0.7 * np.sqrt(share / 4)
+    sizes = amplitude * np.outer([1, 0.5], np.arange(voxels) < ACTIVE)
+    for _ in range(runs):
+        run = simulate_run(rng, event_design(rng, 2.0 * volumes), 2.0, volumes, sizes)
+        shared = 10 * ar1_noise(rng, (volumes, 4), 0.6) @ loadings
+        yield Simulated(run.data + shared, run.conditions, run.tr)
+
+
+def rest_runs(rng, name, tr, runs, volumes):
+    scans = resting(name)
+    scan = scans[rng.integers(len(scans))]
+    for index in range(runs):
+        design = (block_design, event_design)[rng.integers(2)](rng, tr * volumes, "ab")
+        yield Simulated(1000 + 10 * scan[index * volumes :][:volumes], design, tr)
+
+
+def maps_of(draw, choices, seed):
+    """For each choice of --denoise: z, and the effect."""
+    runs = list(draw(np.random.default_rng(seed)))
+    with TemporaryDirectory() as folder:
+        work, shape = Path(folder), (runs[0].data.shape[1], 1, 1)
+        bold = [write_bold(work / f"{i}.nii", run, shape) for i, run in enumerate(runs)]
+        events = [write_events(work / f"{i}.tsv", run.conditions) for i, run in enumerate(runs)]
+        flags = ["--method", "canonical", "--contrast", "a", "--denoise"]
+        outs = [fit(work / str(each), bold, events, *flags, each) for each in choices]
+        return [[statmap(out, "a", stat).ravel() for stat in ("z", "effect")] for out in outs]
+
+
+def simulated(runs, subjects, choices=(0, "auto"), mapper=map, **how):
+    one = partial(maps_of, partial(shared_noise_runs, runs=runs, **how), choices)
+    z, effect = np.array(list(mapper(one, range(subjects)))).transpose(2, 1, 0, 3)
+    figures = {
+        "z": z[..., :ACTIVE].mean(axis=(1, 2)),
+        "effect": effect[..., :ACTIVE].mean(axis=(1, 2)),
+        "null %": 100 * np.mean(np.abs(z[..., ACTIVE:]) > 1.96, axis=(1, 2)),
+        "group null %": 100
+        * np.mean(stats.ttest_1samp(effect[..., ACTIVE:], 0, 1).pvalue < 0.05, 1),
+    }
+    return pd.DataFrame(figures, choices)
+
+
+def at_rest(draw, designs, choices, mapper=map):
+    z = np.abs(list(mapper(partial(maps_of, draw, choices), range(designs))))[:, :, 0]
+    return pd.DataFrame(
+        {p: 100 * np.mean(z > stats.norm.isf(p / 2), (0, 2)) for p in (0.05, 0.001)}, choices
+    )
+
+
+def replicating(first, second, count):
+    """The mean z in each map, at the other's highest voxels."""
+    pairs = ((first.ravel(), second.ravel()), (second.ravel(), first.ravel()))
+    return float(np.mean([b[np.argsort(-a)[:count]].mean() for a, b in pairs]))
+
+
+def on_haxby(work, choice, *flags):
+    maps = []
+    for runs in (range(1, 13, 2), range(2, 13, 2)):
+        bold, events, masks = haxby(runs)
+        out = fit(
+            work / "haxby",
+            bold,
+            events,
+            "--mask",
+            *masks,
+            "--contrast",
+            "d=house-face",
+            "--denoise",
+            choice,
+            *flags,
+        )
+        maps.append(statmap(out, "d"))
+    return replicating(*maps, 20)
+
+
+def on_forrest(work, choice):
+    """The run's halves, each fitted alone; then the whole run's top z."""
+    task, maps = TASKS["forrest_localizer"], []
+    (folder,) = task.folders[0]
+    image, table = nib.load(folder / "bold.nii.gz"), pd.read_csv(folder / "events.tsv", sep="\t")
+    half, flags = (
+        image.shape[3] // 2,
+        ["--mask", folder / "mask.nii.gz", "--denoise", choice, *task.flags],
+    )
+    for start in (0, half):
+        nib.save(image.slicer[..., start : start + half], work / "half.nii")
+        shifted = table.assign(onset=table.onset - start * image.header.get_zooms()[3])
+        shifted.query("-30 < onset < @half * 2").to_csv(work / "half.tsv", sep="\t", index=False)
+        maps.append(
+            statmap(fit(work / "half", [work / "half.nii"], [work / "half.tsv"], *flags), "all")
+        )
+    return replicating(*maps, 500)
+
+
+if __name__ == "__main__":
+    every = (0, 5, "auto")
+    with ProcessPoolExecutor() as pool, TemporaryDirectory() as scratch:
+        for count, share in ((1, 1.0), (3, 1.0), (3, 0.0)):
+            print(count, "runs, shared noise", share)
+            print(simulated(count, 20, every, pool.map, share=share).round(2), flush=True)
+        for case in (
+            ("studies/hcp_rest_aal", 0.72, 1, 400),
+            ("studies/hcp_rest_aal", 0.72, 3, 400),
+            ("rest", 2.0, 1, 193),
+        ):
+            draw = partial(rest_runs, name=case[0], tr=case[1], runs=case[2], volumes=case[3])
+            print(case, at_rest(draw, 60, every, pool.map).round(2), sep="\n", flush=True)
+        show("Haxby", {str(each): on_haxby(Path(scratch), each) for each in every})
+        show("forrest_localizer", {str(each): on_forrest(Path(scratch), each) for each in (0, 5)})

@@ -1,0 +1,35 @@
+"""Carry a pilot's noise over to a run of another length or TR."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+
+_FINE = 16  # samples for each frequency, so that folding leaves no gaps
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Noise `power` at the frequencies of a run's cosines, whose mean is the variance."""
+
+    power: Array
+    tr: float
+
+    def for_run(self, volumes: int, tr: float) -> Array:
+        """The same for another run, with a variance of 1.
+
+        The floor is thermal and stays white. What rises above it keeps its place in hertz, and
+        is aliased where the run is too slow for it.
+
+        >>> Spectrum(np.array([1.0, 1, 1, 1, 1, 1, 9, 9]), 1.0).for_run(4, 2.0).round(1)
+        array([1.7, 1.7, 0.3, 0.3])
+        """
+        floor, count = np.percentile(self.power, 10), len(self.power)
+        steps = _FINE * int(max(count, volumes * tr / self.tr))
+        place = (np.arange(steps) + 0.5) / steps  # as a share of the pilot's Nyquist frequency
+        excess = np.maximum(self.power[(place * count).astype(int)] - floor, 0)
+        folded = 1 - np.abs(place * tr / self.tr % 2 - 1)
+        bins = np.minimum((folded * volumes).astype(int), volumes - 1)
+        power = floor + np.bincount(bins, excess, volumes) * volumes / steps
+        return power / power.mean()
