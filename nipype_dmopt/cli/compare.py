@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..options.checks import LOW_RANK_OPTIONS, checked_options
 from .arguments import add_contrast, add_execution, add_options, given, named
-from .console import Warner, say, show_table
+from .console import Warner, say, show_clocks, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
 
 
@@ -59,6 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_writable(arguments.out)
     study = prepare_study(inputs, chosen, arguments.conditions, arguments.subjects or ())
     runs = [each for own in study.subjects.values() for each in own]
+    show_clocks(each.settings for each in runs)
     warn(note for each in runs for note in each.notes)
 
     from ..workflows import init_low_rank_wf

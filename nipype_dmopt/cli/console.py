@@ -8,6 +8,10 @@ import traceback
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ..io.stored.provenance import Settings
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -66,3 +70,15 @@ def log_failure(error: BaseException | None, details: str = "", folder: Path | N
                 file.write(text)
             return f" Details are in {path}."
     return ""
+
+
+def show_clocks(every: Iterable["Settings"]) -> None:
+    """Say which TR and sampling time are used, and why."""
+    lines = (
+        f"TR: {facts.tr:g} s, from {facts.tr_source}. "
+        f"The first volume is sampled at {facts.start_time:g} s: {facts.start_time_source}."
+        for settings in every
+        for facts in settings.runs
+    )
+    for line in dict.fromkeys(lines):
+        say(line)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import listing
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_options
 from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given
-from .console import Warner, say, show_table
+from .console import Warner, say, show_clocks, show_table
 
 if TYPE_CHECKING:
     from ..steps.runs.gather import RunInputs
@@ -23,7 +23,7 @@ def add_run_arguments(group: Any) -> None:
         action="append",
         metavar="FILE",
         help="an events table or SPM .mat file for each run; or FSL three-column files, as FILE "
-        "or CONDITION=FILE, with one --events for each run",
+        "or CONDITION=FILE, with one --events for each run; or AFNI's stim_times, with a row a run",
     )
     add_out(group)
     add_files(group, "--mask", "mask_files", "one mask, or one for each run; by default automatic")
@@ -94,6 +94,7 @@ def run(arguments: argparse.Namespace) -> int:
     options, inputs, warn = given(arguments, FIRST_LEVEL_OPTIONS), run_inputs(arguments), Warner()
     check_writable(arguments.out)
     runs = prepare_first_level(inputs, first_level_options(options))
+    show_clocks(each.settings for each in runs)
     warn(note for each in runs for note in each.notes)
 
     from ..workflows import init_first_level_wf

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
 from .arguments import add_execution, add_options, given, named
-from .console import Warner, say, show_table
+from .console import Warner, say, show_clocks, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
 
 if TYPE_CHECKING:
@@ -66,6 +66,9 @@ def learn(
     subjects, _ = prepare_learning(
         inputs, chosen, labels.get("subjects", ()), labels.get("groups", ()), False
     )
+
+    if not naming:
+        show_clocks(run.settings for runs in subjects.values() for run in runs)
 
     from ..workflows import init_study_shape_wf
     from .running.engine import choose_engine, data_gb, run_one, workflow_name

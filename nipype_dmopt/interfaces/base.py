@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 from .._version import __version__
 from ..errors import explain
 from ..io.files import FilePath, sidecar_of, stamp
+from ..io.inheritance import inherited_sidecars
 from ..io.tables.events import split_named
 from ..options.base import Chosen, Options, Spec
 from ..resources import Resources
@@ -56,9 +57,10 @@ def _spelled_out(value: Any) -> Any:
 
 
 def _beside(path: str) -> list[FilePath]:
-    """The files that may be read along with an image or a design."""
+    """The files that may be read along with an image or a table."""
     return [
         sidecar_of(path),
+        *inherited_sidecars(path),
         *(Path(path).with_suffix(e) for e in (".img", ".hdr", ".con", ".fts")),
     ]
 
@@ -85,7 +87,9 @@ class BaseInputSpec(BaseInterfaceInputSpec):
         listed, digest = super().get_hashval(hash_method)
         given = self.given()
         sessions = [s.get("scans") for s in given.get("session_info", ()) if isinstance(s, Mapping)]
-        images = list(_strings([given.get("bold_files"), given.get("design_files"), sessions]))
+        images = list(
+            _strings([*map(given.get, ("bold_files", "design_files", "confounds_files")), sessions])
+        )
         timing = [split_named(entry) for entry in _strings(given.get("events_files"))]
         unnamed = [
             *(f for path in images for f in _beside(path)),

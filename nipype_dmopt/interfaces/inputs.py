@@ -36,7 +36,8 @@ class RunInputSpec(_Options):
         traits.Either(
             InputFile(), traits.List(traits.Either(InputFile(), traits.Regex(regex=_NAMED_FILE)))
         ),
-        desc="for each run: an events table, an SPM .mat file, or a list of FSL three-column files",
+        desc="for each run: an events table, an SPM .mat file, or a list of FSL, AFNI or "
+        "FreeSurfer timing files",
     )
     subject_info = InputMultiObject(traits.Any(), desc="a Bunch for each run, in place of events")
     session_info = InputMultiObject(traits.Dict(), desc="SpecifyModel's output, in place of events")
@@ -50,6 +51,9 @@ class RunInputSpec(_Options):
     contrasts = InputMultiObject(
         traits.Any(),
         desc="'NAME=a-b' strings or Nipype's contrast tuples; by default one a condition",
+    )
+    known_conditions = traits.List(
+        traits.Str(), desc="conditions that these runs may lack; their contrasts are then skipped"
     )
     n_volumes = traits.Int(desc="the run's length, where no BOLD file is given")
 

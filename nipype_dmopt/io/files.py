@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import uuid
 from pathlib import Path
 
@@ -37,7 +38,7 @@ def require_file(path: FilePath, limit: str | None = None, may_be_empty: bool = 
 def decode(
     path: FilePath, limit: str = "bytes in a table", may_be_empty: bool = False
 ) -> tuple[str, str]:
-    """The text, with plain line endings, and its encoding: UTF-8, -16, -32 or Windows-1252."""
+    """The text, with plain line endings, and its encoding: a UTF, or else a guess."""
     raw = require_file(path, limit, may_be_empty).read_bytes()
     for encoding in _encodings(raw):
         try:
@@ -60,7 +61,18 @@ def _encodings(raw: bytes) -> list[str]:
         return ["utf-16"]
     if b"\0" in raw[:2]:
         return ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+    return [
+        "utf-8",
+        *(["cp932", "cp1252"] if _is_japanese(raw) else ["cp1252", "cp932"]),
+        "latin-1",
+    ]
+
+
+def _is_japanese(raw: bytes) -> bool:
+    """An accented letter and the one after it can pass for one kanji, but only inside a word."""
+    text = raw[:_SAMPLE_BYTES].decode("cp932", "replace")
+    words = re.findall("[A-Za-z\u3000-\u9fff]*[^\0-\x7f][A-Za-z\u3000-\u9fff]*", text)
+    return any(re.search("^[\u3000-\u9fff]$|[\u3000-\u9fff]{2}", word) for word in words)
 
 
 def write_whole(path: Path, content: str | bytes) -> Path:

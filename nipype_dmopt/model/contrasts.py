@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+import zlib
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -14,6 +16,7 @@ from .design import Design
 from .expression import parse_expression
 
 _LABEL_LENGTH = 100
+_SIGNS = {"+": "plus", "-": "minus", "<": "lt", ">": "gt"}
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,11 @@ class Contrast:
     rows: tuple[Mapping[str, float], ...]
     kind: str = "t"
     run_weights: tuple[float, ...] | None = field(default=None, metadata={"written": "always"})
+    own_label: str | None = None  # where the usual one would be another contrast's too
 
     @property
     def label(self) -> str:
-        return label_of(self.name)
+        return self.own_label or label_of(self.name)
 
     @property
     def terms(self) -> set[str]:
@@ -51,6 +55,30 @@ def label_of(name: str) -> str:
     text = words[0] + "".join(word[0].upper() + word[1:] for word in words[1:])
     safe = "".join(c if c.isascii() and c.isalnum() else f"u{ord(c):x}" for c in text)
     return safe[:_LABEL_LENGTH]
+
+
+def distinct_labels(names: Sequence[str]) -> dict[str, str]:
+    """Each name's label. Those that would share a file, whatever the case, are spelled out.
+
+    >>> list(distinct_labels(["CS+", "CS-", "go left", "go", "GO"]).values())
+    ['CSPlus', 'CSMinus', 'goLeft', 'go', 'GOxbb9f357f']
+    """
+    labels = {name: label_of(name) for name in names}
+    for respell in (_with_signs, _with_checksum):
+        shared = Counter(label.lower() for label in labels.values())
+        labels = {
+            n: respell(n) if shared[label.lower()] > 1 else label for n, label in labels.items()
+        }
+    return labels
+
+
+def _with_signs(name: str) -> str:
+    return label_of(re.sub("[-+<>]", lambda sign: f" {_SIGNS[sign[0]]} ", name))
+
+
+def _with_checksum(name: str) -> str:
+    label = label_of(name)
+    return label if name == label.lower() else f"{label}x{zlib.crc32(ascii(name).encode()):08x}"
 
 
 def check_labels(names: Sequence[str], what: str) -> None:
@@ -80,7 +108,12 @@ def parse_contrast(text: str, names: Collection[str]) -> Contrast:
 def check_contrasts(contrasts: Sequence[Contrast], names: Collection[str], runs: int) -> None:
     """Refuse contrasts that are empty, name what no run has, or collide."""
     check_limit("contrasts", len(contrasts), "The model")
-    check_labels([contrast.name for contrast in contrasts], "contrasts")
+    for name, count in Counter(contrast.name for contrast in contrasts).items():
+        if count > 1 or not name:
+            cause = (
+                f"{count} contrasts are named {name!r}" if name else "A contrast has an empty name"
+            )
+            raise InputError(f"{cause}. Give each its own, for the label in its files' names.")
     for contrast in contrasts:
         where = f"Contrast {contrast.name!r}"
         unknown = [name for row in contrast.rows for name in row if name not in names]

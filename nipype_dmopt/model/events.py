@@ -59,7 +59,7 @@ def typical_duration(conditions: Iterable[Condition]) -> float:
 def modulate(
     parent: Condition, modulators: Mapping[str, Array], orthogonalize: bool = False
 ) -> list[Condition]:
-    """One condition for each modulator, centred over the parent's events.
+    """One condition for each modulator, centred over the parent's events that have a value.
 
     With `orthogonalize`, each also loses what the modulators before it explain.
     A modulator with nothing left has amplitudes of exactly zero.
@@ -67,8 +67,10 @@ def modulate(
     earlier = [np.ones(len(parent.onsets))]
     conditions = []
     for name, values in modulators.items():
-        left = project_out(values, decompose(np.column_stack(earlier))[0])
-        if np.abs(left).max() <= 1e-10 * np.abs(values).max():
+        known, left = ~np.isnan(values), np.zeros(len(values))
+        if known.any():
+            left[known] = project_out(values[known], decompose(np.column_stack(earlier)[known])[0])
+        if np.abs(left).max() <= 1e-10 * np.abs(values[known]).max(initial=0):
             left = np.zeros_like(left)
         if orthogonalize:
             earlier.append(left)

@@ -21,7 +21,7 @@ class TimingOptions(Options):
     )
     slice_time_ref: float | None = option(
         None,
-        "when each volume is sampled, as a share of the TR; by default StartTime, else 0.5",
+        "when each volume is sampled, as a share of the TR; by default from the sidecar, else 0.5",
         within=(0, 1),
         metavar="FRACTION",
     )
@@ -32,6 +32,20 @@ class TimingOptions(Options):
         metavar="SECONDS",
     )
     time_units: str = choice("secs scans", "unit of the onsets and durations")
+    onset_shift: float = option(
+        0.0,
+        "add this to every onset, such as the length of the dummy scans where onsets count from "
+        "after them",
+        within=(-1e6, 1e6),
+        metavar="SECONDS",
+    )
+    timing_format: str = choice(
+        "auto fsl afni afni-am2",
+        "how to read timing files with no header; 'afni-am2' makes AFNI's amplitudes modulators",
+    )
+    event_duration: float | None = option(
+        None, "the duration of AFNI's events that have none; by default 0", metavar="SECONDS"
+    )
     condition_column: str | None = option(
         None, "events column that names the conditions; by default trial_type", str, metavar="NAME"
     )

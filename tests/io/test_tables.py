@@ -128,7 +128,8 @@ def test_names_are_opaque_text():
         "grosse",
         "b",
     }
-    Study(names=["go left", "go-left"]).refuses("'go left'", "'go-left'", "label")
+    Study(names=["go left", "go-left"]).fit()
+    assert statmap("out", "goLeft").mean() > statmap("out", "goMinusLeft").mean()
     Study(names=["../x", "y"]).fit()
     assert statmap("out", "x").any()
 

@@ -54,6 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choosing = parser.add_argument_group("choosing runs")
     _labels(choosing, "--session-label", "--session_label", help="sessions to analyse")
     choosing.add_argument(
+        "--desc", metavar="LABEL", help="the runs' desc entity (default: preproc)"
+    )
+    choosing.add_argument(
         "--sessions",
         choices=("pooled", "apart"),
         help="combine runs across sessions, or within each (default: pooled)",
@@ -99,7 +102,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser,
         common,
         (*FIRST_LEVEL_OPTIONS, LowRankOptions, SplineOptions),
-        skip=("infusion", "infusion_delays", "drift_order", "time_units"),
+        skip=("infusion", "infusion_delays", "drift_order", "timing_format", "event_duration"),
     )
     add_execution(parser)
 

@@ -6,9 +6,8 @@ from typing import Any
 
 from ...errors import ExitCode, InputError
 from ...io.bids.derivative import check_output
-from ...io.bids.layout import find_derivatives
+from ...io.bids.layout import find_derivatives, inside_derivatives, read_filter_file
 from ...io.bids.stats_model import StatsModel, read_stats_model
-from ...io.documents import read_json
 from ...io.publish import check_writable
 from ...options.base import Options, flag_of
 from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
@@ -26,7 +25,9 @@ def model_of(arguments: argparse.Namespace) -> StatsModel | None:
 
 
 def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
-    derivatives = arguments.derivatives or find_derivatives(arguments.bids_dir, arguments.out)
+    derivatives = inside_derivatives(
+        arguments.derivatives or find_derivatives(arguments.bids_dir, arguments.out)
+    )
     if not derivatives.is_dir():
         raise InputError(
             f"{derivatives} is not a folder. Check --derivatives.", ExitCode.MISSING_INPUT
@@ -77,12 +78,10 @@ def unused_flags(arguments: argparse.Namespace, used: Iterable[type[Options]]) -
 
 
 def filters_of(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    flags = {"task": arguments.task_id, "ses": arguments.session_label}
+    flags = {"task": arguments.task_id, "ses": arguments.session_label, "desc": arguments.desc}
     filters: list[Any] = [{key: labels for key, labels in flags.items() if labels}]
     if arguments.bids_filter_file:
-        filters.append(read_json(arguments.bids_filter_file).get("bold"))
-        if not isinstance(filters[-1], dict):
-            raise InputError(f'{arguments.bids_filter_file} needs entities under the key "bold".')
+        filters.append(read_filter_file(arguments.bids_filter_file))
     return filters
 
 

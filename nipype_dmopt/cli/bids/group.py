@@ -7,8 +7,9 @@ from pathlib import Path
 
 from ...errors import ExitCode, InputError, listing
 from ...io.bids.derivative import describe_derivative
-from ...io.bids.layout import Entry
+from ...io.bids.layout import passes
 from ...io.bids.stats_model import StatsModel
+from ...io.inheritance import Entry
 from ...io.publish import check_writable, publish
 from ...io.stored.records import read_record
 from ...io.stored.results import Results
@@ -119,7 +120,7 @@ def _is_wanted(prefix: str, arguments: argparse.Namespace, model: StatsModel | N
     gone = ("run", "dir", "direction", "sub", "subject", "desc", "extension")
     if arguments.sessions and ("ses" in entry.written) != (arguments.sessions == "apart"):
         return False
-    return all(entry.passes({k: v for k, v in each.items() if k not in gone}) for each in filters)
+    return all(passes(entry, {k: v for k, v in each.items() if k not in gone}) for each in filters)
 
 
 def run(arguments: argparse.Namespace) -> int:

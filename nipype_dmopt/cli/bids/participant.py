@@ -1,8 +1,11 @@
 """`dmopt bids ... participant`: one first-level workflow for each subject and task."""
 
 import argparse
+import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +13,25 @@ from ...errors import ExitCode, InputError, listing
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.stats_model import StatsModel
 from ...io.stored.results import Results
+from ...io.stored.runs import Run
 from ...io.stored.summaries import SUMMARY
+from ...options.base import Chosen
 from ...options.checks import FIRST_LEVEL_OPTIONS, first_level_options
+from ...options.first_level import TimingOptions
 from ...steps.first_level.checks import prepare_first_level
-from ...steps.runs.from_bids import Analysis, Found, find_analyses, inputs_of
+from ...steps.runs.from_bids import (
+    Analysis,
+    Found,
+    Query,
+    find_analyses,
+    inputs_of,
+    study_conditions,
+)
 from ...steps.runs.gather import RunInputs
 from ...workflows import init_first_level_wf
 from ...workflows.nodes import Naming
 from ..arguments import given
-from ..console import Warner, say
+from ..console import Warner, say, show_clocks
 from ..running.engine import choose_engine, data_gb, run_workflows, workflow_name
 from ..running.plugins import LOCAL
 from .common import model_of, query_of, report_failures, show_pairs, unused_flags, with_model
@@ -59,22 +72,50 @@ class _Ready:
     options: dict[str, Any]
 
 
+def _prepare(
+    inputs: RunInputs, chosen: Chosen, known: Callable[[], list[str]]
+) -> tuple[RunInputs, list[Run]]:
+    """Other subjects' events are read only if a contrast may name a condition of theirs."""
+    try:
+        return inputs, prepare_first_level(inputs, chosen)
+    except InputError:
+        if not inputs.contrasts:
+            raise
+    inputs = replace(inputs, known_conditions=known())
+    return inputs, prepare_first_level(inputs, chosen)
+
+
+def _check_levels(runs: list[Run], known: Callable[[], list[str]]) -> None:
+    """A model declares its conditions, so a mistyped one would only seem empty."""
+    present = {each.name for run in runs for each in run.experiment.conditions}
+    for name in {name for each in runs[0].contrasts for name in each.terms} - present:
+        if (level := re.fullmatch(r"trial_type\.([^.]+)", name)) and level[1] not in known():
+            raise InputError(
+                f"The model tests {name!r}, and the events have only {listing(known())}."
+            )
+
+
 def _check(
     arguments: argparse.Namespace,
+    query: Query,
     found: Found,
     model: StatsModel | None,
     options: dict[str, Any],
     warn: Warner,
 ) -> list[_Ready]:
     """The analyses that can run; the others join `found.failures`."""
-    chosen, ready = first_level_options(options), []
+    chosen, ready, clocks = first_level_options(options), [], []
+    conditions_of = cache(lambda task: study_conditions(query, task, chosen[TimingOptions]))
     for analysis in found.analyses:
         if arguments.dry_run:
             show_pairs(analysis)
         try:
             inputs, notes = inputs_of(analysis, chosen)
             inputs = replace(inputs, contrasts=[*inputs.contrasts, *(arguments.contrasts or ())])
-            runs = prepare_first_level(inputs, chosen)
+            known = partial(conditions_of, analysis.runs[0].bold.written.get("task", ""))
+            inputs, runs = _prepare(inputs, chosen, known)
+            if model:
+                _check_levels(runs, known)
         except InputError as error:
             found.failures[analysis.prefix[:-1]] = error
             continue
@@ -83,6 +124,8 @@ def _check(
         warn([*notes, *(note for each in runs for note in each.notes)], f"{naming.key}: ")
         warn(_replaced_runs(arguments.out, naming, inputs), f"{naming.key}: ")
         ready.append(_Ready(analysis, naming, inputs, data_gb(runs), options))
+        clocks += [run.settings for run in runs]
+    show_clocks(clocks)
     return ready
 
 
@@ -119,7 +162,7 @@ def run(arguments: argparse.Namespace) -> int:
     warn([*(model.notes if model else ()), *found.notes])
     if model and "Dataset" in model.levels:
         say("The model's dataset node is run by the group level.")
-    ready = _check(arguments, found, model, options, warn)
+    ready = _check(arguments, query, found, model, options, warn)
     if arguments.dry_run or not ready:
         return report_failures(found.failures, len(ready))
 

@@ -10,11 +10,14 @@ from typing import Any
 
 from ...errors import ExitCode, InputError, listing
 from ..documents import read_json
+from ..files import read_text
+from ..images.clock import TIMING_KEYS
+from ..inheritance import Entry, entity_value, merged, sidecars_among
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"
 _BOLD_EXTENSIONS = (".nii.gz", ".nii", ".dtseries.nii", ".func.gii")
-_INDICES = ("run", "echo", "res", "cohort")
+_QUERIES: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, "*"]}  # of pybids
 _LONG_NAMES = {
     "subject": "sub",
     "session": "ses",
@@ -27,85 +30,83 @@ _LONG_NAMES = {
 }
 
 
-def _value(key: str, value: object) -> str:
-    """`run-01` and `run-1` are one run."""
-    text = str(value).removeprefix(f"{key}-")
-    return str(int(text)) if key in _INDICES and text.isdecimal() else text
+def passes(entry: Entry, filters: Mapping[str, Any]) -> bool:
+    """A filter's values may be one, a list, "*" for any, or None for none."""
+    known = entry.entities | {
+        "suffix": entry.suffix,
+        "datatype": "func",
+        "extension": entry.extension,
+    }
+    known |= {"desc": entry.written["desc"]} if "desc" in entry.written else {}
+    for name, wanted in filters.items():
+        key = _LONG_NAMES.get(name, name)
+        choices = wanted if isinstance(wanted, list | tuple) else [wanted]
+        allowed = {None if v is None else entity_value(key, v).lstrip(".") for v in choices}
+        found = known[key].lstrip(".") if key in known else None
+        if found not in allowed and not ("*" in allowed and found):
+            return False
+    return True
 
 
-@dataclass(frozen=True)
-class Entry:
-    """A file, with the entities of its name as they are `written`."""
+def read_filter_file(path: Path) -> dict[str, Any]:
+    """The filters for BOLD runs in a file for fMRIPrep, which may have none."""
+    content = read_json(path)
+    given = content.get("bold", {})
+    if not isinstance(given, dict) or not all(isinstance(v, dict) for v in content.values()):
+        raise InputError(f'{path} needs entities under the key "bold".')
 
-    path: Path
-    written: dict[str, str]
-    suffix: str
-    extension: str
+    def values(wanted: Any) -> list[Any]:
+        if isinstance(wanted, list):
+            return [value for each in wanted for value in values(each)]
+        query = re.search(r"Query\.(NONE|ANY|REQUIRED|OPTIONAL)", str(wanted))
+        return _QUERIES.get(query[1], ["*"]) if query else [wanted]
 
-    @classmethod
-    def of(cls, path: Path) -> "Entry":
-        stem, dot, extension = path.name.partition(".")
-        *pairs, suffix = stem.split("_")
-        written = {key: value for key, dash, value in (p.partition("-") for p in pairs) if dash}
-        return cls(path, written, suffix, dot + extension)
-
-    @property
-    def entities(self) -> dict[str, str]:
-        return {key: _value(key, value) for key, value in self.written.items() if key != "desc"}
-
-    def describes(self, bold: "Entry") -> bool:
-        """BIDS inheritance: every entity of this file is also the run's."""
-        return self.entities.items() <= bold.entities.items()
-
-    def passes(self, filters: Mapping[str, Any]) -> bool:
-        """A filter's values may be one, a list, "*" for any, or None for none."""
-        known = self.entities | {
-            "suffix": self.suffix,
-            "datatype": "func",
-            "extension": self.extension,
-        }
-        known |= {"desc": self.written["desc"]} if "desc" in self.written else {}
-        for name, wanted in filters.items():
-            key = _LONG_NAMES.get(name, name)
-            choices = wanted if isinstance(wanted, list | tuple) else [wanted]
-            allowed = {None if v is None else _value(key, v).lstrip(".") for v in choices}
-            found = known[key].lstrip(".") if key in known else None
-            if found not in allowed and not ("*" in allowed and found):
-                return False
-        return True
+    # In a tuple, one value that matches is enough.
+    return {k: tuple(values(v)) for k, v in given.items() if k not in ("scope", "regex_search")}
 
 
 def index(root: Path, subjects: Collection[str]) -> dict[str | None, list[Entry]]:
     """The files of each of `subjects` (or of all), and under None those above the subjects."""
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer
-
-    wanted = "|".join(map(re.escape, subjects)) or "[^/]+"
-    ignore = [
-        re.compile(rf"^/(?!sub-({wanted})(/|$))([^/]+/|sub-)"),
-        re.compile(r"/\.|/(anat|fmap|dwi|perf|figures|log|beh|eeg|meg|ieeg)(/|$)"),
-    ]
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
     files = defaultdict(list)
-    for name in sorted(BIDSLayout(root, validate=False, indexer=indexer).get_files()):
-        entry = Entry.of(Path(name))
-        files[entry.written.get("sub")].append(entry)
+    for folder, inner, names in os.walk(root, followlinks=True):
+        if Path(folder) == root:
+            inner[:] = [
+                n for n in inner if n.startswith("sub-") and (not subjects or n[4:] in subjects)
+            ]
+        else:
+            depth = len(Path(folder).relative_to(root).parts)
+            inner[:] = [n for n in inner if depth < 3 and (n == "func" or n.startswith("ses-"))]
+        inner.sort()
+        for entry in (Entry.of(Path(folder, name)) for name in sorted(names) if name[0] != "."):
+            if Path(folder) != root or "sub" not in entry.written:
+                files[entry.written.get("sub")].append(entry)
     return files
+
+
+def inside_derivatives(folder: Path) -> Path:
+    """Before release 21, fMRIPrep wrote into a folder of its own name."""
+    inner = folder / "fmriprep"
+    return inner if inner.is_dir() and not any(folder.glob("sub-*/")) else folder
 
 
 def find_derivatives(bids_dir: Path, out: Path) -> Path:
     """The dataset itself if it is a derivative, else the one folder with preprocessed runs."""
 
-    def has_runs(folder: Path) -> bool:
-        patterns = (
-            f"sub-*/{level}func/*_{kind}*_bold.*"
-            for level in ("", "ses-*/")
-            for kind in ("desc-preproc", "space-")
-        )
-        return folder != out and any(next(folder.glob(pattern), None) for pattern in patterns)
+    def has(pattern: str, folder: Path) -> bool:
+        found = (folder.glob(f"sub-*/{level}func/{pattern}") for level in ("", "ses-*/"))
+        return folder != out and any(map(any, found))
 
-    folders = [folder for folder in sorted(bids_dir.glob("derivatives/*")) if has_runs(folder)]
+    def has_runs(folder: Path) -> bool:
+        return any(
+            has(each, folder)
+            for each in ("*_desc-preproc*_bold.*", "*_space-*_bold.*", "*_preproc.nii*")
+        )
+
+    every = [inside_derivatives(folder) for folder in sorted(bids_dir.glob("derivatives/*"))]
+    folders = list(filter(has_runs, every))
     folders = [f for f in folders if f.name == "fmriprep"] or folders
     folders = folders or [f for f in (bids_dir / "derivatives", bids_dir) if has_runs(f)]
+    folders = folders or [f for f in (*every, bids_dir) if has("*_boldref.*", f)]
     if len(folders) != 1:
         found = f"several candidates: {listing(folders)}" if folders else "no preprocessed runs"
         raise InputError(
@@ -123,11 +124,26 @@ def preprocessed_runs(files: Sequence[Entry], filters: Sequence[Mapping[str, Any
         for entry in files
         if entry.suffix == "bold" and entry.extension in _BOLD_EXTENSIONS
         if any_desc or entry.written.get("desc") in descriptions
-        if entry.written.get("part") in (None, "mag") and all(map(entry.passes, filters))
+        if entry.written.get("part") in (None, "mag")
+        and all(passes(entry, each) for each in filters)
     ]
 
 
-def in_space(runs: Sequence[Entry], space: str | None) -> list[Entry]:
+def what_else(files: Sequence[Entry]) -> str:
+    """What a derivative has in place of the runs that were looked for."""
+    runs = preprocessed_runs(files, [{"desc": "*"}])
+    others = {(run.written["desc"], run.written.get("space", NATIVE)) for run in runs}
+    if found := [f"desc-{desc} in {space}" for desc, space in sorted(others) if desc != "preproc"]:
+        return f" There is also {listing(found)}; choose one with --desc."
+    if not preprocessed_runs(files, []) and any(entry.suffix == "boldref" for entry in files):
+        return (
+            " There are reference images and no preprocessed BOLD, as after fMRIPrep's "
+            "--level minimal or resampling. Run it again with --level full."
+        )
+    return ""
+
+
+def in_space(runs: Sequence[Entry], space: str | None, files: Sequence[Entry] = ()) -> list[Entry]:
     """The runs in `space`, such as `MNI152NLin6Asym:res-2`; by default the only or usual one."""
     present = sorted({run.written.get("space", NATIVE) for run in runs})
     if space is None and len(present) > 1 and DEFAULT_SPACE not in present:
@@ -138,10 +154,10 @@ def in_space(runs: Sequence[Entry], space: str | None) -> list[Entry]:
     wanted = {"space": None if name in (NATIVE, "") else name} | dict(
         each.partition("-")[::2] for each in more
     )
-    chosen = [run for run in runs if run.passes(wanted)]
+    chosen = [run for run in runs if passes(run, wanted)]
     if not chosen:
         raise InputError(
-            f"No run is in the space {space!r}. They are in {listing(present)}.",
+            f"No run is in the space {space!r}. They are in {listing(present)}.{what_else(files)}",
             ExitCode.NOTHING_MATCHED,
         )
     return chosen
@@ -150,19 +166,33 @@ def in_space(runs: Sequence[Entry], space: str | None) -> list[Entry]:
 def _nearest(
     bold: Entry, candidates: Sequence[Entry], what: str, same: Sequence[str] = ()
 ) -> str | None:
-    """The most specific file that describes a run, and agrees with it on the entities in `same`."""
+    """The nearest file that describes a run, and agrees with it on the entities in `same`."""
     fitting = [
         c
         for c in candidates
         if c.describes(bold) and all(c.entities.get(k) == bold.entities.get(k) for k in same)
     ]
-    most = max((len(entry.entities) for entry in fitting), default=0)
-    best = [entry.path for entry in fitting if len(entry.entities) == most]
+    most = max((entry.rank for entry in fitting), default=None)
+    best = [entry.path for entry in fitting if entry.rank == most]
     if len(best) > 1:
         raise InputError(
             f"{bold.path} matches several {what} files equally: {listing(best)}. Keep one."
         )
     return os.fspath(best[0]) if best else None
+
+
+def _events(bold: Entry, candidates: Sequence[Entry]) -> str | None:
+    """Where echoes were combined, each echo's own file will do if all are the same."""
+    nearest = _nearest(bold, candidates, "events")
+    parts = [e for e in candidates if e.describes(bold, True) and not e.describes(bold)]
+    if not parts or nearest and len(Path(nearest).parts) >= len(parts[0].path.parts):
+        return nearest
+    if len({read_text(each.path, may_be_empty=True) for each in parts}) > 1:
+        raise InputError(
+            f"{bold.path.name} combines echoes whose events files differ: "
+            f"{listing(each.path.name for each in parts)}. Keep one, with no echo in its name."
+        )
+    return os.fspath(parts[0].path)
 
 
 @dataclass(frozen=True)
@@ -190,25 +220,14 @@ def pair(bold: Entry, raw: Sequence[Entry], derived: Sequence[Entry]) -> Paired:
         for e in derived
         if e.suffix == "mask" and e.written.get("desc") == "brain" and ".nii" in e.extension
     ]
-    metadata: dict[str, Any] = {}
-    for files in (raw, derived):
-        sidecars = [
-            e for e in files if (e.suffix, e.extension) == ("bold", ".json") and e.describes(bold)
-        ]
-        for sidecar in sorted(sidecars, key=lambda entry: len(entry.written)):
-            if sidecar.written.get("desc") in (None, bold.written.get("desc")):
-                metadata |= read_json(sidecar.path)
+    metadata = merged(path for files in (raw, derived) for path in sidecars_among(bold, files))
     is_volume = bold.extension in _BOLD_EXTENSIONS[:2]
     return Paired(
         bold,
-        _nearest(bold, events[0], "events") or _nearest(bold, events[1], "events"),
+        _events(bold, events[0]) or _events(bold, events[1]),
         _nearest(bold, tables, "confounds", ("run",)),
         _nearest(bold, masks, "mask", ("space", "res")) if is_volume else None,
-        {
-            key: metadata[key]
-            for key in ("RepetitionTime", "StartTime", "VolumeTiming")
-            if key in metadata
-        },
+        {key: metadata[key] for key in TIMING_KEYS if key in metadata},
     )
 
 

@@ -15,6 +15,8 @@ from ..tables.confounds import confound_values, current_name, open_confounds
 from ..tables.table import Table, read_table
 
 _INTERCEPT = (1, "1", "intercept")
+# Confounds of which a run has as many as it needs.
+_NUMBERED = re.compile(r"([a-z]_comp_cor|cosine|\w+_outlier|aroma_motion)_?\d+")
 _FINE = 20  # samples a volume, for events that the model leaves unconvolved
 
 
@@ -173,7 +175,7 @@ def _events(variable: Any, source: str) -> tuple[Array, Array, Array]:
     return onsets[real], durations[real], values[real]
 
 
-def _sampled(events: tuple[Array, Array, Array], tr: float, volumes: int) -> Array:
+def _sampled(events: tuple[Array, ...], tr: float, volumes: int) -> Array:
     """Each volume's mean of a boxcar."""
     onsets, durations, amplitudes = events
     edges = np.arange(volumes + 1)[:, None] * tr
@@ -212,7 +214,12 @@ def _contrasts(
 
 
 def apply_node(
-    node: dict[str, Any], events: str, confounds: str | None, tr: float, volumes: int
+    node: dict[str, Any],
+    events: str,
+    confounds: str | None,
+    tr: float,
+    volumes: int,
+    shift: float = 0.0,
 ) -> Applied:
     """Convolved variables become conditions, so that every method applies to them."""
     applied, of_interest = Applied(), []
@@ -221,6 +228,9 @@ def apply_node(
     for name in _expand(node["Model"]["X"], collection.variables):
         variable = collection.variables.get(name)
         if variable is None and set(name) & set("*?"):
+            continue
+        if variable is None and _NUMBERED.fullmatch(current_name(name)) and confounds:
+            applied.notes.append(f"{confounds} has no {name!r}, so that run goes without it.")
             continue
         if variable is None and name not in convolved:
             raise InputError(
@@ -236,7 +246,8 @@ def apply_node(
                 dict(zip(("name", "onset", "duration", "amplitudes"), (name, *fields), strict=True))
             )
             continue
-        values = _sampled(_events(variable, events), tr, volumes).round(12)
+        onsets, *rest = _events(variable, events)
+        values = _sampled((onsets + shift * from_events, *rest), tr, volumes).round(12)
         applied.session["regress"].append(
             {"name": name, "val": values.tolist(), "interest": from_events}
         )

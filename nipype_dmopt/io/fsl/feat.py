@@ -68,7 +68,7 @@ def write_registration(folder: Path, region: Region, background: Array) -> None:
         region.save(folder / name, background)
 
 
-def link_data(folder: Path, bold_files: Sequence[str]) -> None:
+def link_data(folder: Path, bold_files: Sequence[str], tr: float) -> None:
     """filtered_func_data: a link to the run, or a copy where the run is not one NIfTI file."""
     extension = next((e for e in (".nii.gz", ".nii") if bold_files[0].endswith(e)), None)
     if extension and len(bold_files) == 1:
@@ -76,4 +76,6 @@ def link_data(folder: Path, bold_files: Sequence[str]) -> None:
         return
     bold = open_bold(bold_files)
     data = np.array([np.array(volume, np.float32) for volume in bold.read()])
-    save_image(bold.space.image(data.T), folder / "filtered_func_data.nii.gz")
+    image = bold.space.image(data.T)
+    image.header["pixdim"][4] = tr
+    save_image(image, folder / "filtered_func_data.nii.gz")

@@ -5,23 +5,22 @@ import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from ...arrays import Array
 from ...errors import InputError
 from ...limits import check_limit
 from ..files import FilePath, fingerprint, require_file
-from .spaces import Grayordinates, Grid, Space, Surface
+from .headers import HeaderTime, check_header, header_time, space_and_length
+from .inflate import Inflater
+from .spaces import Space
 
-_BEST_COMPRESSION = 1032  # deflate's limit
 _AHEAD = 2  # volumes that may be inflated while the caller works on the last
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
 @contextmanager
@@ -46,79 +45,24 @@ def _load(path: FilePath) -> Any:
     with _reading(path):
         image: Any = nib.load(path)
     if not isinstance(image, nib.GiftiImage):
-        _check_header(image, path)
+        check_header(image, path)
     elif not image.darrays:
         raise InputError(f"{path} holds no data.")
     return image
 
 
-def _check_header(image: Any, path: FilePath) -> None:
-    shape = [int(size) for size in image.shape]
-    if min(shape, default=0) < 1 or np.prod(shape[4:]) != 1:
-        raise InputError(f"{path} has the shape {image.shape}; a 3D or 4D image is needed.")
-    if image.get_data_dtype().kind not in "iuf":
-        raise InputError(f"{path} holds {image.get_data_dtype()} values; real numbers are needed.")
-    claim = f"{path}, whose header claims {' × '.join(map(str, shape))}"
-    check_limit("voxels", np.prod(shape[:3], dtype=float) if len(shape) > 2 else shape[-1], claim)
-    check_limit("volumes", np.prod(shape[3:], dtype=float), claim)
-    data = require_file(image.file_map["image"].filename)
-    needed = np.prod(shape, dtype=float) * image.get_data_dtype().itemsize
-    room = {".gz": _BEST_COMPRESSION, ".nii": 1, ".img": 1}.get(data.suffix, np.inf)
-    if needed > room * data.stat().st_size:
-        raise InputError(
-            f"{claim}, is truncated or has a corrupt header: that needs {needed:,.0f} bytes, and "
-            f"the file has {data.stat().st_size:,}. Copy or download it again."
-        )
-
-
-def _space_and_length(image: Any, path: FilePath) -> tuple[Space, int]:
-    if isinstance(image, nib.GiftiImage):
-        first = image.darrays[0]
-        if first.intent == nib.nifti1.intent_codes["pointset"]:
-            raise InputError(f"{path} is a surface mesh. Give the functional data on it.")
-        key = "AnatomicalStructurePrimary"
-        length = sum(array.data.size // len(first.data) for array in image.darrays)
-        return Surface(len(first.data), image.meta.get(key) or first.meta.get(key, "")), length
-    if isinstance(image, nib.Cifti2Image):
-        axis = image.header.get_axis(1)
-        if not isinstance(axis, nib.cifti2.BrainModelAxis):
-            raise InputError(f"{path} is not a dense CIFTI file. Give a dtseries.")
-        return Grayordinates(axis), image.shape[0]
-    x, y, z, length = (*map(int, image.shape), 1, 1, 1)[:4]
-    if not np.isfinite(image.affine).all() or not np.linalg.det(image.affine):
-        raise InputError(f"{path} has an invalid affine. Mend its header.")
-    is_nifti = isinstance(image, nib.Nifti1Pair)
-    code = is_nifti and (int(image.header["sform_code"]) or int(image.header["qform_code"]))
-    return Grid((x, y, z), image.affine, code or 2), length
-
-
-def _header_tr(image: Any) -> tuple[float, bool]:
-    if isinstance(image, nib.GiftiImage):  # FreeSurfer writes the step in milliseconds
-        step = image.darrays[0].meta.get("TimeStep", "0")
-        value = float(step) if step.replace(".", "", 1).isdigit() else 0.0
-        return value / 1000 if value > 100 else value, False
-    if isinstance(image, nib.Cifti2Image):
-        return float(getattr(image.header.get_axis(0), "step", 0.0)), True
-    zooms = image.header.get_zooms()
-    code = int(image.header["xyzt_units"]) & 0x38 if isinstance(image, nib.Nifti1Pair) else 0
-    unit = str(nib.nifti1.unit_codes.label.get(code))
-    step = float(f"{zooms[3]:.7g}") if len(zooms) > 3 else 0.0
-    return round(step * _SECONDS.get(unit, 1.0), 9), unit in _SECONDS
-
-
 def _stream(image: Any, size: int, length: int) -> Iterator[Array]:
-    """The scaled values of each volume of a NIfTI or Analyze file, through a few buffers."""
+    """The scaled values of each volume of a NIfTI or Analyze file."""
     proxy, name = image.dataobj, image.file_map["image"].filename
-    buffers = np.empty((_AHEAD + 1, size), proxy.dtype)
-    opener: Any = igzip.open if name.endswith(".gz") else nib.openers.ImageOpener
-    with opener(name, "rb") as source:
+    opener: Any = Inflater if name.endswith(".gz") else nib.openers.ImageOpener
+    scaled, needed = (proxy.slope, proxy.inter) != (1, 0), size * proxy.dtype.itemsize
+    with closing(opener(name)) as source:
         source.read(proxy.offset)
-        for index in range(length):
-            buffer = buffers[index % len(buffers)]
-            if source.readinto(buffer.view(np.uint8)) != buffer.nbytes:
+        for _ in range(length):
+            if len(raw := source.read(needed)) != needed:
                 raise EOFError
-            scaled = (proxy.slope, proxy.inter) != (1, 0)
-            yield buffer * np.float64(proxy.slope) + np.float64(proxy.inter) if scaled else buffer
+            values = np.frombuffer(raw, proxy.dtype)
+            yield values * np.float64(proxy.slope) + np.float64(proxy.inter) if scaled else values
         source.read(1)  # reaching the end makes gzip check its checksum
 
 
@@ -144,8 +88,7 @@ class Bold:
     images: tuple[Any, ...]
     space: Space
     lengths: tuple[int, ...]
-    header_tr: float
-    tr_has_unit: bool
+    time: HeaderTime
 
     @property
     def volumes(self) -> int:
@@ -155,7 +98,7 @@ class Bold:
         return fingerprint(self.images[0].get_filename() or self.paths[0])
 
     def read(self, ahead: bool = False) -> Iterator[Array]:
-        """Each volume as a flat map, which is valid until the next is read.
+        """Each volume as a flat map.
 
         With `ahead`, a second thread inflates while the caller works.
         """
@@ -187,12 +130,12 @@ def open_bold(paths: FilePath | Sequence[FilePath]) -> Bold:
     names = tuple(map(str, [paths] if isinstance(paths, str | os.PathLike) else paths))
     images = tuple(map(_load, names))
     with _reading(names[0]):
-        spaces, lengths = zip(*map(_space_and_length, images, names), strict=True)
-        tr = _header_tr(images[0])
+        spaces, lengths = zip(*map(space_and_length, images, names), strict=True)
+        time = header_time(images[0])
     for space, name in zip(spaces[1:], names[1:], strict=True):
         require_same_space(spaces[0], names[0], space, name)
     check_limit("volumes", sum(lengths), names[0])
-    return Bold(names, images, spaces[0], lengths, *tr)
+    return Bold(names, images, spaces[0], lengths, time)
 
 
 def read_map(path: FilePath, like: Bold | None = None) -> tuple[Array, Space]:

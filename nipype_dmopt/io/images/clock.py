@@ -1,13 +1,34 @@
 """When each volume was sampled."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from ...arrays import Array
 from ...errors import InputError
 from ...options.first_level import TR_RANGE, TimingOptions
-from ..documents import read_json
-from ..files import sidecar_of
+from ..inheritance import inherited_sidecars, merged
 from .bold import Bold
+
+TIMING_KEYS = (
+    *("RepetitionTime", "VolumeTiming", "StartTime", "SliceTiming"),
+    *("DelayTime", "AcquisitionDuration", "FrameAcquisitionDuration"),
+)
+_UNEVEN = 0.05  # of a step
+_CONTINUOUS = 0.97  # of the TR; slice times are often rounded
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The TR and the time of the first volume, each with its source."""
+
+    tr: float
+    tr_source: str
+    start: float
+    start_source: str
+    notes: list[str]
 
 
 def _plausible(tr: float) -> bool:
@@ -23,24 +44,37 @@ def _seconds(metadata: Mapping[str, Any], key: str, path: str) -> float | None:
     return float(value)
 
 
-def read_clock(
-    bold: Bold | None, options: TimingOptions, metadata: Mapping[str, Any] | None = None
-) -> tuple[float, float, list[str]]:
-    """The TR, the time of the first volume, and notes on sources that disagree.
+def _times(metadata: Mapping[str, Any], key: str, path: str) -> Array | None:
+    values = metadata.get(key)
+    if values is None or values == []:
+        return None
+    if not isinstance(values, list) or None in values:
+        raise InputError(f"The sidecar of {path} has a {key} that is not a list of seconds.")
+    return np.array([_seconds({key: each}, key, path) for each in values])
 
-    `metadata` stands for the sidecar where it was inherited, as in BIDS.
-    """
-    path = bold.paths[0] if bold else "the run"
-    if metadata is None:
-        sidecar = sidecar_of(path)
-        metadata = read_json(sidecar) if bold and (sidecar.exists() or sidecar.is_symlink()) else {}
-    if "VolumeTiming" in metadata:
-        raise InputError(f"{path} has VolumeTiming. Only runs with a constant TR can be fitted.")
-    sources = {
-        "--tr": options.tr,
-        "the sidecar": _seconds(metadata, "RepetitionTime", path),
-        "the header": bold.header_tr if bold and bold.header_tr else None,
-    }
+
+def _spacing(metadata: Mapping[str, Any], path: str, notes: list[str]) -> float | None:
+    """The step of VolumeTiming, which must be even."""
+    times = _times(metadata, "VolumeTiming", path)
+    if times is None or len(times) < 2:
+        return None
+    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    if np.abs(times - even).max() > _UNEVEN * step:
+        steps = np.diff(times)
+        raise InputError(
+            f"{path} has a VolumeTiming with steps of {steps.min():g} to {steps.max():g} s. "
+            "Only evenly spaced volumes can be fitted."
+        )
+    if times[0]:
+        notes.append(
+            f"{path}: VolumeTiming starts at {times[0]:g} s, and onsets count from the first "
+            f"volume. If they are on the same clock, pass --onset-shift {-times[0]:g}."
+        )
+    return round(float(step), 9)
+
+
+def _tr(sources: Mapping[str, float | None], path: str, notes: list[str]) -> tuple[str, float]:
+    """The first source that has one."""
     known = {source: tr for source, tr in sources.items() if tr is not None}
     if not known:
         raise InputError(f"{path} has no repetition time (TR). Pass --tr SECONDS.")
@@ -50,17 +84,66 @@ def read_clock(
         raise InputError(
             f"{path}: the TR of {tr:g} s in {source} is implausible.{hint} Pass --tr SECONDS."
         )
-    notes = [
+    notes += [
         f"{path}: using the TR of {tr:g} s from {source}, though {other} says {value:g} s."
         for other, value in others
         if abs(value - tr) > 1e-3 * tr
     ]
-    if bold and source == "the header" and tr == 1 and not bold.tr_has_unit:
+    return source, tr
+
+
+def _acquisition(
+    metadata: Mapping[str, Any], tr: float, path: str, notes: list[str]
+) -> tuple[str, float] | None:
+    """The seconds that one volume takes, and the key that says so, where that is under the TR."""
+    found = {}
+    if (delay := _seconds(metadata, "DelayTime", path)) is not None:
+        found["DelayTime"] = tr - delay
+    for key in ("FrameAcquisitionDuration", "AcquisitionDuration"):
+        if (length := _seconds(metadata, key, path)) and length <= tr:  # else it is the whole run's
+            found[key] = length
+    slices = _times(metadata, "SliceTiming", path)
+    if slices is not None and len(starts := np.unique(slices)) > 1:
+        found["SliceTiming"] = float(starts[-1] + np.median(np.diff(starts)))
+    for key, length in found.items():
+        if 0 < length < 1.2 * tr:
+            return (key, length) if length < _CONTINUOUS * tr else None
+        notes.append(f"{path}: the sidecar's {key} does not fit a TR of {tr:g} s, and is ignored.")
+    return None
+
+
+def _start(
+    bold: Bold | None, metadata: Mapping[str, Any], tr: float, path: str, notes: list[str]
+) -> tuple[str, float]:
+    if (start := _seconds(metadata, "StartTime", path)) is not None:
+        return "the sidecar's StartTime", start
+    if sparse := _acquisition(metadata, tr, path, notes):
+        return f"the middle of the acquisition, by the sidecar's {sparse[0]}", sparse[1] / 2
+    if bold and 0 < bold.time.offset < tr:
+        return "the header's time offset", bold.time.offset
+    return "the middle of the TR", tr / 2
+
+
+def read_clock(
+    bold: Bold | None, options: TimingOptions, metadata: Mapping[str, Any] | None = None
+) -> Clock:
+    """`metadata` stands for the run's sidecars."""
+    path, notes = bold.paths[0] if bold else "the run", list[str]()
+    if metadata is None:
+        metadata = merged(inherited_sidecars(path)) if bold else {}
+    sources = {
+        "--tr": options.tr,
+        "the sidecar": _seconds(metadata, "RepetitionTime", path),
+        "the sidecar's VolumeTiming": _spacing(metadata, path, notes),
+        "the header": bold.time.step if bold and bold.time.step else None,
+    }
+    source, tr = _tr(sources, path, notes)
+    if bold and source == "the header" and tr == 1 and not bold.time.has_unit:
         notes.append(
             f"{path}: the header's TR is exactly 1 with no unit, which is often a placeholder. "
             "If the TR is not 1 s, these results are wrong: pass --tr SECONDS."
         )
-    start = _seconds(metadata, "StartTime", path)
     if options.slice_time_ref is not None:
-        start = options.slice_time_ref * tr
-    return tr, tr / 2 if start is None else start, notes
+        return Clock(tr, source, options.slice_time_ref * tr, "--slice-time-ref", notes)
+    reason, start = _start(bold, metadata, tr, path, notes)
+    return Clock(tr, source, start, reason, notes)

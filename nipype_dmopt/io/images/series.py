@@ -17,6 +17,7 @@ from .disk_array import DiskArray
 from .spaces import Grid, Region
 
 _BRAIN_SHARE = 0.1  # of the bright voxels' intensity: FEAT's threshold for background
+_FIRST_VOLUMES, _BRIGHTER = 30, 0.025
 _FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))
 _KERNEL_REACH = 4.0  # SDs; scipy's default
 
@@ -95,17 +96,20 @@ def read_series(
         wanted = widen(target)
     read = np.flatnonzero(wanted)
     data = _allocate((bold.volumes, len(read)), spill, memory)
-    total = np.zeros(len(read))
+    total, levels = np.zeros(len(read)), list[Array]()
     low, high = np.full(len(read), np.inf, np.float32), np.full(len(read), -np.inf, np.float32)
     with np.errstate(invalid="ignore", over="ignore"):
         for row, volume in chain([first], volumes):
             data[row] = values = volume.take(read).astype(np.float32, copy=False)
             total += values
+            if len(levels) < _FIRST_VOLUMES:
+                levels.append(values[:: len(values) // 2000 + 1].copy())
             np.minimum(low, values, out=low)
             np.maximum(high, values, out=high)
         mean, extent = total / kept.sum(), high - low
     sound = np.isfinite(mean) & (extent > 0)
     inside, notes = _choose(bold, target[read], mask is None, sound, mean, extent, options)
+    notes += _unsteady(bold.paths[0], np.array(levels), np.flatnonzero(kept))
     prepare = _masker(read, sound, inside, blur, bold.space.size)
     baseline = prepare(np.where(sound, mean, 0).astype(np.float32))
     offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1)
@@ -114,6 +118,23 @@ def read_series(
     for row in range(bold.volumes):
         out[row] = (prepare(data[row]) - offset) * gain if kept[row] else np.zeros(shape[1])
     return Series(out, Region(bold.space, read[inside]), baseline, notes)
+
+
+def _unsteady(path: str, first: Array, rows: Array) -> list[str]:
+    """Magnetisation that has not settled makes most voxels of the `first` kept volumes bright."""
+    first = first[:, np.isfinite(first).all(axis=0) & (first.min(axis=0) > 0)]
+    if len(first) < _FIRST_VOLUMES or not first.size:
+        return []
+    usual = np.median(first, axis=0)
+    excess = np.median((first / usual)[:, usual >= np.median(usual)], axis=1) - 1
+    noise = 1.5 * np.median(np.abs(excess))
+    if excess[0] < max(_BRIGHTER, 6 * noise):
+        return []
+    count = int(np.argmax(excess < max(0.1 * _BRIGHTER, 3 * noise)))
+    return [
+        f"{path}: the run starts {excess[0]:.0%} brighter than it goes on, so its first volumes "
+        f"are not in steady state, which distorts effects. Pass --dummy-scans {rows[count]}."
+    ]
 
 
 def _choose(

@@ -13,16 +13,20 @@ from isal import igzip
 
 from ...arrays import Array
 
+MILLIMETRES = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
+Intent = tuple[str, tuple[float, ...]]  # NIfTI's name for a statistic, and its parameters
+_NO_INTENT: Intent = ("none", ())
 _AFFINE_TOLERANCE = 0.01  # of a voxel, anywhere on the grid
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A volume's voxels."""
+    """A volume's voxels. `affine` is in millimetres, and files are written in `unit`."""
 
     shape: tuple[int, int, int]
     affine: Array
     code: int = 2
+    unit: str = "mm"
     extension = ".nii.gz"
 
     @property
@@ -42,18 +46,22 @@ class Grid:
     def matches(self, other: object) -> bool:
         if not isinstance(other, Grid) or other.shape != self.shape:
             return False
-        drift = np.abs(self.affine - other.affine)[:3] @ [*self.shape, 1]
-        return bool(drift.max() <= _AFFINE_TOLERANCE * self.voxel_sizes.min())
+        # A mask that was made from a run often has the run's numbers, and not its unit.
+        scales = (1.0, MILLIMETRES[self.unit] / MILLIMETRES[other.unit])
+        drifts = (np.abs(self.affine - k * other.affine)[:3] @ [*self.shape, 1] for k in scales)
+        return bool(min(map(np.max, drifts)) <= _AFFINE_TOLERANCE * self.voxel_sizes.min())
 
     def unflatten(self, values: Array) -> Array:
         return values.reshape(self.shape + values.shape[1:], order="F")
 
-    def image(self, values: Array) -> Any:
+    def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
         kind = nib.Nifti2Image if max(self.shape) > 32767 else nib.Nifti1Image
-        image = kind(self.unflatten(values), self.affine)
-        image.set_sform(self.affine, self.code)
-        image.set_qform(self.affine, self.code)
-        image.header.set_xyzt_units("mm", "sec")
+        affine = np.diag([*[1 / MILLIMETRES[self.unit]] * 3, 1]) @ self.affine
+        image = kind(self.unflatten(values), affine)
+        image.set_sform(affine, self.code)
+        image.set_qform(affine, self.code)
+        image.header.set_xyzt_units(self.unit, "sec")
+        image.header.set_intent(*intent)
         return image
 
 
@@ -74,8 +82,8 @@ class Grayordinates:
     def matches(self, other: object) -> bool:
         return isinstance(other, Grayordinates) and bool(other.axis == self.axis)
 
-    def image(self, values: Array) -> Any:
-        image = nib.Cifti2Image(values[None], (nib.cifti2.ScalarAxis(["map"]), self.axis))
+    def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
+        image = nib.Cifti2Image(values[None], (nib.cifti2.ScalarAxis([name]), self.axis))
         image.nifti_header.set_intent("ConnDenseScalar")
         return image
 
@@ -96,9 +104,9 @@ class Surface:
             return False
         return len({self.structure, other.structure} - {""}) < 2
 
-    def image(self, values: Array) -> Any:
+    def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
         meta = {"AnatomicalStructurePrimary": self.structure} if self.structure else {}
-        array = nib.gifti.GiftiDataArray(values.astype(np.float32))
+        array = nib.gifti.GiftiDataArray(values.astype(np.float32), intent[0], meta={"Name": name})
         return nib.GiftiImage(darrays=[array], meta=nib.gifti.GiftiMetaData(meta))
 
 
@@ -118,10 +126,23 @@ class Region:
         whole[self.locations] = values
         return whole
 
-    def save(self, stem: Path, values: Array | float, fill: float = 0.0) -> Path:
+    def save(
+        self, stem: Path, values: Array | float, fill: float = 0.0, intent: Intent = _NO_INTENT
+    ) -> Path:
         """Write a map; the space decides the extension."""
         path = stem.with_name(stem.name + self.space.extension)
-        return save_image(self.space.image(self.spread(values, fill)), path)
+        name = stem.name.removesuffix("_statmap")
+        return save_image(self.space.image(self.spread(values, fill), name, intent), path)
+
+
+def intent_of(stat: str, dof: float, rows: int = 1) -> Intent:
+    known: dict[str, Intent] = {
+        "z": ("z score", ()),
+        "p": ("p value", ()),
+        "t": ("t test", (dof,)),
+        "F": ("f test", (rows, dof)),
+    }
+    return known.get(stat, _NO_INTENT)
 
 
 def save_image(image: Any, path: Path) -> Path:

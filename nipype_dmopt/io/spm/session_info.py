@@ -11,7 +11,7 @@ from ...limits import check_limit
 from ...model.contrasts import Contrast, parse_contrast
 from ...model.events import Condition, modulate
 from ...options.first_level import TimingOptions
-from ..tables.events import Timing
+from ..tables.events import Timing, missed_trials
 
 _MAX_ORDER = 6  # of a polynomial modulator, as in SPM
 
@@ -77,7 +77,7 @@ def read_session(
         check_limit("conditions", len(session.get("cond", ())), source)
         for entry in session.get("cond", ()):
             if entry["name"] not in options.ignore_conditions:
-                timing.conditions += _conditions(entry, source, tr, options)
+                timing.conditions += _conditions(entry, timing, tr, options)
         for index, regressor in enumerate(session.get("regress", ())):
             name = regressor.get("name") or f"UR{index + 1}"
             if name in timing.columns:
@@ -99,13 +99,21 @@ def _per_event(values: Any, count: int, what: str, where: str, may_be_one: bool 
 
 
 def _conditions(
-    entry: Mapping[str, Any], source: str, tr: float, options: TimingOptions
+    entry: Mapping[str, Any], timing: Timing, tr: float, options: TimingOptions
 ) -> list[Condition]:
     name, count = str(entry["name"]), np.size(entry["onset"])
-    where = f"{source}: condition {name!r}"
+    where = f"{timing.source}: condition {name!r}"
     check_limit("events", count, where)
-    if not count:
-        return [Condition.of(name, [])]
+    pmods = [{"name": "time", "poly": entry.get("tmod") or 0}, *(entry.get("pmod") or ())]
+    if not all(0 <= int(pmod["poly"]) <= _MAX_ORDER for pmod in pmods):
+        raise InputError(f"{where}: a modulator's order must be from 0 to {_MAX_ORDER}.")
+    terms = {
+        f"{name}x{pmod['name']}^{power}": (pmod, power)
+        for pmod in pmods
+        for power in range(1, int(pmod["poly"]) + 1)
+    }
+    if np.isnan(np.asarray(entry["onset"], float)).all():  # SPM users mark an empty condition so
+        return [Condition.of(each, []) for each in (name, *terms)]
     given = entry.get("amplitudes")
     parent = Condition.of(
         name,
@@ -117,14 +125,18 @@ def _conditions(
         raise InputError(f"{where}: event {parent.durations.argmin() + 1} has a negative duration.")
     if options.time_units == "scans":
         parent = parent.in_seconds(tr)
-    minutes = {"name": "time", "param": parent.onsets / 60, "poly": entry.get("tmod") or 0}
-    modulators = {}
-    for pmod in [minutes, *(entry.get("pmod") or ())]:
-        values = _per_event(pmod["param"], count, f"values of {pmod['name']!r}", where, False)
-        if not 0 <= int(pmod["poly"]) <= _MAX_ORDER:
-            raise InputError(f"{where}: a modulator's order must be from 0 to {_MAX_ORDER}.")
-        for power in range(1, int(pmod["poly"]) + 1):
-            modulators[f"{name}x{pmod['name']}^{power}"] = values**power
+    pmods[0]["param"], modulators = parent.onsets / 60, {}
+    for label, (pmod, power) in terms.items():
+        values = np.asarray(pmod["param"], float).ravel()
+        _per_event(
+            np.where(np.isnan(values), 0, values),
+            count,
+            f"values of {pmod['name']!r}",
+            where,
+            False,
+        )
+        modulators[label] = values**power
+    timing.notes += missed_trials(timing.source, modulators)
     return [parent, *modulate(parent, modulators, options.orthogonalize or bool(entry.get("orth")))]
 
 

@@ -43,6 +43,8 @@ class RunFacts:
     volumes: int
     confounds: Sequence[str]
     censored_volumes: Sequence[int]
+    tr_source: str | None = None
+    start_time_source: str | None = None
     method: str | None = None
     snr: float | None = None
     design_autocorrelation: float | None = None

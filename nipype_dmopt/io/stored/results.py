@@ -12,7 +12,7 @@ from ...arrays import Array
 from ...options.first_level import DataOptions
 from ..files import FilePath, sidecar_of, stem_of
 from ..images.bold import read_map
-from ..images.spaces import Region
+from ..images.spaces import Region, intent_of
 from .designs import MODEL, RunDesign
 from .estimates import Estimates
 from .records import Record, plain, read_record, write_document, write_record
@@ -46,7 +46,8 @@ class Writer:
     def map(
         self, stem: str, region: Region, values: Array | float, fill: float = 0.0, **about: Any
     ) -> Path:
-        return self.add(region.save(self.folder / stem, values, fill), **about)
+        intent = intent_of(about.get("statistic", ""), about.get("dof", 0), about.get("rank", 1))
+        return self.add(region.save(self.folder / stem, values, fill, intent), **about)
 
     def reuse(self, source: Path, **about: Any) -> Path:
         """A map that another step wrote already, without compressing it again."""

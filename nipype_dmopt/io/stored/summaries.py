@@ -78,7 +78,7 @@ class Delay:
 
 @dataclass(frozen=True, kw_only=True)
 class FirstLevel(Maps, Provenance):
-    """One run has `all_contrasts` and `dof`; combined runs have `required_effects`."""
+    """One run has `dof`; combined runs have `required_effects`. `all_contrasts` were asked for."""
 
     KIND: ClassVar[str] = "results"
 

@@ -3,17 +3,20 @@
 import re
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, listing
 from ...options.first_level import ConfoundOptions
-from ..files import FilePath, read_text
+from ..documents import read_json
+from ..files import FilePath, read_text, require_file, sidecar_of
 from .table import Table, parse_table, read_table
 
 _TRANSLATIONS, _ROTATIONS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
 _MOTION = _TRANSLATIONS + _ROTATIONS
+_AFNI_MOTION = [f"{kind}_{axis}" for kind in ("rot", "trans") for axis in "zxy"]  # in degrees
 _TISSUES = ["csf", "white_matter"]
 _OLD_NAMES = {
     **dict(zip(["X", "Y", "Z", "RotX", "RotY", "RotZ"], _MOTION, strict=True)),
@@ -28,6 +31,8 @@ _OLD_NAMES = {
     "Cosine": "cosine",
     "NonSteadyStateOutlier": "non_steady_state_outlier",
 }
+_COMPONENTS = 6
+_HEAD_RADIUS = 50.0  # mm, on which Power et al. (2012) measure rotations
 _COSINE = re.compile(r"cosine_?\d+")
 _STARTS_WITH_NA = re.compile(r"derivative|framewise.displacement|dvars|rmsd|^fd$", re.IGNORECASE)
 
@@ -42,7 +47,7 @@ STRATEGIES = {
     "motion": _MOTION,
     "motion24": _expanded(_MOTION),
     "simple": _expanded(_MOTION) + _TISSUES,
-    "compcor": [*_MOTION, *(f"a_comp_cor_{i:02}" for i in range(6)), "cosine*"],
+    "compcor": [*_MOTION, "cosine*"],
     "full": _expanded([*_MOTION, *_TISSUES, "global_signal"]),
 }
 
@@ -55,6 +60,7 @@ class Confounds:
     columns: dict[str, Array] = field(default_factory=dict)
     unmatched: list[str] = field(default_factory=list)
     available: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def has_drift(self) -> bool:
@@ -74,17 +80,34 @@ def current_name(name: str) -> str:
     return _OLD_NAMES[stem] + name[len(stem) :] if stem in _OLD_NAMES else name
 
 
+def _multiple_regressors(path: FilePath) -> Table:
+    """SPM's matrix `R`, with any `names`."""
+    from scipy.io import loadmat
+
+    require_file(path, "bytes in a JSON or MAT file")
+    try:
+        content = loadmat(path, variable_names=("R", "names"), squeeze_me=True)
+        matrix = np.asarray(content["R"], float).reshape(len(content["R"]), -1)
+    except Exception:
+        raise InputError(f"{path} needs a matrix R, with a row a volume, saved with -v7.") from None
+    names = [str(name).strip() for name in np.ravel(content.get("names", []))]
+    has_names = len(set(names)) == matrix.shape[1]
+    names = names if has_names else [f"R{i + 1}" for i in range(matrix.shape[1])]
+    rows = [list(map(repr, row)) for row in matrix.tolist()]
+    return Table(str(path), names, rows, list(range(1, len(rows) + 1)), has_names, "\t")
+
+
 def open_confounds(path: FilePath, volumes: int) -> Table:
     """A confounds table with today's column names and one row a volume."""
-    table = read_table(path)
+    table = _multiple_regressors(path) if str(path).endswith(".mat") else read_table(path)
     if len(table.rows) != volumes:
         raise InputError(
             f"{path} has {len(table.rows)} rows, but its run has {volumes} volumes. "
             "Check that the two belong together, and that no volumes were cut from one alone."
         )
     if not table.has_header and len(table.names) == 6:
-        is_fsl = str(path).endswith(".par")
-        return replace(table, names=_ROTATIONS + _TRANSLATIONS if is_fsl else _MOTION)
+        order = {".par": _ROTATIONS + _TRANSLATIONS, ".1d": _AFNI_MOTION}
+        return replace(table, names=order.get(Path(path).suffix.lower(), _MOTION))
     return replace(table, names=[current_name(name) for name in table.names])
 
 
@@ -99,6 +122,11 @@ def confound_values(table: Table, name: str) -> Array | None:
         if np.isnan(values[0]):
             values[0] = 0.0 if "derivative" in found.lower() else values[1:].mean()
         return values
+    if name == "framewise_displacement" and all(map(table.find, _MOTION)):
+        steps = np.abs(np.diff([table.complete(each) for each in _MOTION]))
+        radians = np.pi / 180 if table.path.lower().endswith(".1d") else 1.0
+        moved = steps[:3].sum(axis=0) + _HEAD_RADIUS * radians * steps[3:].sum(axis=0)
+        return np.append(moved.mean(), moved)
     parts = re.fullmatch(r"(.+)_(derivative1|power2)", name)
     base = confound_values(table, parts[1]) if parts else None
     if parts is None or base is None:
@@ -106,13 +134,30 @@ def confound_values(table: Table, name: str) -> Array | None:
     return base**2 if parts[2] == "power2" else np.diff(base, prepend=base[0])
 
 
-def _requests(table: Table, options: ConfoundOptions) -> list[str]:
+def _comp_cor(table: Table, notes: list[str]) -> list[str]:
+    """The first components of the combined mask, which some releases list after those of CSF."""
+    names = [name for name in table.names if re.fullmatch(r"a_comp_cor_\d+", name)]
+    names.sort(key=lambda name: int(name.rpartition("_")[2]))
+    about = read_json(path) if (path := sidecar_of(table.path)).is_file() else {}
+    masks = {name: each.get("Mask") for name, each in about.items() if isinstance(each, dict)}
+    combined = [name for name in names if masks.get(name) in ("combined", None)]
+    if len(combined) < _COMPONENTS:
+        notes.append(
+            f"{table.path} has only {len(combined)} of the {_COMPONENTS} CompCor components of the "
+            "combined mask that the strategy asks for. Those are used."
+        )
+    return combined[:_COMPONENTS]
+
+
+def _requests(table: Table, options: ConfoundOptions, notes: list[str]) -> list[str]:
     named = [current_name(name) for name in options.confound_columns]
+    if options.confound_strategy == "compcor":
+        return [*_MOTION, *_comp_cor(table, notes), "cosine*", *named]
     if options.confound_strategy != "auto":
         return STRATEGIES[options.confound_strategy] + named
     if named:
         return named
-    if all(map(table.find, _MOTION)):
+    if all(map(table.find, _MOTION)) and not table.path.endswith(".mat"):
         return _MOTION
     return [name for name in table.names if name and not name.startswith("non_steady_state")]
 
@@ -125,8 +170,9 @@ def _censored(table: Table, options: ConfoundOptions) -> Array:
     limits = {"framewise_displacement": options.fd_threshold, "std_dvars": options.dvars_threshold}
     for name, limit in limits.items():
         if limit is not None:
-            table.complete(name, np.arange(len(censored)) > 0)
-            censored |= table.numbers(name) > limit
+            values = confound_values(table, name)
+            values = table.complete(name) if values is None else values  # which names the lack
+            censored[1:] |= values[1:] > limit
     return censored
 
 
@@ -134,7 +180,7 @@ def read_confounds(path: FilePath, volumes: int, options: ConfoundOptions) -> Co
     """Choose one run's confounds, and the volumes that its table says to censor."""
     table = open_confounds(path, volumes)
     found = Confounds(_censored(table, options), available=table.names)
-    for request in _requests(table, options):
+    for request in _requests(table, options, found.notes):
         names = [name for name in table.names if fnmatchcase(name, request)] or [request]
         columns = {name: v for name in names if (v := confound_values(table, name)) is not None}
         found.columns |= columns

@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..files import decode, stem_of
 from .table import Table, parse_table
 
 DEFAULT_CONDITION = "task"
+_GUESSED = {"cp1252": "Windows-1252", "cp932": "Shift-JIS", "latin-1": "Latin-1"}
 
 
 @dataclass
@@ -40,26 +41,27 @@ def split_named(entry: str) -> tuple[str | None, str]:
     return (name, path) if equals and not os.path.lexists(entry) else (None, entry)
 
 
+def condition_of(entry: str) -> str:
+    """The name of the one condition in a timing file."""
+    name, path = split_named(entry)
+    return name or re.sub(r"\.run\d+$", "", stem_of(path))
+
+
 def read_events(entries: Sequence[str], options: TimingOptions) -> Timing:
     """Read one run's events table, or its three-column files, one a condition."""
     timing = Timing(", ".join(entries))
     for entry in entries:
-        name, path = split_named(entry)
-        text, encoding = decode(path, may_be_empty=len(entries) > 1)
-        if encoding == "cp1252":  # only a guess, since other code pages decode too
+        text, encoding = decode(path := split_named(entry)[1])
+        if guess := _GUESSED.get(encoding):
             timing.notes.append(
-                f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8."
+                f"{path} was read as {guess}. If names look wrong, save it as UTF-8."
             )
-        if len(entries) > 1 and not text.strip():
-            timing.notes.append(f"{path} is empty, so its condition has no events in this run.")
-            continue
         table = parse_table(text, path, "onset")
         check_limit("events", len(table.rows), path)
         if table.has_header:
             _read_table(table, options, timing)
         else:
-            name = name or re.sub(r"\.run\d+$", "", stem_of(path))
-            timing.conditions += _three_columns(table, name)
+            timing.conditions += _three_columns(table, condition_of(entry))
     return timing
 
 
@@ -76,7 +78,9 @@ def _three_columns(table: Table, name: str) -> list[Condition]:
     if len(table.names) != 3:
         raise InputError(
             f"{table.path} has no header and {len(table.names)} column(s). An events table needs "
-            "'onset' and 'duration' in its header, and an FSL timing file three columns."
+            "'onset' and 'duration' in its header, and an FSL timing file three columns. "
+            "AFNI's stim_times need a row a run, and may need --timing-format afni; FreeSurfer's "
+            "paradigm files must end in .par."
         )
     onsets, durations = _times(
         table, table.names[0], table.names[1], np.ones(len(table.rows), bool)
@@ -102,7 +106,12 @@ def _amplitudes(table: Table, options: TimingOptions, rows: Array, notes: list[s
     column = options.amplitude_column or table.find("amplitude") or table.find("modulation")
     if not column or column == "none":
         return np.ones(len(rows))
-    amplitudes = table.complete(column, rows, "Fill it in, or pass --amplitude-column none")
+    amplitudes = table.numbers(column, rows)
+    if rows.any() and np.isnan(amplitudes).all():
+        table.complete(column, rows, "Fill it in, or pass --amplitude-column none")
+    if missing := int(np.isnan(amplitudes[rows]).sum()):
+        notes.append(f"{table.path}: left out {missing} event(s) whose {column!r} is n/a.")
+    amplitudes = np.nan_to_num(amplitudes)
     if not options.amplitude_column and (amplitudes[rows] != 1).any():
         notes.append(f"Events are scaled by their {column!r} column; see --amplitude-column.")
     return amplitudes
@@ -124,10 +133,20 @@ def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
         order = np.flatnonzero(own)[np.argsort(onsets[own], kind="stable")]
         parent = Condition(name, onsets[order], durations[order], amplitudes[order])
         values = {
-            f"{name}_x_{column}": table.complete(column, own)[order]
+            f"{name}_x_{column}": table.numbers(column, own)[order]
             for column in _modulators_of(name, table, options.modulators, own)
         }
+        timing.notes += missed_trials(table.path, values)
         timing.conditions += [parent, *modulate(parent, values, options.orthogonalize)]
+
+
+def missed_trials(source: str, modulators: Mapping[str, Array]) -> list[str]:
+    return [
+        f"{source}: {np.isnan(values).sum()} of {len(values)} trials have no value for {name!r}. "
+        "It is centred over the others, and these count for the condition alone."
+        for name, values in modulators.items()
+        if np.isnan(values).any()
+    ]
 
 
 def _modulators_of(name: str, table: Table, wanted: Sequence[str], own: Array) -> list[str]:

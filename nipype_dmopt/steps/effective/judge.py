@@ -37,7 +37,11 @@ def _efficiency(
 ) -> tuple[list[str], Efficiency]:
     basis = run.settings.options[BasisOptions]
     design = build_design(run.experiment, basis.hrf, basis.fir_length)
-    contrasts = [contrast for contrast in run.contrasts if contrast.kind == "t"]
+    contrasts = [
+        contrast
+        for contrast in run.contrasts
+        if contrast.kind == "t" and contrast_weights(contrast, design) is not None
+    ]
     if not contrasts:
         raise InputError("A required effect is defined for t contrasts, and there is none.")
     names = [contrast.name for contrast in contrasts]

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...arrays import spread_evenly
 from ...glm.fit import fit_glm
-from ...io.files import sidecar_of
 from ...io.images.bold import open_bold, read_mask
 from ...io.images.clock import read_clock
 from ...io.images.series import read_series
-from ...io.tables.events import read_events
+from ...io.inheritance import inherited_sidecars
+from ...io.timing import read_timing
 from ...methods.effective.spectrum import Spectrum
 from ...model.design import Experiment, build_design
 from ...options.effective import PlanOptions
@@ -34,10 +34,10 @@ def at_another_tr(rho: float, ratio: float) -> float:
 def pilot_noise(options: PlanOptions, tr: float | None, noise_model: str) -> tuple[Spectrum, float]:
     """The median voxel's noise, in percent, and its correlation at lag 1 at the planned `tr`."""
     bold = open_bold(str(options.pilot))
-    states_its_tr = bold.tr_has_unit and bold.header_tr or sidecar_of(bold.paths[0]).exists()
-    own_tr = read_clock(bold, TimingOptions(tr=None if states_its_tr else tr))[0]
+    states_its_tr = bold.time.has_unit and bold.time.step or inherited_sidecars(bold.paths[0])
+    own_tr = read_clock(bold, TimingOptions(tr=None if states_its_tr else tr)).tr
     conditions = (
-        read_events([options.pilot_events], TimingOptions()).conditions
+        read_timing([options.pilot_events], own_tr, TimingOptions()).conditions
         if options.pilot_events
         else []
     )

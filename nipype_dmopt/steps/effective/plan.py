@@ -9,7 +9,6 @@ from ...errors import ExitCode, InputError
 from ...io.files import read_text
 from ...io.stored.provenance import RunFiles, Settings
 from ...io.tables.events import split_named
-from ...io.tables.table import parse_table
 from ...methods.effective.spectrum import Spectrum
 from ...options.base import Chosen
 from ...options.effective import PLAN_OPTIONS, PlanOptions, SweepOptions, ThresholdOptions
@@ -42,8 +41,8 @@ def _candidates(inputs: RunInputs) -> dict[str, RunInputs]:
     if len(files) < 2 or not all(isinstance(path, str) for path in files):
         return {Path(str(files[0])).name if len(files) == 1 else "design": inputs}
     first = split_named(files[0])[1]
-    is_text = inputs.events_files and not first.endswith(".mat")
-    if is_text and not parse_table(read_text(first), first, "onset").has_header:
+    is_text = inputs.events_files and not first.endswith((".mat", ".par"))
+    if is_text and "onset" not in read_text(first, may_be_empty=True).lower():
         return {"design": inputs}
     names = [Path(path).name for path in files]
     alone = (

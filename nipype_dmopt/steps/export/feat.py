@@ -3,7 +3,6 @@
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,9 +20,7 @@ from ...methods.effective.thresholds import critical_t
 from ...model.contrasts import Contrast, contrast_weights
 from ...model.design import Design
 from ...options.effective import ThresholdOptions
-from .images import FSL_BASELINE, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
-
-_NO_INFORMATION = 1e20  # a varcope that gives a missing contrast no weight, yet keeps its voxels
+from .images import FSL_BASELINE, MISSING, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
 
 
 def _t_contrasts(contrasts: tuple[Contrast, ...]) -> tuple[list[Contrast], Array]:
@@ -95,22 +92,15 @@ def export_feat(run: Run, results: Results, folder: Path) -> Path:
     def estimate(rows: Array) -> RunEstimate:
         return replace(fit, effect=fit.effect @ rows.T, unscaled=rows @ fit.unscaled @ rows.T)
 
-    missing: dict[str, Any] = {
-        "effect": 0.0,
-        "variance": _NO_INFORMATION,
-        "t": 0.0,
-        "z": 0.0,
-        "F": 0.0,
-    }
     for number, row in enumerate(weights, 1):
-        maps = statistics(estimate(row[None]).at()) if row.any() else missing
-        write_fsl_t(stats, number, region, maps, scale)
+        maps = statistics(estimate(row[None]).at()) if row.any() else MISSING
+        write_fsl_t(stats, number, region, maps, scale, fit.dof)
     for number, members in enumerate(f_tests, 1):
         rows = weights[members]
-        maps = missing
+        maps = MISSING
         if rows.any(axis=1).all():
             maps = statistics_in_pieces(estimate(rows).at, len(fit.model), len(rows), "F")[0]
-        write_fsl_f(stats, number, region, maps)
+        write_fsl_f(stats, number, region, maps, fit.dof, len(rows))
     columns = _write_design(folder, run, design, [c.name for c in contrasts], weights, f_tests)
     for number, column in enumerate(columns, 1):
         region.save(stats / f"pe{number}", scale * fit.effect[:, column])
@@ -121,7 +111,7 @@ def export_feat(run: Run, results: Results, folder: Path) -> Path:
     region.save(folder / "example_func", mean)
     region.save(folder / "mean_func", mean if scale == 1 else FSL_BASELINE)
     write_registration(folder / "reg", region, mean)
-    link_data(folder, run.bold)
+    link_data(folder, run.bold, run.experiment.tr)
     write_document(
         folder / "dmopt.json", "sidecar", {"optimistic": None}, results.summary.provenance()
     )

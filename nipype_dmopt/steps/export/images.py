@@ -1,16 +1,19 @@
 """Combined results in the units and formats of FSL and SPM."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...io.images.spaces import Grid, Region, save_image
+from ...io.images.spaces import Grid, Region, intent_of, save_image
 from ...io.stored.results import Results, Writer
+from ...model.contrasts import Contrast
 
 FSL_BASELINE = 10_000.0
+# For a contrast with no events: a varcope that gives it no weight, yet keeps its voxels.
+MISSING: dict[str, Any] = {"effect": 0.0, "variance": 1e20, "t": 0.0, "z": 0.0, "F": 0.0}
 _DESCRIPTION_BYTES = 79
 
 
@@ -26,22 +29,36 @@ def fsl_scale(results: Results) -> float:
 
 
 def write_fsl_t(
-    folder: Path, number: int, region: Region, maps: Mapping[str, Any], scale: float
+    folder: Path, number: int, region: Region, maps: Mapping[str, Any], scale: float, dof: float
 ) -> dict[str, Path]:
-    values = {
-        "cope": scale * maps["effect"],
-        "varcope": scale**2 * maps["variance"],
-        "tstat": maps["t"],
-        "zstat": maps["z"],
+    scaled = {"effect": scale * maps["effect"], "variance": scale**2 * maps["variance"]}
+    names = {"cope": "effect", "varcope": "variance", "tstat": "t", "zstat": "z"}
+    return {
+        name: region.save(
+            folder / f"{name}{number}", scaled.get(stat, maps[stat]), 0, intent_of(stat, dof)
+        )
+        for name, stat in names.items()
     }
-    return {name: region.save(folder / f"{name}{number}", v) for name, v in values.items()}
 
 
 def write_fsl_f(
-    folder: Path, number: int, region: Region, maps: Mapping[str, Any]
+    folder: Path, number: int, region: Region, maps: Mapping[str, Any], dof: float, rows: int
 ) -> dict[str, Path]:
-    values = {"fstat": maps["F"], "zfstat": maps["z"]}
-    return {name: region.save(folder / f"{name}{number}", v) for name, v in values.items()}
+    return {
+        name: region.save(folder / f"{name}{number}", maps[stat], 0, intent_of(stat, dof, rows))
+        for name, stat in {"fstat": "F", "zfstat": "z"}.items()
+    }
+
+
+def _every_contrast(results: Results) -> Iterator[tuple[Contrast, float, dict[str, Any] | None]]:
+    """With its dof and maps. One that no run has keeps its place, so that none shifts."""
+    tested = {entry.name: entry for entry in results.contrasts}
+    for each in results.summary.all_contrasts or ():
+        stats = ("effect", "variance", "t", "z") if each.kind == "t" else ("F", "z")
+        if entry := tested.get(each.name):
+            yield each, entry.dof, {stat: results.values(stat, entry.label) for stat in stats}
+        else:
+            yield each, 0.0, None
 
 
 def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
@@ -49,15 +66,15 @@ def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
     region, writer = require_volumes(results), Writer(folder, results.summary.provenance())
     names = ("cope", "varcope", "tstat", "zstat", "fstat", "zfstat")
     outputs: dict[str, Any] = {f"{name}s": [] for name in names}
-    for entry in results.contrasts:
-        stats = ("effect", "variance", "t", "z") if entry.kind == "t" else ("F", "z")
-        maps = {stat: results.values(stat, entry.label) for stat in stats}
+    for entry, dof, maps in _every_contrast(results):
         if entry.kind == "t":
-            files = write_fsl_t(folder, len(outputs["copes"]) + 1, region, maps, fsl_scale(results))
+            number, scale = len(outputs["copes"]) + 1, fsl_scale(results)
+            files = write_fsl_t(folder, number, region, maps or MISSING, scale, dof)
         else:
-            files = write_fsl_f(folder, len(outputs["fstats"]) + 1, region, maps)
+            number, rank = len(outputs["fstats"]) + 1, len(entry.independent_rows())
+            files = write_fsl_f(folder, number, region, maps or MISSING, dof, rank)
         for name, path in files.items():
-            outputs[f"{name}s"].append(writer.add(path, contrast=entry.name, dof=entry.dof))
+            outputs[f"{name}s"].append(writer.add(path, contrast=entry.name, dof=dof))
     # FSL has one dof for all contrasts; the least is safe where a run lacked a condition.
     (folder / "dof").write_text(f"{int(min(entry.dof for entry in results.contrasts))}\n")
     return outputs | {"dof_file": folder / "dof"}
@@ -67,17 +84,18 @@ def export_spm(results: Results, folder: Path) -> dict[str, Any]:
     """EstimateContrast's outputs: t and F contrasts share one numbering."""
     region, writer = require_volumes(results), Writer(folder, results.summary.provenance())
     outputs: dict[str, Any] = {"con_images": [], "spmT_images": [], "spmF_images": []}
-    for number, entry in enumerate(results.contrasts, 1):
-        title, dof = f"contrast {number}: {entry.name}", entry.dof
+    for number, (entry, dof, maps) in enumerate(_every_contrast(results), 1):
+        title, rank = f"contrast {number}: {entry.name}", len(entry.independent_rows())
         if entry.kind == "t":
             images = [
                 ("con", "effect", np.nan, f"Contrast {number}: {entry.name}"),
                 ("spmT", "t", 0.0, f"SPM{{T_[{dof:.1f}]}} - {title}"),
             ]
         else:
-            images = [("spmF", "F", 0.0, f"SPM{{F_[{entry.rank:.1f},{dof:.1f}]}} - {title}")]
+            images = [("spmF", "F", 0.0, f"SPM{{F_[{rank:.1f},{dof:.1f}]}} - {title}")]
         for name, stat, fill, description in images:
-            image = region.space.image(region.spread(results.values(stat, entry.label), fill))
+            values = region.spread(maps[stat] if maps else fill, fill)
+            image = region.space.image(values, name, intent_of(stat, dof, rank))
             image.header["descrip"] = description.encode("ascii", "replace")[:_DESCRIPTION_BYTES]
             path = save_image(image, folder / f"{name}_{number:04}.nii")
             outputs[f"{name}_images"].append(writer.add(path, contrast=entry.name, dof=dof))

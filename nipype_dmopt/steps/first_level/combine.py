@@ -92,6 +92,7 @@ def combine_runs(
     summary = FirstLevel(
         **vars(provenance),
         contrasts=entries,
+        all_contrasts=contrasts,
         required_effects=rows,
         delay=delay,
         voxels=len(region.locations),

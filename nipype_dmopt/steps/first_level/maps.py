@@ -9,8 +9,7 @@ import numpy as np
 
 from ...arrays import in_threads
 from ...glm.estimates import Estimate, statistics_in_pieces
-from ...io.images.spaces import Region
-from ...io.stored.records import fields_of
+from ...io.images.spaces import Region, intent_of
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.summaries import ContrastResult
 from ...methods.effective.thresholds import critical_t
@@ -49,7 +48,10 @@ def write_contrast(
     maps, dof = statistics_in_pieces(piece, len(region.locations), rows, contrast.kind)
     peak = int(np.abs(maps["z"]).argmax() if contrast.kind == "t" else maps["z"].argmax())
     entry = ContrastResult(
-        **fields_of(contrast),
+        name=contrast.name,
+        rows=contrast.rows,
+        kind=contrast.kind,
+        run_weights=contrast.run_weights,
         label=contrast.label,
         rank=rows,
         dof=dof,
@@ -63,7 +65,7 @@ def write_contrast(
 
     def save(stat: str) -> Path:
         stem = writer.folder / map_stem(stat, contrast.label)
-        return region.save(stem, maps[stat], float(stat == "p"))
+        return region.save(stem, maps[stat], float(stat == "p"), intent_of(stat, dof, rows))
 
     for stat, path in zip(maps, in_threads(save, maps, threads), strict=True):
         writer.add(path, **about_map(entry, stat, options))

@@ -12,6 +12,7 @@ from ...model.design import Design
 from ...options.first_level import BasisOptions
 
 _TOLERATED = (0.6, 1.15)  # ratios of variance at which a nominal 5 % is about 1 % and 7 %
+_SHORT_RUN = 200  # volumes
 _NOTABLE = 0.2  # a correlation at lag 1
 
 
@@ -38,8 +39,9 @@ def noise_warnings(
     if run.settings.options[BasisOptions].infusion:  # it has a stronger warning of its own
         return []
     at_the_limit = np.mean(fit.model.pick(1.0 * (fit.slowest & (fit.lag1 > _NOTABLE))))
+    is_short = len(design.kept) < _SHORT_RUN
     memory = np.median(fit.model.pick(fit.lag1)) - slowest_decay(len(design.kept))
-    if at_the_limit > 0.5 or memory > -0.07:
+    if at_the_limit > 0.5 or is_short and memory > -0.07:
         return [
             f"{run.bold[0]}: the noise is more strongly correlated than {len(design.kept)} volumes "
             "can pin down, so p-values may be too small. A shorter --high-pass may help."

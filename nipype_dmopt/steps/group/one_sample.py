@@ -1,6 +1,7 @@
 """One-sample maps across subjects, with FDR thresholds, through nilearn."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...io.images.bold import read_map
 from ...io.images.spaces import Region
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import ContrastResult, Group, GroupContrast, GroupSettings
+from ...model.contrasts import distinct_labels
 from .subjects import disagreements, shared_region
 
 
@@ -52,10 +54,10 @@ def one_sample(
         [str(s.path) for s in subjects],
     )
     writer = Writer(folder, {"settings": settings, "inputs": inputs})
-    every = {entry.label: entry for subject in subjects for entry in subject.contrasts}
-    for label, entry in every.items():
-        name = entry.name
-        having = {s: own for s in subjects for own in s.contrasts if own.label == label}
+    every = {entry.name: entry for subject in subjects for entry in subject.contrasts}
+    for name, label in distinct_labels(list(every)).items():
+        entry = replace(every[name], label=label)
+        having = {s: own for s in subjects for own in s.contrasts if own.name == name}
         if only and name not in only:
             continue
         if entry.kind != "t" or len(having) < 2:
@@ -69,7 +71,10 @@ def one_sample(
             )
         if len(having) < len(subjects):
             notes.append(f"Only {len(having)} of {len(subjects)} subjects have contrast {name!r}.")
-        effects = [read_map(s.file(map_stem("effect", label)))[0][region.locations] for s in having]
+        effects = [
+            read_map(s.file(map_stem("effect", own.label)))[0][region.locations]
+            for s, own in having.items()
+        ]
         entries.append(_test(writer, region, entry, np.array(effects, float), rate))
     writer.map("mask", region, 1.0, description="the voxels analysed in every subject")
     summary = Group(

@@ -21,7 +21,7 @@ from ...io.tables.table import write_records, write_table
 from ...methods.adaptive.pool import Pool, pooled_shape
 from ...methods.lowrank.compare import Comparison, compare, differences
 from ...methods.lowrank.graph import Graph
-from ...model.contrasts import label_of
+from ...model.contrasts import distinct_labels
 from ...model.design import RunShape
 from ...model.splines import SplineBasis
 from ...options.base import Chosen
@@ -45,8 +45,7 @@ def _write_model(
 ) -> None:
     times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
     curves, shapes = basis.response(times), {"time": basis.times.round(6)}
-    for index, name in enumerate(names):
-        label = label_of(name)
+    for index, (name, label) in enumerate(distinct_labels(names).items()):
         image = region.space.image(region.spread((curves @ found.coefficients(index)).T))
         image.header["toffset"] = times[0]
         path = save_image(image, writer.folder / f"condition-{label}_hrf.nii.gz")

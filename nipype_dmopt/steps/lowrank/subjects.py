@@ -18,7 +18,7 @@ from ...io.stored.subjects import Subject
 from ...methods.lowrank.graph import Graph
 from ...methods.lowrank.permutation import check_enough
 from ...methods.lowrank.statistics import Statistics, run_statistics
-from ...model.contrasts import Contrast, blind_spots, check_labels, contrast_weights
+from ...model.contrasts import Contrast, blind_spots, contrast_weights, distinct_labels
 from ...model.design import build_design
 from ...model.splines import SplineBasis
 from ...options.base import Chosen
@@ -63,7 +63,8 @@ def _estimable(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contrast, ...]
             f"{runs[0].bold[0]}: {first!r} and {second!r} are collinear, "
             "so they cannot be compared."
         )
-    return tuple(kept)
+    labels = distinct_labels([each.name for each in wanted])
+    return tuple(replace(each, own_label=labels[each.name]) for each in kept)
 
 
 def prepare_study(
@@ -89,7 +90,6 @@ def prepare_study(
     names = list(
         dict.fromkeys([*pair, *(c.name for run in runs for c in run.experiment.conditions)])
     )
-    check_labels(names, "conditions")
     spline_basis(options[SplineOptions])
     if options[LowRankOptions].selection == "permutation":
         check_enough(len(subjects), options[LowRankOptions])

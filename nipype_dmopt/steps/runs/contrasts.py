@@ -1,17 +1,17 @@
 """Decide which contrasts an analysis tests."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError, listing
 from ...io.ready_design import contrasts_beside, read_design_contrasts
 from ...io.spm.session_info import read_contrast
-from ...model.contrasts import Contrast, check_contrasts, check_labels, contrast_weights
+from ...model.contrasts import Contrast, check_contrasts, contrast_weights, distinct_labels
 from ...model.design import Design
 from .describe import Described
-from .gather import Source
+from .gather import RunInputs, Source
 
 
 def _of_ready_designs(
@@ -34,7 +34,7 @@ def _of_ready_designs(
 
 
 def choose_contrasts(
-    given: Sequence[Any],
+    inputs: RunInputs,
     sources: Sequence[Source],
     runs: Sequence[Described],
     designs: Sequence[Design],
@@ -44,20 +44,34 @@ def choose_contrasts(
     conditions = list(dict.fromkeys(c.name for run in runs for c in run.experiment.conditions))
     varying = [n for run in runs for n, c in run.experiment.regressors.items() if np.ptp(c)]
     columns = [name for design in designs for name in design.names]
-    names = dict.fromkeys([*conditions, *columns])
+    declared = [*(name for run in runs for name in run.named), *inputs.known_conditions]
+    present, given = {*conditions, *columns}, inputs.contrasts
+    names = dict.fromkeys([*conditions, *columns, *declared])
     contrasts = [read_contrast(each, names) for each in given]
     if sources[0].files.design_contrasts or not given:
         contrasts = _of_ready_designs(sources, runs, strict) + contrasts
     if not contrasts:
         defaults = list(dict.fromkeys([*conditions, *varying]))
-        check_labels(defaults if strict else [], "conditions")
         contrasts = [Contrast(name, ({name: 1.0},)) for name in defaults]
     if not contrasts:
         raise InputError("The design has no column that varies, so there is nothing to test.")
     own = contrasts[len(contrasts) - len(given) :]
     for group in [contrasts] if strict else [[each] for each in own]:
         check_contrasts(group, names, len(runs))
-    for contrast in contrasts:
+    labels = distinct_labels([each.name for each in contrasts])
+    contrasts = [
+        replace(c, own_label=labels[c.name]) if labels[c.name] != c.label else c for c in contrasts
+    ]
+    testable = [each for each in contrasts if each.terms <= present]
+    for contrast in (each for each in contrasts if each not in testable):
+        lack = (
+            f"Contrast {contrast.name!r}: no run has events of "
+            f"{listing(sorted(contrast.terms - present))}"
+        )
+        if not testable:
+            raise InputError(f"{lack}, so there is nothing to test.")
+        runs[0].notes.append(f"{lack}, so it is skipped.")
+    for contrast in testable:
         has = np.array([contrast_weights(contrast, design) is not None for design in designs])
         if not has.any():
             raise InputError(

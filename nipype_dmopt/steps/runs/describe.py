@@ -1,6 +1,6 @@
 """Build one run's experiment from its files, and check it against the scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,12 +8,13 @@ from ...arrays import Array, decompose, project_out
 from ...errors import ExitCode, InputError, listing
 from ...io.images.bold import Bold
 from ...io.images.clock import read_clock
+from ...io.images.headers import header_notes
 from ...io.ready_design import background_of, read_design_columns
-from ...io.spm.conditions import read_spm_conditions
 from ...io.spm.session_info import read_session
 from ...io.stored.provenance import RunFacts
 from ...io.tables.confounds import Confounds, read_confounds, read_outliers
-from ...io.tables.events import Timing, read_events
+from ...io.tables.events import Timing
+from ...io.timing import read_timing
 from ...limits import check_limit
 from ...model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, stack, unused_name
 from ...model.events import Condition, convolve
@@ -22,6 +23,7 @@ from ...model.infusion import infusion_columns
 from ...options.base import Chosen
 from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import Source
+from .mistakes import check_onsets, event_notes, file_notes
 
 DEFAULT_HIGH_PASS = 128.0
 ONE_RUN = (
@@ -46,40 +48,16 @@ def _timing(source: Source, ready: dict[str, Array], tr: float, options: TimingO
         return Timing(source.files.design, columns=ready, of_interest=list(ready), high_pass=0.0)
     if source.session is not None:
         return read_session(source.session, "The run's description", tr, options)
-    if len(source.events) == 1 and source.events[0].lower().endswith(".mat"):
-        return read_session(read_spm_conditions(source.events[0]), source.events[0], tr, options)
     if source.events:
-        timing = read_events(source.events, options)
-        if options.time_units == "scans":
-            timing.conditions = [condition.in_seconds(tr) for condition in timing.conditions]
-        return timing
+        return read_timing(source.events, tr, options, source.row)
     raise InputError("Say what happened in the run: give events or a design.", ExitCode.USAGE)
 
 
-def _check_times(timing: Timing, seconds: float) -> None:
-    onsets = np.concatenate([[], *(condition.onsets for condition in timing.conditions)])
-    late = int(np.sum(onsets >= seconds))
-    ends = f"the end of the scan at {seconds:g} s"
-    if 2 * late > len(onsets) and 10 * seconds < onsets.max() < 1500 * seconds:
-        raise InputError(
-            f"{timing.source}: the onsets look like milliseconds: they reach {onsets.max():g}, far "
-            f"past {ends}. Give onsets and durations in seconds."
-        )
-    if late and late == len(onsets):
-        raise InputError(
-            f"{timing.source}: all {late} events fall after {ends}. Onsets must count seconds "
-            "from the first stored volume; check the TR too."
-        )
-    if late:
-        timing.notes.append(
-            f"{timing.source}: {late} of {len(onsets)} events start after {ends}. "
-            "If the scan was not cut short, check the TR."
-        )
-    if long := [c.name for c in timing.conditions if (c.durations > seconds).any()]:
-        timing.notes.append(
-            f"{timing.source}: events of {listing(long)} last longer than the scan. "
-            "Check that durations are in seconds."
-        )
+def _shift(timing: Timing, seconds: float) -> None:
+    if seconds and not timing.conditions:
+        raise InputError("--onset-shift needs events.", ExitCode.USAGE)
+    moved = {id(c.onsets): c.onsets + seconds for c in timing.conditions}
+    timing.conditions = [replace(c, onsets=moved[id(c.onsets)]) for c in timing.conditions]
 
 
 def _is_seen(condition: Condition, frame_times: Array) -> bool:
@@ -93,6 +71,9 @@ def _is_seen(condition: Condition, frame_times: Array) -> bool:
 def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confounds:
     if source.files.confounds:
         found = read_confounds(source.files.confounds, volumes, options)
+    elif source.files.realignment and not replace(options, fd_threshold=None).need_a_table:
+        scrubbing = replace(options, confound_strategy="none")
+        found = read_confounds(source.files.realignment, volumes, scrubbing)
     elif not options.need_a_table:
         found = Confounds(np.zeros(volumes, bool))
     else:
@@ -185,13 +166,20 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     options, basis = chosen[TimingOptions], chosen[BasisOptions]
     ready = read_design_columns(source.files.design) if source.files.design else {}
     volumes, where = _volumes(source, bold, ready), bold.paths[0] if bold else "The run"
-    tr, start, notes = read_clock(bold, options, source.metadata)
-    times = start + tr * np.arange(volumes)
+    clock = read_clock(bold, options, source.metadata)
+    tr, times = clock.tr, clock.start + clock.tr * np.arange(volumes)
+    notes = [
+        *clock.notes,
+        *file_notes(source.files),
+        *(header_notes(bold.images[0], where) if bold else ()),
+    ]
     if basis.infusion:
         timing = _infusion(source, times, *basis.infusion, basis)
     else:
         timing = _timing(source, ready, tr, options)
-    _check_times(timing, volumes * tr)
+    _shift(timing, options.onset_shift)
+    notes += check_onsets(timing, volumes, tr, options.time_units == "scans")
+    notes += event_notes(timing, volumes * tr)
     _check_columns(timing, volumes, where)
 
     found = _confounds(source, volumes, chosen[ConfoundOptions])
@@ -200,13 +188,14 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
         notes.append(f"{where}: left out the cosine confounds, which would remove the infusion.")
     regressors = {name: timing.columns[name] for name in timing.of_interest}
     confounds = {n: c for n, c in timing.columns.items() if n not in regressors}
-    confounds |= {unused_name(name, list(timing.columns)): c for name, c in found.columns.items()}
+    named = [condition.name for condition in timing.conditions]
+    confounds |= {unused_name(n, [*timing.columns, *named]): c for n, c in found.columns.items()}
     for name in [name for name, column in confounds.items() if _is_spike(column)]:
         found.censored |= confounds.pop(name) != 0
     kept, cutoff = ~found.censored, _cutoff(options, timing, found, tr)
-    nuisance = _nuisance(confounds, cosine_drift(volumes, tr, cutoff), ready, kept, where, notes)
+    drift = {unused_name(n, named): c for n, c in cosine_drift(volumes, tr, cutoff).items()}
+    nuisance = _nuisance(confounds, drift, ready, kept, where, notes)
     constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])
-    named = [condition.name for condition in timing.conditions]
     if np.abs(constant).max() > 1e-6:
         nuisance[unused_name("constant", [*named, *regressors, *nuisance])] = np.ones(volumes)
 
@@ -217,10 +206,19 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
             "so there is nothing to model. Leave this run out."
         )
     used = [name for name in confounds if name in nuisance]
-    facts = RunFacts(tr, start, cutoff, volumes, used, np.flatnonzero(~kept).tolist())
+    facts = RunFacts(
+        tr,
+        clock.start,
+        cutoff,
+        volumes,
+        used,
+        np.flatnonzero(~kept).tolist(),
+        clock.tr_source,
+        clock.start_source,
+    )
     background = background_of(source.files.design) if source.files.design else ()
     experiment = Experiment(tr, times, kept, conditions, regressors, nuisance, background)
-    return Described(experiment, named, found, facts, notes + timing.notes)
+    return Described(experiment, named, found, facts, notes + timing.notes + found.notes)
 
 
 def _is_spike(column: Array) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from ...io.bids.model_variables import apply_node
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
+from ...io.inheritance import Entry
+from ...io.tables.events import read_events
 from ...io.tables.table import read_table
 from ...model.contrasts import label_of
 from ...options.base import Chosen
@@ -89,7 +92,14 @@ def _subject(
         groups[bids.prefix_of(run.bold.written, _POOLED + (() if apart else ("ses",)))].append(run)
     nodes: Sequence[Any] = model.run_nodes if model else [None]
     for prefix, own in groups.items():
-        if not query.task_was_named and not any(map(_has_events, own)):
+        if usable := list(filter(_has_events, own)):
+            found.notes += [
+                f"Skipped {run.bold.path.name}, which has no events."
+                for run in own
+                if run not in usable
+            ]
+            own = usable
+        if not query.task_was_named and not usable:
             found.notes.append(f"Skipped {prefix[:-1]}, which has no events.")
         elif len({tuple(sorted(run.bold.entities.items())) for run in own}) < len(own):
             names = listing(run.bold.path.name for run in own)
@@ -103,7 +113,7 @@ def _subject(
 
 
 def _check_filters(
-    files: Sequence[bids.Entry], filters: Sequence[Mapping[str, Any]], model: StatsModel | None
+    files: Sequence[Entry], filters: Sequence[Mapping[str, Any]], model: StatsModel | None
 ) -> None:
     """Refuse a filter that no run passes, and a mistyped label beside good ones."""
     runs = bids.preprocessed_runs(files, [each for each in filters if "desc" in each])
@@ -111,7 +121,7 @@ def _check_filters(
         for name, wanted in each.items():
             from_model = model is not None and each is model.filters
             for value in wanted if isinstance(wanted, list) and not from_model else [wanted]:
-                if not any(run.passes({name: value}) for run in runs):
+                if not any(bids.passes(run, {name: value}) for run in runs):
                     raise InputError(
                         f"No run has {name} = {value!r}, which "
                         f"{'the model asks' if from_model else 'was asked'} for. "
@@ -138,29 +148,68 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
     for subject in subjects:
         runs = bids.preprocessed_runs(derived[subject], filters)
         if not runs:
-            found.notes.append(f"Skipped sub-{subject}, which has no matching preprocessed run.")
+            found.notes.append(
+                f"Skipped sub-{subject}, which has no matching preprocessed run."
+                + bids.what_else(derived[subject])
+            )
             continue
         try:
-            chosen = bids.in_space(runs, query.space)
+            chosen = bids.in_space(runs, query.space, derived[subject])
             around = [[*files.get(None, ()), *files.get(subject, ())] for files in (raw, derived)]
             _subject(query, subject, [bids.pair(run, *around) for run in chosen], model, found)
         except InputError as error:
             found.failures[f"sub-{subject}"] = error
             continue
+        found.notes += _not_preprocessed(raw.get(subject, ()), derived[subject], filters)
         elsewhere = {_acquisition(run) for run in runs} - {_acquisition(run) for run in chosen}
         found.notes += [
             f"Skipped {name}, which is only in another space." for name in sorted(elsewhere)
         ]
+    if absent := [label for label in raw if label and label not in derived]:
+        found.notes.append(f"{query.derivatives} has nothing for subject {listing(absent)}.")
     if not found.analyses and not found.failures:
-        raise InputError(
-            f"No preprocessed run with events in {query.derivatives} matches the filters. "
-            + " ".join(found.notes[:3]),
-            ExitCode.NOTHING_MATCHED,
-        )
+        every = [entry for subject in subjects for entry in derived[subject]]
+        cause = f"No preprocessed run with events in {query.derivatives} matches the filters. "
+        if not bids.preprocessed_runs(every, []):
+            cause = f"{query.derivatives} has no preprocessed BOLD. "
+        raise InputError(cause + " ".join(found.notes[:3]), ExitCode.NOTHING_MATCHED)
     return found
 
 
-def _acquisition(run: bids.Entry) -> str:
+def _not_preprocessed(
+    raw: Sequence[Entry], derived: Sequence[Entry], filters: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """Warnings about one subject's events that belong to no preprocessed run."""
+    runs = [entry for entry in derived if entry.suffix == "bold" and entry.extension != ".json"]
+    of_the_output = ("space", "res", "den", "desc", "hemi", "suffix", "extension")
+    wanted = [{k: v for k, v in each.items() if k not in of_the_output} for each in filters]
+    return [
+        f"{entry.path.name} has events and no preprocessed BOLD, so that run is left out. "
+        "See whether its preprocessing failed, or its name's entities differ."
+        for entry in raw
+        if (entry.suffix, entry.extension, entry.path.parent.name) == ("events", ".tsv", "func")
+        if all(bids.passes(entry, each) for each in wanted)
+        if not any(entry.describes(run, True) for run in runs)
+    ]
+
+
+def study_conditions(query: Query, task: str, options: TimingOptions) -> list[str]:
+    """The conditions in any subject's events for a task, also those of subjects not asked for."""
+    names: dict[str, None] = {}
+    for files in bids.index(query.bids_dir, ()).values():
+        for entry in files:
+            if (entry.suffix, entry.extension, entry.written.get("task")) == (
+                "events",
+                ".tsv",
+                task,
+            ):
+                with suppress(InputError):
+                    timing = read_events([str(entry.path)], options)
+                    names |= dict.fromkeys(each.name for each in timing.conditions)
+    return list(names)
+
+
+def _acquisition(run: Entry) -> str:
     return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort"))[:-1]
 
 
@@ -186,8 +235,17 @@ def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]
     applied = []
     for run in runs:
         bold = open_bold(run.bold.path)
-        tr = read_clock(bold, options[TimingOptions], run.metadata)[0]
-        applied.append(apply_node(analysis.node, str(run.events), run.confounds, tr, bold.volumes))
+        tr = read_clock(bold, options[TimingOptions], run.metadata).tr
+        applied.append(
+            apply_node(
+                analysis.node,
+                str(run.events),
+                run.confounds,
+                tr,
+                bold.volumes,
+                options[TimingOptions].onset_shift,
+            )
+        )
     contrasts = list({each[0]: each for run in applied for each in run.contrasts}.values())
     inputs = replace(inputs, session_info=[run.session for run in applied], contrasts=contrasts)
     return inputs, list(dict.fromkeys(note for run in applied for note in run.notes))

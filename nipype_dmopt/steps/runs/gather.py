@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from ...errors import ExitCode, InputError
@@ -10,6 +10,8 @@ from ...io.files import FilePath
 from ...io.images.bold import open_bold
 from ...io.spm.session_info import bunch_to_session
 from ...io.stored.provenance import RunFiles
+from ...io.timing import spans_runs
+from ...options.first_level import TimingOptions
 
 _MAY_BE_SHARED = ("mask_files", "design_contrasts")
 
@@ -30,6 +32,7 @@ class RunInputs:
     session_info: Sequence[Mapping[str, Any]] = ()
     metadata: Sequence[Mapping[str, Any]] = ()
     contrasts: Sequence[Any] = ()
+    known_conditions: Sequence[str] = ()  # other subjects have them, so contrasts may name them
     n_volumes: int | None = None
 
     @classmethod
@@ -54,7 +57,9 @@ class RunInputs:
 
 
 LISTS = tuple(each.name for each in fields(RunInputs) if each.name != "n_volumes")
-_PER_RUN = tuple(name for name in LISTS if name not in ("bold_files", "contrasts"))
+_PER_RUN = tuple(
+    name for name in LISTS if name not in ("bold_files", "contrasts", "known_conditions")
+)
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class Source:
     session: Mapping[str, Any] | None = None
     metadata: Mapping[str, Any] | None = None
     volumes: int | None = None
+    row: int | None = None  # in timing files that have one a run
 
     @property
     def bold(self) -> tuple[str, ...]:
@@ -114,11 +120,13 @@ def _one_a_run(inputs: RunInputs, count: int) -> dict[str, list[Any]]:
     return lists
 
 
-def gather(inputs: RunInputs) -> list[Source]:
+def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
     """One source a run."""
     bolds = _bold_runs(inputs.bold_files, inputs.session_info)
     count = len(bolds) or max(len(inputs.subject_info), len(inputs.session_info), 1)
-    lists = _one_a_run(inputs, count)
+    entries = list(dict.fromkeys(path for each in inputs.events_files for path in _paths(each)))
+    by_row = bool(entries) and all(spans_runs(entry, count, timing) for entry in entries)
+    lists = _one_a_run(replace(inputs, events_files=[entries] * count) if by_row else inputs, count)
     if inputs.ways_described > 1:
         raise InputError(
             "Describe the experiment in one way: events, a design, subject_info or session_info.",
@@ -141,6 +149,8 @@ def gather(inputs: RunInputs) -> list[Source]:
         )
         bunch, session = lists["subject_info"][index], lists["session_info"][index]
         session = session if bunch is None else bunch_to_session(bunch, "subject_info")
-        return Source(files, session, lists["metadata"][index], inputs.n_volumes)
+        return Source(
+            files, session, lists["metadata"][index], inputs.n_volumes, index if by_row else None
+        )
 
     return [source(index) for index in range(count)]

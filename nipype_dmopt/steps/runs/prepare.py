@@ -1,14 +1,16 @@
 """Check all the runs of an analysis against each other, before any long work starts."""
 
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ...errors import ExitCode, InputError, listing
 from ...io.files import stamp
-from ...io.images.bold import Bold, open_bold, read_mask, require_same_space
+from ...io.images.bold import Bold, open_bold, read_map, read_mask, require_same_space
 from ...io.images.spaces import Grid
 from ...io.stored.provenance import Settings
 from ...io.stored.records import write_record
@@ -26,6 +28,7 @@ from ...options.first_level import (
 from .contrasts import choose_contrasts
 from .describe import Described, describe
 from .gather import RunInputs, Source, gather
+from .mistakes import mask_notes, name_notes
 
 T = TypeVar("T")
 
@@ -81,7 +84,7 @@ def _note_what_is_missing(runs: Sequence[Described], options: TimingOptions) -> 
 
 def prepare_runs(inputs: RunInputs, options: Chosen, strict: bool = True) -> list[Run]:
     """Checked runs. Unless `strict`, contrasts are only to be judged, and may be inestimable."""
-    return _prepare(gather(inputs), inputs.contrasts, options, strict)
+    return _prepare(gather(inputs, options[TimingOptions]), inputs, options, strict)
 
 
 def by_subject(items: Sequence[T], labels: Sequence[str]) -> dict[str, list[T]]:
@@ -101,16 +104,28 @@ def prepare_subjects(
     inputs: RunInputs, options: Chosen, labels: Sequence[str], strict: bool = True
 ) -> dict[str, list[Run]]:
     """Each subject's checked runs. Subjects need share neither a grid nor a TR."""
-    subjects = by_subject(gather(inputs), labels)
-    return {k: _prepare(own, inputs.contrasts, options, strict) for k, own in subjects.items()}
+    subjects = by_subject(gather(inputs, options[TimingOptions]), labels)
+    if inputs.contrasts:
+        every = (_prepare(own, RunInputs(), options, False) for own in subjects.values())
+        names = [c.name for runs in every for run in runs for c in run.experiment.conditions]
+        inputs = replace(inputs, known_conditions=[*inputs.known_conditions, *names])
+    return {k: _prepare(own, inputs, options, strict) for k, own in subjects.items()}
 
 
 def _prepare(
-    sources: Sequence[Source], given: Sequence[Any], options: Chosen, strict: bool
+    sources: Sequence[Source], inputs: RunInputs, options: Chosen, strict: bool
 ) -> list[Run]:
     bolds, basis = _open(sources, options), options[BasisOptions]
     described = [describe(s, bold, options) for s, bold in zip(sources, bolds, strict=True)]
     _check_confounds(described)
+    counts = sum(
+        (Counter({c.name: len(c.onsets) for c in run.experiment.conditions}) for run in described),
+        Counter(),
+    )
+    described[0].notes.extend(name_notes(counts))
+    described[0].notes.extend(
+        n for path in _masks(sources) if bolds[0] for n in mask_notes(path, read_map(path)[0])
+    )
     _note_what_is_missing(described, options[TimingOptions])
     if basis.hrf == "fir" and np.ptp([run.experiment.tr for run in described]) > 1e-3:
         raise InputError(
@@ -118,7 +133,7 @@ def _prepare(
             "Fit them apart."
         )
     designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
-    contrasts = choose_contrasts(given, sources, described, designs, strict)
+    contrasts = choose_contrasts(inputs, sources, described, designs, strict)
     masks, runs = _masks(sources), []
     for source, run, design, bold in zip(sources, described, designs, bolds, strict=True):
         try:

@@ -1,0 +1,101 @@
+"""BIDS names, and the sidecars that a file inherits."""
+
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .documents import read_json
+from .files import FilePath, sidecar_of
+
+_INDICES = ("run", "echo", "res", "cohort")
+_BEFORE_1_2 = {"preproc": ("bold", "preproc"), "brainmask": ("mask", "brain")}  # of fMRIPrep
+_PARTS = ("echo", "part")  # of one acquisition, which preprocessing combines
+
+
+def entity_value(key: str, value: object) -> str:
+    """`run-01` and `run-1` are one run."""
+    text = str(value).removeprefix(f"{key}-")
+    return str(int(text)) if key in _INDICES and text.isdecimal() else text
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A file, with the entities of its name as they are `written`."""
+
+    path: Path
+    written: dict[str, str]
+    suffix: str
+    extension: str
+
+    @classmethod
+    def of(cls, path: Path) -> "Entry":
+        """The names of early fMRIPrep releases are read as today's.
+
+        >>> Entry.of(Path("sub-1_bold_space-T1w_preproc.nii")).written
+        {'sub': '1', 'space': 'T1w', 'desc': 'preproc'}
+        """
+        name = re.sub(r"\.([LR])\.func\.gii$", r"_hemi-\1.func.gii", path.name)
+        stem, dot, extension = name.partition(".")
+        *_, suffix = parts = stem.split("_")
+        written = {key: value for key, dash, value in (p.partition("-") for p in parts) if dash}
+        if suffix in _BEFORE_1_2:
+            suffix, usual = _BEFORE_1_2[suffix]
+            written["desc"] = written.pop("variant", usual)
+        elif "-" in suffix and extension == "func.gii":
+            suffix = "bold"
+        return cls(path, written, suffix, dot + extension)
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return {k: entity_value(k, value) for k, value in self.written.items() if k != "desc"}
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Of files that describe one run, the lowest folder wins, and then the most entities."""
+        return len(self.path.parts), len(self.written)
+
+    def describes(self, bold: "Entry", any_part: bool = False) -> bool:
+        """Every entity of this file is also the run's, or with `any_part` all but its echo."""
+        theirs = bold.entities
+        return all(
+            theirs.get(key) == value or (any_part and key in _PARTS and key not in theirs)
+            for key, value in self.entities.items()
+        )
+
+
+def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
+    """One dataset's sidecars of a run, the one that wins last."""
+    fitting = [
+        each
+        for each in files
+        if (each.suffix, each.extension) == (bold.suffix, ".json") and each.describes(bold, True)
+        if each.written.get("desc") in (None, bold.written.get("desc"))
+    ]
+    return [
+        each.path for each in sorted(fitting, key=lambda e: (e.describes(bold), e.rank, e.path))
+    ]
+
+
+def inherited_sidecars(path: FilePath) -> list[Path]:
+    """A run's sidecars in a raw dataset around its own, in its own, and beside it."""
+    bold, folder = Entry.of(Path(path)), Path(os.path.abspath(path)).parent
+    subject = next((p for p in (folder, *folder.parents[:2]) if p.name.startswith("sub-")), None)
+    found = []
+    if "sub" in bold.written:
+        root = subject.parent if subject else folder
+        raw = [each.parent for each in (root, *root.parents[:2]) if each.name == "derivatives"]
+        inside = folder.relative_to(root)
+        for dataset in (*raw[:1], root):
+            files = (
+                f for level in (inside, *inside.parents) for f in (dataset / level).glob("*.json")
+            )
+            found += sidecars_among(bold, map(Entry.of, files))
+    own = sidecar_of(os.path.abspath(path))
+    return [each for each in found if each != own] + [own] * os.path.lexists(own)
+
+
+def merged(sidecars: Iterable[Path]) -> dict[str, Any]:
+    return {key: value for path in sidecars for key, value in read_json(path).items()}

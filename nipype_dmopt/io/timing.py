@@ -1,0 +1,124 @@
+"""Tell which package's timing files these are, and read one run's from them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import ExitCode, InputError
+from ..model.events import Condition
+from ..options.first_level import TimingOptions
+from . import afni, freesurfer
+from .files import read_text
+from .spm.conditions import read_spm_conditions
+from .spm.session_info import read_session
+from .tables.events import Timing, condition_of, read_events, split_named
+
+_NOT_READ = {
+    r"^\s*(FileVersion|ResolutionOfTime):": "a BrainVoyager protocol",
+    r"^\s*\*\*\* Header Start": "an E-Prime log",
+    r"^Scenario -": "a Presentation log",
+    r"\A(?!(.*[,\t])?onset[,\t]).*psychopyVersion": "PsychoPy's data file",
+    r"^set fmri\(": "FEAT's design.fsf",
+}
+
+
+def _refuse_if_not_read(text: str, path: str) -> None:
+    for pattern, what in _NOT_READ.items():
+        if re.search(pattern, text[:20_000], re.MULTILINE):
+            raise InputError(
+                f"{path} is {what}, which is not read. Give a table with the columns onset, "
+                "duration and trial_type, in seconds."
+            )
+
+
+def _is_afni(rows: list[list[str]], path: str, runs: int, options: TimingOptions) -> bool:
+    if options.timing_format != "auto" or not rows:
+        return (
+            options.timing_format.startswith("afni")
+            and bool(rows)
+            and rows[0][0][0] in "*-+.0123456789"
+        )
+    if not afni.could_be_times(rows):
+        return False
+    widths, is_1d = {len(row) for row in rows}, path.lower().endswith(".1d")
+    if afni.has_marks(rows) or len(widths) > 1 and len(rows) in (1, runs):
+        return True
+    if len(rows) not in (1, runs):
+        return is_1d and (widths != {3} or min(float(row[2]) for row in rows) > 1)
+    if widths != {3}:
+        return is_1d or min(widths) > 3
+    if max(float(row[2]) for row in rows) <= 1:
+        return False
+    if is_1d:
+        return True
+    raise InputError(
+        f"{path} could hold FSL's onset, duration and height, or three of AFNI's onsets. "
+        "Pass --timing-format fsl or afni.",
+        ExitCode.USAGE,
+    )
+
+
+def spans_runs(entry: str, runs: int, options: TimingOptions) -> bool:
+    """Whether this is one of AFNI's files, with a row for each of several runs."""
+    path = split_named(entry)[1]
+    if runs < 2 or path.lower().endswith(".mat"):
+        return False
+    rows = afni.rows_of(read_text(path, may_be_empty=True))
+    return len(rows) == runs and _is_afni(rows, path, runs, options)
+
+
+def _refuse_one_value_a_volume(rows: list[list[str]], path: str) -> None:
+    is_column = len(rows) > 9 and all(len(row) == 1 for row in rows) and not afni.has_marks(rows)
+    if (
+        is_column
+        and afni.could_be_times(rows)
+        and np.diff(np.array(rows, float).ravel()).min() <= 0
+    ):
+        raise InputError(
+            f"{path} has one value a volume, as FSL's one-entry files and AFNI's stim_file do. "
+            "Give onsets, or give convolved regressors with --design."
+        )
+
+
+def _own_row(rows: list[list[str]], path: str, row: int | None) -> list[str]:
+    if row is not None:
+        return rows[row]
+    if len(rows) > 1 and (
+        afni.has_marks(rows) and ["*"] in rows or any(len(each) > 1 for each in rows)
+    ):
+        raise InputError(
+            f"{path} is AFNI's stim_times for {len(rows)} runs, with a row each. Give that many "
+            "BOLD runs, and the files of all conditions after one --events."
+        )
+    return [word for each in rows for word in each]
+
+
+def read_timing(
+    entries: Sequence[str], tr: float, options: TimingOptions, row: int | None = None
+) -> Timing:
+    """In seconds. `row` is this run's, in files that span several."""
+    if len(entries) == 1 and entries[0].lower().endswith(".mat"):
+        return read_session(read_spm_conditions(entries[0]), entries[0], tr, options)
+    timing = Timing(", ".join(entries))
+    for entry in entries:
+        path = split_named(entry)[1]
+        text = read_text(path, may_be_empty=len(entries) > 1)
+        _refuse_if_not_read(text, path)
+        rows = afni.rows_of(text)
+        if row is None:
+            _refuse_one_value_a_volume(rows, path)
+        if not rows and len(entries) > 1:
+            timing.conditions.append(Condition.of(condition_of(entry), []))
+        elif path.lower().endswith(freesurfer.EXTENSIONS) and options.timing_format == "auto":
+            timing.conditions += freesurfer.read_paradigm(rows, path)
+        elif row is not None or _is_afni(rows, path, 1, options):
+            afni.read_row(_own_row(rows, path, row), condition_of(entry), path, options, timing)
+        else:
+            own = read_events([entry], options)
+            timing.conditions += own.conditions
+            timing.notes += own.notes
+    timing.conditions = [c for c in timing.conditions if c.name not in options.ignore_conditions]
+    if options.time_units == "scans":
+        timing.conditions = [condition.in_seconds(tr) for condition in timing.conditions]
+    return timing

@@ -1,0 +1,78 @@
+"""Other packages' timing files."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nipype_dmopt import InputError
+from tests.helpers import Study, assert_same, prepare
+
+
+def read(text, name="go.1D", **options):
+    Path(name).write_text(text)
+    (run,) = prepare({"events_files": name, "tr": 2.0, "n_volumes": 100, **options})
+    return {
+        c.name: np.column_stack([c.onsets, c.durations, c.amplitudes]).tolist()
+        for c in run.experiment.conditions
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "options", "expected"),
+    [
+        ("20 90 170", "go.1D", {}, [[20, 0, 1], [90, 0, 1], [170, 0, 1]]),
+        ("20 90 170", "go.txt", {"timing_format": "fsl"}, [[20, 90, 170]]),
+        (
+            "20 90",
+            "go.txt",
+            {"timing_format": "afni", "event_duration": 5},
+            [[20, 5, 1], [90, 5, 1]],
+        ),
+        ("20 10 1\n90 10 1", "go.1D", {}, [[20, 10, 1], [90, 10, 1]]),
+        ("0 0.5 1", "go.txt", {}, [[0, 0.5, 1]]),
+        ("# times\n20 *", "go.txt", {}, [[20, 0, 1]]),
+        ("20*2:4 90*3:5", "go.txt", {}, [[20, 4, 2], [90, 5, 3]]),
+        ("20\n90\n", "go.1D", {}, [[20, 0, 1], [90, 0, 1]]),
+        ("0 0 20 1 rest\n20 1 4 1 go\n90 1 4 2 go", "x.par", {}, [[20, 4, 1], [90, 4, 2]]),
+    ],
+)
+def test_readings(text, name, options, expected):
+    assert read(text, name, **options) == {"go": expected}
+
+
+def test_afnis_amplitudes_as_modulators():
+    found = read("20*1,0 90*3,0 150*2,3", timing_format="afni-am2")
+    assert list(found) == ["go", "go_x_amplitude1", "go_x_amplitude2"]
+    assert_same(np.array([*found.values()])[:, :, 2], [[1, 1, 1], [-1, 1, 0], [-1, -1, 2]])
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "cause"),
+    [
+        ("20 90 170", "go.txt", "--timing-format fsl or afni"),
+        ("20*1,2 90*3,4", "go.1D", "afni-am2"),
+        ("20 50 *\n30 90", "go.1D", "for 2 runs"),
+        ("20 50 80\n30 90 120", "go.1D", "for 2 runs"),
+        ("0\n1\n" * 50, "go.1D", "one value a volume"),
+        ("FileVersion: 2\nResolutionOfTime: msec", "x.prt", "BrainVoyager"),
+        ("*** Header Start ***\nVersionPersist: 1", "x.txt", "E-Prime"),
+        ("Scenario - x\nLogfile written", "x.log", "Presentation"),
+        ("key.rt,psychopyVersion\n1,2", "x.csv", "PsychoPy"),
+    ],
+)
+def test_what_is_not_read_is_named(text, name, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text, name)
+
+
+def test_a_row_a_run():
+    study = Study(runs=2)
+    expected = study.z()
+    for index, name in enumerate("ab"):
+        rows = (" ".join(f"{t}:1" for t in run[index].onsets) for run in study.conditions)
+        Path(f"{name}.1D").write_text("\n".join(rows))
+    Path("never.1D").write_text("*\n* *\n")
+    study.events = ["a.1D", "b.1D", "never.1D"]
+    assert "no events of 'never'" in study.fit()
+    assert_same(study.z(), expected)
