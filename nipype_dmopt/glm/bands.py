@@ -14,6 +14,7 @@ _FEWEST_IN_BAND = 30  # degrees of freedom
 _BANDS, _BANDS_ABOVE = 30, 30
 _SHIFT = 3.0  # seconds
 _MISFIT_ROOM = 0.12  # the share of the band's degrees of freedom that misfit may take
+_VARIANTS = 2
 _NOTABLE = 0.15  # of a regressor's norm
 
 
@@ -78,6 +79,9 @@ def misfit_directions(design: Design, basis: Array, band: int) -> Array:
 
     They are each regressor's, or where those are too many their sum's.
     """
+    if design.variants is not None:
+        left = project_out(fft.dct(design.variants, axis=0, norm="ortho"), basis)
+        return decompose(np.linalg.svd(left, full_matrices=False)[0][:, :_VARIANTS] * left.any())[0]
     columns = design.matrix[:, task_indices(design)]
     if not design.tr or not columns.size:
         return basis[:, :0]

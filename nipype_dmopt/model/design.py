@@ -59,6 +59,7 @@ class Design:
     aliases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     tr: float | None = None
     background: tuple[str, ...] = ()
+    variants: Array | None = None  # its responses, where they are not small shifts
 
     def with_columns(self, added: Array, label: str) -> "Design":
         """The design with more columns after those of interest."""
