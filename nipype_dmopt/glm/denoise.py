@@ -16,6 +16,7 @@ MOST_TRIED = 12
 _SHAPES = 3  # for each condition, so that an early or late response is not taken for noise
 _STRONGEST, _FEWEST_STRONGEST = 0.03, 10
 _CLEAR_P, _CLEAR_Z = 0.01, 3.0
+_FEWEST_IN_POOL = 200  # or half of the voxels
 _LEAST_GAIN = 1.03
 _ENOUGH = 0.9  # of the largest gain
 
@@ -42,10 +43,10 @@ class Sample:
         plain = project_out(data[kept], decompose(nuisance[kept])[0].astype(data.dtype))
         return cls(plain, space(data), space(task), space)
 
-    def response(self) -> Array:
-        """For each voxel, the share of its variance that the task explains."""
-        explained = decompose(self.task)[0].T.astype(np.float32) @ self.white
-        return np.sum(explained**2, axis=0) / (np.sum(self.white**2, axis=0) + 1e-30)
+    def products(self) -> tuple[Array, Array]:
+        """XᵀX and XᵀY, with each voxel at a sum of squares of 1."""
+        cross = self.task.T.astype(np.float32) @ self.white
+        return self.task.T @ self.task, cross / (np.linalg.norm(self.white, axis=0) + 1e-30)
 
     def components(self, pool: Array, count: int) -> Array:
         """The leading principal components of a `pool` (volumes × count), with an SD of 1."""
@@ -74,14 +75,18 @@ def task_columns(experiments: Sequence[Experiment]) -> list[Array]:
 
 
 def noise_pools(samples: Sequence[Sample]) -> list[Array]:
-    """For each run, the half of the voxels that respond least in the other runs.
+    """For each run, the fifth of the voxels that respond least in the other runs.
 
     A pool chosen on the run's own noise hides the part of it that resembles the task, and so
     understates errors. So a lone run leaves out only those that clearly respond, or a tenth.
     """
-    shares = np.array([each.response() for each in samples])
+    grams, crosses = (np.array(each) for each in zip(*map(Sample.products, samples), strict=True))
     if len(samples) > 1:
-        return [np.argsort(shares.sum(axis=0) - own)[: len(own) // 2] for own in shares]
+        grams, crosses = grams.sum(axis=0) - grams, crosses.sum(axis=0) - crosses
+    shares = np.sum(crosses * (_inverse(grams) @ crosses), axis=1)
+    if len(samples) > 1:
+        count = int(np.clip(_FEWEST_IN_POOL, shares.shape[1] / 5, shares.shape[1] / 2))
+        return [np.argsort(own)[:count] for own in shares]
     rank, dof = decompose(samples[0].task)[0].shape[1], samples[0].space.volumes
     quiet = np.mean(shares < betaincinv(rank / 2, (dof - rank) / 2, 1 - _CLEAR_P))
     return [np.argsort(shares[0])[: int(np.clip(quiet, 0.5, 0.9) * shares.size)]]
