@@ -23,6 +23,7 @@ def _files(desc: str) -> Any:
 
 class ExportInputSpec(BaseInputSpec):
     summary_file = InputFile(mandatory=True, desc="combined results")
+    run_summaries = traits.List(InputFile(), mandatory=True, desc="each run's results")
     fsl = traits.Bool(True, usedefault=True, desc="write FSL's files as well as SPM's")
 
 
@@ -37,6 +38,9 @@ class ExportOutputSpec(TraitedSpec):
     con_images = _files("effects in percent, with NaN outside the mask")
     spmT_images = _files("t maps with SPM's description")
     spmF_images = _files("F maps with SPM's description")
+    ess_images = _files("the F contrasts' extra sums of squares")
+    con_and_ess_images = _files("one for each contrast, as in EstimateContrast's con_images")
+    spmT_and_F_images = _files("one for each contrast, as in EstimateContrast's spmT_images")
     spm_files = _files("SPM's images and their sidecars")
 
 
@@ -52,12 +56,13 @@ class Export(Step):
         if not isinstance(results.region.space, Grid):
             return {}
         fsl = export_fsl(results, folder / "stats") if given.fsl else {}
-        return fsl | export_spm(results, folder / "spm")
+        return fsl | export_spm(results, list(map(Results, given.run_summaries)), folder / "spm")
 
 
 class ExportFeatInputSpec(BaseInputSpec):
     run_file = InputFile(mandatory=True, desc="a prepared run")
     summary_file = InputFile(mandatory=True, desc="its results")
+    run_summaries = traits.List(InputFile(), mandatory=True, desc="all runs' results")
 
 
 class ExportFeatOutputSpec(TraitedSpec):
@@ -73,7 +78,10 @@ class ExportFeat(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given, folder = self.inputs, job.folder
         (run,) = read_runs([given.run_file])
-        return {"feat_dir": export_feat(run, Results(given.summary_file), folder / "run.feat")}
+        every = map(Results, given.run_summaries)
+        return {
+            "feat_dir": export_feat(run, Results(given.summary_file), every, folder / "run.feat")
+        }
 
 
 class ReportInputSpec(BaseInputSpec):

@@ -177,6 +177,8 @@ def build_design(
     if experiment.conditions:
         curves = shape.in_units(experiment) if shape else RunShape((basis,))
         regressors = curves.convolve(experiment.conditions, experiment.frame_times)
+        if hrf in ("derivative", "dispersion"):
+            _orthogonalize_families(regressors, experiment.conditions)
         task = [regressors.reshape(len(regressors), -1)]
     aliases = {
         condition.name: {
@@ -194,6 +196,14 @@ def build_design(
         experiment.tr,
         experiment.background,
     )
+
+
+def _orthogonalize_families(regressors: Array, conditions: Sequence[Condition]) -> None:
+    """SPM takes a family's columns in turn, derivatives too. This changes `regressors`."""
+    for family in {each.orthogonal_within for each in conditions} - {None}:
+        own = [each.orthogonal_within == family for each in conditions]
+        basis, mixing = np.linalg.qr(regressors[:, own].reshape(len(regressors), -1))
+        regressors[:, own] = (basis * mixing.diagonal()).reshape(len(regressors), sum(own), -1)
 
 
 def _amplitude_weights(bins: Response) -> list[float]:

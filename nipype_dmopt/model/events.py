@@ -1,13 +1,13 @@
 """Conditions, their modulators, and their convolution with a response."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Array, decompose, project_out
-from .hrf import Response
+from .hrf import Response, canonical
 
 _PAIRS_AT_ONCE = 20_000
 
@@ -20,6 +20,7 @@ class Condition:
     onsets: Array
     durations: Array
     amplitudes: Array
+    orthogonal_within: str | None = None  # a family that SPM orthogonalises in turn
 
     @classmethod
     def of(
@@ -95,3 +96,21 @@ def convolve(condition: Condition, response: Response, frame_times: Array) -> Ar
         )
         regressors += add @ response.trial(lags, condition.durations[event])
     return regressors
+
+
+def orthogonalized(conditions: Sequence[Condition], frame_times: Array) -> list[Condition]:
+    """Each family's canonical regressors made orthogonal in turn, by changing the amplitudes.
+
+    So any other response is convolved with the same modulators.
+    """
+    found: list[Condition] = []
+    for each in conditions:
+        family = [c for c in found if c.orthogonal_within == (each.orthogonal_within or 0)]
+        if family:
+            *earlier, own = (convolve(c, canonical(), frame_times)[:, 0] for c in (*family, each))
+            shares = np.linalg.lstsq(np.transpose(earlier), own)[0]
+            each = replace(
+                each, amplitudes=each.amplitudes - shares @ [c.amplitudes for c in family]
+            )
+        found.append(each)
+    return found

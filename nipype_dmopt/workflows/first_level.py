@@ -23,7 +23,14 @@ from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
 
 _MAPS = (*MAP_OUTPUTS, "mask_file", "summary_file")
 _FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
-_SPM = ("con_images", "spmT_images", "spmF_images")
+_SPM = (
+    "con_images",
+    "spmT_images",
+    "spmF_images",
+    "ess_images",
+    "con_and_ess_images",
+    "spmT_and_F_images",
+)
 _OTHERS = ("design_files", "feat_dirs", "shape_file", "report")
 
 
@@ -66,7 +73,8 @@ def init_first_level_wf(
     Outputs
     -------
     Lists with one file a contrast, for all runs combined. For FSL: copes, varcopes, tstats,
-    zstats, fstats, zfstats and dof_file. For SPM: con_images, spmT_images and spmF_images.
+    zstats, fstats, zfstats and dof_file. For SPM: con_images, spmT_images, ess_images and
+    spmF_images; and with EstimateContrast's positions, con_and_ess_images and spmT_and_F_images.
     In our own units: effect_maps, variance_maps, t_maps, f_maps, z_maps, p_maps and required_maps.
     Also mask_file, summary_file, design_files, feat_dirs, shape_file and report.
     """
@@ -114,13 +122,14 @@ def init_first_level_wf(
         export = node(Export(fsl=tool_outputs), "export")
         workflow.connect([
             (combine, export, same("summary_file")),
+            (fit, export, [("summary_file", "run_summaries")]),
             (export, outputnode, same(*_FSL, *_SPM)),
         ])  # fmt: skip
     if "feat" in exports:
         feat = node(ExportFeat(), "feat", over=["run_file", "summary_file"], heavy=True)
         workflow.connect([
             (runs, feat, [("run_files", "run_file")]),
-            (fit, feat, same("summary_file")),
+            (fit, feat, [*same("summary_file"), ("summary_file", "run_summaries")]),
             (feat, outputnode, [("feat_dir", "feat_dirs")]),
         ])  # fmt: skip
     if report:

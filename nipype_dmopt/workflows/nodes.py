@@ -67,9 +67,8 @@ class NodeMaker:
         node = MapNode(interface, list(over), **resources) if over else Node(interface, **resources)
         node.interface.inputs.num_threads = threads
         # Nipype does not pass a node's resources on to sbatch.
-        node.plugin_args = {
-            "sbatch_args": f" --cpus-per-task={threads} --mem={math.ceil(memory * 1024)}M"
-        }
+        request = f" --mem={math.ceil(memory * 1024)}M" * bool(memory)
+        node.plugin_args = {"sbatch_args": f" --cpus-per-task={threads}{request}"}
         execution = {"remove_unnecessary_outputs": "false"}  # later nodes read beside their inputs
         node.config = {"execution": execution | ({"hash_method": "content"} if by_content else {})}
         return node

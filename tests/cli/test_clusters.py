@@ -1,10 +1,14 @@
 """Job arrays and the container, as far as they need no scheduler."""
 
 import subprocess
+import time
 from pathlib import Path
 
-from nipype_dmopt.resources import cpu_share
-from tests.helpers import ROOT, finish, read_json, start, succeed
+import psutil
+import pytest
+
+from nipype_dmopt.resources import cpu_share, memory_limit
+from tests.helpers import ROOT, Study, finish, read_json, start, succeed
 
 
 def test_eight_processes_into_one_folder_give_what_one_gives(demo):
@@ -39,3 +43,43 @@ def test_the_job_array_script_fits_its_own_subject(demo, monkeypatch):
     )
     assert read_json("my out/sub-03/sub-03_task-demo_summary.json")["voxels"] > 0
     assert len(list(Path("my out").glob("sub-*"))) == 1
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "proc/self/cgroup": "0::/job/step",
+            "sys/fs/cgroup/job/cpu.max": "50000 100000",
+            "sys/fs/cgroup/job/step/memory.max": "5000000",
+            "sys/fs/cgroup/job/memory.max": "max",
+        },
+        {
+            "proc/self/cgroup": "4:cpu,cpuacct:/job\n3:memory:/job/step",
+            "sys/fs/cgroup/cpu/job/cpu.cfs_quota_us": "50000",
+            "sys/fs/cgroup/cpu/job/cpu.cfs_period_us": "100000",
+            "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "5000000",
+        },
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_limits_follow_the_processs_own_cgroup(files):
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text)
+    assert (cpu_share(Path()), memory_limit(Path())) == (1, 5e6)
+
+
+@pytest.mark.parametrize("context", ["spawn", "forkserver"])
+def test_other_ways_to_start_workers(context):
+    Path("plugin.yml").write_text(f"plugin: MultiProc\nplugin_args:\n  mp_context: {context}\n")
+    command = Study(runs=2).command("--use-plugin", "plugin.yml", "--nprocs", 2)
+    outcome = finish(start(*command))
+    assert (outcome.code, outcome.err) == (0, "") and "nipype" not in outcome.out
+    process, family = start(*command), []
+    while len(family) < 3:
+        family = psutil.Process(process.pid).children(recursive=True)
+        time.sleep(0.05)
+    assert any(context in " ".join(each.cmdline()) for each in family)
+    process.kill()
+    process.communicate(timeout=60)  # the pipes close only when every worker has ended

@@ -5,8 +5,10 @@ import subprocess
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from nipype_dmopt.cli.running import slurm as plugin
 from tests.datasets import z_of
 from tests.helpers import (
     ROOT,
@@ -108,3 +110,18 @@ def test_a_job_array_under_the_studys_shape(dataset):
         time.sleep(0.5)
     effect = z_of("sub-03_task-x_space-T1w", stat="effect")[:3].mean()
     assert effect == pytest.approx(8, rel=0.1)
+
+
+def test_memory_for_each_cpu_and_few_looks_at_the_queue(study, monkeypatch):
+    Path("plugin.yml").write_text(
+        "plugin: SLURM\nplugin_args:\n  sbatch_args: --mem-per-cpu=600M\n"
+    )
+    looks, call = [], plugin._call
+
+    def counted(*command):
+        looks.extend([time.monotonic()] * (command[0] == "squeue"))
+        return call(*command)
+
+    monkeypatch.setattr(plugin, "_call", counted)
+    assert study.z("--use-plugin", "plugin.yml").max() > 4
+    assert np.diff(looks).min() >= 2

@@ -1,6 +1,7 @@
 """BIDS Stats Models."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,16 @@ from scipy import stats
 
 from nipype_dmopt.steps.simulate import write_events
 from tests.datasets import z_of
-from tests.helpers import Study, assert_refused, assert_same, read_tsv, run, succeed, write_tsv
+from tests.helpers import (
+    Study,
+    assert_refused,
+    assert_same,
+    load,
+    read_tsv,
+    run,
+    succeed,
+    write_tsv,
+)
 
 MODELS = {  # task, events columns for a and for b, and a contrast that is a − b
     "fitlins/ds000003_model-001": (
@@ -48,15 +58,49 @@ MODELS = {  # task, events columns for a and for b, and a contrast that is a −
 @pytest.mark.parametrize("model", MODELS)
 def test_the_real_stats_models(data, dataset, model):
     task, columns, label = MODELS[model]
+    for subject, session in product("123", ("test", "retest") if "114" in model else [None]):
+        _add_run(dataset, f"sub-0{subject}{f'_ses-{session}' * bool(session)}_task-{task}", columns)
+    flags = "--model", data / f"models/{model}_smdl.json", "--method", "optimized"
+    said = succeed(*dataset.command(*flags)).err
+    effect = z_of(f"sub-01{'_ses-test' * ('114' in model)}_task-{task}_space-T1w", label, "effect")
+    if model.startswith("fitlins"):
+        assert effect[:3].mean() == pytest.approx(6, abs=0.5)
+    else:
+        assert "does not convolve 'incongruent'" in said and effect.any()
+    succeed(*dataset.command(*flags, level="group"))
+
+    def effects(name, session=""):
+        return np.array(
+            [z_of(f"sub-0{n}{session}_task-{task}_space-T1w", name, "effect") for n in "123"]
+        )
+
+    if "114" in model:
+        tested, label = effects(label, "_ses-test") - effects(label, "_ses-retest"), "sessionDiff"
+    else:
+        tested = effects(label)
+    group = f"results/group/task-{task}_space-T1w_"
+    assert_same(
+        load(f"{group}contrast-{label}_stat-t_statmap.nii.gz"),
+        stats.ttest_1samp(tested, 0).statistic,
+    )
+    if "ds000003" in model:
+        pair = np.array([effects(name) for name in ("trialTypeWord", "trialTypePseudoword")])
+        expected = (
+            3 * np.mean(pair.mean(axis=1) ** 2, axis=0) / pair.var(axis=1, ddof=1).mean(axis=0)
+        )
+        assert_same(load(f"{group}node-FTest_contrast-anyWords_stat-F_statmap.nii.gz"), expected)
+
+
+def _add_run(dataset, name, columns):
     names = "abc"[: len(next(iter(columns.values())))]
-    study = dataset.add(f"sub-01_task-{task}", names=names, size=3, volumes=200)
+    study = dataset.add(name, names=names, size=3, volumes=200)
     table = read_tsv(study.events[0])
     levels = {
         column: table.trial_type.map(dict(zip(names, values, strict=True)))
         for column, values in columns.items()
     }
     write_tsv(
-        dataset.path(dataset.raw, f"sub-01_task-{task}_events.tsv"),
+        dataset.path(dataset.raw, f"{name}_events.tsv"),
         table[["onset", "duration"]].assign(**levels),
     )
     confounds = [f"{k}_{a}" for k in ("trans", "rot") for a in "xyz"] + [
@@ -65,18 +109,9 @@ def test_the_real_stats_models(data, dataset, model):
     confounds += ["framewise_displacement", "nuissance1", "nuissance2"]
     values = np.random.default_rng(0).normal(size=(len(confounds), 200))
     write_tsv(
-        dataset.path(dataset.derived, f"sub-01_task-{task}_desc-confounds_timeseries.tsv"),
+        dataset.path(dataset.derived, f"{name}_desc-confounds_timeseries.tsv"),
         dict(zip(confounds, values, strict=True)),
     )
-    said = succeed(
-        *dataset.command("--model", data / f"models/{model}_smdl.json", "--method", "optimized")
-    ).err
-    effect = z_of(f"sub-01_task-{task}_space-T1w", label, "effect")
-    if model.startswith("fitlins"):
-        assert effect[:3].mean() == pytest.approx(6, abs=0.5)
-    else:
-        assert "does not convolve 'incongruent'" in said and effect.any()
-    assert ("is not run" in said) == ("ds000003" in model or "ds000114" in model)
 
 
 def model_file(instructions, x, *nodes):

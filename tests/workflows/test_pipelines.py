@@ -16,7 +16,8 @@ from nipype.interfaces.base import Bunch
 from scipy.io import savemat
 
 from nipype_dmopt import InputError
-from nipype_dmopt.steps.simulate import write_image
+from nipype_dmopt.io.fsl.vest import read_vest
+from nipype_dmopt.steps.simulate import write_events, write_image
 from nipype_dmopt.workflows import init_first_level_wf
 from tests.helpers import (
     SHAPE,
@@ -222,6 +223,12 @@ def test_outputs_have_each_tools_units_and_fit_its_traits():
         "con_0001.nii",
         "con_0003.nii",
     ]
+    assert [Path(p).name for p in found.con_and_ess_images] == [
+        "con_0001.nii",
+        "ess_0002.nii",
+        "con_0003.nii",
+    ]
+    assert found.spmT_and_F_images[1] == found.spmF_images[0]
     dof = sum(100 - read_tsv(path).shape[1] for path in found.design_files)
     assert dof / 2 < int(Path(found.dof_file).read_text()) <= dof  # the least of any contrast
     assert con.get_data_dtype() == np.float32
@@ -311,3 +318,32 @@ def test_names_stay_text_in_tcl_and_tables():
 def test_bad_contrast_tuples(study, contrast, cause):
     with pytest.raises(InputError, match=cause):
         prepare({"bold_files": study.bold, "events_files": study.events, "contrasts": [contrast]})
+
+
+def test_ess_is_the_extra_sum_of_squares(study):
+    study.fit(
+        "--contrast", "any=a;b", "--export", "spm", "--noise-model", "ols", "--scaling", "none"
+    )
+    design, data = read_tsv("out/run-1/design.tsv").to_numpy(), study.data[0].reshape(120, -1).T
+    extra = np.linalg.lstsq(design[:, 2:], data)[1] - np.linalg.lstsq(design, data)[1]
+    assert_same(load("out/spm/ess_0001.nii").ravel(), extra, 1e-2)
+
+
+def test_the_fsf_has_what_feat_model_needs_and_a_missing_contrast_keeps_its_height():
+    study = Study(runs=3)
+    write_events(study.events[0], study.conditions[0][1:])
+    assert "Leave it out of FLAME" in study.fit("--export", "feat")
+    heights = [read_vest(f"out/run-{n}.feat/design.con").heights()[1] for n in (1, 2, 3)]
+    assert heights[0] == pytest.approx(np.mean(heights[1:]))
+    folder = Path("out/run-2.feat")
+    settings, matrix = (
+        featanalysis.loadSettings(str(folder)),
+        read_vest(folder / "design.mat").matrix,
+    )
+    count = matrix.shape[1]
+    assert {"templp_yn", "ortho1.0", f"ortho{count}.{count}"} <= set(settings)
+    assert_same(
+        np.transpose([np.loadtxt(folder / settings[f"custom{i + 1}"]) for i in range(count)]),
+        matrix,
+        1e-8,
+    )

@@ -42,9 +42,7 @@ def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
         )
     check_output(arguments.out, arguments.bids_dir, derivatives)
     check_writable(arguments.out)
-    only_sessions = (
-        model is not None and "Session" in model.levels and "Subject" not in model.levels
-    )
+    only_sessions = model is not None and model.combines == {"session"}
     return Query(
         arguments.bids_dir,
         derivatives,

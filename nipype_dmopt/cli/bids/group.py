@@ -2,27 +2,25 @@
 
 import argparse
 from collections import defaultdict
-from functools import partial
 from pathlib import Path
 
 from ...errors import ExitCode, InputError, listing
 from ...io.bids.derivative import describe_derivative
-from ...io.bids.layout import passes
+from ...io.bids.layout import LONG_NAMES, passes
 from ...io.bids.stats_model import StatsModel
 from ...io.inheritance import Entry
-from ...io.publish import check_writable, publish
-from ...io.stored.records import read_record
+from ...io.publish import check_writable
 from ...io.stored.results import Results
-from ...io.stored.summaries import SUMMARY, Group
+from ...io.stored.summaries import SUMMARY
 from ...model.contrasts import label_of
 from ...options.checks import LOW_RANK_OPTIONS, checked_options
 from ...steps.group.one_sample import one_sample
-from ...steps.group.subjects import find_subjects
+from ...steps.group.subjects import by_kind, fitted_results
 from ...steps.lowrank.subjects import prepare_study
 from ...steps.runs.from_bids import find_analyses, study_inputs
 from ..arguments import given
 from ..compare import group_gb, show_comparison
-from ..console import Warner, say, show_table
+from ..console import Warner, say
 from ..running.workspace import workspace
 from .common import (
     filters_of,
@@ -34,33 +32,17 @@ from .common import (
     unused_flags,
     with_model,
 )
+from .model import publish_test, run_nodes
 
 
 def _one_sample(
-    arguments: argparse.Namespace,
-    prefix: str,
-    subjects: list[Results],
-    only: list[str],
-    warn: Warner,
+    arguments: argparse.Namespace, prefix: str, subjects: list[Results], warn: Warner
 ) -> None:
-    key = f"group_{prefix[:-1]}"
-    say(f"{prefix[:-1]}: {len(subjects)} subject(s)")
     if arguments.dry_run:
+        say(f"{prefix[:-1]}: {len(subjects)} subjects")
         return
     with workspace() as work:
-        files = one_sample(subjects, arguments.fdr, work, only).files
-        if not arguments.no_report:
-            from ...report.group import group_page
-            from ...report.page import write_page
-
-            files.append(write_page(work, partial(group_page, work / SUMMARY, prefix[:-1])))
-        publish({f"group/{prefix}{path.name}": path for path in files}, arguments.out, key)
-    results = read_record(arguments.out / "group" / (prefix + SUMMARY), Group)
-    warn(results.warnings)
-    show_table(
-        ("contrast", "subjects", "voxels past FDR"),
-        ((c.name, c.subjects, c.survivors) for c in results.contrasts),
-    )
+        publish_test(arguments, prefix, one_sample(subjects, arguments.fdr, work), warn)
 
 
 def _compare(
@@ -112,15 +94,28 @@ def _compare(
     return found.failures, finished
 
 
-def _is_wanted(prefix: str, arguments: argparse.Namespace, model: StatsModel | None) -> bool:
+def _is_wanted(results: Results, arguments: argparse.Namespace, model: StatsModel | None) -> bool:
     """Filters on what the runs were combined across, such as `run`, no longer apply."""
-    entry, space = Entry.of(Path(f"{prefix}bold")), (arguments.space or "").split(":")[0]
-    filters = [*filters_of(arguments), {"task": model.filters.get("task", "*")} if model else {}]
-    filters.append({"space": None if space == "native" else space} if space else {})
-    gone = ("run", "dir", "direction", "sub", "subject", "desc", "extension")
-    if arguments.sessions and ("ses" in entry.written) != (arguments.sessions == "apart"):
-        return False
-    return all(passes(entry, {k: v for k, v in each.items() if k not in gone}) for each in filters)
+    entry, space = Entry.of(Path(f"{results.prefix}bold")), (arguments.space or "").split(":")[0]
+    filters = [
+        *filters_of(arguments),
+        {"space": None if space == "native" else space} if space else {},
+    ]
+    gone, by_model = ["desc", "extension"], {}
+    if model:
+        by_model = {k: v for k, v in model.filters.items() if LONG_NAMES.get(k, k) in entry.written}
+    if not _has_group_nodes(model):
+        gone += ["run", "dir", "direction"]
+        if arguments.sessions and ("ses" in entry.written) != (arguments.sessions == "apart"):
+            return False
+    return all(
+        passes(entry, {k: v for k, v in each.items() if k not in gone})
+        for each in (*filters, by_model)
+    )
+
+
+def _has_group_nodes(model: StatsModel | None) -> bool:
+    return model is not None and not all(map(model.is_within_subjects, model.higher))
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -130,22 +125,28 @@ def run(arguments: argparse.Namespace) -> int:
     model, warn, failures, finished = model_of(arguments), Warner(), {}, 0
     warn(model.notes if model else ())
     warn(unused_flags(arguments, LOW_RANK_OPTIONS if arguments.compare else ()))
-    groups = find_subjects(arguments.out, subjects_of(arguments))
-    groups = {prefix: own for prefix, own in groups.items() if _is_wanted(prefix, arguments, model)}
-    if not groups and not arguments.compare:
+    every = [
+        r
+        for r in fitted_results(arguments.out, subjects_of(arguments))
+        if _is_wanted(r, arguments, model)
+    ]
+    groups = by_kind(every)
+    if not every and not arguments.compare:
         raise InputError(
             f"{arguments.out} holds no matching subjects. Run the participant level first.",
             ExitCode.NOTHING_MATCHED,
         )
-    fitted = {each.path.parent.name.removeprefix("sub-") for own in groups.values() for each in own}
-    if groups and (missing := [label for label in subjects_of(arguments) if label not in fitted]):
+    fitted = {each.path.parent.name.removeprefix("sub-") for each in every}
+    if every and (missing := [label for label in subjects_of(arguments) if label not in fitted]):
         raise InputError(
             f"{arguments.out} has no results for subject {listing(missing)}.",
             ExitCode.NOTHING_MATCHED,
         )
+    if model and every and _has_group_nodes(model):
+        finished, groups = run_nodes(arguments, model, every, True, warn), {}
     for prefix, subjects in groups.items():
         try:
-            _one_sample(arguments, prefix, subjects, model.group_contrasts if model else [], warn)
+            _one_sample(arguments, prefix, subjects, warn)
             finished += 1
         except InputError as error:
             failures[prefix[:-1]] = error

@@ -35,6 +35,7 @@ from ..console import Warner, say, show_clocks
 from ..running.engine import choose_engine, data_gb, run_workflows, workflow_name
 from ..running.plugins import LOCAL
 from .common import model_of, query_of, report_failures, show_pairs, unused_flags, with_model
+from .model import check_nodes, run_nodes, with_basis
 from .study_shape import learn_shapes, under_shape, with_learning
 
 
@@ -70,6 +71,7 @@ class _Ready:
     inputs: RunInputs
     size: float
     options: dict[str, Any]
+    runs: list[Run]
 
 
 def _prepare(
@@ -104,13 +106,15 @@ def _check(
     warn: Warner,
 ) -> list[_Ready]:
     """The analyses that can run; the others join `found.failures`."""
-    chosen, ready, clocks = first_level_options(options), [], []
-    conditions_of = cache(lambda task: study_conditions(query, task, chosen[TimingOptions]))
+    ready, timing = [], first_level_options(options)[TimingOptions]
+    conditions_of = cache(lambda task: study_conditions(query, task, timing))
     for analysis in found.analyses:
         if arguments.dry_run:
             show_pairs(analysis)
         try:
-            inputs, notes = inputs_of(analysis, chosen)
+            own, about_basis = with_basis(options, analysis)
+            inputs, notes = inputs_of(analysis, chosen := first_level_options(own))
+            notes += about_basis
             inputs = replace(inputs, contrasts=[*inputs.contrasts, *(arguments.contrasts or ())])
             known = partial(conditions_of, analysis.runs[0].bold.written.get("task", ""))
             inputs, runs = _prepare(inputs, chosen, known)
@@ -120,12 +124,11 @@ def _check(
             found.failures[analysis.prefix[:-1]] = error
             continue
         general = model.notes if model else []
-        naming = _naming(analysis, general + notes, bool(model and "Session" in model.levels))
+        naming = _naming(analysis, general + notes, bool(model and "session" in model.combines))
         warn([*notes, *(note for each in runs for note in each.notes)], f"{naming.key}: ")
         warn(_replaced_runs(arguments.out, naming, inputs), f"{naming.key}: ")
-        ready.append(_Ready(analysis, naming, inputs, data_gb(runs), options))
-        clocks += [run.settings for run in runs]
-    show_clocks(clocks)
+        ready.append(_Ready(analysis, naming, inputs, data_gb(runs), own, runs))
+    show_clocks(run.settings for each in ready for run in each.runs)
     return ready
 
 
@@ -160,9 +163,11 @@ def run(arguments: argparse.Namespace) -> int:
     chosen, query = first_level_options(options), query_of(arguments, model)
     found = find_analyses(query, model)
     warn([*(model.notes if model else ()), *found.notes])
-    if model and "Dataset" in model.levels:
-        say("The model's dataset node is run by the group level.")
     ready = _check(arguments, query, found, model, options, warn)
+    if model and ready:
+        check_nodes(arguments, model, ((each.analysis, each.runs) for each in ready))
+        if not all(map(model.is_within_subjects, model.higher)):
+            say("The model's nodes across subjects are run by the group level.")
     if arguments.dry_run or not ready:
         return report_failures(found.failures, len(ready))
 
@@ -181,6 +186,17 @@ def run(arguments: argparse.Namespace) -> int:
     finished = [each.naming for each in ready if each.naming.key not in found.failures]
     for naming in finished:
         warn(Results(arguments.out / (naming.prefix + SUMMARY)).summary.warnings, f"{naming.key}: ")
+    if (
+        model
+        and finished
+        and any(
+            model.is_within_subjects(n) and not model.only_combines_runs(n) for n in model.higher
+        )
+    ):
+        runs = (
+            Results(arguments.out / (p + SUMMARY)) for each in finished for p in each.run_prefixes
+        )
+        run_nodes(arguments, model, runs, False, warn)
     if finished:
         say(f"Finished {len(finished)} analysis(es). The results are in {arguments.out}")
     return report_failures(found.failures, len(finished))

@@ -83,6 +83,8 @@ def _plugin_file(path: Path) -> tuple[str | None, dict[str, Any]]:
         raise
     except (yaml.YAMLError, AttributeError, RecursionError, TypeError, ValueError):
         raise InputError(f"{path} must be YAML with the keys 'plugin' and 'plugin_args'.") from None
+    if arguments.get("mp_context") not in (None, *multiprocessing.get_all_start_methods()):
+        raise InputError(f"{path}: mp_context must be fork, spawn or forkserver.")
     if name is not None and name not in PLUGINS:
         raise InputError(f"{path} names the plugin {name!r}. Use one of {listing(PLUGINS)}.")
     return name, arguments

@@ -1,13 +1,14 @@
 """Nipype's engines, mended where they hang, lose a failure, or trip over a path."""
 
+import logging
+import multiprocessing
 import os
 import re
-import shlex
 import shutil
-import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -15,23 +16,26 @@ from typing import Any
 from nipype.pipeline import plugins
 
 from ...errors import ExitCode, InputError
+from .slurm import Slurm, SlurmGraph
 
 LOCAL = ("Linear", "MultiProc")
 
 
-def _follow_parent(parent: int) -> None:
+def _follow_parent(parent: int, indirect: bool) -> None:
     """End this worker when the command is killed, or it would wait for work for ever."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    if starter := multiprocessing.parent_process():  # under forkserver it is not the parent
+        starter.join(None if indirect else 0)
+    os._exit(1)
 
 
-def _start_worker() -> None:
-    _follow_parent(os.getppid())
+def _start_worker(parent: int, indirect: bool) -> None:
+    threading.Thread(target=_follow_parent, args=(parent, indirect), daemon=True).start()
+    logger = logging.getLogger("nipype")  # only a forked worker inherits the command's silence
+    logger.handlers, logger.propagate = [logging.NullHandler()], False
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")
 
 
 class MultiProc(plugins.MultiProcPlugin):
@@ -40,7 +44,9 @@ class MultiProc(plugins.MultiProcPlugin):
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args=plugin_args)
         self.pool.shutdown()  # type: ignore[has-type]
-        self.pool = ProcessPoolExecutor(self.processors, initializer=_start_worker)
+        context = multiprocessing.get_context(plugin_args.get("mp_context"))
+        about = os.getpid(), context.get_start_method() == "forkserver"
+        self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, about)
 
     def _async_callback(self, args: Any) -> None:
         if not args.exception():
@@ -51,95 +57,6 @@ class MultiProc(plugins.MultiProcPlugin):
         if task.done() and task.exception():
             return {"result": None, "traceback": [f"BrokenProcessPool: {task.exception()}"]}
         return super()._get_result(taskid)
-
-
-class _Submitting:
-    """Calls sbatch without a shell, and remembers the jobs."""
-
-    jobs: list[str]
-
-    def submit(self, script: str, name: str, arguments: str) -> str:
-        log = (
-            Path(script).with_name("slurm-%j.out").as_posix().replace("%", "%%", script.count("%"))
-        )
-        command = [
-            "sbatch",
-            "--parsable",
-            f"--job-name={name}",
-            f"--output={log}",
-            *shlex.split(arguments),
-            script,
-        ]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-        if done.returncode:
-            self.cancel()
-            raise InputError(
-                f"SLURM rejected a job: {' '.join(done.stderr.split())}. Check sbatch_args, --mem "
-                "and --omp-nthreads.",
-                ExitCode.FAILED,
-            )
-        self.jobs.append(done.stdout.strip().split(";")[0])
-        return self.jobs[-1]
-
-    def cancel(self) -> None:
-        if self.jobs:
-            subprocess.run(["scancel", *self.jobs], capture_output=True, check=False)
-
-
-class Slurm(_Submitting, plugins.SLURMPlugin):
-    def __init__(self, plugin_args: dict[str, Any]) -> None:
-        super().__init__(plugin_args=plugin_args)
-        self.jobs = []
-
-    def _submit_batchtask(self, scriptfile: str, node: Any) -> int:
-        # The user's arguments come last, so that they win.
-        job = int(
-            self.submit(
-                scriptfile,
-                node.name,
-                f"{node.plugin_args.get('sbatch_args', '')} {self._sbatch_args or ''}",
-            )
-        )
-        self._pending[job] = node.output_dir()
-        return job
-
-
-class SlurmGraph(_Submitting, plugins.SLURMGraphPlugin):
-    """Waits for its jobs, and lets SLURM drop those whose inputs failed."""
-
-    def __init__(self, plugin_args: dict[str, Any]) -> None:
-        super().__init__(plugin_args=plugin_args)
-        self.jobs = []
-
-    def _submit_graph(
-        self, pyfiles: list[str], dependencies: dict[int, list[int]], nodes: list[Any]
-    ) -> None:
-        for index, (pyfile, node) in enumerate(zip(pyfiles, nodes, strict=True)):
-            script = Path(pyfile).with_suffix(".sh")
-            script.write_text(f"{self._template}\n{shlex.join([sys.executable, pyfile])}\n")
-            after = ":".join(self.jobs[earlier] for earlier in dependencies[index])
-            waits = f"--dependency=afterok:{after} --kill-on-invalid-dep=yes" if after else ""
-            self.submit(
-                str(script),
-                node.name,
-                f"{node.plugin_args.get('sbatch_args', '')} {waits} {self._sbatch_args}",
-            )
-        silent = 0
-        while silent < 60:  # a busy controller may not answer for a while
-            time.sleep(min(0.5 + len(self.jobs) / 20, 30))
-            queue = subprocess.run(
-                ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}"],
-                capture_output=True,
-                text=True,
-                check=False,
-            )
-            silent = silent + 1 if queue.returncode else 0
-            if not queue.returncode and not set(queue.stdout.split()) & set(self.jobs):
-                return
-        raise InputError(
-            f"squeue does not answer ({queue.stderr.strip()}). The jobs may still run.",
-            ExitCode.FAILED,
-        )
 
 
 def make_plugin(name: str, arguments: dict[str, Any], work: Path) -> Any:

@@ -18,7 +18,7 @@ DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"
 _BOLD_EXTENSIONS = (".nii.gz", ".nii", ".dtseries.nii", ".func.gii")
 _QUERIES: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, "*"]}  # of pybids
-_LONG_NAMES = {
+LONG_NAMES = {
     "subject": "sub",
     "session": "ses",
     "acquisition": "acq",
@@ -39,7 +39,7 @@ def passes(entry: Entry, filters: Mapping[str, Any]) -> bool:
     }
     known |= {"desc": entry.written["desc"]} if "desc" in entry.written else {}
     for name, wanted in filters.items():
-        key = _LONG_NAMES.get(name, name)
+        key = LONG_NAMES.get(name, name)
         choices = wanted if isinstance(wanted, list | tuple) else [wanted]
         allowed = {None if v is None else entity_value(key, v).lstrip(".") for v in choices}
         found = known[key].lstrip(".") if key in known else None

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import filter as matching
 from fractions import Fraction
@@ -12,7 +13,9 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, listing
 from ..tables.confounds import confound_values, current_name, open_confounds
-from ..tables.table import Table, read_table
+from ..tables.table import read_table
+from .participants import typed_column
+from .stats_model import instructions_of
 
 _INTERCEPT = (1, "1", "intercept")
 # Confounds of which a run has as many as it needs.
@@ -33,17 +36,6 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def _column(table: Table, name: str) -> Any:
-    import pandas as pd
-
-    try:
-        return table.numbers(name)
-    except InputError:
-        return pd.Series(
-            [None if cell in ("", "n/a") else cell for cell in table.text(name)], dtype=object
-        )
-
-
 def _collection(
     events: str, confounds: str | None, node: dict[str, Any], tr: float, volumes: int
 ) -> Any:
@@ -54,7 +46,7 @@ def _collection(
     info, table = RunInfo({"run": 1}, tr * volumes, tr, None, volumes), read_table(events, "onset")
     times, variables = {name: table.numbers(name) for name in ("onset", "duration")}, []
     for name in (name for name in table.names if name and name != table.find("onset")):
-        frame = pd.DataFrame(times | {"amplitude": _column(table, name), "run": 1}).dropna(
+        frame = pd.DataFrame(times | {"amplitude": typed_column(table, name), "run": 1}).dropna(
             subset="amplitude"
         )
         if len(frame):
@@ -99,14 +91,33 @@ def _as_sparse(variable: Any) -> Any:
     return SparseRunVariable(variable.name, frame, variable.run_info, variable.source)
 
 
-def _transform(collection: Any, node: dict[str, Any], source: str, notes: list[str]) -> set[str]:
-    """Run the instructions; returns the variables that they convolve, which we convolve instead."""
+def transform(collection: Any, step: dict[str, Any], source: str) -> None:
+    """Run one instruction through pybids."""
     from bids.modeling.transformations import TransformerManager
 
+    try:
+        TransformerManager(keep_history=False).transform(collection, [step])
+    except Exception as error:
+        raise InputError(
+            f"{source}: the model's instruction {step['Name']!r} failed ({error})."
+        ) from None
+
+
+def _keep_decimal_levels(collection: Any, node: dict[str, Any]) -> None:
+    """A column of whole numbers is decimal in a run where it has n/a, so a model may say either."""
+    text = json.dumps(node)
+    for name in list(collection.variables):
+        other = re.sub(r"(\d)(\.0)?(]?)$", lambda m: m[1] + ".0" * (not m[2]) + m[3], name)
+        if f'"{other}"' in text and f'"{name}"' not in text and other not in collection.variables:
+            collection.variables[other] = collection.variables.pop(name).clone(name=other)
+
+
+def _transform(collection: Any, node: dict[str, Any], source: str) -> set[str]:
+    """Run the instructions; returns the variables that they convolve, which we convolve instead."""
+
     convolved: set[str] = set()
-    for given in (node.get("Transformations") or {}).get("Instructions", ()):
-        step = {key[:1].upper() + key[1:]: value for key, value in dict(given).items()}
-        name = str(step.get("Name"))[:1].upper() + str(step.get("Name"))[1:]
+    for step in instructions_of(node):
+        name = step["Name"]
         inputs = _expand(_as_list(step.get("Input")), collection.variables)
         present = [each for each in inputs if each in collection.variables]
         if name == "Convolve":
@@ -115,16 +126,6 @@ def _transform(collection: Any, node: dict[str, Any], source: str, notes: list[s
                 if old in present and old != new:
                     collection.variables[new] = collection.variables[old].clone(name=new)
             convolved |= set(outputs.values())
-            extras = [
-                f"{k}={v}"
-                for k, v in step.items()
-                if k not in ("Name", "Input", "Output", "Description") and v and v != "spm"
-            ]
-            if extras:
-                notes.append(
-                    f"The model's Convolve option {listing(extras)} is not applied; "
-                    "see --method and --hrf."
-                )
             continue
         if late := convolved.intersection(inputs) if name not in ("Select", "Delete") else None:
             raise InputError(
@@ -138,14 +139,8 @@ def _transform(collection: Any, node: dict[str, Any], source: str, notes: list[s
             continue
         for each in present if name == "Scale" else ():  # pybids cannot scale a dense variable
             collection.variables[each] = _as_sparse(collection.variables[each])
-        try:
-            TransformerManager(keep_history=False).transform(
-                collection, [step | partial | {"Name": name}]
-            )
-        except Exception as error:
-            raise InputError(
-                f"{source}: the model's instruction {name!r} failed ({error})."
-            ) from None
+        transform(collection, step | partial, source)
+        _keep_decimal_levels(collection, node)
     return convolved | set(
         _expand((node["Model"].get("HRF") or {}).get("Variables", []), collection.variables)
     )
@@ -182,6 +177,19 @@ def _sampled(events: tuple[Array, ...], tr: float, volumes: int) -> Array:
     return np.diff(np.clip(edges - onsets, 0, np.maximum(durations, tr / _FINE)) @ amplitudes) / tr
 
 
+def weights_of(contrast: dict[str, Any]) -> list[list[float]]:
+    """One row of weights, or several."""
+    given, count = contrast["Weights"], len(contrast["ConditionList"])
+    rows = given if given and isinstance(given[0], list) else [given]
+    with suppress(ValueError, ZeroDivisionError):
+        if all(len(row) == count for row in rows):
+            return [[float(Fraction(weight)) for weight in row] for row in rows]
+    raise InputError(
+        f"The model's contrast {contrast['Name']!r} needs a number for each of its "
+        f"{count} conditions."
+    )
+
+
 def _contrasts(
     node: dict[str, Any], of_interest: list[str], has_confounds: bool, notes: list[str]
 ) -> list[Any]:
@@ -195,17 +203,7 @@ def _contrasts(
             )
     for each in node.get("Contrasts") or ():
         names = ["constant" if name in _INTERCEPT else name for name in each["ConditionList"]]
-        table = (
-            each["Weights"]
-            if each["Weights"] and isinstance(each["Weights"][0], list)
-            else [each["Weights"]]
-        )
-        try:
-            rows = [(each["Name"], "T", names, [float(Fraction(w)) for w in row]) for row in table]
-        except (ValueError, ZeroDivisionError):
-            raise InputError(
-                f"The model's contrast {each['Name']!r} has a weight that is no number."
-            ) from None
+        rows = [(each["Name"], "T", names, row) for row in weights_of(each)]
         contrasts = [other for other in contrasts if other[0] != each["Name"]]
         contrasts.append(
             (each["Name"], "F", rows) if each["Test"] == "F" or len(rows) > 1 else rows[0]
@@ -224,7 +222,7 @@ def apply_node(
     """Convolved variables become conditions, so that every method applies to them."""
     applied, of_interest = Applied(), []
     collection = _collection(events, confounds, node, tr, volumes)
-    convolved = _transform(collection, node, events, applied.notes)
+    convolved = _transform(collection, node, events)
     for name in _expand(node["Model"]["X"], collection.variables):
         variable = collection.variables.get(name)
         if variable is None and set(name) & set("*?"):

@@ -1,6 +1,7 @@
 """Read a BIDS Stats Model, and say which of its parts are run."""
 
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from ...errors import InputError, listing
@@ -15,16 +16,65 @@ _GROUP_BY = {
 }
 
 
+_HRFS = {"": "canonical", "+derivative": "derivative", "+derivative+dispersion": "dispersion"}
+
+
 @dataclass(frozen=True)
 class StatsModel:
-    """`levels` are the higher levels at which a mean is asked for. `notes` name what is not run."""
+    """`higher` nodes are in an order in which they can run. `notes` name what is not applied.
+
+    `sources` has each node's incoming edges, as the source's name and a filter.
+    """
 
     path: str
     filters: dict[str, Any]
     run_nodes: list[dict[str, Any]]
-    levels: set[str]
-    group_contrasts: list[str]
+    higher: list[dict[str, Any]]
+    sources: dict[str, list[tuple[str, dict[str, Any]]]]
     notes: list[str]
+
+    def _parents(self, node: dict[str, Any]) -> list[dict[str, Any]]:
+        names = [name for name, _ in self.sources[node["Name"]]]
+        return [each for each in self.higher if each["Name"] in names]
+
+    def is_within_subjects(self, node: dict[str, Any]) -> bool:
+        return "subject" in node["GroupBy"] and all(
+            map(self.is_within_subjects, self._parents(node))
+        )
+
+    def only_combines_runs(self, node: dict[str, Any]) -> bool:
+        """Whether its maps are the fixed effects that every fit writes."""
+        filtered = {key for _, each in self.sources[node["Name"]] for key in each}
+        return (
+            is_a_mean(node)
+            and node["Model"]["Type"] == "meta"
+            and {"subject"} <= set(node["GroupBy"]) <= {"subject", "session", "task", "contrast"}
+            and filtered <= {"contrast"}
+            and all(map(self.only_combines_runs, self._parents(node)))
+        )
+
+    @property
+    def combines(self) -> set[str]:
+        """Within which the runs' fixed effects are asked for: "session", "subject" or both."""
+        nodes = [
+            *filter(self.only_combines_runs, self.higher),
+            *(n for n in self.run_nodes if "run" not in n["GroupBy"]),
+        ]
+        return {"session" if "session" in node["GroupBy"] else "subject" for node in nodes}
+
+
+def is_a_mean(node: dict[str, Any]) -> bool:
+    plain = node["Model"]["X"] == [1] and not node["Model"].get("Formula")
+    return plain and "contrast" in node["GroupBy"] and not node.get("Contrasts")
+
+
+def instructions_of(node: dict[str, Any]) -> list[dict[str, Any]]:
+    """With their keys and names in capitals, which pybids does not insist on."""
+    steps = map(_capitalised, (node.get("Transformations") or {}).get("Instructions", ()))
+    return [
+        step | {"Name": str(step.get("Name"))[:1].upper() + str(step.get("Name"))[1:]}
+        for step in steps
+    ]
 
 
 def _capitalised(entry: dict[str, Any]) -> dict[str, Any]:
@@ -42,18 +92,21 @@ def _upgrade_contrast(given: dict[str, Any]) -> dict[str, Any]:
 def _upgrade_node(given: dict[str, Any], is_draft: bool) -> dict[str, Any]:
     node: dict[str, Any] = dict(given, Level=str(given.get("Level")).capitalize())
     if is_draft:
-        node = {
-            "Name": node["Level"].lower(),
-            "GroupBy": _GROUP_BY.get(node["Level"]),
-            "Model": {"X": [1]},
-        } | node
+        group_by = _GROUP_BY.get(node["Level"], [])
+        if node["Level"] != "Run" and node.get("Model", {}).get("X", [1]) != [1]:
+            group_by = [key for key in group_by if key != "contrast"]
+        node = {"Name": node["Level"].lower(), "GroupBy": group_by, "Model": {"X": [1]}} | node
     if isinstance(node.get("Transformations"), list):
         node["Transformations"] = {
             "Transformer": "pybids-transforms-v1",
             "Instructions": node["Transformations"],
         }
     if "Model" in node:
-        node["Model"] = {"Type": "glm"} | node["Model"]
+        within = node["Level"] in ("Session", "Subject")
+        node["Model"] = {"Type": "meta" if within else "glm"} | node["Model"]
+        node["Model"]["X"] = [
+            1 if x in ("1", "intercept") else x for x in node["Model"].get("X", ())
+        ]
     if "Contrasts" in node:
         node["Contrasts"] = [_upgrade_contrast(each) for each in node["Contrasts"]]
     if "DummyContrasts" in node:
@@ -70,6 +123,12 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
         model |= {"BIDSModelVersion": "1.0.0", "Nodes": model.pop("Steps")}
     if "Nodes" in model:
         model["Nodes"] = [_upgrade_node(node, is_draft) for node in model["Nodes"]]
+    for step, node, following in zip(
+        content.get("Steps", ()), model.get("Nodes", ()), model.get("Nodes", ())[1:], strict=False
+    ):
+        if node["Level"] != "Run" and "Model" not in step and node.get("Transformations"):
+            steps = instructions_of(node) + instructions_of(following)  # they are for the next step
+            following["Transformations"] = node.pop("Transformations") | {"Instructions": steps}
     if "Input" in model:
         model["Input"] = {k: v if isinstance(v, list) else [v] for k, v in model["Input"].items()}
     return model
@@ -89,64 +148,110 @@ def _validated(path: FilePath) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a valid BIDS Stats Model: {'; '.join(causes[:3]) or error}."
         ) from None
+    for node in model["Nodes"]:
+        implied = {"Session": ["subject", "session"], "Subject": ["subject"]}.get(node["Level"], [])
+        node |= {
+            "GroupBy": list(dict.fromkeys(node["GroupBy"] + implied)),
+            "is_draft": "Steps" in content,
+        }
     return model
-
-
-def _is_a_mean(node: dict[str, Any]) -> bool:
-    plain_groups = (
-        set(node["GroupBy"]) <= {"contrast", "subject", "session", "task"}
-        and "contrast" in node["GroupBy"]
-    )
-    on_intercept = all(
-        c["ConditionList"] in ([1], ["intercept"]) and c["Weights"] == [1]
-        for c in node.get("Contrasts") or ()
-    )
-    return (
-        node["Model"]["X"] in ([1], ["intercept"])
-        and plain_groups
-        and on_intercept
-        and not node.get("Transformations")
-    )
 
 
 def _unused_parts(node: dict[str, Any]) -> list[str]:
     model = node["Model"]
     options = {key for key, value in (model.get("Options") or {}).items() if value is not None}
     parts = [f"Options.{key}" for key in sorted(options - {"HighPassFilterCutoffHz"})]
-    parts += [key for key in ("Formula", "Software") if model.get(key)]
+    parts += ["Software"] * bool(model.get("Software"))
     return [f"Model node {node['Name']!r}: {listing(parts)} is not applied."] if parts else []
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What a run node convolves with: a value of `--hrf`, and for FIR the number of volumes."""
+
+    hrf: str = "canonical"
+    delays: int = 0
+    curve: str = "spm"
+
+
+def _basis(name: str, delays: Any, where: str) -> Basis:
+    curve, plus, rest = name.replace(" ", "").lower().partition("+")
+    if curve == "fir" and not plus:
+        if not isinstance(delays, list) or not delays or delays != list(range(len(delays))):
+            raise InputError(f"{where}: the HRF model 'fir' needs fir_delays of 0, 1, 2 and so on.")
+        return Basis("fir", len(delays))
+    if curve not in ("spm", "glover", "afni") or plus + rest not in _HRFS:
+        raise InputError(
+            f"{where} has the unknown HRF model {name!r}. Use 'spm', with ' + derivative' and "
+            "' + dispersion' if you wish, or 'fir'."
+        )
+    return Basis(_HRFS[plus + rest], curve=curve)
+
+
+def basis_of(node: dict[str, Any]) -> Basis:
+    """From `Model.HRF` and every Convolve, which must agree."""
+    where, found = f"Model node {node['Name']!r}", set()
+    if hrf := node["Model"].get("HRF"):
+        found.add(_basis(hrf["Model"], (hrf.get("Parameters") or {}).get("fir_delays"), where))
+    for step in (step for step in instructions_of(node) if step["Name"] == "Convolve"):
+        more = [key for key in ("derivative", "dispersion") if step.get(key.capitalize())]
+        name = "+".join([str(step.get("Model", "spm")), *more])
+        found.add(_basis(name, step.get("FirDelays", step.get("Fir_delays")), where))
+    if len({(each.hrf, each.delays) for each in found}) > 1:
+        raise InputError(f"{where} asks for different HRF models. Use one for all its variables.")
+    return min(found, key=lambda each: each.curve, default=Basis())
+
+
+def _check_run_node(node: dict[str, Any]) -> list[str]:
+    where, model = f"Model node {node['Name']!r}", node["Model"]
+    if "subject" not in node["GroupBy"] or model["Type"] != "glm":
+        raise InputError(f"{where}: a Run node must be a glm, with 'subject' in its GroupBy.")
+    terms = {each.strip(" `") for each in (model.get("Formula") or "1").split("+")} - {"0", "1"}
+    if model.get("Formula") and terms != set(model["X"]) - {1}:
+        raise InputError(f"{where}: a Run node's Formula can only list X. Use Transformations.")
+    if (curve := basis_of(node).curve) == "spm":
+        return []
+    return [f"{where}: the HRF model {curve!r} is not applied; SPM's curve stands in its place."]
+
+
+def _sources(model: dict[str, Any], path: FilePath) -> dict[str, list[tuple[str, dict[str, Any]]]]:
+    """Without edges, each node follows the one before it, or the Run nodes before it."""
+    levels = {node["Name"]: node["Level"] for node in model["Nodes"]}
+    if len(levels) < len(model["Nodes"]):
+        raise InputError(f"{path} has two nodes of one name. Rename one.")
+    sources: dict[str, list[tuple[str, dict[str, Any]]]] = {name: [] for name in levels}
+    earlier: list[str] = []
+    for name in () if model.get("Edges") else levels:
+        if levels[name] != "Run":
+            sources[name], earlier = [(each, {}) for each in earlier], []
+        earlier = [each for each in earlier if levels[each] == "Run"] + [name]
+    for edge in model.get("Edges") or ():
+        source, target = edge["Source"], edge["Destination"]
+        if source not in levels or levels.get(target, "Run") == "Run":
+            raise InputError(
+                f"{path}: the edge from {source!r} to {target!r} must lead from a node to "
+                "one above the Run level."
+            )
+        sources[target].append((source, edge.get("Filter") or {}))
+    if alone := [name for name, level in levels.items() if level != "Run" and not sources[name]]:
+        raise InputError(f"{path}: no edge leads to the node {listing(alone)}.")
+    return sources
 
 
 def read_stats_model(path: FilePath) -> StatsModel:
     model = _validated(path)
-    run_nodes = [node for node in model["Nodes"] if node["Level"] == "Run"]
+    nodes, sources = {node["Name"]: node for node in model["Nodes"]}, _sources(model, path)
+    run_nodes = [node for node in nodes.values() if node["Level"] == "Run"]
     if not run_nodes:
         raise InputError(f"{path} has no node whose Level is Run.")
-    notes, levels, tested = [], set(), []
-    for node in model["Nodes"]:
-        notes += _unused_parts(node)
-        filters = [
-            edge.get("Filter") or {}
-            for edge in model.get("Edges") or ()
-            if edge["Destination"] == node["Name"]
-        ]
-        if node["Level"] == "Run":
-            continue
-        if not _is_a_mean(node):
-            notes.append(
-                f"Model node {node['Name']!r} ({node['Level']}) is not run: above the run level, "
-                "only the mean of each contrast is computed, with no transformations."
-            )
-            continue
-        levels.add(node["Level"])
-        named = [name for each in filters for name in each.get("contrast", ())]
-        named = named or (node.get("DummyContrasts") or {}).get("Contrasts") or []
-        if node["Level"] == "Dataset":
-            tested += [name for name in named if name != 1]
-        elif node["Model"]["Type"] != "meta":
-            notes.append(f"Model node {node['Name']!r} is run as fixed effects over runs.")
-        if others := [key for each in filters for key in each if key != "contrast"]:
-            notes.append(
-                f"The filter on {listing(others)} into model node {node['Name']!r} is not applied."
-            )
-    return StatsModel(str(path), model.get("Input") or {}, run_nodes, levels, tested, notes)
+    try:
+        order = list(
+            TopologicalSorter({k: [n for n, _ in own] for k, own in sources.items()}).static_order()
+        )
+    except CycleError:
+        raise InputError(f"{path}: its edges form a loop.") from None
+    higher = [nodes[name] for name in nodes if nodes[name]["Level"] != "Run"]
+    higher.sort(key=lambda node: order.index(node["Name"]))
+    notes = [note for node in nodes.values() for note in _unused_parts(node)]
+    notes += [note for node in run_nodes for note in _check_run_node(node)]
+    return StatsModel(str(path), model.get("Input") or {}, run_nodes, higher, sources, notes)

@@ -11,6 +11,8 @@ from ..files import write_whole
 from ..images.bold import open_bold
 from ..images.spaces import Region, save_image
 
+_TIMING = "custom_timing_files"
+
 
 def tcl_text(text: str) -> str:
     r"""A Tcl word that stays text, on one line.
@@ -25,11 +27,11 @@ def tcl_text(text: str) -> str:
 def write_fsf(
     path: Path,
     settings: Mapping[str, float],
-    columns: Sequence[str],
+    columns: Mapping[str, Array],
     contrasts: Mapping[str, Array],
     f_tests: Array,
 ) -> Path:
-    """A design.fsf in which every column is a ready, unconvolved EV."""
+    """A design.fsf in which every column is a ready, unconvolved EV, with a file of its own."""
     values: dict[str, object] = {
         "version": "6.00",
         "level": 1,
@@ -37,6 +39,7 @@ def write_fsf(
         "featwatcher_yn": 0,
         "ndelete": 0,
         "temphp_yn": 0,
+        "templp_yn": 0,
         "motionevs": 0,
         "regstandard_yn": 1,
         "evs_orig": len(columns),
@@ -53,9 +56,14 @@ def write_fsf(
             values |= {f"con_{mode}{i}.{j}": f"{w:.10g}" for j, w in enumerate(weights, 1)}
         for i, members in enumerate(f_tests, 1):
             values |= {f"ftest_{mode}{i}.{j}": int(m) for j, m in enumerate(members, 1)}
-    for i, name in enumerate(columns, 1):
-        values |= {f"evtitle{i}": tcl_text(name), f"shape{i}": 2}
-        values |= {f"{key}{i}": 0 for key in ("convolve", "tempfilt_yn", "deriv_yn")}
+    (path.parent / _TIMING).mkdir(exist_ok=True)
+    for i, (name, column) in enumerate(columns.items(), 1):
+        np.savetxt(path.parent / (custom := f"{_TIMING}/ev{i}.txt"), column, fmt="%.10e")
+        values |= {f"evtitle{i}": tcl_text(name), f"shape{i}": 2, f"custom{i}": tcl_text(custom)}
+        values |= {
+            f"{key}{i}": 0 for key in ("convolve", "convolve_phase", "tempfilt_yn", "deriv_yn")
+        }
+        values |= {f"ortho{i}.{j}": 0 for j in range(len(columns) + 1)}
     return write_whole(path, "".join(f"set fmri({key}) {value}\n" for key, value in values.items()))
 
 

@@ -45,9 +45,9 @@ def _text(value: Any) -> str:
     return str(value).strip()
 
 
-def _scalar(content: dict[str, Any], name: str, index: int) -> int:
+def _scalar(content: dict[str, Any], name: str, index: int, default: int = 0) -> int:
     values = content[name].ravel() if name in content else []
-    return int(np.sum(values[index])) if index < len(values) else 0
+    return int(np.sum(values[index])) if index < len(values) and np.size(values[index]) else default
 
 
 def _modulators(content: dict[str, Any], index: int) -> list[dict[str, Any]]:
@@ -77,7 +77,8 @@ def read_spm_conditions(path: FilePath) -> dict[str, Any]:
                 "onset": onsets[i],
                 "duration": durations[i],
                 "tmod": _scalar(content, "tmod", i),
-                "orth": _scalar(content, "orth", i),
+                "orth": _scalar(content, "orth", i, 1),
+                "as_spm": True,
                 "pmod": _modulators(content, i),
             }
             for i, name in enumerate(names)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,14 @@ def _conditions(
         )
         modulators[label] = values**power
     timing.notes += missed_trials(timing.source, modulators)
-    return [parent, *modulate(parent, modulators, options.orthogonalize or bool(entry.get("orth")))]
+    orthogonal = options.orthogonalize or bool(entry.get("orth"))
+    family = [parent, *modulate(parent, modulators, orthogonal)]
+    if not entry.get("as_spm"):
+        return family
+    if orthogonal:
+        return [replace(each, orthogonal_within=name) for each in family]
+    uncentred = zip(family[1:], modulators.values(), strict=True)
+    return [parent, *(replace(c, amplitudes=c.amplitudes + np.nanmean(v)) for c, v in uncentred)]
 
 
 def read_contrast(given: Any, names: Collection[str]) -> Contrast:

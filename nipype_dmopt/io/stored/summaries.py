@@ -93,6 +93,7 @@ class FirstLevel(Maps, Provenance):
 class GroupSettings:
     fdr: float
     first_level: Settings
+    model: str | None = None  # how a Stats Model's node was fitted
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,8 @@
 """Write a run as a first-level `.feat` folder that a higher-level FEAT accepts."""
 
 import shutil
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from ...io.stored.estimates import ALL_COLUMNS
 from ...io.stored.records import write_document
 from ...io.stored.results import Results
 from ...io.stored.runs import Run
-from ...methods.effective.regressor import feat_efficiency
+from ...methods.effective.regressor import Efficiency, feat_efficiency
 from ...methods.effective.thresholds import critical_t
 from ...model.contrasts import Contrast, contrast_weights
 from ...model.design import Design
@@ -38,25 +39,60 @@ def _t_contrasts(contrasts: tuple[Contrast, ...]) -> tuple[list[Contrast], Array
     return rows, table.reshape(-1, len(rows))
 
 
+@dataclass(frozen=True)
+class _FeatDesign:
+    """A design as FEAT has it: centred, with no constant, and with a column a censored volume."""
+
+    names: list[str]
+    columns: Array  # its columns' places in our design
+    matrix: Array
+    weights: Array  # a row of zeros for a contrast that the run lacks
+    efficiency: Efficiency
+
+    @classmethod
+    def of(cls, design: Design, contrasts: list[Contrast]) -> "_FeatDesign":
+        spiked = design.with_spikes()
+        varying = np.flatnonzero(np.ptp(spiked.matrix, axis=0) > 0)
+        names, matrix = [spiked.names[i] for i in varying], spiked.matrix[:, varying]
+        matrix, weights = matrix - matrix.mean(axis=0), _weights(contrasts, spiked)[:, varying]
+        drift = np.array([name.startswith(("drift_", "cosine")) for name in names])
+        drift &= ~weights.any(axis=0)
+        rho = ThresholdOptions().autocorrelation
+        found = feat_efficiency(matrix[:, ~drift], weights[:, ~drift], rho, matrix[:, drift])
+        return cls(names, varying, matrix, weights, found)
+
+
+def _weights(contrasts: list[Contrast], design: Design) -> Array:
+    found = [contrast_weights(contrast, design) for contrast in contrasts]
+    return np.vstack([np.zeros(len(design.names)) if each is None else each for each in found])
+
+
+def _heights(own: _FeatDesign, contrasts: list[Contrast], runs: Iterable[Results]) -> Array:
+    """A higher level averages these for featquery, so a missing one is the other runs' mean."""
+    heights = own.efficiency.height
+    if heights.all():
+        return heights
+    every = np.array(
+        [_FeatDesign.of(run.design.design, contrasts).efficiency.height for run in runs]
+    )
+    usual = every.sum(axis=0) / np.maximum(np.count_nonzero(every, axis=0), 1)
+    return np.where(heights > 0, heights, usual)
+
+
 def _write_design(
-    folder: Path, run: Run, design: Design, names: list[str], weights: Array, f_tests: Array
-) -> list[int]:
-    """Write the design files; returns their columns, which are all but the constant."""
-    spiked = design.with_spikes()
-    varying = np.flatnonzero(np.ptp(spiked.matrix, axis=0) > 0)
-    matrix = (spiked.matrix - spiked.matrix.mean(axis=0))[:, varying]
-    weights = np.pad(weights, ((0, 0), (0, len(spiked.names) - len(design.names))))[:, varying]
-    defaults = ThresholdOptions()
-    drift = np.array([spiked.names[i].startswith(("drift_", "cosine")) for i in varying])
-    drift &= ~weights.any(axis=0)
-    found = feat_efficiency(
-        matrix[:, ~drift], weights[:, ~drift], defaults.autocorrelation, matrix[:, drift]
+    folder: Path, run: Run, design: _FeatDesign, names: list[str], heights: Array, f_tests: Array
+) -> None:
+    defaults, found, matrix, weights = (
+        ThresholdOptions(),
+        design.efficiency,
+        design.matrix,
+        design.weights,
     )
     error = np.where(found.estimable, found.error, 0)
     required = critical_t(defaults, found.dof) * defaults.noise * found.height * error
     write_design_mat(folder / "design.mat", matrix)
     write_design_con(
-        folder / "design.con", names, weights, PPheights=found.height, RequiredEffect=required
+        folder / "design.con", names, weights, PPheights=heights, RequiredEffect=required
     )
     if len(f_tests):
         write_design_fts(folder / "design.fts", f_tests)
@@ -68,15 +104,14 @@ def _write_design(
         "noise": defaults.noise,
         "noisear": defaults.autocorrelation,
     }
-    columns = [spiked.names[i] for i in varying]
+    columns = dict(zip(design.names, matrix.T, strict=True))
     write_fsf(
         folder / "design.fsf", settings, columns, dict(zip(names, weights, strict=True)), f_tests
     )
-    return [int(i) for i in varying if i < len(design.names)]
 
 
-def export_feat(run: Run, results: Results, folder: Path) -> Path:
-    """Write `folder`. Contrasts have the same numbers in every run."""
+def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Path) -> Path:
+    """Write `folder`. Contrasts have the same numbers in all `runs`."""
     region, design = require_volumes(results), results.design.design
     if not results.estimates.has(ALL_COLUMNS):
         raise InputError("A .feat folder needs a fit with keep_coefficients=True.")
@@ -86,8 +121,7 @@ def export_feat(run: Run, results: Results, folder: Path) -> Path:
     stats = folder / "stats"
     stats.mkdir(parents=True)
     contrasts, f_tests = _t_contrasts(run.contrasts)
-    found = [contrast_weights(contrast, design) for contrast in contrasts]
-    weights = np.vstack([np.zeros(len(design.names)) if each is None else each for each in found])
+    weights = _weights(contrasts, design)
 
     def estimate(rows: Array) -> RunEstimate:
         return replace(fit, effect=fit.effect @ rows.T, unscaled=rows @ fit.unscaled @ rows.T)
@@ -101,8 +135,9 @@ def export_feat(run: Run, results: Results, folder: Path) -> Path:
         if rows.any(axis=1).all():
             maps = statistics_in_pieces(estimate(rows).at, len(fit.model), len(rows), "F")[0]
         write_fsl_f(stats, number, region, maps, fit.dof, len(rows))
-    columns = _write_design(folder, run, design, [c.name for c in contrasts], weights, f_tests)
-    for number, column in enumerate(columns, 1):
+    own, names = _FeatDesign.of(design, contrasts), [each.name for each in contrasts]
+    _write_design(folder, run, own, names, _heights(own, contrasts, runs), f_tests)
+    for number, column in enumerate(own.columns[own.columns < len(design.names)], 1):
         region.save(stats / f"pe{number}", scale * fit.effect[:, column])
     region.save(stats / "sigmasquareds", scale**2 * fit.variance)
     (stats / "dof").write_text(f"{fit.dof:.0f}\n")

@@ -1,14 +1,16 @@
 """Combined results in the units and formats of FSL and SPM."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import InputError
+from ...io.images.bold import read_map
 from ...io.images.spaces import Grid, Region, intent_of, save_image
-from ...io.stored.results import Results, Writer
+from ...io.stored.results import Results, Writer, map_stem
 from ...model.contrasts import Contrast
 
 FSL_BASELINE = 10_000.0
@@ -80,10 +82,18 @@ def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
     return outputs | {"dof_file": folder / "dof"}
 
 
-def export_spm(results: Results, folder: Path) -> dict[str, Any]:
+def _mean_square(runs: Sequence[Results], region: Region) -> Array:
+    """SPM's ResMS: the runs' noise variances, weighted by their degrees of freedom."""
+    maps = (read_map(run.file(map_stem("residualVariance")))[0][region.locations] for run in runs)
+    return np.average(list(maps), axis=0, weights=[run.summary.dof or 1 for run in runs])
+
+
+def export_spm(results: Results, runs: Sequence[Results], folder: Path) -> dict[str, Any]:
     """EstimateContrast's outputs: t and F contrasts share one numbering."""
     region, writer = require_volumes(results), Writer(folder, results.summary.provenance())
-    outputs: dict[str, Any] = {"con_images": [], "spmT_images": [], "spmF_images": []}
+    outputs: dict[str, Any] = {
+        f"{name}_images": [] for name in ("con", "spmT", "ess", "spmF", "con_and_ess", "spmT_and_F")
+    }
     for number, (entry, dof, maps) in enumerate(_every_contrast(results), 1):
         title, rank = f"contrast {number}: {entry.name}", len(entry.independent_rows())
         if entry.kind == "t":
@@ -92,11 +102,18 @@ def export_spm(results: Results, folder: Path) -> dict[str, Any]:
                 ("spmT", "t", 0.0, f"SPM{{T_[{dof:.1f}]}} - {title}"),
             ]
         else:
-            images = [("spmF", "F", 0.0, f"SPM{{F_[{rank:.1f},{dof:.1f}]}} - {title}")]
-        for name, stat, fill, description in images:
+            maps = maps and maps | {"ess": maps["F"] * rank * _mean_square(runs, region)}
+            images = [
+                ("ess", "ess", np.nan, f"ESS {number}: {entry.name}"),
+                ("spmF", "F", 0.0, f"SPM{{F_[{rank:.1f},{dof:.1f}]}} - {title}"),
+            ]
+        for (name, stat, fill, description), mixed in zip(
+            images, ("con_and_ess", "spmT_and_F"), strict=True
+        ):
             values = region.spread(maps[stat] if maps else fill, fill)
             image = region.space.image(values, name, intent_of(stat, dof, rank))
             image.header["descrip"] = description.encode("ascii", "replace")[:_DESCRIPTION_BYTES]
             path = save_image(image, folder / f"{name}_{number:04}.nii")
             outputs[f"{name}_images"].append(writer.add(path, contrast=entry.name, dof=dof))
+            outputs[f"{mixed}_images"].append(path)
     return outputs | {"spm_files": writer.files}

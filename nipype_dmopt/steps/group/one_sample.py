@@ -1,51 +1,21 @@
 """One-sample maps across subjects, with FDR thresholds, through nilearn."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Array
 from ...errors import InputError
 from ...io.images.bold import read_map
-from ...io.images.spaces import Region
 from ...io.stored.results import Results, Writer, map_stem
-from ...io.stored.summaries import ContrastResult, Group, GroupContrast, GroupSettings
+from ...io.stored.summaries import Group, GroupSettings
 from ...model.contrasts import distinct_labels
+from .statistics import least_squares, write_test
 from .subjects import disagreements, shared_region
 
 
-def _test(
-    writer: Writer, region: Region, entry: ContrastResult, effects: Array, rate: float
-) -> GroupContrast:
-    from nilearn.glm import compute_contrast, fdr_threshold
-    from nilearn.glm.first_level import run_glm
-
-    test = compute_contrast(*run_glm(effects, np.ones((len(effects), 1)), "ols"), np.ones(1), "t")
-    z, dof = test.z_score(), len(effects) - 1
-    threshold = fdr_threshold(np.abs(z), rate / 2)
-    maps = {"effect": test.effect_size(), "variance": test.effect_variance(), "t": test.stat()}
-    about = {"contrast": entry.name, "dof": dof, "fdr_threshold": threshold}
-    for stat, values in (maps | {"z": z, "p": test.p_value()}).items():
-        stem, fill = map_stem(stat, entry.label), float(stat == "p")
-        writer.map(stem, region, np.ravel(values), fill, statistic=stat, **about)
-    stem, survives = f"contrast-{entry.label}_stat-z_desc-fdr_statmap", np.abs(z) >= threshold
-    writer.map(stem, region, np.where(survives, z, 0), statistic="z", **about)
-    return GroupContrast(
-        name=entry.name,
-        label=entry.label,
-        kind="t",
-        subjects=len(effects),
-        survivors=survives.sum(),
-        **about,
-    )
-
-
-def one_sample(
-    subjects: Sequence[Results], rate: float, folder: Path, only: Collection[str] = ()
-) -> Writer:
-    """Test each t contrast's mean effect, or those named in `only`. FDR is two-sided."""
+def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer:
+    """Test each t contrast's mean effect. FDR is two-sided."""
     if len(subjects) < 2:
         raise InputError(f"A group test needs two subjects, and there is only {subjects[0].path}.")
     notes, region, entries = disagreements(subjects), shared_region(subjects), []
@@ -56,10 +26,8 @@ def one_sample(
     writer = Writer(folder, {"settings": settings, "inputs": inputs})
     every = {entry.name: entry for subject in subjects for entry in subject.contrasts}
     for name, label in distinct_labels(list(every)).items():
-        entry = replace(every[name], label=label)
+        entry = every[name]
         having = {s: own for s in subjects for own in s.contrasts if own.name == name}
-        if only and name not in only:
-            continue
         if entry.kind != "t" or len(having) < 2:
             notes.append(
                 f"Contrast {name!r} is not tested: it is an F test, or only one subject has it."
@@ -75,7 +43,8 @@ def one_sample(
             read_map(s.file(map_stem("effect", own.label)))[0][region.locations]
             for s, own in having.items()
         ]
-        entries.append(_test(writer, region, entry, np.array(effects, float), rate))
+        test = least_squares(np.array(effects, float), np.ones((len(having), 1)), np.eye(1), "t")
+        entries.append(write_test(writer, region, (name, label), test, len(having), rate))
     writer.map("mask", region, 1.0, description="the voxels analysed in every subject")
     summary = Group(
         contrasts=entries,

@@ -2,13 +2,14 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import common
 from ...errors import InputError, listing
+from ...io.documents import read_json
 from ...io.images.bold import require_same_space
 from ...io.images.spaces import Region
 from ...io.stored.results import Results
@@ -19,18 +20,25 @@ _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
     *("confound_strategy", "confound_columns", "fd_threshold", "denoise"),
 )
+_OTHER_KINDS = ("dmopt-group",)
 _USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF
 _PEAKS_MATTER, _WIDTHS_MATTER = 1.5, 1.5  # seconds and a ratio
 
 
-def find_subjects(out: Path, labels: Collection[str]) -> dict[str, list[Results]]:
+def fitted_results(out: Path, labels: Collection[str]) -> Iterator[Results]:
+    """Of runs and of their combinations."""
+    for path in sorted(out.glob(f"sub-*/sub-*_{SUMMARY}")):
+        wanted = not labels or path.parent.name.removeprefix("sub-") in labels
+        if wanted and read_json(path, "bytes in a table").get("format") not in _OTHER_KINDS:
+            yield Results(path)
+
+
+def by_kind(every: Iterable[Results]) -> dict[str, list[Results]]:
     """Subjects' combined results, grouped by their entities other than `sub`."""
     groups = defaultdict(list)
-    for path in sorted(out.glob(f"sub-*/sub-*_{SUMMARY}")):
-        if not labels or path.parent.name.removeprefix("sub-") in labels:
-            results = Results(path)
-            if results.summary.required_effects is not None:  # a single run's summary has none
-                groups[re.sub("^sub-[^_]+_", "", results.prefix)].append(results)
+    for results in every:
+        if results.summary.required_effects is not None:  # a single run's summary has none
+            groups[re.sub("^sub-[^_]+_", "", results.prefix)].append(results)
     return groups
 
 

@@ -17,7 +17,7 @@ from ...io.tables.events import Timing
 from ...io.timing import read_timing
 from ...limits import check_limit
 from ...model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, stack, unused_name
-from ...model.events import Condition, convolve
+from ...model.events import Condition, convolve, orthogonalized
 from ...model.hrf import canonical
 from ...model.infusion import infusion_columns
 from ...options.base import Chosen
@@ -199,7 +199,9 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     if np.abs(constant).max() > 1e-6:
         nuisance[unused_name("constant", [*named, *regressors, *nuisance])] = np.ones(volumes)
 
-    conditions = tuple(c for c in timing.conditions if _is_seen(c, times[kept]))
+    conditions = tuple(
+        orthogonalized([c for c in timing.conditions if _is_seen(c, times[kept])], times)
+    )
     if not conditions and not regressors:
         raise InputError(
             f"{timing.source} has no events that fall within the scan, "

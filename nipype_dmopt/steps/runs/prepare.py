@@ -134,12 +134,21 @@ def _prepare(
         )
     designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
     contrasts = choose_contrasts(inputs, sources, described, designs, strict)
-    masks, runs = _masks(sources), []
+    masks, runs = _masks(sources), list[Run]()
     for source, run, design, bold in zip(sources, described, designs, bolds, strict=True):
         try:
-            resolve(contrasts if strict else (), design)
+            tested = resolve(contrasts if strict else (), design)
         except InputError as error:
             raise InputError(f"{(*source.bold, 'The run')[0]}: {error}") from None
+        if "feat" in options[ExportOptions].export and (
+            lacking := [c.name for c in contrasts if c.name not in tested]
+        ):
+            run.notes.append(
+                f"The .feat folder of run {len(runs) + 1} has only a placeholder for "
+                f"{listing(lacking)}. "
+                "Leave it out of FLAME and OLS for that, where it would count as a "
+                "degree of freedom."
+            )
         data = [image.get_filename() or "" for image in bold.images] if bold else []
         checked = Run(
             bold=source.bold,

@@ -1,0 +1,136 @@
+"""`dmopt bids ... --model`: a Stats Model's HRF, and its nodes above the run level."""
+
+import argparse
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from ...errors import ExitCode, InputError
+from ...io.bids.participants import StudyVariables
+from ...io.bids.stats_model import StatsModel, basis_of
+from ...io.images.bold import open_bold
+from ...io.images.clock import read_clock
+from ...io.publish import publish
+from ...io.stored.records import read_record
+from ...io.stored.results import Results, Writer
+from ...io.stored.runs import Run
+from ...io.stored.summaries import SUMMARY, Group
+from ...model.contrasts import label_of
+from ...options.checks import first_level_options
+from ...options.first_level import TimingOptions
+from ...steps.group.graph import Fitting, Graph, Input
+from ...steps.group.nodes import fit_nodes, run_inputs
+from ...steps.runs.from_bids import Analysis
+from ..console import Warner, say, show_table
+from ..running.workspace import workspace
+
+
+def with_basis(options: dict[str, Any], analysis: Analysis) -> tuple[dict[str, Any], list[str]]:
+    """The options, with the basis that the analysis's node asks for if they allow it."""
+    basis = basis_of(analysis.node) if analysis.node else None
+    if not basis or basis.hrf == "canonical":
+        return options, []
+    implied: dict[str, Any] = {"method": "canonical", "hrf": basis.hrf}
+    if basis.delays:
+        run = analysis.runs[0]
+        clock = read_clock(open_bold(run.bold.path), TimingOptions.of(options), run.metadata)
+        implied["fir_length"] = basis.delays * clock.tr
+    if all(options.get(name, value) == value for name, value in implied.items()):
+        with suppress(InputError):
+            first_level_options(options | implied)
+            return options | implied, []
+    cause = f"The model's HRF basis {basis.hrf!r} needs --method canonical, and no other --hrf"
+    if basis.delays:
+        raise InputError(f"{cause}.", ExitCode.USAGE)
+    return options, [f"{cause}, so it is not applied."]
+
+
+def lay_out(
+    arguments: argparse.Namespace,
+    model: StatsModel,
+    runs: Mapping[str, Sequence[Input]],
+    across: bool,
+) -> Graph:
+    """The nodes within subjects, and if asked those `across` them."""
+    apart = arguments.sessions == "apart" or len(arguments.session_label) == 1
+    graph = Graph(model, runs, StudyVariables(arguments.bids_dir), ["ses"] * apart)
+    for node in model.higher:
+        if across or model.is_within_subjects(node):
+            graph.add(node)
+    return graph
+
+
+def check_nodes(
+    arguments: argparse.Namespace,
+    model: StatsModel,
+    ready: Iterable[tuple[Analysis, Sequence[Run]]],
+) -> None:
+    """Refuse a node that could not be fitted, before any run is."""
+    inputs = {node["Name"]: list[Input]() for node in model.run_nodes}
+    for analysis, runs in ready:
+        assert analysis.node
+        tag = {"node": label_of(analysis.node["Name"])} if analysis.tag else {}
+        for paired, run in zip(analysis.runs, runs, strict=True):
+            entities = {k: v for k, v in paired.bold.written.items() if k != "desc"} | tag
+            inputs[analysis.node["Name"]] += [
+                Input(c.name, entities) for c in run.contrasts if c.kind == "t"
+            ]
+    lay_out(arguments, model, inputs, across=not arguments.participant_label)
+
+
+def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, warn: Warner) -> None:
+    """Results across subjects go under `group/`, with a report and a table on the terminal."""
+    files, subject = writer.files, prefix.startswith("sub-") and prefix.partition("_")[0]
+    if not arguments.no_report and not subject:
+        from ...report.group import group_page
+        from ...report.page import write_page
+
+        files.append(
+            write_page(writer.folder, partial(group_page, writer.folder / SUMMARY, prefix[:-1]))
+        )
+    results, folder = read_record(writer.folder / SUMMARY, Group), subject or "group"
+    publish(
+        {f"{folder}/{prefix}{path.name}": path for path in files},
+        arguments.out,
+        f"group_{prefix[:-1]}",
+    )
+    warn(results.warnings)
+    if not subject:
+        say(f"{prefix[:-1]}: {results.subjects} subjects")
+        rows = ((c.name, c.subjects, c.survivors) for c in results.contrasts)
+        show_table(("contrast", "subjects", "voxels past FDR"), rows)
+
+
+def run_nodes(
+    arguments: argparse.Namespace,
+    model: StatsModel,
+    results: Iterable[Results],
+    across: bool,
+    warn: Warner,
+) -> int:
+    """Fit and publish the nodes `across` subjects, or else those within; returns how many sets."""
+
+    def is_wanted(fitting: Fitting) -> bool:
+        node = fitting.node
+        return (
+            node["Level"] != "Run"
+            and not model.only_combines_runs(node)
+            and model.is_within_subjects(node) != across
+        )
+
+    inputs, maps = run_inputs(model, results)
+    graph, count = lay_out(arguments, model, inputs, across), 0
+    warn(graph.notes)
+    if arguments.dry_run:
+        for each in filter(is_wanted, graph.fittings):
+            say(
+                f"Node {each.node['Name']}: {len(each.rows)} inputs for "
+                f"{', '.join(c.name for c in each.contrasts.values())}"
+            )
+        return len(graph.fittings)
+    with workspace() as work:
+        for prefix, writer in fit_nodes(graph, maps, is_wanted, arguments.fdr, work):
+            publish_test(arguments, prefix, writer, warn)
+            count += 1
+    return count

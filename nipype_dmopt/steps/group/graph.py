@@ -1,0 +1,228 @@
+"""Lay out a Stats Model's nodes above the run level: which inputs meet, under which design."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, decompose, project_out
+from ...errors import InputError, listing
+from ...io.bids.higher_design import HigherContrast, higher_design
+from ...io.bids.layout import LONG_NAMES
+from ...io.bids.participants import StudyVariables
+from ...io.bids.stats_model import StatsModel
+from ...io.inheritance import entity_value
+from ...model.contrasts import blind_spots
+
+_POOLED = ("sub", "ses", "run", "dir")  # other entities keep inputs apart, unless a node uses them
+_SPELLED_OUT = {short: name for name, short in LONG_NAMES.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """One contrast of one run, or of one group of an earlier node."""
+
+    contrast: str
+    entities: Mapping[str, str]  # as in file names
+    variables: Mapping[str, Any] = field(default_factory=dict)  # those that it was grouped by
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """One group of a node. Each row of `matrix` has one input, or several to combine first."""
+
+    node: dict[str, Any]
+    rows: list[list[Input]]
+    matrix: Array
+    contrasts: dict[Input, HigherContrast]
+    entities: Mapping[str, str]
+    notes: list[str]
+
+    @property
+    def dof(self) -> int:
+        return len(self.matrix) - decompose(self.matrix)[0].shape[1]
+
+    @property
+    def weighs_by_variance(self) -> bool:
+        """Also where a glm has no residuals, and its inputs' variances are all that there is."""
+        return self.node["Model"]["Type"] == "meta" or not self.dof
+
+
+def _text(key: str, value: Any) -> str:
+    whole = isinstance(value, float) and value.is_integer()
+    return entity_value(LONG_NAMES.get(key, key), int(value) if whole else value)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or value != value
+
+
+class Graph:
+    """Every `Fitting` of a model, in order, for some runs' contrasts by their node's name."""
+
+    def __init__(
+        self,
+        model: StatsModel,
+        runs: Mapping[str, Sequence[Input]],
+        study: StudyVariables,
+        apart: Sequence[str] = (),
+    ) -> None:
+        self.model, self._study, self._apart = model, study, apart
+        self.fittings: list[Fitting] = []
+        self.notes: list[str] = []
+        self._outputs = {name: list(inputs) for name, inputs in runs.items()}
+        for node in (node for node in model.run_nodes if "run" not in node["GroupBy"]):
+            pooling = {
+                "Name": node["Name"],
+                "Level": "Run",
+                "GroupBy": [*node["GroupBy"], "contrast"],
+            }
+            self._add(
+                pooling | {"Model": {"Type": "meta", "X": [1]}}, self._outputs.pop(node["Name"])
+            )
+
+    def add(self, node: dict[str, Any]) -> None:
+        """Refuses a node of which no group can be fitted. Otherwise notes those that cannot."""
+        inputs: dict[Input, None] = {}
+        for source, wanted in self.model.sources[node["Name"]]:
+            inputs |= dict.fromkeys(
+                each for each in self._outputs[source] if self._passes(each, wanted)
+            )
+        if not inputs:
+            raise InputError(
+                f"Model node {node['Name']!r} gets no inputs. Check its edges' filters, "
+                "and that its sources have t contrasts."
+            )
+        self._add(node, list(inputs))
+
+    def _variables(self, each: Input) -> dict[str, Any]:
+        own = {_SPELLED_OUT.get(k, k): entity_value(k, v) for k, v in each.entities.items()}
+        known = self._study.of(each.entities.get("sub"), each.entities.get("ses"))
+        return {**known, **own, **each.variables, "contrast": each.contrast}
+
+    def _passes(self, each: Input, wanted: Mapping[str, Any]) -> bool:
+        known = self._variables(each)
+        return all(
+            _text(key, known.get(key))
+            in [_text(key, v) for v in (values if isinstance(values, list) else [values])]
+            for key, values in wanted.items()
+        )
+
+    def _groups(
+        self, node: dict[str, Any], inputs: Sequence[Input]
+    ) -> Iterator[tuple[Input, list[Input]]]:
+        """Each group's inputs, and what they share."""
+        used = json.dumps([node["Model"], node.get("Transformations")])
+        short, groups = (
+            [LONG_NAMES.get(key, key) for key in node["GroupBy"]] + [*self._apart],
+            defaultdict(list),
+        )
+        known = {key for each in inputs for key in self._variables(each)}
+        if unknown := set(node["GroupBy"]) - known - {"run", "session"}:
+            raise InputError(
+                f"Model node {node['Name']!r} groups by {listing(sorted(unknown))}, and "
+                f"its inputs have only {listing(sorted(known), 40)}."
+            )
+        for each in inputs:
+            entities = tuple(
+                (key, value)
+                for key, value in each.entities.items()
+                if key in short
+                or key not in _POOLED
+                and f'"{_SPELLED_OUT.get(key, key)}"' not in used
+            )
+            variables, named = (
+                self._variables(each),
+                {_SPELLED_OUT.get(k, k) for k in each.entities},
+            )
+            shared = {
+                k: variables.get(k) for k in node["GroupBy"] if k not in named | {"run", "session"}
+            }
+            if lacking := [key for key, value in shared.items() if _is_missing(value)]:
+                self.notes.append(
+                    f"Model node {node['Name']!r} leaves out "
+                    f"sub-{each.entities.get('sub')}, who has no {listing(lacking)}."
+                )
+                continue
+            groups[entities, tuple(shared.items())].append(each)
+        for (entities, values), members in groups.items():
+            yield Input("", dict(entities), {k: v for k, v in values if k != "contrast"}), members
+
+    def _add(self, node: dict[str, Any], inputs: Sequence[Input]) -> None:
+        found, failures = [], []
+        for shared, members in self._groups(node, inputs):
+            try:
+                found.append(self._fitting(node, shared, members))
+            except InputError as error:
+                failures.append((shared, error))
+        if failures and not found:
+            raise failures[0][1]
+        for shared, cause in failures:
+            self.notes.append(f"{cause} So {name_of(shared)[:-1]} is left out of it.")
+        if not any(each.contrasts for each in found):
+            raise InputError(
+                f"Model node {node['Name']!r} tests nothing. Its inputs are "
+                f"{listing({each.contrast for each in inputs})}."
+            )
+        self.fittings += [each for each in found if each.contrasts]
+        self._outputs[node["Name"]] = [
+            out for each in found for out, c in each.contrasts.items() if c.test != "F"
+        ]
+
+    def _fitting(self, node: dict[str, Any], shared: Input, members: list[Input]) -> Fitting:
+        where, notes = f"Model node {node['Name']!r}", []
+        design = higher_design(node, list(map(self._variables, members)))
+        across = "sub" not in shared.entities and node["Model"]["Type"] == "glm"
+        rows: dict[Any, list[int]] = defaultdict(list)
+        for index, (each, values) in enumerate(zip(members, design.matrix, strict=True)):
+            if np.isnan(values).any():
+                lacking = listing(np.array(design.columns)[np.isnan(values)])
+                notes.append(
+                    f"{where} leaves out sub-{each.entities.get('sub')}, who has no {lacking}."
+                )
+            else:  # one subject's runs are not independent subjects
+                subject = each.entities.get("sub") if across else None
+                rows[(subject, each.contrast, *values) if subject else index].append(index)
+        if not rows:
+            raise InputError(f"{where}: no input has all of its variables.")
+        matrix = design.matrix[[own[0] for own in rows.values()]]
+        for contrast in design.contrasts:
+            if (spots := blind_spots(matrix, contrast.weights).any(axis=0)).any():
+                raise InputError(
+                    f"{where}: contrast {contrast.name!r} cannot be estimated, because the columns "
+                    f"{listing(np.array(design.columns)[spots])} are collinear or empty."
+                )
+        inputs = [[members[index] for index in own] for own in rows.values()]
+        outputs = {replace(shared, contrast=each.name): each for each in design.contrasts}
+        named = dict(shared.entities) | {f"by{k}": _text(k, v) for k, v in shared.variables.items()}
+        fitting = Fitting(node, inputs, matrix, outputs, named, notes)
+        notes += [] if "sub" in shared.entities else _doubts(fitting, where)
+        return fitting
+
+
+def _doubts(fitting: Fitting, where: str) -> list[str]:
+    """Ways in which a test across subjects does not speak for a population."""
+    if fitting.weighs_by_variance:
+        return [
+            f"{where} is fitted by fixed effects, as a meta node or a glm with no residuals is. "
+            "Its tests speak for these subjects alone, not for a population."
+        ]
+    subjects = np.array([row[0].entities.get("sub", "") for row in fitting.rows])
+    members = 1.0 * (subjects[:, None] == np.unique(subjects))
+    if "" in subjects or len(members) == members.shape[1]:
+        return []
+    if np.abs(project_out(members, decompose(fitting.matrix)[0])).max() < 1e-6:
+        return []
+    return [
+        f"{where} takes several inputs of one subject for independent, so its p-values may be "
+        "wrong. Contrast them in a Subject node first, or give each subject a column."
+    ]
+
+
+def name_of(shared: Input) -> str:
+    return "".join(
+        f"{key}-{value}_" for key, value in {**shared.entities, **shared.variables}.items()
+    )

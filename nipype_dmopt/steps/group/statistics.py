@@ -1,0 +1,78 @@
+"""Fit one design to several inputs' effects, and write a test's maps with their FDR threshold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, decompose, independent_columns
+from ...glm.estimates import Estimate, fixed_effects, statistics
+from ...io.images.spaces import Region
+from ...io.stored.results import Writer, map_stem
+from ...io.stored.summaries import GroupContrast
+
+
+@dataclass(frozen=True)
+class Tested:
+    """`maps` are by statistic; `rank` is the number of the contrast's independent rows."""
+
+    kind: str
+    maps: dict[str, Array]
+    dof: float
+    rank: int = 1
+
+
+def _reduced(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """The same test on a design and a contrast of full rank."""
+    basis, back = decompose(matrix)
+    return basis, (weights @ back)[independent_columns(weights.T)]
+
+
+def least_squares(effects: Array, matrix: Array, weights: Array, kind: str) -> Tested:
+    """By nilearn. `effects` is inputs × locations."""
+    from nilearn.glm import compute_contrast
+    from nilearn.glm.first_level import run_glm
+
+    basis, rows = _reduced(matrix, weights)
+    test = compute_contrast(*run_glm(effects, basis, "ols"), rows if kind == "F" else rows[0], kind)
+    maps = {} if kind == "F" else {"effect": test.effect_size(), "variance": test.effect_variance()}
+    maps |= {kind: test.stat(), "z": test.z_score(), "p": test.p_value()}
+    dof = len(basis) - basis.shape[1]
+    return Tested(kind, {stat: np.ravel(values) for stat, values in maps.items()}, dof, len(rows))
+
+
+def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind: str) -> Tested:
+    """Fixed effects: least squares, weighted by the inputs' own variances."""
+    basis, rows = _reduced(matrix, weights)
+    if basis.shape[1] == 1 and np.ptp(basis) < 1e-12:
+        mean, scale = fixed_effects(inputs), rows[0, 0] / basis[0, 0]
+        found = Estimate(scale * mean.effect, scale**2 * mean.covariance, mean.dof)
+    else:
+        precision = 1 / np.array([each.covariance[:, 0, 0] for each in inputs]).T
+        effects = np.array([each.effect[:, 0] for each in inputs]).T
+        products = np.einsum("ni,nj->nij", basis, basis)
+        spread = rows @ np.linalg.inv(np.tensordot(precision, products, 1))
+        effect = np.einsum("vri,vi->vr", spread, (precision * effects) @ basis)
+        found = Estimate(effect, spread @ rows.T, sum(each.dof for each in inputs))
+    return Tested(kind, statistics(found, kind), found.dof, len(rows))
+
+
+def write_test(
+    writer: Writer, region: Region, names: tuple[str, str], test: Tested, subjects: int, rate: float
+) -> GroupContrast:
+    """`names` are the contrast's name and label. For t, the false discovery `rate` is two-sided."""
+    from nilearn.glm import fdr_threshold
+
+    (name, label), z, two_sided = names, test.maps["z"], test.kind == "t"
+    size = np.abs(z) if two_sided else z
+    threshold = fdr_threshold(size, rate / (1 + two_sided))
+    about: dict[str, Any] = {"contrast": name, "dof": test.dof, "fdr_threshold": threshold}
+    for stat, values in test.maps.items():
+        stem, fill = map_stem(stat, label), float(stat == "p")
+        writer.map(stem, region, values, fill, statistic=stat, rank=test.rank, **about)
+    stem, survives = f"contrast-{label}_stat-z_desc-fdr_statmap", size >= threshold
+    writer.map(stem, region, np.where(survives, z, 0), statistic="z", **about)
+    return GroupContrast(
+        name=name, label=label, kind=test.kind, subjects=subjects, survivors=survives.sum(), **about
+    )
