@@ -7,7 +7,13 @@ from ._version import __version__
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .interfaces import AdaptiveSPM, DesignOptimizer, EffectiveRegressor, LowRankGLM
+    from .interfaces import (
+        AdaptiveSPM,
+        DesignOptimizer,
+        EffectiveRegressor,
+        LowRankGLM,
+        TrialEstimates,
+    )
     from .methods.effective.regressor import reformulate
     from .steps.optimizer.basis import convolve_basis
     from .steps.simulate import write_demo_study
@@ -18,6 +24,7 @@ __all__ = [
     "EffectiveRegressor",
     "InputError",
     "LowRankGLM",
+    "TrialEstimates",
     "__version__",
     "convolve_basis",
     "reformulate",

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..errors import ExitCode, InputError, explain
-from . import bids, compare, demo, fit, learn, optimize, plan
+from . import bids, compare, demo, fit, learn, optimize, plan, trials
 from .arguments import Parser
 from .console import log_failure, say
 
@@ -17,6 +17,7 @@ _COMMANDS = {
     "fit": fit,
     "bids": bids,
     "learn": learn,
+    "trials": trials,
     "plan": plan,
     "compare": compare,
     "optimize": optimize,

@@ -4,5 +4,6 @@ from .adaptive import AdaptiveSPM
 from .effective import EffectiveRegressor
 from .lowrank import LowRankGLM
 from .optimizer import DesignOptimizer
+from .trials import TrialEstimates
 
-__all__ = ["AdaptiveSPM", "DesignOptimizer", "EffectiveRegressor", "LowRankGLM"]
+__all__ = ["AdaptiveSPM", "DesignOptimizer", "EffectiveRegressor", "LowRankGLM", "TrialEstimates"]

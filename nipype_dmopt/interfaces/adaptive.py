@@ -1,5 +1,7 @@
 """The AdaptiveSPM interface, and the nodes that summarise a run or a subject for it."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.effective import ThresholdOptions
 from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ..steps.adaptive.folds import check_learning, read_for_learning
-from ..steps.adaptive.learn import adapt
+from ..steps.adaptive.learn import ShapeFiles, adapt
 from ..steps.adaptive.study import learn_study
 from ..steps.adaptive.subject import prepare_learning, summarize_subject
 from ..steps.first_level.stages import in_turn
@@ -96,32 +98,45 @@ class AdaptiveSPM(Step):
             return _for_a_study(self.inputs, job)
         runs = runs_of(self.inputs, job.options)
         check_learning(runs, job.options[LearningOptions])
-        with denoised(runs, job.options, job.resources, job.folder) as pairs:
-            return _for_a_subject(self.inputs, job, pairs)
+        with (
+            denoised(runs, job.options, job.resources, job.folder) as pairs,
+            learned_shapes(pairs, job, self.inputs.fold_files or ()) as (shapes, stored),
+        ):
+            warn(shapes.warnings)
+            if not self.inputs.fit_maps:
+                return vars(shapes)
+            runs, kept = [run for run, _ in pairs], list(filter(None, stored))
+            fitted = in_turn(
+                runs,
+                shapes.run_shapes,
+                job.options,
+                job.resources,
+                job.folder,
+                kept,
+                shapes.warnings,
+            )
+        return vars(shapes) | map_outputs(fitted)
 
 
-def _for_a_subject(given: Any, job: Job, pairs: list[tuple[Run, Path | None]]) -> dict[str, Any]:
-    runs, folder = [run for run, _ in pairs], job.folder
+@contextmanager
+def learned_shapes(
+    pairs: Sequence[tuple[Run, Path | None]], job: Job, folds: Sequence[str] = ()
+) -> Iterator[tuple[ShapeFiles, list[Path | None]]]:
+    """One subject's shapes, and the file that keeps each run's data, if it was read."""
     parts = [
-        read_for_learning(run, job.options, job.resources, folder / f"run-{number}", kept)
+        read_for_learning(run, job.options, job.resources, job.folder / f"run-{number}", kept)
         for number, (run, kept) in enumerate(pairs, 1)
-        if not given.fold_files and not job.options[AdaptiveOptions].shape
+        if not folds and not job.options[AdaptiveOptions].shape
     ]
     shapes = adapt(
-        runs, given.fold_files or [part.fold_file for part in parts], job.options, folder
+        [run for run, _ in pairs],
+        folds or [each.fold_file for each in parts],
+        job.options,
+        job.folder,
     )
-    outputs = dict(vars(shapes))
-    if given.fit_maps:
-        stored = [part.series_file for part in parts] or [kept for _, kept in pairs if kept]
-        outputs |= map_outputs(
-            in_turn(
-                runs, shapes.run_shapes, job.options, job.resources, folder, stored, shapes.warnings
-            )
-        )
-    warn(shapes.warnings)
-    for path in (path for part in parts for path in part.data_files):
+    yield shapes, [each.series_file for each in parts] or [kept for _, kept in pairs]
+    for path in (path for each in parts for path in each.data_files):
         path.unlink()
-    return outputs
 
 
 def _subjects(given: Any, job: Job, strict: bool) -> tuple[dict[str, list[Run]], list[str]]:

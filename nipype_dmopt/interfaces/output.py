@@ -85,7 +85,9 @@ class ExportFeat(Step):
 
 
 class ReportInputSpec(BaseInputSpec):
-    page = traits.Enum("first_level", "lowrank", "adaptive", usedefault=True, desc="its kind")
+    page = traits.Enum(
+        "first_level", "lowrank", "adaptive", "trials", usedefault=True, desc="its kind"
+    )
     summary_file = InputFile(desc="combined results, or a comparison")
     run_summaries = traits.List(InputFile(), desc="each run's results")
     shape_file = InputFile(desc="the learned shape")
@@ -103,7 +105,7 @@ class Report(Step):
     output_spec = ReportOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        from ..report import adaptive, first_level, lowrank
+        from ..report import adaptive, first_level, lowrank, trials
         from ..report.page import write_page
 
         given, title = self.inputs, self.inputs.title or ""
@@ -112,6 +114,7 @@ class Report(Step):
             "first_level": lambda: first_level.first_level_page(
                 summary, given.run_summaries, shape, title
             ),
+            "trials": lambda: trials.trials_page(summary, given.run_summaries, shape, title),
             "lowrank": lambda: lowrank.comparison_page(summary, title),
             "adaptive": lambda: adaptive.study_shape_page(given.shape_file, title),
         }
@@ -129,6 +132,9 @@ class PublishInputSpec(BaseInputSpec):
     spm_files = _files("images for SPM")
     part_prefixes = traits.List(
         traits.Str(), desc="the same for each run or subject; by default run-N/"
+    )
+    part_start = traits.Str(
+        "", usedefault=True, desc="of their files, take those whose names start so"
     )
     part_files = traits.List(_files("one part"), desc="the results of each run or subject")
     feat_dirs = traits.List(Directory(exists=True), desc="each run's .feat folder")
@@ -150,6 +156,7 @@ class Publish(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given, folder = self.inputs, job.folder
         parts, prefix = given.part_files or [], given.prefix
+        parts = [[p for p in own if Path(p).name.startswith(given.part_start)] for own in parts]
         prefixes = given.part_prefixes or [f"run-{i + 1}/" for i in range(len(parts))]
         single = filter(None, (given.shape_file, given.shape_table, given.report))
         groups = [

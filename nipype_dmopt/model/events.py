@@ -20,6 +20,8 @@ class Condition:
     onsets: Array
     durations: Array
     amplitudes: Array
+    parent: str | None = None  # the condition that it modulates
+    rows: Array | None = None  # of an events table
     orthogonal_within: str | None = None  # a family that SPM orthogonalises in turn
 
     @classmethod
@@ -75,7 +77,9 @@ def modulate(
             left = np.zeros_like(left)
         if orthogonalize:
             earlier.append(left)
-        conditions.append(replace(parent, name=name, amplitudes=parent.amplitudes * left))
+        conditions.append(
+            replace(parent, name=name, parent=parent.name, amplitudes=parent.amplitudes * left)
+        )
     return conditions
 
 

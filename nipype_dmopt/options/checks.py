@@ -20,6 +20,7 @@ from .first_level import (
     TimingOptions,
 )
 from .lowrank import LowRankOptions, SplineOptions
+from .trials import TrialMethodOptions, TrialOptions
 
 FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     MethodOptions,
@@ -51,6 +52,8 @@ STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (
     NoiseOptions,
     DenoiseOptions,
 )
+TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *STUDY_SHAPE_OPTIONS)
+NOT_FOR_TRIALS = ("modulators", "orthogonalize", "amplitude_column", "parcels")
 OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("adaptive", "hybrid")
 _NEEDS = {
     "hrf": ("canonical",),
@@ -122,4 +125,22 @@ def first_level_options(given: Mapping[str, Any]) -> Chosen:
             "--method canonical takes --infusion alone.",
             ExitCode.USAGE,
         )
+    return options
+
+
+def trial_options(given: Mapping[str, Any]) -> Chosen:
+    """All options of single-trial estimates; refuses one that would be ignored."""
+    options = checked_options(given, TRIAL_OPTIONS)
+    own, changed = (
+        options[TrialOptions],
+        [n for group in TRIAL_OPTIONS for n in options[group].changed()],
+    )
+    idle = {name: "does not apply to single trials" for name in changed if name in NOT_FOR_TRIALS}
+    if options[TrialMethodOptions].method == "canonical":
+        idle |= {name: "needs --method adaptive" for name in _learning(options) if name != "seed"}
+    if own.estimator == "lsa" and "other_trials" in changed:
+        idle["other_trials"] = "needs --estimator lss"
+    for name, cause in idle.items():
+        raise InputError(f"{flag_of(name)} {cause}.", ExitCode.USAGE)
+    _refuse_overridden(options)
     return options

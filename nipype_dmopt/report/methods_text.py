@@ -6,6 +6,7 @@ from .._version import __version__
 from ..io.stored.provenance import Settings
 from ..options.effective import ThresholdOptions
 from ..options.first_level import BasisOptions, DataOptions, FamilyOptions, NoiseOptions
+from ..options.trials import TrialOptions
 
 REFERENCES = {
     "Bai": "Bai, Shen, Huang and Truong (2010). Adaptive statistical parametric mapping for fMRI.",
@@ -130,4 +131,21 @@ def first_level_sentences(settings: Settings, runs: int) -> list[str]:
         optimised,
         _NOISE[settings.options[NoiseOptions].noise_model],
         f"The {runs} runs were combined by precision-weighted fixed effects." * (runs > 1),
+    ]
+
+
+def trial_sentences(settings: Settings) -> list[str]:
+    options = settings.options[TrialOptions]
+    others = "one regressor" if options.other_trials == "pooled" else "one regressor a condition"
+    model = (
+        f"Each trial was estimated in a model of its own, with the others in {others} (least "
+        "squares separate)."
+    )
+    return [
+        *data_sentences(settings),
+        _response(settings),
+        model
+        if options.estimator == "lss"
+        else "All of a run's trials were estimated in one model (least squares all).",
+        _NOISE[settings.options[NoiseOptions].noise_model],
     ]

@@ -3,14 +3,12 @@
 import os
 from typing import Any
 
-from nipype import Node, Workflow
+from nipype import Workflow
 
-from ..interfaces.adaptive import AdaptiveSPM, SummarizeRun
-from ..interfaces.denoise import Denoise, KeepRun
 from ..interfaces.first_level import MAP_OUTPUTS, BuildDesign, CombineRuns, FitRun, PrepareRuns
 from ..interfaces.optimizer import DesignOptimizer
-from ..interfaces.output import Export, ExportFeat, Publish, Report
-from ..options.adaptive import AdaptiveOptions, LearningOptions
+from ..interfaces.output import Export, ExportFeat, Report
+from ..options.adaptive import AdaptiveOptions
 from ..options.checks import LEARNING, OPTIMIZING, first_level_options
 from ..options.first_level import (
     DenoiseOptions,
@@ -20,6 +18,7 @@ from ..options.first_level import (
     TimingOptions,
 )
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .subject import add_denoising, add_learning, add_publishing, add_report, connect_if_there
 
 _MAPS = (*MAP_OUTPUTS, "mask_file", "summary_file")
 _FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
@@ -106,7 +105,7 @@ def init_first_level_wf(
     )
     combine = node(CombineRuns(notes=list(naming.notes)), "combine", heavy=True)
     workflow.connect([(inputnode, prepare, same(*RUN_FIELDS))])
-    runs = _add_denoising(workflow, node) if denoises else prepare
+    runs = add_denoising(workflow, node) if denoises else prepare
     workflow.connect([
         (runs, design, same("run_files")),
         (runs, fit, [("run_files", "run_file")]),
@@ -116,8 +115,8 @@ def init_first_level_wf(
         (combine, outputnode, same(*_MAPS)),
     ])  # fmt: skip
     if learns:
-        _add_learning(workflow, node, runs, reads_first)
-    _connect_if_there(workflow, "read" if reads_first else "keep", fit, same("series_file"))
+        add_learning(workflow, node, runs, design, reads_first)
+    connect_if_there(workflow, "read" if reads_first else "keep", fit, same("series_file"))
     if tool_outputs or "spm" in exports:
         export = node(Export(fsl=tool_outputs), "export")
         workflow.connect([
@@ -133,81 +132,7 @@ def init_first_level_wf(
             (feat, outputnode, [("feat_dir", "feat_dirs")]),
         ])  # fmt: skip
     if report:
-        page = node(Report(title=naming.title), "report")
-        workflow.connect([
-            (combine, page, same("summary_file")),
-            (fit, page, [("summary_file", "run_summaries")]),
-            (page, outputnode, same("report")),
-        ])  # fmt: skip
-        _connect_if_there(workflow, "adapt", page, same("shape_file"))
+        add_report(workflow, node, Report(title=naming.title))
     if out_dir is not None:
-        _add_publishing(workflow, node, os.path.abspath(out_dir), naming, "spm" in exports)
+        add_publishing(workflow, node, os.path.abspath(out_dir), naming, "spm" in exports)
     return workflow
-
-
-def _connect_if_there(
-    workflow: Workflow, source: str, target: Node, links: list[tuple[str, str]]
-) -> None:
-    if found := workflow.get_node(source):
-        workflow.connect([(found, target, links)])
-
-
-def _add_denoising(workflow: Workflow, node: NodeMaker) -> Node:
-    """Returns the node whose runs have their noise columns."""
-    keep = node(KeepRun(), "keep", over=["run_file"], heavy=True, by_content=True)
-    prepare, denoise = workflow.get_node("prepare"), node(Denoise(), "denoise", heavy=True)
-    workflow.connect([
-        (prepare, keep, [("run_files", "run_file")]),
-        (prepare, denoise, same("run_files")),
-        (keep, denoise, [("series_file", "series_files")]),
-    ])  # fmt: skip
-    return denoise
-
-
-def _add_learning(workflow: Workflow, node: NodeMaker, runs: Node, reads_first: bool) -> None:
-    """AdaptiveSPM gives each run's design, optimised or not, a shape learned without that run."""
-    design, combine, outputnode = map(workflow.get_node, ("design", "combine", "outputnode"))
-    adapt = node(
-        AdaptiveSPM(fit_maps=False), "adapt", heavy=True, only=[LearningOptions, AdaptiveOptions]
-    )
-    workflow.connect([
-        (runs, adapt, same("run_files")),
-        (adapt, design, [("run_shapes", "shapes_file")]),
-        (adapt, combine, same("warnings")),
-        (adapt, outputnode, same("shape_file")),
-    ])  # fmt: skip
-    if reads_first:
-        over = ["run_file", *["series_file"] * bool(workflow.get_node("keep"))]
-        read = node(SummarizeRun(), "read", over=over, heavy=True, by_content=True)
-        workflow.connect([
-            (runs, read, [("run_files", "run_file")]),
-            (read, adapt, [("fold_file", "fold_files")]),
-        ])  # fmt: skip
-        _connect_if_there(workflow, "keep", read, same("series_file"))
-
-
-def _add_publishing(
-    workflow: Workflow, node: NodeMaker, out_dir: str, naming: Naming, spm: bool
-) -> None:
-    interface = Publish(
-        out_dir=out_dir,
-        key=naming.key,
-        prefix=naming.prefix,
-        part_prefixes=list(naming.run_prefixes),
-    )
-    publish = node(interface, "publish", local=True)
-    if naming.subsets:
-        subsets = node(CombineRuns(), "combine_subsets", over=["only"], heavy=True)
-        subsets.inputs.only = [tuple(indices) for indices in naming.subsets.values()]
-        publish.inputs.subset_prefixes = list(naming.subsets)
-        workflow.connect(workflow.get_node("fit"), "summary_file", subsets, "summary_files")
-    links = {
-        "combine": [("out_files", "files")],
-        "combine_subsets": [("out_files", "subset_files")],
-        "fit": [("out_files", "part_files")],
-        "adapt": same("shape_file", "shape_table"),
-        "feat": [("feat_dir", "feat_dirs")],
-        "report": same("report"),
-    }
-    for source, pairs in (links | ({"export": same("spm_files")} if spm else {})).items():
-        _connect_if_there(workflow, source, publish, pairs)

@@ -25,6 +25,7 @@ class Naming:
     subsets: Mapping[str, Sequence[int]] = field(default_factory=dict)
     title: str = ""
     notes: Sequence[str] = ()
+    run_files: str = ""  # where analyses share the runs' prefixes: what this one's names start with
 
 
 @dataclass(frozen=True)

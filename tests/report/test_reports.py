@@ -173,3 +173,9 @@ def test_the_threshold_is_scipys():
     np.testing.assert_array_equal(
         fdr_survivors(z, True), stats.false_discovery_control(2 * stats.norm.sf(abs(z))) <= 0.05
     )
+
+
+def test_single_trials():
+    study = Study(runs=2, names=NAMES, size=2)
+    succeed("trials", "--bold", *study.bold, "--events", *study.events, "--out", "out")
+    assert "least squares separate" in opened("out/report.html", 4)

@@ -10,6 +10,7 @@ from tests.helpers import ROOT
 
 EXAMPLES = {
     "adaptive_spm.py": "peaks at",
+    "decode_trials.py": "Accuracy",
     "design_optimizer.py": "design.mat",
     "effective_regressor.py": "difference needs",
     "into_fsl.py": ("merging 3 copes", "Group z"),

@@ -7,6 +7,7 @@ from typing import Any
 from ...errors import ExitCode, InputError
 from ...options.checks import FIRST_LEVEL_OPTIONS
 from ...options.lowrank import LowRankOptions, SplineOptions
+from ...options.trials import TrialOptions
 from ..arguments import absolute, add_contrast, add_execution, add_no_report, add_options
 
 _LEVELS = ("participant", "group")
@@ -48,6 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_argument("-m", "--model", type=absolute, metavar="FILE", help="a BIDS Stats Model")
     common.add_argument(
         "--dry-run", action="store_true", help="list what is paired with what, and stop"
+    )
+    common.add_argument(
+        "--trials", action="store_true", help="also estimate one amplitude for each trial"
     )
     add_contrast(common)
     add_no_report(common)
@@ -101,7 +105,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(
         parser,
         common,
-        (*FIRST_LEVEL_OPTIONS, LowRankOptions, SplineOptions),
+        (*FIRST_LEVEL_OPTIONS, TrialOptions, LowRankOptions, SplineOptions),
         skip=("infusion", "infusion_delays", "drift_order", "timing_format", "event_duration"),
     )
     add_execution(parser)

@@ -11,6 +11,7 @@ from ...io.bids.stats_model import StatsModel, read_stats_model
 from ...io.publish import check_writable
 from ...options.base import Options, flag_of
 from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
+from ...options.trials import TrialOptions
 from ...steps.runs.from_bids import Analysis, Query
 from ..arguments import given
 from ..console import say
@@ -69,7 +70,7 @@ def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, A
 
 def unused_flags(arguments: argparse.Namespace, used: Iterable[type[Options]]) -> list[str]:
     """A warning, not a refusal, since people run both levels with one set of flags."""
-    every = given(arguments, (*FIRST_LEVEL_OPTIONS, *LOW_RANK_OPTIONS))
+    every = given(arguments, (*FIRST_LEVEL_OPTIONS, *LOW_RANK_OPTIONS, TrialOptions))
     flags = [flag_of(name) for name in every if name not in given(arguments, used)]
     flags += ["--contrast"] * bool(arguments.level == "group" and arguments.contrasts)
     return [f"The {arguments.level} level does not use {', '.join(flags)} here."] if flags else []

@@ -16,8 +16,15 @@ from ...io.stored.results import Results
 from ...io.stored.runs import Run
 from ...io.stored.summaries import SUMMARY
 from ...options.base import Chosen
-from ...options.checks import FIRST_LEVEL_OPTIONS, first_level_options
+from ...options.checks import (
+    FIRST_LEVEL_OPTIONS,
+    NOT_FOR_TRIALS,
+    TRIAL_OPTIONS,
+    first_level_options,
+    trial_options,
+)
 from ...options.first_level import TimingOptions
+from ...options.trials import TrialOptions
 from ...steps.first_level.checks import prepare_first_level
 from ...steps.runs.from_bids import (
     Analysis,
@@ -28,12 +35,14 @@ from ...steps.runs.from_bids import (
     study_conditions,
 )
 from ...steps.runs.gather import RunInputs
-from ...workflows import init_first_level_wf
+from ...steps.trials.prepare import prepare_trials
+from ...workflows import init_first_level_wf, init_trials_wf
 from ...workflows.nodes import Naming
 from ..arguments import given
 from ..console import Warner, say, show_clocks
 from ..running.engine import choose_engine, data_gb, run_workflows, workflow_name
 from ..running.plugins import LOCAL
+from ..trials import show_trials
 from .common import model_of, query_of, report_failures, show_pairs, unused_flags, with_model
 from .model import check_nodes, run_nodes, with_basis
 from .study_shape import learn_shapes, under_shape, with_learning
@@ -72,6 +81,7 @@ class _Ready:
     size: float
     options: dict[str, Any]
     runs: list[Run]
+    is_trials: bool = False
 
 
 def _prepare(
@@ -132,6 +142,34 @@ def _check(
     return ready
 
 
+def _for_trials(each: _Ready) -> _Ready:
+    """The shape is learned unless the method is the canonical one."""
+    names = {name for group in TRIAL_OPTIONS for name, _, _ in group.declared()}
+    options = {k: v for k, v in each.options.items() if k in names and k not in NOT_FOR_TRIALS}
+    options["method"] = "canonical" if options.get("method") == "canonical" else "adaptive"
+    own, key = each.naming, f"{each.naming.key}_trials"
+    naming = Naming(
+        key, f"{own.prefix}trials_", own.run_prefixes, title=own.title, run_files="trials"
+    )
+    inputs = replace(each.inputs, contrasts=())
+    return replace(each, naming=naming, inputs=inputs, options=options, is_trials=True)
+
+
+def _with_trials(
+    arguments: argparse.Namespace, ready: list[_Ready], failures: dict[str, InputError]
+) -> list[_Ready]:
+    """The analyses, and the single trials of those that pass their checks too."""
+    added = []
+    for each in ready:
+        each = _for_trials(replace(each, options=each.options | given(arguments, [TrialOptions])))
+        try:
+            prepare_trials(each.inputs, trial_options(each.options))
+            added.append(each)
+        except InputError as error:
+            failures[each.naming.key] = error
+    return ready + added
+
+
 def _fit(arguments: argparse.Namespace, ready: list[_Ready]) -> dict[str, InputError]:
     count, failures = sum(len(each.analysis.runs) for each in ready), dict[str, InputError]()
     engine = choose_engine(arguments, count, max(each.size for each in ready), len(ready))
@@ -140,11 +178,15 @@ def _fit(arguments: argparse.Namespace, ready: list[_Ready]) -> dict[str, InputE
     for at in range(0, len(ready), step):
         batch = {}
         for each in ready[at : at + step]:
-            batch[each.naming.key] = workflow = init_first_level_wf(
+            build = (
+                init_trials_wf
+                if each.is_trials
+                else partial(init_first_level_wf, tool_outputs=False)
+            )
+            batch[each.naming.key] = workflow = build(
                 name=workflow_name(each.naming.key),
                 out_dir=arguments.out,
                 report=not arguments.no_report,
-                tool_outputs=False,
                 _naming=each.naming,
                 **engine.resources(each.size),
                 **each.options,
@@ -157,8 +199,12 @@ def _fit(arguments: argparse.Namespace, ready: list[_Ready]) -> dict[str, InputE
 def run(arguments: argparse.Namespace) -> int:
     if arguments.compare:
         raise InputError("--compare belongs to the group level.", ExitCode.USAGE)
+    if arguments.trials and arguments.model:
+        raise InputError(
+            "--trials takes the events as they are, so it does not go with --model.", ExitCode.USAGE
+        )
     model, warn = model_of(arguments), Warner()
-    warn(unused_flags(arguments, FIRST_LEVEL_OPTIONS))
+    warn(unused_flags(arguments, (*FIRST_LEVEL_OPTIONS, *[TrialOptions] * arguments.trials)))
     options = with_learning(arguments, with_model(given(arguments, FIRST_LEVEL_OPTIONS), model))
     chosen, query = first_level_options(options), query_of(arguments, model)
     found = find_analyses(query, model)
@@ -182,8 +228,13 @@ def run(arguments: argparse.Namespace) -> int:
         ]
         if arguments.learn_only or not ready:
             return report_failures(found.failures, len(ready))
+    if arguments.trials:
+        ready = _with_trials(arguments, ready, found.failures)
     found.failures |= _fit(arguments, ready)
-    finished = [each.naming for each in ready if each.naming.key not in found.failures]
+    done = [each for each in ready if each.naming.key not in found.failures]
+    finished = [each.naming for each in done if not each.is_trials]
+    for own in (each.naming for each in done if each.is_trials):
+        show_trials(arguments.out / (own.prefix + SUMMARY), warn, f"{own.title}: ")
     for naming in finished:
         warn(Results(arguments.out / (naming.prefix + SUMMARY)).summary.warnings, f"{naming.key}: ")
     if (

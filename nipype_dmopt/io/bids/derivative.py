@@ -23,6 +23,7 @@ _IGNORED = (
             "required_effects",
         )
     ),
+    "*_trials*",
     "*.feat",
     "*_spm",
     "group",

@@ -19,6 +19,14 @@ _NO_INTENT: Intent = ("none", ())
 _AFFINE_TOLERANCE = 0.01  # of a voxel, anywhere on the grid
 
 
+def _named_maps(values: Array, name: str) -> dict[str, Array]:
+    return (
+        {name: values}
+        if values.ndim == 1
+        else {f"{name} {i}": v for i, v in enumerate(values.T, 1)}
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A volume's voxels. `affine` is in millimetres, and files are written in `unit`."""
@@ -83,7 +91,10 @@ class Grayordinates:
         return isinstance(other, Grayordinates) and bool(other.axis == self.axis)
 
     def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
-        image = nib.Cifti2Image(values[None], (nib.cifti2.ScalarAxis([name]), self.axis))
+        maps = _named_maps(values, name)
+        image = nib.Cifti2Image(
+            np.array([*maps.values()]), (nib.cifti2.ScalarAxis(list(maps)), self.axis)
+        )
         image.nifti_header.set_intent("ConnDenseScalar")
         return image
 
@@ -106,8 +117,11 @@ class Surface:
 
     def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
         meta = {"AnatomicalStructurePrimary": self.structure} if self.structure else {}
-        array = nib.gifti.GiftiDataArray(values.astype(np.float32), intent[0], meta={"Name": name})
-        return nib.GiftiImage(darrays=[array], meta=nib.gifti.GiftiMetaData(meta))
+        arrays = [
+            nib.gifti.GiftiDataArray(each.astype(np.float32), intent[0], meta={"Name": label})
+            for label, each in _named_maps(values, name).items()
+        ]
+        return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(meta))
 
 
 Space = Grid | Grayordinates | Surface
@@ -133,6 +147,22 @@ class Region:
         path = stem.with_name(stem.name + self.space.extension)
         name = stem.name.removesuffix("_statmap")
         return save_image(self.space.image(self.spread(values, fill), name, intent), path)
+
+    def save_series(self, stem: Path, rows: Array) -> Path:
+        """Write maps (count × locations) as one file, never holding a whole 4D image."""
+        if not isinstance(self.space, Grid):
+            return self.save(stem, rows.T)
+        header, path = (
+            self.space.image(self.spread(0.0)).header,
+            stem.with_name(f"{stem.name}.nii.gz"),
+        )
+        header.set_data_shape((*self.space.shape, len(rows)))
+        header.set_xyzt_units(self.space.unit)
+        with igzip.IGzipFile(path, "wb", 1, mtime=0) as file:
+            header.write_to(file)
+            for row in rows:
+                file.write(self.spread(row, np.nan if np.isnan(row).all() else 0.0).data)
+        return path
 
 
 def intent_of(stat: str, dof: float, rows: int = 1) -> Intent:

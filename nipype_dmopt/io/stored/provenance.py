@@ -8,6 +8,7 @@ from ...options.base import Chosen, Options
 from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
 from ...options.effective import PLAN_OPTIONS
 from ...options.optimizer import CandidateOptions, SolverOptions
+from ...options.trials import TrialOptions
 
 _GROUPS: tuple[type[Options], ...] = (
     *FIRST_LEVEL_OPTIONS,
@@ -15,6 +16,7 @@ _GROUPS: tuple[type[Options], ...] = (
     *PLAN_OPTIONS,
     CandidateOptions,
     SolverOptions,
+    TrialOptions,
 )
 _LISTS = ("confounds", "censored_volumes", "noise_columns", "denoise_z")
 

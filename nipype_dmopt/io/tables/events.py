@@ -131,7 +131,7 @@ def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
     for name in names:
         own = rows & (labels == name)
         order = np.flatnonzero(own)[np.argsort(onsets[own], kind="stable")]
-        parent = Condition(name, onsets[order], durations[order], amplitudes[order])
+        parent = Condition(name, onsets[order], durations[order], amplitudes[order], rows=order)
         values = {
             f"{name}_x_{column}": table.numbers(column, own)[order]
             for column in _modulators_of(name, table, options.modulators, own)

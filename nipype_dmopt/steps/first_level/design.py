@@ -96,7 +96,7 @@ def _features(shape: SampledShape | None) -> tuple[float, float]:
     return describe_curve(shape.times, shape.responses.mean(axis=0))[:2]
 
 
-def _settings(
+def run_settings(
     run: Run, shapes: RunShapes | None, options: FamilyOptions | None, outcome: Outcome | None
 ) -> Settings:
     settings = run.settings.adding(
@@ -134,7 +134,7 @@ def make_design(
     return RunDesign(
         design=design,
         added_columns=max((variant.added_columns for variant in variants), key=len),
-        settings=_settings(run, shapes, options, variants[0].outcome),
+        settings=run_settings(run, shapes, options, variants[0].outcome),
         parcels=dict(zip(parts, others, strict=True)),
         parcel_stamp=stamp(shapes.parcel_file) if shapes and shapes.parcel_file else None,
         shapes=shapes,

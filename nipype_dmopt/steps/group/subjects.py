@@ -20,7 +20,7 @@ _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
     *("confound_strategy", "confound_columns", "fd_threshold", "denoise"),
 )
-_OTHER_KINDS = ("dmopt-group",)
+_OTHER_KINDS = ("dmopt-group", "dmopt-trials")
 _USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF
 _PEAKS_MATTER, _WIDTHS_MATTER = 1.5, 1.5  # seconds and a ratio
 

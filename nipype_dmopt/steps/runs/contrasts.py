@@ -44,7 +44,7 @@ def choose_contrasts(
     conditions = list(dict.fromkeys(c.name for run in runs for c in run.experiment.conditions))
     varying = [n for run in runs for n, c in run.experiment.regressors.items() if np.ptp(c)]
     columns = [name for design in designs for name in design.names]
-    declared = [*(name for run in runs for name in run.named), *inputs.known_conditions]
+    declared = [*(c.name for run in runs for c in run.named), *inputs.known_conditions]
     present, given = {*conditions, *columns}, inputs.contrasts
     names = dict.fromkeys([*conditions, *columns, *declared])
     contrasts = [read_contrast(each, names) for each in given]

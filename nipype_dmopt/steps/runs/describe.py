@@ -37,7 +37,7 @@ class Described:
     """An experiment, with what the checks across runs need to know of it."""
 
     experiment: Experiment
-    named: list[str]  # every condition that the files name, also those with no events
+    named: list[Condition]  # every condition that the files name, also those with no events
     confounds: Confounds
     facts: RunFacts
     notes: list[str]
@@ -56,8 +56,7 @@ def _timing(source: Source, ready: dict[str, Array], tr: float, options: TimingO
 def _shift(timing: Timing, seconds: float) -> None:
     if seconds and not timing.conditions:
         raise InputError("--onset-shift needs events.", ExitCode.USAGE)
-    moved = {id(c.onsets): c.onsets + seconds for c in timing.conditions}
-    timing.conditions = [replace(c, onsets=moved[id(c.onsets)]) for c in timing.conditions]
+    timing.conditions = [replace(c, onsets=c.onsets + seconds) for c in timing.conditions]
 
 
 def _is_seen(condition: Condition, frame_times: Array) -> bool:
@@ -220,7 +219,9 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     )
     background = background_of(source.files.design) if source.files.design else ()
     experiment = Experiment(tr, times, kept, conditions, regressors, nuisance, background)
-    return Described(experiment, named, found, facts, notes + timing.notes + found.notes)
+    return Described(
+        experiment, timing.conditions, found, facts, notes + timing.notes + found.notes
+    )
 
 
 def _is_spike(column: Array) -> bool:

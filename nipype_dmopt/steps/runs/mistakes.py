@@ -92,9 +92,10 @@ def _overlaps(condition: Condition) -> bool:
 
 
 def event_notes(timing: Timing, seconds: float) -> Iterator[str]:
-    """A modulator shares its parent's events, so it is not named again."""
-    distinct = {id(c.onsets): c for c in reversed(timing.conditions) if len(c.onsets)}
-    conditions, source = [*distinct.values()][::-1], timing.source
+    conditions, source = (
+        [c for c in timing.conditions if len(c.onsets) and not c.parent],
+        timing.source,
+    )
     if long := [c.name for c in conditions if (c.durations > seconds).any() or _overlaps(c)]:
         yield (
             f"{source}: events of {listing(long)} last longer than the scan, or than the time to "

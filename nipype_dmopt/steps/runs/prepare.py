@@ -1,7 +1,7 @@
 """Check all the runs of an analysis against each other, before any long work starts."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -66,7 +66,7 @@ def _check_confounds(runs: Sequence[Described]) -> None:
 
 
 def _note_what_is_missing(runs: Sequence[Described], options: TimingOptions) -> None:
-    named = dict.fromkeys(name for run in runs for name in run.named)
+    named = dict.fromkeys(c.name for run in runs for c in run.named)
     for number, run in enumerate(runs, 1):
         present = {condition.name for condition in run.experiment.conditions}
         if missing := [name for name in named if name not in present]:
@@ -82,9 +82,17 @@ def _note_what_is_missing(runs: Sequence[Described], options: TimingOptions) -> 
             )
 
 
-def prepare_runs(inputs: RunInputs, options: Chosen, strict: bool = True) -> list[Run]:
-    """Checked runs. Unless `strict`, contrasts are only to be judged, and may be inestimable."""
-    return _prepare(gather(inputs, options[TimingOptions]), inputs, options, strict)
+def prepare_runs(
+    inputs: RunInputs,
+    options: Chosen,
+    strict: bool = True,
+    rework: Callable[[Described], Described] | None = None,
+) -> list[Run]:
+    """Checked runs. Unless `strict`, contrasts are only to be judged, and may be inestimable.
+
+    `rework` may change each run's experiment before its design is checked.
+    """
+    return _prepare(gather(inputs, options[TimingOptions]), inputs, options, strict, rework)
 
 
 def by_subject(items: Sequence[T], labels: Sequence[str]) -> dict[str, list[T]]:
@@ -113,10 +121,15 @@ def prepare_subjects(
 
 
 def _prepare(
-    sources: Sequence[Source], inputs: RunInputs, options: Chosen, strict: bool
+    sources: Sequence[Source],
+    inputs: RunInputs,
+    options: Chosen,
+    strict: bool,
+    rework: Callable[[Described], Described] | None = None,
 ) -> list[Run]:
     bolds, basis = _open(sources, options), options[BasisOptions]
     described = [describe(s, bold, options) for s, bold in zip(sources, bolds, strict=True)]
+    described = list(map(rework, described)) if rework else described
     _check_confounds(described)
     counts = sum(
         (Counter({c.name: len(c.onsets) for c in run.experiment.conditions}) for run in described),

@@ -1,0 +1,170 @@
+"""The TrialEstimates interface, and the nodes of its workflow."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from ..io.stored.records import read_record, write_record
+from ..io.stored.summaries import SUMMARY
+from ..io.stored.trials import TrialList, TrialSummary
+from ..options.checks import LEARNING, TRIAL_OPTIONS, trial_options
+from ..options.trials import TrialMethodOptions
+from ..steps.runs.denoise import denoised
+from ..steps.runs.prepare import write_runs
+from ..steps.trials.estimate import ESTIMATE_OPTIONS, estimate_run, sum_up
+from ..steps.trials.prepare import prepare_trials
+from .adaptive import learned_shapes
+from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
+from .inputs import RunInputSpec, read_runs, run_inputs
+
+_Options: Any = spec_with(*TRIAL_OPTIONS, base=RunInputSpec)
+_RunOptions: Any = spec_with(*ESTIMATE_OPTIONS)
+RUN_OUTPUTS = ("effect_files", "variance_files", "table_files")
+
+
+class TrialEstimatesInputSpec(_Options):
+    memory_gb = memory_trait()
+
+
+class SummaryOutputSpec(TraitedSpec):
+    mask_file = File(exists=True, desc="the voxels analysed in every run")
+    reliability_map = File(exists=True, desc="where conditions repeat, how alike their trials are")
+    summary_file = File(exists=True, desc="counts, warnings and settings, as JSON")
+    out_files = traits.List(File(exists=True), desc="those, with their sidecars")
+
+
+class TrialEstimatesOutputSpec(SummaryOutputSpec):
+    effect_files = traits.List(File(exists=True), desc="for each run, one map of effects a trial")
+    variance_files = traits.List(File(exists=True), desc="their variances")
+    table_files = traits.List(File(exists=True), desc="for each run, one row a trial")
+    shape_file = File(exists=True, desc="the learned shape")
+
+
+def _summed_up(summaries: Sequence[Any], notes: Sequence[str], folder: Path) -> dict[str, Any]:
+    writer = sum_up(summaries, notes, folder)
+    warn(read_record(folder / SUMMARY, TrialSummary).warnings)
+    maps = [path for path in writer.files if path.suffix != ".json"]
+    return dict(zip(("mask_file", "reliability_map"), maps, strict=False)) | {
+        "summary_file": folder / SUMMARY,
+        "out_files": writer.files,
+    }
+
+
+class TrialEstimates(Step):
+    """Estimate one amplitude for each trial, under a response shape learned from other data.
+
+    By default no condition's label informs any estimate, so they are safe for decoding across runs.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> trials = TrialEstimates(bold_files="sub-01_bold.nii.gz", events_files="sub-01_events.tsv")
+    >>> [Path(path).name for path in trials.run().outputs.effect_files]
+    ['trials.nii.gz']
+    """
+
+    input_spec = TrialEstimatesInputSpec
+    output_spec = TrialEstimatesOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        options = trial_options(job.options.only(*TRIAL_OPTIONS).values())
+        runs, lists = prepare_trials(run_inputs(self.inputs), options)
+        with ExitStack() as stack:
+            pairs = stack.enter_context(denoised(runs, options, job.resources, job.folder))
+            shapes, stored = None, [kept for _, kept in pairs]
+            if options[TrialMethodOptions].method in LEARNING:
+                shapes, stored = stack.enter_context(learned_shapes(pairs, job))
+            written = [
+                estimate_run(
+                    run,
+                    lists[i],
+                    shapes.run_shapes[i] if shapes else None,
+                    options,
+                    job.resources,
+                    job.folder / f"run-{i + 1}",
+                    stored[i],
+                ).files
+                for i, (run, _) in enumerate(pairs)
+            ]
+        outputs = _summed_up(
+            [files[-1] for files in written], shapes.warnings if shapes else (), job.folder
+        )
+        outputs |= {name: [files[i] for files in written] for i, name in enumerate(RUN_OUTPUTS)}
+        return outputs | {"shape_file": shapes and shapes.shape_file}
+
+
+class PrepareTrialsOutputSpec(TraitedSpec):
+    run_files = traits.List(
+        File(exists=True), desc="each run, with all its trials as one condition"
+    )
+    list_files = traits.List(File(exists=True), desc="each run's labels and other columns")
+
+
+class PrepareTrials(Step):
+    """Check every run before long work starts."""
+
+    input_spec = TrialEstimatesInputSpec
+    output_spec = PrepareTrialsOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        runs, lists = prepare_trials(run_inputs(self.inputs), job.options)
+        files = [
+            write_record(job.folder / f"trials-{i}.json", each) for i, each in enumerate(lists, 1)
+        ]
+        return {"run_files": write_runs(runs, job.folder), "list_files": files}
+
+
+class EstimateRunInputSpec(_RunOptions):
+    run_file = InputFile(mandatory=True, desc="a prepared run")
+    list_file = InputFile(mandatory=True, desc="its trials")
+    shapes_file = InputFile(desc="the shapes to use in place of the canonical HRF")
+    series_file = InputFile(desc="its masked data, where a node has read them already")
+    memory_gb = memory_trait()
+
+
+class EstimateRunOutputSpec(TraitedSpec):
+    effect_files = File(exists=True, desc="one map of effects a trial")
+    variance_files = File(exists=True, desc="their variances")
+    table_files = File(exists=True, desc="one row a trial")
+    summary_file = File(exists=True, desc="counts, warnings and settings")
+    out_files = traits.List(File(exists=True), desc="the maps, tables and sidecars")
+
+
+class EstimateRun(Step):
+    """Estimate one run's trials."""
+
+    input_spec = EstimateRunInputSpec
+    output_spec = EstimateRunOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        given, (run,) = self.inputs, read_runs([self.inputs.run_file])
+        listed, shapes, stored = (
+            read_record(given.list_file, TrialList),
+            given.shapes_file or None,
+            given.series_file or None,
+        )
+        files = estimate_run(
+            run, listed, shapes, job.options, job.resources, job.folder, stored
+        ).files
+        return dict(zip(RUN_OUTPUTS, files, strict=False)) | {
+            "summary_file": files[-1],
+            "out_files": files,
+        }
+
+
+class SumUpTrialsInputSpec(BaseInputSpec):
+    summary_files = traits.List(InputFile(), mandatory=True, desc="the estimated runs")
+    warnings = traits.List(traits.Str(), desc="warnings from learning a shape")
+
+
+class SumUpTrials(Step):
+    """Count all runs' trials, and map their reliability."""
+
+    input_spec = SumUpTrialsInputSpec
+    output_spec = SummaryOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        return _summed_up(self.inputs.summary_files, self.inputs.warnings or (), job.folder)

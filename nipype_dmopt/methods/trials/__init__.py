@@ -1,0 +1,1 @@
+"""One amplitude for each trial."""

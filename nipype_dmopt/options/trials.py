@@ -1,0 +1,28 @@
+"""The options of single-trial estimates."""
+
+from dataclasses import dataclass
+
+from .base import Options, choice
+
+
+@dataclass(frozen=True)
+class TrialMethodOptions(Options):
+    """method"""
+
+    method: str = choice(
+        "adaptive canonical",
+        "learn the response's shape from other data, or assume it",
+        common=True,
+    )
+
+
+@dataclass(frozen=True)
+class TrialOptions(Options):
+    """single trials"""
+
+    estimator: str = choice("lss lsa", "a model for each trial, or all trials in one")
+    other_trials: str = choice(
+        "pooled by-condition",
+        "under lss, model the other trials as one, or by condition, which lets labels "
+        "inform the estimates",
+    )

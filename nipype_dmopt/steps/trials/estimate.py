@@ -1,0 +1,148 @@
+"""Estimate one run's trials, and sum up all runs'."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import column_blocks, common, in_threads
+from ...errors import InputError
+from ...glm.whiten import Whitener
+from ...io.files import FilePath
+from ...io.images.spaces import Region
+from ...io.stored.provenance import Provenance, Settings
+from ...io.stored.records import read_record
+from ...io.stored.results import Folder, Writer, map_stem
+from ...io.stored.runs import Run
+from ...io.stored.shapes import RunShapes
+from ...io.stored.trials import EFFECTS, TABLE, TrialList, TrialSummary
+from ...io.tables.table import read_table, write_table
+from ...methods.trials.design import TrialDesign
+from ...methods.trials.estimate import estimate_trials, reliability
+from ...model.design import unused_name
+from ...options.base import Chosen
+from ...options.first_level import DataOptions, NoiseOptions
+from ...options.trials import TrialOptions
+from ...resources import Resources
+from ..first_level.design import run_settings
+from ..runs.voxels import series_of
+from .prepare import groups_of
+
+ESTIMATE_OPTIONS = (DataOptions, NoiseOptions, TrialOptions)
+
+
+def _table(run: Run, listed: TrialList, design: TrialDesign, noise: Whitener) -> dict[str, Any]:
+    (every,) = run.experiment.conditions
+    ours: dict[str, Any] = {
+        "onset": every.onsets,
+        "duration": every.durations,
+        "condition": listed.conditions,
+    }
+    measures = {
+        "variance_inflation": design.inflation(),
+        "next_correlation": design.next_correlation(noise),
+    }
+    others = {unused_name(name, [*ours, *measures]): cells for name, cells in listed.others.items()}
+    return ours | others | measures
+
+
+def estimate_run(
+    run: Run,
+    listed: TrialList,
+    shapes_file: FilePath | None,
+    options: Chosen,
+    resources: Resources,
+    folder: Path,
+    series_file: FilePath | None = None,
+) -> Writer:
+    """Write the effects, their variances and the table. The first three files are those."""
+    shapes = read_record(shapes_file, RunShapes) if shapes_file else None
+    shape = shapes.whole.interpolated() if shapes and shapes.whole else None
+    design = TrialDesign.of(run.experiment, groups_of(listed, options[TrialOptions]), shape)
+    folder.mkdir(exist_ok=True)
+    with series_of(run, options[DataOptions], resources, folder, series_file) as series:
+        found = estimate_trials(
+            series.data, design, options[NoiseOptions].noise_model, resources.threads
+        )
+        region, mean, notes = series.region, series.mean, [*run.notes, *series.notes]
+    del series
+    settings = run_settings(run, shapes, None, None).adding(options.only(*ESTIMATE_OPTIONS))
+    writer = Writer(folder, provenance := Provenance(settings=settings, inputs=run.inputs))
+    stems = {"trials": found.effect, "trials_variance": found.variance}
+    images = in_threads(
+        lambda stem: region.save_series(folder / stem, stems[stem]), stems, resources.threads
+    )
+    noise = Whitener.of(*found.fit.typical, run.experiment.kept)
+    writer.files += [*images, write_table(folder / TABLE, _table(run, listed, design, noise))]
+    for path, what in zip(images, ("effect", "variance"), strict=True):
+        writer.add(path, statistic=what, description="one map a trial, in order of onset")
+    writer.map("mask", region, 1.0, description="the voxels analysed")
+    writer.map(map_stem("mean"), region, mean, statistic="mean")
+    np.save(folder / EFFECTS, found.effect)
+    if missing := int(np.sum(~design.estimable)):
+        notes.append(
+            f"{run.bold[0]}: {missing} of {len(design.groups)} trials cannot be estimated, and are "
+            "NaN. Their responses are censored, outside the scan, or the same as other columns."
+        )
+    summary = TrialSummary(
+        **vars(provenance),
+        trials=len(design.groups),
+        not_estimated=missing,
+        voxels=len(region.locations),
+        extension=region.space.extension,
+        warnings=notes,
+    )
+    writer.summary(summary)
+    writer.files = list(dict.fromkeys(writer.files))
+    return writer
+
+
+def _write_reliability(writer: Writer, runs: Sequence[Folder[TrialSummary]], region: Region) -> int:
+    """Over the conditions that repeat, if two do; returns their number."""
+    tables = [read_table(run.path.with_name(TABLE), "onset") for run in runs]
+    labels = np.concatenate([table.text("condition") for table in tables])
+    usable = np.isfinite(np.concatenate([table.numbers("variance_inflation") for table in tables]))
+    repeated = [name for name, count in Counter(labels[usable]).items() if count > 1]
+    if len(repeated) < 2:
+        return 0
+    usable &= np.isin(labels, repeated)
+    places = [np.searchsorted(run.region.locations, region.locations) for run in runs]
+    parts = []
+    for block in column_blocks(len(labels), len(region.locations)):
+        maps = (np.load(run.path.with_name(EFFECTS), mmap_mode="r") for run in runs)
+        effects = np.vstack([each[:, own[block]] for each, own in zip(maps, places, strict=True)])
+        parts.append(reliability(effects[usable], labels[usable]))
+    about = "the intraclass correlation of trials of one condition; it uses all runs' labels"
+    writer.map(map_stem("reliability"), region, np.concatenate(parts), description=about)
+    return len(repeated)
+
+
+def sum_up(summaries: Sequence[FilePath], warnings: Sequence[str], folder: Path) -> Writer:
+    """Write the mask that all runs share, the map of reliability, and summary.json."""
+    runs = [Folder(path, TrialSummary) for path in summaries]
+    region = Region(runs[0].region.space, common(run.region.locations for run in runs))
+    if not len(region.locations):
+        raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
+    every = [run.summary for run in runs]
+    inputs = tuple(files for each in every for files in each.runs)
+    provenance = Provenance(
+        settings=Settings.of_all([each.settings for each in every]), inputs=inputs
+    )
+    writer = Writer(folder, provenance)
+    writer.map("mask", region, 1.0, description="the voxels analysed in every run")
+    summary = replace(
+        every[0],
+        **vars(provenance),
+        trials=sum(each.trials for each in every),
+        not_estimated=sum(each.not_estimated for each in every),
+        repeated=_write_reliability(writer, runs, region),
+        voxels=len(region.locations),
+        warnings=list(
+            dict.fromkeys([*warnings, *(note for each in every for note in each.warnings)])
+        ),
+    )
+    writer.summary(summary)
+    return writer
