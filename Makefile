@@ -25,6 +25,6 @@ bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed
 
 validate: .venv/installed
-	for name in first_level studies null noise denoise group_null rounding optimizer adaptive shapes planning lowrank trials; do \
+	for name in first_level studies null noise denoise group_null rounding optimizer adaptive shapes planning lowrank regions trials; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || exit; \
 	done

@@ -7,6 +7,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from nipype_dmopt.model.mesh import Mesh
+
 from .helpers import Study, load
 
 
@@ -75,3 +77,11 @@ def surface_file(data, path):
     image.to_filename(path)
     Path(str(path).split(".")[0] + ".json").write_text(json.dumps({"RepetitionTime": 2.0}))
     return Path(path)
+
+
+def flat_mesh(across, up):
+    """A sheet with vertices 2 mm apart."""
+    number, (x, y) = np.arange(across * up).reshape(across, up), 2.0 * np.indices((across, up))
+    corners = [number[:-1, :-1], number[1:, :-1], number[1:, 1:], number[:-1, 1:]]
+    faces = np.reshape(corners, (4, -1)).T[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    return Mesh(np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()]), faces)

@@ -44,7 +44,7 @@ def show_comparison(summary: Path, warn: Warner) -> None:
     say(f"{pair} differ in {found.selected_voxels:,} of {found.voxels:,} voxels.")
     header = ("cluster", "voxels", "height difference", "latency difference (s)", "corrected p")
     rows = (
-        (c.cluster, c.voxels, c.height_difference, c.latency_difference, c.corrected_p)
+        (c.region or c.cluster, c.voxels, c.height_difference, c.latency_difference, c.corrected_p)
         for c in found.clusters[:10]
     )
     show_table(header, rows)

@@ -108,7 +108,7 @@ class BaseInputSpec(BaseInterfaceInputSpec):
 def _trait(default: Any, spec: Spec) -> Any:
     about = {"desc": spec.help, "usedefault": default not in (None, ())}
     if spec.is_file:
-        return InputFile(**about)
+        return InputMultiObject(InputFile(), **about) if spec.count else InputFile(**about)
     kind = {float: traits.Float, int: traits.Int, bool: traits.Bool, str: traits.CStr}[spec.kind]
     if spec.count:
         inner = traits.Enum(*spec.choices) if spec.choices else kind()

@@ -30,7 +30,8 @@ def _optional_files(desc: str) -> Any:
 class RunInputSpec(_Options):
     bold_files = InputMultiObject(
         traits.Either(InputFile(), traits.List(InputFile())),
-        desc="preprocessed runs: NIfTI, CIFTI or GIFTI files, or lists of 3D files",
+        desc="preprocessed runs: NIfTI, CIFTI or GIFTI files, tables of regions, or "
+        "lists of 3D files",
     )
     events_files = InputMultiObject(
         traits.Either(

@@ -4,6 +4,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..io.files import stem_of
 from ..io.stored.records import read_record
 from ..io.stored.results import maps_named
 from ..io.stored.summaries import SUMMARY, Comparison
@@ -95,14 +96,15 @@ class LowRankGLM(Step):
             in_turn(runs, [shape] * len(runs), job.options, job.resources, own).files
             for (runs, own), shape in zip(subjects, shapes, strict=False)
         ]
+        maps = [path for path in written if path.suffix != ".json"]
         names = ("selected_mask", "corrected_p", "height_difference", "latency_difference")
         return {
-            **{name: path for name in names if (path := folder / f"{name}.nii.gz") in written},
+            **{stem_of(path): path for path in maps if stem_of(path) in names},
             **{
                 f"{stat}_maps": [m for fit in fits for m in maps_named(fit, stat)[:1]]
                 for stat in ("effect", "variance")
             },
-            "hrf_images": [path for path in written if path.name.endswith("_hrf.nii.gz")],
+            "hrf_images": [path for path in maps if stem_of(path).endswith("_hrf")],
             "summary_file": folder / SUMMARY,
             "out_files": written,
             "subject_shapes": shapes,

@@ -92,7 +92,7 @@ def stem_of(path: FilePath) -> str:
     """A file's name without its extensions of image or table."""
     name = Path(path).name.removesuffix(".gz").removesuffix(".bz2")
     name = os.path.splitext(name)[0]
-    return name.removesuffix(".dtseries").removesuffix(".dscalar").removesuffix(".func")
+    return re.sub(r"\.([dp]tseries|[dp]scalar|dlabel|func|label)$", "", name)
 
 
 def sidecar_of(path: FilePath) -> Path:

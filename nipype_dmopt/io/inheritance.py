@@ -71,7 +71,9 @@ def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
     fitting = [
         each
         for each in files
-        if (each.suffix, each.extension) == (bold.suffix, ".json") and each.describes(bold, True)
+        if each.suffix in (bold.suffix, "bold")
+        and each.extension == ".json"
+        and each.describes(bold, True)
         if each.written.get("desc") in (None, bold.written.get("desc"))
     ]
     return [

@@ -26,7 +26,7 @@ class Spec:
     def checked(self, name: str, value: Any) -> Any:
         if self.count is None:
             return self._one(name, value)
-        values = [value] if isinstance(value, str | int | float) else list(value)
+        values = [value] if isinstance(value, str | int | float | PathLike) else list(value)
         if isinstance(self.count, int) and len(values) != self.count:
             raise _refusal(name, f"takes {self.count} values", value)
         return tuple(self._one(name, each) for each in values)

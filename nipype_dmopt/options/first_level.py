@@ -154,7 +154,22 @@ class DataOptions(Options):
     """data"""
 
     smoothing_fwhm: float = option(
-        0.0, "Gaussian smoothing of volumes", within=(0, 50), metavar="MM", common=True
+        0.0,
+        "Gaussian smoothing, in volumes or along --surface",
+        within=(0, 50),
+        metavar="MM",
+        common=True,
+    )
+    surface: tuple[str, ...] = option(
+        (),
+        "for surface data, a GIFTI or FreeSurfer mesh for each hemisphere",
+        str,
+        count="+",
+        is_file=True,
+        metavar="MESH",
+    )
+    atlas: str | None = file_option(
+        "a label image; average within each region first, and write tables"
     )
     scaling: str = choice("percent none", "express data as percent of each voxel's mean, or not")
 

@@ -1,24 +1,26 @@
 """The report of one first-level analysis."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..arrays import Array
 from ..io.files import FilePath
 from ..io.images.bold import read_map
-from ..io.images.spaces import Region
+from ..io.images.spaces import Regions
 from ..io.stored.designs import RunDesign
 from ..io.stored.provenance import RunFacts
 from ..io.stored.records import fields_of, read_record
-from ..io.stored.results import Results, map_stem
+from ..io.stored.results import Folder, Results, map_stem
 from ..io.stored.shapes import Shape
 from ..io.stored.summaries import ContrastResult, GroupContrast
 from ..methods.optimizer.runs.outcome import Outcome
 from ..options.effective import ThresholdOptions
 from ..options.first_level import NoiseOptions
 from .adaptive import add_shape
-from .brain import cluster_rows, count_of, fdr_survivors, map_figure, position
+from .brain import cluster_rows, count_of, fdr_survivors, map_figure, position, regions_figure
 from .canvas import Picture
 from .design_figures import (
     correlation_figure,
@@ -44,13 +46,14 @@ _REQUIRED = {
 def add_z_map(
     page: Page,
     entry: ContrastResult | GroupContrast,
-    region: Region,
+    results: Folder[Any],
     z: Array,
     shown: Array,
     background: Array,
     rate: float,
 ) -> Section:
     """A contrast's thresholded map and clusters."""
+    region = results.region
     test = f"{entry.kind} test, {entry.dof:g} degrees of freedom."
     rule = f"a {'two-sided ' * (entry.kind == 't')}false discovery rate of {rate:g}"
     found = f"Nothing passes {rule}; the largest |z| is {np.abs(z).max():.1f}."
@@ -62,6 +65,18 @@ def add_z_map(
     section = page.add(
         f"Contrast: {entry.name}", f"{test} {found}", rows=cluster_rows(region, z, shown)
     )
+    if isinstance(region.space, Regions) and entry.kind == "t":
+        reach = stdtrit(entry.dof, 0.975) * np.sqrt(results.values("variance", entry.label))
+        section.paragraphs.append("Blue regions pass. The lines are uncorrected 95 % intervals.")
+        return section.draw(
+            regions_figure,
+            region,
+            results.values("effect", entry.label),
+            entry.name,
+            "effect",
+            reach,
+            shown,
+        )
     return section.draw(
         map_figure, region, np.where(shown, z, np.nan), entry.name, "z score", background
     )
@@ -162,7 +177,7 @@ def first_level_page(
     for entry in results.contrasts[:MOST_CONTRASTS]:
         z = results.values("z", entry.label)
         section = add_z_map(
-            page, entry, region, z, fdr_survivors(z, entry.kind == "t"), background, 0.05
+            page, entry, results, z, fdr_survivors(z, entry.kind == "t"), background, 0.05
         )
         section.draw(_peak, runs, entry.label, unit)
     if others := [entry.name for entry in results.contrasts[MOST_CONTRASTS:]]:

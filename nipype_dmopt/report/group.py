@@ -19,7 +19,7 @@ def group_page(summary: FilePath, title: str) -> Page:
     for entry in group.contrasts[:MOST_CONTRASTS]:
         z = results.values("z", entry.label)
         shown = (np.abs(z) if entry.kind == "t" else z) >= np.float32(entry.fdr_threshold or np.inf)
-        add_z_map(page, entry, region, z, shown, np.ones(len(z)), rate)
+        add_z_map(page, entry, results, z, shown, np.ones(len(z)), rate)
     tested = group.settings.model or (
         f"The {group.subjects} subjects' effects were tested against zero by one-sample t tests "
         f"in nilearn, at a two-sided false discovery rate of {rate:g}."

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..io.files import FilePath
+from ..io.images.spaces import Grid
 from ..io.stored.results import Folder
 from ..io.stored.summaries import Cluster, Comparison
 from ..io.tables.table import read_table
@@ -24,7 +25,7 @@ def _responses(results: Folder[Comparison], cluster: Cluster, unit: str) -> Pict
         name: (table.numbers("time"), table.numbers(f"cluster{cluster.cluster}_{name}"))
         for name in results.summary.conditions
     }
-    title = f"Cluster {cluster.cluster} ({cluster.voxels} voxels)"
+    title = cluster.region or f"Cluster {cluster.cluster} ({cluster.voxels} voxels)"
     return curves(title, ("time from onset (s)", f"signal ({unit})"), lines)
 
 
@@ -34,7 +35,9 @@ def _add_clusters(page: Page, results: Folder[Comparison], unit: str) -> None:
         {
             "Cluster": each.cluster,
             "Voxels": each.voxels,
-            "At (x, y, z in mm)": position(region, each.location),
+            "At (x, y, z in mm)" if isinstance(region.space, Grid) else "At": position(
+                region, each.location
+            ),
             f"Height ({unit})": each.height_difference,
             "Latency (s)": each.latency_difference,
             **({"Corrected p": each.corrected_p} if found.permutations else {}),
@@ -44,7 +47,8 @@ def _add_clusters(page: Page, results: Folder[Comparison], unit: str) -> None:
     section = page.add(
         "Where the responses differ",
         f"{found.selected_voxels:,} voxels in {found.cluster_count} cluster(s). "
-        f"Differences are {first} minus {second}: positive where {first} is higher, or later.",
+        f"Differences are {first} minus {second}: positive where {first} is higher, or later. "
+        "Responses that are too unlike have no latency.",
         rows=rows,
     )
     selected, background = results.read("selected_mask") > 0, results.read("background")

@@ -72,7 +72,9 @@ def data_sentences(settings: Settings) -> list[str]:
     listed, fwhm = f" ({', '.join(names)})" * (len(names) <= 8), data.smoothing_fwhm
     return [
         f"The TR was {tr} s, and the first volume was taken as sampled at {start} s.",
-        f"Data were smoothed with a Gaussian kernel of {fwhm:g} mm FWHM." * bool(fwhm),
+        "Data were averaged within the regions of an atlas." * bool(data.atlas),
+        f"Data were smoothed{' along the surface' * bool(data.surface)} with a Gaussian "
+        f"kernel of {fwhm:g} mm FWHM." * bool(fwhm),
         "Each voxel was scaled to percent of its mean." * (data.scaling == "percent"),
         f"Drift was modelled by cosines with a cut-off of {_span(cutoffs)} s." * any(cutoffs),
         f"Each run's design held {_span(confounds)} confound(s){listed}." * any(confounds),

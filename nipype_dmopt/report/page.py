@@ -19,9 +19,10 @@ class Section:
     pictures: list[Picture] = field(default_factory=list)
     rows: Sequence[Mapping[str, Any]] = ()
 
-    def draw(self, figure: Callable[..., Picture], *arguments: Any) -> "Section":
+    def draw(self, figure: Callable[..., Picture | list[Picture]], *arguments: Any) -> "Section":
         try:
-            self.pictures.append(figure(*arguments))
+            drawn = figure(*arguments)
+            self.pictures += drawn if isinstance(drawn, list) else [drawn]
         except Exception as error:
             self.paragraphs.append(
                 f"A figure could not be drawn ({error!r}). The results are not affected."

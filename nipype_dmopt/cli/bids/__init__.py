@@ -61,6 +61,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--desc", metavar="LABEL", help="the runs' desc entity (default: preproc)"
     )
     choosing.add_argument(
+        "--seg",
+        metavar="LABEL",
+        help="fit the tables of regions that have this seg or atlas entity",
+    )
+    choosing.add_argument(
         "--sessions",
         choices=("pooled", "apart"),
         help="combine runs across sessions, or within each (default: pooled)",

@@ -77,7 +77,12 @@ def unused_flags(arguments: argparse.Namespace, used: Iterable[type[Options]]) -
 
 
 def filters_of(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    flags = {"task": arguments.task_id, "ses": arguments.session_label, "desc": arguments.desc}
+    flags = {
+        "task": arguments.task_id,
+        "ses": arguments.session_label,
+        "desc": arguments.desc,
+        "seg": arguments.seg,
+    }
     filters: list[Any] = [{key: labels for key, labels in flags.items() if labels}]
     if arguments.bids_filter_file:
         filters.append(read_filter_file(arguments.bids_filter_file))

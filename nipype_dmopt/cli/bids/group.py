@@ -17,7 +17,7 @@ from ...options.checks import LOW_RANK_OPTIONS, checked_options
 from ...steps.group.one_sample import one_sample
 from ...steps.group.subjects import by_kind, fitted_results
 from ...steps.lowrank.subjects import prepare_study
-from ...steps.runs.from_bids import find_analyses, study_inputs
+from ...steps.runs.from_bids import find_analyses, study_inputs, with_meshes
 from ..arguments import given
 from ..compare import group_gb, show_comparison
 from ..console import Warner, say
@@ -56,7 +56,7 @@ def _compare(
         with_model(given(arguments, LOW_RANK_OPTIONS), model),
         query_of(arguments, model),
     )
-    chosen, found = checked_options(options, LOW_RANK_OPTIONS), find_analyses(query, model)
+    found = find_analyses(query, model)
     warn(found.notes)
     studies, finished = defaultdict(list), 0
     for analysis in found.analyses:
@@ -66,9 +66,12 @@ def _compare(
     for prefix, analyses in studies.items():
         key = f"{prefix}compare-{label_of(' vs '.join(arguments.compare))}"
         try:
+            chosen = checked_options(
+                own := with_meshes(options, analyses[0], query), LOW_RANK_OPTIONS
+            )
             inputs, subjects = study_inputs(analyses, chosen)
             study = prepare_study(inputs, chosen, arguments.compare, subjects)
-            runs = [each for own in study.subjects.values() for each in own]
+            runs = [each for subject in study.subjects.values() for each in subject]
             if arguments.dry_run:
                 continue
             size = data_gb(runs)
@@ -80,7 +83,7 @@ def _compare(
                 report=not arguments.no_report,
                 _naming=Naming(f"group_{key}", f"group/{key}/", title=prefix[:-1]),
                 **engine.resources(group_gb(size, len(analyses))),
-                **options,
+                **own,
             )
             workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), subjects=subjects)
             engine.give_all_cores(workflow.get_node("compare"))
@@ -101,7 +104,7 @@ def _is_wanted(results: Results, arguments: argparse.Namespace, model: StatsMode
         *filters_of(arguments),
         {"space": None if space == "native" else space} if space else {},
     ]
-    gone, by_model = ["desc", "extension"], {}
+    gone, by_model = ["desc", "extension", "suffix", "stat"], {}
     if model:
         by_model = {k: v for k, v in model.filters.items() if LONG_NAMES.get(k, k) in entry.written}
     if not _has_group_nodes(model):

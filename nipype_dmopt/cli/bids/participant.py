@@ -33,6 +33,7 @@ from ...steps.runs.from_bids import (
     find_analyses,
     inputs_of,
     study_conditions,
+    with_meshes,
 )
 from ...steps.runs.gather import RunInputs
 from ...steps.trials.prepare import prepare_trials
@@ -122,7 +123,7 @@ def _check(
         if arguments.dry_run:
             show_pairs(analysis)
         try:
-            own, about_basis = with_basis(options, analysis)
+            own, about_basis = with_basis(with_meshes(options, analysis, query), analysis)
             inputs, notes = inputs_of(analysis, chosen := first_level_options(own))
             notes += about_basis
             inputs = replace(inputs, contrasts=[*inputs.contrasts, *(arguments.contrasts or ())])
@@ -206,7 +207,8 @@ def run(arguments: argparse.Namespace) -> int:
     model, warn = model_of(arguments), Warner()
     warn(unused_flags(arguments, (*FIRST_LEVEL_OPTIONS, *[TrialOptions] * arguments.trials)))
     options = with_learning(arguments, with_model(given(arguments, FIRST_LEVEL_OPTIONS), model))
-    chosen, query = first_level_options(options), query_of(arguments, model)
+    first_level_options(options)
+    query = query_of(arguments, model)
     found = find_analyses(query, model)
     warn([*(model.notes if model else ()), *found.notes])
     ready = _check(arguments, query, found, model, options, warn)
@@ -219,10 +221,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     describe_derivative(arguments.out, query.bids_dir, query.derivatives)
     if arguments.learn_from == "study":
-        shapes = learn_shapes(arguments, [each.analysis for each in ready], chosen, warn)
+        shapes = learn_shapes(arguments, [each.analysis for each in ready], options, query, warn)
         found.failures |= {k[:-1]: v for k, v in shapes.items() if isinstance(v, InputError)}
         ready = [
-            replace(each, options=under_shape(options, shape))
+            replace(each, options=under_shape(each.options, shape))
             for each in ready
             if isinstance(shape := shapes[each.analysis.study], Path)
         ]

@@ -9,9 +9,8 @@ from typing import Any
 from ...errors import ExitCode, InputError
 from ...io.bids.participants import participant_values
 from ...options.adaptive import AdaptiveOptions, LearningOptions
-from ...options.base import Chosen
-from ...options.checks import LEARNING, STUDY_SHAPE_OPTIONS
-from ...steps.runs.from_bids import Analysis, study_inputs
+from ...options.checks import LEARNING, STUDY_SHAPE_OPTIONS, first_level_options
+from ...steps.runs.from_bids import Analysis, Query, study_inputs, with_meshes
 from ...workflows.nodes import Naming
 from ..console import Warner, say
 from ..learn import learn
@@ -38,13 +37,16 @@ def under_shape(options: dict[str, Any], shape: Path) -> dict[str, Any]:
 
 
 def learn_shapes(
-    arguments: argparse.Namespace, analyses: Sequence[Analysis], chosen: Chosen, warn: Warner
+    arguments: argparse.Namespace,
+    analyses: Sequence[Analysis],
+    given: dict[str, Any],
+    query: Query,
+    warn: Warner,
 ) -> dict[str, Path | InputError]:
     """For each task and space, its shape.json or why there is none."""
     studies, found = defaultdict(list), dict[str, Path | InputError]()
     for analysis in analyses:
         studies[analysis.study].append(analysis)
-    options = chosen.only(*STUDY_SHAPE_OPTIONS).values()
     for prefix, own in studies.items():
         earlier = arguments.out / f"group/{prefix}shape/shape.json"
         if arguments.participant_label and not arguments.learn_only and earlier.exists():
@@ -58,7 +60,11 @@ def learn_shapes(
                     "for all of them with --learn-only.",
                     ExitCode.USAGE,
                 )
-            inputs, subjects = study_inputs(own, chosen)
+            chosen = first_level_options(with_meshes(given, own[0], query))
+            (inputs, subjects), options = (
+                study_inputs(own, chosen),
+                chosen.only(*STUDY_SHAPE_OPTIONS).values(),
+            )
             labels = {"subjects": subjects}
             if arguments.shape_groups:
                 labels["groups"] = participant_values(

@@ -17,6 +17,7 @@ from ..inheritance import Entry, entity_value, merged, sidecars_among
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"
 _BOLD_EXTENSIONS = (".nii.gz", ".nii", ".dtseries.nii", ".func.gii")
+_MESHES = ("midthickness", "pial", "white", "smoothwm")
 _QUERIES: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, "*"]}  # of pybids
 LONG_NAMES = {
     "subject": "sub",
@@ -37,6 +38,7 @@ def passes(entry: Entry, filters: Mapping[str, Any]) -> bool:
         "datatype": "func",
         "extension": entry.extension,
     }
+    known |= {"seg": known["atlas"]} if "atlas" in known else {}
     known |= {"desc": entry.written["desc"]} if "desc" in entry.written else {}
     for name, wanted in filters.items():
         key = LONG_NAMES.get(name, name)
@@ -99,7 +101,15 @@ def find_derivatives(bids_dir: Path, out: Path) -> Path:
     def has_runs(folder: Path) -> bool:
         return any(
             has(each, folder)
-            for each in ("*_desc-preproc*_bold.*", "*_space-*_bold.*", "*_preproc.nii*")
+            for each in (
+                "*_desc-preproc*_bold.*",
+                "*_space-*_bold.*",
+                "*_preproc.nii*",
+                "*_seg-*_timeseries.*",
+                "*_atlas-*_timeseries.*",
+                "*_bold.tsv",
+                "*.ptseries.nii",
+            )
         )
 
     every = [inside_derivatives(folder) for folder in sorted(bids_dir.glob("derivatives/*"))]
@@ -116,17 +126,51 @@ def find_derivatives(bids_dir: Path, out: Path) -> Path:
     return folders[0]
 
 
+def _is_region_table(entry: Entry) -> bool:
+    named = {"seg", "atlas"} & entry.written.keys() and entry.written.get("stat", "mean") == "mean"
+    is_series = entry.suffix == "timeseries" and bool(named) or entry.suffix == "bold"
+    return is_series and entry.extension in (".tsv", ".ptseries.nii")
+
+
 def preprocessed_runs(files: Sequence[Entry], filters: Sequence[Mapping[str, Any]]) -> list[Entry]:
-    descriptions = ("preproc", None)
+    """The images that pass; or where none does, the tables of regions."""
     any_desc = any("desc" in each for each in filters)
-    return [
+    passing = [
         entry
         for entry in files
-        if entry.suffix == "bold" and entry.extension in _BOLD_EXTENSIONS
-        if any_desc or entry.written.get("desc") in descriptions
         if entry.written.get("part") in (None, "mag")
         and all(passes(entry, each) for each in filters)
     ]
+    images = [
+        entry
+        for entry in passing
+        if entry.suffix == "bold" and entry.extension in _BOLD_EXTENSIONS
+        if any_desc or entry.written.get("desc") in ("preproc", None)
+    ]
+    tables = sorted(filter(_is_region_table, passing), key=lambda entry: entry.extension)
+    return images or list({str(entry.written): entry for entry in tables}.values())
+
+
+def meshes_of(run: Entry, derivatives: Path) -> list[list[Path]]:
+    """Sets of fMRIPrep's meshes in a run's space that may match it, the best first."""
+    folder, space = derivatives / f"sub-{run.written['sub']}", run.written.get("space")
+    sets = defaultdict(list)
+    for entry in map(
+        Entry.of,
+        sorted(path for level in ("", "ses-*/") for path in folder.glob(f"{level}anat/*.surf.gii")),
+    ):
+        same = entry.written.get("space", "fsnative") == space
+        if (
+            same
+            and entry.suffix in _MESHES
+            and run.written.get("hemi") in (None, entry.written.get("hemi"))
+        ):
+            sets[
+                _MESHES.index(entry.suffix),
+                prefix_of(entry.written, ["hemi"]),
+                entry.written.get("desc", ""),
+            ].append(entry.path)
+    return [sets[key] for key in sorted(sets)]
 
 
 def what_else(files: Sequence[Entry]) -> str:
@@ -234,5 +278,5 @@ def pair(bold: Entry, raw: Sequence[Entry], derived: Sequence[Entry]) -> Paired:
 def prefix_of(written: Mapping[str, str], without: Collection[str] = ()) -> str:
     """The start of an output's name: the source's entities, in their own order."""
     return "".join(
-        f"{key}-{value}_" for key, value in written.items() if key not in (*without, "desc")
+        f"{key}-{value}_" for key, value in written.items() if key not in (*without, "desc", "stat")
     )

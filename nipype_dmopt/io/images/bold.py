@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...limits import check_limit
 from ..files import FilePath, fingerprint, require_file
+from ..tables import regions
 from .headers import HeaderTime, check_header, header_time, space_and_length
 from .inflate import Inflater
 from .spaces import Space
@@ -24,7 +25,7 @@ _AHEAD = 2  # volumes that may be inflated while the caller works on the last
 
 
 @contextmanager
-def _reading(path: FilePath) -> Iterator[None]:
+def reading(path: FilePath) -> Iterator[None]:
     """Turn whatever nibabel or the inflater raise on a damaged file into a refusal."""
     try:
         yield
@@ -40,9 +41,10 @@ def _reading(path: FilePath) -> Iterator[None]:
 
 
 def _load(path: FilePath) -> Any:
-    require_file(path)
+    if require_file(path).suffix.lower() in regions.EXTENSIONS:
+        return regions.read_regions(path)
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its fixes are harmless
-    with _reading(path):
+    with reading(path):
         image: Any = nib.load(path)
     if not isinstance(image, nib.GiftiImage):
         check_header(image, path)
@@ -67,7 +69,9 @@ def _stream(image: Any, size: int, length: int) -> Iterator[Array]:
 
 
 def _volumes(image: Any, size: int, length: int) -> Iterator[Array]:
-    if isinstance(image, nib.GiftiImage):
+    if isinstance(image, regions.RegionTable):
+        yield from image.values
+    elif isinstance(image, nib.GiftiImage):
         for array in image.darrays:
             yield from array.data.reshape(size, -1).T
     elif isinstance(image, nib.Cifti2Image):
@@ -89,6 +93,7 @@ class Bold:
     space: Space
     lengths: tuple[int, ...]
     time: HeaderTime
+    average: Callable[[Array], Array] | None = None  # from the files' space to `space`
 
     @property
     def volumes(self) -> int:
@@ -114,8 +119,9 @@ class Bold:
 
     def _read(self) -> Iterator[Array]:
         for path, image, length in zip(self.paths, self.images, self.lengths, strict=True):
-            with _reading(path):
-                yield from _volumes(image, self.space.size, length)
+            with reading(path):
+                size = space_and_length(image, path)[0].size if self.average else self.space.size
+                yield from map(self.average or np.asarray, _volumes(image, size, length))
 
 
 def require_same_space(space: Space, path: FilePath, other: Space, other_path: FilePath) -> None:
@@ -129,7 +135,7 @@ def require_same_space(space: Space, path: FilePath, other: Space, other_path: F
 def open_bold(paths: FilePath | Sequence[FilePath]) -> Bold:
     names = tuple(map(str, [paths] if isinstance(paths, str | os.PathLike) else paths))
     images = tuple(map(_load, names))
-    with _reading(names[0]):
+    with reading(names[0]):
         spaces, lengths = zip(*map(space_and_length, images, names), strict=True)
         time = header_time(images[0])
     for space, name in zip(spaces[1:], names[1:], strict=True):

@@ -1,5 +1,7 @@
 """What the headers of NIfTI, CIFTI and GIFTI files say of space and time."""
 
+import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +12,8 @@ import numpy as np
 from ...errors import InputError
 from ...limits import check_limit
 from ..files import FilePath, require_file
-from .spaces import MILLIMETRES, Grayordinates, Grid, Space, Surface
+from ..tables.regions import RegionTable
+from .spaces import MILLIMETRES, Grayordinates, Grid, Regions, Space, Surface
 
 _BEST_COMPRESSION = 1032  # deflate's limit
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
@@ -23,6 +26,20 @@ class HeaderTime:
     step: float = 0.0
     has_unit: bool = False
     offset: float = 0.0
+
+
+def structure_in(path: FilePath) -> str:
+    """The hemisphere that a file's name gives, as GIFTI calls it.
+
+    >>> [structure_in(name) for name in ("lh.pial", "sub-1_hemi-R_bold.func.gii", "bold.gii")]
+    ['CortexLeft', 'CortexRight', '']
+    """
+    name = os.path.basename(path)
+    left, right = (
+        re.search(rf"hemi-{s[0]}|\.{s[0]}\.|(?i:(^|[._-])({s[0]}h|{s})[._-])", name)
+        for s in ("Left", "Right")
+    )
+    return "" if bool(left) == bool(right) else "CortexLeft" if left else "CortexRight"
 
 
 def check_header(image: Any, path: FilePath) -> None:
@@ -45,6 +62,8 @@ def check_header(image: Any, path: FilePath) -> None:
 
 
 def space_and_length(image: Any, path: FilePath) -> tuple[Space, int]:
+    if isinstance(image, RegionTable):
+        return Regions(image.names), len(image.values)
     if isinstance(image, nib.GiftiImage):
         first = image.darrays[0]
         if first.intent == nib.nifti1.intent_codes["pointset"]:
@@ -55,11 +74,17 @@ def space_and_length(image: Any, path: FilePath) -> tuple[Space, int]:
             )
         key = "AnatomicalStructurePrimary"
         length = sum(array.data.size // len(first.data) for array in image.darrays)
-        return Surface(len(first.data), image.meta.get(key) or first.meta.get(key, "")), length
+        return Surface(
+            len(first.data), image.meta.get(key) or first.meta.get(key) or structure_in(path)
+        ), length
     if isinstance(image, nib.Cifti2Image):
         axis = image.header.get_axis(1)
+        if isinstance(axis, nib.cifti2.ParcelsAxis):
+            return Regions(tuple(map(str, axis.name)), axis), image.shape[0]
         if not isinstance(axis, nib.cifti2.BrainModelAxis):
-            raise InputError(f"{path} is not a dense CIFTI file. Give a dtseries.")
+            raise InputError(
+                f"{path} has no locations on its second axis. Give a dtseries or ptseries."
+            )
         return Grayordinates(axis), image.shape[0]
     (x, y, z), length = (*map(int, image.shape), 1, 1)[:3], int(np.prod(image.shape[3:]))
     if not np.isfinite(image.affine).all() or not np.linalg.det(image.affine):
@@ -77,6 +102,8 @@ def _unit(image: Any, bits: int) -> str:
 
 
 def header_time(image: Any) -> HeaderTime:
+    if isinstance(image, RegionTable):
+        return HeaderTime()
     if isinstance(image, nib.GiftiImage):  # FreeSurfer writes the step in milliseconds
         for meta in (image.darrays[0].meta, image.meta):
             with suppress(ValueError):

@@ -9,17 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...errors import ExitCode, InputError
+from ...errors import ExitCode, InputError, listing
 from ...options.first_level import DataOptions
 from ...resources import Resources, memory_limit
 from .bold import Bold
 from .disk_array import DiskArray
-from .spaces import Grid, Region
+from .smoothing import drawn_on, smoother
+from .spaces import Grid, Region, Regions
 
 _BRAIN_SHARE = 0.1  # of the bright voxels' intensity: FEAT's threshold for background
 _FIRST_VOLUMES, _BRIGHTER = 30, 0.025
-_FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))
-_KERNEL_REACH = 4.0  # SDs; scipy's default
 
 
 @dataclass(frozen=True)
@@ -49,19 +48,6 @@ def _likely_brain(volume: Array, bold: Bold) -> Array:
     return ~(volume <= bright * _BRAIN_SHARE / 4)
 
 
-def _smoother(grid: Grid, fwhm: float) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """Functions that blur a flat map, and that widen a mask to what its blur draws on."""
-    from scipy import ndimage
-
-    sds = fwhm * _FWHM_TO_SD / grid.voxel_sizes
-    box = 2 * (_KERNEL_REACH * sds + 0.5).astype(int) + 1
-    shape = grid.shape[::-1]
-    return (
-        lambda flat: ndimage.gaussian_filter(flat.reshape(shape), sds[::-1]).ravel(),
-        lambda mask: ndimage.maximum_filter(mask.reshape(shape), box[::-1]).ravel(),
-    )
-
-
 def _allocate(shape: tuple[int, int], spill: Path, memory: float | None) -> Array | DiskArray:
     size = 4 * shape[0] * shape[1]
     if size <= (memory_limit() if memory is None else memory) / 2:
@@ -89,12 +75,7 @@ def read_series(
     volumes = ((row, volume) for row, volume in enumerate(bold.read(threads > 1)) if kept[row])
     first = next(volumes)
     target = _likely_brain(first[1], bold) if mask is None else mask
-    blur = None
-    wanted = target
-    if options.smoothing_fwhm and isinstance(bold.space, Grid):
-        blur, widen = _smoother(bold.space, options.smoothing_fwhm)
-        wanted = widen(target)
-    read = np.flatnonzero(wanted)
+    read = np.flatnonzero(drawn_on(bold.space, target, options.smoothing_fwhm))
     data = _allocate((bold.volumes, len(read)), spill, memory)
     total, levels = np.zeros(len(read)), list[Array]()
     low, high = np.full(len(read), np.inf, np.float32), np.full(len(read), -np.inf, np.float32)
@@ -110,7 +91,7 @@ def read_series(
     sound = np.isfinite(mean) & (extent > 0)
     inside, notes = _choose(bold, target[read], mask is None, sound, mean, extent, options)
     notes += _unsteady(bold.paths[0], np.array(levels), np.flatnonzero(kept))
-    prepare = _masker(read, sound, inside, blur, bold.space.size)
+    prepare = _masker(bold, read, sound, inside, options)
     baseline = prepare(np.where(sound, mean, 0).astype(np.float32))
     offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1)
     shape = (bold.volumes, int(inside.sum()))
@@ -148,7 +129,7 @@ def _choose(
 ) -> tuple[Array, list[str]]:
     """The voxels to analyse, and notes that count those left out."""
     path, notes = bold.paths[0], []
-    if automatic:
+    if automatic and not isinstance(bold.space, Regions):
         bright = _bright(mean[sound]) if isinstance(bold.space, Grid) else None
         if bright and len(mean) == bold.space.size and np.median(extent[sound]) > bright:
             bright = None  # the means are only what rounding left of demeaned data
@@ -158,7 +139,10 @@ def _choose(
         raise InputError(
             f"{path}: every voxel in the mask is constant, NaN or infinite. Check the run and mask."
         )
-    if (bad := int((target & ~sound).sum())) > 0:
+    if (bad := int((target & ~sound).sum())) and isinstance(bold.space, Regions):
+        names = f": {listing(np.array(bold.space.names)[~sound], 5)}" if automatic else ""
+        notes.append(f"{path}: left out {bad} empty, constant or incomplete region(s){names}.")
+    elif bad:
         notes.append(f"{path}: left out {bad} constant, NaN or infinite voxel(s).")
     if options.scaling == "percent":
         no_baseline = inside & (mean <= 0.1 * extent)
@@ -174,19 +158,13 @@ def _choose(
 
 
 def _masker(
-    read: Array, sound: Array, inside: Array, blur: Callable[[Array], Array] | None, size: int
+    bold: Bold, read: Array, sound: Array, inside: Array, options: DataOptions
 ) -> Callable[[Array], Array]:
     """A function from a row as read to its values in the mask, smoothed over sound voxels alone."""
-    if blur is None:
-        keep = np.flatnonzero(inside)
+    keep, sources = np.flatnonzero(inside), np.flatnonzero(sound)
+    if not options.smoothing_fwhm:
         return (lambda row: row) if inside.all() else (lambda row: row.take(keep))
-    sources, at, locations = np.flatnonzero(sound), read[sound], read[inside]
-    canvas = np.zeros(size, np.float32)
-    canvas[at] = 1
-    weight = blur(canvas).take(locations)
-
-    def smooth(row: Array) -> Array:
-        canvas[at] = row.take(sources)
-        return blur(canvas).take(locations) / weight
-
-    return smooth
+    smooth = smoother(
+        bold.space, read[sound], read[inside], options.smoothing_fwhm, options.surface
+    )
+    return lambda row: smooth(row.take(sources))

@@ -1,4 +1,4 @@
-"""Where locations lie: a voxel grid, CIFTI grayordinates or a GIFTI surface.
+"""Where locations lie: a voxel grid, CIFTI grayordinates, a GIFTI surface, or named regions.
 
 A location is an index into a flat map. Voxels are numbered in the order of a NIfTI file.
 """
@@ -12,6 +12,8 @@ import numpy as np
 from isal import igzip
 
 from ...arrays import Array
+from ...errors import listing
+from ..tables.table import format_table, write_table
 
 MILLIMETRES = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
 Intent = tuple[str, tuple[float, ...]]  # NIfTI's name for a statistic, and its parameters
@@ -25,6 +27,12 @@ def _named_maps(values: Array, name: str) -> dict[str, Array]:
         if values.ndim == 1
         else {f"{name} {i}": v for i, v in enumerate(values.T, 1)}
     )
+
+
+def _cifti(maps: dict[str, Array], axis: Any, intent: str) -> Any:
+    image = nib.Cifti2Image(np.array([*maps.values()]), (nib.cifti2.ScalarAxis(list(maps)), axis))
+    image.nifti_header.set_intent(intent)
+    return image
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +99,7 @@ class Grayordinates:
         return isinstance(other, Grayordinates) and bool(other.axis == self.axis)
 
     def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
-        maps = _named_maps(values, name)
-        image = nib.Cifti2Image(
-            np.array([*maps.values()]), (nib.cifti2.ScalarAxis(list(maps)), self.axis)
-        )
-        image.nifti_header.set_intent("ConnDenseScalar")
-        return image
+        return _cifti(_named_maps(values, name), self.axis, "ConnDenseScalar")
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,15 +127,45 @@ class Surface:
         return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(meta))
 
 
-Space = Grid | Grayordinates | Surface
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """The columns of a table, or with an `axis` the parcels of a CIFTI file."""
+
+    names: tuple[str, ...]
+    axis: Any = None
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def extension(self) -> str:
+        return ".tsv" if self.axis is None else ".pscalar.nii"
+
+    def __str__(self) -> str:
+        return f"{self.size} regions ({listing(self.names, 3)})"
+
+    def matches(self, other: object) -> bool:
+        return isinstance(other, Regions) and other.names == self.names
+
+    def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
+        if self.axis is not None:
+            return _cifti(_named_maps(values, name), self.axis, "ConnParcelScalr")
+        columns = _named_maps(values, name.rpartition("stat-")[2])
+        text = {label: [float(f"{v:.9g}") for v in each] for label, each in columns.items()}
+        return format_table({"region": self.names, **text})
+
+
+Space = Grid | Grayordinates | Surface | Regions
 
 
 @dataclass(frozen=True)
 class Region:
-    """The sorted `locations` of a space that an analysis covers."""
+    """The sorted `locations` of a space that an analysis covers, and any files of its `meshes`."""
 
     space: Space
     locations: Array
+    meshes: tuple[str, ...] = ()
 
     def spread(self, values: Array | float, fill: float = 0.0) -> Array:
         """A flat float32 map of the whole space."""
@@ -146,10 +179,14 @@ class Region:
         """Write a map; the space decides the extension."""
         path = stem.with_name(stem.name + self.space.extension)
         name = stem.name.removesuffix("_statmap")
+        fill = np.nan if path.suffix == ".tsv" and not name.endswith("mask") else fill
         return save_image(self.space.image(self.spread(values, fill), name, intent), path)
 
     def save_series(self, stem: Path, rows: Array) -> Path:
         """Write maps (count × locations) as one file, never holding a whole 4D image."""
+        if isinstance(self.space, Regions) and self.space.axis is None:
+            columns = dict(zip(self.space.names, self.spread(rows.T, np.nan), strict=True))
+            return write_table(stem.with_name(f"{stem.name}.tsv"), columns)
         if not isinstance(self.space, Grid):
             return self.save(stem, rows.T)
         header, path = (
@@ -176,6 +213,6 @@ def intent_of(stat: str, dof: float, rows: int = 1) -> Intent:
 
 
 def save_image(image: Any, path: Path) -> Path:
-    content = image.to_bytes()
+    content = image.encode() if isinstance(image, str) else image.to_bytes()
     path.write_bytes(igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)
     return path

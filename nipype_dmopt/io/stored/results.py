@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -12,7 +13,8 @@ from ...arrays import Array
 from ...options.first_level import DataOptions
 from ..files import FilePath, sidecar_of, stem_of
 from ..images.bold import read_map
-from ..images.spaces import Region, intent_of
+from ..images.spaces import Region, Regions, intent_of
+from ..tables.table import write_table
 from .designs import MODEL, RunDesign
 from .estimates import Estimates
 from .records import Record, plain, read_record, write_document, write_record
@@ -49,6 +51,18 @@ class Writer:
         intent = intent_of(about.get("statistic", ""), about.get("dof", 0), about.get("rank", 1))
         return self.add(region.save(self.folder / stem, values, fill, intent), **about)
 
+    def table(self, label: str, region: Region, maps: Mapping[str, Array], **about: Any) -> None:
+        """For regions of a table, a contrast's statistics side by side."""
+        if isinstance(region.space, Regions) and region.space.axis is None:
+            names = [region.space.names[each] for each in region.locations]
+            columns = {k: v.astype(float) for k, v in maps.items() if k != "required"}
+            self.add(
+                write_table(
+                    self.folder / f"contrast-{label}_statmap.tsv", {"region": names, **columns}
+                ),
+                **about,
+            )
+
     def reuse(self, source: Path, **about: Any) -> Path:
         """A map that another step wrote already, without compressing it again."""
         path = self.folder / source.name
@@ -77,7 +91,7 @@ class Folder(Generic[S]):
     @cached_property
     def region(self) -> Region:
         mask, space = read_map(self.file("mask"))
-        return Region(space, np.flatnonzero(mask))
+        return Region(space, np.flatnonzero(mask), self.summary.options()[DataOptions].surface)
 
     def read(self, stem: str) -> Array:
         """A map's values in the mask."""

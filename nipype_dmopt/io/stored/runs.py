@@ -24,6 +24,7 @@ class Run:
     inputs: RunFiles
     notes: tuple[str, ...]
     stamps: tuple[list[int] | None, ...] = ()
+    atlas: str | None = None
 
 
 @dataclass(frozen=True)

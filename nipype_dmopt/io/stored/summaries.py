@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ...model.contrasts import Contrast
+from ...options.base import Chosen
 from .provenance import Provenance, Settings
 
 SUMMARY = "summary.json"
@@ -19,6 +20,11 @@ class Maps:
     voxels: int
     extension: str
     warnings: Sequence[str]
+
+    def options(self) -> Chosen:
+        """Those under which the runs were fitted."""
+        assert isinstance(self, Provenance)
+        return self.settings.options
 
 
 @dataclass(frozen=True)
@@ -119,6 +125,9 @@ class Group(Maps):
     settings: GroupSettings
     inputs: Sequence[str]
 
+    def options(self) -> Chosen:
+        return self.settings.first_level.options
+
 
 @dataclass(frozen=True)
 class Cluster:
@@ -129,6 +138,7 @@ class Cluster:
     location: int
     height_difference: float
     latency_difference: float | None
+    region: str | None = None
     corrected_p: float | None = None
 
 

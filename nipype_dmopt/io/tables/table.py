@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -88,6 +89,12 @@ class Table:
             if abs(values[row]) > 1e30:
                 raise self.refusal(row, name, f"{cell[:50]!r} is too large. Correct it.")
         return values
+
+    def matrix(self, columns: Sequence[int]) -> Array:
+        """`numbers` of these columns (rows × columns), at once where all are plain."""
+        with suppress(ValueError):
+            return np.array(self.rows)[:, columns].astype(float)
+        return np.column_stack([self.numbers(self.names[each]) for each in columns])
 
     def complete(self, name: str, wanted: Array | None = None, remedy: str = "Fill it in") -> Array:
         """`numbers`, refusing a missing value in a wanted row."""

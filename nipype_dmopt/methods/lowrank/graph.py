@@ -28,6 +28,16 @@ class Graph:
             )
         )
 
+    @classmethod
+    def of_pairs(cls, pairs: Array, size: int, locations: Array) -> "Graph":
+        """From neighbours among `size` locations. A location's k-th pair stands for an axis."""
+        first, second = pairs[np.lexsort(pairs.T[::-1])].T
+        slot = np.arange(len(first)) - np.searchsorted(first, first)
+        number, after = np.full(size, -1), np.full((slot.max(initial=0) + 1, size), -1)
+        number[locations] = np.arange(len(locations))
+        after[slot, first] = number[second]
+        return cls(after[:, locations])
+
     @cached_property
     def edges(self) -> tuple[Array, Array]:
         return np.nonzero(self.after >= 0)[1], self.after[self.after >= 0]

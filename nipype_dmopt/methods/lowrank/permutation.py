@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...arrays import Array, in_threads, inverse_root
+from ...arrays import Array, decompose, in_threads, inverse_root, project_out
 from ...errors import InputError
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .graph import Graph
 
 _SHAPES = 6
+ENOUGH_SHAPES = 8  # of the plausible ones, to hold any usual response
 _CELLS_AT_ONCE = 8_000_000
 _Symmetric = dict[tuple[int, int], Array]  # the upper triangle of a matrix a flip and voxel
 
@@ -45,11 +46,36 @@ def check_enough(subjects: int, options: LowRankOptions) -> None:
         )
 
 
-def score_weights(gram: Array, dof: int, basis: SplineBasis) -> Array:
-    """The matrix that turns a subject's XᵀY into scores for the difference."""
-    count = len(gram) // basis.size
-    tested = basis.plausible(_SHAPES)
-    free = basis.plausible(int(np.clip(dof // (2 * count), 2, basis.size)))
+def shapes_with_room(gram: Array, dof: int, basis: SplineBasis) -> int:
+    """How many shapes each condition of a subject can be given."""
+    return int(np.clip(dof * basis.size // (2 * len(gram)), 2, basis.size))
+
+
+def usual_delay(gram: Array, cross: Array, basis: SplineBasis) -> float:
+    """The shift at which the canonical response explains most, over all voxels and conditions."""
+    scatter = (cross @ cross.T).astype(float)
+
+    def energy(shift: float) -> float:
+        columns = np.kron(np.eye(len(gram) // basis.size), basis.canonical(np.array([shift])))
+        columns = columns @ inverse_root(columns.T @ gram @ columns, 1e-8)
+        return float(np.trace(columns.T @ scatter @ columns))
+
+    return max(np.arange(-7, 7.1, 0.25).tolist(), key=energy)
+
+
+def score_weights(gram: Array, dof: int, basis: SplineBasis, delay: float | None = None) -> Array:
+    """The matrix that turns a subject's XᵀY into scores for the difference.
+
+    Where there is room for few shapes, they must hold the usual response, which has this `delay`.
+    """
+    count, tested = len(gram) // basis.size, basis.plausible(_SHAPES)
+    free = basis.plausible(room := shapes_with_room(gram, dof, basis))
+    if delay is not None and room < ENOUGH_SHAPES:
+        shifts = np.arange(-4, 4.1, 0.25)
+        near = basis.canonical(delay + shifts) * np.exp(-((shifts / 2) ** 2))
+        usual = basis.canonical(np.array([delay]))
+        others = np.linalg.svd(project_out(near, decompose(usual)[0]))[0][:, : room - 1]
+        free = np.column_stack([usual / np.linalg.norm(usual), others])
     difference = np.vstack(
         [tested, -tested, np.zeros((len(gram) - 2 * basis.size, tested.shape[1]))]
     )

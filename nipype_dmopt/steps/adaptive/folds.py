@@ -10,7 +10,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...io.files import FilePath
-from ...io.images.bold import open_bold, read_map, read_mask
+from ...io.images.atlas import as_labels
+from ...io.images.bold import read_map, read_mask
 from ...io.images.series import Series
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
@@ -20,7 +21,7 @@ from ...options.adaptive import LearningOptions
 from ...options.base import Chosen
 from ...options.first_level import DataOptions, NoiseOptions
 from ...resources import Resources
-from ..runs.voxels import keep_series, series_of
+from ..runs.voxels import keep_series, open_run, series_of
 
 _VOXELS = 20_000  # a shape has some twenty numbers, and neighbouring voxels repeat each other
 _VOXELS_A_PARCEL = 300
@@ -41,15 +42,10 @@ def check_learning(runs: Sequence[Run], options: LearningOptions) -> None:
 
 def _labels(run: Run, options: LearningOptions) -> Array:
     """A flat map of parcels, with 0 between them and -1 where nothing is to be learned."""
-    bold = open_bold(run.bold)
+    bold = open_run(run)
     labels = np.zeros(bold.space.size, int)
     if options.parcels:
-        values = np.nan_to_num(read_map(options.parcels, bold)[0])
-        if not values.any() or values.min() < 0 or np.abs(values - values.round()).max() > 1e-3:
-            raise InputError(
-                f"{options.parcels} is not a label image: it needs whole numbers from 1."
-            )
-        labels = values.round().astype(int)
+        labels = as_labels(read_map(options.parcels, bold)[0], options.parcels)
     allowed = read_mask([options.learn_mask] if options.learn_mask else [], bold)
     return labels if allowed is None else np.where(allowed, labels, -1)
 

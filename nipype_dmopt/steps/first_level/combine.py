@@ -59,6 +59,8 @@ def _combine(
         for stat in STATS[contrast.kind]:
             about = about_map(entry, stat, first.options)
             writer.reuse(first.file(map_stem(stat, contrast.label)), **about)
+        if (table := first.path.with_name(f"contrast-{contrast.label}_statmap.tsv")).exists():
+            writer.reuse(table, **about_map(entry, "all", first.options))
     else:
         own = [runs[index] for index in having]
         piece = partial(_piece, own, weights, contrast.label, region.locations)

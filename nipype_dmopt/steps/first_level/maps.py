@@ -69,4 +69,5 @@ def write_contrast(
 
     for stat, path in zip(maps, in_threads(save, maps, threads), strict=True):
         writer.add(path, **about_map(entry, stat, options))
+    writer.table(contrast.label, region, maps, **about_map(entry, "all", options))
     return entry, peak

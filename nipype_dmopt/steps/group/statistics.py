@@ -71,6 +71,7 @@ def write_test(
     for stat, values in test.maps.items():
         stem, fill = map_stem(stat, label), float(stat == "p")
         writer.map(stem, region, values, fill, statistic=stat, rank=test.rank, **about)
+    writer.table(label, region, test.maps, **about)
     stem, survives = f"contrast-{label}_stat-z_desc-fdr_statmap", size >= threshold
     writer.map(stem, region, np.where(survives, z, 0), statistic="z", **about)
     return GroupContrast(

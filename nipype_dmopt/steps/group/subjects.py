@@ -18,7 +18,7 @@ from ...options.base import flag_of
 
 _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
-    *("confound_strategy", "confound_columns", "fd_threshold", "denoise"),
+    *("confound_strategy", "confound_columns", "fd_threshold", "denoise", "atlas"),
 )
 _OTHER_KINDS = ("dmopt-group", "dmopt-trials")
 _USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF

@@ -1,6 +1,7 @@
 """Fit the low-rank model to subjects' statistics, and write what it finds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 
@@ -9,8 +10,9 @@ import numpy as np
 from ...arrays import Array, common, spread_evenly
 from ...errors import InputError
 from ...io.files import FilePath
+from ...io.images.atlas import averaged
 from ...io.images.bold import open_bold
-from ...io.images.spaces import Grid, Region, save_image
+from ...io.images.spaces import Grid, Region, Regions, save_image
 from ...io.stored import summaries
 from ...io.stored.provenance import Provenance
 from ...io.stored.records import read_record, write_record
@@ -20,17 +22,29 @@ from ...io.stored.subjects import SubjectHeader, SubjectVoxels
 from ...io.tables.table import write_records, write_table
 from ...methods.adaptive.pool import Pool, pooled_shape
 from ...methods.lowrank.compare import Comparison, compare, differences
-from ...methods.lowrank.graph import Graph
+from ...methods.lowrank.statistics import Statistics
 from ...model.contrasts import distinct_labels
 from ...model.design import RunShape
 from ...model.splines import SplineBasis
 from ...options.base import Chosen
+from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
-from .subjects import read_statistics, spline_basis
+from .subjects import graph_of, read_statistics, spline_basis
 
 _CLUSTERS_DESCRIBED = 50
 _SHAPE_VOXELS = 10_000
 _COLLINEAR = 0.01  # of the mean information, in the weakest mixture of conditions
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """The subjects' statistics, each read when its turn comes."""
+
+    files: Sequence[FilePath]
+    locations: Array
+
+    def __iter__(self) -> Iterator[Statistics]:
+        return (read_statistics(path, self.locations) for path in self.files)
 
 
 def _shared(files: Sequence[FilePath]) -> Array:
@@ -46,9 +60,16 @@ def _write_model(
     times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
     curves, shapes = basis.response(times), {"time": basis.times.round(6)}
     for index, (name, label) in enumerate(distinct_labels(names).items()):
-        image = region.space.image(region.spread((curves @ found.coefficients(index)).T))
-        image.header["toffset"] = times[0]
-        path = save_image(image, writer.folder / f"condition-{label}_hrf.nii.gz")
+        responses, stem = (
+            (curves @ found.coefficients(index)).T,
+            writer.folder / f"condition-{label}_hrf",
+        )
+        if isinstance(region.space, Grid):
+            image = region.space.image(region.spread(responses))
+            image.header["toffset"] = times[0]
+            path = save_image(image, stem.with_suffix(".nii.gz"))
+        else:
+            path = region.save(stem, responses)
         writer.add(path, condition=name, times=times, description="the response to a 1 s event")
         writer.map(f"condition-{label}_V", region, found.amplitudes[:, index], condition=name)
         shapes |= {
@@ -69,7 +90,13 @@ def _write_clusters(
     height, latency = differences(found, basis, duration)
     direction = f"{pair[0]} minus {pair[1]}, for a trial of {duration:g} s; 0 where not selected"
     writer.map("height_difference", region, height, description=direction)
-    writer.map("latency_difference", region, latency, description=direction, units="s")
+    writer.map(
+        "latency_difference",
+        region,
+        latency,
+        description=f"{direction}; NaN where the two are too unlike for a latency",
+        units="s",
+    )
     writer.map("clusters", region, found.clusters, description="clusters, numbered by falling size")
     lags = basis.response.trial_lags(duration)
     trials, curves, rows = basis.response.trial(lags, duration), {"time": lags.round(6)}, []
@@ -82,7 +109,12 @@ def _write_clusters(
             voxels=len(own),
             location=region.locations[own[len(own) // 2]],
             height_difference=height[own].mean(),
-            latency_difference=latency[own].mean(),
+            latency_difference=float(np.nanmean(latency[own]))
+            if np.isfinite(latency[own]).mean() >= 0.5
+            else None,
+            region=region.space.names[region.locations[own[0]]]
+            if isinstance(region.space, Regions)
+            else None,
             corrected_p=found.test.corrected_p[own].min() if found.test else None,
         )
         rows.append(cluster)
@@ -111,6 +143,12 @@ def _warnings(found: Comparison, options: LowRankOptions) -> list[str]:
             f"--selection {options.selection} controls no error rate: "
             "it can select voxels in pure noise."
         )
+    if found.is_crowded:
+        notes.append(
+            "The design is crowded, and much the same in all subjects. A response that its few "
+            "shapes miss then biases every subject alike, so the family-wise error rate may be "
+            "higher than stated. Merge conditions of no interest, or give more runs."
+        )
     model, rank = found.selection.model, found.amplitudes.shape[2]
     leading = model.rotation @ model.lasso(model.start.shapes).hessian @ model.rotation.T
     information = np.linalg.eigvalsh(leading[::rank, ::rank])
@@ -128,13 +166,19 @@ def compare_subjects(
     """Write selected_mask.nii.gz, the other maps and tables, and summary.json."""
     every = [read_record(path, SubjectHeader) for path in files]
     first = read_record(files[0], SubjectVoxels)
-    space, basis = open_bold(first.bold).space, spline_basis(first.settings.options[SplineOptions])
-    if not isinstance(space, Grid):
-        raise InputError("The comparison needs volumes.")
-    region = Region(space, _shared(files))
-    subjects = (read_statistics(path, region.locations) for path in files)
-    found = compare(subjects, basis, Graph.of(space.shape, region.locations), options, threads)
-
+    bold, data = open_bold(first.bold), first.settings.options[DataOptions]
+    space = averaged(bold, data.atlas, None).space if data.atlas else bold.space
+    region, basis = (
+        Region(space, _shared(files)),
+        spline_basis(first.settings.options[SplineOptions]),
+    )
+    found = compare(
+        _Stored(files, region.locations),
+        basis,
+        graph_of(space, region.locations, data),
+        options,
+        threads,
+    )
     inputs = tuple(run for each in every for run in each.runs)
     provenance = Provenance(settings=first.settings.adding(Chosen(options)), inputs=inputs)
     writer, pair = Writer(folder, provenance), first.names[:2]

@@ -10,8 +10,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ExitCode, InputError, listing
 from ...io.files import FilePath
-from ...io.images.bold import open_bold
-from ...io.images.spaces import Grid
+from ...io.images.spaces import Grid, Regions, Space
+from ...io.images.surfaces import edges_of, parts_of
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
 from ...io.stored.subjects import Subject
@@ -28,7 +28,7 @@ from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import by_subject, prepare_runs
-from ..runs.voxels import series_of
+from ..runs.voxels import open_run, series_of
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,12 @@ class Study:
 
     subjects: dict[str, list[Run]]
     names: list[str]
+
+
+def graph_of(space: Space, locations: Array, options: DataOptions) -> Graph:
+    if isinstance(space, Grid):
+        return Graph.of(space.shape, locations)
+    return Graph.of_pairs(edges_of(space, options.surface), space.size, locations)
 
 
 def spline_basis(options: SplineOptions) -> SplineBasis:
@@ -75,8 +81,16 @@ def prepare_study(
     subjects = by_subject(runs, subjects_of_runs)
     if not runs[0].bold or len(set(pair)) != 2:
         raise InputError("Give BOLD runs and two different conditions.", ExitCode.USAGE)
-    if not isinstance(open_bold(runs[0].bold).space, Grid):
-        raise InputError(f"{runs[0].bold[0]} is surface data, and the comparison needs volumes.")
+    space = open_run(runs[0]).space
+    if parts_of(space)[0] and not options[DataOptions].surface:
+        raise InputError(
+            f"{runs[0].bold[0]} is surface data, so the comparison needs its meshes. Pass "
+            "--surface."
+        )
+    if isinstance(space, Regions) and options[LowRankOptions].selection == "paper":
+        raise InputError(
+            "--selection paper needs neighbours, and regions have none.", ExitCode.USAGE
+        )
     for label, own in subjects.items():
         present = dict.fromkeys(c.name for run in own for c in run.experiment.conditions)
         if missing := [name for name in pair if name not in present]:
@@ -108,7 +122,7 @@ def _run_subject(
     splines = options[SplineOptions]
     with series_of(run, options[DataOptions], resources, folder, kept) as series:
         own, space = series.region.locations, series.region.space
-        graph = Graph.of(space.shape, own) if neighbours and isinstance(space, Grid) else None
+        graph = graph_of(space, own, options[DataOptions]) if neighbours else None
         basis, whiten = spline_basis(splines), splines.whitening != "none"
         found = run_statistics(run.experiment, names, basis, series.data, whiten, graph)
     return Subject(

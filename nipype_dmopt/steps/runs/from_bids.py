@@ -13,6 +13,7 @@ from ...io.bids.model_variables import apply_node
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
+from ...io.images.surfaces import meshes_for, parts_of
 from ...io.inheritance import Entry
 from ...io.tables.events import read_events
 from ...io.tables.table import read_table
@@ -116,7 +117,9 @@ def _check_filters(
     files: Sequence[Entry], filters: Sequence[Mapping[str, Any]], model: StatsModel | None
 ) -> None:
     """Refuse a filter that no run passes, and a mistyped label beside good ones."""
-    runs = bids.preprocessed_runs(files, [each for each in filters if "desc" in each])
+    runs = bids.preprocessed_runs(
+        files, [{k: each[k] for k in ("desc", "seg") if k in each} for each in filters]
+    )
     for each in filters if runs else ():
         for name, wanted in each.items():
             from_model = model is not None and each is model.filters
@@ -181,7 +184,8 @@ def _not_preprocessed(
 ) -> list[str]:
     """Warnings about one subject's events that belong to no preprocessed run."""
     runs = [entry for entry in derived if entry.suffix == "bold" and entry.extension != ".json"]
-    of_the_output = ("space", "res", "den", "desc", "hemi", "suffix", "extension")
+    runs += bids.preprocessed_runs(derived, [])
+    of_the_output = ("space", "res", "den", "desc", "hemi", "suffix", "extension", "seg")
     wanted = [{k: v for k, v in each.items() if k not in of_the_output} for each in filters]
     return [
         f"{entry.path.name} has events and no preprocessed BOLD, so that run is left out. "
@@ -211,6 +215,16 @@ def study_conditions(query: Query, task: str, options: TimingOptions) -> list[st
 
 def _acquisition(run: Entry) -> str:
     return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort"))[:-1]
+
+
+def with_meshes(options: dict[str, Any], analysis: Analysis, query: Query) -> dict[str, Any]:
+    """The options, with fMRIPrep's meshes where the user gave none and they match the data."""
+    run = analysis.runs[0].bold
+    for paths in () if options.get("surface") else bids.meshes_of(run, query.derivatives):
+        with suppress(InputError):
+            if meshes_for(parts_of(open_bold(run.path).space)[0], paths):
+                return options | {"surface": list(map(str, paths))}
+    return options
 
 
 def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]]:

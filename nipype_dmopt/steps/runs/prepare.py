@@ -8,10 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import ExitCode, InputError, listing
 from ...io.files import stamp
+from ...io.images.atlas import averaged
 from ...io.images.bold import Bold, open_bold, read_map, read_mask, require_same_space
-from ...io.images.spaces import Grid
+from ...io.images.spaces import Grid, Regions
+from ...io.images.surfaces import meshes_for, parts_of
 from ...io.stored.provenance import Settings
 from ...io.stored.records import write_record
 from ...io.stored.runs import Run
@@ -33,18 +36,29 @@ from .mistakes import mask_notes, name_notes
 T = TypeVar("T")
 
 
+def _check_space(bold: Bold, mask: Array | None, options: Chosen) -> None:
+    """Refuse what this kind of data cannot be given."""
+    data, path = options[DataOptions], bold.paths[0]
+    sheets = parts_of(bold.space)[0]
+    if data.surface and not sheets:
+        raise InputError(f"{path} has no surface data. Leave out --surface.", ExitCode.USAGE)
+    space = averaged(bold, data.atlas, mask).space if data.atlas else bold.space
+    if data.smoothing_fwhm and isinstance(space, Regions):
+        raise InputError("Regions cannot be smoothed. Leave out --smoothing-fwhm.", ExitCode.USAGE)
+    if options[ExportOptions].export and not isinstance(space, Grid):
+        raise InputError(f"--export is for volumes, and {path} gives regions or surface data.")
+    if data.surface:
+        meshes_for(sheets, data.surface)
+    elif data.smoothing_fwhm and sheets:
+        raise InputError(f"{path} is surface data, so smoothing needs its meshes. Pass --surface.")
+
+
 def _open(sources: Sequence[Source], options: Chosen) -> list[Bold | None]:
     bolds = [open_bold(source.bold) if source.bold else None for source in sources]
     if first := bolds[0]:
         for bold in filter(None, bolds):
             require_same_space(first.space, first.paths[0], bold.space, bold.paths[0])
-        read_mask(_masks(sources), first)
-        for_volumes = options[DataOptions].smoothing_fwhm or options[ExportOptions].export
-        if for_volumes and not isinstance(first.space, Grid):
-            raise InputError(
-                f"{first.paths[0]} is surface data, and --smoothing-fwhm and --export are for "
-                "volumes. Leave them out; smooth on the surface beforehand."
-            )
+        _check_space(first, read_mask(_masks(sources), first), options)
     return bolds
 
 
@@ -147,7 +161,7 @@ def _prepare(
         )
     designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
     contrasts = choose_contrasts(inputs, sources, described, designs, strict)
-    masks, runs = _masks(sources), list[Run]()
+    masks, runs, atlas = _masks(sources), list[Run](), options[DataOptions].atlas
     for source, run, design, bold in zip(sources, described, designs, bolds, strict=True):
         try:
             tested = resolve(contrasts if strict else (), design)
@@ -171,7 +185,8 @@ def _prepare(
             settings=Settings(options.only(*RUN_OPTIONS), [run.facts]),
             inputs=source.files,
             notes=tuple(run.notes),
-            stamps=tuple(map(stamp, [*source.bold, *data, *masks])),
+            stamps=tuple(map(stamp, [*source.bold, *data, *masks, *filter(None, [atlas])])),
+            atlas=atlas,
         )
         runs.append(checked)
     return runs

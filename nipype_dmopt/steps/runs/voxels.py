@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...io.files import FilePath
-from ...io.images.bold import open_bold, read_mask
+from ...io.images.atlas import averaged
+from ...io.images.bold import Bold, open_bold, read_mask
 from ...io.images.disk_array import DiskArray
 from ...io.images.series import Series, read_series
 from ...io.images.spaces import Region
@@ -17,8 +18,14 @@ from ...resources import Resources
 _DATA = "series.f32"
 
 
+def open_run(run: Run) -> Bold:
+    """As it is analysed: with an atlas, its locations are the regions."""
+    bold = open_bold(run.bold)
+    return averaged(bold, run.atlas, read_mask(run.masks, bold)) if run.atlas else bold
+
+
 def kept_series(run: Run, path: FilePath) -> Series:
-    bold, kept = open_bold(run.bold), read_record(path, KeptSeries)
+    bold, kept = open_run(run), read_record(path, KeptSeries)
     data = DiskArray(Path(path).with_name(_DATA), (bold.volumes, len(kept.locations)), kept.stride)
     return Series(data, Region(bold.space, kept.locations), kept.mean, kept.notes)
 
@@ -35,8 +42,8 @@ def series_of(
     if kept_file:
         yield kept_series(run, kept_file)
         return
-    bold = open_bold(run.bold)
-    spill, mask = folder / "spill.f32", read_mask(run.masks, bold)
+    bold = open_run(run)
+    spill, mask = folder / "spill.f32", read_mask(() if run.atlas else run.masks, bold)
     try:
         yield read_series(bold, mask, run.experiment.kept, options, spill, resources)
     finally:

@@ -71,7 +71,8 @@ def estimate_run(
     del series
     settings = run_settings(run, shapes, None, None).adding(options.only(*ESTIMATE_OPTIONS))
     writer = Writer(folder, provenance := Provenance(settings=settings, inputs=run.inputs))
-    stems = {"trials": found.effect, "trials_variance": found.variance}
+    first = "trials_effect" if region.space.extension == ".tsv" else "trials"  # beside trials.tsv
+    stems = {first: found.effect, "trials_variance": found.variance}
     images = in_threads(
         lambda stem: region.save_series(folder / stem, stems[stem]), stems, resources.threads
     )

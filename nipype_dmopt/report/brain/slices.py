@@ -1,68 +1,19 @@
-"""Maps as slices, their thresholds, and their clusters."""
+"""Maps of volumes, as slices."""
 
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-from scipy.special import ndtr
 
-from ..arrays import Array
-from ..io.images.spaces import Grid, Region
-from .canvas import BLUE, WIDTH, Picture, picture, short
+from ...arrays import Array
+from ...io.images.spaces import Grid, Region
+from ..canvas import WIDTH, Picture, picture, short
 
 _SLICES = 6
-_CLUSTERS = 8
 _SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # the ends of a slice along each axis
 
 
-def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
-    """Where z passes Benjamini and Hochberg's threshold."""
-    p = 2 * ndtr(-np.abs(z)) if two_sided else ndtr(-z)
-    ordered = np.sort(p)
-    passing = ordered[ordered <= rate * np.arange(1, len(p) + 1) / len(p)]
-    return p <= passing.max(initial=-1.0)
-
-
-def count_of(region: Region) -> str:
-    return (
-        f"{len(region.locations):,} {'voxels' if isinstance(region.space, Grid) else 'locations'}"
-    )
-
-
-def position(region: Region, location: int) -> str:
-    if not isinstance(region.space, Grid):
-        return f"index {location}"
-    voxel = np.unravel_index(location, region.space.shape, order="F")
-    return ", ".join(str(round(x)) for x in (region.space.affine @ [*voxel, 1])[:3])
-
-
-def cluster_rows(region: Region, z: Array, shown: Array) -> list[dict[str, Any]]:
-    """The clusters of each sign with the highest peaks. A surface has no mesh here, so none."""
-    from scipy import ndimage
-
-    if not isinstance(region.space, Grid):
-        return []
-    found: list[tuple[int, int]] = []
-    for side in (shown & (z > 0), shown & (z < 0)):
-        labels = ndimage.label(region.space.unflatten(region.spread(side)))[0].ravel("F")[
-            region.locations
-        ]
-        members = np.flatnonzero(side)
-        members = members[np.argsort(-np.abs(z[members]))]
-        _, firsts, sizes = np.unique(labels[members], return_index=True, return_counts=True)
-        found += zip(members[firsts], sizes, strict=True)
-    found.sort(key=lambda cluster: -abs(z[cluster[0]]))
-    return [
-        {
-            "Peak (x, y, z in mm)": position(region, region.locations[peak]),
-            "Peak z": float(z[peak]),
-            "Voxels": int(size),
-        }
-        for peak, size in found[:_CLUSTERS]
-    ]
-
-
-def _colours(values: Array, signed: bool) -> tuple[str, tuple[float, float]]:
+def colours_for(values: Array, signed: bool) -> tuple[str, tuple[float, float]]:
     real = values[np.isfinite(values)]
     if signed:
         top = float(np.abs(real).max(initial=1e-9))
@@ -95,23 +46,12 @@ def _levels(inside: Array, strength: Array, axis: int, signed: bool) -> list[int
     ]
 
 
-def map_figure(
+def slices_figure(
     region: Region, values: Array, title: str, unit: str, background: Array | None = None
 ) -> Picture:
     """With a `background`, the values are signed and NaN where they are not shown."""
     signed, space = background is not None, region.space
-    if not isinstance(space, Grid):
-
-        def along(axes: Any) -> None:
-            axes.plot(region.locations, values, ".", color=BLUE, markersize=2)
-            axes.set(
-                title=short(title, 60),
-                xlabel="vertex or grayordinate (index)",
-                ylabel=unit,
-                xlim=(0, space.size),
-            )
-
-        return picture(f"{title}: {unit} at each surface location", along)
+    assert isinstance(space, Grid)
     turn = nib.io_orientation(space.affine)
     affine = space.affine @ nib.orientations.inv_ornt_aff(turn, space.shape)
     grey = np.zeros(len(values)) if background is None else background
@@ -138,7 +78,7 @@ def map_figure(
         low, high = np.percentile(grey, [0, 98])
         spread = (high - low) or 1.0
         shade = np.nan_to_num(np.clip((bottom - low + spread) / (3.5 * spread), 0, 1)) * 255
-        colours, limits = _colours(values, signed)
+        colours, limits = colours_for(values, signed)
         image = ScalarMappable(Normalize(*limits), colours)
         painted = image.to_rgba(np.nan_to_num(top), bytes=True)
         painted[np.isnan(top), :3] = shade[np.isnan(top), None]

@@ -1,0 +1,149 @@
+"""Meshes, and how the locations of surface data lie on them and in subcortical structures."""
+
+import gzip
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+
+import nibabel as nib
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...limits import check_limit
+from ...model.mesh import Mesh
+from ..files import FilePath, require_file
+from .headers import structure_in
+from .spaces import Grayordinates, Grid, Space, Surface
+
+_FSAVERAGE5 = 10_242
+_MOST_BYTES = 1 << 29
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A hemisphere. The data's `locations` lie at these `vertices` of `count`."""
+
+    structure: str  # CortexLeft, CortexRight, or nothing where it is not known
+    locations: Array
+    vertices: Array
+    count: int
+
+
+@dataclass(frozen=True)
+class Nucleus:
+    """A subcortical structure, whose `locations` lie at these `voxels` of a `grid`."""
+
+    structure: str
+    locations: Array
+    voxels: Array
+    grid: Grid
+
+
+def _gifti_name(structure: str) -> str:
+    return structure.removeprefix("CIFTI_STRUCTURE_").title().replace("_", "")
+
+
+def parts_of(space: Space) -> tuple[list[Sheet], list[Nucleus]]:
+    if isinstance(space, Surface):
+        return [
+            Sheet(space.structure, np.arange(space.size), np.arange(space.size), space.size)
+        ], []
+    sheets, nuclei = [], []
+    for name, where, own in (
+        space.axis.iter_structures() if isinstance(space, Grayordinates) else ()
+    ):
+        locations = np.arange(space.size)[where]
+        if name in own.nvertices:
+            sheets.append(Sheet(_gifti_name(name), locations, own.vertex, own.nvertices[name]))
+        else:
+            grid = Grid(own.volume_shape, own.affine)
+            voxels = np.ravel_multi_index(tuple(own.voxel.T), grid.shape, order="F")
+            nuclei.append(Nucleus(_gifti_name(name), locations, voxels, grid))
+    return sheets, nuclei
+
+
+def _geometry(content: bytes) -> tuple[Array, Array, str]:
+    if content.lstrip(b"\xef\xbb\xbf \n").startswith(b"<"):
+        image = nib.GiftiImage.from_bytes(content)
+        (points,), (faces,) = (
+            image.get_arrays_from_intent(each) for each in ("pointset", "triangle")
+        )
+        key = "AnatomicalStructurePrimary"
+        return points.data, faces.data, points.meta.get(key) or image.meta.get(key, "")
+    with NamedTemporaryFile() as file:
+        file.write(content)
+        file.flush()
+        geometry = nib.freesurfer.read_geometry(file.name)
+    return geometry[0], geometry[1], ""
+
+
+def read_mesh(path: FilePath) -> tuple[Mesh, str]:
+    """A GIFTI or FreeSurfer mesh, gzipped or not, and its hemisphere if that is known."""
+    check_limit("voxels", require_file(path).stat().st_size / 10, path)
+    try:
+        with open(path, "rb") as file:
+            packed = file.read(2) == b"\x1f\x8b"
+        with (gzip.open if packed else open)(path, "rb") as source:
+            points, faces, structure = _geometry(source.read(_MOST_BYTES))
+        if not (np.isfinite(points).all() and faces.min() >= 0 and faces.max() < len(points)):
+            raise ValueError("its faces and points do not fit together")
+        mesh = Mesh(np.array(points, float).reshape(-1, 3), np.array(faces, int).reshape(-1, 3))
+    except Exception as error:
+        raise InputError(
+            f"{path} is not a GIFTI or FreeSurfer mesh ({str(error)[:100]})."
+        ) from None
+    return mesh, structure if structure.startswith("Cortex") else structure_in(path)
+
+
+def meshes_for(sheets: Sequence[Sheet], paths: Sequence[FilePath]) -> list[Mesh]:
+    """Each sheet's mesh. Meshes that do not name their hemisphere are taken as left, then right."""
+    given, found = [(path, *read_mesh(path)) for path in paths], []
+    for index, sheet in enumerate(sheets):
+        own = [each for each in given if each[2] == sheet.structure or not sheet.structure]
+        if not own and not any(structure for _, _, structure in given):
+            own = given[int(sheet.structure == "CortexRight") if len(given) == 2 else index :][:1]
+        if len(own) != 1:
+            raise InputError(
+                f"--surface has {len(own)} meshes for the data's "
+                f"{sheet.structure or 'hemisphere'}. "
+                "Give one for each hemisphere of the data."
+            )
+        path, mesh, _ = own[0]
+        if len(mesh.points) != sheet.count:
+            raise InputError(
+                f"The mesh {path} has {len(mesh.points):,} vertices, and the data are on one of "
+                f"{sheet.count:,}. Give the mesh of the data's own space and density."
+            )
+        found.append(mesh)
+    return found
+
+
+def bundled_meshes(sheets: Sequence[Sheet], kind: str) -> list[Mesh]:
+    """nilearn's fsaverage5, such as its `pial` or `infl`, if the data seem to be on it."""
+    spec = find_spec("nilearn")
+    if not spec or not spec.origin or any(sheet.count != _FSAVERAGE5 for sheet in sheets):
+        return []
+    folder = Path(spec.origin).parent / "datasets/data/fsaverage5"
+    sides = ("right" if sheet.structure == "CortexRight" else "left" for sheet in sheets)
+    return [read_mesh(folder / f"{kind}_{side}.gii.gz")[0] for side in sides]
+
+
+def edges_of(space: Space, paths: Sequence[FilePath]) -> Array:
+    """Pairs of neighbouring locations, the lower first. Structures do not touch."""
+    sheets, nuclei = parts_of(space)
+    pairs = [np.empty((0, 2), int)]
+    for sheet, mesh in zip(sheets, meshes_for(sheets, paths), strict=False) if paths else ():
+        number = np.full(sheet.count, -1)
+        number[sheet.vertices] = sheet.locations
+        pairs.append(number[mesh.edges()])
+    for nucleus in nuclei:
+        number = np.full(nucleus.grid.size, -1)
+        number[nucleus.voxels] = nucleus.locations
+        for axis in range(3):
+            along = np.moveaxis(nucleus.grid.unflatten(number), axis, 0)
+            pairs.append(np.stack([along[:-1], along[1:]], axis=-1)[(along[:-1] >= 0)])
+    every = np.sort(np.vstack(pairs), axis=1)
+    return every[every[:, 0] >= 0]
