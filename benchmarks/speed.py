@@ -1,7 +1,7 @@
 """Whole processes in turn: ours, nilearn's and the bare inflate. Arguments name sections."""
 
+import compileall
 import os
-import shutil
 import sys
 from cProfile import Profile
 from pathlib import Path
@@ -11,140 +11,90 @@ from tempfile import TemporaryDirectory
 import nibabel as nib
 import nilearn
 import numpy as np
-from isal import igzip
 
+import nipype_dmopt
 from nipype_dmopt.io.tables.table import write_table
-from nipype_dmopt.model.events import convolve
+from nipype_dmopt.model.events import Condition
 from nipype_dmopt.model.hrf import canonical
-from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.steps.simulate import write_events
 
-from .common import DATA, DMOPT, fit, haxby, measure, show
+from .common import DATA, DMOPT, best_time, fit, haxby, measure, show
+from .jobs import CONTRASTS, INFLATE, PEER, TR, Job, best, cifti_run, hcp_as_bids, inflating, pair
 from .shapes import write_subject
-
-TR = 2.0
-CONTRASTS = ["a", "b", "c", "d", "diff=a-b"]
-PEER = [sys.executable, Path(__file__).with_name("peer.py")]
-INFLATE = (
-    "import sys; from isal import igzip\nf = igzip.open(sys.argv[1])\nwhile f.read(1 << 22): pass"
-)
-
-
-def mni_mask():
-    """nilearn's 2 mm MNI mask, which ships with it."""
-    from nilearn.datasets import load_mni152_brain_mask
-
-    return load_mni152_brain_mask(resolution=2)
-
-
-class Job:
-    """A gzipped float32 run with noise outside the brain too, 4 conditions and 24 confounds."""
-
-    def __init__(self, folder, volumes=300, thin=1, seed=0):
-        """`thin` keeps every so many slices."""
-        folder.mkdir()
-        self.folder, rng = folder, np.random.default_rng(seed)
-        mask = mni_mask().slicer[:, :, thin // 2 :: thin]
-        self.bold, self.mask = folder / "bold.nii.gz", folder / "mask.nii.gz"
-        nib.save(mask, self.mask)
-        conditions = event_design(rng, volumes * TR, "abcd")
-        self.events = write_events(folder / "events.tsv", conditions)
-        self.confounds = write_table(
-            folder / "confounds.tsv", {f"c{i}": rng.normal(size=volumes) for i in range(24)}
-        )
-        inside = np.asarray(mask.dataobj).ravel("F") > 0
-        active = np.flatnonzero(inside)[: inside.sum() // 20]
-        course = convolve(conditions[0], canonical(1.5), (np.arange(volumes) + 0.5) * TR)[:, 0]
-        header = nib.Nifti1Image(
-            np.broadcast_to(np.float32(0), (*mask.shape, volumes)), mask.affine
-        ).header
-        header.set_xyzt_units("mm", "sec")
-        header["pixdim"][4], header["vox_offset"] = TR, 352
-        baseline, noise = np.where(inside, 1000, 50).astype(np.float32), 0
-        with igzip.open(self.bold, "wb", compresslevel=1) as file:
-            header.write_to(file)
-            for signal in course:
-                noise = 0.3 * noise + 8 * rng.standard_normal(len(inside), np.float32)
-                volume = baseline + noise
-                volume[active] += 40 * signal
-                file.write(volume.data)
-
-    def copies(self, count):
-        paths = [self.folder / f"copy-{i}.nii.gz" for i in range(count)]
-        for path in paths:
-            if not path.exists():
-                os.link(self.bold, path)
-        return paths
-
-    def ours(self, *flags, runs=1, report=False, repeats=2):
-        command = [
-            *DMOPT,
-            "fit",
-            "--bold",
-            *self.copies(runs),
-            "--events",
-            *[self.events] * runs,
-            "--mask",
-            self.mask,
-        ]
-        command += [
-            "--confounds",
-            *[self.confounds] * runs,
-            "--contrast",
-            *CONTRASTS,
-            *flags,
-            *["--no-report"] * (not report),
-        ]
-        return best(command, self.folder, repeats)
-
-    def peer(self):
-        return best(
-            [
-                *PEER,
-                "--bold",
-                self.bold,
-                "--events",
-                self.events,
-                "--confounds",
-                self.confounds,
-                "--mask",
-                self.mask,
-                "--tr",
-                TR,
-                "--contrast",
-                *CONTRASTS,
-            ],
-            self.folder,
-        )
-
-
-def best(command, folder, repeats=2):
-    """The least time and memory of a command that takes --out."""
-    figures = []
-    for _ in range(repeats):
-        figures.append(measure([*command, "--out", folder / "out"]))
-        shutil.rmtree(folder / "out")
-    return np.min(figures, axis=0)
-
-
-def pair(figures):
-    return "{:.2f} s, {:.0f} MB".format(*figures)
+from .trials import nilearn_lss
 
 
 def headline(job, _):
-    peer, inflate = job.peer(), measure([sys.executable, "-c", INFLATE, job.bold])
-    plain, default = job.ours("--method", "canonical", "--noise-model", "ar1"), job.ours()
+    peer, inflate, default = job.peer(), inflating(job.bold), job.ours(repeats=3)
+    denoised, arma = job.ours("--denoise", "auto"), job.ours("--noise-model", "arma11", repeats=3)
     return {
         f"nilearn {nilearn.__version__}": pair(peer),
         "the bare inflate": pair(inflate),
-        "canonical, AR(1)": pair(plain),
         "the default": pair(default),
-        "nilearn's time over canonical's (3.5 or more)": peer[0] / plain[0],
-        "nilearn's time over the default's (2.5 or more)": peer[0] / default[0],
-        "our memory over nilearn's (0.25 at most)": max(plain[1], default[1]) / peer[1],
-        "the default's time over the inflate's": default[0] / inflate[0],
+        "nilearn's time over the default's": peer[0] / default[0],
+        "the default's time over the inflate's (1.6 at most)": default[0] / inflate[0],
+        "over that with ARMA(1,1) (1.1 at most)": default[0] / arma[0],
+        "time with --denoise auto over without (1.4 at most)": denoised[0] / default[0],
         "time with the report over without (1.5 at most)": job.ours(report=True)[0] / default[0],
         "with --mem 400MB": pair(job.ours("--mem", "400MB")),
+    }
+
+
+def versus(ours, peer):
+    return {
+        "ours": pair(ours),
+        "nilearn": pair(peer),
+        "nilearn's time and memory over ours": (peer / ours).round(2),
+    }
+
+
+def smoothed(job, _):
+    """With our report, and none of nilearn's. The targets are 4 and 6."""
+    flags = "--smoothing-fwhm", 6
+    return versus(job.ours(*flags, report=True), job.peer(*flags))
+
+
+def cifti(_, work):
+    """nilearn's run_glm writes no maps. The target is 2."""
+    files = cifti_run(work / "cifti")
+    return versus(best([*DMOPT, "fit", *files, "--no-report"], work), best([*PEER, *files], work))
+
+
+def whole_study(_, work):
+    """All of hcp_wm, with each run's maps and the combined ones. The target is 1."""
+    if not DATA.exists():
+        return {"skipped": "there is no test data"}
+    flags, root = hcp_as_bids(work / "wm"), work / "wm"
+    ours = measure([*DMOPT, "bids", root, work / "wm-out", "participant", "--no-report", *flags])
+    return versus(np.array(ours), best([*PEER, "--study", root, "--tr", 0.72, *flags], work, 1))
+
+
+def single_trials(job, work):
+    """nilearn's loop is timed on 2 of the 150 trials."""
+    onsets = 2 + 3.9 * np.arange(150) + np.random.default_rng(0).uniform(0, 1, 150)
+    events = write_events(
+        work / "trials.tsv", [Condition.of(name, onsets[i::4], 1) for i, name in enumerate("abcd")]
+    )
+    files = [
+        "--bold",
+        job.bold,
+        "--events",
+        events,
+        "--mask",
+        job.mask,
+        "--confounds",
+        job.confounds,
+    ]
+    ours = best([*DMOPT, "trials", *files, "--no-report"], work)
+    image = nib.load(job.bold)
+    image = nib.Nifti1Image(np.asarray(image.dataobj), image.affine, image.header)
+    loop = 75 * best_time(
+        lambda: nilearn_lss(image, events, job.mask, TR, 2, confounds=job.confounds), 1
+    )
+    return {
+        "150 trials (1,000 MB at most)": pair(ours),
+        "over dmopt fit's time (2 at most)": ours[0] / job.ours()[0],
+        "nilearn's loop over ours (30 or more)": loop / ours[0],
     }
 
 
@@ -205,11 +155,7 @@ def small_job(_, work):
         best([*DMOPT, "fit", *files, "--no-report"], work, 3),
         best([*PEER, *files, "--tr", 2.5], work, 3),
     )
-    return {
-        "ours": pair(ours),
-        "nilearn": pair(peer),
-        "our time over nilearn's (2 at most)": ours[0] / peer[0],
-    }
+    return versus(ours, peer)
 
 
 def plan(_, work):
@@ -271,13 +217,21 @@ def comparison(job, work):
         *(j.events for j in jobs),
     ]
     figures = best([*command, "--mask", job.mask, "--conditions", "a", "b", "--no-report"], work, 1)
-    return {"20 subjects × 235,000 voxels (4,000 MB at most)": pair(figures)}
+    inflate = measure([sys.executable, "-c", INFLATE, *(each.bold for each in jobs)])[0]
+    return {
+        "20 subjects × 235,000 voxels (4,000 MB at most)": pair(figures),
+        "over inflating its inputs once (2.5 at most)": figures[0] / inflate,
+    }
 
 
 SECTIONS = {
     each.__name__: each
     for each in (
         headline,
+        smoothed,
+        cifti,
+        whole_study,
+        single_trials,
         scaling,
         adaptive,
         study_shape,
@@ -290,6 +244,7 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
+    compileall.compile_dir(nipype_dmopt.__path__[0], quiet=1)  # as an install does
     with TemporaryDirectory() as folder:
         whole_brain = Job(Path(folder, "job"))
         for name in sys.argv[1:] or SECTIONS:

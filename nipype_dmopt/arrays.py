@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -33,7 +33,9 @@ def column_blocks(n_rows: int, n_columns: int) -> list[slice]:
 
 def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> list[R]:
     """The result of `work` on every item."""
-    with ThreadPoolExecutor(max(threads, 1)) as pool:
+    if threads <= 1:
+        return list(map(work, items))
+    with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))
 
 
@@ -44,7 +46,7 @@ def spread_evenly(count: int, most: int) -> Array:
 
 def common(sets: Iterable[Array]) -> Array:
     """The sorted locations that all `sets` have."""
-    return reduce(partial(np.intersect1d, assume_unique=True), sets)
+    return reduce(lambda a, b: a if np.array_equal(a, b) else np.intersect1d(a, b, True), sets)
 
 
 def decompose(matrix: Array) -> tuple[Array, Array]:

@@ -58,12 +58,13 @@ def run(arguments: argparse.Namespace) -> int:
     inputs, chosen = run_inputs(arguments), checked_options(options, LOW_RANK_OPTIONS)
     check_writable(arguments.out)
     study = prepare_study(inputs, chosen, arguments.conditions, arguments.subjects or ())
-    runs = [each for own in study.subjects.values() for each in own]
+    runs = study.runs
     show_clocks(each.settings for each in runs)
     warn(note for each in runs for note in each.notes)
 
+    from ..steps.runs.voxels import data_gb
     from ..workflows import init_low_rank_wf
-    from .running.engine import choose_engine, data_gb, run_one
+    from .running.engine import choose_engine, run_one
 
     size = data_gb(runs)
     engine = choose_engine(arguments, len(study.subjects), size)
@@ -76,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     labels = named(arguments, ("subjects", "conditions"))
     workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), **labels)
-    engine.give_all_cores(workflow.get_node("compare"))
+    engine.give_cores(workflow.get_node("compare"), 1 if arguments.no_first_level else 0.5)
     run_one(workflow, engine, arguments.out)
     show_comparison(arguments.out / "summary.json", warn)
     say(f"The results are in {arguments.out}")

@@ -97,8 +97,9 @@ def run(arguments: argparse.Namespace) -> int:
     show_clocks(each.settings for each in runs)
     warn(note for each in runs for note in each.notes)
 
+    from ..steps.runs.voxels import data_gb
     from ..workflows import init_first_level_wf
-    from .running.engine import choose_engine, data_gb, run_one
+    from .running.engine import choose_engine, run_one
 
     size = data_gb(runs)
     engine = choose_engine(arguments, len(runs), size)
@@ -110,7 +111,7 @@ def run(arguments: argparse.Namespace) -> int:
         **options,
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs.traits())
-    engine.give_all_cores(workflow.get_node("combine"))
+    engine.give_cores(workflow.get_node("combine"))
     run_one(workflow, engine, arguments.out)
     show_results(arguments.out / "summary.json", warn)
     say(f"The maps are in {arguments.out}")

@@ -70,8 +70,9 @@ def learn(
     if not naming:
         show_clocks(run.settings for runs in subjects.values() for run in runs)
 
+    from ..steps.runs.voxels import data_gb
     from ..workflows import init_study_shape_wf
-    from .running.engine import choose_engine, data_gb, run_one, workflow_name
+    from .running.engine import choose_engine, run_one, workflow_name
 
     size = max(map(data_gb, subjects.values()))
     engine = choose_engine(arguments, len(subjects), size)

@@ -1,6 +1,7 @@
 """Parse the command line, and turn every failure into one message."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -11,6 +12,7 @@ from ..errors import ExitCode, InputError, explain
 from . import bids, compare, demo, fit, learn, optimize, plan, trials
 from .arguments import Parser
 from .console import log_failure, say
+from .running.process import read_early, reuse_memory, tune
 
 _COMMANDS = {
     "demo": demo,
@@ -40,6 +42,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        tune()
     arguments = build_parser().parse_args(argv)
     os.environ["NIPYPE_NO_ET"] = "1"
     if "numpy" not in sys.modules:  # we run our own threads; BLAS's would only compete
@@ -49,6 +53,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             from .running.workspace import find_room
 
             find_room(arguments.out)
+            if argv is None:
+                reuse_memory(arguments)
+            if argv is None and arguments.command in ("fit", "trials"):
+                read_early(arguments)
             return _COMMANDS[arguments.command].run(arguments)
     except KeyboardInterrupt:
         say("dmopt: interrupted. Run the same command again to finish.", error=True)
@@ -61,3 +69,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         where = "" if isinstance(error, InputError) else log_failure(error)
         say(f"dmopt: error: {message}{where}", error=True)
         return code
+    finally:
+        if argv is None:
+            gc.freeze()  # or leaving takes a last, long look for garbage

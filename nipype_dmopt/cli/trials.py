@@ -36,8 +36,9 @@ def run(arguments: argparse.Namespace) -> int:
     show_clocks(each.settings for each in runs)
     warn(note for each in runs for note in each.notes)
 
+    from ..steps.runs.voxels import data_gb
     from ..workflows import init_trials_wf
-    from .running.engine import choose_engine, data_gb, run_one
+    from .running.engine import choose_engine, run_one
 
     size = data_gb(runs)
     engine = choose_engine(arguments, len(runs), size)

@@ -42,9 +42,9 @@ class Blend:
 
     def renumbered(self) -> tuple["Blend", Array]:
         """The same blend, counting only the models in use, and those models' old numbers."""
-        used, numbers = np.unique([self.first, self.second], return_inverse=True)
-        first, second = numbers.reshape(2, -1)
-        return Blend(first, second, self.share), used
+        in_use = np.bincount(np.append(self.first, self.second)) > 0
+        numbers = np.cumsum(in_use) - 1
+        return Blend(numbers[self.first], numbers[self.second], self.share), np.flatnonzero(in_use)
 
     def shares(self, models: int) -> Array:
         """The share of all voxels that each of so many `models` has."""

@@ -1,7 +1,8 @@
 """The prewhitened general linear model, fitted a block of voxels at a time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -55,7 +56,14 @@ class Fit:
     variance: Array  # voxels; the marginal variance of the noise
     r_squared: Array  # voxels
     dof: int
-    typical: tuple[float, float]
+    typical: Callable[[], tuple[float, float]]  # as `Noise.typical`, worked out when asked for
+
+    def keeping(self, columns: Array) -> "Fit":
+        """Of a fit that kept all columns."""
+        covariance = self.covariance[:, columns[:, None], columns]
+        return replace(
+            self, columns=columns, coefficients=self.coefficients[columns], covariance=covariance
+        )
 
 
 def learn_noise(solve: LeastSquares, design: Design, name: str) -> Noise:
@@ -108,7 +116,7 @@ def fit_glm(
         variance=variance,
         r_squared=r_squared,
         dof=solve.basis.shape[0] - solve.basis.shape[1],
-        typical=noise.typical(chosen),
+        typical=cache(partial(noise.typical, chosen)),
     )
 
 

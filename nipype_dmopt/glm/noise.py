@@ -12,6 +12,7 @@ from scipy import fft
 from ..arrays import Array
 from .blend import Blend
 
+_IN_CACHE = 512  # voxels
 _NEAR_TIE = 1e-4  # a relative gap in distance; about a thirtieth of that between AR(1) neighbours
 
 
@@ -82,9 +83,13 @@ class Candidates:
         values = np.column_stack(
             [self.expected * self.dof, np.vander(feature - prior @ feature, 3)]
         )
-        means = self.posterior_mean(power, prior, values)
-        second, first = means[:, -3:-1].T / means[:, -1]
-        return _nearest(means[:, :-3], 1 / self.expected), np.maximum(second - first**2, 0)
+        blends, doubts, precision = [], [], 1 / self.expected
+        for at in range(0, power.shape[1], _IN_CACHE):
+            means = self.posterior_mean(power[:, at : at + _IN_CACHE], prior, values)
+            second, first = means[:, -3:-1].T / means[:, -1]
+            blends.append(_nearest(means[:, :-3], precision))
+            doubts.append(np.maximum(second - first**2, 0))
+        return Blend.joined(blends), np.concatenate(doubts)
 
 
 def _nearest(spectrum: Array, precision: Array) -> Blend:
@@ -93,10 +98,12 @@ def _nearest(spectrum: Array, precision: Array) -> Blend:
     A model's weight is its lead on a cut-off: a near tie above the best, or else the third best.
     """
     distance = spectrum @ precision.T.astype(np.float32)
-    first = distance.argmin(axis=1)
+    voxels, first = np.arange(len(distance)), distance.argmin(axis=1)
     second, share = first.copy(), np.zeros(len(first), np.float32)
-    least = np.take_along_axis(distance, first[:, None], axis=1)
-    close = np.flatnonzero(np.count_nonzero(distance < least * (1 + 1.1 * _NEAR_TIE), axis=1) > 1)
+    least, distance[voxels, first] = distance[voxels, first], np.inf
+    close = np.flatnonzero(
+        distance[voxels, distance.argmin(axis=1)] < least * (1 + 1.1 * _NEAR_TIE)
+    )
     exact = spectrum[close] @ precision.T  # in float64, since float32 gaps are mostly rounding
     ranked = np.argpartition(exact, (0, 1, 2), axis=1)[:, :3]
     best, rival, third = np.take_along_axis(exact, ranked, axis=1).T

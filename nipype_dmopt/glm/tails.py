@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from ..arrays import Array
 
 _UNDERFLOW = 1e-280
-_TABLE_POINTS = 4000
+_TABLE_POINTS = 1000
 
 
 def _log_beta_cdf(a: float, b: float, x: Array) -> Array:
@@ -34,7 +34,11 @@ def t_to_z(t: Array, dof: float) -> Array:
     size = np.log1p(np.abs(t, dtype=float))
     knots = np.linspace(0, max(size.max(initial=0.0), 1.0), _TABLE_POINTS)
     log_tail = _log_beta_cdf(dof / 2, 0.5, dof / (dof + np.expm1(knots) ** 2)) - np.log(2)
-    return np.sign(t) * CubicSpline(knots, -special.ndtri_exp(log_tail))(size)
+    piece = np.clip((size / knots[1]).astype(int), 0, len(knots) - 2)  # even knots need no search
+    into, z = size - knots[piece], np.zeros(size.shape)
+    for coefficients in CubicSpline(knots, -special.ndtri_exp(log_tail)).c:
+        z = z * into + coefficients[piece]
+    return np.sign(t) * z
 
 
 def f_to_z(f: Array, rows: int, dof: float) -> Array:

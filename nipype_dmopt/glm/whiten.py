@@ -8,9 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dtbtrs
 
 from ..arrays import Array, decompose, project_out
 from .noise import waves_of
+
+_MANY_COLUMNS = 400  # from here a loop over volumes is faster than LAPACK's over columns
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Whitener:
         """Whiten kept rows. `models` indexes the model of each entry along the last axis."""
         if len(self.decay) == 1 and np.abs(self.gain - self.decay).max() < 1e-12:
             return self._one_ar1(values)
+        if len(self.decay) == 1 and values.ndim == 2 and 0 < values.shape[1] < _MANY_COLUMNS:
+            return self._few_columns(values)
         gain, scale, decay = (a.astype(values.dtype) for a in (self.gain, self.scale, self.decay))
         if models is not None:
             gain, scale, decay = gain.take(models, 1), scale.take(models, 1), decay[models]
@@ -69,13 +74,23 @@ class Whitener:
         white[1:] -= carried.reshape(down) * values[:-1]
         return white * self.scale.astype(values.dtype).reshape(down)
 
+    def _solve(self, right: Array, transposed: str = "N") -> Array:
+        """One model's surprises s solve a system of two diagonals, with g = decay^gap:
+
+        s[t+1] − g (decay − gain) s[t] = x[t+1] − g decay x[t]
+        """
+        below = (self.gain[:, 0] - self.decay) * self.decay**self.gaps
+        return dtbtrs([np.ones(len(below)), below], right, "L", transposed, "U")[0]
+
+    def _few_columns(self, values: Array) -> Array:
+        right = values.astype(float)
+        right[1:] -= (self.decay ** (self.gaps[:-1] + 1))[:, None] * values[:-1]
+        return (self._solve(right) * self.scale).astype(values.dtype)
+
     def transposed(self, white: Array) -> Array:
         """Filters (kept × columns) that give of raw data what `white` gives of whitened data."""
-        filters, owed = white * self.scale, np.zeros(white.shape[1:])
-        for row in reversed(range(len(self.gaps))):
-            owed = owed * self.decay ** self.gaps[row]
-            filters[row] += self.gain[row] * owed
-            owed = self.decay * owed - filters[row]
+        filters = self._solve(white * self.scale, "T")
+        filters[:-1] -= (self.decay ** (self.gaps[:-1] + 1))[:, None] * filters[1:]
         return filters
 
     def undo(self, white: Array) -> Array:

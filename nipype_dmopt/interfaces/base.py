@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from nipype.interfaces.base import (
     isdefined,
     traits,
 )
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from .._version import __version__
 from ..errors import explain
@@ -146,6 +147,12 @@ class Job:
     folder: Path
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them is slow. NumPy's and SciPy's are loaded by the time that a step runs."""
+    return ThreadpoolController()
+
+
 class Step(SimpleInterface):
     """An interface whose `compute` turns inputs into outputs, inside the node's folder."""
 
@@ -156,7 +163,7 @@ class Step(SimpleInterface):
         folder = Path(runtime.cwd)
         try:
             # We thread over blocks of voxels ourselves, so results ignore the thread count.
-            with threadpool_limits(1):
+            with _thread_pools().limit(limits=1):
                 given = self.inputs.given()
                 resources = Resources(given["num_threads"], given.get("memory_gb"))
                 outputs = self.compute(

@@ -11,7 +11,7 @@ from ..options.first_level import DenoiseOptions
 from ..steps.first_level.checks import prepare_first_level
 from ..steps.first_level.combine import combine_runs
 from ..steps.first_level.fit import FIT_OPTIONS
-from ..steps.first_level.stages import design_run, fit_run, in_turn
+from ..steps.first_level.stages import fit_run, in_turn, model_for
 from ..steps.runs.prepare import write_runs
 from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs
@@ -80,7 +80,7 @@ class BuildDesign(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         (run,) = read_runs([self.inputs.run_files])
-        return vars(design_run(run, self.inputs.shapes_file or None, None, job.folder))
+        return {"model_file": model_for(run, self.inputs.shapes_file or None, None, job.folder)}
 
 
 class FitRunInputSpec(_FitOptions):
@@ -134,6 +134,7 @@ class CombineRuns(Step):
 class FitSubjectInputSpec(_SubjectOptions):
     run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
     shapes_file = InputFile(mandatory=True, desc="the shape learned from the other subjects")
+    series_files = traits.List(InputFile(), desc="the runs' data, where a node has kept them")
     memory_gb = memory_trait()
 
 
@@ -146,4 +147,5 @@ class FitSubject(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         runs = read_runs(self.inputs.run_files)
         shapes = [self.inputs.shapes_file] * len(runs)
-        return map_outputs(in_turn(runs, shapes, job.options, job.resources, job.folder))
+        kept = self.inputs.series_files or ()
+        return map_outputs(in_turn(runs, shapes, job.options, job.resources, job.folder, kept))

@@ -1,5 +1,6 @@
 """The LowRankGLM interface, and the nodes that spread its subjects over a cluster."""
 
+import shutil
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
@@ -13,7 +14,8 @@ from ..options.lowrank import LowRankOptions, SplineOptions
 from ..steps.first_level.stages import in_turn
 from ..steps.lowrank.compare import compare_subjects, held_out_shapes
 from ..steps.lowrank.subjects import Study, prepare_study, subject_statistics
-from .base import InputFile, Job, Step, memory_trait, spec_with, warn
+from ..steps.runs.voxels import has_room_for
+from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
 
 _Options: Any = spec_with(
@@ -81,21 +83,24 @@ class LowRankGLM(Step):
         files, subjects = list(self.inputs.statistics_files or ()), []
         if not files:
             study, neighbours = _study(self.inputs, job), options.selection == "paper"
+            keep = self.inputs.first_level and has_room_for(study.runs, folder)
             for number, runs in enumerate(study.subjects.values(), 1):
                 (own := folder / f"subject-{number}").mkdir(exist_ok=True)
-                subjects.append((runs, own))
-                files.append(
-                    subject_statistics(
-                        runs, study.names, job.options, job.resources, own, neighbours
-                    )
+                path, kept = subject_statistics(
+                    runs, study.names, job.options, job.resources, own, neighbours, keep
                 )
+                subjects.append((runs, own, kept))
+                files.append(path)
         written = compare_subjects(files, options, folder, job.resources.threads).files
         warn(read_record(folder / SUMMARY, Comparison).warnings)
         shapes = held_out_shapes(files, folder) if self.inputs.first_level else []
-        fits = [
-            in_turn(runs, [shape] * len(runs), job.options, job.resources, own).files
-            for (runs, own), shape in zip(subjects, shapes, strict=False)
-        ]
+        fits = []
+        for (runs, own, kept), shape in zip(subjects, shapes, strict=False):
+            fits.append(
+                in_turn(runs, [shape] * len(runs), job.options, job.resources, own, kept).files
+            )
+            for path in kept:
+                shutil.rmtree(path.parent)
         maps = [path for path in written if path.suffix != ".json"]
         names = ("selected_mask", "corrected_p", "height_difference", "latency_difference")
         return {
@@ -119,6 +124,7 @@ class PrepareStudyOutputSpec(TraitedSpec):
     run_files = traits.List(traits.List(File(exists=True)), desc="each subject's checked runs")
     names = traits.List(traits.Str(), desc="all conditions, with the compared pair first")
     prefixes = traits.List(traits.Str(), desc="each subject's folder among the results")
+    keep = traits.Bool(desc="whether the subjects' data are to wait on disk for their fits")
 
 
 class PrepareStudy(Step):
@@ -129,20 +135,22 @@ class PrepareStudy(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         study = _study(self.inputs, job)
-        return write_subjects(study.subjects, self.inputs.prefix, job.folder) | {
-            "names": study.names
-        }
+        keep = self.inputs.first_level and has_room_for(study.runs, job.folder)
+        files = write_subjects(study.subjects, self.inputs.prefix, job.folder)
+        return files | {"names": study.names, "keep": keep}
 
 
 class SubjectStatisticsInputSpec(_StatisticsOptions):
     run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
     names = traits.List(traits.Str(), mandatory=True, desc="all conditions, with the pair first")
     neighbours = traits.Bool(False, usedefault=True, desc="keep what the paper's rule needs")
+    keep = traits.Bool(False, usedefault=True, nohash=True, desc="keep the data for the fit")
     memory_gb = memory_trait()
 
 
 class SubjectStatisticsOutputSpec(TraitedSpec):
     statistics_file = File(exists=True, desc="the subject's sufficient statistics")
+    series_files = traits.List(File(exists=True), desc="its runs' data, where they were kept")
 
 
 class SubjectStatistics(Step):
@@ -153,7 +161,25 @@ class SubjectStatistics(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         given, runs = self.inputs, read_runs(self.inputs.run_files)
-        path = subject_statistics(
-            runs, given.names, job.options, job.resources, job.folder, given.neighbours
+        path, kept = subject_statistics(
+            runs, given.names, job.options, job.resources, job.folder, given.neighbours, given.keep
         )
-        return {"statistics_file": path}
+        return {"statistics_file": path, "series_files": kept}
+
+
+class HeldOutShapesInputSpec(BaseInputSpec):
+    statistics_files = traits.List(InputFile(), mandatory=True, desc="the subjects' statistics")
+
+
+class HeldOutShapesOutputSpec(TraitedSpec):
+    subject_shapes = traits.List(File(exists=True), desc="for each subject, the others' shape")
+
+
+class HeldOutShapes(Step):
+    """Learn the shapes for the subjects' fits, which then need not wait for the comparison."""
+
+    input_spec = HeldOutShapesInputSpec
+    output_spec = HeldOutShapesOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        return {"subject_shapes": held_out_shapes(self.inputs.statistics_files, job.folder)}

@@ -9,10 +9,10 @@ from ..io.stored.designs import DesignContrasts
 from ..io.stored.records import read_record
 from ..options.first_level import BasisOptions, FamilyOptions
 from ..options.optimizer import CandidateOptions, SolverOptions
-from ..steps.first_level.stages import design_run
+from ..steps.first_level.stages import design_run, model_for
 from ..steps.optimizer.optimize import optimize_design
 from .base import InputFile, Job, Step, spec_with, warn
-from .inputs import RunInputSpec, runs_of
+from .inputs import RunInputSpec, read_runs, runs_of
 
 _Options: Any = spec_with(FamilyOptions, CandidateOptions, SolverOptions, base=RunInputSpec)
 
@@ -20,6 +20,9 @@ _Options: Any = spec_with(FamilyOptions, CandidateOptions, SolverOptions, base=R
 class DesignOptimizerInputSpec(_Options):
     candidates_file = InputFile(desc="an .npz of candidate models, in place of a run")
     run_files = InputMultiObject(InputFile(), desc="a run that init_first_level_wf prepared")
+    for_a_fit = traits.Bool(
+        False, usedefault=True, desc="the workflow's fit optimises it, once the noise is known"
+    )
     shapes_file = InputFile(desc="one of AdaptiveSPM's run_shapes, to centre the family on")
 
 
@@ -60,6 +63,13 @@ class DesignOptimizer(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         given, ready = self.inputs, job.options[CandidateOptions]
+        if given.for_a_fit:
+            (run,) = read_runs(given.run_files)
+            return {
+                "model_file": model_for(
+                    run, given.shapes_file or None, job.options[FamilyOptions], job.folder
+                )
+            }
         general = (
             given.candidates_file,
             ready.family,

@@ -14,7 +14,9 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?"
 _ENTRY = re.compile(rf"({_NUMBER})(?:[*x]({_NUMBER}(?:,{_NUMBER})*))?(?::({_NUMBER}))?")
 
 
-def rows_of(text: str) -> list[list[str]]:
+def rows_of(text: str, path: str) -> list[list[str]]:
+    check_limit("rows in a table", text.count("\n"), path)
+    check_limit("cells in a table", text.count(" ") + text.count("\t"), path)
     lines = (line.partition("#")[0].split() for line in text.split("\n"))
     return [line for line in lines if line]
 

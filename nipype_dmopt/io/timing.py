@@ -64,7 +64,7 @@ def spans_runs(entry: str, runs: int, options: TimingOptions) -> bool:
     path = split_named(entry)[1]
     if runs < 2 or path.lower().endswith(".mat"):
         return False
-    rows = afni.rows_of(read_text(path, may_be_empty=True))
+    rows = afni.rows_of(read_text(path, may_be_empty=True), path)
     return len(rows) == runs and _is_afni(rows, path, runs, options)
 
 
@@ -105,7 +105,7 @@ def read_timing(
         path = split_named(entry)[1]
         text = read_text(path, may_be_empty=len(entries) > 1)
         _refuse_if_not_read(text, path)
-        rows = afni.rows_of(text)
+        rows = afni.rows_of(text, path)
         if row is None:
             _refuse_one_value_a_volume(rows, path)
         if not rows and len(entries) > 1:

@@ -90,7 +90,7 @@ def init_first_level_wf(
     learns, denoises = method in LEARNING, chosen[DenoiseOptions].is_on
     reads_first = learns and not chosen[AdaptiveOptions].shape
     design = node(
-        DesignOptimizer() if method in OPTIMIZING else BuildDesign(),
+        DesignOptimizer(for_a_fit=True) if method in OPTIMIZING else BuildDesign(),
         "design",
         over=["run_files", *["shapes_file"] * learns],
         by_content=True,

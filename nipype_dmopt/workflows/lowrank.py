@@ -6,7 +6,7 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..interfaces.lowrank import LowRankGLM, PrepareStudy, SubjectStatistics
+from ..interfaces.lowrank import HeldOutShapes, LowRankGLM, PrepareStudy, SubjectStatistics
 from ..interfaces.output import Report
 from ..options.checks import LOW_RANK_OPTIONS, checked_options
 from ..options.first_level import TimingOptions
@@ -72,20 +72,22 @@ def init_low_rank_wf(
         if value:
             setattr(inputnode.inputs, field, value)
 
-    prepare = node(PrepareStudy(prefix=naming.prefix), "prepare", local=True)
+    prepare = node(
+        PrepareStudy(prefix=naming.prefix, first_level=first_level), "prepare", local=True
+    )
     reduce = SubjectStatistics(neighbours=chosen[LowRankOptions].selection == "paper")
     statistics = node(reduce, "statistics", over=["run_files"], heavy=True, by_content=True)
-    compare = node(
-        LowRankGLM(first_level=first_level), "compare", heavy=True, only=[LowRankOptions]
-    )
+    compare = node(LowRankGLM(first_level=False), "compare", heavy=True, only=[LowRankOptions])
     workflow.connect([
         (inputnode, prepare, same(*_INPUTS)),
-        (prepare, statistics, same("run_files", "names")),
+        (prepare, statistics, same("run_files", "names", "keep")),
         (statistics, compare, [("statistics_file", "statistics_files")]),
         (compare, outputnode, same(*_GROUP)),
     ])  # fmt: skip
     if first_level:
-        add_subject_fits(workflow, node, compare, "subject_shapes")
+        shapes = node(HeldOutShapes(), "shapes", heavy=True)
+        workflow.connect(statistics, "statistics_file", shapes, "statistics_files")
+        add_subject_fits(workflow, node, shapes, "subject_shapes", statistics)
     if report:
         add_report(
             workflow, node, Report(page="lowrank", title=naming.title), compare, "summary_file"

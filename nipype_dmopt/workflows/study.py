@@ -11,9 +11,17 @@ from .nodes import Naming, NodeMaker, same
 SUBJECT_MAPS = ("effect_maps", "variance_maps", "z_maps")
 
 
-def add_subject_fits(workflow: Workflow, node: NodeMaker, source: Node, shapes: str) -> None:
-    """Fit each subject under its entry in the output `shapes` of `source`."""
-    fit = node(FitSubject(), "fit", over=["run_files", "shapes_file"], heavy=True, by_content=True)
+def add_subject_fits(
+    workflow: Workflow, node: NodeMaker, source: Node, shapes: str, reader: Node | None = None
+) -> None:
+    """Fit each subject under its entry in the output `shapes` of `source`.
+
+    A `reader` may have kept the data.
+    """
+    over = ["run_files", "shapes_file", *["series_files"] * bool(reader)]
+    fit = node(FitSubject(), "fit", over=over, heavy=True, by_content=True)
+    if reader:
+        workflow.connect([(reader, fit, same("series_files"))])
     workflow.connect([
         (workflow.get_node("prepare"), fit, same("run_files")),
         (source, fit, [(shapes, "shapes_file")]),

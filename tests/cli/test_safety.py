@@ -70,7 +70,7 @@ def test_a_killed_run_keeps_earlier_results_and_can_be_finished(temporary, momen
     assert outcome.code and "Traceback" not in outcome.err
     assert contents() == earlier
     assert how == signal.SIGKILL or ("interrupted" in outcome.err and not list(temporary.iterdir()))
-    done = {path: path.stat().st_mtime_ns for path in temporary.glob("work/**/_design0/design.tsv")}
+    done = {path: path.stat().st_mtime_ns for path in temporary.glob("work/**/_design0/model.npz")}
     assert finish(start(*command, "--no-report")).code == 0
     assert_same(statmap("out", "d"), statmap("undisturbed", "d"), 1e-6)
     assert len(done) == ("--work-dir" in flags)
@@ -172,7 +172,9 @@ def test_an_error_inside_a_node_is_one_message_with_a_log(nprocs):
     outcome = finish(start(*study.command("--nprocs", nprocs)))
     assert_refused(outcome, "bold3.nii.gz is truncated", code=65)
     assert "Traceback" in Path(outcome.err.split("Details are in ")[1].strip()[:-1]).read_text()
-    assert not outcome.out and not list(Path().glob("crash*")) and not Path("out").exists()
+    assert (
+        "Fitted" not in outcome.out and not list(Path().glob("crash*")) and not Path("out").exists()
+    )
 
 
 def test_a_killed_worker_is_reported(temporary):

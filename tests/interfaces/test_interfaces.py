@@ -50,9 +50,7 @@ def test_the_cache_recomputes_only_what_depends_on_a_change(monkeypatch):
 
     def recomputed(*flags):
         study.fit("--work-dir", "work", *flags, method="optimized")
-        files = [
-            p for p in Path("work").rglob("*.json") if p.name in ("design.json", "summary.json")
-        ]
+        files = [*Path("work").rglob("summary.json"), *Path("work").rglob("model.npz")]
         now = {p: p.stat().st_mtime_ns for p in files}
         changed = {p.parent.name for p in files if now[p] != seen.get(p)}
         seen.update(now)

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from benchmarks.regions import FSAVERAGE5, PIAL, patch_on_the_cortex
+from nipype_dmopt.io.images.bold import open_bold
 from nipype_dmopt.io.images.smoothing import surface_weights
-from nipype_dmopt.io.images.spaces import Grayordinates, Surface
+from nipype_dmopt.io.images.spaces import Surface
 from nipype_dmopt.io.images.surfaces import read_mesh
 from nipype_dmopt.model.mesh import Mesh
 from tests.datasets import flat_mesh, surface_file
@@ -63,9 +64,13 @@ def test_cifti_is_smoothed_within_each_structure():
     nuclei = axis.from_mask(half, "thalamus_left", np.diag([2, 2, 2, 1])) + axis.from_mask(
         ~half, "caudate_left", np.diag([2, 2, 2, 1])
     )
-    space = Grayordinates(axis.from_surface(np.arange(30), 30, "CortexLeft") + nuclei)
+    models = axis.from_surface(np.arange(30), 30, "CortexLeft") + nuclei
+    nib.Cifti2Image(np.ones((1, len(models))), (nib.cifti2.ScalarAxis(["x"]), models)).to_filename(
+        "x.dscalar.nii"
+    )
+    space = open_bold("x.dscalar.nii").space
     weights = surface_weights(space, np.arange(space.size), 5 * SD, ["lh.flat.gz"])
-    for _, own, _ in space.axis.iter_structures():
+    for _, own, _ in models.iter_structures():
         assert_same(weights[own][:, own].sum(axis=1), 1.0)
     offsets = 2 * (nuclei.voxel - 7)
     impulse = weights[:, [30 + np.abs(offsets).sum(axis=1).argmin()]].toarray().ravel()[30:]

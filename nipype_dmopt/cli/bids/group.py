@@ -48,9 +48,10 @@ def _one_sample(
 def _compare(
     arguments: argparse.Namespace, model: StatsModel | None, warn: Warner
 ) -> tuple[dict[str, InputError], int]:
+    from ...steps.runs.voxels import data_gb
     from ...workflows import init_low_rank_wf
     from ...workflows.nodes import Naming
-    from ..running.engine import choose_engine, data_gb, run_one, workflow_name
+    from ..running.engine import choose_engine, run_one, workflow_name
 
     options, query = (
         with_model(given(arguments, LOW_RANK_OPTIONS), model),
@@ -71,10 +72,9 @@ def _compare(
             )
             inputs, subjects = study_inputs(analyses, chosen)
             study = prepare_study(inputs, chosen, arguments.compare, subjects)
-            runs = [each for subject in study.subjects.values() for each in subject]
             if arguments.dry_run:
                 continue
-            size = data_gb(runs)
+            size = data_gb(study.runs)
             engine = choose_engine(arguments, len(analyses), size)
             workflow = init_low_rank_wf(
                 name=workflow_name(key),
@@ -86,7 +86,7 @@ def _compare(
                 **own,
             )
             workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), subjects=subjects)
-            engine.give_all_cores(workflow.get_node("compare"))
+            engine.give_cores(workflow.get_node("compare"), 0.5)
             describe_derivative(arguments.out, query.bids_dir, query.derivatives)
             run_one(workflow, engine, arguments.out)
         except InputError as error:

@@ -36,12 +36,13 @@ from ...steps.runs.from_bids import (
     with_meshes,
 )
 from ...steps.runs.gather import RunInputs
+from ...steps.runs.voxels import data_gb
 from ...steps.trials.prepare import prepare_trials
 from ...workflows import init_first_level_wf, init_trials_wf
 from ...workflows.nodes import Naming
 from ..arguments import given
 from ..console import Warner, say, show_clocks
-from ..running.engine import choose_engine, data_gb, run_workflows, workflow_name
+from ..running.engine import choose_engine, run_workflows, workflow_name
 from ..running.plugins import LOCAL
 from ..trials import show_trials
 from .common import model_of, query_of, report_failures, show_pairs, unused_flags, with_model

@@ -11,7 +11,7 @@ import shutil
 import signal
 import sys
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,8 +23,6 @@ from ...errors import ExitCode, InputError, explain, listing
 from ...interfaces.base import ERROR_FILE
 from ...interfaces.output import RECEIPT
 from ...io.files import read_text
-from ...io.images.bold import open_bold, read_mask
-from ...io.stored.runs import Run
 from ...model.contrasts import label_of
 from ...resources import cpu_share, memory_limit
 from ..arguments import PLUGINS
@@ -54,23 +52,15 @@ class Engine:
             "memory_limit_gb": self.memory_gb,
         }
 
-    def give_all_cores(self, node: Node) -> None:
-        """For a node that runs when nothing else does."""
+    def give_cores(self, node: Node, share: float = 1.0) -> None:
+        """For a node that runs when little else does."""
         if self.plugin == "MultiProc":
-            node.n_procs = self.nprocs
+            node.n_procs = max(int(share * self.nprocs), 1)
 
 
 def workflow_name(key: str) -> str:
     """A name that Nipype and schedulers accept, and that no other key shares."""
     return f"{label_of(key)}_{zlib.crc32(key.encode()):08x}"
-
-
-def data_gb(runs: Sequence[Run]) -> float:
-    """The size of the largest run, masked and in float32."""
-    bold = open_bold(runs[0].bold)
-    mask = read_mask(runs[0].masks[:1], bold)
-    voxels = bold.space.size / 2 if mask is None else int(mask.sum())
-    return 4 * voxels * max(len(run.experiment.kept) for run in runs) / 2**30
 
 
 def _plugin_file(path: Path) -> tuple[str | None, dict[str, Any]]:

@@ -86,7 +86,7 @@ def read_vest(path: FilePath) -> Vest:
 
 
 def _row(values: Sequence[float] | Array) -> str:
-    return "\t".join(f"{value:.12e}" for value in values)
+    return "\t".join(["%.12e"] * len(values)) % tuple(np.asarray(values).tolist())
 
 
 def format_vest(matrix: Array, header: Mapping[str, object]) -> str:

@@ -12,6 +12,7 @@ from ...errors import InputError
 from ..files import FilePath, stem_of
 from ..tables.table import read_table
 from .bold import Bold, open_bold, read_map
+from .cifti import CiftiFile
 from .spaces import Grid, Regions
 
 
@@ -37,8 +38,8 @@ def _names(path: FilePath, image: Any) -> dict[int, str]:
     """From the file's own label table, or from a table beside it with `index` and `name`."""
     if isinstance(image, nib.GiftiImage):
         return image.labeltable.get_labels_as_dict()
-    if isinstance(image, nib.Cifti2Image) and hasattr(axis := image.header.get_axis(0), "label"):
-        return {key: name for key, (name, _) in axis.label[0].items()}
+    if isinstance(image, CiftiFile):
+        return {int(each.get("Key", 0)): each.text or "" for each in image.first.iter("Label")}
     if not (beside := Path(path).with_name(f"{stem_of(path)}.tsv")).is_file():
         return {}
     table = read_table(beside, "index")

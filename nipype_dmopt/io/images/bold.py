@@ -2,11 +2,10 @@
 
 import logging
 import os
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import nibabel as nib
@@ -15,13 +14,12 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...limits import check_limit
-from ..files import FilePath, fingerprint, require_file
+from ..files import FilePath, fingerprint, require_file, stamp
 from ..tables import regions
+from .cifti import CiftiFile, open_cifti
 from .headers import HeaderTime, check_header, header_time, space_and_length
 from .inflate import Inflater
 from .spaces import Space
-
-_AHEAD = 2  # volumes that may be inflated while the caller works on the last
 
 
 @contextmanager
@@ -40,12 +38,27 @@ def reading(path: FilePath) -> Iterator[None]:
         ) from None
 
 
+@lru_cache(1)
+def _parse_gifti(path: str, _: object) -> Any:
+    """A GIFTI file's header cannot be read without its data, and several steps ask for it."""
+    return nib.load(path)
+
+
+def _parse(path: str) -> Any:
+    is_gifti = path.endswith(".gii")
+    return (
+        _parse_gifti(os.path.abspath(path), (fingerprint(path), str(stamp(path))))
+        if is_gifti
+        else nib.load(path)
+    )
+
+
 def _load(path: FilePath) -> Any:
     if require_file(path).suffix.lower() in regions.EXTENSIONS:
         return regions.read_regions(path)
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its fixes are harmless
     with reading(path):
-        image: Any = nib.load(path)
+        image: Any = open_cifti(str(path)) or _parse(str(path))
     if not isinstance(image, nib.GiftiImage):
         check_header(image, path)
     elif not image.darrays:
@@ -53,12 +66,14 @@ def _load(path: FilePath) -> Any:
     return image
 
 
-def _stream(image: Any, size: int, length: int) -> Iterator[Array]:
+def _stream(image: Any, size: int, length: int, threaded: bool) -> Iterator[Array]:
     """The scaled values of each volume of a NIfTI or Analyze file."""
     proxy, name = image.dataobj, image.file_map["image"].filename
-    opener: Any = Inflater if name.endswith(".gz") else nib.openers.ImageOpener
+    source: Any = (
+        Inflater(name, threaded) if name.endswith(".gz") else nib.openers.ImageOpener(name)
+    )
     scaled, needed = (proxy.slope, proxy.inter) != (1, 0), size * proxy.dtype.itemsize
-    with closing(opener(name)) as source:
+    with closing(source):
         source.read(proxy.offset)
         for _ in range(length):
             if len(raw := source.read(needed)) != needed:
@@ -68,18 +83,17 @@ def _stream(image: Any, size: int, length: int) -> Iterator[Array]:
         source.read(1)  # reaching the end makes gzip check its checksum
 
 
-def _volumes(image: Any, size: int, length: int) -> Iterator[Array]:
+def _volumes(image: Any, size: int, length: int, threaded: bool) -> Iterator[Array]:
     if isinstance(image, regions.RegionTable):
         yield from image.values
     elif isinstance(image, nib.GiftiImage):
         for array in image.darrays:
             yield from array.data.reshape(size, -1).T
-    elif isinstance(image, nib.Cifti2Image):
-        data = np.asanyarray(image.dataobj)  # a memory map, in which time runs fastest
+    elif isinstance(image, CiftiFile):
         for at in range(0, length, 64):
-            yield from np.ascontiguousarray(data[at : at + 64])
+            yield from image.rows(at, min(at + 64, length), np.arange(size))
     elif isinstance(image, nib.AnalyzeImage):
-        yield from _stream(image, size, length)
+        yield from _stream(image, size, length, threaded and length > 1)
     else:
         yield from np.asanyarray(image.dataobj).reshape(size, length, order="F").T
 
@@ -102,26 +116,28 @@ class Bold:
     def fingerprint(self) -> str:
         return fingerprint(self.images[0].get_filename() or self.paths[0])
 
-    def read(self, ahead: bool = False) -> Iterator[Array]:
-        """Each volume as a flat map.
+    def chunks(self, locations: Array, rows: int, threaded: bool = False) -> Iterator[Array]:
+        """The values at some locations, as float32, so many `rows` at a time."""
+        (image, *others), volumes = self.images, self.read(threaded)
+        for at in range(0, self.volumes, rows):
+            stop = min(at + rows, self.volumes)
+            if isinstance(image, CiftiFile) and not others and not self.average:
+                yield image.rows(at, stop, locations)
+                continue
+            chunk = np.empty((stop - at, len(locations)), np.float32)
+            for row, volume in zip(chunk, volumes, strict=False):
+                with np.errstate(over="ignore"):
+                    row[:] = volume.take(locations, mode="clip")
+            if stop == self.volumes:
+                next(volumes, None)  # the checksum comes last
+            yield chunk
 
-        With `ahead`, a second thread inflates while the caller works.
-        """
-        volumes = self._read()
-        if not ahead:
-            yield from volumes
-            return
-        with ThreadPoolExecutor(1) as pool:
-            coming = deque(pool.submit(next, volumes, None) for _ in range(_AHEAD))
-            while (volume := coming.popleft().result()) is not None:
-                coming.append(pool.submit(next, volumes, None))
-                yield volume
-
-    def _read(self) -> Iterator[Array]:
+    def read(self, threaded: bool = False) -> Iterator[Array]:
+        """Each volume as a flat map."""
         for path, image, length in zip(self.paths, self.images, self.lengths, strict=True):
             with reading(path):
                 size = space_and_length(image, path)[0].size if self.average else self.space.size
-                yield from map(self.average or np.asarray, _volumes(image, size, length))
+                yield from map(self.average or np.asarray, _volumes(image, size, length, threaded))
 
 
 def require_same_space(space: Space, path: FilePath, other: Space, other_path: FilePath) -> None:

@@ -15,7 +15,7 @@ class DiskArray:
         self.path, self.shape, self.stride = path, shape, stride or shape[1]
 
     def __setitem__(self, row: int, values: Array) -> None:
-        with open(self.path, "r+b" if self.path.exists() else "wb") as file:
+        with open(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
             file.seek(4 * row * self.stride)
             file.write(np.ascontiguousarray(values, np.float32).data)
 

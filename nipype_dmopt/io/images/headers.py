@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...limits import check_limit
 from ..files import FilePath, require_file
 from ..tables.regions import RegionTable
+from .cifti import CiftiFile
 from .spaces import MILLIMETRES, Grayordinates, Grid, Regions, Space, Surface
 
 _BEST_COMPRESSION = 1032  # deflate's limit
@@ -51,7 +52,7 @@ def check_header(image: Any, path: FilePath) -> None:
     claim = f"{path}, whose header claims {' × '.join(map(str, shape))}"
     check_limit("voxels", np.prod(shape[:3], dtype=float) if len(shape) > 2 else shape[-1], claim)
     check_limit("volumes", np.prod(shape[3:], dtype=float), claim)
-    data = require_file(image.file_map["image"].filename)
+    data = require_file(path if isinstance(image, CiftiFile) else image.file_map["image"].filename)
     needed = np.prod(shape, dtype=float) * image.get_data_dtype().itemsize
     room = {".gz": _BEST_COMPRESSION, ".nii": 1, ".img": 1}.get(data.suffix, np.inf)
     if needed > room * data.stat().st_size:
@@ -77,15 +78,13 @@ def space_and_length(image: Any, path: FilePath) -> tuple[Space, int]:
         return Surface(
             len(first.data), image.meta.get(key) or first.meta.get(key) or structure_in(path)
         ), length
-    if isinstance(image, nib.Cifti2Image):
-        axis = image.header.get_axis(1)
-        if isinstance(axis, nib.cifti2.ParcelsAxis):
-            return Regions(tuple(map(str, axis.name)), axis), image.shape[0]
-        if not isinstance(axis, nib.cifti2.BrainModelAxis):
-            raise InputError(
-                f"{path} has no locations on its second axis. Give a dtseries or ptseries."
-            )
-        return Grayordinates(axis), image.shape[0]
+    if isinstance(image, CiftiFile):
+        if not image.locations or len(image.shape) != 2:
+            raise InputError(f"{path} is no series of locations. Give a dtseries or ptseries.")
+        names = tuple(each.get("Name", "") for each in image.second.findall("Parcel"))
+        return Regions(names, image.locations) if names else Grayordinates(
+            image.locations
+        ), image.shape[0]
     (x, y, z), length = (*map(int, image.shape), 1, 1)[:3], int(np.prod(image.shape[3:]))
     if not np.isfinite(image.affine).all() or not np.linalg.det(image.affine):
         raise InputError(f"{path} has an invalid affine. Mend its header.")
@@ -110,10 +109,13 @@ def header_time(image: Any) -> HeaderTime:
                 if (step := float(meta.get("TimeStep", 0))) > 0:
                     return HeaderTime(step / 1000 if step > 30 else step)
         return HeaderTime()
-    if isinstance(image, nib.Cifti2Image):
-        axis = image.header.get_axis(0)
-        is_time = getattr(axis, "unit", None) == "SECOND"
-        return HeaderTime(float(axis.step), True, float(axis.start)) if is_time else HeaderTime()
+    if isinstance(image, CiftiFile):
+        if image.first.get("SeriesUnit", "").upper() != "SECOND":
+            return HeaderTime()
+        power, step, start = (
+            float(image.first.get(f"Series{key}", 0)) for key in ("Exponent", "Step", "Start")
+        )
+        return HeaderTime(round(step * 10**power, 9), True, start * 10**power)
     zooms, unit = image.header.get_zooms(), _unit(image, 0x38)
     if len(zooms) < 4 or unit in ("hz", "ppm", "rads"):
         return HeaderTime()
@@ -127,8 +129,8 @@ def header_time(image: Any) -> HeaderTime:
 def header_notes(image: Any, path: FilePath) -> list[str]:
     """What a header says that is at odds with a run, or with itself."""
     unit = _unit(image, 0x38)
-    if isinstance(image, nib.Cifti2Image):
-        unit = getattr(image.header.get_axis(0), "unit", "SECOND").lower()
+    if isinstance(image, CiftiFile):
+        unit = image.first.get("SeriesUnit", "").lower()
     if unit in ("hz", "ppm", "rads", "hertz", "meter", "radian"):
         return [f"{path}: its series is in the unit {unit!r}. Check that it is a time series."]
     if not isinstance(image, nib.Nifti1Pair):

@@ -1,23 +1,22 @@
 """Turn a BOLD run into a masked, smoothed and scaled float32 array."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, in_threads
 from ...errors import ExitCode, InputError, listing
 from ...options.first_level import DataOptions
 from ...resources import Resources, memory_limit
 from .bold import Bold
 from .disk_array import DiskArray
-from .smoothing import drawn_on, smoother
+from .gather import BRAIN_SHARE, FWHM_TO_SD, bright_level, drawn_on, gathering, likely_brain
+from .smoothing import Blur, surface_weights
 from .spaces import Grid, Region, Regions
 
-_BRAIN_SHARE = 0.1  # of the bright voxels' intensity: FEAT's threshold for background
 _FIRST_VOLUMES, _BRIGHTER = 30, 0.025
 
 
@@ -29,23 +28,6 @@ class Series:
     region: Region
     mean: Array
     notes: list[str]
-
-
-def _bright(values: Array) -> float | None:
-    """The intensity of bright tissue, or None where the data have no baseline."""
-    real = values[np.isfinite(values) & (values != 0)]
-    if not len(real):
-        return None
-    low, high = np.percentile(real, [2, 98])
-    return float(high) if -low < 0.25 * high else None
-
-
-def _likely_brain(volume: Array, bold: Bold) -> Array:
-    """A generous mask from one volume, so that the run need not be read twice."""
-    bright = _bright(volume) if isinstance(bold.space, Grid) else None
-    if bright is None:
-        return np.ones(len(volume), bool)
-    return ~(volume <= bright * _BRAIN_SHARE / 4)
 
 
 def _allocate(shape: tuple[int, int], spill: Path, memory: float | None) -> Array | DiskArray:
@@ -62,6 +44,48 @@ def _allocate(shape: tuple[int, int], spill: Path, memory: float | None) -> Arra
     return DiskArray(spill, shape)
 
 
+class _Pass:
+    """One reading of a run into `data`, with each location's statistics over the kept volumes.
+
+    With a `blur`, the blurred values are stored. They leave out the locations that are `skipped`:
+    by default those that the first volumes show to be neither sound nor zero.
+    """
+
+    def __init__(
+        self,
+        chunks: Iterable[Array],
+        data: Array | DiskArray,
+        kept: Array,
+        blur: Blur | None,
+        skipped: Array | None = None,
+    ) -> None:
+        total, low, high = np.zeros(1), np.full(1, np.inf, "f4"), np.full(1, -np.inf, "f4")
+        self.first: list[Array] = []
+        self.skipped, start = skipped, 0
+        for chunk in chunks:
+            wanted = np.flatnonzero(kept[start : start + len(chunk)])
+            rows, start = (start + wanted).tolist(), start + len(chunk)
+            if not len(own := chunk if len(rows) == len(chunk) else chunk[wanted]):
+                continue
+            total = total + own.sum(axis=0, dtype=float)
+            low, high = np.minimum(low, own.min(axis=0)), np.maximum(high, own.max(axis=0))
+            self.first += list(
+                own[: _FIRST_VOLUMES - len(self.first), :: own.shape[1] // 2000 + 1].copy()
+            )
+            if self.skipped is None:
+                self.skipped = ~np.isfinite(total) | (low == high) & (low != 0) & (len(own) > 1)
+            if blur:
+                own[:, self.skipped] = 0
+            for row, values in zip(rows, own, strict=True):
+                data[row] = blur(values) if blur else values
+        self.mean, self.extent = total / kept.sum(), high - low
+        self.sound = np.isfinite(self.mean) & (self.extent > 0)
+
+    def skipped_rightly(self) -> bool:
+        is_zero = (self.extent == 0) & (self.mean == 0)
+        return bool(np.all((self.skipped != self.sound) | is_zero))
+
+
 def read_series(
     bold: Bold,
     mask: Array | None,
@@ -70,35 +94,58 @@ def read_series(
     spill: Path,
     resources: Resources,
 ) -> Series:
-    """Read a run once. If it needs over half of the memory, it goes to the file `spill`."""
-    threads, memory = resources.threads, resources.memory_gb and resources.memory_gb * 2**30
-    volumes = ((row, volume) for row, volume in enumerate(bold.read(threads > 1)) if kept[row])
-    first = next(volumes)
-    target = _likely_brain(first[1], bold) if mask is None else mask
-    read = np.flatnonzero(drawn_on(bold.space, target, options.smoothing_fwhm))
-    data = _allocate((bold.volumes, len(read)), spill, memory)
-    total, levels = np.zeros(len(read)), list[Array]()
-    low, high = np.full(len(read), np.inf, np.float32), np.full(len(read), -np.inf, np.float32)
+    """If the run needs over half of the memory, it goes to the file `spill`."""
+    space, fwhm, threads = bold.space, options.smoothing_fwhm, resources.threads
+    target = likely_brain(bold, int(kept.argmax())) if mask is None else mask
+    read, stored = drawn_on(bold, target, options), np.flatnonzero(target)
+    chunks = gathering(bold, read, threads)
+    blur = Blur(space, read, stored, fwhm) if fwhm and isinstance(space, Grid) else None
+    data = _allocate(
+        (bold.volumes, len(stored)), spill, resources.memory_gb and resources.memory_gb * 2**30
+    )
     with np.errstate(invalid="ignore", over="ignore"):
-        for row, volume in chain([first], volumes):
-            data[row] = values = volume.take(read).astype(np.float32, copy=False)
-            total += values
-            if len(levels) < _FIRST_VOLUMES:
-                levels.append(values[:: len(values) // 2000 + 1].copy())
-            np.minimum(low, values, out=low)
-            np.maximum(high, values, out=high)
-        mean, extent = total / kept.sum(), high - low
-    sound = np.isfinite(mean) & (extent > 0)
-    inside, notes = _choose(bold, target[read], mask is None, sound, mean, extent, options)
-    notes += _unsteady(bold.paths[0], np.array(levels), np.flatnonzero(kept))
-    prepare = _masker(bold, read, sound, inside, options)
-    baseline = prepare(np.where(sound, mean, 0).astype(np.float32))
-    offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1)
-    shape = (bold.volumes, int(inside.sum()))
-    out = DiskArray(spill, shape, len(read)) if isinstance(data, DiskArray) else data[:, : shape[1]]
-    for row in range(bold.volumes):
-        out[row] = (prepare(data[row]) - offset) * gain if kept[row] else np.zeros(shape[1])
-    return Series(out, Region(bold.space, read[inside]), baseline, notes)
+        found = _Pass(chunks, data, kept, blur)
+        if blur and not found.skipped_rightly():
+            _Pass(gathering(bold, read, threads), data, kept, blur, ~found.sound)
+    inside, notes = _choose(
+        bold, target[read], mask is None, found.sound, found.mean, found.extent, options
+    )
+    notes += _unsteady(bold.paths[0], np.array(found.first), np.flatnonzero(kept))
+
+    keep, mean = (
+        np.searchsorted(stored, read[inside]),
+        np.where(found.sound, found.mean, 0).astype(np.float32),
+    )
+    weight = blur(found.sound)[keep] if blur else np.float32(1)
+    select = _selector(bold, read, found.sound, keep, len(stored), options)
+    baseline = select(blur(mean) if blur else mean)
+    offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1 / weight)
+    shape = (bold.volumes, len(keep))
+    out = (
+        DiskArray(spill, shape, len(stored))
+        if isinstance(data, DiskArray)
+        else data[:, : len(keep)]
+    )
+
+    def finish(rows: Array) -> None:
+        for row in rows.tolist():
+            out[row] = (select(data[row]) - offset) * gain if kept[row] else np.zeros(len(keep))
+
+    in_threads(finish, np.array_split(np.arange(bold.volumes), threads), threads)
+    return Series(out, Region(space, read[inside]), baseline / weight, notes)
+
+
+def _selector(
+    bold: Bold, read: Array, sound: Array, keep: Array, stored: int, options: DataOptions
+) -> Callable[[Array], Array]:
+    """A function from a stored row to its values at `keep`, smoothed if they lie on a surface."""
+    if not options.smoothing_fwhm or isinstance(bold.space, Grid):
+        return (lambda row: row) if len(keep) == stored else (lambda row: row.take(keep))
+    sources, sd = np.flatnonzero(sound), options.smoothing_fwhm * FWHM_TO_SD
+    weights = surface_weights(bold.space, read[sources], sd, options.surface)[
+        np.searchsorted(sources, keep)
+    ]
+    return lambda row: weights @ row.take(sources)
 
 
 def _unsteady(path: str, first: Array, rows: Array) -> list[str]:
@@ -130,10 +177,10 @@ def _choose(
     """The voxels to analyse, and notes that count those left out."""
     path, notes = bold.paths[0], []
     if automatic and not isinstance(bold.space, Regions):
-        bright = _bright(mean[sound]) if isinstance(bold.space, Grid) else None
+        bright = bright_level(mean[sound]) if isinstance(bold.space, Grid) else None
         if bright and len(mean) == bold.space.size and np.median(extent[sound]) > bright:
             bright = None  # the means are only what rounding left of demeaned data
-        target = target & ~(mean <= _BRAIN_SHARE * bright) if bright else target & (extent != 0)
+        target = target & ~(mean <= BRAIN_SHARE * bright) if bright else target & (extent != 0)
     inside = target & sound
     if not inside.any():
         raise InputError(
@@ -155,16 +202,3 @@ def _choose(
             notes.append(f"{path}: left out {no_baseline.sum()} voxel(s) with a mean near zero.")
         inside &= ~no_baseline
     return inside, notes
-
-
-def _masker(
-    bold: Bold, read: Array, sound: Array, inside: Array, options: DataOptions
-) -> Callable[[Array], Array]:
-    """A function from a row as read to its values in the mask, smoothed over sound voxels alone."""
-    keep, sources = np.flatnonzero(inside), np.flatnonzero(sound)
-    if not options.smoothing_fwhm:
-        return (lambda row: row) if inside.all() else (lambda row: row.take(keep))
-    smooth = smoother(
-        bold.space, read[sound], read[inside], options.smoothing_fwhm, options.surface
-    )
-    return lambda row: smooth(row.take(sources))

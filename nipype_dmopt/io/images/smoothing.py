@@ -1,36 +1,60 @@
-"""Gaussian smoothing over sound locations alone: in a volume, or along surfaces."""
+"""Gaussian smoothing in a volume, or along surfaces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ...arrays import Array
 from ...model.mesh import kernel_in_space
+from .gather import FWHM_TO_SD, kernel_radii
 from .spaces import Grid, Space
 from .surfaces import meshes_for, parts_of
 
-_FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))
-_KERNEL_REACH = 4.0  # SDs; scipy's default
+
+def _along_an_axis(length: int, sd: float, radius: int) -> Array:
+    """The matrix of a Gaussian filter that is reflected at the ends, as scipy's is."""
+    steps = np.arange(-radius, radius + 1)
+    weights, matrix = np.exp(-0.5 * (steps / sd) ** 2), np.zeros((length, length))
+    places = (np.arange(length)[:, None] + steps) % (2 * length)
+    np.add.at(
+        matrix,
+        (np.arange(length)[:, None], np.minimum(places, 2 * length - 1 - places)),
+        weights / weights.sum(),
+    )
+    return matrix.astype(np.float32)
 
 
-def drawn_on(space: Space, target: Array, fwhm: float) -> Array:
-    """The locations that the `target` draws on. A surface's mask leaves out the medial wall."""
-    if not fwhm or not isinstance(space, Grid):
-        return target
-    box = 2 * (_KERNEL_REACH * fwhm * _FWHM_TO_SD / space.voxel_sizes + 0.5).astype(int) + 1
-    return ndimage.maximum_filter(target.reshape(space.shape[::-1]), box[::-1]).ravel()
+def _boxed(grid: Grid, locations: Array) -> tuple[list[slice], Array]:
+    """The smallest box around some voxels, slowest axis first, and their places in it."""
+    where = np.array(np.unravel_index(locations, grid.shape[::-1]))
+    low, high = where.min(axis=1), where.max(axis=1) + 1
+    return list(map(slice, low, high)), np.ravel_multi_index(
+        tuple(where - low[:, None]), tuple(high - low)
+    )
 
 
-def _in_a_volume(grid: Grid, sources: Array, targets: Array, sd: float) -> Callable[[Array], Array]:
-    canvas, sds = np.zeros(grid.size, np.float32), sd / grid.voxel_sizes[::-1]
+class Blur:
+    """From the values at `sources` to their blur at `targets`, as three matrix products."""
 
-    def blur(values: Array | float) -> Array:
-        canvas[sources] = values
-        return ndimage.gaussian_filter(canvas.reshape(grid.shape[::-1]), sds).take(targets)
+    def __init__(self, grid: Grid, sources: Array, targets: Array, fwhm: float) -> None:
+        (around, self._from), (inside, self._to) = _boxed(grid, sources), _boxed(grid, targets)
+        filters = map(
+            _along_an_axis,
+            grid.shape,
+            fwhm * FWHM_TO_SD / grid.voxel_sizes,
+            kernel_radii(grid, fwhm),
+        )
+        self._filters = [
+            m[i, a].copy() for m, i, a in zip([*filters][::-1], inside, around, strict=True)
+        ]
+        self._canvas = np.zeros([each.shape[1] for each in self._filters], np.float32)
 
-    weight = blur(1.0)
-    return lambda values: blur(values) / weight
+    def __call__(self, values: Array) -> Array:
+        (z, y, x), canvas = self._filters, self._canvas
+        canvas.ravel()[self._from] = values
+        blurred = (z @ canvas.reshape(len(canvas), -1)).reshape(-1, *canvas.shape[1:])
+        return ((y @ blurred).reshape(-1, x.shape[1]) @ x.T).take(self._to)
 
 
 def surface_weights(
@@ -52,15 +76,3 @@ def surface_weights(
     back = np.argsort(np.concatenate(order))
     weights = sparse.csr_array(sparse.block_diag(blocks, "csr"))[back][:, back]
     return sparse.csr_array(weights / weights.sum(axis=1)[:, None])
-
-
-def smoother(
-    space: Space, sources: Array, targets: Array, fwhm: float, meshes: Sequence[str]
-) -> Callable[[Array], Array]:
-    """A function from the values at `sources` to smoothed ones at `targets` among them."""
-    if isinstance(space, Grid):
-        return _in_a_volume(space, sources, targets, fwhm * _FWHM_TO_SD)
-    weights = surface_weights(space, sources, fwhm * _FWHM_TO_SD, meshes)[
-        np.searchsorted(sources, targets)
-    ]
-    return lambda values: weights @ values

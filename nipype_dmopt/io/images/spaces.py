@@ -4,6 +4,7 @@ A location is an index into a flat map. Voxels are numbered in the order of a NI
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from isal import igzip
 from ...arrays import Array
 from ...errors import listing
 from ..tables.table import format_table, write_table
+from .cifti import Locations
 
 MILLIMETRES = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
 Intent = tuple[str, tuple[float, ...]]  # NIfTI's name for a statistic, and its parameters
@@ -27,12 +29,6 @@ def _named_maps(values: Array, name: str) -> dict[str, Array]:
         if values.ndim == 1
         else {f"{name} {i}": v for i, v in enumerate(values.T, 1)}
     )
-
-
-def _cifti(maps: dict[str, Array], axis: Any, intent: str) -> Any:
-    image = nib.Cifti2Image(np.array([*maps.values()]), (nib.cifti2.ScalarAxis(list(maps)), axis))
-    image.nifti_header.set_intent(intent)
-    return image
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,26 +76,39 @@ class Grid:
         image.header.set_intent(*intent)
         return image
 
+    @cached_property
+    def _header(self) -> Any:
+        image = self.image(np.zeros(self.size, np.float32))
+        return image.header_class(image.to_bytes()[: image.header.sizeof_hdr])
+
+    def file(self, values: Array, intent: Intent) -> bytes:
+        """What `image` gives of one flat float32 map. A small job has no time to build each."""
+        header = type(self._header)(self._header.binaryblock, check=False)
+        header.set_intent(*intent)
+        return b"".join([header.binaryblock, bytes(4), values.data])
+
 
 @dataclass(frozen=True, eq=False)
 class Grayordinates:
     """The brain models of a CIFTI file."""
 
-    axis: Any
+    cifti: Locations
     extension = ".dscalar.nii"
 
     @property
     def size(self) -> int:
-        return len(self.axis)
+        return self.cifti.size
 
     def __str__(self) -> str:
         return f"{self.size} CIFTI grayordinates"
 
     def matches(self, other: object) -> bool:
-        return isinstance(other, Grayordinates) and bool(other.axis == self.axis)
+        return isinstance(other, Grayordinates) and (
+            other.cifti == self.cifti or bool(other.cifti.axis() == self.cifti.axis())
+        )
 
     def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
-        return _cifti(_named_maps(values, name), self.axis, "ConnDenseScalar")
+        return self.cifti.file(_named_maps(values, name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +138,10 @@ class Surface:
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """The columns of a table, or with an `axis` the parcels of a CIFTI file."""
+    """The columns of a table, or the parcels of a CIFTI file."""
 
     names: tuple[str, ...]
-    axis: Any = None
+    cifti: Locations | None = None
 
     @property
     def size(self) -> int:
@@ -140,7 +149,7 @@ class Regions:
 
     @property
     def extension(self) -> str:
-        return ".tsv" if self.axis is None else ".pscalar.nii"
+        return ".tsv" if self.cifti is None else ".pscalar.nii"
 
     def __str__(self) -> str:
         return f"{self.size} regions ({listing(self.names, 3)})"
@@ -149,11 +158,11 @@ class Regions:
         return isinstance(other, Regions) and other.names == self.names
 
     def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
-        if self.axis is not None:
-            return _cifti(_named_maps(values, name), self.axis, "ConnParcelScalr")
+        if self.cifti is not None:
+            return self.cifti.file(_named_maps(values, name))
         columns = _named_maps(values, name.rpartition("stat-")[2])
         text = {label: [float(f"{v:.9g}") for v in each] for label, each in columns.items()}
-        return format_table({"region": self.names, **text})
+        return format_table({"region": self.names, **text}).encode()
 
 
 Space = Grid | Grayordinates | Surface | Regions
@@ -180,11 +189,14 @@ class Region:
         path = stem.with_name(stem.name + self.space.extension)
         name = stem.name.removesuffix("_statmap")
         fill = np.nan if path.suffix == ".tsv" and not name.endswith("mask") else fill
-        return save_image(self.space.image(self.spread(values, fill), name, intent), path)
+        whole = self.spread(values, fill)
+        if isinstance(self.space, Grid) and whole.ndim == 1:
+            return save_image(self.space.file(whole, intent), path)
+        return save_image(self.space.image(whole, name, intent), path)
 
     def save_series(self, stem: Path, rows: Array) -> Path:
         """Write maps (count × locations) as one file, never holding a whole 4D image."""
-        if isinstance(self.space, Regions) and self.space.axis is None:
+        if isinstance(self.space, Regions) and self.space.cifti is None:
             columns = dict(zip(self.space.names, self.spread(rows.T, np.nan), strict=True))
             return write_table(stem.with_name(f"{stem.name}.tsv"), columns)
         if not isinstance(self.space, Grid):
@@ -213,6 +225,6 @@ def intent_of(stat: str, dof: float, rows: int = 1) -> Intent:
 
 
 def save_image(image: Any, path: Path) -> Path:
-    content = image.encode() if isinstance(image, str) else image.to_bytes()
+    content = image if isinstance(image, bytes) else image.to_bytes()
     path.write_bytes(igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)
     return path

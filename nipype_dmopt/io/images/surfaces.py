@@ -53,7 +53,7 @@ def parts_of(space: Space) -> tuple[list[Sheet], list[Nucleus]]:
         ], []
     sheets, nuclei = [], []
     for name, where, own in (
-        space.axis.iter_structures() if isinstance(space, Grayordinates) else ()
+        space.cifti.axis().iter_structures() if isinstance(space, Grayordinates) else ()
     ):
         locations = np.arange(space.size)[where]
         if name in own.nvertices:

@@ -66,7 +66,11 @@ def _headed(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
 def write_document(path: Path, kind: str, *parts: object) -> Path:
     """The fields of all `parts`, under the header that all our formats have."""
     content = _headed(kind, {key: v for part in parts for key, v in plain(part).items()})
-    return write_whole(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+    try:
+        text = msgspec.json.format(json.dumps(content, ensure_ascii=False))  # json indents slowly
+    except ValueError:  # a file name that is not Unicode
+        text = json.dumps(content, indent=2, ensure_ascii=False)
+    return write_whole(path, text + "\n")
 
 
 def write_record(path: Path, record: Record) -> Path:

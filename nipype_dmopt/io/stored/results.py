@@ -2,14 +2,14 @@
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, in_threads
 from ...options.first_level import DataOptions
 from ..files import FilePath, sidecar_of, stem_of
 from ..images.bold import read_map
@@ -21,6 +21,8 @@ from .records import Record, plain, read_record, write_document, write_record
 from .summaries import SUMMARY, FirstLevel, Maps
 
 S = TypeVar("S", bound=Maps)
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def map_stem(stat: str, label: str | None = None) -> str:
@@ -39,6 +41,15 @@ class Writer:
         self.files: list[Path] = []
         folder.mkdir(parents=True, exist_ok=True)
 
+    def in_threads(
+        self, work: Callable[[T, "Writer"], R], items: Sequence[T], threads: int
+    ) -> list[R]:
+        """Each item gets a writer of its own, so that the files are listed in the items' order."""
+        writers = [Writer(self.folder, self._provenance) for _ in items]
+        found = in_threads(lambda k: work(items[k], writers[k]), range(len(items)), threads)
+        self.files += [path for each in writers for path in each.files]
+        return found
+
     def add(self, path: Path, **about: Any) -> Path:
         """Record a file that was written, and give it its sidecar."""
         sidecar = write_document(sidecar_of(path), "sidecar", about, self._provenance)
@@ -53,7 +64,7 @@ class Writer:
 
     def table(self, label: str, region: Region, maps: Mapping[str, Array], **about: Any) -> None:
         """For regions of a table, a contrast's statistics side by side."""
-        if isinstance(region.space, Regions) and region.space.axis is None:
+        if isinstance(region.space, Regions) and region.space.cifti is None:
             names = [region.space.names[each] for each in region.locations]
             columns = {k: v.astype(float) for k, v in maps.items() if k != "required"}
             self.add(

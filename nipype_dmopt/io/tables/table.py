@@ -210,13 +210,19 @@ def _cell(value: object) -> str:
     return str(value)
 
 
+def _cells(column: Sequence[object] | Array) -> Iterable[object]:
+    if not isinstance(column, np.ndarray):
+        return map(_cell, column)
+    is_plain = column.dtype.kind == "f" and np.isfinite(column).all()
+    return column.tolist() if is_plain else map(_cell, column.tolist())
+
+
 def format_table(columns: Mapping[str, Sequence[object] | Array]) -> str:
     """Tab-separated text in which numbers keep every digit."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    lists = [c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values()]
     writer.writerow(map(_cell, columns))
-    writer.writerows(map(_cell, row) for row in zip(*lists, strict=True))
+    writer.writerows(zip(*map(_cells, columns.values()), strict=True))
     return text.getvalue()
 
 

@@ -90,7 +90,7 @@ def fit_delays(
 ) -> DelayFit:
     """One more product with the data: the whitening is applied to the regressors instead."""
     kept, count = experiment.kept, len(experiment.conditions)
-    whiten = Whitener.of(*fit.typical, kept)
+    whiten = Whitener.of(*fit.typical(), kept)
     space = Residualizer(whiten, kept, experiment.other_columns)
     shifted = RunShape((delayed(canonical(), tuple(DELAYS.tolist())),))
     models = [*shifted.convolve(experiment.conditions, experiment.frame_times).transpose(2, 0, 1)]

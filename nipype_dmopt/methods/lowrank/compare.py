@@ -22,7 +22,7 @@ from .selection import Selection, select
 from .statistics import Statistics
 
 _CROWDED, _ALIKE = 4, 0.15  # shapes a condition; and the relative difference of two subjects' XᵀX
-_WEAKEST, _NARROWEST = 0.4, 0.75  # ratios of height and width, for a latency to mean something
+_WEAKEST, _NARROWEST = 0.4, 0.6  # ratios of height and width, for a latency to mean something
 
 
 @dataclass(frozen=True)

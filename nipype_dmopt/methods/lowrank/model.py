@@ -65,6 +65,7 @@ class LowRankModel:
         pair = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
         self.rotation = np.kron(block_diag(pair, np.eye(count - 2)), np.eye(self.rank))
         self.start, self.energy = self._first_guess()
+        self._last: tuple[Array, Lasso] | None = None
 
     def _first_guess(self) -> tuple[State, Array]:
         """The leading shapes of smooth, unconstrained responses, and the energy that they carry."""
@@ -81,10 +82,11 @@ class LowRankModel:
         ].mean(axis=1)
 
     def lasso(self, shapes: Array) -> Lasso:
-        columns = block_diag(*shapes[self.group]) @ self.rotation
-        return Lasso(
-            columns.T @ self.gram @ columns, self.cross @ columns, self.laplacian, self.rank
-        )
+        if self._last is None or self._last[0] is not shapes:
+            columns = block_diag(*shapes[self.group]) @ self.rotation
+            hessian, pull = columns.T @ self.gram @ columns, self.cross @ columns
+            self._last = shapes, Lasso(hessian, pull, self.laplacian, self.rank)
+        return self._last[1]
 
     def objective(self, state: State, mu: Array | float) -> float:
         """Eq. 5, less the data's own sum of squares."""

@@ -34,7 +34,7 @@ class Statistics:
     def at(self, voxels: Array) -> "Statistics":
         return Statistics(
             self.gram,
-            self.cross[:, voxels],
+            self.cross.take(voxels, axis=1),
             self.squares[voxels],
             self.dof,
             self.neighbours[:, voxels],
@@ -58,11 +58,11 @@ def run_statistics(
     space = Residualizer(whitener, experiment.kept, experiment.other_columns)
     flat = space(regressors.reshape(len(regressors), -1))
     cross, squares = np.empty((flat.shape[1], count), np.float32), np.empty(count)
-    kept = []
+    single, kept = flat.T.astype(np.float32), []
     for block in column_blocks(*data.shape):
         values = data[:, block]
         values = space(np.asarray(values - values[experiment.kept].mean(axis=0), np.float32))
-        cross[:, block], squares[block] = flat.T @ values, np.einsum("tv,tv->v", values, values)
+        cross[:, block], squares[block] = single @ values, np.einsum("tv,tv->v", values, values)
         if graph:
             kept.append(values)
     neighbours = np.empty((0, count))

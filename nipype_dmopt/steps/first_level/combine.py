@@ -41,7 +41,7 @@ def _provenance(runs: Sequence[FirstLevel]) -> Provenance:
 
 
 def _combine(
-    writer: Writer, runs: Mapping[int, Results], contrast: Contrast, region: Region, threads: int
+    runs: Mapping[int, Results], region: Region, contrast: Contrast, writer: Writer
 ) -> ContrastResult | None:
     """Write one contrast's maps, from the runs that have it and give it a weight."""
     given, first = contrast.run_weights, next(iter(runs.values()))
@@ -64,7 +64,7 @@ def _combine(
     else:
         own = [runs[index] for index in having]
         piece = partial(_piece, own, weights, contrast.label, region.locations)
-        entry, _ = write_contrast(writer, region, contrast, piece, first.options, threads)
+        entry, _ = write_contrast(writer, region, contrast, piece, first.options)
     plans = [each.planned for each in having.values() if each.planned]
     planned = pool_errors(plans, weights) if plans else None
     return replace(entry, planned=planned, runs=[index + 1 for index in having])
@@ -84,7 +84,9 @@ def combine_runs(
     if not len(region.locations):
         raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
     writer, contrasts = Writer(folder, provenance), first.summary.all_contrasts or ()
-    entries = [found for c in contrasts if (found := _combine(writer, runs, c, region, threads))]
+    entries = [
+        *filter(None, writer.in_threads(partial(_combine, runs, region), contrasts, threads))
+    ]
     writer.map("mask", region, 1.0, description="the voxels analysed in every run")
     rows, notes = required_effects(entries, first.options[ThresholdOptions].noise, first.in_percent)
     if rows:

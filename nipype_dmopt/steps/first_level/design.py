@@ -1,7 +1,7 @@
 """Make a run's design: the ordinary one, or one optimised over a family of responses.
 
-The best design depends on the noise's autocorrelation, which is unknown until the run is read. So a
-design is first made for a usual noise, and the fit makes it again for the run's own.
+The best design depends on the noise's autocorrelation, which is unknown until the run is read. So
+the fit optimises a task design, and one that is made without data assumes a usual noise.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Table2D, spread_evenly
-from ...glm.residualize import median_whitener
+from ...glm.fit import Fit
 from ...io.files import stamp
 from ...io.fsl.vest import write_design_con, write_design_mat
 from ...io.stored.designs import MODEL, DesignContrasts, RunDesign, RunDesignSource
@@ -22,7 +22,8 @@ from ...io.stored.shapes import RunShapes, SampledShape, read_responses
 from ...io.tables.table import write_table
 from ...methods.optimizer.runs.infusion import optimize_infusion
 from ...methods.optimizer.runs.outcome import Outcome
-from ...methods.optimizer.runs.task import Sample, TaskOptimizer
+from ...methods.optimizer.runs.sample import Sample
+from ...methods.optimizer.runs.task import TaskOptimizer
 from ...model.contrasts import resolve
 from ...model.design import Design, RunShape, build_design
 from ...model.families import around, named_family
@@ -143,13 +144,18 @@ def make_design(
     )
 
 
-def suited_to(data: Table2D, run: Run, made: RunDesign, noise_model: str) -> RunDesign:
-    """An optimised task design again, now that the run's data are known."""
+def suited_to(
+    data: Table2D, run: Run, made: RunDesign, noise_model: str
+) -> tuple[RunDesign, Fit | None]:
+    """An optimised task design, now that the data are known; and its fit, if all were sampled."""
     if not made.family or not run.experiment.conditions:
-        return made
-    voxels = data[:, spread_evenly(data.shape[1], _SAMPLED_VOXELS)]
-    sample = Sample(voxels, noise_model, median_whitener(voxels, made.design, noise_model))
-    return make_design(run, made.shapes, made.family, sample)
+        return made, None
+    sample = Sample(
+        data[:, spread_evenly(data.shape[1], _SAMPLED_VOXELS)], noise_model, made.design
+    )
+    made = make_design(run, made.shapes, made.family, sample)
+    is_whole = data.shape[1] <= _SAMPLED_VOXELS and not made.parcels
+    return made, sample.fit(made.design, noise_model) if is_whole else None
 
 
 def write_design(run: Run, made: RunDesign, folder: Path) -> DesignFiles:

@@ -17,7 +17,7 @@ from ...io.stored.results import Writer
 from ...io.stored.runs import Run
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...methods.adaptive.delay import fit_delays
-from ...model.contrasts import resolve
+from ...model.contrasts import Contrast, resolve
 from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
 from ...options.first_level import DataOptions, NoiseOptions
@@ -90,12 +90,15 @@ def fit_series(
 ) -> Writer:
     """Write the design used, the maps, summary.json, and the estimates to combine."""
     noise_model, region = options[NoiseOptions].noise_model, series.region
-    made = suited_to(series.data, run, made, noise_model)
+    made, sampled = suited_to(series.data, run, made, noise_model)
     used, labels = write_design(run, made, folder), _labels(series, made)
     weights = resolve(run.contrasts, made.design)
     needed = np.vstack([np.zeros(len(made.design.names)), *weights.values()]).any(axis=0)
-    fit = _fit(
-        series, made, labels, np.flatnonzero(needed | keep_coefficients), noise_model, threads
+    columns = np.flatnonzero(needed | keep_coefficients)
+    fit = (
+        sampled.keeping(columns)
+        if sampled
+        else _fit(series, made, labels, columns, noise_model, threads)
     )
 
     provenance = Provenance(
@@ -109,15 +112,18 @@ def fit_series(
     if keep_coefficients:
         every = RunEstimate(fit.coefficients.T, fit.covariance, fit.model, fit.variance, fit.dof)
         kept.write(ALL_COLUMNS, every)
-    entries: list[ContrastResult] = []
-    for contrast in (contrast for contrast in run.contrasts if contrast.name in weights):
+    tested = [contrast for contrast in run.contrasts if contrast.name in weights]
+
+    def write(contrast: Contrast, own: Writer) -> ContrastResult:
         found = estimate(fit, weights[contrast.name][contrast.independent_rows()])
-        entry, peak = write_contrast(writer, region, contrast, found.at, options, threads)
-        entries.append(replace(entry, peak_location=int(region.locations[peak])))
-        is_drawn = len(entries) <= _PEAKS_KEPT
+        entry, peak = write_contrast(own, region, contrast, found.at, options)
+        is_drawn = any(contrast is each for each in tested[:_PEAKS_KEPT])
         kept.write(
             entry.label, found, _peak_fit(series, made, labels[peak], peak) if is_drawn else None
         )
+        return replace(entry, peak_location=int(region.locations[peak]))
+
+    entries = writer.in_threads(write, tested, threads)
     if run.experiment.conditions:
         learned = bool(made.shapes and made.shapes.whole and not made.parcels)
         kept.write_delays(

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...arrays import in_threads
 from ...glm.estimates import Estimate, statistics_in_pieces
 from ...io.images.spaces import Region, intent_of
 from ...io.stored.results import Writer, map_stem
@@ -41,7 +39,6 @@ def write_contrast(
     contrast: Contrast,
     piece: Callable[[slice], Estimate],
     options: Chosen,
-    threads: int = 1,
 ) -> tuple[ContrastResult, int]:
     """Write the maps; returns the contrast's entry in the summary, and where its peak is."""
     rows = len(contrast.independent_rows())
@@ -62,12 +59,9 @@ def write_contrast(
         maps["required"] = critical * np.sqrt(maps["variance"])
         median = float(np.median(maps["required"]))
         entry = replace(entry, critical_t=critical, median_required=median)
-
-    def save(stat: str) -> Path:
-        stem = writer.folder / map_stem(stat, contrast.label)
-        return region.save(stem, maps[stat], float(stat == "p"), intent_of(stat, dof, rows))
-
-    for stat, path in zip(maps, in_threads(save, maps, threads), strict=True):
+    for stat, values in maps.items():
+        stem, intent = writer.folder / map_stem(stat, contrast.label), intent_of(stat, dof, rows)
+        path = region.save(stem, values, float(stat == "p"), intent)
         writer.add(path, **about_map(entry, stat, options))
     writer.table(contrast.label, region, maps, **about_map(entry, "all", options))
     return entry, peak

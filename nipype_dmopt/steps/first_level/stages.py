@@ -4,11 +4,12 @@ The workflow makes a node of each stage. An interface that works alone runs them
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ...io.files import FilePath
-from ...io.stored.designs import RunDesign
-from ...io.stored.records import read_record
+from ...io.stored.designs import MODEL, RunDesign
+from ...io.stored.records import read_record, write_record
 from ...io.stored.results import Writer
 from ...io.stored.runs import Run
 from ...io.stored.shapes import RunShapes
@@ -29,6 +30,15 @@ def design_run(
     """Write a run's design, under any learned shapes, and optimised over any `family`."""
     shapes = read_record(shapes_file, RunShapes) if shapes_file else None
     return write_design(run, make_design(run, shapes, family), folder)
+
+
+def model_for(
+    run: Run, shapes_file: FilePath | None, family: FamilyOptions | None, folder: Path
+) -> Path:
+    """Write only what the fit needs. It optimises a task design itself, for the run's noise."""
+    shapes = read_record(shapes_file, RunShapes) if shapes_file else None
+    made = make_design(run, shapes, None if run.experiment.conditions else family)
+    return write_record(folder / MODEL, replace(made, family=family))
 
 
 def fit_run(
@@ -61,7 +71,7 @@ def in_turn(
         for index, ((run, kept), shapes) in enumerate(zip(pairs, shape_files, strict=True)):
             own, stored = folder / f"run-{index + 1}", series_files[index] if series_files else kept
             own.mkdir(parents=True, exist_ok=True)
-            model_file = design_run(run, shapes, None, own).model_file
+            model_file = model_for(run, shapes, None, own)
             fit_run(run, model_file, options, resources, own, stored)
             summaries.append(own / SUMMARY)
     return combine_runs(summaries, folder, warnings=warnings, threads=resources.threads)

@@ -28,7 +28,7 @@ from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import by_subject, prepare_runs
-from ..runs.voxels import open_run, series_of
+from ..runs.voxels import KEPT, keep_series, open_run, series_of
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,10 @@ class Study:
 
     subjects: dict[str, list[Run]]
     names: list[str]
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for own in self.subjects.values() for run in own]
 
 
 def graph_of(space: Space, locations: Array, options: DataOptions) -> Graph:
@@ -118,13 +122,17 @@ def _run_subject(
     resources: Resources,
     folder: Path,
     neighbours: bool,
+    keep: bool,
 ) -> Subject:
     splines = options[SplineOptions]
+    folder.mkdir(exist_ok=True)
     with series_of(run, options[DataOptions], resources, folder, kept) as series:
         own, space = series.region.locations, series.region.space
         graph = graph_of(space, own, options[DataOptions]) if neighbours else None
         basis, whiten = spline_basis(splines), splines.whitening != "none"
         found = run_statistics(run.experiment, names, basis, series.data, whiten, graph)
+        if keep:
+            keep_series(series, options[DataOptions], folder)
     return Subject(
         settings=run.settings.adding(options.only(DataOptions, SplineOptions)),
         inputs=(run.inputs,),
@@ -158,18 +166,27 @@ def subject_statistics(
     resources: Resources,
     folder: Path,
     neighbours: bool = False,
-) -> Path:
-    """Read each run once, and write the sum. The paper's rule needs `neighbours`' products too."""
+    keep: bool = False,
+) -> tuple[Path, list[Path]]:
+    """Read each run once, and write the sum. The paper's rule needs `neighbours`' products too.
+
+    With `keep`, the runs' data are stored for a later fit, and their files returned too.
+    """
+    folders = [folder / f"series-{number}" for number in range(1, len(runs) + 1)]
     with denoised(runs, options, resources, folder) as pairs:
         parts = (
-            _run_subject(*each, names, options, resources, folder, neighbours) for each in pairs
+            _run_subject(run, kept, names, options, resources, own, neighbours, keep and not kept)
+            for (run, kept), own in zip(pairs, folders, strict=True)
         )
         whole = reduce(_joined, parts)
     pair = [c.durations for run in runs for c in run.experiment.conditions if c.name in names[:2]]
     whole = replace(whole, duration=float(np.median(np.concatenate(pair))))
-    return write_record(folder / "statistics.npz", whole)
+    stored = [own / KEPT for own in folders if (own / KEPT).exists()]
+    return write_record(folder / "statistics.npz", whole), stored
 
 
 def read_statistics(path: FilePath, locations: Array) -> Statistics:
     subject = read_record(path, Subject)
+    if len(locations) == len(subject.locations):
+        return subject.statistics
     return subject.statistics.at(np.searchsorted(subject.locations, locations))

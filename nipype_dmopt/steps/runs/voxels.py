@@ -1,6 +1,7 @@
 """Read a run's voxels once, and keep them for a later step where there is one."""
 
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,13 +16,28 @@ from ...io.stored.runs import KeptSeries, Run
 from ...options.first_level import DataOptions
 from ...resources import Resources
 
-_DATA = "series.f32"
+KEPT, _DATA = "series.npz", "series.f32"
+_MOST_KEPT_GB, _SHARE_OF_DISK = 10, 0.2
 
 
 def open_run(run: Run) -> Bold:
     """As it is analysed: with an atlas, its locations are the regions."""
     bold = open_bold(run.bold)
     return averaged(bold, run.atlas, read_mask(run.masks, bold)) if run.atlas else bold
+
+
+def data_gb(runs: Sequence[Run]) -> float:
+    """The size of the largest run, masked and in float32."""
+    bold = open_bold(runs[0].bold)
+    mask = read_mask(runs[0].masks[:1], bold)
+    voxels = bold.space.size / 2 if mask is None else int(mask.sum())
+    return 4 * voxels * max(len(run.experiment.kept) for run in runs) / 2**30
+
+
+def has_room_for(runs: Sequence[Run], folder: Path) -> bool:
+    """Whether a whole study's masked data may wait on disk, to spare reading them again."""
+    free = shutil.disk_usage(folder).free / 2**30
+    return len(runs) * data_gb(runs) < min(_MOST_KEPT_GB, _SHARE_OF_DISK * free)
 
 
 def kept_series(run: Run, path: FilePath) -> Series:
@@ -61,7 +77,7 @@ def keep_series(series: Series, options: DataOptions, folder: Path) -> tuple[Pat
         with open(path, "wb") as file:
             file.writelines(row.data for row in data)
     kept = KeptSeries(stride, series.region.locations, series.mean, series.notes, options)
-    return write_record(folder / "series.npz", kept), path
+    return write_record(folder / KEPT, kept), path
 
 
 def read_and_keep(

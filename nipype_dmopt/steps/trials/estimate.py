@@ -76,7 +76,7 @@ def estimate_run(
     images = in_threads(
         lambda stem: region.save_series(folder / stem, stems[stem]), stems, resources.threads
     )
-    noise = Whitener.of(*found.fit.typical, run.experiment.kept)
+    noise = Whitener.of(*found.fit.typical(), run.experiment.kept)
     writer.files += [*images, write_table(folder / TABLE, _table(run, listed, design, noise))]
     for path, what in zip(images, ("effect", "variance"), strict=True):
         writer.add(path, statistic=what, description="one map a trial, in order of onset")

@@ -4,8 +4,8 @@ import numpy as np
 
 from ....arrays import Array
 from ....glm.estimates import RunEstimate, estimate
-from ....glm.fit import fit_glm
 from ....model.design import Design
+from .sample import Sample
 
 _STRONGEST = 0.02  # the share of voxels that are asked
 _FEWEST_VOXELS = 5
@@ -25,24 +25,26 @@ def _energy(found: RunEstimate, voxels: Array, columns: slice) -> float:
     return float(np.einsum("vi,vij,vj->", effect, precision, effect) - effect.size)
 
 
-def misfit_matters(data: Array, ordinary: Design, wider: Design, noise_model: str) -> bool:
+def misfit_matters(sample: Sample, ordinary: Design, wider: Design) -> bool:
     """Whether the strongest voxels' response is so far off that it passes for noise.
 
     The `wider` design must explain much more of it, and clearly lower their standard errors. Both
     designs give the same effects, up to noise, so the choice cannot bias a group test.
     """
-    if noise_model != "spectral":
-        return _precision_gain(data, ordinary, wider, noise_model) > _PRECISION_GAIN
+    if (noise_model := sample.noise_model) != "spectral":
+        return _precision_gain(sample, ordinary, wider, noise_model) > _PRECISION_GAIN
     # The default model sets some misfit aside itself, so the limit is for one that does not.
-    is_gross = _precision_gain(data, ordinary, wider, "arma11") > _PRECISION_GAIN
-    return is_gross and _precision_gain(data, ordinary, wider, noise_model) > 1
+    return (
+        _precision_gain(sample, ordinary, wider, noise_model) > 1
+        and _precision_gain(sample, ordinary, wider, "arma11") > _PRECISION_GAIN
+    )
 
 
-def _precision_gain(data: Array, ordinary: Design, wider: Design, noise_model: str) -> float:
+def _precision_gain(sample: Sample, ordinary: Design, wider: Design, noise_model: str) -> float:
     """The ratio of the strongest voxels' standard errors, or 0 where their misfit is slight."""
     count, added = ordinary.n_interest, len(wider.names) - len(ordinary.names)
     plain, wide = (
-        estimate(fit_glm(data, design, noise_model), np.eye(rows, len(design.names)))
+        estimate(sample.fit(design, noise_model), np.eye(rows, len(design.names)))
         for design, rows in ((ordinary, count), (wider, count + added))
     )
     before, after = _variances(plain), _variances(wide)[:, :count]

@@ -20,6 +20,7 @@ from .departures import Departures
 from .misfit import misfit_matters
 from .outcome import Outcome
 from .robustness import robustness
+from .sample import Sample
 
 _USUAL_AUTOCORRELATION = 0.3
 _FEWEST_SHAPES = 2  # one for latency, and one for what a shift either way has in common
@@ -29,15 +30,6 @@ _SHARE_OF_DOF = 0.2  # the most that added columns may take
 _TASK_BAND = 0.1  # Hz; responses have little power above this
 _FEWEST_IN_BAND = 5.0
 _UNSEEN = 1e-9  # what a shape may add to the other columns and still count as collinear
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Some of a run's voxels, and their median noise."""
-
-    data: Array
-    noise_model: str
-    whiten: Whitener
 
 
 @dataclass(frozen=True)
@@ -229,19 +221,21 @@ class TaskOptimizer:
         wider = self.design.with_columns(columns, "optimized")
         if corrected or not sample or not columns.size:
             return wider
-        needed = misfit_matters(sample.data, self.design, wider, sample.noise_model)
-        return wider if needed else self.design
+        return wider if misfit_matters(sample, self.design, wider) else self.design
 
     def _bounds(self, run: _Whitened, errors: Array, z: Array) -> Array:
         """Each condition's least objective under any correction of its own: a ridge regression."""
         at_once, bounds = np.einsum("tlj,l->tj", run.left, self.together), []
         variances = run.variances(len(errors))
+        members, amounts = np.linalg.qr(self.family.amounts)  # the family has few directions
         for k, error in enumerate(errors):
             cases = [run.left[:, k], at_once * self.sizes[k]]
-            signals = np.hstack([each @ self.family.amounts.T for each in cases])
+            signals = np.hstack([each @ amounts.T for each in cases])
             _, values, right = np.linalg.svd(signals / np.sqrt(len(error)), full_matrices=False)
             strength = (z[k] * values) ** 2 * variances[k]
-            removed = (right @ error) ** 2 @ (strength / (1 + strength))
+            removed = (right @ (error.reshape(2, -1) @ members).ravel()) ** 2 @ (
+                strength / (1 + strength)
+            )
             bounds.append(1 + z[k] ** 2 * (error @ error - removed))
         return np.array(bounds)
 

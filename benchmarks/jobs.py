@@ -1,0 +1,189 @@
+"""The data of the speed benchmarks, and the commands that are timed on them."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from nipype_dmopt.io.tables.table import write_table
+from nipype_dmopt.model.events import convolve
+from nipype_dmopt.model.hrf import canonical
+from nipype_dmopt.simulate.designs import event_design
+from nipype_dmopt.simulate.studies import simulate_run
+from nipype_dmopt.steps.simulate import write_events
+
+from .common import DMOPT, measure
+from .studies import TASKS
+
+TR = 2.0
+CONTRASTS = ["a", "b", "c", "d", "diff=a-b"]
+PEER = [sys.executable, Path(__file__).with_name("peer.py")]
+INFLATE = """
+import sys
+from isal import igzip
+for path in sys.argv[1:]:
+    file = igzip.open(path)
+    while file.read(1 << 22):
+        pass
+"""
+
+
+def mni_mask():
+    """nilearn's 2 mm MNI mask, which ships with it."""
+    from nilearn.datasets import load_mni152_brain_mask
+
+    return load_mni152_brain_mask(resolution=2)
+
+
+class Job:
+    """A gzipped float32 run with noise outside the brain too, 4 conditions and 24 confounds."""
+
+    def __init__(self, folder, volumes=300, thin=1, seed=0):
+        """`thin` keeps every so many slices."""
+        folder.mkdir()
+        self.folder, rng = folder, np.random.default_rng(seed)
+        mask = mni_mask().slicer[:, :, thin // 2 :: thin]
+        self.bold, self.mask = folder / "bold.nii.gz", folder / "mask.nii.gz"
+        nib.save(mask, self.mask)
+        conditions = event_design(rng, volumes * TR, "abcd")
+        self.events = write_events(folder / "events.tsv", conditions)
+        self.confounds = write_table(
+            folder / "confounds.tsv", {f"c{i}": rng.normal(size=volumes) for i in range(24)}
+        )
+        inside = np.asarray(mask.dataobj).ravel("F") > 0
+        active = np.flatnonzero(inside)[: inside.sum() // 20]
+        course = convolve(conditions[0], canonical(1.5), (np.arange(volumes) + 0.5) * TR)[:, 0]
+        header = nib.Nifti1Image(
+            np.broadcast_to(np.float32(0), (*mask.shape, volumes)), mask.affine
+        ).header
+        header.set_xyzt_units("mm", "sec")
+        header["pixdim"][4], header["vox_offset"] = TR, 352
+        baseline, noise = np.where(inside, 1000, 50).astype(np.float32), 0
+        with igzip.open(self.bold, "wb", compresslevel=1) as file:
+            header.write_to(file)
+            for signal in course:
+                noise = 0.3 * noise + 8 * rng.standard_normal(len(inside), np.float32)
+                volume = baseline + noise
+                volume[active] += 40 * signal
+                file.write(volume.data)
+
+    def copies(self, count):
+        paths = [self.folder / f"copy-{i}.nii.gz" for i in range(count)]
+        for path in paths:
+            if not path.exists():
+                os.link(self.bold, path)
+        return paths
+
+    def ours(self, *flags, runs=1, report=False, repeats=2):
+        command = [
+            *DMOPT,
+            "fit",
+            "--bold",
+            *self.copies(runs),
+            "--events",
+            *[self.events] * runs,
+            "--mask",
+            self.mask,
+        ]
+        command += [
+            "--confounds",
+            *[self.confounds] * runs,
+            "--contrast",
+            *CONTRASTS,
+            *flags,
+            *["--no-report"] * (not report),
+        ]
+        return best(command, self.folder, repeats)
+
+    def peer(self, *flags):
+        return best(
+            [
+                *PEER,
+                "--bold",
+                self.bold,
+                "--events",
+                self.events,
+                "--confounds",
+                self.confounds,
+                "--mask",
+                self.mask,
+                "--tr",
+                TR,
+                "--contrast",
+                *CONTRASTS,
+                *flags,
+            ],
+            self.folder,
+        )
+
+
+def best(command, folder, repeats=2):
+    """The least time and memory of a command that takes --out."""
+    figures = []
+    for _ in range(repeats):
+        figures.append(measure([*command, "--out", folder / "out"]))
+        shutil.rmtree(folder / "out")
+    return np.min(figures, axis=0)
+
+
+def pair(figures):
+    return "{:.2f} s, {:.0f} MB".format(*figures)
+
+
+def inflating(*paths):
+    return min(measure([sys.executable, "-c", INFLATE, *paths]) for _ in range(2))
+
+
+def cifti_run(folder, volumes=1200, tr=0.72):
+    """91,282 grayordinates, uncompressed. Returns the flags that describe the run."""
+    folder.mkdir()
+    rng, axis = np.random.default_rng(0), nib.cifti2.BrainModelAxis
+    models = axis.from_surface(np.arange(29_696), 32_492, "CortexLeft") + axis.from_surface(
+        np.arange(29_716), 32_492, "CortexRight"
+    )
+    voxels = np.argwhere(np.ones((32, 32, 32)))[:31_870] + 30
+    models += axis(
+        "thalamus_left", voxel=voxels, affine=np.diag([2.0, 2, 2, 1]), volume_shape=(91, 109, 91)
+    )
+    conditions = event_design(rng, volumes * tr, "abcd")
+    sizes = np.outer([4, 0, 0, 0], np.arange(len(models)) < 4000)
+    data = simulate_run(rng, conditions, tr, volumes, sizes).data.astype(np.float32)
+    nib.Cifti2Image(data, (nib.cifti2.SeriesAxis(0, tr, volumes), models)).to_filename(
+        bold := folder / "bold.dtseries.nii"
+    )
+    confounds = write_table(
+        folder / "confounds.tsv", {f"c{i}": rng.normal(size=volumes) for i in range(24)}
+    )
+    events = write_events(folder / "events.tsv", conditions)
+    return [
+        "--bold",
+        bold,
+        "--events",
+        events,
+        "--confounds",
+        confounds,
+        "--tr",
+        tr,
+        "--contrast",
+        *CONTRASTS,
+    ]
+
+
+def hcp_as_bids(root):
+    """Returns the flags for its contrasts."""
+    task = TASKS["hcp_wm"]
+    for run in (run for own in task.folders for run in own):
+        subject = run.parent.name
+        (folder := root / subject / "func").mkdir(parents=True, exist_ok=True)
+        for name, entity in (
+            ("bold.nii.gz", "desc-preproc_"),
+            ("mask.nii.gz", "desc-brain_"),
+            ("events.tsv", ""),
+        ):
+            shutil.copy(run / name, folder / f"{subject}_task-wm_{run.name}_{entity}{name}")
+    (root / "dataset_description.json").write_text('{"Name": "wm", "BIDSVersion": "1.10.0"}')
+    return task.flags

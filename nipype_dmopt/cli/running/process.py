@@ -1,0 +1,49 @@
+"""Set up the command's own process for speed. A program that imports us is left as it is."""
+
+import argparse
+import ctypes
+import gc
+import os
+import sys
+from contextlib import suppress
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for what mallopt can set
+_LARGE_BYTES = 5_000_000
+_EARLY_SHARE = 0.2  # of the memory, for what is read before it is asked for
+
+
+def tune() -> None:
+    gc.set_threshold(200_000, 50, 100)  # imports make many objects and no garbage
+    sys.setswitchinterval(2e-4)  # or a reading thread waits 5 ms for its turn, again and again
+
+
+def reuse_memory(arguments: argparse.Namespace) -> None:
+    """Keep freed arrays for the next ones, since fresh pages are slow to touch.
+
+    The arrays of a comparison span the brain, and those of other commands a block of voxels.
+    """
+    compares = arguments.command == "compare" or getattr(arguments, "compare", None)
+    largest, kept = (32, 512) if compares else (12, 48)
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_MMAP_THRESHOLD, largest << 20)
+        library.mallopt(_TRIM_THRESHOLD, kept << 20)
+
+
+def read_early(arguments: argparse.Namespace) -> None:
+    """Start inflating a lone run now, while Nipype and SciPy are imported."""
+    from ...errors import InputError
+    from ...io.images.bold import open_bold, read_mask
+    from ...io.images.gather import start_early
+    from ...options.first_level import DataOptions
+    from ...resources import cpu_share, memory_limit
+
+    paths, is_parallel = arguments.bold_files, (arguments.nprocs or cpu_share()) > 1
+    may_be_elsewhere = arguments.plugin or arguments.use_plugin or arguments.work_dir
+    if len(paths) > 1 or may_be_elsewhere or arguments.atlas or not is_parallel:
+        return
+    with suppress(InputError, OSError):  # the usual checks will name it
+        if os.path.getsize(paths[0]) > _LARGE_BYTES:
+            bold, options = open_bold(paths), DataOptions.of(vars(arguments))
+            room = _EARLY_SHARE * (arguments.mem * 2**30 if arguments.mem else memory_limit())
+            start_early(bold, read_mask(arguments.mask_files or (), bold), options, room)
