@@ -19,7 +19,7 @@ from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.steps.simulate import write_events
 
 from .common import DATA, DMOPT, best_time, fit, haxby, measure, show
-from .jobs import CONTRASTS, INFLATE, PEER, TR, Job, best, cifti_run, hcp_as_bids, inflating, pair
+from .jobs import CONTRASTS, PEER, TR, Job, best, cifti_run, hcp_as_bids, inflating, pair
 from .shapes import write_subject
 from .trials import nilearn_lss
 
@@ -65,8 +65,12 @@ def whole_study(_, work):
     if not DATA.exists():
         return {"skipped": "there is no test data"}
     flags, root = hcp_as_bids(work / "wm"), work / "wm"
-    ours = measure([*DMOPT, "bids", root, work / "wm-out", "participant", "--no-report", *flags])
-    return versus(np.array(ours), best([*PEER, "--study", root, "--tr", 0.72, *flags], work, 1))
+    commands = (
+        [*DMOPT, "bids", root, work / f"wm-{turn}", "participant", "--no-report", *flags]
+        for turn in range(2)
+    )
+    ours = np.min(list(map(measure, commands)), axis=0)
+    return versus(ours, best([*PEER, "--study", root, "--tr", 0.72, *flags], work))
 
 
 def single_trials(job, work):
@@ -118,7 +122,7 @@ def adaptive(job, _):
             job.ours("--method", m, "--nprocs", 1, runs=runs, repeats=1)
             for m in ("adaptive", "canonical")
         )
-        rows[f"{runs} run(s): over canonical's time and memory (2 at most)"] = (
+        rows[f"runs: {runs}; over canonical's time and memory (2 at most)"] = (
             f"{(ours / plain).round(2)}; {pair(ours)}"
         )
     return rows
@@ -216,8 +220,9 @@ def comparison(job, work):
         "--events",
         *(j.events for j in jobs),
     ]
-    figures = best([*command, "--mask", job.mask, "--conditions", "a", "b", "--no-report"], work, 1)
-    inflate = measure([sys.executable, "-c", INFLATE, *(each.bold for each in jobs)])[0]
+    os.sync()  # or the disk is still busy with the inputs
+    inflate = inflating(*(each.bold for each in jobs))[0]
+    figures = best([*command, "--mask", job.mask, "--conditions", "a", "b", "--no-report"], work)
     return {
         "20 subjects × 235,000 voxels (4,000 MB at most)": pair(figures),
         "over inflating its inputs once (2.5 at most)": figures[0] / inflate,

@@ -70,6 +70,8 @@ def _encodings(raw: bytes) -> list[str]:
 
 def _is_japanese(raw: bytes) -> bool:
     """An accented letter and the one after it can pass for one kanji, but only inside a word."""
+    if raw.isascii():
+        return False
     text = raw[:_SAMPLE_BYTES].decode("cp932", "replace")
     words = re.findall("[A-Za-z\u3000-\u9fff]*[^\0-\x7f][A-Za-z\u3000-\u9fff]*", text)
     return any(re.search("^[\u3000-\u9fff]$|[\u3000-\u9fff]{2}", word) for word in words)

@@ -92,6 +92,7 @@ def choose_engine(
     if plugin == "MultiProc":
         memory = arguments.mem or more.get("memory_gb") or 0.9 * memory_limit() / 2**30
         more = more | {"n_procs": nprocs, "memory_gb": memory, "raise_insufficient": False}
+        more["keep_queue"] = threads == 1 and analyses > 1
     return Engine(
         plugin,
         more,

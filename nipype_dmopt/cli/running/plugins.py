@@ -39,7 +39,11 @@ def _start_worker(parent: int, indirect: bool) -> None:
 
 
 class MultiProc(plugins.MultiProcPlugin):
-    """Reports a worker that was killed, as for lack of memory."""
+    """Reports a worker that was killed, as for lack of memory.
+
+    With `keep_queue`, for nodes of one thread, a job waits for each worker. Otherwise workers
+    idle while the scheduler is busy with its own nodes.
+    """
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args=plugin_args)
@@ -47,6 +51,7 @@ class MultiProc(plugins.MultiProcPlugin):
         context = multiprocessing.get_context(plugin_args.get("mp_context"))
         about = os.getpid(), context.get_start_method() == "forkserver"
         self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, about)
+        self.processors *= 2 if plugin_args.get("keep_queue") else 1
 
     def _async_callback(self, args: Any) -> None:
         if not args.exception():

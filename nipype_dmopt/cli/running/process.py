@@ -37,6 +37,7 @@ def read_early(arguments: argparse.Namespace) -> None:
     from ...io.images.gather import start_early
     from ...options.first_level import DataOptions
     from ...resources import cpu_share, memory_limit
+    from .workspace import is_homeless
 
     paths, is_parallel = arguments.bold_files, (arguments.nprocs or cpu_share()) > 1
     may_be_elsewhere = arguments.plugin or arguments.use_plugin or arguments.work_dir
@@ -47,3 +48,13 @@ def read_early(arguments: argparse.Namespace) -> None:
             bold, options = open_bold(paths), DataOptions.of(vars(arguments))
             room = _EARLY_SHARE * (arguments.mem * 2**30 if arguments.mem else memory_limit())
             start_early(bold, read_mask(arguments.mask_files or (), bold), options, room)
+            if not arguments.no_report and not is_homeless():
+                _warm_up_figures()
+
+
+def _warm_up_figures() -> None:
+    """The first figure costs half a second of imports and fonts, and now a core is free for it."""
+    with suppress(Exception):  # the report will say what is wrong
+        from ...report.canvas import picture
+
+        picture("", lambda axes: axes.set_title("."), 1.0)

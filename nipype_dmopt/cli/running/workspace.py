@@ -42,11 +42,15 @@ def _lock(file: int, name: str) -> None:
             fcntl.lockf(file, fcntl.LOCK_EX, 1, offset)
 
 
+def is_homeless() -> bool:
+    """Whether matplotlib has nowhere to keep its cache."""
+    return "MPLCONFIGDIR" not in os.environ and not os.access(os.path.expanduser("~"), os.W_OK)
+
+
 @contextmanager
 def _matplotlib_at_home(folder: Path) -> Iterator[None]:
     """With no home to write to, matplotlib's workers would each leave a cache behind."""
-    homeless = "MPLCONFIGDIR" not in os.environ and not os.access(os.path.expanduser("~"), os.W_OK)
-    if homeless:
+    if homeless := is_homeless():
         os.environ["MPLCONFIGDIR"] = str(folder / "matplotlib")
     try:
         yield

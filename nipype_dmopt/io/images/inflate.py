@@ -11,25 +11,36 @@ _PIECES_AHEAD = 6
 _MAGIC = b"\x1f\x8b"
 
 
-def _pieces(path: str) -> Iterator[bytes]:
+def _blocks(path: str) -> Iterator[bytes]:
     with open(path, "rb") as file:
-        packed = file.read(_PACKED)
-        while packed.startswith(_MAGIC):
-            member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+        while block := file.read(_PACKED):
+            yield block
+
+
+def _pieces(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    packed = next(blocks, b"")
+    while packed.startswith(_MAGIC):
+        member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+        yield member.decompress(packed, _UNPACKED)
+        while not member.eof:
+            packed = next(blocks, b"") if member.needs_input else b""
+            if member.needs_input and not packed:
+                raise EOFError
             yield member.decompress(packed, _UNPACKED)
-            while not member.eof:
-                packed = file.read(_PACKED) if member.needs_input else b""
-                if member.needs_input and not packed:
-                    raise EOFError
-                yield member.decompress(packed, _UNPACKED)
-            packed = member.unused_data + file.read(_PACKED * (len(member.unused_data) < _PACKED))
+        packed = member.unused_data
+        packed += next(blocks, b"") if len(packed) < _PACKED else b""
 
 
 class Inflater:
-    """With `threaded`, one thread does nothing but inflate, since that sets a job's pace."""
+    """With `threaded`, one thread does nothing but inflate, since that sets a job's pace.
+
+    Another reads the file for it.
+    """
 
     def __init__(self, path: str, threaded: bool = False) -> None:
-        self._pieces, self._left = ahead(_pieces(path), _PIECES_AHEAD * threaded), memoryview(b"")
+        count = _PIECES_AHEAD * threaded
+        self._pieces = ahead(_pieces(ahead(_blocks(path), count)), count)
+        self._left = memoryview(b"")
 
     def read(self, size: int) -> bytes:
         """Fewer bytes only at the end. Raises EOFError inside a member that is cut short."""

@@ -22,13 +22,23 @@ _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
-_SAMPLE = 60
+_NOT_PLAIN = re.compile("[^-+.0-9eE]")
+_SAMPLE, _LARGEST = 60, 1e30
 
 Row = tuple[int, list[str]]
 
 
 def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+
+
+def _plain_numbers(cells: list[str]) -> Array | None:
+    """All at once, unless a cell needs a closer look."""
+    with suppress(ValueError):
+        if not _NOT_PLAIN.search("".join(cells)):
+            values = np.array(list(map(float, cells)))
+            return values if np.abs(values).max() <= _LARGEST else None
+    return None
 
 
 @dataclass(frozen=True)
@@ -75,8 +85,11 @@ class Table:
 
     def numbers(self, name: str, wanted: Array | None = None) -> Array:
         """A column as numbers, with NaN where it is missing or its row is not `wanted`."""
+        cells = self.text(name)
+        if wanted is None and (plain := _plain_numbers(cells)) is not None:
+            return plain
         values = np.full(len(self.rows), np.nan)
-        for row, cell in enumerate(self.text(name)):
+        for row, cell in enumerate(cells):
             if (wanted is not None and not wanted[row]) or cell.lower() in _MISSING:
                 continue
             cell = cell.replace("\N{MINUS SIGN}", "-")
@@ -86,7 +99,7 @@ class Table:
                 cause = f"the comma in {cell!r} may mark decimals or thousands. Use a point."
                 raise self.refusal(row, name, cause)
             values[row] = float(cell.replace(",", "."))
-            if abs(values[row]) > 1e30:
+            if abs(values[row]) > _LARGEST:
                 raise self.refusal(row, name, f"{cell[:50]!r} is too large. Correct it.")
         return values
 
