@@ -37,6 +37,14 @@ def listing(names: Iterable[object], most: int = 20) -> str:
     return (", ".join(items[:most]) or "none") + more
 
 
+def counted(count: int, one: str, many: str | None = None) -> str:
+    """
+    >>> counted(1, "run"), counted(1200, "voxel"), counted(0, "analysis", "analyses")
+    ('1 run', '1,200 voxels', '0 analyses')
+    """
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
 def explain(error: BaseException) -> tuple[str, int]:
     """The one message and the exit code for any error."""
     if isinstance(error, InputError):

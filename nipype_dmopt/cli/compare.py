@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from ..errors import counted
 from ..options.checks import LOW_RANK_OPTIONS, checked_options
 from .arguments import add_contrast, add_execution, add_options, given, named
 from .console import Warner, say, show_clocks, show_table
@@ -39,7 +40,7 @@ def show_comparison(summary: Path, warn: Warner) -> None:
     warn(found.warnings)
     pair = " and ".join(map(repr, found.conditions))
     if not found.selected_voxels:
-        say(f"No difference between {pair} was found in {found.subjects} subject(s).")
+        say(f"No difference between {pair} was found in {counted(found.subjects, 'subject')}.")
         return
     say(f"{pair} differ in {found.selected_voxels:,} of {found.voxels:,} voxels.")
     header = ("cluster", "voxels", "height difference", "latency difference (s)", "corrected p")

@@ -79,5 +79,5 @@ def run(arguments: argparse.Namespace) -> int:
             return code
     _show_accuracy(out)
     say(f"\nOpen {out / 'optimized' / 'sub-01' / 'sub-01_task-demo_report.html'}")
-    say(f"and the reports in {out / 'optimized' / 'group'} and {out / 'learned' / 'group'}")
+    say(f"and the pages in {out / 'optimized' / 'group'} and {out / 'learned' / 'group'}")
     return 0

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import listing
+from ..errors import counted, listing
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_options
 from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given
 from .console import Warner, say, show_clocks, show_table
@@ -70,15 +70,16 @@ def show_results(summary: Path, warn: Warner) -> None:
 
     results = Results(summary)
     warn(results.summary.warnings)
-    first, runs, voxels = (
-        results.summary.settings.runs[0],
-        results.summary.runs,
-        results.summary.voxels,
+    first, runs = results.summary.settings.runs[0], results.summary.runs
+    say(
+        f"Fitted {counted(len(runs), 'run')} and {results.region.counted()}; method: "
+        f"{first.method}."
     )
-    say(f"Fitted {len(runs)} run(s) and {voxels:,} voxels; method: {first.method}.")
+    if (delay := results.summary.delay) and delay.good_news:
+        say(delay.good_news)
     if first.confounds or first.censored_volumes:
         say(
-            f"Run 1 has {len(first.censored_volumes)} censored volume(s) "
+            f"Run 1 has {counted(len(first.censored_volumes), 'censored volume')} "
             f"and the confounds {listing(first.confounds, 6)}."
         )
     show_table(

@@ -171,6 +171,11 @@ class DataOptions(Options):
     atlas: str | None = file_option(
         "a label image; average within each region first, and write tables"
     )
+    auto_mask: str = choice(
+        "bright brain",
+        "without a mask, analyse all bright voxels, or the brain alone, which leaves out the scalp "
+        "and the eyes",
+    )
     scaling: str = choice("percent none", "express data as percent of each voxel's mean, or not")
 
 

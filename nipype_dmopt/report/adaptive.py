@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import counted
 from ..io.files import FilePath
 from ..io.stored.records import fields_of, read_record
 from ..io.stored.shapes import Shape, Study
@@ -66,7 +67,7 @@ def study_shape_page(path: FilePath, title: str) -> Page:
     shape = read_record(path, Shape)
     study = shape.study
     assert study
-    about = f"Subjects: {len(study.subjects)}. Runs: {len(shape.inputs)}."
+    about = f"{counted(len(study.subjects), 'subject')}, {counted(len(shape.inputs), 'run')}."
     page = Page(f"The study's response{': ' * bool(title)}{title}", about, shape.warnings)
     add_shape(page, shape)
     if any(each.whole is not None for each in study.held_out):
@@ -84,7 +85,7 @@ def study_shape_page(path: FilePath, title: str) -> Page:
     headings = {key: name for key, name in _SUBJECTS.items() if study.groups or key != "group"}
     page.add(
         "Subjects",
-        f"Half of them respond {low:+.1f} to {high:+.1f} s from the canonical HRF. "
+        f"Half of them respond {low:+z.1f} to {high:+z.1f} s from the canonical HRF. "
         "The evidence is for a response in the subject's held-out data.",
         rows=renamed([fields_of(each) for each in study.subjects], headings),
     )

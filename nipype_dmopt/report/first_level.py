@@ -1,38 +1,29 @@
 """The report of one first-level analysis."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from ..arrays import Array
+from ..errors import counted
 from ..io.files import FilePath
 from ..io.images.bold import read_map
-from ..io.images.spaces import Regions
 from ..io.stored.designs import RunDesign
 from ..io.stored.provenance import RunFacts
 from ..io.stored.records import fields_of, read_record
-from ..io.stored.results import Folder, Results, map_stem
+from ..io.stored.results import Results, map_stem
 from ..io.stored.shapes import Shape
-from ..io.stored.summaries import ContrastResult, GroupContrast
 from ..methods.optimizer.runs.outcome import Outcome
 from ..options.effective import ThresholdOptions
 from ..options.first_level import NoiseOptions
 from .adaptive import add_shape
-from .brain import cluster_rows, count_of, fdr_survivors, map_figure, position, regions_figure
+from .brain import Ground, fdr_survivors, map_figure, position, signed_figure
 from .canvas import Picture
-from .design_figures import (
-    correlation_figure,
-    denoise_figure,
-    design_figure,
-    peak_figure,
-    robustness_figure,
-)
+from .contrast import MOST_CONTRASTS, add_z_map, name_the_others
+from .design_figures import denoise_figure, peak_figure, robustness_figure
 from .methods_text import first_level_sentences, threshold_sentence, with_references
-from .page import Page, Section, renamed
+from .page import Page, renamed
+from .runs import add_mask, add_runs
 
-MOST_CONTRASTS = 12
 _SENSITIVITY_MAPS = 2
 _REQUIRED = {
     "contrast": "Contrast",
@@ -41,45 +32,6 @@ _REQUIRED = {
     "median_of_map": "Measured (map units, median)",
     "cost_of_robustness": "Cost of robustness (×)",
 }
-
-
-def add_z_map(
-    page: Page,
-    entry: ContrastResult | GroupContrast,
-    results: Folder[Any],
-    z: Array,
-    shown: Array,
-    background: Array,
-    rate: float,
-) -> Section:
-    """A contrast's thresholded map and clusters."""
-    region = results.region
-    test = f"{entry.kind} test, {entry.dof:g} degrees of freedom."
-    rule = f"a {'two-sided ' * (entry.kind == 't')}false discovery rate of {rate:g}"
-    found = f"Nothing passes {rule}; the largest |z| is {np.abs(z).max():.1f}."
-    if shown.any():
-        found = (
-            f"{shown.sum():,} of {count_of(region)} pass {rule} (|z| ≥ "
-            f"{np.abs(z[shown]).min():.2f})."
-        )
-    section = page.add(
-        f"Contrast: {entry.name}", f"{test} {found}", rows=cluster_rows(region, z, shown)
-    )
-    if isinstance(region.space, Regions) and entry.kind == "t":
-        reach = stdtrit(entry.dof, 0.975) * np.sqrt(results.values("variance", entry.label))
-        section.paragraphs.append("Blue regions pass. The lines are uncorrected 95 % intervals.")
-        return section.draw(
-            regions_figure,
-            region,
-            results.values("effect", entry.label),
-            entry.name,
-            "effect",
-            reach,
-            shown,
-        )
-    return section.draw(
-        map_figure, region, np.where(shown, z, np.nan), entry.name, "z score", background
-    )
 
 
 def _peak(runs: Sequence[Results], label: str, unit: str) -> Picture:
@@ -123,30 +75,39 @@ def _verdict(outcome: Outcome) -> str:
     )
 
 
-def _add_design(page: Page, made: RunDesign, runs: int) -> None:
-    design, added, facts = made.design, len(made.added_columns), made.settings.runs[0]
-    absorb = f"The {added} columns named 'optimized' absorb differences in the response's shape."
-    text = [
-        "The first run's design." * (runs > 1),
-        "Orange rows are censored." * (not design.kept.all()),
-        absorb * bool(added),
-    ]
-    section = page.add("Design", " ".join(filter(None, text)))
-    section.draw(design_figure, design, facts.tr, "Design matrix")
-    section.draw(correlation_figure, design, design.n_interest + added)
-    if made.outcome:
-        section = page.add(
-            "Robustness to the response's timing",
-            f"A gain of 1 is an unbiased estimate. {_verdict(made.outcome)} "
-            "The curves are for the first run.",
-        )
-        ordinary = "ordinary" if facts.learned_shape_used else "canonical"
-        for what in ("gain", "variance"):
-            section.draw(robustness_figure, made.outcome.robustness, what, ordinary)
+def _add_robustness(page: Page, made: RunDesign, runs: int) -> None:
+    if not made.outcome:
+        return
+    text = f"A gain of 1 is an unbiased estimate. {_verdict(made.outcome)}"
+    section = page.add(
+        "Robustness to the response's timing", text + " This is for the first run." * (runs > 1)
+    )
+    ordinary = "ordinary" if made.settings.runs[0].learned_shape_used else "canonical"
+    for what in ("gain",) if made.outcome.corrected is False else ("gain", "variance"):
+        section.draw(robustness_figure, made.outcome.robustness, what, ordinary)
 
 
-def _add_noise(page: Page, run: Results, unit: str) -> None:
-    section = page.add("Noise", "What the model leaves unexplained in the first run.")
+def _add_delay(page: Page, results: Results, ground: Ground) -> None:
+    if not (delay := results.summary.delay):
+        return
+    if delay.median is None or delay.quartiles is None:
+        page.add("Response delay", "Nothing responds clearly enough for its delay to be measured.")
+        return
+    (low, high), title = delay.quartiles, "Response delay"
+    text = (
+        f"How much later than the canonical HRF the response comes, in the "
+        f"{results.region.counted(delay.voxels)} where that is clear. The median is "
+        f"{delay.median:+z.1f} s, and the middle half runs from {low:+z.1f} to {high:+z.1f} s."
+    )
+    page.add(title, text).draw(
+        signed_figure, ground, results.values("delay"), None, title, "delay (s)"
+    )
+
+
+def _add_noise(page: Page, run: Results, runs: int, unit: str) -> None:
+    section = page.add(
+        "Noise", f"What the model leaves unexplained{' in the first run' * (runs > 1)}."
+    )
     size = np.sqrt(run.values("residualVariance"))
     section.draw(map_figure, run.region, size, "Size of the noise", f"SD ({unit})")
     if run.options[NoiseOptions].noise_model != "ols":
@@ -171,23 +132,28 @@ def first_level_page(
     results, runs = Results(summary), [Results(path) for path in run_summaries]
     settings, region = results.summary.settings, results.region
     unit = "%" if results.in_percent else "data units"
-    about = f"{len(runs)} run(s), {count_of(region)}, method: {settings.runs[0].method}."
+    about = f"{counted(len(runs), 'run')}, {region.counted()}, method: {settings.runs[0].method}."
     page = Page(f"First-level results{': ' * bool(title)}{title}", about, results.summary.warnings)
-    background = read_map(runs[0].file(map_stem("mean")))[0][region.locations]
+    page.good_news = results.summary.delay.good_news if results.summary.delay else None
+    ground = Ground(region, read_map(runs[0].file(map_stem("mean")))[0][region.locations])
     for entry in results.contrasts[:MOST_CONTRASTS]:
         z = results.values("z", entry.label)
-        section = add_z_map(
-            page, entry, results, z, fdr_survivors(z, entry.kind == "t"), background, 0.05
-        )
-        section.draw(_peak, runs, entry.label, unit)
-    if others := [entry.name for entry in results.contrasts[MOST_CONTRASTS:]]:
-        page.add("Other contrasts", f"These have maps but are not drawn here: {', '.join(others)}.")
+        shown = fdr_survivors(z, entry.kind == "t")
+        section = add_z_map(page, entry, results, z, shown, ground, 0.05)
+        section.draw(_peak, runs, entry.label, unit).weights = entry.rows
+        if entry.run_weights:
+            weights = ", ".join(f"{weight:g}" for weight in entry.run_weights)
+            section.paragraphs.append(f"The runs' weights are {weights}.")
+    name_the_others(page, [entry.name for entry in results.contrasts])
     _add_sensitivity(page, results, unit)
-    _add_design(page, runs[0].design, len(runs))
+    _add_delay(page, results, ground)
+    _add_robustness(page, runs[0].design, len(runs))
     if shape:
         add_shape(page, read_record(shape, Shape))
+    add_runs(page, runs, unit)
     _add_denoising(page, settings.runs[0])
-    _add_noise(page, runs[0], unit)
+    _add_noise(page, runs[0], len(runs), unit)
+    add_mask(page, results)
     sentences = [
         *first_level_sentences(settings, len(runs)),
         threshold_sentence(results.options[ThresholdOptions]),

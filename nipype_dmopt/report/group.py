@@ -2,24 +2,29 @@
 
 import numpy as np
 
+from ..errors import counted
 from ..io.files import FilePath
 from ..io.stored.results import Folder
 from ..io.stored.summaries import Group
-from .brain import count_of
-from .first_level import MOST_CONTRASTS, add_z_map
+from .brain import Ground
+from .contrast import MOST_CONTRASTS, add_z_map, name_the_others
 from .methods_text import first_level_sentences, with_references
 from .page import Page
 
 
-def group_page(summary: FilePath, title: str) -> Page:
+def group_page(summary: FilePath, title: str, overview: str | None = None) -> Page:
+    """`overview` is the name of the study's page, beside this one."""
     results = Folder(summary, Group)
     group, region, rate = results.summary, results.region, results.summary.settings.fdr
-    about = f"{group.subjects} subjects, {count_of(region)}."
+    about = f"{counted(group.subjects, 'subject')}, {region.counted()}."
     page = Page(f"Group results: {title}", about, group.warnings)
+    page.links = {"Check the subjects first.": overview} if overview else {}
+    ground = Ground(region, np.ones(len(region.locations)))
     for entry in group.contrasts[:MOST_CONTRASTS]:
         z = results.values("z", entry.label)
         shown = (np.abs(z) if entry.kind == "t" else z) >= np.float32(entry.fdr_threshold or np.inf)
-        add_z_map(page, entry, results, z, shown, np.ones(len(z)), rate)
+        add_z_map(page, entry, results, z, shown, ground, rate)
+    name_the_others(page, [entry.name for entry in group.contrasts])
     tested = group.settings.model or (
         f"The {group.subjects} subjects' effects were tested against zero by one-sample t tests "
         f"in nilearn, at a two-sided false discovery rate of {rate:g}."

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..errors import counted
 from ..io.files import FilePath
 from ..io.images.spaces import Grid
 from ..io.stored.results import Folder
@@ -11,7 +12,7 @@ from ..io.stored.summaries import Cluster, Comparison
 from ..io.tables.table import read_table
 from ..options.first_level import DataOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
-from .brain import count_of, map_figure, position
+from .brain import map_figure, position
 from .canvas import Picture, curves
 from .methods_text import data_sentences, with_references
 from .page import Page
@@ -25,7 +26,9 @@ def _responses(results: Folder[Comparison], cluster: Cluster, unit: str) -> Pict
         name: (table.numbers("time"), table.numbers(f"cluster{cluster.cluster}_{name}"))
         for name in results.summary.conditions
     }
-    title = cluster.region or f"Cluster {cluster.cluster} ({cluster.voxels} voxels)"
+    title = (
+        cluster.region or f"Cluster {cluster.cluster} ({results.region.counted(cluster.voxels)})"
+    )
     return curves(title, ("time from onset (s)", f"signal ({unit})"), lines)
 
 
@@ -46,7 +49,7 @@ def _add_clusters(page: Page, results: Folder[Comparison], unit: str) -> None:
     ]
     section = page.add(
         "Where the responses differ",
-        f"{found.selected_voxels:,} voxels in {found.cluster_count} cluster(s). "
+        f"{region.counted(found.selected_voxels)} in {counted(found.cluster_count, 'cluster')}. "
         f"Differences are {first} minus {second}: positive where {first} is higher, or later. "
         "Responses that are too unlike have no latency.",
         rows=rows,
@@ -92,7 +95,7 @@ def comparison_page(summary: FilePath, title: str) -> Page:
     results = Folder(summary, Comparison)
     found, region = results.summary, results.region
     unit = "%" if found.settings.options[DataOptions].scaling == "percent" else "data units"
-    about = f"{title}{': ' * bool(title)}{found.subjects} subject(s), {count_of(region)}."
+    about = f"{title}{': ' * bool(title)}{counted(found.subjects, 'subject')}, {region.counted()}."
     page = Page(f"Comparison: {' and '.join(found.conditions)}", about, found.warnings)
     if found.selected_voxels:
         _add_clusters(page, results, unit)

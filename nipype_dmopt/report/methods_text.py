@@ -77,8 +77,10 @@ def data_sentences(settings: Settings) -> list[str]:
         f"kernel of {fwhm:g} mm FWHM." * bool(fwhm),
         "Each voxel was scaled to percent of its mean." * (data.scaling == "percent"),
         f"Drift was modelled by cosines with a cut-off of {_span(cutoffs)} s." * any(cutoffs),
-        f"Each run's design held {_span(confounds)} confound(s){listed}." * any(confounds),
-        f"In each run, {_span(censored)} volume(s) were censored." * any(censored),
+        f"Each run's design held {_span(confounds)} confound{'s' * (max(confounds) > 1)}{listed}."
+        * any(confounds),
+        f"In each run, {_span(censored)} "
+        f"volume{'s were' if max(censored) > 1 else ' was'} censored." * any(censored),
         f"The leading principal components of the voxels that responded least ({components} a "
         "run) were added as noise regressors (after Kay et al. 2013)." * bool(components),
     ]
@@ -120,17 +122,29 @@ def threshold_sentence(options: ThresholdOptions) -> str:
     return f"Required effects (Smith et al. 2007) are those that reach {level}{power}."
 
 
-def first_level_sentences(settings: Settings, runs: int) -> list[str]:
-    optimised = ""
-    if any(snrs := [run.snr for run in settings.runs]):
-        optimised = (
-            f"The design was optimised so that each contrast measured amplitude over "
-            f"{_family(settings)}, at an SNR of {_span(snrs)} (Pendse et al. 2010)."
+def _optimisation(settings: Settings) -> str:
+    runs = [run for run in settings.runs if run.snr]
+    if not runs:
+        return ""
+    left = sum(run.corrected is False for run in runs)
+    aim = f"amplitude over {_family(settings)}, at an SNR of {_span(run.snr for run in runs)}"
+    if left == len(runs):
+        return (
+            f"A design optimised to measure {aim} (Pendse et al. 2010), offered no gain, so the "
+            "effects are those of the ordinary design."
         )
+    some = f" In {left} of {len(runs)} runs it offered no gain, and left the effects as they were."
+    return (
+        f"The design was optimised so that each contrast measured {aim} (Pendse et al. 2010)."
+        + some * bool(left)
+    )
+
+
+def first_level_sentences(settings: Settings, runs: int) -> list[str]:
     return [
         *data_sentences(settings),
         _response(settings),
-        optimised,
+        _optimisation(settings),
         _NOISE[settings.options[NoiseOptions].noise_model],
         f"The {runs} runs were combined by precision-weighted fixed effects." * (runs > 1),
     ]

@@ -1,6 +1,8 @@
 """A page of sections, none of whose figures can cost the results."""
 
-from collections.abc import Callable, Mapping, Sequence
+import base64
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,40 +11,77 @@ from jinja2 import Environment, PackageLoader
 
 from .._version import __version__
 from ..io.files import write_whole
+from .brain.viewer import Viewer, brainsprite
 from .canvas import Picture
+
+Figure = Picture | Viewer
+_PHRASE = 24  # characters
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A value in a table. It may `link` somewhere, be `marked`, or unfold into `details`."""
+
+    value: Any
+    link: str | None = None
+    marked: bool = False
+    details: Sequence[str] = ()
 
 
 @dataclass
 class Section:
+    """`weights` has a mapping for each row of a contrast, and `parts` unfold one by one."""
+
     title: str
     paragraphs: list[str] = field(default_factory=list)
-    pictures: list[Picture] = field(default_factory=list)
     rows: Sequence[Mapping[str, Any]] = ()
+    sortable: bool = False
+    weights: Sequence[Mapping[str, float]] = ()
+    viewers: list[Viewer] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    parts: list["Section"] = field(default_factory=list)
 
-    def draw(self, figure: Callable[..., Picture | list[Picture]], *arguments: Any) -> "Section":
+    @property
+    def worded(self) -> list[bool]:
+        """For each column, whether it holds phrases, which may wrap."""
+        columns = zip(*(row.values() for row in self.rows), strict=False)
+        return [any(len(_text(_as_cell(v).value)) > _PHRASE for v in each) for each in columns]
+
+    def draw(self, figure: Callable[..., Figure | Sequence[Figure]], *arguments: Any) -> "Section":
         try:
             drawn = figure(*arguments)
-            self.pictures += drawn if isinstance(drawn, list) else [drawn]
         except Exception as error:
             self.paragraphs.append(
                 f"A figure could not be drawn ({error!r}). The results are not affected."
             )
+            return self
+        every = drawn if isinstance(drawn, Sequence) else [drawn]
+        self.viewers += [each for each in every if isinstance(each, Viewer)]
+        self.pictures += [each for each in every if isinstance(each, Picture)]
         return self
 
 
 @dataclass
 class Page:
+    """`links` lead from their words to other pages. Without `warnings`, none are spoken of."""
+
     title: str
     subtitle: str
-    warnings: Sequence[str]
+    warnings: Sequence[str] | None
+    good_news: str | None = None
+    links: Mapping[str, str] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
 
     def add(self, title: str, *paragraphs: str, rows: Sequence[Mapping[str, Any]] = ()) -> Section:
-        self.sections.append(Section(title, list(paragraphs), rows=rows))
+        self.sections.append(Section(title, list(filter(None, paragraphs)), rows))
         return self.sections[-1]
 
 
-def _cell(value: Any) -> str:
+def _as_cell(value: Any) -> Cell:
+    return value if isinstance(value, Cell) else Cell(value)
+
+
+def _text(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
@@ -55,17 +94,34 @@ def renamed(rows: Sequence[Mapping[str, Any]], headings: Mapping[str, str]) -> l
     return [{heading: row[key] for key, heading in headings.items() if key in row} for row in rows]
 
 
-def write_page(folder: Path, build: Callable[[], Page]) -> Path:
-    """Write report.html."""
+def _scripts(page: Page) -> Iterator[str]:
+    here = Path(__file__).parent
+    if any(section.viewers for section in page.sections):
+        yield brainsprite()
+        yield (here / "viewer.js").read_text("utf-8")
+    if any(section.sortable for section in page.sections):
+        yield (here / "sort.js").read_text("utf-8")
+
+
+def _allowance(script: str) -> str:
+    """The page's policy lets these very scripts run, and nothing that a name could smuggle in."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+
+
+def write_page(folder: Path, build: Callable[[], Page], name: str = "report.html") -> Path:
     try:
         page = build()
     except Exception as error:
-        page = Page(
-            "Report",
-            "",
-            [f"The report could not be made ({error!r}). The results are not affected."],
-        )
+        failure = f"The report could not be made ({error!r}). The results are not affected."
+        page = Page("Report", "", [failure])
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)
-    environment.filters["cell"] = _cell
-    text = environment.get_template("page.html.jinja").render(page=page, version=__version__)
-    return write_whole(folder / "report.html", text)
+    environment.filters |= {"text": _text, "cell": _as_cell}
+    scripts = list(_scripts(page))
+    text = environment.get_template("page.html.jinja").render(
+        page=page,
+        version=__version__,
+        grounds=list(dict.fromkeys(v.ground for each in page.sections for v in each.viewers)),
+        scripts=scripts,
+        allowed=" ".join(map(_allowance, scripts)) or "'none'",
+    )
+    return write_whole(folder / name, text)

@@ -14,10 +14,15 @@ from ..io.stored.trials import TABLE, TrialSummary
 from ..io.tables.table import read_table
 from ..options.trials import TrialOptions
 from .adaptive import add_shape
-from .brain import count_of, map_figure
+from .brain import map_figure
 from .canvas import Picture, curves
 from .methods_text import trial_sentences, with_references
 from .page import Page
+
+_SHARED_ERRORS = (
+    "Here a condition's trials come in close succession and share their errors, so the map is "
+    "above zero even where nothing responds. Compare places with each other, not with zero."
+)
 
 
 def _scatter(title: str, labels: tuple[str, str], x: Array, y: Array) -> Picture:
@@ -55,16 +60,23 @@ def _add_separation(page: Page, runs: Sequence[Folder[TrialSummary]]) -> None:
         "correlated, so compare and decode across runs, not within one.",
         rows=rows,
     )
-    gaps, label = (
-        np.concatenate([np.diff(each, append=np.nan) for each in onsets]),
-        "time to the next trial (s)",
-    )
+    gaps = np.concatenate([np.diff(each, append=np.nan) for each in onsets])
+    label = "time to the next trial (s)"
     section.draw(
         _scatter, "Errors of neighbours", (label, "correlation"), gaps, np.concatenate(correlation)
     )
     section.draw(
         _scatter, "Variance inflation", (label, "inflation (×)"), gaps, np.concatenate(inflation)
     )
+
+
+def _repeats_share_errors(runs: Sequence[Folder[TrialSummary]]) -> bool:
+    """Whether trials mostly follow one of their own condition, and closely."""
+    shared = []
+    for table in (read_table(run.path.with_name(TABLE), "onset") for run in runs):
+        labels = np.array(table.text("condition"))
+        shared += list(table.numbers("next_correlation")[:-1] * (labels[1:] == labels[:-1]))
+    return (_median(np.array(shared)) or 0) > 0.2
 
 
 def trials_page(
@@ -76,7 +88,7 @@ def trials_page(
     )
     found, region = results.summary, results.region
     about = (
-        f"{found.trials:,} trials, {count_of(region)}, estimator: "
+        f"{found.trials:,} trials, {region.counted()}, estimator: "
         f"{found.settings.options[TrialOptions].estimator}."
     )
     page = Page(f"Single trials{': ' * bool(title)}{title}", about, found.warnings)
@@ -87,6 +99,7 @@ def trials_page(
             f"The share of a trial's variance that its condition explains, over {found.repeated} "
             "conditions that repeat. It uses every run's labels, so do not choose a "
             "decoder's voxels by it.",
+            _SHARED_ERRORS * _repeats_share_errors(runs),
         )
         section.draw(
             map_figure,

@@ -61,7 +61,7 @@ def test_na_in_rows_that_are_not_modelled():
         CLEAN + "n/a\tn/a\tn/a\n5\tn/a\t\n7\t-1\tjunk\n", ignore_conditions=["junk"]
     )
     assert len(found) == 2
-    assert "ignored 2 row(s)" in notes[0]
+    assert "ignored 2 rows" in notes[0]
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,5 @@
 """Every kind of report, opened in headless Chromium."""
 
-import html
-import json
-import os
-import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -15,51 +9,12 @@ from scipy import stats
 from nipype_dmopt.report.brain import fdr_survivors
 from nipype_dmopt.steps.simulate import write_image
 from tests.datasets import Dataset, surface_file
-from tests.helpers import Study, need, statmap, succeed
+from tests.helpers import Study, assert_same, statmap, succeed, write_tsv
 
 NAMES = ["<script>", "$x^$"]
-VIEWER = """<iframe src="{page}" width="375" height="800" onload="
-  const page = this.contentDocument, images = [...page.images];
-  document.querySelector('pre').textContent = JSON.stringify({{
-    text: page.body.innerText, scripts: page.scripts.length, images: images.length,
-    broken: images.filter(i => !i.naturalWidth || !i.alt).length,
-    fetched: this.contentWindow.performance.getEntriesByType('resource').map(r => r.name),
-    linked: [...page.querySelectorAll('[src],[href]')]
-      .map(e => e.src || e.href).filter(u => !u.startsWith('data:')),
-    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth}})">
-</iframe><pre></pre>"""
 
 
-def opened(page, images):
-    """The page's text, once it is seen to be whole, offline and no wider than a phone."""
-    need(shutil.which("chromium"), "Chromium")
-    Path("viewer.html").write_text(VIEWER.format(page=Path(page).absolute().as_uri()))
-    flags = (
-        "--headless --disable-gpu --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --disable-quic"
-    )
-    command = [
-        "chromium",
-        *flags.split(),
-        *["--no-sandbox"] * (os.geteuid() == 0),
-        "--allow-file-access-from-files",
-    ]
-    command += [
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        "--user-data-dir=profile",
-        "--dump-dom",
-        Path("viewer.html").absolute().as_uri(),
-    ]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    seen = json.loads(html.unescape(re.search("<pre>(.*)</pre>", dom, re.DOTALL)[1]))
-    text = seen.pop("text")
-    assert seen.pop("images") >= images
-    assert seen == {"scripts": 0, "broken": 0, "fetched": [], "linked": [], "overflow": 0}
-    assert "could not be" not in text
-    return text
-
-
-def test_fit():
+def test_fit(opened, tab):
     study = Study(runs=2, names=NAMES, delay=3.5, size=2)
     study.fit(
         "--smoothing-fwhm",
@@ -73,22 +28,18 @@ def test_fit():
         report=True,
     )
     text = opened("out/report.html", 15)
-    order = [
-        "Warnings",
-        "onsets are shifted",
-        "Contrast: <script>",
-        "Required effects",
-        "Robustness",
-        "Learned shape",
-        "Noise",
-        "Methods",
-    ]
-    assert [text.index(words) for words in order] == sorted(text.index(words) for words in order)
+    assert text.index("onsets are shifted") < text.index("Contrast: <script>")
+    assert "Weights, row 2: $x^$ +1" in text and "Run 2: bold2.nii.gz" in text
+    assert tab.locator(".part img[alt^=Design]").count() == 2
+    for link in tab.locator("nav a").all():
+        link.click()
+        assert tab.locator(":target h2").inner_text() == link.inner_text()
+    assert {"Response delay", "Learned shape", "Mask"} < set(tab.locator("nav a").all_inner_texts())
     assert all(
         words in text
         for words in (
             "3 mm FWHM",
-            "2 volume(s) were censored",
+            "2 volumes were censored",
             "Bai, Shen",
             "Pendse, Baum",
             "noise spectrum",
@@ -97,7 +48,7 @@ def test_fit():
 
 
 @pytest.mark.parametrize("kind", ["slice", "surface", "empty"])
-def test_unusual_results(kind):
+def test_unusual_results(opened, kind):
     study = Study(size=0 if kind == "empty" else 2)
     if kind == "slice":
         write_image(study.bold[0], study.data[0].reshape(12, 10, 1, -1), 2.0)
@@ -109,7 +60,7 @@ def test_unusual_results(kind):
     assert "as AR(1)" in text and "Pendse" not in text
 
 
-def test_subject_group_and_comparison():
+def test_subject_group_and_comparison(opened):
     dataset = Dataset()
     for number in range(1, 8):
         dataset.add(f"sub-0{number}_task-x", names=NAMES, size=3)
@@ -130,12 +81,12 @@ def test_subject_group_and_comparison():
     assert all("<script>" in opened(page, 2) for page in pages)
 
 
-def test_a_comparison_that_finds_nothing():
+def test_a_comparison_that_finds_nothing(opened):
     succeed(*Study(6, size=0).comparison("--no-first-level", report=True))
     assert "No difference was found" in opened("out/report.html", 1)
 
 
-def test_plan_and_optimize():
+def test_plan_and_optimize(opened):
     study = Study(names=NAMES)
     succeed(
         "plan",
@@ -160,9 +111,9 @@ def test_plan_and_optimize():
     assert "Pendse" in opened("design/report.html", 7)
 
 
-@pytest.mark.parametrize("broken", ["map_figure", "cluster_rows"])
+@pytest.mark.parametrize("broken", ["signed_figure", "cluster_rows"])
 def test_a_figure_that_fails_never_costs_the_maps(study, monkeypatch, broken):
-    monkeypatch.setattr(f"nipype_dmopt.report.first_level.{broken}", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"nipype_dmopt.report.contrast.{broken}", lambda *_: 1 / 0)
     study.fit(report=True)
     assert statmap("out", "a").max() > 4
     assert "The results are not affected" in Path("out/report.html").read_text()
@@ -175,7 +126,45 @@ def test_the_threshold_is_scipys():
     )
 
 
-def test_single_trials():
+def test_single_trials(opened):
     study = Study(runs=2, names=NAMES, size=2)
     succeed("trials", "--bold", *study.bold, "--events", *study.events, "--out", "out")
-    assert "least squares separate" in opened("out/report.html", 4)
+    text = opened("out/report.html", 4)
+    assert "least squares separate" in text and "share their errors" not in text
+
+
+def write_blocks(study, names, trials):
+    """Blocks of 12 s, each of so many `trials`."""
+    starts = np.arange(4, 190, 18)
+    table = {
+        "onset": np.add.outer(starts, np.arange(trials) * 12 / trials).ravel(),
+        "duration": 12 / trials,
+        "trial_type": np.repeat(np.resize(list(names), len(starts)), trials),
+    }
+    write_tsv(study.events[0], table)
+
+
+def test_trials_in_blocks_are_not_called_reliable(opened, study):
+    write_blocks(study, "ab", 6)
+    succeed("trials", "--bold", *study.bold, "--events", *study.events, "--out", "out")
+    assert "share their errors" in opened("out/report.html", 4)
+
+
+def test_the_methods_claim_no_correction_that_was_not_made(opened, study):
+    study.fit(report=True, method="optimized")
+    assert "The design was optimised" in opened("out/report.html", 9)
+    write_blocks(study, "abcdef", 1)
+    study.fit(report=True, method="optimized")
+    assert "offered no gain" in opened("out/report.html", 9)
+    study.fit(out="plain")
+    plain = statmap("plain", "a", "effect")
+    assert_same(statmap("out", "a", "effect"), plain)
+
+
+@pytest.mark.parametrize("delay", [0.0, 2.5])
+def test_a_canonical_response_is_good_news(opened, delay):
+    outcome = succeed(*Study(delay=delay, size=2).command(report=True, method="adaptive"))
+    text, fits = opened("out/report.html", 9), delay == 0
+    assert ("timing fits" in text) == ("timing fits" in outcome.out) == fits
+    assert "1 run, 120 voxels" in text and "Fitted 1 run and 120 voxels" in outcome.out
+    assert not fits or ("There are no warnings." in text and not outcome.err)

@@ -27,7 +27,7 @@ def test_a_clean_study_gets_no_warning():
 def test_repeated_rows_and_zero_durations(study):
     table = read_tsv(study.events[0])
     write_tsv(study.events[0], pd.concat([table, table]))
-    assert f"{len(table)} row(s) of 'a', 'b' repeat" in study.fit()
+    assert f"{len(table)} exact repeats of a row of 'a', 'b'" in study.fit()
     write_tsv(study.events[0], table.assign(duration=0.5 * (table.index > 0)))
     assert "zero durations among others" in study.fit()
 

@@ -33,6 +33,7 @@ from .common import (
     with_model,
 )
 from .model import publish_test, run_nodes
+from .overview import publish_overview
 
 
 def _one_sample(
@@ -145,6 +146,8 @@ def run(arguments: argparse.Namespace) -> int:
             f"{arguments.out} has no results for subject {listing(missing)}.",
             ExitCode.NOTHING_MATCHED,
         )
+    for prefix, subjects in groups.items() if not arguments.dry_run else ():
+        publish_overview(arguments, prefix, subjects)
     if model and every and _has_group_nodes(model):
         finished, groups = run_nodes(arguments, model, every, True, warn), {}
     for prefix, subjects in groups.items():

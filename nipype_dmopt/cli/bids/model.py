@@ -24,6 +24,7 @@ from ...steps.group.nodes import fit_nodes, run_inputs
 from ...steps.runs.from_bids import Analysis
 from ..console import Warner, say, show_table
 from ..running.workspace import workspace
+from .overview import PAGE
 
 
 def with_basis(options: dict[str, Any], analysis: Analysis) -> tuple[dict[str, Any], list[str]]:
@@ -86,9 +87,9 @@ def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, war
         from ...report.group import group_page
         from ...report.page import write_page
 
-        files.append(
-            write_page(writer.folder, partial(group_page, writer.folder / SUMMARY, prefix[:-1]))
-        )
+        overview = prefix + PAGE if (arguments.out / "group" / (prefix + PAGE)).exists() else None
+        build = partial(group_page, writer.folder / SUMMARY, prefix[:-1], overview)
+        files.append(write_page(writer.folder, build))
     results, folder = read_record(writer.folder / SUMMARY, Group), subject or "group"
     publish(
         {f"{folder}/{prefix}{path.name}": path for path in files},

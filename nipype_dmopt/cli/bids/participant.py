@@ -9,7 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from ...errors import ExitCode, InputError, listing
+from ...errors import ExitCode, InputError, counted, listing
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.stats_model import StatsModel
 from ...io.stored.results import Results
@@ -252,5 +252,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
         run_nodes(arguments, model, runs, False, warn)
     if finished:
-        say(f"Finished {len(finished)} analysis(es). The results are in {arguments.out}")
+        say(
+            f"Finished {counted(len(finished), 'analysis', 'analyses')}. The results are "
+            f"in {arguments.out}"
+        )
     return report_failures(found.failures, len(finished))

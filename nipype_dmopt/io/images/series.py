@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array, in_threads
-from ...errors import ExitCode, InputError, listing
+from ...errors import ExitCode, InputError, counted, listing
 from ...options.first_level import DataOptions
 from ...resources import Resources, memory_limit
 from .bold import Bold
+from .brain_mask import brain_in
 from .disk_array import DiskArray
 from .gather import BRAIN_SHARE, FWHM_TO_SD, bright_level, drawn_on, gathering, likely_brain
 from .smoothing import Blur, surface_weights
@@ -110,6 +111,10 @@ def read_series(
     inside, notes = _choose(
         bold, target[read], mask is None, found.sound, found.mean, found.extent, options
     )
+    if mask is None and options.auto_mask == "brain" and isinstance(space, Grid):
+        inside &= _in_the_brain(bold, Region(space, read[found.sound]), found.mean[found.sound])[
+            read
+        ]
     notes += _unsteady(bold.paths[0], np.array(found.first), np.flatnonzero(kept))
 
     keep, mean = (
@@ -133,6 +138,13 @@ def read_series(
 
     in_threads(finish, np.array_split(np.arange(bold.volumes), threads), threads)
     return Series(out, Region(space, read[inside]), baseline / weight, notes)
+
+
+def _in_the_brain(bold: Bold, region: Region, mean: Array) -> Array:
+    if not bright_level(mean):
+        raise InputError(f"{bold.paths[0]} has no baseline to find the brain by. Give a --mask.")
+    assert isinstance(region.space, Grid)
+    return brain_in(region.space, region.spread(mean))
 
 
 def _selector(
@@ -188,9 +200,11 @@ def _choose(
         )
     if (bad := int((target & ~sound).sum())) and isinstance(bold.space, Regions):
         names = f": {listing(np.array(bold.space.names)[~sound], 5)}" if automatic else ""
-        notes.append(f"{path}: left out {bad} empty, constant or incomplete region(s){names}.")
+        notes.append(
+            f"{path}: left out {counted(bad, 'empty, constant or incomplete region')}{names}."
+        )
     elif bad:
-        notes.append(f"{path}: left out {bad} constant, NaN or infinite voxel(s).")
+        notes.append(f"{path}: left out {counted(bad, 'constant, NaN or infinite voxel')}.")
     if options.scaling == "percent":
         no_baseline = inside & (mean <= 0.1 * extent)
         if 2 * no_baseline.sum() > inside.sum():
@@ -199,6 +213,8 @@ def _choose(
                 "signal change has no meaning. Pass --scaling none."
             )
         if no_baseline.any():
-            notes.append(f"{path}: left out {no_baseline.sum()} voxel(s) with a mean near zero.")
+            notes.append(
+                f"{path}: left out {counted(no_baseline.sum(), 'voxel')} with a mean near zero."
+            )
         inside &= ~no_baseline
     return inside, notes

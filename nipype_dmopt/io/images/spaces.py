@@ -13,7 +13,7 @@ import numpy as np
 from isal import igzip
 
 from ...arrays import Array
-from ...errors import listing
+from ...errors import counted, listing
 from ..tables.table import format_table, write_table
 from .cifti import Locations
 
@@ -175,6 +175,12 @@ class Region:
     space: Space
     locations: Array
     meshes: tuple[str, ...] = ()
+
+    def counted(self, count: int | None = None) -> str:
+        """So many of its locations, or all, in words."""
+        names: dict[type, str] = {Grid: "voxel", Regions: "region"}
+        kind = names.get(type(self.space), "location")
+        return counted(len(self.locations) if count is None else count, kind)
 
     def spread(self, values: Array | float, fill: float = 0.0) -> Array:
         """A flat float32 map of the whole space."""

@@ -1,5 +1,6 @@
 """A fitted run's estimates, which lie beside its summary in the work folder."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -10,7 +11,7 @@ from ...glm.estimates import RunEstimate
 from ...methods.adaptive.delay import DelayFit
 from .records import read_record, write_record
 
-_NOISE, _DELAYS = "noise.npz", "delays.npz"
+_NOISE, _DELAYS, _COURSE = "noise.npz", "delays.npz", "course.npz"
 ALL_COLUMNS = "all-columns"  # no contrast's label has a dash
 
 
@@ -42,6 +43,22 @@ class _Estimate(_Peak):
 
 
 @dataclass(frozen=True)
+class Course:
+    """What happened over a run, for the report.
+
+    A row of `events` is an index into `conditions`, an onset and a duration. `residuals` are
+    volumes × some locations, in SDs, and NaN where censored.
+    """
+
+    KIND: ClassVar[str] = "course"
+
+    conditions: Sequence[str]
+    events: Array
+    residuals: Array
+    displacement: Array | None = None
+
+
+@dataclass(frozen=True)
 class Estimates:
     """One file for the noise and one for each contrast, so that each can be read alone."""
 
@@ -63,6 +80,12 @@ class Estimates:
         """None for a run without events."""
         path = self.folder / _DELAYS
         return read_record(path, DelayFit) if path.exists() else None
+
+    def write_course(self, course: Course) -> None:
+        write_record(self.folder / _COURSE, course)
+
+    def course(self) -> Course:
+        return read_record(self.folder / _COURSE, Course)
 
     def has(self, label: str) -> bool:
         return self._path(label).exists()

@@ -50,6 +50,7 @@ class RunFacts:
     method: str | None = None
     snr: float | None = None
     design_autocorrelation: float | None = None
+    corrected: bool | None = None  # whether an optimized design changed the effects
     inference: str | None = None
     learned_shape_used: bool | None = None
     shape_peak: float | None = None

@@ -25,6 +25,7 @@ class Run:
     notes: tuple[str, ...]
     stamps: tuple[list[int] | None, ...] = ()
     atlas: str | None = None
+    displacement: Array | None = None
 
 
 @dataclass(frozen=True)

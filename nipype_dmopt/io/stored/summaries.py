@@ -80,6 +80,19 @@ class Delay:
     voxels: int
     median: float | None
     quartiles: tuple[float, float] | None
+    good_news: str | None = None  # where the canonical HRF fits
+
+
+@dataclass(frozen=True)
+class Quality:
+    """The median voxel's noise SD and correlation at lag 1, and the mean displacement in mm.
+
+    For several runs, each is their mean.
+    """
+
+    noise: float
+    lag1: float
+    motion: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +106,7 @@ class FirstLevel(Maps, Provenance):
     dof: int | None = None
     required_effects: Sequence[RequiredEffect] | None = None
     delay: Delay | None = None
+    quality: Quality | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Confound tables of every fMRIPrep version, and headerless motion parameters."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -61,6 +62,7 @@ class Confounds:
     unmatched: list[str] = field(default_factory=list)
     available: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    displacement: Array | None = None  # in mm, for the report
 
     @property
     def has_drift(self) -> bool:
@@ -180,6 +182,8 @@ def read_confounds(path: FilePath, volumes: int, options: ConfoundOptions) -> Co
     """Choose one run's confounds, and the volumes that its table says to censor."""
     table = open_confounds(path, volumes)
     found = Confounds(_censored(table, options), available=table.names)
+    with suppress(InputError):  # a flaw matters only in columns that are used
+        found.displacement = confound_values(table, "framewise_displacement")
     for request in _requests(table, options, found.notes):
         names = [name for name in table.names if fnmatchcase(name, request)] or [request]
         columns = {name: v for name in names if (v := confound_values(table, name)) is not None}

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, listing
+from ...errors import InputError, counted, listing
 from ...limits import check_limit
 from ...model.events import Condition, modulate
 from ...options.first_level import TimingOptions
@@ -77,7 +77,8 @@ def _times(table: Table, onset: str, duration: str, rows: Array) -> tuple[Array,
 def _three_columns(table: Table, name: str) -> list[Condition]:
     if len(table.names) != 3:
         raise InputError(
-            f"{table.path} has no header and {len(table.names)} column(s). An events table needs "
+            f"{table.path} has no header and {counted(len(table.names), 'column')}. An "
+            "events table needs "
             "'onset' and 'duration' in its header, and an FSL timing file three columns. "
             "AFNI's stim_times need a row a run, and may need --timing-format afni; FreeSurfer's "
             "paradigm files must end in .par."
@@ -110,7 +111,7 @@ def _amplitudes(table: Table, options: TimingOptions, rows: Array, notes: list[s
     if rows.any() and np.isnan(amplitudes).all():
         table.complete(column, rows, "Fill it in, or pass --amplitude-column none")
     if missing := int(np.isnan(amplitudes[rows]).sum()):
-        notes.append(f"{table.path}: left out {missing} event(s) whose {column!r} is n/a.")
+        notes.append(f"{table.path}: left out {counted(missing, 'event')} whose {column!r} is n/a.")
     amplitudes = np.nan_to_num(amplitudes)
     if not options.amplitude_column and (amplitudes[rows] != 1).any():
         notes.append(f"Events are scaled by their {column!r} column; see --amplitude-column.")
@@ -122,7 +123,9 @@ def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
     labels = _labels(table, options, timing.notes)
     unnamed = np.array([label.lower() in ("", "n/a") for label in labels], bool)
     if unnamed.any():
-        timing.notes.append(f"{table.path}: ignored {unnamed.sum()} row(s) whose condition is n/a.")
+        timing.notes.append(
+            f"{table.path}: ignored {counted(unnamed.sum(), 'row')} whose condition is n/a."
+        )
     rows = ~unnamed & np.array([label not in options.ignore_conditions for label in labels], bool)
     onsets, durations = _times(table, "onset", "duration", rows)
     amplitudes = _amplitudes(table, options, rows, timing.notes)

@@ -37,8 +37,9 @@ def check_enough(subjects: int, options: LowRankOptions) -> None:
     needed = int(np.ceil(1 - np.log2(options.fwe_alpha)))
     if subjects < needed:
         raise InputError(
-            f"{subjects} subject(s) are too few for the permutation test: a corrected p of "
-            f"{options.fwe_alpha:g} needs {needed}. For a descriptive fit, pass --selection fixed."
+            "There are too few subjects for the permutation test: a corrected p of "
+            f"{options.fwe_alpha:g} needs {needed}, not {subjects}. For a descriptive "
+            "fit, pass --selection fixed."
         )
     if options.permutations * options.fwe_alpha < 1:
         raise InputError(

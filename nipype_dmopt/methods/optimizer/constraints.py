@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ...arrays import Array, decompose, independent_columns
-from ...errors import InputError
+from ...errors import InputError, counted
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ class Constraints:
         count = self.values.shape[1]
         if len(independent_columns(np.column_stack([self.particular, self.slack]))) < count:
             raise InputError(
-                f"The constraints leave no {count} independent, non-zero contrast(s). "
+                "The constraints leave no room for "
+                f"{counted(count, 'independent, non-zero contrast')}. "
                 "Change the contrasts or add columns."
             )
         return Constraints(mixing, fixed, self.rules, self.values)

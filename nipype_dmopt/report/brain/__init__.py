@@ -1,22 +1,47 @@
 """Maps in any space, their thresholds and their clusters."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from ...arrays import Array
 from ...io.images.spaces import Grid, Region, Regions
 from ..canvas import Picture
-from .clusters import cluster_rows, count_of, fdr_survivors, position
+from .clusters import cluster_rows, fdr_survivors, position
 from .cortex import surface_figures
 from .regions import regions_figure
-from .slices import slices_figure
+from .slices import row_figure, slices_figure
+from .viewer import Ground, Viewer, brainsprite, viewer_of
 
-__all__ = ["cluster_rows", "count_of", "fdr_survivors", "map_figure", "position", "regions_figure"]
+__all__ = [
+    "Ground",
+    "signed_figure",
+    "cluster_rows",
+    "fdr_survivors",
+    "map_figure",
+    "position",
+    "regions_figure",
+]
 
 
 def map_figure(
     region: Region, values: Array, title: str, unit: str, background: Array | None = None
 ) -> list[Picture]:
     """With a `background`, the values are signed and NaN where they are not shown."""
+    if isinstance(region.space, Grid) and sorted(region.space.shape)[1] == 1:
+        return [row_figure(region, values, title, unit)]
     if isinstance(region.space, Grid):
         return [slices_figure(region, values, title, unit, background)]
     if isinstance(region.space, Regions):
         return [regions_figure(region, values, title, unit)]
     return surface_figures(region, values, title, unit, background)
+
+
+def signed_figure(
+    ground: Ground, values: Array, shown: Array | None, title: str, quantity: str
+) -> Sequence[Picture | Viewer]:
+    """A viewer for a volume, and else pictures. What is not `shown`, or is NaN, is left grey."""
+    if isinstance(ground.region.space, Grid) and brainsprite():
+        return [viewer_of(ground, values, shown, title, quantity)]
+    values = values if shown is None else np.where(shown, values, np.nan)
+    return map_figure(ground.region, values, title, quantity, ground.background)

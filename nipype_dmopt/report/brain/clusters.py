@@ -21,11 +21,6 @@ def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
     return p <= passing.max(initial=-1.0)
 
 
-def count_of(region: Region) -> str:
-    kind = {Grid: "voxels", Regions: "regions"}.get(type(region.space), "locations")
-    return f"{len(region.locations):,} {kind}"
-
-
 def position(region: Region, location: int) -> str:
     if isinstance(region.space, Regions):
         return region.space.names[location]

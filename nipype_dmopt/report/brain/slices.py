@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from ...arrays import Array
-from ...io.images.spaces import Grid, Region
-from ..canvas import WIDTH, Picture, picture, short
+from ...errors import counted
+from ...io.images.spaces import Region
+from ..canvas import BLUE, GREY, WIDTH, Picture, picture, short
+from .upright import Upright, shades
 
 _SLICES = 6
 _SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # the ends of a slice along each axis
@@ -50,20 +51,10 @@ def slices_figure(
     region: Region, values: Array, title: str, unit: str, background: Array | None = None
 ) -> Picture:
     """With a `background`, the values are signed and NaN where they are not shown."""
-    signed, space = background is not None, region.space
-    assert isinstance(space, Grid)
-    turn = nib.io_orientation(space.affine)
-    affine = space.affine @ nib.orientations.inv_ornt_aff(turn, space.shape)
+    signed, upright = background is not None, Upright.around(region)
     grey = np.zeros(len(values)) if background is None else background
-    over, under = (
-        nib.orientations.apply_orientation(space.unflatten(region.spread(v, np.nan)), turn)
-        for v in (values, grey)
-    )
-    seen = [
-        np.flatnonzero(np.isfinite(under).any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))
-    ]
-    box = tuple(slice(each[0], each[-1] + 1) for each in seen)
-    over, under, sizes = over[box], under[box], np.linalg.norm(affine[:3, :3], axis=0)
+    over, under = (upright(region.spread(each, np.nan)) for each in (values, grey))
+    affine, sizes = upright.affine, upright.sizes
     axis = int(np.argmin(over.shape)) if min(over.shape) < 3 <= over.shape[2] else 2
     levels = _levels(np.isfinite(under), over, axis, signed)
     columns, (across, up) = min(len(levels), 3), (a for a in range(3) if a != axis)
@@ -75,17 +66,15 @@ def slices_figure(
         from matplotlib.colors import Normalize
         from matplotlib.ticker import MaxNLocator
 
-        low, high = np.percentile(grey, [0, 98])
-        spread = (high - low) or 1.0
-        shade = np.nan_to_num(np.clip((bottom - low + spread) / (3.5 * spread), 0, 1)) * 255
+        shade = 255 * shades(bottom, grey)
         colours, limits = colours_for(values, signed)
         image = ScalarMappable(Normalize(*limits), colours)
         painted = image.to_rgba(np.nan_to_num(top), bytes=True)
         painted[np.isnan(top), :3] = shade[np.isnan(top), None]
         axes.imshow(painted, aspect=aspect, interpolation="nearest")
         for index, level in enumerate(levels):
-            voxel = np.array([each.mean() for each in seen])
-            voxel[axis] = level + box[axis].start
+            voxel = (np.array(over.shape) - 1) / 2
+            voxel[axis] = level
             place = (index % columns / columns + 0.01, 1 - index // columns / rows - 0.015)
             label = f"{'xyz'[axis]} = {round((affine @ [*voxel, 1])[axis])} mm"
             backing = {"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0}
@@ -111,5 +100,19 @@ def slices_figure(
 
     height = float(np.clip((WIDTH - 1.1) * aspect * top.shape[0] / top.shape[1], 1.6, 3.4)) + 0.65
     return picture(
-        f"{title}: {len(levels)} slice(s), coloured by {unit}", paint, height, (0.1, 0.3, 1.0, 0.35)
+        f"{title}: {counted(len(levels), 'slice')}, coloured by {unit}",
+        paint,
+        height,
+        (0.1, 0.3, 1.0, 0.35),
     )
+
+
+def row_figure(region: Region, values: Array, title: str, unit: str) -> Picture:
+    """For an image that is one row of voxels, as series of regions are sometimes stored."""
+
+    def paint(axes: Any) -> None:
+        axes.scatter(region.locations, values, 9, BLUE)
+        axes.axhline(0, color=GREY, linewidth=0.5)
+        axes.set(title=short(title, 55), xlabel="voxel", ylabel=unit)
+
+    return picture(f"{title}: {unit} against the voxel", paint, 2.4)

@@ -20,6 +20,7 @@ from ...model.contrasts import Contrast
 from ...options.effective import ThresholdOptions
 from .delays import write_delays
 from .maps import STATS, about_map, write_contrast
+from .quality import mean_quality
 from .required import pool_errors, required_effects
 
 
@@ -99,6 +100,7 @@ def combine_runs(
         all_contrasts=contrasts,
         required_effects=rows,
         delay=delay,
+        quality=mean_quality([run.summary.quality for run in runs.values() if run.summary.quality]),
         voxels=len(region.locations),
         extension=region.space.extension,
         warnings=list(dict.fromkeys([*warnings, *earlier, *timing, *notes])),

@@ -1,6 +1,7 @@
 """Write the map of the response's delay, and say where the shape in use is off."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...io.stored.summaries import Delay
 from ...methods.adaptive.delay import DelayFit
 
 _CLEARLY_OFF = 1.5  # seconds, at the median
+_ON_TIME = 1.0  # seconds, at both quartiles
 _FEWEST_VOXELS, _FEWEST_REGIONS = 10, 3
 _DESCRIPTION = "how much later than the canonical response; NaN where there is no clear response"
 
@@ -31,6 +33,18 @@ def _warnings(found: DelayFit, delay: Delay, enough: int, learns: bool) -> list[
         f"{delay.voxels:,} responding locations, so effects are underestimated. Check the onsets "
         "(discarded volumes, slice timing), or learn the shape with --method adaptive."
     ]
+
+
+def _good_news(delay: Delay, enough: int) -> str | None:
+    if delay.voxels < enough or delay.quartiles is None:
+        return None
+    low, high = delay.quartiles
+    if max(-low, high) > _ON_TIME:
+        return None
+    return (
+        "The canonical HRF's timing fits these data: the middle half of the responding locations "
+        f"are {low:+z.1f} to {high:+z.1f} s from it."
+    )
 
 
 def write_delays(
@@ -61,4 +75,6 @@ def write_delays(
         delay = Delay(len(clear), median, (low, high))
     enough = int(np.clip(len(values) // 20, _FEWEST_REGIONS, _FEWEST_VOXELS))
     learns = any(facts.learned_shape_used for run in runs for facts in run.summary.settings.runs)
-    return delay, _warnings(total, delay, enough, learns)
+    return replace(delay, good_news=_good_news(delay, enough)), _warnings(
+        total, delay, enough, learns
+    )

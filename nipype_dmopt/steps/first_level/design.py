@@ -104,9 +104,12 @@ def run_settings(
         Chosen(), method="canonical" if run.experiment.conditions else "given"
     )
     if options and outcome:
-        rho = outcome.design_autocorrelation
         settings = settings.adding(
-            Chosen(options), method="optimized", snr=outcome.snr, design_autocorrelation=rho
+            Chosen(options),
+            method="optimized",
+            snr=outcome.snr,
+            design_autocorrelation=outcome.design_autocorrelation,
+            corrected=outcome.corrected,
         )
     if shapes:
         peak, width = _features(shapes.whole)

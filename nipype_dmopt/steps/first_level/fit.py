@@ -24,6 +24,7 @@ from ...options.first_level import DataOptions, NoiseOptions
 from .design import suited_to, write_design
 from .maps import write_contrast
 from .noise import noise_warnings, write_noise_maps
+from .quality import course_of, quality_of
 from .required import planned_errors
 
 FIT_OPTIONS = (DataOptions, NoiseOptions, ThresholdOptions)
@@ -129,6 +130,7 @@ def fit_series(
         kept.write_delays(
             fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
         )
+    kept.write_course(course_of(run, made, series, labels))
     write_noise_maps(writer, series, fit, noise_model)
     notes = [*run.notes, *filter(None, [provenance.warning]), *series.notes]
     summary = FirstLevel(
@@ -136,6 +138,7 @@ def fit_series(
         contrasts=_with_plans(entries, weights, made, options[ThresholdOptions].autocorrelation),
         all_contrasts=run.contrasts,
         dof=fit.dof,
+        quality=quality_of(run, fit),
         voxels=len(fit.model),
         extension=region.space.extension,
         warnings=notes + noise_warnings(run, series, made.design, fit, noise_model),

@@ -83,8 +83,10 @@ def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confou
         )
     found.censored[: options.dummy_scans or 0] = True
     if source.files.realignment:
-        motion = read_confounds(source.files.realignment, volumes, ConfoundOptions()).columns
-        found.columns |= {f"Realign{i + 1}": column for i, column in enumerate(motion.values())}
+        motion = read_confounds(source.files.realignment, volumes, ConfoundOptions())
+        found.columns |= {f"Realign{i}": each for i, each in enumerate(motion.columns.values(), 1)}
+        if found.displacement is None:
+            found.displacement = motion.displacement
     if source.files.outliers:
         found.censored |= read_outliers(source.files.outliers, volumes)
     return found

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
-from ...errors import ExitCode, InputError
+from ...errors import ExitCode, InputError, counted
 from ...io.files import FilePath
 from ...io.images.bold import open_bold
 from ...io.spm.session_info import bunch_to_session
@@ -113,7 +113,8 @@ def _one_a_run(inputs: RunInputs, count: int) -> dict[str, list[Any]]:
             lists[name] = (values or [None]) * count
         elif len(values) != count:
             raise InputError(
-                f"There are {count} BOLD run(s) but {len(values)} {name.replace('_', ' ')}. "
+                f"For {counted(count, 'BOLD run')}, the number of "
+                f"{name.replace('_', ' ')} is {len(values)}. "
                 "Give one for each run, in the same order.",
                 ExitCode.USAGE,
             )

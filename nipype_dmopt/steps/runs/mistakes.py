@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, listing
+from ...errors import InputError, counted, listing
 from ...io.inheritance import Entry
 from ...io.stored.provenance import RunFiles
 from ...io.tables.events import Timing, split_named
@@ -104,8 +104,8 @@ def event_notes(timing: Timing, seconds: float) -> Iterator[str]:
         )
     if repeated := {c.name: count for c in conditions if (count := _repeats(c))}:
         yield (
-            f"{source}: {sum(repeated.values())} row(s) of {listing(repeated)} repeat another "
-            "exactly. Duplicate events add, which shrinks the effect. Remove them."
+            f"{source} has {counted(sum(repeated.values()), 'exact repeat')} of a row of "
+            f"{listing(repeated)}. Duplicate events add, which shrinks the effect. Remove them."
         )
     if mixed := [c.name for c in conditions if c.durations.any() and not c.durations.all()]:
         yield (

@@ -187,6 +187,7 @@ def _prepare(
             notes=tuple(run.notes),
             stamps=tuple(map(stamp, [*source.bold, *data, *masks, *filter(None, [atlas])])),
             atlas=atlas,
+            displacement=run.confounds.displacement,
         )
         runs.append(checked)
     return runs

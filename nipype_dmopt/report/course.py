@@ -1,0 +1,66 @@
+"""A run over time: its events, its motion and censored volumes, and its residuals as a carpet."""
+
+from typing import Any
+
+import numpy as np
+
+from ..io.stored.estimates import Course
+from ..io.stored.provenance import RunFacts
+from .canvas import BLUE, COLOURS, Picture, picture, short
+
+_CENSORED = "#E69F00"
+_MOST_NAMED = 16
+_CARPET, _MOTION, _ROW, _GAP = 1.6, 0.6, 0.16, 0.12  # heights, in inches
+_DARKEST = 2.5  # SDs
+
+
+def _events(axes: Any, course: Course, seconds: float) -> None:
+    rows, onsets, durations = course.events.T
+    count, ends = len(course.conditions), onsets + np.maximum(durations, seconds / 400)
+    colours = [COLOURS[int(row) % len(COLOURS)] for row in rows]
+    axes.hlines(rows, onsets, ends, colours, linewidth=7 * min(_MOST_NAMED / count, 1))
+    named = range(0, count, -(-count // _MOST_NAMED))
+    axes.set_yticks(named, [short(course.conditions[row], 14) for row in named], fontsize=8)
+    axes.set_ylim(count - 0.5, -0.5)
+
+
+def course_figure(course: Course, facts: RunFacts) -> Picture:
+    from matplotlib.ticker import MaxNLocator
+
+    tr, censored = facts.tr or 1.0, np.isnan(course.residuals[:, 0])
+    times = facts.start_time + tr * np.arange(facts.volumes)
+    span = times[0] - tr / 2, times[-1] + tr / 2
+    above = _MOTION * (course.displacement is not None), _ROW * len(course.conditions[:_MOST_NAMED])
+    top = sum(height + _GAP for height in above if height)
+
+    def panel(carpet: Any, bottom: float, height: float) -> Any:
+        own = carpet.inset_axes((0, 1 + (bottom + _GAP) / _CARPET, 1, height / _CARPET))
+        own.set(xlim=span, xticks=[])
+        return own
+
+    def paint(axes: Any) -> None:
+        axes.set_facecolor(_CENSORED if censored.any() else "white")
+        axes.imshow(
+            course.residuals.T.astype(np.float32),
+            cmap="gray",
+            clim=(-_DARKEST, _DARKEST),
+            aspect="auto",
+            interpolation="nearest",
+            extent=(*span, 0, 1),
+            origin="lower",
+        )
+        axes.set(xlabel="time (s)", ylabel="residuals of\nsome locations", yticks=[])
+        highest = axes
+        if course.displacement is not None:
+            highest = panel(axes, 0, _MOTION)
+            highest.plot(times, course.displacement, color=BLUE, linewidth=0.8)
+            highest.plot(times[censored], course.displacement[censored], ".", color=_CENSORED)
+            highest.set(ylabel="motion\n(mm)", ylim=(0, max(0.5, 1.1 * course.displacement.max())))
+            highest.yaxis.set_major_locator(MaxNLocator(2))
+        if course.conditions:
+            highest = panel(axes, above[0] and above[0] + _GAP, above[1])
+            _events(highest, course, span[1] - span[0])
+        highest.set(title="The run over time")
+
+    alt = "The run's events, motion, censored volumes and residuals, against time"
+    return picture(alt, paint, _CARPET + top + 0.9, (1.1, 0.55, 0.15, top + 0.35))
