@@ -4,16 +4,22 @@ export NIPYPE_NO_ET := 1
 
 .PHONY: demo test lint bench validate
 
-.venv/installed: setup.cfg pyproject.toml
+.venv/runs: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q nipype_dmopt
+	touch $@
+
+.venv/installed: .venv/runs
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@
 
-demo: .venv/installed
+demo: .venv/runs
 	$(BIN)/dmopt demo dmopt-demo
 
 test: .venv/installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m compileall -q nipype_dmopt
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -23,6 +29,7 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.reports
 
 validate: .venv/installed
 	for name in first_level studies null noise denoise group_null rounding optimizer adaptive shapes planning lowrank regions trials; do \
