@@ -9,14 +9,15 @@ from pathlib import Path
 
 import pytest
 
-from nipype_dmopt.io.stored.records import FORMAT_VERSION, plain, read_record
+from nipype_dmopt.io.stored.records import VERSIONS, plain, read_record
 from nipype_dmopt.io.stored.results import Results
 from nipype_dmopt.io.stored.shapes import Shape
 from nipype_dmopt.io.stored.summaries import FirstLevel
+from nipype_dmopt.io.stored.trials import TrialSummary
 from tests.helpers import ROOT, Study, read_json, statmap
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=range(1, max(VERSIONS.values()) + 1))
 def stored(request):
     return ROOT / f"tests/stored/v{request.param}"
 
@@ -53,6 +54,20 @@ def test_records_open_whole(stored, name, kind):
     assert_holds(plain(read_record(stored / name, kind)), read_json(stored / name))
 
 
+@pytest.mark.parametrize(
+    ("name", "kind"), [("study_shape.json", Shape), ("trials_summary.json", TrialSummary)]
+)
+def test_a_studys_shape_and_trials_open_whole(name, kind):
+    path = ROOT / "tests/stored/v2" / name
+    assert_holds(plain(read_record(path, kind)), read_json(path))
+
+
+def test_a_studys_shape():
+    shape = ROOT / "tests/stored/v2/study_shape.json"
+    Study(delay=3.0, seed=1).fit("--shape", shape, method="adaptive")
+    assert statmap("out", "a", "effect")[:3].mean() == pytest.approx(4, rel=0.1)
+
+
 def test_an_edited_file_is_refused_with_the_place(stored, study):
     Path("edited.json").write_text(json.dumps(read_json(stored / "shape.json") | {"width": "wide"}))
     study.refuses("damaged", "width", flags=["--shape", "edited.json"], method="adaptive")
@@ -69,6 +84,6 @@ def test_a_manifest_still_marks_old_results_as_ours(stored, study):
 
 def test_a_later_version_is_refused(stored, study):
     Path("later.json").write_text(
-        json.dumps(read_json(stored / "shape.json") | {"format_version": FORMAT_VERSION + 1})
+        json.dumps(read_json(stored / "shape.json") | {"format_version": VERSIONS["shape"] + 1})
     )
     study.refuses("Upgrade", flags=["--shape", "later.json"], method="adaptive")

@@ -20,7 +20,8 @@ from ...errors import InputError
 from ..documents import read_json
 from ..files import FilePath, write_whole
 
-FORMAT_VERSION = 1
+# A format's version rises where an earlier release would misread it. All others are at 1.
+VERSIONS = {"shape": 2}
 
 
 class Record(Protocol):
@@ -59,7 +60,7 @@ def plain(value: Any, store: Callable[[Array], str] | None = None) -> Any:
 
 
 def _headed(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
-    header = {"format": f"dmopt-{kind}", "format_version": FORMAT_VERSION}
+    header = {"format": f"dmopt-{kind}", "format_version": VERSIONS.get(kind, 1)}
     return {**header, "package_version": __version__, **content}
 
 
@@ -98,10 +99,11 @@ def read_record(path: FilePath, kind: type[R]) -> R:
 def _decode(content: dict[str, Any], kind: type[R], path: FilePath, array: Callable[..., Any]) -> R:
     if content.get("format") != f"dmopt-{kind.KIND}":
         raise InputError(f"{path} is not a dmopt {kind.KIND} file.")
-    if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
+    latest = VERSIONS.get(kind.KIND, 1)
+    if content.get("format_version") not in range(1, latest + 1):
         raise InputError(
             f"{path} has format version {content.get('format_version')}, "
-            f"and this release reads up to {FORMAT_VERSION}. Upgrade nipype_dmopt."
+            f"and this release reads up to {latest}. Upgrade nipype_dmopt."
         )
 
     def custom(wanted: Any, value: Any) -> Any:
