@@ -30,8 +30,8 @@ def fifty(phi=0.5):
     return Candidates.of(delayed(50), [1, 0.5], [1, 0], phi=phi)
 
 
-def study():
-    return ready.signed_candidates(delayed(180), BASE).with_phi("A")
+def study(k=None):
+    return ready.signed_candidates(delayed(180), BASE).with_phi("A", k)
 
 
 def table_two():
@@ -92,12 +92,10 @@ def examples():
         bias.mean(),
         change.mean(),
     )
-    bias, change, _ = solved(study(), BASE, 6)
-    rows["723: auto columns, mean |Cb|, CV at 6 (paper 6, 0.0057, 5.70)"] = (
-        solved(study(), BASE, "auto")[2],
-        bias.mean(),
-        change.mean(),
-    )
+    for k in (1000, 2400):  # the paper gives none here: the default, and one fitted to its figures
+        bias, change, _ = solved(study(k), BASE, 6)
+        name = f"723, k {k}: auto columns, mean |Cb|, CV at 6 (paper 6, 0.0057, 5.70)"
+        rows[name] = solved(study(k), BASE, "auto")[2], bias.mean(), change.mean()
     rows["Test A: auto columns (paper 3)"] = (solved(fifty(), BASE, "auto")[2],)
     return {name: tuple(float(f"{value:.3g}") for value in row) for name, row in rows.items()}
 

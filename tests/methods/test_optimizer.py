@@ -50,7 +50,8 @@ def test_the_papers_examples():
         assert ours == pytest.approx(theirs, rel=0.06)
     assert found[3] == pytest.approx((0.02, 0.32, 0.05), rel=0.12)
     assert found[5] == pytest.approx((5, 0.075, 0.107), rel=0.12)
-    assert found[7] == (3,)
+    assert found[7][1:] == pytest.approx((0.0057, 5.70), rel=0.05)  # at the fitted k
+    assert found[8] == (3,)
 
 
 @pytest.mark.parametrize("seed", range(3))
