@@ -28,14 +28,12 @@ def paper_simulation(work, form="profile", unit_norm=False, high_pass=0, prior="
             [roc_auc_score(own, statmap(out, f"task{i}").ravel()) for i, own in enumerate(truth, 1)]
         )
 
-    figures, learned = (
-        {
-            "ROC area, canonical": area(
-                fit(work / "c", *files, "--method", "canonical", "--high-pass", high_pass)
-            )
-        },
-        [],
-    )
+    figures = {
+        "ROC area, canonical": area(
+            fit(work / "c", *files, "--method", "canonical", "--high-pass", high_pass)
+        )
+    }
+    learned = []
     for start in ("flat" if prior == "roughness" else "canonical", "canonical"):
         out = fit(
             work / "a",

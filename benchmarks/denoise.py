@@ -103,10 +103,8 @@ def on_forrest(work, choice):
     task, maps = TASKS["forrest_localizer"], []
     (folder,) = task.folders[0]
     image, table = nib.load(folder / "bold.nii.gz"), pd.read_csv(folder / "events.tsv", sep="\t")
-    half, flags = (
-        image.shape[3] // 2,
-        ["--mask", folder / "mask.nii.gz", "--denoise", choice, *task.flags],
-    )
+    half = image.shape[3] // 2
+    flags = ["--mask", folder / "mask.nii.gz", "--denoise", choice, *task.flags]
     for start in (0, half):
         nib.save(image.slicer[..., start : start + half], work / "half.nii")
         shifted = table.assign(onset=table.onset - start * image.header.get_zooms()[3])

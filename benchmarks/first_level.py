@@ -80,18 +80,12 @@ def against_nilearn(work):
         "--contrast",
         "any=audio;video",
     )
-    design, data = (
-        pd.read_csv(out / "run-1/design.tsv", sep="\t").to_numpy(),
-        load(LOCALIZER / "bold.nii.gz")[mask].T,
-    )
-    fitted, rows = (
-        run_glm(100 * (data / data.mean(axis=0) - 1), design, "ols"),
-        np.eye(design.shape[1]),
-    )
-    t, f = (
-        compute_contrast(*fitted, rows[0] - rows[1], "t"),
-        compute_contrast(*fitted, rows[:2], "F"),
-    )
+    design = pd.read_csv(out / "run-1/design.tsv", sep="\t").to_numpy()
+    data = load(LOCALIZER / "bold.nii.gz")[mask].T
+    fitted = run_glm(100 * (data / data.mean(axis=0) - 1), design, "ols")
+    rows = np.eye(design.shape[1])
+    t = compute_contrast(*fitted, rows[0] - rows[1], "t")
+    f = compute_contrast(*fitted, rows[:2], "F")
     theirs = {
         ("av", "effect"): t.effect_size(),
         ("av", "variance"): t.effect_variance(),

@@ -38,11 +38,10 @@ def null_shares(work, method, kind, designs=100, halves=False):
             out = fit(
                 work / "null", bold, events, "--mask", mask, "--method", method, "--contrast", "a"
             )
-            z, learned = (
-                statmap(out, "a"),
-                (out / "shape.json").exists()
-                and json.loads((out / "shape.json").read_text())["used"],
-            )
+            z = statmap(out, "a")
+            learned = (out / "shape.json").exists() and json.loads(
+                (out / "shape.json").read_text()
+            )["used"]
         z = np.abs(z[(load(mask) > 0) & (z != 0)])
         shares.append([np.mean(z > 1.959964), np.mean(z > 3.290527), learned])
     return np.mean(shares, axis=0)

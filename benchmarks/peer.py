@@ -39,11 +39,9 @@ def fit_and_write(given, bold, events, mask, out):
 
 
 def fit_cifti(given):
-    data, (events,), (confounds,) = (
-        np.asarray(nib.load(given.bold[0]).dataobj),
-        tables(given.events),
-        tables(given.confounds),
-    )
+    data = np.asarray(nib.load(given.bold[0]).dataobj)
+    (events,) = tables(given.events)
+    (confounds,) = tables(given.confounds)
     times = given.tr * (np.arange(len(data)) + 0.5)
     design = make_first_level_design_matrix(
         times, events, "spm", high_pass=1 / 128, add_regs=confounds

@@ -155,10 +155,8 @@ def small_job(_, work):
         return {"skipped": "there is no test data"}
     bold, events, masks = haxby()
     files = ["--bold", *bold, "--events", *events, "--mask", masks[0], "--contrast", "d=house-face"]
-    ours, peer = (
-        best([*DMOPT, "fit", *files, "--no-report"], work, 3),
-        best([*PEER, *files, "--tr", 2.5], work, 3),
-    )
+    ours = best([*DMOPT, "fit", *files, "--no-report"], work, 3)
+    peer = best([*PEER, *files, "--tr", 2.5], work, 3)
     return versus(ours, peer)
 
 

@@ -67,10 +67,8 @@ def accuracy(maps, tables):
     """Leaving one run out."""
     runs = np.repeat(np.arange(len(tables)), list(map(len, tables)))
     maps, labels = np.vstack(maps), pd.concat(tables).condition.to_numpy()
-    usable, model = (
-        np.isfinite(maps).all(axis=1),
-        make_pipeline(StandardScaler(), LinearSVC(dual=True, random_state=0)),
-    )
+    usable = np.isfinite(maps).all(axis=1)
+    model = make_pipeline(StandardScaler(), LinearSVC(dual=True, random_state=0))
     with warnings.catch_warnings(action="ignore"):
         return cross_val_score(
             model, maps[usable], labels[usable], groups=runs[usable], cv=LeaveOneGroupOut()

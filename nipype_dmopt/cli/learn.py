@@ -95,10 +95,8 @@ def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
 
     check_writable(arguments.out)
-    options, labels = (
-        given(arguments, STUDY_SHAPE_OPTIONS),
-        named(arguments, ("subjects", "groups")),
-    )
+    options = given(arguments, STUDY_SHAPE_OPTIONS)
+    labels = named(arguments, ("subjects", "groups"))
     path = learn(arguments, run_inputs(arguments), options, labels, Warner())
     say(f"Fit each subject with --method adaptive --shape {path}")
     return 0

@@ -141,11 +141,9 @@ class EstimateRun(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         given, (run,) = self.inputs, read_runs([self.inputs.run_file])
-        listed, shapes, stored = (
-            read_record(given.list_file, TrialList),
-            given.shapes_file or None,
-            given.series_file or None,
-        )
+        listed = read_record(given.list_file, TrialList)
+        shapes = given.shapes_file or None
+        stored = given.series_file or None
         files = estimate_run(
             run, listed, shapes, job.options, job.resources, job.folder, stored
         ).files

@@ -131,10 +131,8 @@ def first_level_options(given: Mapping[str, Any]) -> Chosen:
 def trial_options(given: Mapping[str, Any]) -> Chosen:
     """All options of single-trial estimates; refuses one that would be ignored."""
     options = checked_options(given, TRIAL_OPTIONS)
-    own, changed = (
-        options[TrialOptions],
-        [n for group in TRIAL_OPTIONS for n in options[group].changed()],
-    )
+    own = options[TrialOptions]
+    changed = [n for group in TRIAL_OPTIONS for n in options[group].changed()]
     idle = {name: "does not apply to single trials" for name in changed if name in NOT_FOR_TRIALS}
     if options[TrialMethodOptions].method == "canonical":
         idle |= {name: "needs --method adaptive" for name in _learning(options) if name != "seed"}

@@ -64,10 +64,8 @@ def optimize_page(folder: Path) -> Page:
     ]
     section = page.add("Design", rows=rows)
     if (folder / "basis.tsv").exists():
-        table, labels = (
-            read_table(folder / "basis.tsv"),
-            ("time from onset (s)", "height (no unit)"),
-        )
+        table = read_table(folder / "basis.tsv")
+        labels = ("time from onset (s)", "height (no unit)")
         section.draw(_columns, table, "HRF basis", labels, columns, "time")
     else:
         table = read_table(folder / "design.tsv")

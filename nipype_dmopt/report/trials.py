@@ -82,10 +82,8 @@ def _repeats_share_errors(runs: Sequence[Folder[TrialSummary]]) -> bool:
 def trials_page(
     summary: FilePath, run_summaries: Sequence[FilePath], shape: FilePath | None, title: str
 ) -> Page:
-    results, runs = (
-        Folder(summary, TrialSummary),
-        [Folder(path, TrialSummary) for path in run_summaries],
-    )
+    results = Folder(summary, TrialSummary)
+    runs = [Folder(path, TrialSummary) for path in run_summaries]
     found, region = results.summary, results.region
     about = (
         f"{found.trials:,} trials, {region.counted()}, estimator: "

@@ -82,10 +82,8 @@ def add_publishing(
 
 
 def add_report(workflow: Workflow, node: NodeMaker, report: Report) -> None:
-    page, (fit, combine, outputnode) = (
-        node(report, "report"),
-        map(workflow.get_node, ("fit", "combine", "outputnode")),
-    )
+    page = node(report, "report")
+    (fit, combine, outputnode) = map(workflow.get_node, ("fit", "combine", "outputnode"))
     workflow.connect([
         (combine, page, same("summary_file")),
         (fit, page, [("summary_file", "run_summaries")]),

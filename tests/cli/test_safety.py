@@ -59,10 +59,8 @@ def test_a_killed_run_keeps_earlier_results_and_can_be_finished(temporary, momen
     study = Study(runs=4)
     study.fit("--contrast", "d=a-b", out="undisturbed", method="optimized")
     study.fit()
-    earlier, command = (
-        contents(),
-        study.command("--contrast", "d=a-b", *flags, method="optimized", report=True),
-    )
+    earlier = contents()
+    command = study.command("--contrast", "d=a-b", *flags, method="optimized", report=True)
     process = start(*command)
     wait_for(process, temporary, moment)
     process.send_signal(how)

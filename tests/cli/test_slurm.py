@@ -80,10 +80,10 @@ def test_resources_reach_sbatch_and_a_cancelled_job_is_reported(study):
     Path("plugin.yml").write_text(
         "plugin: SLURMGraph\nplugin_args:\n  sbatch_args: --hold --comment=held-by-test\n"
     )
-    process, held = (
-        start(*study.command("--use-plugin", "plugin.yml", "--omp-nthreads", 2, "--mem", "700MB")),
-        {},
+    process = start(
+        *study.command("--use-plugin", "plugin.yml", "--omp-nthreads", 2, "--mem", "700MB")
     )
+    held = {}
     while "publish" not in held:
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.3)

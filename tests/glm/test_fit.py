@@ -48,10 +48,8 @@ def test_the_fast_path_equals_float64_gls(noise_model):
     noise = np.hstack([arma(rng, 120, 20, phi, 0.1) for phi in (0, 0.4, 0.7)])
     data = (10_000 + matrix @ rng.normal(size=(5, 60)) * 30 + noise).astype(np.float32)
     data[~kept] = 0
-    fit, rows = (
-        fit_glm(data, Design(matrix, tuple("abcde"), kept, 3), noise_model),
-        np.array([[1.0, -1, 0, 0, 0], [0, 0, 1, 0, 0]]),
-    )
+    fit = fit_glm(data, Design(matrix, tuple("abcde"), kept, 3), noise_model)
+    rows = np.array([[1.0, -1, 0, 0, 0], [0, 0, 1, 0, 0]])
     t, f = statistics(estimate(fit, rows[:1]).at()), statistics(estimate(fit, rows).at(), "F")
 
     def plain_gls(j, model):
@@ -100,10 +98,8 @@ def test_each_voxel_gets_its_own_noise():
 
 def test_threads_change_nothing():
     rng = np.random.default_rng(3)
-    data, design = (
-        arma(rng, 400, 9000, 0.3, 0).astype(np.float32),
-        build_design(Experiment.plain([], 2.0, 400)),
-    )
+    data = arma(rng, 400, 9000, 0.3, 0).astype(np.float32)
+    design = build_design(Experiment.plain([], 2.0, 400))
     np.testing.assert_array_equal(*(fit_glm(data, design, threads=n).coefficients for n in (1, 3)))
 
 

@@ -28,10 +28,8 @@ def test_interfaces_describe_themselves_and_pickle(interface):
 
 @pytest.mark.parametrize("interface", INTERFACES)
 def test_interfaces_work_in_a_map_node_and_write_under_it(interface):
-    study, more = (
-        Study(runs=2),
-        {"conditions": ["a", "b"], "selection": "fixed"} if interface is LowRankGLM else {},
-    )
+    study = Study(runs=2)
+    more = {"conditions": ["a", "b"], "selection": "fixed"} if interface is LowRankGLM else {}
     node = MapNode(
         interface(**more), ["bold_files", "events_files"], "each", base_dir=Path("work").absolute()
     )
@@ -81,10 +79,8 @@ def test_iterations_do_not_share_an_output_folder():
     source = Node(
         IdentityInterface(["bold", "events"]), "source", iterables=fields, synchronize=True
     )
-    ours, outer = (
-        init_first_level_wf(out_dir="out", report=False),
-        Workflow("outer", Path("work").absolute()),
-    )
+    ours = init_first_level_wf(out_dir="out", report=False)
+    outer = Workflow("outer", Path("work").absolute())
     outer.connect(
         [(source, ours, [("bold", "inputnode.bold_files"), ("events", "inputnode.events_files")])]
     )

@@ -23,10 +23,8 @@ SD = 1 / np.sqrt(8 * np.log(2))
 def test_an_impulse_gets_the_asked_width(fwhm):
     """On the sphere, where distances along the surface are known."""
     path = FSAVERAGE5 / "sphere_left.gii.gz"
-    mesh, weights = (
-        read_mesh(path)[0],
-        surface_weights(Surface(10_242), np.arange(10_242), fwhm * SD, [path]),
-    )
+    mesh = read_mesh(path)[0]
+    weights = surface_weights(Surface(10_242), np.arange(10_242), fwhm * SD, [path])
     for vertex in (0, 500, 9000):
         spread = weights[:, [vertex]].toarray().ravel() * mesh.areas()
         distance = 100 * np.arccos(np.clip(mesh.points @ mesh.points[vertex] / 1e4, -1, 1))
@@ -37,10 +35,8 @@ def test_an_impulse_gets_the_asked_width(fwhm):
 
 def test_the_width_on_the_folded_cortex():
     """A Gaussian's area above half its height is that of a disc whose diameter is the FWHM."""
-    areas, weights = (
-        read_mesh(PIAL)[0].areas(),
-        surface_weights(Surface(10_242), np.arange(10_242), 12 * SD, [PIAL]),
-    )
+    areas = read_mesh(PIAL)[0].areas()
+    weights = surface_weights(Surface(10_242), np.arange(10_242), 12 * SD, [PIAL])
     impulses = weights[:, ::100].toarray()
     assert np.median(
         2 * np.sqrt(areas @ (impulses > impulses.max(axis=0) / 2) / np.pi)

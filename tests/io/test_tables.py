@@ -280,10 +280,8 @@ def test_every_real_confounds_file(data):
 def test_every_real_spm_file(data):
     paths = sorted(data.glob("spm/*.mat"))
     for path in paths:
-        (run,), stored = (
-            prepare({"events_files": path, "tr": 2.0, "n_volumes": 300}),
-            loadmat(path, squeeze_me=True),
-        )
+        (run,) = prepare({"events_files": path, "tr": 2.0, "n_volumes": 300})
+        stored = loadmat(path, squeeze_me=True)
         assert [c.name for c in run.experiment.conditions] == list(stored["names"])
         assert_same(
             np.hstack([c.onsets for c in run.experiment.conditions]), np.hstack(stored["onsets"])

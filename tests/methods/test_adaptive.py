@@ -102,10 +102,8 @@ def test_falling_back(case, cause):
     if case == "few events":
         for path in study.events:
             write_events(path, [Condition.of("a", [50], 10)])
-    usual, said = (
-        study.z(),
-        study.fit(*["--max-iterations", 1] * (case == "stuck"), method="adaptive"),
-    )
+    usual = study.z()
+    said = study.fit(*["--max-iterations", 1] * (case == "stuck"), method="adaptive")
     assert cause in said and "canonical HRF" in said
     assert_same(statmap("out", "a"), usual)
 

@@ -120,10 +120,8 @@ def unlike_subjects():
     )
     for number in range(9):
         tr, volumes, names = (1.5, 2.0)[number % 2], 150 + 10 * number, "abc"[: 2 + number % 2]
-        conditions, delays = (
-            event_design(rng, tr * volumes, names),
-            1.5 + np.outer([1, 0, 0], 2 * (slab == 2)),
-        )
+        conditions = event_design(rng, tr * volumes, names)
+        delays = 1.5 + np.outer([1, 0, 0], 2 * (slab == 2))
         made = simulate_run(
             rng, conditions, tr, volumes, amplitudes[: len(names)], delays[: len(names)]
         )

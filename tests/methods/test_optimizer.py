@@ -85,10 +85,8 @@ def test_the_objective_is_equation_25_and_has_its_gradient(seed):
 @pytest.mark.parametrize("seed", range(18))
 def test_random_problems(seed):
     candidates, rules = paper.random_problem(seed)
-    found, best = (
-        solve_direct(candidates.problem(), rules),
-        paper.peers_best(candidates, rules, seed, 1),
-    )
+    found = solve_direct(candidates.problem(), rules)
+    best = paper.peers_best(candidates, rules, seed, 1)
     np.testing.assert_allclose(found.design @ rules.mixing, rules.fixed, atol=1e-8)
     np.testing.assert_allclose(rules.rules @ found.contrasts, rules.values, atol=1e-8)
     assert objective(candidates.problem(), found.design, found.contrasts)[0] == pytest.approx(

@@ -128,11 +128,9 @@ def test_every_way_to_describe_an_experiment_gives_the_same_maps():
 
 def test_modulators_motion_and_outliers_in_a_bunch_equal_those_in_tables(study):
     rng, (a, b) = np.random.default_rng(0), study.conditions[0]
-    rating, size, motion = (
-        rng.normal(size=len(a.onsets)),
-        rng.uniform(1, 2, len(b.onsets)),
-        rng.normal(size=(100, 6)),
-    )
+    rating = rng.normal(size=len(a.onsets))
+    size = rng.uniform(1, 2, len(b.onsets))
+    motion = rng.normal(size=(100, 6))
     table = {
         "onset": [*a.onsets, *b.onsets],
         "duration": 1,
@@ -260,10 +258,8 @@ def test_fslpy_reads_our_feat_folders(method):
         "any=a;b",
         method=method,
     )
-    folder, design = (
-        Path("out/run-2.feat").absolute(),
-        read_tsv("out/run-2/design.tsv").drop(columns="constant"),
-    )
+    folder = Path("out/run-2.feat").absolute()
+    design = read_tsv("out/run-2/design.tsv").drop(columns="constant")
     image = FEATImage(str(folder))
     assert image.contrastNames() == ["first", "d", "any row 2"]
     assert_same(image.getDesign(), design - design.mean())
@@ -336,10 +332,8 @@ def test_the_fsf_has_what_feat_model_needs_and_a_missing_contrast_keeps_its_heig
     heights = [read_vest(f"out/run-{n}.feat/design.con").heights()[1] for n in (1, 2, 3)]
     assert heights[0] == pytest.approx(np.mean(heights[1:]))
     folder = Path("out/run-2.feat")
-    settings, matrix = (
-        featanalysis.loadSettings(str(folder)),
-        read_vest(folder / "design.mat").matrix,
-    )
+    settings = featanalysis.loadSettings(str(folder))
+    matrix = read_vest(folder / "design.mat").matrix
     count = matrix.shape[1]
     assert {"templp_yn", "ortho1.0", f"ortho{count}.{count}"} <= set(settings)
     assert_same(

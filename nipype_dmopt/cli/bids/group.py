@@ -54,10 +54,8 @@ def _compare(
     from ...workflows.nodes import Naming
     from ..running.engine import choose_engine, run_one, workflow_name
 
-    options, query = (
-        with_model(given(arguments, LOW_RANK_OPTIONS), model),
-        query_of(arguments, model),
-    )
+    options = with_model(given(arguments, LOW_RANK_OPTIONS), model)
+    query = query_of(arguments, model)
     found = find_analyses(query, model)
     warn(found.notes)
     studies, finished = defaultdict(list), 0

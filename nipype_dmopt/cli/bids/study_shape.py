@@ -61,10 +61,8 @@ def learn_shapes(
                     ExitCode.USAGE,
                 )
             chosen = first_level_options(with_meshes(given, own[0], query))
-            (inputs, subjects), options = (
-                study_inputs(own, chosen),
-                chosen.only(*STUDY_SHAPE_OPTIONS).values(),
-            )
+            (inputs, subjects) = study_inputs(own, chosen)
+            options = chosen.only(*STUDY_SHAPE_OPTIONS).values()
             labels = {"subjects": subjects}
             if arguments.shape_groups:
                 labels["groups"] = participant_values(

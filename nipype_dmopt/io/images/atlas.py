@@ -61,10 +61,8 @@ def averaged(bold: Bold, path: FilePath, mask: Array | None) -> Bold:
         labels = _on_the_grid(whole, atlas.space, bold.space)
     else:
         whole = labels = as_labels(read_map(path, bold)[0], path)
-    numbers, used = (
-        np.unique(whole[whole > 0]),
-        np.flatnonzero((labels > 0) & (True if mask is None else mask)),
-    )
+    numbers = np.unique(whole[whole > 0])
+    used = np.flatnonzero((labels > 0) & (True if mask is None else mask))
     if not len(used):
         raise InputError(
             f"The atlas {path} covers nothing of {bold.paths[0]}. Give one in its space."

@@ -101,10 +101,8 @@ class CiftiFile:
         stored = np.memmap(
             self.path, self.get_data_dtype(), "r", self.header.get_data_offset(), self.shape[::-1]
         )
-        (slope, inter), found = (
-            self.header.get_slope_inter(),
-            np.empty((stop - start, len(columns)), np.float32),
-        )
+        (slope, inter) = self.header.get_slope_inter()
+        found = np.empty((stop - start, len(columns)), np.float32)
         for at in range(0, len(columns), 2048):
             piece = stored[columns[at : at + 2048], start:stop].T
             found[:, at : at + 2048] = (

@@ -117,10 +117,8 @@ def read_series(
         ]
     notes += _unsteady(bold.paths[0], np.array(found.first), np.flatnonzero(kept))
 
-    keep, mean = (
-        np.searchsorted(stored, read[inside]),
-        np.where(found.sound, found.mean, 0).astype(np.float32),
-    )
+    keep = np.searchsorted(stored, read[inside])
+    mean = np.where(found.sound, found.mean, 0).astype(np.float32)
     weight = blur(found.sound)[keep] if blur else np.float32(1)
     select = _selector(bold, read, found.sound, keep, len(stored), options)
     baseline = select(blur(mean) if blur else mean)

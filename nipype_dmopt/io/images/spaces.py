@@ -207,10 +207,8 @@ class Region:
             return write_table(stem.with_name(f"{stem.name}.tsv"), columns)
         if not isinstance(self.space, Grid):
             return self.save(stem, rows.T)
-        header, path = (
-            self.space.image(self.spread(0.0)).header,
-            stem.with_name(f"{stem.name}.nii.gz"),
-        )
+        header = self.space.image(self.spread(0.0)).header
+        path = stem.with_name(f"{stem.name}.nii.gz")
         header.set_data_shape((*self.space.shape, len(rows)))
         header.set_xyzt_units(self.space.unit)
         with igzip.IGzipFile(path, "wb", 1, mtime=0) as file:

@@ -38,10 +38,8 @@ class TrialDesign:
             Condition.of("", *each) for each in zip(every.onsets, every.durations, strict=True)
         ]
         regressors = shape.convolve(singles, experiment.frame_times)[:, :, 0]
-        response, (lengths, which) = (
-            shape.responses[0],
-            np.unique(every.durations, return_inverse=True),
-        )
+        response = shape.responses[0]
+        (lengths, which) = np.unique(every.durations, return_inverse=True)
         whole = np.array(
             [
                 np.sum(response.trial(np.arange(response.start, response.stop + d, 0.25), d) ** 2)

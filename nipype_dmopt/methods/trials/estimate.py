@@ -52,10 +52,8 @@ def _separately(data: Table2D, design: TrialDesign, noise_model: str, threads: i
 
     def solved(waves: Array, models: Array, level: Array) -> Array:
         """What is added to the groups' least-squares effects, and the variances."""
-        pulls, found = (
-            (precision[models] * waves.T) @ both,
-            np.empty((2, len(models), len(of_group)), np.float32),
-        )
+        pulls = (precision[models] * waves.T) @ both
+        found = np.empty((2, len(models), len(of_group)), np.float32)
         order = np.argsort(models, kind="stable")
         present, starts = np.unique(models[order], return_index=True)
         for model, own in zip(present, np.split(order, starts[1:]), strict=True):

@@ -130,11 +130,9 @@ def adapt(
         basis = shape_basis([run.experiment for run in runs], learning)
         span, times, inference = basis.response, basis.times, options.inference
         outcomes = _learned(runs, folds, basis, options)
-    whole, settings, duration = (
-        outcomes.pop(0),
-        Settings(Chosen(learning, options)),
-        unit_duration(runs),
-    )
+    whole = outcomes.pop(0)
+    settings = Settings(Chosen(learning, options))
+    duration = unit_duration(runs)
     parcels = {label: outcome.curve for label, outcome in outcomes.items()}
     shape = Shape(
         **fields_of(whole.curve),

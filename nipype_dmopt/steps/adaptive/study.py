@@ -76,10 +76,8 @@ class _Learner:
 
     def fit(self, part: _Part, among: Array, centre: Shape | None) -> Shape | None:
         """The shape of the subjects `among`, shrunk towards a `centre` or the canonical HRF."""
-        own, prior = (
-            among[part.having],
-            Prior.around(self.basis, centre) if centre else self.canonical,
-        )
+        own = among[part.having]
+        prior = Prior.around(self.basis, centre) if centre else self.canonical
         return study_shape(part.units[own], part.evidence[own], prior, self.options.max_iterations)
 
     def refined(self, part: _Part, among: Array, centre: Shape | None) -> Shape | None:
@@ -120,10 +118,8 @@ def _write_for_subject(shape: stored.Shape, member: stored.Member, path: Path) -
 
     shapes = stored.RunShapes(None, "other subjects", settings=shape.settings)
     if member.held_out is not None:
-        own, parcel_file = (
-            held_out_from(shape, member.held_out),
-            shape.settings.options[LearningOptions].parcels,
-        )
+        own = held_out_from(shape, member.held_out)
+        parcel_file = shape.settings.options[LearningOptions].parcels
         parcels = {label: sampled(response) for label, response in own.parcels.items()}
         shapes = replace(shapes, whole=sampled(own.whole), parcel_file=parcel_file, parcels=parcels)
     return write_record(path, shapes)
@@ -141,11 +137,9 @@ def learn_study(
     A group's shape is shrunk towards the study's, and a parcel's towards its group's.
     """
     learner, everyone = _Learner(files, chosen), np.ones(len(files), bool)
-    whole, folds, group_of = (
-        learner.part(0),
-        fold_numbers(len(files)),
-        np.array(groups or [""] * len(files)),
-    )
+    whole = learner.part(0)
+    folds = fold_numbers(len(files))
+    group_of = np.array(groups or [""] * len(files))
     centre = learner.refined(whole, everyone, None)
     curve = learner.curve(whole, everyone, None, usual_response(learner.basis))
     by_group = {

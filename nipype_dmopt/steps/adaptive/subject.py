@@ -64,10 +64,8 @@ def summarize_subject(
 ) -> Path:
     """Read each run once. The summary's size depends on neither voxels nor conditions."""
     learning, notes = chosen[LearningOptions], [note for run in runs for note in run.notes]
-    basis, options = (
-        shape_basis([runs[0].experiment], learning),
-        chosen[AdaptiveOptions].resolved(learning),
-    )
+    basis = shape_basis([runs[0].experiment], learning)
+    options = chosen[AdaptiveOptions].resolved(learning)
     folder.mkdir(exist_ok=True)
     with (
         TemporaryDirectory(dir=folder) as scratch,

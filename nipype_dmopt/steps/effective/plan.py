@@ -86,10 +86,8 @@ def make_plan(inputs: RunInputs, options: Chosen) -> Plan:
         options = options.changing(TimingOptions, tr=1.0)  # a ready design does not depend on it
     is_described = inputs.ways_described or options[BasisOptions].infusion
     if swept.sweep in ("block-period", "rest") and not is_described:
-        inputs, options = (
-            _made_up(inputs, options),
-            options.changing(TimingOptions, time_units="secs"),
-        )
+        inputs = _made_up(inputs, options)
+        options = options.changing(TimingOptions, time_units="secs")
     candidates, plan = _candidates(inputs), Plan(Settings(options), pilot_spectrum=bool(spectrum))
     if swept.sweep and len(candidates) > 1:
         raise InputError("--sweep takes one design.", ExitCode.USAGE)

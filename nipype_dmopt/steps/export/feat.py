@@ -82,12 +82,10 @@ def _heights(own: _FeatDesign, contrasts: list[Contrast], runs: Iterable[Results
 def _write_design(
     folder: Path, run: Run, design: _FeatDesign, names: list[str], heights: Array, f_tests: Array
 ) -> None:
-    defaults, found, matrix, weights = (
-        ThresholdOptions(),
-        design.efficiency,
-        design.matrix,
-        design.weights,
-    )
+    defaults = ThresholdOptions()
+    found = design.efficiency
+    matrix = design.matrix
+    weights = design.weights
     error = np.where(found.estimable, found.error, 0)
     required = critical_t(defaults, found.dof) * defaults.noise * found.height * error
     write_design_mat(folder / "design.mat", matrix)

@@ -116,10 +116,8 @@ class Graph:
     ) -> Iterator[tuple[Input, list[Input]]]:
         """Each group's inputs, and what they share."""
         used = json.dumps([node["Model"], node.get("Transformations")])
-        short, groups = (
-            [LONG_NAMES.get(key, key) for key in node["GroupBy"]] + [*self._apart],
-            defaultdict(list),
-        )
+        short = [LONG_NAMES.get(key, key) for key in node["GroupBy"]] + [*self._apart]
+        groups = defaultdict(list)
         known = {key for each in inputs for key in self._variables(each)}
         if unknown := set(node["GroupBy"]) - known - {"run", "session"}:
             raise InputError(
@@ -134,10 +132,8 @@ class Graph:
                 or key not in _POOLED
                 and f'"{_SPELLED_OUT.get(key, key)}"' not in used
             )
-            variables, named = (
-                self._variables(each),
-                {_SPELLED_OUT.get(k, k) for k in each.entities},
-            )
+            variables = self._variables(each)
+            named = {_SPELLED_OUT.get(k, k) for k in each.entities}
             shared = {
                 k: variables.get(k) for k in node["GroupBy"] if k not in named | {"run", "session"}
             }

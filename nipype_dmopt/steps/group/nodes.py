@@ -136,10 +136,8 @@ def _fit_together(
         for output, test in _tests(fitting, maps, region):
             stems = [map_stem(stat, labels[output.contrast]) for stat in ("effect", "variance")]
             if rate and fitting.contrasts[output].test != "pass":
-                names, subjects = (
-                    (output.contrast, labels[output.contrast]),
-                    len({r.path.parent for r in own}),
-                )
+                names = (output.contrast, labels[output.contrast])
+                subjects = len({r.path.parent for r in own})
                 entries.append(write_test(writer, region, names, test, subjects, rate))
             elif test.kind == "t":
                 for stem, stat in zip(stems, ("effect", "variance"), strict=True):

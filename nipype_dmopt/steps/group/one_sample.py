@@ -19,10 +19,8 @@ def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer
     if len(subjects) < 2:
         raise InputError(f"A group test needs two subjects, and there is only {subjects[0].path}.")
     notes, region, entries = disagreements(subjects), shared_region(subjects), []
-    settings, inputs = (
-        GroupSettings(rate, subjects[0].summary.settings),
-        [str(s.path) for s in subjects],
-    )
+    settings = GroupSettings(rate, subjects[0].summary.settings)
+    inputs = [str(s.path) for s in subjects]
     writer = Writer(folder, {"settings": settings, "inputs": inputs})
     every = {entry.name: entry for subject in subjects for entry in subject.contrasts}
     for name, label in distinct_labels(list(every)).items():

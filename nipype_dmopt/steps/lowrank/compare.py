@@ -60,10 +60,8 @@ def _write_model(
     times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
     curves, shapes = basis.response(times), {"time": basis.times.round(6)}
     for index, (name, label) in enumerate(distinct_labels(names).items()):
-        responses, stem = (
-            (curves @ found.coefficients(index)).T,
-            writer.folder / f"condition-{label}_hrf",
-        )
+        responses = (curves @ found.coefficients(index)).T
+        stem = writer.folder / f"condition-{label}_hrf"
         if isinstance(region.space, Grid):
             image = region.space.image(region.spread(responses))
             image.header["toffset"] = times[0]
@@ -168,10 +166,8 @@ def compare_subjects(
     first = read_record(files[0], SubjectVoxels)
     bold, data = open_bold(first.bold), first.settings.options[DataOptions]
     space = averaged(bold, data.atlas, None).space if data.atlas else bold.space
-    region, basis = (
-        Region(space, _shared(files)),
-        spline_basis(first.settings.options[SplineOptions]),
-    )
+    region = Region(space, _shared(files))
+    basis = spline_basis(first.settings.options[SplineOptions])
     found = compare(
         _Stored(files, region.locations),
         basis,

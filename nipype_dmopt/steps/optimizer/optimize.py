@@ -65,10 +65,8 @@ def optimize_design(
     if options.start_design:
         start = np.column_stack(list(read_design_columns(options.start_design).values()))
     found, objectives = optimize(candidates, *constraints_of(posed, options), options, start)
-    settings, inputs = (
-        Settings(Chosen(chosen, options)),
-        {"candidates": str(path) if path else None},
-    )
+    settings = Settings(Chosen(chosen, options))
+    inputs = {"candidates": str(path) if path else None}
     writer, contrasts = Writer(folder, {"settings": settings, "inputs": inputs}), found.contrasts.T
     columns = {f"ev{i + 1}": column for i, column in enumerate(found.design.T)}
     names = [f"amplitude{i + 1 if len(contrasts) > 1 else ''}" for i in range(len(contrasts))]

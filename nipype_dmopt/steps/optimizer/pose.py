@@ -86,11 +86,9 @@ def constraints_of(
 
     A and C may be written for fewer columns than the design has; they are padded with zeros.
     """
-    arrays, n, count = (
-        posed.arrays,
-        len(posed.candidates.signals),
-        posed.candidates.targets.shape[1],
-    )
+    arrays = posed.arrays
+    n = len(posed.candidates.signals)
+    count = posed.candidates.targets.shape[1]
     unpaired = ("A" in arrays) != ("B" in arrays) or ("C" in arrays) != ("d" in arrays)
     if unpaired or {"A", "fixed"} <= set(arrays):
         raise InputError("Give 'A' with 'B' and 'C' with 'd', and not 'fixed' as well as 'A'.")

@@ -64,10 +64,8 @@ def add_noise_columns(
     """The runs with their noise columns. `tasks` may stand in for the runs' own experiments."""
     options, tasks = chosen[DenoiseOptions], tasks or [run.experiment for run in runs]
     shared = common(read_record(path, KeptSeries).locations for path in series_files)
-    places, most = (
-        shared[spread_evenly(len(shared), _VOXELS)],
-        len(shared) // _LOCATIONS_A_COMPONENT,
-    )
+    places = shared[spread_evenly(len(shared), _VOXELS)]
+    most = len(shared) // _LOCATIONS_A_COMPONENT
     automatic = options.denoise == "auto"
     count = (
         min(denoise.MOST_TRIED, most, min(map(_dof, runs)) // 8)

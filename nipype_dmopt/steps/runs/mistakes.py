@@ -92,10 +92,8 @@ def _overlaps(condition: Condition) -> bool:
 
 
 def event_notes(timing: Timing, seconds: float) -> Iterator[str]:
-    conditions, source = (
-        [c for c in timing.conditions if len(c.onsets) and not c.parent],
-        timing.source,
-    )
+    conditions = [c for c in timing.conditions if len(c.onsets) and not c.parent]
+    source = timing.source
     if long := [c.name for c in conditions if (c.durations > seconds).any() or _overlaps(c)]:
         yield (
             f"{source}: events of {listing(long)} last longer than the scan, or than the time to "
