@@ -17,9 +17,10 @@ export NIPYPE_NO_ET := 1
 demo: .venv/runs
 	$(BIN)/dmopt demo dmopt-demo
 
+# More workers than two cores have, since some tests wait for SLURM or a browser.
 test: .venv/installed
 	$(BIN)/python -m compileall -q nipype_dmopt
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

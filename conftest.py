@@ -5,6 +5,7 @@ import os
 os.environ["NIPYPE_NO_ET"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 import shutil
 import sys
 from pathlib import Path
@@ -16,7 +17,13 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=200
 )
 settings.load_profile("seeded")
+gc.set_threshold(50_000, 20, 50)  # as the commands do; imports make many objects and no garbage
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+
+def pytest_collection_modifyitems(items):
+    """The docs' long tests start first, so that no worker ends on one alone."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
 @pytest.fixture(scope="session")
