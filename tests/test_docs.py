@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -13,10 +14,27 @@ from nipype_dmopt import workflows
 from nipype_dmopt.cli.main import build_parser
 from nipype_dmopt.limits import LIMITS
 
+from .datasets import flat_mesh
 from .helpers import ROOT, write_tsv
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 EXAMPLE = re.compile(r"```(bash|python)\n(.*?)```", re.DOTALL)
+
+
+def write_surfaces():
+    """Two hemispheres of 30 vertices, and a run on them."""
+    mesh, axis = flat_mesh(6, 5), nib.cifti2.BrainModelAxis.from_surface
+    arrays = [
+        nib.gifti.GiftiDataArray(mesh.points.astype("f4"), "pointset"),
+        nib.gifti.GiftiDataArray(mesh.faces.astype("i4"), "triangle"),
+    ]
+    for side in ("left", "right"):
+        nib.GiftiImage(darrays=arrays).to_filename(f"{side}.surf.gii")
+    models = axis(np.arange(30), 30, "CortexLeft") + axis(np.arange(30), 30, "CortexRight")
+    data = np.random.default_rng(0).normal(1000, 10, (200, 60))
+    nib.Cifti2Image(data, (nib.cifti2.SeriesAxis(0, 2, 200), models)).to_filename(
+        "bold.dtseries.nii"
+    )
 
 
 @pytest.mark.parametrize(
@@ -34,6 +52,7 @@ def test_examples(page, demo):
     write_tsv(
         "confounds.tsv", dict(zip(names, np.random.default_rng(0).random((4, 200)), strict=True))
     )
+    write_surfaces()
     for language, code in EXAMPLE.findall(PAGES[page]):
         done = subprocess.run(
             ["bash", "-ec", code] if language == "bash" else [sys.executable, "-c", code],
@@ -49,6 +68,20 @@ def test_links_lead_somewhere():
     ]
     assert len(links) > 20
     assert [link for path, link in links if not (path.parent / link).exists()] == []
+
+
+def test_links_to_sections_lead_to_headings():
+    def anchors(text):
+        headings = re.findall("^#+ (.*)", text, re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+    links = [
+        (path.parent / name if name else path, anchor)
+        for path, text in PAGES.items()
+        for name, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", text)
+    ]
+    assert len(links) > 10
+    assert [link for link in links if link[1] not in anchors(PAGES[link[0]])] == []
 
 
 def test_every_flag_that_the_docs_name_exists():
