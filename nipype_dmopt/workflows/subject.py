@@ -83,7 +83,7 @@ def add_publishing(
 
 def add_report(workflow: Workflow, node: NodeMaker, report: Report) -> None:
     page = node(report, "report")
-    (fit, combine, outputnode) = map(workflow.get_node, ("fit", "combine", "outputnode"))
+    fit, combine, outputnode = map(workflow.get_node, ("fit", "combine", "outputnode"))
     workflow.connect([
         (combine, page, same("summary_file")),
         (fit, page, [("summary_file", "run_summaries")]),

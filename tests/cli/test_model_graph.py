@@ -165,6 +165,25 @@ def test_what_cannot_run_is_refused_before_any_work(dataset, higher, cause):
     assert not Path("results").exists()
 
 
+def test_slips_in_the_variables_that_a_model_uses_are_named(dataset):
+    for subject in range(1, 6):
+        dataset.add(f"sub-0{subject}_task-x")
+    people = {
+        "participant_id": [f"sub-0{n}" for n in range(1, 6)],
+        "arm": ["drug", "Drug", "drug", "placebo", "placebo"],
+        "site": [1, 2, "?", 3, 1],
+        "hand": ["L", "l", "R", "R", "R"],
+    }
+    write_tsv(dataset.raw / "participants.tsv", people)
+    steps = [factor("arm"), factor("site")]
+    groups = node("Dataset", "groups", ["contrast"], ["arm.drug", "arm.placebo"], steps=steps)
+    flags = model(first(), groups)
+    succeed(*dataset.command(*flags))
+    said = succeed("bids", dataset.raw, "results", "group", "--no-report", *flags).err
+    assert "'drug' and 'Drug' of 'arm'" in said and "'site' is taken as text" in said
+    assert "'hand'" not in said
+
+
 def test_typed_columns_give_pybids_design(dataset):
     from bids import BIDSLayout
     from bids.modeling import BIDSStatsModelsGraph

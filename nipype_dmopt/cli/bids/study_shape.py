@@ -11,6 +11,7 @@ from ...io.bids.participants import participant_values
 from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.checks import LEARNING, STUDY_SHAPE_OPTIONS, first_level_options
 from ...steps.runs.from_bids import Analysis, Query, study_inputs, with_meshes
+from ...steps.runs.slips import level_notes
 from ...workflows.nodes import Naming
 from ..console import Warner, say
 from ..learn import learn
@@ -61,13 +62,14 @@ def learn_shapes(
                     ExitCode.USAGE,
                 )
             chosen = first_level_options(with_meshes(given, own[0], query))
-            (inputs, subjects) = study_inputs(own, chosen)
+            inputs, subjects = study_inputs(own, chosen)
             options = chosen.only(*STUDY_SHAPE_OPTIONS).values()
             labels = {"subjects": subjects}
             if arguments.shape_groups:
                 labels["groups"] = participant_values(
                     arguments.bids_dir, arguments.shape_groups, subjects
                 )
+                warn(level_notes(arguments.shape_groups, labels["groups"]))
             say(f"Learning the response of {prefix[:-1]} from {len(own)} subjects.")
             naming = Naming(f"group_{prefix}shape", f"group/{prefix}shape/", title=prefix[:-1])
             found[prefix] = learn(arguments, inputs, options, labels, warn, naming)

@@ -101,7 +101,7 @@ class CiftiFile:
         stored = np.memmap(
             self.path, self.get_data_dtype(), "r", self.header.get_data_offset(), self.shape[::-1]
         )
-        (slope, inter) = self.header.get_slope_inter()
+        slope, inter = self.header.get_slope_inter()
         found = np.empty((stop - start, len(columns)), np.float32)
         for at in range(0, len(columns), 2048):
             piece = stored[columns[at : at + 2048], start:stop].T

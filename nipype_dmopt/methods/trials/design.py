@@ -39,7 +39,7 @@ class TrialDesign:
         ]
         regressors = shape.convolve(singles, experiment.frame_times)[:, :, 0]
         response = shape.responses[0]
-        (lengths, which) = np.unique(every.durations, return_inverse=True)
+        lengths, which = np.unique(every.durations, return_inverse=True)
         whole = np.array(
             [
                 np.sum(response.trial(np.arange(response.start, response.stop + d, 0.25), d) ** 2)

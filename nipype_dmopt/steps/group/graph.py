@@ -1,6 +1,7 @@
 """Lay out a Stats Model's nodes above the run level: which inputs meet, under which design."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from ...io.bids.participants import StudyVariables
 from ...io.bids.stats_model import StatsModel
 from ...io.inheritance import entity_value
 from ...model.contrasts import blind_spots
+from ..runs.slips import level_notes
 
 _POOLED = ("sub", "ses", "run", "dir")  # other entities keep inputs apart, unless a node uses them
 _SPELLED_OUT = {short: name for name, short in LONG_NAMES.items()}
@@ -96,7 +98,18 @@ class Graph:
                 f"Model node {node['Name']!r} gets no inputs. Check its edges' filters, "
                 "and that its sources have t contrasts."
             )
+        self._note_slips(node)
         self._add(node, list(inputs))
+
+    def _note_slips(self, node: dict[str, Any]) -> None:
+        """In the study's variables that a node or its edges name, before any filter."""
+        sources = self.model.sources[node["Name"]]
+        named = set(re.findall(r"\w+", json.dumps([node, sources], ensure_ascii=False)))
+        every = (each.entities for source, _ in sources for each in self._outputs[source])
+        people = dict.fromkeys((each.get("sub"), each.get("ses")) for each in every)
+        rows = [self._study.of(*each) for each in people]
+        for name in sorted(named.intersection(key for row in rows for key in row)):
+            self.notes += level_notes(name, (row.get(name) for row in rows))
 
     def _variables(self, each: Input) -> dict[str, Any]:
         own = {_SPELLED_OUT.get(k, k): entity_value(k, v) for k, v in each.entities.items()}

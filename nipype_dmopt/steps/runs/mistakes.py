@@ -1,9 +1,7 @@
 """Mistakes that a run's inputs show by themselves: in units, in names, in order."""
 
 import re
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -110,48 +108,6 @@ def event_notes(timing: Timing, seconds: float) -> Iterator[str]:
             f"{source}: {listing(mixed)} has zero durations among others. A zero counts as much as "
             "an event of 1 s, so it outweighs shorter ones. Give missed trials their own condition."
         )
-
-
-def _plain(name: str) -> str:
-    if re.fullmatch(r"[-+]?\d+(\.\d*)?", name):
-        return str(float(name))
-    return re.sub(
-        r"(?<=[^\W\d_])[\s_.-]+(?=[^\W_])|(?<=\d)[\s_.-]+(?=[^\W\d_])", "", name
-    ).casefold()
-
-
-def _is_typo(rare: str, usual: str) -> bool:
-    """One letter is dropped, doubled, or swapped with the next."""
-    swaps = {
-        usual[:i] + usual[i + 1] + usual[i] + usual[i + 2 :]
-        for i in range(len(usual) - 1)
-        if usual[i : i + 2].isalpha()
-    }
-    drops = {usual[:i] + usual[i + 1 :] for i in range(len(usual)) if usual[i].isalpha()}
-    doubles = {usual[:i] + usual[i] + usual[i:] for i in range(len(usual)) if usual[i].isalpha()}
-    return len(usual) > 4 and rare in swaps | drops | doubles
-
-
-def name_notes(counts: Mapping[str, int]) -> list[str]:
-    """`counts` are each condition's events, in all runs.
-
-    >>> len(name_notes({"go": 9, "GO": 1})), name_notes({"CS+": 9, "CS-": 9, "1.5": 2, "15": 2})
-    (1, [])
-    """
-    plain = {name: _plain(name) for name, count in counts.items() if count}
-    shared = Counter(plain.values())
-    pairs = [
-        p
-        for p in combinations([n for n in plain if shared[plain[n]] > 1], 2)
-        if plain[p[0]] == plain[p[1]]
-    ]
-    usual = [name for name in plain if counts[name] >= 6]
-    pairs += [(b, a) for a in plain if counts[a] <= 2 for b in usual if _is_typo(a, b)]
-    return [
-        f"The conditions {first!r} and {second!r} look like slips of one name, and are modelled "
-        "apart. If they are one condition, spell them alike."
-        for first, second in pairs[:10]
-    ]
 
 
 def mask_notes(path: str, values: Array) -> list[str]:

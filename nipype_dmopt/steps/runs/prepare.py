@@ -31,7 +31,8 @@ from ...options.first_level import (
 from .contrasts import choose_contrasts
 from .describe import Described, describe
 from .gather import RunInputs, Source, gather
-from .mistakes import mask_notes, name_notes
+from .mistakes import mask_notes
+from .slips import name_notes
 
 T = TypeVar("T")
 
