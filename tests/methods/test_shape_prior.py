@@ -48,3 +48,4 @@ def test_a_noisy_subject_keeps_most_of_the_effect():
 
 def test_the_band_covers_the_truth():
     assert shapes.band_coverage("2 s late", 2.0, seeds=4) >= 0.9
+    assert shapes.band_coverage("wide, deep undershoot", 1.0, shapes.block_design, seeds=4) >= 0.9

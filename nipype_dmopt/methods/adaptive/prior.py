@@ -19,6 +19,7 @@ from .units import Units
 _DELAYS = np.arange(-8, 8.1, 0.5)  # seconds
 _STRETCHES = np.arange(-0.6, 1.0, 0.2)  # logs of the factor on the width
 _DELAY_SPREADS, _STRETCH_SPREADS, _USUAL = (1.2, 4.0), (0.2, 0.5), 0.75  # SDs; the first's share
+_SDS = np.sqrt(np.square([_DELAY_SPREADS, _STRETCH_SPREADS]) @ [_USUAL, 1 - _USUAL])
 _BETWEEN_STEPS = np.array([0.3, 0.12])  # SDs of delay and stretch about the best of the grid
 _ONE_MODE = 2.5  # seconds
 _DEPARTURES = np.array(
@@ -163,7 +164,9 @@ def most_probable(units: Units, prior: Prior, limit: int) -> Shape:
         trace.append(float(np.linalg.norm(root @ step) / np.linalg.norm(shape)))
         if trace[-1] < TOLERANCE:
             break
-    whole = np.hstack([turns * [_DELAY_SPREADS[0], _STRETCH_SPREADS[0]], dip, size * departures])
+    # The band allows for the doubt about the departure's size, and for the priors' heavy tails.
+    reach = np.sqrt(odds @ _DEPARTURES**2 / odds.sum())
+    whole = np.hstack([turns * _SDS, dip, reach * departures])
     values, vectors = np.linalg.eigh(np.eye(len(at)) + whole.T @ slope.information @ whole)
     return Shape(shape, tuple(trace), spread=whole @ vectors / np.sqrt(values))
 
