@@ -49,7 +49,8 @@ def _add_sensitivity(page: Page, results: Results, unit: str) -> None:
     if not rows:
         return
     is_optimised = any(run.snr for run in results.summary.settings.runs)
-    headings = {k: v for k, v in _REQUIRED.items() if is_optimised or k != "cost_of_robustness"}
+    applies = {"cost_of_robustness": is_optimised, "required_in_map_units": results.in_percent}
+    headings = {key: words for key, words in _REQUIRED.items() if applies.get(key, True)}
     section = page.add(
         "Required effects",
         f"{threshold_sentence(thresholds)} Planned figures assume noise of {thresholds.noise:g} %; "
@@ -71,7 +72,8 @@ def _verdict(outcome: Outcome) -> str:
     return (
         "The optimized design keeps more of it when the response is early or late."
         f"{error * bool(outcome.error_kept)} The price is variance: when the response is as "
-        f"expected, z is at least {min(outcome.z_kept.values()):.0%} of the ordinary design's."
+        f"expected, z is about {min(outcome.z_kept.values()):.0%} of the ordinary design's or "
+        "more, at this run's typical noise."
     )
 
 

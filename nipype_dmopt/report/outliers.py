@@ -61,8 +61,8 @@ def _kind(warning: str) -> str:
     return " ".join(word.rstrip("s") for word in re.findall("[a-z]+", words)[:8])
 
 
-def with_rare_warnings(every: Sequence[Sequence[str]]) -> list[bool]:
-    """For each subject, whether they have a kind of warning that few others have."""
-    kinds = [set(map(_kind, warnings)) for warnings in every]
-    counts = Counter(kind for own in kinds for kind in own)
-    return [any(is_rare(counts[kind], len(kinds)) for kind in own) for own in kinds]
+def rare_warnings(every: Sequence[Sequence[str]]) -> list[list[str]]:
+    """For each subject, their warnings of a kind that few others have."""
+    kinds = [{warning: _kind(warning) for warning in own} for own in every]
+    counts = Counter(kind for own in kinds for kind in set(own.values()))
+    return [[w for w, kind in own.items() if is_rare(counts[kind], len(kinds))] for own in kinds]

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import counted, listing
+from ..errors import counted
 from ..io.stored.summaries import FirstLevel
 from ..options.first_level import DataOptions
 from .canvas import GREY, ORANGE, Picture, picture, short
-from .outliers import Measure, with_rare_warnings
+from .outliers import Measure, rare_warnings
 from .page import Cell, Page
 
-_MOST_CONTRASTS, _MOST_LISTED = 3, 10
+_MOST_CONTRASTS, _MOST_LISTED, _FEWEST_TO_COMPARE = 3, 10, 5
 
 
 def _censored(subject: FirstLevel) -> int:
@@ -73,7 +73,8 @@ class Overview:
         self.measures = _measures(self.subjects)
         self.departures = np.column_stack([each.departures() for each in self.measures])
         self.marked = np.abs(self.departures) >= 1
-        self.is_warned = with_rare_warnings([each.warnings for each in self.subjects])
+        self.rare_warnings = rare_warnings([each.warnings for each in self.subjects])
+        self.is_warned = list(map(bool, self.rare_warnings))
         worst = np.max(np.abs(self.departures) * self.marked, axis=1)
         worst += 0.5 * np.array(self.is_warned)
         self.order = np.argsort(-worst, kind="stable").tolist()
@@ -96,6 +97,7 @@ class Overview:
                 "censored_volumes": _censored(subject),
                 "warnings": len(subject.warnings),
                 "stands_out_for": self.matters(index) or None,
+                "rare_warnings": " ".join(self.rare_warnings[index]) or None,
             }
             for index, (label, subject) in enumerate(zip(self.labels, self.subjects, strict=True))
         ]
@@ -148,18 +150,16 @@ def _row(found: Overview, index: int, name: Cell) -> dict[str, Cell]:
 
 
 def study_page(
-    found: Overview, title: str, reports: Mapping[str, str], unfitted: Sequence[str] = ()
+    found: Overview, title: str, reports: Mapping[str, str], warnings: Sequence[str] = ()
 ) -> Page:
     """`reports` are links, for the subjects that have one."""
-    lacking = [f"There are no results for {listing(unfitted)}."] if unfitted else None
-    page = Page(
-        f"The study's subjects: {title}", f"{counted(len(found.labels), 'subject')}.", lacking
-    )
+    about = f"{counted(len(found.labels), 'subject')}."
+    page = Page(f"The study's subjects: {title}", about, warnings or None)
     names = {
         index: Cell(found.labels[index], reports.get(found.labels[index])) for index in found.order
     }
     odd = [
-        {"Subject": name, "Stands out for": words}
+        {"Subject": name, "Stands out for": Cell(words, details=found.rare_warnings[k])}
         for k, name in names.items()
         if (words := found.matters(k))
     ]
@@ -168,7 +168,9 @@ def study_page(
         verb = "stands" if len(odd) == 1 else "stand"
         text = f"{counted(len(odd), 'subject')} {verb} out, the furthest first.{more}"
         page.add("Look at these first", text, rows=odd[:_MOST_LISTED])
-    else:
+    elif len(names) < _FEWEST_TO_COMPARE:
+        page.subtitle += " That is too few for one to stand out, so read each report."
+    elif not warnings:
         page.good_news = "No subject stands out from the others."
     section = page.add(
         "All subjects",

@@ -22,3 +22,15 @@ def test_a_head_with_a_scalp_that_touches_the_brain(slab):
     study.fit("--tr", 2, "--auto-mask", "brain")
     mask = load("out/mask.nii.gz") > 0
     assert not mask[scalp[:, :, slab]].any() and mask[brain[:, :, slab]].all()
+
+
+def test_two_hemispheres_are_kept_and_a_great_loss_is_warned_of():
+    study, image = Study(volumes=40), np.zeros((40, 20, 12))
+    image[2:12, 4:16, 2:10] = image[20:29, 4:16, 2:10] = 1000
+    noise = np.random.default_rng(0).normal(1, 0.01, (*image.shape, 40))
+    for thin, is_warned in ((0, False), (1000, True)):
+        image[31::2] = image[14:19:2] = thin
+        data = (image[..., None] * noise).astype(np.float32)
+        nib.Nifti1Image(data, np.diag([3, 3, 3, 1])).to_filename(study.bold[0])
+        assert ("keeps only" in study.fit("--tr", 2, "--auto-mask", "brain")) == is_warned
+        assert load("out/mask.nii.gz")[[6, 24], 10, 6].all()

@@ -1,5 +1,6 @@
 """The bad subjects of a study are the first that its page shows."""
 
+from html import unescape
 from pathlib import Path
 
 import nibabel as nib
@@ -8,9 +9,11 @@ import numpy as np
 from benchmarks.reports import simulated_summaries
 from nipype_dmopt.report.page import write_page
 from nipype_dmopt.report.study import Overview, study_page
-from tests.helpers import read_tsv, run, succeed, write_tsv
+from nipype_dmopt.steps.simulate import write_image
+from tests.helpers import SHAPE, read_json, read_tsv, run, succeed, write_tsv
 
 NAME = "<img src=x onerror=alert(1)>"
+PAGE = "results/group/task-x_space-T1w_study.html"
 
 
 def test_three_bad_subjects_in_200(opened, tab, tmp_path):
@@ -76,4 +79,27 @@ def test_subjects_in_their_own_spaces_still_get_their_page(dataset):
         nib.Nifti1Image(study.data[0], np.diag([number, 2, 2, 1])).to_filename(path)
     succeed(*dataset.command("--tr", 2))
     assert "same grid" in run("bids", dataset.raw, "results", "group").err
-    assert "No subject stands out" in Path("results/group/task-x_space-T1w_study.html").read_text()
+    assert "too few for one to stand out" in Path(PAGE).read_text()
+
+
+def test_what_one_subject_costs_the_group_is_said(dataset):
+    for number in range(1, 6):
+        dataset.add(f"sub-0{number}_task-x_run-1")
+    dataset.path(dataset.raw, "sub-02_task-x_run-2_events.tsv").write_text(
+        "onset\tduration\n5\t1\n"
+    )
+    succeed(*dataset.command("--contrast", "d=a-b"))
+    (lost,) = read_json("results/sub-02/sub-02_task-x_space-T1w_summary.json")["warnings"][:1]
+    assert "run-2_events.tsv has events and no preprocessed BOLD" in lost
+
+    mask = dataset.path(dataset.derived, "sub-03_task-x_run-1_space-T1w_desc-brain_mask.nii.gz")
+    write_image(mask, np.indices(SHAPE)[0] < 3)
+    again = "--participant-label", "03", "--contrast"
+    succeed(*dataset.command("--smoothing-fwhm", 4, *again, "d=a-b"))
+    said = succeed("bids", dataset.raw, "results", "group").err
+    assert "50% of a usual one. The smallest is sub-03's" in said
+    assert "4.0 for 'sub-03'; 0.0 for 4 others" in unescape(Path(PAGE).read_text())
+
+    succeed(*dataset.command(*again, "d=b-a"))
+    assert "for 'sub-03'" in run("bids", dataset.raw, "results", "group").err
+    assert "has different weights" in Path(PAGE).read_text()

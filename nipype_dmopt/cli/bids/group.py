@@ -145,7 +145,7 @@ def run(arguments: argparse.Namespace) -> int:
             ExitCode.NOTHING_MATCHED,
         )
     for prefix, subjects in groups.items() if not arguments.dry_run else ():
-        publish_overview(arguments, prefix, subjects)
+        publish_overview(arguments, prefix, subjects, warn)
     if model and every and _has_group_nodes(model):
         finished, groups = run_nodes(arguments, model, every, True, warn), {}
     for prefix, subjects in groups.items():

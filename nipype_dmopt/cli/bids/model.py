@@ -100,7 +100,7 @@ def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, war
     if not subject:
         say(f"{prefix[:-1]}: {results.subjects} subjects")
         rows = ((c.name, c.subjects, c.survivors) for c in results.contrasts)
-        show_table(("contrast", "subjects", "voxels past FDR"), rows)
+        show_table(("contrast", "subjects", "locations past FDR"), rows)
 
 
 def run_nodes(

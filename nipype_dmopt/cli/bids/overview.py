@@ -4,11 +4,12 @@ import argparse
 from collections.abc import Sequence
 from functools import partial
 
-from ...errors import counted, listing
+from ...errors import InputError, counted, listing
 from ...io.publish import publish
 from ...io.stored.results import Results
 from ...io.tables.table import write_records
-from ..console import say
+from ...steps.group.subjects import check_weights, disagreements
+from ..console import Warner, say
 from ..running.workspace import workspace
 
 PAGE = "study.html"
@@ -23,7 +24,18 @@ def _unfitted(arguments: argparse.Namespace, fitted: Sequence[str], prefix: str)
     return sorted(name for name in others if any((arguments.bids_dir / name).rglob(f"*_{task}_*")))
 
 
-def publish_overview(arguments: argparse.Namespace, prefix: str, subjects: list[Results]) -> None:
+def _differences(subjects: Sequence[Results]) -> list[str]:
+    """Also those for which the group's test will be refused."""
+    try:
+        check_weights(subjects)
+        return disagreements(subjects)
+    except InputError as error:
+        return [str(error)]
+
+
+def publish_overview(
+    arguments: argparse.Namespace, prefix: str, subjects: list[Results], warn: Warner
+) -> None:
     """It needs only the summaries, so subjects who cannot be tested together get one too."""
     from ...report.page import write_page
     from ...report.study import Overview, study_page
@@ -31,11 +43,14 @@ def publish_overview(arguments: argparse.Namespace, prefix: str, subjects: list[
     found = Overview({each.path.parent.name: each.summary for each in subjects})
     pages = (each.path.with_name(f"{each.prefix}report.html") for each in subjects)
     reports = {p.parent.name: f"../{p.parent.name}/{p.name}" for p in pages if p.exists()}
+    unfitted = _unfitted(arguments, found.labels, prefix)
+    lacking = [f"There are no results for {listing(unfitted)}."] if unfitted else []
+    warn(lacking, f"{prefix[:-1]}: ")
     with workspace() as work:
         files = [write_records(work / "study.tsv", found.records())]
         if not arguments.no_report:
-            unfitted = _unfitted(arguments, found.labels, prefix)
-            build = partial(study_page, found, prefix[:-1], reports, unfitted)
+            notes = [*lacking, *_differences(subjects)]
+            build = partial(study_page, found, prefix[:-1], reports, notes)
             files.append(write_page(work, build, PAGE))
         sources = {f"group/{prefix}{path.name}": path for path in files}
         *_, last = publish(sources, arguments.out, f"study_{prefix[:-1]}")

@@ -135,7 +135,7 @@ def _check(
         except InputError as error:
             found.failures[analysis.prefix[:-1]] = error
             continue
-        general = model.notes if model else []
+        general = [*(model.notes if model else ()), *analysis.notes]  # these were shown already
         naming = _naming(analysis, general + notes, bool(model and "session" in model.combines))
         warn([*notes, *(note for each in runs for note in each.notes)], f"{naming.key}: ")
         warn(_replaced_runs(arguments.out, naming, inputs), f"{naming.key}: ")

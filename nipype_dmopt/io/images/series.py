@@ -19,6 +19,7 @@ from .smoothing import Blur, surface_weights
 from .spaces import Grid, Region, Regions
 
 _FIRST_VOLUMES, _BRIGHTER = 30, 0.025
+_USUAL_BRAIN = 0.6  # the least share of a head's bright voxels
 
 
 @dataclass(frozen=True)
@@ -112,9 +113,13 @@ def read_series(
         bold, target[read], mask is None, found.sound, found.mean, found.extent, options
     )
     if mask is None and options.auto_mask == "brain" and isinstance(space, Grid):
-        inside &= _in_the_brain(bold, Region(space, read[found.sound]), found.mean[found.sound])[
-            read
-        ]
+        brain = _in_the_brain(bold, Region(space, read[found.sound]), found.mean[found.sound])
+        if (share := brain[read[inside]].mean()) < _USUAL_BRAIN:
+            notes.append(
+                f"{bold.paths[0]}: --auto-mask brain keeps only {share:.0%} of the bright voxels. "
+                "Check its outline in the report, or give a --mask."
+            )
+        inside &= brain[read]
     notes += _unsteady(bold.paths[0], np.array(found.first), np.flatnonzero(kept))
 
     keep = np.searchsorted(stored, read[inside])

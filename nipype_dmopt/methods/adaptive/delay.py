@@ -42,6 +42,9 @@ class DelayFit:
         own = None if self.own is None and other.own is None else pair[0] + pair[1]
         return DelayFit(self.energies + other.energies, self.dof + other.dof, own)
 
+    def minus(self, part: "DelayFit") -> "DelayFit":
+        return DelayFit(self.energies - part.energies, self.dof - part.dof)
+
     def at(self, voxels: Array) -> "DelayFit":
         own = None if self.own is None else self.own[voxels]
         return DelayFit(self.energies[:, voxels], self.dof, own)

@@ -1,18 +1,22 @@
 """Write the map of the response's delay, and say where the shape in use is off."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from ...arrays import Array, spread_evenly
 from ...io.images.spaces import Region
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import Delay
 from ...methods.adaptive.delay import DelayFit
+from .odd_runs import odd_runs
 
 _CLEARLY_OFF = 1.5  # seconds, at the median
 _ON_TIME = 1.0  # seconds, at both quartiles
 _FEWEST_VOXELS, _FEWEST_REGIONS = 10, 3
+_MOST_COMPARED = 5000  # voxels, between runs
 _DESCRIPTION = "how much later than the canonical response; NaN where there is no clear response"
 
 
@@ -47,16 +51,29 @@ def _good_news(delay: Delay, enough: int) -> str | None:
     )
 
 
+def _each_run(runs: Sequence[Results], locations: Array) -> Iterator[tuple[str, DelayFit]]:
+    for number, run in enumerate(runs, 1):
+        if own := run.estimates.delays():
+            if len(locations) < run.summary.voxels:
+                own = own.at(np.searchsorted(run.estimates.locations(), locations))
+            bold = run.summary.runs[0].bold
+            yield f"Run {number} ({Path(bold[0]).name})" if bold else f"Run {number}", own
+
+
+def _odd_runs(runs: Sequence[Results], region: Region, total: DelayFit, enough: int) -> list[str]:
+    if len(runs) < 2 or len(voxels := np.sort(total.responding())) < enough:
+        return []
+    voxels = voxels[spread_evenly(len(voxels), _MOST_COMPARED)]
+    return odd_runs(dict(_each_run(runs, region.locations[voxels])), total.at(voxels), enough)
+
+
 def write_delays(
     writer: Writer, runs: Sequence[Results], region: Region
 ) -> tuple[Delay | None, list[str]]:
     """From all runs together, holding one at a time."""
     total = None
-    for run in runs:
-        if own := run.estimates.delays():
-            if len(region.locations) < run.summary.voxels:
-                own = own.at(np.searchsorted(run.estimates.locations(), region.locations))
-            total = total.plus(own) if total else own
+    for _, own in _each_run(runs, region.locations):
+        total = total.plus(own) if total else own
     if total is None:
         return None, []
     values = total.delays()
@@ -75,6 +92,5 @@ def write_delays(
         delay = Delay(len(clear), median, (low, high))
     enough = int(np.clip(len(values) // 20, _FEWEST_REGIONS, _FEWEST_VOXELS))
     learns = any(facts.learned_shape_used for run in runs for facts in run.summary.settings.runs)
-    return replace(delay, good_news=_good_news(delay, enough)), _warnings(
-        total, delay, enough, learns
-    )
+    notes = [*_warnings(total, delay, enough, learns), *_odd_runs(runs, region, total, enough)]
+    return replace(delay, good_news=None if notes else _good_news(delay, enough)), notes

@@ -18,7 +18,7 @@ from ...io.stored.summaries import Group, GroupSettings
 from ...model.contrasts import distinct_labels, label_of
 from .graph import Fitting, Graph, Input
 from .statistics import Tested, by_precision, least_squares, write_test
-from .subjects import disagreements
+from .subjects import coverage_notes, disagreements
 
 
 @dataclass(frozen=True)
@@ -149,14 +149,14 @@ def _fit_together(
     if rate:
         writer.map("mask", region, 1.0, description="the voxels analysed in every input")
         notes = [note for each in fittings for note in each.notes]
+        if "sub" not in fittings[0].entities:
+            notes += [*disagreements(runs), *coverage_notes(runs, region)]
         summary = Group(
             contrasts=entries,
             subjects=len({run.path.parent for run in runs}),
             voxels=len(region.locations),
             extension=region.space.extension,
-            warnings=list(
-                dict.fromkeys(notes + disagreements(runs) * ("sub" not in fittings[0].entities))
-            ),
+            warnings=list(dict.fromkeys(notes)),
             settings=settings,
             inputs=paths,
         )

@@ -11,14 +11,16 @@ from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import Group, GroupSettings
 from ...model.contrasts import distinct_labels
 from .statistics import least_squares, write_test
-from .subjects import disagreements, shared_region
+from .subjects import check_weights, coverage_notes, disagreements, shared_region
 
 
 def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer:
     """Test each t contrast's mean effect. FDR is two-sided."""
     if len(subjects) < 2:
         raise InputError(f"A group test needs two subjects, and there is only {subjects[0].path}.")
+    check_weights(subjects)
     notes, region, entries = disagreements(subjects), shared_region(subjects), []
+    notes += coverage_notes(subjects, region)
     settings = GroupSettings(rate, subjects[0].summary.settings)
     inputs = [str(s.path) for s in subjects]
     writer = Writer(folder, {"settings": settings, "inputs": inputs})
@@ -31,10 +33,6 @@ def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer
                 f"Contrast {name!r} is not tested: it is an F test, or only one subject has it."
             )
             continue
-        if any(own.rows != entry.rows for own in having.values()):
-            raise InputError(
-                f"Contrast {name!r} has different weights in different subjects. Fit them alike."
-            )
         if len(having) < len(subjects):
             notes.append(f"Only {len(having)} of {len(subjects)} subjects have contrast {name!r}.")
         effects = [

@@ -2,13 +2,13 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import common
-from ...errors import InputError, listing
+from ...errors import InputError, counted, listing
 from ...io.documents import read_json
 from ...io.images.bold import require_same_space
 from ...io.images.spaces import Region
@@ -20,6 +20,7 @@ _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
     *("confound_strategy", "confound_columns", "fd_threshold", "denoise", "atlas"),
 )
+_MOST_VALUES, _USUAL_COVERAGE = 4, 0.85
 _OTHER_KINDS = ("dmopt-group", "dmopt-trials")
 _USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF
 _PEAKS_MATTER, _WIDTHS_MATTER = 1.5, 1.5  # seconds and a ratio
@@ -76,18 +77,56 @@ def _unlike_shapes(subjects: Sequence[Results]) -> list[str]:
     ]
 
 
+def _who_has_what(subjects: Sequence[Results], value: Callable[[Results], object]) -> str | None:
+    """In words, unless all have the same value. None is no value."""
+    owners: dict[str, dict[str, None]] = defaultdict(dict)
+    for subject in subjects:
+        if (own := value(subject)) is not None:
+            owners[str(own)][subject.path.parent.name] = None
+    if len(owners) < 2:
+        return None
+    *others, usual = sorted(owners, key=lambda each: len(owners[each]))
+    odd = "; ".join(f"{each} for {listing(owners[each], 3)}" for each in others[-_MOST_VALUES:])
+    return f"{odd}; {usual} for {counted(len(owners[usual]), 'other')}"
+
+
+def check_weights(subjects: Sequence[Results]) -> None:
+    """Refuse t contrasts that share a name and nothing else."""
+    rows = {
+        s: {c.name: sorted(c.rows[0].items()) for c in s.contrasts if c.kind == "t"}
+        for s in subjects
+    }
+    for name in dict.fromkeys(name for own in rows.values() for name in own):
+        weights = {s: dict(own[name]) for s, own in rows.items() if name in own}
+        if found := _who_has_what(subjects, weights.get):
+            raise InputError(
+                f"Contrast {name!r} has different weights in different subjects: {found}. "
+                "Fit them alike."
+            )
+
+
 def disagreements(subjects: Sequence[Results]) -> list[str]:
     """Warnings about how the subjects were fitted; refuses effects in different units."""
-    if len({subject.in_percent for subject in subjects}) > 1:
-        raise InputError("The subjects were fitted with different --scaling. Fit them alike.")
-    tables, notes = [subject.summary.settings.stored() for subject in subjects], []
+    if found := _who_has_what(subjects, lambda each: "percent" if each.in_percent else "none"):
+        raise InputError(
+            f"The subjects were fitted with different --scaling: {found}. Fit them alike."
+        )
+    tables, notes = {each: each.summary.settings.stored() for each in subjects}, []
     for key in _SHOULD_AGREE:
-        if len(found := sorted({str(table.get(key)) for table in tables})) > 1:
-            notes.append(
-                f"The subjects were fitted with different {flag_of(key)}: {listing(found)}."
-            )
-    return (
-        notes
-        + _unlike_shapes(subjects)
-        + list({s.summary.warning for s in subjects if s.summary.warning})
-    )
+        values = {each: str(table.get(key)) for each, table in tables.items()}
+        if found := _who_has_what(subjects, values.get):
+            notes.append(f"The subjects were fitted with different {flag_of(key)}: {found}.")
+    optimistic = {each.summary.warning for each in subjects if each.summary.warning}
+    return [*notes, *_unlike_shapes(subjects), *optimistic]
+
+
+def coverage_notes(subjects: Sequence[Results], region: Region) -> list[str]:
+    """A group is tested where all its subjects have data, so one small mask costs everyone."""
+    share = len(region.locations) / np.median([each.summary.voxels for each in subjects])
+    if share >= _USUAL_COVERAGE:
+        return []
+    smallest = min(subjects, key=lambda each: each.summary.voxels)
+    return [
+        f"The test covers only what all subjects' masks share, which is {share:.0%} of a usual "
+        f"one. The smallest is {smallest.path.parent.name}'s."
+    ]

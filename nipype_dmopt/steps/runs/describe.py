@@ -26,6 +26,7 @@ from .gather import Source
 from .mistakes import check_onsets, event_notes, file_notes
 
 DEFAULT_HIGH_PASS = 128.0
+_MOST_CENSORED = 0.25  # of a run, without a warning
 ONE_RUN = (
     "One run cannot tell a drug from a slow drift, so its p-values may be too small. Draw "
     "conclusions from a group test of the effects, best of drug against placebo."
@@ -194,6 +195,8 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     for name in [name for name, column in confounds.items() if _is_spike(column)]:
         found.censored |= confounds.pop(name) != 0
     kept, cutoff = ~found.censored, _cutoff(options, timing, found, tr)
+    if (lost := found.censored.mean()) > _MOST_CENSORED:
+        notes.append(f"{where}: {lost:.0%} of the volumes are censored, which costs much power.")
     drift = {unused_name(n, named): c for n, c in cosine_drift(volumes, tr, cutoff).items()}
     nuisance = _nuisance(confounds, drift, ready, kept, where, notes)
     constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])

@@ -1,5 +1,6 @@
 """Turn a BIDS dataset into analyses: one for each subject, task and space."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -45,6 +46,7 @@ class Analysis:
     runs: list[bids.Paired]
     node: dict[str, Any] | None = None
     tag: str = ""  # tells apart the run nodes of a model that has several
+    notes: list[str] = field(default_factory=list)  # on its runs that were left out
 
     @property
     def run_prefixes(self) -> list[str]:
@@ -54,6 +56,11 @@ class Analysis:
     def study(self) -> str:
         """The prefix that this analysis shares with other subjects' of its kind."""
         return self.prefix.removeprefix(f"sub-{self.subject}_")
+
+    def is_named_in(self, note: str) -> bool:
+        """Whether a note names a file of this analysis's task, and of its session if it has one."""
+        own = re.findall(r"(?:ses|task)-[^_]+", self.prefix)
+        return set(own) <= set(re.findall(r"(?:ses|task)-[^_\s,]+", note))
 
     def sessions(self) -> dict[str, list[int]]:
         """The prefix and runs of each session."""
@@ -150,6 +157,7 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
     _check_filters([entry for subject in subjects for entry in derived[subject]], filters, model)
     for subject in subjects:
         runs = bids.preprocessed_runs(derived[subject], filters)
+        earlier_notes, earlier_analyses = len(found.notes), len(found.analyses)
         if not runs:
             found.notes.append(
                 f"Skipped sub-{subject}, which has no matching preprocessed run."
@@ -168,6 +176,8 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
         found.notes += [
             f"Skipped {name}, which is only in another space." for name in sorted(elsewhere)
         ]
+        for analysis in found.analyses[earlier_analyses:]:
+            analysis.notes = list(filter(analysis.is_named_in, found.notes[earlier_notes:]))
     if absent := [label for label in raw if label and label not in derived]:
         found.notes.append(f"{query.derivatives} has nothing for subject {listing(absent)}.")
     if not found.analyses and not found.failures:
