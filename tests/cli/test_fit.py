@@ -167,7 +167,7 @@ def test_the_automatic_mask_finds_the_brain(demo):
 
 @pytest.mark.parametrize("flags", [[], ["--smoothing-fwhm", 4], ["--method", "adaptive"]], ids=str)
 def test_a_run_larger_than_memory_is_fitted_from_disk(study, flags, monkeypatch):
-    from nipype_dmopt.io.images.disk_array import DiskArray
+    from nipype_dmopt.io.images.streams.disk_array import DiskArray
 
     expected, rows, write = study.z(*flags), [], DiskArray.__setitem__
     monkeypatch.setattr(DiskArray, "__setitem__", lambda *arguments: rows.append(write(*arguments)))

@@ -9,8 +9,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from nipype_dmopt.io.images import inflate
-from nipype_dmopt.io.images.ahead import ahead
+from nipype_dmopt.io.images.streams import inflate
+from nipype_dmopt.io.images.streams.ahead import ahead
 from tests.helpers import Study, finish, load, start, statmap
 
 

@@ -18,8 +18,8 @@ from ..files import FilePath, fingerprint, require_file, stamp
 from ..tables import regions
 from .cifti import CiftiFile, open_cifti
 from .headers import HeaderTime, check_header, header_time, space_and_length
-from .inflate import Inflater
 from .spaces import Space
+from .streams.inflate import Inflater
 
 
 @contextmanager

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...options.first_level import DataOptions
-from .ahead import ahead
 from .bold import Bold
 from .spaces import Grid
+from .streams.ahead import ahead
 
 BRAIN_SHARE = 0.1  # of the bright voxels' intensity: FEAT's threshold for background
 FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))

@@ -13,10 +13,10 @@ from ...options.first_level import DataOptions
 from ...resources import Resources, memory_limit
 from .bold import Bold
 from .brain_mask import brain_in
-from .disk_array import DiskArray
 from .gather import BRAIN_SHARE, FWHM_TO_SD, bright_level, drawn_on, gathering, likely_brain
 from .smoothing import Blur, surface_weights
 from .spaces import Grid, Region, Regions
+from .streams.disk_array import DiskArray
 
 _FIRST_VOLUMES, _BRIGHTER = 30, 0.025
 _USUAL_BRAIN = 0.6  # the least share of a head's bright voxels

@@ -8,9 +8,9 @@ from pathlib import Path
 from ...io.files import FilePath
 from ...io.images.atlas import averaged
 from ...io.images.bold import Bold, open_bold, read_mask
-from ...io.images.disk_array import DiskArray
 from ...io.images.series import Series, read_series
 from ...io.images.spaces import Region
+from ...io.images.streams.disk_array import DiskArray
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import KeptSeries, Run
 from ...options.first_level import DataOptions

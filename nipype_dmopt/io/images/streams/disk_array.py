@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Array
+from ....arrays import Array
 
 
 class DiskArray:

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import counted
-from ..io.images.bold import open_bold
-from ..io.images.spaces import Grid
-from ..io.stored.results import Results
-from ..options.first_level import DataOptions
-from .brain.outline import outline_figure
-from .canvas import Picture
+from ...errors import counted
+from ...io.images.bold import open_bold
+from ...io.images.spaces import Grid
+from ...io.stored.results import Results
+from ...options.first_level import DataOptions
+from ..brain.outline import outline_figure
+from ..canvas import Picture
+from ..design_figures import correlation_figure, design_figure
+from ..page import Page, Section
 from .course import course_figure
-from .design_figures import correlation_figure, design_figure
-from .page import Page, Section
 
 
 def _row(number: int, run: Results, unit: str) -> dict[str, Any]:

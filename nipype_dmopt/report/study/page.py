@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import counted
-from ..io.stored.summaries import FirstLevel
-from ..options.first_level import DataOptions
-from .canvas import GREY, ORANGE, Picture, picture, short
+from ...arrays import Array
+from ...errors import counted
+from ...io.stored.summaries import FirstLevel
+from ...options.first_level import DataOptions
+from ..canvas import GREY, ORANGE, Picture, picture, short
+from ..page import Cell, Page
 from .outliers import Measure, rare_warnings
-from .page import Cell, Page
 
 _MOST_CONTRASTS, _MOST_LISTED, _FEWEST_TO_COMPARE = 3, 10, 5
 

@@ -1,27 +1,27 @@
-"""The report of one first-level analysis."""
+"""The sections of a first-level report, in their order."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import counted
-from ..io.files import FilePath
-from ..io.images.bold import read_map
-from ..io.stored.designs import RunDesign
-from ..io.stored.provenance import RunFacts
-from ..io.stored.records import fields_of, read_record
-from ..io.stored.results import Results, map_stem
-from ..io.stored.shapes import Shape
-from ..methods.optimizer.runs.outcome import Outcome
-from ..options.effective import ThresholdOptions
-from ..options.first_level import NoiseOptions
-from .adaptive import add_shape
-from .brain import Ground, fdr_survivors, map_figure, position, signed_figure
-from .canvas import Picture
-from .contrast import MOST_CONTRASTS, add_z_map, name_the_others
-from .design_figures import denoise_figure, peak_figure, robustness_figure
-from .methods_text import first_level_sentences, threshold_sentence, with_references
-from .page import Page, renamed
+from ...errors import counted
+from ...io.files import FilePath
+from ...io.images.bold import read_map
+from ...io.stored.designs import RunDesign
+from ...io.stored.provenance import RunFacts
+from ...io.stored.records import fields_of, read_record
+from ...io.stored.results import Results, map_stem
+from ...io.stored.shapes import Shape
+from ...methods.optimizer.runs.outcome import Outcome
+from ...options.effective import ThresholdOptions
+from ...options.first_level import NoiseOptions
+from ..adaptive import add_shape
+from ..brain import Ground, fdr_survivors, map_figure, position, signed_figure
+from ..canvas import Picture
+from ..contrast import MOST_CONTRASTS, add_z_map, name_the_others
+from ..design_figures import denoise_figure, peak_figure, robustness_figure
+from ..methods_text import first_level_sentences, threshold_sentence, with_references
+from ..page import Page, renamed
 from .runs import add_mask, add_runs
 
 _SENSITIVITY_MAPS = 2

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..io.stored.estimates import Course
-from ..io.stored.provenance import RunFacts
-from .canvas import BLUE, COLOURS, Picture, picture, short
+from ...io.stored.estimates import Course
+from ...io.stored.provenance import RunFacts
+from ..canvas import BLUE, COLOURS, Picture, picture, short
 
 _CENSORED = "#E69F00"
 _MOST_NAMED = 16

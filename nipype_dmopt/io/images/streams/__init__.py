@@ -1,0 +1,1 @@
+"""Bytes and arrays in transit: read ahead, inflated, or kept on disk."""
