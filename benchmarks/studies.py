@@ -1,10 +1,5 @@
-"""Every method, and nilearn, on real task studies.
+"""The real task studies, and how each method and each peer is run on them."""
 
-Locations are chosen by the mean of all methods' |z|, each scaled to its own top fifth, so that the
-choice favours none. Signs are those of that mean.
-"""
-
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
@@ -15,30 +10,30 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import FirstLevelModel
-from scipy import stats
 
 from .common import DATA, dmopt, fit, load, show, statmap, top
 
 STUDIES = DATA / "studies"
-METHODS = ("canonical", "optimized", "adaptive", "hybrid", "study", "nilearn")
+PEERS = {"nilearn-ols": "ols", "nilearn-ar1": "ar1"}
+METHODS = ("canonical", "optimized", "adaptive", "hybrid", "study")
 _KINDS = ("body", "faces", "places", "tools")
 _CATEGORIES = ("body", "face", "house", "object", "scene", "scramble")
 
 
 @dataclass(frozen=True)
 class Task:
-    """`contrasts` maps a label to its conditions' weights."""
+    """`contrasts` maps a label to its conditions' weights. `runs` are patterns of folders."""
 
     study: str
     contrasts: dict
     subjects: str = "sub-*"
-    runs: tuple = ("run-01",)
+    runs: tuple = ("run-*",)
     percent: bool = True
     folders: list = field(init=False)
 
     def __post_init__(self):
         every = sorted((STUDIES / self.study).glob(self.subjects))
-        runs = [[each / run for run in self.runs if (each / run).exists()] for each in every]
+        runs = [sorted(run for name in self.runs for run in each.glob(name)) for each in every]
         object.__setattr__(self, "folders", [each for each in runs if each])
 
     @property
@@ -61,12 +56,29 @@ TASKS = {
             },
             "all": {f"{n}bk_{kind}": 1 / 8 for n in (0, 2) for kind in _KINDS},
         },
-        runs=("run-01", "run-02"),
     ),
     "mouse_opto_bold": Task(
         "mouse_opto_bold", {"light": {"light": 1}}, "sub-TPH*", ("run-02", "run-04")
     ),
     "astsa_pain": Task("astsa_pain", {"stim": {"stim": 1}}, percent=False),
+    "bang_dots": Task(
+        "bang_dots",
+        {
+            "all": dict.fromkeys(("cl_dl", "cl_dh", "ch_dl", "ch_dh"), 1 / 4),
+            "coherence": {"ch_dl": 0.5, "ch_dh": 0.5, "cl_dl": -0.5, "cl_dh": -0.5},
+            "rate": {"rate": 1},
+        },
+        percent=False,
+    ),
+    "bang_self_other": Task(
+        "bang_self_other", {"other": {"decide_other": 1, "decide_self": -1}}, percent=False
+    ),
+    # High against low coherence is about null here, so the decisions are tested against rest.
+    "bang_social": Task(
+        "bang_social", {"decide": {"decide_high": 0.5, "decide_low": 0.5}}, percent=False
+    ),
+    "mt_adaptation": Task("mt_adaptation", {"adapt": {"adapt_none": 1, "adapt_coherent": -1}}),
+    "macaque_juice": Task("macaque_juice", {"juice": {"small": 1, "large": 1}}, percent=False),
     "forrest_localizer": Task(
         "forrest_localizer",
         {
@@ -91,47 +103,33 @@ def _ours(task, method, flags, runs):
     with TemporaryDirectory() as out:
         fit(out, bold, events, *more, "--method", method, *task.flags, *flags)
         return {
-            label: [
-                statmap(out, label, "effect"),
-                statmap(out, label),
-                *(statmap(f"{out}/run-{n + 1}", label) for n in range(len(runs))),
-            ]
+            label: [statmap(out, label, stat) for stat in ("effect", "z")]
             for label in task.contrasts
         }
 
 
-def _nilearn(task, runs):
-    def maps(runs):
-        bold, events, _ = files_of(runs)
-        tables = [run / "confounds.tsv" for run in runs if (run / "confounds.tsv").exists()]
-        model = FirstLevelModel(
-            t_r=float(nib.load(bold[0]).header.get_zooms()[3]),
-            slice_time_ref=0.5,
-            hrf_model="spm",
-            high_pass=1 / 128,
-            mask_img=runs[0] / "mask.nii.gz",
-            signal_scaling=0 if task.percent else False,
-        )
-        read = partial(pd.read_csv, sep="\t")
-        model.fit(bold, list(map(read, events)), list(map(read, tables)) or None)
-        return {
-            label: model.compute_contrast(
-                [np.array([weights.get(c, 0) for c in each]) for each in model.design_matrices_],
-                output_type="all",
-            )
-            for label, weights in task.contrasts.items()
-        }
-
+def nilearn_maps(task, noise_model, runs):
+    """nilearn's canonical GLM, which averages runs equally."""
+    bold, events, _ = files_of(runs)
+    tables = [run / "confounds.tsv" for run in runs if (run / "confounds.tsv").exists()]
+    model = FirstLevelModel(
+        t_r=float(nib.load(bold[0]).header.get_zooms()[3]),
+        slice_time_ref=0.5,
+        hrf_model="spm",
+        high_pass=1 / 128,
+        noise_model=noise_model,
+        mask_img=runs[0] / "mask.nii.gz",
+        signal_scaling=0 if task.percent else False,
+        reports=False,
+    )
+    read, maps = partial(pd.read_csv, sep="\t"), {}
     with warnings.catch_warnings(action="ignore"):
-        whole = maps(runs)
-        parts = [maps([run]) for run in runs] if len(runs) > 1 else [whole]
-    return {
-        label: [
-            whole[label]["effect_size"].get_fdata(),
-            *(each[label]["z_score"].get_fdata() for each in (whole, *parts)),
-        ]
-        for label in task.contrasts
-    }
+        model.fit(bold, list(map(read, events)), list(map(read, tables)) or None)
+        for label, weights in task.contrasts.items():
+            rows = [np.array([weights.get(c, 0) for c in each]) for each in model.design_matrices_]
+            images = model.compute_contrast(rows, output_type="all")
+            maps[label] = [images[stat].get_fdata() for stat in ("effect_size", "z_score")]
+    return maps
 
 
 def learn(task, out, *flags):
@@ -144,7 +142,7 @@ def learn(task, out, *flags):
 
 
 def fit_study(task, method, *flags):
-    """For each contrast and subject: the effect, z, and each run's z, in the mask.
+    """For each contrast and subject: the effect and z, in the mask.
 
     The method `study` is `adaptive` under the shape that `dmopt learn` gives.
     """
@@ -154,7 +152,9 @@ def fit_study(task, method, *flags):
                 task, "adaptive", "--shape", learn(task, out, "--no-report", *flags), *flags
             )
     method = method.replace("study", "adaptive")
-    one = partial(_nilearn, task) if method == "nilearn" else partial(_ours, task, method, flags)
+    one = partial(_ours, task, method, flags)
+    if method in PEERS:
+        one = partial(nilearn_maps, task, PEERS[method])
     with ProcessPoolExecutor() as pool:
         subjects = list(pool.map(one, task.folders))
     mask = load(task.folders[0][0] / "mask.nii.gz") > 0
@@ -164,36 +164,14 @@ def fit_study(task, method, *flags):
     }
 
 
-def scores(fitted):
-    """For one contrast's maps by method: group t, subjects' z and the agreement of two runs.
-
-    The agreement is the correlation of the runs' z over subjects and chosen locations. With one
-    subject there is no group t, and the mean of the 500 highest z stands in its place.
-    """
-    z = {method: np.mean([maps[1] for maps in each], axis=0) for method, each in fitted.items()}
-    count = -(-len(next(iter(z.values()))) // 5)
-    consensus = sum(each / top(np.abs(each), count) for each in z.values())
-    chosen = np.argsort(-np.abs(consensus))[:count]
-    signs, table = np.sign(consensus[chosen]), {}
-    for method, subjects in fitted.items():
-        row = table[method] = {}
-        if len(subjects) > 1:
-            effects = np.array([maps[0, chosen] for maps in subjects])
-            row["group t"] = np.mean(stats.ttest_1samp(effects, 0).statistic * signs)
-        else:
-            row["top 500 z"] = top(z[method], 500)
-        row["subjects' z"] = np.mean(z[method][chosen] * signs)
-        if pairs := [maps[2:4, chosen] for maps in subjects if len(maps) > 3]:
-            row["runs agree"] = np.corrcoef(np.hstack(pairs))[0, 1]
-    return pd.DataFrame(table)
-
-
-def compare_methods(task, methods=METHODS):
-    fitted = {method: fit_study(task, *method.split()) for method in methods}
-    return {
-        label: scores({method: maps[label] for method, maps in fitted.items()})
-        for label in task.contrasts
-    }
+def single_subject(task, methods=(*PEERS, *METHODS[:-1])):
+    """The mean of the 500 highest z, by contrast and method."""
+    return pd.DataFrame(
+        {
+            method: {label: top(maps[0][1], 500) for label, maps in fit_study(task, method).items()}
+            for method in methods
+        }
+    )
 
 
 def controls(methods=("canonical", "adaptive", "study")):
@@ -211,15 +189,6 @@ def controls(methods=("canonical", "adaptive", "study")):
     return shares
 
 
-def show_studies(methods):
-    """The table of docs/validation.md."""
-    print(f"| Study, contrast | {' | '.join(methods)} |")
-    for name, task in TASKS.items():
-        for label, table in compare_methods(task, methods).items():
-            cells = (", ".join(f"{value:.2f}" for value in table[each]) for each in methods)
-            print(f"| {name}, {label} | {' | '.join(cells)} |", flush=True)
-
-
 if __name__ == "__main__":
-    show_studies(sys.argv[1:] or METHODS)
+    print(single_subject(TASKS["forrest_localizer"]).round(2).to_string())
     show("Controls", controls())
