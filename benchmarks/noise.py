@@ -17,6 +17,7 @@ from nipype_dmopt.methods.optimizer.runs.infusion import optimize_infusion
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.model.infusion import infusion_columns
+from nipype_dmopt.options.first_level import NoiseOptions
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise, rhythm, scanner_noise
 
@@ -103,7 +104,10 @@ def z_maps(runs, designs, model):
             compute_contrast(*fitted, r, k).z_score() for r, k in ((rows[0], "t"), (rows[:2], "F"))
         ]
     pairs = zip(runs, designs, strict=True)
-    fits = [fit_glm(run.astype(np.float32), design, model, np.arange(2)) for run, design in pairs]
+    fits = [
+        fit_glm(run.astype(np.float32), design, NoiseOptions(*model.split()), np.arange(2))
+        for run, design in pairs
+    ]
     found = (fixed_effects(estimate(fit, np.eye(n, 2)).at() for fit in fits) for n in (1, 2))
     return [statistics(each, kind)["z"] for each, kind in zip(found, "tF", strict=True)]
 
@@ -148,7 +152,7 @@ def infusion_z(scan, tr, model, order, ramp):
     own = {"infusion": columns.pop("infusion")}
     experiment = replace(plain, regressors=own, nuisance=columns | plain.nuisance)
     design, _ = optimize_infusion(experiment, build_design(experiment), *timing, 1.0)
-    fit = fit_glm(scan.astype(np.float32), design, model, np.arange(1))
+    fit = fit_glm(scan.astype(np.float32), design, NoiseOptions(*model.split()), np.arange(1))
     return statistics(estimate(fit, np.eye(1)).at())["z"]
 
 

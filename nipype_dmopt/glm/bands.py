@@ -1,113 +1,103 @@
-"""A design in the frequency domain: where it has its power, and what it leaves of each band."""
+"""The residuals' power in bands of frequency, and what a noise spectrum predicts for it."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from ..arrays import Array, decompose, project_out
-from ..model.design import Design
-from .noise import band_edges, band_members, waves_of
+from ..arrays import Array
 
-_TASK_HZ = 0.15  # responses have little power above this, and breathing has none below
-_RESPONSE_HZ = 0.19
-_TASK_SHARE = 0.99  # of each regressor's power, for designs that are faster than a response
-_FEWEST_IN_BAND = 30  # degrees of freedom
-_BANDS, _BANDS_ABOVE = 30, 30
-_SHIFT = 3.0  # seconds
-_MISFIT_ROOM = 0.12  # the share of the band's degrees of freedom that misfit may take
-_VARIANTS = 2
-_NOTABLE = 0.15  # of a regressor's norm
+TASK_HZ = 0.15  # responses have little power above this, and breathing has none below
+_SLOW_TR = 1.8  # seconds; from here breathing is aliased into the task's band anyway
+_FEWEST_FREQUENCIES = 50  # that the task's band needs, to tell a spectrum's level and slope
+_BANDS, _BANDS_ABOVE = 20, 8
+_CROWDING = 1.7  # bands are narrower at low frequencies, where spectra are steeper
+_LEAST_DOF = 0.05  # a band with less is all but absorbed by the design
 
 
-def full_basis(basis: Array, kept: Array) -> Array:
-    """The transform of an orthonormal `basis` on the kept rows, and of a spike for each other."""
+def cosine_transform(values: Array, kept: Array) -> Array:
+    """The orthonormal cosine transform of kept rows, with zeros for the censored ones.
+
+    Stationary noise is nearly independent between its rows, with the spectrum as their variance.
+    """
+    if not kept.all():
+        filled = np.zeros((len(kept), values.shape[1]), values.dtype)
+        filled[kept] = values
+        values = filled
+    return fft.dct(values, axis=0, norm="ortho")
+
+
+def censored_directions(kept: Array) -> Array:
+    """The cosine transform of a spike at each censored volume: frequencies × censored."""
     spikes = 1.0 * (np.arange(len(kept))[:, None] == np.flatnonzero(~kept))
-    return np.hstack([waves_of(basis, kept), fft.dct(spikes, axis=0, norm="ortho")])
+    return fft.dct(spikes, axis=0, norm="ortho")
 
 
-def task_indices(design: Design) -> Array:
-    """The columns of interest that look like responses.
+def hertz(volumes: int, tr: float) -> Array:
+    """The frequency of each row of a run's cosine transform."""
+    return np.arange(volumes) / (2 * volumes * tr)
 
-    A ready design does not say which its drift and confounds are: single cosines, and columns with
-    much fast power, as long as others are left.
+
+def task_band(volumes: int, tr: float) -> int:
+    """How many of the lowest frequencies a response can occupy. No datum affects it."""
+    if tr >= _SLOW_TR:
+        return volumes
+    return min(max(round(2 * TASK_HZ * tr * volumes), _FEWEST_FREQUENCIES), volumes)
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Band b holds the frequencies from `edges[b]` up to `edges[b + 1]`.
+
+    Noise of spectrum S gives the residuals an expected power of `leakage @ S` in the bands. That
+    is exact for the design and the censoring, so it removes the bias of fitting, as REML does.
     """
-    columns = design.matrix[:, : design.n_interest]
-    named = np.array(
-        [name in design.background for name in design.names[: design.n_interest]], bool
-    )
-    varying = np.flatnonzero((np.ptp(columns, axis=0) > 0) & ~named)
-    power = np.square(_unit_waves(columns[:, varying]))
-    slow = power[: round(2 * _RESPONSE_HZ * (design.tr or 2.0) * len(power))].sum(axis=0) > 0.93
-    likely = slow & (power.max(axis=0) < 1 - 1e-6)
-    return varying[likely] if likely.any() else varying
+
+    edges: Array
+    leakage: Array  # bands × frequencies
+    in_task: Array  # bands; whether a response can have power there
+
+    @classmethod
+    def of(cls, basis: Array, kept: Array, task: int) -> "Bands":
+        """`basis` is an orthonormal basis of the design, and `task` is as `task_band` gives it."""
+        fitted = np.hstack([cosine_transform(basis, kept), censored_directions(kept)])
+        low = task * np.linspace(0, 1, _BANDS + 1) ** _CROWDING
+        high = np.linspace(task, len(kept), _BANDS_ABOVE + 1)
+        edges = np.unique(np.append(low, high).round().astype(int))
+        # With H the projection onto `fitted`, the leakage is Σ (I − H)[g, f]² over g in the band.
+        leakage = _members(edges) * (1 - 2 * np.sum(fitted**2, axis=1))
+        for row, rows in zip(leakage, np.split(fitted, edges[1:-1]), strict=True):
+            if len(rows) > rows.shape[1]:
+                row += np.sum(fitted @ (rows.T @ rows) * fitted, axis=1)
+            else:
+                row += np.sum((rows @ fitted.T) ** 2, axis=0)
+        return cls(edges, np.maximum(leakage, 0), edges[1:] <= task)
+
+    @property
+    def members(self) -> Array:
+        """Bands × frequencies: 1 where the band holds the frequency."""
+        return _members(self.edges)
+
+    @property
+    def centres(self) -> Array:
+        """As rows of the cosine transform."""
+        return (self.edges[1:] + self.edges[:-1] - 1) / 2
+
+    @property
+    def dof(self) -> Array:
+        """The residuals' degrees of freedom in each band."""
+        return self.leakage.sum(axis=1)
+
+    @property
+    def observed(self) -> Array:
+        """Which bands the design leaves anything of."""
+        return self.dof > _LEAST_DOF
+
+    def power(self, transformed: Array) -> Array:
+        """Each band's sum of squares (bands × locations), from a `cosine_transform`."""
+        return self.members @ np.square(transformed) + np.float32(1e-30)
 
 
-def _unit_waves(columns: Array) -> Array:
-    waves = fft.dct(columns, axis=0, norm="ortho")
-    waves[0] = 0
-    return waves / np.linalg.norm(waves, axis=0)
-
-
-def task_band(design: Design, basis: Array) -> int:
-    """How many of the lowest frequencies matter to the design."""
-    count, task = len(basis), _unit_waves(design.matrix[:, task_indices(design)])
-    needed = np.sum(np.cumsum(task**2, axis=0).min(axis=1, initial=1) < _TASK_SHARE)
-    enough = np.sum(np.cumsum(1 - np.sum(basis**2, axis=1)) < _FEWEST_IN_BAND)
-    top = max(2 * _TASK_HZ * (design.tr or np.inf) * count, needed + 1, enough + 1)
-    return count if top > 0.55 * count else round(top)
-
-
-def task_power(design: Design) -> Array:
-    """The share of the regressors' power at each frequency, beside the other columns."""
-    rows, task = design.matrix[design.kept], task_indices(design)
-    own = project_out(rows[:, task], decompose(np.delete(rows, task, axis=1))[0])
-    power = np.square(waves_of(own, design.kept))
-    power[0] = 0
-    power = np.sum(power / (power.sum(axis=0) + 1e-100), axis=1) + 1e-12
-    return power / power.sum()
-
-
-def _shifted(columns: Array, lag: int) -> Array:
-    """The transforms of the columns at a norm of 1, `lag` volumes later and earlier."""
-    centred = columns - columns.mean(axis=0)
-    unit = centred / (np.linalg.norm(centred, axis=0) + 1e-100)
-    padded = np.pad(unit, ((lag, lag), (0, 0)), "edge")
-    return fft.dct(np.hstack([padded[: len(unit)], padded[2 * lag :]]), axis=0, norm="ortho")
-
-
-def misfit_directions(design: Design, basis: Array, band: int) -> Array:
-    """Orthonormal directions outside the design in which an early or late response would show.
-
-    They are each regressor's, or where those are too many their sum's.
-    """
-    if design.variants is not None:
-        left = project_out(fft.dct(design.variants, axis=0, norm="ortho"), basis)
-        return decompose(np.linalg.svd(left, full_matrices=False)[0][:, :_VARIANTS] * left.any())[0]
-    columns = design.matrix[:, task_indices(design)]
-    if not design.tr or not columns.size:
-        return basis[:, :0]
-    room = int(_MISFIT_ROOM * (band - np.sum(basis[:band] ** 2)))
-    lag, total = max(round(_SHIFT / design.tr), 1), columns.sum(axis=1, keepdims=True)
-    for each in (columns, total):
-        moved = _shifted(each, lag)
-        left, sizes, _ = np.linalg.svd(project_out(moved, basis), full_matrices=False)
-        if (notable := int(np.sum(sizes > _NOTABLE))) <= room:
-            break
-    return decompose(left[:, : min(notable, room)])[0]
-
-
-def edges_for(band: int, count: int) -> Array:
-    """Of narrow bands up to `band`, and even ones above it."""
-    above = np.linspace(band, count, _BANDS_ABOVE + 1).round().astype(int)
-    return np.union1d(band_edges(band, _BANDS), above)
-
-
-def leakage(basis: Array, edges: Array) -> Array:
-    """What the noise at each frequency adds to each band of the residuals: bands × frequencies."""
-    share = band_members(edges, len(basis)) * (1 - 2 * np.sum(basis**2, axis=1))
-    for row, low, high in zip(share, edges[:-1], edges[1:], strict=True):
-        own = basis[low:high]
-        if len(own) > own.shape[1]:
-            row += np.sum(basis @ (own.T @ own) * basis, axis=1)
-        else:
-            row += np.sum((own @ basis.T) ** 2, axis=0)
-    return np.maximum(share, 0)
+def _members(edges: Array) -> Array:
+    every = np.arange(edges[-1])
+    return ((every >= edges[:-1, None]) & (every < edges[1:, None])).astype(np.float32)

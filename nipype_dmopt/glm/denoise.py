@@ -9,8 +9,10 @@ from scipy.special import betaincinv
 from ..arrays import Array, decompose, project_out, spread_evenly
 from ..model.design import Design, Experiment, stack
 from ..model.splines import SplineBasis
+from ..options.first_level import NoiseOptions
 from .flexible import basis_regressors
-from .residualize import Residualizer, median_whitener
+from .noise import NoiseModel
+from .residualize import Residualizer
 
 MOST_TRIED = 12
 _SHAPES = 3  # for each condition, so that an early or late response is not taken for noise
@@ -34,12 +36,12 @@ class Sample:
     space: Residualizer
 
     @classmethod
-    def of(cls, data: Array, experiment: Experiment, task: Array, noise_model: str) -> "Sample":
+    def of(cls, data: Array, experiment: Experiment, task: Array, noise: NoiseOptions) -> "Sample":
         kept, nuisance = experiment.kept, stack(experiment.nuisance, len(data))
         matrix, data = np.hstack([task, nuisance]), data - data[kept].mean(axis=0)
         design = Design(matrix, ("",) * matrix.shape[1], kept, task.shape[1], tr=experiment.tr)
-        whiten = median_whitener(data[:, spread_evenly(data.shape[1], 500)], design, noise_model)
-        space = Residualizer(whiten, kept, nuisance)
+        model = NoiseModel(data[:, spread_evenly(data.shape[1], 500)], design, noise)
+        space = Residualizer.of(model, nuisance)
         plain = project_out(data[kept], decompose(nuisance[kept])[0].astype(data.dtype))
         return cls(plain, space(data), space(task), space)
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..arrays import Array
-from .blend import Blend
-from .fit import Fit
+from .fit import Fit, NoiseLevels
 from .tails import f_to_z, t_to_z
 
 _TOLERATED = 1.05
 _COVARIANCE_CELLS = 4_000_000
+_ALLOWANCE = (3.09**2 + 1) / 4  # in `small_sample_factor`, for a one-sided p of .001
 
 
 @dataclass(frozen=True)
@@ -24,28 +24,46 @@ class Estimate:
     dof: float
 
 
+def small_sample_factor(variances: Array, log_covariance: Array, dof: float) -> Array:
+    """By how much to raise each variance because the noise spectrum is only an estimate.
+
+    `variances` (bands × estimates) is what each band adds. With shares a, the log of their sum has
+    the variance v = aᵀ·log_covariance·a, of which a t on `dof` allows for 2/dof. A t's critical
+    value has t² ≈ z²·(1 + v·(z² + 1)/4) (Welch 1947), and the factor makes up the rest at z = 3.09.
+    """
+    shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
+    uncertainty = np.sum(shares * (log_covariance @ shares), axis=0)
+    return 1 + _ALLOWANCE * np.maximum(uncertainty - 2 / dof, 0)
+
+
 @dataclass(frozen=True)
 class RunEstimate:
-    """One run's estimate, whose covariance is a voxel's `variance` times its model's `unscaled`."""
+    """One run's `effect` (locations × rows). Its covariance is kept in parts, as in `Fit`."""
 
     effect: Array
-    unscaled: Array
-    model: Blend
-    variance: Array
-    dof: float
+    by_band: Array  # parcels × bands × rows × rows
+    noise: NoiseLevels
 
-    def at(self, voxels: Array | slice = slice(None)) -> Estimate:
-        covariance = self.model[voxels].pick(self.unscaled) * self.variance[voxels, None, None]
-        return Estimate(self.effect[voxels], covariance, self.dof)
+    def combined(self, weights: Array) -> "RunEstimate":
+        """The estimate of these mixtures of the rows."""
+        effect = self.effect @ weights.T.astype(self.effect.dtype)
+        return RunEstimate(effect, weights @ self.by_band @ weights.T, self.noise)
+
+    def at(self, locations: Array | slice = slice(None)) -> Estimate:
+        levels, parcels = self.noise.levels[locations], self.noise.parcel[locations]
+        covariance = np.empty((len(levels), *self.by_band.shape[2:]))
+        for parcel, parts in enumerate(self.by_band):
+            own = parcels == parcel if len(self.by_band) > 1 else slice(None)
+            variances, uncertainty = np.einsum("bii->bi", parts), self.noise.log_covariance[parcel]
+            factor = small_sample_factor(variances, uncertainty, self.noise.dof).mean()
+            covariance[own] = np.tensordot(levels[own], factor * parts, 1)
+        return Estimate(self.effect[locations], covariance, self.noise.dof)
 
 
 def estimate(fit: Fit, weights: Array) -> RunEstimate:
     """Apply `weights` (rows × design columns) to a fit."""
-    weights = weights[:, fit.columns]
-    effect = fit.coefficients.T @ weights.T.astype(np.float32)
-    return RunEstimate(
-        effect, weights @ fit.covariance @ weights.T, fit.model, fit.variance, fit.dof
-    )
+    every = RunEstimate(fit.coefficients.T, fit.covariance, fit.noise)
+    return every.combined(weights[:, fit.columns])
 
 
 def _invert(matrices: Array) -> Array:

@@ -1,144 +1,115 @@
-"""The prewhitened general linear model, fitted a block of voxels at a time."""
+"""The general linear model, by weighted least squares with a sandwich variance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, Table2D, column_blocks, in_threads, spread_evenly
+from ..arrays import Array, Table2D, column_blocks, decompose, in_threads
 from ..model.design import Design
-from .arma import ArmaNoise
-from .blend import Blend
+from ..options.first_level import NoiseOptions
+from .bands import cosine_transform
 from .least_squares import LeastSquares
-from .spectral import SpectralNoise
+from .noise import NoiseModel
 
-_PRIOR_VOXELS = 4000
+DEFAULT_NOISE = NoiseOptions()
 
 
-class Noise(Protocol):
-    """Noise models of variance 1 for one design. The arrays have a row for each."""
+@dataclass(frozen=True)
+class NoiseLevels:
+    """Each location's noise, as far as the variance of an estimate needs it.
 
-    spectra: Array
-    lag1: Array
-    decay: Array
-    slowest: Array  # whether it has the longest memory that is allowed
+    Locations of one `parcel` share a design and a noise model. `levels` and `log_covariance` are
+    as in `NoiseModel`.
+    """
 
-    def transform(self, residuals: Array) -> Array:
-        """Least-squares residuals as `choose` and `refit` take them."""
-
-    def choose(self, residuals: Array) -> tuple[Blend, Array | float]:
-        """Each voxel's model, and a factor on its variance for the doubt about that."""
-
-    def refit(self, residuals: Array, models: Array) -> tuple[Array, Array]:
-        """What whitening adds to each voxel's coordinates, and its noise variance."""
-
-    def covariance(self, model: int) -> Array:
-        """Of the coordinates, once a voxel was refitted under this model."""
-
-    def typical(self, chosen: Blend) -> tuple[float, float]:
-        """The lag1 and decay of one ARMA(1,1) that stands for all voxels."""
+    parcel: Array  # locations
+    levels: Array  # locations × bands
+    log_covariance: Array  # parcels × bands × bands
+    variance: Array  # locations; the marginal variance of the noise
+    dof: int
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted run. A voxel's coefficients have its `variance` times its model's `covariance`."""
+    """A fitted run. A location's coefficients have the covariance Σ levels[b] · covariance[b]."""
 
     columns: Array  # the design columns whose coefficients were kept
-    coefficients: Array  # columns × voxels
-    covariance: Array  # models × columns × columns
-    model: Blend
-    lag1: Array  # models
-    decay: Array  # models
-    spectra: Array  # models × frequencies
-    slowest: Array  # models
-    variance: Array  # voxels; the marginal variance of the noise
-    r_squared: Array  # voxels
-    dof: int
-    typical: Callable[[], tuple[float, float]]  # as `Noise.typical`, worked out when asked for
+    coefficients: Array  # columns × locations
+    covariance: Array  # parcels × bands × columns × columns
+    noise: NoiseLevels
+    lag1: Array  # locations; the noise's correlation at lag 1
+    decay: Array  # locations; its correlation at lag 2 over that
+    r_squared: Array  # locations
+    model: NoiseModel  # of the largest parcel
 
-    def keeping(self, columns: Array) -> "Fit":
-        """Of a fit that kept all columns."""
-        covariance = self.covariance[:, columns[:, None], columns]
-        return replace(
-            self, columns=columns, coefficients=self.coefficients[columns], covariance=covariance
-        )
-
-
-def learn_noise(solve: LeastSquares, design: Design, name: str) -> Noise:
-    sample = solve(spread_evenly(solve.data.shape[1], _PRIOR_VOXELS))[1]
-    if name == "spectral":
-        return SpectralNoise(design, solve.basis, sample)
-    return ArmaNoise(name, solve.basis, design.kept, sample)
+    def mean_spectrum(self) -> Array:
+        """The mean of the locations' spectra, each at a variance of 1."""
+        levels = np.mean(self.noise.levels / self.noise.variance[:, None], axis=0)
+        return levels @ self.model.bands.members * self.model.weighting.spectrum
 
 
 def fit_glm(
     data: Table2D,
     design: Design,
-    noise_model: str = "spectral",
+    options: NoiseOptions = DEFAULT_NOISE,
     columns: Array | None = None,
     threads: int = 1,
 ) -> Fit:
-    """Fit `data` (volumes × voxels), keeping the coefficients of `columns` (all by default)."""
-    columns = np.arange(len(design.names)) if columns is None else columns
-    solve = LeastSquares(data, design)
-    noise, back = learn_noise(solve, design, noise_model), solve.back[columns]
-    coefficients = np.empty((len(columns), data.shape[1]), np.float32)
-    variance, r_squared = np.empty((2, data.shape[1]), np.float32)
+    """Fit `data` (volumes × locations), keeping the coefficients of `columns` (all by default).
 
-    def fit_block(block: slice) -> Blend:
+    With W the weighting, the estimator is L = (XᵀWX)⁻¹XᵀW in every location. Its covariance there
+    is L·V·Lᵀ, with V from the location's own spectrum, which is valid whatever W is.
+    """
+    columns = np.arange(len(design.names)) if columns is None else columns
+    model, count = NoiseModel(data, design, options), data.shape[1]
+    weighting = model.weighting
+    solve = LeastSquares(data, design, weighting.volumes)
+    white, back = decompose(weighting.whiten(solve.basis / solve.scale[:, None]))
+    estimators = white @ (solve.back[columns] @ back).T
+    # L·y is the least-squares estimate plus L times its residuals, which float32 can carry.
+    on_residuals = (np.sqrt(weighting.frequencies) * estimators.T).astype(np.float32)
+    coefficients = np.empty((len(columns), count), np.float32)
+    levels = np.empty((count, len(model.bands.dof)), np.float32)
+    r_squared = np.empty(count, np.float32)
+
+    def fit_block(block: slice) -> None:
         coordinates, residuals, total = solve(block)
         unexplained = np.einsum("tv,tv->v", residuals, residuals)
         r_squared[block] = 1 - unexplained / np.maximum(total, 1e-30)
-        residuals = noise.transform(residuals)
-        own, caution = noise.choose(residuals)
-        changes, level = noise.refit(residuals, own.first)
-        if len(tied := np.flatnonzero(own.share)):  # these are fitted under their second model too
-            others, other_level = noise.refit(residuals.take(tied, axis=1), own.second[tied])
-            changes[:, tied] += own.share[tied] * (others - changes[:, tied])
-            level[tied] += own.share[tied] * (other_level - level[tied])
-        coefficients[:, block] = back @ (coordinates + changes)
-        variance[block] = np.maximum(level * caution, 1e-30)
-        return own
+        residuals = cosine_transform(residuals, design.kept)
+        coefficients[:, block] = solve.back[columns] @ coordinates + on_residuals @ residuals
+        levels[block] = model.levels(residuals)
 
-    chosen = Blend.joined(in_threads(fit_block, column_blocks(*data.shape), threads))
-    model, used = chosen.renumbered()
+    in_threads(fit_block, column_blocks(*data.shape), threads)
+    variance, at_lag1, at_lag2 = model.autocovariances(3).T.astype(np.float32) @ levels.T
+    decay = np.clip(at_lag2 / np.where(at_lag1 == 0, np.inf, at_lag1), 0, 1)
+    dof = solve.basis.shape[0] - solve.basis.shape[1]
+    noise = NoiseLevels(
+        np.zeros(count, np.int32), levels, model.log_covariance[None], variance, dof
+    )
+    covariance = model.by_band(estimators)[None]
     return Fit(
-        columns,
-        coefficients,
-        np.array([back @ noise.covariance(each) @ back.T for each in used]),
-        model,
-        lag1=noise.lag1[used],
-        decay=noise.decay[used],
-        spectra=noise.spectra[used],
-        slowest=noise.slowest[used],
-        variance=variance,
-        r_squared=r_squared,
-        dof=solve.basis.shape[0] - solve.basis.shape[1],
-        typical=cache(partial(noise.typical, chosen)),
+        columns, coefficients, covariance, noise, at_lag1 / variance, decay, r_squared, model
     )
 
 
-def merge_fits(fits: Sequence[Fit], voxels: Sequence[Array]) -> Fit:
-    """One fit from those of disjoint sets of `voxels`, whose designs have the same columns."""
-    order = np.argsort(np.concatenate(voxels))
-    offsets = np.cumsum([0, *(len(fit.lag1) for fit in fits[:-1])]).tolist()
-
-    def joined(name: str, axis: int = 0) -> Array:
-        return np.concatenate([getattr(fit, name) for fit in fits], axis)
-
-    return Fit(
-        fits[0].columns,
-        joined("coefficients", 1)[:, order],
-        joined("covariance"),
-        Blend.joined([fit.model for fit in fits], offsets)[order],
-        joined("lag1"),
-        joined("decay"),
-        joined("spectra"),
-        joined("slowest"),
-        joined("variance")[order],
-        joined("r_squared")[order],
-        min(fit.dof for fit in fits),
-        max(fits, key=lambda fit: len(fit.model)).typical,
+def merge_fits(fits: Sequence[Fit], locations: Sequence[Array]) -> Fit:
+    """One fit from those of parcels at these `locations`, whose designs have the same columns."""
+    order = np.argsort(np.concatenate(locations))
+    noise = NoiseLevels(
+        parcel=np.repeat(np.arange(len(fits)), [len(own) for own in locations])[order],
+        levels=np.vstack([fit.noise.levels for fit in fits])[order],
+        log_covariance=np.vstack([fit.noise.log_covariance for fit in fits]),
+        variance=np.concatenate([fit.noise.variance for fit in fits])[order],
+        dof=min(fit.noise.dof for fit in fits),
+    )
+    return replace(
+        max(fits, key=lambda fit: len(fit.lag1)),
+        coefficients=np.hstack([fit.coefficients for fit in fits])[:, order],
+        covariance=np.vstack([fit.covariance for fit in fits]),
+        noise=noise,
+        lag1=np.concatenate([fit.lag1 for fit in fits])[order],
+        decay=np.concatenate([fit.decay for fit in fits])[order],
+        r_squared=np.concatenate([fit.r_squared for fit in fits])[order],
     )

@@ -1,4 +1,4 @@
-"""Ordinary least squares in float32, which every noise model starts from."""
+"""Least squares in float32, which the noise model and the fit both start from."""
 
 import numpy as np
 
@@ -7,22 +7,28 @@ from ..model.design import Design
 
 
 class LeastSquares:
-    """The data are centred first where the design has a constant."""
+    """Each kept volume of the data and the design is scaled by the root of any `weights`.
 
-    def __init__(self, data: Table2D, design: Design) -> None:
+    The data are centred first where the design has a constant, so float32 loses nothing to the
+    baseline. `basis` is orthonormal, and `back` turns its coordinates into coefficients.
+    """
+
+    def __init__(self, data: Table2D, design: Design, weights: Array | None = None) -> None:
         self.data, self.rows = data, slice(None) if design.kept.all() else design.kept
-        self.basis, self.back = decompose(design.matrix[design.kept])
+        self.scale = np.ones(design.kept.sum()) if weights is None else np.sqrt(weights)
+        self.basis, self.back = decompose(design.matrix[design.kept] * self.scale[:, None])
         self.single = self.basis.astype(np.float32)
-        self.centre = np.abs(project_out(np.ones(len(self.basis)), self.basis)).max() < 1e-6
+        self.centre = np.abs(project_out(self.scale, self.basis)).max() < 1e-6
 
     def __call__(self, voxels: slice | Array) -> tuple[Array, Array, Array]:
-        """Coordinates in the basis, residuals, and the sum of squares about the mean."""
-        values = self.data[:, voxels][self.rows]
+        """Coordinates in the basis, scaled residuals, and the sum of squares about the mean."""
+        values, scale = self.data[:, voxels][self.rows], self.scale.astype(np.float32)[:, None]
         mean = values.mean(axis=0, dtype=float).astype(values.dtype)
         centred = np.asarray(values - mean, np.float32)
+        centred *= scale
         total = np.einsum("tv,tv->v", centred, centred)
-        residuals = centred if self.centre else np.array(values, np.float32)
+        residuals = centred if self.centre else np.asarray(values * scale, np.float32)
         coordinates = self.single.T @ residuals
         residuals -= self.single @ coordinates
-        offset = np.outer(self.basis.sum(axis=0), mean) if self.centre else 0.0
+        offset = np.outer(self.scale @ self.basis, mean) if self.centre else 0.0
         return coordinates + offset, residuals, total

@@ -1,114 +1,116 @@
-"""Choose each voxel's noise among candidate spectra, from the power in its residuals' bands.
+"""A run's noise model: one weighting for all locations, and each location's own spectrum.
 
-The candidates' prior is learned from all voxels (empirical Bayes), so a short run leans on the
-other voxels and a long one does not.
+1. Noisy volumes get less weight (`volume_weights`).
+2. The locations' pooled spectrum (`pooled_spectrum`) gives each frequency a weight (`weighting`).
+3. Each location's spectrum is the pooled one, with a level, slope and curvature of its own
+   (`mixture`). It enters the variances alone, so it can never move an effect.
 """
 
-from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
-from scipy import fft
 
-from ..arrays import Array
-from .blend import Blend
+from ..arrays import Array, Table2D, spread_evenly
+from ..model.design import Design
+from ..options.first_level import NoiseOptions
+from .arma import arma_spectra, model_grid
+from .bands import Bands, cosine_transform, task_band
+from .least_squares import LeastSquares
+from .mixture import Mixture
+from .pooled_spectrum import log_frequency, pooled_spectrum
+from .volume_weights import volume_weights
+from .weighting import Weighting, tempered_weights
 
-_IN_CACHE = 512  # voxels
-_NEAR_TIE = 1e-4  # a relative gap in distance; about a thirtieth of that between AR(1) neighbours
-
-
-def band_edges(count: int, bands: int) -> Array:
-    """Edges among `count` frequencies, closer at the low end."""
-    return np.unique(np.round(count * np.linspace(0, 1, bands + 1) ** 1.7).astype(int))
-
-
-def band_members(edges: Array, count: int) -> Array:
-    """Bands × frequencies."""
-    every = np.arange(count)
-    return ((every >= edges[:-1, None]) & (every < edges[1:, None])).astype(np.float32)
-
-
-def waves_of(values: Array, kept: Array) -> Array:
-    """The cosine transform of kept rows, with zeros for the censored ones."""
-    if not kept.all():
-        filled = np.zeros((len(kept), values.shape[1]), values.dtype)
-        filled[kept] = values
-        values = filled
-    return fft.dct(values, axis=0, norm="ortho")
+USUAL_TR = 2.0  # for a ready design that states none
+_SAMPLED_LOCATIONS = 3000
+# Each is the SD over frequency that it adds to a log spectrum. Steps are finest near none.
+_SLOPES = 0.25 * np.sinh(np.linspace(-2.4, 2.4, 19))
+_CURVATURES = 0.2 * np.sinh(np.linspace(-1.8, 1.8, 9))
 
 
-def shares_of(power: Array) -> Array:
-    power = power + np.float32(1e-30)
-    return power / power.sum(axis=0)
+def _tilts(bands: Bands, tr: float) -> Array:
+    """Candidates × bands: smooth factors over the task's band, and level beyond it."""
+    dof = bands.dof * bands.in_task
+    axis = log_frequency(bands.centres, bands.edges[-1], tr)
+    axis = np.clip(axis, *axis[bands.observed & bands.in_task][[0, -1]])
+    powers, root = np.vander(axis, 3, increasing=True), np.sqrt(dof / dof.sum())[:, None]
+    mixing = np.linalg.qr(np.vstack([powers * root, 1e-3 * np.eye(3)]))[1]
+    polynomials = np.linalg.solve(mixing.T, powers.T)[1:]  # orthonormal under `dof`
+    return np.exp(np.array(list(product(_SLOPES, _CURVATURES))) @ polynomials)
 
 
-@dataclass(frozen=True)
-class Candidates:
-    """The power that each candidate predicts for a degree of freedom in each band."""
+class NoiseModel:
+    """Learned from a sample of the locations of `data` (volumes × locations).
 
-    dof: Array  # bands
-    expected: Array  # models × bands, with a dof-weighted geometric mean of 1
-
-    @classmethod
-    def of(cls, dof: Array, expected: Array) -> "Candidates":
-        return cls(dof, expected / np.exp(np.log(expected) @ dof / dof.sum())[:, None])
-
-    def _likelihood(self, power: Array) -> tuple[Array, Array]:
-        misfit = (1 / self.expected).astype(np.float32) @ power
-        score = np.log(misfit)
-        score -= score.min(axis=0)
-        score *= np.float32(-self.dof.sum() / 2)
-        return np.exp(np.maximum(score, -40, out=score), out=score), misfit
-
-    def learn_prior(self, power: Array, rounds: int, start: Array | None = None) -> Array:
-        """How common each model is among these voxels, by expectation-maximisation."""
-        likelihood = self._likelihood(power)[0].astype(float)
-        prior = np.full(len(likelihood), 1 / len(likelihood)) if start is None else start
-        for _ in range(rounds):
-            counts = prior * (likelihood @ (1 / (prior @ likelihood))) + 1 / len(prior)
-            prior = counts / counts.sum()
-        return prior
-
-    def posterior_mean(self, power: Array, prior: Array, values: Array) -> Array:
-        """Of the voxel's level times each model's row of `values`: voxels × values."""
-        posterior, level = self._likelihood(power)
-        total = prior.astype(np.float32) @ posterior
-        posterior *= level
-        return posterior.T @ (values * prior[:, None]).astype(np.float32) / total[:, None]
-
-    def choose(self, power: Array, prior: Array, feature: Array) -> tuple[Blend, Array]:
-        """For each voxel, the model nearest to its posterior mean spectrum, and any rival.
-
-        Also the posterior variance of a `feature` of the models.
-        """
-        values = np.column_stack(
-            [self.expected * self.dof, np.vander(feature - prior @ feature, 3)]
-        )
-        blends, doubts, precision = [], [], 1 / self.expected
-        for at in range(0, power.shape[1], _IN_CACHE):
-            means = self.posterior_mean(power[:, at : at + _IN_CACHE], prior, values)
-            second, first = means[:, -3:-1].T / means[:, -1]
-            blends.append(_nearest(means[:, :-3], precision))
-            doubts.append(np.maximum(second - first**2, 0))
-        return Blend.joined(blends), np.concatenate(doubts)
-
-
-def _nearest(spectrum: Array, precision: Array) -> Blend:
-    """For spectra (voxels × bands), the models of least `spectrum @ precision.T`.
-
-    A model's weight is its lead on a cut-off: a near tie above the best, or else the third best.
+    A location's spectrum is `weighting.spectrum` times its `levels`, which have one value a band.
+    `log_covariance` (bands × bands) says how uncertain their logarithms are. `pooled` is the
+    locations' mean spectrum under no model but smoothness.
     """
-    distance = spectrum @ precision.T.astype(np.float32)
-    voxels, first = np.arange(len(distance)), distance.argmin(axis=1)
-    second, share = first.copy(), np.zeros(len(first), np.float32)
-    least, distance[voxels, first] = distance[voxels, first], np.inf
-    close = np.flatnonzero(
-        distance[voxels, distance.argmin(axis=1)] < least * (1 + 1.1 * _NEAR_TIE)
-    )
-    exact = spectrum[close] @ precision.T  # in float64, since float32 gaps are mostly rounding
-    ranked = np.argpartition(exact, (0, 1, 2), axis=1)[:, :3]
-    best, rival, third = np.take_along_axis(exact, ranked, axis=1).T
-    cutoff = np.minimum(best * (1 + _NEAR_TIE), third)
-    lead = np.maximum(cutoff - rival, 0)
-    first[close], second[close] = ranked[:, 0], np.where(lead > 0, ranked[:, 1], ranked[:, 0])
-    share[close] = lead / np.maximum(lead + cutoff - best, 1e-300)
-    return Blend(first, second, share)
+
+    def __init__(self, data: Table2D, design: Design, options: NoiseOptions) -> None:
+        sample, kept = data[:, spread_evenly(data.shape[1], _SAMPLED_LOCATIONS)], design.kept
+        name, count, tr = options.noise_model, len(kept), design.tr or USUAL_TR
+        volumes, self._for_weights = np.ones(kept.sum()), 1.0
+        if options.volume_weights == "auto":
+            volumes, self._for_weights = volume_weights(sample, design)
+        solve = LeastSquares(sample, design, volumes)
+        residuals = cosine_transform(solve(slice(None))[1], kept)
+        self.tr, self.bands = tr, Bands.of(solve.basis, kept, task_band(count, tr))
+        self.pooled, power = pooled_spectrum(residuals, self.bands, tr), self.bands.power(residuals)
+        if name == "spectral":
+            spectrum = self.pooled.power
+            self._learn_tilts(power)
+            self.weighting = Weighting(kept, volumes, tempered_weights(spectrum, tr), spectrum)
+        else:
+            spectrum = self._learn_curves(power, arma_spectra(*model_grid(name, count), count))
+            self.weighting = Weighting(kept, volumes, 1 / spectrum, spectrum)
+
+    def _learn_tilts(self, power: Array) -> None:
+        """Only the task's band judges them, so breathing cannot pull a location's level off."""
+        bands, tilts = self.bands, _tilts(self.bands, self.tr)
+        self._judged, self._above = bands.observed & bands.in_task, bands.observed & ~bands.in_task
+        leakage, dof = bands.leakage * self.pooled.power @ bands.members.T, bands.dof[self._judged]
+        self._mixture = Mixture(tilts, tilts @ leakage[self._judged].T, dof, power[self._judged])
+        # Each location finds its own level, so an error in the pooled one does not matter.
+        centring = np.eye(len(leakage)) - bands.dof * self._judged / dof.sum()
+        self.log_covariance = (
+            self._mixture.log_covariance + centring @ self.pooled.log_covariance @ centring.T
+        )
+
+    def _learn_curves(self, power: Array, curves: Array) -> Array:
+        """For spectra (candidates × frequencies) that hold throughout; returns the typical one."""
+        bands, members = self.bands, self.bands.members
+        self._judged, self._above = bands.dof > 0, np.zeros(len(members), bool)
+        expected, dof = curves @ bands.leakage[self._judged].T, bands.dof[self._judged]
+        self._mixture = Mixture(curves @ members.T, expected, dof, power[self._judged])
+        spectrum = np.exp(self._mixture.prior @ np.log(curves))
+        self._mixture.gains /= members @ spectrum
+        self.log_covariance = self._mixture.log_covariance
+        return spectrum
+
+    def levels(self, residuals: Array) -> Array:
+        """Locations × bands, from the cosine transform of their scaled `residuals`."""
+        power = self.bands.power(residuals)
+        levels = self._mixture.levels(power[self._judged])
+        # Above the task's band there are degrees of freedom enough to take the power as it is.
+        expected = self.bands.leakage[self._above] @ self.weighting.spectrum
+        levels[:, self._above] = power[self._above].T / expected
+        return levels * np.float32(self._for_weights)
+
+    def by_band(self, estimators: Array) -> Array:
+        """What each band adds to the covariance of whitened `estimators` (frequencies × rows).
+
+        The result is bands × rows × rows, at levels of 1: Σ w(f)·S(f)·e(f)·e(f)ᵀ over the band.
+        """
+        scaled = estimators * np.sqrt(self.weighting.noise)[:, None]
+        return np.array([part.T @ part for part in np.split(scaled, self.bands.edges[1:-1])])
+
+    def variances_by_band(self, estimators: Array) -> Array:
+        """The diagonals of `by_band`: bands × rows."""
+        return self.bands.members * self.weighting.noise @ estimators**2
+
+    def autocovariances(self, lags: int) -> Array:
+        """What each band adds to the noise's covariance at the first few lags: bands × lags."""
+        count = len(self.pooled.power)
+        cosines = np.cos(np.pi / count * np.outer(np.arange(1, count), np.arange(lags)))
+        return (self.bands.members * self.weighting.spectrum)[:, 1:] @ cosines / (count - 1)

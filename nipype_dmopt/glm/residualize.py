@@ -3,33 +3,47 @@
 import numpy as np
 
 from ..arrays import Array, decompose, project_out
-from ..model.design import Design
-from .fit import learn_noise
-from .least_squares import LeastSquares
+from .arma import nearest_arma
+from .noise import NoiseModel
 from .whiten import Whitener
+
+_QUIETEST = 0.05  # of the mean level in the task's band
 
 
 class Residualizer:
-    """Maps columns (volumes × any) into that space (kept volumes × any)."""
+    """Maps columns (volumes × any) into that space (kept volumes × any).
 
-    def __init__(self, whiten: Whitener, kept: Array, nuisance: Array) -> None:
+    Its rows stay in the order of time, for work that cuts a run into stretches.
+    """
+
+    def __init__(
+        self, whiten: Whitener, kept: Array, nuisance: Array, weights: Array | None = None
+    ) -> None:
+        """Any `weights` are those of the kept volumes."""
         self.whiten, self.kept = whiten, kept
-        self.nuisance = decompose(whiten(nuisance[kept]))[0]
+        self._scale = np.sqrt(np.ones(kept.sum()) if weights is None else weights)[:, None]
+        self.nuisance = decompose(whiten(self._scale * nuisance[kept]))[0]
         self.volumes = self.nuisance.shape[0] - self.nuisance.shape[1]
 
+    @classmethod
+    def of(cls, model: NoiseModel, nuisance: Array) -> "Residualizer":
+        """Under the ARMA(1,1) that follows a run's spectrum in the task's band.
+
+        It does not follow it down into a filter's stop band, which would then get all the weight.
+        """
+        bands, weighting = model.bands, model.weighting
+        weights = bands.leakage.sum(axis=0) * (np.where(bands.in_task, 1, 1e-3) @ bands.members)
+        spectrum = weighting.spectrum + _QUIETEST * np.average(weighting.spectrum, weights=weights)
+        lag1, decay = nearest_arma(spectrum, weights) if np.ptp(spectrum) else (0.0, 0.0)
+        whiten = Whitener.of(lag1, decay, weighting.kept)
+        return cls(whiten, weighting.kept, nuisance, weighting.volumes)
+
     def __call__(self, columns: Array) -> Array:
-        return project_out(self.whiten(columns[self.kept]), self.nuisance.astype(columns.dtype))
+        scaled = columns[self.kept] * self._scale.astype(columns.dtype)
+        return project_out(self.whiten(scaled), self.nuisance.astype(columns.dtype))
 
     def restore(self, white: Array) -> Array:
         """Design columns with a peak of 1 that span `white` in this space."""
         columns = np.zeros((len(self.kept), white.shape[1]))
-        columns[self.kept] = self.whiten.undo(white)
+        columns[self.kept] = self.whiten.undo(white) / self._scale
         return columns / columns[np.abs(columns).argmax(axis=0), np.arange(white.shape[1])]
-
-
-def median_whitener(data: Array, design: Design, noise_model: str) -> Whitener:
-    """One whitener that suits most of these voxels."""
-    solve = LeastSquares(data, design)
-    noise = learn_noise(solve, design, noise_model)
-    chosen, _ = noise.choose(noise.transform(solve(slice(None))[1]))
-    return Whitener.of(*noise.typical(chosen), design.kept)

@@ -11,7 +11,7 @@ from ..io.stored.runs import Run
 from ..model.contrasts import label_of
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.effective import ThresholdOptions
-from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
+from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
 from ..steps.adaptive.folds import check_learning, read_for_learning
 from ..steps.adaptive.learn import ShapeFiles, adapt
 from ..steps.adaptive.study import learn_study
@@ -27,7 +27,7 @@ _RunOptions: Any = spec_with(*_GROUPS)
 _SubjectOptions: Any = spec_with(*_GROUPS, DenoiseOptions, AdaptiveOptions)
 _StudyOptions: Any = spec_with(LearningOptions, AdaptiveOptions)
 _Options: Any = spec_with(
-    *_GROUPS, DenoiseOptions, AdaptiveOptions, ThresholdOptions, base=RunInputSpec
+    *_GROUPS, DenoiseOptions, AdaptiveOptions, CombineOptions, ThresholdOptions, base=RunInputSpec
 )
 
 

@@ -118,7 +118,7 @@ class CombineRunsInputSpec(BaseInputSpec):
 
 
 class CombineRuns(Step):
-    """Combine runs by fixed effects."""
+    """Average runs, with the weights that their options name."""
 
     input_spec = CombineRunsInputSpec
     output_spec = MapsOutputSpec

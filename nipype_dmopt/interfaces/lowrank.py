@@ -9,7 +9,7 @@ from ..io.files import stem_of
 from ..io.stored.records import read_record
 from ..io.stored.results import maps_named
 from ..io.stored.summaries import SUMMARY, Comparison
-from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
+from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
 from ..steps.first_level.stages import in_turn
 from ..steps.lowrank.compare import compare_subjects, held_out_shapes
@@ -19,7 +19,13 @@ from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, 
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
 
 _Options: Any = spec_with(
-    DataOptions, NoiseOptions, DenoiseOptions, SplineOptions, LowRankOptions, base=RunInputSpec
+    DataOptions,
+    NoiseOptions,
+    CombineOptions,
+    DenoiseOptions,
+    SplineOptions,
+    LowRankOptions,
+    base=RunInputSpec,
 )
 _StatisticsOptions: Any = spec_with(DataOptions, NoiseOptions, DenoiseOptions, SplineOptions)
 

@@ -44,15 +44,6 @@ def contrasts_beside(design: FilePath) -> Path | None:
     return con if con.is_file() else None
 
 
-def background_of(design: FilePath) -> tuple[str, ...]:
-    """The columns that our own sidecar knows to be confounds, or added by a method."""
-    path = contrasts_beside(design)
-    about = read_json(path) if path and path.suffix == ".json" else {}
-    settings = about.get("settings", {})
-    lists = (about.get("added_columns"), settings.get("confounds"), settings.get("noise_columns"))
-    return tuple(name for names in lists for name in names or ())
-
-
 def _f_tests(path: Path, contrasts: list[Contrast]) -> list[Contrast]:
     members = read_vest(path).matrix
     if members.shape[1] != len(contrasts):

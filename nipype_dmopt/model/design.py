@@ -28,7 +28,6 @@ class Experiment:
     conditions: tuple[Condition, ...] = ()
     regressors: Mapping[str, Array] = field(default_factory=dict)
     nuisance: Mapping[str, Array] = field(default_factory=dict)
-    background: tuple[str, ...] = ()  # regressors of a ready design that are known to be no task
 
     @classmethod
     def plain(
@@ -58,8 +57,6 @@ class Design:
     n_interest: int
     aliases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     tr: float | None = None
-    background: tuple[str, ...] = ()
-    variants: Array | None = None  # its responses, where they are not small shifts
 
     def with_columns(self, added: Array, label: str) -> "Design":
         """The design with more columns after those of interest."""
@@ -194,7 +191,6 @@ def build_design(
         len(names) + len(experiment.regressors),
         aliases,
         experiment.tr,
-        experiment.background,
     )
 
 

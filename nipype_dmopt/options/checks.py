@@ -10,6 +10,7 @@ from .effective import ThresholdOptions
 from .first_level import (
     RUN_OPTIONS,
     BasisOptions,
+    CombineOptions,
     ConfoundOptions,
     DataOptions,
     DenoiseOptions,
@@ -27,6 +28,7 @@ FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     *RUN_OPTIONS,
     DataOptions,
     NoiseOptions,
+    CombineOptions,
     DenoiseOptions,
     FamilyOptions,
     LearningOptions,
@@ -41,6 +43,7 @@ LOW_RANK_OPTIONS: tuple[type[Options], ...] = (
     ConfoundOptions,
     DataOptions,
     NoiseOptions,
+    CombineOptions,
     DenoiseOptions,
 )
 STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (

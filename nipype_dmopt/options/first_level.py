@@ -187,6 +187,36 @@ class NoiseOptions(Options):
         "spectral arma11 ar1 ols",
         "each voxel's serial correlation: a spectrum for any TR, ARMA(1,1), AR(1) or none",
     )
+    volume_weights: str | None = option(
+        None,
+        "'auto' gives noisy volumes less weight, and 'none' weights all alike; by default auto, "
+        "but none with --noise-model ols",
+        str,
+        choices=("auto", "none"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.volume_weights is None:
+            object.__setattr__(self, "volume_weights", self._usual_weights)
+
+    @property
+    def _usual_weights(self) -> str:
+        return "none" if self.noise_model == "ols" else "auto"
+
+    def changed(self) -> list[str]:
+        is_usual = self.volume_weights == self._usual_weights
+        return [name for name in super().changed() if name != "volume_weights" or not is_usual]
+
+
+@dataclass(frozen=True)
+class CombineOptions(Options):
+    """combining runs"""
+
+    run_weights: str = choice(
+        "equal precision",
+        "average a subject's runs equally, as SPM and nilearn do, or by precision, as FEAT does",
+    )
 
 
 @dataclass(frozen=True)
@@ -223,7 +253,7 @@ class FamilyOptions(Options):
         within=(0.001, 1000),
     )
     keep_z: float = option(
-        0.94,
+        0.97,
         "the least share of z that a contrast keeps when the response is the expected one",
         within=(0.1, 0.999),
         metavar="SHARE",

@@ -8,7 +8,7 @@ from nipype import Workflow
 from ..interfaces.adaptive import LearnStudyShape, PrepareLearning, SummarizeSubject
 from ..interfaces.output import Report
 from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
-from ..options.first_level import TimingOptions
+from ..options.first_level import CombineOptions, TimingOptions
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
 from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits
 
@@ -48,7 +48,10 @@ def init_study_shape_wf(
     shape_file, shape_table and report; and effect_maps, variance_maps and z_maps, with a list of
     contrasts for each subject.
     """
-    chosen, naming = checked_options(options, STUDY_SHAPE_OPTIONS), _naming or Naming()
+    chosen, naming = (
+        checked_options(options, (*STUDY_SHAPE_OPTIONS, CombineOptions)),
+        _naming or Naming(),
+    )
     node, workflow = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb), Workflow(name)
     inputnode = identity("inputnode", _INPUTS)
     outputnode = identity("outputnode", ("shape_file", "shape_table", "report", *SUBJECT_MAPS))

@@ -56,7 +56,7 @@ def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
 
 
 def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, Any]:
-    """A model names its own conditions and confounds."""
+    """A model names its own conditions and confounds, and its `meta` nodes weight by precision."""
     if not model:
         return options
     for name in ("condition_column", "ignore_conditions", "amplitude_column", "modulators"):
@@ -65,7 +65,8 @@ def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, A
                 f"{flag_of(name)} does not go with --model, which says what to model.",
                 ExitCode.USAGE,
             )
-    return {"confound_strategy": "none"} | options
+    combining = {"run_weights": "precision"} if model.combines else {}
+    return {"confound_strategy": "none"} | combining | options
 
 
 def unused_flags(arguments: argparse.Namespace, used: Iterable[type[Options]]) -> list[str]:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import ClassVar
 
 from ...arrays import Array
-from ...glm.blend import Blend
 from ...glm.estimates import RunEstimate
+from ...glm.fit import NoiseLevels
 from ...methods.adaptive.delay import DelayFit
 from .records import read_record, write_record
 
@@ -24,9 +24,7 @@ class _Locations:
 
 @dataclass(frozen=True)
 class _Noise(_Locations):
-    model: Blend
-    variance: Array
-    dof: float
+    noise: NoiseLevels
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class _Peak:
 @dataclass(frozen=True)
 class _Estimate(_Peak):
     effect: Array
-    unscaled: Array
+    by_band: Array
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,7 @@ class Course:
     events: Array
     residuals: Array
     displacement: Array | None = None
+    weights: Array | None = None  # of the volumes
 
 
 @dataclass(frozen=True)
@@ -67,11 +66,11 @@ class Estimates:
     def _path(self, label: str) -> Path:
         return self.folder / f"estimate-{label}.npz"
 
-    def write_noise(self, locations: Array, model: Blend, variance: Array, dof: float) -> None:
-        write_record(self.folder / _NOISE, _Noise(locations, model, variance, dof))
+    def write_noise(self, locations: Array, noise: NoiseLevels) -> None:
+        write_record(self.folder / _NOISE, _Noise(locations, noise))
 
     def write(self, label: str, found: RunEstimate, peak_series: Array | None = None) -> None:
-        write_record(self._path(label), _Estimate(peak_series, found.effect, found.unscaled))
+        write_record(self._path(label), _Estimate(peak_series, found.effect, found.by_band))
 
     def write_delays(self, found: DelayFit) -> None:
         write_record(self.folder / _DELAYS, found)
@@ -94,9 +93,9 @@ class Estimates:
         return read_record(self.folder / _NOISE, _Locations).locations
 
     def read(self, label: str) -> RunEstimate:
-        noise = read_record(self.folder / _NOISE, _Noise)
+        noise = read_record(self.folder / _NOISE, _Noise).noise
         own = read_record(self._path(label), _Estimate)
-        return RunEstimate(own.effect, own.unscaled, noise.model, noise.variance, noise.dof)
+        return RunEstimate(own.effect, own.by_band, noise)
 
     def peak_series(self, label: str) -> Array | None:
         """The data and the fit at the contrast's peak, both without the nuisance."""

@@ -18,6 +18,8 @@ _GROUPS: tuple[type[Options], ...] = (
     SolverOptions,
     TrialOptions,
 )
+# What releases did that had neither option.
+_BEFORE_THE_WEIGHT_OPTIONS = {"volume_weights": "none", "run_weights": "precision"}
 _LISTS = ("confounds", "censored_volumes", "noise_columns", "denoise_z")
 
 
@@ -89,6 +91,8 @@ class Settings:
 
     @classmethod
     def from_stored(cls, table: Mapping[str, Any]) -> Self:
+        if "noise_model" in table and "volume_weights" not in table:
+            table = {**table, **_BEFORE_THE_WEIGHT_OPTIONS}
         names = [fact.name for fact in fields(RunFacts)] if "volumes" in table else []
         facts = {name: table[name] for name in names if name in table}
         per_run = {name: v for name, v in facts.items() if _has_one_a_run(v, name in _LISTS)}

@@ -6,10 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import chdtrc
 
-from ...arrays import Array, Table2D, column_blocks, decompose, in_threads
+from ...arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
 from ...glm.fit import Fit
-from ...glm.residualize import Residualizer
-from ...glm.whiten import Whitener
 from ...model.design import Design, Experiment, RunShape
 from ...model.families import delayed
 from ...model.hrf import canonical
@@ -79,36 +77,28 @@ class DelayFit:
         return float(np.mean(usual - self.own[voxels] > 0.1 * usual))
 
 
-def _noise_in_the_task(fit: Fit, design: Design, whiten: Whitener) -> Array:
-    """Each voxel's noise variance at the design's frequencies, in the units of `whiten`."""
-    if not len(fit.columns):
-        return fit.variance
-    usual = np.sum(decompose(whiten(design.matrix[design.kept]))[1][fit.columns] ** 2, axis=1)
-    ratios = np.einsum("mkk->mk", fit.covariance) / np.maximum(usual, 1e-300)
-    return fit.variance * fit.model.pick(np.median(ratios, axis=1))
-
-
 def fit_delays(
     data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool, threads: int = 1
 ) -> DelayFit:
     """One more product with the data: the whitening is applied to the regressors instead."""
     kept, count = experiment.kept, len(experiment.conditions)
-    whiten = Whitener.of(*fit.typical(), kept)
-    space = Residualizer(whiten, kept, experiment.other_columns)
+    weighting = fit.model.weighting
+    nuisance = decompose(weighting.whiten(experiment.other_columns[kept]))[0]
     shifted = RunShape((delayed(canonical(), tuple(DELAYS.tolist())),))
     models = [*shifted.convolve(experiment.conditions, experiment.frame_times).transpose(2, 0, 1)]
     models += [design.matrix[:, :count]] * learned
     if count > _MOST_CONDITIONS:
         models, count = [each.sum(axis=1, keepdims=True) for each in models], 1
-    bases = [decompose(each)[0] for each in np.hsplit(space(np.hstack(models)), len(models))]
+    white = project_out(weighting.whiten(np.hstack(models)[kept]), nuisance)
+    bases = [decompose(each)[0] for each in np.hsplit(white, len(models))]
     padded = np.hstack([np.pad(each, ((0, 0), (0, count - each.shape[1]))) for each in bases])
     directions, sizes, mixing = np.linalg.svd(padded, full_matrices=False)
     needed = sizes > 0.01 * sizes[0]
-    filters = np.zeros((needed.sum(), len(kept)), np.float32)
-    filters[:, kept] = whiten.transposed(directions[:, needed]).T
+    filters = weighting.filters(directions[:, needed]).astype(np.float32)
     mixing = (mixing[needed].T * sizes[needed]).astype(np.float32)
     energies = np.empty((len(models), data.shape[1]), np.float32)
-    noise = _noise_in_the_task(fit, design, whiten)
+    by_band = fit.model.variances_by_band(np.hstack(bases)).mean(axis=1)
+    noise = fit.noise.levels @ by_band.astype(np.float32)  # along the regressors, on average
 
     def fit_block(block: slice) -> None:
         products = (mixing @ (filters @ data[:, block])).reshape(len(models), count, -1)

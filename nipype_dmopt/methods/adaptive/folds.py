@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, decompose, project_out, spread_evenly
+from ...arrays import Array, decompose, project_out
 from ...errors import InputError
 from ...glm.flexible import basis_regressors, noise_design
-from ...glm.residualize import Residualizer, median_whitener
+from ...glm.noise import NoiseModel
+from ...glm.residualize import Residualizer
 from ...model.design import Experiment
 from ...model.splines import SplineBasis
 from ...options.adaptive import LearningOptions
+from ...options.first_level import NoiseOptions
 
 SEGMENTS = 4  # the parts into which a lone run is cut
 _KNOT_SPACING = 1.5  # seconds
@@ -53,14 +55,17 @@ def shape_basis(experiments: Sequence[Experiment], options: LearningOptions) -> 
 
 
 def reduce_run(
-    experiment: Experiment, names: Sequence[str], basis: SplineBasis, data: Array, noise_model: str
+    experiment: Experiment,
+    names: Sequence[str],
+    basis: SplineBasis,
+    data: Array,
+    noise: NoiseOptions,
 ) -> Fold:
     """`data` is volumes × voxels."""
     regressors = basis_regressors(experiment, names, basis)
     design = noise_design(experiment, regressors, basis)
     data = data - data[experiment.kept].mean(axis=0)
-    whiten = median_whitener(data[:, spread_evenly(data.shape[1], 2000)], design, noise_model)
-    space = Residualizer(whiten, experiment.kept, experiment.other_columns)
+    space = Residualizer.of(NoiseModel(data, design, noise), experiment.other_columns)
     data = space(data)
     task = decompose(space(design.matrix[:, : design.n_interest]))[0].astype(data.dtype)
     variance = np.sum(project_out(data, task) ** 2, axis=0) / (space.volumes - task.shape[1])

@@ -7,7 +7,8 @@ from scipy.linalg import null_space
 
 from ...arrays import Array, decompose, project_out
 from ...errors import InputError
-from ...glm.whiten import Whitener, spectral_whitener
+from ...glm.weighting import Weighting
+from ...glm.whiten import Whitener
 from ...model.contrasts import blind_spots
 
 
@@ -59,15 +60,17 @@ def gls_efficiency(
     contrasts: Array,
     rho: float,
     kept: Array | None = None,
-    spectrum: Array | None = None,
+    weighting: Weighting | None = None,
 ) -> Efficiency:
-    """The paper's convention: the prewhitened fit under AR(1) noise, or a `spectrum`."""
+    """The paper's convention: the prewhitened fit under AR(1) noise; or a fit's `weighting`."""
     kept = np.ones(len(matrix), bool) if kept is None else kept
-    whiten = Whitener.of(rho, rho, kept) if spectrum is None else spectral_whitener(spectrum, kept)
+    whiten = Whitener.of(rho, rho, kept) if weighting is None else weighting.whiten
     white = whiten(matrix[kept])
-    root = decompose(white)[1]
+    basis, root = decompose(white)
     regressors, variance = _effective(matrix, root, contrasts)
     inflation = _inflation(white, whiten(np.ones((kept.sum(), 1))), contrasts, variance)
+    if weighting:
+        variance = weighting.noise @ (basis @ (contrasts @ root).T) ** 2
     estimable = _estimable(matrix[kept], contrasts)
     return Efficiency(
         regressors,

@@ -5,16 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ...glm.weighting import Weighting
 
 _FINE = 16  # samples for each frequency, so that folding leaves no gaps
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Noise `power` at the frequencies of a run's cosines, whose mean is the variance."""
+    """Noise `power` at the frequencies of a run's cosines, whose mean is the variance.
+
+    `tempered` says whether the fit will use the default noise model's weights, or whiten fully.
+    """
 
     power: Array
     tr: float
+    tempered: bool = True
+
+    def weighting(self, kept: Array, tr: float) -> Weighting:
+        """As the fit would weight another run with this noise."""
+        return Weighting.planned(self.for_run(len(kept), tr), kept, tr if self.tempered else None)
 
     def for_run(self, volumes: int, tr: float) -> Array:
         """The same for another run, with a variance of 1.

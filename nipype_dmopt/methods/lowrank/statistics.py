@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Table2D, column_blocks, spread_evenly
+from ...arrays import Array, Table2D, column_blocks
 from ...glm.flexible import basis_regressors, noise_design
-from ...glm.residualize import Residualizer, median_whitener
+from ...glm.noise import NoiseModel
+from ...glm.residualize import Residualizer
 from ...model.design import Experiment
 from ...model.splines import SplineBasis
+from ...options.first_level import NoiseOptions
 from .graph import Graph
 
 
@@ -48,14 +50,13 @@ def run_statistics(
     data: Table2D,
     whiten: bool = True,
     graph: Graph | None = None,
+    volume_weights: str | None = None,
 ) -> Statistics:
     """The first two `names` are the pair to compare. Neighbours' products need a `graph`."""
     regressors, count = basis_regressors(experiment, names, basis), data.shape[1]
     design = noise_design(experiment, regressors, basis)
-    whitener = median_whitener(
-        data[:, spread_evenly(count, 2000)], design, "arma11" if whiten else "ols"
-    )
-    space = Residualizer(whitener, experiment.kept, experiment.other_columns)
+    noise = NoiseOptions("arma11" if whiten else "ols", volume_weights)
+    space = Residualizer.of(NoiseModel(data, design, noise), experiment.other_columns)
     flat = space(regressors.reshape(len(regressors), -1))
     cross, squares = np.empty((flat.shape[1], count), np.float32), np.empty(count)
     single, kept = flat.T.astype(np.float32), []

@@ -1,11 +1,12 @@
 """A run's trials as regressors, and how well they can be told apart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import Array, decompose, project_out
-from ...glm.whiten import Whitener
+from ...glm.weighting import Weighting
 from ...model.contrasts import blind_spots
 from ...model.design import Design, Experiment, RunShape
 from ...model.events import Condition
@@ -63,12 +64,12 @@ class TrialDesign:
         matrix = np.column_stack([self.regressors.sum(axis=1), others])
         return replace(self.base, matrix=matrix, names=("",) * matrix.shape[1], n_interest=1)
 
-    def estimators(self, whiten: Whitener) -> Array:
+    def estimators(self, whiten: Callable[[Array], Array]) -> Array:
         """Whitened volumes × trials."""
         trials = whiten(self.regressors[self.base.kept])
         basis, back = decompose(whiten(self.base.matrix[self.base.kept]))
         of_group, left = basis @ back[self.groups].T, project_out(trials, basis)
-        return of_group + left * step_from_group(
+        return of_group + left * _step_from_group(
             np.sum(of_group * trials, 0), np.sum(left**2, 0), np.sum(trials**2, 0)
         )
 
@@ -76,17 +77,17 @@ class TrialDesign:
         """Each least-squares variance, over that with the trial and a constant alone."""
         kept = self.base.kept
         alone = np.var(self.regressors[kept], axis=0) * kept.sum()
-        variance = np.sum(self.estimators(Whitener.of(0, 0, kept)) ** 2, axis=0)
+        variance = np.sum(self.estimators(np.asarray) ** 2, axis=0)
         return np.where(self.estimable, variance * alone, np.nan)
 
-    def next_correlation(self, whiten: Whitener) -> Array:
+    def next_correlation(self, weighting: Weighting) -> Array:
         """Of each trial's error with the next one's."""
-        own = self.estimators(whiten)
+        own = self.estimators(weighting.whiten) * np.sqrt(weighting.noise)[:, None]
         own = np.where(self.estimable, own / (np.linalg.norm(own, axis=0) + 1e-100), np.nan)
         return np.append(np.sum(own[:, :-1] * own[:, 1:], axis=0), np.nan)
 
 
-def step_from_group(absorbed: Array, left: Array, energy: Array) -> Array:
+def _step_from_group(absorbed: Array, left: Array, energy: Array) -> Array:
     """(1 − a)/‖r‖², or 0 for a trial that is its group.
 
     A trial's model is the base design and one more column, x. With r what the base leaves of x,

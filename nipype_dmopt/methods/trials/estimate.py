@@ -1,97 +1,65 @@
-"""Estimate all of a run's trials together, each voxel under its own noise."""
+"""Estimate all of a run's trials together."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from ...arrays import Array, Table2D, column_blocks, in_threads
-from ...glm.bands import full_basis
-from ...glm.fit import Fit, fit_glm
+from ...arrays import Array, Table2D, column_blocks, in_threads, project_out
+from ...glm.estimates import small_sample_factor
+from ...glm.fit import fit_glm
 from ...glm.least_squares import LeastSquares
-from ...glm.noise import waves_of
-from .design import TrialDesign, step_from_group
+from ...glm.weighting import Weighting
+from ...options.first_level import NoiseOptions
+from .design import TrialDesign
 
 
 @dataclass(frozen=True)
 class Trials:
-    """Trials × voxels, and the `fit` that gave the noise."""
+    """Trials × voxels, and the `weighting` that they were estimated under."""
 
     effect: Array
     variance: Array
-    fit: Fit
+    weighting: Weighting
 
 
-def _all_at_once(data: Table2D, design: TrialDesign, noise_model: str, threads: int) -> Trials:
-    fit = fit_glm(data, design.base, noise_model, design.groups, threads)
-    variance = fit.model.pick(np.einsum("mkk->mk", fit.covariance).astype(np.float32)).T
-    variance *= fit.variance
-    return Trials(fit.coefficients, variance, fit)
-
-
-def _separately(data: Table2D, design: TrialDesign, noise_model: str, threads: int) -> Trials:
-    """In the cosine transform, where whitening is a weight for each frequency."""
-    fit, kept = fit_glm(data, design.pooled(), noise_model, np.arange(0), threads), design.base.kept
-    solve, trials = LeastSquares(data, design.base), waves_of(design.regressors[kept], kept)
-    basis, rank = full_basis(solve.basis, kept), solve.basis.shape[1]
-    both, of_group = np.hstack([basis, trials]).astype(np.float32), solve.back[design.groups]
-    dof, precision = int(kept.sum()) - rank, (1 / fit.spectra).astype(np.float32)
-    effect, variance = np.empty((2, len(design.groups), data.shape[1]), np.float32)
-
-    @cache
-    def under(model: int) -> list[Array]:
-        weighted = basis / fit.spectra[model][:, None]
-        inverse, shared = np.linalg.inv(basis.T @ weighted), weighted.T @ trials
-        absorbed, energy = inverse @ shared, 1 / fit.spectra[model] @ trials**2
-        left = energy - np.sum(shared * absorbed, axis=0)
-        own = np.sum(of_group.T * absorbed[:rank], axis=0)
-        step, gain = step_from_group(own, left, energy), step_from_group(0 * own, left, energy)
-        unscaled = np.sum(of_group @ inverse[:rank, :rank] * of_group, axis=1) + step * (1 - own)
-        parts = (inverse[:, :rank] @ of_group.T, absorbed, step, gain, unscaled)
-        return [each.astype(np.float32) for each in parts]
-
-    def solved(waves: Array, models: Array, level: Array) -> Array:
-        """What is added to the groups' least-squares effects, and the variances."""
-        pulls = (precision[models] * waves.T) @ both
-        found = np.empty((2, len(models), len(of_group)), np.float32)
-        order = np.argsort(models, kind="stable")
-        present, starts = np.unique(models[order], return_index=True)
-        for model, own in zip(present, np.split(order, starts[1:]), strict=True):
-            to_group, absorbed, step, gain, unscaled = under(model)
-            on_base, on_trials = np.hsplit(pulls[own], [basis.shape[1]])
-            on_trials = on_trials - on_base @ absorbed
-            found[0, own] = on_base @ to_group + step * on_trials
-            noise = (level[own, None] * dof - gain * on_trials**2) / (dof - (gain > 0)).astype(
-                np.float32
-            )
-            found[1, own] = unscaled * np.maximum(noise, 0.01 * level[own, None])
-        return found
-
-    def solve_block(block: slice) -> None:
-        (coordinates, residuals, _), blend = solve(block), fit.model[block]
-        waves, level = waves_of(residuals, kept), fit.variance[block]
-        if noise_model == "ols":
-            level = np.einsum("tv,tv->v", residuals, residuals) / dof
-        found = solved(waves, blend.first, level)
-        if len(tied := np.flatnonzero(blend.share)):
-            other = solved(waves[:, tied], blend.second[tied], level[tied])
-            found[:, tied] += blend.share[tied, None] * (other - found[:, tied])
-        effect[:, block] = found[0].T + of_group.astype(np.float32) @ coordinates.astype(np.float32)
-        variance[:, block] = found[1].T
-
-    in_threads(solve_block, column_blocks(*data.shape), threads)
-    return Trials(effect, variance, fit)
+def _own_mean_squares(residuals: Array, solve: LeastSquares, design: TrialDesign) -> Array:
+    """The residual mean square of each trial's own model (trials × voxels), for white noise."""
+    trials = design.regressors[design.base.kept] * solve.scale[:, None]
+    left = project_out(trials, solve.basis)
+    adds = (sizes := np.linalg.norm(left, axis=0)) > 3e-5 * np.linalg.norm(trials, axis=0)
+    directions = (left / np.where(adds, sizes, np.inf)).T.astype(np.float32)
+    squares, dof = np.einsum("tv,tv->v", residuals, residuals), np.subtract(*solve.basis.shape)
+    return np.maximum(squares - (directions @ residuals) ** 2, 1e-30) / (dof - adds)[:, None]
 
 
 def estimate_trials(
-    data: Table2D, design: TrialDesign, noise_model: str, threads: int = 1
+    data: Table2D, design: TrialDesign, options: NoiseOptions, threads: int = 1
 ) -> Trials:
-    """A trial that cannot be estimated has NaN."""
-    found = (_separately if design.is_separate else _all_at_once)(
-        data, design, noise_model, threads
-    )
-    found.effect[~design.estimable] = found.variance[~design.estimable] = np.nan
-    return found
+    """A trial that cannot be estimated has NaN. The noise comes from a model without the labels."""
+    model = design.pooled() if design.is_separate else design.base
+    fit = fit_glm(data, model, options, np.arange(0), threads)
+    weighting, noise, kept = fit.model.weighting, fit.noise, design.base.kept
+    estimators = design.estimators(weighting.whiten)
+    by_band = fit.model.variances_by_band(estimators)
+    by_band *= small_sample_factor(by_band, fit.model.log_covariance, noise.dof)
+    # As in `fit_glm`, the filters go on least-squares residuals, which float32 can carry.
+    solve = LeastSquares(data, design.base, weighting.volumes)
+    filters = (weighting.filters(estimators)[:, kept] / solve.scale).astype(np.float32)
+    of_group = solve.back[design.groups]
+    effect, variance = np.empty((2, len(design.groups), data.shape[1]), np.float32)
+
+    def solve_block(block: slice) -> None:
+        coordinates, residuals, _ = solve(block)
+        effect[:, block] = of_group @ coordinates + filters @ residuals
+        if options.noise_model == "ols":
+            unscaled = np.sum(estimators**2, axis=0)[:, None]
+            variance[:, block] = unscaled * _own_mean_squares(residuals, solve, design)
+        else:
+            variance[:, block] = by_band.T.astype(np.float32) @ noise.levels[block].T
+
+    in_threads(solve_block, column_blocks(*data.shape), threads)
+    effect[~design.estimable] = variance[~design.estimable] = np.nan
+    return Trials(effect, variance, weighting)
 
 
 def reliability(effects: Array, labels: Array) -> Array:

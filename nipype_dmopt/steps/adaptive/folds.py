@@ -65,12 +65,12 @@ def _sample(locations: Array, labels: Array) -> Array:
 
 def write_fold(run: Run, series: Series, chosen: Chosen, folder: Path) -> list[Path]:
     """Write the run's summary; the first file is the one to pass on."""
-    options, noise_model = chosen[LearningOptions], chosen[NoiseOptions].noise_model
+    options, noise = chosen[LearningOptions], chosen[NoiseOptions]
     labels = _labels(run, options)[series.region.locations]
     sample = _sample(series.region.locations, labels)
     names = [condition.name for condition in run.experiment.conditions]
     basis = shape_basis([run.experiment], options)
-    fold = reduce_run(run.experiment, names, basis, series.data[:, sample], noise_model)
+    fold = reduce_run(run.experiment, names, basis, series.data[:, sample], noise)
     np.save(folder / _VOXEL_FILE, np.ascontiguousarray(fold.data.T))
     places = series.region.locations[sample]
     stored = StoredFold(places, labels[sample], names, fold.regressors, fold.nuisance)

@@ -15,7 +15,7 @@ from ...io.timing import read_timing
 from ...methods.effective.spectrum import Spectrum
 from ...model.design import Experiment, build_design
 from ...options.effective import PlanOptions
-from ...options.first_level import DataOptions, TimingOptions
+from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
 from ...resources import Resources
 from ..runs.gather import as_list
 
@@ -31,7 +31,9 @@ def at_another_tr(rho: float, ratio: float) -> float:
     return float(np.sign(rho) * min(abs(rho) ** ratio, 0.99))
 
 
-def pilot_noise(options: PlanOptions, tr: float | None, noise_model: str) -> tuple[Spectrum, float]:
+def pilot_noise(
+    options: PlanOptions, tr: float | None, noise: NoiseOptions
+) -> tuple[Spectrum, float]:
     """The median voxel's noise, in percent, and its correlation at lag 1 at the planned `tr`."""
     bold = open_bold(str(options.pilot))
     states_its_tr = bold.time.has_unit and bold.time.step or inherited_sidecars(bold.paths[0])
@@ -48,7 +50,8 @@ def pilot_noise(options: PlanOptions, tr: float | None, noise_model: str) -> tup
             bold, mask, design.kept, DataOptions(), Path(folder, "spill"), Resources()
         )
         sample = series.data[:, spread_evenly(series.data.shape[1], _VOXELS)]
-    fit = fit_glm(sample, design, noise_model, np.arange(1))
-    power = fit.model.shares(len(fit.spectra)) @ fit.spectra * np.median(fit.variance)
-    rho = at_another_tr(float(np.median(fit.model.pick(fit.lag1))), (tr or own_tr) / own_tr)
-    return Spectrum(power, own_tr), rho
+    fit = fit_glm(sample, design, noise, np.arange(1))
+    # Volumes of less weight tell the fit less, as if all were a little noisier.
+    variance = np.median(fit.noise.variance) / fit.model.weighting.volumes.mean()
+    rho = at_another_tr(float(np.median(fit.lag1)), (tr or own_tr) / own_tr)
+    return Spectrum(fit.mean_spectrum() * variance, own_tr, noise.noise_model == "spectral"), rho

@@ -59,10 +59,12 @@ def _with_pilot(options: Chosen) -> tuple[Chosen, Spectrum | None]:
     plan, given = options[PlanOptions], options[ThresholdOptions].changed()
     if not plan.pilot:
         if plan.pilot_mask or plan.pilot_events or options[NoiseOptions].changed():
-            message = "--pilot-mask, --pilot-events and --noise-model need --pilot."
+            message = (
+                "--pilot-mask, --pilot-events, --volume-weights and --noise-model need --pilot."
+            )
             raise InputError(message, ExitCode.USAGE)
         return options, None
-    spectrum, rho = pilot_noise(plan, options[TimingOptions].tr, options[NoiseOptions].noise_model)
+    spectrum, rho = pilot_noise(plan, options[TimingOptions].tr, options[NoiseOptions])
     found = {"noise": spectrum.power[1:].mean() ** 0.5, "autocorrelation": rho}
     options = options.changing(
         ThresholdOptions, **{k: v for k, v in found.items() if k not in given}

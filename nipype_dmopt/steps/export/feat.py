@@ -2,14 +2,14 @@
 
 import shutil
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...glm.estimates import RunEstimate, statistics, statistics_in_pieces
+from ...glm.estimates import statistics, statistics_in_pieces
 from ...io.fsl.feat import link_data, write_fsf, write_registration
 from ...io.fsl.vest import write_design_con, write_design_fts, write_design_mat
 from ...io.stored.estimates import ALL_COLUMNS
@@ -121,24 +121,21 @@ def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Pat
     contrasts, f_tests = _t_contrasts(run.contrasts)
     weights = _weights(contrasts, design)
 
-    def estimate(rows: Array) -> RunEstimate:
-        return replace(fit, effect=fit.effect @ rows.T, unscaled=rows @ fit.unscaled @ rows.T)
-
     for number, row in enumerate(weights, 1):
-        maps = statistics(estimate(row[None]).at()) if row.any() else MISSING
-        write_fsl_t(stats, number, region, maps, scale, fit.dof)
+        maps = statistics(fit.combined(row[None]).at()) if row.any() else MISSING
+        write_fsl_t(stats, number, region, maps, scale, fit.noise.dof)
     for number, members in enumerate(f_tests, 1):
         rows = weights[members]
         maps = MISSING
         if rows.any(axis=1).all():
-            maps = statistics_in_pieces(estimate(rows).at, len(fit.model), len(rows), "F")[0]
-        write_fsl_f(stats, number, region, maps, fit.dof, len(rows))
+            maps = statistics_in_pieces(fit.combined(rows).at, len(fit.effect), len(rows), "F")[0]
+        write_fsl_f(stats, number, region, maps, fit.noise.dof, len(rows))
     own, names = _FeatDesign.of(design, contrasts), [each.name for each in contrasts]
     _write_design(folder, run, own, names, _heights(own, contrasts, runs), f_tests)
     for number, column in enumerate(own.columns[own.columns < len(design.names)], 1):
         region.save(stats / f"pe{number}", scale * fit.effect[:, column])
-    region.save(stats / "sigmasquareds", scale**2 * fit.variance)
-    (stats / "dof").write_text(f"{fit.dof:.0f}\n")
+    region.save(stats / "sigmasquareds", scale**2 * fit.noise.variance)
+    (stats / "dof").write_text(f"{fit.noise.dof:.0f}\n")
     mean = results.values("mean")
     region.save(folder / "mask", 1.0)
     region.save(folder / "example_func", mean)

@@ -1,4 +1,4 @@
-"""Combine runs by fixed effects, holding one run's estimates at a time."""
+"""Average runs, equally or by precision, holding one run's estimates at a time."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +18,7 @@ from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...io.tables.table import write_records
 from ...model.contrasts import Contrast
 from ...options.effective import ThresholdOptions
+from ...options.first_level import CombineOptions
 from .delays import write_delays
 from .maps import STATS, about_map, write_contrast
 from .quality import mean_quality
@@ -55,6 +56,8 @@ def _combine(
     if not having:
         return None
     weights = [given[index] for index in having] if given else None
+    if not given and first.options[CombineOptions].run_weights == "equal" and len(having) > 1:
+        weights = [1 / len(having)] * len(having)
     if len(runs) == 1 and not weights:
         (entry,) = having.values()
         for stat in STATS[contrast.kind]:

@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Table2D, spread_evenly
-from ...glm.fit import Fit
+from ...glm.weighting import Weighting
 from ...io.files import stamp
 from ...io.fsl.vest import write_design_con, write_design_mat
 from ...io.stored.designs import MODEL, DesignContrasts, RunDesign, RunDesignSource
@@ -22,7 +21,6 @@ from ...io.stored.shapes import RunShapes, SampledShape, read_responses
 from ...io.tables.table import write_table
 from ...methods.optimizer.runs.infusion import optimize_infusion
 from ...methods.optimizer.runs.outcome import Outcome
-from ...methods.optimizer.runs.sample import Sample
 from ...methods.optimizer.runs.task import TaskOptimizer
 from ...model.contrasts import resolve
 from ...model.design import Design, RunShape, build_design
@@ -31,8 +29,6 @@ from ...model.hrf import canonical
 from ...model.splines import describe_curve
 from ...options.base import Chosen
 from ...options.first_level import BasisOptions, FamilyOptions
-
-_SAMPLED_VOXELS = 2000
 
 
 @dataclass(frozen=True)
@@ -62,7 +58,10 @@ class _Variant:
 
 
 def _variant(
-    run: Run, stored: SampledShape | None, options: FamilyOptions | None, sample: Sample | None
+    run: Run,
+    stored: SampledShape | None,
+    options: FamilyOptions | None,
+    weighting: Weighting | None,
 ) -> _Variant:
     basis, experiment = run.settings.options[BasisOptions], run.experiment
     shape = stored.interpolated() if stored else None
@@ -76,7 +75,7 @@ def _variant(
         centre = shape or RunShape((canonical(),))
         optimizer = TaskOptimizer(experiment, ordinary, _family(shape, options), centre, options)
         if optimizer.usable:
-            design, outcome = optimizer.solve(run.contrasts, sample)
+            design, outcome = optimizer.solve(run.contrasts, weighting)
     return _Variant(design, [name for name in design.names if name not in ordinary.names], outcome)
 
 
@@ -128,12 +127,12 @@ def make_design(
     run: Run,
     shapes: RunShapes | None = None,
     options: FamilyOptions | None = None,
-    sample: Sample | None = None,
+    weighting: Weighting | None = None,
 ) -> RunDesign:
-    """The design under any learned `shapes`; with `options`, optimised for a `sample`'s noise."""
+    """The design under any learned `shapes`; with `options`, optimised for a fit's `weighting`."""
     parts = shapes.parcels if shapes else {}
     every = (shapes.whole if shapes else None, *parts.values())
-    variants = [_variant(run, shape, options, sample) for shape in every]
+    variants = [_variant(run, shape, options, weighting) for shape in every]
     design, *others = _same_columns([variant.design for variant in variants])
     return RunDesign(
         design=design,
@@ -145,20 +144,6 @@ def make_design(
         family=options,
         outcome=variants[0].outcome,
     )
-
-
-def suited_to(
-    data: Table2D, run: Run, made: RunDesign, noise_model: str
-) -> tuple[RunDesign, Fit | None]:
-    """An optimised task design, now that the data are known; and its fit, if all were sampled."""
-    if not made.family or not run.experiment.conditions:
-        return made, None
-    sample = Sample(
-        data[:, spread_evenly(data.shape[1], _SAMPLED_VOXELS)], noise_model, made.design
-    )
-    made = make_design(run, made.shapes, made.family, sample)
-    is_whole = data.shape[1] <= _SAMPLED_VOXELS and not made.parcels
-    return made, sample.fit(made.design, noise_model) if is_whole else None
 
 
 def write_design(run: Run, made: RunDesign, folder: Path) -> DesignFiles:

@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...glm.estimates import RunEstimate, estimate
 from ...glm.fit import Fit, fit_glm, merge_fits
+from ...glm.noise import NoiseModel
 from ...io.images.bold import read_map
 from ...io.images.series import Series
 from ...io.stored.designs import RunDesign
@@ -20,14 +21,14 @@ from ...methods.adaptive.delay import fit_delays
 from ...model.contrasts import Contrast, resolve
 from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
-from ...options.first_level import DataOptions, NoiseOptions
-from .design import suited_to, write_design
+from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
+from .design import make_design, write_design
 from .maps import write_contrast
-from .noise import noise_warnings, write_noise_maps
+from .noise import noise_warnings, write_noise
 from .quality import course_of, quality_of
 from .required import planned_errors
 
-FIT_OPTIONS = (DataOptions, NoiseOptions, ThresholdOptions)
+FIT_OPTIONS = (DataOptions, NoiseOptions, CombineOptions, ThresholdOptions)
 OPTIMISTIC = (
     "The response shape was learned from the data that it is tested on, "
     "so these statistics are optimistic and their p-values are too small."
@@ -44,7 +45,12 @@ def _labels(series: Series, made: RunDesign) -> Array:
 
 
 def _fit(
-    series: Series, made: RunDesign, labels: Array, columns: Array, noise: str, threads: int
+    series: Series,
+    made: RunDesign,
+    labels: Array,
+    columns: Array,
+    noise: NoiseOptions,
+    threads: int,
 ) -> Fit:
     if not labels.any():
         return fit_glm(series.data, made.design, noise, columns, threads)
@@ -80,6 +86,16 @@ def _with_plans(
     return [replace(entry, planned=plans.get(entry.name)) for entry in entries]
 
 
+def _room_notes(run: Run, made: RunDesign) -> list[str]:
+    if not made.outcome or not made.outcome.lacked_room:
+        return []
+    return [
+        f"{run.bold[0]}: censoring and confounds leave no room for the optimized design, so this "
+        "run has the ordinary one. An early or late response then looks smaller than in other "
+        "runs. Use fewer confounds, or leave the run out."
+    ]
+
+
 def fit_series(
     run: Run,
     made: RunDesign,
@@ -90,17 +106,15 @@ def fit_series(
     keep_coefficients: bool = False,
 ) -> Writer:
     """Write the design used, the maps, summary.json, and the estimates to combine."""
-    noise_model, region = options[NoiseOptions].noise_model, series.region
-    made, sampled = suited_to(series.data, run, made, noise_model)
+    noise, region = options[NoiseOptions], series.region
+    if made.family and run.experiment.conditions:
+        weighting = NoiseModel(series.data, made.design, noise).weighting
+        made = make_design(run, made.shapes, made.family, weighting)
     used, labels = write_design(run, made, folder), _labels(series, made)
     weights = resolve(run.contrasts, made.design)
-    needed = np.vstack([np.zeros(len(made.design.names)), *weights.values()]).any(axis=0)
-    columns = np.flatnonzero(needed | keep_coefficients)
-    fit = (
-        sampled.keeping(columns)
-        if sampled
-        else _fit(series, made, labels, columns, noise_model, threads)
-    )
+    rows = np.vstack([np.empty((0, len(made.design.names))), *weights.values()])
+    columns = np.flatnonzero(rows.any(axis=0) | keep_coefficients)
+    fit = _fit(series, made, labels, columns, noise, threads)
 
     provenance = Provenance(
         settings=made.settings.adding(options.only(*FIT_OPTIONS)), inputs=run.inputs
@@ -109,10 +123,9 @@ def fit_series(
         provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
     writer, kept = Writer(folder, provenance), Estimates(folder)
     writer.files += [used.design_file, used.sidecar]
-    kept.write_noise(region.locations, fit.model, fit.variance, fit.dof)
+    kept.write_noise(region.locations, fit.noise)
     if keep_coefficients:
-        every = RunEstimate(fit.coefficients.T, fit.covariance, fit.model, fit.variance, fit.dof)
-        kept.write(ALL_COLUMNS, every)
+        kept.write(ALL_COLUMNS, RunEstimate(fit.coefficients.T, fit.covariance, fit.noise))
     tested = [contrast for contrast in run.contrasts if contrast.name in weights]
 
     def write(contrast: Contrast, own: Writer) -> ContrastResult:
@@ -130,18 +143,24 @@ def fit_series(
         kept.write_delays(
             fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
         )
-    kept.write_course(course_of(run, made, series, labels))
-    write_noise_maps(writer, series, fit, noise_model)
-    notes = [*run.notes, *filter(None, [provenance.warning]), *series.notes]
+    kept.write_course(course_of(run, made, series, labels, fit))
+    write_noise(writer, series, fit, noise)
+    notes = [
+        *run.notes,
+        *filter(None, [provenance.warning]),
+        *series.notes,
+        *_room_notes(run, made),
+    ]
+    notes += noise_warnings(run, series.data, made.design, fit, rows, noise.noise_model)
     summary = FirstLevel(
         **vars(provenance),
         contrasts=_with_plans(entries, weights, made, options[ThresholdOptions].autocorrelation),
         all_contrasts=run.contrasts,
-        dof=fit.dof,
+        dof=fit.noise.dof,
         quality=quality_of(run, fit),
-        voxels=len(fit.model),
+        voxels=len(region.locations),
         extension=region.space.extension,
-        warnings=notes + noise_warnings(run, series, made.design, fit, noise_model),
+        warnings=notes,
     )
     writer.summary(summary)
     return writer

@@ -1,59 +1,77 @@
-"""Write the maps of a run's noise, and say where its model is in doubt."""
+"""Write a run's noise maps and volume weights, and say where its model is in doubt."""
 
 import numpy as np
 
-from ...glm.arma import slowest_decay
+from ...arrays import Array, Table2D
+from ...glm.diagnostics import pass_band, variance_ratio
 from ...glm.fit import Fit
-from ...glm.misfit import variance_ratio
 from ...io.images.series import Series
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.runs import Run
+from ...io.tables.table import write_table
 from ...model.design import Design
-from ...options.first_level import BasisOptions
+from ...options.first_level import BasisOptions, NoiseOptions
 
 _TOLERATED = (0.6, 1.15)  # ratios of variance at which a nominal 5 % is about 1 % and 7 %
 _SHORT_RUN = 200  # volumes
-_NOTABLE = 0.2  # a correlation at lag 1
+_MEMORIES_A_RUN = 15  # with fewer, the drift columns hide how far the slow noise rises
 
 
-def write_noise_maps(writer: Writer, series: Series, fit: Fit, noise_model: str) -> None:
+def write_noise(writer: Writer, series: Series, fit: Fit, options: NoiseOptions) -> None:
     maps = {
         "mean": (series.mean, "the mean over the kept volumes, before scaling"),
-        "residualVariance": (fit.variance, "the marginal variance of the noise"),
+        "residualVariance": (fit.noise.variance, "the marginal variance of the noise"),
         "rSquared": (fit.r_squared, "the share of variance that the whole design explains"),
-        "noiseLag1": (fit.model.pick(fit.lag1), "the noise's correlation at lag 1"),
-        "noiseDecay": (
-            fit.model.pick(fit.decay),
-            "the factor by which it falls at each further lag",
-        ),
+        "noiseLag1": (fit.lag1, "the noise's correlation at lag 1"),
+        "noiseDecay": (fit.decay, "the factor by which it falls at each further lag"),
     }
-    count = {"ols": 3, "ar1": 4}.get(noise_model, len(maps))
+    count = {"ols": 3, "ar1": 4}.get(options.noise_model, len(maps))
     writer.map("mask", series.region, 1.0, description="the voxels analysed")
     for stat, (values, description) in list(maps.items())[:count]:
         writer.map(map_stem(stat), series.region, values, statistic=stat, description=description)
+    if options.volume_weights == "auto":
+        weights = {"weight": fit.model.weighting.of_every_volume}
+        writer.add(
+            write_table(writer.folder / "volume_weights.tsv", weights),
+            description="each volume's weight in the fit: 1 if it is as quiet as the median one, "
+            "and 0 if it is censored",
+        )
+
+
+def filter_warnings(run: Run, data: Table2D, design: Design, noise_model: str) -> list[str]:
+    band = pass_band(data, design, run.experiment.tr)
+    edges = {"below": band.low, "above": band.high}
+    if not (where := " or ".join(f"{side} {at:.2g} Hz" for side, at in edges.items() if at)):
+        return []
+    handled = "The fit gives those frequencies little weight, but effects may still be too small."
+    if noise_model != "spectral":
+        handled = f"--noise-model {noise_model} does not allow for that, so effects are too small."
+    return [
+        f"{run.bold[0]} looks temporally filtered: it has next to no power {where}. {handled} "
+        "Give unfiltered data if you have them."
+    ]
 
 
 def noise_warnings(
-    run: Run, series: Series, design: Design, fit: Fit, noise_model: str
+    run: Run, data: Table2D, design: Design, fit: Fit, contrasts: Array, noise_model: str
 ) -> list[str]:
+    """`contrasts` are the rows of weights that were tested."""
+    if filtered := filter_warnings(run, data, design, noise_model):
+        return filtered
     if run.settings.options[BasisOptions].infusion:  # it has a stronger warning of its own
         return []
-    at_the_limit = np.mean(fit.model.pick(1.0 * (fit.slowest & (fit.lag1 > _NOTABLE))))
-    is_short = len(design.kept) < _SHORT_RUN
-    memory = np.median(fit.model.pick(fit.lag1)) - slowest_decay(len(design.kept))
-    if at_the_limit > 0.5 or is_short and memory > -0.07:
+    volumes = len(design.kept)
+    if volumes < _SHORT_RUN and (1 - np.median(fit.lag1)) * volumes < _MEMORIES_A_RUN:
         return [
-            f"{run.bold[0]}: the noise is more strongly correlated than {len(design.kept)} volumes "
+            f"{run.bold[0]}: the noise is more strongly correlated than {volumes} volumes "
             "can pin down, so p-values may be too small. A shorter --high-pass may help."
         ]
-    ratio = variance_ratio(series.data, design, fit)
-    if _TOLERATED[0] < ratio < _TOLERATED[1]:
+    if noise_model == "spectral" or not len(contrasts):
         return []
-    remedy = "Use --noise-model spectral."
-    if noise_model == "spectral":
-        remedy = "Look for unmodelled events, and for filtering before the fit."
+    if _TOLERATED[0] < (ratio := variance_ratio(fit, design, contrasts)) < _TOLERATED[1]:
+        return []
     return [
         f"{run.bold[0]}: the noise model does not fit the residuals, which have {ratio:.1f} times "
         "the power that it predicts at the design's frequencies. So p-values may be too "
-        f"{'small' if ratio > 1 else 'large'}. {remedy}"
+        f"{'small' if ratio > 1 else 'large'}. Use --noise-model spectral."
     ]

@@ -16,7 +16,7 @@ from ...io.stored.summaries import Quality
 _CARPET_ROWS = 200
 
 
-def course_of(run: Run, made: RunDesign, series: Series, labels: Array) -> Course:
+def course_of(run: Run, made: RunDesign, series: Series, labels: Array, fit: Fit) -> Course:
     """`labels` are the voxels' parcels."""
     kept, voxels = run.experiment.kept, spread_evenly(len(labels), _CARPET_ROWS)
     data, carpet = series.data[:, voxels], np.full((len(kept), len(voxels)), np.nan, np.float16)
@@ -30,12 +30,13 @@ def course_of(run: Run, made: RunDesign, series: Series, labels: Array) -> Cours
         for index, each in enumerate(conditions)
         for event in zip(each.onsets, each.durations, strict=True)
     ]
+    weights = fit.model.weighting.of_every_volume
     names = [each.name for each in conditions]
-    return Course(names, np.reshape(events, (-1, 3)), carpet, run.displacement)
+    return Course(names, np.reshape(events, (-1, 3)), carpet, run.displacement, weights)
 
 
 def quality_of(run: Run, fit: Fit) -> Quality:
-    noise, lag1 = np.median(fit.variance) ** 0.5, np.median(fit.model.pick(fit.lag1))
+    noise, lag1 = np.median(fit.noise.variance) ** 0.5, np.median(fit.lag1)
     motion = None if run.displacement is None else float(run.displacement.mean())
     return Quality(float(noise), float(lag1), motion)
 

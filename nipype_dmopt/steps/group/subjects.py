@@ -19,6 +19,7 @@ from ...options.base import flag_of
 _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
     *("confound_strategy", "confound_columns", "fd_threshold", "denoise", "atlas"),
+    *("volume_weights", "run_weights"),
 )
 _MOST_VALUES, _USUAL_COVERAGE = 4, 0.85
 _OTHER_KINDS = ("dmopt-group", "dmopt-trials")

@@ -22,7 +22,7 @@ from ...model.contrasts import Contrast, blind_spots, contrast_weights, distinct
 from ...model.design import build_design
 from ...model.splines import SplineBasis
 from ...options.base import Chosen
-from ...options.first_level import DataOptions
+from ...options.first_level import DataOptions, NoiseOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
@@ -130,11 +130,12 @@ def _run_subject(
         own, space = series.region.locations, series.region.space
         graph = graph_of(space, own, options[DataOptions]) if neighbours else None
         basis, whiten = spline_basis(splines), splines.whitening != "none"
-        found = run_statistics(run.experiment, names, basis, series.data, whiten, graph)
+        weights = options[NoiseOptions].volume_weights
+        found = run_statistics(run.experiment, names, basis, series.data, whiten, graph, weights)
         if keep:
             keep_series(series, options[DataOptions], folder)
     return Subject(
-        settings=run.settings.adding(options.only(DataOptions, SplineOptions)),
+        settings=run.settings.adding(options.only(DataOptions, NoiseOptions, SplineOptions)),
         inputs=(run.inputs,),
         names=names,
         bold=run.bold,

@@ -83,9 +83,7 @@ def add_noise_columns(
     for run, path, task in zip(runs, series_files, denoise.task_columns(tasks), strict=True):
         series = kept_series(run, path)
         data = series.data[:, np.searchsorted(series.region.locations, places)]
-        samples.append(
-            denoise.Sample.of(data, run.experiment, task, chosen[NoiseOptions].noise_model)
-        )
+        samples.append(denoise.Sample.of(data, run.experiment, task, chosen[NoiseOptions]))
     pools = zip(samples, denoise.noise_pools(samples), strict=True)
     columns = [sample.components(pool, count) for sample, pool in pools]
     z = denoise.replicated_z(samples, columns) if automatic else None

@@ -9,7 +9,7 @@ from ...errors import ExitCode, InputError, listing
 from ...io.images.bold import Bold
 from ...io.images.clock import read_clock
 from ...io.images.headers import header_notes
-from ...io.ready_design import background_of, read_design_columns
+from ...io.ready_design import read_design_columns
 from ...io.spm.session_info import read_session
 from ...io.stored.provenance import RunFacts
 from ...io.tables.confounds import Confounds, read_confounds, read_outliers
@@ -23,7 +23,7 @@ from ...model.infusion import infusion_columns
 from ...options.base import Chosen
 from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import Source
-from .mistakes import check_onsets, event_notes, file_notes
+from .mistakes import check_onsets, event_notes, file_notes, motion_notes
 
 DEFAULT_HIGH_PASS = 128.0
 _MOST_CENSORED = 0.25  # of a run, without a warning
@@ -197,6 +197,7 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     kept, cutoff = ~found.censored, _cutoff(options, timing, found, tr)
     if (lost := found.censored.mean()) > _MOST_CENSORED:
         notes.append(f"{where}: {lost:.0%} of the volumes are censored, which costs much power.")
+    notes += motion_notes(where, found.displacement, kept)
     drift = {unused_name(n, named): c for n, c in cosine_drift(volumes, tr, cutoff).items()}
     nuisance = _nuisance(confounds, drift, ready, kept, where, notes)
     constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])
@@ -222,8 +223,7 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
         clock.tr_source,
         clock.start_source,
     )
-    background = background_of(source.files.design) if source.files.design else ()
-    experiment = Experiment(tr, times, kept, conditions, regressors, nuisance, background)
+    experiment = Experiment(tr, times, kept, conditions, regressors, nuisance)
     return Described(
         experiment, timing.conditions, found, facts, notes + timing.notes + found.notes
     )

@@ -22,6 +22,7 @@ _UNITS = {
     "microseconds": 1e-6,
 }
 _FILLS, _SPARSE = 0.72, 0.7  # shares of a run: that events usually reach, and that they pass
+_LARGE_MOTION = 2.0  # mm between two volumes: about a voxel
 _IN_SECONDS = "Give onsets and durations in seconds."
 
 
@@ -108,6 +109,19 @@ def event_notes(timing: Timing, seconds: float) -> Iterator[str]:
             f"{source}: {listing(mixed)} has zero durations among others. A zero counts as much as "
             "an event of 1 s, so it outweighs shorter ones. Give missed trials their own condition."
         )
+
+
+def motion_notes(where: str, displacement: Array | None, kept: Array) -> list[str]:
+    """`displacement` is each volume's framewise displacement in mm, where that is known."""
+    if displacement is None or not (spikes := kept & (displacement > _LARGE_MOTION)).any():
+        return []
+    worst = int(np.argmax(displacement * kept))
+    return [
+        f"{where}: the head moved by {displacement[worst]:.1f} mm at volume {worst}, counting from "
+        f"0, and motion spikes over {_LARGE_MOTION:g} mm are left in "
+        f"{counted(int(spikes.sum()), 'volume')}. Weights and confounds remove only part of what "
+        "that does. Censor them with --fd-threshold, or leave the run out."
+    ]
 
 
 def mask_notes(path: str, values: Array) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import column_blocks, common, in_threads
 from ...errors import InputError
-from ...glm.whiten import Whitener
+from ...glm.weighting import Weighting
 from ...io.files import FilePath
 from ...io.images.spaces import Region
 from ...io.stored.provenance import Provenance, Settings
@@ -28,13 +28,14 @@ from ...options.first_level import DataOptions, NoiseOptions
 from ...options.trials import TrialOptions
 from ...resources import Resources
 from ..first_level.design import run_settings
+from ..first_level.noise import filter_warnings
 from ..runs.voxels import series_of
 from .prepare import groups_of
 
 ESTIMATE_OPTIONS = (DataOptions, NoiseOptions, TrialOptions)
 
 
-def _table(run: Run, listed: TrialList, design: TrialDesign, noise: Whitener) -> dict[str, Any]:
+def _table(run: Run, listed: TrialList, design: TrialDesign, noise: Weighting) -> dict[str, Any]:
     (every,) = run.experiment.conditions
     ours: dict[str, Any] = {
         "onset": every.onsets,
@@ -64,10 +65,9 @@ def estimate_run(
     design = TrialDesign.of(run.experiment, groups_of(listed, options[TrialOptions]), shape)
     folder.mkdir(exist_ok=True)
     with series_of(run, options[DataOptions], resources, folder, series_file) as series:
-        found = estimate_trials(
-            series.data, design, options[NoiseOptions].noise_model, resources.threads
-        )
+        found = estimate_trials(series.data, design, options[NoiseOptions], resources.threads)
         region, mean, notes = series.region, series.mean, [*run.notes, *series.notes]
+        notes += filter_warnings(run, series.data, design.base, options[NoiseOptions].noise_model)
     del series
     settings = run_settings(run, shapes, None, None).adding(options.only(*ESTIMATE_OPTIONS))
     writer = Writer(folder, provenance := Provenance(settings=settings, inputs=run.inputs))
@@ -76,8 +76,8 @@ def estimate_run(
     images = in_threads(
         lambda stem: region.save_series(folder / stem, stems[stem]), stems, resources.threads
     )
-    noise = Whitener.of(*found.fit.typical(), run.experiment.kept)
-    writer.files += [*images, write_table(folder / TABLE, _table(run, listed, design, noise))]
+    table = _table(run, listed, design, found.weighting)
+    writer.files += [*images, write_table(folder / TABLE, table)]
     for path, what in zip(images, ("effect", "variance"), strict=True):
         writer.add(path, statistic=what, description="one map a trial, in order of onset")
     writer.map("mask", region, 1.0, description="the voxels analysed")

@@ -21,27 +21,31 @@ from ....arrays import Array
 
 @dataclass(frozen=True)
 class Tradeoff:
-    """For weights x = (w, λ), the expected error `x @ error @ x - 2 * pull @ x` and a constant,
-    and each protected contrast's relative rise in variance, `x @ prices[i] @ x`.
+    """Quadratic forms in (1, w, λ): the expected `error`, and each protected contrast's variance
+    over its ordinary one, `prices[i]`.
     """
 
     error: Array
-    pull: Array
     prices: Array
 
     def best(self, keep_z: float | None = None) -> Array:
-        """The weights of least expected error at which every contrast keeps `keep_z` of its z."""
-        unit = 1 / np.sqrt(np.maximum(self.error.diagonal(), 1e-12))
-        error, pull = self.error * np.outer(unit, unit), self.pull * unit
+        """The (w, λ) of least expected error at which every contrast keeps `keep_z` of its z."""
+        unit = 1 / np.sqrt(np.maximum(self.error.diagonal()[1:], 1e-12))
         allowed = keep_z**-2 - 1 if keep_z else np.inf
-        prices = self.prices * np.outer(unit, unit) / allowed
+
+        def value(form: Array, x: Array) -> Array:
+            return form @ np.append(1, x * unit) @ np.append(1, x * unit)
+
+        def slope(form: Array, x: Array) -> Array:
+            return 2 * (form @ np.append(1, x * unit))[..., 1:] * unit
+
         floor = {
             "type": "ineq",
-            "fun": lambda x: 1 - prices @ x @ x,
-            "jac": lambda x: -2 * prices @ x,
+            "fun": lambda x: 1 - (value(self.prices, x) - 1) / allowed,
+            "jac": lambda x: -slope(self.prices, x) / allowed,
         }
         found = minimize(
-            lambda x: (x @ error @ x - 2 * pull @ x, 2 * (error @ x - pull)),
+            lambda x: (value(self.error, x), slope(self.error, x)),
             np.zeros(len(unit)),
             jac=True,
             method="SLSQP",
@@ -49,14 +53,5 @@ class Tradeoff:
             constraints=[floor] if keep_z else [],
             options={"ftol": 1e-13, "maxiter": 300},
         ).x
-        # Whatever the solver's tolerance, the floor holds.
-        return found * unit / np.sqrt((prices @ found @ found).max(initial=1.0))
-
-    def worthwhile(self, keep_z: float, cost: float) -> Array:
-        """The best weights, or none where the error would not fall by more than a fixed `cost`.
-
-        They fade in up to twice the cost, so that like designs get like corrections.
-        """
-        weights = self.best(keep_z)
-        fall = 2 * self.pull @ weights - weights @ self.error @ weights
-        return weights * np.clip(fall / max(cost, 1e-9) - 1, 0, 1)
+        # Prices are convex, so this holds the floor whatever the solver's tolerance.
+        return found * unit / ((value(self.prices, found) - 1) / allowed).max(initial=1.0)

@@ -1,7 +1,5 @@
 """Optimise a pharmacological run's design over a range of delays (section V)."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ....glm.residualize import Residualizer
@@ -51,5 +49,4 @@ def optimize_infusion(
     outcome = Outcome(
         snr, {"infusion": price**-0.5}, found.objective, found.lower_bound, robustness
     )
-    design = replace(design, variants=ramp(times[:, None], start + steps[::4], rise))
     return design.with_columns(space.restore(found.design[:, 1:]), "optimized"), outcome

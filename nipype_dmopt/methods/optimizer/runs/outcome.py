@@ -25,7 +25,7 @@ class Robustness:
 class Outcome:
     """`z_kept` is each condition's share of z when the response is the expected one.
 
-    The last three are for tasks. `error_kept` is the share of the family's root mean square
+    The last four are for tasks. `error_kept` is the share of the family's root mean square
     amplitude error, and without a correction the effects are the ordinary design's.
     """
 
@@ -37,3 +37,4 @@ class Outcome:
     design_autocorrelation: float | None = None
     corrected: bool | None = None
     error_kept: float | None = None
+    lacked_room: bool | None = None  # True where too few degrees of freedom were left to correct

@@ -10,32 +10,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....arrays import Array, decompose, independent_columns, project_out
-from ....glm.whiten import Whitener
+from ....glm.arma import ar1_spectrum
+from ....glm.weighting import Weighting
 from ....model.contrasts import Contrast, contrast_weights
-from ....model.design import Design, Experiment, RunShape
+from ....model.design import MIN_DOF, Design, Experiment, RunShape
 from ....model.hrf import canonical
 from ....options.first_level import FamilyOptions
 from .correction import Tradeoff
 from .departures import Departures
-from .misfit import misfit_matters
 from .outcome import Outcome
 from .robustness import robustness
-from .sample import Sample
 
 _USUAL_AUTOCORRELATION = 0.3
 _FEWEST_SHAPES = 2  # one for latency, and one for what a shift either way has in common
 _JUDGING_SHAPES = 8  # these describe the family when its errors are worked out
 _NOMINAL_Z = 3.0  # errors are weighed for an effect that one run just detects
-_SHARE_OF_DOF = 0.2  # the most that added columns may take
-_TASK_BAND = 0.1  # Hz; responses have little power above this
-_FEWEST_IN_BAND = 5.0
+_SHARE_OF_DOF = 0.2  # the most that added columns should take
+_FADES_FROM = 0.15  # the share from which a correction weakens, to end at `_SHARE_OF_DOF`
 _UNSEEN = 1e-9  # what a shape may add to the other columns and still count as collinear
 
 
 @dataclass(frozen=True)
 class _Whitened:
-    """A run under one noise model. Estimators are vectors that multiply whitened data."""
+    """A run under one weighting. Estimators are vectors that multiply whitened data."""
 
+    noise: Array  # volumes: the variance of each row of those data
     ordinary: Array  # volumes × columns: the ordinary estimators
     absorbed: Array  # columns × conditions × shapes: their response to each shape regressor
     left: Array  # volumes × conditions × shapes: what the ordinary design leaves of those
@@ -44,7 +43,7 @@ class _Whitened:
     gram: Array  # of `free`, raised so that what cannot be estimated is merely very noisy
 
     def variances(self, count: int) -> Array:
-        """Of the first `count` ordinary estimators."""
+        """Of the first `count` ordinary estimators, if whitening had left white noise."""
         return np.sum(self.ordinary[:, :count] ** 2, axis=0)
 
 
@@ -80,20 +79,21 @@ class TaskOptimizer:
         self.heights = sizes * [canonical().peak(c.median_duration)[0] for c in self.conditions]
         # The coefficients when all trials respond alike; a centred modulator's is zero.
         self.together = np.array([c.amplitudes.mean() for c in self.conditions]) / sizes**2
-        self.sizes, self.tr = sizes, experiment.tr
+        self.sizes = sizes
 
-    def _whitened(self, whiten: Whitener) -> _Whitened:
-        kept, layout = self.design.kept, self.shapes.shape[1:]
+    def _whitened(self, weighting: Weighting) -> _Whitened:
+        kept, layout, whiten = self.design.kept, self.shapes.shape[1:], weighting.whiten
         basis, back = decompose(whiten(self.design.matrix[kept][:, self.columns]))
-        shapes = whiten(self.shapes[kept].reshape(len(basis), -1))
+        shapes = whiten(self.shapes[kept].reshape(kept.sum(), -1))
         left = project_out(shapes, basis).reshape(len(basis), *layout)
         free = left[:, :, : self.count].reshape(len(basis), -1)
         floor = _UNSEEN / np.sum(back[: layout[0]] ** 2, axis=1)
         return _Whitened(
+            noise=weighting.noise,
             ordinary=basis @ back.T,
             absorbed=(back @ basis.T @ shapes).reshape(len(back), *layout),
             left=left,
-            dof=basis.shape[0] - basis.shape[1],
+            dof=int(kept.sum()) - basis.shape[1],
             free=free,
             gram=free.T @ free + np.diag(np.repeat(floor, self.count)),
         )
@@ -139,89 +139,84 @@ class TaskOptimizer:
     ) -> Tradeoff:
         """The `named` conditions' mean squared error over their ordinary variance, for effects at
         these `z`, and the price that each of `rows` pays.
+
+        In the error, noise is as the weighting takes it, which counts in some error of the
+        response. Else the correction would undo that. The price is under the noise alone.
         """
         size = len(self.usable)
+        corrections = np.pad(run.free @ terms, ((0, 0), (0, 0), (0, len(self.columns) - size)))
+        estimators = np.concatenate([run.ordinary[None], corrections])
 
-        def prices(rows: Array) -> Array:
-            mixtures = terms @ rows[:, :size].T
-            added = np.einsum("jir,lir->rjl", mixtures, run.gram @ mixtures)
-            return added / np.sum((run.ordinary @ rows.T) ** 2, axis=0)[:, None, None]
+        def prices(rows: Array, noise: Array) -> Array:
+            scaled = estimators * np.sqrt(noise)[:, None]
+            covariances = np.tensordot(scaled, scaled, (1, 1)).transpose(0, 2, 1, 3)
+            forms = np.einsum("jlrk,rk->rjl", rows @ covariances, rows)
+            return forms / forms[:, :1, :1]
 
-        gains = np.array(
-            [(self._corrections(run, term) * z[:, None])[named].ravel() for term in terms]
-        )
-        errors = (self._ordinary_errors(run) * z[:, None])[named].ravel()
-        variance = prices(np.eye(len(self.columns))[named]).mean(axis=0)
-        bias, pull = gains @ gains.T / len(named), -gains @ errors / len(named)
-        return Tradeoff(variance + bias, pull, prices(rows))
+        errors = [self._ordinary_errors(run), *(self._corrections(run, term) for term in terms)]
+        biases = np.array([(each * z[:, None])[named].ravel() for each in errors])
+        variance = prices(np.eye(len(self.columns))[named], np.ones(len(run.noise))).mean(axis=0)
+        return Tradeoff(variance + biases @ biases.T / len(named), prices(rows, run.noise))
 
     def _corrections(self, run: _Whitened, mixture: Array) -> Array:
         return self._gains(np.tensordot((run.free @ mixture).T, run.left, 1))
 
-    def _cost_of_columns(self, run: _Whitened, count: int) -> float:
-        """What columns cost as a share of variance, by leaving less to estimate the noise from.
+    def _strength(self) -> float:
+        """The share of the best correction to make. It needs a column for each regressor.
 
-        A t of z on ν degrees of freedom loses about z²/2ν of its square. Only those in the task's
-        own frequencies count, and a block design with many conditions leaves few.
+        Room is judged on the run as it was scheduled, before censoring and confounds, so subjects
+        who move get the same method as the others.
         """
-        volumes = len(run.free)
-        in_band = volumes * min(2 * _TASK_BAND * self.tr, 1) - (volumes - run.dof)
-        before, after = np.maximum([in_band, in_band - count], _FEWEST_IN_BAND)
-        return float(_NOMINAL_Z**2 / 2 * (1 / after - 1 / before))
+        size = len(self.usable)
+        share = size / (len(self.times) - size)
+        return float(np.interp(share, [_FADES_FROM, _SHARE_OF_DOF], [1, 0]))
 
     def solve(
-        self, contrasts: Sequence[Contrast] = (), sample: Sample | None = None
+        self, contrasts: Sequence[Contrast] = (), weighting: Weighting | None = None
     ) -> tuple[Design, Outcome]:
-        """The best design for the noise that the options name, else the `sample`'s or a usual one.
+        """The best design for the noise that the options name, else a fit's or a usual one.
 
         Without `snr`, errors are weighed for an effect at a fixed z, and `keep_z` is a floor.
         """
-        given = self.options.design_autocorrelation
-        rho = _USUAL_AUTOCORRELATION if given is None else given
-        planned = Whitener.of(rho, rho, self.design.kept)
-        whiten = sample.whiten if sample and given is None else planned
-        run, size, options = self._whitened(whiten), len(self.usable), self.options
-        rows, named = self._protected(contrasts)
-        z_at_snr_1 = 1 / (self.heights * np.sqrt(run.variances(size)))
+        size, options, rho = len(self.usable), self.options, self.options.design_autocorrelation
+        if weighting is None or rho is not None:
+            rho = _USUAL_AUTOCORRELATION if rho is None else rho
+            weighting = Weighting.planned(ar1_spectrum(rho, len(self.times)), self.design.kept)
+        run, (rows, named) = self._whitened(weighting), self._protected(contrasts)
+        ordinary = run.ordinary[:, :size]
+        z_at_snr_1 = 1 / (self.heights * np.sqrt(run.noise @ ordinary**2))
         z = options.snr * z_at_snr_1 if options.snr else np.full(size, _NOMINAL_Z)
         room = min(min(options.added_columns, self.count) * size, int(_SHARE_OF_DOF * run.dof))
         mixture = np.zeros((size * self.count, size))
-        if room >= size:
-            terms = self._terms(run)
+        strength = self._strength() * bool(self.count)
+        lacks_room = bool(strength) and run.dof - size < MIN_DOF
+        if strength and not lacks_room:
+            terms, room = self._terms(run), max(room, size)
             tradeoff = self._tradeoff(run, terms, z, rows, named)
-            if options.snr:
-                weights = tradeoff.best()
-            else:
-                weights = tradeoff.worthwhile(options.keep_z, self._cost_of_columns(run, room))
-            mixture = np.tensordot(weights, terms, 1)
+            weights = tradeoff.best(None if options.snr else options.keep_z)
+            mixture = np.tensordot(strength * weights, terms, 1)
         before = self._ordinary_errors(run)
         squares = np.sum((before + self._corrections(run, mixture)) ** 2, axis=1)
-        inflation = 1 + np.sum((run.free @ mixture) ** 2, axis=0) / run.variances(size)
+        corrected = (ordinary + run.free @ mixture) ** 2
+        inflation = corrected.sum(axis=0) / run.variances(size)
+        z_kept = np.sqrt(run.noise @ ordinary**2 / (run.noise @ corrected))
         ordinary_squares = np.sum(before[named] ** 2)
-        design = self._design(self._added_columns(run, mixture, room), bool(mixture.any()), sample)
+        design = self.design.with_columns(self._added_columns(run, mixture, room), "optimized")
         snr = options.snr or float(np.median((z / z_at_snr_1)[named]))
         pair, amplitudes = (design, self.design), snr / self.heights
         return design, Outcome(
             snr=snr,
             robustness=robustness(
-                pair, self.conditions, self.centre, self.times, whiten, amplitudes
+                pair, self.conditions, self.centre, self.times, weighting, amplitudes
             ),
-            design_autocorrelation=whiten.lag1,
-            z_kept={
-                c.name: float(v**-0.5) for c, v in zip(self.conditions, inflation, strict=True)
-            },
+            design_autocorrelation=weighting.lag1 if rho is None else rho,
+            z_kept={c.name: float(each) for c, each in zip(self.conditions, z_kept, strict=True)},
             corrected=bool(mixture.any()),
             error_kept=float(np.sqrt((squares[named].sum() + 1e-12) / (ordinary_squares + 1e-12))),
+            lacked_room=lacks_room or None,
             objective=float(np.mean((inflation + z**2 * squares)[named])),
             lower_bound=float(np.mean(self._bounds(run, before, z)[named])),
         )
-
-    def _design(self, columns: Array, corrected: bool, sample: Sample | None) -> Design:
-        """Columns that correct nothing are left out where the data have no need of them."""
-        wider = self.design.with_columns(columns, "optimized")
-        if corrected or not sample or not columns.size:
-            return wider
-        return wider if misfit_matters(sample, self.design, wider) else self.design
 
     def _bounds(self, run: _Whitened, errors: Array, z: Array) -> Array:
         """Each condition's least objective under any correction of its own: a ridge regression."""

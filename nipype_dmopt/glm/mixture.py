@@ -1,0 +1,63 @@
+"""Each location's own noise spectrum, as a posterior mean over candidate shapes.
+
+How common each candidate is, is learned from all locations (empirical Bayes with a free mixture;
+Kiefer and Wolfowitz 1956). So a short run leans on the others, and a minority keeps its own noise.
+"""
+
+import numpy as np
+
+from ..arrays import Array
+
+_IN_CACHE = 512  # locations
+_ROUNDS = 60  # of expectation-maximisation; more change no variance by 1 %
+_LEAST_LOG_LIKELIHOOD = -40  # below the best; lower ones would be slow denormal numbers
+
+
+class Mixture:
+    """Candidate m has `gains[m]` (bands) times a reference spectrum, times a free level.
+
+    At a level of 1 it predicts the power `expected[m]` for the residuals in some bands, which have
+    `dof` degrees of freedom. `sample` is some locations' power there (bands × locations).
+    """
+
+    def __init__(self, gains: Array, expected: Array, dof: Array, sample: Array) -> None:
+        # With a geometric mean of 1, the candidates' determinants drop out of the likelihood.
+        scale = np.exp(np.log(expected / dof) @ dof / dof.sum())[:, None]
+        self.gains, self.dof = gains / scale, float(dof.sum())
+        self._precision = (dof * scale / expected / self.dof).astype(np.float32)
+        likelihood, level = (each.astype(float) for each in self._likelihood(sample))
+        self.prior = np.full(len(gains), 1 / len(gains))
+        for _ in range(_ROUNDS):
+            counts = self.prior * (likelihood @ (1 / (self.prior @ likelihood))) + 1 / len(gains)
+            self.prior = counts / counts.sum()
+        posterior = likelihood * self.prior[:, None] / (self.prior @ likelihood)
+        self.log_covariance = self._mean_log_covariance(posterior, np.log(level))
+
+    def _likelihood(self, power: Array) -> tuple[Array, Array]:
+        """Whittle's, at the best level, and that level. Both are candidates × locations."""
+        level = self._precision @ (power / power.sum(axis=0))
+        score = np.log(level)
+        score -= score.min(axis=0)
+        score *= np.float32(-self.dof / 2)
+        return np.exp(np.maximum(score, _LEAST_LOG_LIKELIHOOD, out=score), out=score), level
+
+    def _mean_log_covariance(self, posterior: Array, log_level: Array) -> Array:
+        """The posterior covariance of a location's log `levels`, averaged over the locations."""
+        log_level = log_level - np.sum(posterior * log_level, axis=0)
+        logs, count = np.log(self.gains), posterior.shape[1]
+        means, cross = logs.T @ posterior, logs.T @ np.mean(posterior * log_level, axis=1)
+        between = logs.T * posterior.mean(axis=1) @ logs - means @ means.T / count
+        level = np.sum(posterior * log_level**2) / count + 2 / self.dof
+        return between + cross + cross[:, None] + level
+
+    def levels(self, power: Array) -> Array:
+        """Each location's posterior mean spectrum, over the reference: locations × bands."""
+        prior, parts = self.prior.astype(np.float32), []
+        gains = (self.gains * self.prior[:, None]).astype(np.float32)
+        for at in range(0, power.shape[1], _IN_CACHE):
+            own = power[:, at : at + _IN_CACHE]
+            likelihood, level = self._likelihood(own)
+            scale = own.sum(axis=0) / (prior @ likelihood)
+            likelihood *= level
+            parts.append(likelihood.T @ gains * scale[:, None])
+        return np.vstack(parts)

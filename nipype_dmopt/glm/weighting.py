@@ -1,0 +1,84 @@
+"""The weights of a run's volumes and frequencies, which all of its locations share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from ..arrays import Array, decompose, project_out
+from .bands import TASK_HZ, censored_directions, cosine_transform, hertz
+
+_DRIFT_HZ = 1 / 128
+_MODEL_ERROR = 1.5  # as a multiple of the noise's mean level in the task's band
+_FILTERED = 0.02  # of that level: where this little is left, the response was removed too
+
+
+def tempered_weights(spectrum: Array, tr: float) -> Array:
+    """The weight of each frequency, for noise with this `spectrum` S at a run's cosines:
+
+        w = 1/(S + λS̄) · S/(S + εS̄),    S̄ the mean of S in the task's band.
+
+    Full whitening, 1/S, is best only for exactly the right response. It trusts the quietest
+    frequencies most, and there an assumed response is most wrong. So λS̄ counts the response's
+    error as noise. The second factor leaves out what a filter has removed from the data.
+    """
+    frequencies = hertz(len(spectrum), tr)
+    in_task = (frequencies > _DRIFT_HZ) & (frequencies < TASK_HZ)
+    relative = spectrum / np.mean(spectrum[in_task] if in_task.any() else spectrum)
+    return relative / (relative + _FILTERED) / (relative + _MODEL_ERROR)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Weighted least squares, as ordinary least squares on what `whiten` returns.
+
+    `spectrum` is that of the noise once the volumes are scaled. The weights of the `frequencies`
+    need not be its inverse, so a variance comes from `noise`, as a sandwich estimate.
+    """
+
+    kept: Array
+    volumes: Array  # for each kept volume
+    frequencies: Array
+    spectrum: Array
+
+    @classmethod
+    def planned(cls, spectrum: Array, kept: Array, tr: float | None = None) -> "Weighting":
+        """For a known spectrum: the default fit's weights at this `tr`, or else full whitening."""
+        weights = 1 / spectrum if tr is None else tempered_weights(spectrum, tr)
+        return cls(kept, np.ones(kept.sum()), weights, spectrum)
+
+    @cached_property
+    def _censored(self) -> Array:
+        return decompose(np.sqrt(self.frequencies)[:, None] * censored_directions(self.kept))[0]
+
+    @property
+    def of_every_volume(self) -> Array:
+        """The volumes' weights, with 0 for the censored ones."""
+        weights = np.zeros(len(self.kept))
+        weights[self.kept] = self.volumes
+        return weights
+
+    @property
+    def noise(self) -> Array:
+        """The variance of the noise in each row that `whiten` returns."""
+        return self.frequencies * self.spectrum
+
+    @property
+    def lag1(self) -> float:
+        """The noise's correlation at lag 1."""
+        cosines = np.cos(np.pi * np.arange(len(self.kept)) / len(self.kept))
+        return float(cosines[1:] @ self.spectrum[1:] / self.spectrum[1:].sum())
+
+    def whiten(self, values: Array) -> Array:
+        """From kept volumes × columns to frequencies × columns."""
+        transformed = cosine_transform(values * np.sqrt(self.volumes)[:, None], self.kept)
+        return project_out(np.sqrt(self.frequencies)[:, None] * transformed, self._censored)
+
+    def filters(self, white: Array) -> Array:
+        """Rows (columns × all volumes) that give of raw data what `white` gives of whitened data.
+
+        The columns of `white` must be mixtures of what `whiten` returns.
+        """
+        filters = fft.idct(np.sqrt(self.frequencies)[:, None] * white, axis=0, norm="ortho").T
+        return filters * np.sqrt(self.of_every_volume)
