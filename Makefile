@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export NIPYPE_NO_ET := 1
 
-.PHONY: demo test lint bench validate
+.PHONY: demo test test-kernels lint bench validate
 
 .venv/runs: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -22,6 +22,11 @@ test: .venv/installed
 	$(BIN)/python -m compileall -q nipype_dmopt
 	$(BIN)/pytest -q -n 4 --dist worksteal
 
+# The numerical tests again, under other BLAS kernels than this processor's own.
+test-kernels: .venv/installed
+	OPENBLAS_CORETYPE=$(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8) \
+		$(BIN)/pytest -q -n 2 tests/test_decompositions.py tests/glm tests/methods tests/model
+
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -33,6 +38,6 @@ bench: .venv/installed
 	$(BIN)/python -m benchmarks.reports
 
 validate: .venv/installed
-	for name in league first_level studies null noise denoise group_null rounding optimizer adaptive shapes planning lowrank regions trials; do \
+	for name in league amplitude first_level studies null noise denoise group_null rounding optimizer adaptive shapes planning lowrank regions trials; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || exit; \
 	done

@@ -15,6 +15,7 @@ from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
+from .amplitude import effects
 from .common import DATA, dmopt, fit, haxby, load, show, statmap, top
 from .group_null import cue_delay_probe, with_modulator
 
@@ -61,11 +62,13 @@ def localizer(out, *flags):
 
 
 def nilearn_z(bold, events, mask, tr, contrast):
+    """Under AR(1). `bold` and `events` are one file each, or lists."""
+    tables = [pd.read_csv(path, sep="\t") for path in np.ravel(events)]
     model = FirstLevelModel(
         t_r=tr, slice_time_ref=0.5, hrf_model="spm", high_pass=1 / 128, mask_img=mask
     )
     with warnings.catch_warnings(action="ignore"):
-        return model.fit(bold, pd.read_csv(events, sep="\t")).compute_contrast(contrast).get_fdata()
+        return model.fit(bold, tables).compute_contrast(contrast).get_fdata()
 
 
 def against_nilearn(work):
@@ -142,27 +145,31 @@ def against_film(work, noise_model="spectral"):
 
 
 def shifted_responses(work, design, seed=0, everything_responds=True):
-    """The first condition's error ratio, gain and z kept, with the HRF from −2 to +2 s late."""
+    """The first condition's errors and gain, with the HRF from −2 to +2 s late.
+
+    They are: the default's error over nilearn's under AR(1), and over our canonical fit's; its gain
+    with no shift; and the share of the canonical fit's z that it then keeps.
+    """
     draw, volumes, tr = DESIGNS[design]
     rng, count, amplitude = np.random.default_rng(seed), 400, 3.0
     conditions, delays = draw(rng), np.repeat([-2.0, -1, 0, 1, 2], count)
     amplitudes = np.outer([amplitude * (c.name != "m") for c in conditions], np.ones(len(delays)))
     amplitudes[1:] *= everything_responds
-    bold = write_bold(
-        work / "bold.nii",
-        simulate_run(rng, conditions, tr, volumes, amplitudes, delays),
-        (5, count, 1),
-    )
+    run = simulate_run(rng, conditions, tr, volumes, amplitudes, delays)
+    bold = write_bold(work / "bold.nii", run, (5, count, 1))
     events, gain, z = write_events(work / "events.tsv", conditions), {}, {}
     for method in ("canonical", "optimized"):
         out = fit(work / method, [bold], [events], "--method", method)
         gain[method], z[method] = (
             statmap(out, "a", stat).mean(axis=(1, 2)) for stat in ("effect", "z")
         )
+    percent = 100 * run.data / run.data.mean(axis=0)
+    gain["nilearn"] = effects("nilearn-ar1", percent, conditions, tr).reshape(5, -1).mean(axis=1)
     error = {
         method: np.abs(np.delete(each, 2) / amplitude - 1).mean() for method, each in gain.items()
     }
     return (
+        error["optimized"] / error["nilearn"],
         error["optimized"] / error["canonical"],
         gain["optimized"][2] / amplitude,
         z["optimized"][2] / z["canonical"][2],
@@ -177,7 +184,10 @@ def fit_haxby(out, runs, method, contrast, *flags):
 
 
 def real_tasks(work, methods, runs=range(1, 13)):
-    objects, audio = {}, {}
+    bold, events, masks = haxby(runs)
+    objects = {"nilearn": top(nilearn_z(bold, events, masks[0], 2.5, OBJECTS), 20)}
+    files = (LOCALIZER / name for name in ("bold.nii.gz", "events_av.tsv", "mask.nii.gz"))
+    audio = {"nilearn": top(nilearn_z(*files, 2.4, "audio-video"), 100)}
     for method in ("canonical", *methods):
         out = fit_haxby(work / f"haxby-{method}", runs, method, f"all={OBJECTS}")
         objects[method] = top(statmap(out, "all"), 20)
@@ -211,7 +221,7 @@ if __name__ == "__main__":
                 for d in DESIGNS
             }
             show(
-                "Error ratio, gain and z kept; "
+                "Error over nilearn's and over canonical, gain and z kept; "
                 f"{'all conditions respond' if everything else 'one responds'}",
                 rows,
             )
@@ -220,5 +230,5 @@ if __name__ == "__main__":
         show("Localizer, audio − video: mean of the top 100 z", audio)
         show(
             "Haxby, house − face: odd against even runs",
-            {method: split_half(work, method) for method in objects},
+            {method: split_half(work, method) for method in list(objects)[1:]},
         )

@@ -23,7 +23,7 @@ from nipype_dmopt.simulate.noise import ar1_noise, rhythm, scanner_noise
 
 from .common import DATA, load
 
-MODELS = ("spectral", "arma11")
+MODELS = ("spectral", "nilearn")
 
 
 def blocks_of_20(rng, seconds, names):
@@ -96,13 +96,20 @@ REAL = {
 CASES = SIMULATED | REAL
 
 
+def _nilearn_z(runs, designs, kind):
+    """Under AR(1), by nilearn's fixed effects."""
+    tests = []
+    for run, design in zip(runs, designs, strict=True):
+        rows = np.eye(len(design.names))
+        fitted = run_glm(run, design.matrix)
+        tests.append(compute_contrast(*fitted, rows[0] if kind == "t" else rows[:2], kind))
+    return np.ravel(sum(tests[1:], tests[0]).z_score())
+
+
 def z_maps(runs, designs, model):
     """z for the first condition's t, and for the F of both."""
     if model == "nilearn":
-        fitted, rows = run_glm(runs[0], designs[0].matrix), np.eye(len(designs[0].names))
-        return [
-            compute_contrast(*fitted, r, k).z_score() for r, k in ((rows[0], "t"), (rows[:2], "F"))
-        ]
+        return [_nilearn_z(runs, designs, kind) for kind in "tF"]
     pairs = zip(runs, designs, strict=True)
     fits = [
         fit_glm(run.astype(np.float32), design, NoiseOptions(*model.split()), np.arange(2))
@@ -144,6 +151,25 @@ def true_power(case, model, mapper=map):
     return 100 * np.mean(added > np.percentile(np.abs(null), 95))
 
 
+def few_regions(model, regions, volumes, kind, seed):
+    """z for an invented condition in a table of so many resting regions, fitted alone."""
+    (scan,), tr = hcp_rest(rng := np.random.default_rng(seed), volumes)
+    conditions = {"blocks": block_design, "events": event_design}[kind](rng, tr * volumes, "ab")
+    design = build_design(Experiment.plain(conditions, tr, volumes))
+    return z_maps([scan[:, rng.choice(scan.shape[1], regions, replace=False)]], [design], model)[0]
+
+
+def show_few_regions(mapper, tables=2000):
+    """Percent past .05 and .001, and the largest |z|."""
+    for (regions, volumes), kind in product(((1, 200), (1, 400), (4, 400)), ("blocks", "events")):
+        row = {}
+        for model in ("spectral", "nilearn"):
+            one = partial(few_regions, model, regions, volumes, kind)
+            z = np.abs(list(mapper(one, range(tables))))
+            row[model] = np.round([100 * np.mean(z > 1.96), 100 * np.mean(z > 3.2905), z.max()], 2)
+        print(f"{regions} regions, {volumes} volumes, {kind}:", row, flush=True)
+
+
 def infusion_z(scan, tr, model, order, ramp):
     """`ramp` is its start and rise, as shares of the run. The delays span a fifth of the run."""
     seconds, plain = tr * len(scan), Experiment.plain([], tr, len(scan), 0)
@@ -179,6 +205,7 @@ if __name__ == "__main__":
                 case, *(null_rates(case, m, mapper=pool.map).round(2) for m in models), flush=True
             )
         for case in (each for each in REAL if "breathing" not in each):
-            found = {m: true_power(case, m, pool.map) for m in (*models, "nilearn")}
+            found = {m: true_power(case, m, pool.map) for m in models}
             print("Power:", case, pd.Series(found).round(1).to_dict(), flush=True)
-    show_infusions(models)
+        show_few_regions(partial(pool.map, chunksize=20))
+    show_infusions([model for model in models if model != "nilearn"])

@@ -8,6 +8,8 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .decompositions import eigh, svd
+
 Array = NDArray[Any]
 T = TypeVar("T")
 R = TypeVar("R")
@@ -56,7 +58,7 @@ def decompose(matrix: Array) -> tuple[Array, Array]:
     """
     norms = np.linalg.norm(matrix, axis=0)
     norms = np.where(norms > 0, norms, 1.0)
-    left, values, right = np.linalg.svd(matrix / norms, full_matrices=False)
+    left, values, right = svd(matrix / norms)
     keep = values > RANK_TOLERANCE * values.max(initial=0.0)
     return left[:, keep], right[keep].T / values[keep] / norms[:, None]
 
@@ -83,6 +85,6 @@ def independent_columns(matrix: Array, given: Array | None = None) -> list[int]:
 
 def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
     """`root` such that `root.T @ matrix @ root` is the identity, on the range of a PSD matrix."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     keep = values > tolerance * values.max(initial=0.0)
     return vectors[:, keep] / np.sqrt(values[keep])

@@ -56,6 +56,7 @@ class Bands:
     edges: Array
     leakage: Array  # bands × frequencies
     in_task: Array  # bands; whether a response can have power there
+    fitted: Array  # frequencies × an orthonormal basis of the design and the censored volumes
 
     @classmethod
     def of(cls, basis: Array, kept: Array, task: int) -> "Bands":
@@ -71,7 +72,7 @@ class Bands:
                 row += np.sum(fitted @ (rows.T @ rows) * fitted, axis=1)
             else:
                 row += np.sum((rows @ fitted.T) ** 2, axis=0)
-        return cls(edges, np.maximum(leakage, 0), edges[1:] <= task)
+        return cls(edges, np.maximum(leakage, 0), edges[1:] <= task, fitted)
 
     @property
     def members(self) -> Array:

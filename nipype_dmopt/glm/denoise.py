@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from ..arrays import Array, decompose, project_out, spread_evenly
+from ..decompositions import eigh, pinv, svd
 from ..model.design import Design, Experiment, stack
 from ..model.splines import SplineBasis
 from ..options.first_level import NoiseOptions
@@ -53,7 +54,7 @@ class Sample:
     def components(self, pool: Array, count: int) -> Array:
         """The leading principal components of a `pool` (volumes × count), with an SD of 1."""
         own = self.plain[:, pool] / (np.linalg.norm(self.plain[:, pool], axis=0) + 1e-30)
-        leading = np.linalg.eigh((own @ own.T).astype(float))[1][:, : -count - 1 : -1]
+        leading = eigh((own @ own.T).astype(float))[1][:, : -count - 1 : -1]
         leading = leading * np.sign(leading[np.abs(leading).argmax(axis=0), np.arange(count)])
         columns = np.zeros((len(self.space.kept), count))
         columns[self.space.kept] = leading * np.sqrt(len(own))
@@ -104,7 +105,7 @@ class _Fold:
 
     @classmethod
     def of(cls, sample: Sample, components: Array, rows: slice) -> "_Fold":
-        left, sizes, _ = np.linalg.svd(sample.space.nuisance[rows], full_matrices=False)
+        left, sizes, _ = svd(sample.space.nuisance[rows])
         nuisance = left[:, sizes > 0.1]
         task = project_out(sample.task[rows], nuisance)
         data = project_out(sample.white[rows], nuisance.astype(np.float32))
@@ -122,7 +123,7 @@ class _Fold:
 
 
 def _inverse(grams: Array) -> Array:
-    return np.linalg.pinv(grams, 1e-6, hermitian=True).astype(np.float32)
+    return pinv(grams, 1e-6, hermitian=True).astype(np.float32)
 
 
 def _folds(samples: Sequence[Sample], components: Sequence[Array]) -> Iterator[_Fold]:

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, Table2D, decompose, spread_evenly
 from ..model.design import Design
-from .bands import cosine_transform, hertz
+from .bands import hertz
 from .fit import Fit
 from .least_squares import LeastSquares
 
@@ -16,7 +17,8 @@ _CLEAR = 3.5  # standard errors
 # Over two octaves, the steepest spectra of unfiltered region means fall some forty-fold.
 _FILTERED = 100.0
 _FEWEST_FREQUENCIES = 6  # for a median
-_LOWEST_CUTOFF_HZ = 0.04
+_DRIFT_HZ = 0.01  # a filter below this does what the drift columns do
+_LOWEST_CUTOFF_HZ = 0.04  # of a low-pass; a fall before it is slow noise
 
 
 @dataclass(frozen=True)
@@ -27,44 +29,44 @@ class PassBand:
     high: float | None
 
 
+def _tapered_power(values: Array, times: Array) -> Array:
+    """The locations' mean periodogram. Gaps and ends would leak power into a stop band, so the
+    `values` at these `times` are interpolated and tapered.
+    """
+    filled = CubicSpline(times, values - values.mean(axis=0))(np.arange(times[0], times[-1] + 1))
+    tapered = filled * np.hanning(len(filled))[:, None]
+    return np.mean(fft.dct(tapered, axis=0, norm="ortho") ** 2, axis=1)
+
+
 def pass_band(data: Table2D, design: Design, tr: float) -> PassBand:
     """Where a temporal filter has left the data their power.
 
     The data's own power marks a stop band, since the design puts some back into the residuals. The
     residuals' power is the reference, since a strong response falls as steeply as a filter.
     """
-    sample, kept = data[:, spread_evenly(data.shape[1], _LOCATIONS)], design.kept
-    residuals, times = LeastSquares(sample, design)(slice(None))[1], np.flatnonzero(kept)
-    filled = CubicSpline(times, sample[kept])(np.arange(times[0], times[-1] + 1))
-    span = kept[times[0] : times[-1] + 1]
+    sample, times = data[:, spread_evenly(data.shape[1], _LOCATIONS)], np.flatnonzero(design.kept)
+    residuals = LeastSquares(sample, design)(slice(None))[1]
     scale = np.linalg.norm(residuals, axis=0) + 1e-30
-    raw = np.mean((cosine_transform(filled, np.ones_like(span)) / scale) ** 2, axis=1)
-    noise = np.minimum(np.mean((cosine_transform(residuals, span) / scale) ** 2, axis=1), raw)
-    frequencies, count = hertz(len(span), tr), len(span)
-    first = int(np.argmax(noise > 1e-3 * raw))  # the drift columns take those below
+    raw, noise = (_tapered_power(each / scale, times) for each in (sample[times], residuals))
+    frequencies, count = hertz(len(raw), tr), len(raw)
+    first = int(np.searchsorted(frequencies, _DRIFT_HZ))
 
     def falls(passed: slice, stopped: slice) -> bool:
         enough = min(len(noise[passed]), len(raw[stopped])) >= _FEWEST_FREQUENCIES
         return enough and bool(np.median(noise[passed]) > _FILTERED * np.median(raw[stopped]))
 
-    edges = np.unique(np.geomspace(2, count, 40).astype(int)).tolist()
-    # Each is the middle of a fall, between an octave that passed and all that lies an octave on.
-    highs = [
-        edge * 2**0.5
-        for edge in edges
-        if frequencies[edge - 1] > _LOWEST_CUTOFF_HZ
-        and falls(slice(edge // 2, edge), slice(min(2 * edge, int(0.92 * count)), None))
-    ]
-    lows = [
-        edge / 2**0.5
-        for edge in edges
-        if falls(slice(edge, 2 * edge), slice(max(first, int(2 * count * tr / 100)), edge // 2))
-    ]
-    strong = np.flatnonzero(raw > np.percentile(noise, 90) / 20)
-    return PassBand(
-        float(frequencies[strong[strong > 0][0]]) if lows else None,
-        float(frequencies[strong[-1]]) if highs else None,
+    # An octave that passed is set against all that lies an octave or more from it.
+    edges, top = np.geomspace(first + 1, count, 40).astype(int).tolist(), int(0.92 * count)
+    low = any(falls(slice(at, 2 * at), slice(first, at // 2)) for at in edges)
+    high = any(
+        falls(slice(at // 2, at), slice(min(2 * at, top), None))
+        for at in edges
+        if frequencies[min(at, count - 1)] > _LOWEST_CUTOFF_HZ
     )
+    if not (low or high):
+        return PassBand(None, None)
+    passed = frequencies[first:][raw[first:] > np.percentile(noise[first:], 95) / 30]
+    return PassBand(float(passed[0]) if low else None, float(passed[-1]) if high else None)
 
 
 def variance_ratio(fit: Fit, design: Design, contrasts: Array) -> float:

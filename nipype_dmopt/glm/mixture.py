@@ -16,19 +16,30 @@ _LEAST_LOG_LIKELIHOOD = -40  # below the best; lower ones would be slow denormal
 class Mixture:
     """Candidate m has `gains[m]` (bands) times a reference spectrum, times a free level.
 
-    At a level of 1 it predicts the power `expected[m]` for the residuals in some bands, which have
-    `dof` degrees of freedom. `sample` is some locations' power there (bands × locations).
+    At a level of 1 it predicts the power `expected[m]` for each of the `dof` degrees of freedom in
+    some bands of the residuals, which count by their `relevance`. `sample` is some locations' power
+    there (bands × locations). `usual` is how common the candidates are beforehand, which counts as
+    one more location.
     """
 
-    def __init__(self, gains: Array, expected: Array, dof: Array, sample: Array) -> None:
+    def __init__(
+        self,
+        gains: Array,
+        expected: Array,
+        dof: Array,
+        relevance: Array | float,
+        sample: Array,
+        usual: Array,
+    ) -> None:
+        self.dof = float(np.sum(dof * relevance))
         # With a geometric mean of 1, the candidates' determinants drop out of the likelihood.
-        scale = np.exp(np.log(expected / dof) @ dof / dof.sum())[:, None]
-        self.gains, self.dof = gains / scale, float(dof.sum())
-        self._precision = (dof * scale / expected / self.dof).astype(np.float32)
+        scale = np.exp(np.log(expected) @ (dof * relevance) / self.dof)[:, None]
+        self.gains = gains / scale
+        self._precision = (relevance * scale / expected / self.dof).astype(np.float32)
         likelihood, level = (each.astype(float) for each in self._likelihood(sample))
-        self.prior = np.full(len(gains), 1 / len(gains))
+        self.prior = usual = usual / usual.sum()
         for _ in range(_ROUNDS):
-            counts = self.prior * (likelihood @ (1 / (self.prior @ likelihood))) + 1 / len(gains)
+            counts = self.prior * (likelihood @ (1 / (self.prior @ likelihood))) + usual
             self.prior = counts / counts.sum()
         posterior = likelihood * self.prior[:, None] / (self.prior @ likelihood)
         self.log_covariance = self._mean_log_covariance(posterior, np.log(level))

@@ -26,17 +26,20 @@ _SAMPLED_LOCATIONS = 3000
 # Each is the SD over frequency that it adds to a log spectrum. Steps are finest near none.
 _SLOPES = 0.25 * np.sinh(np.linspace(-2.4, 2.4, 19))
 _CURVATURES = 0.2 * np.sinh(np.linspace(-1.8, 1.8, 9))
+_USUAL_SDS = (0.3, 0.15)  # of the two; among the locations of real scans, 0.1–0.35 and 0.08–0.22
+_EMPTIED = 0.1  # of the mean power in the task's band; a band with this little counts half
 
 
-def _tilts(bands: Bands, tr: float) -> Array:
-    """Candidates × bands: smooth factors over the task's band, and level beyond it."""
-    dof = bands.dof * bands.in_task
+def _tilts(bands: Bands, tr: float) -> tuple[Array, Array]:
+    """Smooth factors over the task's band (candidates × bands), and how usual each is."""
+    widths = np.diff(bands.edges) * bands.in_task
     axis = log_frequency(bands.centres, bands.edges[-1], tr)
-    axis = np.clip(axis, *axis[bands.observed & bands.in_task][[0, -1]])
-    powers, root = np.vander(axis, 3, increasing=True), np.sqrt(dof / dof.sum())[:, None]
-    mixing = np.linalg.qr(np.vstack([powers * root, 1e-3 * np.eye(3)]))[1]
-    polynomials = np.linalg.solve(mixing.T, powers.T)[1:]  # orthonormal under `dof`
-    return np.exp(np.array(list(product(_SLOPES, _CURVATURES))) @ polynomials)
+    powers = np.vander(np.minimum(axis, axis[bands.in_task][-1]), 3, increasing=True)
+    mixing = np.linalg.qr(powers * np.sqrt(widths / widths.sum())[:, None])[1]
+    polynomials = np.linalg.solve(mixing.T, powers.T)[1:]  # orthonormal over the task's band
+    grid = np.array(list(product(_SLOPES, _CURVATURES)))
+    cells = np.outer(np.gradient(_SLOPES), np.gradient(_CURVATURES)).ravel()
+    return np.exp(grid @ polynomials), cells * np.exp(-np.sum((grid / _USUAL_SDS) ** 2, axis=1) / 2)
 
 
 class NoiseModel:
@@ -66,13 +69,19 @@ class NoiseModel:
             self.weighting = Weighting(kept, volumes, 1 / spectrum, spectrum)
 
     def _learn_tilts(self, power: Array) -> None:
-        """Only the task's band judges them, so breathing cannot pull a location's level off."""
-        bands, tilts = self.bands, _tilts(self.bands, self.tr)
+        """Only the task's band judges them, so breathing cannot pull a location's level off. Nor
+        can a band that a filter has emptied, where only leakage and misfit are left.
+        """
+        bands, (tilts, usual) = self.bands, _tilts(self.bands, self.tr)
         self._judged, self._above = bands.observed & bands.in_task, bands.observed & ~bands.in_task
+        spectrum = (bands.members @ self.pooled.power / np.diff(bands.edges))[self._judged]
+        relevance = spectrum**2 / (spectrum**2 + _EMPTIED**2)
         leakage, dof = bands.leakage * self.pooled.power @ bands.members.T, bands.dof[self._judged]
-        self._mixture = Mixture(tilts, tilts @ leakage[self._judged].T, dof, power[self._judged])
+        expected = tilts @ leakage[self._judged].T / dof
+        self._mixture = Mixture(tilts, expected, dof, relevance, power[self._judged], usual)
         # Each location finds its own level, so an error in the pooled one does not matter.
-        centring = np.eye(len(leakage)) - bands.dof * self._judged / dof.sum()
+        centring = np.eye(len(leakage))
+        centring[:, self._judged] -= dof * relevance / (dof @ relevance)
         self.log_covariance = (
             self._mixture.log_covariance + centring @ self.pooled.log_covariance @ centring.T
         )
@@ -82,7 +91,10 @@ class NoiseModel:
         bands, members = self.bands, self.bands.members
         self._judged, self._above = bands.dof > 0, np.zeros(len(members), bool)
         expected, dof = curves @ bands.leakage[self._judged].T, bands.dof[self._judged]
-        self._mixture = Mixture(curves @ members.T, expected, dof, power[self._judged])
+        usual = np.ones(len(curves))
+        self._mixture = Mixture(
+            curves @ members.T, expected / dof, dof, 1.0, power[self._judged], usual
+        )
         spectrum = np.exp(self._mixture.prior @ np.log(curves))
         self._mixture.gains /= members @ spectrum
         self.log_covariance = self._mixture.log_covariance

@@ -63,7 +63,9 @@ def pooled_spectrum(residuals: Array, bands: Bands, tr: float) -> PooledSpectrum
     volumes, seen, task = len(residuals), bands.observed, bands.edges[1:][bands.in_task].max()
     power, dof = bands.power(residuals), bands.dof
     level = power[bands.in_task].sum(axis=0) / dof[bands.in_task].sum()
-    locations = effective_locations(residuals[:task] / np.sqrt(level), (1, 2, 3))
+    locations = effective_locations(
+        residuals[:task] / np.sqrt(level), bands.fitted[:task], (1, 2, 3)
+    )
     observed = np.mean(power / level, axis=1)[seen] / dof[seen] + _FLOOR
     leakage, information = bands.leakage[seen] / dof[seen, None], locations * dof[seen] / 2
 

@@ -7,14 +7,21 @@ import numpy as np
 from ..arrays import Array
 
 
-def effective_locations(rows: Array, lags: Iterable[int]) -> float:
+def _products(rows: Array, lag: int) -> Array:
+    return np.einsum("tv,tv->t", rows[lag:], rows[: len(rows) - lag]).astype(float)
+
+
+def effective_locations(residuals: Array, basis: Array, lags: Iterable[int]) -> float:
     """The ν for which a row's mean square varies as χ²(ν)/ν does: tr(Σ)²/tr(Σ²) (Box 1954).
 
-    `rows` (volumes or frequencies × locations) have the spatial covariance Σ, and those that are
-    any of `lags` apart are independent. Their product then has the mean square tr(Σ²).
+    `residuals` (volumes or frequencies × locations) have the spatial covariance Σ. Rows that are
+    any of `lags` apart were independent before the orthonormal `basis` was projected out. Less what
+    that projection adds, their product has the mean square tr(Σ²).
     """
-    squares, shared, total = np.einsum("tv,tv->t", rows, rows).astype(float), 1e-300, 0.0
-    for lag in (lag for lag in lags if 0 < lag < len(rows)):
-        shared += np.sum(np.einsum("tv,tv->t", rows[lag:], rows[:-lag]).astype(float) ** 2)
+    squares, left = _products(residuals, 0), np.maximum(1 - _products(basis, 0), 1e-12)
+    scale, shared, total = np.sqrt(squares / left), 1e-300, 0.0
+    for lag in (lag for lag in lags if 0 < lag < len(residuals)):
+        induced = -_products(basis, lag) * scale[lag:] * scale[:-lag]
+        shared += np.sum((_products(residuals, lag) - induced) ** 2)
         total += squares[lag:] @ squares[:-lag]
-    return float(np.clip(total / shared, 1, rows.shape[1]))
+    return float(np.clip(total / shared, 1, residuals.shape[1]))

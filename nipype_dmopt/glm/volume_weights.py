@@ -54,7 +54,7 @@ def volume_weights(sample: Array, design: Design) -> tuple[Array, float]:
         residuals /= np.linalg.norm(residuals, axis=0) + np.float32(1e-30)
         left = np.maximum(1 - np.sum(solve.basis**2, axis=1), 1e-12)  # one less the leverage
         variances = np.einsum("tv,tv->t", residuals, residuals) / (weights * left)
-        locations = effective_locations(residuals, far_apart)
+        locations = effective_locations(residuals, solve.basis, far_apart)
         variances, own_share = moderated_variances(variances, locations * left)
         weights = np.minimum(np.median(variances) / variances, 1)
     slopes = weights * (1 - np.minimum(2 * own_share * (weights < 1) / locations, 1))

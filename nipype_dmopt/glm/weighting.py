@@ -11,7 +11,7 @@ from .bands import TASK_HZ, censored_directions, cosine_transform, hertz
 
 _DRIFT_HZ = 1 / 128
 _MODEL_ERROR = 1.5  # as a multiple of the noise's mean level in the task's band
-_FILTERED = 0.02  # of that level: where this little is left, the response was removed too
+_FILTERED = 0.05  # of that level: where this little is left, the response was removed too
 
 
 def tempered_weights(spectrum: Array, tr: float) -> Array:
@@ -22,11 +22,13 @@ def tempered_weights(spectrum: Array, tr: float) -> Array:
     Full whitening, 1/S, is best only for exactly the right response. It trusts the quietest
     frequencies most, and there an assumed response is most wrong. So λS̄ counts the response's
     error as noise. The second factor leaves out what a filter has removed from the data.
+    Below 1/128 Hz the weights are level: one run cannot tell noise from a slow response there.
     """
     frequencies = hertz(len(spectrum), tr)
     in_task = (frequencies > _DRIFT_HZ) & (frequencies < TASK_HZ)
     relative = spectrum / np.mean(spectrum[in_task] if in_task.any() else spectrum)
-    return relative / (relative + _FILTERED) / (relative + _MODEL_ERROR)
+    weights = relative / (relative + _FILTERED) / (relative + _MODEL_ERROR)
+    return np.interp(np.maximum(frequencies, _DRIFT_HZ), frequencies, weights)
 
 
 @dataclass(frozen=True)

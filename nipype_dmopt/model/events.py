@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Array, decompose, project_out
+from ..decompositions import pinv
 from .hrf import Response, canonical
 
 _PAIRS_AT_ONCE = 20_000
@@ -112,7 +113,7 @@ def orthogonalized(conditions: Sequence[Condition], frame_times: Array) -> list[
         family = [c for c in found if c.orthogonal_within == (each.orthogonal_within or 0)]
         if family:
             *earlier, own = (convolve(c, canonical(), frame_times)[:, 0] for c in (*family, each))
-            shares = np.linalg.lstsq(np.transpose(earlier), own)[0]
+            shares = pinv(np.transpose(earlier)) @ own
             each = replace(
                 each, amplitudes=each.amplitudes - shares @ [c.amplitudes for c in family]
             )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import BSpline, PPoly
 
 from ..arrays import Array
+from ..decompositions import pinv, svd
 from .hrf import Response, canonical
 
 _SHIFTS = np.arange(-7, 7.01, 0.25)
@@ -51,7 +52,7 @@ class SplineBasis:
 
     @cached_property
     def _fitter(self) -> Array:
-        return np.linalg.pinv(self.response.curve(self.times))
+        return pinv(self.response.curve(self.times))
 
     def nearest(self, values: Array) -> Array:
         """The coefficients of the splines nearest to curves sampled at `times`."""
@@ -65,7 +66,7 @@ class SplineBasis:
     def plausible(self, count: int) -> Array:
         """The leading directions among canonical responses that are early or late."""
         members = self.canonical(_SHIFTS) * np.exp(-((_SHIFTS / 7) ** 2))
-        return np.linalg.svd(members, full_matrices=False)[0][:, :count]
+        return svd(members)[0][:, :count]
 
     def orient(self, shape: Array, duration: float) -> tuple[Array, float]:
         """The shape with the sign of a response, and the nearest canonical one's shift."""

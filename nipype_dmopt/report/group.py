@@ -31,7 +31,7 @@ def group_page(summary: FilePath, title: str, overview: str | None = None) -> Pa
     )
     first = [
         "The first subject was fitted as follows.",
-        *first_level_sentences(group.settings.first_level, 1),
+        *first_level_sentences(group.settings.first_level, 1, group.voxels),
     ]
     page.add("Methods", *with_references([tested, *first]))
     return page

@@ -1,15 +1,25 @@
 """A methods paragraph with citations, made from the settings that were really used."""
 
+import re
 from collections.abc import Iterable
 
 from .._version import __version__
+from ..glm.volume_weights import FEWEST_LOCATIONS
 from ..io.stored.provenance import Settings
 from ..options.effective import ThresholdOptions
-from ..options.first_level import BasisOptions, DataOptions, FamilyOptions, NoiseOptions
+from ..options.first_level import (
+    BasisOptions,
+    CombineOptions,
+    DataOptions,
+    FamilyOptions,
+    NoiseOptions,
+)
 from ..options.trials import TrialOptions
 
 REFERENCES = {
     "Bai": "Bai, Shen, Huang and Truong (2010). Adaptive statistical parametric mapping for fMRI.",
+    "Diedrichsen": "Diedrichsen and Shadmehr (2005). Detecting and adjusting for artifacts in fMRI "
+    "time series data.",
     "Kay": "Kay, Rokem, Winawer, Dougherty and Wandell (2013). GLMdenoise: a fast, automated "
     "technique for denoising task-based fMRI data.",
     "Pendse": "Pendse, Baumgartner, Schwarz, Coimbra, Borsook and Becerra (2010). A statistical "
@@ -20,22 +30,22 @@ REFERENCES = {
     "general linear model for multi-subject fMRI data and a non-convex optimization algorithm for "
     "brain response comparison. doi:10.1016/j.neuroimage.2017.12.032",
 }
+_SANDWICH = "Each voxel's standard errors were sandwich estimates under its own {}."
 _NOISE = {
     "spectral": (
-        "Each voxel's noise spectrum was estimated at the design's frequencies by empirical Bayes, "
-        "corrected for the design's bias, and removed by prewhitening."
+        "Frequencies were weighted by the voxels' pooled noise spectrum, tempered so that an "
+        "imperfect response model or a temporal filter could not dominate the fit. "
+        + _SANDWICH.format("spectrum, estimated by empirical Bayes")
     ),
-    "arma11": (
-        "Serial correlation was modelled at each voxel as ARMA(1,1), corrected for the "
-        "design's bias, and removed by prewhitening."
-    ),
-    "ar1": (
-        "Serial correlation was modelled at each voxel as AR(1), corrected for the design's "
-        "bias, and removed by prewhitening."
-    ),
-    "ols": (
-        "The model was fitted by ordinary least squares, with no allowance for serial correlation."
-    ),
+    "arma11": "Data were prewhitened by the voxels' pooled ARMA(1,1) model. "
+    + _SANDWICH.format("ARMA(1,1) model"),
+    "ar1": "Data were prewhitened by the voxels' pooled AR(1) model. "
+    + _SANDWICH.format("AR(1) model"),
+    "ols": ("The model was fitted by least squares, with no allowance for serial correlation."),
+}
+_COMBINED = {
+    "equal": "averaged with equal weights (fixed effects)",
+    "precision": "combined by precision-weighted fixed effects",
 }
 _SOURCES: dict[str | None, str] = {
     "held-out": "learned from the data (Bai et al. 2010); each run, or each quarter of a lone run, "
@@ -59,7 +69,8 @@ def _span(values: Iterable[float | None]) -> str:
 
 def with_references(sentences: list[str]) -> list[str]:
     text = " ".join([f"The analysis used nipype_dmopt {__version__}.", *filter(None, sentences)])
-    return [text, *(entry for author, entry in REFERENCES.items() if f"{author} et al." in text)]
+    cited = re.findall(r"(\w+) (?:et al\.|and \w+) \d{4}", text)
+    return [text, *(entry for author, entry in REFERENCES.items() if author in cited)]
 
 
 def data_sentences(settings: Settings) -> list[str]:
@@ -130,27 +141,38 @@ def _optimisation(settings: Settings) -> str:
     aim = f"amplitude over {_family(settings)}, at an SNR of {_span(run.snr for run in runs)}"
     if left == len(runs):
         return (
-            f"A design optimised to measure {aim} (Pendse et al. 2010), offered no gain, so the "
-            "effects are those of the ordinary design."
+            f"A design optimised to measure {aim} (Pendse et al. 2010), had no room in these "
+            "runs, so the effects are those of the ordinary design."
         )
-    some = f" In {left} of {len(runs)} runs it offered no gain, and left the effects as they were."
+    some = f" In {left} of {len(runs)} runs it had no room, and left the effects as they were."
     return (
         f"The design was optimised so that each contrast measured {aim} (Pendse et al. 2010)."
         + some * bool(left)
     )
 
 
-def first_level_sentences(settings: Settings, runs: int) -> list[str]:
+def _noise_sentences(settings: Settings, locations: int) -> list[str]:
+    noise = settings.options[NoiseOptions]
+    return [
+        "Volumes were weighted by the inverse of their residual variance over all voxels (after "
+        "Diedrichsen and Shadmehr 2005)."
+        * (noise.volume_weights == "auto" and locations >= FEWEST_LOCATIONS),
+        _NOISE[noise.noise_model],
+    ]
+
+
+def first_level_sentences(settings: Settings, runs: int, locations: int) -> list[str]:
     return [
         *data_sentences(settings),
         _response(settings),
         _optimisation(settings),
-        _NOISE[settings.options[NoiseOptions].noise_model],
-        f"The {runs} runs were combined by precision-weighted fixed effects." * (runs > 1),
+        *_noise_sentences(settings, locations),
+        f"The {runs} runs were {_COMBINED[settings.options[CombineOptions].run_weights]}."
+        * (runs > 1),
     ]
 
 
-def trial_sentences(settings: Settings) -> list[str]:
+def trial_sentences(settings: Settings, locations: int) -> list[str]:
     options = settings.options[TrialOptions]
     others = "one regressor" if options.other_trials == "pooled" else "one regressor a condition"
     model = (
@@ -163,5 +185,5 @@ def trial_sentences(settings: Settings) -> list[str]:
         model
         if options.estimator == "lss"
         else "All of a run's trials were estimated in one model (least squares all).",
-        _NOISE[settings.options[NoiseOptions].noise_model],
+        *_noise_sentences(settings, locations),
     ]

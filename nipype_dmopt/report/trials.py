@@ -110,5 +110,5 @@ def trials_page(
         page.add("Reliability", "It needs two conditions that repeat.")
     if shape:
         add_shape(page, read_record(shape, Shape))
-    page.add("Methods", *with_references(trial_sentences(found.settings)))
+    page.add("Methods", *with_references(trial_sentences(found.settings, found.voxels)))
     return page

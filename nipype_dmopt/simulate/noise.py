@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
+from ..decompositions import eigh
 
 _BURN_IN = 30
 
@@ -28,7 +29,7 @@ def ar1_noise(rng: np.random.Generator, shape: tuple[int, ...], rho: float = 0.3
 def smooth_fields(rng: np.random.Generator, count: int, side: int, rho: float) -> Array:
     """`count` fields on a cube (count × side³) of variance 1 and correlation ρ^(distance²)."""
     steps = np.arange(side)
-    values, vectors = np.linalg.eigh(rho ** ((steps[:, None] - steps) ** 2))
+    values, vectors = eigh(rho ** ((steps[:, None] - steps) ** 2))
     keep = values > 1e-9
     root = vectors[:, keep] * np.sqrt(values[keep])
     white = rng.standard_normal((count, *[keep.sum()] * 3))

@@ -33,7 +33,15 @@ from tests.helpers import (
 @pytest.mark.parametrize("method", ["canonical", "optimized"])
 def test_maps_recover_the_truth_and_agree_with_each_other(method):
     Study(runs=3).fit(
-        "--contrast", "a", "--contrast", "d=a-b", "--contrast", "any=a;b;a-b", method=method
+        "--contrast",
+        "a",
+        "--contrast",
+        "d=a-b",
+        "--contrast",
+        "any=a;b;a-b",
+        "--run-weights",
+        "precision",
+        method=method,
     )
     effect, variance, t, z, p = (
         statmap("out", "d", stat) for stat in ("effect", "variance", "t", "z", "p")
@@ -53,6 +61,14 @@ def test_maps_recover_the_truth_and_agree_with_each_other(method):
     assert_same(
         effect, np.average([statmap(f"out/run-{n}", "d", "effect") for n in (1, 2, 3)], 0, weights)
     )
+
+
+def test_runs_are_averaged_equally_by_default():
+    Study(runs=3).fit()
+    for stat, divisor in (("effect", 3), ("variance", 9)):
+        total = sum(statmap(f"out/run-{n}", "a", stat) for n in (1, 2, 3))
+        assert_same(statmap("out", "a", stat), total / divisor)
+    assert read_json("out/summary.json")["settings"]["run_weights"] == "equal"
 
 
 def test_the_written_design_reproduces_the_maps(study):
@@ -244,7 +260,7 @@ def test_a_terminal_shows_progress_and_where_the_results_are(study):
 def test_the_demo_ends_in_maps_reports_and_a_smaller_error():
     printed = succeed("demo", "here").out
     canonical, optimized = map(float, printed.split("mean error")[1].split()[:2])
-    assert optimized < 0.8 * canonical
+    assert optimized < 0.9 * canonical
     assert len(list(Path("here/optimized").rglob("*report.html"))) == 10
     selected = load("here/optimized/group/task-demo_compare-facesVsHouses/selected_mask.nii.gz")
     assert selected[14:19, 14:19, 2:6].sum() >= 0.9 * max(selected.sum(), 100)

@@ -160,7 +160,15 @@ def test_a_models_run_session_and_subject_nodes_equal_fit(dataset):
         if prefix:
             assert_same(
                 z_of(f"{prefix}_space-T1w", "mean"),
-                joined.z("--high-pass", 100, "--contrast", "m=(a+b)/2", label="m"),
+                joined.z(
+                    "--high-pass",
+                    100,
+                    "--run-weights",
+                    "precision",
+                    "--contrast",
+                    "m=(a+b)/2",
+                    label="m",
+                ),
             )
 
 

@@ -14,6 +14,7 @@ from nipype_dmopt.io.stored.results import Results
 from nipype_dmopt.io.stored.shapes import Shape
 from nipype_dmopt.io.stored.summaries import FirstLevel
 from nipype_dmopt.io.stored.trials import TrialSummary
+from nipype_dmopt.options.first_level import CombineOptions, NoiseOptions
 from tests.helpers import ROOT, Study, read_json, statmap
 
 
@@ -87,3 +88,9 @@ def test_a_later_version_is_refused(stored, study):
         json.dumps(read_json(stored / "shape.json") | {"format_version": VERSIONS["shape"] + 1})
     )
     study.refuses("Upgrade", flags=["--shape", "later.json"], method="adaptive")
+
+
+def test_results_from_before_the_weight_options_keep_their_meaning():
+    options = Results(ROOT / "tests/stored/v2/summary.json").options
+    assert options[NoiseOptions].volume_weights == "none"
+    assert options[CombineOptions].run_weights == "precision"

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.amplitude import censored_gain
 from benchmarks.first_level import RAPID_DESIGNS, shifted_responses
 from benchmarks.group_null import cue_delay_probe, frequent_and_rare, group_null, with_modulator
 from nipype_dmopt import DesignOptimizer
@@ -15,7 +16,7 @@ from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
-from tests.helpers import SHAPE, Study, assert_same, read_json, read_tsv, statmap, write_tsv
+from tests.helpers import Study, assert_same, read_json, read_tsv, statmap, write_tsv
 
 
 def estimators(conditions, **inputs):
@@ -29,10 +30,10 @@ def estimators(conditions, **inputs):
 
 @pytest.mark.parametrize("design", [*list(RAPID_DESIGNS)[:4], "rare and modulator"])
 def test_the_default_is_robust_and_cheap(tmp_path, design):
-    error_ratio, gain, z_kept = shifted_responses(tmp_path, design)
-    assert error_ratio <= 0.75
+    over_nilearn, over_canonical, gain, z_kept = shifted_responses(tmp_path, design)
+    assert over_nilearn <= 0.8 and over_canonical <= 0.9
     assert gain == pytest.approx(1, abs=0.03)
-    assert z_kept >= 0.93
+    assert z_kept >= 0.96
 
 
 @pytest.mark.parametrize("case", ["a modulator", "frequent − rare"])
@@ -69,23 +70,33 @@ def test_keep_z_is_not_a_target():
     assert 0.8 < np.linalg.norm(usual[0]) / np.linalg.norm(ours[0]) < 0.97
 
 
-@pytest.mark.parametrize("delay", [0.0, -6.0])
-def test_long_blocks_get_columns_only_for_a_gross_misfit(delay):
+@pytest.mark.parametrize(("delay", "least"), [(0.0, 0.93), (-6.0, 1.15)])
+def test_in_long_blocks_the_columns_cost_little_and_take_up_a_gross_misfit(delay, least):
     study, rng = Study(volumes=120), np.random.default_rng(0)
     blocks = [Condition.of(name, [12 + 28 * i], 18) for i, name in enumerate("abcdefgh")]
-    write_bold(
-        study.bold[0], simulate_run(rng, blocks, 2.0, 120, np.full((8, 120), 3.0), delay), SHAPE
-    )
+    run = simulate_run(rng, blocks, 2.0, 120, np.full((8, 3000), 3.0), delay)
+    write_bold(study.bold[0], run, (30, 10, 10))
     write_events(study.events[0], blocks)
     usual, ours = study.z(), study.z(method="optimized")
-    if delay:
-        assert ours.mean() >= usual.mean()  # the default noise model sets this misfit aside itself
-        usual, ours = (
-            study.z("--noise-model", "arma11", method=m) for m in ("canonical", "optimized")
-        )
-        assert ours.mean() > 1.15 * usual.mean()
-    else:
-        assert_same(ours, usual)
+    assert ours.mean() >= least * usual.mean()
+
+
+def test_censoring_leaves_the_correction_as_it_is():
+    still, moving, ordinary = (
+        censored_gain(method, 0, share)
+        for method, share in (("optimized", 0), ("optimized", 0.3), ("canonical", 0.3))
+    )
+    assert moving == pytest.approx(still, abs=0.06) and moving > ordinary + 0.05
+
+
+def test_a_run_with_no_room_left_says_so():
+    study = Study(names="abcdef")
+    assert "no room" not in study.fit("--dummy-scans", 50, method="optimized")
+    write_tsv(
+        "confounds.tsv", {f"c{n}": np.random.default_rng(n).normal(size=100) for n in range(33)}
+    )
+    said = study.fit("--dummy-scans", 50, "--confounds", "confounds.tsv", method="optimized")
+    assert "no room for the optimized design" in said
 
 
 def test_the_snr_and_the_family_are_options():

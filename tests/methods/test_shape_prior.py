@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from benchmarks import shapes
-from nipype_dmopt.glm.whiten import Whitener
 from nipype_dmopt.methods.adaptive.units import Units
 from nipype_dmopt.model.hrf import canonical
 
@@ -22,12 +21,6 @@ def test_energy_and_score_equal_a_plain_regression():
     assert slope.energy[0] == pytest.approx(explained(shape), rel=1e-4)
     gradient = [(explained(shape + step) - explained(shape - step)) / 4e-5 for step in steps]
     np.testing.assert_allclose(slope.score[0], gradient, atol=1e-3)
-
-
-def test_the_transposed_whitener_is_the_transpose():
-    kept = np.arange(30) % 7 != 3
-    whiten, eye = Whitener.of(0.4, 0.8, kept), np.eye(kept.sum())
-    np.testing.assert_allclose(whiten.transposed(eye), whiten(eye).T, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["6 s early", "blood volume"])

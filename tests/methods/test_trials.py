@@ -16,6 +16,7 @@ from nipype_dmopt.methods.trials.design import TrialDesign
 from nipype_dmopt.methods.trials.estimate import estimate_trials, reliability
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import Condition
+from nipype_dmopt.options.first_level import NoiseOptions
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.noise import ar1_noise
 from tests.datasets import surface_file
@@ -90,24 +91,21 @@ def test_least_squares_equals_a_loop_over_nilearn(study, flags):
         assert table.variance_inflation[index] == pytest.approx(alone)
 
 
-def test_each_voxel_is_whitened_by_its_own_noise():
+def test_trials_share_the_runs_weights_and_have_each_voxels_own_variance():
     rng = np.random.default_rng(0)
     experiment = Experiment.plain(event_design(rng, 300, "a"), 2.0, 150)
     design = TrialDesign.of(experiment, np.zeros(len(experiment.conditions[0].onsets), int))
     data = np.hstack([ar1_noise(rng, (150, 200), rho) for rho in (0, 0.6)]).astype(np.float32)
-    found, own = estimate_trials(data, design, "spectral"), design.regressors[:, 5]
+    data[70] *= 3
+    found, own = estimate_trials(data, design, NoiseOptions()), design.regressors[:, 5]
     matrix = np.column_stack(
         [own, design.base.matrix - np.outer(own, np.eye(1, len(design.base.names)))]
     )
-    for voxel in np.flatnonzero(found.fit.model.share == 0)[[0, -1]]:
-        whiten = (
-            fft.dct(np.eye(150), axis=0, norm="ortho")
-            / found.fit.spectra[found.fit.model.first[voxel], :, None] ** 0.5
-        )
-        assert_same(
-            found.effect[5, voxel], np.linalg.lstsq(whiten @ matrix, whiten @ data[:, voxel])[0][0]
-        )
-    assert np.std(found.effect / found.variance**0.5) == pytest.approx(1, abs=0.07)
+    weights = np.outer(found.weighting.frequencies, found.weighting.volumes)
+    whiten = fft.dct(np.eye(150), axis=0, norm="ortho") * np.sqrt(weights)
+    assert_same(found.effect[5], np.linalg.lstsq(whiten @ matrix, whiten @ data)[0][0])
+    for half in np.hsplit(found.effect / found.variance**0.5, 2):
+        assert np.std(half) == pytest.approx(1, abs=0.07)
 
 
 @pytest.mark.parametrize(("delay", "least"), [(0.0, 0.98), (2.0, 1.25)])

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import first_level
-from benchmarks.common import statmap, top
+from benchmarks.league import LEAGUE, league, ratios
 from benchmarks.null import null_shares
 from tests.helpers import read_json
 
@@ -20,12 +20,9 @@ def test_agreement_with_film_on_45_volumes(tmp_path):
 
 def test_gains_on_haxby_and_no_loss_on_the_localizer(data, tmp_path):
     objects, audio = first_level.real_tasks(tmp_path, ("optimized", "adaptive"), runs=range(1, 5))
-    flags = range(1, 5), "canonical", f"all={first_level.OBJECTS}", "--noise-model", "arma11"
-    usual = top(statmap(first_level.fit_haxby(tmp_path / "usual", *flags), "all"), 20)
-    assert usual < objects["canonical"] < objects["optimized"]  # misfit is not taken for noise
-    assert objects["optimized"] >= 1.3 * usual
-    assert objects["adaptive"] >= 2.5 * usual
-    assert min(audio.values()) >= 0.95 * audio["canonical"]
+    assert objects["optimized"] > objects["nilearn"]
+    assert objects["adaptive"] >= 2 * objects["nilearn"]
+    assert min(audio.values()) >= 0.95 * audio["nilearn"]
     assert (
         "onsets are shifted" in read_json(tmp_path / "haxby-adaptive/summary.json")["warnings"][0]
     )
@@ -45,3 +42,8 @@ def test_false_positives_at_rest(data, tmp_path, method, halves, kind):
     loose, strict, _ = null_shares(tmp_path, method, kind, 8, halves)
     assert 0.02 < loose <= 0.07
     assert strict <= 0.003
+
+
+def test_the_default_keeps_up_with_both_peers_in_a_real_study(data):
+    table = ratios(league(["optimized"], {"mice": LEAGUE["mouse_opto_bold"]}))
+    assert table.optimized.min() >= 0.9

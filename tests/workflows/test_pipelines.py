@@ -199,7 +199,7 @@ def test_outputs_have_each_tools_units_and_fit_its_traits():
     mask = write_image(Path("mask.nii"), np.arange(120).reshape(SHAPE) > 4)
     contrasts = [a, ("any", "F", [a, b]), ("change", "T", ["a"], [1], [1, -1])]
     found = outputs_of(
-        init_first_level_wf(out_dir="out", report=False),
+        init_first_level_wf(out_dir="out", report=False, run_weights="precision"),
         bold_files=study.bold,
         events_files=study.events,
         mask_files=mask,

@@ -21,6 +21,7 @@ _IGNORED = (
             "summary",
             "report",
             "required_effects",
+            "volume_weights",
         )
     ),
     "*_trials*",

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, inverse_root
+from ...decompositions import eigh, pinv
 from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 
@@ -33,7 +34,7 @@ class Moments:
     def given(self, shape: Array) -> tuple[Array, Array]:
         """With β by least squares, the normal equations of the stacked regression (eq. 2.2)."""
         gram = (self._by_pairs @ np.outer(shape, shape).ravel()).reshape(len(self.gram), -1)
-        inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
+        inverse = pinv(gram, 1e-10, hermitian=True)
         cross = (self.scatter.reshape(-1, len(shape)) @ shape).reshape(self.scatter.shape[:3])
         amplitude_products = inverse @ (shape @ cross) @ inverse  # ββᵀ, summed over voxels
         matrix = (amplitude_products.ravel() @ self._by_pairs).reshape(len(shape), -1)
@@ -83,7 +84,7 @@ def _update(
 ) -> tuple[Array, float, float]:
     """The penalised shape at the λ of least GCV, (RSS/MN)/(1 − tr S/MN)²."""
     matrix, right = moments.given(shape)
-    values, vectors = np.linalg.eigh(whiten.T @ matrix @ whiten)
+    values, vectors = eigh(whiten.T @ matrix @ whiten)
     values, directions = np.maximum(values, 0), whiten @ vectors
     pull = directions.T @ right
     shrunk = values + penalties[:, None] * max(np.trace(matrix), 1e-300)
@@ -105,7 +106,7 @@ def _first_guess(moments: Moments, basis: SplineBasis, start: str) -> Array:
     smoothing = np.kron(np.eye(len(moments.gram)), penalty_matrix(basis)) * np.trace(gram) / size
     inverse = np.linalg.inv(gram + smoothing)
     free = (inverse @ moments.scatter.reshape(size, size) @ inverse).reshape(moments.gram.shape)
-    return np.linalg.eigh(np.einsum("aiaj->ij", free))[1][:, -1]
+    return eigh(np.einsum("aiaj->ij", free))[1][:, -1]
 
 
 def _still_to_go(step: Array, last: Array) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ...arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
+from ...decompositions import svd
 from ...glm.fit import Fit
 from ...model.design import Design, Experiment, RunShape
 from ...model.families import delayed
@@ -92,7 +93,7 @@ def fit_delays(
     white = project_out(weighting.whiten(np.hstack(models)[kept]), nuisance)
     bases = [decompose(each)[0] for each in np.hsplit(white, len(models))]
     padded = np.hstack([np.pad(each, ((0, 0), (0, count - each.shape[1]))) for each in bases])
-    directions, sizes, mixing = np.linalg.svd(padded, full_matrices=False)
+    directions, sizes, mixing = svd(padded)
     needed = sizes > 0.01 * sizes[0]
     filters = weighting.filters(directions[:, needed]).astype(np.float32)
     mixing = (mixing[needed].T * sizes[needed]).astype(np.float32)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array, decompose, project_out
+from ...decompositions import svd
 from ...glm.tails import t_to_z
 
 LEAST_EVIDENCE, _FULL_EVIDENCE = 1.5, 3.0  # z
@@ -37,7 +38,7 @@ def replication(
     `data` and `regressors` are held out, and `amplitudes` (conditions × voxels) are trained. A
     pattern turns the held-out data into one time series, with its own noise.
     """
-    _, strengths, patterns = np.linalg.svd(np.linalg.qr(regressors)[1] @ amplitudes, False)
+    _, strengths, patterns = svd(np.linalg.qr(regressors)[1] @ amplitudes)
     found = []
     for strength, pattern in zip(strengths[:_PATTERNS], patterns, strict=False):
         if strength <= 1e-6 * strengths[0] or dof < _FEWEST_DOF:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, decompose, project_out
+from ...decompositions import svd
 from ...errors import InputError
 from ...glm.flexible import basis_regressors, noise_design
 from ...glm.noise import NoiseModel
@@ -83,7 +84,7 @@ def segment_starts(rows: int) -> list[int]:
 
 def _restrict(run: Fold, rows: Array) -> Fold:
     """Some rows of a run, less their own nuisance, since one fit would tie them to the rest."""
-    left, sizes, _ = np.linalg.svd(run.nuisance[rows], full_matrices=False)
+    left, sizes, _ = svd(run.nuisance[rows])
     nuisance, regressors = left[:, sizes > _NEGLIGIBLE], run.regressors[rows]
     flat = project_out(regressors.reshape(len(left), -1), nuisance)
     data = project_out(run.data[rows], nuisance.astype(run.data.dtype))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ...decompositions import pinv
 from ...glm.flexible import responsive
 from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
@@ -42,7 +43,7 @@ class Pool:
 
     def amplitudes(self, shape: Array, voxels: Array) -> Array:
         columns = np.kron(np.eye(len(self.gram) // len(shape)), shape[:, None])
-        inverse = np.linalg.pinv(columns.T @ self.gram @ columns, 1e-3, hermitian=True)
+        inverse = pinv(columns.T @ self.gram @ columns, 1e-3, hermitian=True)
         return inverse @ columns.T @ self.cross[:, voxels]
 
 

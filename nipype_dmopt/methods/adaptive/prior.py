@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
+from ...decompositions import eigh
 from ...model.hrf import double_gamma
 from ...model.splines import SplineBasis
 from .alternate import TOLERANCE, Shape
@@ -167,7 +168,7 @@ def most_probable(units: Units, prior: Prior, limit: int) -> Shape:
     # The band allows for the doubt about the departure's size, and for the priors' heavy tails.
     reach = np.sqrt(odds @ _DEPARTURES**2 / odds.sum())
     whole = np.hstack([turns * _SDS, dip, reach * departures])
-    values, vectors = np.linalg.eigh(np.eye(len(at)) + whole.T @ slope.information @ whole)
+    values, vectors = eigh(np.eye(len(at)) + whole.T @ slope.information @ whole)
     return Shape(shape, tuple(trace), spread=whole @ vectors / np.sqrt(values))
 
 
@@ -175,7 +176,5 @@ def with_noise(shape: Shape, information: Array, score_covariance: Array) -> Sha
     """The shape's uncertainty where its score varies otherwise than `information` implies."""
     assert shape.spread is not None
     posterior = shape.spread @ shape.spread.T
-    values, vectors = np.linalg.eigh(
-        posterior + posterior @ (score_covariance - information) @ posterior
-    )
+    values, vectors = eigh(posterior + posterior @ (score_covariance - information) @ posterior)
     return replace(shape, spread=vectors * np.sqrt(np.maximum(values, 0)))

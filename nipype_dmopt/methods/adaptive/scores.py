@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import Array
+from ...decompositions import pinv
 from .folds import Fold
 from .pool import Pool
 from .voices import Voices
@@ -14,7 +15,7 @@ def block_scores(fold: Fold, pool: Pool, shape: Array, voices: Voices) -> Array:
     """Each block of volumes' pull (blocks × splines), allowing for the amplitudes being fitted."""
     beta = pool.amplitudes(shape, voices.members)
     columns = np.kron(np.eye(len(beta)), shape[:, None])
-    inverse = np.linalg.pinv(columns.T @ pool.gram @ columns, 1e-10, hermitian=True)
+    inverse = pinv(columns.T @ pool.gram @ columns, 1e-10, hermitian=True)
     fitted, weighted = fold.regressors @ shape, beta * voices.weights
     absorbed = fitted @ (inverse @ columns.T @ pool.gram)
     free = fold.regressors - absorbed.reshape(fold.regressors.shape)

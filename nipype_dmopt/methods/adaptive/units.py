@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ...decompositions import eigh
 
 _LEAST_SIGNAL = 0.2  # the share of explained energy that is always taken for signal
 
@@ -111,9 +112,9 @@ class Units:
         """
         count, size = self.gram.shape[1], len(shape)
         own, explained = (each[0] @ shape @ shape for each in (self.gram, self.scatter))
-        values, vectors = np.linalg.eigh(inverse_of(own))
+        values, vectors = eigh(inverse_of(own))
         root = vectors * np.sqrt(values)
-        mixtures = root @ np.linalg.eigh(root.T @ explained @ root)[1][:, ::-1]
+        mixtures = root @ eigh(root.T @ explained @ root)[1][:, ::-1]
         mixtures = np.pad(mixtures, ((0, 0), (0, max(kept - count, 0))))
         gram, scatter = (
             each[0].transpose(0, 2, 1, 3).reshape(count * size, -1)

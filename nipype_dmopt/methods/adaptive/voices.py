@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ...decompositions import eigh
 from .prior import Prior
 from .units import by_pairs, inverse_of, under
 
@@ -88,7 +89,7 @@ def weigh(energies: Array, prior: Prior) -> Array:
 
 def _null_products(gram: Array) -> Array:
     """XᵀY for voxels of white noise, through a root of XᵀX that is the same on every machine."""
-    values, vectors = np.linalg.eigh(gram)
+    values, vectors = eigh(gram)
     root = (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T).astype(np.float32)
     return root @ np.random.default_rng(0).standard_normal((len(gram), _NULL_VOXELS), np.float32)
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ...arrays import Array, decompose, project_out
+from ...decompositions import null_space, svd
 from ...errors import InputError
 from ...glm.weighting import Weighting
 from ...glm.whiten import Whitener
@@ -33,7 +33,7 @@ class Efficiency:
 
 def _feat_root(matrix: Array) -> Array:
     """A root of (XᵀX)⁺ as FEAT has it, which loses columns whose units make them tiny."""
-    _, values, right = np.linalg.svd(matrix, full_matrices=False)
+    _, values, right = svd(matrix)
     keep = values**2 > 1e-16 * matrix.shape[1] * values[0] ** 2
     return right[keep].T / values[keep]
 

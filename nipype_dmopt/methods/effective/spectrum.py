@@ -15,15 +15,18 @@ class Spectrum:
     """Noise `power` at the frequencies of a run's cosines, whose mean is the variance.
 
     `tempered` says whether the fit will use the default noise model's weights, or whiten fully.
+    `allowance` is the factor by which it raises variances, for not knowing the spectrum.
     """
 
     power: Array
     tr: float
     tempered: bool = True
+    allowance: float = 1.0
 
     def weighting(self, kept: Array, tr: float) -> Weighting:
         """As the fit would weight another run with this noise."""
-        return Weighting.planned(self.for_run(len(kept), tr), kept, tr if self.tempered else None)
+        spectrum = self.allowance * self.for_run(len(kept), tr)
+        return Weighting.planned(spectrum, kept, tr if self.tempered else None)
 
     def for_run(self, volumes: int, tr: float) -> Array:
         """The same for another run, with a variance of 1.

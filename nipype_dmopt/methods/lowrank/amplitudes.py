@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ...arrays import Array
+from ...decompositions import eigh
 
 NEVER = 1e30  # a μ that holds a voxel's difference at zero
 _MAX_ITERATIONS = 5000
@@ -58,7 +59,7 @@ def fista(lasso: Lasso, mu: Array | float, start: Array, tolerance: float) -> Ar
     metric = lasso.hessian + floor * np.eye(size)
     follow = np.linalg.solve(metric[p:, p:], metric[p:, :p]).T
     schur = metric[:p, :p] - follow @ metric[p:, :p]
-    level = np.linalg.eigvalsh(schur)[-1]
+    level = eigh(schur)[0][-1]
     metric[:p, :p] += level * np.eye(p) - schur  # so that the proximal step has a closed form
     inverse, carry = np.linalg.inv(metric), np.column_stack([np.eye(p), -follow])
     v, ahead, momentum = start, start, 1.0
@@ -81,7 +82,7 @@ def alpg(
 ) -> Array:
     """Alternating linearisation (eq. 6–9), with conjugate gradients for the smooth subproblem."""
     shape, p = start.shape, lasso.rank
-    values, vectors = np.linalg.eigh(lasso.hessian + rho / 2 * np.eye(shape[1]))
+    values, vectors = eigh(lasso.hessian + rho / 2 * np.eye(shape[1]))
     diagonal = (values + lasso.laplacian.diagonal()[:, None]).ravel()
 
     def apply(flat: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...arrays import Array, inverse_root
+from ...decompositions import eigh, svd
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .amplitudes import NEVER, SOLVERS, Lasso
@@ -31,7 +32,7 @@ class State:
 
 
 def _polar(matrices: Array) -> Array:
-    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    left, _, right = svd(matrices)
     return left @ right
 
 
@@ -74,7 +75,7 @@ class LowRankModel:
         free = inverse @ (self.cross.T @ self.cross) @ inverse
         scatter = np.einsum("aiaj->aij", free.reshape(count, size, count, size))
         scatter[:2] = scatter[:2].mean(axis=0)
-        values, vectors = np.linalg.eigh(scatter)
+        values, vectors = eigh(scatter)
         firsts = np.unique(self.group, return_index=True)[1]
         shapes = vectors[firsts][:, :, ::-1][:, :, : self.rank]
         return State(shapes, np.zeros((len(self.cross), count * self.rank))), values[
@@ -123,7 +124,7 @@ class LowRankModel:
             hessian.diagonal().reshape(state.shapes.shape).mean(axis=1, keepdims=True) + 1e-300
         )
         scale = np.broadcast_to(own, state.shapes.shape).ravel()
-        bound = np.linalg.eigvalsh(hessian / np.outer(scale, scale))[-1] * own**2
+        bound = eigh(hessian / np.outer(scale, scale))[0][-1] * own**2
         shapes = state.shapes
         for _ in range(_SHAPE_STEPS):
             shapes = _polar(

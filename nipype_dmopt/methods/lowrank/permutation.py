@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...arrays import Array, decompose, in_threads, inverse_root, project_out
+from ...decompositions import eigh, svd
 from ...errors import InputError
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
@@ -75,7 +76,7 @@ def score_weights(gram: Array, dof: int, basis: SplineBasis, delay: float | None
         shifts = np.arange(-4, 4.1, 0.25)
         near = basis.canonical(delay + shifts) * np.exp(-((shifts / 2) ** 2))
         usual = basis.canonical(np.array([delay]))
-        others = np.linalg.svd(project_out(near, decompose(usual)[0]))[0][:, : room - 1]
+        others = svd(project_out(near, decompose(usual)[0]), full_matrices=True)[0][:, : room - 1]
         free = np.column_stack([usual / np.linalg.norm(usual), others])
     difference = np.vstack(
         [tested, -tested, np.zeros((len(gram) - 2 * basis.size, tested.shape[1]))]
@@ -111,7 +112,7 @@ def _learn_shapes(sums: Array, rank: int) -> Array:
     """Each flip's leading shapes (flips × scores × rank), weighted towards its strong voxels."""
     strength = np.einsum("frj,frj->fj", sums, sums)
     scatter = (sums * np.square(strength)[:, None]) @ sums.transpose(0, 2, 1)
-    return np.linalg.eigh(scatter.astype(float))[1][:, :, : -rank - 1 : -1].astype(np.float32)
+    return eigh(scatter.astype(float))[1][:, :, : -rank - 1 : -1].astype(np.float32)
 
 
 def _covariance(shapes: Array, means: list[Array], moments: Array, average: Any) -> _Symmetric:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...decompositions import pinv
 from ...errors import InputError
 from .problem import Problem
 
@@ -85,9 +86,7 @@ class Candidates:
     @cached_property
     def best_variance(self) -> Array:
         """cᵀ(XᵀX)⁺c (m × contrasts): the variance if the true model were known."""
-        inverse = np.linalg.pinv(
-            self.designs.transpose(0, 2, 1) @ self.designs, 1e-13, hermitian=True
-        )
+        inverse = pinv(self.designs.transpose(0, 2, 1) @ self.designs, 1e-13, hermitian=True)
         return np.einsum("msq,mqr,msr->ms", self.contrasts, inverse, self.contrasts)
 
     def with_phi(self, choice: str, emphasis: float | None = None) -> "Candidates":

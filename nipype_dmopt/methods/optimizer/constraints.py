@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ...arrays import Array, decompose, independent_columns
+from ...decompositions import null_space, pinv
 from ...errors import InputError, counted
 
 
@@ -34,7 +34,7 @@ class Constraints:
     @cached_property
     def particular(self) -> Array:
         """The shortest contrasts that obey the rules."""
-        return np.linalg.pinv(self.rules) @ self.values
+        return pinv(self.rules) @ self.values
 
     @cached_property
     def slack(self) -> Array:
@@ -45,7 +45,7 @@ class Constraints:
         """The same constraints with independent columns of A; refuses the infeasible."""
         keep = independent_columns(self.mixing)
         mixing, fixed = self.mixing[:, keep], self.fixed[:, keep]
-        implied = fixed @ np.linalg.pinv(mixing) @ self.mixing
+        implied = fixed @ pinv(mixing) @ self.mixing
         if not _close(implied, self.fixed):
             raise InputError("The constraints ZA = B contradict each other. Remove one.")
         if decompose(fixed)[0].shape[1] < len(keep):
@@ -66,7 +66,7 @@ class Constraints:
     def enforce(self, design: Array, contrasts: Array) -> tuple[Array, Array]:
         """The nearest design and contrasts that obey the constraints (eq. 49 and 50)."""
         return (
-            design + (self.fixed - design @ self.mixing) @ np.linalg.pinv(self.mixing),
+            design + (self.fixed - design @ self.mixing) @ pinv(self.mixing),
             self.particular + self.slack @ (self.slack.T @ contrasts),
         )
 

@@ -1,10 +1,10 @@
 """The direct solver: a ridge solution, a lower bound, and polishing where they differ."""
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 from ...arrays import Array, decompose, independent_columns, project_out
+from ...decompositions import matrix_rank, null_space, pinv, svd
 from ...errors import InputError
 from .constraints import Constraints
 from .problem import Problem, Solution, objective
@@ -119,13 +119,13 @@ def _assemble(estimators: Array, free: Array, constraints: Constraints) -> tuple
     unseen = null_space(on_fixed, 1e-9) if on_fixed.size else np.eye(on_fixed.shape[1])
     if unseen.size:
         source, target = natural @ unseen, wanted @ unseen
-        if min(map(np.linalg.matrix_rank, (source, target))) < unseen.shape[1]:
+        if min(map(matrix_rank, (source, target))) < unseen.shape[1]:
             raise InputError(_DEGENERATE)
-        change = target @ np.linalg.pinv(source)
-        size = np.linalg.norm(change, 2)
+        change = target @ pinv(source)
+        size = svd(change)[1][0]
         free = free @ (change + size * null_space(target.T) @ null_space(source.T).T).T
     if fixed.size:
-        free = free + fixed @ ((wanted - free.T @ estimators) @ np.linalg.pinv(on_fixed, 1e-9)).T
+        free = free + fixed @ ((wanted - free.T @ estimators) @ pinv(on_fixed, 1e-9)).T
     unmix = np.linalg.inv(np.column_stack([mixing, rest]))  # so that ZA = B (eq. 19)
     return np.column_stack([fixed, free]) @ unmix, contrasts
 
@@ -134,6 +134,6 @@ def _legal_contrasts(on_fixed: Array, natural: Array, rest: Array, rules: Constr
     """Contrasts with Cc = d and Aᵀc = BᵀU, as near as may be to the free columns' own weights."""
     movable = rules.mixing.T @ rules.slack
     needed = on_fixed - rules.mixing.T @ rules.particular
-    contrasts = rules.particular + rules.slack @ np.linalg.pinv(movable, 1e-10) @ needed
+    contrasts = rules.particular + rules.slack @ pinv(movable, 1e-10) @ needed
     spare = rules.slack @ null_space(movable, 1e-10) if movable.size else rules.slack
-    return contrasts + spare @ np.linalg.pinv(rest.T @ spare) @ (natural - rest.T @ contrasts)
+    return contrasts + spare @ pinv(rest.T @ spare) @ (natural - rest.T @ contrasts)

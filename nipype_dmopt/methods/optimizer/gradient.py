@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import Array, decompose, independent_columns
+from ...decompositions import svd
 from ...errors import InputError
 from .candidates import Candidates
 from .constraints import Constraints
@@ -16,7 +17,7 @@ def automatic_start(candidates: Candidates, constraints: Constraints) -> Array:
     centre = primary @ sizes**2 / (sizes @ sizes)
     residuals = (primary - centre[:, None]) * sizes
     wide = residuals.shape[1] >= constraints.columns
-    others = np.linalg.svd(residuals, full_matrices=not wide)[0]
+    others = svd(residuals, full_matrices=not wide)[0]
     return np.column_stack([centre, others[:, : constraints.columns - 1]])
 
 

@@ -9,10 +9,10 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigh, null_space
 from scipy.linalg.lapack import dpstrf
 
 from ...arrays import Array, project_out
+from ...decompositions import eigh, null_space
 from .constraints import Constraints
 from .problem import Problem
 
@@ -38,12 +38,12 @@ class SpanProblem:
         else:
             basis = np.empty((len(fixed), 0))
         outside = basis.T @ outside
-        self.energy, rotation = np.linalg.eigh((outside * problem.bias_weights) @ outside.T)
+        self.energy, rotation = eigh((outside * problem.bias_weights) @ outside.T)
         self.energy = np.maximum(self.energy, 0)
         self.basis, self.outside = basis @ rotation, rotation.T @ outside
         self.inside = self.fixed_basis.T @ problem.signals
         self.scatter = (self.outside * problem.variance_weights) @ self.outside.T
-        self.scatter_values = np.linalg.eigvalsh(self.scatter)[::-1]
+        self.scatter_values = eigh(self.scatter)[0][::-1]
 
     def with_noise_weight(self, weight: float) -> "SpanProblem":
         other = copy(self)
@@ -94,7 +94,7 @@ class Ridge:
         solved = np.linalg.solve(matrix, self.pull)
         eliminated = np.linalg.solve(matrix[:k, :k], matrix[:k, k:])
         gain = solved[k:].T @ (matrix[k:, k:] - matrix[k:, :k] @ eliminated) @ solved[k:]
-        values, vectors = np.linalg.eigh(gain)
+        values, vectors = eigh(gain)
         values, vectors = values[::-1], vectors[:, ::-1]
         useful = int(np.sum(values[: self.free] > 1e-14 * max(values[0], 1e-300)))
         return solved[k:] @ vectors[:, :useful], self._value(a, solved) + values[useful:].sum()
@@ -107,7 +107,7 @@ class Ridge:
             return basis
         left = project_out(project_out(self.span.scatter, basis).T, basis)
         left -= (1 + np.trace(left)) * basis @ basis.T
-        return np.column_stack([basis, eigh(left, subset_by_index=[size - more, size - 1])[1]])
+        return np.column_stack([basis, eigh(left)[1][:, size - more :]])
 
     def evaluate(self, columns: Array) -> tuple[float, Array, Array, float]:
         """For any free columns: G, its gradient, the estimators' movable part, and a."""

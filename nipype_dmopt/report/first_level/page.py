@@ -65,7 +65,7 @@ def _add_sensitivity(page: Page, results: Results, unit: str) -> None:
 def _verdict(outcome: Outcome) -> str:
     if outcome.corrected is False:
         return (
-            "In this design a correction would buy next to nothing, so none is made, "
+            "This run has too many regressors for its length, so no correction is made, "
             "and the effects are those of the ordinary design."
         )
     error = f" Its error is {outcome.error_kept or 0:.0%} of the ordinary design's."
@@ -157,7 +157,7 @@ def first_level_page(
     _add_noise(page, runs[0], len(runs), unit)
     add_mask(page, results)
     sentences = [
-        *first_level_sentences(settings, len(runs)),
+        *first_level_sentences(settings, len(runs), results.summary.voxels),
         threshold_sentence(results.options[ThresholdOptions]),
     ]
     page.add("Methods", *with_references(sentences))

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import counted
+from ...glm.volume_weights import FEWEST_LOCATIONS
 from ...io.images.bold import open_bold
 from ...io.images.spaces import Grid
 from ...io.stored.results import Results
-from ...options.first_level import DataOptions
+from ...options.first_level import DataOptions, NoiseOptions
 from ..brain.outline import outline_figure
 from ..canvas import Picture
 from ..design_figures import correlation_figure, design_figure
@@ -40,12 +41,24 @@ def _part(number: int, run: Results) -> Section:
     return part.draw(correlation_figure, design, design.n_interest + added) if number == 1 else part
 
 
+def _about_weights(run: Results) -> str:
+    if run.options[NoiseOptions].volume_weights == "none":
+        return "All volumes have the same weight."
+    if run.summary.voxels < FEWEST_LOCATIONS:
+        return (
+            f"All volumes have the same weight, since in fewer than {FEWEST_LOCATIONS} locations a "
+            "noisy volume cannot be told from a large response."
+        )
+    return "Noisy volumes have a weight below 1. The residuals are shown before that weighting."
+
+
 def add_runs(page: Page, runs: Sequence[Results], unit: str) -> None:
     is_censored = any(run.summary.settings.runs[0].censored_volumes for run in runs)
     section = page.add(
         "Runs and their designs",
         "Residuals should look like even noise. Stripes across them show motion, artefacts or "
         f"events that the design misses.{' Censored volumes are orange.' * is_censored}",
+        _about_weights(runs[0]),
         rows=[_row(number, run, unit) for number, run in enumerate(runs, 1)],
     )
     section.parts = [_part(number, run) for number, run in enumerate(runs, 1)]

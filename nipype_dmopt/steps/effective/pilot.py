@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from ...arrays import spread_evenly
+from ...glm.estimates import small_sample_factor
 from ...glm.fit import fit_glm
 from ...io.images.bold import open_bold, read_mask
 from ...io.images.clock import read_clock
@@ -54,4 +55,7 @@ def pilot_noise(
     # Volumes of less weight tell the fit less, as if all were a little noisier.
     variance = np.median(fit.noise.variance) / fit.model.weighting.volumes.mean()
     rho = at_another_tr(float(np.median(fit.lag1)), (tr or own_tr) / own_tr)
-    return Spectrum(fit.mean_spectrum() * variance, own_tr, noise.noise_model == "spectral"), rho
+    power, bands = fit.mean_spectrum() * variance, fit.model.bands
+    in_task = (bands.leakage @ power * bands.in_task)[:, None]
+    allowance = float(small_sample_factor(in_task, fit.model.log_covariance, fit.noise.dof)[0])
+    return Spectrum(power, own_tr, noise.noise_model == "spectral", allowance), rho

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
+from ...decompositions import pinv
 from ...glm.estimates import RunEstimate, estimate
 from ...glm.fit import Fit, fit_glm, merge_fits
 from ...glm.noise import NoiseModel
@@ -66,7 +67,7 @@ def _peak_fit(series: Series, made: RunDesign, label: int, voxel: int) -> Array:
     """A voxel's data and least-squares fit, both without the nuisance, for the report."""
     design = made.parcels.get(label, made.design)
     values = series.data[:, voxel : voxel + 1][:, 0].astype(float)
-    coefficients = np.linalg.lstsq(design.matrix[design.kept], values[design.kept])[0]
+    coefficients = pinv(design.matrix[design.kept]) @ values[design.kept]
     task = design.n_interest + len(made.added_columns)
     fitted = design.matrix[:, :task] @ coefficients[:task]
     adjusted = values - design.matrix[:, task:] @ coefficients[task:]
@@ -143,7 +144,8 @@ def fit_series(
         kept.write_delays(
             fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
         )
-    kept.write_course(course_of(run, made, series, labels, fit))
+    by_volume = fit.model.weighting.of_every_volume if noise.volume_weights == "auto" else None
+    kept.write_course(course_of(run, made, series, labels, by_volume))
     write_noise(writer, series, fit, noise)
     notes = [
         *run.notes,

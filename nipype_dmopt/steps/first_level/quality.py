@@ -16,8 +16,10 @@ from ...io.stored.summaries import Quality
 _CARPET_ROWS = 200
 
 
-def course_of(run: Run, made: RunDesign, series: Series, labels: Array, fit: Fit) -> Course:
-    """`labels` are the voxels' parcels."""
+def course_of(
+    run: Run, made: RunDesign, series: Series, labels: Array, weights: Array | None
+) -> Course:
+    """`labels` are the voxels' parcels, and `weights` the volumes', if they have any."""
     kept, voxels = run.experiment.kept, spread_evenly(len(labels), _CARPET_ROWS)
     data, carpet = series.data[:, voxels], np.full((len(kept), len(voxels)), np.nan, np.float16)
     for label in np.unique(labels[voxels]):
@@ -30,7 +32,6 @@ def course_of(run: Run, made: RunDesign, series: Series, labels: Array, fit: Fit
         for index, each in enumerate(conditions)
         for event in zip(each.onsets, each.durations, strict=True)
     ]
-    weights = fit.model.weighting.of_every_volume
     names = [each.name for each in conditions]
     return Course(names, np.reshape(events, (-1, 3)), carpet, run.displacement, weights)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array, common, spread_evenly
+from ...decompositions import eigh
 from ...errors import InputError
 from ...io.files import FilePath
 from ...io.images.atlas import averaged
@@ -149,7 +150,7 @@ def _warnings(found: Comparison, options: LowRankOptions) -> list[str]:
         )
     model, rank = found.selection.model, found.amplitudes.shape[2]
     leading = model.rotation @ model.lasso(model.start.shapes).hessian @ model.rotation.T
-    information = np.linalg.eigvalsh(leading[::rank, ::rank])
+    information = eigh(leading[::rank, ::rank])[0]
     if information[0] < _COLLINEAR * information.mean():
         notes.append(
             "The conditions nearly fill the run, so each one's own response is poorly determined, "

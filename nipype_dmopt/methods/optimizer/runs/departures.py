@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....arrays import Array
+from ....decompositions import svd
 from ....model.design import RunShape
 from ....model.hrf import Response
 
@@ -42,7 +43,7 @@ class Departures:
         expected = np.vstack([white_trial(each) for each in centre.responses])[:, 0]
         size = np.linalg.norm(expected)
         along = expected @ members / size**2
-        _, values, vectors = np.linalg.svd((members - np.outer(expected, along)) / size, False)
+        _, values, vectors = svd((members - np.outer(expected, along)) / size)
         count = min(most, int(np.sum(values > _NEGLIGIBLE * np.sqrt(len(along)))))
         weights = vectors[:count].T / values[:count]
         mixtures = tuple(each.combine(weights) for each in family.responses) if count else ()

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....arrays import Array, decompose, independent_columns, project_out
+from ....decompositions import svd
 from ....glm.arma import ar1_spectrum
 from ....glm.weighting import Weighting
 from ....model.contrasts import Contrast, contrast_weights
@@ -226,7 +227,7 @@ class TaskOptimizer:
         for k, error in enumerate(errors):
             cases = [run.left[:, k], at_once * self.sizes[k]]
             signals = np.hstack([each @ amounts.T for each in cases])
-            _, values, right = np.linalg.svd(signals / np.sqrt(len(error)), full_matrices=False)
+            _, values, right = svd(signals / np.sqrt(len(error)))
             strength = (z[k] * values) ** 2 * variances[k]
             removed = (right @ (error.reshape(2, -1) @ members).ravel()) ** 2 @ (
                 strength / (1 + strength)
@@ -250,7 +251,7 @@ class TaskOptimizer:
             amounts = np.linalg.norm(self.family.amounts[:, : self.count], axis=0)
             usual = np.kron(1 / self.heights, amounts)
             misfit = project_out(left * usual, decompose(left @ needed)[0])
-            leading = np.linalg.svd(misfit, full_matrices=False)[2].T * usual[:, None]
+            leading = svd(misfit)[2].T * usual[:, None]
             columns = columns @ np.hstack([needed, leading])[:, :room]
         kept = self.design.kept
         columns = columns[:, independent_columns(columns[kept], self.design.matrix[kept])]
