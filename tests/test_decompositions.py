@@ -13,7 +13,7 @@ def break_the_fast_drivers(monkeypatch):
     for name, usual in (("svd", np.linalg.svd), ("eigh", np.linalg.eigh)):
 
         def fail(matrix, *rest, usual=usual, **more):
-            if matrix.shape != (3, 3):
+            if matrix.shape not in ((3, 3), (4, 4)):
                 raise np.linalg.LinAlgError("did not converge")
             return usual(matrix, *rest, **more)
 

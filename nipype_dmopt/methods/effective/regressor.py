@@ -7,9 +7,9 @@ import numpy as np
 from ...arrays import Array, decompose, project_out
 from ...decompositions import null_space, svd
 from ...errors import InputError
-from ...glm.weighting import Weighting
 from ...glm.whiten import Whitener
 from ...model.contrasts import blind_spots
+from .spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -60,17 +60,25 @@ def gls_efficiency(
     contrasts: Array,
     rho: float,
     kept: Array | None = None,
-    weighting: Weighting | None = None,
+    pilot: Spectrum | None = None,
+    tr: float | None = None,
 ) -> Efficiency:
-    """The paper's convention: the prewhitened fit under AR(1) noise; or a fit's `weighting`."""
+    """The paper's convention: the prewhitened fit under AR(1) noise.
+
+    With a `pilot`, it is our fit as that noise would make it, for a run at this `tr`.
+    """
     kept = np.ones(len(matrix), bool) if kept is None else kept
-    whiten = Whitener.of(rho, rho, kept) if weighting is None else weighting.whiten
+    weighting = pilot.weighting(kept, tr or pilot.tr) if pilot else None
+    whiten = weighting.whiten if weighting else Whitener.of(rho, rho, kept)
     white = whiten(matrix[kept])
     basis, root = decompose(white)
     regressors, variance = _effective(matrix, root, contrasts)
     inflation = _inflation(white, whiten(np.ones((kept.sum(), 1))), contrasts, variance)
-    if weighting:
-        variance = weighting.noise @ (basis @ (contrasts @ root).T) ** 2
+    if pilot and weighting:
+        parts = weighting.noise[:, None] * (basis @ (contrasts @ root).T) ** 2
+        variance = parts.sum(axis=0)
+        if pilot.uncertainty:
+            variance *= pilot.uncertainty.factors(parts, tr or pilot.tr)
     estimable = _estimable(matrix[kept], contrasts)
     return Efficiency(
         regressors,

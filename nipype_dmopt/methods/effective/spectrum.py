@@ -5,9 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ...glm.bands import hertz
+from ...glm.estimates import small_sample_factor
 from ...glm.weighting import Weighting
 
 _FINE = 16  # samples for each frequency, so that folding leaves no gaps
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Of a pilot's log spectrum, in bands that start at `starts` hertz, as `NoiseModel` has it."""
+
+    starts: Array
+    log_covariance: Array
+    dof: int
+
+    def factors(self, variances: Array, tr: float) -> Array:
+        """By which a fit will raise variances, given as frequencies × contrasts."""
+        band = np.searchsorted(self.starts, hertz(len(variances), tr), "right") - 1
+        by_band = (band == np.arange(len(self.starts))[:, None]) @ variances
+        return small_sample_factor(by_band, self.log_covariance, self.dof)
 
 
 @dataclass(frozen=True)
@@ -15,18 +32,17 @@ class Spectrum:
     """Noise `power` at the frequencies of a run's cosines, whose mean is the variance.
 
     `tempered` says whether the fit will use the default noise model's weights, or whiten fully.
-    `allowance` is the factor by which it raises variances, for not knowing the spectrum.
+    `uncertainty` is what the pilot's fit did not know of the spectrum.
     """
 
     power: Array
     tr: float
     tempered: bool = True
-    allowance: float = 1.0
+    uncertainty: Uncertainty | None = None
 
     def weighting(self, kept: Array, tr: float) -> Weighting:
         """As the fit would weight another run with this noise."""
-        spectrum = self.allowance * self.for_run(len(kept), tr)
-        return Weighting.planned(spectrum, kept, tr if self.tempered else None)
+        return Weighting.planned(self.for_run(len(kept), tr), kept, tr if self.tempered else None)
 
     def for_run(self, volumes: int, tr: float) -> Array:
         """The same for another run, with a variance of 1.

@@ -47,8 +47,7 @@ def _efficiency(
     names = [contrast.name for contrast in contrasts]
     weights = np.vstack([w for c in contrasts if (w := contrast_weights(c, design)) is not None])
     if convention == "gls":
-        weighting = pilot.weighting(design.kept, tr or pilot.tr) if pilot else None
-        return names, gls_efficiency(design.matrix, weights, rho, design.kept, weighting)
+        return names, gls_efficiency(design.matrix, weights, rho, design.kept, pilot, tr)
     matrix, nuisance = design.matrix[design.kept], run.experiment.nuisance
     drift = np.array([name.startswith("drift_") and name in nuisance for name in design.names])
     constant = (np.ptp(matrix, axis=0) == 0) & matrix.any(axis=0)

@@ -6,14 +6,14 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from ...arrays import spread_evenly
-from ...glm.estimates import small_sample_factor
+from ...glm.bands import hertz
 from ...glm.fit import fit_glm
 from ...io.images.bold import open_bold, read_mask
 from ...io.images.clock import read_clock
 from ...io.images.series import read_series
 from ...io.inheritance import inherited_sidecars
 from ...io.timing import read_timing
-from ...methods.effective.spectrum import Spectrum
+from ...methods.effective.spectrum import Spectrum, Uncertainty
 from ...model.design import Experiment, build_design
 from ...options.effective import PlanOptions
 from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
@@ -55,7 +55,7 @@ def pilot_noise(
     # Volumes of less weight tell the fit less, as if all were a little noisier.
     variance = np.median(fit.noise.variance) / fit.model.weighting.volumes.mean()
     rho = at_another_tr(float(np.median(fit.lag1)), (tr or own_tr) / own_tr)
-    power, bands = fit.mean_spectrum() * variance, fit.model.bands
-    in_task = (bands.leakage @ power * bands.in_task)[:, None]
-    allowance = float(small_sample_factor(in_task, fit.model.log_covariance, fit.noise.dof)[0])
-    return Spectrum(power, own_tr, noise.noise_model == "spectral", allowance), rho
+    starts = hertz(bold.volumes, own_tr)[fit.model.bands.edges[:-1]]
+    uncertainty = Uncertainty(starts, fit.model.log_covariance, fit.noise.dof)
+    tempered = noise.noise_model == "spectral"
+    return Spectrum(fit.mean_spectrum() * variance, own_tr, tempered, uncertainty), rho
