@@ -131,7 +131,7 @@ if __name__ == "__main__":
         designs |= {"slow events": partial(event_design, gaps=(12, 20)), "blocks": block_design}
         cases = {name: {"design": design} for name, design in designs.items()}
         cases["events, weak"] = {"size": 0.4}
-        prices = [f"optimized --keep-z {share}" for share in (0.94, 0.9)]
+        prices = [f"optimized --keep-z {share}" for share in (0.94,)]
         table("Amplitude error at ±2 s", shifted_on_real_noise, cases, [*METHODS, *prices])
         cases = {f"{c}, {d:g} s late": {"case": c, "delay": d} for c in FILTERS for d in (0, 1)}
         table("The share of the effect after a filter", filtered_gain, cases, METHODS)

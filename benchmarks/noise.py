@@ -1,6 +1,7 @@
 """False positives and power of each noise model: fast scans, mixed tissue, real rest, infusions."""
 
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
@@ -103,7 +104,8 @@ def _nilearn_z(runs, designs, kind):
         rows = np.eye(len(design.names))
         fitted = run_glm(run, design.matrix)
         tests.append(compute_contrast(*fitted, rows[0] if kind == "t" else rows[:2], kind))
-    return np.ravel(sum(tests[1:], tests[0]).z_score())
+    with warnings.catch_warnings(action="ignore"):  # that its fixed effects for F are approximate
+        return np.ravel(sum(tests[1:], tests[0]).z_score())
 
 
 def z_maps(runs, designs, model):

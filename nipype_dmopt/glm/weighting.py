@@ -17,7 +17,7 @@ _FILTERED = 0.05  # of that level: where this little is left, the response was r
 def tempered_weights(spectrum: Array, tr: float) -> Array:
     """The weight of each frequency, for noise with this `spectrum` S at a run's cosines:
 
-        w = 1/(S + λS̄) · S/(S + εS̄),    S̄ the mean of S in the task's band.
+        w = 1/(S + λS̄) · S²/(S² + ε²S̄²),    S̄ the mean of S in the task's band.
 
     Full whitening, 1/S, is best only for exactly the right response. It trusts the quietest
     frequencies most, and there an assumed response is most wrong. So λS̄ counts the response's
@@ -27,7 +27,7 @@ def tempered_weights(spectrum: Array, tr: float) -> Array:
     frequencies = hertz(len(spectrum), tr)
     in_task = (frequencies > _DRIFT_HZ) & (frequencies < TASK_HZ)
     relative = spectrum / np.mean(spectrum[in_task] if in_task.any() else spectrum)
-    weights = relative / (relative + _FILTERED) / (relative + _MODEL_ERROR)
+    weights = relative**2 / (relative**2 + _FILTERED**2) / (relative + _MODEL_ERROR)
     return np.interp(np.maximum(frequencies, _DRIFT_HZ), frequencies, weights)
 
 

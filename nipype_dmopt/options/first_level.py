@@ -253,7 +253,7 @@ class FamilyOptions(Options):
         within=(0.001, 1000),
     )
     keep_z: float = option(
-        0.97,
+        0.975,
         "the least share of z that a contrast keeps when the response is the expected one",
         within=(0.1, 0.999),
         metavar="SHARE",

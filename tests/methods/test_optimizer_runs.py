@@ -33,7 +33,7 @@ def test_the_default_is_robust_and_cheap(tmp_path, design):
     over_nilearn, over_canonical, gain, z_kept = shifted_responses(tmp_path, design)
     assert over_nilearn <= 0.8 and over_canonical <= 0.9
     assert gain == pytest.approx(1, abs=0.03)
-    assert z_kept >= 0.96
+    assert z_kept >= 0.97
 
 
 @pytest.mark.parametrize("case", ["a modulator", "frequent − rare"])
