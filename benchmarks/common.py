@@ -1,5 +1,6 @@
 """What the benchmarks and their quick versions in tests/ share."""
 
+import json
 import os
 import subprocess
 import sys
@@ -69,6 +70,10 @@ def load(path):
 
 def statmap(folder, label, stat="z"):
     return load(Path(folder) / f"contrast-{label}_stat-{stat}_statmap.nii.gz")
+
+
+def read_warnings(folder):
+    return json.loads(Path(folder, "summary.json").read_text())["warnings"]
 
 
 def fit(out, bold, events, *flags) -> Path:

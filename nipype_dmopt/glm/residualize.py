@@ -3,7 +3,9 @@
 import numpy as np
 
 from ..arrays import Array, decompose, project_out
-from .arma import nearest_arma
+from .arma import arma_spectra, nearest_arma
+from .bands import cosine_transform
+from .fit import Fit
 from .noise import NoiseModel
 from .whiten import Whitener
 
@@ -41,6 +43,17 @@ class Residualizer:
     def __call__(self, columns: Array) -> Array:
         scaled = columns[self.kept] * self._scale.astype(columns.dtype)
         return project_out(self.whiten(scaled), self.nuisance.astype(columns.dtype))
+
+    def noise_along(self, directions: Array, fit: Fit) -> Array:
+        """Each location's mean noise variance along orthonormal `directions` of this space.
+
+        One whitening leaves locations with more or less slow noise, which their spectra know.
+        """
+        model, whiten = fit.model, self.whiten
+        whitened = arma_spectra(whiten.gain[:1], np.array([whiten.decay]), len(self.kept))[0]
+        power = np.mean(cosine_transform(directions, self.kept) ** 2, axis=1)
+        by_band = model.bands.members @ (power * model.weighting.spectrum / whitened)
+        return fit.noise.levels @ by_band.astype(np.float32)
 
     def restore(self, white: Array) -> Array:
         """Design columns with a peak of 1 that span `white` in this space."""

@@ -22,7 +22,7 @@ class TrialOptions(Options):
 
     estimator: str = choice("lss lsa", "a model for each trial, or all trials in one")
     other_trials: str = choice(
-        "pooled by-condition",
-        "under lss, model the other trials as one, or by condition, which lets labels "
-        "inform the estimates",
+        "by-timing pooled by-condition",
+        "under lss, model the other trials as one for each kind that their timing shows, all as "
+        "one, or by condition, which lets labels inform the estimates",
     )

@@ -86,7 +86,7 @@ def study_shape_page(path: FilePath, title: str) -> Page:
     page.add(
         "Subjects",
         f"Half of them respond {low:+z.1f} to {high:+z.1f} s from the canonical HRF. "
-        "The evidence is for a response in the subject's held-out data.",
+        "The evidence is for a response in the subject's own data.",
         rows=renamed([fields_of(each) for each in study.subjects], headings),
     )
     method = (

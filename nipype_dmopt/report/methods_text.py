@@ -47,6 +47,11 @@ _COMBINED = {
     "equal": "averaged with equal weights (fixed effects)",
     "precision": "combined by precision-weighted fixed effects",
 }
+_OTHER_TRIALS = {
+    "by-timing": " for each class of duration and phase of a trial",
+    "pooled": "",
+    "by-condition": " a condition",
+}
 _SOURCES: dict[str | None, str] = {
     "held-out": "learned from the data (Bai et al. 2010); each run, or each quarter of a lone run, "
     "was tested with a shape learned from the others",
@@ -174,7 +179,7 @@ def first_level_sentences(settings: Settings, runs: int, locations: int) -> list
 
 def trial_sentences(settings: Settings, locations: int) -> list[str]:
     options = settings.options[TrialOptions]
-    others = "one regressor" if options.other_trials == "pooled" else "one regressor a condition"
+    others = "one regressor" + _OTHER_TRIALS[options.other_trials]
     model = (
         f"Each trial was estimated in a model of its own, with the others in {others} (least "
         "squares separate)."

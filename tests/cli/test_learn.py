@@ -46,11 +46,13 @@ def test_subjects_need_share_neither_grid_nor_tr():
         assert statmap("fitted", "a", "effect")[:40].mean() == pytest.approx(4, rel=0.1)
 
 
-def test_a_subjects_shape_does_not_depend_on_that_subject():
-    subjects = [subject(seed) for seed in range(4)]
+@pytest.mark.parametrize("size", [2.0, 4.0])
+@pytest.mark.parametrize("other", [{"delay": 1.0}, {"size": 0}, {"delay": -4.0, "size": -100}])
+def test_a_subjects_shape_does_not_depend_on_that_subject(size, other):
+    subjects = [subject(seed, size=size) for seed in range(4)]
     learn_study("out", subjects, "--no-report")
     before = [regressor(each) for each in subjects[:2]]
-    subject(0, delay=1.0)
+    subject(0, **other)
     learn_study("out", subjects, "--no-report")
     moved = [shutil.copy(subjects[0][0][0], "moved.nii")], subjects[0][1]
     assert_same(regressor(moved), before[0], 1e-6)
@@ -123,3 +125,12 @@ def test_the_group_level_warns_of_unlike_shapes(dataset):
         dataset.add(f"sub-0{number}_task-x", delay=3.0, size=size)
     succeed(*dataset.command("--method", "adaptive"))
     assert "shapes that differ" in succeed(*dataset.command(level="group")).err
+
+
+def test_a_large_study_that_chose_no_method_is_told_to_learn(dataset):
+    for number in range(1, 9):
+        dataset.add(f"sub-0{number}_task-x")
+    command = [*dataset.command()]
+    del command[command.index("--method") : command.index("--method") + 2]
+    assert "recommend --learn-from study" in succeed(*command).out
+    assert "recommend" not in succeed(*command, "--participant-label", "01").out

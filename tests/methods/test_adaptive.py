@@ -1,5 +1,7 @@
 """AdaptiveSPM and the hybrid."""
 
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,22 +66,27 @@ def test_a_late_response_is_learned_in_the_usual_units(runs, flags):
     assert (table.upper - table.lower).max() < 0.25 * truth.max()
 
 
-def test_a_runs_shape_does_not_depend_on_that_run():
-    study = Study(runs=3, delay=2.5, size=2)
-    study.fit(method="adaptive")
-    before = [read_tsv(f"out/run-{n}/design.tsv").a for n in (1, 2)]
-    other = simulate_run(
-        np.random.default_rng(5),
-        study.conditions[0],
-        2.0,
-        100,
-        np.full((2, 120), 8.0) * (np.arange(120) < 60),
-        1.5,
+@pytest.mark.parametrize("parcels", [False, True])
+@pytest.mark.parametrize("size", [0.45, 2.0])
+@pytest.mark.parametrize(("effect", "delay"), [(0.0, 0.0), (8.0, 1.5), (-300.0, -4.0)])
+def test_a_runs_shape_does_not_depend_on_that_run(size, effect, delay, parcels):
+    """Also where the evidence is so weak that the shape is only partly adopted."""
+    study = Study(runs=3, delay=2.5, size=size)
+    labels = write_image(Path("labels.nii"), 1 + (np.arange(120) % 2).reshape(SHAPE))
+    flags = ["--parcels", labels] * parcels
+
+    def regressors():
+        study.fit(*flags, method="adaptive")
+        return [read_tsv(f"out/run-{n}/design.tsv").a for n in (1, 2)]
+
+    before, sizes = regressors(), np.full((2, 120), effect) * (np.arange(120) > 30)
+    other = simulate_run(np.random.default_rng(5), study.conditions[0], 2.0, 100, sizes, delay)
+    write_bold(study.bold[0], replace(other, data=other.data + 5000), SHAPE)
+    after, usual = regressors(), convolve(study.conditions[0][0], canonical(), np.arange(1, 200, 2))
+    np.testing.assert_allclose(after[0], before[0], atol=1e-5)
+    assert (
+        np.abs(before[0] - usual[:, 0]).max() > 0.02 and np.abs(after[1] - before[1]).max() > 1e-3
     )
-    write_bold(study.bold[0], other, SHAPE)
-    study.fit(method="adaptive")
-    np.testing.assert_allclose(read_tsv("out/run-1/design.tsv").a, before[0], atol=1e-5)
-    assert np.abs(read_tsv("out/run-2/design.tsv").a - before[1]).max() > 0.02
 
 
 def test_null_voxels_stay_null_when_a_shape_is_adopted(study):
@@ -121,7 +128,21 @@ def test_a_shape_learned_elsewhere():
     for shape in ("learned/shape.json", "learned/shape.tsv"):
         second.fit("--shape", shape, method="adaptive")
         assert statmap("out", "a", "effect")[:3].mean() == pytest.approx(4, rel=0.1)
-    first.refuses("these very runs", flags=["--shape", "learned/shape.json"], method="adaptive")
+        first.bold[0] = shutil.copy(first.bold[0], f"moved-{shape[-3:]}.nii.gz")
+        first.bold[1] = shutil.copy(first.bold[1], f"other-{shape[-3:]}.nii.gz")
+        first.refuses("these very runs", flags=["--shape", shape], method="adaptive")
+    alone = shutil.copy("learned/shape.tsv", "alone.tsv")
+    second.refuses("alone.json", flags=["--shape", alone], method="adaptive")
+
+
+def test_the_table_of_a_profile_means_what_its_json_does():
+    first, second = Study(2, delay=2.0, size=2), Study(delay=2.0, seed=1, folder="second")
+    for study in (first, second):
+        for conditions, events in zip(study.conditions, study.events, strict=True):
+            write_events(events, [Condition.of(c.name, c.onsets - 1, 3) for c in conditions])
+    first.fit("--shape-form", "profile", out="learned", method="adaptive")
+    maps = [second.z("--shape", f"learned/shape.{e}", method="adaptive") for e in ("json", "tsv")]
+    assert_same(*maps)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "hybrid"])

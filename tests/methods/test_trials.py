@@ -97,7 +97,10 @@ def test_trials_share_the_runs_weights_and_have_each_voxels_own_variance():
     design = TrialDesign.of(experiment, np.zeros(len(experiment.conditions[0].onsets), int))
     data = np.hstack([ar1_noise(rng, (150, 200), rho) for rho in (0, 0.6)]).astype(np.float32)
     data[70] *= 3
-    found, own = estimate_trials(data, design, NoiseOptions()), design.regressors[:, 5]
+    found, own = (
+        estimate_trials(data, design, design.groups, NoiseOptions()),
+        design.regressors[:, 5],
+    )
     matrix = np.column_stack(
         [own, design.base.matrix - np.outer(own, np.eye(1, len(design.base.names)))]
     )

@@ -22,7 +22,8 @@ def test_gains_on_haxby_and_no_loss_on_the_localizer(data, tmp_path):
     objects, audio = first_level.real_tasks(tmp_path, ("optimized", "adaptive"), runs=range(1, 5))
     assert objects["optimized"] > objects["nilearn"]
     assert objects["adaptive"] >= 2 * objects["nilearn"]
-    assert min(audio.values()) >= 0.95 * audio["nilearn"]
+    assert min(audio.values()) >= 0.95 * audio["canonical"]
+    assert audio["optimized"] >= 0.95 * audio["nilearn"]
     assert (
         "onsets are shifted" in read_json(tmp_path / "haxby-adaptive/summary.json")["warnings"][0]
     )

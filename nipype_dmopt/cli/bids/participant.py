@@ -47,7 +47,7 @@ from ..running.plugins import LOCAL
 from ..trials import show_trials
 from .common import model_of, query_of, report_failures, show_pairs, unused_flags, with_model
 from .model import check_nodes, run_nodes, with_basis
-from .study_shape import learn_shapes, under_shape, with_learning
+from .study_shape import learn_shapes, say_when_to_learn, under_shape, with_learning
 
 
 def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:
@@ -251,6 +251,7 @@ def run(arguments: argparse.Namespace) -> int:
             Results(arguments.out / (p + SUMMARY)) for each in finished for p in each.run_prefixes
         )
         run_nodes(arguments, model, runs, False, warn)
+    say_when_to_learn([each.analysis for each in ready], options)
     if finished:
         say(
             f"Finished {counted(len(finished), 'analysis', 'analyses')}. The results are "

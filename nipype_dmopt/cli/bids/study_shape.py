@@ -16,6 +16,20 @@ from ...workflows.nodes import Naming
 from ..console import Warner, say
 from ..learn import learn
 
+_ENOUGH_SUBJECTS = 8  # the smallest real study that gained; one of four lost
+
+
+def say_when_to_learn(analyses: Sequence[Analysis], options: dict[str, Any]) -> None:
+    """Recommend the study's shape to a large enough study that chose no method."""
+    subjects = defaultdict(set)
+    for analysis in analyses:
+        subjects[analysis.study].add(analysis.subject)
+    if (most := max(map(len, subjects.values()))) >= _ENOUGH_SUBJECTS and "method" not in options:
+        say(
+            f"With {most} subjects, we recommend --learn-from study. In real studies its group t "
+            "is on average about 5 % above the default's. Choose before you look at group results."
+        )
+
 
 def with_learning(arguments: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     """The options, with the method that `--learn-from` implies."""

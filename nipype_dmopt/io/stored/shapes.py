@@ -93,6 +93,7 @@ class Shape(Curve):
     settings: Settings
     inputs: Sequence[RunFiles]
     study: Study | None = None
+    fingerprints: Sequence[str] | None = None  # of one subject's runs, which find them once moved
 
     def table(self) -> dict[str, Array]:
         """The columns of shape.tsv."""
@@ -182,8 +183,9 @@ class SubjectSummary:
 
     labels: Sequence[int]
     weights: Sequence[float]
-    evidence: Sequence[float]
+    log_factors: Sequence[float]
     voxels: Sequence[int]
+    instant: int
     durations: Mapping[str, float]
     fingerprints: Sequence[str]
     inputs: Sequence[RunFiles]

@@ -13,11 +13,15 @@ EFFECTS = "effects.npy"  # beside a run's summary in the work folder
 
 @dataclass(frozen=True)
 class TrialList:
-    """In order of onset. `others` are the events table's other columns, as text."""
+    """In order of onset. `others` are the events table's other columns, as text.
+
+    `kinds` number the trials that are alike in timing.
+    """
 
     KIND: ClassVar[str] = "trial-list"
     conditions: Sequence[str]
     others: Mapping[str, Sequence[str]]
+    kinds: Sequence[int]
 
 
 @dataclass(frozen=True, kw_only=True)

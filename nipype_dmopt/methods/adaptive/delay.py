@@ -17,6 +17,7 @@ DELAYS = np.arange(-8.0, 8.1)
 _MOST_CONDITIONS = 12  # more are merged into one
 _LOOKS = 5  # the independent tests that the delays amount to
 _FALSE_DISCOVERIES = 0.01
+_CLEAR_LOSS = 8.0  # in χ², which noise seldom reaches between two shapes
 _LARGEST_ERROR = 1.5  # seconds
 
 
@@ -71,11 +72,18 @@ class DelayFit:
         return found
 
     def share_misfitted(self) -> float:
-        """The share of responding voxels that clearly fit the canonical shape better than `own`."""
+        """The share of responding voxels in which `own` explains under half of what the canonical
+        shape does, and so finds about 70 % of the effect or less.
+        """
         if self.own is None or not len(voxels := self.responding()):
             return 0.0
         usual = self.energies[len(DELAYS) // 2, voxels]
-        return float(np.mean(usual - self.own[voxels] > 0.1 * usual))
+        return float(np.mean(usual - self.own[voxels] > np.maximum(usual / 2, _CLEAR_LOSS)))
+
+    def share_kept(self, voxels: Array, delay: float) -> float:
+        """The median share of their z that these voxels would keep under a response this late."""
+        later, usual = (self.energies[np.abs(DELAYS - at).argmin(), voxels] for at in (delay, 0))
+        return float(np.median(np.sqrt(np.maximum(later - self.dof, 0) / usual)))
 
 
 def fit_delays(

@@ -8,8 +8,8 @@ import numpy as np
 from ...arrays import Array, decompose, project_out
 from ...decompositions import svd
 from ...errors import InputError
+from ...glm.fit import fit_glm
 from ...glm.flexible import basis_regressors, noise_design
-from ...glm.noise import NoiseModel
 from ...glm.residualize import Residualizer
 from ...model.design import Experiment
 from ...model.splines import SplineBasis
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.1  # a nuisance direction with under 1 % of its energy in a segm
 @dataclass(frozen=True)
 class Fold:
     """Whitened `regressors` (volumes × conditions × basis) and `data` (volumes × voxels) of
-    unit noise variance, both orthogonal to the orthonormal `nuisance`.
+    unit noise variance at the task's frequencies, both orthogonal to the orthonormal `nuisance`.
     """
 
     regressors: Array
@@ -34,6 +34,9 @@ class Fold:
     @property
     def dof(self) -> int:
         return len(self.data) - self.nuisance.shape[1]
+
+    def of_conditions(self, chosen: Array) -> "Fold":
+        return Fold(self.regressors[:, chosen], self.data, self.nuisance)
 
     def products(self) -> tuple[Array, Array]:
         """XᵀX and XᵀY."""
@@ -66,10 +69,10 @@ def reduce_run(
     regressors = basis_regressors(experiment, names, basis)
     design = noise_design(experiment, regressors, basis)
     data = data - data[experiment.kept].mean(axis=0)
-    space = Residualizer.of(NoiseModel(data, design, noise), experiment.other_columns)
+    fit = fit_glm(data, design, noise, np.arange(0))
+    space = Residualizer.of(fit.model, experiment.other_columns)
     data = space(data)
-    task = decompose(space(design.matrix[:, : design.n_interest]))[0].astype(data.dtype)
-    variance = np.sum(project_out(data, task) ** 2, axis=0) / (space.volumes - task.shape[1])
+    variance = space.noise_along(decompose(space(design.matrix[:, : design.n_interest]))[0], fit)
     flat = space(regressors.reshape(len(regressors), -1))
     return Fold(
         flat.reshape(-1, *regressors.shape[1:]),
@@ -91,8 +94,8 @@ def _restrict(run: Fold, rows: Array) -> Fold:
     return Fold(flat.reshape(regressors.shape), data, nuisance)
 
 
-def segments(run: Fold) -> Iterator[tuple[Fold, Fold]]:
-    """Each consecutive part of a run, with the rest of the run."""
+def segments(run: Fold) -> Iterator[Fold]:
+    """For each consecutive part of a run, the rest of the run."""
     rows = np.arange(len(run.data))
     for own in np.split(rows, segment_starts(len(rows))[1:]):
-        yield _restrict(run, own), _restrict(run, np.setdiff1d(rows, own))
+        yield _restrict(run, np.setdiff1d(rows, own))

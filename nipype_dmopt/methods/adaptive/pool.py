@@ -25,12 +25,22 @@ class Pool:
     @classmethod
     def of(cls, fold: Fold) -> "Pool":
         squares = np.einsum("tv,tv->v", fold.data, fold.data).astype(float)
-        return cls(*fold.products(), squares, fold.dof)
+        gram, cross = fold.products()
+        return cls(gram, cross.astype(float), squares, fold.dof)  # so that a run subtracts exactly
 
     def plus(self, other: "Pool", sign: int = 1) -> "Pool":
         return Pool(
             *(a + sign * b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
+
+    def conditions_present(self, size: int) -> Array:
+        """Which conditions these data have, for a basis of `size` splines."""
+        energies = self.gram.diagonal().reshape(-1, size).sum(axis=1)
+        return energies >= 1e-4 * energies.max()
+
+    def of_conditions(self, chosen: Array) -> "Pool":
+        rows = np.repeat(chosen, len(self.gram) // len(chosen))
+        return Pool(self.gram[np.ix_(rows, rows)], self.cross[rows], self.squares, self.volumes)
 
     def moments(self, voxels: Array, size: int) -> Moments:
         cross, shape = self.cross[:, voxels].astype(float), (len(self.gram) // size, size) * 2
@@ -41,10 +51,10 @@ class Pool:
             self.volumes * len(voxels),
         )
 
-    def amplitudes(self, shape: Array, voxels: Array) -> Array:
+    def amplitudes(self, shape: Array) -> Array:
         columns = np.kron(np.eye(len(self.gram) // len(shape)), shape[:, None])
         inverse = pinv(columns.T @ self.gram @ columns, 1e-3, hermitian=True)
-        return inverse @ columns.T @ self.cross[:, voxels]
+        return inverse @ columns.T @ self.cross
 
 
 def pooled_shape(pool: Pool, basis: SplineBasis) -> Array | None:

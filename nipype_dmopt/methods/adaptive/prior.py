@@ -65,16 +65,15 @@ class Prior:
         return self.basis.nearest(np.interp(self._ages(places) + peak, self.basis.times, curve))
 
     @cached_property
-    def home(self) -> Array:
-        """The centre, on the members' scale."""
-        return self.moved(np.zeros((1, 2)))[:, 0]
-
-    @cached_property
     def places(self) -> Array:
         """The grid, as far as its peaks lie well inside the window."""
         grid = np.stack(np.meshgrid(_DELAYS, _STRETCHES), axis=-1).reshape(-1, 2)
-        peaks, window = self._curve[1] + grid[:, 0], self.basis.times[[0, -1]] + [2, -2]
-        return grid[(grid[:, 0] == 0) | ((window[0] <= peaks) & (peaks <= window[1]))]
+        return grid[self.holds(grid)]
+
+    def holds(self, places: Array) -> Array:
+        """Which places have their peak well inside the window; the centre's own always has."""
+        peaks, window = self._curve[1] + places[:, 0], self.basis.times[[0, -1]] + [2, -2]
+        return (places[:, 0] == 0) | ((window[0] <= peaks) & (peaks <= window[1]))
 
     @cached_property
     def members(self) -> Array:
@@ -82,22 +81,20 @@ class Prior:
 
     @cached_property
     def log_density(self) -> Array:
-        delays, stretches = self.places.T
+        return self.log_density_at(self.places)
+
+    @staticmethod
+    def log_density_at(places: Array) -> Array:
+        delays, stretches = places.T
         return _log_density(delays, _DELAY_SPREADS) + _log_density(stretches, _STRETCH_SPREADS)
 
-    def locate(self, energies: Array) -> Array:
+    def locate(self, energies: Array, log_density: Array | None = None) -> Array:
         """The posterior mean place, around the best one, given each member's energy."""
-        log_posterior = energies / 2 + self.log_density
+        log_posterior = energies / 2 + (self.log_density if log_density is None else log_density)
         best = log_posterior.argmax()
         near = np.abs(self.places[:, 0] - self.places[best, 0]) <= _ONE_MODE
         weights = np.exp(log_posterior - log_posterior[best]) * near
         return weights @ self.places / weights.sum()
-
-    def towards(self, shape: Shape, share: float) -> Shape:
-        """The centre, moved by this `share` of the way to `shape`. The band spans the rest."""
-        rest = (1 - share) * (shape.coefficients - self.home)
-        spread = None if shape.spread is None else np.column_stack([shape.spread, rest / 2])
-        return replace(shape, coefficients=shape.coefficients - rest, spread=spread)
 
     def turns(self, place: Array) -> Array:
         """How the shape changes with delay and with stretch: splines × 2."""
@@ -131,10 +128,16 @@ def _log_evidence(root: Array, score: Array, information: Array) -> float:
     return float(pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(precision)[1]) / 2
 
 
-def most_probable(units: Units, prior: Prior, limit: int) -> Shape:
-    """The shape, by Gauss–Newton steps from the best shifted centre, and its uncertainty."""
-    place = prior.locate(units.energies(prior.members).sum(axis=0))
-    start, turns = prior.moved(place[None])[:, 0], prior.turns(place)
+def most_probable(units: Units, prior: Prior, limit: int, places: Array | None = None) -> Shape:
+    """The shape, by Gauss–Newton steps from the best shifted centre, and its uncertainty.
+
+    Where the units have `places` of their own, they share only the departure from those, and the
+    shape is their mean.
+    """
+    if places is None:
+        places = prior.locate(units.energies(prior.members).sum(axis=0))[None]
+    starts, place = prior.moved(places).T, np.median(places, axis=0)
+    start, turns = starts.mean(axis=0), prior.turns(place)
     free = np.eye(len(start)) - np.outer(start, start) / (start @ start)  # the scale is not free
     turns, departures = free @ turns, free @ prior.departures(place)
 
@@ -143,7 +146,7 @@ def most_probable(units: Units, prior: Prior, limit: int) -> Shape:
     def root_at(size: float) -> Array:
         return np.hstack([turns * _BETWEEN_STEPS, dip, size * departures])
 
-    slope = units.slope(start)
+    slope = units.slope(starts)
     evidence = [
         _log_evidence(root_at(s), slope.score.sum(0), slope.information) for s in _DEPARTURES
     ]
@@ -156,7 +159,7 @@ def most_probable(units: Units, prior: Prior, limit: int) -> Shape:
         step = np.linalg.solve(precision, root.T @ slope.score.sum(axis=0) - at)
         reached = slope.energy.sum() - at @ at
         for _ in range(20):
-            slope = units.slope(start + root @ (at + step))
+            slope = units.slope(starts + root @ (at + step))
             if slope.energy.sum() - (at + step) @ (at + step) >= reached:
                 break
             step /= 2

@@ -89,10 +89,16 @@ class Units:
         return np.sum(inverse_of(under(self.gram, shapes)) * under(self.scatter, shapes), (-2, -1))
 
     def slope(self, shape: Array) -> Slope:
-        gram, scatter = self.gram @ shape, self.scatter @ shape
-        inverse = inverse_of(gram @ shape)
-        products = inverse @ (scatter @ shape) @ inverse  # of the amplitudes, summed over voxels
-        energy = np.sum(inverse * (scatter @ shape), axis=(1, 2))
+        """At one shape (splines), or at one for each unit (units × splines)."""
+        shapes = np.broadcast_to(shape, (len(self), shape.shape[-1]))
+
+        def times_shape(matrices: Array) -> Array:
+            return np.einsum("u...i,ui->u...", matrices, shapes)
+
+        gram, scatter = times_shape(self.gram), times_shape(self.scatter)
+        inverse = inverse_of(times_shape(gram))
+        products = inverse @ times_shape(scatter) @ inverse  # of the amplitudes, summed over voxels
+        energy = np.sum(inverse * times_shape(scatter), axis=(1, 2))
         score = np.einsum("uab,uabi->ui", inverse, scatter) - np.einsum(
             "uab,uabi->ui", products, gram
         )
@@ -101,7 +107,7 @@ class Units:
         )  # if the amplitudes could not follow
         mixed = np.einsum("uab,uaci->ubci", products, gram)
         followed = np.einsum("ubci,ubcj->uij", mixed, inverse[:, None] @ gram)
-        noise = self.weight * np.sum(inverse * (gram @ shape), axis=(1, 2))
+        noise = self.weight * np.sum(inverse * times_shape(gram), axis=(1, 2))
         share = np.clip(1 - noise / np.maximum(energy, 1e-100), _LEAST_SIGNAL, 1)
         return Slope(energy, score, held - followed, share)
 

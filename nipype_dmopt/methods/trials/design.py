@@ -1,6 +1,6 @@
 """A run's trials as regressors, and how well they can be told apart."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,20 @@ from ...model.events import Condition
 from ...model.hrf import canonical
 
 _SEEN = 0.2  # of a response's energy, in kept volumes
+
+
+def in_order(conditions: Sequence[Condition]) -> tuple[Condition, list[str]]:
+    """All trials as one condition, and their labels. Ties keep the order of a table's rows."""
+    onsets, durations = (
+        np.concatenate([getattr(c, name) for c in conditions]) for name in ("onsets", "durations")
+    )
+    rows = np.concatenate(
+        [np.full(len(c.onsets), -1) if c.rows is None else c.rows for c in conditions]
+    )
+    order = np.lexsort([durations, rows, onsets])
+    labels = [c.name for c in conditions for _ in c.onsets]
+    every = Condition.of("trials", onsets[order], durations[order])
+    return replace(every, rows=rows[order]), [labels[index] for index in order]
 
 
 @dataclass(frozen=True)
@@ -32,8 +46,8 @@ class TrialDesign:
     def of(
         cls, experiment: Experiment, groups: Array, shape: RunShape | None = None
     ) -> "TrialDesign":
-        """The experiment's one condition has all trials."""
-        (every,), kept, tr = experiment.conditions, experiment.kept, experiment.tr
+        """`groups` has a number for each of the experiment's events, as `in_order` lists them."""
+        every, kept, tr = in_order(experiment.conditions)[0], experiment.kept, experiment.tr
         shape = (shape or RunShape((canonical(),))).in_units(experiment)
         singles = [
             Condition.of("", *each) for each in zip(every.onsets, every.durations, strict=True)
@@ -58,11 +72,12 @@ class TrialDesign:
     def is_separate(self) -> bool:
         return self.base.n_interest < len(self.groups)
 
-    def pooled(self) -> Design:
-        """The design with all trials as one, which no label informs."""
-        others = self.base.matrix[:, self.base.n_interest :]
-        matrix = np.column_stack([self.regressors.sum(axis=1), others])
-        return replace(self.base, matrix=matrix, names=("",) * matrix.shape[1], n_interest=1)
+    def by_kind(self, kinds: Array) -> Design:
+        """The design with one regressor for each of the trials' `kinds`, which no label informs."""
+        sums = self.regressors @ (kinds[:, None] == np.unique(kinds))
+        matrix = np.hstack([sums, self.base.matrix[:, self.base.n_interest :]])
+        names = ("",) * matrix.shape[1]
+        return replace(self.base, matrix=matrix, names=names, n_interest=sums.shape[1])
 
     def estimators(self, whiten: Callable[[Array], Array]) -> Array:
         """Whitened volumes × trials."""

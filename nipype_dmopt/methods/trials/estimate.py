@@ -33,10 +33,13 @@ def _own_mean_squares(residuals: Array, solve: LeastSquares, design: TrialDesign
 
 
 def estimate_trials(
-    data: Table2D, design: TrialDesign, options: NoiseOptions, threads: int = 1
+    data: Table2D, design: TrialDesign, kinds: Array, options: NoiseOptions, threads: int = 1
 ) -> Trials:
-    """A trial that cannot be estimated has NaN. The noise comes from a model without the labels."""
-    model = design.pooled() if design.is_separate else design.base
+    """A trial that cannot be estimated has NaN.
+
+    The noise comes from a model of the trials' `kinds`, without their labels.
+    """
+    model = design.by_kind(kinds) if design.is_separate else design.base
     fit = fit_glm(data, model, options, np.arange(0), threads)
     weighting, noise, kept = fit.model.weighting, fit.noise, design.base.kept
     estimators = design.estimators(weighting.whiten)

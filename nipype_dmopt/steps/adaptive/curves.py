@@ -7,13 +7,17 @@ import numpy as np
 from ...arrays import Array
 from ...io.stored.shapes import Curve
 from ...methods.adaptive.alternate import Shape
-from ...methods.adaptive.evidence import LEAST_EVIDENCE
+from ...methods.adaptive.evidence import LEAST_EVIDENCE, as_z, data_weight
 from ...model.hrf import Response, canonical, unit_scale
 from ...model.splines import SplineBasis, describe_curve
 from ...options.adaptive import AdaptiveOptions
 
 FALLBACK = "so the analysis falls back to the canonical HRF"
 _SUSPICIOUS_SHIFT = 2.5  # seconds; more than healthy responses differ by
+_OR_MOVEMENT = " If subjects speak or move in each trial, learn from the cortex with --learn-mask."
+_OR_DURATIONS = " Activity that outlasts the events' durations looks the same."
+_NOTABLE = 0.25  # instant locations for each that responds
+_FEWEST_INSTANT = 3
 
 
 def plain_curve(times: Array, response: Array, reason: str | None = None) -> Curve:
@@ -37,10 +41,10 @@ def oriented(shape: Shape, basis: SplineBasis, duration: float) -> Response:
     return basis.response.combine(basis.orient(shape.coefficients, duration)[0])
 
 
-def why_not(shape: Shape | None, z: float, trust: float) -> str | None:
-    if shape is None or not trust:
+def why_not(shape: Shape | None, log_factor: float, needs_evidence: bool = True) -> str | None:
+    if shape is None or needs_evidence and not data_weight(log_factor):
         return (
-            f"Held-out data give no evidence of a response to learn from (z = {z:.1f}, "
+            f"The data give no evidence of a response to learn from (z = {as_z(log_factor):z.1f}, "
             f"and {LEAST_EVIDENCE:g} is needed), {FALLBACK}."
         )
     if not shape.converged:
@@ -86,12 +90,25 @@ def shape_warnings(whole: Curve, parcels: dict[int, Curve]) -> list[str]:
             f"The learned response comes about {abs(shift):.1f} s {side} than the canonical one, "
             "which suggests that the onsets are shifted. "
             "Check for discarded volumes, and the slice-timing reference."
+            + _OR_MOVEMENT * (shift < 0)
+            + _OR_DURATIONS * (shift > 0)
         )
     if unused := [label for label, curve in parcels.items() if not curve.used]:
         notes.append(
             f"{len(unused)} of {len(parcels)} parcels keep the common shape; shape.json says why."
         )
     return notes
+
+
+def instant_warnings(instant: int, responding: int) -> list[str]:
+    if instant < max(_NOTABLE * responding, _FEWEST_INSTANT):
+        return []
+    return [
+        f"{instant:,} locations change in the very instant of the events, beside {responding:,} "
+        "that respond. That is no haemodynamic response but an artefact, as from speech or other "
+        "movement, so they were left out of learning. Their effects are not to be trusted. To be "
+        "sure of the shape, learn it from the tissue that matters with --learn-mask."
+    ]
 
 
 def for_a_parcel(reason: str | None) -> str | None:

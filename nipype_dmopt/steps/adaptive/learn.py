@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,9 @@ from ...io.stored.records import fields_of, write_record
 from ...io.stored.runs import Run
 from ...io.stored.shapes import Curve, RunShapes, SampledShape, Shape
 from ...io.tables.table import write_table
-from ...methods.adaptive.folds import segment_starts, shape_basis
-from ...methods.adaptive.learn import Learned, learn
+from ...methods.adaptive.evidence import as_z
+from ...methods.adaptive.folds import SEGMENTS, segment_starts, shape_basis
+from ...methods.adaptive.learn import Learned, learn_from, training_sets
 from ...methods.adaptive.prior import Prior
 from ...model.design import RunShape
 from ...model.hrf import Response, canonical, time_grid, unit_scale
@@ -25,15 +27,15 @@ from ...options.base import Chosen
 from .curves import (
     FALLBACK,
     for_a_parcel,
+    instant_warnings,
     learned_curve,
-    oriented,
     plain_curve,
     shape_warnings,
     usual_response,
     why_not,
 )
 from .folds import StoredRuns, shared_voxels
-from .supplied import supplied_shape, unit_duration
+from .supplied import fingerprints_of, supplied_shape, unit_duration
 
 _FEWEST_EVENTS = 4
 
@@ -44,6 +46,7 @@ class _Outcome:
 
     curve: Curve
     shapes: Sequence[RunShape | None]
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -60,49 +63,86 @@ def _counts(runs: Sequence[Run]) -> Counter[str]:
 
 
 def learn_parts(
-    runs: Sequence[Run], folds: Sequence[FilePath], basis: SplineBasis, options: AdaptiveOptions
-) -> Iterator[tuple[int, Learned]]:
-    """The whole's shape under the label 0, then each parcel's, which is shrunk towards it."""
-    counts, (locations, labels) = _counts(runs), shared_voxels(folds)
-    repeated = bool(np.median(list(counts.values())) > 2)
-    priors = [Prior.canonical(basis)]
+    runs: Sequence[Run],
+    folds: Sequence[FilePath],
+    basis: SplineBasis,
+    options: AdaptiveOptions,
+    hold_out: bool = True,
+) -> Iterator[tuple[int, list[Learned]]]:
+    """The whole's shapes under the label 0, then each parcel's, which are shrunk towards those.
+
+    Each has what all the data give, and then, to `hold_out`, what is learned without each fold.
+    """
+    names, (locations, labels) = list(_counts(runs)), shared_voxels(folds)
+    priors = [Prior.canonical(basis)] * (1 + max(len(runs), SEGMENTS) if hold_out else 1)
     for label in (0, *map(int, np.unique(labels[labels > 0]))):
         own = locations[labels == label] if label else locations
-        found = learn(StoredRuns(folds, list(counts), basis.size, own), priors, options, repeated)
-        if not label and found.trust:
-            priors = [Prior.around(basis, each) for each in (found.shape, *found.held_out)]
+        sets = training_sets(StoredRuns(folds, names, basis.size, own))
+        found = [
+            learn_from(*data, prior, options) for prior, data in zip(priors, sets, strict=False)
+        ]
+        if not label:
+            priors = [
+                prior if _why_not(each, options) else Prior.around(basis, each.shape)
+                for prior, each in zip(priors, found, strict=False)
+            ]
         yield label, found
 
 
+def _why_not(found: Learned, options: AdaptiveOptions) -> str | None:
+    return why_not(found.shape, found.log_factor, options.inference != "same-data")
+
+
 def _for_each_run(
-    runs: Sequence[Run], found: Learned, basis: SplineBasis, same_data: bool
-) -> list[RunShape]:
-    duration = unit_duration(runs)
-    shapes = [found.shape] * len(runs) if same_data else found.held_out
-    responses = tuple(oriented(each, basis, duration) for each in shapes)
-    if len(responses) == len(runs):
-        return [RunShape((each,), (0,), duration) for each in responses]
-    kept = np.flatnonzero(runs[0].experiment.kept)
-    return [RunShape(responses, (0, *kept[segment_starts(len(kept))[1:]].tolist()), duration)]
+    runs: Sequence[Run], shapes: Sequence[Array | None], basis: SplineBasis
+) -> list[RunShape | None]:
+    """From one shape for all, or each fold's. None stands for the canonical HRF."""
+    duration, usual = unit_duration(runs), Prior.canonical(basis).centre
+    responses = tuple(basis.response.combine(usual if each is None else each) for each in shapes)
+    if len(runs) == 1 and len(shapes) > 1:
+        kept = np.flatnonzero(runs[0].experiment.kept)
+        starts = (0, *kept[segment_starts(len(kept))[1:]].tolist())
+        is_learned = any(each is not None for each in shapes)
+        return [RunShape(responses, starts, duration) if is_learned else None]
+    pairs = zip(shapes, responses, strict=True)
+    own = [None if each is None else RunShape((curve,), (0,), duration) for each, curve in pairs]
+    return own * (len(runs) // len(own))
 
 
 def _learned(
     runs: Sequence[Run], folds: Sequence[FilePath], basis: SplineBasis, options: AdaptiveOptions
 ) -> dict[int, _Outcome]:
-    common = _Outcome(plain_curve(basis.times, usual_response(basis)), [None] * len(runs))
+    """Whether a fold leaves the common shape is decided by its own training data, like all else."""
     if (events := _counts(runs).total()) < _FEWEST_EVENTS:
         too_few = f"There are too few events to learn a shape from ({events}), {FALLBACK}."
-        return {0: replace(common, curve=replace(common.curve, used=False, reason=too_few))}
-    outcomes: dict[int, _Outcome] = {}
-    for label, found in learn_parts(runs, folds, basis, options):
-        reason = why_not(found.shape, found.evidence, found.trust)
-        reason, fallback = for_a_parcel(reason) if label else reason, outcomes.get(0, common)
+        curve = plain_curve(basis.times, usual_response(basis), too_few)
+        return {0: _Outcome(curve, [None] * len(runs))}
+    outcomes, duration = dict[int, _Outcome](), unit_duration(runs)
+    common: list[Array | None] = []
+    for label, found in learn_parts(runs, folds, basis, options, options.inference == "held-out"):
+        whole, applied = found[0], found[1:] or found
+        reasons = [_why_not(each, options) for each in applied]
+        shapes = [
+            fallback if reason else basis.orient(each.shape.coefficients, duration)[0]
+            for each, reason, fallback in zip_longest(applied, reasons, common)
+        ]
+        common, reason = common or shapes, reasons[0] if all(reasons) else None
         curve = learned_curve(
-            found.shape, basis, unit_duration(runs), options, reason, fallback.curve.response
+            whole.shape,
+            basis,
+            duration,
+            options,
+            for_a_parcel(reason) if label else reason,
+            outcomes[0].curve.response if label else None,
         )
-        curve = replace(curve, evidence_z=found.evidence, voxels=len(found.witness.voices.members))
-        own = _for_each_run(runs, found, basis, options.inference == "same-data")
-        outcomes[label] = _Outcome(curve, fallback.shapes if reason else own)
+        curve = replace(curve, evidence_z=as_z(whole.log_factor), voxels=whole.responding)
+        notes = instant_warnings(whole.instant, whole.responding)
+        if not reason and any(reasons):
+            notes.append(
+                f"{sum(map(bool, reasons))} of the {len(reasons)} runs, or quarters of a run, keep "
+                "the canonical HRF, because the other data show too little of a response."
+            )
+        outcomes[label] = _Outcome(curve, _for_each_run(runs, shapes, basis), notes)
     return outcomes
 
 
@@ -139,8 +179,9 @@ def adapt(
         inference=inference,
         whole_trial=span.whole_trial,
         trial_duration=duration,
-        warnings=shape_warnings(whole.curve, parcels),
+        warnings=[*shape_warnings(whole.curve, parcels), *whole.warnings],
         learned_from=[] if options.shape else [run.bold[0] for run in runs],
+        fingerprints=None if options.shape else fingerprints_of(runs),
         times=times.round(6),
         canonical=canonical().trial(times, duration * span.whole_trial)[:, 0],
         parcels=parcels,

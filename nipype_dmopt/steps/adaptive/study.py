@@ -12,14 +12,15 @@ from ...io.stored import shapes as stored
 from ...io.stored.provenance import Settings
 from ...io.stored.records import fields_of, read_record, write_record
 from ...methods.adaptive.alternate import Shape
+from ...methods.adaptive.evidence import as_z
 from ...methods.adaptive.folds import shape_basis
 from ...methods.adaptive.prior import Prior
 from ...methods.adaptive.study import (
     fold_numbers,
     groups_differ,
     own_places,
-    study_evidence,
     study_shape,
+    worst_served,
 )
 from ...methods.adaptive.units import Units
 from ...model.design import RunShape
@@ -29,6 +30,7 @@ from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import Chosen
 from .curves import (
     for_a_parcel,
+    instant_warnings,
     learned_curve,
     oriented,
     plain_curve,
@@ -42,6 +44,7 @@ from .supplied import held_out_from
 
 _HELD_OUT_STEP = 5  # samples of the whole curve for each of a held-out one
 _GROUPS_DIFFER = 0.05
+_SERVED_WELL = 0.88  # about the share of their effect that a subject keeps when 1 s off
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class _Part:
 
     having: Array
     units: Units
-    evidence: Array
+    log_factors: Array
     voxels: int
 
 
@@ -70,7 +73,7 @@ class _Learner:
         return _Part(
             np.array(having),
             Units.stack([read_unit(self.files[i], self.summaries[i], label) for i in having]),
-            np.array([summary.evidence[at] for summary, at in own]),
+            np.array([summary.log_factors[at] for summary, at in own]),
             sum(summary.voxels[at] for summary, at in own),
         )
 
@@ -78,7 +81,9 @@ class _Learner:
         """The shape of the subjects `among`, shrunk towards a `centre` or the canonical HRF."""
         own = among[part.having]
         prior = Prior.around(self.basis, centre) if centre else self.canonical
-        return study_shape(part.units[own], part.evidence[own], prior, self.options.max_iterations)
+        return study_shape(
+            part.units[own], part.log_factors[own], prior, self.options.max_iterations
+        )
 
     def refined(self, part: _Part, among: Array, centre: Shape | None) -> Shape | None:
         """`fit`, or the centre where that gives nothing."""
@@ -88,12 +93,15 @@ class _Learner:
     def curve(
         self, part: _Part, among: Array, centre: Shape | None, fallback: Array
     ) -> stored.Curve:
-        found, z = self.fit(part, among, centre), study_evidence(part.evidence[among[part.having]])
-        reason = why_not(found, z, 1.0)
+        found, log_factor = (
+            self.fit(part, among, centre),
+            part.log_factors[among[part.having]].sum(),
+        )
+        reason = why_not(found, log_factor)
         curve = plain_curve(self.basis.times, fallback, reason)
         if found:
             curve = learned_curve(found, self.basis, self.duration, self.options, reason, fallback)
-        return replace(curve, evidence_z=z, voxels=part.voxels)
+        return replace(curve, evidence_z=as_z(log_factor), voxels=part.voxels)
 
     def sampled(self, shape: Shape | None) -> Array | None:
         if shape is None:
@@ -101,14 +109,35 @@ class _Learner:
         return oriented(shape, self.basis, self.duration).curve(self.times)[:, 0].round(7)
 
 
-def _group_warnings(curves: dict[str, stored.Curve], p: float | None) -> list[str]:
+def _group_warnings(curves: dict[str, stored.Curve], p: float | None, parcels: bool) -> list[str]:
     if p is None or p >= _GROUPS_DIFFER:
         return []
     peaks = ", ".join(f"{curve.time_to_peak:.1f} s in {name!r}" for name, curve in curves.items())
+    by_region = (
+        " Each group's shape is that of most of its responding locations, so a region that does "
+        "not share the difference will show a false one. Give regions their own with --parcels."
+    ) * (not parcels)
     return [
         f"The groups' responses differ in timing (p = {p:.2g}; they peak at {peaks}). "
-        "Under one shape for all, that would pass for a difference in amplitude."
+        "Under one shape for all, that would pass for a difference in amplitude." + by_region
     ]
+
+
+def _spread_warnings(learner: _Learner, whole: _Part, group_of: Array) -> list[str]:
+    """Where subjects who share a shape clearly differ in timing."""
+    notes = []
+    for group in dict.fromkeys(group_of.tolist()):
+        own = group_of == group
+        kept, delays = worst_served(whole.units[own], whole.log_factors[own], learner.canonical)
+        early, late = np.percentile(delays, [10, 90])
+        if kept < _SERVED_WELL:
+            notes.append(
+                f"The subjects' responses differ{f' within {group!r}' * bool(group)}: "
+                f"their delays run from {early:+z.1f} to {late:+z.1f} s. Under one shape, those "
+                "furthest from it seem to respond less. If you compare groups, give each its own "
+                "shape with --groups, or --shape-groups in the BIDS app."
+            )
+    return notes
 
 
 def _write_for_subject(shape: stored.Shape, member: stored.Member, path: Path) -> Path:
@@ -168,7 +197,7 @@ def learn_study(
             group=groups[i] if groups else None,
             bold=[run.bold[0] for run in summary.inputs if run.bold],
             fingerprints=summary.fingerprints,
-            evidence_z=summary.evidence[0],
+            evidence_z=as_z(summary.log_factors[0]),
             delay=round(places[i, 0], 2),
             stretch=round(np.exp(places[i, 1]), 2),
             held_out=list(others).index(keys[i]) if len(files) > 1 else None,
@@ -185,7 +214,9 @@ def learn_study(
         trial_duration=learner.duration,
         warnings=[
             *shape_warnings(curve, parcels),
-            *_group_warnings(by_group, p),
+            *_group_warnings(by_group, p, bool(parcels)),
+            *_spread_warnings(learner, whole, group_of),
+            *instant_warnings(sum(each.instant for each in learner.summaries), whole.voxels),
             *dict.fromkeys(notes),
         ],
         learned_from=[path for member in members for path in member.bold],

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...errors import ExitCode, InputError
 from ...io.files import FilePath
-from ...io.images.bold import open_bold
 from ...io.stored.records import write_record
 from ...io.stored.runs import Run
 from ...io.stored.shapes import SubjectSummary
@@ -26,6 +25,7 @@ from ..runs.prepare import by_subject, prepare_subjects
 from ..runs.voxels import series_of
 from .folds import check_learning, write_fold
 from .learn import learn_parts
+from .supplied import fingerprints_of
 
 _UNITS = "units.npy"
 
@@ -78,19 +78,22 @@ def summarize_subject(
                 folds.append(write_fold(run, series, chosen, own)[0])
                 notes += series.notes
             del series
-        parts = dict(learn_parts(runs, folds, basis, options))
-    witnesses = [found.witness for found in parts.values()]
-    units = Units.stack([w.unit.compact(w.shape.coefficients, MIXTURES) for w in witnesses])
+        learned = learn_parts(runs, folds, basis, options, hold_out=False)
+        parts = {label: found for label, (found,) in learned}
+    units = Units.stack(
+        [each.unit.compact(each.shape.coefficients, MIXTURES) for each in parts.values()]
+    )
     np.save(folder / _UNITS, np.stack([units.gram, units.scatter], axis=1))
     conditions = [c for run in runs for c in run.experiment.conditions]
     names = dict.fromkeys(c.name for c in conditions)
     summary = SubjectSummary(
         labels=list(parts),
         weights=units.weight.tolist(),
-        evidence=[found.evidence for found in parts.values()],
-        voxels=[len(each.voices.members) for each in witnesses],
+        log_factors=[found.log_factor for found in parts.values()],
+        voxels=[found.responding for found in parts.values()],
+        instant=parts[0].instant,
         durations={n: typical_duration(c for c in conditions if c.name == n) for n in names},
-        fingerprints=[open_bold(run.bold[0]).fingerprint() for run in runs],
+        fingerprints=fingerprints_of(runs),
         inputs=[run.inputs for run in runs],
         notes=notes,
     )

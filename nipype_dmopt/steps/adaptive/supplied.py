@@ -3,6 +3,9 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
@@ -10,6 +13,7 @@ from ...io.images.bold import open_bold
 from ...io.stored.records import read_record
 from ...io.stored.runs import Run
 from ...io.stored.shapes import Member, Shape, read_responses
+from ...io.tables.table import read_table
 from ...model.events import typical_duration
 from ...model.hrf import Response
 from ...options.adaptive import AdaptiveOptions
@@ -28,10 +32,32 @@ def unit_duration(runs: Sequence[Run]) -> float:
     return typical_duration(c for run in runs for c in run.experiment.conditions)
 
 
+def fingerprints_of(runs: Sequence[Run]) -> list[str]:
+    return [open_bold(run.bold[0]).fingerprint() for run in runs]
+
+
+def _whole_file(path: str) -> str:
+    """For our own shape.tsv, the shape.json beside it; any other file as it is."""
+    if path.endswith(".json"):
+        return path
+    table, whole = read_table(path, "time"), Path(path).with_suffix(".json")
+    if not {"response", "canonical"} <= set(table.names):
+        return path
+    if whole.is_file():
+        ours, theirs = table.complete("response"), read_record(whole, Shape).response
+        if ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-3, 1e-3 * theirs.max()):
+            return str(whole)
+    raise InputError(
+        f"{path} is a table of learned curves, and does not say which runs they came from or what "
+        f"form they have. Give the {whole.name} that was written with it. For a response of your "
+        "own, give a table of 'time' and that one column."
+    )
+
+
 def _members(runs: Sequence[Run], stored: Shape) -> list[Member]:
     """The study's subjects that any of these runs belonged to, also if the files have moved."""
     subjects = stored.study.subjects if stored.study else ()
-    prints = {open_bold(run.bold[0]).fingerprint() for run in runs} if subjects else set()
+    prints = set(fingerprints_of(runs)) if subjects else set()
     paths = {os.path.realpath(run.bold[0]) for run in runs}
     return [
         each
@@ -53,7 +79,7 @@ def held_out_from(stored: Shape, number: int) -> Supplied:
 
 def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
     """Runs that took part in a study's shape get the one that was learned without their subject."""
-    path, whole = str(options.shape), read_responses(str(options.shape))
+    whole = read_responses(path := _whole_file(str(options.shape)))
     inference = "supplied" if options.inference == "held-out" else options.inference
     if whole.count != 1:
         raise InputError(f"{path} has {whole.count} responses, where --shape needs one.")
@@ -70,7 +96,8 @@ def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
         return held_out_from(stored, number)
     sources = set(map(os.path.realpath, stored.learned_from))
     seen = members or any(os.path.realpath(run.bold[0]) in sources for run in runs)
-    if seen and options.inference == "held-out":
+    moved = set(stored.fingerprints or ()).intersection(fingerprints_of(runs))
+    if (seen or moved) and options.inference == "held-out":
         raise InputError(
             f"{path} was learned from these very runs, so p-values would be too small. "
             "Leave out --shape, or accept that with --inference same-data."

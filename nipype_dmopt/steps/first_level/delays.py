@@ -15,27 +15,44 @@ from .odd_runs import odd_runs
 
 _CLEARLY_OFF = 1.5  # seconds, at the median
 _ON_TIME = 1.0  # seconds, at both quartiles
+_MANY = 0.1  # of the responding locations
 _FEWEST_VOXELS, _FEWEST_REGIONS = 10, 3
 _MOST_COMPARED = 5000  # voxels, between runs
 _DESCRIPTION = "how much later than the canonical response; NaN where there is no clear response"
 
 
+def _cost_of_learning(found: DelayFit, median: float, enough: int) -> str:
+    on_time = np.flatnonzero(np.abs(found.delays()) < _ON_TIME / 2)
+    if len(on_time) < enough:
+        return "One learned shape serves all locations, and costs any that differ from it."
+    return (
+        f"But one learned shape serves all locations, and would cost the {len(on_time):,} that are "
+        f"on time up to {1 - min(found.share_kept(on_time, median), 1):.0%} of their effect. "
+        "--parcels or --learn-mask avoids that."
+    )
+
+
 def _warnings(found: DelayFit, delay: Delay, enough: int, learns: bool) -> list[str]:
-    if len(found.responding()) >= enough and (share := found.share_misfitted()) > 0.5:
+    share = found.share_misfitted()
+    if share > _MANY and share * len(found.responding()) >= enough:
         return [
-            f"{share:.0%} of the responding voxels fit the learned shape worse than the canonical "
-            "one. See the delay map, and learn from the regions that matter with --learn-mask."
+            f"{share:.0%} of the responding locations fit the learned shape much worse than the "
+            "canonical one, so their effects are too small. See the delay map. Give regions their "
+            "own shapes with --parcels, or learn from those that matter with --learn-mask."
         ]
     if learns or delay.voxels < enough or delay.median is None or delay.quartiles is None:
         return []
     low, high = delay.quartiles
-    if abs(delay.median) < _CLEARLY_OFF or low * high < 0:
+    if abs(delay.median) < _CLEARLY_OFF or (low < -_ON_TIME / 2 and high > _ON_TIME / 2):
         return []
-    side = "later" if delay.median > 0 else "earlier"
+    side, durations = "earlier", "durations (activity that ends before its event does)"
+    if delay.median > 0:
+        side, durations = "later", "durations (activity that outlasts its event)"
     return [
         f"The response comes about {abs(delay.median):.1f} s {side} than the canonical HRF, in "
         f"{delay.voxels:,} responding locations, so effects are underestimated. Check the onsets "
-        "(discarded volumes, slice timing), or learn the shape with --method adaptive."
+        f"(discarded volumes, slice timing) and the {durations}. If both are right, learn the "
+        f"shape with --method adaptive. {_cost_of_learning(found, delay.median, enough)}"
     ]
 
 

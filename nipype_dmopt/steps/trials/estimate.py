@@ -20,7 +20,7 @@ from ...io.stored.runs import Run
 from ...io.stored.shapes import RunShapes
 from ...io.stored.trials import EFFECTS, TABLE, TrialList, TrialSummary
 from ...io.tables.table import read_table, write_table
-from ...methods.trials.design import TrialDesign
+from ...methods.trials.design import TrialDesign, in_order
 from ...methods.trials.estimate import estimate_trials, reliability
 from ...model.design import unused_name
 from ...options.base import Chosen
@@ -36,7 +36,7 @@ ESTIMATE_OPTIONS = (DataOptions, NoiseOptions, TrialOptions)
 
 
 def _table(run: Run, listed: TrialList, design: TrialDesign, noise: Weighting) -> dict[str, Any]:
-    (every,) = run.experiment.conditions
+    every = in_order(run.experiment.conditions)[0]
     ours: dict[str, Any] = {
         "onset": every.onsets,
         "duration": every.durations,
@@ -65,7 +65,9 @@ def estimate_run(
     design = TrialDesign.of(run.experiment, groups_of(listed, options[TrialOptions]), shape)
     folder.mkdir(exist_ok=True)
     with series_of(run, options[DataOptions], resources, folder, series_file) as series:
-        found = estimate_trials(series.data, design, options[NoiseOptions], resources.threads)
+        found = estimate_trials(
+            series.data, design, np.array(listed.kinds), options[NoiseOptions], resources.threads
+        )
         region, mean, notes = series.region, series.mean, [*run.notes, *series.notes]
         notes += filter_warnings(run, series.data, design.base, options[NoiseOptions].noise_model)
     del series
