@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from nipype_dmopt.model.events import Condition, convolve
+from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import Simulated, simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import fit, haxby, show, statmap
-from .noise import resting
+from .noise import hcp_rest, resting
 from .studies import TASKS
 
 ACTIVE = 100
@@ -72,6 +74,30 @@ def at_rest(draw, designs, choices, mapper=map):
     )
 
 
+def _weakly_responding(kind, choices, seed):
+    """Effects over the truth, where 40 % of the locations respond by 0.3 of the noise's SD."""
+    rng = np.random.default_rng(seed)
+    if kind == "regions":
+        (noise,), tr = hcp_rest(rng, 300)
+    else:  # shared sources with the same loadings in everyone, which a group test adds up
+        loadings = 0.35 * (0.6 + 0.8 * np.random.default_rng(0).standard_normal((4, 1000)))
+        noise, tr = ar1_noise(rng, (150, 1000)) + ar1_noise(rng, (150, 4), 0.6) @ loadings, 2.0
+    blocks = [Condition.of("a", np.arange(rng.uniform(0, 40), tr * len(noise) - 20, 40), 20)]
+    course = convolve(blocks[0], canonical(), tr * (np.arange(len(noise)) + 0.5))
+    data = noise / noise.std(axis=0) + 0.3 * course * (np.arange(noise.shape[1]) % 5 < 2)
+    maps = maps_of(lambda _: [Simulated(1000 + 10 * data, blocks, tr)], choices, seed)
+    return [effect / 0.3 for _, effect in maps]
+
+
+def widespread_response(kind, choices=(0, "auto"), subjects=30, mapper=map):
+    """The percentage of silent locations past a group's FDR, and the share of the true effect."""
+    effects = np.array(list(mapper(partial(_weakly_responding, kind, choices), range(subjects))))
+    responds, p = np.arange(effects.shape[2]) % 5 < 2, stats.ttest_1samp(effects, 0).pvalue
+    passing = stats.false_discovery_control(p, axis=1) < 0.05
+    figures = {"silent %": 100 * passing[:, ~responds].mean(axis=1)}
+    return pd.DataFrame(figures | {"effect": effects[:, :, responds].mean(axis=(0, 2))}, choices)
+
+
 def replicating(first, second, count):
     """The mean z in each map, at the other's highest voxels."""
     pairs = ((first.ravel(), second.ravel()), (second.ravel(), first.ravel()))
@@ -118,6 +144,8 @@ def on_forrest(work, choice):
 if __name__ == "__main__":
     every = (0, 5, "auto")
     with ProcessPoolExecutor() as pool, TemporaryDirectory() as scratch:
+        for kind in ("regions", "voxels"):
+            print(kind, widespread_response(kind, every, mapper=pool.map).round(2), flush=True)
         for count, share in ((1, 1.0), (3, 1.0), (3, 0.0)):
             print(count, "runs, shared noise", share)
             print(simulated(count, 20, every, pool.map, share=share).round(2), flush=True)

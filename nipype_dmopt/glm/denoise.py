@@ -52,8 +52,15 @@ class Sample:
         return self.task.T @ self.task, cross / (np.linalg.norm(self.white, axis=0) + 1e-30)
 
     def components(self, pool: Array, count: int) -> Array:
-        """The leading principal components of a `pool` (volumes × count), with an SD of 1."""
-        own = self.plain[:, pool] / (np.linalg.norm(self.plain[:, pool], axis=0) + 1e-30)
+        """The leading principal components of a `pool` (volumes × count), with an SD of 1.
+
+        They come from the differences between its voxels. A weak response that many of them share
+        would otherwise be in the components, and go from there into every voxel with the opposite
+        sign. So what all share is taken out, both in their own units and in SDs.
+        """
+        scales = 1 / (np.linalg.norm(self.plain[:, pool], axis=0) + 1e-30)
+        common = decompose(np.column_stack([scales, np.ones(len(pool))]))[0].astype(scales.dtype)
+        own = project_out((self.plain[:, pool] * scales).T, common).T
         leading = eigh((own @ own.T).astype(float))[1][:, : -count - 1 : -1]
         leading = leading * np.sign(leading[np.abs(leading).argmax(axis=0), np.arange(count)])
         columns = np.zeros((len(self.space.kept), count))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.denoise import ACTIVE, on_haxby, shared_noise_runs
+from benchmarks.denoise import ACTIVE, on_haxby, shared_noise_runs, widespread_response
 from nipype_dmopt import AdaptiveSPM
 from nipype_dmopt.steps.simulate import write_bold, write_events
 from tests.helpers import Study, assert_same, load, read_json, read_tsv, statmap, succeed
@@ -56,3 +56,15 @@ def test_refusals():
     study.refuses("over half", flags=["--denoise", 30])
     study.refuses("needs 160 locations", flags=["--denoise", 20])
     study.refuses("'auto' or a whole number", flags=["--denoise", "yes"], code=2)
+
+
+def test_a_weak_response_in_many_voxels_invents_no_group_effect():
+    found = widespread_response("voxels", ("auto",), subjects=20)
+    assert found["silent %"].max() < 7 and found.effect.min() > 0.85
+
+
+def test_regions_get_none_and_are_told_why(study):
+    usual = study.z()
+    assert "none were chosen" in study.fit("--denoise", "auto")
+    assert_same(statmap("out", "a"), usual)
+    assert "Leave out --denoise" in study.fit("--denoise", 2)

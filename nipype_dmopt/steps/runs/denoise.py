@@ -12,16 +12,22 @@ from ...arrays import Array, common, spread_evenly
 from ...errors import InputError
 from ...glm import denoise
 from ...io.files import FilePath
+from ...io.images.spaces import Regions
 from ...io.stored.records import read_record
 from ...io.stored.runs import KeptSeries, Run
 from ...model.design import Experiment, build_design, unused_name
 from ...options.base import Chosen
 from ...options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ...resources import Resources
-from .voxels import kept_series, read_and_keep
+from .voxels import kept_series, open_run, read_and_keep
 
 _VOXELS = 6000
 _LOCATIONS_A_COMPONENT = 8
+_MOST_REGIONS = 400  # so few locations are regions, or a small mask, whatever their file says
+_UNSAFE = (
+    "Noise regressors need many voxels that do not respond. In regions or a small mask they carry "
+    "the task, shrink true effects, and invent opposite ones that a group test finds."
+)
 _SHORTEST_ALONE = 60  # degrees of freedom, for a lone run to be halved
 
 
@@ -77,6 +83,11 @@ def add_noise_columns(
             f"--denoise {count} needs {count * _LOCATIONS_A_COMPONENT} locations that all runs "
             f"share, and there are {len(shared)}. Ask for fewer."
         )
+    if len(shared) <= _MOST_REGIONS or isinstance(open_run(runs[0]).space, Regions):
+        count, advice = (
+            (0, "So none were chosen.") if automatic else (count, "Leave out --denoise.")
+        )
+        runs = [replace(run, notes=(*run.notes, f"{_UNSAFE} {advice}")) for run in runs]
     if not count:
         return [_with_columns(run, np.empty((0, 0)), options, None) for run in runs]
     samples = []
