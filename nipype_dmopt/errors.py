@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from enum import IntEnum
 
+LEFT_OUT = "Left out"  # starts each warning about a run that an analysis goes without
+
 
 class ExitCode(IntEnum):
     """Why a command stopped."""
@@ -24,6 +26,10 @@ class InputError(ValueError):
     def __init__(self, message: str, code: int = ExitCode.BAD_DATA) -> None:
         super().__init__(message)
         self.code = int(code)
+
+
+class UnusableRun(InputError):
+    """Censoring has left too little of a run, which need not stop the subject's others."""
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

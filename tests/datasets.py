@@ -30,7 +30,7 @@ class Dataset:
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
-    def add(self, name, events=None, space="_space-T1w", **how):
+    def add(self, name, events=None, space="_space-MNI305", **how):
         self.seed += 1
         study = Study(seed=self.seed, folder=f"plain{self.seed}", **how)
         shutil.copy(

@@ -10,11 +10,12 @@ _UNDERFLOW = 1e-280
 _TABLE_POINTS = 1000
 
 
-def _log_beta_cdf(a: float, b: float, x: Array) -> Array:
+def _log_beta_cdf(a: Array | float, b: Array | float, x: Array) -> Array:
     """The log of the regularised incomplete beta function; a power series where that underflows."""
     direct = special.betainc(a, b, x)
     result = np.log(np.maximum(direct, _UNDERFLOW))
     small = direct < _UNDERFLOW
+    a, b = (np.broadcast_to(each, x.shape)[small] for each in (a, b))
     far = np.maximum(x[small], 1e-300)
     term, total, step = np.ones_like(far), np.ones_like(far), 0
     while term.max(initial=0.0) > 1e-14:
@@ -41,12 +42,12 @@ def t_to_z(t: Array, dof: float) -> Array:
     return np.sign(t) * z
 
 
-def f_to_z(f: Array, rows: int, dof: float) -> Array:
-    """The z with the same upper tail probability as F."""
+def f_to_z(f: Array, rows: int, dof: Array | float) -> Array:
+    """The z with the same upper tail probability as F. `dof` may have a value for each."""
     scaled = rows * np.asarray(f, float)
-    upper = scaled > rows
-    z = np.empty(len(scaled))
-    z[upper] = -special.ndtri_exp(_log_beta_cdf(dof / 2, rows / 2, dof / (dof + scaled[upper])))
-    low = scaled[~upper]
-    z[~upper] = special.ndtri_exp(_log_beta_cdf(rows / 2, dof / 2, low / (dof + low)))
+    upper, z, dof = scaled > rows, np.empty(len(scaled)), np.broadcast_to(dof, scaled.shape)
+    tail = _log_beta_cdf(dof[upper] / 2, rows / 2, (dof / (dof + scaled))[upper])
+    z[upper] = -special.ndtri_exp(tail)
+    head = _log_beta_cdf(rows / 2, dof[~upper] / 2, (scaled / (dof + scaled))[~upper])
+    z[~upper] = special.ndtri_exp(head)
     return z

@@ -162,7 +162,8 @@ def _for_a_study(given: Any, job: Job) -> dict[str, Any]:
         for (runs, own), shape in zip(pairs, shapes.run_shapes, strict=True)
     ]
     lists = {
-        name: [path for fit in fits for path in fit[name]] for name in (*MAP_OUTPUTS, "out_files")
+        name: [path for fit in fits for path in fit[name]]
+        for name in (*MAP_OUTPUTS, "t_contrasts", "out_files")
     }
     return outputs | lists | {"summary_files": [fit["summary_file"] for fit in fits]}
 

@@ -33,16 +33,18 @@ class MapsOutputSpec(TraitedSpec):
     f_maps = traits.List(File(exists=True), desc="each F contrast's F")
     z_maps = traits.List(File(exists=True), desc="each contrast's z")
     p_maps = traits.List(File(exists=True), desc="each contrast's upper-tail p")
+    t_contrasts = traits.List(traits.Str(), desc="the name of the contrast in each effect map")
     mask_file = File(exists=True, desc="the voxels analysed")
     summary_file = File(exists=True, desc="contrasts, dof, warnings and settings, as JSON")
     out_files = traits.List(File(exists=True), desc="the maps, tables and sidecars")
 
 
 def map_outputs(writer: Writer) -> dict[str, Any]:
-    summary = writer.folder / SUMMARY
+    results = Results(summary := writer.folder / SUMMARY)
     maps = {name: maps_named(writer.files, stat) for name, stat in MAP_OUTPUTS.items()}
     return maps | {
-        "mask_file": Results(summary).file("mask"),
+        "t_contrasts": [each.name for each in results.contrasts if each.kind == "t"],
+        "mask_file": results.file("mask"),
         "summary_file": summary,
         "out_files": writer.files,
     }

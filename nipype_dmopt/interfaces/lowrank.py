@@ -5,9 +5,10 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..errors import listing
 from ..io.files import stem_of
 from ..io.stored.records import read_record
-from ..io.stored.results import maps_named
+from ..io.stored.results import Results, map_stem
 from ..io.stored.summaries import SUMMARY, Comparison
 from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
@@ -54,8 +55,12 @@ class LowRankGLMOutputSpec(TraitedSpec):
     out_files = traits.List(File(exists=True), desc="every group map, table and sidecar")
     subject_shapes = traits.List(File(exists=True), desc="for each subject, the others' shape")
     effect_maps = traits.List(
-        File(exists=True), desc="each subject's effect for its first contrast"
+        File(exists=True), desc="the effect of one contrast, for each subject who has it"
     )
+    contrast_name = traits.Str(
+        desc="that contrast: the first t contrast, by default the difference"
+    )
+    effect_subjects = traits.List(traits.Str(), desc="those subjects")
     variance_maps = traits.List(File(exists=True), desc="their variances")
 
 
@@ -63,6 +68,19 @@ def _study(given: Any, job: Job) -> Study:
     return prepare_study(
         run_inputs(given), job.options, given.conditions or (), given.subjects or ()
     )
+
+
+def _first_contrast(fits: dict[str, Results]) -> dict[str, Any]:
+    """Its maps, by its name, so that no other takes its place in a subject who lacks it."""
+    asked = max((fit.summary.all_contrasts or () for fit in fits.values()), key=len)
+    name = next((each.name for each in asked if each.kind == "t"), None)
+    labels = {s: c.label for s, fit in fits.items() for c in fit.contrasts if c.name == name}
+    if name and (lacking := [each for each in fits if each not in labels]):
+        warn([f"effect_maps leaves out subject {listing(lacking)}, who lacks contrast {name!r}."])
+    return {"contrast_name": name, "effect_subjects": list(labels)} | {
+        f"{stat}_maps": [fits[subject].file(map_stem(stat, own)) for subject, own in labels.items()]
+        for stat in ("effect", "variance")
+    }
 
 
 class LowRankGLM(Step):
@@ -86,10 +104,11 @@ class LowRankGLM(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         options, folder = job.options[LowRankOptions], job.folder
-        files, subjects = list(self.inputs.statistics_files or ()), []
+        files, subjects, labels = list(self.inputs.statistics_files or ()), [], []
         if not files:
             study, neighbours = _study(self.inputs, job), options.selection == "paper"
             keep = self.inputs.first_level and has_room_for(study.runs, folder)
+            labels = list(study.subjects)
             for number, runs in enumerate(study.subjects.values(), 1):
                 (own := folder / f"subject-{number}").mkdir(exist_ok=True)
                 path, kept = subject_statistics(
@@ -102,19 +121,15 @@ class LowRankGLM(Step):
         shapes = held_out_shapes(files, folder) if self.inputs.first_level else []
         fits = []
         for (runs, own, kept), shape in zip(subjects, shapes, strict=False):
-            fits.append(
-                in_turn(runs, [shape] * len(runs), job.options, job.resources, own, kept).files
-            )
+            in_turn(runs, [shape] * len(runs), job.options, job.resources, own, kept)
+            fits.append(Results(own / SUMMARY))
             for path in kept:
                 shutil.rmtree(path.parent)
         maps = [path for path in written if path.suffix != ".json"]
         names = ("selected_mask", "corrected_p", "height_difference", "latency_difference")
         return {
             **{stem_of(path): path for path in maps if stem_of(path) in names},
-            **{
-                f"{stat}_maps": [m for fit in fits for m in maps_named(fit, stat)[:1]]
-                for stat in ("effect", "variance")
-            },
+            **(_first_contrast(dict(zip(labels, fits, strict=True))) if fits else {}),
             "hrf_images": [path for path in maps if stem_of(path).endswith("_hrf")],
             "summary_file": folder / SUMMARY,
             "out_files": written,

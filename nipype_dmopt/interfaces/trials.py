@@ -7,9 +7,11 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..io.files import stem_of
 from ..io.stored.records import read_record, write_record
+from ..io.stored.results import map_stem
 from ..io.stored.summaries import SUMMARY
-from ..io.stored.trials import TrialList, TrialSummary
+from ..io.stored.trials import TABLE, TrialList, TrialSummary
 from ..options.checks import LEARNING, TRIAL_OPTIONS, trial_options
 from ..options.trials import TrialMethodOptions
 from ..steps.runs.denoise import denoised
@@ -46,11 +48,26 @@ class TrialEstimatesOutputSpec(SummaryOutputSpec):
 def _summed_up(summaries: Sequence[Any], notes: Sequence[str], folder: Path) -> dict[str, Any]:
     writer = sum_up(summaries, notes, folder)
     warn(read_record(folder / SUMMARY, TrialSummary).warnings)
-    maps = [path for path in writer.files if path.suffix != ".json"]
-    return dict(zip(("mask_file", "reliability_map"), maps, strict=False)) | {
+    maps = {stem_of(path): path for path in writer.files if path.suffix != ".json"}
+    return {
+        "mask_file": maps["mask"],
+        "reliability_map": maps.get(map_stem("reliability")),
         "summary_file": folder / SUMMARY,
         "out_files": writer.files,
     }
+
+
+def _of_a_run(files: Sequence[Path]) -> dict[str, Path]:
+    """`RUN_OUTPUTS` and the summary, by their names."""
+    stems = {
+        "trials": "effect_files",
+        "trials_effect": "effect_files",
+        "trials_variance": "variance_files",
+    }
+    names = {TABLE: "table_files", SUMMARY: "summary_file"}
+    maps = (path for path in files if path.suffix != ".json" and path.name not in names)
+    found = {stems[stem_of(path)]: path for path in maps if stem_of(path) in stems}
+    return found | {names[path.name]: path for path in files if path.name in names}
 
 
 class TrialEstimates(Step):
@@ -89,10 +106,13 @@ class TrialEstimates(Step):
                 ).files
                 for i, (run, _) in enumerate(pairs)
             ]
+        named = list(map(_of_a_run, written))
         outputs = _summed_up(
-            [files[-1] for files in written], shapes.warnings if shapes else (), job.folder
+            [files["summary_file"] for files in named],
+            shapes.warnings if shapes else (),
+            job.folder,
         )
-        outputs |= {name: [files[i] for files in written] for i, name in enumerate(RUN_OUTPUTS)}
+        outputs |= {name: [files[name] for files in named] for name in RUN_OUTPUTS}
         return outputs | {"shape_file": shapes and shapes.shape_file}
 
 
@@ -147,10 +167,7 @@ class EstimateRun(Step):
         files = estimate_run(
             run, listed, shapes, job.options, job.resources, job.folder, stored
         ).files
-        return dict(zip(RUN_OUTPUTS, files, strict=False)) | {
-            "summary_file": files[-1],
-            "out_files": files,
-        }
+        return {**_of_a_run(files), "out_files": files}
 
 
 class SumUpTrialsInputSpec(BaseInputSpec):

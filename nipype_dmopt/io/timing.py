@@ -118,6 +118,7 @@ def read_timing(
             own = read_events([entry], options)
             timing.conditions += own.conditions
             timing.notes += own.notes
+            timing.has_response_times |= own.has_response_times
     timing.conditions = [c for c in timing.conditions if c.name not in options.ignore_conditions]
     if options.time_units == "scans":
         timing.conditions = [condition.in_seconds(tr) for condition in timing.conditions]

@@ -147,6 +147,12 @@ def contrast_weights(contrast: Contrast, design: Design) -> Array | None:
     return weights
 
 
+def term_weights(contrast: Contrast, design: Design) -> Array:
+    """A row for each of the contrast's terms, in sorted order; zeros for one that the run lacks."""
+    alone = (contrast_weights(Contrast(n, ({n: 1.0},)), design) for n in sorted(contrast.terms))
+    return np.vstack([np.zeros(len(design.names)) if each is None else each for each in alone])
+
+
 def blind_spots(matrix: Array, weights: Array) -> Array:
     """For each row of `weights`, the columns whose collinearity makes it inestimable."""
     norms = np.linalg.norm(matrix, axis=0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Array, independent_columns
-from ..errors import InputError, listing
+from ..errors import InputError, UnusableRun, listing
 from ..limits import check_limit
 from .events import Condition, convolve, typical_duration
 from .hrf import Response, canonical, derivative_basis, fir_basis, unit_scale
@@ -169,7 +169,7 @@ def build_design(
     basis, suffixes = basis_columns(hrf, experiment.tr, fir_length)
     others = [*experiment.regressors, *experiment.nuisance]
     names = [c.name + suffix for c in experiment.conditions for suffix in suffixes]
-    _check_columns(names + others, int(experiment.kept.sum()))
+    _check_columns(names + others, experiment.kept)
     task = []
     if experiment.conditions:
         curves = shape.in_units(experiment) if shape else RunShape((basis,))
@@ -209,10 +209,10 @@ def _amplitude_weights(bins: Response) -> list[float]:
     return (means / (means @ means)).tolist()
 
 
-def _check_columns(names: list[str], volumes: int) -> None:
+def _check_columns(names: list[str], kept: Array) -> None:
     check_limit("design columns", len(names), "The design")
-    if len(names) + MIN_DOF > volumes:
-        raise InputError(
+    if len(names) + MIN_DOF > (volumes := int(kept.sum())):
+        raise (UnusableRun if len(names) + MIN_DOF <= len(kept) else InputError)(
             f"The design has {len(names)} columns for {volumes} usable volumes, which leaves too "
             "few to estimate the noise. Use fewer confounds or conditions, or censor less."
         )

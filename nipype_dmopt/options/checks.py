@@ -56,7 +56,7 @@ STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (
     DenoiseOptions,
 )
 TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *STUDY_SHAPE_OPTIONS)
-NOT_FOR_TRIALS = ("modulators", "orthogonalize", "amplitude_column", "parcels")
+NOT_FOR_TRIALS = ("modulators", "orthogonalize", "amplitude_column", "response_time", "parcels")
 OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("adaptive", "hybrid")
 _NEEDS = {
     "hrf": ("canonical",),

@@ -67,6 +67,13 @@ class TimingOptions(Options):
         count="+",
         metavar="COLUMN",
     )
+    response_time: str | None = option(
+        None,
+        "events column of response times; adds one regressor, for all trials that have a value, "
+        "whose durations are that column's",
+        str,
+        metavar="COLUMN",
+    )
     orthogonalize: bool = option(
         False, "orthogonalise each modulator against those before it", bool
     )
@@ -216,6 +223,11 @@ class CombineOptions(Options):
     run_weights: str = choice(
         "equal precision",
         "average a subject's runs equally, as SPM and nilearn do, or by precision, as FEAT does",
+    )
+    write_covariance: bool = option(
+        False,
+        "write the covariance of each run's t contrasts; a model that combines them implies it",
+        bool,
     )
 
 

@@ -13,6 +13,7 @@ from ..options.first_level import (
     DataOptions,
     FamilyOptions,
     NoiseOptions,
+    TimingOptions,
 )
 from ..options.trials import TrialOptions
 
@@ -22,6 +23,8 @@ REFERENCES = {
     "time series data.",
     "Kay": "Kay, Rokem, Winawer, Dougherty and Wandell (2013). GLMdenoise: a fast, automated "
     "technique for denoising task-based fMRI data.",
+    "Mumford": "Mumford et al. (2024). The response time paradox in functional magnetic resonance "
+    "imaging analyses.",
     "Pendse": "Pendse, Baumgartner, Schwarz, Coimbra, Borsook and Becerra (2010). A statistical "
     "framework for optimal design matrix generation with application to fMRI.",
     "Smith": "Smith, Jenkinson, Beckmann, Miller and Woolrich (2007). Meaningful design and "
@@ -170,6 +173,8 @@ def first_level_sentences(settings: Settings, runs: int, locations: int) -> list
     return [
         *data_sentences(settings),
         _response(settings),
+        "One more regressor held all answered trials, with their response times as durations "
+        "(Mumford et al. 2024)." * bool(settings.options[TimingOptions].response_time),
         _optimisation(settings),
         *_noise_sentences(settings, locations),
         f"The {runs} runs were {_COMBINED[settings.options[CombineOptions].run_weights]}."

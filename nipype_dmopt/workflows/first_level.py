@@ -20,7 +20,7 @@ from ..options.first_level import (
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
 from .subject import add_denoising, add_learning, add_publishing, add_report, connect_if_there
 
-_MAPS = (*MAP_OUTPUTS, "mask_file", "summary_file")
+_MAPS = (*MAP_OUTPUTS, "t_contrasts", "mask_file", "summary_file")
 _FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
 _SPM = (
     "con_images",
@@ -75,6 +75,7 @@ def init_first_level_wf(
     zstats, fstats, zfstats and dof_file. For SPM: con_images, spmT_images, ess_images and
     spmF_images; and with EstimateContrast's positions, con_and_ess_images and spmT_and_F_images.
     In our own units: effect_maps, variance_maps, t_maps, f_maps, z_maps, p_maps and required_maps.
+    These skip a contrast that no run has, so t_contrasts names those of effect_maps.
     Also mask_file, summary_file, design_files, feat_dirs, shape_file and report.
     """
     chosen, naming = first_level_options(options), _naming or Naming()

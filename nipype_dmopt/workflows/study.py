@@ -8,7 +8,7 @@ from ..interfaces.first_level import FitSubject
 from ..interfaces.output import Publish, Report
 from .nodes import Naming, NodeMaker, same
 
-SUBJECT_MAPS = ("effect_maps", "variance_maps", "z_maps")
+SUBJECT_MAPS = ("effect_maps", "variance_maps", "z_maps", "t_contrasts")
 
 
 def add_subject_fits(

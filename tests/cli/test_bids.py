@@ -105,16 +105,16 @@ def test_sessions_pooled_or_apart_with_each_runs_own_timing(dataset):
         "sub-01_ses-2_task-x_dir-AP",
     ]
     studies = [dataset.add(name) for name in names]
-    dataset.path(dataset.derived, f"{names[2]}_space-T1w_desc-preproc_bold.json").write_text(
+    dataset.path(dataset.derived, f"{names[2]}_space-MNI305_desc-preproc_bold.json").write_text(
         '{"RepetitionTime": 2.1, "StartTime": 0.4}'
     )
     succeed(*dataset.command())
-    settings = read_json("results/sub-01/sub-01_task-x_space-T1w_summary.json")["settings"]
+    settings = read_json("results/sub-01/sub-01_task-x_space-MNI305_summary.json")["settings"]
     assert (settings["tr"], settings["start_time"]) == ([2, 2, 2.1], [1, 1, 0.4])
     succeed(*dataset.command("--sessions", "apart", out="apart"))
     studies[0].bold += studies[1].bold
     studies[0].events += studies[1].events
-    assert_same(z_of("sub-01_ses-1_task-x_space-T1w", out="apart"), studies[0].z())
+    assert_same(z_of("sub-01_ses-1_task-x_space-MNI305", out="apart"), studies[0].z())
     assert succeed(*dataset.command("--session-label", "2", "--dry-run")).out.count("bold ") == 1
 
 
@@ -124,7 +124,7 @@ def test_one_session_does_not_replace_another(dataset):
     for flags in ([], ["--session-label", "pre"], ["--session-label", "post"]):
         succeed(*dataset.command(*flags))
     assert all(
-        z_of(f"sub-01{more}_task-x_space-T1w").any() for more in ("", "_ses-pre", "_ses-post")
+        z_of(f"sub-01{more}_task-x_space-MNI305").any() for more in ("", "_ses-pre", "_ses-post")
     )
     succeed(
         *dataset.command(
@@ -141,14 +141,14 @@ def test_one_session_does_not_replace_another(dataset):
 
 
 def test_several_spaces(dataset):
-    dataset.add("sub-01_task-x", space="_space-T1w")
+    dataset.add("sub-01_task-x", space="_space-MNI305")
     dataset.add("sub-01_task-x", space="_space-MNI152NLin6Asym")
-    assert_refused(run(*dataset.command()), "'MNI152NLin6Asym', 'T1w'", "--space")
+    assert_refused(run(*dataset.command()), "'MNI152NLin6Asym', 'MNI305'", "--space")
     assert_refused(run(*dataset.command("--space", "fsLR")), "fsLR", code=18)
-    assert "space-T1w" in succeed(*dataset.command("--space", "T1w", "--dry-run")).out
+    assert "space-MNI305" in succeed(*dataset.command("--space", "MNI305", "--dry-run")).out
     dataset.add("sub-01_task-x", space="_space-MNI152NLin2009cAsym")
     listed = succeed(*dataset.command("--dry-run")).out
-    assert "2009cAsym" in listed and "T1w" not in listed
+    assert "2009cAsym" in listed and "MNI305" not in listed
 
 
 def test_inheritance_from_the_top_level(dataset):
@@ -157,13 +157,13 @@ def test_inheritance_from_the_top_level(dataset):
     shutil.copy(study.events[0], dataset.raw / "task-x_events.tsv")
     (dataset.raw / "task-x_bold.json").write_text('{"RepetitionTime": 2.05}')
     assert "Skipped sub-01_task-rest" in succeed(*dataset.command()).err
-    assert_same(z_of("sub-01_task-x_space-T1w"), study.z("--tr", 2.05))
+    assert_same(z_of("sub-01_task-x_space-MNI305"), study.z("--tr", 2.05))
 
 
 def test_broken_subjects_do_not_stop_the_others(dataset):
     studies = [dataset.add(f"sub-0{number}_task-x") for number in (1, 2, 3, 4)]
     bold = [
-        dataset.path(dataset.derived, f"sub-0{n}_task-x_space-T1w_desc-preproc_bold.nii.gz")
+        dataset.path(dataset.derived, f"sub-0{n}_task-x_space-MNI305_desc-preproc_bold.nii.gz")
         for n in (1, 4)
     ]
     bold[0].write_bytes(bold[0].read_bytes()[:-999])
@@ -177,7 +177,7 @@ def test_broken_subjects_do_not_stop_the_others(dataset):
         for words in ("1 finished and 3 failed", "truncated", "'soon'", "dangling")
     )
     assert [path.name for path in Path("results").glob("sub-*")] == ["sub-03"]
-    assert_same(z_of("sub-03_task-x_space-T1w"), studies[2].z())
+    assert_same(z_of("sub-03_task-x_space-MNI305"), studies[2].z())
 
 
 def test_strategies_scrubbing_and_filters(dataset):
@@ -208,7 +208,7 @@ def test_strategies_scrubbing_and_filters(dataset):
             "sub-01",
         )
     )
-    settings = read_json("results/sub-01/sub-01_task-x_space-T1w_summary.json")["settings"]
+    settings = read_json("results/sub-01/sub-01_task-x_space-MNI305_summary.json")["settings"]
     assert (len(settings["confounds"]), settings["censored_volumes"]) == (26, [0, 9])
 
 
@@ -260,9 +260,9 @@ def test_the_group_level_is_a_one_sample_test_with_fdr(dataset):
     succeed(*dataset.command())
     succeed(*dataset.command("--compare", "a", "b", level="group"))
     test = stats.ttest_1samp(
-        [z_of(f"sub-0{n}_task-x_space-T1w", stat="effect") for n in range(1, 7)], 0
+        [z_of(f"sub-0{n}_task-x_space-MNI305", stat="effect") for n in range(1, 7)], 0
     )
-    stem = "results/group/task-x_space-T1w_"
+    stem = "results/group/task-x_space-MNI305_"
     assert_same(load(f"{stem}contrast-a_stat-t_statmap.nii.gz"), test.statistic)
     survivors = load(f"{stem}contrast-a_stat-z_desc-fdr_statmap.nii.gz").ravel() != 0
     np.testing.assert_array_equal(

@@ -16,7 +16,7 @@ def test_a_subject_that_lacks_a_condition_also_in_a_job_of_its_own(dataset):
     study = dataset.add("sub-02_task-x")
     flags = ["--participant-label", "02", "--contrast", "a"]
     assert "'err', so it is skipped" in succeed(*dataset.command(*flags, "err")).err
-    assert_same(z_of("sub-02_task-x_space-T1w"), study.z())
+    assert_same(z_of("sub-02_task-x_space-MNI305"), study.z())
     assert_refused(run(*dataset.command(*flags, "typo")), "'typo'")
 
 
@@ -36,8 +36,8 @@ def test_runs_that_lack_events_or_preprocessing(dataset):
     shutil.copy(study.events[0], dataset.path(dataset.raw, "sub-01_task-x_run-3_events.tsv"))
     said = succeed(*dataset.command()).err
     assert "run-3_events.tsv has events and no preprocessed BOLD" in said
-    assert "run-2_space-T1w_desc-preproc_bold.nii.gz, which has no events" in said
-    assert_same(z_of("sub-01_task-x_space-T1w"), study.z())
+    assert "run-2_space-MNI305_desc-preproc_bold.nii.gz, which has no events" in said
+    assert_same(z_of("sub-01_task-x_space-MNI305"), study.z())
 
 
 def test_events_for_each_echo(dataset):
@@ -46,7 +46,7 @@ def test_events_for_each_echo(dataset):
         study.events[0], dataset.path(dataset.raw, "sub-01_task-x_echo-2_events.tsv")
     )
     succeed(*dataset.command())
-    assert_same(z_of("sub-01_task-x_space-T1w"), study.z())
+    assert_same(z_of("sub-01_task-x_space-MNI305"), study.z())
     Path(second).write_text("onset\tduration\n1\t1\n")
     assert_refused(run(*dataset.command()), "echoes whose events files differ")
 
@@ -62,9 +62,9 @@ def test_other_outputs_of_fmriprep(dataset):
         study.bold[0], dataset.path(dataset.derived, "sub-01_task-x_desc-hmc_boldref.nii.gz")
     )
     assert_refused(run(*dataset.command()), "no preprocessed BOLD", "--level minimal")
-    shutil.copy(study.bold[0], bold.with_name("sub-01_task-x_bold_space-T1w_preproc.nii.gz"))
+    shutil.copy(study.bold[0], bold.with_name("sub-01_task-x_bold_space-MNI305_preproc.nii.gz"))
     succeed(*dataset.command())
-    assert_same(z_of("sub-01_task-x_space-T1w"), study.z())
+    assert_same(z_of("sub-01_task-x_space-MNI305"), study.z())
 
 
 @pytest.mark.parametrize(

@@ -107,10 +107,10 @@ def test_the_bids_app_in_one_command_and_as_an_array(dataset):
     people = {"participant_id": [f"sub-0{n}" for n in range(1, 5)], "arm": list("xxyy")}
     write_tsv(dataset.raw / "participants.tsv", people)
     flags = ["--method", "adaptive", "--learn-from", "study", "--shape-groups", "arm"]
-    one, prefix = ["--participant-label", "02"], "sub-02_task-x_space-T1w"
+    one, prefix = ["--participant-label", "02"], "sub-02_task-x_space-MNI305"
     succeed(*dataset.command(*flags))
     assert z_of(prefix, stat="effect")[:3].mean() == pytest.approx(8, rel=0.1)
-    shape = read_json("results/group/task-x_space-T1w_shape/shape.json")
+    shape = read_json("results/group/task-x_space-MNI305_shape/shape.json")
     assert list(shape["study"]["groups"]) == ["x", "y"]
     assert "shapes that differ" not in succeed(*dataset.command(level="group")).err
     assert_refused(run(*dataset.command(*flags, *one, out="array")), "--learn-only")

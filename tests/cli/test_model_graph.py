@@ -107,13 +107,15 @@ def test_groups_covariates_sessions_filters_and_meta(dataset):
     edges[6]["Filter"] = {"session": ["pre"], "sex": ["F"]}
     flags = model(first(), *nodes, Edges=edges)
     succeed(*dataset.command(*flags))
-    said = succeed("bids", dataset.raw, "results", "group", *flags).err
+    said = succeed(
+        "bids", dataset.raw, "results", "group", *flags, "--group-variances", "equal"
+    ).err
     assert "sub-01, who has no 'score'" in said and "these subjects alone" in said
     assert "independent" not in said
 
     def maps(session, stat="effect"):
         return np.array(
-            [z_of(f"sub-0{n}{session}_task-x_space-T1w", stat=stat).ravel() for n in range(1, 7)]
+            [z_of(f"sub-0{n}{session}_task-x_space-MNI305", stat=stat).ravel() for n in range(1, 7)]
         )
 
     mean, pre, post, women = maps(""), maps("_ses-pre"), maps("_ses-post"), np.array(SEXES) == "F"
@@ -131,14 +133,16 @@ def test_groups_covariates_sessions_filters_and_meta(dataset):
     scores = np.column_stack([np.ones(5), [1, 5, 2, 8, 3]])
     assert_same(group_map("*aScore"), plain_t(mean[1:], scores, np.array([0, 1])))
     assert_same(
-        z_of("sub-02_task-x_space-T1w_node-change", "aDose", "effect").ravel(), (post - pre)[1]
+        z_of("sub-02_task-x_space-MNI305_node-change", "aDose", "effect").ravel(), (post - pre)[1]
     )
     succeed(
         *dataset.command(
             *model(first(), nodes[4], Input={"subject": ["01", "02", "03"]}), level="group"
         )
     )
-    assert_same(group_map("task-x_space-T1w_contrast-a"), stats.ttest_1samp(mean[:3], 0).statistic)
+    assert_same(
+        group_map("task-x_space-MNI305_contrast-a"), stats.ttest_1samp(mean[:3], 0).statistic
+    )
 
 
 @pytest.mark.parametrize(

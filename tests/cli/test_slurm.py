@@ -108,7 +108,7 @@ def test_a_job_array_under_the_studys_shape(dataset):
     array = subprocess.check_output(command, text=True).split()[-1]
     while subprocess.check_output(["squeue", "-h", "-j", array]):
         time.sleep(0.5)
-    effect = z_of("sub-03_task-x_space-T1w", stat="effect")[:3].mean()
+    effect = z_of("sub-03_task-x_space-MNI305", stat="effect")[:3].mean()
     assert effect == pytest.approx(8, rel=0.1)
 
 

@@ -48,7 +48,7 @@ def test_fit_inherits_sidecars_as_the_app_does_and_says_so(dataset):
         said = succeed(*command).out
         assert "TR: 2 s, from the sidecar" in said and "at 0.5 s" in said and "DelayTime" in said
     assert_same(statmap("out", "a"), expected)
-    assert_same(z_of("sub-01_task-x_space-T1w"), expected)
+    assert_same(z_of("sub-01_task-x_space-MNI305"), expected)
 
 
 def test_the_lowest_folder_wins(dataset):
@@ -57,7 +57,7 @@ def test_the_lowest_folder_wins(dataset):
     (dataset.raw / "task-x_acq-a_run-1_bold.json").write_text('{"RepetitionTime": 3}')
     (dataset.raw / "sub-01/sub-01_task-x_bold.json").write_text('{"RepetitionTime": 2}')
     succeed(*dataset.command())
-    assert_same(z_of("sub-01_task-x_acq-a_space-T1w"), study.z())
+    assert_same(z_of("sub-01_task-x_acq-a_space-MNI305"), study.z())
 
 
 @pytest.mark.parametrize(

@@ -133,12 +133,12 @@ def test_every_command_takes_tables():
 def test_the_bids_app_takes_xcp_ds_tables(dataset):
     for subject in "123":
         study = dataset.add(f"sub-0{subject}_task-x")
-        name = f"sub-0{subject}_task-x_space-T1w_seg-Mine_stat-mean_timeseries.tsv"
+        name = f"sub-0{subject}_task-x_space-MNI305_seg-Mine_stat-mean_timeseries.tsv"
         shutil.copy(as_tables(study).bold[0], dataset.path(dataset.derived, name))
     (dataset.raw / "task-x_bold.json").write_text('{"RepetitionTime": 2}')
     for flags in ([], ["--seg", "Mine"]):
         for level in ("participant", "group"):
             succeed(*dataset.command(*flags, level=level))
-    tables = read_tsv("results/group/task-x_space-T1w_seg-Mine_contrast-a_statmap.tsv")
-    images = load("results/group/task-x_space-T1w_contrast-a_stat-effect_statmap.nii.gz")
+    tables = read_tsv("results/group/task-x_space-MNI305_seg-Mine_contrast-a_statmap.tsv")
+    images = load("results/group/task-x_space-MNI305_contrast-a_stat-effect_statmap.nii.gz")
     assert_same(tables.effect, images.ravel("F"), 1e-3)

@@ -62,7 +62,9 @@ def test_the_real_stats_models(data, dataset, model):
         _add_run(dataset, f"sub-0{subject}{f'_ses-{session}' * bool(session)}_task-{task}", columns)
     flags = "--model", data / f"models/{model}_smdl.json", "--method", "optimized"
     said = succeed(*dataset.command(*flags)).err
-    effect = z_of(f"sub-01{'_ses-test' * ('114' in model)}_task-{task}_space-T1w", label, "effect")
+    effect = z_of(
+        f"sub-01{'_ses-test' * ('114' in model)}_task-{task}_space-MNI305", label, "effect"
+    )
     if model.startswith("fitlins"):
         assert effect[:3].mean() == pytest.approx(6, abs=0.5)
     else:
@@ -71,14 +73,14 @@ def test_the_real_stats_models(data, dataset, model):
 
     def effects(name, session=""):
         return np.array(
-            [z_of(f"sub-0{n}{session}_task-{task}_space-T1w", name, "effect") for n in "123"]
+            [z_of(f"sub-0{n}{session}_task-{task}_space-MNI305", name, "effect") for n in "123"]
         )
 
     if "114" in model:
         tested, label = effects(label, "_ses-test") - effects(label, "_ses-retest"), "sessionDiff"
     else:
         tested = effects(label)
-    group = f"results/group/task-{task}_space-T1w_"
+    group = f"results/group/task-{task}_space-MNI305_"
     assert_same(
         load(f"{group}contrast-{label}_stat-t_statmap.nii.gz"),
         stats.ttest_1samp(tested, 0).statistic,
@@ -159,7 +161,7 @@ def test_a_models_run_session_and_subject_nodes_equal_fit(dataset):
         joined.bold, joined.events = joined.bold + study.bold, joined.events + study.events
         if prefix:
             assert_same(
-                z_of(f"{prefix}_space-T1w", "mean"),
+                z_of(f"{prefix}_space-MNI305", "mean"),
                 joined.z(
                     "--high-pass",
                     100,
@@ -184,7 +186,8 @@ def test_a_model_can_scale_a_confound(dataset):
         )
     )
     assert_same(
-        read_tsv("results/sub-01/sub-01_task-x_space-T1w_design.tsv").csf, stats.zscore(csf, ddof=1)
+        read_tsv("results/sub-01/sub-01_task-x_space-MNI305_design.tsv").csf,
+        stats.zscore(csf, ddof=1),
     )
 
 

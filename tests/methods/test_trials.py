@@ -181,6 +181,6 @@ def test_the_bids_app(dataset):
     dataset.add("sub-02_task-x_run-1")
     succeed(*dataset.command("--trials", "--estimator", "lsa"))
     succeed(*command(study, "--method", "canonical", "--estimator", "lsa"))
-    ours = load("results/sub-01/sub-01_task-x_run-1_space-T1w_trials.nii.gz")
+    ours = load("results/sub-01/sub-01_task-x_run-1_space-MNI305_trials.nii.gz")
     assert_same(ours, load("out/run-1/trials.nii.gz"))
     succeed(*dataset.command(level="group"))

@@ -13,7 +13,7 @@ from nipype_dmopt.steps.simulate import write_image
 from tests.helpers import SHAPE, read_json, read_tsv, run, succeed, write_tsv
 
 NAME = "<img src=x onerror=alert(1)>"
-PAGE = "results/group/task-x_space-T1w_study.html"
+PAGE = "results/group/task-x_space-MNI305_study.html"
 
 
 def test_three_bad_subjects_in_200(opened, tab, tmp_path):
@@ -56,17 +56,17 @@ def test_from_the_group_to_a_bad_subjects_report(dataset, opened, tab):
     )
     assert "'sub-04'" in succeed("bids", dataset.raw, "results", "group").out
 
-    table = read_tsv("results/group/task-x_space-T1w_study.tsv").set_index("participant_id")
+    table = read_tsv("results/group/task-x_space-MNI305_study.tsv").set_index("participant_id")
     assert table.censored_volumes.tolist() == [0, 0, 0, 20, 0, 0]
     np.testing.assert_allclose(table.motion, [0.08, 0.08, 0.08, 0.28, 0.08, 0.08])
     assert table.stands_out_for.dropna().index.tolist() == ["sub-04", "sub-06"]
 
-    opened("results/group/task-x_space-T1w_report.html", 2)
+    opened("results/group/task-x_space-MNI305_report.html", 2)
     tab.get_by_role("link", name="Check the subjects").click()
     text = opened(tab.url.removeprefix("file://"), 3)
     assert "no results for 'sub-07'" in text and "exact repeats" in text and NAME[:15] in text
     tab.locator(".sortable tbody tr").first.get_by_role("link").click()
-    assert tab.locator("h1").inner_text() == "First-level results: sub-04_task-x_space-T1w"
+    assert tab.locator("h1").inner_text() == "First-level results: sub-04_task-x_space-MNI305"
     assert NAME in opened(tab.url.removeprefix("file://"), 9)
 
 
@@ -74,7 +74,7 @@ def test_subjects_in_their_own_spaces_still_get_their_page(dataset):
     for number in (1, 2):
         study = dataset.add(f"sub-0{number}_task-x")
         path = dataset.path(
-            dataset.derived, f"sub-0{number}_task-x_space-T1w_desc-preproc_bold.nii.gz"
+            dataset.derived, f"sub-0{number}_task-x_space-MNI305_desc-preproc_bold.nii.gz"
         )
         nib.Nifti1Image(study.data[0], np.diag([number, 2, 2, 1])).to_filename(path)
     succeed(*dataset.command("--tr", 2))
@@ -89,10 +89,10 @@ def test_what_one_subject_costs_the_group_is_said(dataset):
         "onset\tduration\n5\t1\n"
     )
     succeed(*dataset.command("--contrast", "d=a-b"))
-    (lost,) = read_json("results/sub-02/sub-02_task-x_space-T1w_summary.json")["warnings"][:1]
+    (lost,) = read_json("results/sub-02/sub-02_task-x_space-MNI305_summary.json")["warnings"][:1]
     assert "run-2_events.tsv has events and no preprocessed BOLD" in lost
 
-    mask = dataset.path(dataset.derived, "sub-03_task-x_run-1_space-T1w_desc-brain_mask.nii.gz")
+    mask = dataset.path(dataset.derived, "sub-03_task-x_run-1_space-MNI305_desc-brain_mask.nii.gz")
     write_image(mask, np.indices(SHAPE)[0] < 3)
     again = "--participant-label", "03", "--contrast"
     succeed(*dataset.command("--smoothing-fwhm", 4, *again, "d=a-b"))

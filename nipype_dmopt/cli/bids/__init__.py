@@ -76,6 +76,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="JSON with entities under the key 'bold'",
     )
+    for flag, metavar, about in (
+        ("--exclude-run", "ENTITIES", "leave out the runs that have these, such as sub-01_run-2"),
+        ("--keep-scans", "COLUMN=VALUE", "use only the runs that have this value in scans.tsv"),
+    ):
+        choosing.add_argument(
+            flag, nargs="+", action="extend", default=[], metavar=metavar, help=about
+        )
     learning = parser.add_argument_group("one shape for the study")
     learning.add_argument(
         "--learn-from",
@@ -100,6 +107,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=0.05,
         metavar="RATE",
         help="two-sided false discovery rate (default: 0.05)",
+    )
+    group.add_argument(
+        "--group-variances",
+        choices=("unequal", "equal"),
+        help="give each group of a model's node its own variance, or pool them (default: unequal)",
     )
     group.add_argument(
         "--compare",

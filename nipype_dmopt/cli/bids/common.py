@@ -13,6 +13,7 @@ from ...options.base import Options, flag_of
 from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
 from ...options.trials import TrialOptions
 from ...steps.runs.from_bids import Analysis, Query
+from ...steps.runs.left_out import Exclusions
 from ..arguments import given
 from ..console import say
 
@@ -52,6 +53,7 @@ def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
         arguments.space,
         arguments.sessions == "apart" or (arguments.sessions is None and only_sessions),
         bool(arguments.task_id),
+        Exclusions.of(arguments.exclude_run, arguments.keep_scans),
     )
 
 
@@ -59,13 +61,21 @@ def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, A
     """A model names its own conditions and confounds, and its `meta` nodes weight by precision."""
     if not model:
         return options
-    for name in ("condition_column", "ignore_conditions", "amplitude_column", "modulators"):
+    for name in (
+        "condition_column",
+        "ignore_conditions",
+        "amplitude_column",
+        "modulators",
+        "response_time",
+    ):
         if name in options:
             raise InputError(
                 f"{flag_of(name)} does not go with --model, which says what to model.",
                 ExitCode.USAGE,
             )
-    combining = {"run_weights": "precision"} if model.combines else {}
+    combining: dict[str, Any] = {"run_weights": "precision"} if model.combines else {}
+    if model.mixes_contrasts:
+        combining["write_covariance"] = True
     return {"confound_strategy": "none"} | combining | options
 
 

@@ -8,12 +8,14 @@ from ...errors import ExitCode, InputError, listing
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.layout import LONG_NAMES, passes
 from ...io.bids.stats_model import StatsModel
+from ...io.images.spaces import Regions
 from ...io.inheritance import Entry
 from ...io.publish import check_writable
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
 from ...model.contrasts import label_of
 from ...options.checks import LOW_RANK_OPTIONS, checked_options
+from ...steps.group.doubts import require_standard_space
 from ...steps.group.one_sample import one_sample
 from ...steps.group.subjects import by_kind, fitted_results
 from ...steps.lowrank.subjects import prepare_study
@@ -49,7 +51,7 @@ def _one_sample(
 def _compare(
     arguments: argparse.Namespace, model: StatsModel | None, warn: Warner
 ) -> tuple[dict[str, InputError], int]:
-    from ...steps.runs.voxels import data_gb
+    from ...steps.runs.voxels import data_gb, open_run
     from ...workflows import init_low_rank_wf
     from ...workflows.nodes import Naming
     from ..running.engine import choose_engine, run_one, workflow_name
@@ -71,6 +73,8 @@ def _compare(
             )
             inputs, subjects = study_inputs(analyses, chosen)
             study = prepare_study(inputs, chosen, arguments.compare, subjects)
+            if not isinstance(open_run(study.runs[0]).space, Regions):
+                require_standard_space(analyses[0].runs[0].bold.written)
             if arguments.dry_run:
                 continue
             size = data_gb(study.runs)

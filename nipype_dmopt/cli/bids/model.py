@@ -55,10 +55,15 @@ def lay_out(
 ) -> Graph:
     """The nodes within subjects, and if asked those `across` them."""
     apart = arguments.sessions == "apart" or len(arguments.session_label) == 1
-    graph = Graph(model, runs, StudyVariables(arguments.bids_dir), ["ses"] * apart)
-    for node in model.higher:
-        if across or model.is_within_subjects(node):
-            graph.add(node)
+    study, equal = StudyVariables(arguments.bids_dir), arguments.group_variances == "equal"
+    graph = Graph(model, runs, study, ["ses"] * apart, equal)
+    try:
+        for node in model.higher:
+            if across or model.is_within_subjects(node):
+                graph.add(node)
+    except InputError as error:
+        unread = (f" A table was not read: {cause}" for cause in study.unread)
+        raise InputError("".join([str(error), *unread]), error.code) from None
     return graph
 
 

@@ -9,7 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from ...errors import ExitCode, InputError, counted, listing
+from ...errors import LEFT_OUT, ExitCode, InputError, counted, listing
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.stats_model import StatsModel
 from ...io.stored.results import Results
@@ -130,6 +130,14 @@ def _check(
             inputs = replace(inputs, contrasts=[*inputs.contrasts, *(arguments.contrasts or ())])
             known = partial(conditions_of, analysis.runs[0].bold.written.get("task", ""))
             inputs, runs = _prepare(inputs, chosen, known)
+            if len(runs) < len(analysis.runs):  # the others' notes are lost once they are gone
+                notes += [note for note in runs[0].notes if note.startswith(LEFT_OUT)]
+                analysis.runs = [analysis.runs[each.index] for each in runs]
+                inputs = replace(
+                    inputs_of(analysis, chosen)[0],
+                    contrasts=inputs.contrasts,
+                    known_conditions=inputs.known_conditions,
+                )
             if model:
                 _check_levels(runs, known)
         except InputError as error:
@@ -247,9 +255,8 @@ def run(arguments: argparse.Namespace) -> int:
             model.is_within_subjects(n) and not model.only_combines_runs(n) for n in model.higher
         )
     ):
-        runs = (
-            Results(arguments.out / (p + SUMMARY)) for each in finished for p in each.run_prefixes
-        )
+        prefixes = (prefix for each in finished for prefix in (each.prefix, *each.run_prefixes))
+        runs = (Results(arguments.out / (prefix + SUMMARY)) for prefix in prefixes)
         run_nodes(arguments, model, runs, False, warn)
     say_when_to_learn([each.analysis for each in ready], options)
     if finished:

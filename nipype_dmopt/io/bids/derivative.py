@@ -22,6 +22,7 @@ _IGNORED = (
             "report",
             "required_effects",
             "volume_weights",
+            "covariance",
         )
     ),
     "*_trials*",

@@ -54,6 +54,19 @@ class StatsModel:
         )
 
     @property
+    def mixes_contrasts(self) -> bool:
+        """Whether a node above the run level can take several contrasts of one run together."""
+        return any("contrast" not in node["GroupBy"] for node in self.higher)
+
+    @property
+    def common_filters(self) -> dict[str, Any]:
+        """What every edge that leaves a run node asks of its inputs."""
+        runs = {node["Name"] for node in self.run_nodes}
+        edges = [each for own in self.sources.values() for source, each in own if source in runs]
+        first = edges[0] if edges else {}
+        return {k: v for k, v in first.items() if all(each.get(k) == v for each in edges)}
+
+    @property
     def combines(self) -> set[str]:
         """Within which the runs' fixed effects are asked for: "session", "subject" or both."""
         nodes = [

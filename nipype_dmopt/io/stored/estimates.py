@@ -12,7 +12,13 @@ from ...methods.adaptive.delay import DelayFit
 from .records import read_record, write_record
 
 _NOISE, _DELAYS, _COURSE = "noise.npz", "delays.npz", "course.npz"
+COVARIANCE = "covariance.npz"
 ALL_COLUMNS = "all-columns"  # no contrast's label has a dash
+
+
+def terms_label(label: str) -> str:
+    """Under which a run that has only some of a contrast's conditions keeps each one's estimate."""
+    return f"{label}-terms"
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,16 @@ class _Peak:
 class _Estimate(_Peak):
     effect: Array
     by_band: Array
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A run's t contrasts, in their order, with their covariance at each of the `locations`."""
+
+    KIND: ClassVar[str] = "covariance"
+
+    locations: Array
+    estimate: RunEstimate
 
 
 @dataclass(frozen=True)

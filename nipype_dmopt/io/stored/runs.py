@@ -26,6 +26,7 @@ class Run:
     stamps: tuple[list[int] | None, ...] = ()
     atlas: str | None = None
     displacement: Array | None = None
+    index: int = 0  # among the runs that were given, some of which may have been left out
 
 
 @dataclass(frozen=True)

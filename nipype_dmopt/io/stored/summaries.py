@@ -58,6 +58,7 @@ class ContrastResult:
     planned: Planned | None = None
     peak_location: int | None = None
     runs: Sequence[int] | None = None
+    across_runs: bool | None = None  # True where no one run has all of its conditions
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,14 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, counted, listing
 from ...limits import check_limit
+from ...model.design import unused_name
 from ...model.events import Condition, modulate
 from ...options.first_level import TimingOptions
 from ..files import decode, stem_of
 from .table import Table, parse_table
 
 DEFAULT_CONDITION = "task"
+_LONGEST_RESPONSE = 60.0  # seconds
 _GUESSED = {"cp1252": "Windows-1252", "cp932": "Shift-JIS", "latin-1": "Latin-1"}
 
 
@@ -33,6 +35,7 @@ class Timing:
     of_interest: list[str] = field(default_factory=list)
     high_pass: float | None = None
     notes: list[str] = field(default_factory=list)
+    has_response_times: bool = False  # whether the column that was asked for could be read
 
 
 def split_named(entry: str) -> tuple[str | None, str]:
@@ -141,6 +144,28 @@ def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
         }
         timing.notes += missed_trials(table.path, values)
         timing.conditions += [parent, *modulate(parent, values, options.orthogonalize)]
+    if options.response_time:
+        timing.conditions.append(_response_times(table, options.response_time, onsets, rows, names))
+        timing.has_response_times = True
+
+
+def _response_times(
+    table: Table, column: str, onsets: Array, rows: Array, taken: Sequence[str]
+) -> Condition:
+    """All modelled trials that have a response time, lasting as long (Mumford et al. 2024).
+
+    A time of 0 or less marks a missed trial. Like a modulator, it has no trials of its own.
+    """
+    times = table.numbers(column, rows)
+    answered = np.flatnonzero(rows & (times > 0))
+    if len(answered) and np.median(times[answered]) > _LONGEST_RESPONSE:
+        raise InputError(
+            f"{table.path}: {column!r} looks like milliseconds, with a median of "
+            f"{np.median(times[answered]):g}. Give response times in seconds."
+        )
+    order = answered[np.argsort(onsets[answered], kind="stable")]
+    name, heights = unused_name(column, taken), np.ones(len(order))
+    return Condition(name, onsets[order], times[order], heights, parent=name, rows=order)
 
 
 def missed_trials(source: str, modulators: Mapping[str, Array]) -> list[str]:

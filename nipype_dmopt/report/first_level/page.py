@@ -142,7 +142,13 @@ def first_level_page(
         z = results.values("z", entry.label)
         shown = fdr_survivors(z, entry.kind == "t")
         section = add_z_map(page, entry, results, z, shown, ground, 0.05)
-        section.draw(_peak, runs, entry.label, unit).weights = entry.rows
+        section.weights = entry.rows
+        if entry.across_runs:
+            section.paragraphs.append(
+                "No run has all of these conditions, so each is the mean of the runs that have it."
+            )
+        else:
+            section.draw(_peak, runs, entry.label, unit)
         if entry.run_weights:
             weights = ", ".join(f"{weight:g}" for weight in entry.run_weights)
             section.paragraphs.append(f"The runs' weights are {weights}.")

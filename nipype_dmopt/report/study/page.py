@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...errors import counted
+from ...errors import LEFT_OUT, counted
 from ...io.stored.summaries import FirstLevel
 from ...options.first_level import DataOptions
 from ..canvas import GREY, ORANGE, Picture, picture, short
@@ -96,11 +96,16 @@ class Overview:
                 **{each.name: _number(each.values[index]) for each in self.measures},
                 "censored_volumes": _censored(subject),
                 "warnings": len(subject.warnings),
+                "left_out": " ".join(_left_out(subject)) or None,
                 "stands_out_for": self.matters(index) or None,
                 "rare_warnings": " ".join(self.rare_warnings[index]) or None,
             }
             for index, (label, subject) in enumerate(zip(self.labels, self.subjects, strict=True))
         ]
+
+
+def _left_out(subject: FirstLevel) -> list[str]:
+    return [note for note in subject.warnings if note.startswith((LEFT_OUT, "Skipped"))]
 
 
 def _named(measure: Measure, departures: Array) -> list[int]:
@@ -172,6 +177,13 @@ def study_page(
         page.subtitle += " That is too few for one to stand out, so read each report."
     elif not warnings:
         page.good_news = "No subject stands out from the others."
+    left_out = [
+        {"Subject": name, "Run, and why": note}
+        for index, name in names.items()
+        for note in _left_out(found.subjects[index])
+    ]
+    if left_out:
+        page.add("Runs that were left out", rows=left_out)
     section = page.add(
         "All subjects",
         "A marked value is far from the study's median. That is a reason to open the report, not "

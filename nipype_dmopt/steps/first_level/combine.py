@@ -12,11 +12,12 @@ from ...errors import InputError
 from ...glm.estimates import Estimate, fixed_effects, weighted_sum
 from ...io.files import FilePath
 from ...io.images.spaces import Region
+from ...io.stored.estimates import terms_label
 from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...io.tables.table import write_records
-from ...model.contrasts import Contrast
+from ...model.contrasts import Contrast, term_weights
 from ...options.effective import ThresholdOptions
 from ...options.first_level import CombineOptions
 from .delays import write_delays
@@ -42,6 +43,27 @@ def _provenance(runs: Sequence[FirstLevel]) -> Provenance:
     return replace(runs[0].provenance(), settings=settings, inputs=inputs)
 
 
+def _across_runs(
+    runs: Mapping[int, Results], region: Region, contrast: Contrast, writer: Writer
+) -> ContrastResult | None:
+    """A contrast whose conditions share no run. Each is its mean over the runs that have it."""
+    label, terms = terms_label(contrast.label), sorted(contrast.terms)
+    has = {i: term_weights(contrast, run.design.design).any(axis=1) for i, run in runs.items()}
+    if not (counts := np.sum(list(has.values()), axis=0)).all():
+        return None
+    rows = [contrast.rows[index] for index in contrast.independent_rows()]
+    weights = np.array([[row.get(name, 0.0) for name in terms] for row in rows]) / counts
+    having = [index for index, own in has.items() if own.any()]
+
+    def piece(part: slice) -> Estimate:
+        stored = (runs[index].estimates for index in having)
+        places = ((own, np.searchsorted(own.locations(), region.locations[part])) for own in stored)
+        return weighted_sum((1.0, own.read(label).combined(weights).at(at)) for own, at in places)
+
+    entry, _ = write_contrast(writer, region, contrast, piece, runs[having[0]].options)
+    return replace(entry, runs=[index + 1 for index in having], across_runs=True)
+
+
 def _combine(
     runs: Mapping[int, Results], region: Region, contrast: Contrast, writer: Writer
 ) -> ContrastResult | None:
@@ -54,7 +76,7 @@ def _combine(
         if entry.name == contrast.name and (given is None or given[index])
     }
     if not having:
-        return None
+        return None if given else _across_runs(runs, region, contrast, writer)
     weights = [given[index] for index in having] if given else None
     if not given and first.options[CombineOptions].run_weights == "equal" and len(having) > 1:
         weights = [1 / len(having)] * len(having)

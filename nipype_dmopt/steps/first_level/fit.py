@@ -13,13 +13,14 @@ from ...glm.noise import NoiseModel
 from ...io.images.bold import read_map
 from ...io.images.series import Series
 from ...io.stored.designs import RunDesign
-from ...io.stored.estimates import ALL_COLUMNS, Estimates
+from ...io.stored.estimates import ALL_COLUMNS, COVARIANCE, Covariance, Estimates, terms_label
 from ...io.stored.provenance import Provenance
+from ...io.stored.records import write_record
 from ...io.stored.results import Writer
 from ...io.stored.runs import Run
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...methods.adaptive.delay import fit_delays
-from ...model.contrasts import Contrast, resolve
+from ...model.contrasts import Contrast, resolve, term_weights
 from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
 from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
@@ -114,7 +115,10 @@ def fit_series(
     used, labels = write_design(run, made, folder), _labels(series, made)
     weights = resolve(run.contrasts, made.design)
     rows = np.vstack([np.empty((0, len(made.design.names))), *weights.values()])
-    columns = np.flatnonzero(rows.any(axis=0) | keep_coefficients)
+    in_part = {
+        c.label: term_weights(c, made.design) for c in run.contrasts if c.name not in weights
+    }
+    columns = np.flatnonzero(np.vstack([rows, *in_part.values()]).any(axis=0) | keep_coefficients)
     fit = _fit(series, made, labels, columns, noise, threads)
 
     provenance = Provenance(
@@ -127,7 +131,13 @@ def fit_series(
     kept.write_noise(region.locations, fit.noise)
     if keep_coefficients:
         kept.write(ALL_COLUMNS, RunEstimate(fit.coefficients.T, fit.covariance, fit.noise))
+    for label, terms in in_part.items():  # for contrasts between runs
+        kept.write(terms_label(label), estimate(fit, terms))
     tested = [contrast for contrast in run.contrasts if contrast.name in weights]
+    if options[CombineOptions].write_covariance:
+        t_rows = np.vstack([rows[:0], *(weights[c.name] for c in tested if c.kind == "t")])
+        joint = Covariance(region.locations, estimate(fit, t_rows))
+        writer.files.append(write_record(folder / COVARIANCE, joint))
 
     def write(contrast: Contrast, own: Writer) -> ContrastResult:
         found = estimate(fit, weights[contrast.name][contrast.independent_rows()])

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, decompose, project_out
+from ...arrays import Array, decompose
 from ...errors import InputError, listing
+from ...glm.unequal_variances import variance_groups
 from ...io.bids.higher_design import HigherContrast, higher_design
 from ...io.bids.layout import LONG_NAMES
-from ...io.bids.participants import StudyVariables
+from ...io.bids.participants import StudyVariables, is_missing
 from ...io.bids.stats_model import StatsModel
 from ...io.inheritance import entity_value
 from ...model.contrasts import blind_spots
 from ..runs.slips import level_notes
+from .doubts import design_doubts, spans
 
 _POOLED = ("sub", "ses", "run", "dir")  # other entities keep inputs apart, unless a node uses them
 _SPELLED_OUT = {short: name for name, short in LONG_NAMES.items()}
@@ -42,6 +44,39 @@ class Fitting:
     contrasts: dict[Input, HigherContrast]
     entities: Mapping[str, str]
     notes: list[str]
+    equal_variances: bool = False
+
+    @property
+    def units(self) -> list[list[int]]:
+        """The rows of each subject; or in a node within a subject, of each session and run."""
+        keys = ("ses", "run", "dir") if "sub" in self.entities else ("sub",)
+        rows = defaultdict(list)
+        for index, (first, *_) in enumerate(self.rows):
+            named = tuple(map(first.entities.get, keys))
+            rows[named if "sub" in first.entities else index].append(index)
+        return list(rows.values())
+
+    @property
+    def repeats_units(self) -> bool:
+        """Whether a unit has several rows, and no column of its own to take up what they share."""
+        members = np.array([np.isin(range(len(self.rows)), own) for own in self.units], float).T
+        return len(self.units) < len(self.rows) and not spans(self.matrix, members)
+
+    def is_within_units(self, contrast: HigherContrast) -> bool:
+        """Whether each of several repeated units gives this t contrast alone, as when paired."""
+        return (
+            self.repeats_units
+            and len(self.units) > 1
+            and contrast.test != "F"
+            and not any(blind_spots(self.matrix[own], contrast.weights).any() for own in self.units)
+        )
+
+    def variance_groups(self, contrast: HigherContrast) -> Array | None:
+        """For a test of independent subjects in several groups, each one's group."""
+        if self.equal_variances or "sub" in self.entities or len(self.units) < len(self.rows):
+            return None
+        groups = variance_groups(self.matrix, contrast.weights)
+        return groups if groups.any() else None
 
     @property
     def dof(self) -> int:
@@ -58,10 +93,6 @@ def _text(key: str, value: Any) -> str:
     return entity_value(LONG_NAMES.get(key, key), int(value) if whole else value)
 
 
-def _is_missing(value: Any) -> bool:
-    return value is None or value != value
-
-
 class Graph:
     """Every `Fitting` of a model, in order, for some runs' contrasts by their node's name."""
 
@@ -71,7 +102,9 @@ class Graph:
         runs: Mapping[str, Sequence[Input]],
         study: StudyVariables,
         apart: Sequence[str] = (),
+        equal_variances: bool = False,
     ) -> None:
+        self._equal_variances = equal_variances
         self.model, self._study, self._apart = model, study, apart
         self.fittings: list[Fitting] = []
         self.notes: list[str] = []
@@ -106,14 +139,16 @@ class Graph:
         sources = self.model.sources[node["Name"]]
         named = set(re.findall(r"\w+", json.dumps([node, sources], ensure_ascii=False)))
         every = (each.entities for source, _ in sources for each in self._outputs[source])
-        people = dict.fromkeys((each.get("sub"), each.get("ses")) for each in every)
-        rows = [self._study.of(*each) for each in people]
+        people = dict.fromkeys(
+            tuple((key, each[key]) for key in ("sub", "ses") if key in each) for each in every
+        )
+        rows = [self._study.of(dict(each)) for each in people]
         for name in sorted(named.intersection(key for row in rows for key in row)):
             self.notes += level_notes(name, (row.get(name) for row in rows))
 
     def _variables(self, each: Input) -> dict[str, Any]:
         own = {_SPELLED_OUT.get(k, k): entity_value(k, v) for k, v in each.entities.items()}
-        known = self._study.of(each.entities.get("sub"), each.entities.get("ses"))
+        known = self._study.of(each.entities)
         return {**known, **own, **each.variables, "contrast": each.contrast}
 
     def _passes(self, each: Input, wanted: Mapping[str, Any]) -> bool:
@@ -150,7 +185,7 @@ class Graph:
             shared = {
                 k: variables.get(k) for k in node["GroupBy"] if k not in named | {"run", "session"}
             }
-            if lacking := [key for key, value in shared.items() if _is_missing(value)]:
+            if lacking := [key for key, value in shared.items() if is_missing(value)]:
                 self.notes.append(
                     f"Model node {node['Name']!r} leaves out "
                     f"sub-{each.entities.get('sub')}, who has no {listing(lacking)}."
@@ -207,8 +242,9 @@ class Graph:
         inputs = [[members[index] for index in own] for own in rows.values()]
         outputs = {replace(shared, contrast=each.name): each for each in design.contrasts}
         named = dict(shared.entities) | {f"by{k}": _text(k, v) for k, v in shared.variables.items()}
-        fitting = Fitting(node, inputs, matrix, outputs, named, notes)
-        notes += [] if "sub" in shared.entities else _doubts(fitting, where)
+        fitting = Fitting(node, inputs, matrix, outputs, named, notes, self._equal_variances)
+        if "sub" not in shared.entities:
+            notes += [*_doubts(fitting, where), *design_doubts(design, matrix, where)]
         return fitting
 
 
@@ -219,11 +255,7 @@ def _doubts(fitting: Fitting, where: str) -> list[str]:
             f"{where} is fitted by fixed effects, as a meta node or a glm with no residuals is. "
             "Its tests speak for these subjects alone, not for a population."
         ]
-    subjects = np.array([row[0].entities.get("sub", "") for row in fitting.rows])
-    members = 1.0 * (subjects[:, None] == np.unique(subjects))
-    if "" in subjects or len(members) == members.shape[1]:
-        return []
-    if np.abs(project_out(members, decompose(fitting.matrix)[0])).max() < 1e-6:
+    if not fitting.repeats_units or all(map(fitting.is_within_units, fitting.contrasts.values())):
         return []
     return [
         f"{where} takes several inputs of one subject for independent, so its p-values may be "

@@ -7,18 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
+from ...arrays import Array, independent_columns
+from ...decompositions import pinv
 from ...errors import InputError
 from ...glm.estimates import Estimate, fixed_effects
 from ...io.bids.stats_model import StatsModel, is_a_mean
 from ...io.images.bold import read_map, require_same_space
 from ...io.images.spaces import Region
-from ...io.inheritance import Entry
 from ...io.stored.results import Results, Writer, map_stem
-from ...io.stored.summaries import Group, GroupSettings
+from ...io.stored.summaries import ContrastResult, Group, GroupSettings
 from ...model.contrasts import distinct_labels, label_of
 from .graph import Fitting, Graph, Input
-from .statistics import Tested, by_precision, least_squares, write_test
-from .subjects import coverage_notes, disagreements
+from .late_contrasts import Traced, share_a_run, trace
+from .statistics import Tested, by_precision, least_squares, with_unequal_variances, write_test
+from .subjects import coverage_notes, disagreements, entities_of, require_comparable
 
 
 @dataclass(frozen=True)
@@ -29,36 +31,41 @@ class Maps:
     variance: Path
     dof: float
     runs: tuple[Results, ...]
+    traced: Traced | None = None  # where it can be traced back to one subject's runs
 
 
 def run_inputs(
     model: StatsModel, every: Iterable[Results]
 ) -> tuple[dict[str, list[Input]], dict[Input, Maps]]:
-    """Each run node's t contrasts, and their maps."""
-    single: dict[object, Results] = {}
+    """Each run node's t contrasts, and their maps.
+
+    A contrast between conditions of different runs comes from the results that combine the most.
+    """
+    single, across = dict[object, Results](), dict[object, tuple[Results, ContrastResult]]()
     for results in sorted(every, key=lambda each: each.prefix.count("_")):
-        if len(results.summary.runs) == 1:  # a lone run's maps also stand as its subject's
-            single[results.summary.runs[0].bold, entities_of(results).get("node")] = results
+        runs, tag = results.summary.runs, entities_of(results).get("node")
+        if len(runs) == 1:  # a lone run's maps also stand as its subject's
+            single[runs[0].bold, tag] = results
+        for entry in (entry for entry in results.contrasts if entry.across_runs):
+            for run in runs:
+                across.setdefault((run.bold, tag, entry.name), (results, entry))
+    pairs = [(results, entry) for results in single.values() for entry in results.contrasts]
+    pairs += {
+        (results, entry.name): (results, entry) for results, entry in across.values()
+    }.values()
     names = {label_of(node["Name"]): node["Name"] for node in model.run_nodes}
     inputs, maps = {name: list[Input]() for name in names.values()}, {}
-    for results in sorted(single.values(), key=lambda each: each.prefix):
+    for results, entry in sorted(pairs, key=lambda pair: pair[0].prefix):
         entities = entities_of(results)
-        node = (
-            names.get(entities.get("node", ""))
-            if len(names) > 1
-            else None
-            if "node" in entities
-            else min(inputs)
-        )
-        for entry in (entry for entry in results.contrasts if entry.kind == "t" and node):
-            inputs[str(node)].append(each := Input(entry.name, entities))
+        node = names.get(entities.get("node", ""))
+        if len(names) == 1:
+            node = None if "node" in entities else min(inputs)
+        if entry.kind == "t" and node:
+            inputs[node].append(each := Input(entry.name, entities))
             files = (results.file(map_stem(stat, entry.label)) for stat in ("effect", "variance"))
-            maps[each] = Maps(next(files), next(files), entry.dof, (results,))
+            traced = None if entry.across_runs else Traced.of_run(results, entry.name)
+            maps[each] = Maps(next(files), next(files), entry.dof, (results,), traced)
     return inputs, maps
-
-
-def entities_of(results: Results) -> dict[str, str]:
-    return Entry.of(Path(f"{results.prefix}bold")).written
 
 
 def _region(inputs: Sequence[Maps]) -> Region:
@@ -72,9 +79,20 @@ def _region(inputs: Sequence[Maps]) -> Region:
     return Region(space, np.flatnonzero(inside))
 
 
+def _traced(
+    fitting: Fitting, maps: dict[Input, Maps], weights: Array
+) -> tuple[Traced | None, bool]:
+    """A fixed-effects contrast in terms of the runs, and whether one run is in several rows."""
+    inputs = [traced for row in fitting.rows for each in row if (traced := maps[each].traced)]
+    if not fitting.weighs_by_variance or len(inputs) != len(fitting.rows):
+        return None, False
+    rows = weights[independent_columns(weights.T)]
+    return trace(inputs, fitting.matrix, rows), share_a_run(inputs)
+
+
 def _tests(
     fitting: Fitting, maps: dict[Input, Maps], region: Region
-) -> Iterator[tuple[Input, Tested]]:
+) -> Iterator[tuple[Input, Tested, Traced | None]]:
     def read(each: Maps) -> Estimate:
         effect, variance = (
             read_map(path)[0][region.locations] for path in (each.effect, each.variance)
@@ -84,12 +102,24 @@ def _tests(
         )
 
     rows = [fixed_effects(read(maps[each]) for each in row) for row in fitting.rows]
+    effects, matrix = np.array([row.effect[:, 0] for row in rows]), fitting.matrix
     for output, contrast in fitting.contrasts.items():
-        test = fitting.matrix, contrast.weights, "F" if contrast.test == "F" else "t"
-        if fitting.weighs_by_variance:
-            yield output, by_precision(rows, *test)
+        weights, kind = contrast.weights, "F" if contrast.test == "F" else "t"
+        traced, is_late = _traced(fitting, maps, weights)
+        if traced and is_late:
+            test = Tested.of(traced.at(region.locations), kind)
+        elif fitting.weighs_by_variance:
+            test = by_precision(rows, matrix, weights, kind)
+        elif fitting.is_within_units(contrast):
+            own = np.vstack(
+                [weights @ pinv(matrix[unit]) @ effects[unit] for unit in fitting.units]
+            )
+            test = least_squares(own, np.ones((len(own), 1)), np.eye(1), kind)
+        elif (groups := fitting.variance_groups(contrast)) is not None:
+            test = with_unequal_variances(effects, matrix, weights, kind, groups)
         else:
-            yield output, least_squares(np.array([row.effect[:, 0] for row in rows]), *test)
+            test = least_squares(effects, matrix, weights, kind)
+        yield output, test, traced
 
 
 def _prefix(fitting: Fitting, model: StatsModel) -> str:
@@ -105,11 +135,11 @@ def _prefix(fitting: Fitting, model: StatsModel) -> str:
 
 
 def _described(fitting: Fitting, rate: float) -> str:
-    how = (
-        "by precision-weighted fixed effects"
-        if fitting.weighs_by_variance
-        else "by least squares in nilearn"
-    )
+    how, contrasts = "by least squares in nilearn", fitting.contrasts.values()
+    if fitting.weighs_by_variance:
+        how = "by precision-weighted fixed effects"
+    elif any(fitting.variance_groups(each) is not None for each in contrasts):
+        how = "by least squares, with a variance for each group (Welch's and Johansen's tests)"
     columns = ", ".join("an intercept" if x == 1 else x for x in fitting.node["Model"]["X"])
     return (
         f"The Stats Model's node {fitting.node['Name']!r}, with {columns}, was fitted {how}. Maps "
@@ -122,7 +152,10 @@ def _fit_together(
 ) -> Writer:
     """Groups whose maps share a prefix. With no `rate`, only what later nodes need is written."""
     inputs = [maps[each] for fitting in fittings for row in fitting.rows for each in row]
-    runs, region = list(dict.fromkeys(run for each in inputs for run in each.runs)), _region(inputs)
+    runs = list(dict.fromkeys(run for each in inputs for run in each.runs))
+    if len({run.path.parent for run in runs}) > 1:
+        require_comparable(runs[0])
+    region = _region(inputs)
     settings = GroupSettings(
         rate or 0, runs[0].summary.settings, _described(fittings[0], rate or 0)
     )
@@ -133,7 +166,7 @@ def _fit_together(
         own = tuple(
             dict.fromkeys(run for row in fitting.rows for each in row for run in maps[each].runs)
         )
-        for output, test in _tests(fitting, maps, region):
+        for output, test, traced in _tests(fitting, maps, region):
             stems = [map_stem(stat, labels[output.contrast]) for stat in ("effect", "variance")]
             if rate and fitting.contrasts[output].test != "pass":
                 names = (output.contrast, labels[output.contrast])
@@ -145,7 +178,7 @@ def _fit_together(
                         stem, region, test.maps[stat], statistic=stat, contrast=output.contrast
                     )
             effect, variance = (folder / (stem + region.space.extension) for stem in stems)
-            maps[output] = Maps(effect, variance, test.dof, own)
+            maps[output] = Maps(effect, variance, test.dof, own, traced)
     if rate:
         writer.map("mask", region, 1.0, description="the voxels analysed in every input")
         notes = [note for each in fittings for note in each.notes]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Array, decompose, independent_columns
 from ...glm.estimates import Estimate, fixed_effects, statistics
+from ...glm.unequal_variances import welch_test
 from ...io.images.spaces import Region
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.summaries import GroupContrast
@@ -21,6 +22,10 @@ class Tested:
     maps: dict[str, Array]
     dof: float
     rank: int = 1
+
+    @classmethod
+    def of(cls, found: Estimate, kind: str) -> "Tested":
+        return cls(kind, statistics(found, kind), found.dof, found.effect.shape[1])
 
 
 def _reduced(matrix: Array, weights: Array) -> tuple[Array, Array]:
@@ -42,6 +47,15 @@ def least_squares(effects: Array, matrix: Array, weights: Array, kind: str) -> T
     return Tested(kind, {stat: np.ravel(values) for stat, values in maps.items()}, dof, len(rows))
 
 
+def with_unequal_variances(
+    effects: Array, matrix: Array, weights: Array, kind: str, groups: Array
+) -> Tested:
+    """Each location's own degrees of freedom are one more map. `dof` is their median."""
+    basis, rows = _reduced(matrix, weights)
+    maps, dof = welch_test(effects, basis, rows, groups, kind)
+    return Tested(kind, maps | {"dof": dof}, round(float(np.median(dof)), 1), len(rows))
+
+
 def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind: str) -> Tested:
     """Fixed effects: least squares, weighted by the inputs' own variances."""
     basis, rows = _reduced(matrix, weights)
@@ -55,7 +69,7 @@ def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind
         spread = rows @ np.linalg.inv(np.tensordot(precision, products, 1))
         effect = np.einsum("vri,vi->vr", spread, (precision * effects) @ basis)
         found = Estimate(effect, spread @ rows.T, sum(each.dof for each in inputs))
-    return Tested(kind, statistics(found, kind), found.dof, len(rows))
+    return Tested.of(found, kind)
 
 
 def write_test(

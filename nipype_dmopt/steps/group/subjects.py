@@ -11,15 +11,17 @@ from ...arrays import common
 from ...errors import InputError, counted, listing
 from ...io.documents import read_json
 from ...io.images.bold import require_same_space
-from ...io.images.spaces import Region
+from ...io.images.spaces import Region, Regions
+from ...io.inheritance import Entry
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
 from ...options.base import flag_of
+from .doubts import require_standard_space
 
 _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
     *("confound_strategy", "confound_columns", "fd_threshold", "denoise", "atlas"),
-    *("volume_weights", "run_weights"),
+    *("volume_weights", "run_weights", "response_time"),
 )
 _MOST_VALUES, _USUAL_COVERAGE = 4, 0.85
 _OTHER_KINDS = ("dmopt-group", "dmopt-trials")
@@ -44,8 +46,18 @@ def by_kind(every: Iterable[Results]) -> dict[str, list[Results]]:
     return groups
 
 
+def entities_of(results: Results) -> dict[str, str]:
+    return Entry.of(Path(f"{results.prefix}bold")).written
+
+
+def require_comparable(results: Results) -> None:
+    """Regions correspond between subjects in any space."""
+    if not isinstance(results.region.space, Regions):
+        require_standard_space(entities_of(results))
+
+
 def shared_region(subjects: Sequence[Results]) -> Region:
-    first = subjects[0]
+    require_comparable(first := subjects[0])
     for other in subjects:
         require_same_space(
             first.region.space, first.file("mask"), other.region.space, other.file("mask")

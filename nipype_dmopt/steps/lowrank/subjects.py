@@ -18,16 +18,23 @@ from ...io.stored.subjects import Subject
 from ...methods.lowrank.graph import Graph
 from ...methods.lowrank.permutation import check_enough
 from ...methods.lowrank.statistics import Statistics, run_statistics
-from ...model.contrasts import Contrast, blind_spots, contrast_weights, distinct_labels
+from ...model.contrasts import (
+    Contrast,
+    blind_spots,
+    contrast_weights,
+    distinct_labels,
+    term_weights,
+)
 from ...model.design import build_design
 from ...model.splines import SplineBasis
 from ...options.base import Chosen
-from ...options.first_level import DataOptions, NoiseOptions
+from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
-from ..runs.gather import RunInputs
+from ..runs.gather import RunInputs, gather
 from ..runs.prepare import by_subject, prepare_runs
+from ..runs.response_times import response_time_notes
 from ..runs.voxels import KEPT, keep_series, open_run, series_of
 
 
@@ -66,7 +73,8 @@ def _estimable(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contrast, ...]
     designs, kept = [build_design(run.experiment) for run in runs], []
     for contrast in wanted:
         having = [(d, w) for d in designs if (w := contrast_weights(contrast, d)) is not None]
-        if having and not any(blind_spots(d.matrix[d.kept], w).any() for d, w in having):
+        having = having or [(d, term_weights(contrast, d)) for d in designs]  # between runs
+        if not any(blind_spots(d.matrix[d.kept], w).any() for d, w in having):
             kept.append(contrast)
     if not kept:
         raise InputError(
@@ -82,7 +90,9 @@ def prepare_study(
 ) -> Study:
     """Without labels for the runs' subjects, one run is one subject."""
     runs = prepare_runs(inputs, options, strict=bool(inputs.contrasts))
-    subjects = by_subject(runs, subjects_of_runs)
+    by_index, count = {run.index: run for run in runs}, len(gather(inputs, options[TimingOptions]))
+    given = by_subject(range(count), subjects_of_runs).items()
+    subjects = {k: own for k, at in given if (own := [by_index[i] for i in at if i in by_index])}
     if not runs[0].bold or len(set(pair)) != 2:
         raise InputError("Give BOLD runs and two different conditions.", ExitCode.USAGE)
     space = open_run(runs[0]).space
@@ -108,6 +118,10 @@ def prepare_study(
     names = list(
         dict.fromkeys([*pair, *(c.name for run in runs for c in run.experiment.conditions)])
     )
+    events = [path for run in runs for path in run.inputs.events or ()]
+    notes = response_time_notes(events, [{pair[0]: 1, pair[1]: -1}], options[TimingOptions])
+    first = next(iter(subjects.values()))
+    first[0] = replace(first[0], notes=(*first[0].notes, *notes))
     spline_basis(options[SplineOptions])
     if options[LowRankOptions].selection == "permutation":
         check_enough(len(subjects), options[LowRankOptions])

@@ -8,7 +8,14 @@ import numpy as np
 from ...errors import InputError, listing
 from ...io.ready_design import contrasts_beside, read_design_contrasts
 from ...io.spm.session_info import read_contrast
-from ...model.contrasts import Contrast, check_contrasts, contrast_weights, distinct_labels
+from ...model.contrasts import (
+    Contrast,
+    blind_spots,
+    check_contrasts,
+    contrast_weights,
+    distinct_labels,
+    term_weights,
+)
 from ...model.design import Design
 from .describe import Described
 from .gather import RunInputs, Source
@@ -31,6 +38,18 @@ def _of_ready_designs(
     if any(each != every[0] for each in every):
         raise InputError("The runs' designs come with different contrasts. Use --contrast.")
     return every[0]
+
+
+def _check_across_runs(contrast: Contrast, designs: Sequence[Design]) -> None:
+    """Each condition must then be estimable against its own run's baseline."""
+    for design in designs:
+        terms = term_weights(contrast, design)
+        if blind_spots(design.matrix[design.kept], terms).any():
+            raise InputError(
+                f"Contrast {contrast.name!r} is between runs, which needs each of "
+                f"{listing(sorted(contrast.terms))} against its own run's baseline, and one "
+                "is collinear with the other columns there."
+            )
 
 
 def choose_contrasts(
@@ -73,10 +92,11 @@ def choose_contrasts(
         runs[0].notes.append(f"{lack}, so it is skipped.")
     for contrast in testable:
         has = np.array([contrast_weights(contrast, design) is not None for design in designs])
-        if not has.any():
-            raise InputError(
-                f"Contrast {contrast.name!r}: no single run has all of "
-                f"{listing(sorted(contrast.terms))}. Contrast each with rest instead."
+        if not has.any() and strict:
+            _check_across_runs(contrast, designs)
+            runs[0].notes.append(
+                f"Contrast {contrast.name!r}: no run has all of its conditions, so it is made "
+                "between runs. Anything else that differs between those runs is part of it."
             )
         if contrast.run_weights and np.array(contrast.run_weights)[~has].any():
             raise InputError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array, decompose, project_out
-from ...errors import ExitCode, InputError, listing
+from ...errors import ExitCode, InputError, UnusableRun, listing
 from ...io.images.bold import Bold
 from ...io.images.clock import read_clock
 from ...io.images.headers import header_notes
@@ -103,7 +103,7 @@ def _nuisance(
 ) -> dict[str, Array]:
     """The confounds and drift that add something to a `ready` design's own columns."""
     if len(confounds) + len(drift) + MIN_DOF >= kept.sum():
-        raise InputError(
+        raise (InputError if kept.all() else UnusableRun)(
             f"{where} has {kept.sum()} usable volumes of {len(kept)}, too few for "
             f"{len(confounds)} confound and {len(drift)} drift columns. Use fewer confounds, a "
             "longer --high-pass, or less censoring."
@@ -179,6 +179,9 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
         timing = _infusion(source, times, *basis.infusion, basis)
     else:
         timing = _timing(source, ready, tr, options)
+    if options.response_time and not timing.has_response_times:
+        message = f"--response-time needs an events table, and {timing.source} is none."
+        raise InputError(message, ExitCode.USAGE)
     _shift(timing, options.onset_shift)
     notes += check_onsets(timing, volumes, tr, options.time_units == "scans")
     notes += event_notes(timing, volumes * tr)
@@ -208,6 +211,8 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
         orthogonalized([c for c in timing.conditions if _is_seen(c, times[kept])], times)
     )
     if not conditions and not regressors:
+        if any(_is_seen(each, times) for each in timing.conditions):
+            raise UnusableRun(f"{where}: the responses to all of its events are censored.")
         raise InputError(
             f"{timing.source} has no events that fall within the scan, "
             "so there is nothing to model. Leave this run out."

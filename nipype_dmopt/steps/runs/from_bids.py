@@ -1,5 +1,6 @@
 """Turn a BIDS dataset into analyses: one for each subject, task and space."""
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ from typing import Any
 from ...errors import ExitCode, InputError, listing
 from ...io.bids import layout as bids
 from ...io.bids.model_variables import apply_node
+from ...io.bids.participants import StudyVariables
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
@@ -22,6 +24,8 @@ from ...model.contrasts import label_of
 from ...options.base import Chosen
 from ...options.first_level import ConfoundOptions, TimingOptions
 from .gather import RunInputs
+from .left_out import Exclusions
+from .response_times import COLUMN, response_time_notes
 
 _POOLED = ("run", "dir")  # other entities keep runs apart: they may be the same data again
 
@@ -35,6 +39,7 @@ class Query:
     space: str | None
     sessions_apart: bool
     task_was_named: bool
+    exclusions: Exclusions = Exclusions()
 
 
 @dataclass
@@ -140,6 +145,19 @@ def _check_filters(
                     )
 
 
+def _exclusions(
+    query: Query, model: StatsModel | None, runs: Sequence[Entry], study: StudyVariables
+) -> Exclusions:
+    """The user's, and runs that every edge of the model filters out by a column of scans.tsv."""
+    query.exclusions.check(runs, study, query.subjects)
+    filters = model.common_filters if model else {}
+    columns = {
+        name for run in runs if filters.keys() - {"contrast"} for name in study.of_scan(run.written)
+    }
+    by_model = {k: v if isinstance(v, list) else [v] for k, v in filters.items() if k in columns}
+    return replace(query.exclusions, scans=by_model | dict(query.exclusions.scans))
+
+
 def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
     """One subject's broken files do not stop the others."""
     derived = bids.index(query.derivatives, query.subjects)
@@ -155,6 +173,11 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
             f"{query.derivatives} has no subject {listing(missing)}.", ExitCode.NOTHING_MATCHED
         )
     _check_filters([entry for subject in subjects for entry in derived[subject]], filters, model)
+    study = StudyVariables(query.bids_dir)
+    every_run = [
+        run for subject in subjects for run in bids.preprocessed_runs(derived[subject], [])
+    ]
+    exclusions = _exclusions(query, model, every_run, study)
     for subject in subjects:
         runs = bids.preprocessed_runs(derived[subject], filters)
         earlier_notes, earlier_analyses = len(found.notes), len(found.analyses)
@@ -167,7 +190,10 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
         try:
             chosen = bids.in_space(runs, query.space, derived[subject])
             around = [[*files.get(None, ()), *files.get(subject, ())] for files in (raw, derived)]
-            _subject(query, subject, [bids.pair(run, *around) for run in chosen], model, found)
+            causes = [exclusions.note(run, study) for run in chosen]
+            found.notes += filter(None, causes)
+            kept = (run for run, cause in zip(chosen, causes, strict=True) if not cause)
+            _subject(query, subject, [bids.pair(run, *around) for run in kept], model, found)
         except InputError as error:
             found.failures[f"sub-{subject}"] = error
             continue
@@ -272,7 +298,16 @@ def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]
         )
     contrasts = list({each[0]: each for run in applied for each in run.contrasts}.values())
     inputs = replace(inputs, session_info=[run.session for run in applied], contrasts=contrasts)
-    return inputs, list(dict.fromkeys(note for run in applied for note in run.notes))
+    notes = list(dict.fromkeys(note for run in applied for note in run.notes))
+    if COLUMN not in json.dumps(analysis.node):
+        rows = [
+            {name.removeprefix("trial_type."): w for name, w in zip(*each[2:4], strict=True)}
+            for each in contrasts
+            if each[1] == "T"
+        ]
+        events, remedy = [str(run.events) for run in runs], "Add it to the model."
+        notes += response_time_notes(events, rows, options[TimingOptions], remedy)
+    return inputs, notes
 
 
 def study_inputs(analyses: list[Analysis], options: Chosen) -> tuple[RunInputs, list[str]]:

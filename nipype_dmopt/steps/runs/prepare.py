@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ...arrays import Array
-from ...errors import ExitCode, InputError, listing
+from ...errors import LEFT_OUT, ExitCode, InputError, UnusableRun, listing
 from ...io.files import stamp
 from ...io.images.atlas import averaged
 from ...io.images.bold import Bold, open_bold, read_map, read_mask, require_same_space
@@ -32,6 +32,7 @@ from .contrasts import choose_contrasts
 from .describe import Described, describe
 from .gather import RunInputs, Source, gather
 from .mistakes import mask_notes
+from .response_times import response_time_notes
 from .slips import name_notes
 
 T = TypeVar("T")
@@ -87,7 +88,7 @@ def _note_what_is_missing(runs: Sequence[Described], options: TimingOptions) -> 
         if missing := [name for name in named if name not in present]:
             run.notes.append(
                 f"Run {number} has no events of {listing(missing)} within the scan (or a "
-                "modulator does not vary), so contrasts that need them skip this run."
+                "modulator does not vary), so it has no maps of the contrasts that need them."
             )
     for entry in options.modulators:
         wanted = entry.replace(":", "_x_") if ":" in entry else f"_x_{entry}"
@@ -105,7 +106,8 @@ def prepare_runs(
 ) -> list[Run]:
     """Checked runs. Unless `strict`, contrasts are only to be judged, and may be inestimable.
 
-    `rework` may change each run's experiment before its design is checked.
+    `rework` may change each run's experiment before its design is checked. Without it, a run that
+    censoring leaves unusable is left out with a warning, as long as another is left.
     """
     return _prepare(gather(inputs, options[TimingOptions]), inputs, options, strict, rework)
 
@@ -135,6 +137,30 @@ def prepare_subjects(
     return {k: _prepare(own, inputs, options, strict) for k, own in subjects.items()}
 
 
+def _usable(
+    sources: Sequence[Source], bolds: Sequence[Bold | None], options: Chosen, may_skip: bool
+) -> dict[int, Described]:
+    """The runs that censoring leaves enough of, by index. The first gets the warnings."""
+    usable, failures, basis = {}, {}, options[BasisOptions]
+    for index, (source, bold) in enumerate(zip(sources, bolds, strict=True)):
+        try:
+            run = describe(source, bold, options)
+            if may_skip and not run.experiment.kept.all():
+                build_design(run.experiment, basis.hrf, basis.fir_length)
+            usable[index] = run
+        except UnusableRun as error:
+            failures[index] = error
+    if failures and not (usable and may_skip):
+        raise next(iter(failures.values()))
+    for index, cause in failures.items():
+        name = Path((*sources[index].bold, f"run {index + 1}")[0]).name
+        next(iter(usable.values())).notes.append(
+            f"{LEFT_OUT} {name}, which censoring leaves unusable, and went on with the other "
+            f"runs. {cause}"
+        )
+    return usable
+
+
 def _prepare(
     sources: Sequence[Source],
     inputs: RunInputs,
@@ -143,7 +169,9 @@ def _prepare(
     rework: Callable[[Described], Described] | None = None,
 ) -> list[Run]:
     bolds, basis = _open(sources, options), options[BasisOptions]
-    described = [describe(s, bold, options) for s, bold in zip(sources, bolds, strict=True)]
+    usable = _usable(sources, bolds, options, may_skip=not rework)
+    sources, bolds = [sources[index] for index in usable], [bolds[index] for index in usable]
+    described = list(usable.values())
     described = list(map(rework, described)) if rework else described
     _check_confounds(described)
     counts = sum(
@@ -162,8 +190,13 @@ def _prepare(
         )
     designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
     contrasts = choose_contrasts(inputs, sources, described, designs, strict)
+    rows = [row for each in contrasts for row in each.rows]
+    events = [path for source in sources for path in source.files.events or ()]
+    described[0].notes.extend(response_time_notes(events, rows, options[TimingOptions]))
     masks, runs, atlas = _masks(sources), list[Run](), options[DataOptions].atlas
-    for source, run, design, bold in zip(sources, described, designs, bolds, strict=True):
+    for index, source, run, design, bold in zip(
+        usable, sources, described, designs, bolds, strict=True
+    ):
         try:
             tested = resolve(contrasts if strict else (), design)
         except InputError as error:
@@ -188,6 +221,7 @@ def _prepare(
             notes=tuple(run.notes),
             stamps=tuple(map(stamp, [*source.bold, *data, *masks, *filter(None, [atlas])])),
             atlas=atlas,
+            index=index,
             displacement=run.confounds.displacement,
         )
         runs.append(checked)

@@ -59,7 +59,7 @@ def estimate_run(
     folder: Path,
     series_file: FilePath | None = None,
 ) -> Writer:
-    """Write the effects, their variances and the table. The first three files are those."""
+    """Write the effects, their variances and the table."""
     shapes = read_record(shapes_file, RunShapes) if shapes_file else None
     shape = shapes.whole.interpolated() if shapes and shapes.whole else None
     design = TrialDesign.of(run.experiment, groups_of(listed, options[TrialOptions]), shape)

@@ -1,0 +1,69 @@
+"""False findings that a reviewer would ask about: unequal groups, and response times."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from nipype_dmopt.glm.unequal_variances import variance_groups
+from nipype_dmopt.model.events import Condition
+from nipype_dmopt.simulate.designs import event_design
+from nipype_dmopt.simulate.studies import simulate_run
+from nipype_dmopt.steps.group.statistics import least_squares, with_unequal_variances
+from nipype_dmopt.steps.simulate import write_bold
+
+from .common import fit, read_warnings, show, statmap
+
+# Each group's size and SD.
+GROUPS = {
+    "18 and 6, with 2.5 times the SD": ((18, 6), (1, 2.5)),
+    "18 and 6, with 0.4 times the SD": ((18, 6), (1, 0.4)),
+    "12 and 12, alike": ((12, 12), (1, 1)),
+    "18, 10 and 6, with 1, 1.5 and 2.5: F": ((18, 10, 6), (1, 1.5, 2.5)),
+}
+
+
+def unequal_groups(case, covariates=0, locations=20_000):
+    """The percentage of null locations with p < .05, by default and with a pooled variance."""
+    (sizes, spreads), rng = GROUPS[case], np.random.default_rng(0)
+    group, kind = np.repeat(range(len(sizes)), sizes), "F" if len(sizes) > 2 else "t"
+    ages = rng.normal(size=(len(group), covariates)) + 0.5 * group[:, None]
+    matrix = np.column_stack([np.eye(len(sizes))[group], ages])
+    weights = np.diff(np.eye(len(sizes), matrix.shape[1]), axis=0)
+    effects = np.array(spreads)[group, None] * rng.normal(size=(len(group), locations))
+    test = effects + ages.sum(axis=1, keepdims=True), matrix, weights, kind
+    found = with_unequal_variances(*test, variance_groups(matrix, weights)), least_squares(*test)
+    p = [each.maps["p"] for each in found]
+    return [
+        100 * np.mean((each if kind == "F" else 2 * np.minimum(each, 1 - each)) < 0.05)
+        for each in p
+    ]
+
+
+def slower_trials(*flags, slower=0.1, runs=3):
+    """b − a where activity lasts as long as each response, and b's are slower; and the warnings."""
+    rng, bold, events = np.random.default_rng(0), [], []
+    with TemporaryDirectory() as folder:
+        for run in range(runs):
+            (every,) = event_design(rng, 400, "a", (3, 9))
+            is_b = rng.permutation(len(every.onsets)) % 2
+            times = 0.4 + rng.gamma(3, 0.1, len(is_b)) + slower * is_b
+            activity = [Condition.of("", every.onsets, times)]
+            made = simulate_run(rng, activity, 2.0, 200, np.full((1, 500), 5.0))
+            bold.append(write_bold(Path(folder, f"{run}.nii"), made, (500, 1, 1)))
+            table = {"onset": every.onsets, "duration": 1, "trial_type": np.where(is_b, "b", "a")}
+            events.append(Path(folder, f"{run}.tsv"))
+            pd.DataFrame(table).assign(response_time=times).to_csv(
+                events[-1], sep="\t", index=False
+            )
+        out = fit(f"{folder}/out", bold, events, "--contrast", "d=b-a", *flags)
+        return statmap(out, "d", "effect").mean(), read_warnings(out)
+
+
+if __name__ == "__main__":
+    for covariates in (0, 2):
+        found = {case: np.round(unequal_groups(case, covariates), 1) for case in GROUPS}
+        show(f"With {covariates} covariates: the default, and pooled", found)
+    ways = {"unmodelled": (), "modelled": ("--response-time", "response_time")}
+    show("A difference in response times", {k: slower_trials(*v)[0] for k, v in ways.items()})

@@ -1,0 +1,64 @@
+"""Least squares across subjects whose groups may have different variances."""
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri_exp
+
+from ..arrays import Array, decompose, project_out
+from .tails import f_to_z
+
+_MOST_LEVELS = 3  # a column with more distinct values is a covariate
+_FEWEST_DOF = 0.5  # that a group's residuals need, to have a variance of their own
+
+
+def _residual_dof(basis: Array, groups: Array) -> Array:
+    return np.bincount(groups, 1 - np.sum(basis**2, axis=1))
+
+
+def variance_groups(matrix: Array, weights: Array) -> Array:
+    """A number for each row of a design: its cell among the columns that code groups.
+
+    The columns that the contrast `weights` name split the rows first. A column is passed over where
+    it would leave a cell without residuals.
+
+    >>> design = np.column_stack([np.ones(5), [0, 0, 0, 1, 1], [5, 2, 9, 4, 1]])
+    >>> variance_groups(design, np.eye(1, 3))
+    array([0, 0, 0, 1, 1])
+    """
+    basis, groups = decompose(matrix)[0], np.zeros(len(matrix), int)
+    for column in matrix.T[np.argsort(~weights.any(axis=0), kind="stable")]:
+        levels, codes = np.unique(column.round(9), return_inverse=True)
+        split = np.unique(groups * len(levels) + codes, return_inverse=True)[1]
+        if len(levels) <= _MOST_LEVELS and _residual_dof(basis, split).min() >= _FEWEST_DOF:
+            groups = split
+    return groups
+
+
+def welch_test(
+    effects: Array, basis: Array, rows: Array, groups: Array, kind: str
+) -> tuple[dict[str, Array], Array]:
+    """The maps of a t or F test, and each location's degrees of freedom.
+
+    `effects` is subjects × locations, `basis` an orthonormal design, and `rows` the contrast on its
+    coordinates. The estimates are those of least squares, with the covariance V = Σ Vₖ from each
+    group's own residual variance on νₖ degrees of freedom. For q rows, with Mₖ = V⁻¹Vₖ and
+    A = ½·Σ (tr(Mₖ²) + tr(Mₖ)²)/νₖ, the Wald statistic over q + 2A − 6A/(q + 2) is F on q and
+    q(q + 2)/3A degrees of freedom (Johansen 1980). Without covariates these are Welch's tests.
+    """
+    members, q = groups == np.arange(groups.max() + 1)[:, None], len(rows)
+    group_dof, estimators = _residual_dof(basis, groups), rows @ basis.T
+    variances = members @ project_out(effects, basis) ** 2 / group_dof[:, None] + 1e-100
+    unscaled = np.einsum("in,kn,jn->kij", estimators, members, estimators)
+    parts = variances[:, :, None, None] * unscaled[:, None]
+    effect, precision = (estimators @ effects).T, np.linalg.inv(parts.sum(axis=0))
+    shares = precision @ parts
+    traces = np.einsum("kvij,kvji->kv", shares, shares) + np.einsum("kvii->kv", shares) ** 2
+    a = (1 / group_dof) @ traces / 2
+    f = np.einsum("vi,vij,vj->v", effect, precision, effect) / (q + 2 * a - 6 * a / (q + 2))
+    dof = q * (q + 2) / (3 * a)
+    z = f_to_z(f, q, dof)
+    if kind == "F":
+        return {"F": f, "z": z, "p": ndtr(-z)}, dof
+    sign, variance = np.sign(effect[:, 0]), 1 / precision[:, 0, 0]
+    z = -sign * ndtri_exp(log_ndtr(-z) - np.log(2))  # t² is F, and has half of its tail
+    t = sign * np.sqrt(f)
+    return {"effect": effect[:, 0], "variance": variance, "t": t, "z": z, "p": ndtr(-z)}, dof

@@ -1,0 +1,70 @@
+"""Warn where response times differ between contrasted conditions, and are not in the model."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...io.tables.events import split_named
+from ...io.tables.table import read_table
+from ...options.first_level import TimingOptions
+
+COLUMN = "response_time"  # as BIDS names it
+_CLEAR, _NOTABLE = 2.0, 0.03  # a difference in standard errors, and in seconds
+_IN_THE_DURATIONS = 0.9  # their correlation with the response times
+
+
+def _by_condition(paths: Iterable[str], options: TimingOptions) -> dict[str, Array]:
+    """Each condition's response times and durations (trials × 2), over all runs."""
+    trials = defaultdict(list)
+    for path in paths:
+        with suppress(InputError):  # other kinds of timing file, and flaws in a column not in use
+            table = read_table(split_named(path)[1], "onset")
+            labels = table.text(options.condition_column or "trial_type")
+            for label, *row in zip(labels, *map(table.numbers, (COLUMN, "duration")), strict=True):
+                if row[0] > 0:
+                    trials[label].append(row)
+    return {label: np.array(rows) for label, rows in trials.items() if len(rows) > 2}
+
+
+def _differ(weights: Mapping[str, float], trials: Mapping[str, Array]) -> bool:
+    """Whether the mean response time of a contrast's two sides differs, and not their durations."""
+    own = {name: weight for name, weight in weights.items() if name in trials}
+    sides = [sum(w for w in own.values() if sign * w > 0) for sign in (1, -1)]
+    if not all(sides):
+        return False
+    times, durations = np.vstack([trials[name] for name in own]).T
+    if (
+        np.ptp(times)
+        and np.ptp(durations)
+        and np.corrcoef(times, durations)[0, 1] > _IN_THE_DURATIONS
+    ):
+        return False
+    shares = np.array([weight / abs(sides[weight < 0]) for weight in own.values()])
+    means = np.array([trials[name][:, 0].mean() for name in own])
+    errors = np.array([trials[name][:, 0].var(ddof=1) / len(trials[name]) for name in own])
+    return bool(abs(shares @ means) > max(_CLEAR * np.sqrt(shares**2 @ errors), _NOTABLE))
+
+
+def response_time_notes(
+    paths: Iterable[str],
+    contrasts: Sequence[Mapping[str, float]],
+    options: TimingOptions,
+    remedy: str = f"Pass --response-time {COLUMN}.",
+) -> list[str]:
+    """`contrasts` are weights by condition. The words are the same for every subject, so that a
+    study hears them once.
+    """
+    if options.response_time or any(each.endswith(COLUMN) for each in options.modulators):
+        return []
+    opposed = [row for row in contrasts if min(row.values()) < 0 < max(row.values())]
+    trials = _by_condition(paths, options) if opposed else {}
+    if not any(_differ(row, trials) for row in opposed):
+        return []
+    return [
+        f"The events' {COLUMN} differs between contrasted conditions, and is not modelled. "
+        f"Where activity lasts as long as the response takes, that passes for an effect. {remedy}"
+    ]
