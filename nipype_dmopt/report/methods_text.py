@@ -149,10 +149,10 @@ def _optimisation(settings: Settings) -> str:
     aim = f"amplitude over {_family(settings)}, at an SNR of {_span(run.snr for run in runs)}"
     if left == len(runs):
         return (
-            f"A design optimised to measure {aim} (Pendse et al. 2010), had no room in these "
+            f"A design optimised to measure {aim} (Pendse et al. 2010), changed nothing in these "
             "runs, so the effects are those of the ordinary design."
         )
-    some = f" In {left} of {len(runs)} runs it had no room, and left the effects as they were."
+    some = f" In {left} of {len(runs)} runs it left the effects as they were."
     return (
         f"The design was optimised so that each contrast measured {aim} (Pendse et al. 2010)."
         + some * bool(left)

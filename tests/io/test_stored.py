@@ -7,8 +7,10 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from nipype_dmopt.io.stored.estimates import Covariance
 from nipype_dmopt.io.stored.records import VERSIONS, plain, read_record
 from nipype_dmopt.io.stored.results import Results
 from nipype_dmopt.io.stored.shapes import Shape
@@ -67,6 +69,15 @@ def test_a_studys_shape():
     shape = ROOT / "tests/stored/v2/study_shape.json"
     Study(delay=3.0, seed=1).fit("--shape", shape, method="adaptive")
     assert statmap("out", "a", "effect")[:3].mean() == pytest.approx(4, rel=0.1)
+
+
+def test_a_runs_covariance():
+    """One run, whose first three of six planes respond by 4 and 2 %."""
+    stored = read_record(ROOT / "tests/stored/added/covariance.npz", Covariance)
+    found, responds = stored.estimate.at(), stored.locations % 6 < 3
+    t = found.effect / np.sqrt(np.diagonal(found.covariance, axis1=1, axis2=2))
+    assert found.effect[responds].mean(axis=0) == pytest.approx([4, 2], rel=0.1)
+    assert t[~responds].std() == pytest.approx(1, abs=0.2)
 
 
 def test_an_edited_file_is_refused_with_the_place(stored, study):

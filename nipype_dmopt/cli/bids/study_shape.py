@@ -27,7 +27,7 @@ def say_when_to_learn(analyses: Sequence[Analysis], options: dict[str, Any]) -> 
     if (most := max(map(len, subjects.values()))) >= _ENOUGH_SUBJECTS and "method" not in options:
         say(
             f"With {most} subjects, we recommend --learn-from study. In real studies its group t "
-            "is on average about 5 % above the default's. Choose before you look at group results."
+            "is on average about 4 % above the default's. Choose before you look at group results."
         )
 
 
