@@ -1,38 +1,48 @@
-"""Find where two conditions' responses differ, across subjects."""
+"""Test whole responses across subjects and groups, or compare two conditions' responses."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from ..errors import counted
-from ..options.checks import LOW_RANK_OPTIONS, checked_options
-from .arguments import add_contrast, add_execution, add_options, given, named
+from ..errors import ExitCode, InputError, counted
+from ..options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options
+from .arguments import add_contrast, add_execution, add_options, given
 from .console import Warner, say, show_clocks, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
+
+if TYPE_CHECKING:
+    from ..io.stored.runs import Run
+    from ..steps.runs.gather import RunInputs
+    from ..workflows.nodes import Naming
+
+_ROWS_SHOWN = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = (
-        "dmopt compare --bold FILE... --events FILE... --conditions A B --out DIR [options]"
+        "dmopt compare --bold FILE... --events FILE... (--test NAME=a-b... | --conditions A B) "
+        "--out DIR [options]"
     )
     common = parser.add_argument_group("the few that matter")
     add_run_arguments(common)
     common.add_argument(
-        "--conditions", nargs=2, required=True, metavar=("A", "B"), help="the pair to compare"
+        "--conditions", nargs=2, metavar=("A", "B"), help="a pair to compare by the low-rank model"
     )
     add_subjects(common)
-    each = parser.add_argument_group("each subject's amplitude maps")
+    each = parser.add_argument_group("with --conditions, each subject's amplitude maps")
     add_contrast(each)
     each.add_argument("--no-first-level", action="store_true", help="do not write them")
     add_options(parser, common, LOW_RANK_OPTIONS)
     add_execution(parser)
 
 
-def group_gb(data_gb: float, subjects: int) -> float:
+def _group_gb(data_gb: float, subjects: int) -> float:
     """The size of data whose fit would take as much memory as the group step does."""
     return data_gb * (2 + subjects / 25)
 
 
-def show_comparison(summary: Path, warn: Warner) -> None:
+def _show_comparison(summary: Path, warn: Warner) -> None:
     from ..io.stored.records import read_record
     from ..io.stored.summaries import Comparison
 
@@ -46,40 +56,98 @@ def show_comparison(summary: Path, warn: Warner) -> None:
     header = ("cluster", "voxels", "height difference", "latency difference (s)", "corrected p")
     rows = (
         (c.region or c.cluster, c.voxels, c.height_difference, c.latency_difference, c.corrected_p)
-        for c in found.clusters[:10]
+        for c in found.clusters[:_ROWS_SHOWN]
     )
     show_table(header, rows)
 
 
-def run(arguments: argparse.Namespace) -> int:
-    from ..io.publish import check_writable
+def _show_test(summary: Path, warn: Warner) -> None:
+    from ..io.stored.responses import ResponseTest
+    from ..io.stored.results import Folder
+
+    results = Folder(summary, ResponseTest)
+    test, passed = results.summary, results.summary.found
+    warn(test.warnings)
+    what = "the groups differ" if test.cohort.groups else "there is a response"
+    shape = f" They differ in shape in {passed['shape']:,}." if "shape" in passed else ""
+    say(
+        f"Test {test.contrast.name!r}: {what} in {results.region.counted(passed['response'])} of "
+        f"{test.voxels:,}; the canonical test alone finds {passed['canonical']:,}.{shape}"
+    )
+    if passed["response"] or passed.get("shape"):
+        compared = [
+            " against ".join(test.curves[k] for k in pair[::-1])
+            for pair in test.differences.values()
+        ]
+        rows = ((p.name, p.size, p.p["response"], *p.verdicts.values()) for p in test.peaks)
+        show_table(("peak", "size", "corrected p", *compared), list(rows)[:_ROWS_SHOWN])
+
+
+def check_study(
+    inputs: "RunInputs", options: dict[str, Any], pair: Sequence[str], subjects: Sequence[str]
+) -> list[list["Run"]]:
+    """Each subject's runs. Every refusal that needs no data comes from here."""
     from ..steps.lowrank.subjects import prepare_study
+    from ..steps.responses.prepare import prepare_tests
 
-    options, warn = given(arguments, LOW_RANK_OPTIONS), Warner()
-    inputs, chosen = run_inputs(arguments), checked_options(options, LOW_RANK_OPTIONS)
-    check_writable(arguments.out)
-    study = prepare_study(inputs, chosen, arguments.conditions, arguments.subjects or ())
-    runs = study.runs
-    show_clocks(each.settings for each in runs)
-    warn(note for each in runs for note in each.notes)
+    chosen = checked_options(options, LOW_RANK_OPTIONS)
+    check_comparison(chosen, bool(pair))
+    found = prepare_study(inputs, chosen, pair, subjects).subjects if pair else {}
+    found = prepare_tests(inputs, chosen, subjects)[0] if options.get("test") else found
+    return list(found.values())
 
+
+def compare(
+    arguments: argparse.Namespace,
+    study: list[list["Run"]],
+    fields: dict[str, Any],
+    options: dict[str, Any],
+    warn: Warner,
+    naming: "Naming | None" = None,
+) -> None:
+    """Run the workflow on a checked `study`, and say what it found. `fields` are its inputs."""
+    from ..io.stored.summaries import SUMMARY
     from ..steps.runs.voxels import data_gb
     from ..workflows import init_low_rank_wf
-    from .running.engine import choose_engine, run_one
+    from .running.engine import choose_engine, run_one, workflow_name
 
-    size = data_gb(runs)
-    engine = choose_engine(arguments, len(study.subjects), size)
+    size = data_gb([run for runs in study for run in runs])
+    engine = choose_engine(arguments, len(study), size)
     workflow = init_low_rank_wf(
+        name=workflow_name(naming.key) if naming else "low_rank_wf",
         out_dir=arguments.out,
         report=not arguments.no_report,
-        first_level=not arguments.no_first_level,
-        **engine.resources(group_gb(size, len(study.subjects))),
+        _naming=naming,
+        **engine.resources(_group_gb(size, len(study))),
         **options,
     )
-    labels = named(arguments, ("subjects", "conditions"))
-    workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), **labels)
-    engine.give_cores(workflow.get_node("compare"), 1 if arguments.no_first_level else 0.5)
+    workflow.get_node("inputnode").inputs.trait_set(**fields)
+    if pair := workflow.get_node("compare"):
+        engine.give_cores(pair, 0.5 if workflow.get_node("fit") else 1)
+    if tests := workflow.get_node("tests"):
+        engine.run_here(tests)
     run_one(workflow, engine, arguments.out)
-    show_comparison(arguments.out / "summary.json", warn)
+    folder = arguments.out / (naming.prefix if naming else "")
+    if pair:
+        _show_comparison(folder / SUMMARY, warn)
+    for test in study[0][0].contrasts if tests else ():
+        _show_test(folder / f"test-{test.label}" / SUMMARY, warn)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.publish import check_writable
+
+    options, warn = given(arguments, LOW_RANK_OPTIONS), Warner()
+    inputs, pair, subjects = run_inputs(arguments), arguments.conditions, arguments.subjects
+    if inputs.contrasts and not pair:
+        message = "--contrast needs --conditions. To test a contrast across subjects, use --test."
+        raise InputError(message, ExitCode.USAGE)
+    check_writable(arguments.out)
+    study = check_study(inputs, options, pair or (), subjects or ())
+    show_clocks(run.settings for runs in study for run in runs)
+    warn(note for runs in study for run in runs for note in run.notes)
+    fields = inputs.traits() | ({"subjects": subjects} if subjects else {})
+    options |= {"conditions": pair, "first_level": not arguments.no_first_level}
+    compare(arguments, study, fields, options, warn)
     say(f"The results are in {arguments.out}")
     return 0

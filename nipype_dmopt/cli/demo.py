@@ -12,7 +12,11 @@ _STAGES = (
     ("Fitting them with the canonical HRF.", "canonical", "participant --method canonical"),
     ("Fitting them with optimized designs.", "optimized", "participant"),
     ("Learning the study's shape in each parcel.", "learned", "participant --learn-from study"),
-    ("Testing the group, and comparing the shapes.", "optimized", "group --compare faces houses"),
+    (
+        "Testing the group and the whole responses, and comparing the shapes.",
+        "optimized",
+        "group --test facesVsHouses=faces-houses --compare faces houses",
+    ),
 )
 
 

@@ -23,13 +23,22 @@ def basis_regressors(experiment: Experiment, names: Sequence[str], basis: Spline
     return regressors
 
 
+def shapes_for_noise(experiment: Experiment) -> int:
+    """How many shapes each condition may have, so that half of the volumes are left over."""
+    free = experiment.kept.sum() - experiment.other_columns.shape[1]
+    return int(min(free // (2 * max(len(experiment.conditions), 1)), 4))
+
+
+def design_around(experiment: Experiment, regressors: Array) -> Design:
+    """The design of these `regressors` (volumes × conditions × shapes) and the other columns."""
+    task = regressors.reshape(len(regressors), -1)
+    matrix = np.column_stack([task, experiment.other_columns])
+    return Design(matrix, ("",) * matrix.shape[1], experiment.kept, task.shape[1], tr=experiment.tr)
+
+
 def noise_design(experiment: Experiment, regressors: Array, basis: SplineBasis) -> Design:
     """A design that absorbs most plausible responses, so that its residuals are noise."""
-    others = experiment.other_columns
-    room = (experiment.kept.sum() - others.shape[1]) // (2 * max(len(experiment.conditions), 1))
-    task = (regressors @ basis.plausible(min(room, 4))).reshape(len(others), -1)
-    matrix = np.column_stack([task, others])
-    return Design(matrix, ("",) * matrix.shape[1], experiment.kept, task.shape[1], tr=experiment.tr)
+    return design_around(experiment, regressors @ basis.plausible(shapes_for_noise(experiment)))
 
 
 def responsive(gram: Array, cross: Array, basis: SplineBasis) -> Array:

@@ -10,14 +10,17 @@ from ..io.files import stem_of
 from ..io.stored.records import read_record
 from ..io.stored.results import Results, map_stem
 from ..io.stored.summaries import SUMMARY, Comparison
+from ..options.checks import check_comparison
 from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
+from ..options.responses import ResponseTestOptions
 from ..steps.first_level.stages import in_turn
 from ..steps.lowrank.compare import compare_subjects, held_out_shapes
 from ..steps.lowrank.subjects import Study, prepare_study, subject_statistics
 from ..steps.runs.voxels import has_room_for
 from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
+from .responses import ResponseTestOutputs, tests_in_turn
 
 _Options: Any = spec_with(
     DataOptions,
@@ -26,6 +29,7 @@ _Options: Any = spec_with(
     DenoiseOptions,
     SplineOptions,
     LowRankOptions,
+    ResponseTestOptions,
     base=RunInputSpec,
 )
 _StatisticsOptions: Any = spec_with(DataOptions, NoiseOptions, DenoiseOptions, SplineOptions)
@@ -45,9 +49,9 @@ class LowRankGLMInputSpec(_Options):
     memory_gb = memory_trait()
 
 
-class LowRankGLMOutputSpec(TraitedSpec):
+class LowRankGLMOutputSpec(ResponseTestOutputs):
     selected_mask = File(exists=True, desc="where the two responses differ")
-    corrected_p = File(exists=True, desc="family-wise corrected p, from the permutation test")
+    corrected_p = File(exists=True, desc="the comparison's family-wise p, or else a lone test's")
     height_difference = File(exists=True, desc="first minus second condition, in peak height")
     latency_difference = File(exists=True, desc="first minus second condition, in seconds")
     hrf_images = traits.List(File(exists=True), desc="each condition's response, as a 4D image")
@@ -86,7 +90,8 @@ def _first_contrast(fits: dict[str, Results]) -> dict[str, Any]:
 class LowRankGLM(Step):
     """Find where two conditions' responses differ, in height or shape, across subjects.
 
-    By default a permutation test controls the family-wise error (after Zhang et al. 2018).
+    By default a permutation test controls the family-wise error (after Zhang et al. 2018). With
+    `test`, it tests any contrast's whole response, or its difference between `groups`.
 
     Examples
     --------
@@ -97,12 +102,30 @@ class LowRankGLM(Step):
     >>> test.inputs.events_files = [f"{each}_events.tsv" for each in subjects]
     >>> Path(test.run().outputs.selected_mask).name
     'selected_mask.nii.gz'
+    >>> whole = LowRankGLM(test=["faces"], bold_files=test.inputs.bold_files)
+    >>> whole.inputs.events_files = test.inputs.events_files
+    >>> Path(whole.run().outputs.test_corrected_p[0]).parts[-2:]
+    ('test-faces', 'corrected_p.nii.gz')
     """
 
     input_spec = LowRankGLMInputSpec
     output_spec = LowRankGLMOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
+        has_pair = bool(self.inputs.conditions or self.inputs.statistics_files)
+        check_comparison(job.options, has_pair)
+        if not job.options[ResponseTestOptions].test:
+            return self._compare(job)
+        if has_pair:
+            _study(self.inputs, job)  # so that its refusals too come before any long work
+        found = tests_in_turn(self.inputs, job)
+        if len(found["test_corrected_p"]) == 1:
+            found["corrected_p"] = found["test_corrected_p"][0]
+        found |= self._compare(job) if has_pair else {"out_files": []}
+        found["out_files"] += [path for own in found["test_files"] for path in own]
+        return found
+
+    def _compare(self, job: Job) -> dict[str, Any]:
         options, folder = job.options[LowRankOptions], job.folder
         files, subjects, labels = list(self.inputs.statistics_files or ()), [], []
         if not files:

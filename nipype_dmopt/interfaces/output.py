@@ -86,11 +86,19 @@ class ExportFeat(Step):
 
 class ReportInputSpec(BaseInputSpec):
     page = traits.Enum(
-        "first_level", "lowrank", "adaptive", "trials", usedefault=True, desc="its kind"
+        "first_level",
+        "lowrank",
+        "adaptive",
+        "trials",
+        "responses",
+        usedefault=True,
+        desc="its kind",
     )
     summary_file = InputFile(desc="combined results, or a comparison")
     run_summaries = traits.List(InputFile(), desc="each run's results")
     shape_file = InputFile(desc="the learned shape")
+    test_summaries = traits.List(InputFile(), desc="the tests of whole responses")
+    file_name = traits.Str("report.html", usedefault=True, desc="the page's name")
     title = traits.Str(desc="what was analysed")
 
 
@@ -105,7 +113,7 @@ class Report(Step):
     output_spec = ReportOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        from ..report import adaptive, first_level, lowrank, trials
+        from ..report import adaptive, first_level, lowrank, responses, trials
         from ..report.page import write_page
 
         given, title = self.inputs, self.inputs.title or ""
@@ -117,8 +125,9 @@ class Report(Step):
             "trials": lambda: trials.trials_page(summary, given.run_summaries, shape, title),
             "lowrank": lambda: lowrank.comparison_page(summary, title),
             "adaptive": lambda: adaptive.study_shape_page(given.shape_file, title),
+            "responses": lambda: responses.tests_page(given.test_summaries, title),
         }
-        return {"report": write_page(job.folder, pages[given.page])}
+        return {"report": write_page(job.folder, pages[given.page], given.file_name)}
 
 
 class PublishInputSpec(BaseInputSpec):
@@ -129,6 +138,7 @@ class PublishInputSpec(BaseInputSpec):
     shape_file = InputFile(desc="the learned shape")
     shape_table = InputFile(desc="its table")
     report = InputFile(desc="the report")
+    test_report = InputFile(desc="that of the tests of whole responses")
     spm_files = _files("images for SPM")
     part_prefixes = traits.List(
         traits.Str(), desc="the same for each run or subject; by default run-N/"
@@ -158,12 +168,14 @@ class Publish(Step):
         parts, prefix = given.part_files or [], given.prefix
         parts = [[p for p in own if Path(p).name.startswith(given.part_start)] for own in parts]
         prefixes = given.part_prefixes or [f"run-{i + 1}/" for i in range(len(parts))]
-        single = filter(None, (given.shape_file, given.shape_table, given.report))
+        single = filter(
+            None, (given.shape_file, given.shape_table, given.report, given.test_report)
+        )
         groups = [
             *zip(prefixes, parts, strict=False),
             *zip(given.subset_prefixes or (), given.subset_files or (), strict=True),
             (prefix + "spm/", given.spm_files or ()),
-            (prefix, [*given.files, *single]),
+            (prefix, [*(given.files or ()), *single]),
         ]
         sources = {start + Path(path).name: Path(path) for start, paths in groups for path in paths}
         for start, path in zip(prefixes, given.feat_dirs or (), strict=False):

@@ -21,6 +21,7 @@ from .first_level import (
     TimingOptions,
 )
 from .lowrank import LowRankOptions, SplineOptions
+from .responses import ResponseTestOptions
 from .trials import TrialMethodOptions, TrialOptions
 
 FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
@@ -37,6 +38,7 @@ FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     ExportOptions,
 )
 LOW_RANK_OPTIONS: tuple[type[Options], ...] = (
+    ResponseTestOptions,
     LowRankOptions,
     SplineOptions,
     TimingOptions,
@@ -64,6 +66,7 @@ _NEEDS = {
     "hrf_family": ("optimized",),
     "hrf_table": ("optimized",),
 }
+_OF_FLIPS = ("fwe_alpha", "permutations", "seed")
 _GO_WITH_A_SHAPE = ("shape", "parcels", "inference", "seed")
 
 
@@ -129,6 +132,28 @@ def first_level_options(given: Mapping[str, Any]) -> Chosen:
             ExitCode.USAGE,
         )
     return options
+
+
+def without_low_rank(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the tests of whole responses use."""
+    own = {name for group in (LowRankOptions, SplineOptions) for name, _, _ in group.declared()}
+    return {name: value for name, value in given.items() if name not in own or name in _OF_FLIPS}
+
+
+def check_comparison(options: Chosen, has_conditions: bool) -> None:
+    """Refuse a comparison that asks nothing, and an option that it would ignore."""
+    tests, idle = options[ResponseTestOptions], {}
+    if not tests.test and not has_conditions:
+        raise InputError("Give --test NAME=EXPRESSION, or --conditions A B.", ExitCode.USAGE)
+    if not tests.test:
+        idle = dict.fromkeys(tests.changed(), "--test")
+    elif tests.covariate_columns and not tests.covariates:
+        idle = {"covariate_columns": "--covariates"}
+    elif not has_conditions:
+        changed = options[LowRankOptions].changed() + options[SplineOptions].changed()
+        idle = {name: "two conditions to compare" for name in changed if name not in _OF_FLIPS}
+    for name, needed in idle.items():
+        raise InputError(f"{flag_of(name)} needs {needed}.", ExitCode.USAGE)
 
 
 def trial_options(given: Mapping[str, Any]) -> Chosen:

@@ -19,32 +19,41 @@ from ..options.trials import TrialOptions
 
 REFERENCES = {
     "Bai": "Bai, Shen, Huang and Truong (2010). Adaptive statistical parametric mapping for fMRI.",
+    "Chen": "Chen, Taylor, Reynolds, Leibenluft, Pine, Brotman, Pagliaccio and Haller (2023). BOLD "
+    "response is more than just magnitude: improving detection sensitivity through capturing "
+    "hemodynamic profiles. doi:10.1016/j.neuroimage.2023.120224",
     "Diedrichsen": "Diedrichsen and Shadmehr (2005). Detecting and adjusting for artifacts in fMRI "
     "time series data.",
     "Kay": "Kay, Rokem, Winawer, Dougherty and Wandell (2013). GLMdenoise: a fast, automated "
     "technique for denoising task-based fMRI data.",
+    "Kleibergen": "Kleibergen and Paap (2006). Generalized reduced rank tests using the singular "
+    "value decomposition.",
     "Mumford": "Mumford et al. (2024). The response time paradox in functional magnetic resonance "
     "imaging analyses.",
     "Pendse": "Pendse, Baumgartner, Schwarz, Coimbra, Borsook and Becerra (2010). A statistical "
     "framework for optimal design matrix generation with application to fMRI.",
     "Smith": "Smith, Jenkinson, Beckmann, Miller and Woolrich (2007). Meaningful design and "
     "contrast estimability in FMRI.",
+    "Tai": "Tai and Speed (2006). A multivariate empirical Bayes statistic for replicated "
+    "microarray time course data.",
+    "Westfall": "Westfall and Young (1993). Resampling-based multiple testing.",
+    "Winkler": "Winkler, Ridgway, Webster, Smith and Nichols (2014). Permutation inference for the "
+    "general linear model.",
     "Zhang": "Zhang, Pham, Sun, Yan, Li, Sun, Gonzalez and Coan (2018). A low-rank multivariate "
     "general linear model for multi-subject fMRI data and a non-convex optimization algorithm for "
     "brain response comparison. doi:10.1016/j.neuroimage.2017.12.032",
 }
-_SANDWICH = "Each voxel's standard errors were sandwich estimates under its own {}."
-_NOISE = {
-    "spectral": (
-        "Frequencies were weighted by the voxels' pooled noise spectrum, tempered so that an "
-        "imperfect response model or a temporal filter could not dominate the fit. "
-        + _SANDWICH.format("spectrum, estimated by empirical Bayes")
-    ),
-    "arma11": "Data were prewhitened by the voxels' pooled ARMA(1,1) model. "
-    + _SANDWICH.format("ARMA(1,1) model"),
-    "ar1": "Data were prewhitened by the voxels' pooled AR(1) model. "
-    + _SANDWICH.format("AR(1) model"),
-    "ols": ("The model was fitted by least squares, with no allowance for serial correlation."),
+_WEIGHTING = {
+    "spectral": "Frequencies were weighted by the voxels' pooled noise spectrum, tempered so that "
+    "an imperfect response model or a temporal filter could not dominate the fit.",
+    "arma11": "Data were prewhitened by the voxels' pooled ARMA(1,1) model.",
+    "ar1": "Data were prewhitened by the voxels' pooled AR(1) model.",
+    "ols": "The model was fitted by least squares, with no allowance for serial correlation.",
+}
+_OWN_NOISE = {
+    "spectral": "spectrum, estimated by empirical Bayes",
+    "arma11": "ARMA(1,1) model",
+    "ar1": "AR(1) model",
 }
 _COMBINED = {
     "equal": "averaged with equal weights (fixed effects)",
@@ -159,22 +168,34 @@ def _optimisation(settings: Settings) -> str:
     )
 
 
-def _noise_sentences(settings: Settings, locations: int) -> list[str]:
+def weighting_sentences(settings: Settings, locations: int) -> list[str]:
     noise = settings.options[NoiseOptions]
     return [
         "Volumes were weighted by the inverse of their residual variance over all voxels (after "
         "Diedrichsen and Shadmehr 2005)."
         * (noise.volume_weights == "auto" and locations >= FEWEST_LOCATIONS),
-        _NOISE[noise.noise_model],
+        _WEIGHTING[noise.noise_model],
     ]
+
+
+def _noise_sentences(settings: Settings, locations: int) -> list[str]:
+    own = _OWN_NOISE.get(settings.options[NoiseOptions].noise_model)
+    errors = f"Each voxel's standard errors were sandwich estimates under its own {own}."
+    return [*weighting_sentences(settings, locations), errors * bool(own)]
+
+
+def response_time_sentence(settings: Settings) -> str:
+    return (
+        "One more regressor held all answered trials, with their response times as durations "
+        "(Mumford et al. 2024)."
+    ) * bool(settings.options[TimingOptions].response_time)
 
 
 def first_level_sentences(settings: Settings, runs: int, locations: int) -> list[str]:
     return [
         *data_sentences(settings),
         _response(settings),
-        "One more regressor held all answered trials, with their response times as durations "
-        "(Mumford et al. 2024)." * bool(settings.options[TimingOptions].response_time),
+        response_time_sentence(settings),
         _optimisation(settings),
         *_noise_sentences(settings, locations),
         f"The {runs} runs were {_COMBINED[settings.options[CombineOptions].run_weights]}."

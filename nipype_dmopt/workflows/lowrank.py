@@ -1,4 +1,4 @@
-"""The workflow that compares two conditions across subjects."""
+"""The workflow that compares responses across subjects."""
 
 import os
 from collections.abc import Sequence
@@ -8,10 +8,12 @@ from nipype import Workflow
 
 from ..interfaces.lowrank import HeldOutShapes, LowRankGLM, PrepareStudy, SubjectStatistics
 from ..interfaces.output import Report
-from ..options.checks import LOW_RANK_OPTIONS, checked_options
+from ..options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options
 from ..options.first_level import TimingOptions
 from ..options.lowrank import LowRankOptions
+from ..options.responses import ResponseTestOptions
 from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .responses import TEST_OUTPUTS, add_tests, add_tests_report
 from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits
 
 _INPUTS = (*RUN_FIELDS, "subjects", "conditions")
@@ -38,44 +40,64 @@ def init_low_rank_wf(
     _naming: Naming | None = None,
     **options: Any,
 ) -> Workflow:
-    """Build the workflow that finds where two conditions' responses differ.
+    """Build the workflow that compares two `conditions`, tests whole responses, or does both.
 
     Each subject is reduced in a node of its own, so that a cluster can spread them.
 
     Parameters
     ----------
     conditions
-        The two conditions; or set them on the inputnode.
+        The two conditions. Without `test`, they may be set on the inputnode instead.
     first_level
         Also fit each subject's amplitudes, with a shape learned from the other subjects.
     name, out_dir, report, omp_nthreads, mem_gb, memory_limit_gb
         As for `init_first_level_wf`.
     **options
-        Any model option of `dmopt compare`, with underscores.
+        Any model option of `dmopt compare`, with underscores: `test`, `groups` and
+        `covariates` among them.
 
     Inputs
     ------
-    Those of `init_first_level_wf`, `conditions`, and `subjects`: a label for each run, where a
-    subject has more than one.
+    Those of `init_first_level_wf`, `conditions`, `groups`, and `subjects`: a label for each run,
+    where a subject has more than one.
 
     Outputs
     -------
     selected_mask, corrected_p, height_difference, latency_difference, hrf_images, summary_file and
     report; and effect_maps, variance_maps and z_maps, with a list of contrasts for each subject.
+    With `test`: test_corrected_p, test_shape_corrected_p and test_summaries, with an entry for
+    each test, and test_report.
     """
     chosen, naming = checked_options(options, LOW_RANK_OPTIONS), _naming or Naming()
+    tests = chosen[ResponseTestOptions]
+    has_pair = bool(conditions) or not tests.test
+    check_comparison(chosen, has_pair)
     node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
-    workflow = Workflow(name)
-    inputnode = identity("inputnode", _INPUTS)
-    outputnode = identity("outputnode", (*_GROUP, *SUBJECT_MAPS, "report"))
-    for field, value in (("tr", chosen[TimingOptions].tr), ("conditions", list(conditions or ()))):
-        if value:
-            setattr(inputnode.inputs, field, value)
+    workflow, inputnode = Workflow(name), identity("inputnode", (*_INPUTS, "groups"))
+    outputs = (*_GROUP, *SUBJECT_MAPS, "report", *TEST_OUTPUTS, "test_report")
+    workflow.add_nodes([inputnode, identity("outputnode", outputs)])
+    given: dict[str, Any] = {"conditions": list(conditions or ()), "groups": list(tests.groups)}
+    given |= {"tr": chosen[TimingOptions].tr}
+    inputnode.inputs.trait_set(**{field: value for field, value in given.items() if value})
+    if has_pair:
+        _add_comparison(workflow, node, naming, first_level, report)
+    if tests.test:
+        add_tests(workflow, node, naming)
+    if tests.test and report:
+        add_tests_report(workflow, node, naming, not has_pair)
+    if out_dir is not None:
+        add_publishing(workflow, node, workflow.get_node("compare"), out_dir, naming)
+    return workflow
 
+
+def _add_comparison(
+    workflow: Workflow, node: NodeMaker, naming: Naming, first_level: bool, report: bool
+) -> None:
+    inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
     prepare = node(
         PrepareStudy(prefix=naming.prefix, first_level=first_level), "prepare", local=True
     )
-    reduce = SubjectStatistics(neighbours=chosen[LowRankOptions].selection == "paper")
+    reduce = SubjectStatistics(neighbours=node.options[LowRankOptions].selection == "paper")
     statistics = node(reduce, "statistics", over=["run_files"], heavy=True, by_content=True)
     compare = node(LowRankGLM(first_level=False), "compare", heavy=True, only=[LowRankOptions])
     workflow.connect([
@@ -92,6 +114,3 @@ def init_low_rank_wf(
         add_report(
             workflow, node, Report(page="lowrank", title=naming.title), compare, "summary_file"
         )
-    if out_dir is not None:
-        add_publishing(workflow, node, compare, out_dir, naming)
-    return workflow

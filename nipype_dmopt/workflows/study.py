@@ -41,14 +41,20 @@ def add_report(
 def add_publishing(
     workflow: Workflow,
     node: NodeMaker,
-    source: Node,
+    source: Node | None,
     out_dir: str | os.PathLike[str],
     naming: Naming,
 ) -> None:
-    """Publish the files of `source`, and of any report and subjects' fits."""
+    """Publish the files of `source`, and of any tests, reports and subjects' fits."""
     interface = Publish(out_dir=os.path.abspath(out_dir), key=naming.key, prefix=naming.prefix)
     publish = node(interface, "publish", local=True)
-    workflow.connect(source, "out_files", publish, "files")
+    if source:
+        workflow.connect(source, "out_files", publish, "files")
+    if tests := workflow.get_node("tests"):
+        workflow.connect(tests, "test_files", publish, "subset_files")
+        workflow.connect(tests, "test_folders", publish, "subset_prefixes")
+    if page := workflow.get_node("tests_report"):
+        workflow.connect(page, "report", publish, "test_report")
     if page := workflow.get_node("report"):
         workflow.connect(page, "report", publish, "report")
     if fit := workflow.get_node("fit"):

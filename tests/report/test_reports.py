@@ -57,7 +57,7 @@ def test_unusual_results(opened, kind):
     study.fit("--noise-model", "ar1", report=True)
     text = opened("out/report.html", 9)
     assert ("Nothing passes" in text) == (kind == "empty")
-    assert "as AR(1)" in text and "Pendse" not in text
+    assert "pooled AR(1) model" in text and "Pendse" not in text
 
 
 def test_subject_group_and_comparison(opened):

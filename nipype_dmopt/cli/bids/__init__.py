@@ -7,10 +7,12 @@ from typing import Any
 from ...errors import ExitCode, InputError
 from ...options.checks import FIRST_LEVEL_OPTIONS
 from ...options.lowrank import LowRankOptions, SplineOptions
+from ...options.responses import ResponseTestOptions
 from ...options.trials import TrialOptions
 from ..arguments import absolute, add_contrast, add_execution, add_no_report, add_options
 
 _LEVELS = ("participant", "group")
+_NOT_FOR_BIDS = ("infusion", "infusion_delays", "drift_order", "timing_format", "event_duration")
 
 
 def _labels(group: Any, *flags: str, help: str) -> None:
@@ -119,11 +121,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("A", "B"),
         help="also find where these two conditions' responses differ",
     )
+    group.add_argument(
+        "--groups",
+        dest="group_column",
+        metavar="COLUMN",
+        help="for --test, compare the groups in this column of participants.tsv",
+    )
+    group.add_argument(
+        "--covariates",
+        dest="covariate_sources",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="for --test, adjust for these columns of participants.tsv; or for one table's",
+    )
     add_options(
         parser,
         common,
-        (*FIRST_LEVEL_OPTIONS, TrialOptions, LowRankOptions, SplineOptions),
-        skip=("infusion", "infusion_delays", "drift_order", "timing_format", "event_duration"),
+        (*FIRST_LEVEL_OPTIONS, TrialOptions, ResponseTestOptions, LowRankOptions, SplineOptions),
+        skip=(*_NOT_FOR_BIDS, "groups", "covariates"),
     )
     add_execution(parser)
 

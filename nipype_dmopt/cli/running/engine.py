@@ -26,7 +26,7 @@ from ...io.files import read_text
 from ...model.contrasts import label_of
 from ...resources import cpu_share, memory_limit
 from ..arguments import PLUGINS
-from ..console import log_failure
+from ..console import log_failure, say
 from .plugins import LOCAL, make_plugin
 from .workspace import is_temporary, workspace
 
@@ -56,6 +56,11 @@ class Engine:
         """For a node that runs when little else does."""
         if self.plugin == "MultiProc":
             node.n_procs = max(int(share * self.nprocs), 1)
+
+    def run_here(self, node: Node) -> None:
+        """For a node that reports its progress, which a worker could not show."""
+        self.give_cores(node)
+        node.run_without_submitting = self.plugin in LOCAL
 
 
 def workflow_name(key: str) -> str:
@@ -103,12 +108,18 @@ def choose_engine(
     )
 
 
+class _ShowProgress(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "progress"):
+            say(record.getMessage(), error=True)
+
+
 @contextmanager
 def _captured_log() -> Iterator[io.StringIO]:
-    """Keep Nipype's chatter and tracebacks off the terminal."""
+    """Keep Nipype's chatter and tracebacks off the terminal, but for a long job's progress."""
     logger, text = logging.getLogger("nipype"), io.StringIO()
     before = logger.handlers, logger.propagate
-    logger.handlers, logger.propagate = [logging.StreamHandler(text)], False
+    logger.handlers, logger.propagate = [logging.StreamHandler(text), _ShowProgress()], False
     try:
         yield text
     finally:

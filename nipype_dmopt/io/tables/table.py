@@ -32,6 +32,14 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace("\N{MINUS SIGN}", "-")))
+
+
 def _plain_numbers(cells: list[str]) -> Array | None:
     """All at once, unless a cell needs a closer look."""
     with suppress(ValueError):
@@ -90,7 +98,7 @@ class Table:
             return plain
         values = np.full(len(self.rows), np.nan)
         for row, cell in enumerate(cells):
-            if (wanted is not None and not wanted[row]) or cell.lower() in _MISSING:
+            if (wanted is not None and not wanted[row]) or is_missing(cell):
                 continue
             cell = cell.replace("\N{MINUS SIGN}", "-")
             if not _NUMBER.fullmatch(cell):
@@ -150,7 +158,7 @@ def _one_column_with_decimal_commas(lines: list[str]) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in cells)
+    return all(_NUMBER.fullmatch(cell) or is_missing(cell) for cell in cells)
 
 
 def _first_row(rows: list[Row], key_column: str | None) -> int:

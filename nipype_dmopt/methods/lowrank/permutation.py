@@ -7,7 +7,6 @@ score is symmetric about zero.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy.linalg import block_diag
 
 from ...arrays import Array, decompose, in_threads, inverse_root, project_out
 from ...decompositions import eigh, svd
-from ...errors import InputError
+from ...glm.sign_flips import Symmetric, check_enough, quadratic_form, sign_flips
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .graph import Graph
@@ -23,7 +22,6 @@ from .graph import Graph
 _SHAPES = 6
 ENOUGH_SHAPES = 8  # of the plausible ones, to hold any usual response
 _CELLS_AT_ONCE = 8_000_000
-_Symmetric = dict[tuple[int, int], Array]  # the upper triangle of a matrix a flip and voxel
 
 
 @dataclass(frozen=True)
@@ -33,19 +31,9 @@ class Test:
     permutations: int
 
 
-def check_enough(subjects: int, options: LowRankOptions) -> None:
-    """Refuse a test that could never be significant."""
-    needed = int(np.ceil(1 - np.log2(options.fwe_alpha)))
-    if subjects < needed:
-        raise InputError(
-            "There are too few subjects for the permutation test: a corrected p of "
-            f"{options.fwe_alpha:g} needs {needed}, not {subjects}. For a descriptive "
-            "fit, pass --selection fixed."
-        )
-    if options.permutations * options.fwe_alpha < 1:
-        raise InputError(
-            f"{options.permutations} permutations cannot reach p = {options.fwe_alpha:g}. Use more."
-        )
+def check_subjects(subjects: int, options: LowRankOptions) -> None:
+    remedy = "For a descriptive fit, pass --selection fixed."
+    check_enough(subjects, options.fwe_alpha, options.permutations, remedy)
 
 
 def shapes_with_room(gram: Array, dof: int, basis: SplineBasis) -> int:
@@ -86,15 +74,6 @@ def score_weights(gram: Array, dof: int, basis: SplineBasis, delay: float | None
     return (difference - others @ (others.T @ gram @ difference)).T
 
 
-def _signs(subjects: int, options: LowRankOptions) -> Array:
-    """Sign flips, the first of which changes nothing: all there are, or a random sample."""
-    if 2 ** (subjects - 1) <= options.permutations:
-        return np.array([(1, *rest) for rest in product((1, -1), repeat=subjects - 1)], np.float32)
-    signs = np.random.default_rng(options.seed).choice([1, -1], (options.permutations, subjects))
-    signs[0] = 1
-    return signs.astype(np.float32)
-
-
 def _standardise(scores: Array) -> Array:
     """Scale each voxel's scores in place, and return their second moments (pairs × voxels).
 
@@ -115,7 +94,7 @@ def _learn_shapes(sums: Array, rank: int) -> Array:
     return eigh(scatter.astype(float))[1][:, :, : -rank - 1 : -1].astype(np.float32)
 
 
-def _covariance(shapes: Array, means: list[Array], moments: Array, average: Any) -> _Symmetric:
+def _covariance(shapes: Array, means: list[Array], moments: Array, average: Any) -> Symmetric:
     """The subjects' covariance in each flip's shapes, averaged over neighbouring voxels.
 
     That steadies it when subjects are few, and cannot leak signal across a border.
@@ -131,25 +110,11 @@ def _covariance(shapes: Array, means: list[Array], moments: Array, average: Any)
     return dict(zip(pairs, averaged, strict=True))
 
 
-def _hotelling(means: list[Array], matrix: _Symmetric) -> Array:
-    """mᵀS⁻¹m by Gaussian elimination, for every flip and voxel at once."""
-    total = np.zeros_like(means[0])
-    for a in range(len(means)):
-        pivot = np.maximum(matrix[a, a], 1e-7)
-        total += np.square(means[a]) / pivot
-        for b in range(a + 1, len(means)):
-            factor = matrix[a, b] / pivot
-            means[b] -= factor * means[a]
-            for c in range(b, len(means)):
-                matrix[b, c] -= factor * matrix[a, c]
-    return total
-
-
 def _statistics(sums: Array, moments: Array, rank: int, average: Any) -> Array:
     """For each flip, in its own shapes. `sums` (flips × scores × voxels) are over √subjects."""
     shapes = _learn_shapes(sums, rank)
     means = list((shapes.transpose(0, 2, 1) @ sums).transpose(1, 0, 2))
-    return _hotelling(means, _covariance(shapes, means, moments, average))
+    return quadratic_form(means, _covariance(shapes, means, moments, average), 1e-7)
 
 
 def sign_flip_test(
@@ -157,8 +122,9 @@ def sign_flip_test(
 ) -> Test:
     """Family-wise corrected p by the maximum statistic. `scores` is subjects × shapes × voxels."""
     scores = np.array(scores, np.float32)
-    check_enough(len(scores), options)
-    moments, signs = _standardise(scores), _signs(len(scores), options) / len(scores) ** 0.5
+    check_subjects(len(scores), options)
+    signs = sign_flips(len(scores), options.permutations, options.seed) / len(scores) ** 0.5
+    moments = _standardise(scores)
     average = graph.average()
     flat, rank = scores.reshape(len(scores), -1), min(options.rank, scores.shape[1])
     maxima = np.empty(len(signs))

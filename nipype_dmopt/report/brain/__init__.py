@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...io.images.spaces import Grid, Region, Regions
 from ..canvas import Picture
-from .clusters import cluster_rows, fdr_survivors, position
+from .clusters import cluster_rows, fdr_survivors, is_a_row, peaks, position
 from .cortex import surface_figures
 from .regions import regions_figure
 from .slices import row_figure, slices_figure
@@ -19,6 +19,7 @@ __all__ = [
     "cluster_rows",
     "fdr_survivors",
     "map_figure",
+    "peaks",
     "position",
     "regions_figure",
 ]
@@ -28,7 +29,7 @@ def map_figure(
     region: Region, values: Array, title: str, unit: str, background: Array | None = None
 ) -> list[Picture]:
     """With a `background`, the values are signed and NaN where they are not shown."""
-    if isinstance(region.space, Grid) and sorted(region.space.shape)[1] == 1:
+    if is_a_row(region):
         return [row_figure(region, values, title, unit)]
     if isinstance(region.space, Grid):
         return [slices_figure(region, values, title, unit, background)]

@@ -24,6 +24,8 @@ def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
 def position(region: Region, location: int) -> str:
     if isinstance(region.space, Regions):
         return region.space.names[location]
+    if is_a_row(region):
+        return f"voxel {location}"
     if isinstance(region.space, Grid):
         return _millimetres(region.space, location)
     sheets, nuclei = parts_of(region.space)
@@ -55,6 +57,24 @@ def _labels(region: Region, side: Array) -> Array:
     pairs = pairs[whole[pairs].all(axis=1)]
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (size, size))
     return connected_components(links, directed=False)[1][region.locations]
+
+
+def is_a_row(region: Region) -> bool:
+    """Whether an image has one axis. Its voxels are then regions, and have no neighbours."""
+    return isinstance(region.space, Grid) and sorted(region.space.shape)[1] == 1
+
+
+def peaks(region: Region, strength: Array, shown: Array) -> list[tuple[int, int]]:
+    """Each cluster of what is `shown`, the strongest first: the index of its peak, and its size.
+
+    A region is its own cluster. So is all that is shown of a surface that has no mesh.
+    """
+    labels = np.arange(len(shown)) if is_a_row(region) else _labels(region, shown)
+    for number, sheet in enumerate(() if region.meshes else parts_of(region.space)[0], 1):
+        labels[np.isin(region.locations, sheet.locations)] = -number
+    members = np.flatnonzero(shown)[np.argsort(-strength[shown], kind="stable")]
+    _, firsts, sizes = np.unique(labels[members], return_index=True, return_counts=True)
+    return [(int(members[firsts[k]]), int(sizes[k])) for k in np.argsort(firsts)]
 
 
 def _areas(region: Region) -> Array:

@@ -21,7 +21,7 @@ from ...options.first_level import DataOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
-from ..runs.prepare import by_subject, prepare_subjects
+from ..runs.prepare import groups_of_subjects, prepare_subjects
 from ..runs.voxels import series_of
 from .folds import check_learning, write_fold
 from .learn import learn_parts
@@ -48,15 +48,8 @@ def prepare_learning(
     subjects = prepare_subjects(inputs, chosen, labels, strict)
     for runs in subjects.values():
         check_learning(runs, chosen[LearningOptions])
-    if not groups:
-        return subjects, []
-    if len(groups) != (count := sum(map(len, subjects.values()))):
-        message = f"There are {count} BOLD runs but {len(groups)} groups. Give one a run."
-        raise InputError(message, ExitCode.USAGE)
-    of_runs = by_subject(groups, labels)
-    for label in (label for label, own in of_runs.items() if len(set(own)) > 1):
-        raise InputError(f"Subject {label} is in more than one group. Give all its runs one.")
-    return subjects, [own[0] for own in of_runs.values()]
+    count = len(labels) or sum(map(len, subjects.values()))
+    return subjects, list(groups_of_subjects(groups, labels, count).values())
 
 
 def summarize_subject(

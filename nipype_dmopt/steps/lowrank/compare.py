@@ -7,12 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Array, common, spread_evenly
+from ...arrays import Array, spread_evenly
 from ...decompositions import eigh
-from ...errors import InputError
 from ...io.files import FilePath
-from ...io.images.atlas import averaged
-from ...io.images.bold import open_bold
 from ...io.images.spaces import Grid, Region, Regions, save_image
 from ...io.stored import summaries
 from ...io.stored.provenance import Provenance
@@ -30,6 +27,7 @@ from ...model.splines import SplineBasis
 from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
+from ..runs.voxels import shared_region
 from .subjects import graph_of, read_statistics, spline_basis
 
 _CLUSTERS_DESCRIBED = 50
@@ -48,11 +46,10 @@ class _Stored:
         return (read_statistics(path, self.locations) for path in self.files)
 
 
-def _shared(files: Sequence[FilePath]) -> Array:
-    locations = common(read_record(path, SubjectVoxels).locations for path in files)
-    if not len(locations):
-        raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
-    return locations
+def _shared(files: Sequence[FilePath]) -> Region:
+    first = read_record(files[0], SubjectHeader)
+    locations = (read_record(path, SubjectVoxels).locations for path in files)
+    return shared_region(first.bold, first.settings.options[DataOptions], locations)
 
 
 def _write_model(
@@ -165,9 +162,8 @@ def compare_subjects(
     """Write selected_mask.nii.gz, the other maps and tables, and summary.json."""
     every = [read_record(path, SubjectHeader) for path in files]
     first = read_record(files[0], SubjectVoxels)
-    bold, data = open_bold(first.bold), first.settings.options[DataOptions]
-    space = averaged(bold, data.atlas, None).space if data.atlas else bold.space
-    region = Region(space, _shared(files))
+    region, data = _shared(files), first.settings.options[DataOptions]
+    space = region.space
     basis = spline_basis(first.settings.options[SplineOptions])
     found = compare(
         _Stored(files, region.locations),
@@ -206,7 +202,7 @@ def compare_subjects(
 
 def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
     """For each subject, the rank-one shape of all the others; canonical where they show none."""
-    about, locations = read_record(files[0], SubjectHeader), _shared(files)
+    about, locations = read_record(files[0], SubjectHeader), _shared(files).locations
     basis = spline_basis(about.settings.options[SplineOptions])
     sample = locations[spread_evenly(len(locations), _SHAPE_VOXELS)]
 

@@ -16,7 +16,7 @@ from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
 from ...io.stored.subjects import Subject
 from ...methods.lowrank.graph import Graph
-from ...methods.lowrank.permutation import check_enough
+from ...methods.lowrank.permutation import check_subjects
 from ...methods.lowrank.statistics import Statistics, run_statistics
 from ...model.contrasts import (
     Contrast,
@@ -32,8 +32,8 @@ from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
-from ..runs.gather import RunInputs, gather
-from ..runs.prepare import by_subject, prepare_runs
+from ..runs.gather import RunInputs
+from ..runs.prepare import prepare_together
 from ..runs.response_times import response_time_notes
 from ..runs.voxels import KEPT, keep_series, open_run, series_of
 
@@ -89,10 +89,8 @@ def prepare_study(
     inputs: RunInputs, options: Chosen, pair: Sequence[str], subjects_of_runs: Sequence[str] = ()
 ) -> Study:
     """Without labels for the runs' subjects, one run is one subject."""
-    runs = prepare_runs(inputs, options, strict=bool(inputs.contrasts))
-    by_index, count = {run.index: run for run in runs}, len(gather(inputs, options[TimingOptions]))
-    given = by_subject(range(count), subjects_of_runs).items()
-    subjects = {k: own for k, at in given if (own := [by_index[i] for i in at if i in by_index])}
+    subjects = prepare_together(inputs, options, subjects_of_runs)[0]
+    runs = sorted((run for own in subjects.values() for run in own), key=lambda run: run.index)
     if not runs[0].bold or len(set(pair)) != 2:
         raise InputError("Give BOLD runs and two different conditions.", ExitCode.USAGE)
     space = open_run(runs[0]).space
@@ -124,7 +122,7 @@ def prepare_study(
     first[0] = replace(first[0], notes=(*first[0].notes, *notes))
     spline_basis(options[SplineOptions])
     if options[LowRankOptions].selection == "permutation":
-        check_enough(len(subjects), options[LowRankOptions])
+        check_subjects(len(subjects), options[LowRankOptions])
     return Study(subjects, names)
 
 

@@ -125,6 +125,29 @@ def by_subject(items: Sequence[T], labels: Sequence[str]) -> dict[str, list[T]]:
     return subjects
 
 
+def groups_of_subjects(groups: Sequence[str], labels: Sequence[str], runs: int) -> dict[str, str]:
+    """Each subject's group, from the group and the subject's label of each of the `runs`."""
+    if not groups:
+        return {}
+    if len(groups) != runs:
+        message = f"There are {runs} BOLD runs but {len(groups)} groups. Give one a run."
+        raise InputError(message, ExitCode.USAGE)
+    of_runs = by_subject(groups, labels)
+    for label in (label for label, own in of_runs.items() if len(set(own)) > 1):
+        raise InputError(f"Subject {label} is in more than one group. Give all its runs one.")
+    return {label: own[0] for label, own in of_runs.items()}
+
+
+def prepare_together(
+    inputs: RunInputs, options: Chosen, labels: Sequence[str]
+) -> tuple[dict[str, list[Run]], int]:
+    """Each subject's usable runs, which all share one space; and how many runs were given."""
+    runs = prepare_runs(inputs, options, strict=bool(inputs.contrasts))
+    by_index, count = {run.index: run for run in runs}, len(gather(inputs, options[TimingOptions]))
+    given = by_subject(range(count), labels).items()
+    return {k: own for k, at in given if (own := [by_index[i] for i in at if i in by_index])}, count
+
+
 def prepare_subjects(
     inputs: RunInputs, options: Chosen, labels: Sequence[str], strict: bool = True
 ) -> dict[str, list[Run]]:

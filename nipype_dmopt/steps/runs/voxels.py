@@ -1,10 +1,12 @@
 """Read a run's voxels once, and keep them for a later step where there is one."""
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from ...arrays import Array, common
+from ...errors import InputError
 from ...io.files import FilePath
 from ...io.images.atlas import averaged
 from ...io.images.bold import Bold, open_bold, read_mask
@@ -24,6 +26,15 @@ def open_run(run: Run) -> Bold:
     """As it is analysed: with an atlas, its locations are the regions."""
     bold = open_bold(run.bold)
     return averaged(bold, run.atlas, read_mask(run.masks, bold)) if run.atlas else bold
+
+
+def shared_region(bold: Sequence[str], options: DataOptions, locations: Iterable[Array]) -> Region:
+    """The `locations` that all subjects have, in the space in which one's `bold` is analysed."""
+    if not len(shared := common(locations)):
+        raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
+    run = open_bold(bold)
+    space = averaged(run, options.atlas, None).space if options.atlas else run.space
+    return Region(space, shared, options.surface)
 
 
 def data_gb(runs: Sequence[Run]) -> float:

@@ -1,0 +1,255 @@
+"""`dmopt compare --test`: real studies against nilearn, simulated patients, and null studies.
+
+python -m benchmarks.responses real patients nulls
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from nipype_dmopt.glm.sign_flips import sign_flips
+from nipype_dmopt.methods.responses.curves import Curve
+from nipype_dmopt.methods.responses.groups import GroupDesign
+from nipype_dmopt.methods.responses.inference import flip_test, questions
+from nipype_dmopt.methods.responses.subject import NormalEquations
+from nipype_dmopt.model.design import Experiment
+from nipype_dmopt.model.events import Condition, convolve
+from nipype_dmopt.model.families import half_cosines
+from nipype_dmopt.model.hrf import canonical, time_grid
+from nipype_dmopt.options.first_level import NoiseOptions
+from nipype_dmopt.simulate.designs import block_design, event_design
+from nipype_dmopt.simulate.noise import ar1_noise
+
+from .common import DATA, dmopt, load, show
+from .league import LEAGUE
+from .studies import PEERS, files_of, fit_study
+
+SHAPES, TR, VOLUMES = 4, 2.0, 200
+
+
+def max_t(effects, signs, step_down=False):
+    """The locations that a t test finds at a family-wise 5 %, the slow and obvious way."""
+    flipped = signs[:, :, None] * effects
+    t = np.abs(flipped.mean(axis=1) / flipped.std(axis=1))
+    left = np.ones(t.shape[1], bool)
+    while left.any():
+        found = left & (np.mean(t[:, left].max(axis=1)[:, None] >= t[0], axis=0) <= 0.05)
+        left &= ~found
+        if not (step_down and found.any()):
+            break
+    return ~left
+
+
+def compare(task, out, *flags):
+    runs = [run for own in task.folders for run in own]
+    bold, events, more = files_of(runs)
+    tests = [flag.replace("--contrast", "--test") for flag in task.flags]
+    more += ["--subjects", *(run.parent.name for run in runs), *tests, *flags]
+    dmopt("compare", "--bold", *bold, "--events", *events, *more, "--out", out)
+
+
+def real():
+    """Regions found, by us and by t tests of nilearn's effects under the same sign flips."""
+    rows = {}
+    for name, task in ((n, t) for n, t in LEAGUE.items() if len(t.folders) >= 6):
+        signs, peers = (
+            sign_flips(len(task.folders), 1000, 0),
+            {p: fit_study(task, p) for p in PEERS},
+        )
+        with TemporaryDirectory() as out:
+            compare(task, out, "--no-report")
+            for label in task.contrasts:
+                row = rows[f"{name}: {label}"] = {}
+                for ours in ("corrected_p", "canonical_corrected_p"):
+                    row[ours] = np.sum(load(Path(out, f"test-{label}/{ours}.nii.gz")) <= 0.05)
+                for peer, found in peers.items():
+                    effects = np.array([maps[0] for maps in found[label]])
+                    row[peer] = max_t(effects, signs).sum()
+                    row[f"{peer}, step-down"] = max_t(effects, signs, True).sum()
+    table = pd.DataFrame(rows).T
+    print(pd.concat([table, table.sum().to_frame("total").T]).to_string())
+
+
+def subject(conditions, data, row, tr=TR):
+    """The canonical effect and the shapes' coefficients of one run."""
+    experiment, names = Experiment.plain(conditions, tr, len(data)), [c.name for c in conditions]
+    equations = NormalEquations.of_run(experiment, names, data.astype(np.float32), NoiseOptions())
+    return [equations.response(np.array([row], float), count) for count in (1, SHAPES)]
+
+
+def tested(subjects, design, seed=0, flips=500):
+    signs = sign_flips(len(subjects), flips, seed)
+    asked = questions(*map(np.array, zip(*subjects, strict=True)), design)
+    return {name: flip_test(statistics, signs) for name, statistics in asked.items()}
+
+
+def course(conditions, response, volumes=VOLUMES, tr=TR):
+    """All conditions' response together, where one trial peaks at 1."""
+    times, peak = (np.arange(volumes) + 0.5) * tr, response.peak(conditions[0].median_duration)
+    return sum(convolve(each, response, times) for each in conditions) / peak
+
+
+def patient_study(seed, height=1.5, blocks=False):
+    """24 controls and 16 patients, whose responses are half as large in the first 10 of 60
+    regions and 1.5 s later in the next 10. Patients have 1.5 times the noise.
+
+    Amplitudes vary by 20 % and delays by 0.4 s, between subjects and regions.
+    """
+    rng, subjects = np.random.default_rng(seed), []
+    for is_patient in [False] * 24 + [True] * 16:
+        conditions = event_design(rng, TR * VOLUMES, ("a",), (3, 9))
+        if blocks:
+            conditions = [Condition.of("a", np.arange(10, 380, 40), 20.0)]
+        heights, delays = height * rng.normal(1, 0.2, 60), rng.normal(0, 0.4, 60).round(1)
+        heights[:10] /= 1 + is_patient
+        delays[10:20] += 1.5 * is_patient
+        courses = {d: course(conditions, canonical(d)) for d in set(delays.tolist())}
+        data = np.hstack([courses[d] for d in delays.tolist()]) * heights
+        data += (1 + is_patient / 2) * ar1_noise(rng, data.shape)
+        subjects.append(subject(conditions, data, [1]))
+    return subjects, GroupDesign.of(["control"] * 24 + ["patient"] * 16), conditions[0].durations[0]
+
+
+def patient_figures(seed, **how):
+    subjects, design, duration = patient_study(seed, **how)
+    found = {k: v.corrected_p <= 0.05 for k, v in tested(subjects, design, seed, 1000).items()}
+    figures = {
+        "smaller regions found, of 10": found["response"][:10].sum(),
+        "  of the smaller, by the canonical test": found["canonical"][:10].sum(),
+        "later regions found, of 10": found["response"][10:20].sum(),
+        "  of the later, by the canonical test": found["canonical"][10:20].sum(),
+        "  and called different in shape": found["shape"][10:20].sum(),
+        "false calls": found["response"][20:].sum()
+        + np.delete(found["shape"], range(10, 20)).sum(),
+    }
+    coefficients = np.array([each[1][0] for each in subjects])
+    controls, patients = (Curve(coefficients, design, k, duration).measures() for k in (0, 1))
+    peak = how.get("height", 1.5)
+    # Delays that vary flatten the mean curve a little.
+    lags = time_grid(-5, 60)
+    spread = np.mean([canonical(d).trial(lags, duration) for d in np.linspace(-0.66, 0.66, 9)], 0)
+    peak *= spread.max() / canonical().peak(duration)[0]
+    truths = {"amplitude": [-peak / 2, 0, 0], "time_to_peak": [0, 1.5, 0], "rise_time": [0, 1.5, 0]}
+    for name, truth in truths.items():
+        difference, truth = patients[name] - controls[name], np.repeat(truth, [10, 10, 40])
+        lower, upper = difference.interval(design)
+        known = np.isfinite(lower)
+        figures[f"{name}: coverage"] = np.mean(((lower < truth) & (truth < upper))[known])
+        figures[f"{name}: where it differs"] = np.nanmean(difference.value[truth != 0])
+    return figures
+
+
+def patients(studies=20):
+    cases = {"events": {}, "weaker events": {"height": 1.0}, "blocks": {"blocks": True}}
+    with ProcessPoolExecutor() as pool:
+        every = {
+            k: pool.map(partial(patient_figures, **v), range(studies)) for k, v in cases.items()
+        }
+        table = {name: pd.DataFrame(list(found)).mean() for name, found in every.items()}
+    print(pd.DataFrame(table).round(2).to_string())
+
+
+@cache
+def resting_stretches():
+    """21 stretches of 400 volumes at a TR of 0.72 s, from seven people, in percent."""
+    scans = [load(p)[:, 0, 0].T for p in sorted(DATA.glob("studies/hcp_rest_aal/*/*/bold.nii.gz"))]
+    return [100 * (part / part.mean(axis=0) - 1) for s in scans for part in np.split(s, 3)]
+
+
+@dataclass(frozen=True)
+class Null:
+    """All subjects share one design. Conditions a and b share the `response`, whose trials peak at
+    `height` noise SDs in every region, and the last group's noise and `gain` are its own.
+    """
+
+    sizes: tuple = (20,)
+    row: tuple = (1, -1)
+    response: str = "late"
+    height: float = 0.0
+    spread: float = 1.0
+    gain: float = 1.0
+    rest: bool = False
+    covariate: bool = False
+    regions: int = 60
+    damage: str = ""
+
+    def noise(self, rng):
+        if self.rest:
+            chosen = rng.permutation(21)[: sum(self.sizes)]
+            return [np.roll(resting_stretches()[k], rng.integers(400), axis=0) for k in chosen]
+        return [ar1_noise(rng, (VOLUMES, self.regions)) for _ in range(sum(self.sizes))]
+
+    def study(self, seed):
+        rng, groups = np.random.default_rng(seed), np.repeat(range(len(self.sizes)), self.sizes)
+        tr, noises = 0.72 if self.rest else TR, self.noise(rng)
+        volumes = len(noises[0])
+        conditions = (event_design, block_design)[seed % 2](rng, tr * volumes, ("a", "b"))
+        lasting = [replace(c, durations=c.durations + 5) for c in conditions]
+        shared = {
+            "late": lambda: course(conditions, canonical(3.0), volumes, tr),
+            "lasting": lambda: course(lasting, canonical(), volumes, tr),
+            "half-cosine": lambda: course(
+                conditions, half_cosines().combine(np.eye(200)[seed % 200]), volumes, tr
+            ),
+        }[self.response]()
+        ages, subjects = rng.normal(groups, 1), []  # the groups differ in age
+        for noise, group, age in zip(noises, groups, ages - ages.mean(), strict=True):
+            is_last = group == len(self.sizes) - 1
+            height = self.height * rng.normal(1, 0.2, noise.shape[1]) * self.gain**is_last
+            data = shared * height * noise.std(axis=0) + noise * self.spread**is_last
+            data += (
+                self.covariate * 0.3 * age * course(conditions[:1], canonical(-1.0), volumes, tr)
+            )
+            if self.damage == "filter":
+                data = signal.filtfilt(*signal.butter(4, 0.1, fs=1 / tr), data, axis=0)
+            if self.damage == "motion":
+                data += rng.normal(0, 6, (volumes, 1)) * (rng.random((volumes, 1)) < 0.1)
+            subjects.append(subject(conditions, data, self.row, tr))
+        design = GroupDesign.of(groups.tolist(), {"age": ages} if self.covariate else None)
+        found = tested(subjects, design, seed)
+        if self.gain != 1:  # the groups do differ, but not in shape
+            found = {"shape": found["shape"]}
+        errors = {f"{k}: FWE": v.corrected_p.min() <= 0.05 for k, v in found.items()}
+        return errors | {f"{k}: p < .05": np.mean(v.p <= 0.05) for k, v in found.items()}
+
+
+NULLS = {
+    "noise": Null(),
+    "8 subjects": Null((8,)),
+    "one region": Null((12,), regions=1),
+    "rest": Null(rest=True, row=(1, 0)),
+    "rest, shared response 3 s late": Null(rest=True, height=2),
+    "shared response 3 s late": Null(height=2),
+    "shared response that lasts 5 s more": Null(response="lasting", height=2),
+    "shared half-cosine response": Null(response="half-cosine", height=2),
+    "shared response, low-pass at 0.1 Hz": Null(height=2, damage="filter"),
+    "shared response, heavy motion": Null(height=2, damage="motion"),
+    "a covariate": Null(covariate=True),
+    "18 and 6 with 2.5 times the noise": Null((18, 6), (1, 0), height=1, spread=2.5),
+    "6 and 18 with 2.5 times the noise": Null((6, 18), (1, 0), height=1, spread=2.5),
+    "18 and 6, no response": Null((18, 6), (1, 0), spread=2.5),
+    "18 and 3": Null((18, 3), (1, 0), height=1, spread=2.5),
+    "14 and 7 on rest": Null((14, 7), (1, 0), height=1, spread=2, rest=True),
+    "three groups and a covariate": Null((10, 8, 6), (1, 0), height=1, spread=2, covariate=True),
+    "18 and 6 with half the response": Null((18, 6), (1, 0), height=1, spread=2.5, gain=0.5),
+    "12 and 12 with none": Null((12, 12), (1, 0), height=1, spread=1.5, gain=0),
+}
+
+
+def nulls(studies=300, cases=NULLS):
+    with ProcessPoolExecutor() as pool:
+        for name, case in cases.items():
+            found = pd.DataFrame(list(pool.map(case.study, range(studies), chunksize=10)))
+            show(name, (100 * found.mean()).to_dict())
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("real", "patients", "nulls"):
+        {"real": real, "patients": patients, "nulls": nulls}[part]()

@@ -1,0 +1,102 @@
+"""`dmopt bids ... group --test` and `--compare`: responses across subjects, task by task."""
+
+import argparse
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from ...errors import ExitCode, InputError
+from ...io.bids.derivative import describe_derivative
+from ...io.bids.participants import participant_values
+from ...io.bids.stats_model import StatsModel
+from ...io.images.spaces import Regions
+from ...model.contrasts import label_of
+from ...options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options, without_low_rank
+from ...options.responses import ResponseTestOptions
+from ...steps.group.doubts import require_standard_space
+from ...steps.runs.from_bids import Analysis, Query, find_analyses, study_inputs, with_meshes
+from ...steps.runs.voxels import open_run
+from ..arguments import given
+from ..compare import check_study, compare
+from ..console import Warner
+from .common import query_of, show_pairs, with_model
+
+
+def is_asked_for(arguments: argparse.Namespace) -> bool:
+    if (arguments.group_column or arguments.covariate_sources) and not arguments.test:
+        raise InputError("--groups and --covariates need --test.", ExitCode.USAGE)
+    return bool(arguments.compare or arguments.test)
+
+
+def _covariates(arguments: argparse.Namespace) -> dict[str, Any]:
+    sources = arguments.covariate_sources or []
+    if len(sources) == 1 and Path(sources[0]).is_file():
+        return {"covariates": sources[0]}
+    table = arguments.bids_dir / "participants.tsv"
+    return {"covariates": table, "covariate_columns": sources} if sources else {}
+
+
+def _comparisons(
+    arguments: argparse.Namespace, options: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """The options of each, by the name of its folder."""
+    check_comparison(checked_options(options, LOW_RANK_OPTIONS), bool(arguments.compare))
+    of_tests, found = given(arguments, [ResponseTestOptions]) | _covariates(arguments), {}
+    if arguments.compare:
+        own = {name: value for name, value in options.items() if name not in of_tests}
+        found[f"compare-{label_of(' vs '.join(arguments.compare))}"] = own | {
+            "conditions": arguments.compare
+        }
+    if arguments.test:
+        name = "responses" + (
+            f"-{label_of('by ' + arguments.group_column)}" if arguments.group_column else ""
+        )
+        found[name] = without_low_rank(options)
+    return found
+
+
+def _compare(
+    arguments: argparse.Namespace,
+    analyses: list[Analysis],
+    options: dict[str, Any],
+    query: Query,
+    key: str,
+    warn: Warner,
+) -> None:
+    from ...workflows.nodes import Naming
+
+    own = dict(with_meshes(options, analyses[0], query))
+    pair = own.pop("conditions", ())
+    inputs, subjects = study_inputs(analyses, checked_options(own, LOW_RANK_OPTIONS))
+    if arguments.group_column and not pair:
+        own["groups"] = participant_values(arguments.bids_dir, arguments.group_column, subjects)
+    study = check_study(inputs, own, pair, subjects)
+    if not isinstance(open_run(study[0][0]).space, Regions):
+        require_standard_space(analyses[0].runs[0].bold.written)
+    if not arguments.dry_run:
+        describe_derivative(arguments.out, query.bids_dir, query.derivatives)
+        naming = Naming(f"group_{key}", f"group/{key}/", title=analyses[0].study[:-1])
+        fields = inputs.traits() | {"subjects": subjects}
+        compare(arguments, study, fields, own | {"conditions": pair}, warn, naming)
+
+
+def run_comparisons(
+    arguments: argparse.Namespace, model: StatsModel | None, warn: Warner
+) -> tuple[dict[str, InputError], int]:
+    """Returns the failures, and how many comparisons finished."""
+    options = with_model(given(arguments, LOW_RANK_OPTIONS), model) | _covariates(arguments)
+    comparisons, query = _comparisons(arguments, options), query_of(arguments, model)
+    found, studies, finished = find_analyses(query, model), defaultdict(list), 0
+    warn(found.notes)
+    for analysis in found.analyses:
+        studies[analysis.study].append(analysis)
+        if arguments.dry_run:
+            show_pairs(analysis)
+    for prefix, analyses in studies.items():
+        for name, own in comparisons.items():
+            try:
+                _compare(arguments, analyses, own, query, prefix + name, warn)
+                finished += not arguments.dry_run
+            except InputError as error:
+                found.failures[prefix + name] = error
+    return found.failures, finished

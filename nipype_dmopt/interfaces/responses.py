@@ -1,0 +1,141 @@
+"""The nodes of the tests of whole responses, which `LowRankGLM` also runs in turn."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype import logging
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from ..io.files import FilePath, stem_of
+from ..io.stored.records import read_record, write_record
+from ..io.stored.responses import Cohort
+from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
+from ..options.lowrank import LowRankOptions
+from ..options.responses import ResponseTestOptions
+from ..steps.responses.group import run_tests
+from ..steps.responses.prepare import prepare_tests
+from ..steps.responses.subject import subject_responses
+from .base import InputFile, Job, Step, memory_trait, spec_with, warn
+from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
+
+_TestOptions: Any = spec_with(LowRankOptions, ResponseTestOptions)
+_SubjectOptions: Any = spec_with(DataOptions, NoiseOptions, DenoiseOptions)
+_StudyOptions: Any = spec_with(DataOptions, LowRankOptions, ResponseTestOptions, base=RunInputSpec)
+
+
+class ResponseTestOutputs(TraitedSpec):
+    test_corrected_p = traits.List(File(exists=True), desc="each test's family-wise p")
+    test_shape_corrected_p = traits.List(
+        File(exists=True), desc="with groups, the family-wise p of a difference in shape"
+    )
+    test_summaries = traits.List(File(exists=True), desc="each test's peaks, as JSON")
+    test_files = traits.List(traits.List(File(exists=True)), desc="all of each test's files")
+    test_folders = traits.List(traits.Str(), desc="each test's folder among the results")
+
+
+class _Tenths:
+    """Logs each tenth of a long job. The record's `progress` lets a command show it."""
+
+    def __init__(self) -> None:
+        self._said: set[tuple[str, int]] = set()
+
+    def __call__(self, doing: str, share: float) -> None:
+        if (tenths := int(10 * share)) and (doing, tenths) not in self._said:
+            self._said.add((doing, tenths))
+            logger = logging.getLogger("nipype.interface")
+            logger.info("%s: %d %%", doing, 10 * tenths, extra={"progress": True})
+
+
+def _tested(files: Sequence[FilePath], cohort: Cohort, job: Job, prefix: str) -> dict[str, Any]:
+    writers = run_tests(files, cohort, job.options, job.folder, job.resources.threads, _Tenths())
+    maps = [path for each in writers for path in each.files if path.suffix != ".json"]
+    return {
+        **{
+            f"test_{stem}": [path for path in maps if stem_of(path) == stem]
+            for stem in ("corrected_p", "shape_corrected_p")
+        },
+        "test_summaries": [each.files[-1] for each in writers],
+        "test_files": [each.files for each in writers],
+        "test_folders": [f"{prefix}{each.folder.name}/" for each in writers],
+    }
+
+
+def tests_in_turn(given: Any, job: Job) -> dict[str, Any]:
+    """All three nodes' work, in one."""
+    subjects, cohort = prepare_tests(run_inputs(given), job.options, given.subjects or ())
+    warn(
+        [*cohort.notes, *(note for runs in subjects.values() for run in runs for note in run.notes)]
+    )
+    shapes = job.options[ResponseTestOptions].response_shapes
+    files: list[Path] = [
+        subject_responses(
+            runs, job.options, shapes, job.resources, job.folder / f"subject-{number}"
+        )
+        for number, runs in enumerate(subjects.values(), 1)
+    ]
+    return _tested(files, cohort, job, "")
+
+
+class PrepareTestsInputSpec(_StudyOptions):
+    subjects = traits.List(traits.Str(), desc="each run's subject")
+
+
+class PrepareTestsOutputSpec(TraitedSpec):
+    run_files = traits.List(traits.List(File(exists=True)), desc="each subject's checked runs")
+    cohort_file = File(exists=True, desc="the subjects' groups and covariates")
+
+
+class PrepareTests(Step):
+    """Check every subject, group and covariate before long work starts."""
+
+    input_spec = PrepareTestsInputSpec
+    output_spec = PrepareTestsOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        given = self.inputs
+        subjects, cohort = prepare_tests(run_inputs(given), job.options, given.subjects or ())
+        return {
+            "run_files": write_subjects(subjects, "", job.folder)["run_files"],
+            "cohort_file": write_record(job.folder / "cohort.json", cohort),
+        }
+
+
+class EstimateResponsesInputSpec(_SubjectOptions):
+    run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
+    response_shapes = traits.Int(mandatory=True, desc="shapes in which to estimate a response")
+    memory_gb = memory_trait()
+
+
+class EstimateResponsesOutputSpec(TraitedSpec):
+    responses_file = File(exists=True, desc="the subject's response to each tested contrast")
+
+
+class EstimateResponses(Step):
+    """Reduce one subject to its responses."""
+
+    input_spec = EstimateResponsesInputSpec
+    output_spec = EstimateResponsesOutputSpec
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        runs, shapes = read_runs(self.inputs.run_files), self.inputs.response_shapes
+        path = subject_responses(runs, job.options, shapes, job.resources, job.folder)
+        return {"responses_file": path}
+
+
+class FlipResponsesInputSpec(_TestOptions):
+    responses_files = traits.List(InputFile(), mandatory=True, desc="the subjects' responses")
+    cohort_file = InputFile(mandatory=True, desc="their groups and covariates")
+    prefix = traits.Str("", usedefault=True, desc="what precedes each test's folder")
+
+
+class FlipResponses(Step):
+    """Test the subjects' responses."""
+
+    input_spec = FlipResponsesInputSpec
+    output_spec = ResponseTestOutputs
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        cohort = read_record(self.inputs.cohort_file, Cohort)
+        warn(cohort.notes)
+        return _tested(self.inputs.responses_files, cohort, job, self.inputs.prefix)

@@ -1,0 +1,101 @@
+"""What the tests of whole responses keep of a study and of a subject, and their summary.json."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ...arrays import Array
+from ...model.contrasts import Contrast
+from .provenance import Provenance
+from .summaries import Maps
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`groups` has a label for each subject, or is empty. Text `covariates` are indicators."""
+
+    KIND: ClassVar[str] = "cohort"
+
+    subjects: Sequence[str]
+    groups: Sequence[str]
+    covariates: Mapping[str, Sequence[float]]
+    notes: Sequence[str]
+
+    @property
+    def group_names(self) -> list[str]:
+        return list(dict.fromkeys(self.groups))
+
+
+@dataclass(frozen=True)
+class ContrastResponse:
+    """Arrays are rows × shapes × locations, and `duration` is that of a typical trial.
+
+    A difference has `sides`, where they can be estimated: what it subtracts, and what it adds.
+    """
+
+    contrast: Contrast
+    duration: float
+    canonical: Array
+    coefficients: Array
+    sides: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubjectLocations(Provenance):
+    KIND: ClassVar[str] = "responses"
+
+    bold: tuple[str, ...]
+    notes: Sequence[str]
+    locations: Array
+    mean: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubjectResponses(SubjectLocations):
+    responses: Sequence[ContrastResponse]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate and its 95 % interval. A time has none where there is no clear peak."""
+
+    value: float | None
+    lower: float | None
+    upper: float | None
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A region, or the strongest location of a cluster of `size` locations.
+
+    `p` holds each test's family-wise p. `estimates` are by the stem of a curve or difference, and
+    then by measure. `verdicts` put each difference into words.
+    """
+
+    location: int
+    name: str
+    size: int
+    p: Mapping[str, float]
+    estimates: Mapping[str, Mapping[str, Interval]]
+    verdicts: Mapping[str, str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponseTest(Maps, Provenance):
+    """`found` counts the locations that pass each test.
+
+    `curves` names the curve that each file stem holds. `differences` gives the stems of two
+    curves, of which the first is subtracted from the second.
+    """
+
+    KIND: ClassVar[str] = "response-test"
+
+    contrast: Contrast
+    cohort: Cohort
+    permutations: int
+    trial_duration: float
+    found: Mapping[str, int]
+    found_by_both: int
+    curves: Mapping[str, str]
+    differences: Mapping[str, tuple[str, str]]
+    peaks: Sequence[Peak]

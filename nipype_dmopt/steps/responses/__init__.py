@@ -1,0 +1,1 @@
+"""The tests of whole responses, from files to files."""

@@ -1,0 +1,193 @@
+"""Test the subjects' responses, and write a folder of results for each test."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...arrays import Array
+from ...glm.sign_flips import sign_flips
+from ...io.files import FilePath
+from ...io.images.spaces import Region
+from ...io.stored.provenance import Provenance, RunFiles
+from ...io.stored.records import read_record
+from ...io.stored.responses import (
+    Cohort,
+    ContrastResponse,
+    Peak,
+    ResponseTest,
+    SubjectLocations,
+    SubjectResponses,
+)
+from ...io.stored.results import Writer
+from ...io.tables.table import write_records
+from ...methods.responses.curves import verdict
+from ...methods.responses.inference import Outcome, flip_test, questions
+from ...options.base import Chosen
+from ...options.first_level import DataOptions
+from ...options.lowrank import LowRankOptions
+from ...options.responses import ResponseTestOptions
+from ...report.brain import peaks, position
+from ..runs.voxels import shared_region
+from .estimates import (
+    Curves,
+    Estimates,
+    curves_of,
+    intervals_at,
+    write_estimates,
+    write_peak_curves,
+)
+from .prepare import design_of
+
+Progress = Callable[[str, float], object]  # is told what is being done, and the share that is
+_MOST_PEAKS = 100
+_LONG = 5_000_000  # flips × locations; less is over in about a second
+_QUESTIONS = {
+    "response": "that the whole response is zero, or alike in the groups",
+    "canonical": "of the same question, with the canonical shape alone",
+    "shape": "that the groups' responses differ only by a factor",
+}
+
+
+def _gathered(files: Sequence[FilePath], index: int, locations: Array) -> ContrastResponse:
+    """One test, whose arrays have a first axis for the subjects."""
+    every = []
+    for path in files:
+        subject = read_record(path, SubjectResponses)
+        own, at = subject.responses[index], np.searchsorted(subject.locations, locations)
+        arrays = (own.canonical, own.coefficients, own.sides)
+        every.append((own.duration, *(None if v is None else v[:, :, at] for v in arrays)))
+    durations, canonical, coefficients, sides = zip(*every, strict=True)
+    both = None if any(each is None for each in sides) else np.array(sides)
+    duration = float(np.median(durations))
+    return ContrastResponse(
+        own.contrast, duration, np.array(canonical), np.array(coefficients), both
+    )
+
+
+def _write_p(writer: Writer, region: Region, outcomes: Mapping[str, Outcome]) -> None:
+    for question, outcome in outcomes.items():
+        start, asked = f"{question}_" * (question != "response"), _QUESTIONS[question]
+        maps = {"corrected_p": "family-wise", "fdr_p": "FDR-adjusted", "p": "uncorrected"}
+        for name, kind in maps.items():
+            about = f"the {kind} p {asked}"
+            writer.map(start + name, region, getattr(outcome, name), 1.0, description=about)
+        about = f"the statistic, on about the scale of z, of the test {asked}"
+        writer.map(f"{start}statistic", region, outcome.statistic, description=about)
+
+
+def _verdicts(
+    found: Curves, estimates: Estimates, passed: Mapping[str, Array], index: int
+) -> dict[str, str]:
+    shapes_differ = bool(passed["shape"][index]) if "shape" in passed else None
+    return {
+        stem: verdict(
+            np.array([estimates[each]["amplitude"][0, index] for each in pair]),
+            estimates[stem]["amplitude"][1:, index],
+            estimates[stem]["rise_time"][1:, index],
+            shapes_differ,
+        )
+        if passed["response"][index] or shapes_differ
+        else "cannot tell"
+        for stem, pair in found.differences.items()
+    }
+
+
+def _peak_row(number: int, peak: Peak) -> dict[str, object]:
+    row = {"peak": number, "at": peak.name, "size": peak.size}
+    row |= {f"{name}_corrected_p".removeprefix("response_"): p for name, p in peak.p.items()}
+    row |= {f"{stem}_verdict": words for stem, words in peak.verdicts.items()}
+    return row | {
+        f"{stem}_{name}_{part}".removesuffix("_value"): value
+        for stem, own in peak.estimates.items()
+        for name, interval in own.items()
+        for part, value in asdict(interval).items()
+    }
+
+
+def _write_test(
+    writer: Writer,
+    region: Region,
+    test: ContrastResponse,
+    cohort: Cohort,
+    provenance: Provenance,
+    threads: int,
+    progress: Progress,
+) -> None:
+    options, design = provenance.settings.options[LowRankOptions], design_of(cohort)
+    signs = sign_flips(len(cohort.subjects), options.permutations, options.seed)
+    is_long, outcomes = len(signs) * len(region.locations) >= _LONG, {}
+    for name, statistics in questions(test.canonical, test.coefficients, design).items():
+        doing = f"Test {test.contrast.name!r}, {len(signs):,} sign flips for the {name} p"
+        outcomes[name] = flip_test(
+            statistics, signs, threads, partial(progress, doing) if is_long else None
+        )
+    _write_p(writer, region, outcomes)
+    sides = None if cohort.groups else test.sides
+    found = curves_of(test.contrast, cohort, design, test.coefficients, sides, test.duration)
+    estimates = write_estimates(writer, region, found, design)
+    passed = {name: each.corrected_p <= options.fwe_alpha for name, each in outcomes.items()}
+    strength = outcomes["response"].statistic
+    shown = passed["response"] | passed.get("shape", False) | (strength == strength.max())
+    chosen = peaks(region, strength, shown)[:_MOST_PEAKS]
+    described = [
+        Peak(
+            location=region.locations[index],
+            name=position(region, region.locations[index]),
+            size=size,
+            p={name: each.corrected_p[index] for name, each in outcomes.items()},
+            estimates=intervals_at(estimates, index),
+            verdicts=_verdicts(found, estimates, passed, index),
+        )
+        for index, size in chosen
+    ]
+    write_peak_curves(writer, found, [index for index, _ in chosen])
+    rows = [_peak_row(number, peak) for number, peak in enumerate(described, 1)]
+    writer.add(write_records(writer.folder / "peaks.tsv", rows))
+    summary = ResponseTest(
+        **vars(provenance),
+        voxels=len(region.locations),
+        extension=region.space.extension,
+        warnings=cohort.notes,
+        contrast=test.contrast,
+        cohort=replace(cohort, notes=()),
+        permutations=len(signs),
+        trial_duration=test.duration,
+        found={name: each.sum() for name, each in passed.items()},
+        found_by_both=int(np.sum(passed["response"] & passed["canonical"])),
+        curves=found.names,
+        differences=found.differences,
+        peaks=described,
+    )
+    writer.summary(summary)
+
+
+def run_tests(
+    files: Sequence[FilePath],
+    cohort: Cohort,
+    chosen: Chosen,
+    folder: Path,
+    threads: int = 1,
+    progress: Progress = lambda *_: None,
+) -> list[Writer]:
+    """From each subject's file, in the order of the `cohort`. Each test gets `test-NAME/`."""
+    notes, inputs, locations = list(cohort.notes), list[RunFiles](), []
+    for path in files:
+        subject = read_record(path, SubjectLocations)
+        notes, inputs = [*notes, *subject.notes], [*inputs, *subject.runs]
+        locations.append(subject.locations)
+    first = read_record(files[0], SubjectResponses)
+    region = shared_region(first.bold, first.settings.options[DataOptions], locations)
+    settings = first.settings.adding(chosen.only(LowRankOptions, ResponseTestOptions))
+    provenance, writers = Provenance(settings=settings, inputs=tuple(inputs)), []
+    cohort = replace(cohort, notes=list(dict.fromkeys(notes)))
+    background = first.mean[np.searchsorted(first.locations, region.locations)]
+    for index, own in enumerate(first.responses):
+        writers.append(writer := Writer(folder / f"test-{own.contrast.label}", provenance))
+        writer.map("mask", region, 1.0, description="the locations analysed")
+        writer.map("background", region, background, description="the first run's mean")
+        test = _gathered(files, index, region.locations)
+        _write_test(writer, region, test, cohort, provenance, threads, progress)
+    return writers
