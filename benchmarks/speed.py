@@ -220,10 +220,16 @@ def comparison(job, work):
     ]
     os.sync()  # or the disk is still busy with the inputs
     inflate = inflating(*(each.bold for each in jobs))[0]
-    figures = best([*command, "--mask", job.mask, "--conditions", "a", "b", "--no-report"], work)
+    command += ["--mask", job.mask, "--no-report"]
+    figures = best([*command, "--conditions", "a", "b"], work)
+    tested = best([*command, "--test", "d=a-b"], work)
+    grouped = best([*command, "--test", "d=a-b", "--groups", *"xxxyy" * 4], work)
     return {
         "20 subjects × 235,000 voxels (4,000 MB at most)": pair(figures),
         "over inflating its inputs once (2.5 at most)": figures[0] / inflate,
+        "--test in place of --conditions (4,000 MB at most)": pair(tested),
+        "the same with --groups": pair(grouped),
+        "their times over the first (2 at most)": np.round([tested[0], grouped[0]] / figures[0], 2),
     }
 
 

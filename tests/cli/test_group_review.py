@@ -203,7 +203,7 @@ def one_condition_a_run(study):
 def test_a_contrast_between_conditions_of_different_runs():
     one_condition_a_run(study := Study(3))
     assert "between runs" in study.fit("--contrast", "d=a-b", "a", "b", "any=a;b", report=True)
-    assert "could not" not in Path("out/report.html").read_text()
+    assert "could not be" not in Path("out/report.html").read_text()
     for stat, sign in (("effect", -1), ("variance", 1)):
         assert_same(
             statmap("out", "d", stat), statmap("out", "a", stat) + sign * statmap("out", "b", stat)

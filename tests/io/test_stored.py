@@ -12,6 +12,7 @@ import pytest
 
 from nipype_dmopt.io.stored.estimates import Covariance
 from nipype_dmopt.io.stored.records import VERSIONS, plain, read_record
+from nipype_dmopt.io.stored.responses import ResponseTest
 from nipype_dmopt.io.stored.results import Results
 from nipype_dmopt.io.stored.shapes import Shape
 from nipype_dmopt.io.stored.summaries import FirstLevel
@@ -78,6 +79,13 @@ def test_a_runs_covariance():
     t = found.effect / np.sqrt(np.diagonal(found.covariance, axis1=1, axis2=2))
     assert found.effect[responds].mean(axis=0) == pytest.approx([4, 2], rel=0.1)
     assert t[~responds].std() == pytest.approx(1, abs=0.2)
+
+
+def test_a_test_of_whole_responses():
+    """Seven controls, and seven patients whose response in one of two regions is 2 s later."""
+    stored = read_record(ROOT / "tests/stored/added/response_test.json", ResponseTest)
+    assert stored.cohort.group_names == ["control", "patient"] and stored.found["shape"] == 1
+    assert stored.peaks[0].estimates["difference"]["rise_time"].value == pytest.approx(2, abs=0.3)
 
 
 def test_an_edited_file_is_refused_with_the_place(stored, study):

@@ -81,6 +81,21 @@ def test_subject_group_and_comparison(opened):
     assert all("<script>" in opened(page, 2) for page in pages)
 
 
+@pytest.mark.parametrize("kind", ["one group", "groups", "nothing"])
+def test_whole_responses(opened, kind):
+    study = Study(7, names=NAMES, size=2 * (kind != "nothing"), delay=2.0)
+    flags = ["--test", NAMES[0]]
+    if kind == "groups":
+        more = Study(7, names=NAMES, seed=1, size=0.5, delay=2.0, folder="more")
+        study.bold, study.events = study.bold + more.bold, study.events + more.events
+        flags += ["--groups", *["<b>x"] * 7, *["y"] * 7]
+    succeed("compare", "--bold", *study.bold, "--events", *study.events, "--out", "out", *flags)
+    text = opened("out/report.html", 1 + (kind != "nothing"))
+    words = {"one group": "\tlater", "groups": "\tsmaller", "nothing": "\tcannot tell"}[kind]
+    assert words in text and "The canonical test alone finds" in text and "Westfall and" in text
+    assert ("Kleibergen and Paap (2006)" in text) == (kind == "groups")
+
+
 def test_a_comparison_that_finds_nothing(opened):
     succeed(*Study(6, size=0).comparison("--no-first-level", report=True))
     assert "No difference was found" in opened("out/report.html", 1)
@@ -153,9 +168,8 @@ def test_trials_in_blocks_are_not_called_reliable(opened, study):
 def test_the_methods_claim_no_correction_that_was_not_made(opened, study):
     study.fit(report=True, method="optimized")
     assert "The design was optimised" in opened("out/report.html", 9)
-    write_blocks(study, "abcdef", 1)
-    study.fit(report=True, method="optimized")
-    assert "offered no gain" in opened("out/report.html", 9)
+    study.fit("--keep-z", 1, report=True, method="optimized")
+    assert "changed nothing in these runs" in opened("out/report.html", 9)
     study.fit(out="plain")
     plain = statmap("plain", "a", "effect")
     assert_same(statmap("out", "a", "effect"), plain)

@@ -46,6 +46,7 @@ from ..running.engine import choose_engine, run_workflows, workflow_name
 from ..running.plugins import LOCAL
 from ..trials import show_trials
 from .common import model_of, query_of, report_failures, show_pairs, unused_flags, with_model
+from .compare import is_asked_for
 from .model import check_nodes, run_nodes, with_basis
 from .study_shape import learn_shapes, say_when_to_learn, under_shape, with_learning
 
@@ -207,8 +208,9 @@ def _fit(arguments: argparse.Namespace, ready: list[_Ready]) -> dict[str, InputE
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.compare:
-        raise InputError("--compare belongs to the group level.", ExitCode.USAGE)
+    if arguments.compare or is_asked_for(arguments):
+        flag = "--compare" if arguments.compare else "--test"
+        raise InputError(f"{flag} belongs to the group level.", ExitCode.USAGE)
     if arguments.trials and arguments.model:
         raise InputError(
             "--trials takes the events as they are, so it does not go with --model.", ExitCode.USAGE

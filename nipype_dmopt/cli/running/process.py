@@ -22,7 +22,7 @@ def reuse_memory(arguments: argparse.Namespace) -> None:
 
     The arrays of a comparison span the brain, and those of other commands a block of voxels.
     """
-    compares = arguments.command == "compare" or getattr(arguments, "compare", None)
+    compares = arguments.command == "compare" or any(map(vars(arguments).get, ("compare", "test")))
     largest, kept = (32, 512) if compares else (12, 48)
     with suppress(OSError, AttributeError):
         library = ctypes.CDLL(None)
