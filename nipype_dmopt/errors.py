@@ -1,8 +1,11 @@
 """The one error that users see, and the exit codes of the BIDS execution spec."""
 
+import os
+import re
 from collections.abc import Iterable
 from enum import IntEnum
 
+_FILE = r"(?<!\S)(?:\S*/\S+/\S+|sub-\S+|\S+\.(?:nii|gii|tsv|csv|txt|1D|mat)\S*)"
 LEFT_OUT = "Left out"  # starts each warning about a run that an analysis goes without
 
 
@@ -49,6 +52,26 @@ def counted(count: int, one: str, many: str | None = None) -> str:
     ('1 run', '1,200 voxels', '0 analyses')
     """
     return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def folded(notes: Iterable[str]) -> list[str]:
+    """Warnings, of which those that differ only in files and numbers are one, with a count.
+
+    >>> folded(["sub-1_bold.nii has 3 gaps.", "Other.", "sub-2_bold.nii has 12 gaps."])
+    ["sub-1_bold.nii has 3 gaps. The like holds for 1 more: 'sub-2_bold.nii'.", 'Other.']
+    """
+    alike: dict[str, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        pattern = re.sub(rf"('[^' ]*')|{_FILE}|\d[\d.,]*", lambda found: found[1] or "", note)
+        alike.setdefault(pattern, []).append(note)
+    texts = []
+    for first, *others in alike.values():
+        own = re.findall(_FILE, first)
+        names = (next((n for n in re.findall(_FILE, o) if n not in own), "") for o in others)
+        named = dict.fromkeys(os.path.basename(name.rstrip(":,.")) for name in names if name)
+        more = f" The like holds for {len(others)} more" + f": {listing(named, 3)}" * bool(named)
+        texts.append(first + f"{more}." * bool(others))
+    return texts
 
 
 def explain(error: BaseException) -> tuple[str, int]:

@@ -3,7 +3,9 @@
 import argparse
 import os
 import re
+import sys
 from collections.abc import Iterable
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -11,10 +13,20 @@ from ..errors import ExitCode
 from ..options.base import Options, flag_of
 from .console import say
 
+_PER_AXIS = "--smoothing-fwhm"
 PLUGINS = ("Linear", "MultiProc", "SLURM", "SLURMGraph", "SGE", "PBS", "LSF", "Condor")
 
 
 class Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Three widths become one word, since a flag for any number would swallow positionals."""
+        words = list(sys.argv[1:] if args is None else args)
+        if _PER_AXIS in words:
+            at = words.index(_PER_AXIS) + 1
+            widths = list(takewhile(re.compile(r"[0-9.]+").fullmatch, words[at : at + 3]))
+            words[at : at + len(widths)] = [",".join(widths)] * bool(widths)
+        return super().parse_known_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         say(f"{self.prog}: error: {message}. See '{self.prog} --help'.", error=True)
         raise SystemExit(ExitCode.USAGE)
@@ -100,7 +112,7 @@ def add_options(
             how: dict[str, Any] = {"action": "store_true"}
             if spec.kind is not bool:
                 how = {
-                    "type": spec.kind,
+                    "type": str if spec.per_axis else spec.kind,
                     "nargs": spec.count,
                     "choices": spec.choices or None,
                     "metavar": spec.metavar,

@@ -5,10 +5,13 @@ import re
 import sys
 import tempfile
 import traceback
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from ..errors import folded
 
 if TYPE_CHECKING:
     from ..io.stored.provenance import Settings
@@ -28,16 +31,38 @@ def say(text: str = "", error: bool = False) -> None:
 
 
 class Warner:
-    """Prints each warning once."""
+    """Prints each warning once, and those that differ only in their file as one."""
 
     def __init__(self) -> None:
         self.said: set[str] = set()
 
     def __call__(self, notes: Iterable[str], where: str = "") -> None:
-        for note in notes:
-            if note not in self.said:
-                self.said.add(note)
-                say(f"warning: {where}{note}", error=True)
+        self.each((where, note) for note in notes)
+
+    def each(self, placed: Iterable[tuple[str, str]]) -> None:
+        """Each warning comes with what precedes it, such as its analysis."""
+        new = [(where, note) for where, note in placed if note not in self.said]
+        self.said.update(note for _, note in new)
+        for text in folded([where + note for where, note in new]):
+            say(f"warning: {text}", error=True)
+
+
+@contextmanager
+def library_warnings() -> Iterator[None]:
+    """Show libraries' warnings to users as our own, unless Python's -W says otherwise.
+
+    Those meant for programmers are hidden: deprecations, and arithmetic on voxels that hold NaN.
+    """
+    with warnings.catch_warnings():
+        if not sys.warnoptions:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("default", UserWarning)
+            warnings.filterwarnings(
+                "ignore", module=r"matplotlib|nipype(\.|$)|nipype_dmopt\.report"
+            )
+            warn = Warner()
+            warnings.showwarning = lambda message, *_, **__: warn([" ".join(str(message).split())])
+        yield
 
 
 def _cell(value: object) -> str:

@@ -4,14 +4,13 @@ import argparse
 import gc
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 
 from .._version import __version__
 from ..errors import ExitCode, InputError, explain
 from . import bids, compare, demo, fit, learn, optimize, plan, trials
 from .arguments import Parser
-from .console import log_failure, say
+from .console import library_warnings, log_failure, say
 from .running.process import read_early, reuse_memory, tune
 
 _COMMANDS = {
@@ -49,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "numpy" not in sys.modules:  # we run our own threads; BLAS's would only compete
         os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     try:
-        with warnings.catch_warnings(action=None if sys.warnoptions else "ignore"):
+        with library_warnings():
             from .running.workspace import find_room
 
             find_room(arguments.out)

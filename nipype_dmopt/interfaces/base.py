@@ -24,12 +24,14 @@ from threadpoolctl import ThreadpoolController
 from .._version import __version__
 from ..errors import explain
 from ..io.files import FilePath, sidecar_of, stamp
-from ..io.inheritance import inherited_sidecars
+from ..io.images.atlas import atlas_files
+from ..io.inheritance import inherited_sidecars, tables_beside
 from ..io.tables.events import split_named
 from ..options.base import Chosen, Options, Spec
 from ..resources import Resources
 
 ERROR_FILE = "dmopt-error.json"
+_ATLASES = ("atlas", "peak_atlas")
 _DESCRIPTIONS = ("subject_info", "session_info", "contrasts", "metadata")
 
 
@@ -60,7 +62,9 @@ def _spelled_out(value: Any) -> Any:
 def _beside(path: str) -> list[FilePath]:
     """The files that may be read along with an image or a table."""
     return [
+        path,
         sidecar_of(path),
+        *(each.path for each in tables_beside(path)),
         *inherited_sidecars(path),
         *(Path(path).with_suffix(e) for e in (".img", ".hdr", ".con", ".fts")),
     ]
@@ -94,7 +98,9 @@ class BaseInputSpec(BaseInterfaceInputSpec):
         timing = [split_named(entry) for entry in _strings(given.get("events_files"))]
         unnamed = [
             *(f for path in images for f in _beside(path)),
-            *(p for name, p in timing if name),
+            *(path for _, path in timing),
+            *_strings(given.get("mask_files")),
+            *(f for path in _strings([*map(given.get, _ATLASES)]) for f in atlas_files(path)),
         ]
         extra = [
             [given.get(name) for name in _DESCRIPTIONS],
@@ -111,6 +117,10 @@ def _trait(default: Any, spec: Spec) -> Any:
     if spec.is_file:
         return InputMultiObject(InputFile(), **about) if spec.count else InputFile(**about)
     kind = {float: traits.Float, int: traits.Int, bool: traits.Bool, str: traits.CStr}[spec.kind]
+    if spec.per_axis:
+        return traits.Either(
+            kind(), traits.List(kind()), traits.Tuple(*[kind()] * 3), default=default, **about
+        )
     if spec.count:
         inner = traits.Enum(*spec.choices) if spec.choices else kind()
         return InputMultiObject(inner, value=list(default or ()), **about)

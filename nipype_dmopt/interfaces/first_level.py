@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.stored.results import Results, Writer, maps_named
 from ..io.stored.summaries import SUMMARY
 from ..options.checks import FIRST_LEVEL_OPTIONS
-from ..options.first_level import DenoiseOptions
+from ..options.first_level import ClusterOptions, DenoiseOptions
 from ..steps.first_level.checks import prepare_first_level
 from ..steps.first_level.combine import combine_runs
 from ..steps.first_level.fit import FIT_OPTIONS
@@ -20,6 +20,7 @@ from .optimizer import DesignOutputSpec
 _AllOptions: Any = spec_with(*FIRST_LEVEL_OPTIONS, base=RunInputSpec)
 _FitOptions: Any = spec_with(*FIT_OPTIONS)
 _SubjectOptions: Any = spec_with(*FIT_OPTIONS, DenoiseOptions)
+_ClusterOptions: Any = spec_with(ClusterOptions)
 MAP_OUTPUTS = {
     f"{stat.lower()}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "F", "required")
 }
@@ -112,7 +113,7 @@ class FitRun(Step):
         return map_outputs(writer) | {"design_file": job.folder / "design.tsv"}
 
 
-class CombineRunsInputSpec(BaseInputSpec):
+class CombineRunsInputSpec(_ClusterOptions):
     summary_files = traits.List(InputFile(), mandatory=True, desc="the fitted runs")
     only = traits.Any(desc="the indices of the runs to combine; by default all")
     warnings = traits.List(traits.Str(), desc="warnings from learning a shape")
@@ -128,7 +129,14 @@ class CombineRuns(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given = self.inputs
         notes, only = [*(given.notes or ()), *(given.warnings or ())], given.only or None
-        writer = combine_runs(given.summary_files, job.folder, only, notes, job.resources.threads)
+        writer = combine_runs(
+            given.summary_files,
+            job.folder,
+            only,
+            notes,
+            job.resources.threads,
+            job.options[ClusterOptions],
+        )
         warn(Results(job.folder / SUMMARY).summary.warnings)
         return map_outputs(writer)
 

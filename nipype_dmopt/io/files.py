@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import ExitCode, InputError
@@ -103,16 +104,25 @@ def sidecar_of(path: FilePath) -> Path:
 
 
 def stamp(path: FilePath) -> list[int] | None:
-    """What tells a cache that a file has changed."""
+    """What tells a cache that a file has changed. A copy can keep its mtime, but not its ctime."""
     try:
         status = os.stat(path)
     except OSError:
         return None
-    return [status.st_size, status.st_mtime_ns]
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
-def fingerprint(path: FilePath) -> str:
-    """What tells a run by its content, also after it was moved: its size, start, middle and end."""
+def fingerprint(paths: Sequence[FilePath]) -> str:
+    """What tells a run by its whole content, also after it was moved."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with open(path, "rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return f"sha256:{digest.hexdigest()[:32]}"
+
+
+def sampled_fingerprint(path: FilePath) -> str:
+    """What older shapes know a run by: its size, start, middle and end. Two runs can share it."""
     size, digest = os.path.getsize(path), hashlib.sha256()
     with open(path, "rb") as file:
         for place in (0, size // 2, max(size - _SAMPLE_BYTES, 0)):

@@ -1,5 +1,6 @@
 """BIDS names, and the sidecars that a file inherits."""
 
+import glob
 import os
 import re
 from collections.abc import Iterable
@@ -12,6 +13,7 @@ from .files import FilePath, sidecar_of
 
 _INDICES = ("run", "echo", "res", "cohort")
 _BEFORE_1_2 = {"preproc": ("bold", "preproc"), "brainmask": ("mask", "brain")}  # of fMRIPrep
+ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 _PARTS = ("echo", "part")  # of one acquisition, which preprocessing combines
 
 
@@ -53,6 +55,11 @@ class Entry:
         return {k: entity_value(k, value) for k, value in self.written.items() if k != "desc"}
 
     @property
+    def acquisition(self) -> dict[str, str]:
+        """The entities that tell one scan from another, whatever was made of it."""
+        return {key: value for key, value in self.entities.items() if key in ACQUISITION}
+
+    @property
     def rank(self) -> tuple[int, int]:
         """Of files that describe one run, the lowest folder wins, and then the most entities."""
         return len(self.path.parts), len(self.written)
@@ -68,6 +75,7 @@ class Entry:
 
 def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
     """One dataset's sidecars of a run, the one that wins last."""
+    files = list(files)
     fitting = [
         each
         for each in files
@@ -76,9 +84,52 @@ def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
         and each.describes(bold, True)
         if each.written.get("desc") in (None, bold.written.get("desc"))
     ]
-    return [
-        each.path for each in sorted(fitting, key=lambda e: (e.describes(bold), e.rank, e.path))
-    ]
+    fitting.sort(key=lambda each: (each.describes(bold), each.rank, each.path))
+    if bold.written.keys() & {"seg", "atlas"}:  # XCP-D describes the image that was averaged
+        images = [
+            each
+            for each in files
+            if (each.suffix, each.extension, each.written.get("desc"))
+            == ("bold", ".json", "denoised")
+            and each.acquisition == bold.acquisition
+        ]
+        above = [each for each in fitting if each.acquisition != bold.acquisition]
+        fitting = [
+            *above,
+            *sorted(images, key=lambda e: e.path),
+            *(e for e in fitting if e not in above),
+        ]
+    return [each.path for each in fitting]
+
+
+def tables_beside(path: FilePath) -> list[Entry]:
+    """The tables in a file's folder that belong to the same scan."""
+    own = Entry.of(Path(path))
+    if "sub" not in own.written:
+        return []
+    pattern = f"sub-{glob.escape(own.written['sub'])}_*.tsv"
+    every = map(Entry.of, sorted(Path(path).parent.glob(pattern)))
+    return [each for each in every if each.acquisition == own.acquisition and each.path != own.path]
+
+
+def raw_run_among(bold: Entry, files: Iterable[Entry]) -> Path | None:
+    """The raw image that a derivative was made from."""
+    for each in files:
+        is_raw = each.suffix == "bold" and ".nii" in each.extension and "desc" not in each.written
+        is_raw &= each.written.keys() <= {*ACQUISITION, *_PARTS} and each.path != bold.path
+        if is_raw and each.acquisition == bold.acquisition:
+            return each.path
+    return None
+
+
+def raw_run_of(path: FilePath) -> Path | None:
+    """For a run in the `derivatives` of a raw dataset."""
+    bold, parts = Entry.of(Path(path)), Path(os.path.abspath(path)).parent.parts
+    if "derivatives" not in parts or (subject := f"sub-{bold.written.get('sub')}") not in parts:
+        return None
+    root = parts[: len(parts) - 1 - parts[::-1].index("derivatives")]
+    folder = Path(*root, *parts[len(parts) - 1 - parts[::-1].index(subject) :])
+    return raw_run_among(bold, map(Entry.of, sorted(folder.glob("*_bold.nii*"))))
 
 
 def inherited_sidecars(path: FilePath) -> list[Path]:

@@ -32,6 +32,10 @@ def _refuse_if_not_read(text: str, path: str) -> None:
             )
 
 
+def _rises(rows: list[list[str]]) -> bool:
+    return all((np.diff(afni.onsets_in(row)) > 0).all() for row in rows)
+
+
 def _is_afni(rows: list[list[str]], path: str, runs: int, options: TimingOptions) -> bool:
     if options.timing_format != "auto" or not rows:
         return (
@@ -45,13 +49,13 @@ def _is_afni(rows: list[list[str]], path: str, runs: int, options: TimingOptions
     if afni.has_marks(rows) or len(widths) > 1 and len(rows) in (1, runs):
         return True
     if len(rows) not in (1, runs):
-        return is_1d and (widths != {3} or min(float(row[2]) for row in rows) > 1)
+        return is_1d and (widths != {3} or _rises(rows) and min(float(r[2]) for r in rows) > 1)
     if widths != {3}:
         return is_1d or min(widths) > 3
     if max(float(row[2]) for row in rows) <= 1:
         return False
-    if is_1d:
-        return True
+    if is_1d or not _rises(rows):
+        return is_1d
     raise InputError(
         f"{path} could hold FSL's onset, duration and height, or three of AFNI's onsets. "
         "Pass --timing-format fsl or afni.",
@@ -59,45 +63,51 @@ def _is_afni(rows: list[list[str]], path: str, runs: int, options: TimingOptions
     )
 
 
-def spans_runs(entry: str, runs: int, options: TimingOptions) -> bool:
-    """Whether this is one of AFNI's files, with a row for each of several runs."""
+def afni_rows(entry: str, runs: int, options: TimingOptions) -> list[list[str]]:
+    """The rows of one of AFNI's files, which may span so many `runs`; none for any other file."""
     path = split_named(entry)[1]
-    if runs < 2 or path.lower().endswith(".mat"):
-        return False
+    if path.lower().endswith((".mat", *freesurfer.EXTENSIONS)):
+        return []
     rows = afni.rows_of(read_text(path, may_be_empty=True), path)
-    return len(rows) == runs and _is_afni(rows, path, runs, options)
+    return rows if _is_afni(rows, path, runs if len(rows) == runs else 1, options) else []
 
 
 def _refuse_one_value_a_volume(rows: list[list[str]], path: str) -> None:
+    """Onsets need not be sorted, but they do not recur."""
     is_column = len(rows) > 9 and all(len(row) == 1 for row in rows) and not afni.has_marks(rows)
-    if (
-        is_column
-        and afni.could_be_times(rows)
-        and np.diff(np.array(rows, float).ravel()).min() <= 0
-    ):
+    if not is_column or not afni.could_be_times(rows):
+        return
+    values = np.array(rows, float).ravel()
+    if len(set(values)) < len(values) or np.ptp(values) < len(values) / 2:
         raise InputError(
             f"{path} has one value a volume, as FSL's one-entry files and AFNI's stim_file do. "
             "Give onsets, or give convolved regressors with --design."
         )
 
 
-def _own_row(rows: list[list[str]], path: str, row: int | None) -> list[str]:
-    if row is not None:
-        return rows[row]
-    if len(rows) > 1 and (
-        afni.has_marks(rows) and ["*"] in rows or any(len(each) > 1 for each in rows)
-    ):
+def _check_one_run(rows: list[list[str]], path: str) -> None:
+    if len(rows) > 1 and (["*"] in rows or any(len(each) > 1 for each in rows)):
         raise InputError(
             f"{path} is AFNI's stim_times for {len(rows)} runs, with a row each. Give that many "
             "BOLD runs, and the files of all conditions after one --events."
         )
-    return [word for each in rows for word in each]
+
+
+def _doubts(rows: list[list[str]], path: str, options: TimingOptions) -> list[str]:
+    """For a file that is read as FSL's."""
+    is_row = len(rows) == 1 and len(rows[0]) == 3 and afni.could_be_times(rows)
+    if options.timing_format != "auto" or not is_row or float(rows[0][2]) <= 1:
+        return []
+    return [
+        f"{path} was read as FSL's onset, duration and height. If it holds three of AFNI's "
+        "onsets, pass --timing-format afni."
+    ]
 
 
 def read_timing(
-    entries: Sequence[str], tr: float, options: TimingOptions, row: int | None = None
+    entries: Sequence[str], tr: float, options: TimingOptions, place: afni.Place | None = None
 ) -> Timing:
-    """In seconds. `row` is this run's, in files that span several."""
+    """In seconds. `place` is this run's, in files that span several."""
     if len(entries) == 1 and entries[0].lower().endswith(".mat"):
         return read_session(read_spm_conditions(entries[0]), entries[0], tr, options)
     timing = Timing(", ".join(entries))
@@ -106,18 +116,20 @@ def read_timing(
         text = read_text(path, may_be_empty=len(entries) > 1)
         _refuse_if_not_read(text, path)
         rows = afni.rows_of(text, path)
-        if row is None:
+        if not place or len(rows) != len(place.lengths):
             _refuse_one_value_a_volume(rows, path)
         if not rows and len(entries) > 1:
             timing.conditions.append(Condition.of(condition_of(entry), []))
         elif path.lower().endswith(freesurfer.EXTENSIONS) and options.timing_format == "auto":
             timing.conditions += freesurfer.read_paradigm(rows, path)
-        elif row is not None or _is_afni(rows, path, 1, options):
-            afni.read_row(_own_row(rows, path, row), condition_of(entry), path, options, timing)
+        elif place or _is_afni(rows, path, 1, options):
+            if not place:
+                _check_one_run(rows, path)
+            afni.read_run(rows, condition_of(entry), path, place, options, timing)
         else:
             own = read_events([entry], options)
             timing.conditions += own.conditions
-            timing.notes += own.notes
+            timing.notes += own.notes + _doubts(rows, path, options)
             timing.has_response_times |= own.has_response_times
     timing.conditions = [c for c in timing.conditions if c.name not in options.ignore_conditions]
     if options.time_units == "scans":

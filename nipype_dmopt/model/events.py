@@ -14,6 +14,28 @@ _PAIRS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
+class PassBand:
+    """A Butterworth filter that was run over the data both ways. An edge of 0 Hz is none."""
+
+    low: float
+    high: float
+    order: int
+
+    def __call__(self, columns: Array, tr: float) -> Array:
+        from scipy import signal
+
+        edges = {"highpass": self.low, "lowpass": self.high}
+        edges = {kind: hertz for kind, hertz in edges.items() if 0 < hertz < 0.5 / tr}
+        if not edges:
+            return columns
+        kind = "bandpass" if len(edges) == 2 else min(edges)
+        sections = signal.butter(
+            self.order, np.squeeze([*edges.values()]), kind, fs=1 / tr, output="sos"
+        )
+        return signal.sosfiltfilt(sections, columns, 0, "constant", len(columns) - 1)
+
+
+@dataclass(frozen=True)
 class Condition:
     """The events of one regressor, in seconds from the first stored volume."""
 
@@ -24,6 +46,7 @@ class Condition:
     parent: str | None = None  # the condition that it modulates
     rows: Array | None = None  # of an events table
     orthogonal_within: str | None = None  # a family that SPM orthogonalises in turn
+    band: PassBand | None = None  # the data's filter, which its regressors then get too
 
     @classmethod
     def of(
@@ -100,6 +123,8 @@ def convolve(condition: Condition, response: Response, frame_times: Array) -> Ar
             (condition.amplitudes[event], (frame, pair - at)), (len(frame_times), len(pair))
         )
         regressors += add @ response.trial(lags, condition.durations[event])
+    if condition.band and len(frame_times) > 1:
+        return condition.band(regressors, frame_times[1] - frame_times[0])
     return regressors
 
 

@@ -21,9 +21,15 @@ class Spec:
     count: int | str | None = None
     metavar: str | tuple[str, ...] | None = None
     is_file: bool = False
+    per_axis: bool = False  # one value, or one for each of three axes
     common: bool = False  # shown among the first flags in --help
 
     def checked(self, name: str, value: Any) -> Any:
+        if self.per_axis and (isinstance(value, list | tuple) or "," in str(value)):
+            parts = value.split(",") if isinstance(value, str) else value
+            if len(axes := tuple(self._one(name, each) for each in parts)) not in (1, 3):
+                raise _refusal(name, "takes one value, or three", value)
+            return axes if len(set(axes)) > 1 else axes[0]
         if self.count is None:
             return self._one(name, value)
         values = [value] if isinstance(value, str | int | float | PathLike) else list(value)

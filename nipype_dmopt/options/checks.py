@@ -10,6 +10,7 @@ from .effective import ThresholdOptions
 from .first_level import (
     RUN_OPTIONS,
     BasisOptions,
+    ClusterOptions,
     CombineOptions,
     ConfoundOptions,
     DataOptions,
@@ -35,6 +36,7 @@ FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     LearningOptions,
     AdaptiveOptions,
     ThresholdOptions,
+    ClusterOptions,
     ExportOptions,
 )
 LOW_RANK_OPTIONS: tuple[type[Options], ...] = (

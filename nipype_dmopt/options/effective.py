@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from .base import Options, choice, file_option, option
 from .first_level import NoiseOptions
 
+_USUAL = {"noise": 0.66, "autocorrelation": 0.34}  # FEAT's defaults, from Smith et al. (2007)
+
 
 @dataclass(frozen=True)
 class ThresholdOptions(Options):
@@ -31,10 +33,27 @@ class ThresholdOptions(Options):
         "by default the threshold is reached on average",
         within=(0.5, 0.9999),
     )
-    noise: float = option(0.66, "noise SD to plan with", within=(1e-9, 1e9), metavar="PERCENT")
-    autocorrelation: float = option(
-        0.34, "AR(1) coefficient to plan with", within=(-0.99, 0.99), metavar="RHO"
+    noise: float = option(
+        None,
+        f"noise SD to plan with; by default a pilot's, else {_USUAL['noise']}",
+        within=(1e-9, 1e9),
+        metavar="PERCENT",
     )
+    autocorrelation: float = option(
+        None,
+        f"AR(1) coefficient to plan with; by default a pilot's, else {_USUAL['autocorrelation']}",
+        within=(-0.99, 0.99),
+        metavar="RHO",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["_unset"] = unset = {k: v for k, v in _USUAL.items() if getattr(self, k) is None}
+        vars(self).update(unset)
+
+    def changed(self) -> list[str]:
+        """A value that was given counts, also where it equals the usual one."""
+        return [name for name in super().changed() if name not in vars(self)["_unset"]]
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,12 @@ class TimingOptions(Options):
         within=(-1e6, 1e6),
         metavar="SECONDS",
     )
+    cut_volumes: str | None = option(
+        None,
+        "where a run is shorter than its raw run: whether its first or its last volumes were cut",
+        str,
+        choices=("start", "end"),
+    )
     timing_format: str = choice(
         "auto fsl afni afni-am2",
         "how to read timing files with no header; 'afni-am2' makes AFNI's amplitudes modulators",
@@ -91,6 +97,14 @@ class ConfoundOptions(Options):
         metavar="NAME",
         common=True,
     )
+    extra_confounds: tuple[str, ...] = option(
+        (),
+        "also use every column of the tables beside the confounds that have this desc, such as "
+        "'rejected'",
+        str,
+        count="+",
+        metavar="DESC",
+    )
     confound_strategy: str = choice(
         "auto none motion motion24 simple compcor full",
         "a named set of confounds; 'auto' takes the columns named, else the six motion "
@@ -113,7 +127,7 @@ class ConfoundOptions(Options):
     def need_a_table(self) -> bool:
         scrubbing = self.fd_threshold is not None or self.dvars_threshold is not None
         strategy = self.confound_strategy not in ("auto", "none")
-        return bool(self.confound_columns) or strategy or scrubbing
+        return bool(self.confound_columns or self.extra_confounds) or strategy or scrubbing
 
 
 @dataclass(frozen=True)
@@ -160,9 +174,11 @@ class MethodOptions(Options):
 class DataOptions(Options):
     """data"""
 
-    smoothing_fwhm: float = option(
+    smoothing_fwhm: float | tuple[float, float, float] = option(
         0.0,
-        "Gaussian smoothing, in volumes or along --surface",
+        "Gaussian smoothing, in volumes or along --surface; or three widths, for the three axes "
+        "of the file",
+        per_axis=True,
         within=(0, 50),
         metavar="MM",
         common=True,
@@ -287,6 +303,13 @@ class FamilyOptions(Options):
     added_columns: int = option(
         2, "most columns to add for each condition", int, within=(1, 20), metavar="N"
     )
+
+
+@dataclass(frozen=True)
+class ClusterOptions(Options):
+    """cluster tables"""
+
+    peak_atlas: str | None = file_option("a label image that names the region of each peak")
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arrays import Array
 from ..io.images.spaces import Regions
 from ..io.stored.results import Folder
 from ..io.stored.summaries import ContrastResult, GroupContrast
-from .brain import Ground, cluster_rows, regions_figure, signed_figure
+from .brain import Ground, cluster_rows, passing, regions_figure, signed_figure
 from .page import Page, Section
 
 MOST_CONTRASTS = 12
@@ -19,20 +18,19 @@ def add_z_map(
     page: Page,
     entry: ContrastResult | GroupContrast,
     results: Folder[Any],
-    z: Array,
-    shown: Array,
     ground: Ground,
     rate: float,
 ) -> Section:
     """A contrast's thresholded map and clusters."""
-    region = results.region
+    region, z = results.region, results.values("z", entry.label)
+    shown = passing(entry, z)
     test = f"{entry.kind} test, {entry.dof:g} degree{'s' * (entry.dof != 1)} of freedom."
     rule = f"a {'two-sided ' * (entry.kind == 't')}false discovery rate of {rate:g}"
     found = f"Nothing passes {rule}; the largest |z| is {np.abs(z).max():.1f}."
     if count := int(shown.sum()):
         least, verb = np.abs(z[shown]).min(), "passes" if count == 1 else "pass"
         found = f"{count:,} of {region.counted()} {verb} {rule} (|z| ≥ {least:.2f})."
-    rows = cluster_rows(region, z, shown)
+    rows = cluster_rows(results, entry.label, z, shown)
     section = page.add(f"Contrast: {entry.name}", f"{test} {found}", rows=rows)
     if isinstance(region.space, Regions) and entry.kind == "t":
         reach = stdtrit(entry.dof, 0.975) * np.sqrt(results.values("variance", entry.label))

@@ -21,9 +21,7 @@ def group_page(summary: FilePath, title: str, overview: str | None = None) -> Pa
     page.links = {"Check the subjects first.": overview} if overview else {}
     ground = Ground(region, np.ones(len(region.locations)))
     for entry in group.contrasts[:MOST_CONTRASTS]:
-        z = results.values("z", entry.label)
-        shown = (np.abs(z) if entry.kind == "t" else z) >= np.float32(entry.fdr_threshold or np.inf)
-        add_z_map(page, entry, results, z, shown, ground, rate)
+        add_z_map(page, entry, results, ground, rate)
     name_the_others(page, [entry.name for entry in group.contrasts])
     tested = group.settings.model or (
         f"The {group.subjects} subjects' effects were tested against zero by one-sample t tests "

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from .._version import __version__
 from ..glm.volume_weights import FEWEST_LOCATIONS
 from ..io.stored.provenance import Settings
@@ -102,7 +104,7 @@ def data_sentences(settings: Settings) -> list[str]:
         f"The TR was {tr} s, and the first volume was taken as sampled at {start} s.",
         "Data were averaged within the regions of an atlas." * bool(data.atlas),
         f"Data were smoothed{' along the surface' * bool(data.surface)} with a Gaussian "
-        f"kernel of {fwhm:g} mm FWHM." * bool(fwhm),
+        f"kernel of {' × '.join(f'{each:g}' for each in np.ravel(fwhm))} mm FWHM." * bool(fwhm),
         "Each voxel was scaled to percent of its mean." * (data.scaling == "percent"),
         f"Drift was modelled by cosines with a cut-off of {_span(cutoffs)} s." * any(cutoffs),
         f"Each run's design held {_span(confounds)} confound{'s' * (max(confounds) > 1)}{listed}."

@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader
 
 from .._version import __version__
+from ..errors import folded
 from ..io.files import write_whole
 from .brain.viewer import Viewer, brainsprite
 from .canvas import Picture
@@ -114,6 +115,7 @@ def write_page(folder: Path, build: Callable[[], Page], name: str = "report.html
     except Exception as error:
         failure = f"The report could not be made ({error!r}). The results are not affected."
         page = Page("Report", "", [failure])
+    page.warnings = page.warnings and folded(page.warnings)
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)
     environment.filters |= {"text": _text, "cell": _as_cell}
     scripts = list(_scripts(page))

@@ -261,6 +261,6 @@ def test_the_demo_ends_in_maps_reports_and_a_smaller_error():
     printed = succeed("demo", "here").out
     canonical, optimized = map(float, printed.split("mean error")[1].split()[:2])
     assert optimized < 0.9 * canonical
-    assert len(list(Path("here/optimized").rglob("*report.html"))) == 10
+    assert len(list(Path("here/optimized").rglob("*report.html"))) == 11
     selected = load("here/optimized/group/task-demo_compare-facesVsHouses/selected_mask.nii.gz")
     assert selected[14:19, 14:19, 2:6].sum() >= 0.9 * max(selected.sum(), 100)

@@ -154,7 +154,7 @@ def test_groups_covariates_sessions_filters_and_meta(dataset):
             node("Dataset", "g", ["contrast"], [1], Contrasts=[contrast("c", ["age"], [1])]),
             "needs 'age'",
         ),
-        (node("Dataset", "g", ["contrast"], ["subject"]), "is text"),
+        (node("Dataset", "g", ["contrast"], ["subject", "nothing"]), "needs 'nothing'"),
         (node("Dataset", "run", ["contrast"], [1]), "two nodes of one name"),
         (
             node("Dataset", "g", [], [1])

@@ -142,3 +142,18 @@ def test_the_bids_app_takes_xcp_ds_tables(dataset):
     tables = read_tsv("results/group/task-x_space-MNI305_seg-Mine_contrast-a_statmap.tsv")
     images = load("results/group/task-x_space-MNI305_contrast-a_stat-effect_statmap.nii.gz")
     assert_same(tables.effect, images.ravel("F"), 1e-3)
+
+
+def test_columns_of_text_and_a_column_headed_region(study):
+    values = study.data[0].reshape(120, -1)[0]
+    study.bold = [write_tsv("one.tsv", {"region": values})]
+    study.fit("--tr", 2)
+    alone = read_tsv("out/contrast-a_statmap.tsv")
+    assert alone["region"].tolist() == ["region"] and alone["effect"][0] > 2.5
+    study.bold = [write_tsv("text.tsv", {"subject": "sub-01", "V1": values, "state": "awake"})]
+    assert "left out the text column 'state'" in study.fit("--tr", 2)
+    assert read_tsv("out/contrast-a_statmap.tsv")["z"].tolist() == alone["z"].tolist()
+    study.bold = [write_tsv("sum.tsv", {"at": ["rest"] * 99 + ["Total"], "V1": values})]
+    study.refuses("row of totals", flags=["--tr", 2])
+    study.bold = [write_tsv("long.tsv", {"region": ["V1", "V2"] * 50, "value": values})]
+    study.refuses("names regions in its rows", flags=["--tr", 2])

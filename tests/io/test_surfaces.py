@@ -24,7 +24,8 @@ def test_an_impulse_gets_the_asked_width(fwhm):
     """On the sphere, where distances along the surface are known."""
     path = FSAVERAGE5 / "sphere_left.gii.gz"
     mesh = read_mesh(path)[0]
-    weights = surface_weights(Surface(10_242), np.arange(10_242), fwhm * SD, [path])
+    weights = mesh.kernel(np.arange(10_242), fwhm * SD)
+    weights = (weights / weights.sum(axis=1)[:, None]).tocsr()
     for vertex in (0, 500, 9000):
         spread = weights[:, [vertex]].toarray().ravel() * mesh.areas()
         distance = 100 * np.arccos(np.clip(mesh.points @ mesh.points[vertex] / 1e4, -1, 1))

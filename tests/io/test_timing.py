@@ -76,3 +76,42 @@ def test_a_row_a_run():
     study.events = ["a.1D", "b.1D", "never.1D"]
     assert "no events of 'never'" in study.fit()
     assert_same(study.z(), expected)
+
+
+def onsets_of(text, runs=2, name="go.1D", **options):
+    """Each run's conditions, in runs of 200 s."""
+    Path(name).write_text(text)
+    study = Study(runs)
+    Path("other.1D").write_text("50 90\n" * runs)
+    values = {"bold_files": study.bold, "events_files": [[name, "other.1D"]], **options}
+    found = prepare(values)
+    return [{c.name: c for c in run.experiment.conditions} for run in found], str(found[0].notes)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "90 10 40\n70 20 30\n",
+        "10\n40\n90\n220\n270\n230\n",
+        "10 40 90 220 230 270\n",
+        "10 40 90\n220 230 270\n",
+        "-4 10 40 90\n-1 20 30 70\n",
+    ],
+)
+def test_afnis_unsorted_global_and_negative_times(text):
+    runs, said = onsets_of(text)
+    assert [run["go"].onsets.tolist() for run in runs] == [[10, 40, 90], [20, 30, 70]]
+    assert ("global" in said, "1 negative time" in said) == ("220" in text, "-4" in text)
+
+
+def test_afnis_modulators_are_centred_over_all_runs():
+    runs, _ = onsets_of("10*1 40*3\n20*5 70*7\n", timing_format="afni-am2")
+    assert [run["go_x_amplitude1"].amplitudes.tolist() for run in runs] == [[-3, -1], [1, 3]]
+
+
+def test_an_unsorted_row_of_three_is_afnis_or_else_named():
+    for name, onsets in {"go.1D": [10, 40, 90], "go.txt": [90]}.items():
+        Path(name).write_text("90 10 40\n")
+        (run,) = prepare({"events_files": name, "tr": 2.0, "n_volumes": 100})
+        assert run.experiment.conditions[0].onsets.tolist() == onsets
+    assert "--timing-format afni" in str(run.notes)

@@ -250,3 +250,29 @@ def test_malformed_vest(mat, con, cause):
         run("plan", "--design", "d.mat", "--design-contrasts", "d.con", "--convention", "feat"),
         cause,
     )
+
+
+def test_a_noise_that_was_given_beats_the_pilots_also_at_its_usual_value(study):
+    flags = ["plan", "--events", *study.events, "--tr", 2, "--volumes", 100, "--pilot", *study.bold]
+    assert "Noise 0.66 %" not in succeed(*flags).out
+    assert "Noise 0.66 %" in succeed(*flags, "--noise", 0.66).out
+    assert "AR(1) 0.34" in succeed(*flags, "--autocorrelation", 0.34).out
+
+
+def test_a_contrasts_name_does_not_change_the_design_that_is_made_up():
+    flags = [
+        "plan",
+        "--tr",
+        2,
+        "--volumes",
+        200,
+        "--sweep",
+        "block-period",
+        "--sweep-values",
+        30,
+        "--json",
+    ]
+    found = (
+        json.loads(succeed(*flags, "--contrast", f"{n}=A").out)["sweep"][0] for n in ("Big", "x")
+    )
+    assert len({each["required_effect"] for each in found}) == 1

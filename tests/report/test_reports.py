@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nipype_dmopt.report.brain import fdr_survivors
+from nipype_dmopt.report.brain.clusters import fdr_survivors
 from nipype_dmopt.steps.simulate import write_image
 from tests.datasets import Dataset, surface_file
 from tests.helpers import Study, assert_same, statmap, succeed, write_tsv
@@ -168,9 +168,10 @@ def test_trials_in_blocks_are_not_called_reliable(opened, study):
 def test_the_methods_claim_no_correction_that_was_not_made(opened, study):
     study.fit(report=True, method="optimized")
     assert "The design was optimised" in opened("out/report.html", 9)
-    study.fit("--keep-z", 1, report=True, method="optimized")
+    study = Study(names="abcdefghijklmn", volumes=40)  # no room for a column more for each
+    study.fit("--noise-model", "ols", report=True, method="optimized")
     assert "changed nothing in these runs" in opened("out/report.html", 9)
-    study.fit(out="plain")
+    study.fit("--noise-model", "ols", out="plain")
     plain = statmap("plain", "a", "effect")
     assert_same(statmap("out", "a", "effect"), plain)
 

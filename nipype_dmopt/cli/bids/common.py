@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ...errors import ExitCode, InputError
+from ...errors import ExitCode, InputError, folded
 from ...io.bids.derivative import check_output
 from ...io.bids.layout import find_derivatives, inside_derivatives, read_filter_file
 from ...io.bids.stats_model import StatsModel, read_stats_model
@@ -114,8 +114,8 @@ def show_pairs(analysis: Analysis) -> None:
 
 def report_failures(failures: Mapping[str, InputError], finished: int) -> int:
     """Say who failed and why; returns the exit code."""
-    for key, error in failures.items():
-        say(f"dmopt: error: {key}: {error}", error=True)
+    for text in folded(f"{key}: {error}" for key, error in failures.items()):
+        say(f"dmopt: error: {text}", error=True)
     if failures and finished + len(failures) > 1:
         say(f"{finished} finished and {len(failures)} failed: {', '.join(failures)}", error=True)
     return next((error.code for error in failures.values()), 0)

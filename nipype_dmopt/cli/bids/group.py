@@ -10,6 +10,7 @@ from ...io.inheritance import Entry
 from ...io.publish import check_writable
 from ...io.stored.results import Results
 from ...options.checks import LOW_RANK_OPTIONS
+from ...options.first_level import ClusterOptions
 from ...steps.group.one_sample import one_sample
 from ...steps.group.subjects import by_kind, fitted_results
 from ..console import Warner, say
@@ -58,10 +59,11 @@ def run(arguments: argparse.Namespace) -> int:
     if not 0 < arguments.fdr < 1:
         raise InputError(f"--fdr must be between 0 and 1; it is {arguments.fdr:g}.", ExitCode.USAGE)
     check_writable(arguments.out)
-    model, warn, failures, finished = model_of(arguments), Warner(), {}, 0
+    model, warn, finished = model_of(arguments), Warner(), 0
+    failures: dict[str, InputError] = {}
     compares = is_asked_for(arguments)
     warn(model.notes if model else ())
-    warn(unused_flags(arguments, LOW_RANK_OPTIONS if compares else ()))
+    warn(unused_flags(arguments, [ClusterOptions, *LOW_RANK_OPTIONS * compares]))
     every = [
         r
         for r in fitted_results(arguments.out, subjects_of(arguments))
@@ -82,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
     for prefix, subjects in groups.items() if not arguments.dry_run else ():
         publish_overview(arguments, prefix, subjects, warn)
     if model and every and _has_group_nodes(model):
-        finished, groups = run_nodes(arguments, model, every, True, warn), {}
+        finished, groups = run_nodes(arguments, model, every, True, warn, failures), {}
     for prefix, subjects in groups.items():
         try:
             _one_sample(arguments, prefix, subjects, warn)

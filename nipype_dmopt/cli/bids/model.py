@@ -1,6 +1,7 @@
 """`dmopt bids ... --model`: a Stats Model's HRF, and its nodes above the run level."""
 
 import argparse
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -12,13 +13,13 @@ from ...io.bids.stats_model import StatsModel, basis_of
 from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
 from ...io.publish import publish
-from ...io.stored.records import read_record
-from ...io.stored.results import Results, Writer
+from ...io.stored.results import Folder, Results, Writer
 from ...io.stored.runs import Run
 from ...io.stored.summaries import SUMMARY, Group
 from ...model.contrasts import label_of
 from ...options.checks import first_level_options
-from ...options.first_level import TimingOptions
+from ...options.first_level import ClusterOptions, TimingOptions
+from ...report.brain import write_cluster_tables
 from ...steps.group.graph import Fitting, Graph, Input
 from ...steps.group.nodes import fit_nodes, run_inputs
 from ...steps.runs.from_bids import Analysis
@@ -62,8 +63,7 @@ def lay_out(
             if across or model.is_within_subjects(node):
                 graph.add(node)
     except InputError as error:
-        unread = (f" A table was not read: {cause}" for cause in study.unread)
-        raise InputError("".join([str(error), *unread]), error.code) from None
+        raise InputError(" ".join([str(error), *study.doubts]), error.code) from None
     return graph
 
 
@@ -85,9 +85,17 @@ def check_nodes(
     lay_out(arguments, model, inputs, across=not arguments.participant_label)
 
 
+def _peak_atlas(arguments: argparse.Namespace, group: Group) -> str | None:
+    """The one that is given now, or else the subjects', if it is still there."""
+    earlier = group.options()[ClusterOptions].peak_atlas
+    return arguments.peak_atlas or (earlier if earlier and os.path.exists(earlier) else None)
+
+
 def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, warn: Warner) -> None:
     """Results across subjects go under `group/`, with a report and a table on the terminal."""
     files, subject = writer.files, prefix.startswith("sub-") and prefix.partition("_")[0]
+    maps = Folder(writer.folder / SUMMARY, Group)
+    write_cluster_tables(writer, maps, _peak_atlas(arguments, maps.summary))
     if not arguments.no_report and not subject:
         from ...report.group import group_page
         from ...report.page import write_page
@@ -95,7 +103,7 @@ def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, war
         overview = prefix + PAGE if (arguments.out / "group" / (prefix + PAGE)).exists() else None
         build = partial(group_page, writer.folder / SUMMARY, prefix[:-1], overview)
         files.append(write_page(writer.folder, build))
-    results, folder = read_record(writer.folder / SUMMARY, Group), subject or "group"
+    results, folder = maps.summary, subject or "group"
     publish(
         {f"{folder}/{prefix}{path.name}": path for path in files},
         arguments.out,
@@ -114,8 +122,12 @@ def run_nodes(
     results: Iterable[Results],
     across: bool,
     warn: Warner,
+    failures: dict[str, InputError],
 ) -> int:
-    """Fit and publish the nodes `across` subjects, or else those within; returns how many sets."""
+    """Fit and publish the nodes `across` subjects, or else those within; returns how many sets.
+
+    Contrasts that cannot be made join the `failures`.
+    """
 
     def is_wanted(fitting: Fitting) -> bool:
         node = fitting.node
@@ -128,6 +140,11 @@ def run_nodes(
     inputs, maps = run_inputs(model, results)
     graph, count = lay_out(arguments, model, inputs, across), 0
     warn(graph.notes)
+    failures |= {
+        f"node {each.node['Name']}, contrast {name}": error
+        for each in filter(is_wanted, graph.fittings)
+        for name, error in each.unmade.items()
+    }
     if arguments.dry_run:
         for each in filter(is_wanted, graph.fittings):
             say(

@@ -104,10 +104,40 @@ def _check_levels(runs: list[Run], known: Callable[[], list[str]]) -> None:
     """A model declares its conditions, so a mistyped one would only seem empty."""
     present = {each.name for run in runs for each in run.experiment.conditions}
     for name in {name for each in runs[0].contrasts for name in each.terms} - present:
-        if (level := re.fullmatch(r"trial_type\.([^.]+)", name)) and level[1] not in known():
+        if (level := re.fullmatch(r"trial_type\.([^.^]+)", name)) and level[1] not in known():
             raise InputError(
                 f"The model tests {name!r}, and the events have only {listing(known())}."
             )
+
+
+def _prepare_model(
+    inputs: RunInputs, chosen: Chosen, known: Callable[[], list[str]]
+) -> tuple[RunInputs, list[Run], dict[str, InputError]]:
+    """Also returns why each contrast cannot be made, where others can."""
+
+    def attempt(contrasts: list[Any]) -> tuple[RunInputs, list[Run]] | InputError:
+        try:
+            found = _prepare(replace(inputs, contrasts=contrasts), chosen, levels)
+            _check_levels(found[1], known)
+        except InputError as error:
+            return error
+        return found
+
+    def levels() -> list[str]:
+        return [start + name for name in known() for start in ("", "trial_type.")]
+
+    every = list(inputs.contrasts)
+    if not isinstance(whole := attempt(every), InputError):
+        return *whole, {}
+    sound = next((each for each in every if not isinstance(attempt([each]), InputError)), None)
+    if sound is None:
+        raise whole
+    tried = [(each, attempt([sound, each]) if each is not sound else None) for each in every]
+    rest = attempt([each for each, found in tried if not isinstance(found, InputError)])
+    if isinstance(rest, InputError):
+        raise rest
+    names = ((each if isinstance(each, str) else each[0], found) for each, found in tried)
+    return *rest, {name: found for name, found in names if isinstance(found, InputError)}
 
 
 def _check(
@@ -120,6 +150,7 @@ def _check(
 ) -> list[_Ready]:
     """The analyses that can run; the others join `found.failures`."""
     ready, timing = [], first_level_options(options)[TimingOptions]
+    warnings: list[tuple[str, str]] = []
     conditions_of = cache(lambda task: study_conditions(query, task, timing))
     for analysis in found.analyses:
         if arguments.dry_run:
@@ -130,7 +161,12 @@ def _check(
             notes += about_basis
             inputs = replace(inputs, contrasts=[*inputs.contrasts, *(arguments.contrasts or ())])
             known = partial(conditions_of, analysis.runs[0].bold.written.get("task", ""))
-            inputs, runs = _prepare(inputs, chosen, known)
+            if model:
+                inputs, runs, unmade = _prepare_model(inputs, chosen, known)
+                found.failures |= {f"contrast {name}": error for name, error in unmade.items()}
+                notes += [f"Contrast {name!r} could not be made." for name in unmade]
+            else:
+                inputs, runs = _prepare(inputs, chosen, known)
             if len(runs) < len(analysis.runs):  # the others' notes are lost once they are gone
                 notes += [note for note in runs[0].notes if note.startswith(LEFT_OUT)]
                 analysis.runs = [analysis.runs[each.index] for each in runs]
@@ -139,16 +175,16 @@ def _check(
                     contrasts=inputs.contrasts,
                     known_conditions=inputs.known_conditions,
                 )
-            if model:
-                _check_levels(runs, known)
         except InputError as error:
             found.failures[analysis.prefix[:-1]] = error
             continue
         general = [*(model.notes if model else ()), *analysis.notes]  # these were shown already
         naming = _naming(analysis, general + notes, bool(model and "session" in model.combines))
-        warn([*notes, *(note for each in runs for note in each.notes)], f"{naming.key}: ")
-        warn(_replaced_runs(arguments.out, naming, inputs), f"{naming.key}: ")
+        notes += [note for each in runs for note in each.notes]
+        notes += _replaced_runs(arguments.out, naming, inputs)
+        warnings += [(f"{naming.key}: ", note) for note in notes]
         ready.append(_Ready(analysis, naming, inputs, data_gb(runs), own, runs))
+    warn.each(warnings)
     show_clocks(run.settings for each in ready for run in each.runs)
     return ready
 
@@ -248,8 +284,11 @@ def run(arguments: argparse.Namespace) -> int:
     finished = [each.naming for each in done if not each.is_trials]
     for own in (each.naming for each in done if each.is_trials):
         show_trials(arguments.out / (own.prefix + SUMMARY), warn, f"{own.title}: ")
-    for naming in finished:
-        warn(Results(arguments.out / (naming.prefix + SUMMARY)).summary.warnings, f"{naming.key}: ")
+    warn.each(
+        (f"{naming.key}: ", note)
+        for naming in finished
+        for note in Results(arguments.out / (naming.prefix + SUMMARY)).summary.warnings
+    )
     if (
         model
         and finished
@@ -259,7 +298,7 @@ def run(arguments: argparse.Namespace) -> int:
     ):
         prefixes = (prefix for each in finished for prefix in (each.prefix, *each.run_prefixes))
         runs = (Results(arguments.out / (prefix + SUMMARY)) for prefix in prefixes)
-        run_nodes(arguments, model, runs, False, warn)
+        run_nodes(arguments, model, runs, False, warn, found.failures)
     say_when_to_learn([each.analysis for each in ready], options)
     if finished:
         say(

@@ -15,6 +15,7 @@ _IGNORED = (
         f"*_{suffix}.*"
         for suffix in (
             "statmap",
+            "clusters",
             "design",
             "mask",
             "shape",

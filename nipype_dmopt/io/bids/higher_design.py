@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, listing
+from ..tables.table import is_number
 from .model_variables import transform, weights_of
 from .stats_model import instructions_of
 
@@ -30,6 +31,7 @@ class HigherDesign:
     matrix: Array
     columns: list[str]
     contrasts: list[HigherContrast]
+    unmade: dict[str, InputError]  # why each other contrast cannot be made
 
 
 def _variables(node: dict[str, Any], rows: Sequence[Mapping[str, Any]], where: str) -> Any:
@@ -43,6 +45,10 @@ def _variables(node: dict[str, Any], rows: Sequence[Mapping[str, Any]], where: s
     )
     if not (steps := instructions_of(node)):
         return table
+    if node.get("is_matlab"):
+        from .matlab_transforms import transform_tables
+
+        return transform_tables([table], steps, where, [])[0]
     parts = {n: pd.DataFrame({"amplitude": table[n], "run": table.index}).dropna() for n in table}
     variables = [
         SimpleVariable(n, own.reset_index(drop=True), "participants")
@@ -71,11 +77,53 @@ def _variables(node: dict[str, Any], rows: Sequence[Mapping[str, Any]], where: s
     )
 
 
-def _matrix(node: dict[str, Any], table: Any, where: str) -> Any:
+def _is_text(column: Any) -> bool:
+    return any(isinstance(value, str) for value in column)
+
+
+def _indicators(column: Any) -> dict[str, Any]:
+    levels = sorted(column.dropna().unique(), key=str)
+    return {f"{column.name}.{v}": (1.0 * (column == v)).where(column.notna()) for v in levels}
+
+
+def _coded(chosen: Any, where: str) -> tuple[Any, list[str]]:
+    """Text as an indicator for each level; also returns the first factor's.
+
+    Those are the means of its levels, and take the intercept's place. A later factor's are
+    centred, so that these means are over its levels.
+    """
+    import pandas as pd
+
+    columns, cells = dict[str, Any](), list[str]()
+    for name in chosen:
+        texts = [value for value in chosen[name] if isinstance(value, str)]
+        if 0 < 2 * len(words := [each for each in texts if not is_number(each)]) < len(texts):
+            raise InputError(
+                f"{where}: the variable {name!r} is text, because of its value {words[0]!r}. "
+                "Correct that, or apply Factor to it."
+            )
+        own = _indicators(chosen[name]) if _is_text(chosen[name]) else {name: chosen[name]}
+        shift = 1 / len(own) if cells and name not in own else 0
+        columns |= {key: values.astype(float) - shift for key, values in own.items()}
+        cells = cells or [key for key in own if key != name]
+    coded = pd.DataFrame(columns)
+    return coded.drop(columns=INTERCEPT, errors="ignore") if cells else coded, cells
+
+
+def _matrix(node: dict[str, Any], table: Any, where: str) -> tuple[Any, list[str]]:
     from bids.modeling.model_spec import GLMMSpec
 
     table, wanted = table.assign(**{INTERCEPT: 1.0}), node["Model"]["X"]
     patterns = [INTERCEPT if each == 1 else each for each in wanted]
+    for factor in {
+        each.partition(".")[0] for each in patterns if "." in each and each not in table
+    }:
+        if (
+            factor in table
+            and _is_text(table[factor])
+            and not matching(table.columns, f"{factor}.*")
+        ):
+            table = table.assign(**_indicators(table[factor]))
     names = [
         n for p in patterns for n in ([p] if p in table else matching(table.columns, p) or [p])
     ]
@@ -97,10 +145,7 @@ def _matrix(node: dict[str, Any], table: Any, where: str) -> Any:
             .reindex(table.index)
             .rename(columns={"Intercept": INTERCEPT})
         )
-    for name in chosen:
-        if any(isinstance(value, str) for value in chosen[name]):
-            raise InputError(f"{where}: the variable {name!r} is text. Apply Factor to it.")
-    return chosen.astype(float)
+    return _coded(chosen, where)
 
 
 def _check_formula(formula: str, where: str) -> None:
@@ -112,46 +157,79 @@ def _check_formula(formula: str, where: str) -> None:
         )
 
 
-def _contrasts(
-    node: dict[str, Any], columns: list[str], incoming: set[str], where: str
-) -> list[HigherContrast]:
-    """Named as by pybids: after the incoming contrast too, where there is only one."""
+def _spelled(term: str) -> str:
+    """One spelling for a level, which each program and release writes in its own way.
+
+    >>> _spelled("C(group)[T.x]"), _spelled("group[x]:age")
+    ('group.x', 'group.x:age')
+    """
+    return re.sub(r"(?:C\(([^)]*)\)|([^:\[]+))\[(?:T\.)?([^]]*)]", r"\1\2.\3", term)
+
+
+def _term_weights(term: Any, columns: list[str], cells: list[str]) -> Array | None:
+    """A term is a column, a level under any spelling or alone, or the mean of the `cells`."""
+    term = INTERCEPT if term in (1, "1", "Intercept") else term
+    if term == INTERCEPT and cells:
+        return np.isin(columns, cells) / len(cells)
+    spelled = list(map(_spelled, columns))
+    for matches in (
+        [each == term for each in columns],
+        [each == _spelled(term) for each in spelled],
+        [each.partition(".")[2] == term for each in spelled],
+    ):
+        if sum(matches) == 1:
+            return np.array(matches, float)
+    return None
+
+
+def _weights(contrast: dict[str, Any], columns: list[str], cells: list[str], where: str) -> Array:
+    terms = [_term_weights(term, columns, cells) for term in contrast["ConditionList"]]
+    if missing := [
+        n for n, own in zip(contrast["ConditionList"], terms, strict=True) if own is None
+    ]:
+        raise InputError(
+            f"{where}: contrast {contrast['Name']!r} needs {listing(missing)}, and the "
+            f"design has {listing(columns)}."
+        )
+    weights = np.array(weights_of(contrast)) @ np.array(terms)
+    if not weights.any():
+        raise InputError(f"{where}: contrast {contrast['Name']!r} has no weights.")
+    return weights
+
+
+def _asked_for(
+    node: dict[str, Any], columns: list[str], incoming: set[str]
+) -> list[dict[str, Any]]:
     given, dummies = list(node.get("Contrasts") or ()), node.get("DummyContrasts")
-    if dummies is not None or not given:
-        names = [
-            INTERCEPT if each == 1 else each for each in (dummies or {}).get("Contrasts") or columns
-        ]
-        if columns == [INTERCEPT] and INTERCEPT not in names:  # they choose among the inputs
-            names = [INTERCEPT] * (incoming <= set(names))
-        test = (dummies or {}).get("Test", "t")
-        given = [
-            {"Name": n, "ConditionList": [n], "Weights": [1], "Test": test} for n in names
-        ] + given
-    found, only = {}, min(incoming) if len(incoming) == 1 else None
-    for each in given:
-        terms = [
-            INTERCEPT if term in (1, "1", "Intercept") else term for term in each["ConditionList"]
-        ]
-        if missing := [term for term in terms if term not in columns]:
-            raise InputError(
-                f"{where}: contrast {each['Name']!r} needs {listing(missing)}, and the "
-                f"design has {listing(columns)}."
-            )
-        weights = np.array(weights_of(each)) @ (np.array(terms)[:, None] == np.array(columns))
-        if not weights.any():
-            raise InputError(f"{where}: contrast {each['Name']!r} has no weights.")
+    if dummies is None and given:
+        return given
+    names = [
+        INTERCEPT if each == 1 else each for each in (dummies or {}).get("Contrasts") or columns
+    ]
+    if columns == [INTERCEPT] and INTERCEPT not in names:  # they choose among the inputs
+        names = [INTERCEPT] * (incoming <= set(names))
+    test = (dummies or {}).get("Test", "t")
+    return [{"Name": n, "ConditionList": [n], "Weights": [1], "Test": test} for n in names] + given
+
+
+def higher_design(node: dict[str, Any], rows: Sequence[Mapping[str, Any]]) -> HigherDesign:
+    """`rows` hold each input's `contrast`, its entities and its other variables.
+
+    Contrasts are named as by pybids: after the incoming one too, where there is only one.
+    """
+    where = f"Model node {node['Name']!r}"
+    matrix, cells = _matrix(node, _variables(node, rows, where), where)
+    columns, incoming = list(matrix.columns), {row["contrast"] for row in rows}
+    found, unmade, only = {}, {}, min(incoming) if len(incoming) == 1 else None
+    for each in _asked_for(node, columns, incoming):
         name = each["Name"]
         if only and name in (INTERCEPT, only):
             name = only
         elif only and not node["is_draft"]:
             name = f"{only}_{name}"
-        found[name] = HigherContrast(name, "F" if len(weights) > 1 else each["Test"], weights)
-    return list(found.values())
-
-
-def higher_design(node: dict[str, Any], rows: Sequence[Mapping[str, Any]]) -> HigherDesign:
-    """`rows` hold each input's `contrast`, its entities and its other variables."""
-    where = f"Model node {node['Name']!r}"
-    matrix = _matrix(node, _variables(node, rows, where), where)
-    columns, incoming = list(matrix.columns), {row["contrast"] for row in rows}
-    return HigherDesign(matrix.to_numpy(), columns, _contrasts(node, columns, incoming, where))
+        try:
+            weights = _weights(each, columns, cells, where)
+            found[name] = HigherContrast(name, "F" if len(weights) > 1 else each["Test"], weights)
+        except InputError as error:
+            unmade[name] = error
+    return HigherDesign(matrix.to_numpy(), columns, list(found.values()), unmade)

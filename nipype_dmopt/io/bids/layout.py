@@ -11,12 +11,13 @@ from typing import Any
 from ...errors import ExitCode, InputError, listing
 from ..documents import read_json
 from ..files import read_text
-from ..images.clock import TIMING_KEYS
-from ..inheritance import Entry, entity_value, merged, sidecars_among
+from ..images.clock import RAW_RUN, TIMING_KEYS
+from ..inheritance import Entry, entity_value, merged, raw_run_among, sidecars_among
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"
 _BOLD_EXTENSIONS = (".nii.gz", ".nii", ".dtseries.nii", ".func.gii")
+_DENOISED = ("denoised", "optcomDenoised", "optcom")  # of tedana and XCP-D, the best first
 _MESHES = ("midthickness", "pial", "white", "smoothwm")
 _QUERIES: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, "*"]}  # of pybids
 LONG_NAMES = {
@@ -116,6 +117,7 @@ def find_derivatives(bids_dir: Path, out: Path) -> Path:
     folders = list(filter(has_runs, every))
     folders = [f for f in folders if f.name == "fmriprep"] or folders
     folders = folders or [f for f in (bids_dir / "derivatives", bids_dir) if has_runs(f)]
+    folders = folders or [f for f in every if any(has(f"*-{d}_bold.*", f) for d in _DENOISED)]
     folders = folders or [f for f in (*every, bids_dir) if has("*_boldref.*", f)]
     if len(folders) != 1:
         found = f"several candidates: {listing(folders)}" if folders else "no preprocessed runs"
@@ -127,13 +129,15 @@ def find_derivatives(bids_dir: Path, out: Path) -> Path:
 
 
 def _is_region_table(entry: Entry) -> bool:
-    named = {"seg", "atlas"} & entry.written.keys() and entry.written.get("stat", "mean") == "mean"
+    """XCP-D's tables of ALFF, ReHo and coverage have the suffix `bold` too."""
+    named = entry.written.keys() & {"seg", "atlas"}
     is_series = entry.suffix == "timeseries" and bool(named) or entry.suffix == "bold"
-    return is_series and entry.extension in (".tsv", ".ptseries.nii")
+    is_mean = entry.written.get("stat", "mean") == "mean"
+    return is_series and is_mean and entry.extension in (".tsv", ".ptseries.nii")
 
 
 def preprocessed_runs(files: Sequence[Entry], filters: Sequence[Mapping[str, Any]]) -> list[Entry]:
-    """The images that pass; or where none does, the tables of regions."""
+    """The preprocessed images that pass; or else the tables of regions; or else denoised images."""
     any_desc = any("desc" in each for each in filters)
     passing = [
         entry
@@ -144,11 +148,15 @@ def preprocessed_runs(files: Sequence[Entry], filters: Sequence[Mapping[str, Any
     images = [
         entry
         for entry in passing
-        if entry.suffix == "bold" and entry.extension in _BOLD_EXTENSIONS
-        if any_desc or entry.written.get("desc") in ("preproc", None)
+        if entry.suffix == "bold"
+        and entry.extension in _BOLD_EXTENSIONS
+        and "stat" not in entry.written
     ]
+    usual = [each for each in images if any_desc or each.written.get("desc") in ("preproc", None)]
     tables = sorted(filter(_is_region_table, passing), key=lambda entry: entry.extension)
-    return images or list({str(entry.written): entry for entry in tables}.values())
+    denoised = ([e for e in images if e.written.get("desc") == desc] for desc in _DENOISED)
+    tables = list({str(entry.written): entry for entry in tables}.values())
+    return next(filter(None, (usual, tables, *denoised)), [])
 
 
 def meshes_of(run: Entry, derivatives: Path) -> list[list[Path]]:
@@ -246,6 +254,7 @@ class Paired:
     confounds: str | None
     mask: str | None
     metadata: dict[str, Any]
+    all_events: list[str]  # every events file that applies; only the nearest counts
 
 
 def pair(bold: Entry, raw: Sequence[Entry], derived: Sequence[Entry]) -> Paired:
@@ -265,13 +274,16 @@ def pair(bold: Entry, raw: Sequence[Entry], derived: Sequence[Entry]) -> Paired:
         if e.suffix == "mask" and e.written.get("desc") == "brain" and ".nii" in e.extension
     ]
     metadata = merged(path for files in (raw, derived) for path in sidecars_among(bold, files))
+    source = raw_run_among(bold, raw) if raw != derived else None
     is_volume = bold.extension in _BOLD_EXTENSIONS[:2]
     return Paired(
         bold,
         _events(bold, events[0]) or _events(bold, events[1]),
         _nearest(bold, tables, "confounds", ("run",)),
         _nearest(bold, masks, "mask", ("space", "res")) if is_volume else None,
-        {key: metadata[key] for key in TIMING_KEYS if key in metadata},
+        {key: metadata[key] for key in TIMING_KEYS if key in metadata}
+        | ({RAW_RUN: str(source)} if source else {}),
+        [str(e.path) for e in events[0] if e.describes(bold)],
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, listing
-from ..tables.confounds import confound_values, current_name, open_confounds
+from ..tables.confounds import confound_values, current_name, open_confounds, with_further_columns
 from ..tables.table import read_table
 from .participants import typed_column
 from .stats_model import instructions_of
@@ -36,36 +36,63 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def _collection(
-    events: str, confounds: str | None, node: dict[str, Any], tr: float, volumes: int
-) -> Any:
+def _tables(events: str, confounds: str | None, node: dict[str, Any], volumes: int) -> list[Any]:
+    """The events, and those confounds that the node names."""
     import pandas as pd
+
+    table, found = read_table(events, "onset"), {}
+    times = {name: table.numbers(name) for name in ("onset", "duration")}
+    others = (name for name in table.names if name and name != table.find("onset"))
+    own = pd.DataFrame({name: typed_column(table, name) for name in others} | times)
+    if confounds:
+        columns = open_confounds(confounds, volumes)
+        further = with_further_columns(columns)
+        for word in dict.fromkeys(re.findall(r'"([^"]+)"', json.dumps(node))):
+            for name in matching(columns.names, word) or matching(further.names, word) or [word]:
+                is_taken = name in own and own[name].notna().any()
+                if (
+                    not is_taken
+                    and (values := confound_values(further, current_name(name))) is not None
+                ):
+                    found[name] = values
+    return [own, pd.DataFrame(found)]
+
+
+def _collection(events: Any, confounds: Any, source: str, tr: float, volumes: int) -> Any:
     from bids.variables import BIDSRunVariableCollection, DenseRunVariable, SparseRunVariable
     from bids.variables.entities import RunInfo
 
-    info, table = RunInfo({"run": 1}, tr * volumes, tr, None, volumes), read_table(events, "onset")
-    times, variables = {name: table.numbers(name) for name in ("onset", "duration")}, []
-    for name in (name for name in table.names if name and name != table.find("onset")):
-        frame = pd.DataFrame(times | {"amplitude": typed_column(table, name), "run": 1}).dropna(
-            subset="amplitude"
-        )
-        if len(frame):
+    info, variables = RunInfo({"run": 1}, tr * volumes, tr, None, volumes), []
+    for name in events.columns.drop("onset"):
+        frame = events[["onset", "duration"]].assign(amplitude=events[name], run=1)
+        if len(frame := frame.dropna(subset="amplitude")):
             variables.append(SparseRunVariable(name, frame.reset_index(drop=True), info, "events"))
-    if confounds:
-        columns = open_confounds(confounds, volumes)
-        for word in dict.fromkeys(
-            re.findall(r'"([^"]+)"', json.dumps(node))
-        ):  # only those that it names
-            for name in matching(columns.names, word) or [word]:
-                taken = any(variable.name == name for variable in variables)
-                if (
-                    not taken
-                    and (values := confound_values(columns, current_name(name))) is not None
-                ):
-                    variables.append(DenseRunVariable(name, values, info, "regressors", 1 / tr))
+    for name in confounds.select_dtypes(["number", "bool"]):
+        values = confounds[name].to_numpy(float)
+        variables.append(DenseRunVariable(name, values, info, "regressors", 1 / tr))
     if not variables:
-        raise InputError(f"{events} has no events for the model to use.")
+        raise InputError(f"{source} has no events for the model to use.")
     return BIDSRunVariableCollection(variables)
+
+
+def _add_levels(collection: Any, patterns: list[Any]) -> None:
+    """`trial_type.a` names a level, also where no Factor has made it a variable."""
+    import pandas as pd
+
+    from .matlab_transforms import as_text
+
+    for pattern in (each for each in patterns if isinstance(each, str)):
+        column = collection.variables.get(pattern.partition(".")[0])
+        if "." not in pattern or not hasattr(column, "onset"):
+            continue
+        if pattern in collection.variables or matching(list(collection.variables), pattern):
+            continue
+        names = np.array([f"{column.name}.{as_text(value)}" for value in column.values])
+        for name in [pattern] if pattern in names else matching(sorted(set(names)), pattern):
+            frame = {"onset": column.onset, "duration": column.duration, "run": 1}
+            frame["amplitude"] = 1.0 * (names == name)
+            level = type(column)(str(name), pd.DataFrame(frame), column.run_info, column.source)
+            collection.variables[level.name] = level
 
 
 def _expand(patterns: list[Any], names: Any) -> list[str]:
@@ -116,8 +143,9 @@ def _transform(collection: Any, node: dict[str, Any], source: str) -> set[str]:
     """Run the instructions; returns the variables that they convolve, which we convolve instead."""
 
     convolved: set[str] = set()
-    for step in instructions_of(node):
+    for step in () if node["is_matlab"] else instructions_of(node):
         name = step["Name"]
+        _add_levels(collection, _as_list(step.get("Input")))
         inputs = _expand(_as_list(step.get("Input")), collection.variables)
         present = [each for each in inputs if each in collection.variables]
         if name == "Convolve":
@@ -141,6 +169,7 @@ def _transform(collection: Any, node: dict[str, Any], source: str) -> set[str]:
             collection.variables[each] = _as_sparse(collection.variables[each])
         transform(collection, step | partial, source)
         _keep_decimal_levels(collection, node)
+    _add_levels(collection, node["Model"]["X"])
     return convolved | set(
         _expand((node["Model"].get("HRF") or {}).get("Variables", []), collection.variables)
     )
@@ -190,13 +219,38 @@ def weights_of(contrast: dict[str, Any]) -> list[list[float]]:
     )
 
 
+def _loosely(name: str, of_interest: list[str], notes: list[str]) -> list[str]:
+    from .bidspm import regressors_named
+
+    if name in of_interest or not (found := regressors_named(name, of_interest)):
+        return [name]
+    notes.append(
+        f"The model's dummy contrast {name!r} is no regressor, so {listing(found)} stand for it."
+    )
+    return found
+
+
+def _is_no_condition(variable: Any, node: dict[str, Any]) -> bool:
+    """In bidspm, a column's numbers are no heights of events."""
+    values = () if variable is None else np.ravel(variable.values)
+    return node["is_matlab"] and not set(values) <= {0, 1}
+
+
+def _rows_of(variable: Any, events: Any) -> Any:
+    """The rows of the table of `events` that a condition has."""
+    column = variable.name if variable.name in events else variable.name.partition(".")[0]
+    return events[events[column].notna()][np.ravel(variable.values) != 0]
+
+
 def _contrasts(
     node: dict[str, Any], of_interest: list[str], has_confounds: bool, notes: list[str]
 ) -> list[Any]:
     contrasts: list[Any] = []
     if (dummies := node.get("DummyContrasts")) is not None:
         names = [name for name in dummies.get("Contrasts") or of_interest if name not in _INTERCEPT]
-        contrasts += [(name, "T", [name], [1.0]) for name in names]
+        if node["is_matlab"]:
+            names = [each for name in names for each in _loosely(name, of_interest, notes)]
+        contrasts += [(name, "T", [name], [1.0]) for name in dict.fromkeys(names)]
         if not dummies.get("Contrasts") and has_confounds:
             notes.append(
                 "The model's DummyContrasts are made for its event variables, not its confounds."
@@ -220,8 +274,14 @@ def apply_node(
     shift: float = 0.0,
 ) -> Applied:
     """Convolved variables become conditions, so that every method applies to them."""
+    from .bidspm import add_modulators
+    from .matlab_transforms import transform_tables
+
     applied, of_interest = Applied(), []
-    collection = _collection(events, confounds, node, tr, volumes)
+    tables = _tables(events, confounds, node, volumes)
+    if node["is_matlab"]:
+        tables = transform_tables(tables, instructions_of(node), events, applied.notes)
+    collection = _collection(tables[0], tables[1], events, tr, volumes)
     convolved = _transform(collection, node, events)
     for name in _expand(node["Model"]["X"], collection.variables):
         variable = collection.variables.get(name)
@@ -235,6 +295,12 @@ def apply_node(
                 f"{events}: the model needs {name!r}, and the run has only "
                 f"{listing(collection.variables)}."
             )
+        if name in convolved and _is_no_condition(variable, node):
+            applied.notes.append(
+                f"The model convolves {name!r}, which is a column of values and no COLUMN.LEVEL. "
+                "That makes no condition in bidspm's dialect, so it is left out."
+            )
+            continue
         found = ([], [], []) if variable is None else _events(variable, events)
         from_events = name in convolved or variable.source == "events"
         of_interest += [name] * from_events
@@ -243,6 +309,9 @@ def apply_node(
             applied.session["cond"].append(
                 dict(zip(("name", "onset", "duration", "amplitudes"), (name, *fields), strict=True))
             )
+            if node["is_matlab"] and variable is not None and variable.source == "events":
+                rows = _rows_of(variable, tables[0])
+                of_interest += add_modulators(node, applied.session["cond"][-1], rows)
             continue
         onsets, *rest = _events(variable, events)
         values = _sampled((onsets + shift * from_events, *rest), tr, volumes).round(12)

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,15 @@ def typed_column(table: Table, name: str) -> Any:
 
 
 def _typed_rows(table: Table) -> list[Row]:
-    columns = {name: list(typed_column(table, name)) for name in table.names if name}
+    """A column that is repeated with other values is left out, so only its use fails."""
+    distinct = dict.fromkeys(zip(table.names, zip(*table.rows, strict=True), strict=False))
+    counts = Counter(name for name, _ in distinct)
+    alone = (
+        replace(table, names=[name], rows=[[cell] for cell in cells])
+        for name, cells in distinct
+        if name and counts[name] == 1
+    )
+    columns = {each.names[0]: list(typed_column(each, each.names[0])) for each in alone}
     return [{name: values[i] for name, values in columns.items()} for i in range(len(table.rows))]
 
 
@@ -100,6 +109,16 @@ class StudyVariables:
     def __init__(self, bids_dir: Path) -> None:
         self._root, self._tables, self._scans = bids_dir, cache(_rows), cache(_scans)
         self.unread: list[str] = []  # why tables of phenotype/ were passed over
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why a variable may be missing."""
+        notes = [f"A table was not read: {cause}" for cause in self.unread]
+        with suppress(InputError):
+            table = read_table(self._root / "participants.tsv", "participant_id")
+            if repeated := [name for name, n in Counter(table.names).items() if name and n > 1]:
+                notes.append(f"{table.path} repeats the column {listing(repeated)}. Keep one.")
+        return notes
 
     def _row(self, path: Path, key: str, subject: str | None, session: str | None) -> Row:
         """Where no one session is meant, what the subject's sessions agree on."""

@@ -1,5 +1,6 @@
 """Read a BIDS Stats Model, and say which of its parts are run."""
 
+import re
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from ...errors import InputError, listing
 from ..documents import read_json
 from ..files import FilePath
+from .model_keys import known_part, pybids_keys, unknown_keys
 
 _GROUP_BY = {
     "Run": ["run", "subject"],
@@ -14,8 +16,11 @@ _GROUP_BY = {
     "Subject": ["subject", "contrast"],
     "Dataset": ["contrast"],
 }
-
-
+_IMPLIED = {"Run": ["subject"], "Session": ["subject", "session"], "Subject": ["subject"]}
+_IDLE_OPTIONS = ("Aggregate", "LowPassFilterCutoffHz", "Mask", "ReplaceVariables")
+_PYBIDS = "pybids-transforms-v1"
+_SPM_DERIVATIVES = {"Temporal": "+derivative", "TemporalDispersion": "+derivative+dispersion"}
+_SHORTEST_PERIOD = 32.0  # seconds; a high-pass at less removes much of any response
 _HRFS = {"": "canonical", "+derivative": "derivative", "+derivative+dispersion": "dispersion"}
 
 
@@ -110,10 +115,7 @@ def _upgrade_node(given: dict[str, Any], is_draft: bool) -> dict[str, Any]:
             group_by = [key for key in group_by if key != "contrast"]
         node = {"Name": node["Level"].lower(), "GroupBy": group_by, "Model": {"X": [1]}} | node
     if isinstance(node.get("Transformations"), list):
-        node["Transformations"] = {
-            "Transformer": "pybids-transforms-v1",
-            "Instructions": node["Transformations"],
-        }
+        node["Transformations"] = {"Transformer": _PYBIDS, "Instructions": node["Transformations"]}
     if "Model" in node:
         within = node["Level"] in ("Session", "Subject")
         node["Model"] = {"Type": "meta" if within else "glm"} | node["Model"]
@@ -147,12 +149,28 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
     return model
 
 
-def _validated(path: FilePath) -> dict[str, Any]:
+def _take_dialect(node: dict[str, Any], notes: list[str]) -> bool:
+    """Whether a node's transformer is bids-matlab's. It gets the one name that the schema knows."""
+    if not (steps := node.get("Transformations")):
+        return "ParametricModulations" in str(node.get("Model"))
+    if (name := steps.get("Transformer", _PYBIDS)) == _PYBIDS:
+        return False
+    if not (is_matlab := bool(re.match("bidspm|bids.matlab|cpp.spm", name))):
+        notes.append(
+            f"Model node {node.get('Name')!r}: the transformer {name!r} is unknown, so its "
+            "instructions are read as pybids'."
+        )
+    steps["Transformer"] = _PYBIDS
+    return is_matlab
+
+
+def _validated(path: FilePath, notes: list[str]) -> dict[str, Any]:
     from bsmschema.models import BIDSStatsModel
 
     content = read_json(path)
     try:
         model = _upgraded(content)
+        dialects = [_take_dialect(node, notes) for node in model.get("Nodes", ())]
         BIDSStatsModel(**model)
     except (AttributeError, TypeError, ValueError) as error:
         causes = [
@@ -161,11 +179,20 @@ def _validated(path: FilePath) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a valid BIDS Stats Model: {'; '.join(causes[:3]) or error}."
         ) from None
-    for node in model["Nodes"]:
-        implied = {"Session": ["subject", "session"], "Subject": ["subject"]}.get(node["Level"], [])
+    notes += unknown_keys(model)
+    for node, is_matlab in zip(model["Nodes"], dialects, strict=True):
+        implied = _IMPLIED.get(node["Level"], [])
+        if steps := instructions_of(node):
+            from .matlab_transforms import keys_of
+
+            keys, where = keys_of if is_matlab else pybids_keys, f"Model node {node['Name']!r}"
+            node["Transformations"]["Instructions"] = [
+                known_part(step, keys(step["Name"]), where, notes) for step in steps
+            ]
         node |= {
             "GroupBy": list(dict.fromkeys(node["GroupBy"] + implied)),
             "is_draft": "Steps" in content,
+            "is_matlab": is_matlab,
         }
     return model
 
@@ -173,9 +200,20 @@ def _validated(path: FilePath) -> dict[str, Any]:
 def _unused_parts(node: dict[str, Any]) -> list[str]:
     model = node["Model"]
     options = {key for key, value in (model.get("Options") or {}).items() if value is not None}
-    parts = [f"Options.{key}" for key in sorted(options - {"HighPassFilterCutoffHz"})]
-    parts += ["Software"] * bool(model.get("Software"))
-    return [f"Model node {node['Name']!r}: {listing(parts)} is not applied."] if parts else []
+    parts = [f"Options.{key}" for key in _IDLE_OPTIONS if key in options]
+    used = {
+        "SPM.Description",
+        "SPM.HRFderivatives",
+        *["SPM.ParametricModulations"] * node["is_matlab"],
+    }
+    settings = (
+        f"{name}.{key}" for name, own in (model.get("Software") or {}).items() for key in own
+    )
+    parts += [f"Software.{each}" for each in settings if each not in used]
+    instead = "The mask, the noise model and the reports are dmopt's own."
+    return [f"Model node {node['Name']!r}: {listing(parts)} is not applied. {instead}"] * bool(
+        parts
+    )
 
 
 @dataclass(frozen=True)
@@ -188,7 +226,7 @@ class Basis:
 
 
 def _basis(name: str, delays: Any, where: str) -> Basis:
-    curve, plus, rest = name.replace(" ", "").lower().partition("+")
+    curve, plus, rest = name.replace(" ", "").lower().replace("doublegamma", "spm").partition("+")
     if curve == "fir" and not plus:
         if not isinstance(delays, list) or not delays or delays != list(range(len(delays))):
             raise InputError(f"{where}: the HRF model 'fir' needs fir_delays of 0, 1, 2 and so on.")
@@ -205,7 +243,10 @@ def basis_of(node: dict[str, Any]) -> Basis:
     """From `Model.HRF` and every Convolve, which must agree."""
     where, found = f"Model node {node['Name']!r}", set()
     if hrf := node["Model"].get("HRF"):
-        found.add(_basis(hrf["Model"], (hrf.get("Parameters") or {}).get("fir_delays"), where))
+        spm = (node["Model"].get("Software") or {}).get("SPM") or {}
+        added = _SPM_DERIVATIVES.get(str(spm.get("HRFderivatives")), "") * ("+" not in hrf["Model"])
+        delays = (hrf.get("Parameters") or {}).get("fir_delays")
+        found.add(_basis(hrf["Model"] + added, delays, where))
     for step in (step for step in instructions_of(node) if step["Name"] == "Convolve"):
         more = [key for key in ("derivative", "dispersion") if step.get(key.capitalize())]
         name = "+".join([str(step.get("Model", "spm")), *more])
@@ -217,14 +258,20 @@ def basis_of(node: dict[str, Any]) -> Basis:
 
 def _check_run_node(node: dict[str, Any]) -> list[str]:
     where, model = f"Model node {node['Name']!r}", node["Model"]
-    if "subject" not in node["GroupBy"] or model["Type"] != "glm":
-        raise InputError(f"{where}: a Run node must be a glm, with 'subject' in its GroupBy.")
+    if model["Type"] != "glm":
+        raise InputError(f"{where}: a Run node must be a glm.")
     terms = {each.strip(" `") for each in (model.get("Formula") or "1").split("+")} - {"0", "1"}
     if model.get("Formula") and terms != set(model["X"]) - {1}:
         raise InputError(f"{where}: a Run node's Formula can only list X. Use Transformations.")
-    if (curve := basis_of(node).curve) == "spm":
-        return []
-    return [f"{where}: the HRF model {curve!r} is not applied; SPM's curve stands in its place."]
+    curve, hertz = basis_of(node).curve, (model.get("Options") or {}).get("HighPassFilterCutoffHz")
+    notes = [f"{where}: the HRF model {curve!r} is not applied; SPM's curve stands in its place."]
+    notes *= curve != "spm"
+    if hertz and hertz > 1 / _SHORTEST_PERIOD:
+        notes.append(
+            f"{where}: its high-pass at {hertz:g} Hz removes everything slower than "
+            f"{1 / hertz:.3g} s, and so much of the response. Pass --high-pass to override it."
+        )
+    return notes
 
 
 def _sources(model: dict[str, Any], path: FilePath) -> dict[str, list[tuple[str, dict[str, Any]]]]:
@@ -252,7 +299,8 @@ def _sources(model: dict[str, Any], path: FilePath) -> dict[str, list[tuple[str,
 
 
 def read_stats_model(path: FilePath) -> StatsModel:
-    model = _validated(path)
+    notes: list[str] = []
+    model = _validated(path, notes)
     nodes, sources = {node["Name"]: node for node in model["Nodes"]}, _sources(model, path)
     run_nodes = [node for node in nodes.values() if node["Level"] == "Run"]
     if not run_nodes:
@@ -265,6 +313,6 @@ def read_stats_model(path: FilePath) -> StatsModel:
         raise InputError(f"{path}: its edges form a loop.") from None
     higher = [nodes[name] for name in nodes if nodes[name]["Level"] != "Run"]
     higher.sort(key=lambda node: order.index(node["Name"]))
-    notes = [note for node in nodes.values() for note in _unused_parts(node)]
+    notes += [note for node in nodes.values() for note in _unused_parts(node)]
     notes += [note for node in run_nodes for note in _check_run_node(node)]
     return StatsModel(str(path), model.get("Input") or {}, run_nodes, higher, sources, notes)

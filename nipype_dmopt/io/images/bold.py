@@ -2,10 +2,12 @@
 
 import logging
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from threading import get_ident
 from typing import Any
 
 import nibabel as nib
@@ -14,12 +16,15 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...limits import check_limit
-from ..files import FilePath, fingerprint, require_file, stamp
+from ..files import FilePath, require_file, sampled_fingerprint, stamp
 from ..tables import regions
 from .cifti import CiftiFile, open_cifti
 from .headers import HeaderTime, check_header, header_time, space_and_length
+from .outliers import censored_beside
 from .spaces import Space
 from .streams.inflate import Inflater
+
+_HARMLESS = "SPM compatible|qfac"
 
 
 @contextmanager
@@ -47,18 +52,57 @@ def _parse_gifti(path: str, _: object) -> Any:
 def _parse(path: str) -> Any:
     is_gifti = path.endswith(".gii")
     return (
-        _parse_gifti(os.path.abspath(path), (fingerprint(path), str(stamp(path))))
+        _parse_gifti(os.path.abspath(path), (sampled_fingerprint(path), str(stamp(path))))
         if is_gifti
         else nib.load(path)
     )
 
 
+def _annotation(path: FilePath) -> Any:
+    """FreeSurfer's labels as a GIFTI image, numbered from 1. `unknown` is no region."""
+    labels, _, names = nib.freesurfer.read_annot(path)
+    table, is_region = nib.gifti.GiftiLabelTable(), np.ones(len(names) + 1, bool)
+    for number, name in enumerate(names, 1):
+        label: Any = nib.gifti.GiftiLabel(number)
+        table.labels.append(label)
+        label.label = name.decode(errors="replace")
+        is_region[number] = label.label.lower() not in ("unknown", "???")
+    values = nib.gifti.GiftiDataArray(((labels + 1) * is_region[labels + 1]).astype(np.int32))
+    return nib.GiftiImage(darrays=[values], labeltable=table)
+
+
+@contextmanager
+def _mended() -> Iterator[list[str]]:
+    """Collect what nibabel logs of the headers that it mends, which names no file."""
+    logger, messages, thread = logging.getLogger("nibabel.global"), list[str](), get_ident()
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.thread == thread and not re.search(_HARMLESS, record.getMessage()):
+            messages.append(record.getMessage())
+        return record.thread != thread
+
+    logger.addFilter(collect)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(collect)
+
+
+def _data_offset(image: Any) -> int:
+    """In a .nii file, an offset inside the header means just after it (nifti1.h).
+
+    nibabel would read the header as data.
+    """
+    is_single = isinstance(image, nib.Nifti1Image | nib.Nifti2Image)
+    return int(max(image.dataobj.offset, image.header.single_vox_offset if is_single else 0))
+
+
 def _load(path: FilePath) -> Any:
     if require_file(path).suffix.lower() in regions.EXTENSIONS:
         return regions.read_regions(path)
-    logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its fixes are harmless
     with reading(path):
-        image: Any = open_cifti(str(path)) or _parse(str(path))
+        is_annot = str(path).endswith(".annot")
+        image: Any = _annotation(path) if is_annot else open_cifti(str(path)) or _parse(str(path))
     if not isinstance(image, nib.GiftiImage):
         check_header(image, path)
     elif not image.darrays:
@@ -74,7 +118,7 @@ def _stream(image: Any, size: int, length: int, threaded: bool) -> Iterator[Arra
     )
     scaled, needed = (proxy.slope, proxy.inter) != (1, 0), size * proxy.dtype.itemsize
     with closing(source):
-        source.read(proxy.offset)
+        source.read(_data_offset(image))
         for _ in range(length):
             if len(raw := source.read(needed)) != needed:
                 raise EOFError
@@ -108,20 +152,29 @@ class Bold:
     lengths: tuple[int, ...]
     time: HeaderTime
     average: Callable[[Array], Array] | None = None  # from the files' space to `space`
+    censored: Array | None = None  # by the program that wrote the file
+    notes: tuple[str, ...] = ()  # what nibabel mended in the first header
 
     @property
     def volumes(self) -> int:
-        return sum(self.lengths)
+        return sum(self.lengths) if self.censored is None else len(self.censored)
 
-    def fingerprint(self) -> str:
-        return fingerprint(self.images[0].get_filename() or self.paths[0])
+    @property
+    def data_files(self) -> list[str]:
+        pairs = zip(self.images, self.paths, strict=True)
+        return [image.get_filename() or path for image, path in pairs]
+
+    @property
+    def was_cut(self) -> bool:
+        """Whether the file lacks the `censored` volumes, which are then read as zeros."""
+        return self.volumes > sum(self.lengths)
 
     def chunks(self, locations: Array, rows: int, threaded: bool = False) -> Iterator[Array]:
         """The values at some locations, as float32, so many `rows` at a time."""
         (image, *others), volumes = self.images, self.read(threaded)
         for at in range(0, self.volumes, rows):
             stop = min(at + rows, self.volumes)
-            if isinstance(image, CiftiFile) and not others and not self.average:
+            if isinstance(image, CiftiFile) and not (others or self.average or self.was_cut):
                 yield image.rows(at, stop, locations)
                 continue
             chunk = np.empty((stop - at, len(locations)), np.float32)
@@ -134,6 +187,12 @@ class Bold:
 
     def read(self, threaded: bool = False) -> Iterator[Array]:
         """Each volume as a flat map."""
+        stored = self._stored(threaded)
+        for is_cut in self.censored if self.censored is not None and self.was_cut else ():
+            yield np.zeros(self.space.size, np.float32) if is_cut else next(stored)
+        yield from stored
+
+    def _stored(self, threaded: bool) -> Iterator[Array]:
         for path, image, length in zip(self.paths, self.images, self.lengths, strict=True):
             with reading(path):
                 size = space_and_length(image, path)[0].size if self.average else self.space.size
@@ -150,14 +209,17 @@ def require_same_space(space: Space, path: FilePath, other: Space, other_path: F
 
 def open_bold(paths: FilePath | Sequence[FilePath]) -> Bold:
     names = tuple(map(str, [paths] if isinstance(paths, str | os.PathLike) else paths))
-    images = tuple(map(_load, names))
+    with _mended() as mended:
+        images = tuple(map(_load, names))
     with reading(names[0]):
         spaces, lengths = zip(*map(space_and_length, images, names), strict=True)
         time = header_time(images[0])
     for space, name in zip(spaces[1:], names[1:], strict=True):
         require_same_space(spaces[0], names[0], space, name)
     check_limit("volumes", sum(lengths), names[0])
-    return Bold(names, images, spaces[0], lengths, time)
+    notes = tuple(f"{names[0]} has a faulty header: {each}." for each in dict.fromkeys(mended))
+    censored = censored_beside(names[0], sum(lengths))
+    return Bold(names, images, spaces[0], lengths, time, None, censored, notes)
 
 
 def read_map(path: FilePath, like: Bold | None = None) -> tuple[Array, Space]:

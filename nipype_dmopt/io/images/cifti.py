@@ -111,6 +111,16 @@ class CiftiFile:
         return found
 
 
+def _with_locations_second(file: CiftiFile) -> CiftiFile:
+    """A lone map may have its locations on the first axis. Its bytes are the same either way."""
+    is_first = file.first.get("IndicesMapToDataType", "").endswith(("BRAIN_MODELS", "PARCELS"))
+    if not is_first or file.first is file.second or file.shape[1:] != (1,):
+        return file
+    file.header.set_data_shape((1, 1, 1, 1, *file.shape[::-1]))
+    file.first.set("AppliesToMatrixDimension", "1")
+    return CiftiFile(file.path, file.header, file.second, file.first)
+
+
 def open_cifti(path: str) -> CiftiFile | None:
     """None for a file of any other kind."""
     with open(path, "rb") as file:
@@ -130,5 +140,5 @@ def open_cifti(path: str) -> CiftiFile | None:
                     for each in maps
                     for k in each.get("AppliesToMatrixDimension", "").split(",")
                 }
-                return CiftiFile(path, header, axes["0"], axes["1"])
+                return _with_locations_second(CiftiFile(path, header, axes["0"], axes["1"]))
     return None

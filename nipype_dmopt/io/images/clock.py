@@ -1,21 +1,24 @@
 """When each volume was sampled."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
+from ...errors import InputError, counted
+from ...model.events import PassBand
 from ...options.first_level import TR_RANGE, TimingOptions
-from ..inheritance import inherited_sidecars, merged
-from .bold import Bold
+from ..inheritance import inherited_sidecars, merged, raw_run_of
+from .bold import Bold, open_bold
 
 TIMING_KEYS = (
     *("RepetitionTime", "VolumeTiming", "StartTime", "SliceTiming"),
-    *("DelayTime", "AcquisitionDuration", "FrameAcquisitionDuration"),
+    *("DelayTime", "AcquisitionDuration", "FrameAcquisitionDuration", "SoftwareFilters"),
 )
+RAW_RUN = "RawRun"  # a key of our own beside those, for the path of the raw image
 _UNEVEN = 0.05  # of a step
 _CONTINUOUS = 0.97  # of the TR; slice times are often rounded
 
@@ -29,6 +32,7 @@ class Clock:
     start: float
     start_source: str
     notes: list[str]
+    band: PassBand | None = None
 
 
 def _plausible(tr: float) -> bool:
@@ -124,13 +128,52 @@ def _start(
     return "the middle of the TR", tr / 2
 
 
+def _band(metadata: Mapping[str, Any], path: str, notes: list[str]) -> PassBand | None:
+    """The temporal filter that XCP-D states."""
+    filters = metadata.get("SoftwareFilters")
+    for each in filters.values() if isinstance(filters, dict) else ():
+        keys = ("High-pass cutoff (Hz)", "Low-pass cutoff (Hz)", "Filter order")
+        low, high, order = (
+            _seconds(each if isinstance(each, dict) else {}, key, path) or 0.0 for key in keys
+        )
+        if (low or high) and not 0 < high <= low:
+            passed = f"from {low:g} to {high:g} Hz" if high else f"above {low:g} Hz"
+            notes.append(
+                f"{path}: its sidecar says that it was filtered, to pass {passed}. The events' "
+                "regressors get the same filter. Unfiltered data would have more power."
+            )
+            return PassBand(low, high, int(np.clip(order or 2, 1, 10)))
+    return None
+
+
+def _cut_from_start(
+    bold: Bold, raw: str | None, tr: float, start: float, options: TimingOptions
+) -> int:
+    """How many of the `raw` run's volumes came before the first stored one."""
+    whole = 0
+    with suppress(InputError):  # raw images need not be present
+        whole = open_bold(raw).volumes if raw else 0
+    if (cut := whole - bold.volumes) <= 0 or options.cut_volumes == "end":
+        return 0
+    if options.cut_volumes == "start":
+        return cut if start < cut * tr else 0
+    if options.onset_shift or start >= cut * tr:  # the user or the sidecar has allowed for it
+        return 0
+    raise InputError(
+        f"{bold.paths[0]} has {bold.volumes} volumes, and its raw run has {whole}, so its clock is "
+        "unknown. If the first were cut, pass --cut-volumes start. If the last were, or onsets "
+        "count from the first stored volume, pass --cut-volumes end. Volumes cut from within need "
+        "XCP-D's _outliers.tsv beside it."
+    )
+
+
 def read_clock(
     bold: Bold | None, options: TimingOptions, metadata: Mapping[str, Any] | None = None
 ) -> Clock:
     """`metadata` stands for the run's sidecars."""
     path, notes = bold.paths[0] if bold else "the run", list[str]()
     if metadata is None:
-        metadata = merged(inherited_sidecars(path)) if bold else {}
+        metadata = merged(inherited_sidecars(path)) | {RAW_RUN: raw_run_of(path)} if bold else {}
     sources = {
         "--tr": options.tr,
         "the sidecar": _seconds(metadata, "RepetitionTime", path),
@@ -143,7 +186,10 @@ def read_clock(
             f"{path}: the header's TR is exactly 1 with no unit, which is often a placeholder. "
             "If the TR is not 1 s, these results are wrong: pass --tr SECONDS."
         )
-    if options.slice_time_ref is not None:
-        return Clock(tr, source, options.slice_time_ref * tr, "--slice-time-ref", notes)
-    reason, start = _start(bold, metadata, tr, path, notes)
-    return Clock(tr, source, start, reason, notes)
+    if options.slice_time_ref is None:
+        reason, start = _start(bold, metadata, tr, path, notes)
+    else:
+        reason, start = "--slice-time-ref", options.slice_time_ref * tr
+    if bold and (cut := _cut_from_start(bold, metadata.get(RAW_RUN), tr, start, options)):
+        reason, start = f"{reason}, after {counted(cut, 'volume')} that were cut", start + cut * tr
+    return Clock(tr, source, start, reason, notes, _band(metadata, path, notes))

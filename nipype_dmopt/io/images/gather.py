@@ -3,7 +3,7 @@
 It needs so little that a command can start it before its other imports.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -38,9 +38,14 @@ def likely_brain(bold: Bold, row: int) -> Array:
     return np.ones(bold.space.size, bool)
 
 
-def kernel_radii(grid: Grid, fwhm: float) -> Array:
+def kernel_sds(grid: Grid, fwhm: float | Sequence[float]) -> Array:
+    """In voxels, for each axis."""
+    return np.asarray(fwhm) * FWHM_TO_SD / grid.voxel_sizes
+
+
+def kernel_radii(grid: Grid, fwhm: float | Sequence[float]) -> Array:
     """In voxels: four SDs, as in scipy."""
-    return (4 * fwhm * FWHM_TO_SD / grid.voxel_sizes + 0.5).astype(int)
+    return (4 * kernel_sds(grid, fwhm) + 0.5).astype(int)
 
 
 def drawn_on(bold: Bold, target: Array, options: DataOptions) -> Array:

@@ -128,6 +128,8 @@ def header_time(image: Any) -> HeaderTime:
 
 def header_notes(image: Any, path: FilePath) -> list[str]:
     """What a header says that is at odds with a run, or with itself."""
+    if isinstance(image, RegionTable):
+        return list(image.notes)
     unit = _unit(image, 0x38)
     if isinstance(image, CiftiFile):
         unit = image.first.get("SeriesUnit", "").lower()

@@ -156,7 +156,7 @@ def _selector(
     """A function from a stored row to its values at `keep`, smoothed if they lie on a surface."""
     if not options.smoothing_fwhm or isinstance(bold.space, Grid):
         return (lambda row: row) if len(keep) == stored else (lambda row: row.take(keep))
-    sources, sd = np.flatnonzero(sound), options.smoothing_fwhm * FWHM_TO_SD
+    sources, sd = np.flatnonzero(sound), np.max(options.smoothing_fwhm) * FWHM_TO_SD
     weights = surface_weights(bold.space, read[sources], sd, options.surface)[
         np.searchsorted(sources, keep)
     ]

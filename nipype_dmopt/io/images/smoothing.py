@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...model.mesh import kernel_in_space
-from .gather import FWHM_TO_SD, kernel_radii
+from .gather import kernel_radii, kernel_sds
 from .spaces import Grid, Space
 from .surfaces import meshes_for, parts_of
 
@@ -15,7 +15,7 @@ from .surfaces import meshes_for, parts_of
 def _along_an_axis(length: int, sd: float, radius: int) -> Array:
     """The matrix of a Gaussian filter that is reflected at the ends, as scipy's is."""
     steps = np.arange(-radius, radius + 1)
-    weights, matrix = np.exp(-0.5 * (steps / sd) ** 2), np.zeros((length, length))
+    weights, matrix = np.exp(-0.5 * (steps / max(sd, 1e-9)) ** 2), np.zeros((length, length))
     places = (np.arange(length)[:, None] + steps) % (2 * length)
     np.add.at(
         matrix,
@@ -37,14 +37,11 @@ def _boxed(grid: Grid, locations: Array) -> tuple[list[slice], Array]:
 class Blur:
     """From the values at `sources` to their blur at `targets`, as three matrix products."""
 
-    def __init__(self, grid: Grid, sources: Array, targets: Array, fwhm: float) -> None:
+    def __init__(
+        self, grid: Grid, sources: Array, targets: Array, fwhm: float | Sequence[float]
+    ) -> None:
         (around, self._from), (inside, self._to) = _boxed(grid, sources), _boxed(grid, targets)
-        filters = map(
-            _along_an_axis,
-            grid.shape,
-            fwhm * FWHM_TO_SD / grid.voxel_sizes,
-            kernel_radii(grid, fwhm),
-        )
+        filters = map(_along_an_axis, grid.shape, kernel_sds(grid, fwhm), kernel_radii(grid, fwhm))
         self._filters = [
             m[i, a].copy() for m, i, a in zip([*filters][::-1], inside, around, strict=True)
         ]

@@ -19,6 +19,7 @@ from .headers import structure_in
 from .spaces import Grayordinates, Grid, Space, Surface
 
 _FSAVERAGE5 = 10_242
+_FEWEST_ON_A_SPHERE = 11  # a box's corners are as far from its centre too
 _MOST_BYTES = 1 << 29
 
 
@@ -98,6 +99,12 @@ def read_mesh(path: FilePath) -> tuple[Mesh, str]:
     return mesh, structure if structure.startswith("Cortex") else structure_in(path)
 
 
+def _is_a_sphere(mesh: Mesh) -> bool:
+    centre = (mesh.points.max(axis=0) + mesh.points.min(axis=0)) / 2
+    radii = np.linalg.norm(mesh.points - centre, axis=1)
+    return len(radii) > _FEWEST_ON_A_SPHERE and bool(np.ptp(radii) < 0.05 * radii.mean())
+
+
 def meshes_for(sheets: Sequence[Sheet], paths: Sequence[FilePath]) -> list[Mesh]:
     """Each sheet's mesh. Meshes that do not name their hemisphere are taken as left, then right."""
     given, found = [(path, *read_mesh(path)) for path in paths], []
@@ -112,6 +119,11 @@ def meshes_for(sheets: Sequence[Sheet], paths: Sequence[FilePath]) -> list[Mesh]
                 "Give one for each hemisphere of the data."
             )
         path, mesh, _ = own[0]
+        if _is_a_sphere(mesh):
+            raise InputError(
+                f"The mesh {path} is a sphere, whose distances are not the cortex's. Give the "
+                "midthickness surface."
+            )
         if len(mesh.points) != sheet.count:
             raise InputError(
                 f"The mesh {path} has {len(mesh.points):,} vertices, and the data are on one of "

@@ -114,7 +114,8 @@ def _options(table: Mapping[str, Any]) -> Chosen:
     for group in _GROUPS:
         values = {}
         for name, _, spec in (each for each in group.declared() if each[0] in table):
-            every = table[name] if _has_one_a_run(table[name], bool(spec.count)) else [table[name]]
+            is_a_list = bool(spec.count or spec.per_axis)
+            every = table[name] if _has_one_a_run(table[name], is_a_list) else [table[name]]
             values[name] = next((value for value in every if value is not None), None)
         if values.keys() - {"seed", "method"}:  # several groups have a seed
             groups.append(group.of(values))

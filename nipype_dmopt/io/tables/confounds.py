@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, listing
+from ...errors import ExitCode, InputError, listing
 from ...options.first_level import ConfoundOptions
 from ..documents import read_json
 from ..files import FilePath, read_text, require_file, sidecar_of
+from ..inheritance import tables_beside
 from .table import Table, parse_table, read_table
 
 _TRANSLATIONS, _ROTATIONS = ([f"{kind}_{axis}" for axis in "xyz"] for kind in ("trans", "rot"))
@@ -113,6 +114,48 @@ def open_confounds(path: FilePath, volumes: int) -> Table:
     return replace(table, names=[current_name(name) for name in table.names])
 
 
+def further_tables(path: FilePath) -> dict[str, Path]:
+    """The other tables of series for the same scan, such as rejected components, by their desc."""
+    return {
+        each.written["desc"]: each.path
+        for each in tables_beside(path)
+        if each.suffix in ("timeseries", "regressors") and "desc" in each.written
+        if not each.written.keys() & {"seg", "atlas", "space"}
+    }
+
+
+def with_further_columns(table: Table) -> Table:
+    """So that columns of the tables beside can be asked for by name. The first of a name wins."""
+    for path in further_tables(table.path).values():
+        with suppress(InputError):  # a flaw matters only in a table that is asked for
+            more = open_confounds(path, len(table.rows))
+            new = [i for i, name in enumerate(more.names) if name not in table.names]
+            rows = [a + [b[i] for i in new] for a, b in zip(table.rows, more.rows, strict=True)]
+            table = replace(table, names=table.names + [more.names[i] for i in new], rows=rows)
+    return table
+
+
+def _extra_columns(table: Table, options: ConfoundOptions, found: Confounds) -> None:
+    """Add the tables that were asked for, and name those that go unused."""
+    further = further_tables(table.path)
+    for desc in (each.removeprefix("desc-") for each in options.extra_confounds):
+        if desc not in further:
+            raise InputError(
+                f"There is no desc-{desc} table beside {table.path}. There is {listing(further)}.",
+                ExitCode.MISSING_INPUT,
+            )
+        more = open_confounds(further.pop(desc), len(table.rows))
+        for name in filter(None, more.names):
+            values = confound_values(more, name)
+            assert values is not None
+            found.columns[f"{desc}_{name}" if name in table.names else name] = values
+    if options.confound_strategy != "none" and not options.confound_columns:
+        found.notes += [
+            f"{path} is not used. To regress it out too, pass --extra-confounds {desc}."
+            for desc, path in further.items()
+        ]
+
+
 def confound_values(table: Table, name: str) -> Array | None:
     """A column, computing a derivative or square that the table lacks; None if it cannot be had."""
     if found := table.find(name):
@@ -184,9 +227,11 @@ def read_confounds(path: FilePath, volumes: int, options: ConfoundOptions) -> Co
     found = Confounds(_censored(table, options), available=table.names)
     with suppress(InputError):  # a flaw matters only in columns that are used
         found.displacement = confound_values(table, "framewise_displacement")
+    every = with_further_columns(table) if options.confound_columns else table
     for request in _requests(table, options, found.notes):
-        names = [name for name in table.names if fnmatchcase(name, request)] or [request]
-        columns = {name: v for name in names if (v := confound_values(table, name)) is not None}
+        own = table if any(fnmatchcase(name, request) for name in table.names) else every
+        names = [name for name in own.names if fnmatchcase(name, request)] or [request]
+        columns = {name: v for name in names if (v := confound_values(own, name)) is not None}
         found.columns |= columns
         if columns or request == "cosine*":
             continue
@@ -196,6 +241,7 @@ def read_confounds(path: FilePath, volumes: int, options: ConfoundOptions) -> Co
                 f"{options.confound_strategy!r} needs. Its columns are {listing(table.names)}."
             )
         found.unmatched.append(request)
+    _extra_columns(table, options, found)
     return found
 
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, listing
-from ..files import FilePath, fingerprint, stamp
-from .table import Table, read_table
+from ..files import FilePath, sampled_fingerprint, stamp
+from .table import Table, is_missing, is_number, read_table
 
 EXTENSIONS = (".tsv", ".csv", ".txt", ".1d")
+_TOTALS = ("total", "totals", "sum", "mean", "average")
+_NAMES = ("region", "roi", "parcel", "node")
 _INDICES = ("", "unnamed: 0", "index", "time", "volume", "frame")
 
 
@@ -23,6 +25,7 @@ class RegionTable:
     path: str
     names: tuple[str, ...]
     values: Array
+    notes: tuple[str, ...] = ()
 
     def get_filename(self) -> str:
         return self.path
@@ -44,27 +47,49 @@ def _with_names(table: Table) -> Table:
     return replace(table, names=[str(number) for number in range(1, len(first) + 1)])
 
 
+def _is_text(cells: list[str]) -> bool:
+    """A column with any number is a series, whose stray words must not pass in silence."""
+    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+
+
+def _names_regions(table: Table) -> bool:
+    """Whether the first column has a region's name or number in each row, as our maps do."""
+    cells = [row[0] for row in table.rows]
+    is_label = (cell.isdecimal() or not is_number(cell) for cell in cells)
+    return len(table.names) > 1 and len(set(cells)) == len(cells) and all(is_label)
+
+
 @lru_cache(4)
 def _read(path: str, _: object) -> RegionTable:
     table = _with_names(read_table(path))
     if not table.rows:
         raise InputError(f"{path} has a header and no rows.")
-    if table.names[0] == "region":
+    if table.names[0] == "region" and _names_regions(table):
         return RegionTable(
             path, tuple(table.text("region")), table.matrix(range(1, len(table.names))).T
         )
     if table.find("onset") and table.find("duration"):
         raise InputError(f"{path} is a table of events, where series are needed.")
     columns = [i for i, name in enumerate(table.names) if i or name.lower() not in _INDICES]
+    worded = [i for i in columns if _is_text([row[i] for row in table.rows])]
+    columns = [i for i in columns if i not in worded]
+    if len(columns) < 3 and any(table.names[i].lower() in _NAMES for i in worded):
+        raise InputError(
+            f"{path} names regions in its rows. Give a column for each region, and a row for each "
+            "volume."
+        )
+    if any(table.rows[-1][i].lower() in _TOTALS for i in worded):
+        raise InputError(f"{path} ends with a row of totals, which is no volume. Remove it.")
+    notes = [f"{path}: left out the text column {table.names[i]!r}." for i in worded]
     names = tuple(table.names[i] for i in columns)
     if repeated := [name for name, count in Counter(names).items() if count > 1 or not name]:
         raise InputError(
             f"{path}: each region needs a name of its own, and {listing(repeated)} is not."
         )
     if not names:
-        raise InputError(f"{path} has no column for a region.")
-    return RegionTable(path, names, table.matrix(columns))
+        raise InputError(f"{path} has no column of numbers for a region.")
+    return RegionTable(path, names, table.matrix(columns), tuple(notes))
 
 
 def read_regions(path: FilePath) -> RegionTable:
-    return _read(str(path), (os.path.abspath(path), fingerprint(path), str(stamp(path))))
+    return _read(str(path), (os.path.abspath(path), sampled_fingerprint(path), str(stamp(path))))

@@ -50,7 +50,8 @@ class TrialDesign:
         every, kept, tr = in_order(experiment.conditions)[0], experiment.kept, experiment.tr
         shape = (shape or RunShape((canonical(),))).in_units(experiment)
         singles = [
-            Condition.of("", *each) for each in zip(every.onsets, every.durations, strict=True)
+            replace(Condition.of("", *each), band=experiment.conditions[0].band)
+            for each in zip(every.onsets, every.durations, strict=True)
         ]
         regressors = shape.convolve(singles, experiment.frame_times)[:, :, 0]
         response = shape.responses[0]

@@ -7,7 +7,8 @@ import numpy as np
 from ...arrays import Array
 from ...io.images.spaces import Grid, Region, Regions
 from ..canvas import Picture
-from .clusters import cluster_rows, fdr_survivors, is_a_row, peaks, position
+from .cluster_table import SUBJECT_FDR, cluster_rows, passing, write_cluster_tables
+from .clusters import is_a_row, peaks, position
 from .cortex import surface_figures
 from .regions import regions_figure
 from .slices import row_figure, slices_figure
@@ -17,7 +18,9 @@ __all__ = [
     "Ground",
     "signed_figure",
     "cluster_rows",
-    "fdr_survivors",
+    "SUBJECT_FDR",
+    "passing",
+    "write_cluster_tables",
     "map_figure",
     "peaks",
     "position",

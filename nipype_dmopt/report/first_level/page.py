@@ -16,7 +16,7 @@ from ...methods.optimizer.runs.outcome import Outcome
 from ...options.effective import ThresholdOptions
 from ...options.first_level import NoiseOptions
 from ..adaptive import add_shape
-from ..brain import Ground, fdr_survivors, map_figure, position, signed_figure
+from ..brain import SUBJECT_FDR, Ground, map_figure, position, signed_figure
 from ..canvas import Picture
 from ..contrast import MOST_CONTRASTS, add_z_map, name_the_others
 from ..design_figures import denoise_figure, peak_figure, robustness_figure
@@ -139,9 +139,7 @@ def first_level_page(
     page.good_news = results.summary.delay.good_news if results.summary.delay else None
     ground = Ground(region, read_map(runs[0].file(map_stem("mean")))[0][region.locations])
     for entry in results.contrasts[:MOST_CONTRASTS]:
-        z = results.values("z", entry.label)
-        shown = fdr_survivors(z, entry.kind == "t")
-        section = add_z_map(page, entry, results, z, shown, ground, 0.05)
+        section = add_z_map(page, entry, results, ground, SUBJECT_FDR)
         section.weights = entry.rows
         if entry.across_runs:
             section.paragraphs.append(

@@ -10,8 +10,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...io.files import FilePath
-from ...io.images.atlas import as_labels
-from ...io.images.bold import read_map, read_mask
+from ...io.images.atlas import read_atlas
+from ...io.images.bold import read_mask
 from ...io.images.series import Series
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
@@ -45,7 +45,7 @@ def _labels(run: Run, options: LearningOptions) -> Array:
     bold = open_run(run)
     labels = np.zeros(bold.space.size, int)
     if options.parcels:
-        labels = as_labels(read_map(options.parcels, bold)[0], options.parcels)
+        labels = read_atlas(options.parcels, bold.space, bold.paths[0], exact=True).labels
     allowed = read_mask([options.learn_mask] if options.learn_mask else [], bold)
     return labels if allowed is None else np.where(allowed, labels, -1)
 

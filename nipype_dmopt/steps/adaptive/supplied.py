@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...io.files import fingerprint, sampled_fingerprint
 from ...io.images.bold import open_bold
 from ...io.stored.records import read_record
 from ...io.stored.runs import Run
@@ -33,7 +34,13 @@ def unit_duration(runs: Sequence[Run]) -> float:
 
 
 def fingerprints_of(runs: Sequence[Run]) -> list[str]:
-    return [open_bold(run.bold[0]).fingerprint() for run in runs]
+    return [fingerprint(open_bold(run.bold).data_files) for run in runs]
+
+
+def _known_as(runs: Sequence[Run]) -> set[str]:
+    """The runs' fingerprints of both kinds that a stored shape may have."""
+    firsts = (open_bold(run.bold[0]).data_files[0] for run in runs)
+    return {*fingerprints_of(runs), *map(sampled_fingerprint, firsts)}
 
 
 def _whole_file(path: str) -> str:
@@ -57,7 +64,7 @@ def _whole_file(path: str) -> str:
 def _members(runs: Sequence[Run], stored: Shape) -> list[Member]:
     """The study's subjects that any of these runs belonged to, also if the files have moved."""
     subjects = stored.study.subjects if stored.study else ()
-    prints = set(fingerprints_of(runs)) if subjects else set()
+    prints = _known_as(runs) if subjects else set()
     paths = {os.path.realpath(run.bold[0]) for run in runs}
     return [
         each
@@ -96,7 +103,7 @@ def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
         return held_out_from(stored, number)
     sources = set(map(os.path.realpath, stored.learned_from))
     seen = members or any(os.path.realpath(run.bold[0]) in sources for run in runs)
-    moved = set(stored.fingerprints or ()).intersection(fingerprints_of(runs))
+    moved = set(stored.fingerprints or ()).intersection(_known_as(runs))
     if (seen or moved) and options.inference == "held-out":
         raise InputError(
             f"{path} was learned from these very runs, so p-values would be too small. "

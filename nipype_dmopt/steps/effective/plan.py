@@ -7,6 +7,7 @@ from typing import Any
 from ...arrays import Array
 from ...errors import ExitCode, InputError
 from ...io.files import read_text
+from ...io.spm.session_info import read_contrast
 from ...io.stored.provenance import RunFiles, Settings
 from ...io.tables.events import split_named
 from ...methods.effective.spectrum import Spectrum
@@ -55,7 +56,7 @@ def _candidates(inputs: RunInputs) -> dict[str, RunInputs]:
 
 
 def _with_pilot(options: Chosen) -> tuple[Chosen, Spectrum | None]:
-    """The pilot's noise, in place of whatever the user left at its default."""
+    """The pilot's noise, in place of whatever the user did not give."""
     plan, given = options[PlanOptions], options[ThresholdOptions].changed()
     if not plan.pilot:
         if plan.pilot_mask or plan.pilot_events or options[NoiseOptions].changed():
@@ -74,7 +75,8 @@ def _with_pilot(options: Chosen) -> tuple[Chosen, Spectrum | None]:
 
 def _made_up(inputs: RunInputs, options: Chosen) -> RunInputs:
     """Blocks of A, or of A and B, for a sweep that was given no events."""
-    has_two = options[SweepOptions].sweep == "rest" or "B" in str(inputs.contrasts)
+    terms = {name for each in inputs.contrasts for name in read_contrast(each, ("A", "B")).terms}
+    has_two = options[SweepOptions].sweep == "rest" or "B" in terms
     seconds = (options[TimingOptions].tr or 0) * (inputs.n_volumes or 0)
     return as_blocks(inputs, "AB" if has_two else "A", _BLOCK_SECONDS, _BLOCK_SECONDS, seconds)
 

@@ -18,8 +18,10 @@ from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...io.tables.table import write_records
 from ...model.contrasts import Contrast, term_weights
+from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
-from ...options.first_level import CombineOptions
+from ...options.first_level import ClusterOptions, CombineOptions
+from ...report.brain import write_cluster_tables
 from .delays import write_delays
 from .maps import STATS, about_map, write_contrast
 from .quality import mean_quality
@@ -102,10 +104,14 @@ def combine_runs(
     only: Sequence[int] | None = None,
     warnings: Sequence[str] = (),
     threads: int = 1,
+    clusters: ClusterOptions | None = None,
 ) -> Writer:
     """Write the combined maps of the fitted runs, or of those whose indices are in `only`."""
     runs = {i: Results(path) for i, path in enumerate(summaries) if only is None or i in only}
     first, provenance = next(iter(runs.values())), _provenance([r.summary for r in runs.values()])
+    clusters = clusters or ClusterOptions()
+    if clusters.peak_atlas:
+        provenance = replace(provenance, settings=provenance.settings.adding(Chosen(clusters)))
     region = Region(first.region.space, common(run.estimates.locations() for run in runs.values()))
     if not len(region.locations):
         raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
@@ -130,5 +136,5 @@ def combine_runs(
         extension=region.space.extension,
         warnings=list(dict.fromkeys([*warnings, *earlier, *timing, *notes])),
     )
-    writer.summary(summary)
+    write_cluster_tables(writer, Results(writer.summary(summary)), clusters.peak_atlas)
     return writer

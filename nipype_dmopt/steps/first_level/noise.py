@@ -39,6 +39,8 @@ def write_noise(writer: Writer, series: Series, fit: Fit, options: NoiseOptions)
 
 
 def filter_warnings(run: Run, data: Table2D, design: Design, noise_model: str) -> list[str]:
+    if any(each.band for each in run.experiment.conditions):  # the model has the same filter
+        return []
     band = pass_band(data, design, run.experiment.tr)
     edges = {"below": band.low, "above": band.high}
     if not (where := " or ".join(f"{side} {at:.2g} Hz" for side, at in edges.items() if at)):

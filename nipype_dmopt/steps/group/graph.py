@@ -45,6 +45,7 @@ class Fitting:
     entities: Mapping[str, str]
     notes: list[str]
     equal_variances: bool = False
+    unmade: Mapping[str, InputError] = field(default_factory=dict)  # contrasts, and why not
 
     @property
     def units(self) -> list[list[int]]:
@@ -152,10 +153,11 @@ class Graph:
         return {**known, **own, **each.variables, "contrast": each.contrast}
 
     def _passes(self, each: Input, wanted: Mapping[str, Any]) -> bool:
-        known = self._variables(each)
+        """bidspm names the contrast of `trial_type.go` by the level alone."""
+        known, level = self._variables(each), each.contrast.removeprefix("trial_type.")
         return all(
-            _text(key, known.get(key))
-            in [_text(key, v) for v in (values if isinstance(values, list) else [values])]
+            {_text(key, known.get(key)), *[level] * (key == "contrast")}
+            & {_text(key, v) for v in (values if isinstance(values, list) else [values])}
             for key, values in wanted.items()
         )
 
@@ -233,16 +235,22 @@ class Graph:
         if not rows:
             raise InputError(f"{where}: no input has all of its variables.")
         matrix = design.matrix[[own[0] for own in rows.values()]]
+        unmade = dict(design.unmade)
         for contrast in design.contrasts:
             if (spots := blind_spots(matrix, contrast.weights).any(axis=0)).any():
-                raise InputError(
+                unmade[contrast.name] = InputError(
                     f"{where}: contrast {contrast.name!r} cannot be estimated, because the columns "
                     f"{listing(np.array(design.columns)[spots])} are collinear or empty."
                 )
+        design = replace(design, contrasts=[c for c in design.contrasts if c.name not in unmade])
+        if unmade and not design.contrasts:
+            raise next(iter(unmade.values()))
         inputs = [[members[index] for index in own] for own in rows.values()]
         outputs = {replace(shared, contrast=each.name): each for each in design.contrasts}
         named = dict(shared.entities) | {f"by{k}": _text(k, v) for k, v in shared.variables.items()}
-        fitting = Fitting(node, inputs, matrix, outputs, named, notes, self._equal_variances)
+        fitting = Fitting(
+            node, inputs, matrix, outputs, named, notes, self._equal_variances, unmade
+        )
         if "sub" not in shared.entities:
             notes += [*_doubts(fitting, where), *design_doubts(design, matrix, where)]
         return fitting

@@ -50,7 +50,7 @@ def _timing(source: Source, ready: dict[str, Array], tr: float, options: TimingO
     if source.session is not None:
         return read_session(source.session, "The run's description", tr, options)
     if source.events:
-        return read_timing(source.events, tr, options, source.row)
+        return read_timing(source.events, tr, options, source.place)
     raise InputError("Say what happened in the run: give events or a design.", ExitCode.USAGE)
 
 
@@ -173,7 +173,7 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     notes = [
         *clock.notes,
         *file_notes(source.files),
-        *(header_notes(bold.images[0], where) if bold else ()),
+        *((*bold.notes, *header_notes(bold.images[0], where)) if bold else ()),
     ]
     if basis.infusion:
         timing = _infusion(source, times, *basis.infusion, basis)
@@ -183,11 +183,16 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
         message = f"--response-time needs an events table, and {timing.source} is none."
         raise InputError(message, ExitCode.USAGE)
     _shift(timing, options.onset_shift)
-    notes += check_onsets(timing, volumes, tr, options.time_units == "scans")
+    timing.conditions = [replace(each, band=clock.band) for each in timing.conditions]
+    notes += check_onsets(
+        timing, volumes + int(clock.start // tr), tr, options.time_units == "scans"
+    )
     notes += event_notes(timing, volumes * tr)
     _check_columns(timing, volumes, where)
 
     found = _confounds(source, volumes, chosen[ConfoundOptions])
+    if bold and bold.censored is not None:
+        found.censored |= bold.censored
     if basis.infusion and found.has_drift:
         found.drop_drift()
         notes.append(f"{where}: left out the cosine confounds, which would remove the infusion.")

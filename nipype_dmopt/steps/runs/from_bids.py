@@ -158,6 +158,43 @@ def _exclusions(
     return replace(query.exclusions, scans=by_model | dict(query.exclusions.scans))
 
 
+def _is_concatenated(run: Entry, files: Sequence[Entry]) -> bool:
+    """XCP-D writes the runs joined too, under a name without `run` or `dir`."""
+    kind = bids.prefix_of(run.written, _POOLED), run.written.get("desc"), run.suffix, run.extension
+    parts = [
+        each
+        for each in files
+        if (
+            bids.prefix_of(each.written, _POOLED),
+            each.written.get("desc"),
+            each.suffix,
+            each.extension,
+        )
+        == kind
+        and each.written.get("stat") == run.written.get("stat")
+        and each.entities.items() > run.entities.items()
+    ]
+    with suppress(InputError):  # the fit will name a broken file
+        return len(parts) > 1 and sum(open_bold(run.path).lengths) == sum(
+            sum(open_bold(each.path).lengths) for each in parts
+        )
+    return False
+
+
+def _hidden_conditions(run: bids.Paired, options: TimingOptions) -> list[str]:
+    """Where a run's own events lack the conditions that an inherited file has."""
+    if options.condition_column or len(run.all_events) < 2:
+        return []
+    with suppress(InputError):
+        having = [path for path in run.all_events if read_table(path, "onset").find("trial_type")]
+        if having and run.events not in having:
+            return [
+                f"{run.events} has no trial_type. The inherited {Path(having[0]).name} has one, "
+                "but in BIDS only the nearest events file counts."
+            ]
+    return []
+
+
 def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
     """One subject's broken files do not stop the others."""
     derived = bids.index(query.derivatives, query.subjects)
@@ -189,6 +226,11 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
             continue
         try:
             chosen = bids.in_space(runs, query.space, derived[subject])
+            joined = [run for run in chosen if _is_concatenated(run, derived[subject])]
+            runs, chosen = ([each for each in own if each not in joined] for own in (runs, chosen))
+            found.notes += [
+                f"Skipped {run.path.name}, which joins the other runs." for run in joined
+            ]
             around = [[*files.get(None, ()), *files.get(subject, ())] for files in (raw, derived)]
             causes = [exclusions.note(run, study) for run in chosen]
             found.notes += filter(None, causes)
@@ -250,7 +292,9 @@ def study_conditions(query: Query, task: str, options: TimingOptions) -> list[st
 
 
 def _acquisition(run: Entry) -> str:
-    return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort"))[:-1]
+    return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort", "echo", "part"))[
+        :-1
+    ]
 
 
 def with_meshes(options: dict[str, Any], analysis: Analysis, query: Query) -> dict[str, Any]:
@@ -281,6 +325,7 @@ def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]
         wanted = options[ConfoundOptions].confound_strategy != "none"
         without = [run.bold.path.name for run in runs if wanted and not run.confounds]
         notes = [f"{name} has no confounds file." for name in without]
+        notes += [n for run in runs for n in _hidden_conditions(run, options[TimingOptions])]
         return replace(inputs, events_files=[run.events for run in runs]), notes
     applied = []
     for run in runs:

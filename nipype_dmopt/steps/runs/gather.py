@@ -3,14 +3,17 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import chain, repeat
 from typing import Any, Self
 
 from ...errors import ExitCode, InputError, counted
+from ...io.afni import Place, is_global, onsets_in
 from ...io.files import FilePath
 from ...io.images.bold import open_bold
+from ...io.images.clock import read_clock
 from ...io.spm.session_info import bunch_to_session
 from ...io.stored.provenance import RunFiles
-from ...io.timing import spans_runs
+from ...io.timing import afni_rows
 from ...options.first_level import TimingOptions
 
 _MAY_BE_SHARED = ("mask_files", "design_contrasts")
@@ -70,7 +73,7 @@ class Source:
     session: Mapping[str, Any] | None = None
     metadata: Mapping[str, Any] | None = None
     volumes: int | None = None
-    row: int | None = None  # in timing files that have one a run
+    place: Place | None = None  # in timing files that span several runs
 
     @property
     def bold(self) -> tuple[str, ...]:
@@ -121,13 +124,41 @@ def _one_a_run(inputs: RunInputs, count: int) -> dict[str, list[Any]]:
     return lists
 
 
+def _spanned(
+    entries: Sequence[str], bolds: Sequence[Sequence[str]], inputs: RunInputs, timing: TimingOptions
+) -> tuple[float, ...]:
+    """The runs' lengths, where all timing files are AFNI's and each is for all the runs."""
+    files = []
+    for entry in entries if len(bolds) > 1 else ():
+        files.append(afni_rows(entry, len(bolds), timing))
+        if not files[-1]:
+            return ()
+    if not files:
+        return ()
+    lengths = []
+    for paths, metadata in zip(bolds, chain(inputs.metadata, repeat(None)), strict=False):
+        bold = open_bold(paths)
+        unit = 1.0 if timing.time_units == "scans" else read_clock(bold, timing, metadata).tr
+        lengths.append(bold.volumes * unit)
+    if all(len(rows) == len(bolds) for rows in files):
+        return tuple(lengths)
+    last = max((onset for rows in files for row in rows for onset in onsets_in(row)), default=0.0)
+    may_be_one_each = len(inputs.events_files) == len(bolds)
+    if may_be_one_each and not 1.1 * max(lengths) < last < sum(lengths):
+        return ()
+    is_for_all = (len(rows) == len(bolds) or is_global(rows, lengths) for rows in files)
+    return tuple(lengths) if all(is_for_all) else ()
+
+
 def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
     """One source a run."""
     bolds = _bold_runs(inputs.bold_files, inputs.session_info)
     count = len(bolds) or max(len(inputs.subject_info), len(inputs.session_info), 1)
     entries = list(dict.fromkeys(path for each in inputs.events_files for path in _paths(each)))
-    by_row = bool(entries) and all(spans_runs(entry, count, timing) for entry in entries)
-    lists = _one_a_run(replace(inputs, events_files=[entries] * count) if by_row else inputs, count)
+    spanned = _spanned(entries, bolds, inputs, timing)
+    lists = _one_a_run(
+        replace(inputs, events_files=[entries] * count) if spanned else inputs, count
+    )
     if inputs.ways_described > 1:
         raise InputError(
             "Describe the experiment in one way: events, a design, subject_info or session_info.",
@@ -151,7 +182,11 @@ def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
         bunch, session = lists["subject_info"][index], lists["session_info"][index]
         session = session if bunch is None else bunch_to_session(bunch, "subject_info")
         return Source(
-            files, session, lists["metadata"][index], inputs.n_volumes, index if by_row else None
+            files,
+            session,
+            lists["metadata"][index],
+            inputs.n_volumes,
+            Place(index, spanned) if spanned else None,
         )
 
     return [source(index) for index in range(count)]

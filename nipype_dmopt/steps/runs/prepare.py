@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import LEFT_OUT, ExitCode, InputError, UnusableRun, listing
 from ...io.files import stamp
-from ...io.images.atlas import averaged
+from ...io.images.atlas import atlas_files, averaged, read_atlas
 from ...io.images.bold import Bold, open_bold, read_map, read_mask, require_same_space
 from ...io.images.spaces import Grid, Regions
 from ...io.images.surfaces import meshes_for, parts_of
@@ -24,6 +24,7 @@ from ...options.base import Chosen
 from ...options.first_level import (
     RUN_OPTIONS,
     BasisOptions,
+    ClusterOptions,
     DataOptions,
     ExportOptions,
     TimingOptions,
@@ -47,6 +48,11 @@ def _check_space(bold: Bold, mask: Array | None, options: Chosen) -> None:
     space = averaged(bold, data.atlas, mask).space if data.atlas else bold.space
     if data.smoothing_fwhm and isinstance(space, Regions):
         raise InputError("Regions cannot be smoothed. Leave out --smoothing-fwhm.", ExitCode.USAGE)
+    if isinstance(data.smoothing_fwhm, tuple) and not isinstance(space, Grid):
+        message = f"{path} is surface data, which has no axes. Give --smoothing-fwhm one width."
+        raise InputError(message, ExitCode.USAGE)
+    if peak_atlas := options[ClusterOptions].peak_atlas:
+        read_atlas(peak_atlas, space, path)
     if options[ExportOptions].export and not isinstance(space, Grid):
         raise InputError(f"--export is for volumes, and {path} gives regions or surface data.")
     if data.surface:
@@ -203,7 +209,10 @@ def _prepare(
     )
     described[0].notes.extend(name_notes(counts))
     described[0].notes.extend(
-        n for path in _masks(sources) if bolds[0] for n in mask_notes(path, read_map(path)[0])
+        note
+        for path in _masks(sources)
+        if bolds[0]
+        for note in (*open_bold(path).notes, *mask_notes(path, read_map(path)[0]))
     )
     _note_what_is_missing(described, options[TimingOptions])
     if basis.hrf == "fir" and np.ptp([run.experiment.tr for run in described]) > 1e-3:
@@ -233,7 +242,7 @@ def _prepare(
                 "Leave it out of FLAME and OLS for that, where it would count as a "
                 "degree of freedom."
             )
-        data = [image.get_filename() or "" for image in bold.images] if bold else []
+        data = [*(bold.data_files if bold else ()), *(atlas_files(atlas) if atlas else ())]
         checked = Run(
             bold=source.bold,
             masks=masks,
@@ -242,7 +251,7 @@ def _prepare(
             settings=Settings(options.only(*RUN_OPTIONS), [run.facts]),
             inputs=source.files,
             notes=tuple(run.notes),
-            stamps=tuple(map(stamp, [*source.bold, *data, *masks, *filter(None, [atlas])])),
+            stamps=tuple(map(stamp, [*source.bold, *data, *masks])),
             atlas=atlas,
             index=index,
             displacement=run.confounds.displacement,

@@ -1,0 +1,145 @@
+"""A contrast's clusters with their peaks and sub-peaks, as a .tsv and as rows of a page."""
+
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...io.images.atlas import Atlas, read_atlas
+from ...io.images.spaces import Grid, Region, Regions
+from ...io.images.surfaces import edges_of, meshes_for, parts_of
+from ...io.stored.results import Folder, Writer
+from ...io.stored.summaries import ContrastResult, GroupContrast
+from ...io.tables.table import read_table, write_table
+from .clusters import cluster_labels, fdr_survivors, is_a_row, position
+
+SUBJECT_FDR = 0.05
+_CLUSTERS_LISTED = 8
+_MOST_SUB_PEAKS, _APART_MM = 3, 8.0  # as in nilearn's tables
+_HEADINGS = {"peak_z": "Peak z", "size": "Size", "area": "Area (mm²)", "region": "Region"}
+
+
+def passing(entry: ContrastResult | GroupContrast, z: Array) -> Array:
+    if isinstance(entry, ContrastResult):
+        return fdr_survivors(z, entry.kind == "t", SUBJECT_FDR)
+    return (np.abs(z) if entry.kind == "t" else z) >= np.float32(entry.fdr_threshold or np.inf)
+
+
+def _geometry(region: Region) -> tuple[Array, Array]:
+    """Each location's place in mm, and its area; NaN where they are not known."""
+    if isinstance(region.space, Grid):
+        voxels = np.unravel_index(region.locations, region.space.shape, order="F")
+        points = np.column_stack(voxels) @ region.space.affine[:3, :3].T
+        return points + region.space.affine[:3, 3], np.full(len(points), np.nan)
+    points, areas = np.full((region.space.size, 3), np.nan), np.full(region.space.size, np.nan)
+    sheets, nuclei = parts_of(region.space)
+    for sheet, mesh in (
+        zip(sheets, meshes_for(sheets, region.meshes), strict=True) if region.meshes else ()
+    ):
+        points[sheet.locations] = mesh.points[sheet.vertices]
+        areas[sheet.locations] = mesh.areas()[sheet.vertices]
+    for each in nuclei:
+        points[each.locations] = _geometry(Region(each.grid, each.voxels))[0]
+    return points[region.locations], areas[region.locations]
+
+
+def _is_a_maximum(region: Region, strength: Array, members: Array) -> Array:
+    """Whether none of its neighbours is stronger, for each of the `members`."""
+    whole, places = region.spread(strength), region.locations[members]
+    if not isinstance(region.space, Grid):
+        pairs, highest = edges_of(region.space, region.meshes), whole.copy()
+        for one, other in (pairs.T, pairs.T[::-1]):
+            np.maximum.at(highest, one, whole[other])
+        return whole[places] >= highest[places]
+    padded = np.pad(region.space.unflatten(whole), 1)
+    voxels = np.array(np.unravel_index(places, region.space.shape, order="F"))
+    around = (
+        padded[tuple(voxels + np.array(step)[:, None])] for step in product(range(3), repeat=3)
+    )
+    return np.all([whole[places] >= each for each in around], axis=0)
+
+
+def _peaks(candidates: Array, points: Array) -> list[int]:
+    """The first of a cluster's local maxima, and the next few that lie apart from all before."""
+    chosen: list[int] = []
+    while len(candidates) and len(chosen) <= _MOST_SUB_PEAKS:
+        chosen.append(int(candidates[0]))
+        distances = np.linalg.norm(points[candidates] - points[candidates[0]], axis=1)
+        candidates = candidates[distances > _APART_MM]
+    return chosen
+
+
+def cluster_table(
+    region: Region, z: Array, shown: Array, atlas: Atlas | None
+) -> dict[str, list[Any]]:
+    """Clusters of each sign, the highest peak first. Sub-peaks are 1a, 1b and so on."""
+    (points, areas), clusters = _geometry(region), list[tuple[list[int], int, float]]()
+    for sign in (1, -1):
+        if not len(members := np.flatnonzero(side := shown & (sign * z > 0))):
+            continue
+        members = members[np.argsort(-sign * z[members], kind="stable")]
+        labels = np.unique(cluster_labels(region, side)[members], return_inverse=True)[1]
+        sizes, covered = np.bincount(labels), np.bincount(labels, areas[members])
+        is_top = _is_a_maximum(region, sign * z * side, members)
+        is_top[np.unique(labels, return_index=True)[1]] = True
+        order = np.argsort(labels[is_top], kind="stable")
+        tops = np.split(members[is_top][order], np.cumsum(np.bincount(labels[is_top]))[:-1])
+        clusters += zip((_peaks(own, points) for own in tops), sizes, covered, strict=True)
+    clusters.sort(key=lambda cluster: -abs(z[cluster[0][0]]))
+    rows: list[tuple[Any, ...]] = [
+        (f"{number}{' abc'[rank].strip()}", peak, *((None, None) if rank else (int(size), area)))
+        for number, (peaks, size, area) in enumerate(clusters, 1)
+        for rank, peak in enumerate(peaks)
+    ]
+    at = np.array([row[1] for row in rows], int)
+    table: dict[str, list[Any]] = {"cluster": [row[0] for row in rows]}
+    table["at"] = [position(region, location) for location in region.locations[at]]
+    table |= dict(zip("xyz", points[at].round(2).T.tolist(), strict=True))
+    table |= {"peak_z": z[at].astype(float).round(4).tolist(), "size": [row[2] for row in rows]}
+    if region.meshes:
+        table["area"] = [row[3] and round(float(row[3]), 1) for row in rows]
+    if atlas:
+        table["region"] = list(map(atlas.names.get, atlas.labels[region.locations[at]].tolist()))
+    return table
+
+
+def _table_path(results: Folder[Any], label: str) -> Path:
+    return results.path.with_name(f"{results.prefix}contrast-{label}_clusters.tsv")
+
+
+def write_cluster_tables(writer: Writer, results: Folder[Any], atlas_file: str | None) -> None:
+    """Regions form no clusters, and have a table of their own."""
+    region = results.region
+    if isinstance(region.space, Regions) or is_a_row(region):
+        return
+    atlas = read_atlas(atlas_file, region.space, results.file("mask")) if atlas_file else None
+    for entry in results.summary.contrasts:
+        z = results.values("z", entry.label)
+        table = cluster_table(region, z, passing(entry, z), atlas)
+        about = "the clusters that pass the false discovery rate, with their peaks in mm"
+        path = write_table(_table_path(results, entry.label), table)
+        writer.add(path, contrast=entry.name, description=about, peak_atlas=atlas_file)
+
+
+def cluster_rows(results: Folder[Any], label: str, z: Array, shown: Array) -> list[dict[str, Any]]:
+    """The first few clusters of the written table; or the first few regions."""
+    region = results.region
+    if not (path := _table_path(results, label)).exists():
+        best = np.flatnonzero(shown)[np.argsort(-np.abs(z[shown]))][:_CLUSTERS_LISTED]
+        return [
+            {"Region": position(region, region.locations[k]), "Peak z": float(z[k])} for k in best
+        ]
+    table, place = read_table(path, "cluster"), " (x, y, z in mm)" * isinstance(region.space, Grid)
+    rows = [dict(zip(table.names, row, strict=True)) for row in table.rows]
+    return [
+        {"Cluster": row["cluster"], f"Peak{place}": row["at"]}
+        | {text: _cell(name, row[name]) for name, text in _HEADINGS.items() if name in row}
+        for row in rows
+        if int(row["cluster"].rstrip("abc")) <= _CLUSTERS_LISTED
+    ]
+
+
+def _cell(column: str, text: str) -> str | float | None:
+    return None if text == "n/a" else float(text) if column in ("peak_z", "area") else text
