@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score, roc_curve
 
 from nipype_dmopt.methods.lowrank.amplitudes import SOLVERS
 from nipype_dmopt.methods.lowrank.compare import compare, differences
-from nipype_dmopt.methods.lowrank.graph import Graph
+from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.methods.lowrank.model import TOLERANCE, LowRankModel
 from nipype_dmopt.methods.lowrank.permutation import score_weights, sign_flip_test
 from nipype_dmopt.methods.lowrank.statistics import run_statistics
@@ -33,7 +33,7 @@ def cube(side, *corners, width=0):
 
 
 def graph_of(truth):
-    return Graph.of(truth.shape, np.arange(truth.size))
+    return Neighbourhood.of(truth.shape, np.arange(truth.size))
 
 
 def voxelwise(experiment, data):

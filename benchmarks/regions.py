@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from nipype_dmopt.io.images.surfaces import read_mesh
-from nipype_dmopt.methods.lowrank.graph import Graph
+from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.methods.lowrank.permutation import score_weights, sign_flip_test, usual_delay
 from nipype_dmopt.methods.lowrank.statistics import run_statistics
 from nipype_dmopt.model.design import Experiment
@@ -98,7 +98,7 @@ def simulated_error_rate(graph, names, delay, same_design, studies):
 
 
 def apart(count):
-    return Graph.of_pairs(np.empty((0, 2), int), count, np.arange(count))
+    return Neighbourhood.of_pairs(np.empty((0, 2), int), count, np.arange(count))
 
 
 def resting_error_rate(invent, studies=100):
@@ -173,5 +173,5 @@ if __name__ == "__main__":
         "At rest",
         {each.__name__: resting_error_rate(each) for each in (block_design, event_design)},
     )
-    cortex = Graph.of_pairs(read_mesh(PIAL)[0].edges(), 10_242, np.arange(10_242))
+    cortex = Neighbourhood.of_pairs(read_mesh(PIAL)[0].edges(), 10_242, np.arange(10_242))
     show("On fsaverage5", {"no difference": simulated_error_rate(cortex, "ab", 0.0, False, 100)})

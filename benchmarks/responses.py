@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import signal
 
 from nipype_dmopt.glm.sign_flips import sign_flips
-from nipype_dmopt.methods.responses.curves import Curve
+from nipype_dmopt.methods.responses.curves import GroupCurve
 from nipype_dmopt.methods.responses.groups import GroupDesign
 from nipype_dmopt.methods.responses.inference import flip_test, questions
 from nipype_dmopt.methods.responses.subject import NormalEquations
@@ -130,7 +130,7 @@ def patient_figures(seed, **how):
         + np.delete(found["shape"], range(10, 20)).sum(),
     }
     coefficients = np.array([each[1][0] for each in subjects])
-    controls, patients = (Curve(coefficients, design, k, duration).measures() for k in (0, 1))
+    controls, patients = (GroupCurve(coefficients, design, k, duration).measures() for k in (0, 1))
     peak = how.get("height", 1.5)
     # Delays that vary flatten the mean curve a little.
     lags = time_grid(-5, 60)

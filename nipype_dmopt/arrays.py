@@ -15,7 +15,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 RANK_TOLERANCE = 1e-7  # designs stored as text carry about this much rounding
-_BLOCK_CELLS = 1_500_000
+_BLOCK_CELLS = 1_500_000  # 6 MB of float32, so a block's arrays stay in the cache
 
 
 class Table2D(Protocol):

@@ -10,8 +10,8 @@ from .console import Warner, say, show_clocks, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
 
 if TYPE_CHECKING:
+    from ..graphs.maker import Naming
     from ..steps.runs.gather import RunInputs
-    from ..workflows.nodes import Naming
 
 _FOR_ONE_SUBJECT = (
     "shape",

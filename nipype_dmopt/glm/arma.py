@@ -4,9 +4,10 @@ import numpy as np
 
 from ..arrays import Array
 
+# Each has up to twice the memory of the one before.
 _DECAYS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.88, 0.94, 0.97)
-_MEMORIES_A_RUN = 20
-_SLOWEST = 0.995
+_MEMORIES_A_RUN = 20  # chosen on FILM's example of 45 volumes
+_SLOWEST = 0.995  # keeps the fitted model stationary and invertible
 
 
 def slowest_decay(volumes: int) -> float:
@@ -22,6 +23,7 @@ def model_grid(noise_model: str, volumes: int) -> tuple[Array, Array]:
 
 
 def _whole_grid(noise_model: str) -> tuple[Array, Array]:
+    """Steps are even in Fisher's z. Pairs whose spectrum nearly vanishes somewhere are left out."""
     if noise_model == "ols":
         return np.zeros(1), np.zeros(1)
     if noise_model == "ar1":
@@ -35,7 +37,12 @@ def _whole_grid(noise_model: str) -> tuple[Array, Array]:
 
 
 def arma_spectra(lag1: Array, decay: Array, count: int) -> Array:
-    """Models × the frequencies of `count` cosines, for a variance of 1."""
+    """Models × the frequencies x = πk/`count` of a run's cosines, for a variance of 1.
+
+        S(x) = 1 + 2·Σₖ ρₖ·cos(kx) = 1 + 2·lag1·(cos x − decay)/(1 − 2·decay·cos x + decay²)
+
+    `lag1` and `decay` have one value a model. They are 3dREMLfit's λ and a.
+    """
     cosine, lag1, decay = np.cos(np.pi * np.arange(count) / count), lag1[:, None], decay[:, None]
     return 1 + 2 * lag1 * (cosine - decay) / (1 - 2 * decay * cosine + decay**2)
 
@@ -45,7 +52,11 @@ def ar1_spectrum(rho: float, count: int) -> Array:
 
 
 def nearest_arma(spectrum: Array, weights: Array) -> tuple[float, float]:
-    """The lag1 and decay whose log spectrum is nearest, with these `weights` on the frequencies."""
+    """The lag1 and decay whose log spectrum is nearest, with these `weights` on the frequencies.
+
+    With a pole a and a zero b, the spectrum is |1 − b·eⁱˣ|²/|1 − a·eⁱˣ|², decay = a, and lag1 = (a
+    − b)(1 − ab)/(1 − 2ab + b²) (Box and Jenkins 1976, Time Series Analysis, ch. 3).
+    """
     from scipy.optimize import least_squares
 
     target, cosine = np.log(spectrum), np.cos(np.pi * np.arange(len(spectrum)) / len(spectrum))

@@ -10,15 +10,18 @@ from ..arrays import Array
 TASK_HZ = 0.15  # responses have little power above this, and breathing has none below
 _SLOW_TR = 1.8  # seconds; from here breathing is aliased into the task's band anyway
 _FEWEST_FREQUENCIES = 50  # that the task's band needs, to tell a spectrum's level and slope
+# Narrow enough for a rhythm's peak, and few enough to store for every voxel.
 _BANDS, _BANDS_ABOVE = 20, 8
 _CROWDING = 1.7  # bands are narrower at low frequencies, where spectra are steeper
 _LEAST_DOF = 0.05  # a band with less is all but absorbed by the design
 
 
 def cosine_transform(values: Array, kept: Array) -> Array:
-    """The orthonormal cosine transform of kept rows, with zeros for the censored ones.
+    """The orthonormal DCT-II of `values` (kept volumes × columns): frequencies × columns.
 
-    Stationary noise is nearly independent between its rows, with the spectrum as their variance.
+    Censored volumes enter as zeros. Stationary noise is nearly independent between the rows of the
+    result, with the spectrum as their variance (Ahmed, Natarajan and Rao 1974, IEEE Trans Comput
+    23:90).
     """
     if not kept.all():
         filled = np.zeros((len(kept), values.shape[1]), values.dtype)
@@ -34,7 +37,7 @@ def censored_directions(kept: Array) -> Array:
 
 
 def hertz(volumes: int, tr: float) -> Array:
-    """The frequency of each row of a run's cosine transform."""
+    """The frequency k/(2·n·TR) of each row k of the cosine transform of n `volumes`."""
     return np.arange(volumes) / (2 * volumes * tr)
 
 
@@ -60,12 +63,17 @@ class Bands:
 
     @classmethod
     def of(cls, basis: Array, kept: Array, task: int) -> "Bands":
-        """`basis` is an orthonormal basis of the design, and `task` is as `task_band` gives it."""
+        """Step 2. `basis` (kept volumes × columns) is an orthonormal basis of the design.
+
+        `task` is as `task_band` gives it. With F the transform of the design and the censored
+        volumes:
+
+            leakage[b, k] = Σᵢ (I − FFᵀ)[i, k]²,    for the rows i in band b
+        """
         fitted = np.hstack([cosine_transform(basis, kept), censored_directions(kept)])
         low = task * np.linspace(0, 1, _BANDS + 1) ** _CROWDING
         high = np.linspace(task, len(kept), _BANDS_ABOVE + 1)
         edges = np.unique(np.append(low, high).round().astype(int))
-        # With H the projection onto `fitted`, the leakage is Σ (I − H)[g, f]² over g in the band.
         leakage = _members(edges) * (1 - 2 * np.sum(fitted**2, axis=1))
         for row, rows in zip(leakage, np.split(fitted, edges[1:-1]), strict=True):
             if len(rows) > rows.shape[1]:

@@ -15,12 +15,14 @@ from .flexible import basis_regressors
 from .noise import NoiseModel
 from .residualize import Residualizer
 
-MOST_TRIED = 12
+MOST_TRIED = 12  # each one tried costs time, and each one kept a degree of freedom
 _SHAPES = 3  # for each condition, so that an early or late response is not taken for noise
+# The share and least number of voxels that judge a number of components; few voxels respond in a
+# usual task.
 _STRONGEST, _FEWEST_STRONGEST = 0.03, 10
-_CLEAR_P, _CLEAR_Z = 0.01, 3.0
+_CLEAR_P, _CLEAR_Z = 0.01, 3.0  # the usual marks of a clear response in one voxel
 _FEWEST_IN_POOL = 200  # or half of the voxels
-_LEAST_GAIN = 1.03
+_LEAST_GAIN = 1.03  # a smaller gain in z is not worth the risk of bias
 _ENOUGH = 0.9  # of the largest gain
 
 
@@ -103,15 +105,23 @@ def noise_pools(samples: Sequence[Sample]) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class _Fold:
-    """XᵀX, XᵀY and each voxel's noise variance, with 0, 1, … components in the model."""
+class _NestedModels:
+    """One fold of the data, under 0, 1, … components.
+
+    `gram` is XᵀX (models × columns × columns), `cross` XᵀY (models × columns × voxels), and
+    `variance` each voxel's residual variance (models × voxels).
+    """
 
     gram: Array
     cross: Array
     variance: Array
 
     @classmethod
-    def of(cls, sample: Sample, components: Array, rows: slice) -> "_Fold":
+    def of(cls, sample: Sample, components: Array, rows: slice) -> "_NestedModels":
+        """For these `rows` of a run. Each orthonormal component q is swept out in turn:
+
+        XᵀX ← XᵀX − (Xᵀq)(Xᵀq)ᵀ,    XᵀY ← XᵀY − (Xᵀq)(Yᵀq)ᵀ    (Frisch–Waugh–Lovell)
+        """
         left, sizes, _ = svd(sample.space.nuisance[rows])
         nuisance = left[:, sizes > 0.1]
         task = project_out(sample.task[rows], nuisance)
@@ -133,11 +143,13 @@ def _inverse(grams: Array) -> Array:
     return pinv(grams, 1e-6, hermitian=True).astype(np.float32)
 
 
-def _folds(samples: Sequence[Sample], components: Sequence[Array]) -> Iterator[_Fold]:
+def _folds(samples: Sequence[Sample], components: Sequence[Array]) -> Iterator[_NestedModels]:
     middle = len(samples[0].white) // 2
     parts = [slice(None)] if len(samples) > 1 else [slice(middle), slice(middle, None)]
     return (
-        _Fold.of(*pair, rows) for pair in zip(samples, components, strict=True) for rows in parts
+        _NestedModels.of(*pair, rows)
+        for pair in zip(samples, components, strict=True)
+        for rows in parts
     )
 
 
@@ -146,6 +158,8 @@ def replicated_z(samples: Sequence[Sample], components: Sequence[Array]) -> Arra
 
     The other runs choose the voxels, and each voxel's contrast. A weak response would leave the
     choice to chance, so it is made up to a z of 3 by one that gains as the standard error falls.
+
+    With b the other runs' coefficients, a held-out run gives z = bᵀXᵀy/√(σ²·bᵀXᵀXb).
     """
     gram, cross, variance = np.zeros((3, 1))
     for fold in _folds(samples, components):

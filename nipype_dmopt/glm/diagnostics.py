@@ -12,7 +12,7 @@ from .bands import hertz
 from .fit import Fit
 from .least_squares import LeastSquares
 
-_LOCATIONS = 200
+_LOCATIONS = 200  # a filter is the same in all, so a few show it
 _CLEAR = 3.5  # standard errors
 # Over two octaves, the steepest spectra of unfiltered region means fall some forty-fold.
 _FILTERED = 100.0
@@ -22,7 +22,7 @@ _LOWEST_CUTOFF_HZ = 0.04  # of a low-pass; a fall before it is slow noise
 
 
 @dataclass(frozen=True)
-class PassBand:
+class DetectedBand:
     """In hertz. An edge is None where the data show no filter."""
 
     low: float | None
@@ -38,7 +38,7 @@ def _tapered_power(values: Array, times: Array) -> Array:
     return np.mean(fft.dct(tapered, axis=0, norm="ortho") ** 2, axis=1)
 
 
-def pass_band(data: Table2D, design: Design, tr: float) -> PassBand:
+def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
     """Where a temporal filter has left the data their power.
 
     The data's own power marks a stop band, since the design puts some back into the residuals. The
@@ -64,9 +64,9 @@ def pass_band(data: Table2D, design: Design, tr: float) -> PassBand:
         if frequencies[min(at, count - 1)] > _LOWEST_CUTOFF_HZ
     )
     if not (low or high):
-        return PassBand(None, None)
+        return DetectedBand(None, None)
     passed = frequencies[first:][raw[first:] > np.percentile(noise[first:], 95) / 30]
-    return PassBand(float(passed[0]) if low else None, float(passed[-1]) if high else None)
+    return DetectedBand(float(passed[0]) if low else None, float(passed[-1]) if high else None)
 
 
 def variance_ratio(fit: Fit, design: Design, contrasts: Array) -> float:

@@ -10,9 +10,9 @@ from ..arrays import Array
 from .fit import Fit, NoiseLevels
 from .tails import f_to_z, t_to_z
 
-_TOLERATED = 1.05
-_COVARIANCE_CELLS = 4_000_000
-_ALLOWANCE = (3.09**2 + 1) / 4  # in `small_sample_factor`, for a one-sided p of .001
+_MEIER_TOLERATED = 1.05  # up to here we give the same variance as FSL and nilearn
+_COVARIANCE_CELLS = 4_000_000  # 32 MB at a time
+_WELCH_TERM = (3.09**2 + 1) / 4  # in `small_sample_factor`, for a one-sided p of .001
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def small_sample_factor(variances: Array, log_covariance: Array, dof: float) -> 
     """
     shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
     uncertainty = np.sum(shares * (log_covariance @ shares), axis=0)
-    return 1 + _ALLOWANCE * np.maximum(uncertainty - 2 / dof, 0)
+    return 1 + _WELCH_TERM * np.maximum(uncertainty - 2 / dof, 0)
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,10 @@ class RunEstimate:
         return RunEstimate(effect, weights @ self.by_band @ weights.T, self.noise)
 
     def at(self, locations: Array | slice = slice(None)) -> Estimate:
+        """The estimate at some `locations`, with the covariance φ·Σ levels[b]·by_band[b] (step 6).
+
+        φ is the mean of the rows' `small_sample_factor`.
+        """
         levels, parcels = self.noise.levels[locations], self.noise.parcel[locations]
         covariance = np.empty((len(levels), *self.by_band.shape[2:]))
         for parcel, parts in enumerate(self.by_band):
@@ -73,9 +77,12 @@ def _invert(matrices: Array) -> Array:
 def fixed_effects(runs: Iterable[Estimate]) -> Estimate:
     """The precision-weighted mean of runs, holding one at a time. Degrees of freedom add.
 
-    The weights are estimates, so the usual variance is too small, by Meier's factor
-    1 + 4·Σ wᵢ(1 − wᵢ)/(dofᵢ − 4). That is slight for runs of usual length, where we keep the
-    formula that other tools share. Whatever exceeds 5 % is added.
+        V = (Σ Vᵢ⁻¹)⁻¹,    effect = V·Σ Vᵢ⁻¹·effectᵢ
+
+    The weights are estimates, so V is too small, by 1 + 4·Σ wᵢ(1 − wᵢ)/(dofᵢ − 4) for the runs'
+    shares wᵢ of the weight (Meier 1953, doi:10.2307/3001633). That is slight for runs of usual
+    length, where we keep the formula that other tools share. Beyond 1.05, V is multiplied by it and
+    divided by 1.05.
     """
     precision, weighted, shares, dofs = np.zeros(1), np.zeros(1), [], []
     for run in runs:
@@ -87,22 +94,32 @@ def fixed_effects(runs: Iterable[Estimate]) -> Estimate:
     covariance, weights = _invert(precision), np.array(shares) / np.sum(shares)
     meier = 1 + 4 * np.sum(weights * (1 - weights) / np.maximum(np.array(dofs) - 4, 1))
     effect = np.einsum("vij,vj->vi", covariance, weighted)
-    return Estimate(effect, covariance * max(meier / _TOLERATED, 1), float(sum(dofs)))
+    return Estimate(effect, covariance * max(meier / _MEIER_TOLERATED, 1), float(sum(dofs)))
 
 
 def weighted_sum(runs: Iterable[tuple[float, Estimate]]) -> Estimate:
-    """A weighted sum of runs, as in SPM, with Satterthwaite's dof at the median variance."""
-    effect, covariance, total, spread = np.zeros(1), np.zeros(1), 0.0, 0.0
+    """A sum of runs with the weights aᵢ, as in SPM:
+
+        effect = Σ aᵢ·effectᵢ,    V = Σ aᵢ²·Vᵢ,    dof = (Σ vᵢ)²/Σ(vᵢ²/dofᵢ)
+
+    vᵢ is the median over the locations of aᵢ²·Vᵢ (Satterthwaite 1946, Biometrics Bulletin 2:110).
+    """
+    effect, covariance, total, denominator = np.zeros(1), np.zeros(1), 0.0, 0.0
     for weight, run in runs:
         effect = effect + weight * run.effect
         covariance = covariance + weight**2 * run.covariance
         share = weight**2 * float(np.median(run.covariance[:, 0, 0]))
-        total, spread = total + share, spread + share**2 / run.dof
-    return Estimate(effect, covariance, round(total**2 / spread, 1))
+        total, denominator = total + share, denominator + share**2 / run.dof
+    return Estimate(effect, covariance, round(total**2 / denominator, 1))
 
 
 def statistics(contrast: Estimate, kind: str = "t") -> dict[str, Array]:
-    """The maps of a t or F contrast. p is the upper tail, so it is one-sided for t."""
+    """The maps of a t or F contrast, each with one value a location.
+
+        t = effect/√variance,    F = effectᵀ·covariance⁻¹·effect/rows
+
+    p is the upper tail, so it is one-sided for t, and z is the normal deviate with that tail.
+    """
     if kind == "F":
         rows = contrast.effect.shape[1]
         effect = contrast.effect

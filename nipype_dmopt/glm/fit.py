@@ -44,7 +44,7 @@ class Fit:
     model: NoiseModel  # of the largest parcel
 
     def mean_spectrum(self) -> Array:
-        """The mean of the locations' spectra, each at a variance of 1."""
+        """The mean of the locations' spectra, each at a variance of 1: one value a frequency."""
         levels = np.mean(self.noise.levels / self.noise.variance[:, None], axis=0)
         return levels @ self.model.bands.members * self.model.weighting.spectrum
 
@@ -58,8 +58,13 @@ def fit_glm(
 ) -> Fit:
     """Fit `data` (volumes × locations), keeping the coefficients of `columns` (all by default).
 
-    With W the weighting, the estimator is L = (XᵀWX)⁻¹XᵀW in every location. Its covariance there
-    is L·V·Lᵀ, with V from the location's own spectrum, which is valid whatever W is.
+    With W the run's weights, the estimator is the same in every location (step 6):
+
+        L = (XᵀWX)⁻¹XᵀW,    β = L·y,    Cov(β) = L·V·Lᵀ
+
+    V is the covariance that the location's own spectrum implies. This sandwich form is valid
+    whatever W is (Friston et al. 2000, NeuroImage 12:196). Coefficients are in the data's unit over
+    the column's.
     """
     columns = np.arange(len(design.names)) if columns is None else columns
     model, count = NoiseModel(data, design, options), data.shape[1]

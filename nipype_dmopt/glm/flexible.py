@@ -10,8 +10,8 @@ from ..model.design import Design, Experiment
 from ..model.events import convolve
 from ..model.splines import SplineBasis
 
-_SCREENING_SHAPES = 5
-_FEWEST_VOXELS = 20
+_SCREENING_SHAPES = 5  # enough to see a response some seconds early or late
+_FEWEST_VOXELS = 20  # so that no one voxel decides a shape
 
 
 def basis_regressors(experiment: Experiment, names: Sequence[str], basis: SplineBasis) -> Array:
@@ -44,8 +44,10 @@ def noise_design(experiment: Experiment, regressors: Array, basis: SplineBasis) 
 def responsive(gram: Array, cross: Array, basis: SplineBasis) -> Array:
     """The voxels to learn a shape from: those that stand out from noise, or all if none do.
 
-    `gram` is XᵀX and `cross` is XᵀY, for data of unit noise variance. The share to keep is the
-    one whose excess over χ² order statistics is the most significant.
+    `gram` is XᵀX and `cross` is XᵀY (columns × voxels), for data of unit noise variance. Each
+    voxel's score is its χ² on d plausible columns. The strongest k are kept, for the k at which
+    their sum exceeds that of the null's order statistics by the most SDs, √(2·d·k), if that is over
+    10.
     """
     shapes = np.kron(np.eye(len(gram) // basis.size), basis.plausible(_SCREENING_SHAPES))
     test = shapes @ inverse_root(shapes.T @ gram @ shapes, 1e-6)

@@ -14,12 +14,17 @@ _LEAST_LOG_LIKELIHOOD = -40  # below the best; lower ones would be slow denormal
 
 
 class Mixture:
-    """Candidate m has `gains[m]` (bands) times a reference spectrum, times a free level.
+    """A mixture of candidate spectra, each with a free level (step 5).
 
-    At a level of 1 it predicts the power `expected[m]` for each of the `dof` degrees of freedom in
-    some bands of the residuals, which count by their `relevance`. `sample` is some locations' power
-    there (bands × locations). `usual` is how common the candidates are beforehand, which counts as
-    one more location.
+    `gains` (candidates × bands) are their factors on a reference spectrum. At a level of 1,
+    candidate j predicts the power e = `expected[j]` for each of the d = `dof` degrees of freedom in
+    some bands, which count by their `relevance` η. A location with the power P in those bands has
+    the Whittle likelihood
+
+        σ² = Σ η·P/e / D,    ln L = −(D/2)·ln σ² − ½·Σ η·d·ln e,    D = Σ η·d
+
+    `sample` (those bands × locations) is the power of the locations to learn the `prior` from. The
+    `hyperprior` says how common the candidates are beforehand, and counts as one more location.
     """
 
     def __init__(
@@ -29,7 +34,7 @@ class Mixture:
         dof: Array,
         relevance: Array | float,
         sample: Array,
-        usual: Array,
+        hyperprior: Array,
     ) -> None:
         self.dof = float(np.sum(dof * relevance))
         # With a geometric mean of 1, the candidates' determinants drop out of the likelihood.
@@ -37,9 +42,9 @@ class Mixture:
         self.gains = gains / scale
         self._precision = (relevance * scale / expected / self.dof).astype(np.float32)
         likelihood, level = (each.astype(float) for each in self._likelihood(sample))
-        self.prior = usual = usual / usual.sum()
+        self.prior = hyperprior = hyperprior / hyperprior.sum()
         for _ in range(_ROUNDS):
-            counts = self.prior * (likelihood @ (1 / (self.prior @ likelihood))) + usual
+            counts = self.prior * (likelihood @ (1 / (self.prior @ likelihood))) + hyperprior
             self.prior = counts / counts.sum()
         posterior = likelihood * self.prior[:, None] / (self.prior @ likelihood)
         self.log_covariance = self._mean_log_covariance(posterior, np.log(level))
@@ -62,13 +67,16 @@ class Mixture:
         return between + cross + cross[:, None] + level
 
     def levels(self, power: Array) -> Array:
-        """Each location's posterior mean spectrum, over the reference: locations × bands."""
+        """Each location's posterior mean spectrum, Σⱼ posterior·σ²·gains: locations × bands.
+
+        `power` is the judging bands × locations.
+        """
         prior, parts = self.prior.astype(np.float32), []
         gains = (self.gains * self.prior[:, None]).astype(np.float32)
         for at in range(0, power.shape[1], _IN_CACHE):
-            own = power[:, at : at + _IN_CACHE]
-            likelihood, level = self._likelihood(own)
-            scale = own.sum(axis=0) / (prior @ likelihood)
+            block = power[:, at : at + _IN_CACHE]
+            likelihood, level = self._likelihood(block)
+            scale = block.sum(axis=0) / (prior @ likelihood)
             likelihood *= level
             parts.append(likelihood.T @ gains * scale[:, None])
         return np.vstack(parts)

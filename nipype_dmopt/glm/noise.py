@@ -22,16 +22,22 @@ from .volume_weights import volume_weights
 from .weighting import Weighting, tempered_weights
 
 USUAL_TR = 2.0  # for a ready design that states none
+# Enough to learn what all share, at a cost that does not grow with the brain.
 _SAMPLED_LOCATIONS = 3000
 # Each is the SD over frequency that it adds to a log spectrum. Steps are finest near none.
 _SLOPES = 0.25 * np.sinh(np.linspace(-2.4, 2.4, 19))
-_CURVATURES = 0.2 * np.sinh(np.linspace(-1.8, 1.8, 9))
+_CURVATURES = 0.2 * np.sinh(np.linspace(-1.8, 1.8, 9))  # the same for the curvature
 _USUAL_SDS = (0.3, 0.15)  # of the two; among the locations of real scans, 0.1–0.35 and 0.08–0.22
 _EMPTIED = 0.1  # of the mean power in the task's band; a band with this little counts half
 
 
 def _tilts(bands: Bands, tr: float) -> tuple[Array, Array]:
-    """Smooth factors over the task's band (candidates × bands), and how usual each is."""
+    """The candidate factors on the pooled spectrum (candidates × bands), and their prior weights.
+
+        g = exp(α·p₁ + γ·p₂)
+
+    p₁ and p₂ are the orthonormal polynomials of degree 1 and 2 in log frequency (step 5).
+    """
     widths = np.diff(bands.edges) * bands.in_task
     axis = log_frequency(bands.centres, bands.edges[-1], tr)
     powers = np.vander(np.minimum(axis, axis[bands.in_task][-1]), 3, increasing=True)
@@ -53,9 +59,9 @@ class NoiseModel:
     def __init__(self, data: Table2D, design: Design, options: NoiseOptions) -> None:
         sample, kept = data[:, spread_evenly(data.shape[1], _SAMPLED_LOCATIONS)], design.kept
         name, count, tr = options.noise_model, len(kept), design.tr or USUAL_TR
-        volumes, self._for_weights = np.ones(kept.sum()), 1.0
+        volumes, self._kappa = np.ones(kept.sum()), 1.0
         if options.volume_weights == "auto":
-            volumes, self._for_weights = volume_weights(sample, design)
+            volumes, self._kappa = volume_weights(sample, design)
         solve = LeastSquares(sample, design, volumes)
         residuals = cosine_transform(solve(slice(None))[1], kept)
         self.tr, self.bands = tr, Bands.of(solve.basis, kept, task_band(count, tr))
@@ -69,19 +75,23 @@ class NoiseModel:
             self.weighting = Weighting(kept, volumes, 1 / spectrum, spectrum)
 
     def _learn_tilts(self, power: Array) -> None:
-        """Only the task's band judges them, so breathing cannot pull a location's level off. Nor
-        can a band that a filter has emptied, where only leakage and misfit are left.
+        """Step 5, from a sample's `power` (bands × locations).
+
+        Only the task's band judges the tilts, so breathing cannot pull a location's level off. Nor
+        can a band that a filter has emptied, where only leakage and misfit are left. The covariance
+        of the log levels is Ω = Ω₂ + G·Ω₁·Gᵀ: the mixture's own, and the pooled spectrum's without
+        its level.
         """
-        bands, (tilts, usual) = self.bands, _tilts(self.bands, self.tr)
-        self._judged, self._above = bands.observed & bands.in_task, bands.observed & ~bands.in_task
-        spectrum = (bands.members @ self.pooled.power / np.diff(bands.edges))[self._judged]
+        bands, (tilts, hyperprior) = self.bands, _tilts(self.bands, self.tr)
+        self._judging, self._above = bands.observed & bands.in_task, bands.observed & ~bands.in_task
+        spectrum = (bands.members @ self.pooled.power / np.diff(bands.edges))[self._judging]
         relevance = spectrum**2 / (spectrum**2 + _EMPTIED**2)
-        leakage, dof = bands.leakage * self.pooled.power @ bands.members.T, bands.dof[self._judged]
-        expected = tilts @ leakage[self._judged].T / dof
-        self._mixture = Mixture(tilts, expected, dof, relevance, power[self._judged], usual)
+        leakage, dof = bands.leakage * self.pooled.power @ bands.members.T, bands.dof[self._judging]
+        expected = tilts @ leakage[self._judging].T / dof
+        self._mixture = Mixture(tilts, expected, dof, relevance, power[self._judging], hyperprior)
         # Each location finds its own level, so an error in the pooled one does not matter.
         centring = np.eye(len(leakage))
-        centring[:, self._judged] -= dof * relevance / (dof @ relevance)
+        centring[:, self._judging] -= dof * relevance / (dof @ relevance)
         self.log_covariance = (
             self._mixture.log_covariance + centring @ self.pooled.log_covariance @ centring.T
         )
@@ -89,11 +99,11 @@ class NoiseModel:
     def _learn_curves(self, power: Array, curves: Array) -> Array:
         """For spectra (candidates × frequencies) that hold throughout; returns the typical one."""
         bands, members = self.bands, self.bands.members
-        self._judged, self._above = bands.dof > 0, np.zeros(len(members), bool)
-        expected, dof = curves @ bands.leakage[self._judged].T, bands.dof[self._judged]
-        usual = np.ones(len(curves))
+        self._judging, self._above = bands.dof > 0, np.zeros(len(members), bool)
+        expected, dof = curves @ bands.leakage[self._judging].T, bands.dof[self._judging]
+        hyperprior = np.ones(len(curves))
         self._mixture = Mixture(
-            curves @ members.T, expected / dof, dof, 1.0, power[self._judged], usual
+            curves @ members.T, expected / dof, dof, 1.0, power[self._judging], hyperprior
         )
         spectrum = np.exp(self._mixture.prior @ np.log(curves))
         self._mixture.gains /= members @ spectrum
@@ -101,13 +111,16 @@ class NoiseModel:
         return spectrum
 
     def levels(self, residuals: Array) -> Array:
-        """Locations × bands, from the cosine transform of their scaled `residuals`."""
+        """λ of step 5 (locations × bands), in the data's unit squared.
+
+        `residuals` (frequencies × locations) are the cosine transform of the weighted fit's.
+        """
         power = self.bands.power(residuals)
-        levels = self._mixture.levels(power[self._judged])
+        levels = self._mixture.levels(power[self._judging])
         # Above the task's band there are degrees of freedom enough to take the power as it is.
         expected = self.bands.leakage[self._above] @ self.weighting.spectrum
         levels[:, self._above] = power[self._above].T / expected
-        return levels * np.float32(self._for_weights)
+        return levels * np.float32(self._kappa)
 
     def by_band(self, estimators: Array) -> Array:
         """What each band adds to the covariance of whitened `estimators` (frequencies × rows).
@@ -122,7 +135,10 @@ class NoiseModel:
         return self.bands.members * self.weighting.noise @ estimators**2
 
     def autocovariances(self, lags: int) -> Array:
-        """What each band adds to the noise's covariance at the first few lags: bands × lags."""
+        """What each band adds to the noise's covariance at the first few lags: bands × lags.
+
+        c(lag) = Σₖ S(k)·cos(π·k·lag/n)/(n − 1),    k = 1, …, n − 1    (Wiener–Khinchin)
+        """
         count = len(self.pooled.power)
         cosines = np.cos(np.pi / count * np.outer(np.arange(1, count), np.arange(lags)))
         return (self.bands.members * self.weighting.spectrum)[:, 1:] @ cosines / (count - 1)

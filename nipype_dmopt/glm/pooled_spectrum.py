@@ -17,7 +17,7 @@ _KNEE_HZ = 0.01  # spectra are about power laws above this frequency, and level 
 _FEATURE_HZ = 0.05  # about the width of a rhythm's peak or a filter's edge
 _STIFFNESS = 1.0  # the prior lets the slope change by 1 over one unit of the axis
 _FLOOR = 0.002  # of the task band's mean power; a filter's stop band need not be followed lower
-_MOST_STEPS, _CONVERGED = 100, 1e-5
+_MOST_STEPS, _CONVERGED = 100, 1e-5  # the last step then changes no power by over 0.001 %
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,10 @@ def _axis(rows: Array, volumes: int, tr: float) -> Array:
 
 
 def _roughness(knots: Array) -> Array:
-    """R for which θᵀRθ is the integral of the squared second derivative through values θ."""
+    """K (knots × knots), for which θᵀKθ is the integral of the squared second derivative.
+
+    That is Σ (change of slope at a knot)²/(half the distance between its neighbours).
+    """
     steps = np.diff(knots)
     slopes = np.diff(np.eye(len(knots)), axis=0) / steps[:, None]
     bends = np.diff(slopes, axis=0) / np.sqrt((steps[1:] + steps[:-1]) / 2)[:, None]
@@ -55,10 +58,14 @@ def _interpolation(points: Array, knots: Array) -> Array:
 
 
 def pooled_spectrum(residuals: Array, bands: Bands, tr: float) -> PooledSpectrum:
-    """From the cosine transform of some locations' `residuals` (frequencies × locations).
+    """Step 3, from the cosine transform of some locations' `residuals` (frequencies × locations).
 
-    Band b's mean power is taken as its expectation times χ²(ν·dof[b])/(ν·dof[b]), for ν effective
-    locations. Fisher scoring finds the posterior mode, and its curvature gives the covariance.
+    Band b's mean power o is taken as its expectation μ times χ²(ν·d)/(ν·d), for d degrees of
+    freedom and ν effective locations. The log spectrum θ at the bands' centres minimises
+
+        Σ (ν·d/2)·(o/μ + ln μ) + ½·θᵀKθ    (Pawitan and O'Sullivan 1994, JASA 89:600)
+
+    Fisher scoring finds it, and the curvature there gives its covariance.
     """
     volumes, seen, task = len(residuals), bands.observed, bands.edges[1:][bands.in_task].max()
     power, dof = bands.power(residuals), bands.dof

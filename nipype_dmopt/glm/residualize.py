@@ -45,9 +45,10 @@ class Residualizer:
         return project_out(self.whiten(scaled), self.nuisance.astype(columns.dtype))
 
     def noise_along(self, directions: Array, fit: Fit) -> Array:
-        """Each location's mean noise variance along orthonormal `directions` of this space.
+        """Each location's mean noise variance along orthonormal `directions` (kept volumes × any).
 
-        One whitening leaves locations with more or less slow noise, which their spectra know.
+        One whitening leaves locations with more or less slow noise, which their spectra know. It is
+        Σₖ P(k)·S(k)·λ(k)/A(k), for the directions' mean power P and the whitener's spectrum A.
         """
         model, whiten = fit.model, self.whiten
         whitened = arma_spectra(whiten.gain[:1], np.array([whiten.decay]), len(self.kept))[0]

@@ -6,12 +6,15 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import Array
 
-_UNDERFLOW = 1e-280
-_TABLE_POINTS = 1000
+_UNDERFLOW = 1e-280  # just above where a float64 starts to lose digits
+_TABLE_POINTS = 1000  # a cubic through so many is exact to well below float32's rounding
 
 
 def _log_beta_cdf(a: Array | float, b: Array | float, x: Array) -> Array:
-    """The log of the regularised incomplete beta function; a power series where that underflows."""
+    """ln I(x; a, b), of the regularised incomplete beta function. Where that underflows:
+
+    I = xᵃ(1 − x)ᵇ/(a·B(a, b)) · ₂F₁(a + b, 1; a + 1; x)    (DLMF 8.17.8)
+    """
     direct = special.betainc(a, b, x)
     result = np.log(np.maximum(direct, _UNDERFLOW))
     small = direct < _UNDERFLOW
@@ -27,7 +30,7 @@ def _log_beta_cdf(a: Array | float, b: Array | float, x: Array) -> Array:
 
 
 def t_to_z(t: Array, dof: float) -> Array:
-    """The z with the same tail probability as t.
+    """The z with the same tail probability as t, which is ½·I(dof/(dof + t²); dof/2, ½).
 
     >>> t_to_z(np.array([-2.228139, 1000.0]), 10).round(2)
     array([-1.96, 10.62])
@@ -43,7 +46,10 @@ def t_to_z(t: Array, dof: float) -> Array:
 
 
 def f_to_z(f: Array, rows: int, dof: Array | float) -> Array:
-    """The z with the same upper tail probability as F. `dof` may have a value for each."""
+    """The z with the same upper tail probability as F. `dof` may have a value for each.
+
+    That tail is I(dof/(dof + rows·F); dof/2, rows/2). For F below 1 the other tail is used.
+    """
     scaled = rows * np.asarray(f, float)
     upper, z, dof = scaled > rows, np.empty(len(scaled)), np.broadcast_to(dof, scaled.shape)
     tail = _log_beta_cdf(dof[upper] / 2, rows / 2, (dof / (dof + scaled))[upper])

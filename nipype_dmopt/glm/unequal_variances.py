@@ -11,6 +11,7 @@ _FEWEST_DOF = 0.5  # that a group's residuals need, to have a variance of their 
 
 
 def _residual_dof(basis: Array, groups: Array) -> Array:
+    """Each group's sum of one less the leverage, in an orthonormal `basis` (subjects × columns)."""
     return np.bincount(groups, 1 - np.sum(basis**2, axis=1))
 
 
@@ -42,7 +43,8 @@ def welch_test(
     coordinates. The estimates are those of least squares, with the covariance V = Σ Vₖ from each
     group's own residual variance on νₖ degrees of freedom. For q rows, with Mₖ = V⁻¹Vₖ and
     A = ½·Σ (tr(Mₖ²) + tr(Mₖ)²)/νₖ, the Wald statistic over q + 2A − 6A/(q + 2) is F on q and
-    q(q + 2)/3A degrees of freedom (Johansen 1980). Without covariates these are Welch's tests.
+    q(q + 2)/3A degrees of freedom (Johansen 1980, doi:10.1093/biomet/67.1.85). Without
+    covariates these are Welch's tests.
     """
     members, q = groups == np.arange(groups.max() + 1)[:, None], len(rows)
     group_dof, estimators = _residual_dof(basis, groups), rows @ basis.T

@@ -22,27 +22,29 @@ _LEAST_DOF = 1e-3  # a volume with less is fitted exactly, and says nothing of i
 def moderated_variances(variances: Array, dof: Array) -> tuple[Array, Array]:
     """The posterior variances (d₀s₀² + d·s²)/(d₀ + d), for estimates s² on d degrees of freedom.
 
-    Under the prior, s²/s₀² is F(d, d₀) (Smyth 2004, section 3). The scale s₀² matches the median,
-    and d₀ is averaged over its likelihood, so equal variances come out equal. Also returns
-    the share of each that is its own estimate's.
+    All arrays have one value a volume. Under the prior, s²/s₀² is F(d, d₀) (Smyth 2004, section 3,
+    doi:10.2202/1544-6115.1027). The scale s₀² matches the median, and d₀ is averaged over its
+    likelihood, so equal variances come out equal. Also returns the share of each that is its own
+    estimate's.
     """
-    told = dof > _LEAST_DOF
-    d, s2, d0 = dof[told], variances[told], _PRIOR_DOF
+    informative = dof > _LEAST_DOF
+    d, s2, d0 = dof[informative], variances[informative], _PRIOR_DOF
     prior = d0 * np.median(s2) / fdtri(np.median(d), d0, 0.5) + 1e-300  # d₀s₀²
     log_density = gammaln((d + d0) / 2) - gammaln(d0 / 2)
     log_density -= d0 / 2 * np.log1p(d * s2 / prior) + d / 2 * np.log(prior + d * s2)
     posterior = softmax(log_density.sum(axis=1))
-    own = posterior @ (dof * variances / (d0 + dof))
-    moderated = own + posterior @ (prior / (d0 + dof))
-    return moderated, own / moderated
+    from_data = posterior @ (dof * variances / (d0 + dof))
+    moderated = from_data + posterior @ (prior / (d0 + dof))
+    return moderated, from_data / moderated
 
 
 def volume_weights(sample: Array, design: Design) -> tuple[Array, float]:
-    """For each kept volume, the median volume's noise variance over its own, and at most 1.
+    """Step 1: each kept volume's weight w = min(median(σ²)/σ², 1), for its noise variance σ².
 
-    `sample` is volumes × locations. Also returns a factor for all variances: a weight falls a
+    `sample` is volumes × locations. Also returns a factor κ for all variances. A weight falls a
     little with a location's own error, by 1/ν of it for ν effective locations, so the weighted
-    residuals are too small. The factor is (Σw/Σψ′)², as for an M-estimator with ψ(r) = w·r.
+    residuals are too small. As for an M-estimator with ψ(r) = w·r, κ = (Σw/Σψ′)² (Huber 1981,
+    Robust Statistics, ch. 7).
     """
     weights = np.ones(count := int(design.kept.sum()))
     if sample.shape[1] < FEWEST_LOCATIONS:
@@ -52,10 +54,12 @@ def volume_weights(sample: Array, design: Design) -> tuple[Array, float]:
         solve = LeastSquares(sample, design, weights)
         residuals = solve(slice(None))[1]
         residuals /= np.linalg.norm(residuals, axis=0) + np.float32(1e-30)
-        left = np.maximum(1 - np.sum(solve.basis**2, axis=1), 1e-12)  # one less the leverage
-        variances = np.einsum("tv,tv->t", residuals, residuals) / (weights * left)
+        residual_dof = np.maximum(
+            1 - np.sum(solve.basis**2, axis=1), 1e-12
+        )  # one less the leverage
+        variances = np.einsum("tv,tv->t", residuals, residuals) / (weights * residual_dof)
         locations = effective_locations(residuals, solve.basis, far_apart)
-        variances, own_share = moderated_variances(variances, locations * left)
+        variances, reliability = moderated_variances(variances, locations * residual_dof)
         weights = np.minimum(np.median(variances) / variances, 1)
-    slopes = weights * (1 - np.minimum(2 * own_share * (weights < 1) / locations, 1))
-    return weights, float(weights.sum() / slopes.sum()) ** 2
+    psi_derivatives = weights * (1 - np.minimum(2 * reliability * (weights < 1) / locations, 1))
+    return weights, float(weights.sum() / psi_derivatives.sum()) ** 2

@@ -9,7 +9,7 @@ from scipy import fft
 from ..arrays import Array, decompose, project_out
 from .bands import TASK_HZ, censored_directions, cosine_transform, hertz
 
-_DRIFT_HZ = 1 / 128
+_DRIFT_HZ = 1 / 128  # SPM's usual high-pass; slower changes are taken for drift
 _MODEL_ERROR = 1.5  # as a multiple of the noise's mean level in the task's band
 _FILTERED = 0.05  # of that level: where this little is left, the response was removed too
 
@@ -68,12 +68,16 @@ class Weighting:
 
     @property
     def lag1(self) -> float:
-        """The noise's correlation at lag 1."""
+        """The noise's correlation at lag 1: Σ S(k)·cos(πk/n)/Σ S(k), without the constant."""
         cosines = np.cos(np.pi * np.arange(len(self.kept)) / len(self.kept))
         return float(cosines[1:] @ self.spectrum[1:] / self.spectrum[1:].sum())
 
     def whiten(self, values: Array) -> Array:
-        """From kept volumes × columns to frequencies × columns."""
+        """From kept volumes × columns to frequencies × columns: diag(√ω)·C·diag(√w)·values.
+
+        C is the cosine transform. What a spike at each censored volume can fit is projected out, so
+        their zeros do not matter.
+        """
         transformed = cosine_transform(values * np.sqrt(self.volumes)[:, None], self.kept)
         return project_out(np.sqrt(self.frequencies)[:, None] * transformed, self._censored)
 

@@ -25,6 +25,13 @@ class Whitener:
 
     @classmethod
     def of(cls, lag1: float, decay: float, kept: Array) -> "Whitener":
+        """The Kalman recursion for ARMA(1,1). With k the variance that the past predicts:
+
+            gain = (lag1 − decay·k)/(1 − k),    scale = (1 − k)^−½
+            next k = decay²·k + gain²·(1 − k)
+
+        Each censored volume multiplies k by decay² (Jones 1980, Technometrics 22:389).
+        """
         gaps = np.append(np.diff(np.flatnonzero(kept)) - 1, 0)
         gain, scale = np.empty((2, len(gaps)))
         known = 0.0  # the variance that the past predicts

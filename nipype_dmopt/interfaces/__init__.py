@@ -1,4 +1,4 @@
-"""Thin Nipype interfaces: each reads files, calls one step, and names what it wrote."""
+"""The public Nipype interfaces. Each calls one step, or runs one of `graphs` in its folder."""
 
 from .adaptive import AdaptiveSPM
 from .effective import EffectiveRegressor

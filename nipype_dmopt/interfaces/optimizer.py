@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..errors import ExitCode, InputError
 from ..io.stored.designs import DesignContrasts
 from ..io.stored.records import read_record
+from ..nodes.base import InputFile, Job, Step, spec_with, warn
+from ..nodes.first_level import DesignOutputSpec
+from ..nodes.inputs import RunInputSpec, read_runs, runs_of
 from ..options.first_level import BasisOptions, FamilyOptions
 from ..options.optimizer import CandidateOptions, SolverOptions
 from ..steps.first_level.stages import design_run, model_for
 from ..steps.optimizer.optimize import optimize_design
-from .base import InputFile, Job, Step, spec_with, warn
-from .inputs import RunInputSpec, read_runs, runs_of
 
 _Options: Any = spec_with(FamilyOptions, CandidateOptions, SolverOptions, base=RunInputSpec)
 
@@ -24,14 +25,6 @@ class DesignOptimizerInputSpec(_Options):
         False, usedefault=True, desc="the workflow's fit optimises it, once the noise is known"
     )
     shapes_file = InputFile(desc="one of AdaptiveSPM's run_shapes, to centre the family on")
-
-
-class DesignOutputSpec(TraitedSpec):
-    design_file = File(exists=True, desc="the design, as a table with a header")
-    sidecar = File(exists=True, desc="design.json: its contrasts, objective and lower bound")
-    design_mat = File(exists=True, desc="the design for FSL")
-    design_con = File(exists=True, desc="its t contrasts for FSL")
-    model_file = File(exists=True, desc="a run's design, for the workflow's fit")
 
 
 class DesignOptimizerOutputSpec(DesignOutputSpec):

@@ -15,7 +15,7 @@ from ..limits import check_limit
 from .design import Design
 from .expression import parse_expression
 
-_LABEL_LENGTH = 100
+_LABEL_LENGTH = 100  # so that a file's name stays within 255 bytes
 _SIGNS = {"+": "plus", "-": "minus", "<": "lt", ">": "gt"}
 
 

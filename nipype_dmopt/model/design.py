@@ -11,7 +11,7 @@ from ..limits import check_limit
 from .events import Condition, convolve, typical_duration
 from .hrf import Response, canonical, derivative_basis, fir_basis, unit_scale
 
-MIN_DOF = 3
+MIN_DOF = 3  # with fewer, t has no variance
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,10 @@ def unused_name(name: str, taken: Sequence[str]) -> str:
 
 
 def cosine_drift(volumes: int, tr: float, cutoff: float) -> dict[str, Array]:
-    """Cosines with periods of `cutoff` seconds and more; none when it is 0."""
+    """Cosines with periods of `cutoff` seconds and more, as in SPM; none when it is 0.
+
+    √(2/n)·cos(πk(t + ½)/n),    k = 1, …, ⌊2·n·TR/cutoff⌋
+    """
     count = min(int(2 * volumes * tr / cutoff + 1e-9), volumes - 1) if cutoff else 0
     phase = np.pi * (np.arange(volumes) + 0.5) / volumes
     return {f"drift_{k}": np.sqrt(2 / volumes) * np.cos(k * phase) for k in range(1, count + 1)}

@@ -10,11 +10,11 @@ from ..arrays import Array, decompose, project_out
 from ..decompositions import pinv
 from .hrf import Response, canonical
 
-_PAIRS_AT_ONCE = 20_000
+_PAIRS_AT_ONCE = 20_000  # limits memory alone
 
 
 @dataclass(frozen=True)
-class PassBand:
+class ButterworthFilter:
     """A Butterworth filter that was run over the data both ways. An edge of 0 Hz is none."""
 
     low: float
@@ -22,6 +22,7 @@ class PassBand:
     order: int
 
     def __call__(self, columns: Array, tr: float) -> Array:
+        """Filter `columns` (volumes × any), which are sampled every `tr` seconds."""
         from scipy import signal
 
         edges = {"highpass": self.low, "lowpass": self.high}
@@ -46,7 +47,7 @@ class Condition:
     parent: str | None = None  # the condition that it modulates
     rows: Array | None = None  # of an events table
     orthogonal_within: str | None = None  # a family that SPM orthogonalises in turn
-    band: PassBand | None = None  # the data's filter, which its regressors then get too
+    band: ButterworthFilter | None = None  # the data's filter, which its regressors then get too
 
     @classmethod
     def of(
@@ -108,7 +109,12 @@ def modulate(
 
 
 def convolve(condition: Condition, response: Response, frame_times: Array) -> Array:
-    """The regressors (volumes × curves) of a condition. Overlapping events add."""
+    """The regressors (volumes × curves) of a condition at `frame_times`, in seconds.
+
+        x(t) = Σ amplitude·∫ h(t − onset − u) du,    u from 0 to the duration
+
+    The sum is over its events, so overlapping ones add.
+    """
     first = np.searchsorted(frame_times, condition.onsets + response.start - 1e-6)
     last = np.searchsorted(frame_times, condition.onsets + condition.durations + response.stop)
     ends = np.cumsum(last - first)

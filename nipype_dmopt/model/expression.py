@@ -24,7 +24,7 @@ class _Value:
         return _Value(terms, None if self.number is None else self.number * factor)
 
 
-class _Parser:
+class _ExpressionParser:
     def __init__(self, text: str, names: Collection[str]) -> None:
         self.text, self.names, self.at = text, names, 0
         self.longest_first = sorted(filter(None, names), key=len, reverse=True)
@@ -145,7 +145,7 @@ def parse_expression(text: str, names: Collection[str]) -> list[dict[str, float]
     [{'a': 0.5, 'b': 0.5, 'go left': -1.0}]
     """
     check_limit("characters in a contrast", len(text), "A contrast")
-    parser = _Parser(text, names)
+    parser = _ExpressionParser(text, names)
     rows = parser.rows()
     if not all(math.isfinite(weight) for row in rows for weight in row.values()):
         raise parser.fail("a weight is too large.")

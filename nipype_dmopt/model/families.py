@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from ..arrays import Array
 from .hrf import LENGTH, Response, double_gamma, time_grid
 
-SIZE = 200
-_CANONICAL_PEAK = 5.0
+SIZE = 200  # members; plenty for the few departures that are taken from them
+_CANONICAL_PEAK = 5.0  # seconds; the mode of a gamma density of shape 6
 _WIDTH_SPREAD = 0.15  # SD of the log of the stretch about the peak
 
 

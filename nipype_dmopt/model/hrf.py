@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from ..arrays import Array
 
 STEP = 0.1  # seconds between samples; a cubic spline through them is exact to about 1e-7
-LENGTH = 32.0
+LENGTH = 32.0  # seconds, as in SPM
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,10 @@ class Response:
         return self.curve(np.clip(lags, self.start, self.stop)) * inside[:, None]
 
     def trial(self, lags: Array, durations: Array | float) -> Array:
-        """The response (lags × curves) to trials; a zero duration has the area of 1 s."""
+        """The response (lags × curves) to trials: the curve's integral from lag − duration to lag.
+
+        Both are in seconds. A zero duration gives the curve itself, so it has the area of 1 s.
+        """
         lags = np.round(lags, 9)  # so that rounding cannot move a lag across an FIR bin's edge
         durations = np.broadcast_to(0.0 if self.whole_trial else durations, lags.shape)
         brief = durations == 0
@@ -86,7 +89,12 @@ def time_grid(start: float, stop: float) -> Array:
 
 
 def double_gamma(times: Array, undershoot: Array | float = 1 / 6, dispersion: float = 1.0) -> Array:
-    """SPM's difference of gamma densities, not normalised."""
+    """SPM's difference of gamma densities at `times` in seconds, not normalised.
+
+        g(t; shape 6/dispersion, scale dispersion) − undershoot·g(t; shape 16, scale 1)
+
+    After Friston et al. (1998, NeuroImage 7:30).
+    """
     safe = np.maximum(times, 1e-300)
 
     def density(shape: float, scale: float) -> Array:

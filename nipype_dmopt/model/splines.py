@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..decompositions import pinv, svd
 from .hrf import Response, canonical
 
-_SHIFTS = np.arange(-7, 7.01, 0.25)
+_SHIFTS = np.arange(-7, 7.01, 0.25)  # seconds; the delays that a plausible response may have
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class SplineBasis:
     def over(
         cls, start: float, stop: float, spacing: float, trial: float | None = None
     ) -> "SplineBasis":
+        """From `start` to `stop` seconds, with knots about `spacing` seconds apart."""
         breaks = np.linspace(start, stop, max(round((stop - start) / spacing), 2) + 1)
         knots = np.pad(breaks, 3, mode="edge")
         splines = BSpline(knots, np.eye(len(breaks) + 2)[:, 1:-1], 3)

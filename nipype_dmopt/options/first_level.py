@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..errors import ExitCode, InputError
 from .base import Options, choice, file_option, option
 
-TR_RANGE = (0.02, 30.0)
+TR_RANGE = (0.02, 30.0)  # seconds; outside it, the unit is surely wrong
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..decompositions import eigh
 
-_BURN_IN = 30
+_BURN_IN = 30  # volumes, after which the noise has forgotten its start
 
 
 def autoregressive(innovations: Array, coefficients: Sequence[float]) -> Array:
@@ -50,8 +50,8 @@ def smooth_ar_noise(
 def shaped_noise(rng: np.random.Generator, shape: tuple[int, int], density: Array) -> Array:
     """Noise of variance 1 with this `density` at even steps from 0 to the Nyquist frequency."""
     length = 2 * (len(density) - 1)
-    waves = np.fft.rfft(rng.standard_normal((length, shape[1])), axis=0)
-    return np.fft.irfft(waves * np.sqrt(density / density.mean())[:, None], axis=0)[: shape[0]]
+    sinusoids = np.fft.rfft(rng.standard_normal((length, shape[1])), axis=0)
+    return np.fft.irfft(sinusoids * np.sqrt(density / density.mean())[:, None], axis=0)[: shape[0]]
 
 
 def rhythm(rng: np.random.Generator, shape: tuple[int, int], tr: float, hertz: float) -> Array:

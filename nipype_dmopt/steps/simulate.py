@@ -45,7 +45,20 @@ def write_bold(path: Path, run: Simulated, shape: tuple[int, ...]) -> Path:
 
 
 def write_demo_study(folder: str | Path) -> list[dict[str, str]]:
-    """Simulate the demo's BIDS dataset; returns each subject's `bold`, `events` and `mask`."""
+    """Simulate the demo's BIDS dataset, which is the same on every call.
+
+    Eight subjects each have one run of 24 × 24 × 8 voxels and 200 volumes, at a TR of 2 s.
+
+    Parameters
+    ----------
+    folder
+        Where to write it. The preprocessed runs go under `derivatives/preproc`.
+
+    Returns
+    -------
+    list of dict
+        For each subject, the paths of `bold`, `events` and `mask`.
+    """
     root, subjects = Path(folder).absolute(), []
     derived = root / "derivatives" / "preproc"
     for subject in range(1, demo.SUBJECTS + 1):

@@ -5,12 +5,12 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..interfaces.adaptive import LearnStudyShape, PrepareLearning, SummarizeSubject
-from ..interfaces.output import Report
+from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from ..graphs.study import add_study_shape
+from ..nodes.output import Report
 from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
 from ..options.first_level import CombineOptions, TimingOptions
-from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_maps
 
 _INPUTS = (*RUN_FIELDS, "subjects", "groups")
 
@@ -58,22 +58,12 @@ def init_study_shape_wf(
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
 
-    prepare = node(
-        PrepareLearning(prefix=naming.prefix, fit_maps=first_level), "prepare", local=True
-    )
-    summarize = node(
-        SummarizeSubject(), "summarize", over=["run_files"], heavy=True, by_content=True
-    )
-    learn = node(LearnStudyShape(), "learn")
+    prepare, learn = add_study_shape(workflow, node, first_level, naming.prefix)
     workflow.connect([
         (inputnode, prepare, same(*_INPUTS)),
-        (prepare, summarize, same("run_files")),
-        (prepare, learn, same("subjects", "groups")),
-        (summarize, learn, [("subject_file", "subject_files")]),
         (learn, outputnode, same("shape_file", "shape_table")),
     ])  # fmt: skip
-    if first_level:
-        add_subject_fits(workflow, node, learn, "run_shapes")
+    add_subject_maps(workflow)
     if report:
         add_report(workflow, node, Report(page="adaptive", title=naming.title), learn, "shape_file")
     if out_dir is not None:

@@ -5,20 +5,15 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..interfaces.first_level import MAP_OUTPUTS, BuildDesign, CombineRuns, FitRun, PrepareRuns
+from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from ..graphs.subject import Sources, add_denoising, add_fits, add_learning
+from ..interfaces.adaptive import AdaptiveSPM
 from ..interfaces.optimizer import DesignOptimizer
-from ..interfaces.output import Export, ExportFeat, Report
-from ..options.adaptive import AdaptiveOptions
+from ..nodes.first_level import MAP_OUTPUTS, BuildDesign, PrepareRuns
+from ..nodes.output import Export, ExportFeat, Report
 from ..options.checks import LEARNING, OPTIMIZING, first_level_options
-from ..options.first_level import (
-    DenoiseOptions,
-    ExportOptions,
-    FamilyOptions,
-    MethodOptions,
-    TimingOptions,
-)
-from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .subject import add_denoising, add_learning, add_publishing, add_report, connect_if_there
+from ..options.first_level import ExportOptions, MethodOptions, TimingOptions
+from .subject import add_publishing, add_report, connect_if_there
 
 _MAPS = (*MAP_OUTPUTS, "t_contrasts", "mask_file", "summary_file")
 _FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
@@ -88,36 +83,17 @@ def init_first_level_wf(
         inputnode.inputs.tr = tr
 
     prepare = node(PrepareRuns(), "prepare", local=True)
-    learns, denoises = method in LEARNING, chosen[DenoiseOptions].is_on
-    reads_first = learns and not chosen[AdaptiveOptions].shape
-    design = node(
-        DesignOptimizer(for_a_fit=True) if method in OPTIMIZING else BuildDesign(),
-        "design",
-        over=["run_files", *["shapes_file"] * learns],
-        by_content=True,
-        only=[FamilyOptions],
-    )
-    fit = node(
-        FitRun(keep_coefficients="feat" in exports),
-        "fit",
-        over=["run_file", "model_file", *["series_file"] * (reads_first or denoises)],
-        heavy=True,
-        by_content=True,
-    )
-    combine = node(CombineRuns(notes=list(naming.notes)), "combine", heavy=True)
     workflow.connect([(inputnode, prepare, same(*RUN_FIELDS))])
-    runs = add_denoising(workflow, node) if denoises else prepare
+    sources = add_denoising(workflow, node, Sources(prepare))
+    if method in LEARNING:
+        sources = add_learning(workflow, node, sources, AdaptiveSPM(fit_maps=False))
+    designer = DesignOptimizer(for_a_fit=True) if method in OPTIMIZING else BuildDesign()
+    fit, combine = add_fits(workflow, node, sources, designer, "feat" in exports, naming.notes)
     workflow.connect([
-        (runs, design, same("run_files")),
-        (runs, fit, [("run_files", "run_file")]),
-        (design, fit, same("model_file")),
-        (fit, combine, [("summary_file", "summary_files")]),
         (fit, outputnode, [("design_file", "design_files")]),
         (combine, outputnode, same(*_MAPS)),
     ])  # fmt: skip
-    if learns:
-        add_learning(workflow, node, runs, design, reads_first)
-    connect_if_there(workflow, "read" if reads_first else "keep", fit, same("series_file"))
+    connect_if_there(workflow, "adapt", outputnode, same("shape_file"))
     if tool_outputs or "spm" in exports:
         export = node(Export(fsl=tool_outputs), "export")
         workflow.connect([
@@ -128,7 +104,7 @@ def init_first_level_wf(
     if "feat" in exports:
         feat = node(ExportFeat(), "feat", over=["run_file", "summary_file"], heavy=True)
         workflow.connect([
-            (runs, feat, [("run_files", "run_file")]),
+            (sources.runs, feat, [("run_files", "run_file")]),
             (fit, feat, [*same("summary_file"), ("summary_file", "run_summaries")]),
             (feat, outputnode, [("feat_dir", "feat_dirs")]),
         ])  # fmt: skip

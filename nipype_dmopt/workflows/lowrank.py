@@ -6,17 +6,17 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..interfaces.lowrank import HeldOutShapes, LowRankGLM, PrepareStudy, SubjectStatistics
-from ..interfaces.output import Report
+from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from ..graphs.study import add_comparison, add_tests
+from ..interfaces.lowrank import LowRankGLM
+from ..nodes.output import Report
 from ..options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options
 from ..options.first_level import TimingOptions
-from ..options.lowrank import LowRankOptions
 from ..options.responses import ResponseTestOptions
-from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .responses import TEST_OUTPUTS, add_tests, add_tests_report
-from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_maps
 
 _INPUTS = (*RUN_FIELDS, "subjects", "conditions")
+_TESTS = ("test_corrected_p", "test_shape_corrected_p", "test_summaries")
 _GROUP = (
     "selected_mask",
     "corrected_p",
@@ -74,7 +74,7 @@ def init_low_rank_wf(
     check_comparison(chosen, has_pair)
     node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
     workflow, inputnode = Workflow(name), identity("inputnode", (*_INPUTS, "groups"))
-    outputs = (*_GROUP, *SUBJECT_MAPS, "report", *TEST_OUTPUTS, "test_report")
+    outputs = (*_GROUP, *SUBJECT_MAPS, "report", *_TESTS, "test_report")
     workflow.add_nodes([inputnode, identity("outputnode", outputs)])
     given: dict[str, Any] = {"conditions": list(conditions or ()), "groups": list(tests.groups)}
     given |= {"tr": chosen[TimingOptions].tr}
@@ -82,9 +82,7 @@ def init_low_rank_wf(
     if has_pair:
         _add_comparison(workflow, node, naming, first_level, report)
     if tests.test:
-        add_tests(workflow, node, naming)
-    if tests.test and report:
-        add_tests_report(workflow, node, naming, not has_pair)
+        _add_tests(workflow, node, naming, report, not has_pair)
     if out_dir is not None:
         add_publishing(workflow, node, workflow.get_node("compare"), out_dir, naming)
     return workflow
@@ -94,23 +92,31 @@ def _add_comparison(
     workflow: Workflow, node: NodeMaker, naming: Naming, first_level: bool, report: bool
 ) -> None:
     inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
-    prepare = node(
-        PrepareStudy(prefix=naming.prefix, first_level=first_level), "prepare", local=True
-    )
-    reduce = SubjectStatistics(neighbours=node.options[LowRankOptions].selection == "paper")
-    statistics = node(reduce, "statistics", over=["run_files"], heavy=True, by_content=True)
-    compare = node(LowRankGLM(first_level=False), "compare", heavy=True, only=[LowRankOptions])
-    workflow.connect([
-        (inputnode, prepare, same(*_INPUTS)),
-        (prepare, statistics, same("run_files", "names", "keep")),
-        (statistics, compare, [("statistics_file", "statistics_files")]),
-        (compare, outputnode, same(*_GROUP)),
-    ])  # fmt: skip
-    if first_level:
-        shapes = node(HeldOutShapes(), "shapes", heavy=True)
-        workflow.connect(statistics, "statistics_file", shapes, "statistics_files")
-        add_subject_fits(workflow, node, shapes, "subject_shapes", statistics)
+    comparer = LowRankGLM(first_level=False)
+    prepare, compare = add_comparison(workflow, node, comparer, first_level, naming.prefix)
+    workflow.connect([(inputnode, prepare, same(*_INPUTS)), (compare, outputnode, same(*_GROUP))])
+    add_subject_maps(workflow)
     if report:
         add_report(
             workflow, node, Report(page="lowrank", title=naming.title), compare, "summary_file"
         )
+
+
+def _add_tests(
+    workflow: Workflow, node: NodeMaker, naming: Naming, report: bool, is_alone: bool
+) -> None:
+    """Beside a comparison of two conditions, their page is tests_report.html."""
+    inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
+    prepare, tests = add_tests(workflow, node, naming.prefix)
+    workflow.connect([
+        (inputnode, prepare, same(*RUN_FIELDS, "subjects", "groups")),
+        (inputnode, tests, same("groups")),
+        (tests, outputnode, same(*_TESTS)),
+    ])  # fmt: skip
+    if report:
+        name = "report.html" if is_alone else "tests_report.html"
+        page = node(Report(page="responses", title=naming.title, file_name=name), "tests_report")
+        workflow.connect([
+            (tests, page, same("test_summaries")),
+            (page, outputnode, [("report", "test_report"), *same("report") * is_alone]),
+        ])  # fmt: skip

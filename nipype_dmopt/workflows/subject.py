@@ -1,13 +1,10 @@
-"""What the workflows over one subject's runs share. Their nodes have the same names."""
+"""The report and the publishing of the workflows over one subject's runs."""
 
 from nipype import Node, Workflow
 
-from ..interfaces.adaptive import AdaptiveSPM, SummarizeRun
-from ..interfaces.denoise import Denoise, KeepRun
-from ..interfaces.first_level import CombineRuns
-from ..interfaces.output import Publish, Report
-from ..options.adaptive import AdaptiveOptions, LearningOptions
-from .nodes import Naming, NodeMaker, same
+from ..graphs.maker import Naming, NodeMaker, same
+from ..nodes.first_level import CombineRuns
+from ..nodes.output import Publish, Report
 
 
 def connect_if_there(
@@ -15,42 +12,6 @@ def connect_if_there(
 ) -> None:
     if found := workflow.get_node(source):
         workflow.connect([(found, target, links)])
-
-
-def add_denoising(workflow: Workflow, node: NodeMaker) -> Node:
-    """Returns the node whose runs have their noise columns."""
-    keep = node(KeepRun(), "keep", over=["run_file"], heavy=True, by_content=True)
-    prepare, denoise = workflow.get_node("prepare"), node(Denoise(), "denoise", heavy=True)
-    workflow.connect([
-        (prepare, keep, [("run_files", "run_file")]),
-        (prepare, denoise, same("run_files")),
-        (keep, denoise, [("series_file", "series_files")]),
-    ])  # fmt: skip
-    return denoise
-
-
-def add_learning(
-    workflow: Workflow, node: NodeMaker, runs: Node, design: Node, reads_first: bool
-) -> None:
-    """AdaptiveSPM gives each run's design, optimised or not, a shape learned without that run."""
-    combine, outputnode = map(workflow.get_node, ("combine", "outputnode"))
-    adapt = node(
-        AdaptiveSPM(fit_maps=False), "adapt", heavy=True, only=[LearningOptions, AdaptiveOptions]
-    )
-    workflow.connect([
-        (runs, adapt, same("run_files")),
-        (adapt, design, [("run_shapes", "shapes_file")]),
-        (adapt, combine, same("warnings")),
-        (adapt, outputnode, same("shape_file")),
-    ])  # fmt: skip
-    if reads_first:
-        over = ["run_file", *["series_file"] * bool(workflow.get_node("keep"))]
-        read = node(SummarizeRun(), "read", over=over, heavy=True, by_content=True)
-        workflow.connect([
-            (runs, read, [("run_files", "run_file")]),
-            (read, adapt, [("fold_file", "fold_files")]),
-        ])  # fmt: skip
-        connect_if_there(workflow, "keep", read, same("series_file"))
 
 
 def add_publishing(

@@ -5,14 +5,14 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..interfaces.output import Report
-from ..interfaces.trials import RUN_OUTPUTS, EstimateRun, PrepareTrials, SumUpTrials
-from ..options.adaptive import AdaptiveOptions
-from ..options.checks import LEARNING, trial_options
-from ..options.first_level import DenoiseOptions, TimingOptions
-from ..options.trials import TrialMethodOptions
-from .nodes import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .subject import add_denoising, add_learning, add_publishing, add_report, connect_if_there
+from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from ..graphs.subject import add_trials
+from ..interfaces.adaptive import AdaptiveSPM
+from ..nodes.output import Report
+from ..nodes.trials import RUN_OUTPUTS
+from ..options.checks import trial_options
+from ..options.first_level import TimingOptions
+from .subject import add_publishing, add_report, connect_if_there
 
 _SUMMARY = ("mask_file", "reliability_map", "summary_file")
 
@@ -52,29 +52,13 @@ def init_trials_wf(
     outputnode = identity("outputnode", (*RUN_OUTPUTS, *_SUMMARY, "shape_file", "report"))
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
-    learns, denoises = chosen[TrialMethodOptions].method in LEARNING, chosen[DenoiseOptions].is_on
-    reads_first = learns and not chosen[AdaptiveOptions].shape
-
-    prepare, combine = node(PrepareTrials(), "prepare", local=True), node(SumUpTrials(), "combine")
-    over = [
-        "run_file",
-        "list_file",
-        *["shapes_file"] * learns,
-        *["series_file"] * (reads_first or denoises),
-    ]
-    fit = node(EstimateRun(), "fit", over=over, heavy=True, by_content=True)
-    workflow.connect([(inputnode, prepare, same(*RUN_FIELDS))])
-    runs = add_denoising(workflow, node) if denoises else prepare
+    prepare = add_trials(workflow, node, AdaptiveSPM(fit_maps=False))
     workflow.connect([
-        (fit, combine, [("summary_file", "summary_files")]),
-        (fit, outputnode, same(*RUN_OUTPUTS)),
-        (combine, outputnode, same(*_SUMMARY)),
+        (inputnode, prepare, same(*RUN_FIELDS)),
+        (workflow.get_node("fit"), outputnode, same(*RUN_OUTPUTS)),
+        (workflow.get_node("combine"), outputnode, same(*_SUMMARY)),
     ])  # fmt: skip
-    workflow.connect(runs, "run_files", fit, "run_file")
-    workflow.connect(prepare, "list_files", fit, "list_file")
-    if learns:
-        add_learning(workflow, node, runs, fit, reads_first)
-    connect_if_there(workflow, "read" if reads_first else "keep", fit, same("series_file"))
+    connect_if_there(workflow, "adapt", outputnode, same("shape_file"))
     if report:
         add_report(workflow, node, Report(page="trials", title=naming.title))
     if out_dir is not None:

@@ -10,7 +10,7 @@ from scipy import fft, signal
 
 from benchmarks.amplitude import FILTERS, filtered_gain, filtered_run, shifted_on_real_noise
 from benchmarks.noise import BOTH, blocks_of_20, fast_scan, few_regions, null_rates, resting
-from nipype_dmopt.glm.diagnostics import PassBand, pass_band
+from nipype_dmopt.glm.diagnostics import DetectedBand, pass_band
 from nipype_dmopt.glm.estimates import estimate, statistics
 from nipype_dmopt.glm.fit import fit_glm
 from nipype_dmopt.glm.redundancy import effective_locations
@@ -65,7 +65,7 @@ def test_a_filter_is_named_and_unfiltered_data_are_not(study):
 def test_real_scans_are_called_filtered_only_where_they_were(data):
     def is_filtered(scan, tr):
         design = build_design(Experiment.plain([], tr, len(scan)))
-        return pass_band(scan.astype(np.float32), design, tr) != PassBand(None, None)
+        return pass_band(scan.astype(np.float32), design, tr) != DetectedBand(None, None)
 
     assert not any(is_filtered(scan, 0.72) for scan in resting("studies/hcp_rest_aal"))
     assert not is_filtered(resting("rest")[0], 2.0)

@@ -65,7 +65,7 @@ def test_the_cache_recomputes_only_what_depends_on_a_change(monkeypatch):
     write_image(study.bold[0], study.data[0][::-1], 2.0)
     assert "_fit0" in recomputed("--noise-model", "ar1")
     assert statmap("out/run-1", "a", "effect")[3:].mean() > 3
-    base = nipype_dmopt.interfaces.base.BaseInputSpec
+    base = nipype_dmopt.nodes.base.BaseInputSpec
     start = base.__init__
     monkeypatch.setattr(
         base, "__init__", lambda self, **given: start(self, **given | {"package_version": "99"})

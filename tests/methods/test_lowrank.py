@@ -10,7 +10,7 @@ from benchmarks import lowrank as paper
 from benchmarks.common import haxby
 from nipype_dmopt.methods.lowrank.amplitudes import SOLVERS
 from nipype_dmopt.methods.lowrank.compare import compare, differences
-from nipype_dmopt.methods.lowrank.graph import Graph
+from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import event_design
@@ -45,7 +45,9 @@ def test_the_laplacian_is_the_sum_over_neighbours():
     )
     locations = np.flatnonzero(inside.ravel("F"))
     flat = values.ravel("F")[locations]
-    assert flat @ Graph.of(inside.shape, locations).laplacian @ flat == pytest.approx(expected)
+    assert flat @ Neighbourhood.of(inside.shape, locations).laplacian @ flat == pytest.approx(
+        expected
+    )
 
 
 def test_two_clusters_are_found_with_their_direction(subjects):
@@ -91,10 +93,10 @@ def test_both_solvers_reach_the_optimum(subjects):
     mu = 0.3 * highest
     fast, slow = (solver(lasso, mu, model.start.amplitudes, 1e-7) for solver in SOLVERS.values())
     assert lasso.value(fast, mu) == pytest.approx(lasso.value(slow, mu), rel=1e-6)
-    slope, active = lasso.slope(fast), lasso.sizes(fast) > 0
-    np.testing.assert_allclose(slope[:, 2:], 0, atol=1e-4)  # the conditions of optimality
-    np.testing.assert_allclose(lasso.sizes(slope)[active], mu, rtol=1e-3)
-    assert lasso.sizes(slope)[~active].max() <= mu * 1.001
+    half_gradient, active = lasso.half_gradient(fast), lasso.sizes(fast) > 0
+    np.testing.assert_allclose(half_gradient[:, 2:], 0, atol=1e-4)  # the conditions of optimality
+    np.testing.assert_allclose(lasso.sizes(half_gradient)[active], mu, rtol=1e-3)
+    assert lasso.sizes(half_gradient)[~active].max() <= mu * 1.001
     assert [
         model.differs(model.fit_amplitudes(model.start, share * highest)).any()
         for share in (0.97, 1.03)

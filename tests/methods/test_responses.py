@@ -7,7 +7,7 @@ from scipy import stats
 from benchmarks.responses import NULLS, course, max_t, patient_figures, subject
 from nipype_dmopt import InputError
 from nipype_dmopt.glm.sign_flips import sign_flips
-from nipype_dmopt.methods.responses.curves import Curve
+from nipype_dmopt.methods.responses.curves import GroupCurve
 from nipype_dmopt.methods.responses.groups import GroupDesign
 from nipype_dmopt.methods.responses.inference import (
     flip_test,
@@ -116,7 +116,7 @@ def test_amplitude_and_times_of_a_known_response(delay, duration):
     conditions = event_design(np.random.default_rng(0), 400, "a", (3, 9), duration)
     data = -2 * course(conditions, canonical(delay)) + 0.1 * noise(8, 200, 1)
     every = np.array([subject(conditions, each, [1])[1][0] for each in data])
-    found = Curve(every, GroupDesign.of("a" * 8), 0, duration).measures()
+    found = GroupCurve(every, GroupDesign.of("a" * 8), 0, duration).measures()
     times = time_grid(-5, 30)
     truth = canonical(delay).trial(times, duration)[:, 0]
     assert found["amplitude"].value[0] == pytest.approx(-2, rel=0.08)
@@ -130,7 +130,7 @@ def test_bands_and_differences_are_students_and_welchs():
     values, design = noise(14, 4, 3) * 1e-3, GroupDesign.of("a" * 9 + "b" * 5)
     values[9:] *= 3
     values[:, 0] += 1
-    first, second = (Curve(values, design, group, 0.0) for group in (0, 1))
+    first, second = (GroupCurve(values, design, group, 0.0) for group in (0, 1))
     at_peak = np.einsum("k,nkv->nv", shapes()[0](np.array([5.0]))[0, :4], values.astype(float))
     mean, reach = first.band(np.array([5.0]))
     student = stats.ttest_1samp(at_peak[:9], 0).confidence_interval()
@@ -143,7 +143,7 @@ def test_bands_and_differences_are_students_and_welchs():
 
 
 def test_noise_has_no_time_to_peak():
-    found = Curve(noise(12, 4, 400), GroupDesign.of("a" * 12), 0, 1.0).measures()
+    found = GroupCurve(noise(12, 4, 400), GroupDesign.of("a" * 12), 0, 1.0).measures()
     assert np.isnan(found["time_to_peak"].value).mean() > 0.95
 
 

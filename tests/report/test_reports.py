@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nipype_dmopt.report.brain.clusters import fdr_survivors
+from nipype_dmopt.glm.false_discovery import fdr_survivors
 from nipype_dmopt.steps.simulate import write_image
 from tests.datasets import Dataset, surface_file
 from tests.helpers import Study, assert_same, statmap, succeed, write_tsv

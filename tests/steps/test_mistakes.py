@@ -13,7 +13,7 @@ from nipype_dmopt.io.tables.confounds import read_confounds
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.first_level import ConfoundOptions
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.runs.slips import name_notes
+from nipype_dmopt.steps.runs.typos import name_notes
 from nipype_dmopt.steps.simulate import write_bold, write_image
 from tests.helpers import SHAPE, Study, assert_same, load, prepare, read_tsv, statmap, write_tsv
 

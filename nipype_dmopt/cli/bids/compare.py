@@ -13,7 +13,7 @@ from ...io.images.spaces import Regions
 from ...model.contrasts import label_of
 from ...options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options, without_low_rank
 from ...options.responses import ResponseTestOptions
-from ...steps.group.doubts import require_standard_space
+from ...steps.group.design_checks import require_standard_space
 from ...steps.runs.from_bids import Analysis, Query, find_analyses, study_inputs, with_meshes
 from ...steps.runs.voxels import open_run
 from ..arguments import given
@@ -63,7 +63,7 @@ def _compare(
     key: str,
     warn: Warner,
 ) -> None:
-    from ...workflows.nodes import Naming
+    from ...graphs.maker import Naming
 
     own = dict(with_meshes(options, analyses[0], query))
     pair = own.pop("conditions", ())

@@ -20,7 +20,7 @@ from ...model.contrasts import label_of
 from ...options.checks import first_level_options
 from ...options.first_level import ClusterOptions, TimingOptions
 from ...report.brain import write_cluster_tables
-from ...steps.group.graph import Fitting, Graph, Input
+from ...steps.group.graph import ModelGraph, NodeDesign, NodeInput
 from ...steps.group.nodes import fit_nodes, run_inputs
 from ...steps.runs.from_bids import Analysis
 from ..console import Warner, say, show_table
@@ -51,13 +51,13 @@ def with_basis(options: dict[str, Any], analysis: Analysis) -> tuple[dict[str, A
 def lay_out(
     arguments: argparse.Namespace,
     model: StatsModel,
-    runs: Mapping[str, Sequence[Input]],
+    runs: Mapping[str, Sequence[NodeInput]],
     across: bool,
-) -> Graph:
+) -> ModelGraph:
     """The nodes within subjects, and if asked those `across` them."""
     apart = arguments.sessions == "apart" or len(arguments.session_label) == 1
     study, equal = StudyVariables(arguments.bids_dir), arguments.group_variances == "equal"
-    graph = Graph(model, runs, study, ["ses"] * apart, equal)
+    graph = ModelGraph(model, runs, study, ["ses"] * apart, equal)
     try:
         for node in model.higher:
             if across or model.is_within_subjects(node):
@@ -73,14 +73,14 @@ def check_nodes(
     ready: Iterable[tuple[Analysis, Sequence[Run]]],
 ) -> None:
     """Refuse a node that could not be fitted, before any run is."""
-    inputs = {node["Name"]: list[Input]() for node in model.run_nodes}
+    inputs = {node.name: list[NodeInput]() for node in model.run_nodes}
     for analysis, runs in ready:
         assert analysis.node
-        tag = {"node": label_of(analysis.node["Name"])} if analysis.tag else {}
+        tag = {"node": label_of(analysis.node.name)} if analysis.tag else {}
         for paired, run in zip(analysis.runs, runs, strict=True):
             entities = {k: v for k, v in paired.bold.written.items() if k != "desc"} | tag
-            inputs[analysis.node["Name"]] += [
-                Input(c.name, entities) for c in run.contrasts if c.kind == "t"
+            inputs[analysis.node.name] += [
+                NodeInput(c.name, entities) for c in run.contrasts if c.kind == "t"
             ]
     lay_out(arguments, model, inputs, across=not arguments.participant_label)
 
@@ -129,10 +129,10 @@ def run_nodes(
     Contrasts that cannot be made join the `failures`.
     """
 
-    def is_wanted(fitting: Fitting) -> bool:
+    def is_wanted(fitting: NodeDesign) -> bool:
         node = fitting.node
         return (
-            node["Level"] != "Run"
+            node.level != "Run"
             and not model.only_combines_runs(node)
             and model.is_within_subjects(node) != across
         )
@@ -141,14 +141,14 @@ def run_nodes(
     graph, count = lay_out(arguments, model, inputs, across), 0
     warn(graph.notes)
     failures |= {
-        f"node {each.node['Name']}, contrast {name}": error
+        f"node {each.node.name}, contrast {name}": error
         for each in filter(is_wanted, graph.fittings)
         for name, error in each.unmade.items()
     }
     if arguments.dry_run:
         for each in filter(is_wanted, graph.fittings):
             say(
-                f"Node {each.node['Name']}: {len(each.rows)} inputs for "
+                f"Node {each.node.name}: {len(each.rows)} inputs for "
                 f"{', '.join(c.name for c in each.contrasts.values())}"
             )
         return len(graph.fittings)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import LEFT_OUT, ExitCode, InputError, counted, listing
+from ...graphs.maker import Naming
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.stats_model import StatsModel
 from ...io.stored.results import Results
@@ -39,7 +40,6 @@ from ...steps.runs.gather import RunInputs
 from ...steps.runs.voxels import data_gb
 from ...steps.trials.prepare import prepare_trials
 from ...workflows import init_first_level_wf, init_trials_wf
-from ...workflows.nodes import Naming
 from ..arguments import given
 from ..console import Warner, say, show_clocks
 from ..running.engine import choose_engine, run_workflows, workflow_name

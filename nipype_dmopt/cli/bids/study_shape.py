@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import ExitCode, InputError
+from ...graphs.maker import Naming
 from ...io.bids.participants import participant_values
 from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.checks import LEARNING, STUDY_SHAPE_OPTIONS, first_level_options
 from ...steps.runs.from_bids import Analysis, Query, study_inputs, with_meshes
-from ...steps.runs.slips import level_notes
-from ...workflows.nodes import Naming
+from ...steps.runs.typos import level_notes
 from ..console import Warner, say
 from ..learn import learn
 

@@ -20,10 +20,11 @@ from typing import Any
 from nipype import Node, Workflow
 
 from ...errors import ExitCode, InputError, explain, listing
-from ...interfaces.base import ERROR_FILE
-from ...interfaces.output import RECEIPT
 from ...io.files import read_text
 from ...model.contrasts import label_of
+from ...nodes.base import ERROR_FILE
+from ...nodes.nipype_hooks import on_status
+from ...nodes.output import RECEIPT
 from ...resources import cpu_share, memory_limit
 from ..arguments import PLUGINS
 from ..console import log_failure, say
@@ -232,7 +233,7 @@ def run_workflows(
         raised = None
         with _progress(sum(len(w.list_node_names()) - 2 for w in workflows.values())) as update:
             plugin = make_plugin(engine.plugin, {"sbatch_args": ""} | engine.plugin_args, work)
-            plugin._status_callback = update  # in plugin_args, it would be pickled with the nodes
+            on_status(plugin, update)
             gc.freeze()  # MultiProc collects garbage at every poll
             try:
                 with _stop_cleanly(plugin, work):

@@ -16,6 +16,7 @@ from typing import Any
 from nipype.pipeline import plugins
 
 from ...errors import ExitCode, InputError
+from ...nodes.nipype_hooks import WatchedMultiProc
 from .slurm import Slurm, SlurmGraph
 
 LOCAL = ("Linear", "MultiProc")
@@ -38,8 +39,8 @@ def _start_worker(parent: int, indirect: bool) -> None:
         warnings.simplefilter("ignore")
 
 
-class MultiProc(plugins.MultiProcPlugin):
-    """Reports a worker that was killed, as for lack of memory.
+class MultiProc(WatchedMultiProc):
+    """Its workers end with the command.
 
     With `keep_queue`, for nodes of one thread, a job waits for each worker. Otherwise workers
     idle while the scheduler is busy with its own nodes.
@@ -52,16 +53,6 @@ class MultiProc(plugins.MultiProcPlugin):
         about = os.getpid(), context.get_start_method() == "forkserver"
         self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, about)
         self.processors *= 2 if plugin_args.get("keep_queue") else 1
-
-    def _async_callback(self, args: Any) -> None:
-        if not args.exception():
-            super()._async_callback(args)
-
-    def _get_result(self, taskid: int) -> Any:
-        task = self._task_obj[taskid]
-        if task.done() and task.exception():
-            return {"result": None, "traceback": [f"BrokenProcessPool: {task.exception()}"]}
-        return super()._get_result(taskid)
 
 
 def make_plugin(name: str, arguments: dict[str, Any], work: Path) -> Any:

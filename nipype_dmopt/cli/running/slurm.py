@@ -9,9 +9,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from nipype.pipeline import plugins
-
 from ...errors import ExitCode, InputError
+from ...nodes.nipype_hooks import BatchSettings, SlurmByGraph, SlurmByNode
 
 _TRANSIENT = re.compile(
     "timed out|unable to contact|temporarily|try again|connection re|zero bytes|"
@@ -121,11 +120,8 @@ class Jobs:
             _call("scancel", *_on(cluster), *(j for j, c in self.waiting.items() if c == cluster))
 
 
-class _Submitting:
+class _Submitting(BatchSettings):
     """Calls sbatch without a shell, and remembers the jobs."""
-
-    _sbatch_args: Any
-    _template: str
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args=plugin_args)  # type: ignore[call-arg]
@@ -133,34 +129,29 @@ class _Submitting:
 
     def submit(self, script: str, node: Any, more: str = "") -> str:
         ours = f"{node.plugin_args.get('sbatch_args', '')} {more}"
-        arguments = sbatch_arguments(ours, self._sbatch_args or "", self._template)
+        arguments = sbatch_arguments(ours, self.sbatch_args, self.template)
         return self.jobs.submit(script, node.name, arguments)
 
     def cancel(self) -> None:
         self.jobs.cancel()
 
 
-class Slurm(_Submitting, plugins.SLURMPlugin):
-    def _submit_batchtask(self, scriptfile: str, node: Any) -> int:
-        job = int(self.submit(scriptfile, node))
-        self._pending[job] = node.output_dir()
-        return job
-
-    def _is_pending(self, taskid: int) -> bool:
+class Slurm(_Submitting, SlurmByNode):
+    def is_waiting(self, job: str) -> bool:
         self.jobs.update()
-        return str(taskid) in self.jobs.waiting
+        return job in self.jobs.waiting
 
 
-class SlurmGraph(_Submitting, plugins.SLURMGraphPlugin):
+class SlurmGraph(_Submitting, SlurmByGraph):
     """Waits for its jobs, and lets SLURM drop those whose inputs failed."""
 
-    def _submit_graph(
-        self, pyfiles: list[str], dependencies: dict[int, list[int]], nodes: list[Any]
+    def submit_all(
+        self, scripts: list[str], dependencies: dict[int, list[int]], nodes: list[Any]
     ) -> None:
         jobs: list[str] = []
-        for index, (pyfile, node) in enumerate(zip(pyfiles, nodes, strict=True)):
+        for index, (pyfile, node) in enumerate(zip(scripts, nodes, strict=True)):
             script = Path(pyfile).with_suffix(".sh")
-            script.write_text(f"{self._template}\n{shlex.join([sys.executable, pyfile])}\n")
+            script.write_text(f"{self.template}\n{shlex.join([sys.executable, pyfile])}\n")
             after = ":".join(jobs[earlier] for earlier in dependencies[index])
             waits = f"--dependency=afterok:{after} --kill-on-invalid-dep=yes" if after else ""
             jobs.append(self.submit(str(script), node, waits))

@@ -6,21 +6,18 @@ from typing import Any
 
 from ...errors import InputError, listing
 from .matlab_transforms import as_list
+from .model_node import ModelNode
 
 MODULATIONS = "ParametricModulations"
 
 
-def spm_settings(node: dict[str, Any]) -> dict[str, Any]:
-    return (node["Model"].get("Software") or {}).get("SPM") or {}
-
-
-def add_modulators(node: dict[str, Any], condition: dict[str, Any], events: Any) -> list[str]:
+def add_modulators(node: ModelNode, condition: dict[str, Any], events: Any) -> list[str]:
     """Give a condition of `session_info` its modulators; returns their names.
 
     `events` is the table of its rows. As in SPM, each is orthogonal to those before it.
     """
     pmods = []
-    for each in as_list(spm_settings(node).get(MODULATIONS)):
+    for each in as_list(node.spm_settings.get(MODULATIONS)):
         if not isinstance(each, dict) or not {"Name", "Conditions", "Values"} <= each.keys():
             raise InputError(
                 f"Each of the model's {MODULATIONS} needs Name, Conditions and Values."

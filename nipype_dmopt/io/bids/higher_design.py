@@ -4,15 +4,18 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import filter as matching
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, listing
 from ..tables.table import is_number
+from .model_node import ModelNode
 from .model_variables import transform, weights_of
-from .stats_model import instructions_of
+
+if TYPE_CHECKING:
+    from bsmschema.models import Contrast
 
 INTERCEPT = "intercept"
 
@@ -34,7 +37,7 @@ class HigherDesign:
     unmade: dict[str, InputError]  # why each other contrast cannot be made
 
 
-def _variables(node: dict[str, Any], rows: Sequence[Mapping[str, Any]], where: str) -> Any:
+def _variables(node: ModelNode, rows: Sequence[Mapping[str, Any]], where: str) -> Any:
     """The rows' variables, and one for each incoming contrast, after pybids' transformations."""
     import pandas as pd
     from bids.variables import BIDSVariableCollection, SimpleVariable
@@ -43,9 +46,9 @@ def _variables(node: dict[str, Any], rows: Sequence[Mapping[str, Any]], where: s
     table = table.assign(
         **{n: 1.0 * (table["contrast"] == n) for n in table["contrast"].unique() if n not in table}
     )
-    if not (steps := instructions_of(node)):
+    if not (steps := node.instructions):
         return table
-    if node.get("is_matlab"):
+    if node.is_matlab:
         from .matlab_transforms import transform_tables
 
         return transform_tables([table], steps, where, [])[0]
@@ -72,7 +75,7 @@ def _variables(node: dict[str, Any], rows: Sequence[Mapping[str, Any]], where: s
         **{
             name: values
             for name, values in short.items()
-            if name not in table and name in node["Model"]["X"]
+            if name not in table and name in node.model.X
         }
     )
 
@@ -110,10 +113,10 @@ def _coded(chosen: Any, where: str) -> tuple[Any, list[str]]:
     return coded.drop(columns=INTERCEPT, errors="ignore") if cells else coded, cells
 
 
-def _matrix(node: dict[str, Any], table: Any, where: str) -> tuple[Any, list[str]]:
+def _matrix(node: ModelNode, table: Any, where: str) -> tuple[Any, list[str]]:
     from bids.modeling.model_spec import GLMMSpec
 
-    table, wanted = table.assign(**{INTERCEPT: 1.0}), node["Model"]["X"]
+    table, wanted = table.assign(**{INTERCEPT: 1.0}), node.model.X
     patterns = [INTERCEPT if each == 1 else each for each in wanted]
     for factor in {
         each.partition(".")[0] for each in patterns if "." in each and each not in table
@@ -132,7 +135,7 @@ def _matrix(node: dict[str, Any], table: Any, where: str) -> tuple[Any, list[str
             f"{where} needs {listing(missing)}, and has only {listing(table.columns, 40)}."
         )
     chosen = table[list(dict.fromkeys(names))]
-    if formula := node["Model"].get("Formula"):
+    if formula := node.model.Formula:
         _check_formula(formula, where)
         try:
             built = GLMMSpec.from_df(chosen.dropna(), {"formula": formula}).X
@@ -182,54 +185,51 @@ def _term_weights(term: Any, columns: list[str], cells: list[str]) -> Array | No
     return None
 
 
-def _weights(contrast: dict[str, Any], columns: list[str], cells: list[str], where: str) -> Array:
-    terms = [_term_weights(term, columns, cells) for term in contrast["ConditionList"]]
-    if missing := [
-        n for n, own in zip(contrast["ConditionList"], terms, strict=True) if own is None
-    ]:
+def _weights(contrast: "Contrast", columns: list[str], cells: list[str], where: str) -> Array:
+    terms = [_term_weights(term, columns, cells) for term in contrast.ConditionList]
+    if missing := [n for n, own in zip(contrast.ConditionList, terms, strict=True) if own is None]:
         raise InputError(
-            f"{where}: contrast {contrast['Name']!r} needs {listing(missing)}, and the "
+            f"{where}: contrast {contrast.Name!r} needs {listing(missing)}, and the "
             f"design has {listing(columns)}."
         )
     weights = np.array(weights_of(contrast)) @ np.array(terms)
     if not weights.any():
-        raise InputError(f"{where}: contrast {contrast['Name']!r} has no weights.")
+        raise InputError(f"{where}: contrast {contrast.Name!r} has no weights.")
     return weights
 
 
-def _asked_for(
-    node: dict[str, Any], columns: list[str], incoming: set[str]
-) -> list[dict[str, Any]]:
-    given, dummies = list(node.get("Contrasts") or ()), node.get("DummyContrasts")
+def _asked_for(node: ModelNode, columns: list[str], incoming: set[str]) -> list["Contrast"]:
+    from bsmschema.models import Contrast
+
+    given, dummies = list(node.contrasts), node.dummy_contrasts
     if dummies is None and given:
         return given
-    names = [
-        INTERCEPT if each == 1 else each for each in (dummies or {}).get("Contrasts") or columns
-    ]
+    names = [INTERCEPT if each == 1 else each for each in dummies and dummies.Contrasts or columns]
     if columns == [INTERCEPT] and INTERCEPT not in names:  # they choose among the inputs
         names = [INTERCEPT] * (incoming <= set(names))
-    test = (dummies or {}).get("Test", "t")
-    return [{"Name": n, "ConditionList": [n], "Weights": [1], "Test": test} for n in names] + given
+    test = dummies.Test if dummies else "t"
+    one: list[int | float | str] = [1]
+    return [Contrast(Name=n, ConditionList=[n], Weights=one, Test=test) for n in names] + given
 
 
-def higher_design(node: dict[str, Any], rows: Sequence[Mapping[str, Any]]) -> HigherDesign:
+def higher_design(node: ModelNode, rows: Sequence[Mapping[str, Any]]) -> HigherDesign:
     """`rows` hold each input's `contrast`, its entities and its other variables.
 
     Contrasts are named as by pybids: after the incoming one too, where there is only one.
     """
-    where = f"Model node {node['Name']!r}"
+    where = node.where
     matrix, cells = _matrix(node, _variables(node, rows, where), where)
     columns, incoming = list(matrix.columns), {row["contrast"] for row in rows}
     found, unmade, only = {}, {}, min(incoming) if len(incoming) == 1 else None
     for each in _asked_for(node, columns, incoming):
-        name = each["Name"]
+        name = each.Name
         if only and name in (INTERCEPT, only):
             name = only
-        elif only and not node["is_draft"]:
+        elif only and not node.is_draft:
             name = f"{only}_{name}"
         try:
             weights = _weights(each, columns, cells, where)
-            found[name] = HigherContrast(name, "F" if len(weights) > 1 else each["Test"], weights)
+            found[name] = HigherContrast(name, "F" if len(weights) > 1 else each.Test, weights)
         except InputError as error:
             unmade[name] = error
     return HigherDesign(matrix.to_numpy(), columns, list(found.values()), unmade)

@@ -1,12 +1,11 @@
 """Apply a Stats Model's run node to one run, through pybids' transformations."""
 
-import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import filter as matching
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +13,11 @@ from ...arrays import Array
 from ...errors import InputError, listing
 from ..tables.confounds import confound_values, current_name, open_confounds, with_further_columns
 from ..tables.table import read_table
+from .model_node import ModelNode
 from .participants import typed_column
-from .stats_model import instructions_of
+
+if TYPE_CHECKING:
+    from bsmschema.models import Contrast
 
 _INTERCEPT = (1, "1", "intercept")
 # Confounds of which a run has as many as it needs.
@@ -36,7 +38,7 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def _tables(events: str, confounds: str | None, node: dict[str, Any], volumes: int) -> list[Any]:
+def _tables(events: str, confounds: str | None, node: ModelNode, volumes: int) -> list[Any]:
     """The events, and those confounds that the node names."""
     import pandas as pd
 
@@ -47,7 +49,7 @@ def _tables(events: str, confounds: str | None, node: dict[str, Any], volumes: i
     if confounds:
         columns = open_confounds(confounds, volumes)
         further = with_further_columns(columns)
-        for word in dict.fromkeys(re.findall(r'"([^"]+)"', json.dumps(node))):
+        for word in dict.fromkeys(re.findall(r'"([^"]+)"', node.text)):
             for name in matching(columns.names, word) or matching(further.names, word) or [word]:
                 is_taken = name in own and own[name].notna().any()
                 if (
@@ -130,20 +132,20 @@ def transform(collection: Any, step: dict[str, Any], source: str) -> None:
         ) from None
 
 
-def _keep_decimal_levels(collection: Any, node: dict[str, Any]) -> None:
+def _keep_decimal_levels(collection: Any, node: ModelNode) -> None:
     """A column of whole numbers is decimal in a run where it has n/a, so a model may say either."""
-    text = json.dumps(node)
+    text = node.text
     for name in list(collection.variables):
         other = re.sub(r"(\d)(\.0)?(]?)$", lambda m: m[1] + ".0" * (not m[2]) + m[3], name)
         if f'"{other}"' in text and f'"{name}"' not in text and other not in collection.variables:
             collection.variables[other] = collection.variables.pop(name).clone(name=other)
 
 
-def _transform(collection: Any, node: dict[str, Any], source: str) -> set[str]:
+def _transform(collection: Any, node: ModelNode, source: str) -> set[str]:
     """Run the instructions; returns the variables that they convolve, which we convolve instead."""
 
     convolved: set[str] = set()
-    for step in () if node["is_matlab"] else instructions_of(node):
+    for step in () if node.is_matlab else node.instructions:
         name = step["Name"]
         _add_levels(collection, _as_list(step.get("Input")))
         inputs = _expand(_as_list(step.get("Input")), collection.variables)
@@ -169,9 +171,9 @@ def _transform(collection: Any, node: dict[str, Any], source: str) -> set[str]:
             collection.variables[each] = _as_sparse(collection.variables[each])
         transform(collection, step | partial, source)
         _keep_decimal_levels(collection, node)
-    _add_levels(collection, node["Model"]["X"])
+    _add_levels(collection, node.model.X)
     return convolved | set(
-        _expand((node["Model"].get("HRF") or {}).get("Variables", []), collection.variables)
+        _expand(node.model.HRF.Variables if node.model.HRF else [], collection.variables)
     )
 
 
@@ -206,16 +208,15 @@ def _sampled(events: tuple[Array, ...], tr: float, volumes: int) -> Array:
     return np.diff(np.clip(edges - onsets, 0, np.maximum(durations, tr / _FINE)) @ amplitudes) / tr
 
 
-def weights_of(contrast: dict[str, Any]) -> list[list[float]]:
+def weights_of(contrast: "Contrast") -> list[list[float]]:
     """One row of weights, or several."""
-    given, count = contrast["Weights"], len(contrast["ConditionList"])
-    rows = given if given and isinstance(given[0], list) else [given]
+    given, count = contrast.Weights, len(contrast.ConditionList)
+    rows: list[Any] = given if given and isinstance(given[0], list) else [given]
     with suppress(ValueError, ZeroDivisionError):
         if all(len(row) == count for row in rows):
             return [[float(Fraction(weight)) for weight in row] for row in rows]
     raise InputError(
-        f"The model's contrast {contrast['Name']!r} needs a number for each of its "
-        f"{count} conditions."
+        f"The model's contrast {contrast.Name!r} needs a number for each of its {count} conditions."
     )
 
 
@@ -230,10 +231,10 @@ def _loosely(name: str, of_interest: list[str], notes: list[str]) -> list[str]:
     return found
 
 
-def _is_no_condition(variable: Any, node: dict[str, Any]) -> bool:
+def _is_no_condition(variable: Any, node: ModelNode) -> bool:
     """In bidspm, a column's numbers are no heights of events."""
     values = () if variable is None else np.ravel(variable.values)
-    return node["is_matlab"] and not set(values) <= {0, 1}
+    return node.is_matlab and not set(values) <= {0, 1}
 
 
 def _rows_of(variable: Any, events: Any) -> Any:
@@ -243,35 +244,28 @@ def _rows_of(variable: Any, events: Any) -> Any:
 
 
 def _contrasts(
-    node: dict[str, Any], of_interest: list[str], has_confounds: bool, notes: list[str]
+    node: ModelNode, of_interest: list[str], has_confounds: bool, notes: list[str]
 ) -> list[Any]:
     contrasts: list[Any] = []
-    if (dummies := node.get("DummyContrasts")) is not None:
-        names = [name for name in dummies.get("Contrasts") or of_interest if name not in _INTERCEPT]
-        if node["is_matlab"]:
+    if (dummies := node.dummy_contrasts) is not None:
+        names = [str(name) for name in dummies.Contrasts or of_interest if name not in _INTERCEPT]
+        if node.is_matlab:
             names = [each for name in names for each in _loosely(name, of_interest, notes)]
         contrasts += [(name, "T", [name], [1.0]) for name in dict.fromkeys(names)]
-        if not dummies.get("Contrasts") and has_confounds:
+        if not dummies.Contrasts and has_confounds:
             notes.append(
                 "The model's DummyContrasts are made for its event variables, not its confounds."
             )
-    for each in node.get("Contrasts") or ():
-        names = ["constant" if name in _INTERCEPT else name for name in each["ConditionList"]]
-        rows = [(each["Name"], "T", names, row) for row in weights_of(each)]
-        contrasts = [other for other in contrasts if other[0] != each["Name"]]
-        contrasts.append(
-            (each["Name"], "F", rows) if each["Test"] == "F" or len(rows) > 1 else rows[0]
-        )
+    for each in node.contrasts:
+        names = ["constant" if name in _INTERCEPT else str(name) for name in each.ConditionList]
+        rows = [(each.Name, "T", names, row) for row in weights_of(each)]
+        contrasts = [other for other in contrasts if other[0] != each.Name]
+        contrasts.append((each.Name, "F", rows) if each.Test == "F" or len(rows) > 1 else rows[0])
     return contrasts
 
 
 def apply_node(
-    node: dict[str, Any],
-    events: str,
-    confounds: str | None,
-    tr: float,
-    volumes: int,
-    shift: float = 0.0,
+    node: ModelNode, events: str, confounds: str | None, tr: float, volumes: int, shift: float = 0.0
 ) -> Applied:
     """Convolved variables become conditions, so that every method applies to them."""
     from .bidspm import add_modulators
@@ -279,11 +273,11 @@ def apply_node(
 
     applied, of_interest = Applied(), []
     tables = _tables(events, confounds, node, volumes)
-    if node["is_matlab"]:
-        tables = transform_tables(tables, instructions_of(node), events, applied.notes)
+    if node.is_matlab:
+        tables = transform_tables(tables, node.instructions, events, applied.notes)
     collection = _collection(tables[0], tables[1], events, tr, volumes)
     convolved = _transform(collection, node, events)
-    for name in _expand(node["Model"]["X"], collection.variables):
+    for name in _expand(node.model.X, collection.variables):
         variable = collection.variables.get(name)
         if variable is None and set(name) & set("*?"):
             continue
@@ -309,7 +303,7 @@ def apply_node(
             applied.session["cond"].append(
                 dict(zip(("name", "onset", "duration", "amplitudes"), (name, *fields), strict=True))
             )
-            if node["is_matlab"] and variable is not None and variable.source == "events":
+            if node.is_matlab and variable is not None and variable.source == "events":
                 rows = _rows_of(variable, tables[0])
                 of_interest += add_modulators(node, applied.session["cond"][-1], rows)
             continue
@@ -323,7 +317,7 @@ def apply_node(
                 f"The model does not convolve {name!r}, so it is fitted as a plain boxcar. "
                 "Add Convolve."
             )
-    cutoff = (node["Model"].get("Options") or {}).get("HighPassFilterCutoffHz")
+    cutoff = node.high_pass_hz
     if any(re.fullmatch(r"[cC]osine_?\d+", each["name"]) for each in applied.session["regress"]):
         applied.session["hpf"] = 0.0
     if cutoff:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, counted
-from ...model.events import PassBand
+from ...model.events import ButterworthFilter
 from ...options.first_level import TR_RANGE, TimingOptions
 from ..inheritance import inherited_sidecars, merged, raw_run_of
 from .bold import Bold, open_bold
@@ -32,7 +32,7 @@ class Clock:
     start: float
     start_source: str
     notes: list[str]
-    band: PassBand | None = None
+    band: ButterworthFilter | None = None
 
 
 def _plausible(tr: float) -> bool:
@@ -128,7 +128,7 @@ def _start(
     return "the middle of the TR", tr / 2
 
 
-def _band(metadata: Mapping[str, Any], path: str, notes: list[str]) -> PassBand | None:
+def _band(metadata: Mapping[str, Any], path: str, notes: list[str]) -> ButterworthFilter | None:
     """The temporal filter that XCP-D states."""
     filters = metadata.get("SoftwareFilters")
     for each in filters.values() if isinstance(filters, dict) else ():
@@ -142,7 +142,7 @@ def _band(metadata: Mapping[str, Any], path: str, notes: list[str]) -> PassBand 
                 f"{path}: its sidecar says that it was filtered, to pass {passed}. The events' "
                 "regressors get the same filter. Unfiltered data would have more power."
             )
-            return PassBand(low, high, int(np.clip(order or 2, 1, 10)))
+            return ButterworthFilter(low, high, int(np.clip(order or 2, 1, 10)))
     return None
 
 

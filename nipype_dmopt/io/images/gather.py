@@ -16,7 +16,7 @@ from .spaces import Grid
 from .streams.ahead import ahead
 
 BRAIN_SHARE = 0.1  # of the bright voxels' intensity: FEAT's threshold for background
-FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))
+FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))  # of a Gaussian
 _CHUNK_BYTES = 1 << 24
 
 

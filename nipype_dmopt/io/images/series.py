@@ -18,6 +18,7 @@ from .smoothing import Blur, surface_weights
 from .spaces import Grid, Region, Regions
 from .streams.disk_array import DiskArray
 
+# For a warning: the volumes to look at, and the excess that marks one as not yet steady.
 _FIRST_VOLUMES, _BRIGHTER = 30, 0.025
 _USUAL_BRAIN = 0.6  # the least share of a head's bright voxels
 

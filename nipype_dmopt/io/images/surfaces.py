@@ -18,7 +18,7 @@ from ..files import FilePath, require_file
 from .headers import structure_in
 from .spaces import Grayordinates, Grid, Space, Surface
 
-_FSAVERAGE5 = 10_242
+_FSAVERAGE5 = 10_242  # vertices in a hemisphere
 _FEWEST_ON_A_SPHERE = 11  # a box's corners are as far from its centre too
 _MOST_BYTES = 1 << 29
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from ...arrays import Array
-from ...methods.optimizer.runs.outcome import Outcome
+from ...methods.optimizer.runs.outcome import DesignOutcome
 from ...model.design import Design
 from ...options.first_level import FamilyOptions
 from .provenance import RunFiles, Settings
@@ -50,7 +50,7 @@ class BasisSidecar:
 
 @dataclass(frozen=True)
 class RunDesignSource:
-    """What a run's design.json says beside its contrasts and the optimizer's `Outcome`."""
+    """What a run's design.json says beside its contrasts and the optimizer's `DesignOutcome`."""
 
     added_columns: Sequence[str]
     parcel_file: str | None
@@ -75,7 +75,7 @@ class RunDesign:
     parcel_stamp: list[int] | None = None
     shapes: RunShapes | None = None
     family: FamilyOptions | None = None
-    outcome: Outcome | None = None
+    outcome: DesignOutcome | None = None
 
     @property
     def parcel_file(self) -> str | None:

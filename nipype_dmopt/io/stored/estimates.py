@@ -22,26 +22,26 @@ def terms_label(label: str) -> str:
 
 
 @dataclass(frozen=True)
-class _Locations:
+class _NoiseLocations:
     KIND: ClassVar[str] = "noise"
 
     locations: Array
 
 
 @dataclass(frozen=True)
-class _Noise(_Locations):
+class _Noise(_NoiseLocations):
     noise: NoiseLevels
 
 
 @dataclass(frozen=True)
-class _Peak:
+class _PeakSeries:
     KIND: ClassVar[str] = "estimate"
 
     peak_series: Array | None
 
 
 @dataclass(frozen=True)
-class _Estimate(_Peak):
+class _StoredEstimate(_PeakSeries):
     effect: Array
     by_band: Array
 
@@ -86,7 +86,7 @@ class Estimates:
         write_record(self.folder / _NOISE, _Noise(locations, noise))
 
     def write(self, label: str, found: RunEstimate, peak_series: Array | None = None) -> None:
-        write_record(self._path(label), _Estimate(peak_series, found.effect, found.by_band))
+        write_record(self._path(label), _StoredEstimate(peak_series, found.effect, found.by_band))
 
     def write_delays(self, found: DelayFit) -> None:
         write_record(self.folder / _DELAYS, found)
@@ -106,13 +106,13 @@ class Estimates:
         return self._path(label).exists()
 
     def locations(self) -> Array:
-        return read_record(self.folder / _NOISE, _Locations).locations
+        return read_record(self.folder / _NOISE, _NoiseLocations).locations
 
     def read(self, label: str) -> RunEstimate:
         noise = read_record(self.folder / _NOISE, _Noise).noise
-        own = read_record(self._path(label), _Estimate)
+        own = read_record(self._path(label), _StoredEstimate)
         return RunEstimate(own.effect, own.by_band, noise)
 
     def peak_series(self, label: str) -> Array | None:
         """The data and the fit at the contrast's peak, both without the nuisance."""
-        return read_record(self._path(label), _Peak).peak_series
+        return read_record(self._path(label), _PeakSeries).peak_series

@@ -33,7 +33,7 @@ _OLD_NAMES = {
     "Cosine": "cosine",
     "NonSteadyStateOutlier": "non_steady_state_outlier",
 }
-_COMPONENTS = 6
+_COMPONENTS = 6  # the usual number of aCompCor components
 _HEAD_RADIUS = 50.0  # mm, on which Power et al. (2012) measure rotations
 _COSINE = re.compile(r"cosine_?\d+")
 _STARTS_WITH_NA = re.compile(r"derivative|framewise.displacement|dvars|rmsd|^fd$", re.IGNORECASE)

@@ -23,6 +23,7 @@ _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _NOT_PLAIN = re.compile("[^-+.0-9eE]")
+# The lines that decide a table's dialect, and a size that float32 still holds.
 _SAMPLE, _LARGEST = 60, 1e30
 
 Row = tuple[int, list[str]]

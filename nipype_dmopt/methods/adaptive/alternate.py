@@ -10,11 +10,11 @@ from ...decompositions import eigh, pinv
 from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-4  # the relative change at which a shape is final, far below its error
 _PENALTIES = np.logspace(-7, 2, 19)  # relative to the size of the data term
 _CORE = (-2.0, 16.0)  # seconds from a trial's start and end within which size is not penalised
 _TAPER = 15.0  # ten seconds outside, size costs about what the canonical peak's curvature does
-_LONGEST_LEAP = 20.0
+_LONGEST_LEAP = 20.0  # steps; a longer extrapolation is not trusted
 _ROUNDS_OF_CHOICE = 30  # λ is then held, so that it cannot cycle between two values
 
 
@@ -53,15 +53,16 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class Shape:
-    """Spline coefficients, and their change at each iteration.
+class ShapeEstimate:
+    """Spline `coefficients`, and the `trace` of their relative change at each iteration.
 
-    `spread` is a root of their covariance. The paper's fit has a relative penalty λ, and its GCV.
+    `covariance_root` (splines × any) times its transpose is their covariance. The paper's fit has a
+    relative `penalty` λ, and its `gcv`.
     """
 
     coefficients: Array
     trace: tuple[float, ...]
-    spread: Array | None = None
+    covariance_root: Array | None = None
     penalty: float | None = None
     gcv: float = 0.0
 
@@ -82,14 +83,18 @@ def penalty_matrix(basis: SplineBasis) -> Array:
 def _update(
     moments: Moments, shape: Array, whiten: Array, penalties: Array
 ) -> tuple[Array, float, float]:
-    """The penalised shape at the λ of least GCV, (RSS/MN)/(1 − tr S/MN)²."""
+    """The shape θ = (M + λ·tr(M)·P)⁻¹m at the λ of least GCV, with that λ and GCV.
+
+    M and m are the normal equations at the present amplitudes, and `whiten` is a root of P⁻¹. For
+    the smoother matrix S, GCV = (RSS/MN)/(1 − tr S/MN)² (Bai et al. 2010, section 2).
+    """
     matrix, right = moments.given(shape)
     values, vectors = eigh(whiten.T @ matrix @ whiten)
     values, directions = np.maximum(values, 0), whiten @ vectors
-    pull = directions.T @ right
+    cross_products = directions.T @ right
     shrunk = values + penalties[:, None] * max(np.trace(matrix), 1e-300)
-    solved = pull / shrunk
-    rss = moments.total - 2 * solved @ pull + solved**2 @ values
+    solved = cross_products / shrunk
+    rss = moments.total - 2 * solved @ cross_products + solved**2 @ values
     used = np.minimum(moments.redundancy * np.sum(values / shrunk, axis=1) / moments.count, 0.99)
     gcv = rss / moments.count / (1 - used) ** 2
     best = int(gcv.argmin())
@@ -97,6 +102,7 @@ def _update(
 
 
 def _first_guess(moments: Moments, basis: SplineBasis, start: str) -> Array:
+    """The canonical HRF, a flat curve, or the leading shape of the voxels' free responses."""
     if start == "canonical":
         return basis.canonical(np.zeros(1))[:, 0]
     if start == "flat":
@@ -109,7 +115,7 @@ def _first_guess(moments: Moments, basis: SplineBasis, start: str) -> Array:
     return eigh(np.einsum("aiaj->ij", free))[1][:, -1]
 
 
-def _still_to_go(step: Array, last: Array) -> float:
+def _aitken_factor(step: Array, last: Array) -> float:
     """Where steps keep their direction and shrink steadily, the sum of those to come (Aitken)."""
     now, before = np.linalg.norm(step), np.linalg.norm(last)
     if not now < before or step @ last < 0.99 * now * before:
@@ -119,7 +125,8 @@ def _still_to_go(step: Array, last: Array) -> float:
 
 def _alternate(
     moments: Moments, shape: Array, whiten: Array, penalties: Array, limit: int
-) -> Shape:
+) -> ShapeEstimate:
+    """At most `limit` rounds of the paper's two steps. Every fifth is extrapolated, for speed."""
     shape, trace, last = moments.unit_columns(shape), [], np.zeros(len(shape))
     for iteration in range(limit):
         new, penalty, gcv = _update(moments, shape, whiten, penalties)
@@ -131,12 +138,12 @@ def _alternate(
         if trace[-1] < TOLERANCE:
             break
         if iteration % 5 == 4:
-            shape = moments.unit_columns(shape + _still_to_go(step, last) * step)
+            shape = moments.unit_columns(shape + _aitken_factor(step, last) * step)
         last = step
-    return Shape(shape, tuple(trace), penalty=penalty, gcv=gcv)
+    return ShapeEstimate(shape, tuple(trace), penalty=penalty, gcv=gcv)
 
 
-def learn_shape(moments: Moments, basis: SplineBasis, options: AdaptiveOptions) -> Shape:
+def learn_shape(moments: Moments, basis: SplineBasis, options: AdaptiveOptions) -> ShapeEstimate:
     """Alternate between the amplitudes and the shape until the shape stops changing."""
     start = _first_guess(moments, basis, options.shape_start)
     whiten = inverse_root(penalty_matrix(basis), 1e-14)

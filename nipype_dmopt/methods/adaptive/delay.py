@@ -8,15 +8,16 @@ from scipy.special import chdtrc
 
 from ...arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
 from ...decompositions import svd
+from ...glm.false_discovery import adjusted_p
 from ...glm.fit import Fit
 from ...model.design import Design, Experiment, RunShape
 from ...model.families import delayed
 from ...model.hrf import canonical
 
-DELAYS = np.arange(-8.0, 8.1)
+DELAYS = np.arange(-8.0, 8.1)  # seconds; a step of 1 s is fine enough for a parabola
 _MOST_CONDITIONS = 12  # more are merged into one
 _LOOKS = 5  # the independent tests that the delays amount to
-_FALSE_DISCOVERIES = 0.01
+_FALSE_DISCOVERIES = 0.01  # stricter than usual, since a false voxel has a random delay
 _CLEAR_LOSS = 8.0  # in χ², which noise seldom reaches between two shapes
 _LARGEST_ERROR = 1.5  # seconds
 
@@ -51,16 +52,15 @@ class DelayFit:
 
     def responding(self) -> Array:
         """The voxels that respond at some delay, by Benjamini and Hochberg's rule."""
-        p = _LOOKS * chdtrc(self.dof, self.energies.max(axis=0))
-        order = np.flatnonzero(p <= _FALSE_DISCOVERIES)
-        order = order[np.argsort(p[order])]
-        passing = np.flatnonzero(
-            p[order] <= _FALSE_DISCOVERIES * np.arange(1, len(order) + 1) / len(p)
-        )
-        return order[: passing.max(initial=-1) + 1]
+        p = np.minimum(_LOOKS * chdtrc(self.dof, self.energies.max(axis=0)), 1)
+        return np.flatnonzero(adjusted_p(p) <= _FALSE_DISCOVERIES)
 
     def delays(self) -> Array:
-        """The top of a parabola through the best three delays; NaN where that is not clear."""
+        """Each voxel's delay in seconds; NaN where that is not clear.
+
+        With the χ² a, b and c around the best delay, the parabola's top is (c − a)/(2·(2b − a − c))
+        from it. χ² is twice a log likelihood, so its variance is 2/(2b − a − c).
+        """
         voxels, found = self.responding(), np.full(self.energies.shape[1], np.nan)
         best = self.energies[:, voxels].argmax(axis=0)
         inside = (best > 0) & (best < len(DELAYS) - 1)
@@ -89,7 +89,11 @@ class DelayFit:
 def fit_delays(
     data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool, threads: int = 1
 ) -> DelayFit:
-    """One more product with the data: the whitening is applied to the regressors instead."""
+    """One more product with the data: the whitening is applied to the regressors instead.
+
+    For an orthonormal basis Q of a delay's whitened regressors, χ² = ‖Qᵀy‖²/σ², where σ² is the
+    voxel's noise variance along them. `data` is volumes × voxels.
+    """
     kept, count = experiment.kept, len(experiment.conditions)
     weighting = fit.model.weighting
     nuisance = decompose(weighting.whiten(experiment.other_columns[kept]))[0]

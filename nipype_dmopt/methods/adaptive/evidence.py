@@ -32,7 +32,7 @@ def data_weight(log_factor: float) -> float:
     return float(np.interp(as_z(log_factor), [LEAST_EVIDENCE, _FULL_EVIDENCE], [0, 1]) ** 2)
 
 
-def log_bayes_factor(found: Responders, sample: Fold) -> float:
+def log_bayes_factor(responders: Responders, sample: Fold) -> float:
     """For a response in many locations or in a few, at even odds, against none anywhere.
 
     The first is the two-groups likelihood Π(1 − π + π·BF), over shapes, strengths and shares π.
@@ -45,12 +45,14 @@ def log_bayes_factor(found: Responders, sample: Fold) -> float:
         for each in (sample.data, sample.nuisance)
     )
     independent = effective_locations(slow, nuisance, (1, 2, 3)) / slow.shape[1]
-    factors = found.log_factors
+    factors = responders.log_factors
     moderate = np.exp(np.minimum(factors, 30))  # beyond that the rest is added as it is
     mixed = [np.log1p(share * (moderate - 1)).sum(axis=1, dtype=float) for share in _SHARES]
     mixed += np.maximum(factors - 30, 0).sum(axis=1, dtype=float)
-    in_many = logsumexp(independent * mixed + found.log_prior) - np.log(len(_SHARES) * len(factors))
-    in_a_few = logsumexp(factors + found.log_prior.astype(np.float32)) - np.log(
+    in_many = logsumexp(independent * mixed + responders.log_prior) - np.log(
+        len(_SHARES) * len(factors)
+    )
+    in_a_few = logsumexp(factors + responders.log_prior.astype(np.float32)) - np.log(
         factors[..., 0].size
     )
     return float(np.logaddexp(in_many, in_a_few) - np.log(2))

@@ -63,7 +63,12 @@ def gls_efficiency(
     pilot: Spectrum | None = None,
     tr: float | None = None,
 ) -> Efficiency:
-    """The paper's convention: the prewhitened fit under AR(1) noise.
+    """The paper's convention: the prewhitened fit under AR(1) noise of coefficient `rho`.
+
+    `matrix` X is volumes × columns, and `contrasts` has a row c for each. With V the noise's
+    correlations (Smith et al. 2007, eq. 5 and 7):
+
+        Q = (XᵀV⁻¹X)⁺,    regressor = XQc/(cᵀQc),    error = √(cᵀQc)
 
     With a `pilot`, it is our fit as that noise would make it, for a run at this `tr`.
     """
@@ -120,10 +125,30 @@ def feat_efficiency(
 
 
 def reformulate(matrix: Array, contrast: Array, rho: float = 0.0) -> Array:
-    """An equivalent design whose first column's coefficient is the contrast (Appendix B).
+    """Rewrite a design so that its first coefficient is a contrast.
 
-    The first column is the effective regressor. The others complete the span of `matrix`, and
-    are orthogonal to the first after whitening AR(1) noise of coefficient `rho`.
+    The first column is the effective regressor XQc/(cᵀQc), with Q = (XᵀV⁻¹X)⁺. The others complete
+    the span of X, and are orthogonal to the first after whitening. This is Appendix B of Smith et
+    al. (2007), doi:10.1016/j.neuroimage.2006.09.019.
+
+    Parameters
+    ----------
+    matrix
+        The design X, volumes × columns, in any units.
+    contrast
+        The weights c, one for each column.
+    rho
+        The AR(1) coefficient of the noise, which gives its correlation matrix V.
+
+    Returns
+    -------
+    Array
+        Volumes × the rank of X. Its first coefficient has the estimate and the variance of cᵀβ.
+
+    Raises
+    ------
+    InputError
+        If the contrast has the wrong length, or cannot be estimated.
     """
     matrix, contrast = np.asarray(matrix, float), np.asarray(contrast, float)
     if contrast.shape != matrix.shape[1:]:

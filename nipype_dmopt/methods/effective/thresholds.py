@@ -13,7 +13,12 @@ def _t_with_tail(probability: float, dof: float) -> float:
 
 
 def random_field_t(alpha: float, resels: float, dof: float) -> float:
-    """The t at which a 3D t field's expected Euler characteristic is `alpha` (Worsley 1996)."""
+    """The t at which a 3D t field's expected Euler characteristic is `alpha`. On ν = `dof`:
+
+        P(T > t) + resels·(4 ln 2)^1.5/(2π)²·(1 + t²/ν)^((1 − ν)/2)·((ν − 1)t²/ν − 1)
+
+    These are the point and volume terms of Worsley et al. (1996, Hum Brain Mapp 4:58).
+    """
 
     def excess(t: float) -> float:
         density = (1 + t**2 / dof) ** ((1 - dof) / 2) * ((dof - 1) / dof * t**2 - 1)

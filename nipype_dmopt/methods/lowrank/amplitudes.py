@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...decompositions import eigh
 
 NEVER = 1e30  # a μ that holds a voxel's difference at zero
-_MAX_ITERATIONS = 5000
+_MAX_ITERATIONS = 5000  # a guard; the tolerance ends the search
 
 
 @dataclass(frozen=True)
@@ -21,16 +21,16 @@ class Lasso:
     """Minimise ⟨V, V·hessian⟩ − 2⟨V, pull⟩ + ⟨V, laplacian·V⟩ + Σⱼ μⱼ‖V₁ⱼ − V₂ⱼ‖."""
 
     hessian: Array
-    pull: Array
+    cross_term: Array
     laplacian: sparse.csr_array  # times τ
     rank: int
 
-    def slope(self, v: Array) -> Array:
+    def half_gradient(self, v: Array) -> Array:
         """Half the gradient of the smooth part."""
-        slope = self.laplacian @ v
-        slope += v @ self.hessian
-        slope -= self.pull
-        return slope
+        half_gradient = self.laplacian @ v
+        half_gradient += v @ self.hessian
+        half_gradient -= self.cross_term
+        return half_gradient
 
     def sizes(self, v: Array) -> Array:
         """‖V₁ⱼ − V₂ⱼ‖."""
@@ -38,7 +38,9 @@ class Lasso:
         return np.sqrt(2 * np.einsum("jp,jp->j", difference, difference))
 
     def value(self, v: Array, mu: Array | float) -> float:
-        return float(np.vdot(v, self.slope(v) - self.pull) + np.sum(mu * self.sizes(v)))
+        return float(
+            np.vdot(v, self.half_gradient(v) - self.cross_term) + np.sum(mu * self.sizes(v))
+        )
 
     def shrink(self, v: Array, threshold: Array | float) -> Array:
         """The share of each voxel's difference that survives a soft threshold on its size."""
@@ -53,6 +55,9 @@ def fista(lasso: Lasso, mu: Array | float, start: Array, tolerance: float) -> Ar
     """Accelerated proximal gradient with restarts, in a metric that holds the whole Hessian.
 
     Only the Laplacian is majorised, so collinear conditions cost few extra iterations.
+
+    `start` and the result are voxels × KP. After Beck and Teboulle (2009, SIAM J Imaging Sci
+    2:183).
     """
     p, size = lasso.rank, len(lasso.hessian)
     floor = 2 * lasso.laplacian.diagonal().max() + 1e-9 * np.trace(lasso.hessian)
@@ -64,7 +69,7 @@ def fista(lasso: Lasso, mu: Array | float, start: Array, tolerance: float) -> Ar
     inverse, carry = np.linalg.inv(metric), np.column_stack([np.eye(p), -follow])
     v, ahead, momentum = start, start, 1.0
     for _ in range(_MAX_ITERATIONS):
-        new = ahead - lasso.slope(ahead) @ inverse
+        new = ahead - lasso.half_gradient(ahead) @ inverse
         kept = new[:, :p] * lasso.shrink(new, mu / level)
         new += (kept - new[:, :p]) @ carry
         new[:, :p] = kept
@@ -91,7 +96,7 @@ def alpg(
     system = LinearOperator((start.size,) * 2, apply, dtype=float)
     jacobi = LinearOperator((start.size,) * 2, lambda flat: flat / diagonal, dtype=float)
     centre, smooth, lowest = start, start, lasso.value(start, mu)
-    first = 2 * lasso.slope(smooth)
+    first = 2 * lasso.half_gradient(smooth)
     for _ in range(_MAX_ITERATIONS):
         sparse_point = centre - first / rho
         sparse_point[:, :p] *= lasso.shrink(sparse_point, 2 * mu / rho)
@@ -102,7 +107,7 @@ def alpg(
         second = -first - rho * (sparse_point - centre)
         if (value := lasso.value(sparse_point, mu)) < lowest:
             centre, lowest = sparse_point, value
-        right = (lasso.pull + (rho * centre - second) / 2) @ vectors
+        right = (lasso.cross_term + (rho * centre - second) / 2) @ vectors
         solved = cg(
             system, right.ravel(), (smooth @ vectors).ravel(), rtol=tolerance / 10, M=jacobi
         )[0]

@@ -9,10 +9,10 @@ from ...arrays import Array, column_blocks
 from ...errors import InputError
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
-from .graph import Graph
+from .graph import Neighbourhood
 from .permutation import (
     ENOUGH_SHAPES,
-    Test,
+    PermutationTest,
     score_weights,
     shapes_with_room,
     sign_flip_test,
@@ -26,11 +26,11 @@ _WEAKEST, _NARROWEST = 0.4, 0.6  # ratios of height and width, for a latency to 
 
 
 @dataclass(frozen=True)
-class Comparison:
+class LowRankResult:
     """`shapes` U is K × L × P and `amplitudes` V is J × K × P."""
 
     selection: Selection
-    test: Test | None
+    test: PermutationTest | None
     shapes: Array
     amplitudes: Array
     clusters: Array
@@ -44,10 +44,10 @@ class Comparison:
 def compare(
     subjects: Iterable[Statistics],
     basis: SplineBasis,
-    graph: Graph,
+    graph: Neighbourhood,
     options: LowRankOptions,
     threads: int = 1,
-) -> Comparison:
+) -> LowRankResult:
     """Holds one subject's statistics at a time, and may go through them twice."""
 
     def score(subject: Statistics, delay: float | None = None) -> Array:
@@ -75,7 +75,7 @@ def compare(
     )
     significant = None if test is None else test.corrected_p <= options.fwe_alpha + 1e-12
     chosen = select(total, len(scores), basis, graph, options, significant)
-    return Comparison(
+    return LowRankResult(
         chosen,
         test,
         *chosen.model.factors(chosen.state),
@@ -84,7 +84,7 @@ def compare(
     )
 
 
-def differences(found: Comparison, basis: SplineBasis, duration: float) -> tuple[Array, Array]:
+def differences(found: LowRankResult, basis: SplineBasis, duration: float) -> tuple[Array, Array]:
     """First minus second condition, in peak height and in latency, of the response to a trial.
 
     Latency is the centre of the part above half the peak, since a plateau has no clear time to

@@ -11,13 +11,13 @@ from ...arrays import Array
 
 
 @dataclass(frozen=True)
-class Graph:
+class Neighbourhood:
     """`after[axis, j]` is the voxel that follows voxel j along an axis, or -1."""
 
     after: Array
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], locations: Array) -> "Graph":
+    def of(cls, shape: tuple[int, ...], locations: Array) -> "Neighbourhood":
         """`locations` index the grid with its first axis running fastest."""
         number = np.full(np.add(shape, 1), -1)
         where = np.array(np.unravel_index(locations, shape, order="F"))
@@ -29,7 +29,7 @@ class Graph:
         )
 
     @classmethod
-    def of_pairs(cls, pairs: Array, size: int, locations: Array) -> "Graph":
+    def of_pairs(cls, pairs: Array, size: int, locations: Array) -> "Neighbourhood":
         """From neighbours among `size` locations. A location's k-th pair stands for an axis."""
         first, second = pairs[np.lexsort(pairs.T[::-1])].T
         slot = np.arange(len(first)) - np.searchsorted(first, first)

@@ -14,12 +14,12 @@ from ...decompositions import eigh, svd
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .amplitudes import NEVER, SOLVERS, Lasso
-from .graph import Graph
+from .graph import Neighbourhood
 
-_ROUNDS = 50
-_SHAPE_STEPS = 100
-_IMPROVEMENT = 1e-4
-TOLERANCE = 1e-5
+_ROUNDS = 50  # a guard; `_IMPROVEMENT` ends the search
+_SHAPE_STEPS = 100  # each is cheap, since it does not touch the voxels
+_IMPROVEMENT = 1e-4  # the paper's
+TOLERANCE = 1e-5  # of the V step; a tenth of that, so that its error does not end the search
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,12 @@ class LowRankModel:
     """`gram` and `cross` are means over subjects, or one subject's own for eq. 3."""
 
     def __init__(
-        self, gram: Array, cross: Array, basis: SplineBasis, graph: Graph, options: LowRankOptions
+        self,
+        gram: Array,
+        cross: Array,
+        basis: SplineBasis,
+        graph: Neighbourhood,
+        options: LowRankOptions,
     ) -> None:
         size, self.rank, self.options = basis.size, min(options.rank, basis.size), options
         count = len(gram) // size
@@ -85,8 +90,8 @@ class LowRankModel:
     def lasso(self, shapes: Array) -> Lasso:
         if self._last is None or self._last[0] is not shapes:
             columns = block_diag(*shapes[self.group]) @ self.rotation
-            hessian, pull = columns.T @ self.gram @ columns, self.cross @ columns
-            self._last = shapes, Lasso(hessian, pull, self.laplacian, self.rank)
+            hessian, cross_term = columns.T @ self.gram @ columns, self.cross @ columns
+            self._last = shapes, Lasso(hessian, cross_term, self.laplacian, self.rank)
         return self._last[1]
 
     def objective(self, state: State, mu: Array | float) -> float:
@@ -111,14 +116,14 @@ class LowRankModel:
         (count, size), p = self.rough.shape[:2], self.rank
         v = state.amplitudes @ self.rotation.T
         outer = (v.T @ v).reshape(count, p, count, p)
-        pull = np.einsum("aiap->aip", (self.cross.T @ v).reshape(count, size, count, p))
+        cross_term = np.einsum("aiap->aip", (self.cross.T @ v).reshape(count, size, count, p))
         hessian = np.einsum("apbq,aibj->aipbjq", outer, self.gram.reshape(count, size, count, size))
         hessian = hessian.reshape(count * size * p, -1)
         hessian = hessian + block_diag(
             *(np.kron(e * r, np.eye(p)) for e, r in zip(self.energy, self.rough, strict=True))
         )
         share = np.kron(np.eye(len(state.shapes))[self.group], np.eye(size * p))
-        hessian, pull = share.T @ hessian @ share, share.T @ pull.ravel()
+        hessian, cross_term = share.T @ hessian @ share, share.T @ cross_term.ravel()
         # A step for each column of each U: constant down a column, so the polar factor is exact.
         own = np.sqrt(
             hessian.diagonal().reshape(state.shapes.shape).mean(axis=1, keepdims=True) + 1e-300
@@ -128,7 +133,7 @@ class LowRankModel:
         shapes = state.shapes
         for _ in range(_SHAPE_STEPS):
             shapes = _polar(
-                bound * shapes - (hessian @ shapes.ravel() - pull).reshape(shapes.shape)
+                bound * shapes - (hessian @ shapes.ravel() - cross_term).reshape(shapes.shape)
             )
         return State(shapes, state.amplitudes)
 
@@ -147,7 +152,7 @@ class LowRankModel:
         """The fit with V₁ = V₂, and the least μ that gives it."""
         state = self.fit_amplitudes(state, NEVER)
         lasso = self.lasso(state.shapes)
-        return state, float(lasso.sizes(lasso.slope(state.amplitudes)).max())
+        return state, float(lasso.sizes(lasso.half_gradient(state.amplitudes)).max())
 
     def differs(self, state: State) -> Array:
         return np.count_nonzero(state.amplitudes[:, : self.rank], axis=1) > 0

@@ -17,15 +17,15 @@ from ...decompositions import eigh, svd
 from ...glm.sign_flips import Symmetric, check_enough, quadratic_form, sign_flips
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
-from .graph import Graph
+from .graph import Neighbourhood
 
-_SHAPES = 6
+_SHAPES = 6  # enough for a difference in height, delay or width
 ENOUGH_SHAPES = 8  # of the plausible ones, to hold any usual response
-_CELLS_AT_ONCE = 8_000_000
+_CELLS_AT_ONCE = 8_000_000  # 32 MB a thread
 
 
 @dataclass(frozen=True)
-class Test:
+class PermutationTest:
     statistic: Array
     corrected_p: Array
     permutations: int
@@ -57,6 +57,10 @@ def score_weights(gram: Array, dof: int, basis: SplineBasis, delay: float | None
     """The matrix that turns a subject's XᵀY into scores for the difference.
 
     Where there is room for few shapes, they must hold the usual response, which has this `delay`.
+
+    With D the tested shapes for the first condition minus the second, and N all other columns, it
+    is (D − N(NᵀGN)⁺NᵀGD)ᵀ for the `gram` G: scores × columns. That is the efficient score of Rao's
+    test.
     """
     count, tested = len(gram) // basis.size, basis.plausible(_SHAPES)
     free = basis.plausible(room := shapes_with_room(gram, dof, basis))
@@ -118,9 +122,14 @@ def _statistics(sums: Array, moments: Array, rank: int, average: Any) -> Array:
 
 
 def sign_flip_test(
-    scores: Array | Sequence[Array], graph: Graph, options: LowRankOptions, threads: int = 1
-) -> Test:
-    """Family-wise corrected p by the maximum statistic. `scores` is subjects × shapes × voxels."""
+    scores: Array | Sequence[Array], graph: Neighbourhood, options: LowRankOptions, threads: int = 1
+) -> PermutationTest:
+    """Family-wise corrected p by the maximum statistic. `scores` is subjects × shapes × voxels.
+
+    The statistic is Hotelling's T² = n·mᵀS⁻¹m, in the shapes that each flip learns. A voxel's p is
+    the share of the flips, the unflipped data among them, whose maximum reaches its T² (Nichols and
+    Holmes 2002, Hum Brain Mapp 15:1).
+    """
     scores = np.array(scores, np.float32)
     check_subjects(len(scores), options)
     signs = sign_flips(len(scores), options.permutations, options.seed) / len(scores) ** 0.5
@@ -142,4 +151,4 @@ def sign_flip_test(
         lambda at: flipped(slice(at, at + batch)).shape, range(1, len(signs), batch), threads
     )
     smaller = np.searchsorted(np.sort(maxima), observed * (1 - 1e-5))
-    return Test(observed * (len(scores) - 1), 1 - smaller / len(signs), len(signs))
+    return PermutationTest(observed * (len(scores) - 1), 1 - smaller / len(signs), len(signs))

@@ -11,12 +11,12 @@ from ...arrays import Array
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .amplitudes import NEVER
-from .graph import Graph
+from .graph import Neighbourhood
 from .model import LowRankModel, State
 from .statistics import Statistics
 
 SHARES = np.geomspace(0.95, 0.03, 16)  # μ along the path, over the μ that selects nothing
-_PATH_TOLERANCE = 1e-4
+_PATH_TOLERANCE = 1e-4  # looser than the fit's: the path needs only which differences are zero
 _GRID = (0.1, 1.0, 10.0)  # multiples of λ and τ that the paper's rule tries
 
 
@@ -39,7 +39,9 @@ def _path(model: LowRankModel, state: State) -> Iterator[tuple[float, State]]:
         yield float(share), state
 
 
-def _row(model: LowRankModel, share: float, selected: Array, graph: Graph) -> dict[str, Any]:
+def _row(
+    model: LowRankModel, share: float, selected: Array, graph: Neighbourhood
+) -> dict[str, Any]:
     return {
         "roughness": model.options.roughness,
         "spatial": model.options.spatial,
@@ -53,7 +55,7 @@ def _row(model: LowRankModel, share: float, selected: Array, graph: Graph) -> di
 
 
 def _described(
-    model: LowRankModel, state: State, selected: Array, graph: Graph, share: float | None
+    model: LowRankModel, state: State, selected: Array, graph: Neighbourhood, share: float | None
 ) -> Selection:
     entry, rows = np.zeros(len(selected)), []
     for each, fitted in _path(model, state):
@@ -67,7 +69,7 @@ def _described(
     return Selection(model, state, selected, entry, rows, penalties)
 
 
-def boundary_correlation(selected: Array, total: Statistics, graph: Graph) -> float:
+def boundary_correlation(selected: Array, total: Statistics, graph: Neighbourhood) -> float:
     """The mean correlation between selected voxels and their unselected neighbours."""
     first, second = graph.edges
     correlation = total.neighbours[graph.after >= 0] / np.sqrt(
@@ -80,7 +82,7 @@ def boundary_correlation(selected: Array, total: Statistics, graph: Graph) -> fl
 def _by_paper(
     build: Callable[[LowRankOptions], LowRankModel],
     total: Statistics,
-    graph: Graph,
+    graph: Neighbourhood,
     options: LowRankOptions,
 ) -> Selection:
     """Of fits that select 5–50 % of voxels, mostly in one cluster, the least like its border."""
@@ -114,7 +116,7 @@ def select(
     total: Statistics,
     subjects: int,
     basis: SplineBasis,
-    graph: Graph,
+    graph: Neighbourhood,
     options: LowRankOptions,
     significant: Array | None = None,
 ) -> Selection:

@@ -12,7 +12,7 @@ from ...glm.residualize import Residualizer
 from ...model.design import Experiment
 from ...model.splines import SplineBasis
 from ...options.first_level import NoiseOptions
-from .graph import Graph
+from .graph import Neighbourhood
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def run_statistics(
     basis: SplineBasis,
     data: Table2D,
     whiten: bool = True,
-    graph: Graph | None = None,
+    graph: Neighbourhood | None = None,
     volume_weights: str | None = None,
 ) -> Statistics:
     """The first two `names` are the pair to compare. Neighbours' products need a `graph`."""

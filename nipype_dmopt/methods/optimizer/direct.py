@@ -11,7 +11,7 @@ from .problem import Problem, Solution, objective
 from .span import Ridge, SpanProblem
 
 _CLOSE_ENOUGH = 1e-6  # a relative gap to the bound that polishing cannot usefully close
-_RESTART_GAP = 5e-5
+_RESTART_GAP = 5e-5  # with a smaller gap left, another start cannot gain enough
 _DEGENERATE = (
     "No design of full rank reaches the optimum with these contrasts: the candidates' targets are "
     "zero or repeat each other, or too few columns are free. Change one of them."
@@ -75,6 +75,7 @@ def _starts(ridge: Ridge, direct: Array) -> list[Array]:
 
 
 def _polish(ridge: Ridge, start: Array) -> tuple[Array, float, int, bool]:
+    """L-BFGS over the free columns. Returns them, G, the iterations, and whether it converged."""
     first, _, _, a = ridge.evaluate(start)
     stretch = np.sqrt(a / (a + ridge.span.energy))[:, None]  # evens out the curvature
     start = np.linalg.qr(start / stretch)[0]
@@ -99,9 +100,9 @@ def _pad(free: Array, fixed: Array, count: int) -> Array:
         return free
     n, known = len(free), np.column_stack([fixed, free])
     fastest = n - 1 - np.arange(fixed.shape[1] + count)
-    waves = np.cos(np.pi / n * np.outer(np.arange(n) + 0.5, fastest))
-    waves = waves[:, independent_columns(waves, known)[: count - free.shape[1]]]
-    return np.column_stack([free, np.linalg.qr(project_out(waves, decompose(known)[0]))[0]])
+    cosines = np.cos(np.pi / n * np.outer(np.arange(n) + 0.5, fastest))
+    cosines = cosines[:, independent_columns(cosines, known)[: count - free.shape[1]]]
+    return np.column_stack([free, np.linalg.qr(project_out(cosines, decompose(known)[0]))[0]])
 
 
 def _assemble(estimators: Array, free: Array, constraints: Constraints) -> tuple[Array, Array]:

@@ -37,7 +37,13 @@ class Solution:
 
 
 def objective(problem: Problem, design: Array, contrasts: Array) -> tuple[float, Array, Array]:
-    """G, and its gradients in the design and the contrasts (eq. 29, 40 and 41)."""
+    """G, and its gradients in the design Z (n × p) and the contrasts c (p × contrasts).
+
+        G = a·‖u‖² + Σ bias_weight·(uᵀh − ℓ)²,    u = Z(ZᵀZ)⁻¹c
+        a = noise_weight + Σ variance_weight·‖what Z leaves of h‖²/(n − p)
+
+    These are eq. 29, 40 and 41 of Pendse et al. (2010). All is in noise SDs.
+    """
     inverse = np.linalg.inv(design.T @ design)
     coefficients = inverse @ (design.T @ problem.signals)
     residuals = problem.signals - design @ coefficients

@@ -15,7 +15,7 @@ from .gradient import automatic_start, solve_gradient
 from .problem import Solution
 from .span import Ridge, SpanProblem
 
-_EXTRA_COLUMNS = 12
+_EXTRA_COLUMNS = 12  # twice the most that the paper's examples choose
 
 
 def enough_columns(objectives: Mapping[int, float], cutoff: float) -> int:

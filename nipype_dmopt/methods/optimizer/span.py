@@ -66,7 +66,7 @@ class Ridge:
         self.signals = np.vstack([self.loose.T @ span.inside, span.outside])
         self.wanted = problem.targets - span.inside.T @ self.pinned
         weighted = self.signals * problem.bias_weights
-        self.gram, self.pull = weighted @ self.signals.T, weighted @ self.wanted
+        self.gram, self.cross_term = weighted @ self.signals.T, weighted @ self.wanted
 
     def inflation(self, captured: float) -> float:
         """The factor a on the variance, when the free columns capture this much of the scatter."""
@@ -91,7 +91,7 @@ class Ridge:
         """
         k = self.loose.shape[1]
         matrix = self.gram + a * np.eye(len(self.gram))
-        solved = np.linalg.solve(matrix, self.pull)
+        solved = np.linalg.solve(matrix, self.cross_term)
         eliminated = np.linalg.solve(matrix[:k, :k], matrix[:k, k:])
         gain = solved[k:].T @ (matrix[k:, k:] - matrix[k:, :k] @ eliminated) @ solved[k:]
         values, vectors = eigh(gain)
@@ -115,12 +115,15 @@ class Ridge:
         scattered = self.span.scatter @ basis
         a = self.inflation(float(np.sum(basis * scattered)))
         frame, k = self._frame(basis), self.loose.shape[1]
-        pulled = self.gram @ frame
-        solved = np.linalg.solve(frame.T @ pulled + a * np.eye(frame.shape[1]), frame.T @ self.pull)
+        gram_times_frame = self.gram @ frame
+        solved = np.linalg.solve(
+            frame.T @ gram_times_frame + a * np.eye(frame.shape[1]), frame.T @ self.cross_term
+        )
         movable = frame @ solved
         variance = np.sum(self.pinned**2) + np.sum(solved**2)
-        slope = (pulled @ solved - self.pull)[k:] @ solved[k:].T - variance * scattered / self.dof
-        gradient = 2 * np.linalg.solve(triangle, project_out(slope, basis).T).T
+        of_the_bias = (gram_times_frame @ solved - self.cross_term)[k:] @ solved[k:].T
+        gradient = of_the_bias - variance * scattered / self.dof
+        gradient = 2 * np.linalg.solve(triangle, project_out(gradient, basis).T).T
         return self._value(a, movable), gradient, movable, a
 
     def estimators(self, movable: Array) -> Array:

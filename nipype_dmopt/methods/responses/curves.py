@@ -12,8 +12,8 @@ from .groups import GroupDesign, residuals
 from .subject import shapes
 
 MEASURES = ("amplitude", "time_to_peak", "rise_time")
-_LEVEL = 0.95
-_LOCATIONS_AT_ONCE = 8192
+_LEVEL = 0.95  # the usual one for a published interval
+_LOCATIONS_AT_ONCE = 8192  # limits memory alone
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class Measure:
         inverse_dof = (1 / design.dof) @ (by_group / variance) ** 2
         grid = np.geomspace(1 / design.dof.sum(), 1 / design.dof.min(), 100)
         critical = np.interp(inverse_dof, grid, stdtrit(1 / grid, (1 + _LEVEL) / 2))
-        reach = critical * np.sqrt(variance)
-        return self.value - reach, self.value + reach
+        half_width = critical * np.sqrt(variance)
+        return self.value - half_width, self.value + half_width
 
 
 @dataclass(frozen=True)
-class Curve:
+class GroupCurve:
     """The mean of one `group`, for a trial of `duration` seconds.
 
     `coefficients` are all subjects': subjects × shapes × locations.
@@ -126,15 +126,17 @@ def trial_duration(durations: Array) -> float:
     return float(min(np.median(durations), LENGTH))
 
 
-def verdict(amplitudes: Array, size: Array, rise: Array, shapes_differ: bool | None) -> str:
+def describe_difference(
+    amplitudes: Array, size: Array, rise: Array, shapes_differ: bool | None
+) -> str:
     """How a second response differs from a first, in words.
 
     `amplitudes` are theirs, and `size` and `rise` are the intervals of the second's amplitude and
     rise time minus the first's. Where a test of shape was made, a delay counts only if it passed.
 
-    >>> verdict(np.array([1, 0.5]), np.array([-0.7, -0.3]), np.array([-0.2, 0.4]), False)
+    >>> describe_difference(*np.array([[1, 0.5], [-0.7, -0.3], [-0.2, 0.4]]), False)
     'smaller'
-    >>> verdict(np.array([-1, -1.1]), np.array([-0.4, 0.2]), np.array([1.0, 2.0]), True)
+    >>> describe_difference(*np.array([[-1, -1.1], [-0.4, 0.2], [1.0, 2.0]]), True)
     'later'
     """
     words = []

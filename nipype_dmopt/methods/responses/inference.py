@@ -9,22 +9,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from ...arrays import Array, in_threads, spread_evenly
 from ...decompositions import svd
+from ...glm.false_discovery import adjusted_p
 from ...glm.sign_flips import StepDown, pooled_p
 from .groups import GroupDesign, residuals
 from .statistic import Hotelling, sphering
 
 Progress = Callable[[float], object]  # is told the share that is done
 _CELLS_AT_ONCE, _FLIPS_AT_ONCE = 32_768, 1024  # small enough for the processor's cache
-_BLOCKS_A_ROUND = 32
-_POOLED_STATISTICS = 2_000_000
+_BLOCKS_A_ROUND = 32  # limits memory alone
+_POOLED_STATISTICS = 2_000_000  # so an uncorrected p can reach 5e-7, which a brain's FDR needs
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FlipTest:
     """Each location's `statistic`, and its uncorrected, FDR-adjusted and family-wise p."""
 
     statistic: Array
@@ -33,7 +33,7 @@ class Outcome:
     corrected_p: Array
 
 
-def _spreads(values: Array, design: GroupDesign) -> Array:
+def _group_sds(values: Array, design: GroupDesign) -> Array:
     """Each group's SD relative to the others', in the typical location.
 
     A fit under the null hypothesis weights the groups by these. Unweighted, it would take up part
@@ -44,10 +44,10 @@ def _spreads(values: Array, design: GroupDesign) -> Array:
     return np.sqrt(np.mean(variances / (variances.sum(axis=0) + 1e-30), axis=1) + 1e-6)
 
 
-def _under_null(values: Array, columns: Array, spreads: Array) -> Array:
+def _under_null(values: Array, columns: Array, sds: Array) -> Array:
     """The residuals of weighted least squares, for subjects with these SDs."""
-    scale = spreads[:, None, None].astype(values.dtype)
-    return residuals(values / scale, columns / spreads[:, None]) * scale
+    scale = sds[:, None, None].astype(values.dtype)
+    return residuals(values / scale, columns / sds[:, None]) * scale
 
 
 def mean_statistic(values: Array, design: GroupDesign) -> Hotelling:
@@ -56,7 +56,7 @@ def mean_statistic(values: Array, design: GroupDesign) -> Hotelling:
     if groups > 1:
         contrast = np.eye(groups)[1:] - np.eye(groups)[0]
         columns = np.column_stack([np.ones(len(values)), design.covariates])
-    left = _under_null(values, columns, _spreads(values, design) @ design.members)
+    left = _under_null(values, columns, _group_sds(values, design) @ design.members)
     return Hotelling(design, sphering(left) @ left, contrast[:, :, None])
 
 
@@ -69,11 +69,11 @@ def shape_statistic(values: Array, design: GroupDesign) -> Hotelling:
     again. Where neither group responds, the test is conservative.
     """
     values = sphering(residuals(values, design.matrix)) @ values
-    spreads = _spreads(values, design)
-    errors = np.sqrt(np.einsum("k,kgg->g", spreads**2, design.unscaled))[:, None]
+    sds = _group_sds(values, design)
+    errors = np.sqrt(np.einsum("k,kgg->g", sds**2, design.unscaled))[:, None]
     factors, _, shapes = svd(np.einsum("gn,ndv->vgd", design.means / errors, values), True)
     departures = np.einsum("ved,ndv->nev", shapes[:, 1:].astype(np.float32), values)
-    left = _under_null(departures, design.covariates, spreads @ design.members)
+    left = _under_null(departures, design.covariates, sds @ design.members)
     return Hotelling(design, left, np.transpose(factors[:, :, 1:] / errors))
 
 
@@ -100,7 +100,7 @@ def flip_test(
     signs: Array,
     threads: int = 1,
     progress: Progress | None = None,
-) -> Outcome:
+) -> FlipTest:
     """Test the highest of the `statistics`, so that the flips allow for choosing among them."""
     count = statistics[0].values.shape[2]
     observed = np.hstack(list(_flipped(statistics, signs[:1], np.arange(count), 1)))[0]
@@ -113,7 +113,7 @@ def flip_test(
     corrected = stepping.p_values()[np.argsort(order)]
     sample = spread_evenly(count, max(_POOLED_STATISTICS // len(signs), 1))
     p = np.minimum(pooled_p(observed, _flipped(statistics, signs, sample, threads)), corrected)
-    return Outcome(observed, p, false_discovery_control(p), corrected)
+    return FlipTest(observed, p, adjusted_p(p), corrected)
 
 
 def questions(

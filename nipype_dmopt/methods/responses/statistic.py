@@ -11,8 +11,8 @@ from ...glm.sign_flips import Symmetric, quadratic_form
 from .groups import GroupDesign
 
 _PRIOR_DOF = 5.0  # how many subjects the locations' pooled covariance counts for
-_POOLED_LOCATIONS = 5000
-_ROUNDS = 10
+_POOLED_LOCATIONS = 5000  # far more than a covariance of a few shapes needs
+_ROUNDS = 10  # of Tyler's iteration; the flips are valid wherever it stops
 
 
 def sphering(values: Array) -> Array:
@@ -59,6 +59,7 @@ class Hotelling:
         ).astype(np.float32)
 
     def _covariance(self, values: Array, b: Array, w: Array, dof: float) -> Symmetric:
+        """One group's shrunk S, for every flip and location. `b` and `w` are as in `_sums`."""
         size, weight = values.shape[1], float(dof / (dof + _PRIOR_DOF))
         matrix = {}
         for i, j in combinations_with_replacement(range(size), 2):

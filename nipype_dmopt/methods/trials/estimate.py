@@ -35,9 +35,12 @@ def _own_mean_squares(residuals: Array, solve: LeastSquares, design: TrialDesign
 def estimate_trials(
     data: Table2D, design: TrialDesign, kinds: Array, options: NoiseOptions, threads: int = 1
 ) -> Trials:
-    """A trial that cannot be estimated has NaN.
+    """Each trial's amplitude in `data` (volumes × voxels), in the data's unit.
 
-    The noise comes from a model of the trials' `kinds`, without their labels.
+    A trial is fitted beside the sum of the others, or beside each of them (Mumford et al. 2012,
+    NeuroImage 59:2636), with the weights and the sandwich variance of `fit_glm`. The noise comes
+    from a model of the trials' `kinds`, without their labels. A trial that cannot be estimated has
+    NaN.
     """
     model = design.by_kind(kinds) if design.is_separate else design.base
     fit = fit_glm(data, model, options, np.arange(0), threads)
@@ -66,7 +69,11 @@ def estimate_trials(
 
 
 def reliability(effects: Array, labels: Array) -> Array:
-    """The one-way intraclass correlation: the share of a trial's variance that its label has."""
+    """The share of a trial's variance that its label has, for `effects` (trials × voxels).
+
+    It is the one-way intraclass correlation (MSB − MSW)/(MSB + (n₀ − 1)·MSW), with n₀ the labels'
+    adjusted mean count (Shrout and Fleiss 1979, Psychol Bull 86:420).
+    """
     _, which, counts = np.unique(labels, return_inverse=True, return_counts=True)
     effects = effects - effects.mean(axis=0)
     sums = (which == np.arange(len(counts))[:, None]).astype(effects.dtype) @ effects

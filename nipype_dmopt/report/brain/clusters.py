@@ -2,19 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr
 
 from ...arrays import Array
 from ...io.images.spaces import Grid, Region, Regions
 from ...io.images.surfaces import edges_of, parts_of
-
-
-def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
-    """Where z passes Benjamini and Hochberg's threshold."""
-    p = 2 * ndtr(-np.abs(z)) if two_sided else ndtr(-z)
-    ordered = np.sort(p)
-    passing = ordered[ordered <= rate * np.arange(1, len(p) + 1) / len(p)]
-    return p <= passing.max(initial=-1.0)
 
 
 def position(region: Region, location: int) -> str:

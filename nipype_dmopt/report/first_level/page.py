@@ -12,7 +12,7 @@ from ...io.stored.provenance import RunFacts
 from ...io.stored.records import fields_of, read_record
 from ...io.stored.results import Results, map_stem
 from ...io.stored.shapes import Shape
-from ...methods.optimizer.runs.outcome import Outcome
+from ...methods.optimizer.runs.outcome import DesignOutcome
 from ...options.effective import ThresholdOptions
 from ...options.first_level import NoiseOptions
 from ..adaptive import add_shape
@@ -62,7 +62,7 @@ def _add_sensitivity(page: Page, results: Results, unit: str) -> None:
         section.draw(map_figure, results.region, values, title, f"effect ({unit})")
 
 
-def _verdict(outcome: Outcome) -> str:
+def _verdict(outcome: DesignOutcome) -> str:
     if outcome.corrected is False:
         return (
             "This run has too many regressors for its length, so no correction is made, "

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...arrays import Array
 
-_ROBUST_SDS = 3.5
+_ROBUST_SDS = 3.5  # Iglewicz and Hoaglin's (1993) mark of an outlier
 _RARE = 0.2  # of the subjects
 
 
 @dataclass(frozen=True)
-class Measure:
+class QualityMetric:
     """A value for each subject, or NaN.
 
     One stands out if it is far from the median for this study, and also by the `least` that

@@ -13,7 +13,7 @@ from ...io.stored.summaries import FirstLevel
 from ...options.first_level import DataOptions
 from ..canvas import GREY, ORANGE, Picture, picture, short
 from ..page import Cell, Page
-from .outliers import Measure, rare_warnings
+from .outliers import QualityMetric, rare_warnings
 
 _MOST_CONTRASTS, _MOST_LISTED, _FEWEST_TO_COMPARE = 3, 10, 5
 
@@ -26,17 +26,17 @@ def _volumes(subject: FirstLevel) -> int:
     return sum(run.volumes for run in subject.settings.runs)
 
 
-def _measures(subjects: Sequence[FirstLevel]) -> list[Measure]:
+def _measures(subjects: Sequence[FirstLevel]) -> list[QualityMetric]:
     def of(value: Callable[[FirstLevel], Any]) -> Any:
         return np.array(list(map(value, subjects)), float)
 
-    def required(name: str) -> Measure:
+    def required(name: str) -> QualityMetric:
         values = of(
             lambda s: next((c.median_required for c in s.contrasts if c.name == name), None)
         )
         words = {"high": "a large required effect", "missing": f"no contrast {name!r}"}
         heading = f"Required effect: {short(name)}"
-        return Measure(f"required_{name}", heading, values, 1.4, as_ratio=True, **words)
+        return QualityMetric(f"required_{name}", heading, values, 1.4, as_ratio=True, **words)
 
     unit = "%" if subjects[0].options()[DataOptions].scaling == "percent" else "data units"
     contrasts = Counter(c.name for each in subjects for c in each.contrasts if c.kind == "t")
@@ -45,14 +45,14 @@ def _measures(subjects: Sequence[FirstLevel]) -> list[Measure]:
     noise = of(lambda s: s.quality and s.quality.noise)
     delay = of(lambda s: s.delay and s.delay.median)
     timing = "a late response", "an early response", "no clear response"
-    ratio = partial(Measure, as_ratio=True)
+    ratio = partial(QualityMetric, as_ratio=True)
     every = [
-        Measure("runs", "Runs", of(lambda s: len(s.runs)), 0.9, low="few runs"),
+        QualityMetric("runs", "Runs", of(lambda s: len(s.runs)), 0.9, low="few runs"),
         ratio("volumes", "Volumes", of(_volumes), 1.25, low="few volumes"),
-        Measure("censored_percent", "Censored (%)", censored, 8, "many censored volumes"),
+        QualityMetric("censored_percent", "Censored (%)", censored, 8, "many censored volumes"),
         ratio("motion", "Mean motion (mm)", motion, 2, "much motion"),
         ratio("noise", f"Noise SD ({unit})", noise, 1.4, "much noise", "oddly little noise"),
-        Measure("delay", "Response delay (s)", delay, 1.5, *timing),
+        QualityMetric("delay", "Response delay (s)", delay, 1.5, *timing),
         *(required(name) for name, _ in contrasts.most_common(_MOST_CONTRASTS)),
         ratio(
             "locations", "Locations", of(lambda s: s.voxels), 1.15, "a large mask", "a small mask"
@@ -108,7 +108,7 @@ def _left_out(subject: FirstLevel) -> list[str]:
     return [note for note in subject.warnings if note.startswith((LEFT_OUT, "Skipped"))]
 
 
-def _named(measure: Measure, departures: Array) -> list[int]:
+def _named(measure: QualityMetric, departures: Array) -> list[int]:
     """The furthest subjects, as long as their labels would not run into each other."""
     values, named = measure.values, list[int]()
     line = 0.12 * (np.nanmax(values) - np.nanmin(values))

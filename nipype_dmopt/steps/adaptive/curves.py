@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...io.stored.shapes import Curve
-from ...methods.adaptive.alternate import Shape
+from ...methods.adaptive.alternate import ShapeEstimate
 from ...methods.adaptive.evidence import LEAST_EVIDENCE, as_z, data_weight
 from ...model.hrf import Response, canonical, unit_scale
 from ...model.splines import SplineBasis, describe_curve
@@ -17,7 +17,7 @@ _SUSPICIOUS_SHIFT = 2.5  # seconds; more than healthy responses differ by
 _OR_MOVEMENT = " If subjects speak or move in each trial, learn from the cortex with --learn-mask."
 _OR_DURATIONS = " Activity that outlasts the events' durations looks the same."
 _NOTABLE = 0.25  # instant locations for each that responds
-_FEWEST_INSTANT = 3
+_FEWEST_INSTANT = 3  # locations, so that one or two by chance bring no warning
 
 
 def plain_curve(times: Array, response: Array, reason: str | None = None) -> Curve:
@@ -36,12 +36,14 @@ def usual_response(basis: SplineBasis) -> Array:
     return canonical().trial(basis.times, basis.duration)[:, 0]
 
 
-def oriented(shape: Shape, basis: SplineBasis, duration: float) -> Response:
+def oriented(shape: ShapeEstimate, basis: SplineBasis, duration: float) -> Response:
     """The response that rises. A negative one shows as negative effects."""
     return basis.response.combine(basis.orient(shape.coefficients, duration)[0])
 
 
-def why_not(shape: Shape | None, log_factor: float, needs_evidence: bool = True) -> str | None:
+def why_not(
+    shape: ShapeEstimate | None, log_factor: float, needs_evidence: bool = True
+) -> str | None:
     if shape is None or needs_evidence and not data_weight(log_factor):
         return (
             f"The data give no evidence of a response to learn from (z = {as_z(log_factor):z.1f}, "
@@ -53,7 +55,7 @@ def why_not(shape: Shape | None, log_factor: float, needs_evidence: bool = True)
 
 
 def learned_curve(
-    shape: Shape,
+    shape: ShapeEstimate,
     basis: SplineBasis,
     duration: float,
     options: AdaptiveOptions,
@@ -62,9 +64,13 @@ def learned_curve(
 ) -> Curve:
     """The shape in the usual units, with a 95 % band. With a `reason`, `fallback` is in use."""
     rising, shift = basis.orient(shape.coefficients, duration)
-    spread = np.zeros((basis.size, 1)) if shape.spread is None else shape.spread
-    noise = np.random.default_rng(options.seed).normal(size=(spread.shape[1], options.bootstrap))
-    every = np.column_stack([rising, rising[:, None] + spread @ noise])
+    covariance_root = (
+        np.zeros((basis.size, 1)) if shape.covariance_root is None else shape.covariance_root
+    )
+    noise = np.random.default_rng(options.seed).normal(
+        size=(covariance_root.shape[1], options.bootstrap)
+    )
+    every = np.column_stack([rising, rising[:, None] + covariance_root @ noise])
     curve, *draws = (basis.curves(every) * unit_scale(basis.response.combine(every), duration)).T
     reach = 1.96 * np.sqrt(np.mean((draws - curve) ** 2, axis=0))
     in_use = curve if reason is None else usual_response(basis) if fallback is None else fallback

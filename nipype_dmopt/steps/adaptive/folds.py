@@ -24,7 +24,7 @@ from ...resources import Resources
 from ..runs.voxels import keep_series, open_run, series_of
 
 _VOXELS = 20_000  # a shape has some twenty numbers, and neighbouring voxels repeat each other
-_VOXELS_A_PARCEL = 300
+_VOXELS_A_PARCEL = 300  # at least, so that many parcels do not thin each one's sample
 _VOXEL_FILE = "voxels.npy"
 
 

@@ -17,7 +17,7 @@ from ...io.stored.shapes import Curve, RunShapes, SampledShape, Shape
 from ...io.tables.table import write_table
 from ...methods.adaptive.evidence import as_z
 from ...methods.adaptive.folds import SEGMENTS, segment_starts, shape_basis
-from ...methods.adaptive.learn import Learned, learn_from, training_sets
+from ...methods.adaptive.learn import LearnedShape, learn_from, training_sets
 from ...methods.adaptive.prior import Prior
 from ...model.design import RunShape
 from ...model.hrf import Response, canonical, time_grid, unit_scale
@@ -37,11 +37,11 @@ from .curves import (
 from .folds import StoredRuns, shared_voxels
 from .supplied import fingerprints_of, supplied_shape, unit_duration
 
-_FEWEST_EVENTS = 4
+_FEWEST_EVENTS = 4  # one for each quarter of a lone run
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _ParcelShape:
     """What shape.json says of one parcel or of all, and the shape for each run."""
 
     curve: Curve
@@ -68,7 +68,7 @@ def learn_parts(
     basis: SplineBasis,
     options: AdaptiveOptions,
     hold_out: bool = True,
-) -> Iterator[tuple[int, list[Learned]]]:
+) -> Iterator[tuple[int, list[LearnedShape]]]:
     """The whole's shapes under the label 0, then each parcel's, which are shrunk towards those.
 
     Each has what all the data give, and then, to `hold_out`, what is learned without each fold.
@@ -89,7 +89,7 @@ def learn_parts(
         yield label, found
 
 
-def _why_not(found: Learned, options: AdaptiveOptions) -> str | None:
+def _why_not(found: LearnedShape, options: AdaptiveOptions) -> str | None:
     return why_not(found.shape, found.log_factor, options.inference != "same-data")
 
 
@@ -111,13 +111,13 @@ def _for_each_run(
 
 def _learned(
     runs: Sequence[Run], folds: Sequence[FilePath], basis: SplineBasis, options: AdaptiveOptions
-) -> dict[int, _Outcome]:
+) -> dict[int, _ParcelShape]:
     """Whether a fold leaves the common shape is decided by its own training data, like all else."""
     if (events := _counts(runs).total()) < _FEWEST_EVENTS:
         too_few = f"There are too few events to learn a shape from ({events}), {FALLBACK}."
         curve = plain_curve(basis.times, usual_response(basis), too_few)
-        return {0: _Outcome(curve, [None] * len(runs))}
-    outcomes, duration = dict[int, _Outcome](), unit_duration(runs)
+        return {0: _ParcelShape(curve, [None] * len(runs))}
+    outcomes, duration = dict[int, _ParcelShape](), unit_duration(runs)
     common: list[Array | None] = []
     for label, found in learn_parts(runs, folds, basis, options, options.inference == "held-out"):
         whole, applied = found[0], found[1:] or found
@@ -142,17 +142,21 @@ def _learned(
                 f"{sum(map(bool, reasons))} of the {len(reasons)} runs, or quarters of a run, keep "
                 "the canonical HRF, because the other data show too little of a response."
             )
-        outcomes[label] = _Outcome(curve, _for_each_run(runs, shapes, basis), notes)
+        outcomes[label] = _ParcelShape(curve, _for_each_run(runs, shapes, basis), notes)
     return outcomes
 
 
-def _supplied(runs: Sequence[Run], response: Response | None, times: Array) -> _Outcome:
+def _supplied(runs: Sequence[Run], response: Response | None, times: Array) -> _ParcelShape:
     duration = unit_duration(runs)
     if response is None:
         reason = f"The other subjects give no evidence of a response to learn from, {FALLBACK}."
-        return _Outcome(plain_curve(times, canonical()(times)[:, 0], reason), [None] * len(runs))
+        return _ParcelShape(
+            plain_curve(times, canonical()(times)[:, 0], reason), [None] * len(runs)
+        )
     curve = response.curve(times)[:, 0] * unit_scale(response, duration)[0]
-    return _Outcome(plain_curve(times, curve), [RunShape((response,), (0,), duration)] * len(runs))
+    return _ParcelShape(
+        plain_curve(times, curve), [RunShape((response,), (0,), duration)] * len(runs)
+    )
 
 
 def adapt(
@@ -190,7 +194,7 @@ def adapt(
     )
 
     def write_for_run(index: int) -> Path:
-        def sampled(outcome: _Outcome) -> SampledShape | None:
+        def sampled(outcome: _ParcelShape) -> SampledShape | None:
             return SampledShape.of(own) if (own := outcome.shapes[index]) else None
 
         parts = {label: sampled(outcome) for label, outcome in outcomes.items()}

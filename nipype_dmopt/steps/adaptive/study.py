@@ -11,18 +11,18 @@ from ...io.files import FilePath
 from ...io.stored import shapes as stored
 from ...io.stored.provenance import Settings
 from ...io.stored.records import fields_of, read_record, write_record
-from ...methods.adaptive.alternate import Shape
+from ...methods.adaptive.alternate import ShapeEstimate
 from ...methods.adaptive.evidence import as_z
 from ...methods.adaptive.folds import shape_basis
+from ...methods.adaptive.likelihood import ShapeLikelihood
 from ...methods.adaptive.prior import Prior
 from ...methods.adaptive.study import (
     fold_numbers,
     groups_differ,
-    own_places,
+    lowest_correlation,
     study_shape,
-    worst_served,
+    subject_warps,
 )
-from ...methods.adaptive.units import Units
 from ...model.design import RunShape
 from ...model.events import Condition, typical_duration
 from ...model.hrf import Response
@@ -39,11 +39,11 @@ from .curves import (
     why_not,
 )
 from .learn import ShapeFiles, write_shape
-from .subject import read_unit
+from .subject import read_likelihood
 from .supplied import held_out_from
 
 _HELD_OUT_STEP = 5  # samples of the whole curve for each of a held-out one
-_GROUPS_DIFFER = 0.05
+_GROUPS_DIFFER = 0.05  # the usual level; it decides a warning alone
 _SERVED_WELL = 0.88  # about the share of their effect that a subject keeps when 1 s off
 
 
@@ -52,7 +52,7 @@ class _Part:
     """The subjects that have a parcel, or all of them for the whole."""
 
     having: Array
-    units: Units
+    likelihood: ShapeLikelihood
     log_factors: Array
     voxels: int
 
@@ -72,26 +72,30 @@ class _Learner:
         own = [(self.summaries[i], self.summaries[i].labels.index(label)) for i in having]
         return _Part(
             np.array(having),
-            Units.stack([read_unit(self.files[i], self.summaries[i], label) for i in having]),
+            ShapeLikelihood.stack(
+                [read_likelihood(self.files[i], self.summaries[i], label) for i in having]
+            ),
             np.array([summary.log_factors[at] for summary, at in own]),
             sum(summary.voxels[at] for summary, at in own),
         )
 
-    def fit(self, part: _Part, among: Array, centre: Shape | None) -> Shape | None:
+    def fit(self, part: _Part, among: Array, centre: ShapeEstimate | None) -> ShapeEstimate | None:
         """The shape of the subjects `among`, shrunk towards a `centre` or the canonical HRF."""
         own = among[part.having]
         prior = Prior.around(self.basis, centre) if centre else self.canonical
         return study_shape(
-            part.units[own], part.log_factors[own], prior, self.options.max_iterations
+            part.likelihood[own], part.log_factors[own], prior, self.options.max_iterations
         )
 
-    def refined(self, part: _Part, among: Array, centre: Shape | None) -> Shape | None:
+    def refined(
+        self, part: _Part, among: Array, centre: ShapeEstimate | None
+    ) -> ShapeEstimate | None:
         """`fit`, or the centre where that gives nothing."""
         found = self.fit(part, among, centre)
         return found if found and found.converged else centre
 
     def curve(
-        self, part: _Part, among: Array, centre: Shape | None, fallback: Array
+        self, part: _Part, among: Array, centre: ShapeEstimate | None, fallback: Array
     ) -> stored.Curve:
         found, log_factor = (
             self.fit(part, among, centre),
@@ -103,7 +107,7 @@ class _Learner:
             curve = learned_curve(found, self.basis, self.duration, self.options, reason, fallback)
         return replace(curve, evidence_z=as_z(log_factor), voxels=part.voxels)
 
-    def sampled(self, shape: Shape | None) -> Array | None:
+    def sampled(self, shape: ShapeEstimate | None) -> Array | None:
         if shape is None:
             return None
         return oriented(shape, self.basis, self.duration).curve(self.times)[:, 0].round(7)
@@ -128,7 +132,9 @@ def _spread_warnings(learner: _Learner, whole: _Part, group_of: Array) -> list[s
     notes = []
     for group in dict.fromkeys(group_of.tolist()):
         own = group_of == group
-        kept, delays = worst_served(whole.units[own], whole.log_factors[own], learner.canonical)
+        kept, delays = lowest_correlation(
+            whole.likelihood[own], whole.log_factors[own], learner.canonical
+        )
         early, late = np.percentile(delays, [10, 90])
         if kept < _SERVED_WELL:
             notes.append(
@@ -190,7 +196,7 @@ def learn_study(
         for key, among in others.items():
             held_out[key][label] = learner.sampled(learner.refined(part, among, without[key]))
 
-    places = own_places(whole.units, learner.canonical)
+    warps = subject_warps(whole.likelihood, learner.canonical)
     members = [
         stored.Member(
             label=labels[i],
@@ -198,13 +204,13 @@ def learn_study(
             bold=[run.bold[0] for run in summary.inputs if run.bold],
             fingerprints=summary.fingerprints,
             evidence_z=as_z(summary.log_factors[0]),
-            delay=round(places[i, 0], 2),
-            stretch=round(np.exp(places[i, 1]), 2),
+            delay=round(warps[i, 0], 2),
+            stretch=round(np.exp(warps[i, 1]), 2),
             held_out=list(others).index(keys[i]) if len(files) > 1 else None,
         )
         for i, summary in enumerate(learner.summaries)
     ]
-    p = groups_differ(places, groups)
+    p = groups_differ(warps, groups)
     responses = [stored.HeldOut(learner.sampled(without[key]), held_out[key]) for key in others]
     notes = [note for summary in learner.summaries for note in summary.notes]
     shape = stored.Shape(

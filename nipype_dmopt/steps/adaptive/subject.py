@@ -12,8 +12,8 @@ from ...io.stored.records import write_record
 from ...io.stored.runs import Run
 from ...io.stored.shapes import SubjectSummary
 from ...methods.adaptive.folds import shape_basis
+from ...methods.adaptive.likelihood import ShapeLikelihood
 from ...methods.adaptive.study import MIXTURES
-from ...methods.adaptive.units import Units
 from ...model.events import typical_duration
 from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import Chosen, flag_of
@@ -73,15 +73,15 @@ def summarize_subject(
             del series
         learned = learn_parts(runs, folds, basis, options, hold_out=False)
         parts = {label: found for label, (found,) in learned}
-    units = Units.stack(
-        [each.unit.compact(each.shape.coefficients, MIXTURES) for each in parts.values()]
+    likelihood = ShapeLikelihood.stack(
+        [each.likelihood.compact(each.shape.coefficients, MIXTURES) for each in parts.values()]
     )
-    np.save(folder / _UNITS, np.stack([units.gram, units.scatter], axis=1))
+    np.save(folder / _UNITS, np.stack([likelihood.gram, likelihood.scatter], axis=1))
     conditions = [c for run in runs for c in run.experiment.conditions]
     names = dict.fromkeys(c.name for c in conditions)
     summary = SubjectSummary(
         labels=list(parts),
-        weights=units.weight.tolist(),
+        weights=likelihood.weight.tolist(),
         log_factors=[found.log_factor for found in parts.values()],
         voxels=[found.responding for found in parts.values()],
         instant=parts[0].instant,
@@ -93,7 +93,7 @@ def summarize_subject(
     return write_record(folder / "subject.json", summary)
 
 
-def read_unit(path: FilePath, summary: SubjectSummary, label: int) -> Units:
+def read_likelihood(path: FilePath, summary: SubjectSummary, label: int) -> ShapeLikelihood:
     index = summary.labels.index(label)
     gram, scatter = np.array(np.load(Path(path).with_name(_UNITS), mmap_mode="r")[index])
-    return Units(gram[None], scatter[None], np.array([summary.weights[index]]))
+    return ShapeLikelihood(gram[None], scatter[None], np.array([summary.weights[index]]))

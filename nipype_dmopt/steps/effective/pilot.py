@@ -20,7 +20,7 @@ from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
 from ...resources import Resources
 from ..runs.gather import as_list
 
-_VOXELS = 4000
+_VOXELS = 4000  # more than the noise model samples
 
 
 def at_another_tr(rho: float, ratio: float) -> float:

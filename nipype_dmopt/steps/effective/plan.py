@@ -24,7 +24,7 @@ _BLOCK_SECONDS = 30.0  # of the paper's Figure 4
 
 
 @dataclass
-class Plan:
+class PlanTables:
     """One row for each design and t contrast, and the effective regressors."""
 
     settings: Settings
@@ -81,7 +81,7 @@ def _made_up(inputs: RunInputs, options: Chosen) -> RunInputs:
     return as_blocks(inputs, "AB" if has_two else "A", _BLOCK_SECONDS, _BLOCK_SECONDS, seconds)
 
 
-def make_plan(inputs: RunInputs, options: Chosen) -> Plan:
+def make_plan(inputs: RunInputs, options: Chosen) -> PlanTables:
     swept, timing = options[SweepOptions], options[TimingOptions]
     if bool(swept.sweep) != bool(swept.sweep_values):
         raise InputError("--sweep needs a setting and its values.", ExitCode.USAGE)
@@ -92,7 +92,10 @@ def make_plan(inputs: RunInputs, options: Chosen) -> Plan:
     if swept.sweep in ("block-period", "rest") and not is_described:
         inputs = _made_up(inputs, options)
         options = options.changing(TimingOptions, time_units="secs")
-    candidates, plan = _candidates(inputs), Plan(Settings(options), pilot_spectrum=bool(spectrum))
+    candidates, plan = (
+        _candidates(inputs),
+        PlanTables(Settings(options), pilot_spectrum=bool(spectrum)),
+    )
     if swept.sweep and len(candidates) > 1:
         raise InputError("--sweep takes one design.", ExitCode.USAGE)
     for name, own in candidates.items():

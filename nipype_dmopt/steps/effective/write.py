@@ -7,10 +7,10 @@ from ...io.stored.provenance import Provenance
 from ...io.stored.results import Writer
 from ...io.tables.table import write_records, write_table
 from ...options.effective import SweepOptions
-from .plan import Plan
+from .plan import PlanTables
 
 
-def write_plan(plan: Plan, folder: Path) -> Writer:
+def write_plan(plan: PlanTables, folder: Path) -> Writer:
     provenance = Provenance(settings=plan.settings, inputs=tuple(plan.inputs))
     writer, setting = Writer(folder, provenance), plan.settings.options[SweepOptions].sweep
     writer.add(write_records(folder / "required_effects.tsv", plan.rows))

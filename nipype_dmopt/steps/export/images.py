@@ -13,10 +13,10 @@ from ...io.images.spaces import Grid, Region, intent_of, save_image
 from ...io.stored.results import Results, Writer, map_stem
 from ...model.contrasts import Contrast
 
-FSL_BASELINE = 10_000.0
+FSL_BASELINE = 10_000.0  # FEAT scales each run to this mean
 # For a contrast with no events: a varcope that gives it no weight, yet keeps its voxels.
 MISSING: dict[str, Any] = {"effect": 0.0, "variance": 1e20, "t": 0.0, "z": 0.0, "F": 0.0}
-_DESCRIPTION_BYTES = 79
+_DESCRIPTION_BYTES = 79  # NIfTI's 80, less the closing zero
 
 
 def require_volumes(results: Results) -> Region:
@@ -83,7 +83,7 @@ def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
 
 
 def _mean_square(runs: Sequence[Results], region: Region) -> Array:
-    """SPM's ResMS: the runs' noise variances, weighted by their degrees of freedom."""
+    """SPM's ResMS, Σ dof·variance/Σ dof over the runs. An F contrast's ess is F·rank·ResMS."""
     maps = (read_map(run.file(map_stem("residualVariance")))[0][region.locations] for run in runs)
     return np.average(list(maps), axis=0, weights=[run.summary.dof or 1 for run in runs])
 

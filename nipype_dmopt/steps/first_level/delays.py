@@ -16,7 +16,7 @@ from .odd_runs import odd_runs
 _CLEARLY_OFF = 1.5  # seconds, at the median
 _ON_TIME = 1.0  # seconds, at both quartiles
 _MANY = 0.1  # of the responding locations
-_FEWEST_VOXELS, _FEWEST_REGIONS = 10, 3
+_FEWEST_VOXELS, _FEWEST_REGIONS = 10, 3  # that must respond, for their median delay to be stated
 _MOST_COMPARED = 5000  # voxels, between runs
 _DESCRIPTION = "how much later than the canonical response; NaN where there is no clear response"
 
@@ -78,7 +78,7 @@ def _each_run(runs: Sequence[Results], locations: Array) -> Iterator[tuple[str, 
 
 
 def _odd_runs(runs: Sequence[Results], region: Region, total: DelayFit, enough: int) -> list[str]:
-    if len(runs) < 2 or len(voxels := np.sort(total.responding())) < enough:
+    if len(runs) < 2 or len(voxels := total.responding()) < enough:
         return []
     voxels = voxels[spread_evenly(len(voxels), _MOST_COMPARED)]
     return odd_runs(dict(_each_run(runs, region.locations[voxels])), total.at(voxels), enough)

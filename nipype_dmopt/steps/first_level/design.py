@@ -20,7 +20,7 @@ from ...io.stored.runs import Run
 from ...io.stored.shapes import RunShapes, SampledShape, read_responses
 from ...io.tables.table import write_table
 from ...methods.optimizer.runs.infusion import optimize_infusion
-from ...methods.optimizer.runs.outcome import Outcome
+from ...methods.optimizer.runs.outcome import DesignOutcome
 from ...methods.optimizer.runs.task import TaskOptimizer
 from ...model.contrasts import resolve
 from ...model.design import Design, RunShape, build_design
@@ -54,7 +54,7 @@ class _Variant:
 
     design: Design
     added_columns: list[str]
-    outcome: Outcome | None
+    outcome: DesignOutcome | None
 
 
 def _variant(
@@ -97,7 +97,7 @@ def _features(shape: SampledShape | None) -> tuple[float, float]:
 
 
 def run_settings(
-    run: Run, shapes: RunShapes | None, options: FamilyOptions | None, outcome: Outcome | None
+    run: Run, shapes: RunShapes | None, options: FamilyOptions | None, outcome: DesignOutcome | None
 ) -> Settings:
     settings = run.settings.adding(
         Chosen(), method="canonical" if run.experiment.conditions else "given"

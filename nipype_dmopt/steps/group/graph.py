@@ -14,19 +14,20 @@ from ...errors import InputError, listing
 from ...glm.unequal_variances import variance_groups
 from ...io.bids.higher_design import HigherContrast, higher_design
 from ...io.bids.layout import LONG_NAMES
+from ...io.bids.model_node import ModelNode
 from ...io.bids.participants import StudyVariables, is_missing
 from ...io.bids.stats_model import StatsModel
 from ...io.inheritance import entity_value
 from ...model.contrasts import blind_spots
-from ..runs.slips import level_notes
-from .doubts import design_doubts, spans
+from ..runs.typos import level_notes
+from .design_checks import design_warnings, spans
 
 _POOLED = ("sub", "ses", "run", "dir")  # other entities keep inputs apart, unless a node uses them
 _SPELLED_OUT = {short: name for name, short in LONG_NAMES.items()}
 
 
 @dataclass(frozen=True, eq=False)
-class Input:
+class NodeInput:
     """One contrast of one run, or of one group of an earlier node."""
 
     contrast: str
@@ -35,13 +36,13 @@ class Input:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitting:
+class NodeDesign:
     """One group of a node. Each row of `matrix` has one input, or several to combine first."""
 
-    node: dict[str, Any]
-    rows: list[list[Input]]
+    node: ModelNode
+    rows: list[list[NodeInput]]
     matrix: Array
-    contrasts: dict[Input, HigherContrast]
+    contrasts: dict[NodeInput, HigherContrast]
     entities: Mapping[str, str]
     notes: list[str]
     equal_variances: bool = False
@@ -86,7 +87,7 @@ class Fitting:
     @property
     def weighs_by_variance(self) -> bool:
         """Also where a glm has no residuals, and its inputs' variances are all that there is."""
-        return self.node["Model"]["Type"] == "meta" or not self.dof
+        return self.node.model.Type == "meta" or not self.dof
 
 
 def _text(key: str, value: Any) -> str:
@@ -94,51 +95,44 @@ def _text(key: str, value: Any) -> str:
     return entity_value(LONG_NAMES.get(key, key), int(value) if whole else value)
 
 
-class Graph:
-    """Every `Fitting` of a model, in order, for some runs' contrasts by their node's name."""
+class ModelGraph:
+    """Every `NodeDesign` of a model, in order, for some runs' contrasts by their node's name."""
 
     def __init__(
         self,
         model: StatsModel,
-        runs: Mapping[str, Sequence[Input]],
+        runs: Mapping[str, Sequence[NodeInput]],
         study: StudyVariables,
         apart: Sequence[str] = (),
         equal_variances: bool = False,
     ) -> None:
         self._equal_variances = equal_variances
         self.model, self._study, self._apart = model, study, apart
-        self.fittings: list[Fitting] = []
+        self.fittings: list[NodeDesign] = []
         self.notes: list[str] = []
         self._outputs = {name: list(inputs) for name, inputs in runs.items()}
-        for node in (node for node in model.run_nodes if "run" not in node["GroupBy"]):
-            pooling = {
-                "Name": node["Name"],
-                "Level": "Run",
-                "GroupBy": [*node["GroupBy"], "contrast"],
-            }
-            self._add(
-                pooling | {"Model": {"Type": "meta", "X": [1]}}, self._outputs.pop(node["Name"])
-            )
+        for node in (node for node in model.run_nodes if "run" not in node.group_by):
+            self._add(node.pooling(), self._outputs.pop(node.name))
 
-    def add(self, node: dict[str, Any]) -> None:
+    def add(self, node: ModelNode) -> None:
         """Refuses a node of which no group can be fitted. Otherwise notes those that cannot."""
-        inputs: dict[Input, None] = {}
-        for source, wanted in self.model.sources[node["Name"]]:
+        inputs: dict[NodeInput, None] = {}
+        for source, wanted in self.model.sources[node.name]:
             inputs |= dict.fromkeys(
                 each for each in self._outputs[source] if self._passes(each, wanted)
             )
         if not inputs:
             raise InputError(
-                f"Model node {node['Name']!r} gets no inputs. Check its edges' filters, "
+                f"{node.where} gets no inputs. Check its edges' filters, "
                 "and that its sources have t contrasts."
             )
-        self._note_slips(node)
+        self._note_typos(node)
         self._add(node, list(inputs))
 
-    def _note_slips(self, node: dict[str, Any]) -> None:
+    def _note_typos(self, node: ModelNode) -> None:
         """In the study's variables that a node or its edges name, before any filter."""
-        sources = self.model.sources[node["Name"]]
-        named = set(re.findall(r"\w+", json.dumps([node, sources], ensure_ascii=False)))
+        sources = self.model.sources[node.name]
+        named = set(re.findall(r"\w+", node.text + json.dumps(sources, ensure_ascii=False)))
         every = (each.entities for source, _ in sources for each in self._outputs[source])
         people = dict.fromkeys(
             tuple((key, each[key]) for key in ("sub", "ses") if key in each) for each in every
@@ -147,12 +141,12 @@ class Graph:
         for name in sorted(named.intersection(key for row in rows for key in row)):
             self.notes += level_notes(name, (row.get(name) for row in rows))
 
-    def _variables(self, each: Input) -> dict[str, Any]:
+    def _variables(self, each: NodeInput) -> dict[str, Any]:
         own = {_SPELLED_OUT.get(k, k): entity_value(k, v) for k, v in each.entities.items()}
         known = self._study.of(each.entities)
         return {**known, **own, **each.variables, "contrast": each.contrast}
 
-    def _passes(self, each: Input, wanted: Mapping[str, Any]) -> bool:
+    def _passes(self, each: NodeInput, wanted: Mapping[str, Any]) -> bool:
         """bidspm names the contrast of `trial_type.go` by the level alone."""
         known, level = self._variables(each), each.contrast.removeprefix("trial_type.")
         return all(
@@ -162,16 +156,16 @@ class Graph:
         )
 
     def _groups(
-        self, node: dict[str, Any], inputs: Sequence[Input]
-    ) -> Iterator[tuple[Input, list[Input]]]:
+        self, node: ModelNode, inputs: Sequence[NodeInput]
+    ) -> Iterator[tuple[NodeInput, list[NodeInput]]]:
         """Each group's inputs, and what they share."""
-        used = json.dumps([node["Model"], node.get("Transformations")])
-        short = [LONG_NAMES.get(key, key) for key in node["GroupBy"]] + [*self._apart]
+        used = node.design_text
+        short = [LONG_NAMES.get(key, key) for key in node.group_by] + [*self._apart]
         groups = defaultdict(list)
         known = {key for each in inputs for key in self._variables(each)}
-        if unknown := set(node["GroupBy"]) - known - {"run", "session"}:
+        if unknown := set(node.group_by) - known - {"run", "session"}:
             raise InputError(
-                f"Model node {node['Name']!r} groups by {listing(sorted(unknown))}, and "
+                f"{node.where} groups by {listing(sorted(unknown))}, and "
                 f"its inputs have only {listing(sorted(known), 40)}."
             )
         for each in inputs:
@@ -185,19 +179,22 @@ class Graph:
             variables = self._variables(each)
             named = {_SPELLED_OUT.get(k, k) for k in each.entities}
             shared = {
-                k: variables.get(k) for k in node["GroupBy"] if k not in named | {"run", "session"}
+                k: variables.get(k) for k in node.group_by if k not in named | {"run", "session"}
             }
             if lacking := [key for key, value in shared.items() if is_missing(value)]:
                 self.notes.append(
-                    f"Model node {node['Name']!r} leaves out "
+                    f"{node.where} leaves out "
                     f"sub-{each.entities.get('sub')}, who has no {listing(lacking)}."
                 )
                 continue
             groups[entities, tuple(shared.items())].append(each)
         for (entities, values), members in groups.items():
-            yield Input("", dict(entities), {k: v for k, v in values if k != "contrast"}), members
+            yield (
+                NodeInput("", dict(entities), {k: v for k, v in values if k != "contrast"}),
+                members,
+            )
 
-    def _add(self, node: dict[str, Any], inputs: Sequence[Input]) -> None:
+    def _add(self, node: ModelNode, inputs: Sequence[NodeInput]) -> None:
         found, failures = [], []
         for shared, members in self._groups(node, inputs):
             try:
@@ -210,18 +207,18 @@ class Graph:
             self.notes.append(f"{cause} So {name_of(shared)[:-1]} is left out of it.")
         if not any(each.contrasts for each in found):
             raise InputError(
-                f"Model node {node['Name']!r} tests nothing. Its inputs are "
+                f"{node.where} tests nothing. Its inputs are "
                 f"{listing({each.contrast for each in inputs})}."
             )
         self.fittings += [each for each in found if each.contrasts]
-        self._outputs[node["Name"]] = [
+        self._outputs[node.name] = [
             out for each in found for out, c in each.contrasts.items() if c.test != "F"
         ]
 
-    def _fitting(self, node: dict[str, Any], shared: Input, members: list[Input]) -> Fitting:
-        where, notes = f"Model node {node['Name']!r}", []
+    def _fitting(self, node: ModelNode, shared: NodeInput, members: list[NodeInput]) -> NodeDesign:
+        where, notes = node.where, []
         design = higher_design(node, list(map(self._variables, members)))
-        across = "sub" not in shared.entities and node["Model"]["Type"] == "glm"
+        across = "sub" not in shared.entities and node.model.Type == "glm"
         rows: dict[Any, list[int]] = defaultdict(list)
         for index, (each, values) in enumerate(zip(members, design.matrix, strict=True)):
             if np.isnan(values).any():
@@ -248,15 +245,15 @@ class Graph:
         inputs = [[members[index] for index in own] for own in rows.values()]
         outputs = {replace(shared, contrast=each.name): each for each in design.contrasts}
         named = dict(shared.entities) | {f"by{k}": _text(k, v) for k, v in shared.variables.items()}
-        fitting = Fitting(
+        fitting = NodeDesign(
             node, inputs, matrix, outputs, named, notes, self._equal_variances, unmade
         )
         if "sub" not in shared.entities:
-            notes += [*_doubts(fitting, where), *design_doubts(design, matrix, where)]
+            notes += [*_inference_warnings(fitting, where), *design_warnings(design, matrix, where)]
         return fitting
 
 
-def _doubts(fitting: Fitting, where: str) -> list[str]:
+def _inference_warnings(fitting: NodeDesign, where: str) -> list[str]:
     """Ways in which a test across subjects does not speak for a population."""
     if fitting.weighs_by_variance:
         return [
@@ -271,7 +268,7 @@ def _doubts(fitting: Fitting, where: str) -> list[str]:
     ]
 
 
-def name_of(shared: Input) -> str:
+def name_of(shared: NodeInput) -> str:
     return "".join(
         f"{key}-{value}_" for key, value in {**shared.entities, **shared.variables}.items()
     )

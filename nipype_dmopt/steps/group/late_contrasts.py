@@ -20,7 +20,7 @@ from ...model.contrasts import blind_spots
 
 
 @dataclass(frozen=True)
-class Traced:
+class RunCombination:
     """An estimate as `weights` (rows × its t contrasts) on each of some runs.
 
     Either `each_run` estimates it alone, and they are averaged by precision; or they add up to it.
@@ -30,7 +30,7 @@ class Traced:
     each_run: bool = True
 
     @classmethod
-    def of_run(cls, run: Results, name: str) -> "Traced":
+    def of_run(cls, run: Results, name: str) -> "RunCombination":
         return cls(
             {run: np.array([[1.0 * (c.name == name) for c in run.contrasts if c.kind == "t"]])}
         )
@@ -50,12 +50,12 @@ def _estimate(run: Results, rows: Array, locations: Array) -> Estimate:
     return stored.estimate.combined(rows).at(np.searchsorted(stored.locations, locations))
 
 
-def share_a_run(inputs: Sequence[Traced]) -> bool:
+def share_a_run(inputs: Sequence[RunCombination]) -> bool:
     runs = [run for each in inputs for run in each.weights]
     return len(set(runs)) < len(runs)
 
 
-def trace(inputs: Sequence[Traced], matrix: Array, weights: Array) -> Traced:
+def trace(inputs: Sequence[RunCombination], matrix: Array, weights: Array) -> RunCombination:
     """The contrast `weights` of a design `matrix` that has a row for each of the `inputs`."""
     rows_of = defaultdict(list)
     for row, each in enumerate(inputs):
@@ -68,11 +68,11 @@ def trace(inputs: Sequence[Traced], matrix: Array, weights: Array) -> Traced:
             if not blind_spots(matrix[rows], weights).any()
         }
         if alone:
-            return Traced(alone)
+            return RunCombination(alone)
     # No run has it all, as for a change between sessions, so the weights are least squares'.
     shares = weights @ pinv(matrix) / [len(each.weights) if each.each_run else 1 for each in inputs]
     parts = {
         run: shares[:, rows] @ np.vstack([inputs[r].weights[run] for r in rows])
         for run, rows in rows_of.items()
     }
-    return Traced(parts, each_run=False)
+    return RunCombination(parts, each_run=False)

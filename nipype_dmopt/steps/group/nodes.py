@@ -11,32 +11,32 @@ from ...arrays import Array, independent_columns
 from ...decompositions import pinv
 from ...errors import InputError
 from ...glm.estimates import Estimate, fixed_effects
-from ...io.bids.stats_model import StatsModel, is_a_mean
+from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import read_map, require_same_space
 from ...io.images.spaces import Region
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import ContrastResult, Group, GroupSettings
 from ...model.contrasts import distinct_labels, label_of
-from .graph import Fitting, Graph, Input
-from .late_contrasts import Traced, share_a_run, trace
-from .statistics import Tested, by_precision, least_squares, with_unequal_variances, write_test
+from .graph import ModelGraph, NodeDesign, NodeInput
+from .late_contrasts import RunCombination, share_a_run, trace
+from .statistics import GroupTest, by_precision, least_squares, with_unequal_variances, write_test
 from .subjects import coverage_notes, disagreements, entities_of, require_comparable
 
 
 @dataclass(frozen=True)
-class Maps:
+class InputMaps:
     """Where an input's effect and variance lie, and the runs that it comes from."""
 
     effect: Path
     variance: Path
     dof: float
     runs: tuple[Results, ...]
-    traced: Traced | None = None  # where it can be traced back to one subject's runs
+    traced: RunCombination | None = None  # where it can be traced back to one subject's runs
 
 
 def run_inputs(
     model: StatsModel, every: Iterable[Results]
-) -> tuple[dict[str, list[Input]], dict[Input, Maps]]:
+) -> tuple[dict[str, list[NodeInput]], dict[NodeInput, InputMaps]]:
     """Each run node's t contrasts, and their maps.
 
     A contrast between conditions of different runs comes from the results that combine the most.
@@ -53,22 +53,22 @@ def run_inputs(
     pairs += {
         (results, entry.name): (results, entry) for results, entry in across.values()
     }.values()
-    names = {label_of(node["Name"]): node["Name"] for node in model.run_nodes}
-    inputs, maps = {name: list[Input]() for name in names.values()}, {}
+    names = {label_of(node.name): node.name for node in model.run_nodes}
+    inputs, maps = {name: list[NodeInput]() for name in names.values()}, {}
     for results, entry in sorted(pairs, key=lambda pair: pair[0].prefix):
         entities = entities_of(results)
         node = names.get(entities.get("node", ""))
         if len(names) == 1:
             node = None if "node" in entities else min(inputs)
         if entry.kind == "t" and node:
-            inputs[node].append(each := Input(entry.name, entities))
+            inputs[node].append(each := NodeInput(entry.name, entities))
             files = (results.file(map_stem(stat, entry.label)) for stat in ("effect", "variance"))
-            traced = None if entry.across_runs else Traced.of_run(results, entry.name)
-            maps[each] = Maps(next(files), next(files), entry.dof, (results,), traced)
+            traced = None if entry.across_runs else RunCombination.of_run(results, entry.name)
+            maps[each] = InputMaps(next(files), next(files), entry.dof, (results,), traced)
     return inputs, maps
 
 
-def _region(inputs: Sequence[Maps]) -> Region:
+def _region(inputs: Sequence[InputMaps]) -> Region:
     inside, space = read_map(inputs[0].variance)
     for each in inputs:
         variance, own = read_map(each.variance)
@@ -80,8 +80,8 @@ def _region(inputs: Sequence[Maps]) -> Region:
 
 
 def _traced(
-    fitting: Fitting, maps: dict[Input, Maps], weights: Array
-) -> tuple[Traced | None, bool]:
+    fitting: NodeDesign, maps: dict[NodeInput, InputMaps], weights: Array
+) -> tuple[RunCombination | None, bool]:
     """A fixed-effects contrast in terms of the runs, and whether one run is in several rows."""
     inputs = [traced for row in fitting.rows for each in row if (traced := maps[each].traced)]
     if not fitting.weighs_by_variance or len(inputs) != len(fitting.rows):
@@ -91,9 +91,9 @@ def _traced(
 
 
 def _tests(
-    fitting: Fitting, maps: dict[Input, Maps], region: Region
-) -> Iterator[tuple[Input, Tested, Traced | None]]:
-    def read(each: Maps) -> Estimate:
+    fitting: NodeDesign, maps: dict[NodeInput, InputMaps], region: Region
+) -> Iterator[tuple[NodeInput, GroupTest, RunCombination | None]]:
+    def read(each: InputMaps) -> Estimate:
         effect, variance = (
             read_map(path)[0][region.locations] for path in (each.effect, each.variance)
         )
@@ -107,7 +107,7 @@ def _tests(
         weights, kind = contrast.weights, "F" if contrast.test == "F" else "t"
         traced, is_late = _traced(fitting, maps, weights)
         if traced and is_late:
-            test = Tested.of(traced.at(region.locations), kind)
+            test = GroupTest.of(traced.at(region.locations), kind)
         elif fitting.weighs_by_variance:
             test = by_precision(rows, matrix, weights, kind)
         elif fitting.is_within_units(contrast):
@@ -122,33 +122,36 @@ def _tests(
         yield output, test, traced
 
 
-def _prefix(fitting: Fitting, model: StatsModel) -> str:
+def _prefix(fitting: NodeDesign, model: StatsModel) -> str:
     """The first plain mean across subjects has the names that it would have with no model."""
-    means = [n for n in model.higher if is_a_mean(n) and not model.is_within_subjects(n)]
+    means = [n for n in model.higher if n.is_a_mean and not model.is_within_subjects(n)]
     entities = dict(fitting.entities)
     if [fitting.node] != means[:1]:
-        entities["node"] = entities.get("node", "") + label_of(fitting.node["Name"])
+        entities["node"] = entities.get("node", "") + label_of(fitting.node.name)
     return "".join(
         f"{label_of(key)}-{value if value.isalnum() else label_of(value)}_"
         for key, value in entities.items()
     )
 
 
-def _described(fitting: Fitting, rate: float) -> str:
+def _described(fitting: NodeDesign, rate: float) -> str:
     how, contrasts = "by least squares in nilearn", fitting.contrasts.values()
     if fitting.weighs_by_variance:
         how = "by precision-weighted fixed effects"
     elif any(fitting.variance_groups(each) is not None for each in contrasts):
         how = "by least squares, with a variance for each group (Welch's and Johansen's tests)"
-    columns = ", ".join("an intercept" if x == 1 else x for x in fitting.node["Model"]["X"])
+    columns = ", ".join("an intercept" if x == 1 else x for x in fitting.node.model.X)
     return (
-        f"The Stats Model's node {fitting.node['Name']!r}, with {columns}, was fitted {how}. Maps "
+        f"The Stats Model's node {fitting.node.name!r}, with {columns}, was fitted {how}. Maps "
         f"were thresholded at a false discovery rate of {rate:g}, two-sided for t."
     )
 
 
 def _fit_together(
-    fittings: Sequence[Fitting], maps: dict[Input, Maps], folder: Path, rate: float | None
+    fittings: Sequence[NodeDesign],
+    maps: dict[NodeInput, InputMaps],
+    folder: Path,
+    rate: float | None,
 ) -> Writer:
     """Groups whose maps share a prefix. With no `rate`, only what later nodes need is written."""
     inputs = [maps[each] for fitting in fittings for row in fitting.rows for each in row]
@@ -178,7 +181,7 @@ def _fit_together(
                         stem, region, test.maps[stat], statistic=stat, contrast=output.contrast
                     )
             effect, variance = (folder / (stem + region.space.extension) for stem in stems)
-            maps[output] = Maps(effect, variance, test.dof, own, traced)
+            maps[output] = InputMaps(effect, variance, test.dof, own, traced)
     if rate:
         writer.map("mask", region, 1.0, description="the voxels analysed in every input")
         notes = [note for each in fittings for note in each.notes]
@@ -198,19 +201,19 @@ def _fit_together(
 
 
 def fit_nodes(
-    graph: Graph,
-    maps: dict[Input, Maps],
-    wanted: Callable[[Fitting], bool],
+    graph: ModelGraph,
+    maps: dict[NodeInput, InputMaps],
+    wanted: Callable[[NodeDesign], bool],
     rate: float,
     folder: Path,
 ) -> Iterator[tuple[str, Writer]]:
     """The `wanted` results, each with the prefix of its names."""
-    needed, groups = set[Input](), defaultdict[tuple[str, str], list[Fitting]](list)
+    needed, groups = set[NodeInput](), defaultdict[tuple[str, str], list[NodeDesign]](list)
     for fitting in reversed(graph.fittings):
         if wanted(fitting) or needed.intersection(fitting.contrasts):
             needed.update(each for row in fitting.rows for each in row)
-            groups[fitting.node["Name"], _prefix(fitting, graph.model)].insert(0, fitting)
-    order = [node["Name"] for node in (*graph.model.run_nodes, *graph.model.higher)]
+            groups[fitting.node.name, _prefix(fitting, graph.model)].insert(0, fitting)
+    order = [node.name for node in (*graph.model.run_nodes, *graph.model.higher)]
     for number, key in enumerate(sorted(groups, key=lambda key: (order.index(key[0]), key[1]))):
         is_wanted = wanted(groups[key][0])
         writer = _fit_together(groups[key], maps, folder / str(number), rate if is_wanted else None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Array, decompose, independent_columns
 from ...glm.estimates import Estimate, fixed_effects, statistics
+from ...glm.false_discovery import fdr_survivors
 from ...glm.unequal_variances import welch_test
 from ...io.images.spaces import Region
 from ...io.stored.results import Writer, map_stem
@@ -15,7 +16,7 @@ from ...io.stored.summaries import GroupContrast
 
 
 @dataclass(frozen=True)
-class Tested:
+class GroupTest:
     """`maps` are by statistic; `rank` is the number of the contrast's independent rows."""
 
     kind: str
@@ -24,7 +25,7 @@ class Tested:
     rank: int = 1
 
     @classmethod
-    def of(cls, found: Estimate, kind: str) -> "Tested":
+    def of(cls, found: Estimate, kind: str) -> "GroupTest":
         return cls(kind, statistics(found, kind), found.dof, found.effect.shape[1])
 
 
@@ -34,8 +35,11 @@ def _reduced(matrix: Array, weights: Array) -> tuple[Array, Array]:
     return basis, (weights @ back)[independent_columns(weights.T)]
 
 
-def least_squares(effects: Array, matrix: Array, weights: Array, kind: str) -> Tested:
-    """By nilearn. `effects` is inputs × locations."""
+def least_squares(effects: Array, matrix: Array, weights: Array, kind: str) -> GroupTest:
+    """Ordinary least squares, by nilearn.
+
+    `effects` is inputs × locations, `matrix` inputs × columns, and `weights` rows × columns.
+    """
     from nilearn.glm import compute_contrast
     from nilearn.glm.first_level import run_glm
 
@@ -44,20 +48,27 @@ def least_squares(effects: Array, matrix: Array, weights: Array, kind: str) -> T
     maps = {} if kind == "F" else {"effect": test.effect_size(), "variance": test.effect_variance()}
     maps |= {kind: test.stat(), "z": test.z_score(), "p": test.p_value()}
     dof = len(basis) - basis.shape[1]
-    return Tested(kind, {stat: np.ravel(values) for stat, values in maps.items()}, dof, len(rows))
+    return GroupTest(
+        kind, {stat: np.ravel(values) for stat, values in maps.items()}, dof, len(rows)
+    )
 
 
 def with_unequal_variances(
     effects: Array, matrix: Array, weights: Array, kind: str, groups: Array
-) -> Tested:
+) -> GroupTest:
     """Each location's own degrees of freedom are one more map. `dof` is their median."""
     basis, rows = _reduced(matrix, weights)
     maps, dof = welch_test(effects, basis, rows, groups, kind)
-    return Tested(kind, maps | {"dof": dof}, round(float(np.median(dof)), 1), len(rows))
+    return GroupTest(kind, maps | {"dof": dof}, round(float(np.median(dof)), 1), len(rows))
 
 
-def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind: str) -> Tested:
-    """Fixed effects: least squares, weighted by the inputs' own variances."""
+def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind: str) -> GroupTest:
+    """Fixed effects, as a meta-regression. With W the inputs' inverse variances at a location:
+
+        β = (XᵀWX)⁻¹XᵀWy,    Cov(β) = (XᵀWX)⁻¹    (Hedges and Olkin 1985, ch. 8)
+
+    `matrix` X is inputs × columns, and `weights` rows × columns. Degrees of freedom add.
+    """
     basis, rows = _reduced(matrix, weights)
     if basis.shape[1] == 1 and np.ptp(basis) < 1e-12:
         mean, scale = fixed_effects(inputs), rows[0, 0] / basis[0, 0]
@@ -66,27 +77,30 @@ def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind
         precision = 1 / np.array([each.covariance[:, 0, 0] for each in inputs]).T
         effects = np.array([each.effect[:, 0] for each in inputs]).T
         products = np.einsum("ni,nj->nij", basis, basis)
-        spread = rows @ np.linalg.inv(np.tensordot(precision, products, 1))
-        effect = np.einsum("vri,vi->vr", spread, (precision * effects) @ basis)
-        found = Estimate(effect, spread @ rows.T, sum(each.dof for each in inputs))
-    return Tested.of(found, kind)
+        rows_by_covariance = rows @ np.linalg.inv(np.tensordot(precision, products, 1))
+        effect = np.einsum("vri,vi->vr", rows_by_covariance, (precision * effects) @ basis)
+        found = Estimate(effect, rows_by_covariance @ rows.T, sum(each.dof for each in inputs))
+    return GroupTest.of(found, kind)
 
 
 def write_test(
-    writer: Writer, region: Region, names: tuple[str, str], test: Tested, subjects: int, rate: float
+    writer: Writer,
+    region: Region,
+    names: tuple[str, str],
+    test: GroupTest,
+    subjects: int,
+    rate: float,
 ) -> GroupContrast:
     """`names` are the contrast's name and label. For t, the false discovery `rate` is two-sided."""
-    from nilearn.glm import fdr_threshold
-
     (name, label), z, two_sided = names, test.maps["z"], test.kind == "t"
-    size = np.abs(z) if two_sided else z
-    threshold = fdr_threshold(size, rate / (1 + two_sided))
+    survives = fdr_survivors(np.nan_to_num(z), two_sided, rate)
+    threshold = float((np.abs(z) if two_sided else z)[survives].min(initial=np.inf))
     about: dict[str, Any] = {"contrast": name, "dof": test.dof, "fdr_threshold": threshold}
     for stat, values in test.maps.items():
         stem, fill = map_stem(stat, label), float(stat == "p")
         writer.map(stem, region, values, fill, statistic=stat, rank=test.rank, **about)
     writer.table(label, region, test.maps, **about)
-    stem, survives = f"contrast-{label}_stat-z_desc-fdr_statmap", size >= threshold
+    stem = f"contrast-{label}_stat-z_desc-fdr_statmap"
     writer.map(stem, region, np.where(survives, z, 0), statistic="z", **about)
     return GroupContrast(
         name=name, label=label, kind=test.kind, subjects=subjects, survivors=survives.sum(), **about

@@ -16,13 +16,14 @@ from ...io.inheritance import Entry
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
 from ...options.base import flag_of
-from .doubts import require_standard_space
+from .design_checks import require_standard_space
 
 _SHOULD_AGREE = (
     *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
     *("confound_strategy", "confound_columns", "fd_threshold", "denoise", "atlas"),
     *("volume_weights", "run_weights", "response_time"),
 )
+# For warnings: the odd values to name, and the least share of a usual mask that passes in silence.
 _MOST_VALUES, _USUAL_COVERAGE = 4, 0.85
 _OTHER_KINDS = ("dmopt-group", "dmopt-trials")
 _USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF

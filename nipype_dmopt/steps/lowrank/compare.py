@@ -18,8 +18,8 @@ from ...io.stored.results import Writer
 from ...io.stored.shapes import RunShapes, SampledShape
 from ...io.stored.subjects import SubjectHeader, SubjectVoxels
 from ...io.tables.table import write_records, write_table
-from ...methods.adaptive.pool import Pool, pooled_shape
-from ...methods.lowrank.compare import Comparison, compare, differences
+from ...methods.adaptive.sufficient_statistics import SufficientStatistics, pooled_shape
+from ...methods.lowrank.compare import LowRankResult, compare, differences
 from ...methods.lowrank.statistics import Statistics
 from ...model.contrasts import distinct_labels
 from ...model.design import RunShape
@@ -30,8 +30,8 @@ from ...options.lowrank import LowRankOptions, SplineOptions
 from ..runs.voxels import shared_region
 from .subjects import graph_of, read_statistics, spline_basis
 
-_CLUSTERS_DESCRIBED = 50
-_SHAPE_VOXELS = 10_000
+_CLUSTERS_DESCRIBED = 50  # in the summary; the maps have all
+_SHAPE_VOXELS = 10_000  # plenty for one shape, and it keeps holding out cheap
 _COLLINEAR = 0.01  # of the mean information, in the weakest mixture of conditions
 
 
@@ -53,7 +53,7 @@ def _shared(files: Sequence[FilePath]) -> Region:
 
 
 def _write_model(
-    writer: Writer, region: Region, found: Comparison, basis: SplineBasis, names: Sequence[str]
+    writer: Writer, region: Region, found: LowRankResult, basis: SplineBasis, names: Sequence[str]
 ) -> None:
     times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
     curves, shapes = basis.response(times), {"time": basis.times.round(6)}
@@ -78,7 +78,7 @@ def _write_model(
 def _write_clusters(
     writer: Writer,
     region: Region,
-    found: Comparison,
+    found: LowRankResult,
     basis: SplineBasis,
     pair: Sequence[str],
     duration: float,
@@ -118,7 +118,7 @@ def _write_clusters(
     return rows
 
 
-def _write_selection(writer: Writer, region: Region, found: Comparison, mean: Array) -> None:
+def _write_selection(writer: Writer, region: Region, found: LowRankResult, mean: Array) -> None:
     maps: dict[str, tuple[Array | float, str]] = {
         "selected_mask": (found.selection.selected, "where the two responses differ"),
         "mask": (1.0, "the voxels analysed"),
@@ -132,7 +132,7 @@ def _write_selection(writer: Writer, region: Region, found: Comparison, mean: Ar
         writer.map(stem, region, values, float(stem == "corrected_p"), description=description)
 
 
-def _warnings(found: Comparison, options: LowRankOptions) -> list[str]:
+def _warnings(found: LowRankResult, options: LowRankOptions) -> list[str]:
     notes = []
     if options.selection != "permutation":
         notes.append(
@@ -206,11 +206,11 @@ def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
     basis = spline_basis(about.settings.options[SplineOptions])
     sample = locations[spread_evenly(len(locations), _SHAPE_VOXELS)]
 
-    def pool(path: FilePath) -> Pool:
+    def pool(path: FilePath) -> SufficientStatistics:
         found = read_statistics(path, sample)
-        return Pool(found.gram, found.cross.astype(float), found.squares, found.dof)
+        return SufficientStatistics(found.gram, found.cross.astype(float), found.squares, found.dof)
 
-    total, paths = reduce(Pool.plus, map(pool, files)), []
+    total, paths = reduce(SufficientStatistics.plus, map(pool, files)), []
     for number, path in enumerate(files, 1):
         shape = pooled_shape(total.plus(pool(path), -1), basis) if len(files) > 1 else None
         whole = None

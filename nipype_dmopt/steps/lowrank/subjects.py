@@ -15,7 +15,7 @@ from ...io.images.surfaces import edges_of, parts_of
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
 from ...io.stored.subjects import Subject
-from ...methods.lowrank.graph import Graph
+from ...methods.lowrank.graph import Neighbourhood
 from ...methods.lowrank.permutation import check_subjects
 from ...methods.lowrank.statistics import Statistics, run_statistics
 from ...model.contrasts import (
@@ -39,7 +39,7 @@ from ..runs.voxels import KEPT, keep_series, open_run, series_of
 
 
 @dataclass(frozen=True)
-class Study:
+class PreparedStudy:
     """Each subject's runs, and all conditions with the compared pair first."""
 
     subjects: dict[str, list[Run]]
@@ -50,10 +50,10 @@ class Study:
         return [run for own in self.subjects.values() for run in own]
 
 
-def graph_of(space: Space, locations: Array, options: DataOptions) -> Graph:
+def graph_of(space: Space, locations: Array, options: DataOptions) -> Neighbourhood:
     if isinstance(space, Grid):
-        return Graph.of(space.shape, locations)
-    return Graph.of_pairs(edges_of(space, options.surface), space.size, locations)
+        return Neighbourhood.of(space.shape, locations)
+    return Neighbourhood.of_pairs(edges_of(space, options.surface), space.size, locations)
 
 
 def spline_basis(options: SplineOptions) -> SplineBasis:
@@ -87,7 +87,7 @@ def _estimable(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contrast, ...]
 
 def prepare_study(
     inputs: RunInputs, options: Chosen, pair: Sequence[str], subjects_of_runs: Sequence[str] = ()
-) -> Study:
+) -> PreparedStudy:
     """Without labels for the runs' subjects, one run is one subject."""
     subjects = prepare_together(inputs, options, subjects_of_runs)[0]
     runs = sorted((run for own in subjects.values() for run in own), key=lambda run: run.index)
@@ -123,7 +123,7 @@ def prepare_study(
     spline_basis(options[SplineOptions])
     if options[LowRankOptions].selection == "permutation":
         check_subjects(len(subjects), options[LowRankOptions])
-    return Study(subjects, names)
+    return PreparedStudy(subjects, names)
 
 
 def _run_subject(

@@ -27,10 +27,29 @@ def convolve_basis(
     volumes: int,
     slice_time_ref: float = 0.5,
 ) -> "pd.DataFrame":
-    """The regressors for a `basis.tsv` from `dmopt optimize` (Example 6 of Pendse et al.).
+    """Make regressors from an optimised HRF basis (Example 6 of Pendse et al. 2010).
 
-    The column named after a condition measures its amplitude, for an HRF of the canonical height.
-    `CONDITION_basis_2` and so on absorb the differences in shape. Drift is not included.
+    Each column is one curve of the basis, convolved with one condition's events.
+
+    Parameters
+    ----------
+    basis_file
+        A `basis.tsv` from `dmopt optimize`. Its sidecar gives the contrast that measures amplitude.
+    events_file
+        An events table, with onsets and durations in seconds.
+    tr
+        The seconds between volumes.
+    volumes
+        The run's length.
+    slice_time_ref
+        When each volume is sampled, as a share of the TR.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Volumes × (conditions × curves), without drift. The column named after a condition measures
+        its amplitude, for an HRF of the canonical height. `CONDITION_basis_2` and so on absorb the
+        differences in shape.
     """
     import pandas as pd
 

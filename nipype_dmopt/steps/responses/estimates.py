@@ -10,11 +10,11 @@ from ...io.images.spaces import Region
 from ...io.stored.responses import Cohort, Interval
 from ...io.stored.results import Writer
 from ...io.tables.table import write_records
-from ...methods.responses.curves import Curve, Measure
+from ...methods.responses.curves import GroupCurve, Measure
 from ...methods.responses.groups import GroupDesign
 from ...model.contrasts import Contrast, label_of
 
-_MOST_FRAMES = 40
+_MOST_FRAMES = 40  # of a curve's image, which limits its size
 _PLOTTED_STEP = 0.5  # seconds
 _ABOUT = {
     "amplitude": "the largest excursion of the response to one trial",
@@ -28,7 +28,7 @@ Estimates = dict[str, dict[str, Array]]  # by stem and measure: (value, lower, u
 class Curves:
     """Each curve and its name, by file stem. A difference is its second curve minus its first."""
 
-    curves: dict[str, Curve]
+    curves: dict[str, GroupCurve]
     names: dict[str, str]
     differences: dict[str, tuple[str, str]]
 
@@ -61,20 +61,20 @@ def curves_of(
         )
         stems = [f"{start}group-{label_of(name)}" for name in cohort.group_names]
         for group, stem in enumerate(stems or [f"{start}response"]):
-            found.curves[stem] = Curve(rows[:, index], design, group, seconds)
+            found.curves[stem] = GroupCurve(rows[:, index], design, group, seconds)
             found.names[stem] = of_row + cohort.group_names[group] if stems else _expression(row)
         for stem, name in zip(stems[1:], cohort.group_names[1:], strict=True):
             which = f"-{label_of(name)}" * (len(stems) > 2)
             found.differences[f"{start}difference{which}"] = stems[0], stem
     if sides is not None:
         for index, (stem, sign) in enumerate({"subtracted": -1, "added": 1}.items()):
-            found.curves[stem] = Curve(sides[:, index], design, 0, seconds)
+            found.curves[stem] = GroupCurve(sides[:, index], design, 0, seconds)
             found.names[stem] = _expression({k: max(sign * w, 0) for k, w in test.rows[0].items()})
         found.differences["difference"] = "subtracted", "added"
     return found
 
 
-def _write_curve(writer: Writer, region: Region, stem: str, curve: Curve, name: str) -> None:
+def _write_curve(writer: Writer, region: Region, stem: str, curve: GroupCurve, name: str) -> None:
     start, stop = curve.times[[0, -1]]
     times = np.arange(max(start, -4), stop - 8, np.ceil((stop - 4) / _MOST_FRAMES))
     mean, reach = curve.band(times)

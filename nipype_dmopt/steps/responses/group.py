@@ -23,8 +23,8 @@ from ...io.stored.responses import (
 )
 from ...io.stored.results import Writer
 from ...io.tables.table import write_records
-from ...methods.responses.curves import verdict
-from ...methods.responses.inference import Outcome, flip_test, questions
+from ...methods.responses.curves import describe_difference
+from ...methods.responses.inference import FlipTest, flip_test, questions
 from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions
@@ -42,7 +42,7 @@ from .estimates import (
 from .prepare import design_of
 
 Progress = Callable[[str, float], object]  # is told what is being done, and the share that is
-_MOST_PEAKS = 100
+_MOST_PEAKS = 100  # in the summary; the maps have all
 _LONG = 5_000_000  # flips × locations; less is over in about a second
 _QUESTIONS = {
     "response": "that the whole response is zero, or alike in the groups",
@@ -67,7 +67,7 @@ def _gathered(files: Sequence[FilePath], index: int, locations: Array) -> Contra
     )
 
 
-def _write_p(writer: Writer, region: Region, outcomes: Mapping[str, Outcome]) -> None:
+def _write_p(writer: Writer, region: Region, outcomes: Mapping[str, FlipTest]) -> None:
     for question, outcome in outcomes.items():
         start, asked = f"{question}_" * (question != "response"), _QUESTIONS[question]
         maps = {"corrected_p": "family-wise", "fdr_p": "FDR-adjusted", "p": "uncorrected"}
@@ -83,7 +83,7 @@ def _verdicts(
 ) -> dict[str, str]:
     shapes_differ = bool(passed["shape"][index]) if "shape" in passed else None
     return {
-        stem: verdict(
+        stem: describe_difference(
             np.array([estimates[each]["amplitude"][0, index] for each in pair]),
             estimates[stem]["amplitude"][1:, index],
             estimates[stem]["rise_time"][1:, index],

@@ -19,7 +19,7 @@ from ...options.lowrank import LowRankOptions
 from ...options.responses import ResponseTestOptions
 from ..runs.gather import RunInputs
 from ..runs.prepare import groups_of_subjects, prepare_together
-from ..runs.slips import level_notes
+from ..runs.typos import level_notes
 
 _SMALL_GROUP = 6  # the smallest whose error rate was measured to hold
 _NEARLY_THE_GROUPING = 0.8  # of a covariate's variance, between groups

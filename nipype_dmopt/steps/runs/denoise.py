@@ -21,8 +21,8 @@ from ...options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ...resources import Resources
 from .voxels import kept_series, open_run, read_and_keep
 
-_VOXELS = 6000
-_LOCATIONS_A_COMPONENT = 8
+_VOXELS = 6000  # its fifth, the pool, is a hundred times the most components
+_LOCATIONS_A_COMPONENT = 8  # so the pool, at most half, has four for each
 _MOST_REGIONS = 400  # so few locations are regions, or a small mask, whatever their file says
 _UNSAFE = (
     "Noise regressors need many voxels that do not respond. In regions or a small mask they carry "

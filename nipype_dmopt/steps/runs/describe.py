@@ -25,7 +25,7 @@ from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import Source
 from .mistakes import check_onsets, event_notes, file_notes, motion_notes
 
-DEFAULT_HIGH_PASS = 128.0
+DEFAULT_HIGH_PASS = 128.0  # seconds, as in SPM
 _MOST_CENSORED = 0.25  # of a run, without a warning
 ONE_RUN = (
     "One run cannot tell a drug from a slow drift, so its p-values may be too small. Draw "

@@ -1,6 +1,5 @@
 """Turn a BIDS dataset into analyses: one for each subject, task and space."""
 
-import json
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -11,6 +10,7 @@ from typing import Any
 
 from ...errors import ExitCode, InputError, listing
 from ...io.bids import layout as bids
+from ...io.bids.model_node import ModelNode
 from ...io.bids.model_variables import apply_node
 from ...io.bids.participants import StudyVariables
 from ...io.bids.stats_model import StatsModel
@@ -49,7 +49,7 @@ class Analysis:
     subject: str
     prefix: str
     runs: list[bids.Paired]
-    node: dict[str, Any] | None = None
+    node: ModelNode | None = None
     tag: str = ""  # tells apart the run nodes of a model that has several
     notes: list[str] = field(default_factory=list)  # on its runs that were left out
 
@@ -103,7 +103,7 @@ def _subject(
         runs, key=lambda run: [value.zfill(9) for value in run.bold.entities.values()]
     ):
         groups[bids.prefix_of(run.bold.written, _POOLED + (() if apart else ("ses",)))].append(run)
-    nodes: Sequence[Any] = model.run_nodes if model else [None]
+    nodes: Sequence[ModelNode | None] = model.run_nodes if model else [None]
     for prefix, own in groups.items():
         if usable := list(filter(_has_events, own)):
             found.notes += [
@@ -121,7 +121,7 @@ def _subject(
             )
         else:
             for node in nodes:
-                tag = f"node-{label_of(node['Name'])}_" if len(nodes) > 1 else ""
+                tag = f"node-{label_of(node.name)}_" if node and len(nodes) > 1 else ""
                 found.analyses.append(Analysis(subject, prefix + tag, own, node, tag))
 
 
@@ -344,7 +344,7 @@ def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]
     contrasts = list({each[0]: each for run in applied for each in run.contrasts}.values())
     inputs = replace(inputs, session_info=[run.session for run in applied], contrasts=contrasts)
     notes = list(dict.fromkeys(note for run in applied for note in run.notes))
-    if COLUMN not in json.dumps(analysis.node):
+    if COLUMN not in analysis.node.text:
         rows = [
             {name.removeprefix("trial_type."): w for name, w in zip(*each[2:4], strict=True)}
             for each in contrasts

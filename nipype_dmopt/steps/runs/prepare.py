@@ -34,7 +34,7 @@ from .describe import Described, describe
 from .gather import RunInputs, Source, gather
 from .mistakes import mask_notes
 from .response_times import response_time_notes
-from .slips import name_notes
+from .typos import name_notes
 
 T = TypeVar("T")
 

@@ -30,7 +30,7 @@ from ..runs.describe import Described
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 
-_FEWEST_DOF = 10
+_FEWEST_DOF = 10  # to be left for the noise, once each trial has a column
 _FIXED_ORDER, _FEWEST_PAIRS = 0.85, 12  # a share of the first condition's trials, and a count
 
 

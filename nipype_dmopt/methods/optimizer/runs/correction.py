@@ -22,11 +22,11 @@ from ....arrays import Array
 @dataclass(frozen=True)
 class Tradeoff:
     """Quadratic forms in (1, w, λ): the expected `error`, and each protected contrast's variance
-    over its ordinary one, `prices[i]`.
+    over its ordinary one, `variance_ratios[i]`.
     """
 
     error: Array
-    prices: Array
+    variance_ratios: Array
 
     def best(self, keep_z: float | None = None) -> Array:
         """The (w, λ) of least expected error at which every contrast keeps `keep_z` of its z."""
@@ -36,16 +36,16 @@ class Tradeoff:
         def value(form: Array, x: Array) -> Array:
             return form @ np.append(1, x * unit) @ np.append(1, x * unit)
 
-        def slope(form: Array, x: Array) -> Array:
+        def gradient(form: Array, x: Array) -> Array:
             return 2 * (form @ np.append(1, x * unit))[..., 1:] * unit
 
         floor = {
             "type": "ineq",
-            "fun": lambda x: 1 - (value(self.prices, x) - 1) / allowed,
-            "jac": lambda x: -slope(self.prices, x) / allowed,
+            "fun": lambda x: 1 - (value(self.variance_ratios, x) - 1) / allowed,
+            "jac": lambda x: -gradient(self.variance_ratios, x) / allowed,
         }
         found = minimize(
-            lambda x: (value(self.error, x), slope(self.error, x)),
+            lambda x: (value(self.error, x), gradient(self.error, x)),
             np.zeros(len(unit)),
             jac=True,
             method="SLSQP",
@@ -54,4 +54,4 @@ class Tradeoff:
             options={"ftol": 1e-13, "maxiter": 300},
         ).x
         # Prices are convex, so this holds the floor whatever the solver's tolerance.
-        return found * unit / ((value(self.prices, found) - 1) / allowed).max(initial=1.0)
+        return found * unit / ((value(self.variance_ratios, found) - 1) / allowed).max(initial=1.0)

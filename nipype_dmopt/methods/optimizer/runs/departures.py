@@ -29,7 +29,12 @@ class Departures:
 
     @classmethod
     def of(cls, family: RunShape, centre: RunShape, duration: float, most: int) -> "Departures":
-        """`family` and `centre` are scaled already; `duration` is that of the trial."""
+        """`family` and `centre` are scaled already; `duration` is that of the trial, in seconds.
+
+        With x₀ the centre's whitened trial and X the members' (samples × members):
+
+            along = x₀ᵀX/‖x₀‖²,    (X − x₀·along)/‖x₀‖ = UΣVᵀ,    amounts = VΣ
+        """
         every = (*family.responses, *centre.responses)
         start, stop = min(each.start for each in every), max(each.stop for each in every)
         duration = min(duration, stop - start)

@@ -11,9 +11,9 @@ from ..candidates import Candidates
 from ..constraints import Constraints
 from ..diagnostics import Performance
 from ..search import optimize
-from .outcome import Curves, Outcome, Robustness
+from .outcome import DelayCurves, DesignOutcome, Robustness
 
-_CANDIDATES = 61
+_CANDIDATES = 61  # delays; a slow ramp hardly changes between them
 
 
 def optimize_infusion(
@@ -23,7 +23,7 @@ def optimize_infusion(
     rise: float,
     delays: tuple[float, float],
     snr: float,
-) -> tuple[Design, Outcome]:
+) -> tuple[Design, DesignOutcome]:
     """The design with added columns, and how it performs.
 
     The drift stays a column, so candidates need none and t is central. φ is by choice A.
@@ -43,10 +43,10 @@ def optimize_infusion(
     price, new, old = ours.variance / usual.variance, ours.table(), usual.table()
     robustness = Robustness(
         delay=steps,
-        gain=Curves(1 + new["contrast_bias"], 1 + old["contrast_bias"]),
-        variance=Curves(price * (1 + new["variance_bias"]), 1 + old["variance_bias"]),
+        gain=DelayCurves(1 + new["contrast_bias"], 1 + old["contrast_bias"]),
+        variance=DelayCurves(price * (1 + new["variance_bias"]), 1 + old["variance_bias"]),
     )
-    outcome = Outcome(
+    outcome = DesignOutcome(
         snr, {"infusion": price**-0.5}, found.objective, found.lower_bound, robustness
     )
     return design.with_columns(space.restore(found.design[:, 1:]), "optimized"), outcome

@@ -7,7 +7,7 @@ from ....arrays import Array
 
 
 @dataclass(frozen=True)
-class Curves:
+class DelayCurves:
     optimized: Array
     ordinary: Array
 
@@ -17,12 +17,12 @@ class Robustness:
     """Each design's gain and estimated variance, when the response is later by `delay` seconds."""
 
     delay: Array
-    gain: Curves
-    variance: Curves
+    gain: DelayCurves
+    variance: DelayCurves
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DesignOutcome:
     """`z_kept` is each condition's share of z when the response is the expected one.
 
     The last four are for tasks. `error_kept` is the share of the family's root mean square

@@ -9,9 +9,9 @@ from ....glm.weighting import Weighting
 from ....model.design import Design, RunShape
 from ....model.events import Condition
 from ....model.families import delayed
-from .outcome import Curves, Robustness
+from .outcome import DelayCurves, Robustness
 
-DELAYS = tuple(np.linspace(-4, 4, 17).tolist())
+DELAYS = tuple(np.linspace(-4, 4, 17).tolist())  # seconds; only the report's curves use them
 
 
 def robustness(
@@ -39,4 +39,6 @@ def robustness(
         plain = (estimators @ basis.T) ** 2 @ weighting.noise
         variances.append(np.mean(plain[:, None] * inflation, axis=0))
     unit = variances[1][DELAYS.index(0.0)]
-    return Robustness(np.array(DELAYS), Curves(*gains), Curves(*(v / unit for v in variances)))
+    return Robustness(
+        np.array(DELAYS), DelayCurves(*gains), DelayCurves(*(v / unit for v in variances))
+    )

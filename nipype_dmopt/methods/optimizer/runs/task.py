@@ -19,10 +19,10 @@ from ....model.hrf import canonical
 from ....options.first_level import FamilyOptions
 from .correction import Tradeoff
 from .departures import Departures
-from .outcome import Outcome
+from .outcome import DesignOutcome
 from .robustness import robustness
 
-_USUAL_AUTOCORRELATION = 0.3
+_USUAL_AUTOCORRELATION = 0.3  # for a design without data; Smith et al. (2007) use 0.34
 _FEWEST_SHAPES = 2  # one for latency, and one for what a shift either way has in common
 _JUDGING_SHAPES = 8  # these describe the family when its errors are worked out
 _NOMINAL_Z = 3.0  # errors are weighed for an effect that one run just detects
@@ -38,9 +38,9 @@ class _Whitened:
     noise: Array  # volumes: the variance of each row of those data
     ordinary: Array  # volumes × columns: the ordinary estimators
     absorbed: Array  # columns × conditions × shapes: their response to each shape regressor
-    left: Array  # volumes × conditions × shapes: what the ordinary design leaves of those
+    residuals: Array  # volumes × conditions × shapes: what the ordinary design leaves of those
     dof: int
-    free: Array  # volumes × regressors: the part of `left` that may get columns, flattened
+    free: Array  # volumes × regressors: the part of `residuals` that may get columns, flattened
     gram: Array  # of `free`, raised so that what cannot be estimated is merely very noisy
 
     def variances(self, count: int) -> Array:
@@ -52,6 +52,8 @@ class TaskOptimizer:
     """One run's candidates. The first columns of `design` are its conditions under `centre`.
 
     Errors are judged with each condition responding alone, and with all responding at once.
+
+    The steps are those under "Task designs" in docs/methods.md.
     """
 
     def __init__(
@@ -83,17 +85,18 @@ class TaskOptimizer:
         self.sizes = sizes
 
     def _whitened(self, weighting: Weighting) -> _Whitened:
+        """The ordinary estimators X(XᵀX)⁻¹ and the shapes' residuals, under one weighting."""
         kept, layout, whiten = self.design.kept, self.shapes.shape[1:], weighting.whiten
         basis, back = decompose(whiten(self.design.matrix[kept][:, self.columns]))
         shapes = whiten(self.shapes[kept].reshape(kept.sum(), -1))
-        left = project_out(shapes, basis).reshape(len(basis), *layout)
-        free = left[:, :, : self.count].reshape(len(basis), -1)
+        residuals = project_out(shapes, basis).reshape(len(basis), *layout)
+        free = residuals[:, :, : self.count].reshape(len(basis), -1)
         floor = _UNSEEN / np.sum(back[: layout[0]] ** 2, axis=1)
         return _Whitened(
             noise=weighting.noise,
             ordinary=basis @ back.T,
             absorbed=(back @ basis.T @ shapes).reshape(len(back), *layout),
-            left=left,
+            residuals=residuals,
             dof=int(kept.sum()) - basis.shape[1],
             free=free,
             gram=free.T @ free + np.diag(np.repeat(floor, self.count)),
@@ -148,7 +151,7 @@ class TaskOptimizer:
         corrections = np.pad(run.free @ terms, ((0, 0), (0, 0), (0, len(self.columns) - size)))
         estimators = np.concatenate([run.ordinary[None], corrections])
 
-        def prices(rows: Array, noise: Array) -> Array:
+        def variance_ratios(rows: Array, noise: Array) -> Array:
             scaled = estimators * np.sqrt(noise)[:, None]
             covariances = np.tensordot(scaled, scaled, (1, 1)).transpose(0, 2, 1, 3)
             forms = np.einsum("jlrk,rk->rjl", rows @ covariances, rows)
@@ -156,11 +159,13 @@ class TaskOptimizer:
 
         errors = [self._ordinary_errors(run), *(self._corrections(run, term) for term in terms)]
         biases = np.array([(each * z[:, None])[named].ravel() for each in errors])
-        variance = prices(np.eye(len(self.columns))[named], np.ones(len(run.noise))).mean(axis=0)
-        return Tradeoff(variance + biases @ biases.T / len(named), prices(rows, run.noise))
+        variance = variance_ratios(np.eye(len(self.columns))[named], np.ones(len(run.noise))).mean(
+            axis=0
+        )
+        return Tradeoff(variance + biases @ biases.T / len(named), variance_ratios(rows, run.noise))
 
     def _corrections(self, run: _Whitened, mixture: Array) -> Array:
-        return self._gains(np.tensordot((run.free @ mixture).T, run.left, 1))
+        return self._gains(np.tensordot((run.free @ mixture).T, run.residuals, 1))
 
     def _strength(self) -> float:
         """The share of the best correction to make. It needs a column for each regressor.
@@ -174,7 +179,7 @@ class TaskOptimizer:
 
     def solve(
         self, contrasts: Sequence[Contrast] = (), weighting: Weighting | None = None
-    ) -> tuple[Design, Outcome]:
+    ) -> tuple[Design, DesignOutcome]:
         """The best design for the noise that the options name, else a fit's or a usual one.
 
         Without `snr`, errors are weighed for an effect at a fixed z, and `keep_z` is a floor.
@@ -205,7 +210,7 @@ class TaskOptimizer:
         design = self.design.with_columns(self._added_columns(run, mixture, room), "optimized")
         snr = options.snr or float(np.median((z / z_at_snr_1)[named]))
         pair, amplitudes = (design, self.design), snr / self.heights
-        return design, Outcome(
+        return design, DesignOutcome(
             snr=snr,
             robustness=robustness(
                 pair, self.conditions, self.centre, self.times, weighting, amplitudes
@@ -221,11 +226,11 @@ class TaskOptimizer:
 
     def _bounds(self, run: _Whitened, errors: Array, z: Array) -> Array:
         """Each condition's least objective under any correction of its own: a ridge regression."""
-        at_once, bounds = np.einsum("tlj,l->tj", run.left, self.together), []
+        at_once, bounds = np.einsum("tlj,l->tj", run.residuals, self.together), []
         variances = run.variances(len(errors))
         members, amounts = np.linalg.qr(self.family.amounts)  # the family has few directions
         for k, error in enumerate(errors):
-            cases = [run.left[:, k], at_once * self.sizes[k]]
+            cases = [run.residuals[:, k], at_once * self.sizes[k]]
             signals = np.hstack([each @ amounts.T for each in cases])
             _, values, right = svd(signals / np.sqrt(len(error)))
             strength = (z[k] * values) ** 2 * variances[k]
@@ -241,16 +246,16 @@ class TaskOptimizer:
         They are the shape regressors, less what the ordinary design explains of them, less a little
         of the conditions. Short of room, they span the corrections and most of the misfit.
         """
-        left = run.free
+        residuals = run.free
         shapes = self.shapes[:, :, : self.count].reshape(len(self.shapes), -1)
         absorbed = run.absorbed[:, :, : self.count].reshape(len(self.columns), -1)
         columns = shapes - self.design.matrix[:, self.columns] @ absorbed
-        columns -= self.fixed @ (mixture.T @ left.T @ left)
-        if room < left.shape[1]:
+        columns -= self.fixed @ (mixture.T @ residuals.T @ residuals)
+        if room < residuals.shape[1]:
             needed = mixture[:, mixture.any(axis=0)]
             amounts = np.linalg.norm(self.family.amounts[:, : self.count], axis=0)
             usual = np.kron(1 / self.heights, amounts)
-            misfit = project_out(left * usual, decompose(left @ needed)[0])
+            misfit = project_out(residuals * usual, decompose(residuals @ needed)[0])
             leading = svd(misfit)[2].T * usual[:, None]
             columns = columns @ np.hstack([needed, leading])[:, :room]
         kept = self.design.kept

@@ -14,8 +14,11 @@ from .folds import Fold
 
 
 @dataclass(frozen=True)
-class Pool:
-    """XᵀX, XᵀY, each voxel's sum of squares, and the degrees of freedom."""
+class SufficientStatistics:
+    """XᵀX, XᵀY (columns × voxels), each voxel's sum of squares, and the degrees of freedom.
+
+    The columns are each condition's splines in turn.
+    """
 
     gram: Array
     cross: Array
@@ -23,13 +26,13 @@ class Pool:
     volumes: int
 
     @classmethod
-    def of(cls, fold: Fold) -> "Pool":
+    def of(cls, fold: Fold) -> "SufficientStatistics":
         squares = np.einsum("tv,tv->v", fold.data, fold.data).astype(float)
         gram, cross = fold.products()
         return cls(gram, cross.astype(float), squares, fold.dof)  # so that a run subtracts exactly
 
-    def plus(self, other: "Pool", sign: int = 1) -> "Pool":
-        return Pool(
+    def plus(self, other: "SufficientStatistics", sign: int = 1) -> "SufficientStatistics":
+        return SufficientStatistics(
             *(a + sign * b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
@@ -38,9 +41,11 @@ class Pool:
         energies = self.gram.diagonal().reshape(-1, size).sum(axis=1)
         return energies >= 1e-4 * energies.max()
 
-    def of_conditions(self, chosen: Array) -> "Pool":
+    def of_conditions(self, chosen: Array) -> "SufficientStatistics":
         rows = np.repeat(chosen, len(self.gram) // len(chosen))
-        return Pool(self.gram[np.ix_(rows, rows)], self.cross[rows], self.squares, self.volumes)
+        return SufficientStatistics(
+            self.gram[np.ix_(rows, rows)], self.cross[rows], self.squares, self.volumes
+        )
 
     def moments(self, voxels: Array, size: int) -> Moments:
         cross, shape = self.cross[:, voxels].astype(float), (len(self.gram) // size, size) * 2
@@ -52,17 +57,20 @@ class Pool:
         )
 
     def amplitudes(self, shape: Array) -> Array:
+        """β = (XθᵀXθ)⁺XθᵀY (conditions × voxels), under one `shape` θ."""
         columns = np.kron(np.eye(len(self.gram) // len(shape)), shape[:, None])
         inverse = pinv(columns.T @ self.gram @ columns, 1e-3, hermitian=True)
         return inverse @ columns.T @ self.cross
 
 
-def pooled_shape(pool: Pool, basis: SplineBasis) -> Array | None:
+def pooled_shape(sums: SufficientStatistics, basis: SplineBasis) -> Array | None:
     """The shape in data of any units, or None where it explains little more than noise would."""
-    noise = np.sqrt(np.maximum(pool.squares / pool.volumes, 1e-300))
-    pool = Pool(pool.gram, pool.cross / noise, pool.squares / noise**2, pool.volumes)
-    voxels = responsive(pool.gram, pool.cross, basis)
-    moments = pool.moments(voxels, basis.size)
+    noise = np.sqrt(np.maximum(sums.squares / sums.volumes, 1e-300))
+    sums = SufficientStatistics(
+        sums.gram, sums.cross / noise, sums.squares / noise**2, sums.volumes
+    )
+    voxels = responsive(sums.gram, sums.cross, basis)
+    moments = sums.moments(voxels, basis.size)
     shape = learn_shape(moments, basis, AdaptiveOptions())
     explained = moments.given(shape.coefficients)[1] @ shape.coefficients
     stands_out = explained > 2 * len(voxels) * len(moments.gram)

@@ -11,14 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nipype import logging
-from nipype.interfaces.base import (
-    BaseInterfaceInputSpec,
-    File,
-    InputMultiObject,
-    SimpleInterface,
-    isdefined,
-    traits,
-)
+from nipype.interfaces.base import BaseInterfaceInputSpec, File, InputMultiObject, isdefined, traits
 from threadpoolctl import ThreadpoolController
 
 from .._version import __version__
@@ -29,6 +22,7 @@ from ..io.inheritance import inherited_sidecars, tables_beside
 from ..io.tables.events import split_named
 from ..options.base import Chosen, Options, Spec
 from ..resources import Resources
+from .nipype_hooks import FolderInterface
 
 ERROR_FILE = "dmopt-error.json"
 _ATLASES = ("atlas", "peak_atlas")
@@ -163,14 +157,13 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class Step(SimpleInterface):
+class Step(FolderInterface):
     """An interface whose `compute` turns inputs into outputs, inside the node's folder."""
 
     def compute(self, job: Job) -> Mapping[str, Any]:
         raise NotImplementedError
 
-    def _run_interface(self, runtime: Any) -> Any:
-        folder = Path(runtime.cwd)
+    def outputs_in(self, folder: Path) -> dict[str, Any]:
         try:
             # We thread over blocks of voxels ourselves, so results ignore the thread count.
             with _thread_pools().limit(limits=1):
@@ -184,8 +177,7 @@ class Step(SimpleInterface):
             with suppress(OSError):
                 (folder / ERROR_FILE).write_text(json.dumps({"message": message, "code": code}))
             raise
-        self._results = {name: _as_text(v) for name, v in outputs.items() if v is not None}
-        return runtime
+        return {name: _as_text(value) for name, value in outputs.items() if value is not None}
 
 
 def warn(notes: Iterable[str]) -> list[str]:

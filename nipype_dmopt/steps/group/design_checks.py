@@ -40,7 +40,7 @@ def _moves_with(matrix: Array, weights: Array, column: Array) -> bool:
     return False
 
 
-def design_doubts(design: HigherDesign, matrix: Array, where: str) -> Iterable[str]:
+def design_warnings(design: HigherDesign, matrix: Array, where: str) -> Iterable[str]:
     """`matrix` has the rows of the `design` that are fitted."""
     if not spans(matrix, np.ones(len(matrix))):
         yield (

@@ -1,13 +1,11 @@
-"""The nodes of the tests of whole responses, which `LowRankGLM` also runs in turn."""
+"""The nodes of the tests of whole responses."""
 
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from nipype import logging
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.files import FilePath, stem_of
+from ..io.files import stem_of
 from ..io.stored.records import read_record, write_record
 from ..io.stored.responses import Cohort
 from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
@@ -47,36 +45,6 @@ class _Tenths:
             logger.info("%s: %d %%", doing, 10 * tenths, extra={"progress": True})
 
 
-def _tested(files: Sequence[FilePath], cohort: Cohort, job: Job, prefix: str) -> dict[str, Any]:
-    writers = run_tests(files, cohort, job.options, job.folder, job.resources.threads, _Tenths())
-    maps = [path for each in writers for path in each.files if path.suffix != ".json"]
-    return {
-        **{
-            f"test_{stem}": [path for path in maps if stem_of(path) == stem]
-            for stem in ("corrected_p", "shape_corrected_p")
-        },
-        "test_summaries": [each.files[-1] for each in writers],
-        "test_files": [each.files for each in writers],
-        "test_folders": [f"{prefix}{each.folder.name}/" for each in writers],
-    }
-
-
-def tests_in_turn(given: Any, job: Job) -> dict[str, Any]:
-    """All three nodes' work, in one."""
-    subjects, cohort = prepare_tests(run_inputs(given), job.options, given.subjects or ())
-    warn(
-        [*cohort.notes, *(note for runs in subjects.values() for run in runs for note in run.notes)]
-    )
-    shapes = job.options[ResponseTestOptions].response_shapes
-    files: list[Path] = [
-        subject_responses(
-            runs, job.options, shapes, job.resources, job.folder / f"subject-{number}"
-        )
-        for number, runs in enumerate(subjects.values(), 1)
-    ]
-    return _tested(files, cohort, job, "")
-
-
 class PrepareTestsInputSpec(_StudyOptions):
     subjects = traits.List(traits.Str(), desc="each run's subject")
 
@@ -95,6 +63,7 @@ class PrepareTests(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given = self.inputs
         subjects, cohort = prepare_tests(run_inputs(given), job.options, given.subjects or ())
+        warn(note for runs in subjects.values() for run in runs for note in run.notes)
         return {
             "run_files": write_subjects(subjects, "", job.folder)["run_files"],
             "cohort_file": write_record(job.folder / "cohort.json", cohort),
@@ -138,4 +107,15 @@ class FlipResponses(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         cohort = read_record(self.inputs.cohort_file, Cohort)
         warn(cohort.notes)
-        return _tested(self.inputs.responses_files, cohort, job, self.inputs.prefix)
+        files, threads = self.inputs.responses_files, job.resources.threads
+        writers = run_tests(files, cohort, job.options, job.folder, threads, _Tenths())
+        maps = [path for each in writers for path in each.files if path.suffix != ".json"]
+        return {
+            **{
+                f"test_{stem}": [path for path in maps if stem_of(path) == stem]
+                for stem in ("corrected_p", "shape_corrected_p")
+            },
+            "test_summaries": [each.files[-1] for each in writers],
+            "test_files": [each.files for each in writers],
+            "test_folders": [f"{self.inputs.prefix}{each.folder.name}/" for each in writers],
+        }

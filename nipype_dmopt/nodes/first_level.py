@@ -7,19 +7,17 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.stored.results import Results, Writer, maps_named
 from ..io.stored.summaries import SUMMARY
 from ..options.checks import FIRST_LEVEL_OPTIONS
-from ..options.first_level import ClusterOptions, DenoiseOptions
+from ..options.first_level import ClusterOptions
 from ..steps.first_level.checks import prepare_first_level
 from ..steps.first_level.combine import combine_runs
 from ..steps.first_level.fit import FIT_OPTIONS
-from ..steps.first_level.stages import fit_run, in_turn, model_for
+from ..steps.first_level.stages import fit_run, model_for
 from ..steps.runs.prepare import write_runs
 from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs
-from .optimizer import DesignOutputSpec
 
 _AllOptions: Any = spec_with(*FIRST_LEVEL_OPTIONS, base=RunInputSpec)
 _FitOptions: Any = spec_with(*FIT_OPTIONS)
-_SubjectOptions: Any = spec_with(*FIT_OPTIONS, DenoiseOptions)
 _ClusterOptions: Any = spec_with(ClusterOptions)
 MAP_OUTPUTS = {
     f"{stat.lower()}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "F", "required")
@@ -68,6 +66,14 @@ class PrepareRuns(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         runs = prepare_first_level(run_inputs(self.inputs), job.options)
         return {"run_files": write_runs(runs, job.folder)}
+
+
+class DesignOutputSpec(TraitedSpec):
+    design_file = File(exists=True, desc="the design, as a table with a header")
+    sidecar = File(exists=True, desc="design.json: its contrasts, objective and lower bound")
+    design_mat = File(exists=True, desc="the design for FSL")
+    design_con = File(exists=True, desc="its t contrasts for FSL")
+    model_file = File(exists=True, desc="a run's design, for the workflow's fit")
 
 
 class BuildDesignInputSpec(BaseInputSpec):
@@ -139,23 +145,3 @@ class CombineRuns(Step):
         )
         warn(Results(job.folder / SUMMARY).summary.warnings)
         return map_outputs(writer)
-
-
-class FitSubjectInputSpec(_SubjectOptions):
-    run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
-    shapes_file = InputFile(mandatory=True, desc="the shape learned from the other subjects")
-    series_files = traits.List(InputFile(), desc="the runs' data, where a node has kept them")
-    memory_gb = memory_trait()
-
-
-class FitSubject(Step):
-    """Fit one subject's amplitudes with the others' shape."""
-
-    input_spec = FitSubjectInputSpec
-    output_spec = MapsOutputSpec
-
-    def compute(self, job: Job) -> dict[str, Any]:
-        runs = read_runs(self.inputs.run_files)
-        shapes = [self.inputs.shapes_file] * len(runs)
-        kept = self.inputs.series_files or ()
-        return map_outputs(in_turn(runs, shapes, job.options, job.resources, job.folder, kept))

@@ -161,7 +161,7 @@ class Publish(Step):
 
     input_spec = PublishInputSpec
     output_spec = PublishOutputSpec
-    _always_run = True
+    always_run = True
 
     def compute(self, job: Job) -> dict[str, Any]:
         given, folder = self.inputs, job.folder
