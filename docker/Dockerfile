@@ -1,5 +1,8 @@
-# Build from the repository's root: docker build -f docker/Dockerfile -t dmopt .
+# Build from the repository's root: docker build -f docker/Dockerfile --build-arg VERSION=... -t dmopt .
 FROM python:3.11-slim AS build
+# The sources come without git, so the version is given. Without one it says that it is unknown.
+ARG VERSION=0.2.0+unknown
+ENV SETUPTOOLS_SCM_PRETEND_VERSION_FOR_NIPYPE_DMOPT=$VERSION
 COPY setup.cfg pyproject.toml README.md /source/
 COPY nipype_dmopt /source/nipype_dmopt
 RUN python -m venv /opt/dmopt && /opt/dmopt/bin/pip install --no-cache-dir /source

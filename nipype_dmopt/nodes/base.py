@@ -14,7 +14,7 @@ from nipype import logging
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, InputMultiObject, isdefined, traits
 from threadpoolctl import ThreadpoolController
 
-from .._version import __version__
+from .._version import __version__, code_digest
 from ..errors import explain
 from ..io.files import FilePath, sidecar_of, stamp
 from ..io.images.atlas import atlas_files
@@ -82,7 +82,7 @@ class BaseInputSpec(BaseInterfaceInputSpec):
         return {name: value for name, value in self.trait_get().items() if isdefined(value)}
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        """Add what Nipype misses: the insides of large arrays, and files that are read unnamed."""
+        """Add what Nipype misses: large arrays, files that are read unnamed, and our own code."""
         listed, digest = super().get_hashval(hash_method)
         given = self.given()
         sessions = [s.get("scans") for s in given.get("session_info", ()) if isinstance(s, Mapping)]
@@ -101,6 +101,7 @@ class BaseInputSpec(BaseInterfaceInputSpec):
             list(map(stamp, unnamed)),
             images,
             timing,
+            code_digest(),
         ]
         more = _digest(json.dumps(extra, default=_spelled_out))
         return [*listed, ("unlisted", more)], _digest(digest + more)[:32]
