@@ -1,7 +1,7 @@
 # Build from the repository's root: docker build -f docker/Dockerfile --build-arg VERSION=... -t dmopt .
 FROM python:3.11-slim AS build
-# The sources come without git, so the version is given. Without one it says that it is unknown.
-ARG VERSION=0.2.0+unknown
+# The sources come without git, so the version is given. The default is that of an archive.
+ARG VERSION=0.2.1.dev0
 ENV SETUPTOOLS_SCM_PRETEND_VERSION_FOR_NIPYPE_DMOPT=$VERSION
 COPY setup.cfg pyproject.toml README.md /source/
 COPY nipype_dmopt /source/nipype_dmopt

@@ -8,7 +8,7 @@ from pathlib import Path
 try:
     __version__: str = import_module("._built", __package__).version
 except ImportError:  # the source was never built or installed
-    __version__ = "0.2.0+unknown"
+    __version__ = "0+unknown"
 
 
 @cache

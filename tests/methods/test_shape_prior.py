@@ -18,7 +18,7 @@ def test_energy_and_score_equal_a_plain_regression():
         return np.sum((x @ shape @ np.linalg.lstsq(x @ shape, y)[0]) ** 2)
 
     derivatives, steps = likelihood.derivatives(shape), 1e-5 * np.eye(5)
-    assert derivatives.energy[0] == pytest.approx(explained(shape), rel=1e-4)
+    assert derivatives.explained[0] == pytest.approx(explained(shape), rel=1e-4)
     gradient = [(explained(shape + step) - explained(shape - step)) / 4e-5 for step in steps]
     np.testing.assert_allclose(derivatives.score[0], gradient, atol=1e-3)
 

@@ -1,0 +1,155 @@
+"""Tests across subjects, against SciPy and slow versions of the papers' algorithms."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from nipype_dmopt.errors import InputError
+from nipype_dmopt.glm.estimates import Estimate
+from nipype_dmopt.glm.sign_flips import StepDown, check_enough, pooled_p, quadratic_form, sign_flips
+from nipype_dmopt.glm.unequal_variances import variance_groups
+from nipype_dmopt.steps.group.statistics import by_precision, least_squares, with_unequal_variances
+
+RNG = np.random.default_rng(0)
+GROUPS = np.repeat([0, 1, 2], [7, 5, 4])
+CELLS, AGE = np.eye(3)[GROUPS], RNG.normal(30, 5, 16)
+EFFECTS = RNG.normal(size=(16, 6)) * (1 + GROUPS[:, None]) + GROUPS[:, None]
+DIFFERENCES = np.array([[1.0, -1, 0], [0, 1, -1], [1, 0, -1]])  # the third adds nothing
+
+
+def assert_maps(test, kind, value, p, dof, rank):
+    assert (test.kind, test.rank, test.dof) == (kind, rank, pytest.approx(dof))
+    maps = [test.maps[name] for name in (kind, "p", "z")]
+    assert_allclose(maps, [value, p, stats.norm.isf(p)], 1e-6)
+
+
+def test_least_squares_is_students_t_and_fishers_f():
+    first, second, third = (EFFECTS[group == GROUPS] for group in range(3))
+    student = stats.ttest_ind(first, second, alternative="greater")
+    test = least_squares(EFFECTS[:12], CELLS[:12], DIFFERENCES[:1], "t")
+    assert_maps(test, "t", student.statistic, student.pvalue, 10, 1)
+    assert_allclose(test.maps["effect"], first.mean(axis=0) - second.mean(axis=0))
+    assert_allclose(test.maps["variance"], (test.maps["effect"] / student.statistic) ** 2)
+    test = least_squares(EFFECTS, CELLS, DIFFERENCES, "F")
+    assert_maps(test, "F", *stats.f_oneway(first, second, third), 13, 2)
+
+
+def test_two_unequal_groups_get_welchs_t():
+    welch = stats.ttest_ind(EFFECTS[:7], EFFECTS[7:12], equal_var=False, alternative="greater")
+    test = with_unequal_variances(EFFECTS[:12], CELLS[:12], DIFFERENCES[:1], "t", GROUPS[:12])
+    assert_maps(test, "t", welch.statistic, welch.pvalue, round(np.median(welch.df), 1), 1)
+    assert_allclose(test.maps["dof"], welch.df)
+    assert_allclose(test.maps["effect"], EFFECTS[:7].mean(axis=0) - EFFECTS[7:12].mean(axis=0))
+    assert_allclose(test.maps["variance"], (test.maps["effect"] / welch.statistic) ** 2)
+
+
+def test_three_unequal_groups_get_welchs_analysis_of_variance():
+    """Welch (1951), equations 29 and 30."""
+    parts = [EFFECTS[group == GROUPS] for group in range(3)]
+    sizes, means = np.array([[len(x)] for x in parts]), np.array([x.mean(axis=0) for x in parts])
+    weights = sizes / [x.var(axis=0, ddof=1) for x in parts]
+    between = np.sum(weights * (means - np.average(means, 0, weights)) ** 2, axis=0) / 2
+    term = np.sum((1 - weights / weights.sum(axis=0)) ** 2 / (sizes - 1), axis=0) / 8
+    f, dof = between / (1 + 2 * term), 1 / (3 * term)
+    test = with_unequal_variances(EFFECTS, CELLS, DIFFERENCES, "F", GROUPS)
+    assert_maps(test, "F", f, stats.f.sf(f, 2, dof), round(np.median(dof), 1), 2)
+
+
+def test_which_columns_make_groups():
+    sex, lone = np.arange(16) % 2, 1.0 * (np.arange(16) == 3)
+
+    def cells(columns, tested):
+        found = variance_groups(np.column_stack(columns), np.eye(len(columns))[[tested]])
+        return sorted(np.bincount(found))
+
+    assert cells([np.ones(16), AGE], 1) == [16]
+    assert cells([np.ones(16), GROUPS, AGE], 2) == [4, 5, 7]
+    assert cells([np.ones(16), np.arange(16) % 4], 1) == [16]
+    assert cells([np.ones(16), lone, GROUPS + 1e-12 * AGE], 1) == [4, 5, 7]
+    assert cells([np.ones(16), sex, GROUPS == 2], 2) == [2, 2, 6, 6]
+    crossed = [np.ones(16), np.arange(16) < 8, np.arange(16) < 7]  # together they isolate one
+    assert [cells(crossed, 1), cells(crossed, 2)] == [[8, 8], [7, 9]]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "weights"),
+    [
+        (np.full((16, 1), 2.0), np.array([[3.0]])),
+        (AGE[:, None], np.array([[2.0]])),
+        (np.column_stack([np.ones(16), AGE]), np.array([[0.0, 2]])),
+        (CELLS, DIFFERENCES[:2]),
+    ],
+    ids=["mean", "slope alone", "slope", "F"],
+)
+def test_a_meta_regression_is_weighted_least_squares_with_known_variances(matrix, weights):
+    variances, rows = np.random.default_rng(1).uniform(0.2, 5, EFFECTS.shape), len(weights)
+    inputs = [
+        Estimate(e[:, None], v[:, None, None], 200) for e, v in zip(EFFECTS, variances, strict=True)
+    ]
+    test = by_precision(inputs, matrix, weights, "F" if rows > 1 else "t")
+    assert (test.dof, test.rank) == (3200, rows)
+    for location, sds in enumerate(np.sqrt(variances.T)):
+        estimator = weights @ np.linalg.pinv(matrix / sds[:, None])
+        effect, covariance = estimator @ (EFFECTS[:, location] / sds), estimator @ estimator.T
+        expected = {"F": effect @ np.linalg.solve(covariance, effect) / rows}
+        if rows == 1:
+            expected = {"effect": effect.item(), "variance": covariance.item()}
+        assert {name: test.maps[name][location] for name in expected} == pytest.approx(expected)
+
+
+def absolute_t(values, axis=0):
+    return np.abs(values.mean(axis) / stats.sem(values, axis))
+
+
+def test_sign_flips_give_scipys_exact_p():
+    values, signs = EFFECTS[6:14, :1], sign_flips(8, 128, 0)
+    flipped = absolute_t(signs[:, :, None] * values, axis=1)
+    exact = stats.permutation_test(
+        (values,), absolute_t, permutation_type="samples", alternative="greater"
+    )
+    stepping = StepDown()
+    stepping.add(flipped)
+    assert_allclose([stepping.p_values(), pooled_p(flipped[0], [flipped])], [exact.pvalue] * 2)
+
+
+def test_random_flips_are_seeded_and_start_with_the_data():
+    signs = sign_flips(9, 255, 3)
+    assert signs.shape == (255, 9) and (signs[0] == 1).all() and set(signs[1:, 0]) == {1, -1}
+    assert (signs == sign_flips(9, 255, 3)).all() and (signs != sign_flips(9, 255, 4)).any()
+    assert np.unique(signs).tolist() == [-1, 1] and abs(signs.mean()) < 0.08
+
+
+def test_step_down_p_values_follow_westfall_and_young():
+    values = np.random.default_rng(3).normal(np.linspace(0, 1.5, 9), 1, (8, 9))
+    flipped = absolute_t(np.array(list(product((1, -1), repeat=8)))[:, :, None] * values, axis=1)
+    flipped = flipped[:, np.argsort(flipped[0])]
+    alone = [np.mean(flipped[:, : j + 1].max(axis=1) >= flipped[0, j] - 1e-9) for j in range(9)]
+    stepping = StepDown()
+    for block in np.split(flipped, [2, 5], axis=1):
+        stepping.add(block)
+    assert_allclose(stepping.p_values(), [max(alone[j:]) for j in range(9)])
+    pooled = [np.mean(flipped >= each - 1e-4) for each in flipped[0]]
+    found = pooled_p(np.append(flipped[0], 99), np.split(flipped, [4], axis=1))
+    assert_allclose(found, [*pooled, 1 / flipped.size])
+
+
+def test_the_quadratic_form_is_that_of_the_inverse():
+    rng = np.random.default_rng(0)
+    roots, means = rng.normal(size=(5, 4, 7)), rng.normal(size=(4, 5))
+    matrices = roots @ roots.mT
+    upper = {(a, b): matrices[:, a, b].copy() for a in range(4) for b in range(a, 4)}
+    expected = np.einsum("av,vab,bv->v", means, np.linalg.inv(matrices), means)
+    assert_allclose(quadratic_form(list(means), upper, 1e-9), expected)
+
+
+@pytest.mark.parametrize(("alpha", "fewest"), [(0.05, 6), (0.01, 8)])
+def test_a_test_that_cannot_reach_its_level_is_refused(alpha, fewest):
+    assert 2 / 2**fewest <= alpha < 2 / 2 ** (fewest - 1)
+    check_enough(fewest, alpha, round(1 / alpha), "")
+    with pytest.raises(InputError, match=f"too few subjects.*needs {fewest}, not .*Get more"):
+        check_enough(fewest - 1, alpha, 1000, "Get more.")
+    with pytest.raises(InputError, match="permutations cannot reach"):
+        check_enough(fewest, alpha, round(1 / alpha) - 1, "")
