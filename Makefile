@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export NIPYPE_NO_ET := 1
 
-.PHONY: demo test test-kernels lint bench validate
+.PHONY: demo quick test test-kernels mutants lint docs bench validate
 
 .venv/runs: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -17,15 +17,29 @@ export NIPYPE_NO_ET := 1
 demo: .venv/runs
 	$(BIN)/dmopt demo dmopt-demo
 
+quick: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/reference tests/model tests/interfaces \
+		tests/glm/test_fit.py tests/methods/test_effective.py tests/methods/test_responses.py \
+		$(addprefix tests/io/test_,$(addsuffix .py,clock headers stored tables timing))
+
 # More workers than two cores have, since some tests wait for SLURM or a browser.
 test: .venv/installed
 	$(BIN)/python -m compileall -q nipype_dmopt
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(BIN)/pytest -q -n 4 --dist worksteal -r fEs
 
 # The numerical tests again, under other BLAS kernels than this processor's own.
 test-kernels: .venv/installed
 	OPENBLAS_CORETYPE=$(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8) \
-		$(BIN)/pytest -q -n 2 tests/test_decompositions.py tests/glm tests/methods tests/model
+		$(BIN)/pytest -q -n 2 tests/test_decompositions.py tests/reference tests/glm tests/methods tests/model
+
+# `.venv/bin/mutmut results` then lists the survivors, and `.venv/bin/mutmut show NAME` shows one.
+mutants: .venv/installed
+	rm -rf mutants
+	$(BIN)/mutmut run
+	$(BIN)/python -m benchmarks.mutants
+
+docs: .venv/installed
+	$(BIN)/mkdocs build
 
 lint: .venv/installed
 	$(BIN)/ruff check .

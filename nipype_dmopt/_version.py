@@ -13,7 +13,7 @@ except ImportError:  # the source was never built or installed
 
 @cache
 def code_digest() -> str:
-    """It changes with any edit to the package, which the version of an editable install does not."""
+    """It changes with any edit to the package, even where the version stays."""
     root, digest = Path(__file__).parent, hashlib.sha256()
     for path in sorted(root.rglob("*")):
         if path.suffix in (".py", ".jinja", ".css", ".js"):

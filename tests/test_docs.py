@@ -17,7 +17,9 @@ from nipype_dmopt.limits import LIMITS
 from .datasets import flat_mesh
 from .helpers import ROOT, write_tsv
 
-PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path: path.read_text() for path in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+}
 EXAMPLE = re.compile(r"```(bash|python)\n(.*?)```", re.DOTALL)
 
 

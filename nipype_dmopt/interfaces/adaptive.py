@@ -26,6 +26,13 @@ class AdaptiveSPM(Step):
     The shape leaves the canonical HRF as far as the data warrant (after Bai et al. 2010). With
     `subjects`, each is fitted under the others' shape, and the lists of maps go subject by subject.
 
+    With Xₖ the regressors of condition k under each of some splines, voxel v follows
+
+        yᵥ = Σₖ βₖᵥ·Xₖθ + noise
+
+    The shape θ is scaled so that a typical trial peaks as high as under the canonical HRF. The
+    amplitudes β are then in percent signal change, as in any other fit. Times are in seconds.
+
     Examples
     --------
     >>> from pathlib import Path

@@ -33,6 +33,13 @@ class EffectiveRegressor(Step):
 
     The design may be events, a table, or FEAT's design.mat and design.con (Smith et al. 2007).
 
+    For a design X (volumes × columns), a contrast c and the noise's correlations V:
+
+        required effect = t · noise · h · √(cᵀQc),    Q = (XᵀV⁻¹X)⁺
+
+    Here t is the critical value, the noise's SD is in percent, and h is the height of the effective
+    regressor XQc/(cᵀQc) from peak to peak (doi:10.1016/j.neuroimage.2006.09.019).
+
     Examples
     --------
     >>> from nipype.interfaces.base import Bunch

@@ -62,6 +62,11 @@ class LowRankGLM(Step):
     By default a permutation test controls the family-wise error (after Zhang et al. 2018). With
     `test`, it tests any contrast's whole response, or its difference between `groups`.
 
+    Condition k's responses are Uₖ·Vₖ: a few shapes (splines × rank) times their amounts (rank ×
+    voxels). They are fitted under penalties on roughness, on differences between neighbours, and on
+    ‖V₁ − V₂‖ in each voxel (eq. 5; doi:10.1016/j.neuroimage.2017.12.032). Heights are in percent
+    signal change, and latencies in seconds.
+
     Examples
     --------
     >>> from pathlib import Path

@@ -41,6 +41,11 @@ class DesignOptimizer(Step):
     Describe one run, and get its ordinary design with a few added columns and the same contrasts.
     Or give any set of candidate models (Pendse et al. 2010).
 
+    The design Z (volumes × columns) and its contrast c minimise variance plus squared bias. For
+    candidate signals hᵢ with the true values ℓᵢ, both in noise SDs (eq. 29):
+
+        G = a·‖u‖² + Σ wᵢ(2 − 2φᵢ)(uᵀhᵢ − ℓᵢ)²,    u = Z(ZᵀZ)⁻¹c
+
     Examples
     --------
     >>> from pathlib import Path

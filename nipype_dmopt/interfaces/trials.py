@@ -26,6 +26,9 @@ class TrialEstimates(Step):
 
     By default no condition's label informs any estimate, so they are safe for decoding across runs.
 
+    Each trial is fitted beside the sum of the others (Mumford et al. 2012). A run gives one image
+    of locations × trials, in percent signal change.
+
     Examples
     --------
     >>> from pathlib import Path
