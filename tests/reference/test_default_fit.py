@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import fft, linalg, special
 
+from nipype_dmopt.glm.bands import cosine_transform
 from nipype_dmopt.glm.estimates import estimate, statistics
 from nipype_dmopt.glm.fit import fit_glm, merge_fits
 from nipype_dmopt.glm.least_squares import LeastSquares
@@ -148,3 +149,28 @@ def test_planned_weights_and_their_filters():
     uneven = Weighting(run.kept, expected.w[run.kept], expected.omega, expected.S)
     white = uneven.whiten(x)
     close(uneven.filters(white) @ run.y, white.T @ uneven.whiten(run.y[run.kept]))
+
+
+def test_a_large_array_is_never_widened_to_float64():
+    """That would double the memory and the time of a whole brain."""
+    data = EVENTS.y.astype(np.float32)
+    fit, solve = fit_glm(data, EVENTS.design), LeastSquares(EVENTS.y, EVENTS.design)
+    arrays = (
+        fit.coefficients,
+        fit.noise.levels,
+        fit.noise.variance,
+        fit.r_squared,
+        solve(slice(5))[1],
+    )
+    arrays += (
+        estimate(fit, EVENTS.contrast[None]).effect,
+        fit.model.levels(cosine_transform(data[EVENTS.kept], EVENTS.kept)),
+    )
+    assert {each.dtype for each in arrays} == {np.dtype(np.float32)}
+
+
+def test_each_estimators_variance_by_band():
+    fit, expected = fit_glm(EVENTS.y.astype(np.float32), EVENTS.design), EVENTS.expected
+    estimators = np.random.default_rng(0).normal(size=(EVENTS.volumes, 2))
+    parts = (expected.omega * expected.S)[:, None] * estimators**2
+    close(fit.model.variances_by_band(estimators), np.add.reduceat(parts, expected.edges[:-1]))

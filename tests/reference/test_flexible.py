@@ -164,3 +164,26 @@ def test_the_z_that_replicates_is_that_of_held_out_fits(runs, voxels, height):
 def test_the_fewest_components_with_nine_tenths_of_the_gain():
     scores = ([10, 10.29], [10, 10.31], [2, 2.89, 2.91, 3, 1], [2, 5, 3])
     assert [denoise.best_count(np.array(each)) for each in scores] == [0, 1, 2, 1]
+
+
+def test_two_runs_are_each_others_other():
+    samples = samples_of(2, 100)
+    assert set(denoise.noise_pools(samples)[1]) == set(
+        np.argsort(explained_shares(samples[:1]))[:50]
+    )
+    components = [each.components(np.arange(50, 100), 2) for each in samples]
+    assert_allclose(
+        denoise.replicated_z(samples, components), slow_replicated_z(samples, components), 2e-3
+    )
+
+
+def test_weak_responders_are_cut_where_they_stand_out_most():
+    run, rng = experiment(), np.random.default_rng(1)
+    x = flexible.basis_regressors(run, "ab", BASIS).reshape(VOLUMES, -1)
+    y = rng.normal(size=(VOLUMES, 300)) + response(run) * np.maximum(np.linspace(-6, 8, 300), 0)
+    plausible = x @ np.kron(np.eye(2), BASIS.plausible(5))
+    scores = np.sum((y - residuals(y, plausible)) ** 2, axis=0)
+    null = stats.chi2.isf((np.arange(300) + 0.5) / 300, 10)
+    excess = np.sort(scores)[::-1] * null[150] / np.median(scores) - null
+    best = max(range(20, 150), key=lambda k: excess[: k + 1].sum() / np.sqrt(20 * (k + 1)))
+    assert set(flexible.responsive(x.T @ x, x.T @ y, BASIS)) == set(np.argsort(-scores)[:best])

@@ -21,6 +21,7 @@ from tests.helpers import assert_refused, read_json, read_tsv, run, succeed, wri
 SUBJECTS, SESSIONS = [f"sub-0{n}" for n in range(1, 8)], ("pre", "post")
 AGES, IS_PATIENT = np.array([21.0, 34, 28, 45, 39, 25, 52]), np.arange(7) >= 4
 RUN = first() | {"Contrasts": [contrast(name, [f"trial_type.{name}"], [1]) for name in "ab"]}
+RUN["Contrasts"].append(contrast("d", ["trial_type.a", "trial_type.b"], [1, -1]))
 MEAN = node("Subject", "mean", ["subject", "contrast"], [1], "meta")
 CELLS = ["group.control", "group.patient"]
 
@@ -107,7 +108,7 @@ def assert_one_sample(label, prefix="task-x_seg-x", rate=0.05):
     (path,) = Path("results/group").glob(f"{prefix}_contrast-{label}_stat-z_desc-fdr_statmap.tsv")
     same(read_tsv(path).iloc[:, -1], z * passes)
     about = summary(f"{prefix}_")
-    assert (about["subjects"], about["voxels"], len(about["contrasts"])) == (7, 12, 2)
+    assert (about["subjects"], about["voxels"], len(about["contrasts"])) == (7, 12, 3)
     entry = about["contrasts"][0]
     assert [entry[key] for key in ("subjects", "dof", "survivors")] == [7, 6, passes.sum()]
     same(entry["fdr_threshold"], np.abs(z[passes]).min())
@@ -202,3 +203,125 @@ def test_a_change_within_subjects_is_passed_on():
 )
 def test_what_cannot_be_fitted_is_refused(higher, cause):
     assert_refused(run(*command(*write_model(MEAN, higher))), "node 'x'", cause)
+
+
+def difference_in_each_run():
+    """Effects and variances of a − b, which the run node estimated as a contrast of its own."""
+    return runs("effect", "d"), runs("variance", "d")
+
+
+def late(x, weights, edges):
+    """A Subject node over the runs' a and b, and then the mean over subjects."""
+    steps, tests = [factor("contrast")], [contrast("late", x[-len(weights) :], weights)]
+    steps += [
+        {"Name": "Product", "Input": [f"contrast.{n}", "dose"], "Output": f"dose_{n}"} for n in "ab"
+    ]
+    within = node("Subject", "within", ["subject"], x, "meta", steps, Contrasts=tests)
+    links = [{"Source": "run", "Destination": "within", "Filter": edges}]
+    links += [{"Source": "within", "Destination": "all"}]
+    group(within, node("Dataset", "all", ["contrast"], [1], "meta"), Edges=links)
+    return result("*contrast-late")
+
+
+def test_a_late_contrast_is_the_one_that_the_runs_define():
+    table = late(["contrast.a", "contrast.b"], [1, -1], {"contrast": ["a", "b"]})
+    effects, variances = (each.reshape(14, 12) for each in difference_in_each_run())
+    same(table["effect"], np.average(effects, 0, 1 / variances))
+    assert_allclose(table["variance"], 1 / np.sum(1 / variances, axis=0), 2e-3)
+
+
+def test_a_late_change_between_sessions_adds_the_runs_variances():
+    x = ["contrast.a", "contrast.b", "dose_a", "dose_b"]
+    table, (effects, variances) = (
+        late(x, [1, -1], {"contrast": ["a", "b"]}),
+        difference_in_each_run(),
+    )
+    precision = 1 / variances.sum(axis=1)
+    same(table["effect"], np.average(effects[:, 1] - effects[:, 0], 0, precision))
+    assert_allclose(table["variance"], 1 / precision.sum(axis=0), 2e-3)
+
+
+def test_runs_are_pooled_where_the_run_node_is_not_grouped_by_run():
+    nodes = [RUN | {"GroupBy": ["subject"]}, node("Dataset", "all", ["contrast"], [1])]
+    succeed(*command(*write_model(Nodes=nodes)))
+    same(result("*contrast-a")["t"], stats.ttest_1samp(means(), 0).statistic)
+
+
+def test_groups_that_cannot_be_formed_or_fitted_are_named_and_the_others_go_on():
+    said = group(MEAN, node("Dataset", "by", ["contrast", "score"], [1], "meta"))
+    assert "node 'by' leaves out sub-01, who has no 'score'" in said
+    same(result("*byscore-8_*contrast-a")["effect"], means()[4])
+    slope = [contrast("age", ["age"], [1])]
+    edges = [{"Source": "run", "Destination": "by", "Filter": {"age": [21, 34, 28, 39]}}]
+    said = group(
+        node("Dataset", "by", ["contrast", "group"], [1, "age"], Contrasts=slope), Edges=edges
+    )
+    assert "collinear or empty. So task-x_seg-x_group-patient is left out of it." in said
+    same(
+        result("*control*contrast-aAge")["t"],
+        plain_t(means()[:3], np.c_[[1] * 3, AGES[:3]], np.r_[0, 1]),
+    )
+
+
+def edit_summaries(subjects, change):
+    command()
+    for subject in subjects:
+        path = Path(f"results/{subject}/{subject}_task-x_seg-x_summary.json")
+        change(content := read_json(path))
+        path.write_text(json.dumps(content))
+
+
+def test_subjects_who_were_fitted_differently_are_named():
+    edit_summaries(SUBJECTS[:1], lambda s: s["settings"].update(high_pass=64.0))
+    edit_summaries(SUBJECTS[1:3], lambda s: s["settings"].update(high_pass=100.0))
+    cause = "--high-pass: 64.0 for 'sub-01'; 100.0 for 'sub-02', 'sub-03'; 128.0 for 4 others."
+    assert f"fitted with different {cause}" in succeed(*command()).err
+    edit_summaries(SUBJECTS[6:], lambda s: s["settings"].update(scaling="none"))
+    assert_refused(run(*command()), "different --scaling: none for 'sub-07'; percent for 6 others")
+
+
+def test_contrasts_of_one_name_must_have_the_same_weights():
+    edit_summaries(SUBJECTS[:1], lambda s: s["contrasts"][0]["rows"][0].update(other=2.0))
+    assert_refused(run(*command()), "Contrast 'a' has different weights", "'sub-01'", "6 others")
+
+
+@pytest.mark.parametrize(
+    ("peak", "width", "warns"), [(6.4, 7.7, False), (6.5, 5.2, True), (5.0, 7.9, True)]
+)
+def test_learned_shapes_that_differ_are_named(peak, width, warns):
+    shape = {"learned_shape_used": True, "shape_peak": peak, "shape_width": width}
+    edit_summaries(SUBJECTS[:3], lambda s: s["settings"].update(shape))
+    words = f"3 of 7 use a learned one, and the peaks run from 5.0 to {peak} s"
+    assert (words in succeed(*command()).err) == warns
+
+
+def test_a_small_mask_and_a_missing_contrast_are_named():
+    edit_summaries(SUBJECTS[1:], lambda s: s.update(voxels=16))
+    edit_summaries(SUBJECTS[2:], lambda s: s.update(contrasts=s["contrasts"][1:]))
+    edit_summaries(SUBJECTS[1:], lambda s: s["contrasts"].pop(-2))
+    said = succeed(*command()).err
+    assert "which is 75% of a usual one. The smallest is sub-01's." in said
+    assert (
+        "Only 2 of 7 subjects have contrast 'a'." in said and "Contrast 'b' is not tested" in said
+    )
+    same(result("*contrast-a")["t"], stats.ttest_1samp(means()[:2], 0).statistic)
+    assert result("*contrast-d")["t"].any()
+
+
+def test_chosen_subjects_alone_are_tested():
+    succeed(*command("--participant-label", "02", "05"))
+    same(result("*contrast-a")["t"], stats.ttest_1samp(means()[[1, 4]], 0).statistic)
+    about = summary()
+    assert [Path(each).parent.name for each in about["inputs"]] == ["sub-02", "sub-05"]
+    assert (read_tsv("results/group/task-x_seg-x_mask.tsv").iloc[:, -1] == 1).all()
+    assert_refused(run(*command("--participant-label", "02")), "needs two subjects", "sub-02")
+
+
+def test_each_map_is_the_tables_column():
+    group(MEAN, node("Dataset", "all", ["contrast"], [1]))
+    for stat in ("effect", "variance", "t", "z", "p"):
+        same(result(f"*contrast-a_stat-{stat}").iloc[:, -1], result("*contrast-a")[stat])
+    about = read_json("results/group/task-x_seg-x_contrast-a_stat-z_desc-fdr_statmap.json")
+    assert (about["statistic"], about["contrast"], about["dof"]) == ("z", "a", 6)
+    assert "node 'all', with an intercept, was fitted by least squares in" in json.dumps(summary())
+    assert len(summary()["inputs"]) == 14 and all(map(Path.exists, map(Path, summary()["inputs"])))

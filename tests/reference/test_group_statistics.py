@@ -11,6 +11,8 @@ from nipype_dmopt.errors import InputError
 from nipype_dmopt.glm.estimates import Estimate
 from nipype_dmopt.glm.sign_flips import StepDown, check_enough, pooled_p, quadratic_form, sign_flips
 from nipype_dmopt.glm.unequal_variances import variance_groups
+from nipype_dmopt.io.bids.higher_design import HigherContrast, HigherDesign
+from nipype_dmopt.steps.group.design_checks import design_warnings, require_standard_space
 from nipype_dmopt.steps.group.statistics import by_precision, least_squares, with_unequal_variances
 
 RNG = np.random.default_rng(0)
@@ -153,3 +155,36 @@ def test_a_test_that_cannot_reach_its_level_is_refused(alpha, fewest):
         check_enough(fewest - 1, alpha, 1000, "Get more.")
     with pytest.raises(InputError, match="permutations cannot reach"):
         check_enough(fewest, alpha, round(1 / alpha) - 1, "")
+
+
+@pytest.mark.parametrize(
+    ("columns", "tested", "uncentred"),
+    [
+        ({"age": AGE}, "intercept", "'age'"),
+        ({"age": AGE}, "age", None),
+        ({"age": stats.zscore(AGE) * 5 + 0.45}, "intercept", None),
+        ({"age": stats.zscore(AGE) * 5 + 0.55}, "intercept", "'age'"),
+        ({"sex": np.arange(16) % 2}, "intercept", "'sex'"),
+        ({"patient": GROUPS > 0, "age": AGE}, "patient", None),
+        ({"patient": GROUPS > 0, "dose": (GROUPS > 0) * GROUPS}, "patient", "'dose'"),
+        ({"patient": GROUPS > 0, "severe": GROUPS > 1}, "patient", None),
+    ],
+)
+def test_a_covariate_is_named_where_centring_it_changes_the_question(columns, tested, uncentred):
+    names, matrix = ["intercept", *columns], np.column_stack([np.ones(16), *columns.values()])
+    contrast = HigherContrast("c", "t", np.array([[1.0 * (name == tested) for name in names]]))
+    said = "".join(design_warnings(HigherDesign(matrix, names, [contrast], {}), matrix, "Here"))
+    assert said.startswith(f"Here: contrast 'c' is the effect where {uncentred} is 0") or not said
+    assert bool(said) == bool(uncentred)
+
+
+def test_subjects_own_spaces_are_refused():
+    require_standard_space({"space": "MNI152NLin2009cAsym"})
+    with pytest.raises(InputError, match=r"own space \(T1w\).*--space.*--atlas"):
+        require_standard_space({"space": "T1w"})
+
+
+def test_the_mean_of_short_runs_gets_meiers_factor():
+    inputs = [Estimate(e[:, None], np.ones((6, 1, 1)), 8) for e in EFFECTS[:2]]
+    test = by_precision(inputs, np.ones((2, 1)), np.eye(1), "t")
+    assert_allclose(test.maps["variance"], 0.5 * (1 + 4 * 2 * 0.25 / (8 - 4)) / 1.05)

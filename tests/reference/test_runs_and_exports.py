@@ -233,3 +233,24 @@ def test_a_feat_folder(scaling, factor):
     whitened = np.append(filtered[0], (filtered[1:] - 0.34 * filtered[:-1]) / (1 - 0.34**2) ** 0.5)
     required = stats.t.isf(stats.norm.sf(5.3), dof) * 0.66 * height / np.linalg.norm(whitened)
     assert_allclose(np.array(about["/RequiredEffect"][:2], float), [0, required], 1e-3)
+
+
+def test_the_summary_of_combined_runs():
+    atlas = str(write_image(Path("atlas.nii").absolute(), np.full(SHAPE, 7)))
+    outputs, _ = analyse(["ab"] * 2, [DIFFERENCE], peak_atlas=atlas)
+    ours = read_json(outputs["summary_file"])
+    runs = [read_json(f"fit/{number}/summary.json") for number in (1, 2)]
+    assert ours["settings"]["peak_atlas"] == atlas and ours["settings"]["noise_model"] == "ols"
+    assert "bold0.nii" in str(ours["inputs"]) and "bold1.nii" in str(ours["inputs"])
+    assert ours["quality"] and len(ours["required_effects"]) == 1
+    planned, *each = (summary["contrasts"][0]["planned"] for summary in (ours, *runs))
+    assert planned["error"] == pytest.approx(np.hypot(*(run["error"] for run in each)) / 2)
+
+
+def test_an_f_contrast_across_runs_and_the_sidecars_of_a_lone_run():
+    outputs, (first, second) = analyse(["a", "b"], [("any", "F", [A, B])])
+    squares = [effect**2 / variance for effect, variance in (first.t(a=1), second.t(b=1))]
+    assert_map(outputs["f_maps"][0], np.mean(squares, axis=0), np.arange(24) > 1)
+    outputs, (peer,) = analyse(["ab"], [A])
+    about = read_json(outputs["t_maps"][0].replace(".nii.gz", ".json"))
+    assert (about["statistic"], about["contrast"]["name"], about["dof"]) == ("t", "a", peer.dof)

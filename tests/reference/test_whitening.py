@@ -13,7 +13,8 @@ from nipype_dmopt.glm.whiten import Whitener, typical_whitener
 from nipype_dmopt.model.design import Design
 from nipype_dmopt.options.first_level import NoiseOptions
 
-from .runs import EVENTS
+from . import from_the_manual as manual
+from .runs import EVENTS, RUNS
 
 KEPT = ~np.isin(np.arange(30), [0, 7, 8, 20, 29])
 
@@ -134,3 +135,50 @@ def test_a_design_without_a_tr_is_fitted_as_at_2_s():
     design = Design(EVENTS.matrix, EVENTS.design.names, EVENTS.kept, 2)
     fit = fit_glm(EVENTS.y.astype(np.float32), design)
     assert_allclose(fit.model.weighting.frequencies, EVENTS.expected.omega, 1e-3)
+
+
+@pytest.mark.parametrize("name", ["fast-blocks", "filtered"])
+def test_the_one_whitening_follows_the_task_range_and_keeps_the_volumes_weights(name):
+    run = RUNS[name]
+    fit, bands = (
+        fit_glm(run.y.astype(np.float32), run.design),
+        manual.frequency_bands(run.volumes, run.tr),
+    )
+    design = manual.with_censoring(run.matrix, run.kept)
+    dof = manual.power_in_bands(run.y, design, run.expected.w, bands).A.sum(axis=0)
+    weights = dof * np.where(bands.task @ bands.member, 1, 1e-3)
+    floored = run.expected.S + 0.05 * np.average(run.expected.S, weights=weights)
+    whiten = dense_whitener(*nearest_arma(floored, weights), run.kept) * np.sqrt(
+        run.expected.w[run.kept]
+    )
+    x, y = whiten @ run.matrix[run.kept, 2:], whiten @ run.y[run.kept]
+    space = Residualizer.of(fit.model, run.matrix[:, 2:])
+    assert_allclose(space(run.y), y - x @ np.linalg.lstsq(x, y)[0], atol=2e-3)
+    assert space(run.y.astype(np.float32)).dtype == np.float32
+
+
+def test_slow_voxels_have_more_noise_along_slow_directions():
+    data, design = np.hstack([autoregressive(0.0), autoregressive(0.7)]), plain_design(200, 2.0)
+    space = Residualizer.of((fit := fit_glm(data, design)).model, design.matrix[:, 1:])
+    slow = linalg.orth(space(fft.idct(np.eye(200)[:, 10:30], axis=0)))
+    observed = np.mean((slow.T @ space(data)).reshape(20, 2, 150) ** 2, axis=(0, 2))
+    white, correlated = space.noise_along(slow, fit).reshape(2, 150).mean(axis=1) / observed
+    assert 1 <= white < 1.25 and correlated == pytest.approx(1, abs=0.05)
+
+
+def test_the_ratio_of_variances_is_the_contrasts_median_under_the_two_spectra():
+    hertz = np.array([0.01, 0.04, 0.2])
+    matrix = np.column_stack([np.sin(4 * np.pi * np.outer(np.arange(200), hertz)), np.ones(200)])
+    design = Design(matrix, tuple("abcd"), np.ones(200, bool), 3, tr=2.0)
+    estimators = np.linalg.pinv(matrix)[:3]
+    true = np.diag(estimators @ linalg.toeplitz(0.6 ** np.arange(200)) @ estimators.T)
+    fit = fit_glm(autoregressive(0.6), design, NoiseOptions("ols"))
+    left = np.eye(200) - matrix @ np.linalg.pinv(matrix)
+    assumed = (
+        np.trace(left @ linalg.toeplitz(0.6 ** np.arange(200)))
+        / 196
+        * np.sum(estimators**2, axis=1)
+    )
+    assert variance_ratio(fit, design, np.eye(3, 4)) == pytest.approx(
+        np.median(true / assumed), 0.06
+    )
