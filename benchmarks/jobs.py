@@ -6,9 +6,11 @@ import sys
 from pathlib import Path
 
 import nibabel as nib
+import nilearn
 import numpy as np
 from isal import igzip
 
+from nipype_dmopt.io.images.surfaces import read_mesh
 from nipype_dmopt.io.tables.table import write_table
 from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.hrf import canonical
@@ -171,6 +173,30 @@ def cifti_run(folder, volumes=1200, tr=0.72):
         "--contrast",
         *CONTRASTS,
     ]
+
+
+def midthickness_files(folder, splits=0):
+    """nilearn's fsaverage5, left and right. Each of the `splits` cuts every face into four."""
+    paths, bundled = [], Path(nilearn.__file__).parent / "datasets/data/fsaverage5"
+    for side in ("left", "right"):
+        pial, white = (
+            read_mesh(bundled / f"{kind}_{side}.gii.gz")[0] for kind in ("pial", "white")
+        )
+        points, faces = (pial.points + white.points) / 2, pial.faces
+        for _ in range(splits):
+            sides = np.sort(faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
+            edges, middles = np.unique(sides, axis=0, return_inverse=True)
+            corners = np.hstack([faces, len(points) + middles.reshape(-1, 3)])
+            faces = corners[:, [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]].reshape(-1, 3)
+            points = np.vstack([points, points[edges].mean(axis=1)])
+        about = {"AnatomicalStructurePrimary": f"Cortex{side.title()}"}
+        arrays = [
+            nib.gifti.GiftiDataArray(points.astype("f4"), "pointset", meta=about),
+            nib.gifti.GiftiDataArray(faces.astype("i4"), "triangle"),
+        ]
+        paths.append(folder / f"{side}.surf.gii")
+        nib.GiftiImage(darrays=arrays).to_filename(paths[-1])
+    return paths
 
 
 def hcp_as_bids(root):

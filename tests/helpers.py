@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -151,3 +152,11 @@ class Study:
 def assert_same(first, second, tolerance=1e-4):
     assert np.nanmax(np.abs(first)) > 0
     np.testing.assert_allclose(first, second, rtol=tolerance, atol=tolerance)
+
+
+def call(program, *arguments):
+    """An outside program, which CI must have. Returns what it printed."""
+    need(shutil.which(program), program)
+    done = subprocess.run([program, *map(str, arguments)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

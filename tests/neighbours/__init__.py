@@ -1,0 +1,1 @@
+"""Tests against real programs of the field. They skip where one is absent."""
