@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+_MEMORY_LIMITS = ("max", "high", "limit_in_bytes")  # above `high`, a job is slowed to a crawl
+
 
 @dataclass(frozen=True)
 class Resources:
@@ -60,7 +62,7 @@ def memory_limit(root: Path = Path("/")) -> float:
     """The bytes that the machine, the cgroup, the process's limits and SLURM all allow."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for group in _cgroups(root):
-        limits += _numbers(group / "memory.max", group / "memory.limit_in_bytes")
+        limits += _numbers(*(group / f"memory.{name}" for name in _MEMORY_LIMITS))
     limits += [2**20 * size for size in _environment("SLURM_MEM_PER_NODE")]
     limits += [2**20 * size * cpu_share() for size in _environment("SLURM_MEM_PER_CPU")]
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:

@@ -60,8 +60,14 @@ def test_the_job_array_script_fits_its_own_subject(demo, monkeypatch):
             "sys/fs/cgroup/cpu/job/cpu.cfs_period_us": "100000",
             "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "5000000",
         },
+        {
+            "proc/self/cgroup": "0::/job",
+            "sys/fs/cgroup/job/cpu.max": "50000 100000",
+            "sys/fs/cgroup/job/memory.high": "5000000",
+            "sys/fs/cgroup/job/memory.max": "9000000",
+        },
     ],
-    ids=["version 2", "version 1"],
+    ids=["version 2", "version 1", "throttled"],
 )
 def test_limits_follow_the_processs_own_cgroup(files):
     for name, text in files.items():

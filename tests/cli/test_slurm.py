@@ -1,7 +1,9 @@
 """The workflows under a real SLURM. They skip where none is running."""
 
+import os
 import shutil
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from tests.helpers import (
     Study,
     assert_refused,
     assert_same,
+    call,
     finish,
     load,
     need,
@@ -100,14 +103,48 @@ def test_resources_reach_sbatch_and_a_cancelled_job_is_reported(study):
     assert_refused(finish(process), "failed or was cancelled")
 
 
+def wait_for_jobs(array):
+    while subprocess.check_output(["squeue", "-h", "-j", array]):
+        time.sleep(0.5)
+
+
+def test_a_job_in_a_hidden_partition_is_waited_for_whatever_squeues_defaults(monkeypatch):
+    """As a user other than root, who sees every partition."""
+    need(os.getuid() == 0, "root, to make a partition")
+    nobody, real_call = 65534, plugin._call
+    as_user = ["setpriv", f"--reuid={nobody}", f"--regid={nobody}", "--clear-groups"]
+    monkeypatch.setattr(plugin, "_call", lambda *command: real_call(*as_user, *command))
+    monkeypatch.setattr(os, "getuid", lambda: nobody)
+    call("scontrol", "create", "PartitionName=unseen", "Hidden=YES", "Nodes=ALL")
+    with tempfile.NamedTemporaryFile("w", dir="/tmp", buffering=1) as script:
+        script.write("#!/bin/sh\n")
+        os.chmod(script.name, 0o644)
+        monkeypatch.chdir("/")
+        job = (jobs := plugin.Jobs()).submit(script.name, "held", ["--hold", "-p", "unseen"])
+    for name, value in (("SQUEUE_STATES", "R"), ("SQUEUE_NAMES", "x"), ("SCANCEL_NAME", "x")):
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(jobs, "_pause", 0)
+    jobs.update()
+    assert job in jobs.waiting
+    jobs.cancel()
+    assert "CANCELLED" in call("scontrol", "show", "job", job)
+    call("scontrol", "delete", "PartitionName=unseen")
+
+
+@pytest.mark.parametrize("memory", ["--mem=0", "--mem-per-cpu=1G"])
+def test_a_job_array_with_any_request_for_memory(dataset, memory):
+    dataset.add("sub-01_task-x")
+    script = ROOT / "workflows/job_array.sbatch"
+    call("sbatch", "--wait", "--array=1", memory, script, dataset.raw, "results", "--no-report")
+    assert z_of("sub-01_task-x_space-MNI305").max() > 4
+
+
 def test_a_job_array_under_the_studys_shape(dataset):
     for number in (1, 2, 3):
         dataset.add(f"sub-0{number}_task-x", delay=2.5, size=2)
         (dataset.raw / f"sub-0{number}").mkdir(exist_ok=True)
     command = ["bash", ROOT / "workflows/study_array.sh", dataset.raw, "results", "--no-report"]
-    array = subprocess.check_output(command, text=True).split()[-1]
-    while subprocess.check_output(["squeue", "-h", "-j", array]):
-        time.sleep(0.5)
+    wait_for_jobs(subprocess.check_output(command, text=True).split()[-1])
     effect = z_of("sub-03_task-x_space-MNI305", stat="effect")[:3].mean()
     assert effect == pytest.approx(8, rel=0.1)
 
@@ -116,11 +153,11 @@ def test_memory_for_each_cpu_and_few_looks_at_the_queue(study, monkeypatch):
     Path("plugin.yml").write_text(
         "plugin: SLURM\nplugin_args:\n  sbatch_args: --mem-per-cpu=600M\n"
     )
-    looks, call = [], plugin._call
+    looks, real_call = [], plugin._call
 
     def counted(*command):
         looks.extend([time.monotonic()] * (command[0] == "squeue"))
-        return call(*command)
+        return real_call(*command)
 
     monkeypatch.setattr(plugin, "_call", counted)
     assert study.z("--use-plugin", "plugin.yml").max() > 4

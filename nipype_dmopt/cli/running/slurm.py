@@ -23,7 +23,9 @@ _MEMORY = re.compile(r"--mem(-per-[cg]pu)?\b")
 
 
 def _call(*command: str) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(command, capture_output=True, text=True, check=False)
+    """Without the user's defaults for squeue and scancel, which could hide our jobs."""
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    return subprocess.run(command, capture_output=True, text=True, check=False, env=kept)
 
 
 def _on(cluster: str) -> list[str]:
@@ -54,9 +56,8 @@ class Jobs:
 
     def _queue(self, cluster: str, *flags: str) -> list[list[str]] | None:
         """Rows of job and script, or None while the controller is silent."""
-        done = _call(
-            "squeue", "--noheader", "--format=%i %o", f"--user={os.getuid()}", *flags, *_on(cluster)
-        )
+        mine = "--all", f"--user={os.getuid()}"  # without --all, hidden partitions are left out
+        done = _call("squeue", "--noheader", "--format=%i %o", *mine, *flags, *_on(cluster))
         self._looked = time.monotonic()
         if not done.returncode:
             self._heard = self._looked
