@@ -1,0 +1,1 @@
+"""Checks of the built image. pytest collects them only by name, as `make container` does."""
