@@ -112,6 +112,7 @@ def run(arguments: argparse.Namespace) -> int:
         **options,
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs.traits())
+    engine.take_runs(workflow, runs)
     engine.give_cores(workflow.get_node("combine"))
     run_one(workflow, engine, arguments.out)
     show_results(arguments.out / "summary.json", warn)

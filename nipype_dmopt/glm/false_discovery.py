@@ -12,6 +12,17 @@ def adjusted_p(p: Array) -> Array:
     return false_discovery_control(p)
 
 
+def discoveries(p: Array, rate: float) -> Array:
+    """Which p values pass. Only the k of n that are under the `rate` can, so only they are sorted.
+
+    Among themselves, the same rule holds at k/n times the rate.
+    """
+    passes = p <= rate
+    if count := passes.sum():
+        passes[passes] = adjusted_p(p[passes]) <= rate * count / len(p)
+    return passes
+
+
 def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
     """Which of some z values are discoveries at this `rate`."""
-    return adjusted_p(2 * ndtr(-abs(z)) if two_sided else ndtr(-z)) <= rate
+    return discoveries(2 * ndtr(-abs(z)) if two_sided else ndtr(-z), rate)

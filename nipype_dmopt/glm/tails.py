@@ -35,12 +35,18 @@ def t_to_z(t: Array, dof: float) -> Array:
     >>> t_to_z(np.array([-2.228139, 1000.0]), 10).round(2)
     array([-1.96, 10.62])
     """
+
+    def exact(size: Array) -> Array:
+        log_tail = _log_beta_cdf(dof / 2, 0.5, dof / (dof + np.expm1(size) ** 2)) - np.log(2)
+        return -special.ndtri_exp(log_tail)
+
     size = np.log1p(np.abs(t, dtype=float))
-    knots = np.linspace(0, max(size.max(initial=0.0), 1.0), _TABLE_POINTS)
-    log_tail = _log_beta_cdf(dof / 2, 0.5, dof / (dof + np.expm1(knots) ** 2)) - np.log(2)
+    if size.size <= _TABLE_POINTS:
+        return np.sign(t) * exact(size)
+    knots = np.linspace(0, max(size.max(), 1.0), _TABLE_POINTS)
     piece = np.clip((size / knots[1]).astype(int), 0, len(knots) - 2)  # even knots need no search
     into, z = size - knots[piece], np.zeros(size.shape)
-    for coefficients in CubicSpline(knots, -special.ndtri_exp(log_tail)).c:
+    for coefficients in CubicSpline(knots, exact(knots)).c:
         z = z * into + coefficients[piece]
     return np.sign(t) * z
 

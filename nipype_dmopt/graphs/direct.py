@@ -1,6 +1,11 @@
-"""Run a graph in this process, node by node, with no cache and none of Nipype's records."""
+"""Run graphs without Nipype's engine: no cache, no hashes and no records of its own.
 
-from collections.abc import Callable, Mapping
+A step runs in this process, or in a pool of workers that several graphs share.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,45 +21,125 @@ Outputs = dict[str, dict[str, Any]]  # by the names of the node and of the outpu
 Place = Callable[[str, int, Outputs], Path]  # the folder of a node's nth item, counting from 1
 
 
-def _run_step(step: Step, inputs: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    step.inputs.trait_set(**inputs)
-    folder.mkdir(parents=True, exist_ok=True)
-    return step.outputs_in(folder)
+@dataclass(frozen=True)
+class Task:
+    """One call of a step: a node, or one item of a MapNode."""
+
+    step: Step
+    inputs: Mapping[str, Any]
+    folder: Path
+
+    def __call__(self) -> dict[str, Any]:
+        self.step.inputs.trait_set(**self.inputs)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return self.step.outputs_in(self.folder)
 
 
-def _run_node(node: Node, linked: dict[str, Any], folder: Callable[[int], Path]) -> dict[str, Any]:
-    preset = {name: value for name, value in node.inputs.trait_get().items() if isdefined(value)}
-    if not isinstance(node.interface, Step):  # it passes its inputs on
-        return preset | linked
-    if not isinstance(node, MapNode):
-        return _run_step(node.interface, linked, folder(1))
-    lists = [(preset | linked)[name] for name in node.iterfield]
-    items = [
-        _run_step(
-            node.interface, linked | dict(zip(node.iterfield, item, strict=True)), folder(number)
+class Walk:
+    """How far one graph has got. Nodes become ready level by level, so checks come first."""
+
+    def __init__(self, workflow: Workflow, place: Place) -> None:
+        self.outputs: Outputs = {}
+        self.error: Exception | None = None
+        self._place = place
+        self._links = {node: list(links_into(workflow, node)) for node in nodes_of(workflow)}
+        sources = {node: [link[0] for link in own] for node, own in self._links.items()}
+        self._order = TopologicalSorter(sources)
+        self._order.prepare()
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self.error) or not self._order.is_active()
+
+    def ready(self) -> Iterator[tuple[Node, list[Task]]]:
+        """Each node whose inputs are known, with its tasks. The caller must `finish` it."""
+        while not self.error and (nodes := self._order.get_ready()):
+            for node in nodes:
+                linked = {
+                    field: self.outputs[source.name][output]
+                    for source, output, field in self._links[node]
+                    if output in self.outputs[source.name]
+                }
+                if isinstance(node.interface, Step):
+                    yield node, self._tasks(node, linked)
+                else:  # it passes its inputs on
+                    self.finish(node, [_preset(node) | linked])
+
+    def _tasks(self, node: Node, linked: dict[str, Any]) -> list[Task]:
+        items: list[dict[str, Any]] = [{}]
+        if isinstance(node, MapNode):
+            lists = [linked[n] if n in linked else _preset(node)[n] for n in node.iterfield]
+            items = [dict(zip(node.iterfield, v, strict=True)) for v in zip(*lists, strict=True)]
+        return [
+            Task(node.interface, linked | item, self._place(node.name, number, self.outputs))
+            for number, item in enumerate(items, 1)
+        ]
+
+    def finish(self, node: Node, results: Sequence[dict[str, Any]]) -> None:
+        self.outputs[node.name] = (
+            {name: [each.get(name) for each in results] for name in set().union(*results)}
+            if isinstance(node, MapNode)
+            else results[0]
         )
-        for number, item in enumerate(zip(*lists, strict=True), 1)
-    ]
-    return {name: [item.get(name) for item in items] for name in set().union(*items)}
+        self._order.done(node)
+
+
+def _preset(node: Node) -> dict[str, Any]:
+    return {name: value for name, value in node.inputs.trait_get().items() if isdefined(value)}
+
+
+def run_walks(
+    walks: Sequence[Walk],
+    pool: Executor | None = None,
+    at_once: int = 1,
+    on_node: Callable[[Node, str], None] | None = None,
+) -> Iterator[Walk]:
+    """Yield each walk once it has ended or failed. At most `at_once` are under way.
+
+    A node that is `run_without_submitting` stays in this process. `on_node` is told of each start
+    and end.
+    """
+    waiting, active = list(reversed(walks)), list[Walk]()
+    submitted: dict[tuple[Walk, Node], list[Future[dict[str, Any]]]] = {}
+    tell = on_node or (lambda node, status: None)
+
+    def advance(walk: Walk) -> None:
+        for (owner, node), futures in list(submitted.items()):
+            if owner is walk and all(each.done() for each in futures):
+                del submitted[walk, node]
+                walk.finish(node, [each.result() for each in futures])
+                tell(node, "end")
+        for node, tasks in walk.ready():
+            tell(node, "start")
+            if pool and not node.run_without_submitting:
+                submitted[walk, node] = list(map(pool.submit, tasks))
+            else:
+                walk.finish(node, [task() for task in tasks])
+                tell(node, "end")
+
+    while waiting or active:
+        while waiting and len(active) < at_once:
+            active.append(waiting.pop())
+        for walk in active:
+            try:
+                advance(walk)
+            except Exception as error:
+                walk.error = walk.error or error
+        busy = {walk for walk, _ in submitted}
+        ended = [walk for walk in active if walk.is_over and walk not in busy]
+        active = [walk for walk in active if walk not in ended]
+        yield from ended
+        running = [[each for each in own if not each.done()] for own in submitted.values()]
+        if not ended and all(running):
+            wait([each for own in running for each in own], return_when=FIRST_COMPLETED)
 
 
 def run_directly(workflow: Workflow, place: Place) -> Outputs:
-    """Nodes run level by level, so all that only check their inputs come before any long work."""
-    links = {node: list(links_into(workflow, node)) for node in nodes_of(workflow)}
-    order = TopologicalSorter({node: [link[0] for link in own] for node, own in links.items()})
-    outputs: Outputs = {}
-    for node in order.static_order():
-        linked = {
-            field: outputs[source.name][output]
-            for source, output, field in links[node]
-            if output in outputs[source.name]
-        }
-
-        def folder(number: int, name: str = node.name) -> Path:
-            return place(name, number, outputs)
-
-        outputs[node.name] = _run_node(node, linked, folder)
-    return outputs
+    """In this process. Raises the error of a step that fails."""
+    (walk,) = run_walks([Walk(workflow, place)])
+    if walk.error:
+        raise walk.error
+    return walk.outputs
 
 
 def run_in_folder(workflow: Workflow, folder: Path, kept: Mapping[str, str]) -> Outputs:
@@ -68,8 +153,7 @@ def run_in_folder(workflow: Workflow, folder: Path, kept: Mapping[str, str]) -> 
             if name not in kept:
                 return Path(scratch, name, str(number))
             prefixes = outputs.get("prepare", {}).get("prefixes")
-            return folder / kept[name].format(
-                number=number, prefix=prefixes and prefixes[number - 1]
-            )
+            prefix = prefixes[number - 1] if prefixes else ""
+            return folder / kept[name].format(number=number, prefix=prefix)
 
         return run_directly(workflow, place)

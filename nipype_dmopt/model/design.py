@@ -9,7 +9,7 @@ from ..arrays import Array, independent_columns
 from ..errors import InputError, UnusableRun, listing
 from ..limits import check_limit
 from .events import Condition, convolve, typical_duration
-from .hrf import Response, canonical, derivative_basis, fir_basis, unit_scale
+from .hrf import Response, canonical, derivative_basis, fir_basis, in_units
 
 MIN_DOF = 3  # with fewer, t has no variance
 
@@ -101,7 +101,7 @@ class RunShape:
     def in_units(self, experiment: Experiment) -> "RunShape":
         """The same curves, scaled."""
         duration = self.duration_in(experiment)
-        return self.map(lambda each: each.combine(np.diag(unit_scale(each, duration))))
+        return self.map(lambda each: in_units(each, duration))
 
     def convolve(self, conditions: Sequence[Condition], frame_times: Array) -> Array:
         """The regressors (volumes × conditions × curves) of the curves as they are."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from ..arrays import Array, decompose, project_out
 from ..decompositions import pinv
@@ -125,8 +125,9 @@ def convolve(condition: Condition, response: Response, frame_times: Array) -> Ar
         event = np.searchsorted(ends, pair, side="right")
         frame = last[event] - (ends[event] - pair)
         lags = frame_times[frame] - condition.onsets[event]
-        add = csr_array(
-            (condition.amplitudes[event], (frame, pair - at)), (len(frame_times), len(pair))
+        add = csc_array(
+            (condition.amplitudes[event], frame, np.arange(len(pair) + 1)),
+            (len(frame_times), len(pair)),
         )
         regressors += add @ response.trial(lags, condition.durations[event])
     if condition.band and len(frame_times) > 1:

@@ -1,7 +1,7 @@
 """Haemodynamic responses as piecewise polynomials, so that convolution needs no oversampling."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
@@ -77,6 +77,10 @@ class Response:
             self._peaks[duration] = self.trial(self.trial_lags(duration), duration).max(axis=0)
         return self._peaks[duration]
 
+    def scaled(self, factors: Array) -> "Response":
+        """Each curve times its factor."""
+        return replace(self, curve=PPoly(self.curve.c * factors, self.curve.x))
+
     def combine(self, weights: Array) -> "Response":
         """Linear combinations of the curves; `weights` is curves × combinations."""
         weights = np.reshape(weights, (self.count, -1))
@@ -132,6 +136,12 @@ def fir_basis(width: float, length: float) -> Response:
     """Bins of height 1 and `width` seconds that cover `length` seconds."""
     bins = max(int(np.ceil(length / width - 1e-9)), 1)
     return Response(PPoly(np.eye(bins)[None], np.round(np.arange(bins + 1) * width, 9)))
+
+
+@lru_cache(8)
+def in_units(response: Response, duration: float) -> Response:
+    """The curves times their `unit_scale`. A study's runs ask for the same again and again."""
+    return response.scaled(unit_scale(response, duration))
 
 
 def unit_scale(response: Response, duration: float) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 from ..arrays import Array
 
 REACH = 3.3  # SDs
-_AT_ONCE = 400  # vertices
+_AT_ONCE = 250  # vertices
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Mesh:
         """Each face's three edges, sorted, and the vertex opposite each."""
         turns = np.vstack([np.roll(self.faces, k, axis=1) for k in range(3)])
         ends = np.sort(turns[:, :2], axis=1)
-        order = np.lexsort(ends.T[::-1])
+        order = np.argsort(ends @ [len(self.points), 1], kind="stable")
         return ends[order], turns[order, 2]
 
     def edges(self) -> Array:
@@ -72,7 +72,7 @@ class Mesh:
         from scipy.spatial import KDTree
 
         paths = self._paths(np.isin(np.arange(len(self.points)), vertices))[vertices][:, vertices]
-        points, areas = self.points[vertices], self.areas()[vertices] + 1e-9
+        points, areas = self.points[vertices], (self.areas()[vertices] + 1e-9).astype("f4")
         order, parts = KDTree(points).indices, []  # in which neighbours stay together
         for own in np.array_split(order, len(order) // _AT_ONCE + 1):
             near = np.flatnonzero(
@@ -81,11 +81,13 @@ class Mesh:
             distances = dijkstra(
                 paths[near][:, near], indices=np.searchsorted(near, own), limit=REACH * sd
             )
-            row, column = np.nonzero(np.isfinite(distances))
-            weights = np.exp(-0.5 * (distances[row, column] / sd) ** 2) * areas[near[column]]
-            parts.append((weights.astype(np.float32), own[row], near[column]))
-        weights, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((weights, (rows, columns)), (len(vertices),) * 2)
+            reached = np.flatnonzero(inside := distances < np.inf)
+            columns = near.astype(np.int32)[reached % len(near)]
+            scaled = distances.take(reached).astype(np.float32) / np.float32(sd)
+            parts.append((np.exp(-0.5 * scaled**2) * areas[columns], columns, inside.sum(axis=1)))
+        weights, columns, counts = map(np.concatenate, zip(*parts, strict=True))
+        starts = np.append(0, np.cumsum(counts))
+        return sparse.csr_array((weights, columns, starts), (len(vertices),) * 2)[np.argsort(order)]
 
 
 def kernel_in_space(points: Array, sd: float) -> sparse.csr_array:

@@ -1,10 +1,12 @@
 """The nodes of `init_first_level_wf` that prepare, design, fit and combine runs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.stored.results import Results, Writer, maps_named
+from ..io.stored.runs import Run
 from ..io.stored.summaries import SUMMARY
 from ..options.checks import FIRST_LEVEL_OPTIONS
 from ..options.first_level import ClusterOptions
@@ -62,9 +64,10 @@ class PrepareRuns(Step):
 
     input_spec = PrepareRunsInputSpec
     output_spec = PrepareRunsOutputSpec
+    checked_runs: Sequence[Run] = ()  # a command that has just checked the same inputs sets them
 
     def compute(self, job: Job) -> dict[str, Any]:
-        runs = prepare_first_level(run_inputs(self.inputs), job.options)
+        runs = self.checked_runs or prepare_first_level(run_inputs(self.inputs), job.options)
         return {"run_files": write_runs(runs, job.folder)}
 
 

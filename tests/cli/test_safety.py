@@ -47,12 +47,12 @@ def wait_for(process, folder, pattern):
 @pytest.mark.parametrize(
     ("moment", "how", "flags"),
     [
-        ("prepare", signal.SIGKILL, []),
+        ("prepare-1", signal.SIGKILL, []),
         ("_design1", signal.SIGKILL, ["--work-dir", "tmp/work"]),
-        ("_fit2", signal.SIGKILL, ["--nprocs", 2]),
+        ("fit-3", signal.SIGKILL, ["--nprocs", 2]),
         ("combine", signal.SIGKILL, ["--work-dir", "tmp/work"]),
-        ("_fit1", signal.SIGINT, []),
-        ("_fit1", signal.SIGTERM, ["--nprocs", 2]),
+        ("fit-2", signal.SIGINT, []),
+        ("fit-2", signal.SIGTERM, ["--nprocs", 2]),
     ],
 )
 def test_a_killed_run_keeps_earlier_results_and_can_be_finished(temporary, moment, how, flags):
@@ -177,7 +177,7 @@ def test_an_error_inside_a_node_is_one_message_with_a_log(nprocs):
 
 def test_a_killed_worker_is_reported(temporary):
     process = start(*Study(runs=6).command("--nprocs", 2, method="optimized"))
-    wait_for(process, temporary, "_design1")
+    wait_for(process, temporary, "design-2")
     psutil.Process(process.pid).children()[0].kill()
     assert_refused(finish(process), "worker was killed")
 

@@ -55,7 +55,8 @@ def log_tail(distribution, value):
 def test_z_near_zero_and_where_p_underflows():
     t = np.array([0.0, -0.01, 0.3, -1.5, 4.0, 12.0])
     assert_allclose(t_to_z(t, 9), stats.norm.isf(stats.t.sf(t, 9)), atol=1e-8)
-    assert_allclose(t_to_z(t[:3], 9), stats.norm.isf(stats.t.sf(t[:3], 9)), atol=1e-8)
+    for many in (np.linspace(-12, 5, 1500), np.linspace(0, 0.3, 1500)):  # these come from a table
+        assert_allclose(stats.norm.logcdf(t_to_z(many, 9)), stats.t.logcdf(many, 9), atol=1e-7)
     assert t_to_z(np.empty(0), 9).shape == (0,)
     expected = -special.ndtri_exp(log_tail(stats.t(2000), 60.0))
     assert_allclose(t_to_z(np.array([60.0]), 2000), expected, 1e-8)

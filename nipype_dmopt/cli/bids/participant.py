@@ -85,6 +85,7 @@ class _Ready:
     options: dict[str, Any]
     runs: list[Run]
     is_trials: bool = False
+    is_as_checked: bool = False  # whether its inputs and options still give those `runs`
 
 
 def _prepare(
@@ -167,7 +168,7 @@ def _check(
                 notes += [f"Contrast {name!r} could not be made." for name in unmade]
             else:
                 inputs, runs = _prepare(inputs, chosen, known)
-            if len(runs) < len(analysis.runs):  # the others' notes are lost once they are gone
+            if not (is_whole := len(runs) == len(analysis.runs)):  # the others' notes would be lost
                 notes += [note for note in runs[0].notes if note.startswith(LEFT_OUT)]
                 analysis.runs = [analysis.runs[each.index] for each in runs]
                 inputs = replace(
@@ -183,7 +184,7 @@ def _check(
         notes += [note for each in runs for note in each.notes]
         notes += _replaced_runs(arguments.out, naming, inputs)
         warnings += [(f"{naming.key}: ", note) for note in notes]
-        ready.append(_Ready(analysis, naming, inputs, data_gb(runs), own, runs))
+        ready.append(_Ready(analysis, naming, inputs, data_gb(runs), own, runs, False, is_whole))
     warn.each(warnings)
     show_clocks(run.settings for each in ready for run in each.runs)
     return ready
@@ -199,7 +200,9 @@ def _for_trials(each: _Ready) -> _Ready:
         key, f"{own.prefix}trials_", own.run_prefixes, title=own.title, run_files="trials"
     )
     inputs = replace(each.inputs, contrasts=())
-    return replace(each, naming=naming, inputs=inputs, options=options, is_trials=True)
+    return replace(
+        each, naming=naming, inputs=inputs, options=options, is_trials=True, is_as_checked=False
+    )
 
 
 def _with_trials(
@@ -220,8 +223,8 @@ def _with_trials(
 def _fit(arguments: argparse.Namespace, ready: list[_Ready]) -> dict[str, InputError]:
     count, failures = sum(len(each.analysis.runs) for each in ready), dict[str, InputError]()
     engine = choose_engine(arguments, count, max(each.size for each in ready), len(ready))
-    # In batches, so that a temporary work folder does not grow with the number of subjects.
-    step = 4 * engine.nprocs if engine.plugin in LOCAL else len(ready)
+    # In batches, so that the graphs and their work folders do not grow with the number of subjects.
+    step = (32 if engine.is_direct else 4) * engine.nprocs if engine.plugin in LOCAL else len(ready)
     for at in range(0, len(ready), step):
         batch = {}
         for each in ready[at : at + step]:
@@ -239,6 +242,8 @@ def _fit(arguments: argparse.Namespace, ready: list[_Ready]) -> dict[str, InputE
                 **each.options,
             )
             workflow.get_node("inputnode").inputs.trait_set(**each.inputs.traits())
+            if each.is_as_checked:
+                engine.take_runs(workflow, each.runs)
         failures |= run_workflows(batch, engine, arguments.out)
     return failures
 
@@ -271,7 +276,7 @@ def run(arguments: argparse.Namespace) -> int:
         shapes = learn_shapes(arguments, [each.analysis for each in ready], options, query, warn)
         found.failures |= {k[:-1]: v for k, v in shapes.items() if isinstance(v, InputError)}
         ready = [
-            replace(each, options=under_shape(each.options, shape))
+            replace(each, options=under_shape(each.options, shape), is_as_checked=False)
             for each in ready
             if isinstance(shape := shapes[each.analysis.study], Path)
         ]

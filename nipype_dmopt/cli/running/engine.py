@@ -11,8 +11,8 @@ import shutil
 import signal
 import sys
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,29 +20,50 @@ from typing import Any
 from nipype import Node, Workflow
 
 from ...errors import ExitCode, InputError, explain, listing
+from ...graphs.direct import Walk, run_walks
 from ...io.files import read_text
+from ...io.stored.runs import Run
 from ...model.contrasts import label_of
 from ...nodes.base import ERROR_FILE
-from ...nodes.nipype_hooks import on_status
+from ...nodes.nipype_hooks import nodes_of, on_status
 from ...nodes.output import RECEIPT
 from ...resources import cpu_share, memory_limit
 from ..arguments import PLUGINS
 from ..console import log_failure, say
-from .plugins import LOCAL, make_plugin
+from .plugins import LOCAL, make_plugin, worker_pool
 from .workspace import is_temporary, workspace
 
+_OnNode = Callable[[Any, str], None] | None
 _SMALL_GB = 0.05  # below this, starting processes costs more than it saves
-_OVERHEAD_GB = 0.8
+_OVERHEAD_GB = 0.8  # what a fit needs beside its data
+_TOP = "dmopt"
 
 
 @dataclass(frozen=True)
 class Engine:
+    """With `is_direct`, no plugin or work folder was asked for, so Nipype need not run it."""
+
     plugin: str
     plugin_args: dict[str, Any]
     nprocs: int
     threads: int
     memory_gb: float | None
     work_dir: Path | None
+    is_direct: bool = False
+
+    def workers(self, workflows: Iterable[Workflow]) -> int:
+        """How many steps can run side by side, by their threads and their memory."""
+        if self.plugin != "MultiProc":
+            return 1
+        largest = max(node.mem_gb for each in workflows for node in nodes_of(each))
+        return max(
+            min(self.nprocs // self.threads, int(self.plugin_args["memory_gb"] / largest)), 1
+        )
+
+    def take_runs(self, workflow: Workflow, runs: Sequence[Run]) -> None:
+        """Spare a first-level workflow preparing the `runs` again, which were checked already."""
+        if self.is_direct:
+            workflow.get_node("prepare").interface.checked_runs = runs
 
     def resources(self, data_gb: float) -> dict[str, Any]:
         """A workflow builder's arguments, for runs of this size."""
@@ -106,6 +127,7 @@ def choose_engine(
         min(threads, nprocs) if plugin in LOCAL else threads,
         arguments.mem,
         arguments.work_dir,
+        not (arguments.plugin or arguments.use_plugin or arguments.work_dir),
     )
 
 
@@ -128,7 +150,7 @@ def _captured_log() -> Iterator[io.StringIO]:
 
 
 @contextmanager
-def _progress(total: int) -> Iterator[Callable[[Any, str], None] | None]:
+def _progress(total: int) -> Iterator[_OnNode]:
     if not sys.stderr.isatty():
         yield None
         return
@@ -208,6 +230,53 @@ def _failure(folder: Path, raised: Exception | None, log: str, plugin: str) -> t
     )
 
 
+def _run_directly(
+    workflows: Mapping[Path, Workflow], engine: Engine, work: Path, on_node: _OnNode
+) -> Exception | None:
+    """Each in its folder, which goes once it has ended well. Returns an error, if there was one."""
+
+    def walk_in(folder: Path) -> Walk:
+        return Walk(workflows[folder], lambda name, number, _: folder / f"{name}-{number}")
+
+    folders, workers = (
+        {walk_in(folder): folder for folder in workflows},
+        engine.workers(workflows.values()),
+    )
+    if workers > 1 and len(workflows) > 1:
+        import scipy.stats  # noqa: F401  # once, and not in each worker
+    with worker_pool(workers) if workers > 1 else nullcontext() as pool, _stop_cleanly(None, work):
+        for walk in run_walks(list(folders), pool, 2 * workers - 1, on_node):
+            if not walk.error:
+                shutil.rmtree(folders[walk])
+                folders[walk].mkdir()
+                (folders[walk] / RECEIPT).touch()
+    return next((walk.error for walk in folders if walk.error), None)
+
+
+def _run_in_nipype(
+    workflows: Mapping[Path, Workflow], engine: Engine, work: Path, on_node: _OnNode
+) -> Exception | None:
+    top = Workflow(_TOP, base_dir=str(work))
+    top.add_nodes(list(workflows.values()))
+    top.config["execution"] |= {
+        "crashdump_dir": str(work / "crashes"),
+        "crashfile_format": "txt",
+        "create_report": "false",
+        "poll_sleep_duration": 0.02 if engine.plugin in LOCAL else 0.5,
+    }
+    for folder in workflows:
+        for stale in (*folder.rglob(ERROR_FILE), *folder.rglob(RECEIPT)):
+            stale.unlink()
+    plugin = make_plugin(engine.plugin, {"sbatch_args": ""} | engine.plugin_args, work)
+    on_status(plugin, on_node)
+    try:
+        with _stop_cleanly(plugin, work):
+            top.run(plugin)
+    except Exception as error:
+        return error
+    return None
+
+
 def run_workflows(
     workflows: Mapping[str, Workflow], engine: Engine, out: Path
 ) -> dict[str, InputError]:
@@ -218,28 +287,12 @@ def run_workflows(
         workspace(engine.work_dir, names, None if is_local else out) as work,
         _captured_log() as log,
     ):
-        top = Workflow("dmopt", base_dir=str(work))
-        top.add_nodes(list(workflows.values()))
-        top.config["execution"] |= {
-            "crashdump_dir": str(work / "crashes"),
-            "crashfile_format": "txt",
-            "create_report": "false",
-            "poll_sleep_duration": 0.02 if is_local else 0.5,
-        }
-        folders = {key: work / top.name / workflow.name for key, workflow in workflows.items()}
-        for folder in folders.values():
-            for stale in (*folder.rglob(ERROR_FILE), *folder.rglob(RECEIPT)):
-                stale.unlink()
-        raised = None
-        with _progress(sum(len(w.list_node_names()) - 2 for w in workflows.values())) as update:
-            plugin = make_plugin(engine.plugin, {"sbatch_args": ""} | engine.plugin_args, work)
-            on_status(plugin, update)
-            gc.freeze()  # MultiProc collects garbage at every poll
+        folders = {key: work / _TOP / workflow.name for key, workflow in workflows.items()}
+        run = _run_directly if engine.is_direct else _run_in_nipype
+        with _progress(sum(len(nodes_of(each)) - 2 for each in workflows.values())) as update:
+            gc.freeze()  # or collecting garbage looks at all that was imported, again and again
             try:
-                with _stop_cleanly(plugin, work):
-                    top.run(plugin)
-            except Exception as error:
-                raised = error
+                raised = run({folders[k]: w for k, w in workflows.items()}, engine, work, update)
             finally:
                 gc.unfreeze()
         failed = {key: folder for key, folder in folders.items() if not any(folder.rglob(RECEIPT))}
@@ -247,7 +300,7 @@ def run_workflows(
             return {}
         outputs = (
             path.read_text(errors="replace")
-            for path in sorted(work.glob("dmopt/batch/slurm-*.out"))[-200:]
+            for path in sorted(work.glob(f"{_TOP}/batch/slurm-*.out"))[-200:]
         )
         details = log.getvalue() + "".join(outputs)
         where = log_failure(raised, details, engine.work_dir)

@@ -39,6 +39,13 @@ def _start_worker(parent: int, indirect: bool) -> None:
         warnings.simplefilter("ignore")
 
 
+def worker_pool(count: int, start_method: str | None = None) -> ProcessPoolExecutor:
+    """Silent workers, which end with the command."""
+    context = multiprocessing.get_context(start_method)
+    about = os.getpid(), context.get_start_method() == "forkserver"
+    return ProcessPoolExecutor(count, context, _start_worker, about)
+
+
 class MultiProc(WatchedMultiProc):
     """Its workers end with the command.
 
@@ -49,9 +56,7 @@ class MultiProc(WatchedMultiProc):
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args=plugin_args)
         self.pool.shutdown()  # type: ignore[has-type]
-        context = multiprocessing.get_context(plugin_args.get("mp_context"))
-        about = os.getpid(), context.get_start_method() == "forkserver"
-        self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, about)
+        self.pool = worker_pool(self.processors, plugin_args.get("mp_context"))
         self.processors *= 2 if plugin_args.get("keep_queue") else 1
 
 

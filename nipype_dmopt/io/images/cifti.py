@@ -17,6 +17,7 @@ import numpy as np
 from ...arrays import Array
 
 _HEADER_BYTES, _EXTENSION_CODE = 540, 32
+_TURNED_AT_ONCE = 256  # locations, so that a piece stays in the cache
 _MOST_XML = 1 << 28
 
 
@@ -100,12 +101,12 @@ class CiftiFile:
         """Scaled float32. In the file time runs fastest, so it is turned over in small pieces."""
         stored = np.memmap(
             self.path, self.get_data_dtype(), "r", self.header.get_data_offset(), self.shape[::-1]
-        )
+        ).view(np.ndarray)
         slope, inter = self.header.get_slope_inter()
         found = np.empty((stop - start, len(columns)), np.float32)
-        for at in range(0, len(columns), 2048):
-            piece = stored[columns[at : at + 2048], start:stop].T
-            found[:, at : at + 2048] = (
+        for at in range(0, len(columns), _TURNED_AT_ONCE):
+            piece = stored[columns[at : at + _TURNED_AT_ONCE], start:stop].T
+            found[:, at : at + _TURNED_AT_ONCE] = (
                 piece if slope is None or (slope, inter) == (1, 0) else piece * slope + inter
             )
         return found

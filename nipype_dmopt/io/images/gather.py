@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import Array
 from ...options.first_level import DataOptions
 from .bold import Bold
+from .cifti import CiftiFile
 from .spaces import Grid
 from .streams.ahead import ahead
 
@@ -71,14 +72,19 @@ class _Started:
 _STARTED: list[_Started] = []
 
 
+def _chunk_bytes(bold: Bold) -> int:
+    """Each chunk of a CIFTI file visits all of its pages, so they are fewer and larger."""
+    return _CHUNK_BYTES * (4 if isinstance(bold.images[0], CiftiFile) else 1)
+
+
 def _chunks(bold: Bold, locations: Array, threaded: bool) -> Iterator[Array]:
-    return bold.chunks(locations, max(_CHUNK_BYTES // (4 * len(locations)), 4), threaded)
+    return bold.chunks(locations, max(_chunk_bytes(bold) // (4 * len(locations)), 4), threaded)
 
 
 def start_early(bold: Bold, mask: Array | None, options: DataOptions, room: float) -> None:
     """Read up to `room` bytes now. The next `gathering` takes them, if it wants the same."""
     locations = drawn_on(bold, likely_brain(bold, 0) if mask is None else mask, options)
-    chunks = ahead(_chunks(bold, locations, True), int(room / _CHUNK_BYTES))
+    chunks = ahead(_chunks(bold, locations, True), int(room / _chunk_bytes(bold)))
     _STARTED[:] = [_Started(bold.paths, locations, chunks)]
 
 

@@ -20,6 +20,7 @@ from .streams.disk_array import DiskArray
 
 # For a warning: the volumes to look at, and the excess that marks one as not yet steady.
 _FIRST_VOLUMES, _BRIGHTER = 30, 0.025
+_SMOOTHED_AT_ONCE = 32  # volumes on a surface, which then share one pass over the weights
 _USUAL_BRAIN = 0.6  # the least share of a head's bright voxels
 
 
@@ -136,11 +137,14 @@ def read_series(
         else data[:, : len(keep)]
     )
 
-    def finish(rows: Array) -> None:
-        for row in rows.tolist():
-            out[row] = (select(data[row]) - offset) * gain if kept[row] else np.zeros(len(keep))
+    def finish(start: int) -> None:
+        rows = range(start, min(start + at_once, bold.volumes))
+        values = select(np.stack([data[row] for row in rows], axis=1))
+        for row, own in zip(rows, values.T, strict=True):
+            out[row] = (own - offset) * gain if kept[row] else np.zeros(len(keep))
 
-    in_threads(finish, np.array_split(np.arange(bold.volumes), threads), threads)
+    at_once = _SMOOTHED_AT_ONCE if fwhm and not blur else 1
+    in_threads(finish, range(0, bold.volumes, at_once), threads)
     return Series(out, Region(space, read[inside]), baseline / weight, notes)
 
 
@@ -154,14 +158,17 @@ def _in_the_brain(bold: Bold, region: Region, mean: Array) -> Array:
 def _selector(
     bold: Bold, read: Array, sound: Array, keep: Array, stored: int, options: DataOptions
 ) -> Callable[[Array], Array]:
-    """A function from a stored row to its values at `keep`, smoothed if they lie on a surface."""
+    """A function from stored locations (× any) to the values at `keep`; smoothed, on a surface."""
     if not options.smoothing_fwhm or isinstance(bold.space, Grid):
-        return (lambda row: row) if len(keep) == stored else (lambda row: row.take(keep))
+        return (
+            (lambda values: values)
+            if len(keep) == stored
+            else (lambda values: values.take(keep, 0))
+        )
     sources, sd = np.flatnonzero(sound), np.max(options.smoothing_fwhm) * FWHM_TO_SD
-    weights = surface_weights(bold.space, read[sources], sd, options.surface)[
-        np.searchsorted(sources, keep)
-    ]
-    return lambda row: weights @ row.take(sources)
+    weights = surface_weights(bold.space, read[sources], sd, options.surface)
+    weights = weights if len(keep) == len(sources) else weights[np.searchsorted(sources, keep)]
+    return lambda values: weights @ values.take(sources, 0)
 
 
 def _unsteady(path: str, first: Array, rows: Array) -> list[str]:

@@ -70,6 +70,12 @@ def surface_weights(
             )
             blocks.append(kernel_in_space(voxels @ nucleus.grid.affine[:3, :3].T, sd))
             order.append(nucleus.locations[own])
-    back = np.argsort(np.concatenate(order))
-    weights = sparse.csr_array(sparse.block_diag(blocks, "csr"))[back][:, back]
-    return sparse.csr_array(weights / weights.sum(axis=1)[:, None])
+    spread = [  # each block's rows, with its columns at their places among the sources
+        sparse.csr_array((each.data, at[each.indices], each.indptr), (len(at), len(sources)))
+        for each, at in zip(blocks, (np.searchsorted(sources, own) for own in order), strict=True)
+    ]
+    weights = sparse.csr_array(sparse.vstack(spread, "csr"))
+    if (np.diff(places := np.concatenate(order)) < 0).any():
+        weights = weights[np.argsort(places)]
+    weights.data /= np.repeat(weights.sum(axis=1), np.diff(weights.indptr))
+    return weights

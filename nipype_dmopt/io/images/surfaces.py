@@ -3,9 +3,11 @@
 import gzip
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import NamedTemporaryFile
+from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
@@ -47,23 +49,35 @@ def _gifti_name(structure: str) -> str:
     return structure.removeprefix("CIFTI_STRUCTURE_").title().replace("_", "")
 
 
+def _numbers(element: ElementTree.Element, tag: str, kind: type = int) -> Array:
+    return np.array(element.findtext(f".//{tag}", "").split(), float).astype(kind)
+
+
+@lru_cache(2)
+def _brain_models(xml: str) -> tuple[list[Sheet], list[Nucleus]]:
+    """From a CIFTI file's second axis. nibabel takes half a second to say the same."""
+    axis, sheets, nuclei = ElementTree.fromstring(xml), [], []
+    for model in axis.iter("BrainModel"):
+        name = _gifti_name(model.attrib["BrainStructure"])
+        locations = int(model.attrib["IndexOffset"]) + np.arange(int(model.attrib["IndexCount"]))
+        if model.attrib["ModelType"].endswith("SURFACE"):
+            vertices = _numbers(model, "VertexIndices").reshape(len(locations))
+            count = int(model.attrib["SurfaceNumberOfVertices"])
+            sheets.append(Sheet(name, locations, vertices, count))
+        else:
+            x, y, z = map(int, axis.findall("Volume")[0].attrib["VolumeDimensions"].split(","))
+            affine = _numbers(axis, "TransformationMatrixVoxelIndicesIJKtoXYZ", float)
+            where = _numbers(model, "VoxelIndicesIJK").reshape(len(locations), 3)
+            voxels = np.asarray(np.ravel_multi_index(tuple(where.T), (x, y, z), order="F"))
+            nuclei.append(Nucleus(name, locations, voxels, Grid((x, y, z), affine.reshape(4, 4))))
+    return sheets, nuclei
+
+
 def parts_of(space: Space) -> tuple[list[Sheet], list[Nucleus]]:
     if isinstance(space, Surface):
-        return [
-            Sheet(space.structure, np.arange(space.size), np.arange(space.size), space.size)
-        ], []
-    sheets, nuclei = [], []
-    for name, where, own in (
-        space.cifti.axis().iter_structures() if isinstance(space, Grayordinates) else ()
-    ):
-        locations = np.arange(space.size)[where]
-        if name in own.nvertices:
-            sheets.append(Sheet(_gifti_name(name), locations, own.vertex, own.nvertices[name]))
-        else:
-            grid = Grid(own.volume_shape, own.affine)
-            voxels = np.ravel_multi_index(tuple(own.voxel.T), grid.shape, order="F")
-            nuclei.append(Nucleus(_gifti_name(name), locations, voxels, grid))
-    return sheets, nuclei
+        vertices = np.arange(space.size)
+        return [Sheet(space.structure, vertices, vertices, space.size)], []
+    return _brain_models(space.cifti.xml) if isinstance(space, Grayordinates) else ([], [])
 
 
 def _geometry(content: bytes) -> tuple[Array, Array, str]:

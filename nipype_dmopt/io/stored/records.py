@@ -41,6 +41,8 @@ def plain(value: Any, store: Callable[[Array], str] | None = None) -> Any:
 
     With `store`, an array is handed to it, and replaced by the name that it returns.
     """
+    if value is None or type(value) in (str, int, bool):
+        return value
     if hasattr(value, "stored"):
         value = value.stored()
     elif is_dataclass(value):
@@ -66,7 +68,12 @@ def _headed(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
 
 def write_document(path: Path, kind: str, *parts: object) -> Path:
     """The fields of all `parts`, under the header that all our formats have."""
-    content = _headed(kind, {key: v for part in parts for key, v in plain(part).items()})
+    return write_plain(path, kind, {key: v for part in parts for key, v in plain(part).items()})
+
+
+def write_plain(path: Path, kind: str, fields: Mapping[str, Any]) -> Path:
+    """The same, for `fields` that are `plain` already."""
+    content = _headed(kind, fields)
     try:
         text = msgspec.json.format(json.dumps(content, ensure_ascii=False))  # json indents slowly
     except ValueError:  # a file name that is not Unicode

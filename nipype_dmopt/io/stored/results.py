@@ -17,7 +17,7 @@ from ..images.spaces import Region, Regions, intent_of
 from ..tables.table import write_table
 from .designs import MODEL, RunDesign
 from .estimates import Estimates
-from .records import Record, plain, read_record, write_document, write_record
+from .records import Record, plain, read_record, write_plain, write_record
 from .summaries import SUMMARY, FirstLevel, Maps
 
 S = TypeVar("S", bound=Maps)
@@ -52,7 +52,7 @@ class Writer:
 
     def add(self, path: Path, **about: Any) -> Path:
         """Record a file that was written, and give it its sidecar."""
-        sidecar = write_document(sidecar_of(path), "sidecar", about, self._provenance)
+        sidecar = write_plain(sidecar_of(path), "sidecar", plain(about) | self._provenance)
         self.files += [path, sidecar]
         return path
 
@@ -132,4 +132,5 @@ class Results(Folder[FirstLevel]):
 def maps_named(files: list[Path], stat: str) -> list[Path]:
     """The contrast maps of one statistic among `files`, in order."""
     ending = map_stem(stat)
-    return [f for f in files if f.suffix != ".json" and stem_of(f).endswith("_" + ending)]
+    named = (f for f in files if ending in f.name and f.suffix != ".json")
+    return [f for f in named if stem_of(f).endswith("_" + ending)]

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from ...arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
 from ...decompositions import svd
-from ...glm.false_discovery import adjusted_p
+from ...glm.false_discovery import discoveries
 from ...glm.fit import Fit
 from ...model.design import Design, Experiment, RunShape
 from ...model.families import delayed
@@ -52,8 +52,8 @@ class DelayFit:
 
     def responding(self) -> Array:
         """The voxels that respond at some delay, by Benjamini and Hochberg's rule."""
-        p = np.minimum(_LOOKS * chdtrc(self.dof, self.energies.max(axis=0)), 1)
-        return np.flatnonzero(adjusted_p(p) <= _FALSE_DISCOVERIES)
+        p = _LOOKS * chdtrc(self.dof, self.energies.max(axis=0))
+        return np.flatnonzero(discoveries(p, _FALSE_DISCOVERIES))
 
     def delays(self) -> Array:
         """Each voxel's delay in seconds; NaN where that is not clear.

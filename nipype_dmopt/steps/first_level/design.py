@@ -36,8 +36,8 @@ class DesignFiles:
     model_file: Path
     design_file: Path
     sidecar: Path
-    design_mat: Path
-    design_con: Path | None
+    design_mat: Path | None = None
+    design_con: Path | None = None
 
 
 def _family(shape: RunShape | None, options: FamilyOptions) -> RunShape:
@@ -146,7 +146,7 @@ def make_design(
     )
 
 
-def write_design(run: Run, made: RunDesign, folder: Path) -> DesignFiles:
+def write_design(run: Run, made: RunDesign, folder: Path, for_fsl: bool = True) -> DesignFiles:
     """Write the design for our fit, and as other software reads it."""
     design = made.design.with_spikes()
     found = resolve([c for c in run.contrasts if c.kind == "t"], design)
@@ -159,10 +159,15 @@ def write_design(run: Run, made: RunDesign, folder: Path) -> DesignFiles:
         ),
     )
     columns = dict(zip(design.names, design.matrix.T, strict=True))
-    return DesignFiles(
+    files = DesignFiles(
         model_file=write_record(folder / MODEL, made),
         design_file=write_table(folder / "design.tsv", columns),
         sidecar=write_document(folder / "design.json", DesignContrasts.KIND, *about),
+    )
+    if not for_fsl:
+        return files
+    return replace(
+        files,
         design_mat=write_design_mat(folder / "design.mat", design.matrix),
         design_con=write_design_con(folder / "design.con", list(found), weights) if found else None,
     )

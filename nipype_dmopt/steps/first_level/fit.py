@@ -112,7 +112,7 @@ def fit_series(
     if made.family and run.experiment.conditions:
         weighting = NoiseModel(series.data, made.design, noise).weighting
         made = make_design(run, made.shapes, made.family, weighting)
-    used, labels = write_design(run, made, folder), _labels(series, made)
+    used, labels = write_design(run, made, folder, for_fsl=False), _labels(series, made)
     weights = resolve(run.contrasts, made.design)
     rows = np.vstack([np.empty((0, len(made.design.names))), *weights.values()])
     in_part = {

@@ -1,6 +1,7 @@
 """The few ways in which a family's responses depart from the expected one."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Departures:
     amounts: Array  # members × shapes
 
     @classmethod
+    @lru_cache(4)  # a study's runs mostly have the same
     def of(cls, family: RunShape, centre: RunShape, duration: float, most: int) -> "Departures":
         """`family` and `centre` are scaled already; `duration` is that of the trial, in seconds.
 
