@@ -1,4 +1,4 @@
-"""Whole processes in turn: ours, nilearn's and the bare inflate. Arguments name sections."""
+"""Whole processes in turn: ours, the peers' and the bare inflate. Arguments name sections."""
 
 import compileall
 import os
@@ -16,8 +16,9 @@ import nipype_dmopt
 from nipype_dmopt.io.tables.table import write_table
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.model.hrf import canonical
-from nipype_dmopt.steps.simulate import write_events
+from nipype_dmopt.steps.simulate import write_demo_study, write_events
 
+from . import neighbours
 from .common import DATA, DMOPT, best_time, fit, haxby, measure, show
 from .jobs import CONTRASTS, PEER, TR, Job, best, cifti_run, hcp_as_bids, inflating, pair
 from .shapes import write_subject
@@ -31,8 +32,8 @@ def headline(job, _):
         f"nilearn {nilearn.__version__}": pair(peer),
         "the bare inflate": pair(inflate),
         "the default": pair(default),
-        "nilearn's time over the default's": peer[0] / default[0],
-        "the default's time over the inflate's (1.6 at most)": default[0] / inflate[0],
+        "nilearn's time and memory over the default's (7 and 6)": (peer / default).round(2),
+        "the default's time over the inflate's (1.5 at most)": default[0] / inflate[0],
         "over that with ARMA(1,1) (1.1 at most)": default[0] / arma[0],
         "time with --denoise auto over without (1.4 at most)": denoised[0] / default[0],
         "time with the report over without (1.5 at most)": job.ours(report=True)[0] / default[0],
@@ -49,19 +50,19 @@ def versus(ours, peer):
 
 
 def smoothed(job, _):
-    """With our report, and none of nilearn's. The targets are 4 and 6."""
+    """With our report, and none of nilearn's. The targets are 6 and 6."""
     flags = "--smoothing-fwhm", 6
     return versus(job.ours(*flags, report=True), job.peer(*flags))
 
 
 def cifti(_, work):
-    """nilearn's run_glm writes no maps. The target is 2."""
+    """nilearn's run_glm writes no maps. The target is 5."""
     files = cifti_run(work / "cifti")
     return versus(best([*DMOPT, "fit", *files, "--no-report"], work), best([*PEER, *files], work))
 
 
 def whole_study(_, work):
-    """All of hcp_wm, with each run's maps and the combined ones. The target is 1."""
+    """All of hcp_wm, with each run's maps and the combined ones. The target is 3."""
     if not DATA.exists():
         return {"skipped": "there is no test data"}
     flags, root = hcp_as_bids(work / "wm"), work / "wm"
@@ -104,14 +105,39 @@ def single_trials(job, work):
 
 def scaling(job, work):
     thin, long = Job(work / "thin", thin=10), Job(work / "long", volumes=3000, thin=10)
-    one, ten = (job.ours("--nprocs", 1, runs=runs, repeats=1) for runs in (1, 10))
-    serial, parallel = (job.ours("--nprocs", n, runs=4)[0] for n in (1, 2))
-    small = thin.ours()[0]
+    small = thin.ours()
     return {
-        "ten times the volumes (12 at most)": long.ours()[0] / small,
-        "ten times the voxels (12 at most)": job.ours()[0] / small,
+        "ten times the volumes: time and memory (10 at most)": (long.ours() / small).round(2),
+        "ten times the voxels: the same": (job.ours() / small).round(2),
+    }
+
+
+def more_runs(job, _):
+    one, ten = (job.ours("--nprocs", 1, runs=runs, repeats=1) for runs in (1, 10))
+    serial, parallel = (job.ours("--nprocs", n, runs=4, repeats=1)[0] for n in (1, 2))
+    return {
         "ten times the runs: time (12 at most), memory": (ten / one).round(2),
         "four runs: one core over two (1.6 or more)": serial / parallel,
+    }
+
+
+def more_subjects(_, work):
+    """The BIDS app on the demo's runs."""
+    figures = [
+        measure(
+            [
+                *DMOPT,
+                "bids",
+                demo_of(count, work),
+                work / f"out-{count}",
+                "participant",
+                "--no-report",
+            ]
+        )
+        for count in (20, 200)
+    ]
+    return {
+        "200 subjects over 20: time and memory (10 at most)": np.divide(*figures[::-1]).round(2)
     }
 
 
@@ -151,6 +177,7 @@ def delay_map(job, work):
 
 
 def small_job(_, work):
+    """Haxby's 12 runs. The target is 3."""
     if not DATA.exists():
         return {"skipped": "there is no test data"}
     bold, events, masks = haxby()
@@ -176,23 +203,20 @@ def plan(_, work):
     return {"2,000 volumes over 200 (2 at most)": times[1] / times[0]}
 
 
-def start_up(_, work):
-    from nipype_dmopt.steps.simulate import write_demo_study
+def demo_of(subjects, work):
+    """The demo's dataset, with its first subject repeated."""
+    write_demo_study(root := work / f"bids-{subjects}")
+    for dataset in (root, root / "derivatives/preproc"):
+        for label in (f"sub-{number:02}" for number in range(9, subjects + 1)):
+            (dataset / label / "func").mkdir(parents=True)
+            for path in (dataset / "sub-01/func").iterdir():
+                os.link(path, dataset / label / "func" / path.name.replace("sub-01", label))
+    return root
 
+
+def start_up(_, work):
     times = []
-    for subjects in (10, 1000):
-        root = work / f"bids-{subjects}"
-        write_demo_study(root)
-        for dataset in (root, root / "derivatives/preproc"):
-            for number in range(9, subjects + 1):
-                (dataset / f"sub-{number:02}/func").mkdir(parents=True)
-                for path in (dataset / "sub-01/func").iterdir():
-                    os.link(
-                        path,
-                        dataset
-                        / f"sub-{number:02}/func"
-                        / path.name.replace("sub-01", f"sub-{number:02}"),
-                    )
+    for root in (demo_of(subjects, work) for subjects in (10, 1000)):
         command = [
             *DMOPT,
             "bids",
@@ -242,6 +266,8 @@ SECTIONS = {
         whole_study,
         single_trials,
         scaling,
+        more_runs,
+        more_subjects,
         adaptive,
         study_shape,
         delay_map,
@@ -249,6 +275,7 @@ SECTIONS = {
         plan,
         start_up,
         comparison,
+        *neighbours.SECTIONS,
     )
 }
 
