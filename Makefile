@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export NIPYPE_NO_ET := 1
+export PATH := $(PATH):$(CURDIR)/.programs/bin
 
-.PHONY: demo quick test test-kernels mutants lint docs bench validate
+.PHONY: demo quick test test-slow test-kernels mutants container lint docs bench validate
 
 .venv/runs: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -22,10 +23,13 @@ quick: .venv/installed
 		tests/glm/test_fit.py tests/methods/test_effective.py tests/methods/test_responses.py \
 		$(addprefix tests/io/test_,$(addsuffix .py,clock headers stored tables timing))
 
-# More workers than two cores have, since some tests wait for SLURM or a browser.
 test: .venv/installed
 	$(BIN)/python -m compileall -q nipype_dmopt
-	$(BIN)/pytest -q -n 4 --dist worksteal -r fEs
+	$(BIN)/pytest -q -n 2 --dist worksteal -r fEs -m 'not slow'
+
+# More workers than two cores have, since some of these wait for SLURM.
+test-slow: .venv/installed
+	$(BIN)/pytest -q -n 4 --dist worksteal -r fEs -m slow
 
 # The numerical tests again, under other BLAS kernels than this processor's own.
 test-kernels: .venv/installed
@@ -37,6 +41,11 @@ mutants: .venv/installed
 	rm -rf mutants
 	$(BIN)/mutmut run
 	$(BIN)/python -m benchmarks.mutants
+
+# As root, with buildah, debootstrap, Apptainer and SLURM's daemons; `.ci/run` installs them.
+container: .venv/installed
+	docker/build-sandbox build/image
+	IMAGE=$(CURDIR)/build/image .ci/with-slurm $(BIN)/pytest -q tests/container/check_image.py
 
 docs: .venv/installed
 	$(BIN)/mkdocs build

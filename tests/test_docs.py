@@ -39,6 +39,7 @@ def write_surfaces():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [path for path, text in PAGES.items() if EXAMPLE.search(text)],

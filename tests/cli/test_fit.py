@@ -257,6 +257,7 @@ def test_a_terminal_shows_progress_and_where_the_results_are(study):
     assert str(Path("out").absolute()) in done.stdout
 
 
+@pytest.mark.slow
 def test_the_demo_ends_in_maps_reports_and_a_smaller_error():
     printed = succeed("demo", "here").out
     canonical, optimized = map(float, printed.split("mean error")[1].split()[:2])

@@ -27,6 +27,8 @@ from tests.helpers import (
     succeed,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def slurm(monkeypatch):

@@ -20,6 +20,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "workflows").glob("*.py")))
 def test_the_example_pipelines_run(script):
     done = subprocess.run(
