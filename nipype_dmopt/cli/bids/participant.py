@@ -184,7 +184,9 @@ def _check(
         notes += [note for each in runs for note in each.notes]
         notes += _replaced_runs(arguments.out, naming, inputs)
         warnings += [(f"{naming.key}: ", note) for note in notes]
-        ready.append(_Ready(analysis, naming, inputs, data_gb(runs), own, runs, False, is_whole))
+        ready.append(
+            _Ready(analysis, naming, inputs, data_gb(runs), own, runs, is_as_checked=is_whole)
+        )
     warn.each(warnings)
     show_clocks(run.settings for each in ready for run in each.runs)
     return ready
