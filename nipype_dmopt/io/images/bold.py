@@ -178,8 +178,8 @@ class Bold:
                 yield image.rows(at, stop, locations)
                 continue
             chunk = np.empty((stop - at, len(locations)), np.float32)
-            for row, volume in zip(chunk, volumes, strict=False):
-                with np.errstate(over="ignore"):
+            with np.errstate(over="ignore"):
+                for row, volume in zip(chunk, volumes, strict=False):
                     row[:] = volume.take(locations, mode="clip")
             if stop == self.volumes:
                 next(volumes, None)  # the checksum comes last

@@ -1,7 +1,6 @@
 """The brain in a mean image that was not skull-stripped."""
 
 import numpy as np
-from scipy import ndimage
 
 from ...arrays import Array
 from .spaces import Grid
@@ -16,6 +15,8 @@ def brain_in(grid: Grid, mean: Array) -> Array:
 
     In EPI the skull is dark and the scalp is thin, so an opening parts them from the brain.
     """
+    from scipy import ndimage
+
     head = mean[mean > 0.5 * np.percentile(mean[mean > 0], 90)]
     volume = grid.unflatten(mean > _TISSUE_SHARE * np.median(head))
     sizes, tissue = grid.voxel_sizes[np.array(grid.shape) > 1], volume.squeeze()

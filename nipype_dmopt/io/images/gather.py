@@ -72,25 +72,30 @@ class _Started:
 _STARTED: list[_Started] = []
 
 
-def _chunk_bytes(bold: Bold) -> int:
-    """Each chunk of a CIFTI file visits all of its pages, so they are fewer and larger."""
-    return _CHUNK_BYTES * (4 if isinstance(bold.images[0], CiftiFile) else 1)
+def rows_at_once(locations: int) -> int:
+    """How many volumes make a chunk that stays in the cache."""
+    return max(_CHUNK_BYTES // (4 * locations), 4)
 
 
-def _chunks(bold: Bold, locations: Array, threaded: bool) -> Iterator[Array]:
-    return bold.chunks(locations, max(_chunk_bytes(bold) // (4 * len(locations)), 4), threaded)
+def _chunks(bold: Bold, locations: Array, threaded: bool, room: float) -> Iterator[Array]:
+    """Each chunk of a CIFTI file visits all of its pages, so with `room` it comes in one."""
+    rows = rows_at_once(len(locations))
+    if isinstance(bold.images[0], CiftiFile):
+        rows = bold.volumes if 4 * bold.volumes * len(locations) <= room else 4 * rows
+    return bold.chunks(locations, rows, threaded)
 
 
 def start_early(bold: Bold, mask: Array | None, options: DataOptions, room: float) -> None:
     """Read up to `room` bytes now. The next `gathering` takes them, if it wants the same."""
     locations = drawn_on(bold, likely_brain(bold, 0) if mask is None else mask, options)
-    chunks = ahead(_chunks(bold, locations, True), int(room / _chunk_bytes(bold)))
+    count = room / _CHUNK_BYTES / (4 if isinstance(bold.images[0], CiftiFile) else 1)
+    chunks = ahead(_chunks(bold, locations, True, room), int(count))
     _STARTED[:] = [_Started(bold.paths, locations, chunks)]
 
 
-def gathering(bold: Bold, locations: Array, threads: int) -> Iterator[Array]:
-    """The run's values at these locations, in chunks of volumes."""
+def gathering(bold: Bold, locations: Array, threads: int, room: float = 0) -> Iterator[Array]:
+    """The run's values at these locations, in chunks of volumes. One may take `room` bytes."""
     early = _STARTED.pop() if _STARTED else None
     if early and early.paths == bold.paths and np.array_equal(early.locations, locations):
         return early.chunks
-    return _chunks(bold, locations, threads > 1)
+    return _chunks(bold, locations, threads > 1, room)

@@ -1,7 +1,7 @@
 """Turn a BOLD run into a masked, smoothed and scaled float32 array."""
 
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +13,15 @@ from ...options.first_level import DataOptions
 from ...resources import Resources, memory_limit
 from .bold import Bold
 from .brain_mask import brain_in
-from .gather import BRAIN_SHARE, FWHM_TO_SD, bright_level, drawn_on, gathering, likely_brain
+from .gather import (
+    BRAIN_SHARE,
+    FWHM_TO_SD,
+    bright_level,
+    drawn_on,
+    gathering,
+    likely_brain,
+    rows_at_once,
+)
 from .smoothing import Blur, surface_weights
 from .spaces import Grid, Region, Regions
 from .streams.disk_array import DiskArray
@@ -21,6 +29,7 @@ from .streams.disk_array import DiskArray
 # For a warning: the volumes to look at, and the excess that marks one as not yet steady.
 _FIRST_VOLUMES, _BRIGHTER = 30, 0.025
 _SMOOTHED_AT_ONCE = 32  # volumes on a surface, which then share one pass over the weights
+_SCALED_AT_ONCE = 200_000  # values
 _USUAL_BRAIN = 0.6  # the least share of a head's bright voxels
 
 
@@ -34,9 +43,8 @@ class Series:
     notes: list[str]
 
 
-def _allocate(shape: tuple[int, int], spill: Path, memory: float | None) -> Array | DiskArray:
-    size = 4 * shape[0] * shape[1]
-    if size <= (memory_limit() if memory is None else memory) / 2:
+def _allocate(shape: tuple[int, int], spill: Path, room: float) -> Array | DiskArray:
+    if (size := 4 * shape[0] * shape[1]) <= room:
         return np.empty(shape, np.float32)
     if size > shutil.disk_usage(spill.parent).free:
         raise InputError(
@@ -45,7 +53,9 @@ def _allocate(shape: tuple[int, int], spill: Path, memory: float | None) -> Arra
             ExitCode.CANNOT_WRITE,
         )
     spill.unlink(missing_ok=True)
-    return DiskArray(spill, shape)
+    disk = DiskArray(spill, shape)
+    disk[shape[0] - 1] = np.zeros(shape[1])  # or a censored last volume would be missing
+    return disk
 
 
 class _Pass:
@@ -65,8 +75,8 @@ class _Pass:
     ) -> None:
         total, low, high = np.zeros(1), np.full(1, np.inf, "f4"), np.full(1, -np.inf, "f4")
         self.first: list[Array] = []
-        self.skipped, start = skipped, 0
-        for chunk in chunks:
+        self.data, self.skipped, start = data, skipped, 0
+        for chunk in self._pieces(chunks, may_keep=not blur):
             wanted = np.flatnonzero(kept[start : start + len(chunk)])
             rows, start = (start + wanted).tolist(), start + len(chunk)
             if not len(own := chunk if len(rows) == len(chunk) else chunk[wanted]):
@@ -81,9 +91,17 @@ class _Pass:
             if blur:
                 own[:, self.skipped] = 0
             for row, values in zip(rows, own, strict=True):
-                data[row] = blur(values) if blur else values
+                self.data[row] = blur(values) if blur else values
         self.mean, self.extent = total / kept.sum(), high - low
         self.sound = np.isfinite(self.mean) & (self.extent > 0)
+
+    def _pieces(self, chunks: Iterable[Array], may_keep: bool) -> Iterator[Array]:
+        """A chunk that is the whole run becomes the `data`, so that it is not held twice."""
+        for chunk in chunks:
+            if may_keep and chunk.shape == self.data.shape and isinstance(self.data, np.ndarray):
+                self.data = chunk
+            step = rows_at_once(chunk.shape[1])
+            yield from (chunk[at : at + step] for at in range(0, len(chunk), step))
 
     def skipped_rightly(self) -> bool:
         is_zero = (self.extent == 0) & (self.mean == 0)
@@ -102,13 +120,12 @@ def read_series(
     space, fwhm, threads = bold.space, options.smoothing_fwhm, resources.threads
     target = likely_brain(bold, int(kept.argmax())) if mask is None else mask
     read, stored = drawn_on(bold, target, options), np.flatnonzero(target)
-    chunks = gathering(bold, read, threads)
+    room = (resources.memory_gb * 2**30 if resources.memory_gb else memory_limit()) / 2
+    chunks = gathering(bold, read, threads, room)
     blur = Blur(space, read, stored, fwhm) if fwhm and isinstance(space, Grid) else None
-    data = _allocate(
-        (bold.volumes, len(stored)), spill, resources.memory_gb and resources.memory_gb * 2**30
-    )
     with np.errstate(invalid="ignore", over="ignore"):
-        found = _Pass(chunks, data, kept, blur)
+        found = _Pass(chunks, _allocate((bold.volumes, len(stored)), spill, room), kept, blur)
+        data = found.data
         if blur and not found.skipped_rightly():
             _Pass(gathering(bold, read, threads), data, kept, blur, ~found.sound)
     inside, notes = _choose(
@@ -138,12 +155,14 @@ def read_series(
     )
 
     def finish(start: int) -> None:
-        rows = range(start, min(start + at_once, bold.volumes))
-        values = select(np.stack([data[row] for row in rows], axis=1))
-        for row, own in zip(rows, values.T, strict=True):
-            out[row] = (own - offset) * gain if kept[row] else np.zeros(len(keep))
+        rows = slice(start, start + at_once)
+        with np.errstate(invalid="ignore", over="ignore"):  # censored rows hold anything
+            values = select(data[rows].T).T - offset
+            values *= gain
+        values[~kept[rows]] = 0
+        out[rows] = values
 
-    at_once = _SMOOTHED_AT_ONCE if fwhm and not blur else 1
+    at_once = _SMOOTHED_AT_ONCE if fwhm and not blur else max(_SCALED_AT_ONCE // len(stored), 1)
     in_threads(finish, range(0, bold.volumes, at_once), threads)
     return Series(out, Region(space, read[inside]), baseline / weight, notes)
 

@@ -11,6 +11,8 @@ from .gather import kernel_radii, kernel_sds
 from .spaces import Grid, Space
 from .surfaces import meshes_for, parts_of
 
+_BLOCK_ROWS = 16
+
 
 def _along_an_axis(length: int, sd: float, radius: int) -> Array:
     """The matrix of a Gaussian filter that is reflected at the ends, as scipy's is."""
@@ -34,8 +36,28 @@ def _boxed(grid: Grid, locations: Array) -> tuple[list[slice], Array]:
     )
 
 
+class _Banded:
+    """A matrix that is zero far from its diagonal, as blocks of rows with the columns they use."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.shape, self.blocks = matrix.shape, []
+        for at in range(0, len(matrix), _BLOCK_ROWS):
+            rows = slice(at, at + _BLOCK_ROWS)
+            used = np.flatnonzero(matrix[rows].any(axis=0))
+            columns = slice(used[0], used[-1] + 1)
+            self.blocks.append((rows, columns, matrix[rows, columns].copy()))
+
+    def multiply(self, values: Array, out: Array) -> None:
+        """Along the last axis but one."""
+        for rows, columns, block in self.blocks:
+            np.matmul(block, values[..., columns, :], out=out[..., rows, :])
+
+
 class Blur:
-    """From the values at `sources` to their blur at `targets`, as three matrix products."""
+    """From the values at `sources` to their blur at `targets`, as three matrix products.
+
+    It keeps its buffers, so it serves one thread.
+    """
 
     def __init__(
         self, grid: Grid, sources: Array, targets: Array, fwhm: float | Sequence[float]
@@ -43,15 +65,18 @@ class Blur:
         (around, self._from), (inside, self._to) = _boxed(grid, sources), _boxed(grid, targets)
         filters = map(_along_an_axis, grid.shape, kernel_sds(grid, fwhm), kernel_radii(grid, fwhm))
         self._filters = [
-            m[i, a].copy() for m, i, a in zip([*filters][::-1], inside, around, strict=True)
+            _Banded(m[i, a]) for m, i, a in zip([*filters][::-1], inside, around, strict=True)
         ]
-        self._canvas = np.zeros([each.shape[1] for each in self._filters], np.float32)
+        after, before = zip(*(each.shape for each in self._filters), strict=True)
+        self._stages = [np.zeros(after[:done] + before[done:], np.float32) for done in range(4)]
 
     def __call__(self, values: Array) -> Array:
-        (z, y, x), canvas = self._filters, self._canvas
+        (z, y, x), (canvas, along_z, along_y, blurred) = self._filters, self._stages
         canvas.ravel()[self._from] = values
-        blurred = (z @ canvas.reshape(len(canvas), -1)).reshape(-1, *canvas.shape[1:])
-        return ((y @ blurred).reshape(-1, x.shape[1]) @ x.T).take(self._to)
+        z.multiply(canvas.reshape(z.shape[1], -1), along_z.reshape(z.shape[0], -1))
+        y.multiply(along_z, along_y)
+        x.multiply(along_y.reshape(-1, x.shape[1]).T, blurred.reshape(-1, x.shape[0]).T)
+        return blurred.take(self._to)
 
 
 def surface_weights(

@@ -166,10 +166,12 @@ def edges_of(space: Space, paths: Sequence[FilePath]) -> Array:
         number[sheet.vertices] = sheet.locations
         pairs.append(number[mesh.edges()])
     for nucleus in nuclei:
-        number = np.full(nucleus.grid.size, -1)
-        number[nucleus.voxels] = nucleus.locations
+        where = np.array(np.unravel_index(nucleus.voxels, nucleus.grid.shape, order="F"))
+        where -= where.min(axis=1, keepdims=True)
+        number = np.full(where.max(axis=1) + 1, -1)  # the box around the structure
+        number[tuple(where)] = nucleus.locations
         for axis in range(3):
-            along = np.moveaxis(nucleus.grid.unflatten(number), axis, 0)
+            along = np.moveaxis(number, axis, 0)
             pairs.append(np.stack([along[:-1], along[1:]], axis=-1)[(along[:-1] >= 0)])
     every = np.sort(np.vstack(pairs), axis=1)
     return every[every[:, 0] >= 0]

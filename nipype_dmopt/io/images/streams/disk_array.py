@@ -14,13 +14,17 @@ class DiskArray:
     def __init__(self, path: Path, shape: tuple[int, int], stride: int | None = None) -> None:
         self.path, self.shape, self.stride = path, shape, stride or shape[1]
 
-    def __setitem__(self, row: int, values: Array) -> None:
+    def __setitem__(self, key: int | slice, values: Array) -> None:
+        rows = range(self.shape[0])[key] if isinstance(key, slice) else [key]
         with open(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
-            file.seek(4 * row * self.stride)
-            file.write(np.ascontiguousarray(values, np.float32).data)
+            for row, own in zip(rows, np.atleast_2d(values), strict=True):
+                file.seek(4 * row * self.stride)
+                file.write(np.ascontiguousarray(own, np.float32).data)
 
-    def __getitem__(self, key: int | tuple[slice, slice | Array]) -> Array:
-        """A row, or `[:, columns]` where the columns are a slice or sorted indices."""
+    def __getitem__(self, key: int | slice | tuple[slice, slice | Array]) -> Array:
+        """Rows, or `[:, columns]` where the columns are a slice or sorted indices."""
+        if isinstance(key, slice):
+            return np.array([self[row] for row in range(self.shape[0])[key]])
         if not isinstance(key, tuple):
             return np.fromfile(self.path, np.float32, self.shape[1], offset=4 * key * self.stride)
         columns = np.arange(self.shape[1])[key[1]]
