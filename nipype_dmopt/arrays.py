@@ -1,7 +1,8 @@
 """Array types and the linear algebra that several layers share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
@@ -16,6 +17,7 @@ R = TypeVar("R")
 
 RANK_TOLERANCE = 1e-7  # designs stored as text carry about this much rounding
 _BLOCK_CELLS = 1_500_000  # 6 MB of float32, so a block's arrays stay in the cache
+_WIDTH_STEP = 1000  # rows that lie a power of two apart evict each other from the cache
 
 
 class Table2D(Protocol):
@@ -29,7 +31,7 @@ class Table2D(Protocol):
 
 def column_blocks(n_rows: int, n_columns: int) -> list[slice]:
     """Blocks of columns that depend on the shape alone, so results ignore the thread count."""
-    width = max(2048, _BLOCK_CELLS // n_rows)
+    width = max(_BLOCK_CELLS // n_rows // _WIDTH_STEP, 1) * _WIDTH_STEP
     return [slice(at, min(at + width, n_columns)) for at in range(0, n_columns, width)]
 
 
@@ -41,9 +43,30 @@ def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> list
         return list(pool.map(work, items))
 
 
+@contextmanager
+def meanwhile(work: Callable[[], object], threads: int) -> Iterator[None]:
+    """Do `work` beside the block, or with one thread before it. It has ended when the block has."""
+    if threads <= 1:
+        work()
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        started = pool.submit(work)
+        yield
+        started.result()
+
+
 def spread_evenly(count: int, most: int) -> Array:
     """At most `most` indices, evenly spread over `range(count)`."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def sample_columns(data: Table2D, most: int) -> Array:
+    """At most `most` columns, evenly spread, with each row in one piece."""
+    columns = spread_evenly(data.shape[1], most)
+    if isinstance(data, np.ndarray):  # `take` would first copy all of a view
+        return np.array([row.take(columns) for row in data]) if most < data.shape[1] else data
+    return np.ascontiguousarray(data[:, columns])
 
 
 def common(sets: Iterable[Array]) -> Array:

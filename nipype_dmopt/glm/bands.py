@@ -1,6 +1,8 @@
 """The residuals' power in bands of frequency, and what a noise spectrum predicts for it."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -82,7 +84,7 @@ class Bands:
                 row += np.sum((rows @ fitted.T) ** 2, axis=0)
         return cls(edges, np.maximum(leakage, 0), edges[1:] <= task, fitted)
 
-    @property
+    @cached_property
     def members(self) -> Array:
         """Bands × frequencies: 1 where the band holds the frequency."""
         return _members(self.edges)
@@ -104,7 +106,8 @@ class Bands:
 
     def power(self, transformed: Array) -> Array:
         """Each band's sum of squares (bands × locations), from a `cosine_transform`."""
-        return self.members @ np.square(transformed) + np.float32(1e-30)
+        parts = (transformed[start:stop] for start, stop in pairwise(self.edges.tolist()))
+        return np.array([np.einsum("fv,fv->v", own, own) for own in parts]) + np.float32(1e-30)
 
 
 def _members(edges: Array) -> Array:

@@ -33,9 +33,17 @@ def _tapered_power(values: Array, times: Array) -> Array:
     """The locations' mean periodogram. Gaps and ends would leak power into a stop band, so the
     `values` at these `times` are interpolated and tapered.
     """
-    filled = CubicSpline(times, values - values.mean(axis=0))(np.arange(times[0], times[-1] + 1))
+    filled, every = values - values.mean(axis=0), np.arange(times[0], times[-1] + 1)
+    if len(times) < len(every):
+        filled = CubicSpline(times, filled)(every)
     tapered = filled * np.hanning(len(filled))[:, None]
     return np.mean(fft.dct(tapered, axis=0, norm="ortho") ** 2, axis=1)
+
+
+def _median(values: Array) -> float:
+    """Of a few finite values, on which NumPy's spends most of its time in checks."""
+    rising = np.sort(values)
+    return float(rising[len(rising) // 2] + rising[(len(rising) - 1) // 2]) / 2
 
 
 def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
@@ -53,7 +61,7 @@ def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
 
     def falls(passed: slice, stopped: slice) -> bool:
         enough = min(len(noise[passed]), len(raw[stopped])) >= _FEWEST_FREQUENCIES
-        return enough and bool(np.median(noise[passed]) > _FILTERED * np.median(raw[stopped]))
+        return enough and _median(noise[passed]) > _FILTERED * _median(raw[stopped])
 
     # An octave that passed is set against all that lies an octave or more from it.
     edges, top = np.geomspace(first + 1, count, 40).astype(int).tolist(), int(0.92 * count)

@@ -12,6 +12,7 @@ from .tails import f_to_z, t_to_z
 
 _MEIER_TOLERATED = 1.05  # up to here we give the same variance as FSL and nilearn
 _COVARIANCE_CELLS = 4_000_000  # 32 MB at a time
+_IN_CACHE = 3000  # locations
 _WELCH_TERM = (3.09**2 + 1) / 4  # in `small_sample_factor`, for a one-sided p of .001
 
 
@@ -34,6 +35,14 @@ def small_sample_factor(variances: Array, log_covariance: Array, dof: float) -> 
     shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
     uncertainty = np.sum(shares * (log_covariance @ shares), axis=0)
     return 1 + _WELCH_TERM * np.maximum(uncertainty - 2 / dof, 0)
+
+
+def _summed(levels: Array, parts: Array) -> Array:
+    """Σ levels[:, b]·parts[b] in float64, to which only a few levels at a time are converted."""
+    total, flat = np.empty((len(levels), parts[0].size)), parts.reshape(len(parts), -1)
+    for at in range(0, len(levels), _IN_CACHE):
+        np.matmul(levels[at : at + _IN_CACHE], flat, out=total[at : at + _IN_CACHE])
+    return total.reshape(len(levels), *parts.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,7 @@ class RunEstimate:
             own = parcels == parcel if len(self.by_band) > 1 else slice(None)
             variances, uncertainty = np.einsum("bii->bi", parts), self.noise.log_covariance[parcel]
             factor = small_sample_factor(variances, uncertainty, self.noise.dof).mean()
-            covariance[own] = np.tensordot(levels[own], factor * parts, 1)
+            covariance[own] = _summed(levels[own], factor * parts)
         return Estimate(self.effect[locations], covariance, self.noise.dof)
 
 

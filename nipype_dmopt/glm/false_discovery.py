@@ -1,5 +1,6 @@
 """The false discovery rate, by Benjamini and Hochberg (1995, J R Stat Soc B 57:289)."""
 
+import numpy as np
 from scipy.special import ndtr
 
 from ..arrays import Array
@@ -13,14 +14,14 @@ def adjusted_p(p: Array) -> Array:
 
 
 def discoveries(p: Array, rate: float) -> Array:
-    """Which p values pass. Only the k of n that are under the `rate` can, so only they are sorted.
+    """Which of n p values pass: those up to the last p₍ₖ₎ that is at most k/n times the `rate`.
 
-    Among themselves, the same rule holds at k/n times the rate.
+    It is `adjusted_p(p) <= rate`. Every fit needs it, and importing scipy.stats would be a fifth
+    of a small one.
     """
-    passes = p <= rate
-    if count := passes.sum():
-        passes[passes] = adjusted_p(p[passes]) <= rate * count / len(p)
-    return passes
+    rising = np.sort(p[p <= rate])
+    passing = rising[rising * len(p) <= rate * np.arange(1, len(rising) + 1)]
+    return p <= passing.max(initial=-np.inf)
 
 
 def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:

@@ -16,15 +16,19 @@ class LeastSquares:
     def __init__(self, data: Table2D, design: Design, weights: Array | None = None) -> None:
         self.data, self.rows = data, slice(None) if design.kept.all() else design.kept
         self.scale = np.ones(design.kept.sum()) if weights is None else np.sqrt(weights)
-        self.basis, self.back = decompose(design.matrix[design.kept] * self.scale[:, None])
+        self.basis, self.back = (
+            design.basis
+            if (self.scale == 1).all()
+            else decompose(design.matrix[design.kept] * self.scale[:, None])
+        )
         self.single = self.basis.astype(np.float32)
         self.centre = np.abs(project_out(self.scale, self.basis)).max() < 1e-6
 
     def __call__(self, voxels: slice | Array) -> tuple[Array, Array, Array]:
         """Coordinates in the basis, scaled residuals, and the sum of squares about the mean."""
         values, scale = self.data[:, voxels][self.rows], self.scale.astype(np.float32)[:, None]
-        mean = values.mean(axis=0, dtype=float).astype(values.dtype)
-        centred = np.asarray(values - mean, np.float32)
+        mean = np.full(len(values), 1 / len(values), values.dtype) @ values
+        centred = np.asarray(values - mean, np.float32, order="C")
         centred *= scale
         total = np.einsum("tv,tv->v", centred, centred)
         residuals = centred if self.centre else np.asarray(values * scale, np.float32)

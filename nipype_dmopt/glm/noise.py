@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Array, Table2D, spread_evenly
+from ..arrays import Array, Table2D, sample_columns
 from ..model.design import Design
 from ..options.first_level import NoiseOptions
 from .arma import arma_spectra, model_grid
@@ -57,7 +57,7 @@ class NoiseModel:
     """
 
     def __init__(self, data: Table2D, design: Design, options: NoiseOptions) -> None:
-        sample, kept = data[:, spread_evenly(data.shape[1], _SAMPLED_LOCATIONS)], design.kept
+        sample, kept = sample_columns(data, _SAMPLED_LOCATIONS), design.kept
         name, count, tr = options.noise_model, len(kept), design.tr or USUAL_TR
         volumes, self._kappa = np.ones(kept.sum()), 1.0
         if options.volume_weights == "auto":

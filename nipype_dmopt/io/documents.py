@@ -9,14 +9,15 @@ from ..errors import InputError
 from ..limits import check_limit
 from .files import FilePath, read_text
 
-_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?')
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
+_NO_BRACKETS = bytes(set(range(128)) - set(b"[]{}"))
 
 
 def read_json(path: FilePath, limit: str = "bytes in a JSON or MAT file") -> dict[str, Any]:
     """A JSON object."""
     text = read_text(path, limit)
-    brackets = re.findall(r"[\[\]{}]", _STRING.sub("", text))
-    depth = max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)
+    brackets = _STRING.sub("", text).encode("ascii", "ignore").translate(None, _NO_BRACKETS)
+    depth = max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)
     check_limit("levels of nesting", depth, path)
     try:
         content = json.loads(text)

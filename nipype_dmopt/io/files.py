@@ -86,8 +86,9 @@ def write_whole(path: Path, content: str | bytes) -> Path:
             content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
         )
         partial.replace(path)
-    finally:
+    except BaseException:
         partial.unlink(missing_ok=True)
+        raise
     return path
 
 

@@ -9,7 +9,7 @@ import os
 import shutil
 import signal
 import threading
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,14 +97,19 @@ def _ours(out: Path, manifest: Path, among: Collection[str] | None = None) -> di
     }
 
 
+def _folders_of(names: Iterable[str]) -> set[Path]:
+    """Every folder that holds any of them, at any depth."""
+    own = set(map(Path, set(map(os.path.dirname, names))))
+    return own.union(*(folder.parents for folder in own))
+
+
 def _refuse_to_overwrite(out: Path, names: list[str], ours: Mapping[str, object]) -> None:
     taken = [name for name in names if name not in ours and os.path.lexists(out / name)]
     for manifest in out.glob(".dmopt-*.json") if taken else ():
         # A run's maps may belong to another of our analyses, which combined the runs differently.
         theirs = _ours(out, manifest, taken)
         taken = [name for name in taken if name not in theirs]
-    folders = {folder for name in names for folder in Path(name).parents}
-    taken += [str(folder) for folder in folders if (out / folder).is_file()]
+    taken += [str(folder) for folder in _folders_of(names) if (out / folder).is_file()]
     if taken:
         raise InputError(
             f"{out} holds {listing(taken, 5)}, which dmopt did not write, or which changed "
@@ -131,8 +136,8 @@ def publish(sources: Mapping[str, Path], out: Path, key: str = "results") -> lis
             both = {name: ours.get(name, []) + new.get(name, []) for name in ours | new}
             during = write_record(staging / "during", Manifest(False, both))
             after = write_record(staging / "after", Manifest(True, new))
-            for name in files:
-                (out / name).parent.mkdir(parents=True, exist_ok=True)
+            for folder in _folders_of(files):
+                (out / folder).mkdir(parents=True, exist_ok=True)
             during.replace(manifest)
             _remove(out, [name for name in ours if name not in new], staged)
             for name, path in staged.items():
@@ -144,7 +149,7 @@ def publish(sources: Mapping[str, Path], out: Path, key: str = "results") -> lis
 
 
 def _remove(out: Path, stale: list[str], coming: Mapping[str, Path]) -> None:
-    needed = {folder for name in coming for folder in Path(name).parents}
+    needed = _folders_of(coming)
     for name in stale:
         (out / name).unlink()
         for folder in Path(name).parents:

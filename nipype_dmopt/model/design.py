@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, independent_columns
+from ..arrays import Array, decompose, independent_columns
 from ..errors import InputError, UnusableRun, listing
 from ..limits import check_limit
 from .events import Condition, convolve, typical_duration
@@ -57,6 +58,11 @@ class Design:
     n_interest: int
     aliases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     tr: float | None = None
+
+    @cached_property
+    def basis(self) -> tuple[Array, Array]:
+        """`decompose` of the kept volumes, which many steps start from."""
+        return decompose(self.matrix[self.kept])
 
     def with_columns(self, added: Array, label: str) -> "Design":
         """The design with more columns after those of interest."""

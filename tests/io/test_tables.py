@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from nipype_dmopt import InputError
 from nipype_dmopt.io.tables.confounds import read_confounds
 from nipype_dmopt.io.tables.events import read_events
-from nipype_dmopt.io.tables.table import parse_table
+from nipype_dmopt.io.tables.table import parse_table, write_table
 from nipype_dmopt.options.first_level import ConfoundOptions, TimingOptions
 from nipype_dmopt.steps.simulate import write_events
 from tests.helpers import Study, assert_same, load, prepare, read_json, read_tsv, statmap, write_tsv
@@ -287,3 +287,13 @@ def test_every_real_spm_file(data):
             np.hstack([c.onsets for c in run.experiment.conditions]), np.hstack(stored["onsets"])
         )
     assert len(paths) == 2
+
+
+@pytest.mark.parametrize("last", [1.0, np.nan])
+def test_a_written_table_keeps_every_digit(last):
+    rng = np.random.default_rng(0)
+    wide = np.append(rng.normal(size=40) * 10.0 ** rng.integers(-300, 300, 40), [-0.0, 1e-5, 1e22])
+    columns = {"a, b": wide, "single": np.append(rng.normal(size=42), last).astype(np.float32)}
+    read = pd.read_csv(write_table(Path("t.tsv"), columns), sep="\t", dtype=str)
+    assert list(read) == list(columns)
+    np.testing.assert_array_equal(read.map(float).to_numpy().T, list(columns.values()))

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 from nipype_dmopt.glm import estimates
 from nipype_dmopt.glm.estimates import Estimate, RunEstimate
-from nipype_dmopt.glm.false_discovery import fdr_survivors
+from nipype_dmopt.glm.false_discovery import discoveries, fdr_survivors
 from nipype_dmopt.glm.fit import NoiseLevels
 from nipype_dmopt.glm.tails import f_to_z, t_to_z
 
@@ -118,3 +118,11 @@ def test_discoveries_follow_benjamini_and_hochbergs_example(two_sided):
     z = stats.norm.isf(p / 2) * (-1) ** np.arange(15) if two_sided else stats.norm.isf(p)
     assert list(np.flatnonzero(fdr_survivors(z, two_sided))) == [0, 1, 2, 3]
     assert fdr_survivors(z, two_sided, 0.01).sum() == 3
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 3, 30])
+@pytest.mark.parametrize("rate", [0.01, 0.05, 0.3])
+def test_discoveries_are_scipys_with_ties_too(power, rate):
+    for seed in range(20):
+        p = (np.random.default_rng(seed).random(211) ** power).round(3)
+        assert list(discoveries(p, rate)) == list(stats.false_discovery_control(p) <= rate)

@@ -242,8 +242,6 @@ def _run_directly(
         {walk_in(folder): folder for folder in workflows},
         engine.workers(workflows.values()),
     )
-    if workers > 1 and len(workflows) > 1:
-        import scipy.stats  # noqa: F401  # once, and not in each worker
     with worker_pool(workers) if workers > 1 else nullcontext() as pool, _stop_cleanly(None, work):
         for walk in run_walks(list(folders), pool, 2 * workers - 1, on_node):
             if not walk.error:

@@ -48,7 +48,7 @@ def read_early(arguments: argparse.Namespace) -> None:
             bold, options = open_bold(paths), DataOptions.of(vars(arguments))
             room = _EARLY_SHARE * (arguments.mem * 2**30 if arguments.mem else memory_limit())
             start_early(bold, read_mask(arguments.mask_files or (), bold), options, room)
-            import scipy.stats  # noqa: F401  # the last step needs it, and now there is time
+            import scipy.ndimage  # noqa: F401  # the last step needs it, and now there is time
 
             if not arguments.no_report and not is_homeless():
                 _warm_up_figures()

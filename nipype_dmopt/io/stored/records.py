@@ -75,10 +75,9 @@ def write_plain(path: Path, kind: str, fields: Mapping[str, Any]) -> Path:
     """The same, for `fields` that are `plain` already."""
     content = _headed(kind, fields)
     try:
-        text = msgspec.json.format(json.dumps(content, ensure_ascii=False))  # json indents slowly
-    except ValueError:  # a file name that is not Unicode
-        text = json.dumps(content, indent=2, ensure_ascii=False)
-    return write_whole(path, text + "\n")
+        return write_whole(path, msgspec.json.format(msgspec.json.encode(content)) + b"\n")
+    except (TypeError, UnicodeError):  # a subclass of str, or a file name that is not Unicode
+        return write_whole(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
 def write_record(path: Path, record: Record) -> Path:

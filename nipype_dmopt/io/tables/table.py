@@ -11,6 +11,7 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from ...arrays import Array
@@ -232,11 +233,14 @@ def _cell(value: object) -> str:
     return str(value)
 
 
+def _is_finite(column: Sequence[object] | Array) -> bool:
+    if not isinstance(column, np.ndarray) or column.dtype.kind != "f":
+        return False
+    return bool(len(column) and np.isfinite(column).all())
+
+
 def _cells(column: Sequence[object] | Array) -> Iterable[object]:
-    if not isinstance(column, np.ndarray):
-        return map(_cell, column)
-    is_plain = column.dtype.kind == "f" and np.isfinite(column).all()
-    return column.tolist() if is_plain else map(_cell, column.tolist())
+    return map(_cell, column.tolist() if isinstance(column, np.ndarray) else column)
 
 
 def format_table(columns: Mapping[str, Sequence[object] | Array]) -> str:
@@ -244,6 +248,11 @@ def format_table(columns: Mapping[str, Sequence[object] | Array]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(map(_cell, columns))
+    if columns and all(map(_is_finite, columns.values())):  # ten times as fast, for a design
+        rows = msgspec.json.encode(
+            np.transpose([*map(np.asarray, columns.values())]).tolist()
+        ).decode()
+        return text.getvalue() + rows[2:-2].replace("],[", "\n").replace(",", "\t") + "\n"
     writer.writerows(zip(*map(_cells, columns.values()), strict=True))
     return text.getvalue()
 

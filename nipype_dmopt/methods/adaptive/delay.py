@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import chdtrc
 
-from ...arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
-from ...decompositions import svd
+from ...arrays import Array, Table2D, column_blocks, decompose, project_out
+from ...decompositions import eigh
 from ...glm.false_discovery import discoveries
 from ...glm.fit import Fit
 from ...model.design import Design, Experiment, RunShape
@@ -20,6 +20,7 @@ _LOOKS = 5  # the independent tests that the delays amount to
 _FALSE_DISCOVERIES = 0.01  # stricter than usual, since a false voxel has a random delay
 _CLEAR_LOSS = 8.0  # in χ², which noise seldom reaches between two shapes
 _LARGEST_ERROR = 1.5  # seconds
+_LEAST_SHARE = 0.01  # of the largest singular value; the delays overlap, so few directions do
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class DelayFit:
 
 
 def fit_delays(
-    data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool, threads: int = 1
+    data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool
 ) -> DelayFit:
     """One more product with the data: the whitening is applied to the regressors instead.
 
@@ -105,18 +106,15 @@ def fit_delays(
     white = project_out(weighting.whiten(np.hstack(models)[kept]), nuisance)
     bases = [decompose(each)[0] for each in np.hsplit(white, len(models))]
     padded = np.hstack([np.pad(each, ((0, 0), (0, count - each.shape[1]))) for each in bases])
-    directions, sizes, mixing = svd(padded)
-    needed = sizes > 0.01 * sizes[0]
-    filters = weighting.filters(directions[:, needed]).astype(np.float32)
-    mixing = (mixing[needed].T * sizes[needed]).astype(np.float32)
+    squares, mixing = eigh(padded.T @ padded)
+    mixing = mixing[:, squares > _LEAST_SHARE**2 * squares[-1]]
+    filters = weighting.filters(padded @ mixing).astype(np.float32)
+    mixing = mixing.astype(np.float32)
     energies = np.empty((len(models), data.shape[1]), np.float32)
     by_band = fit.model.variances_by_band(np.hstack(bases)).mean(axis=1)
     noise = fit.noise.levels @ by_band.astype(np.float32)  # along the regressors, on average
-
-    def fit_block(block: slice) -> None:
+    for block in column_blocks(*data.shape):
         products = (mixing @ (filters @ data[:, block])).reshape(len(models), count, -1)
         energies[:, block] = np.einsum("mkv,mkv->mv", products, products) / noise[block]
-
-    in_threads(fit_block, column_blocks(*data.shape), threads)
     dof = max(each.shape[1] for each in bases)
     return DelayFit(energies[: len(DELAYS)], dof, energies[-1] if learned else None)

@@ -1,5 +1,6 @@
 """A contrast's clusters with their peaks and sub-peaks, as a .tsv and as rows of a page."""
 
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -76,9 +77,10 @@ def cluster_table(
     region: Region, z: Array, shown: Array, atlas: Atlas | None
 ) -> dict[str, list[Any]]:
     """Clusters of each sign, the highest peak first. Sub-peaks are 1a, 1b and so on."""
+    region, z = replace(region, locations=region.locations[shown]), z[shown]
     (points, areas), clusters = _geometry(region), list[tuple[list[int], int, float]]()
     for sign in (1, -1):
-        if not len(members := np.flatnonzero(side := shown & (sign * z > 0))):
+        if not len(members := np.flatnonzero(side := sign * z > 0)):
             continue
         members = members[np.argsort(-sign * z[members], kind="stable")]
         labels = np.unique(cluster_labels(region, side)[members], return_inverse=True)[1]
@@ -110,18 +112,23 @@ def _table_path(results: Folder[Any], label: str) -> Path:
     return results.path.with_name(f"{results.prefix}contrast-{label}_clusters.tsv")
 
 
-def write_cluster_tables(writer: Writer, results: Folder[Any], atlas_file: str | None) -> None:
+def write_cluster_tables(
+    writer: Writer, results: Folder[Any], atlas_file: str | None, threads: int = 1
+) -> None:
     """Regions form no clusters, and have a table of their own."""
     region = results.region
     if isinstance(region.space, Regions) or is_a_row(region):
         return
     atlas = read_atlas(atlas_file, region.space, results.file("mask")) if atlas_file else None
-    for entry in results.summary.contrasts:
+
+    def write(entry: ContrastResult | GroupContrast, own: Writer) -> None:
         z = results.values("z", entry.label)
         table = cluster_table(region, z, passing(entry, z), atlas)
         about = "the clusters that pass the false discovery rate, with their peaks in mm"
         path = write_table(_table_path(results, entry.label), table)
-        writer.add(path, contrast=entry.name, description=about, peak_atlas=atlas_file)
+        own.add(path, contrast=entry.name, description=about, peak_atlas=atlas_file)
+
+    writer.in_threads(write, results.summary.contrasts, threads)
 
 
 def cluster_rows(results: Folder[Any], label: str, z: Array, shown: Array) -> list[dict[str, Any]]:

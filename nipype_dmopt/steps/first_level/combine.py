@@ -136,5 +136,5 @@ def combine_runs(
         extension=region.space.extension,
         warnings=list(dict.fromkeys([*warnings, *earlier, *timing, *notes])),
     )
-    write_cluster_tables(writer, Results(writer.summary(summary)), clusters.peak_atlas)
+    write_cluster_tables(writer, Results(writer.summary(summary)), clusters.peak_atlas, threads)
     return writer

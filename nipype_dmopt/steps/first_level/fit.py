@@ -1,12 +1,12 @@
 """Fit one run and write its maps."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Array
-from ...decompositions import pinv
+from ...arrays import Array, meanwhile
 from ...glm.estimates import RunEstimate, estimate
 from ...glm.fit import Fit, fit_glm, merge_fits
 from ...glm.noise import NoiseModel
@@ -68,11 +68,29 @@ def _peak_fit(series: Series, made: RunDesign, label: int, voxel: int) -> Array:
     """A voxel's data and least-squares fit, both without the nuisance, for the report."""
     design = made.parcels.get(label, made.design)
     values = series.data[:, voxel : voxel + 1][:, 0].astype(float)
-    coefficients = pinv(design.matrix[design.kept]) @ values[design.kept]
+    coefficients = design.basis[1] @ (values[design.kept] @ design.basis[0])
     task = design.n_interest + len(made.added_columns)
     fitted = design.matrix[:, :task] @ coefficients[:task]
     adjusted = values - design.matrix[:, task:] @ coefficients[task:]
     return np.where(design.kept, [adjusted, fitted], np.nan)
+
+
+def _keep_for_later(
+    kept: Estimates,
+    run: Run,
+    made: RunDesign,
+    series: Series,
+    labels: Array,
+    fit: Fit,
+    noise: NoiseOptions,
+) -> None:
+    """What the combining of runs and the report need, beside the contrasts."""
+    kept.write_noise(series.region.locations, fit.noise)
+    if run.experiment.conditions:
+        learned = bool(made.shapes and made.shapes.whole and not made.parcels)
+        kept.write_delays(fit_delays(series.data, run.experiment, made.design, fit, learned))
+    by_volume = fit.model.weighting.of_every_volume if noise.volume_weights == "auto" else None
+    kept.write_course(course_of(run, made, series, labels, by_volume))
 
 
 def _with_plans(
@@ -128,7 +146,6 @@ def fit_series(
         provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
     writer, kept = Writer(folder, provenance), Estimates(folder)
     writer.files += [used.design_file, used.sidecar]
-    kept.write_noise(region.locations, fit.noise)
     if keep_coefficients:
         kept.write(ALL_COLUMNS, RunEstimate(fit.coefficients.T, fit.covariance, fit.noise))
     for label, terms in in_part.items():  # for contrasts between runs
@@ -148,22 +165,17 @@ def fit_series(
         )
         return replace(entry, peak_location=int(region.locations[peak]))
 
-    entries = writer.in_threads(write, tested, threads)
-    if run.experiment.conditions:
-        learned = bool(made.shapes and made.shapes.whole and not made.parcels)
-        kept.write_delays(
-            fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
-        )
-    by_volume = fit.model.weighting.of_every_volume if noise.volume_weights == "auto" else None
-    kept.write_course(course_of(run, made, series, labels, by_volume))
-    write_noise(writer, series, fit, noise)
+    with meanwhile(partial(_keep_for_later, kept, run, made, series, labels, fit, noise), threads):
+        entries = writer.in_threads(write, tested, threads)
+        write_noise(writer, series, fit, noise)
+        doubts = noise_warnings(run, series.data, made.design, fit, rows, noise.noise_model)
     notes = [
         *run.notes,
         *filter(None, [provenance.warning]),
         *series.notes,
         *_room_notes(run, made),
+        *doubts,
     ]
-    notes += noise_warnings(run, series.data, made.design, fit, rows, noise.noise_model)
     summary = FirstLevel(
         **vars(provenance),
         contrasts=_with_plans(entries, weights, made, options[ThresholdOptions].autocorrelation),
