@@ -16,7 +16,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 RANK_TOLERANCE = 1e-7  # designs stored as text carry about this much rounding
-_BLOCK_CELLS = 1_500_000  # 6 MB of float32, so a block's arrays stay in the cache
+_BLOCK_CELLS = 600_000  # 2.4 MB of float32, so a block's arrays stay in the cache
 _WIDTH_STEP = 1000  # rows that lie a power of two apart evict each other from the cache
 
 

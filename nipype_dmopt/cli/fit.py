@@ -113,7 +113,8 @@ def run(arguments: argparse.Namespace) -> int:
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs.traits())
     engine.take_runs(workflow, runs)
-    engine.give_cores(workflow.get_node("combine"))
+    for last in filter(None, map(workflow.get_node, ("combine", "report"))):
+        engine.give_cores(last)
     run_one(workflow, engine, arguments.out)
     show_results(arguments.out / "summary.json", warn)
     say(f"The maps are in {arguments.out}")

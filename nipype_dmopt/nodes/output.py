@@ -127,7 +127,8 @@ class Report(Step):
             "adaptive": lambda: adaptive.study_shape_page(given.shape_file, title),
             "responses": lambda: responses.tests_page(given.test_summaries, title),
         }
-        return {"report": write_page(job.folder, pages[given.page], given.file_name)}
+        cores = job.resources.threads
+        return {"report": write_page(job.folder, pages[given.page], given.file_name, cores)}
 
 
 class PublishInputSpec(BaseInputSpec):

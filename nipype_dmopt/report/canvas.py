@@ -1,6 +1,5 @@
 """The figures' common look."""
 
-import base64
 import io
 import logging
 from collections.abc import Callable, Mapping
@@ -30,36 +29,24 @@ _STYLE: Any = {
 
 @dataclass(frozen=True)
 class Picture:
-    png: bytes
+    """`paint` is called on new axes. `margins` (left, bottom, right, top) are in inches."""
+
     alt: str
+    paint: Callable[[Any], object]
+    height: float = 3.0
+    margins: tuple[float, ...] = (0.75, 0.55, 0.15, 0.35)
 
-    @property
-    def encoded(self) -> str:
-        return base64.b64encode(self.png).decode()
+    def png(self) -> bytes:
+        from matplotlib import rc_context
+        from matplotlib.figure import Figure
 
-
-def picture(
-    alt: str,
-    paint: Callable[[Any], object],
-    height: float = 3.0,
-    margins: tuple[float, ...] | None = None,
-) -> Picture:
-    """Call `paint` on new axes. `margins` (left, bottom, right, top) are in inches."""
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    left, bottom, right, top = margins or (0.75, 0.55, 0.15, 0.35)
-    with rc_context(_STYLE):
-        figure, content = Figure((WIDTH, height)), io.BytesIO()
-        box = (
-            left / WIDTH,
-            bottom / height,
-            1 - (left + right) / WIDTH,
-            1 - (bottom + top) / height,
-        )
-        paint(figure.add_axes(box))
-        figure.savefig(content, format="png", dpi=130, pil_kwargs={"compress_level": 3})
-    return Picture(content.getvalue(), alt)
+        (left, bottom, right, top), height = self.margins, self.height
+        with rc_context(_STYLE):
+            figure, content = Figure((WIDTH, height)), io.BytesIO()
+            size = 1 - (left + right) / WIDTH, 1 - (bottom + top) / height
+            self.paint(figure.add_axes((left / WIDTH, bottom / height, *size)))
+            figure.savefig(content, format="png", dpi=130, pil_kwargs={"compress_level": 3})
+        return content.getvalue()
 
 
 def short(name: str, most: int = 22) -> str:
@@ -99,4 +86,4 @@ def curves(
             )
 
     alt = f"{title}: {labels[1]} against {labels[0]}, for {', '.join(lines)}"
-    return picture(alt, paint, 2.9 + legend, (0.75, 0.55 + legend, 0.15, 0.35))
+    return Picture(alt, paint, 2.9 + legend, (0.75, 0.55 + legend, 0.15, 0.35))

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..io.stored.shapes import Shape
 from ..methods.optimizer.runs.outcome import Robustness
 from ..model.design import Design
-from .canvas import BLUE, GREY, Picture, curves, picture, short
+from .canvas import BLUE, GREY, Picture, curves, short
 
 _MOST_LABELS = 40
 _MOST_LINES = 7
@@ -43,7 +43,7 @@ def design_figure(design: Design, tr: float, title: str) -> Picture:
         axes.set_xticks(*_ticks(design.names), rotation=90, fontsize=_size(design))
         axes.set(ylabel="time (s)", title=title)
 
-    return picture(
+    return Picture(
         f"{title}: {len(design.names)} columns against time", paint, 4.2, (0.75, 1.15, 0.15, 0.35)
     )
 
@@ -67,7 +67,7 @@ def correlation_figure(design: Design, count: int) -> Picture:
             image, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label="correlation (r)"
         )
 
-    return picture("Correlations between the design's columns", paint, 4.2, (1.2, 1.15, 1.0, 0.35))
+    return Picture("Correlations between the design's columns", paint, 4.2, (1.2, 1.15, 1.0, 0.35))
 
 
 def robustness_figure(profile: Robustness, what: str, ordinary: str) -> Picture:

@@ -14,9 +14,14 @@ from ..errors import folded
 from ..io.files import write_whole
 from .brain.viewer import Viewer, brainsprite
 from .canvas import Picture
+from .forks import in_forks
 
 Figure = Picture | Viewer
 _PHRASE = 24  # characters
+
+
+def _apology(error: Exception) -> str:
+    return f"A figure could not be drawn ({error!r}). The results are not affected."
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,10 @@ class Cell:
 
 @dataclass
 class Section:
-    """`weights` has a mapping for each row of a contrast, and `parts` unfold one by one."""
+    """`weights` has a mapping for each row of a contrast, and `parts` unfold one by one.
+
+    When the page is written, the `pictures` become `images`: an alt text and a PNG in base64.
+    """
 
     title: str
     paragraphs: list[str] = field(default_factory=list)
@@ -40,6 +48,7 @@ class Section:
     weights: Sequence[Mapping[str, float]] = ()
     viewers: list[Viewer] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
+    images: list[tuple[str, str]] = field(default_factory=list)
     parts: list["Section"] = field(default_factory=list)
 
     @property
@@ -52,9 +61,7 @@ class Section:
         try:
             drawn = figure(*arguments)
         except Exception as error:
-            self.paragraphs.append(
-                f"A figure could not be drawn ({error!r}). The results are not affected."
-            )
+            self.paragraphs.append(_apology(error))
             return self
         every = drawn if isinstance(drawn, Sequence) else [drawn]
         self.viewers += [each for each in every if isinstance(each, Viewer)]
@@ -109,12 +116,33 @@ def _allowance(script: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
 
 
-def write_page(folder: Path, build: Callable[[], Page], name: str = "report.html") -> Path:
+def _png_or_apology(picture: Picture) -> bytes | str:
+    try:
+        return picture.png()
+    except Exception as error:
+        return _apology(error)
+
+
+def _render(page: Page, cores: int) -> None:
+    sections = [each for section in page.sections for each in (section, *section.parts)]
+    wanted = [(section, picture) for section in sections for picture in section.pictures]
+    found = in_forks(_png_or_apology, [picture for _, picture in wanted], cores)
+    for (section, picture), png in zip(wanted, found, strict=True):
+        if isinstance(png, str):
+            section.paragraphs.append(png)
+        else:
+            section.images.append((picture.alt, base64.b64encode(png).decode()))
+
+
+def write_page(
+    folder: Path, build: Callable[[], Page], name: str = "report.html", cores: int = 1
+) -> Path:
     try:
         page = build()
     except Exception as error:
         failure = f"The report could not be made ({error!r}). The results are not affected."
         page = Page("Report", "", [failure])
+    _render(page, cores)
     page.warnings = page.warnings and folded(page.warnings)
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)
     environment.filters |= {"text": _text, "cell": _as_cell}

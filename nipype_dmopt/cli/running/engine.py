@@ -78,6 +78,8 @@ class Engine:
         """For a node that runs when little else does."""
         if self.plugin == "MultiProc":
             node.n_procs = max(int(share * self.nprocs), 1)
+        elif self.plugin == "Linear":
+            node.n_procs = self.threads
 
     def run_here(self, node: Node) -> None:
         """For a node that reports its progress, which a worker could not show."""

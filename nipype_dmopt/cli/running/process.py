@@ -57,6 +57,6 @@ def read_early(arguments: argparse.Namespace) -> None:
 def _warm_up_figures() -> None:
     """The first figure costs half a second of imports and fonts, and now a core is free for it."""
     with suppress(Exception):  # the report will say what is wrong
-        from ...report.canvas import picture
+        from ...report.canvas import Picture
 
-        picture("", lambda axes: axes.set_title("."), 1.0)
+        Picture("", lambda axes: axes.set_title("."), 1.0).png()

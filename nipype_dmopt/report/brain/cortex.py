@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...io.images.spaces import Region
 from ...io.images.surfaces import Sheet, bundled_meshes, meshes_for, parts_of
 from ...model.mesh import Mesh
-from ..canvas import BLUE, Picture, picture, short
+from ..canvas import BLUE, Picture, short
 from .slices import colours_for, slices_figure
 
 _PIXELS = 300  # along a hemisphere
@@ -79,7 +79,7 @@ def _on_meshes(
         if np.isfinite(whole).any():
             axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0.05, 0.035, 0.85)), label=unit)
 
-    return picture(
+    return Picture(
         f"{title}: the cortex, coloured by {unit}",
         paint,
         0.45 + 1.55 * len(sheets),
@@ -95,7 +95,7 @@ def _by_vertex(sheets: Sequence[Sheet], whole: Array, title: str, unit: str) -> 
             title=short(title, 60), xlabel="location; --surface would draw the cortex", ylabel=unit
         )
 
-    return picture(f"{title}: {unit} at each surface location", paint)
+    return Picture(f"{title}: {unit} at each surface location", paint)
 
 
 def surface_figures(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...io.images.spaces import Grid, Region
-from ..canvas import WIDTH, Picture, picture
+from ..canvas import WIDTH, Picture
 from .upright import Upright
 
 _OUTLINE = "#ff7a1a"
@@ -58,4 +58,4 @@ def outline_figure(region: Region, volume: Array) -> Picture:
         axes.set_axis_off()
 
     height = float(np.clip((WIDTH - 0.2) * size[1] / size[0], 0.3, 4.0))
-    return picture("The mask's outline over the head", paint, height + 0.45, (0.1, 0.1, 0.1, 0.35))
+    return Picture("The mask's outline over the head", paint, height + 0.45, (0.1, 0.1, 0.1, 0.35))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...io.images.spaces import Region, Regions
-from ..canvas import BLUE, GREY, Picture, picture, short
+from ..canvas import BLUE, GREY, Picture, short
 
 _MOST_NAMED = 30
 
@@ -43,6 +43,6 @@ def regions_figure(
         )
 
     height = 1.4 + 0.14 * len(order) if named else 3.4
-    return picture(
+    return Picture(
         f"{title}: {unit} of each region", paint, height, (1.4 if named else 0.45, 0.55, 0.15, 0.35)
     )

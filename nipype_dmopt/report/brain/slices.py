@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import counted
 from ...io.images.spaces import Region
-from ..canvas import BLUE, GREY, WIDTH, Picture, picture, short
+from ..canvas import BLUE, GREY, WIDTH, Picture, short
 from .upright import Upright, shades
 
 _SLICES = 6
@@ -99,7 +99,7 @@ def slices_figure(
             axes.figure.colorbar(image, cax=bar, label=unit, ticks=MaxNLocator(4, steps=[1, 2, 5]))
 
     height = float(np.clip((WIDTH - 1.1) * aspect * top.shape[0] / top.shape[1], 1.6, 3.4)) + 0.65
-    return picture(
+    return Picture(
         f"{title}: {counted(len(levels), 'slice')}, coloured by {unit}",
         paint,
         height,
@@ -115,4 +115,4 @@ def row_figure(region: Region, values: Array, title: str, unit: str) -> Picture:
         axes.axhline(0, color=GREY, linewidth=0.5)
         axes.set(title=short(title, 55), xlabel="voxel", ylabel=unit)
 
-    return picture(f"{title}: {unit} against the voxel", paint, 2.4)
+    return Picture(f"{title}: {unit} against the voxel", paint, 2.4)

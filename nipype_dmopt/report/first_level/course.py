@@ -6,7 +6,7 @@ import numpy as np
 
 from ...io.stored.estimates import Course
 from ...io.stored.provenance import RunFacts
-from ..canvas import BLUE, COLOURS, Picture, picture, short
+from ..canvas import BLUE, COLOURS, Picture, short
 
 _CENSORED = "#E69F00"
 _MOST_NAMED = 16
@@ -69,4 +69,4 @@ def course_figure(course: Course, facts: RunFacts) -> Picture:
         highest.set(title="The run over time")
 
     alt = "The run's events, motion, volume weights, censored volumes and residuals, against time"
-    return picture(alt, paint, _CARPET + top + 0.9, (1.1, 0.55, 0.15, top + 0.35))
+    return Picture(alt, paint, _CARPET + top + 0.9, (1.1, 0.55, 0.15, top + 0.35))

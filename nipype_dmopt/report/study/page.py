@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...errors import LEFT_OUT, counted
 from ...io.stored.summaries import FirstLevel
 from ...options.first_level import DataOptions
-from ..canvas import GREY, ORANGE, Picture, picture, short
+from ..canvas import GREY, ORANGE, Picture, short
 from ..page import Cell, Page
 from .outliers import QualityMetric, rare_warnings
 
@@ -141,7 +141,7 @@ def _spread_figure(found: Overview, column: int) -> Picture:
         axes.set(title=measure.heading, xlabel="subjects, by label", xticks=[])
         axes.margins(y=0.12)
 
-    return picture(f"{measure.heading}, for each subject", paint, 1.9, (0.75, 0.3, 0.15, 0.35))
+    return Picture(f"{measure.heading}, for each subject", paint, 1.9, (0.75, 0.3, 0.15, 0.35))
 
 
 def _row(found: Overview, index: int, name: Cell) -> dict[str, Cell]:

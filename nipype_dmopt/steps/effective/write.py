@@ -21,7 +21,7 @@ def write_plan(plan: PlanTables, folder: Path) -> Writer:
         from ...report.design_figures import sweep_figure
 
         writer.add(write_records(folder / "sweep.tsv", plan.sweep))
-        (folder / "sweep.png").write_bytes(sweep_figure(setting, plan.sweep).png)
+        (folder / "sweep.png").write_bytes(sweep_figure(setting, plan.sweep).png())
         writer.files.append(folder / "sweep.png")
     writer.summary(
         summaries.Plan(

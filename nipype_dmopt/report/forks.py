@@ -1,0 +1,48 @@
+"""Share the drawing of a page among forked processes, since matplotlib uses one core."""
+
+import multiprocessing
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_PROCESSES = 4  # each holds its own figures and fonts
+_FEWEST_ITEMS = 3  # for each process, or starting it would not pay
+
+
+def in_forks(work: Callable[[T], R], items: Sequence[T], cores: int) -> list[R]:
+    """The result of `work` on every item. This process does its share, and that of any that fails.
+
+    Only the results are pickled. Forking is safe on Linux alone, so elsewhere one core does all.
+    """
+    may_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    count = max(min(cores, _MOST_PROCESSES, len(items) // _FEWEST_ITEMS) * may_fork, 1)
+
+    def share(first: int) -> dict[int, R]:
+        return {index: work(items[index]) for index in range(first, len(items), count)}
+
+    def send(first: int, receiver: Connection, sender: Connection) -> None:
+        receiver.close()  # or it would wait for ever for a parent that was killed
+        with suppress(Exception):
+            sender.send(share(first))
+
+    started = []
+    for first in range(1, count):
+        with suppress(OSError):  # no more processes are allowed
+            receiver, sender = multiprocessing.Pipe(duplex=False)
+            child = multiprocessing.get_context("fork").Process(
+                target=send, args=(first, receiver, sender), daemon=True
+            )
+            with sender:
+                child.start()
+            started.append((child, receiver))
+    done = share(0)
+    for child, receiver in started:
+        with receiver, suppress(EOFError, OSError):
+            done |= receiver.recv()
+        child.join()
+    return [done[index] if index in done else work(item) for index, item in enumerate(items)]
