@@ -6,8 +6,8 @@ from isal import igzip_lib
 
 from .ahead import ahead
 
-_PACKED, _UNPACKED = 1 << 20, 1 << 21  # bytes at a time
-_PIECES_AHEAD = 12
+_PACKED, _UNPACKED = 1 << 22, 1 << 23  # bytes at a time; after each, the thread waits for the GIL
+_PIECES_AHEAD = 4
 _MAGIC = b"\x1f\x8b"
 
 
