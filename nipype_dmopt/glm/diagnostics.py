@@ -53,7 +53,7 @@ def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
     residuals' power is the reference, since a strong response falls as steeply as a filter.
     """
     sample, times = data[:, spread_evenly(data.shape[1], _LOCATIONS)], np.flatnonzero(design.kept)
-    residuals = LeastSquares(sample, design)(slice(None))[1]
+    residuals = LeastSquares(sample, design).residuals()
     scale = np.linalg.norm(residuals, axis=0) + 1e-30
     raw, noise = (_tapered_power(each / scale, times) for each in (sample[times], residuals))
     frequencies, count = hertz(len(raw), tr), len(raw)

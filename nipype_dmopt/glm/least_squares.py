@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array, Table2D, decompose, project_out
+from ..arrays import Array, Table2D, decompose, in_threads, project_out
 from ..model.design import Design
+
+_IN_CACHE = 500  # locations
 
 
 class LeastSquares:
@@ -36,3 +38,14 @@ class LeastSquares:
         residuals -= self.single @ coordinates
         offset = np.outer(self.scale @ self.basis, mean) if self.centre else 0.0
         return coordinates + offset, residuals, total
+
+    def residuals(self, threads: int = 1) -> Array:
+        """The scaled residuals of all locations."""
+        found = np.empty((len(self.scale), self.data.shape[1]), np.float32)
+
+        def solve(start: int) -> None:
+            block = slice(start, start + _IN_CACHE)
+            found[:, block] = self(block)[1]
+
+        in_threads(solve, range(0, found.shape[1], _IN_CACHE), threads)
+        return found

@@ -56,14 +56,16 @@ class NoiseModel:
     locations' mean spectrum under no model but smoothness.
     """
 
-    def __init__(self, data: Table2D, design: Design, options: NoiseOptions) -> None:
+    def __init__(
+        self, data: Table2D, design: Design, options: NoiseOptions, threads: int = 1
+    ) -> None:
         sample, kept = sample_columns(data, _SAMPLED_LOCATIONS), design.kept
         name, count, tr = options.noise_model, len(kept), design.tr or USUAL_TR
         volumes, self._kappa = np.ones(kept.sum()), 1.0
         if options.volume_weights == "auto":
-            volumes, self._kappa = volume_weights(sample, design)
+            volumes, self._kappa = volume_weights(sample, design, threads)
         solve = LeastSquares(sample, design, volumes)
-        residuals = cosine_transform(solve(slice(None))[1], kept)
+        residuals = cosine_transform(solve.residuals(threads), kept)
         self.tr, self.bands = tr, Bands.of(solve.basis, kept, task_band(count, tr))
         self.pooled, power = pooled_spectrum(residuals, self.bands, tr), self.bands.power(residuals)
         if name == "spectral":

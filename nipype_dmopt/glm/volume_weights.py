@@ -38,7 +38,7 @@ def moderated_variances(variances: Array, dof: Array) -> tuple[Array, Array]:
     return moderated, from_data / moderated
 
 
-def volume_weights(sample: Array, design: Design) -> tuple[Array, float]:
+def volume_weights(sample: Array, design: Design, threads: int = 1) -> tuple[Array, float]:
     """Step 1: each kept volume's weight w = min(median(σ²)/σ², 1), for its noise variance σ².
 
     `sample` is volumes × locations. Also returns a factor κ for all variances. A weight falls a
@@ -52,11 +52,10 @@ def volume_weights(sample: Array, design: Design) -> tuple[Array, float]:
     far_apart = [count // parts for parts in (2, 3, 4, 5, 7)]
     for _ in range(_ROUNDS):
         solve = LeastSquares(sample, design, weights)
-        residuals = solve(slice(None))[1]
-        residuals /= np.linalg.norm(residuals, axis=0) + np.float32(1e-30)
-        residual_dof = np.maximum(
-            1 - np.sum(solve.basis**2, axis=1), 1e-12
-        )  # one less the leverage
+        residuals = solve.residuals(threads)
+        residuals /= np.sqrt(np.einsum("tv,tv->v", residuals, residuals)) + np.float32(1e-30)
+        leverage = np.sum(solve.basis**2, axis=1)
+        residual_dof = np.maximum(1 - leverage, 1e-12)
         variances = np.einsum("tv,tv->t", residuals, residuals) / (weights * residual_dof)
         locations = effective_locations(residuals, solve.basis, far_apart)
         variances, reliability = moderated_variances(variances, locations * residual_dof)

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import chdtrc
 
-from ...arrays import Array, Table2D, column_blocks, decompose, project_out
+from ...arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
 from ...decompositions import eigh
 from ...glm.false_discovery import discoveries
 from ...glm.fit import Fit
@@ -88,7 +88,7 @@ class DelayFit:
 
 
 def fit_delays(
-    data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool
+    data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool, threads: int = 1
 ) -> DelayFit:
     """One more product with the data: the whitening is applied to the regressors instead.
 
@@ -113,8 +113,11 @@ def fit_delays(
     energies = np.empty((len(models), data.shape[1]), np.float32)
     by_band = fit.model.variances_by_band(np.hstack(bases)).mean(axis=1)
     noise = fit.noise.levels @ by_band.astype(np.float32)  # along the regressors, on average
-    for block in column_blocks(*data.shape):
+
+    def fit_block(block: slice) -> None:
         products = (mixing @ (filters @ data[:, block])).reshape(len(models), count, -1)
         energies[:, block] = np.einsum("mkv,mkv->mv", products, products) / noise[block]
+
+    in_threads(fit_block, column_blocks(*data.shape), threads)
     dof = max(each.shape[1] for each in bases)
     return DelayFit(energies[: len(DELAYS)], dof, energies[-1] if learned else None)

@@ -83,12 +83,15 @@ def _keep_for_later(
     labels: Array,
     fit: Fit,
     noise: NoiseOptions,
+    threads: int,
 ) -> None:
     """What the combining of runs and the report need, beside the contrasts."""
     kept.write_noise(series.region.locations, fit.noise)
     if run.experiment.conditions:
         learned = bool(made.shapes and made.shapes.whole and not made.parcels)
-        kept.write_delays(fit_delays(series.data, run.experiment, made.design, fit, learned))
+        kept.write_delays(
+            fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
+        )
     by_volume = fit.model.weighting.of_every_volume if noise.volume_weights == "auto" else None
     kept.write_course(course_of(run, made, series, labels, by_volume))
 
@@ -128,7 +131,7 @@ def fit_series(
     """Write the design used, the maps, summary.json, and the estimates to combine."""
     noise, region = options[NoiseOptions], series.region
     if made.family and run.experiment.conditions:
-        weighting = NoiseModel(series.data, made.design, noise).weighting
+        weighting = NoiseModel(series.data, made.design, noise, threads).weighting
         made = make_design(run, made.shapes, made.family, weighting)
     used, labels = write_design(run, made, folder, for_fsl=False), _labels(series, made)
     weights = resolve(run.contrasts, made.design)
@@ -165,7 +168,8 @@ def fit_series(
         )
         return replace(entry, peak_location=int(region.locations[peak]))
 
-    with meanwhile(partial(_keep_for_later, kept, run, made, series, labels, fit, noise), threads):
+    keep = partial(_keep_for_later, kept, run, made, series, labels, fit, noise, threads)
+    with meanwhile(keep, threads):
         entries = writer.in_threads(write, tested, threads)
         write_noise(writer, series, fit, noise)
         doubts = noise_warnings(run, series.data, made.design, fit, rows, noise.noise_model)
