@@ -101,7 +101,7 @@ class Job:
         ]
         return best(command, self.folder, repeats)
 
-    def peer(self, *flags):
+    def peer(self, *flags, repeats=2):
         return best(
             [
                 *PEER,
@@ -120,6 +120,7 @@ class Job:
                 *flags,
             ],
             self.folder,
+            repeats,
         )
 
 
@@ -132,12 +133,17 @@ def best(command, folder, repeats=2):
     return np.min(figures, axis=0)
 
 
+def in_turn(rounds, *measures):
+    """The least time and memory of each. They take turns, since a machine's speed drifts."""
+    return np.min([[each() for each in measures] for _ in range(rounds)], axis=0)
+
+
 def pair(figures):
     return "{:.2f} s, {:.0f} MB".format(*figures)
 
 
-def inflating(*paths):
-    return min(measure([sys.executable, "-c", INFLATE, *paths]) for _ in range(2))
+def inflating(*paths, repeats=2):
+    return min(measure([sys.executable, "-c", INFLATE, *paths]) for _ in range(repeats))
 
 
 def cifti_run(folder, volumes=1200, tr=0.72):

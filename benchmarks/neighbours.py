@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -11,7 +12,7 @@ from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events, write_image
 
 from .common import DMOPT, measure
-from .jobs import CONTRASTS, TR, best, midthickness_files, pair
+from .jobs import CONTRASTS, TR, best, in_turn, midthickness_files, pair
 
 AS_AFNI = "--method", "canonical", "--noise-model", "ols", "--no-report"
 
@@ -20,7 +21,7 @@ def _versus(ours, name, theirs):
     return {"ours": pair(ours), name: pair(theirs), "its time over ours": theirs[0] / ours[0]}
 
 
-def _deconvolve(bold, mask, design, conditions, folder, *flags, repeats=3):
+def _deconvolve(bold, mask, design, conditions, folder, *flags):
     """On our own design's columns, with all cores, and a t for each condition."""
     names, columns = design.read_text().split("\n")[0].split(), np.loadtxt(design, skiprows=1)
     np.savetxt(folder / "others.1D", columns[:, len(conditions) :])
@@ -40,7 +41,7 @@ def _deconvolve(bold, mask, design, conditions, folder, *flags, repeats=3):
         np.savetxt(path := folder / f"{name}.1D", columns[:, names.index(name)])
         command += ["-stim_file", number, path, "-stim_label", number, name]
     command += [*flags, "-tout", "-overwrite", "-x1D", folder / "x", "-bucket", folder / "afni.nii"]
-    return np.min([measure(command) for _ in range(repeats)], axis=0)
+    return measure(command)
 
 
 def _design_of(command, folder):
@@ -56,7 +57,7 @@ def afni_whole_brain(job, work):
     command = [*DMOPT, "fit", *files, "--contrast", *CONTRASTS, *AS_AFNI]
     difference = "-gltsym", "SYM: a -b", "-glt_label", 1, "diff"
     design = _design_of(command, folder)
-    theirs = _deconvolve(bold, job.mask, design, "abcd", folder, *difference, repeats=1)
+    theirs = _deconvolve(bold, job.mask, design, "abcd", folder, *difference)
     return _versus(best(command, folder), "3dDeconvolve", theirs)
 
 
@@ -77,8 +78,9 @@ def afni_small(_, work):
     """The target is 1."""
     bold, mask, events = small_run(folder := work / "afni-small")
     command = [*DMOPT, "fit", "--bold", bold, "--events", events, "--mask", mask, *AS_AFNI]
-    theirs = _deconvolve(bold, mask, _design_of(command, folder), "a", folder)
-    return _versus(best(command, folder, 3), "3dDeconvolve", theirs)
+    deconvolve = partial(_deconvolve, bold, mask, _design_of(command, folder), "a", folder)
+    ours, theirs = in_turn(3, partial(best, command, folder, 1), deconvolve)
+    return _versus(ours, "3dDeconvolve", theirs)
 
 
 def surface_run(folder, volumes):

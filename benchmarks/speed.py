@@ -4,6 +4,7 @@ import compileall
 import os
 import sys
 from cProfile import Profile
+from functools import partial
 from pathlib import Path
 from pstats import Stats
 from tempfile import TemporaryDirectory
@@ -20,14 +21,23 @@ from nipype_dmopt.steps.simulate import write_demo_study, write_events
 
 from . import neighbours
 from .common import DATA, DMOPT, best_time, fit, haxby, measure, show
-from .jobs import CONTRASTS, PEER, TR, Job, best, cifti_run, hcp_as_bids, inflating, pair
+from .jobs import CONTRASTS, PEER, TR, Job, best, cifti_run, hcp_as_bids, in_turn, inflating, pair
 from .shapes import write_subject
 from .trials import nilearn_lss
 
 
 def headline(job, _):
-    peer, inflate, default = job.peer(), inflating(job.bold), job.ours(repeats=3)
-    denoised, arma = job.ours("--denoise", "auto"), job.ours("--noise-model", "arma11", repeats=3)
+    ours = partial(job.ours, repeats=1)
+    peer, inflate, default, denoised, arma, reported, lean = in_turn(
+        3,
+        partial(job.peer, repeats=1),
+        partial(inflating, job.bold, repeats=1),
+        ours,
+        partial(ours, "--denoise", "auto"),
+        partial(ours, "--noise-model", "arma11"),
+        partial(ours, report=True),
+        partial(ours, "--mem", "400MB"),
+    )
     return {
         f"nilearn {nilearn.__version__}": pair(peer),
         "the bare inflate": pair(inflate),
@@ -36,8 +46,8 @@ def headline(job, _):
         "the default's time over the inflate's (1.5 at most)": default[0] / inflate[0],
         "over that with ARMA(1,1) (1.1 at most)": default[0] / arma[0],
         "time with --denoise auto over without (1.4 at most)": denoised[0] / default[0],
-        "time with the report over without (1.5 at most)": job.ours(report=True)[0] / default[0],
-        "with --mem 400MB": pair(job.ours("--mem", "400MB")),
+        "time with the report over without (1.5 at most)": reported[0] / default[0],
+        "with --mem 400MB": pair(lean),
     }
 
 
@@ -49,16 +59,21 @@ def versus(ours, peer):
     }
 
 
+def race(ours, peer, work):
+    return versus(*in_turn(3, partial(best, ours, work, 1), partial(best, peer, work, 1)))
+
+
 def smoothed(job, _):
     """With our report, and none of nilearn's. The targets are 6 and 6."""
     flags = "--smoothing-fwhm", 6
-    return versus(job.ours(*flags, report=True), job.peer(*flags))
+    ours = partial(job.ours, *flags, report=True, repeats=1)
+    return versus(*in_turn(3, ours, partial(job.peer, *flags, repeats=1)))
 
 
 def cifti(_, work):
     """nilearn's run_glm writes no maps. The target is 5."""
     files = cifti_run(work / "cifti")
-    return versus(best([*DMOPT, "fit", *files, "--no-report"], work), best([*PEER, *files], work))
+    return race([*DMOPT, "fit", *files, "--no-report"], [*PEER, *files], work)
 
 
 def whole_study(_, work):
@@ -68,10 +83,10 @@ def whole_study(_, work):
     flags, root = hcp_as_bids(work / "wm"), work / "wm"
     commands = (
         [*DMOPT, "bids", root, work / f"wm-{turn}", "participant", "--no-report", *flags]
-        for turn in range(2)
+        for turn in range(3)
     )
-    ours = np.min(list(map(measure, commands)), axis=0)
-    return versus(ours, best([*PEER, "--study", root, "--tr", 0.72, *flags], work))
+    peer = partial(best, [*PEER, "--study", root, "--tr", 0.72, *flags], work, 1)
+    return versus(*in_turn(3, lambda: measure(next(commands)), peer))
 
 
 def single_trials(job, work):
@@ -182,9 +197,7 @@ def small_job(_, work):
         return {"skipped": "there is no test data"}
     bold, events, masks = haxby()
     files = ["--bold", *bold, "--events", *events, "--mask", masks[0], "--contrast", "d=house-face"]
-    ours = best([*DMOPT, "fit", *files, "--no-report"], work, 3)
-    peer = best([*PEER, *files, "--tr", 2.5], work, 3)
-    return versus(ours, peer)
+    return race([*DMOPT, "fit", *files, "--no-report"], [*PEER, *files, "--tr", 2.5], work)
 
 
 def plan(_, work):
