@@ -1,4 +1,4 @@
-"""Share the drawing of a page among forked processes, since matplotlib uses one core."""
+"""Share work that threads cannot speed up, such as drawing, among forked processes."""
 
 import multiprocessing
 import sys
@@ -10,7 +10,7 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MOST_PROCESSES = 4  # each holds its own figures and fonts
+_MOST_PROCESSES = 4  # each takes memory, and the work is seconds
 _FEWEST_ITEMS = 3  # for each process, or starting it would not pay
 
 
@@ -27,7 +27,7 @@ def in_forks(work: Callable[[T], R], items: Sequence[T], cores: int) -> list[R]:
 
     def send(first: int, receiver: Connection, sender: Connection) -> None:
         receiver.close()  # or it would wait for ever for a parent that was killed
-        with suppress(Exception):
+        with suppress(Exception, KeyboardInterrupt):  # the parent says what went wrong
             sender.send(share(first))
 
     started = []

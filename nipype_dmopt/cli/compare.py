@@ -109,7 +109,8 @@ def compare(
     from ..io.stored.summaries import SUMMARY
     from ..steps.runs.voxels import data_gb
     from ..workflows import init_low_rank_wf
-    from .running.engine import choose_engine, run_one, workflow_name
+    from .running.engine import choose_engine, workflow_name
+    from .running.execute import run_one
 
     size = data_gb([run for runs in study for run in runs])
     engine = choose_engine(arguments, len(study), size)

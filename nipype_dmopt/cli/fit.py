@@ -100,7 +100,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     from ..steps.runs.voxels import data_gb
     from ..workflows import init_first_level_wf
-    from .running.engine import choose_engine, run_one
+    from .running.engine import choose_engine
+    from .running.execute import run_one
 
     size = data_gb(runs)
     engine = choose_engine(arguments, len(runs), size)

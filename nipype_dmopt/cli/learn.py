@@ -72,7 +72,8 @@ def learn(
 
     from ..steps.runs.voxels import data_gb
     from ..workflows import init_study_shape_wf
-    from .running.engine import choose_engine, run_one, workflow_name
+    from .running.engine import choose_engine, workflow_name
+    from .running.execute import run_one
 
     size = max(map(data_gb, subjects.values()))
     engine = choose_engine(arguments, len(subjects), size)

@@ -11,10 +11,10 @@ from jinja2 import Environment, PackageLoader
 
 from .._version import __version__
 from ..errors import folded
+from ..forks import in_forks
 from ..io.files import write_whole
 from .brain.viewer import Viewer, brainsprite
 from .canvas import Picture
-from .forks import in_forks
 
 Figure = Picture | Viewer
 _PHRASE = 24  # characters

@@ -180,6 +180,17 @@ def test_broken_subjects_do_not_stop_the_others(dataset):
     assert_same(z_of("sub-03_task-x_space-MNI305"), studies[2].z())
 
 
+def test_checks_on_two_cores_say_what_they_say_on_one(dataset):
+    for number in range(1, 8):
+        dataset.add(f"sub-0{number}_task-x")
+    for number, rows in ((2, "soon\t1\ta"), (3, "never\t1\ta"), (4, "5\t1\ta\n9000\t1\ta")):
+        events = dataset.path(dataset.raw, f"sub-0{number}_task-x_events.tsv")
+        events.write_text(f"onset\tduration\ttrial_type\n{rows}\n")
+    alone, shared = (run(*dataset.command("--dry-run", "--nprocs", n)) for n in (1, 2))
+    assert shared == alone
+    assert all(words in shared.err for words in ("'soon'", "'never'", "warning: sub-04"))
+
+
 def test_strategies_scrubbing_and_filters(dataset):
     for run_number in (1, 2):
         dataset.add(f"sub-01_task-x_run-{run_number}")

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
+from nipype_dmopt.forks import in_forks
 from nipype_dmopt.report.canvas import Picture, curves
-from nipype_dmopt.report.forks import in_forks
 from nipype_dmopt.report.page import Page, write_page
 
 
