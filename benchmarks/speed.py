@@ -129,7 +129,8 @@ def scaling(job, work):
 
 def more_runs(job, _):
     one, ten = (job.ours("--nprocs", 1, runs=runs, repeats=1) for runs in (1, 10))
-    serial, parallel = (job.ours("--nprocs", n, runs=4, repeats=1)[0] for n in (1, 2))
+    four = (partial(job.ours, "--nprocs", n, runs=4, repeats=1) for n in (1, 2))
+    serial, parallel = in_turn(2, *four)[:, 0]
     return {
         "ten times the runs: time (12 at most), memory": (ten / one).round(2),
         "four runs: one core over two (1.6 or more)": serial / parallel,

@@ -49,13 +49,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     try:
         with library_warnings():
-            from .running.workspace import find_room
-
-            find_room(arguments.out)
             if argv is None:
                 reuse_memory(arguments)
             if argv is None and arguments.command in ("fit", "trials"):
                 read_early(arguments)
+            from .running.workspace import find_room
+
+            find_room(arguments.out)
             return _COMMANDS[arguments.command].run(arguments)
     except KeyboardInterrupt:
         say("dmopt: interrupted. Run the same command again to finish.", error=True)

@@ -18,7 +18,7 @@ from tests.helpers import Study, finish, load, start, statmap
 @pytest.mark.parametrize("piece", [7, 1000, 10**6])
 def test_members_and_trailing_bytes_in_pieces_of_any_size(monkeypatch, threaded, piece):
     monkeypatch.setattr(inflate, "_PACKED", piece)
-    monkeypatch.setattr(inflate, "_UNPACKED", 3 * piece)
+    monkeypatch.setattr(inflate, "_PACKED_ON_A_THREAD", piece)
     parts = [np.random.default_rng(0).bytes(5000), bytes(9000), b"", b"end"]
     packed = b"".join(map(gzip.compress, parts))
     Path("whole.gz").write_bytes(packed + bytes(50))

@@ -7,6 +7,11 @@ import os
 import sys
 from contextlib import suppress
 
+from ...errors import InputError
+from ...io.images.streams.inflate import start_inflating
+from ...options.first_level import DataOptions
+from ...resources import cpu_share, memory_limit
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for what mallopt can set
 _LARGE_BYTES = 5_000_000
 _EARLY_SHARE = 0.2  # of the memory, for what is read before it is asked for
@@ -30,28 +35,34 @@ def reuse_memory(arguments: argparse.Namespace) -> None:
         library.mallopt(_TRIM_THRESHOLD, kept << 20)
 
 
-def read_early(arguments: argparse.Namespace) -> None:
-    """Start inflating a lone run now, while Nipype and SciPy are imported."""
-    from ...errors import InputError
-    from ...io.images.bold import open_bold, read_mask
-    from ...io.images.gather import start_early
-    from ...options.first_level import DataOptions
-    from ...resources import cpu_share, memory_limit
-    from .workspace import is_homeless
-
+def _has_a_lone_large_run(arguments: argparse.Namespace) -> bool:
+    """Whether this process will read it, with a core to spare."""
     paths, is_parallel = arguments.bold_files, (arguments.nprocs or cpu_share()) > 1
     may_be_elsewhere = arguments.plugin or arguments.use_plugin or arguments.work_dir
     if len(paths) > 1 or may_be_elsewhere or arguments.atlas or not is_parallel:
-        return
-    with suppress(InputError, OSError):  # the usual checks will name it
-        if os.path.getsize(paths[0]) > _LARGE_BYTES:
-            bold, options = open_bold(paths), DataOptions.of(vars(arguments))
-            room = _EARLY_SHARE * (arguments.mem * 2**30 if arguments.mem else memory_limit())
-            start_early(bold, read_mask(arguments.mask_files or (), bold), options, room)
-            import scipy.ndimage  # noqa: F401  # the last step needs it, and now there is time
+        return False
+    return os.path.isfile(paths[0]) and os.path.getsize(paths[0]) > _LARGE_BYTES
 
-            if not arguments.no_report and not is_homeless():
-                _warm_up_figures()
+
+def read_early(arguments: argparse.Namespace) -> None:
+    """Start inflating and masking a lone run now, while NumPy, SciPy and Nipype are imported."""
+    if not _has_a_lone_large_run(arguments):
+        return
+    if (path := str(arguments.bold_files[0])).endswith(".nii.gz") and not arguments.mem:
+        start_inflating(path)
+
+    from ...io.images.bold import open_bold, read_mask
+    from ...io.images.gather import start_early
+    from .workspace import is_homeless
+
+    with suppress(InputError, OSError):  # the usual checks will name it
+        bold, options = open_bold(path), DataOptions.of(vars(arguments))
+        room = _EARLY_SHARE * (arguments.mem * 2**30 if arguments.mem else memory_limit())
+        start_early(bold, read_mask(arguments.mask_files or (), bold), options, room)
+        import scipy.ndimage  # noqa: F401  # the last step needs it, and now there is time
+
+        if not arguments.no_report and not is_homeless():
+            _warm_up_figures()
 
 
 def _warm_up_figures() -> None:
