@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv
 
-from ..arrays import Array, decompose, project_out, spread_evenly
+from ..arrays import Array, decompose, project_out, sample_columns
 from ..decompositions import eigh, pinv, svd
 from ..model.design import Design, Experiment, stack
 from ..model.splines import SplineBasis
@@ -43,7 +43,7 @@ class Sample:
         kept, nuisance = experiment.kept, stack(experiment.nuisance, len(data))
         matrix, data = np.hstack([task, nuisance]), data - data[kept].mean(axis=0)
         design = Design(matrix, ("",) * matrix.shape[1], kept, task.shape[1], tr=experiment.tr)
-        model = NoiseModel(data[:, spread_evenly(data.shape[1], 500)], design, noise)
+        model = NoiseModel(sample_columns(data, 500), design, noise)
         space = Residualizer.of(model, nuisance)
         plain = project_out(data[kept], decompose(nuisance[kept])[0].astype(data.dtype))
         return cls(plain, space(data), space(task), space)

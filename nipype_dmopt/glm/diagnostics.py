@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
 
-from ..arrays import Array, Table2D, decompose, spread_evenly
+from ..arrays import Array, Table2D, decompose, sample_columns
 from ..model.design import Design
 from .bands import hertz
 from .fit import Fit
@@ -52,7 +52,7 @@ def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
     The data's own power marks a stop band, since the design puts some back into the residuals. The
     residuals' power is the reference, since a strong response falls as steeply as a filter.
     """
-    sample, times = data[:, spread_evenly(data.shape[1], _LOCATIONS)], np.flatnonzero(design.kept)
+    sample, times = sample_columns(data, _LOCATIONS), np.flatnonzero(design.kept)
     residuals = LeastSquares(sample, design).residuals()
     scale = np.linalg.norm(residuals, axis=0) + 1e-30
     raw, noise = (_tapered_power(each / scale, times) for each in (sample[times], residuals))

@@ -77,19 +77,18 @@ def rows_at_once(locations: int) -> int:
     return max(_CHUNK_BYTES // (4 * locations), 4)
 
 
-def _chunks(bold: Bold, locations: Array, threaded: bool, room: float) -> Iterator[Array]:
+def _rows_read(bold: Bold, locations: int, room: float) -> int:
     """Each chunk of a CIFTI file visits all of its pages, so with `room` it comes in one."""
-    rows = rows_at_once(len(locations))
-    if isinstance(bold.images[0], CiftiFile):
-        rows = bold.volumes if 4 * bold.volumes * len(locations) <= room else 4 * rows
-    return bold.chunks(locations, rows, threaded)
+    if not isinstance(bold.images[0], CiftiFile):
+        return rows_at_once(locations)
+    return bold.volumes if 4 * bold.volumes * locations <= room else 4 * rows_at_once(locations)
 
 
 def start_early(bold: Bold, mask: Array | None, options: DataOptions, room: float) -> None:
     """Read up to `room` bytes now. The next `gathering` takes them, if it wants the same."""
     locations = drawn_on(bold, likely_brain(bold, 0) if mask is None else mask, options)
-    count = room / _CHUNK_BYTES / (4 if isinstance(bold.images[0], CiftiFile) else 1)
-    chunks = ahead(_chunks(bold, locations, True, room), int(count))
+    rows = _rows_read(bold, len(locations), room)
+    chunks = ahead(bold.chunks(locations, rows, True), int(room / (4 * rows * len(locations))))
     _STARTED[:] = [_Started(bold.paths, locations, chunks)]
 
 
@@ -98,4 +97,4 @@ def gathering(bold: Bold, locations: Array, threads: int, room: float = 0) -> It
     early = _STARTED.pop() if _STARTED else None
     if early and early.paths == bold.paths and np.array_equal(early.locations, locations):
         return early.chunks
-    return _chunks(bold, locations, threads > 1, room)
+    return bold.chunks(locations, _rows_read(bold, len(locations), room), threads > 1)
