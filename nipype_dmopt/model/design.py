@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, decompose, independent_columns
 from ..errors import InputError, UnusableRun, listing
 from ..limits import check_limit
-from .events import Condition, convolve, typical_duration
+from .events import Condition, convolve_all, typical_duration
 from .hrf import Response, canonical, derivative_basis, fir_basis, in_units
 
 MIN_DOF = 3  # with fewer, t has no variance
@@ -112,12 +112,7 @@ class RunShape:
     def convolve(self, conditions: Sequence[Condition], frame_times: Array) -> Array:
         """The regressors (volumes × conditions × curves) of the curves as they are."""
         stretches = zip(self.responses, np.split(frame_times, self.starts[1:]), strict=True)
-        return np.vstack(
-            [
-                np.stack([convolve(condition, response, times) for condition in conditions], axis=1)
-                for response, times in stretches
-            ]
-        )
+        return np.vstack([convolve_all(conditions, *stretch) for stretch in stretches])
 
 
 def stack(columns: Mapping[str, Array], volumes: int) -> Array:

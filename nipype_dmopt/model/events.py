@@ -108,31 +108,41 @@ def modulate(
     return conditions
 
 
-def convolve(condition: Condition, response: Response, frame_times: Array) -> Array:
-    """The regressors (volumes × curves) of a condition at `frame_times`, in seconds.
+def convolve_all(conditions: Sequence[Condition], response: Response, frame_times: Array) -> Array:
+    """The regressors (volumes × conditions × curves) at `frame_times`, in seconds.
 
         x(t) = Σ amplitude·∫ h(t − onset − u) du,    u from 0 to the duration
 
-    The sum is over its events, so overlapping ones add.
+    The sum is over a condition's events, so overlapping ones add.
     """
-    first = np.searchsorted(frame_times, condition.onsets + response.start - 1e-6)
-    last = np.searchsorted(frame_times, condition.onsets + condition.durations + response.stop)
+    onsets = np.concatenate([each.onsets for each in conditions])
+    durations = np.concatenate([each.durations for each in conditions])
+    amplitudes = np.concatenate([each.amplitudes for each in conditions])
+    owners = np.repeat(range(len(conditions)), [len(each.onsets) for each in conditions])
+    first = np.searchsorted(frame_times, onsets + response.start - 1e-6)
+    last = np.searchsorted(frame_times, onsets + durations + response.stop)
     ends = np.cumsum(last - first)
-    regressors = np.zeros((len(frame_times), response.count))
+    regressors = np.zeros((len(frame_times), len(conditions), response.count))
+    cells = regressors.reshape(-1, response.count)
     total = int(ends[-1]) if len(ends) else 0
     for at in range(0, total, _PAIRS_AT_ONCE):
         pair = np.arange(at, min(at + _PAIRS_AT_ONCE, total))  # pairs of an event and a volume
         event = np.searchsorted(ends, pair, side="right")
         frame = last[event] - (ends[event] - pair)
-        lags = frame_times[frame] - condition.onsets[event]
         add = csc_array(
-            (condition.amplitudes[event], frame, np.arange(len(pair) + 1)),
-            (len(frame_times), len(pair)),
+            (amplitudes[event], frame * len(conditions) + owners[event], np.arange(len(pair) + 1)),
+            (len(cells), len(pair)),
         )
-        regressors += add @ response.trial(lags, condition.durations[event])
-    if condition.band and len(frame_times) > 1:
-        return condition.band(regressors, frame_times[1] - frame_times[0])
+        cells += add @ response.trial(frame_times[frame] - onsets[event], durations[event])
+    for index, each in enumerate(conditions):
+        if each.band and len(frame_times) > 1:
+            regressors[:, index] = each.band(regressors[:, index], frame_times[1] - frame_times[0])
     return regressors
+
+
+def convolve(condition: Condition, response: Response, frame_times: Array) -> Array:
+    """One condition's regressors (volumes × curves)."""
+    return convolve_all([condition], response, frame_times)[:, 0]
 
 
 def orthogonalized(conditions: Sequence[Condition], frame_times: Array) -> list[Condition]:

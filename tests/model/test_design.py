@@ -1,16 +1,18 @@
 """Regressors and designs, against slow and obvious versions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
-from scipy import stats
+from scipy import signal, stats
 
 from nipype_dmopt import InputError
 from nipype_dmopt.model.contrasts import parse_contrast, resolve
 from nipype_dmopt.model.design import Experiment, RunShape, build_design, cosine_drift
-from nipype_dmopt.model.events import Condition, convolve, modulate
+from nipype_dmopt.model.events import ButterworthFilter, Condition, convolve, convolve_all, modulate
 from nipype_dmopt.model.expression import parse_expression
-from nipype_dmopt.model.families import double_gammas, half_cosines
+from nipype_dmopt.model.families import delayed, double_gammas, half_cosines
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.model.splines import SplineBasis, describe_curve
 
@@ -29,6 +31,26 @@ def test_convolution_is_the_integral_of_spms_double_gamma():
     expected = sum(a * (spm_area(TIMES - o) - spm_area(TIMES - o - d)) for o, d, a in events)
     found = convolve(Condition.of("a", *np.transpose(events)), canonical(), TIMES)
     np.testing.assert_allclose(found[:, 0], expected, atol=1e-6)
+
+
+def test_conditions_that_are_convolved_together_keep_their_own_events_and_filter():
+    rng, shifts = np.random.default_rng(0), (0.0, 3.0)
+    # So many that the first condition takes more than one batch; the second has no events.
+    events = [rng.uniform((-9, 0.2, -1), (125, 9, 2), (count, 3)) for count in (1500, 0, 4, 1)]
+    expected = np.zeros((len(TIMES), len(events), len(shifts)))
+    lags = TIMES[:, None] - shifts
+    for index, own in enumerate(events):
+        for onset, duration, height in own:
+            expected[:, index] += height * (
+                spm_area(lags - onset) - spm_area(lags - onset - duration)
+            )
+    low_pass = signal.butter(2, 0.05, fs=0.5)
+    expected[:, 2] = signal.filtfilt(*low_pass, expected[:, 2], 0, "constant", len(TIMES) - 1)
+
+    conditions = [Condition.of(name, *own.T) for name, own in zip("abcd", events, strict=True)]
+    conditions[2] = replace(conditions[2], band=ButterworthFilter(0, 0.05, 2))
+    found = convolve_all(conditions, delayed(canonical(), shifts), TIMES)
+    np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-5)  # `delayed` resamples
 
 
 def test_a_zero_duration_has_the_area_of_one_second():

@@ -17,7 +17,7 @@ from ...io.tables.events import Timing
 from ...io.timing import read_timing
 from ...limits import check_limit
 from ...model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, stack, unused_name
-from ...model.events import Condition, convolve, orthogonalized
+from ...model.events import Condition, convolve_all, orthogonalized
 from ...model.hrf import canonical
 from ...model.infusion import infusion_columns
 from ...options.base import Chosen
@@ -60,12 +60,16 @@ def _shift(timing: Timing, seconds: float) -> None:
     timing.conditions = [replace(c, onsets=c.onsets + seconds) for c in timing.conditions]
 
 
-def _is_seen(condition: Condition, frame_times: Array) -> bool:
-    """Whether the scan holds more than a sliver of the response to any event."""
-    if not condition.amplitudes.any():
-        return False
-    expected = canonical().peak(condition.median_duration) * np.abs(condition.amplitudes).max()
-    return bool(np.abs(convolve(condition, canonical(), frame_times)).max() > 0.02 * expected[0])
+def _seen(conditions: list[Condition], frame_times: Array) -> list[Condition]:
+    """Those for which the scan holds more than a sliver of the response to any event."""
+    if not (present := [each for each in conditions if each.amplitudes.any()]):
+        return []
+    found = np.abs(convolve_all(present, canonical(), frame_times)).max(axis=(0, 2))
+    return [
+        each
+        for each, peak in zip(present, found, strict=True)
+        if peak > 0.02 * canonical().peak(each.median_duration)[0] * np.abs(each.amplitudes).max()
+    ]
 
 
 def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confounds:
@@ -212,11 +216,9 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     if np.abs(constant).max() > 1e-6:
         nuisance[unused_name("constant", [*named, *regressors, *nuisance])] = np.ones(volumes)
 
-    conditions = tuple(
-        orthogonalized([c for c in timing.conditions if _is_seen(c, times[kept])], times)
-    )
+    conditions = tuple(orthogonalized(_seen(timing.conditions, times[kept]), times))
     if not conditions and not regressors:
-        if any(_is_seen(each, times) for each in timing.conditions):
+        if _seen(timing.conditions, times):
             raise UnusableRun(f"{where}: the responses to all of its events are censored.")
         raise InputError(
             f"{timing.source} has no events that fall within the scan, "
