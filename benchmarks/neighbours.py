@@ -17,8 +17,13 @@ from .jobs import CONTRASTS, TR, best, in_turn, midthickness_files, pair
 AS_AFNI = "--method", "canonical", "--noise-model", "ols", "--no-report"
 
 
-def _versus(ours, name, theirs):
-    return {"ours": pair(ours), name: pair(theirs), "its time over ours": theirs[0] / ours[0]}
+def _versus(command, folder, deconvolve):
+    ours, theirs = in_turn(3, partial(best, command, folder, 1), deconvolve)
+    return {
+        "ours": pair(ours),
+        "3dDeconvolve": pair(theirs),
+        "its time over ours": theirs[0] / ours[0],
+    }
 
 
 def _deconvolve(bold, mask, design, conditions, folder, *flags):
@@ -57,8 +62,9 @@ def afni_whole_brain(job, work):
     command = [*DMOPT, "fit", *files, "--contrast", *CONTRASTS, *AS_AFNI]
     difference = "-gltsym", "SYM: a -b", "-glt_label", 1, "diff"
     design = _design_of(command, folder)
-    theirs = _deconvolve(bold, job.mask, design, "abcd", folder, *difference)
-    return _versus(best(command, folder), "3dDeconvolve", theirs)
+    return _versus(
+        command, folder, partial(_deconvolve, bold, job.mask, design, "abcd", folder, *difference)
+    )
 
 
 def small_run(folder):
@@ -79,8 +85,7 @@ def afni_small(_, work):
     bold, mask, events = small_run(folder := work / "afni-small")
     command = [*DMOPT, "fit", "--bold", bold, "--events", events, "--mask", mask, *AS_AFNI]
     deconvolve = partial(_deconvolve, bold, mask, _design_of(command, folder), "a", folder)
-    ours, theirs = in_turn(3, partial(best, command, folder, 1), deconvolve)
-    return _versus(ours, "3dDeconvolve", theirs)
+    return _versus(command, folder, deconvolve)
 
 
 def surface_run(folder, volumes):
@@ -101,24 +106,22 @@ def workbench(_, work):
     figures = {}
     for volumes in (200, 1200):
         bold, events, meshes = surface_run(folder := work / f"surface-{volumes}", volumes)
-        command = [*DMOPT, "fit", "--bold", bold, "--events", events, *AS_AFNI]
-        smoothed = best([*command, "--smoothing-fwhm", 6, "--surface", *meshes], folder, 3)[0]
-        added = smoothed - best(command, folder, 3)[0]
-        command = [
-            "wb_command",
-            "-cifti-smoothing",
-            bold,
-            6,
-            6,
-            "COLUMN",
-            folder / "wb.dtseries.nii",
-        ]
-        command += ["-fwhm", "-left-surface", meshes[0], "-right-surface", meshes[1]]
-        theirs = min(measure(command)[0] for _ in range(2))
+        fit = [*DMOPT, "fit", "--bold", bold, "--events", events, *AS_AFNI]
+        smoothing = ["wb_command", "-cifti-smoothing", bold, 6, 6, "COLUMN"]
+        smoothing += [folder / "wb.dtseries.nii", "-fwhm"]
+        smoothing += ["-left-surface", meshes[0], "-right-surface", meshes[1]]
+        plain, smoothed, theirs = in_turn(
+            3,
+            partial(best, fit, folder, 1),
+            partial(best, [*fit, "--smoothing-fwhm", 6, "--surface", *meshes], folder, 1),
+            partial(measure, smoothing),
+        )[:, 0]
+        added = smoothed - plain
         figures[f"{volumes} volumes: seconds added, of our fit, and Workbench's"] = np.round(
             [added, smoothed, theirs], 2
         )
         figures[f"{volumes} volumes: its time over what we add"] = theirs / added
+        figures[f"{volumes} volumes: over our whole smoothed fit"] = theirs / smoothed
     return figures
 
 
