@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..forks import in_forks
 
 REACH = 3.3  # SDs
 _AT_ONCE = 250  # vertices
@@ -66,15 +67,16 @@ class Mesh:
         )
         return one_way + one_way.T
 
-    def kernel(self, vertices: Array, sd: float) -> sparse.csr_array:
+    def kernel(self, vertices: Array, sd: float, cores: int = 1) -> sparse.csr_array:
         """Gaussian weights among `vertices`, by area and by distance along paths through them."""
         from scipy.sparse.csgraph import dijkstra
         from scipy.spatial import KDTree
 
         paths = self._paths(np.isin(np.arange(len(self.points)), vertices))[vertices][:, vertices]
         points, areas = self.points[vertices], (self.areas()[vertices] + 1e-9).astype("f4")
-        order, parts = KDTree(points).indices, []  # in which neighbours stay together
-        for own in np.array_split(order, len(order) // _AT_ONCE + 1):
+
+        def rows_of(own: Array) -> tuple[Array, Array, Array]:
+            """Their weights, the columns of those, and how many each row has."""
             near = np.flatnonzero(
                 np.isfinite(dijkstra(paths, indices=own, limit=REACH * sd, min_only=True))
             )
@@ -84,9 +86,14 @@ class Mesh:
             reached = np.flatnonzero(inside := distances < np.inf)
             columns = near.astype(np.int32)[reached % len(near)]
             scaled = distances.take(reached).astype(np.float32) / np.float32(sd)
-            parts.append((np.exp(-0.5 * scaled**2) * areas[columns], columns, inside.sum(axis=1)))
+            return np.exp(-0.5 * scaled**2) * areas[columns], columns, inside.sum(axis=1)
+
+        order = KDTree(points).indices  # in which neighbours stay together
+        patches = np.array_split(order, len(order) // _AT_ONCE + 1)
+        parts = in_forks(rows_of, patches, cores)  # SciPy's dijkstra holds the GIL
         weights, columns, counts = map(np.concatenate, zip(*parts, strict=True))
-        starts = np.append(0, np.cumsum(counts))
+        # With int64 here, SciPy would widen all the columns too.
+        starts = np.append(0, np.cumsum(counts)).astype("i4" if len(weights) < 2**31 else "i8")
         return sparse.csr_array((weights, columns, starts), (len(vertices),) * 2)[np.argsort(order)]
 
 

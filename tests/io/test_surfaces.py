@@ -34,6 +34,13 @@ def test_an_impulse_gets_the_asked_width(fwhm):
         )
 
 
+def test_the_weights_do_not_depend_on_the_cores():
+    mesh, vertices = read_mesh(PIAL)[0], np.arange(3000, 10_242)
+    alone, shared = (mesh.kernel(vertices, 8 * SD, cores) for cores in (1, 3))
+    assert alone.nnz > 5 * len(vertices)
+    assert not (alone != shared).nnz
+
+
 def test_the_width_on_the_folded_cortex():
     """A Gaussian's area above half its height is that of a disc whose diameter is the FWHM."""
     areas = read_mesh(PIAL)[0].areas()

@@ -144,7 +144,7 @@ def read_series(
     keep = np.searchsorted(stored, read[inside])
     mean = np.where(found.sound, found.mean, 0).astype(np.float32)
     weight = blur(found.sound)[keep] if blur else np.float32(1)
-    select = _selector(bold, read, found.sound, keep, len(stored), options)
+    select = _selector(bold, read, found.sound, keep, len(stored), options, threads)
     baseline = select(blur(mean) if blur else mean)
     offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1 / weight)
     shape = (bold.volumes, len(keep))
@@ -175,7 +175,13 @@ def _in_the_brain(bold: Bold, region: Region, mean: Array) -> Array:
 
 
 def _selector(
-    bold: Bold, read: Array, sound: Array, keep: Array, stored: int, options: DataOptions
+    bold: Bold,
+    read: Array,
+    sound: Array,
+    keep: Array,
+    stored: int,
+    options: DataOptions,
+    cores: int,
 ) -> Callable[[Array], Array]:
     """A function from stored locations (× any) to the values at `keep`; smoothed, on a surface."""
     if not options.smoothing_fwhm or isinstance(bold.space, Grid):
@@ -185,7 +191,7 @@ def _selector(
             else (lambda values: values.take(keep, 0))
         )
     sources, sd = np.flatnonzero(sound), np.max(options.smoothing_fwhm) * FWHM_TO_SD
-    weights = surface_weights(bold.space, read[sources], sd, options.surface)
+    weights = surface_weights(bold.space, read[sources], sd, options.surface, cores)
     weights = weights if len(keep) == len(sources) else weights[np.searchsorted(sources, keep)]
     return lambda values: weights @ values.take(sources, 0)
 

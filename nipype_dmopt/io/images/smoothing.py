@@ -80,13 +80,13 @@ class Blur:
 
 
 def surface_weights(
-    space: Space, sources: Array, sd: float, meshes: Sequence[str]
+    space: Space, sources: Array, sd: float, meshes: Sequence[str], cores: int = 1
 ) -> sparse.csr_array:
     """Sources × sources, with rows that sum to 1. Nothing passes between structures."""
     (sheets, nuclei), blocks, order = parts_of(space), [], []
     for sheet, mesh in zip(sheets, meshes_for(sheets, meshes), strict=True):
         if (own := np.isin(sheet.locations, sources)).any():
-            blocks.append(mesh.kernel(sheet.vertices[own], sd))
+            blocks.append(mesh.kernel(sheet.vertices[own], sd, cores))
             order.append(sheet.locations[own])
     for nucleus in nuclei:
         if (own := np.isin(nucleus.locations, sources)).any():
@@ -95,9 +95,10 @@ def surface_weights(
             )
             blocks.append(kernel_in_space(voxels @ nucleus.grid.affine[:3, :3].T, sd))
             order.append(nucleus.locations[own])
+    among_sources = [np.searchsorted(sources, own).astype(np.int32) for own in order]
     spread = [  # each block's rows, with its columns at their places among the sources
         sparse.csr_array((each.data, at[each.indices], each.indptr), (len(at), len(sources)))
-        for each, at in zip(blocks, (np.searchsorted(sources, own) for own in order), strict=True)
+        for each, at in zip(blocks, among_sources, strict=True)
     ]
     weights = sparse.csr_array(sparse.vstack(spread, "csr"))
     if (np.diff(places := np.concatenate(order)) < 0).any():
