@@ -79,6 +79,15 @@ TASKS = {
     ),
     "mt_adaptation": Task("mt_adaptation", {"adapt": {"adapt_none": 1, "adapt_coherent": -1}}),
     "macaque_juice": Task("macaque_juice", {"juice": {"small": 1, "large": 1}}, percent=False),
+    "song_faces": Task(
+        "song_faces",
+        {"correct": {"rare_correct": 1}, "error": {"rare_error": 1}},
+        percent=False,
+    ),
+    "spm_faces_coarse": Task(
+        "spm_faces_coarse", {"faces": dict.fromkeys(("N1", "N2", "F1", "F2"), 1 / 4)}
+    ),
+    "nitime_mt": Task("nitime_mt", {"motion": {"motion": 1}}, percent=False),
     "forrest_localizer": Task(
         "forrest_localizer",
         {
