@@ -74,7 +74,7 @@ def finds_anything(runs, graph, permutations=200):
         for e, data in runs
     ]
     total = sum(every[1:], every[0])
-    delay = usual_delay(total.gram, total.cross, BASIS)
+    delay = usual_delay(total, BASIS)
     scores = [score_weights(each.gram, each.dof, BASIS, delay) @ each.cross for each in every]
     return (
         sign_flip_test(scores, graph, LowRankOptions(permutations=permutations)).corrected_p.min()

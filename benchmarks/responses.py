@@ -18,7 +18,7 @@ from nipype_dmopt.glm.sign_flips import sign_flips
 from nipype_dmopt.methods.responses.curves import GroupCurve
 from nipype_dmopt.methods.responses.groups import GroupDesign
 from nipype_dmopt.methods.responses.inference import flip_test, questions
-from nipype_dmopt.methods.responses.subject import NormalEquations
+from nipype_dmopt.methods.responses.subject import contrast_response, run_equations
 from nipype_dmopt.model.design import Experiment
 from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.families import half_cosines
@@ -80,8 +80,8 @@ def real():
 def subject(conditions, data, row, tr=TR):
     """The canonical effect and the shapes' coefficients of one run."""
     experiment, names = Experiment.plain(conditions, tr, len(data)), [c.name for c in conditions]
-    equations = NormalEquations.of_run(experiment, names, data.astype(np.float32), NoiseOptions())
-    return [equations.response(np.array([row], float), count) for count in (1, SHAPES)]
+    equations = run_equations(experiment, names, data.astype(np.float32), NoiseOptions())
+    return [contrast_response(equations, np.array([row], float), count) for count in (1, SHAPES)]
 
 
 def tested(subjects, design, seed=0, flips=500):

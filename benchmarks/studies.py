@@ -15,7 +15,8 @@ from .common import DATA, dmopt, fit, load, show, statmap, top
 
 STUDIES = DATA / "studies"
 PEERS = {"nilearn-ols": "ols", "nilearn-ar1": "ar1"}
-METHODS = ("canonical", "optimized", "adaptive", "hybrid", "study")
+METHODS = ("canonical", "optimized", "adaptive", "local", "study", "study-local")
+_FROM_A_STUDY = {"study": "adaptive", "study-local": "local"}
 _KINDS = ("body", "faces", "places", "tools")
 _CATEGORIES = ("body", "face", "house", "object", "scene", "scramble")
 
@@ -80,9 +81,7 @@ TASKS = {
     "mt_adaptation": Task("mt_adaptation", {"adapt": {"adapt_none": 1, "adapt_coherent": -1}}),
     "macaque_juice": Task("macaque_juice", {"juice": {"small": 1, "large": 1}}, percent=False),
     "song_faces": Task(
-        "song_faces",
-        {"correct": {"rare_correct": 1}, "error": {"rare_error": 1}},
-        percent=False,
+        "song_faces", {"correct": {"rare_correct": 1}, "error": {"rare_error": 1}}, percent=False
     ),
     "spm_faces_coarse": Task(
         "spm_faces_coarse", {"faces": dict.fromkeys(("N1", "N2", "F1", "F2"), 1 / 4)}
@@ -153,14 +152,13 @@ def learn(task, out, *flags):
 def fit_study(task, method, *flags):
     """For each contrast and subject: the effect and z, in the mask.
 
-    The method `study` is `adaptive` under the shape that `dmopt learn` gives.
+    The methods `study` and `study-local` are `adaptive` and `local` under what `dmopt learn` gives.
     """
-    if method == "study" and len(task.folders) > 1:
+    if method in _FROM_A_STUDY and len(task.folders) > 1:
         with TemporaryDirectory() as out:
-            return fit_study(
-                task, "adaptive", "--shape", learn(task, out, "--no-report", *flags), *flags
-            )
-    method = method.replace("study", "adaptive")
+            shape = learn(task, out, "--no-report", "--method", _FROM_A_STUDY[method], *flags)
+            return fit_study(task, _FROM_A_STUDY[method], "--shape", shape, *flags)
+    method = _FROM_A_STUDY.get(method, method)
     one = partial(_ours, task, method, flags)
     if method in PEERS:
         one = partial(nilearn_maps, task, PEERS[method])
@@ -173,7 +171,7 @@ def fit_study(task, method, *flags):
     }
 
 
-def single_subject(task, methods=(*PEERS, *METHODS[:-1])):
+def single_subject(task, methods=(*PEERS, *METHODS[:-2])):
     """The mean of the 500 highest z, by contrast and method."""
     return pd.DataFrame(
         {
@@ -183,7 +181,7 @@ def single_subject(task, methods=(*PEERS, *METHODS[:-1])):
     )
 
 
-def controls(methods=("canonical", "adaptive", "study")):
+def controls(methods=("canonical", "adaptive", "study", "study-local")):
     """The share of |z| above 1.96, in mice and runs that should show nothing."""
     cases = {
         "wild type": ("sub-WT*", ("run-02", "run-04")),

@@ -9,9 +9,17 @@ from .console import say, show_table
 _METHODS = ("canonical", "optimized", "learned")
 # What is said, the output folder, and the BIDS app's arguments.
 _STAGES = (
-    ("Fitting them with the canonical HRF.", "canonical", "participant --method canonical"),
+    (
+        "Fitting them with each location's response, learned from the other subjects.",
+        "learned",
+        "participant --learn-from study",
+    ),
+    (
+        "Fitting them with the canonical HRF.",
+        "canonical",
+        "participant --method canonical --no-report",
+    ),
     ("Fitting them with optimized designs.", "optimized", "participant"),
-    ("Learning the study's shape in each parcel.", "learned", "participant --learn-from study"),
     (
         "Testing the group and the whole responses, and comparing the shapes.",
         "optimized",
@@ -64,7 +72,7 @@ def _show_accuracy(out: Path) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable, publish
     from ..simulate import demo
-    from ..steps.simulate import write_demo_study, write_image
+    from ..steps.simulate import write_demo_study
     from .running.workspace import workspace
 
     out, study = arguments.out, arguments.out / "study"
@@ -74,14 +82,14 @@ def run(arguments: argparse.Namespace) -> int:
     )
     with workspace() as work:
         write_demo_study(work / "study")
-        atlas = write_image(work / "atlas.nii.gz", demo.atlas())
-        publish({"study": work / "study", atlas.name: atlas}, out, "demo")
-    more = {"canonical": ["--no-report"], "learned": ["--parcels", str(out / atlas.name)]}
+        publish({"study": work / "study"}, out, "demo")
     for title, method, flags in _STAGES:
         say(f"\n{title}")
-        if code := _app(study, out / method, *flags.split(), *more.get(method, ())):
+        if code := _app(study, out / method, *flags.split()):
             return code
     _show_accuracy(out)
-    say(f"\nOpen {out / 'optimized' / 'sub-01' / 'sub-01_task-demo_report.html'}")
-    say(f"and the pages in {out / 'optimized' / 'group'} and {out / 'learned' / 'group'}")
+    report = Path("sub-01", "sub-01_task-demo_report.html")
+    say(f"\nOpen {out / 'learned' / 'group' / 'task-demo_shape' / 'report.html'},")
+    say(f"{out / 'learned' / report} and {out / 'optimized' / report},")
+    say(f"and the pages in {out / 'optimized' / 'group'}")
     return 0

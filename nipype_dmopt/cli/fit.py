@@ -77,6 +77,11 @@ def show_results(summary: Path, warn: Warner) -> None:
     )
     if (delay := results.summary.delay) and delay.good_news:
         say(delay.good_news)
+    if delay and delay.share_losing is not None and not delay.good_news:
+        say(
+            f"{delay.share_losing:.0%} of the responding locations lose over a fifth of their "
+            "effect under this response; --method local learns each one's own."
+        )
     if first.confounds or first.censored_volumes:
         say(
             f"Run 1 has {counted(len(first.censored_volumes), 'censored volume')} "

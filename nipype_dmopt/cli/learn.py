@@ -1,4 +1,4 @@
-"""Learn one response shape for a whole study."""
+"""Learn a study's responses: one for each location, or one shape for all."""
 
 import argparse
 from pathlib import Path
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--groups",
         nargs="+",
         metavar="LABEL",
-        help="each run's group, to learn and compare a shape for each",
+        help="each run's group, to learn and compare the responses of each",
     )
     add_options(parser, common, STUDY_SHAPE_OPTIONS, skip=_FOR_ONE_SUBJECT)
     add_execution(parser)
@@ -49,6 +49,21 @@ def show_shape(path: Path, warn: Warner) -> None:
     show_table(("shape", "learned", "peak (s)", "width (s)", "evidence (z)"), rows)
     if shape.study and shape.study.group_p is not None:
         say(f"A test for equal shapes in all groups gives p = {shape.study.group_p:.2g}.")
+    for maps in shape.local.maps if shape.local else ():
+        if maps.group is None and maps.time_to_peak:
+            early, _, late = maps.time_to_peak
+            say(
+                f"Each location has its own response to {maps.kind} trials. Of the "
+                f"{maps.locations:,} that are clear, half peak at {early:.1f} to {late:.1f} s."
+            )
+
+
+def method_for(path: Path) -> str:
+    """The method of a fit that uses all that a shape.json has."""
+    from ..io.stored.records import read_record
+    from ..io.stored.shapes import Shape
+
+    return "local" if read_record(path, Shape).local else "adaptive"
 
 
 def learn(
@@ -87,6 +102,7 @@ def learn(
         **options,
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs.traits(), **labels)
+    engine.run_here(workflow.get_node("learn"))
     run_one(workflow, engine, arguments.out)
     show_shape(path := arguments.out / f"{naming.prefix if naming else ''}shape.json", warn)
     return path
@@ -99,5 +115,5 @@ def run(arguments: argparse.Namespace) -> int:
     options = given(arguments, STUDY_SHAPE_OPTIONS)
     labels = named(arguments, ("subjects", "groups"))
     path = learn(arguments, run_inputs(arguments), options, labels, Warner())
-    say(f"Fit each subject with --method adaptive --shape {path}")
+    say(f"Fit each subject with --method {method_for(path)} --shape {path}")
     return 0

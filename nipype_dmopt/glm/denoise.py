@@ -9,7 +9,7 @@ from scipy.special import betaincinv
 from ..arrays import Array, decompose, project_out, sample_columns
 from ..decompositions import eigh, pinv, svd
 from ..model.design import Design, Experiment, stack
-from ..model.splines import SplineBasis
+from ..model.library import CURVES, principal_curves
 from ..options.first_level import NoiseOptions
 from .flexible import basis_regressors
 from .noise import NoiseModel
@@ -77,13 +77,14 @@ def task_columns(experiments: Sequence[Experiment]) -> list[Array]:
     room = min(
         (e.kept.sum() - len(e.nuisance)) // (4 * len(e.conditions) or 1) for e in experiments
     )
-    basis, found = SplineBasis.over(-8.0, 28.0, 1.5), []
-    shapes = basis.plausible(min(room, _SHAPES)) if room > 1 else basis.canonical(np.zeros(1))
-    for each in experiments:
-        flexible = (basis_regressors(each, names, basis) @ shapes).reshape(len(each.kept), -1)
-        given = [each.regressors.get(name, np.zeros(len(each.kept))) for name in ready]
-        found.append(np.column_stack([flexible, *given]))
-    return found
+    curves = principal_curves().combine(np.eye(CURVES, np.clip(room, 1, _SHAPES)))
+    columns = []
+    for experiment in experiments:
+        volumes = len(experiment.kept)
+        flexible = basis_regressors(experiment, names, curves).reshape(volumes, -1)
+        given = [experiment.regressors.get(name, np.zeros(volumes)) for name in ready]
+        columns.append(np.column_stack([flexible, *given]))
+    return columns
 
 
 def noise_pools(samples: Sequence[Sample]) -> list[Array]:

@@ -64,6 +64,9 @@ class RunEstimate:
         φ is the mean of the rows' `small_sample_factor`.
         """
         levels, parcels = self.noise.levels[locations], self.noise.parcel[locations]
+        if levels.shape[1] == 1:  # as in `NoiseLevels.by_location`, with φ applied already
+            covariance = levels[:, :, None] * self.by_band[parcels, 0].astype(float)
+            return Estimate(self.effect[locations], covariance, self.noise.dof)
         covariance = np.empty((len(levels), *self.by_band.shape[2:]))
         for parcel, parts in enumerate(self.by_band):
             own = parcels == parcel if len(self.by_band) > 1 else slice(None)

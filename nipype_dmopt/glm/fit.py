@@ -29,6 +29,14 @@ class NoiseLevels:
     variance: Array  # locations; the marginal variance of the noise
     dof: int
 
+    @classmethod
+    def by_location(cls, variance: Array, dof: int) -> "NoiseLevels":
+        """For estimates whose covariance is given whole: a parcel a location, and one band."""
+        count = len(variance)
+        levels = np.ones((count, 1), np.float32)
+        certain = np.zeros((count, 1, 1), np.float32)
+        return cls(np.arange(count, dtype=np.int32), levels, certain, variance, dof)
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -42,6 +50,25 @@ class Fit:
     decay: Array  # locations; its correlation at lag 2 over that
     r_squared: Array  # locations
     model: NoiseModel  # of the largest parcel
+
+    @classmethod
+    def of(
+        cls,
+        columns: Array,
+        coefficients: Array,
+        covariance: Array,
+        levels: Array,
+        r_squared: Array,
+        model: NoiseModel,
+        dof: int,
+    ) -> "Fit":
+        """A fit of one parcel. The noise's variance and correlations follow from its `levels`."""
+        variance, at_lag1, at_lag2 = model.autocovariances(3).T.astype(np.float32) @ levels.T
+        decay = np.clip(at_lag2 / np.where(at_lag1 == 0, np.inf, at_lag1), 0, 1)
+        parcel = np.zeros(len(levels), np.int32)
+        noise = NoiseLevels(parcel, levels, model.log_covariance[None], variance, dof)
+        lag1 = at_lag1 / variance
+        return cls(columns, coefficients, covariance, noise, lag1, decay, r_squared, model)
 
     def mean_spectrum(self) -> Array:
         """The mean of the locations' spectra, each at a variance of 1: one value a frequency."""
@@ -87,16 +114,9 @@ def fit_glm(
         levels[block] = model.levels(residuals)
 
     in_threads(fit_block, column_blocks(*data.shape), threads)
-    variance, at_lag1, at_lag2 = model.autocovariances(3).T.astype(np.float32) @ levels.T
-    decay = np.clip(at_lag2 / np.where(at_lag1 == 0, np.inf, at_lag1), 0, 1)
     dof = solve.basis.shape[0] - solve.basis.shape[1]
-    noise = NoiseLevels(
-        np.zeros(count, np.int32), levels, model.log_covariance[None], variance, dof
-    )
     covariance = model.by_band(estimators)[None]
-    return Fit(
-        columns, coefficients, covariance, noise, at_lag1 / variance, decay, r_squared, model
-    )
+    return Fit.of(columns, coefficients, covariance, levels, r_squared, model, dof)
 
 
 def merge_fits(fits: Sequence[Fit], locations: Sequence[Array]) -> Fit:

@@ -8,17 +8,18 @@ from scipy.special import chdtri
 from ..arrays import Array, inverse_root
 from ..model.design import Design, Experiment
 from ..model.events import convolve
+from ..model.hrf import Response
 from ..model.splines import SplineBasis
 
 _SCREENING_SHAPES = 5  # enough to see a response some seconds early or late
 _FEWEST_VOXELS = 20  # so that no one voxel decides a shape
 
 
-def basis_regressors(experiment: Experiment, names: Sequence[str], basis: SplineBasis) -> Array:
-    """Volumes × `names` × basis; zero for a condition that this run lacks."""
-    regressors = np.zeros((len(experiment.kept), len(names), basis.size))
+def basis_regressors(experiment: Experiment, names: Sequence[str], curves: Response) -> Array:
+    """Volumes × `names` × curves; zero for a condition that this run lacks."""
+    regressors = np.zeros((len(experiment.kept), len(names), curves.count))
     for condition in experiment.conditions:
-        columns = convolve(condition, basis.response, experiment.frame_times)
+        columns = convolve(condition, curves, experiment.frame_times)
         regressors[:, names.index(condition.name)] = columns
     return regressors
 

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Array, Table2D, sample_columns
+from ..arrays import Array, Table2D, sample_columns, spread_evenly
 from ..model.design import Design
 from ..options.first_level import NoiseOptions
 from .arma import arma_spectra, model_grid
@@ -46,6 +46,11 @@ def _tilts(bands: Bands, tr: float) -> tuple[Array, Array]:
     grid = np.array(list(product(_SLOPES, _CURVATURES)))
     cells = np.outer(np.gradient(_SLOPES), np.gradient(_CURVATURES)).ravel()
     return np.exp(grid @ polynomials), cells * np.exp(-np.sum((grid / _USUAL_SDS) ** 2, axis=1) / 2)
+
+
+def sampled_locations(count: int) -> Array:
+    """Those of `count` locations from which a `NoiseModel` is learned."""
+    return spread_evenly(count, _SAMPLED_LOCATIONS)
 
 
 class NoiseModel:

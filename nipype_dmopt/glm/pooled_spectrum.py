@@ -25,10 +25,12 @@ class PooledSpectrum:
     """`power` is at each frequency, and about 1 on average in the task's band.
 
     `log_covariance` (bands × bands) is the posterior covariance of its logarithm.
+    The locations amount to so many `independent_locations`.
     """
 
     power: Array
     log_covariance: Array
+    independent_locations: float
 
 
 def log_frequency(rows: Array, volumes: int, tr: float) -> Array:
@@ -91,4 +93,4 @@ def pooled_spectrum(residuals: Array, bands: Bands, tr: float) -> PooledSpectrum
         if np.abs(step).max() < _CONVERGED:
             break
     to_bands = _interpolation(centres, centres[seen])
-    return PooledSpectrum(np.exp(spline @ logs), to_bands @ covariance @ to_bands.T)
+    return PooledSpectrum(np.exp(spline @ logs), to_bands @ covariance @ to_bands.T, locations)

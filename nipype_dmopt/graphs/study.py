@@ -76,7 +76,7 @@ def add_study_shape(
     summarize = node(
         SummarizeSubject(), "summarize", over=["run_files"], heavy=True, by_content=True
     )
-    learn = node(LearnStudyShape(), "learn")
+    learn = node(LearnStudyShape(), "learn", heavy=True)
     workflow.connect([
         (prepare, summarize, same("run_files")),
         (prepare, learn, same("subjects", "groups")),

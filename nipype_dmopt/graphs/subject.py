@@ -1,6 +1,6 @@
 """The graph over one subject's runs, for contrast maps or for single trials.
 
-prepare → [keep → denoise] → [read → adapt] → [design →] fit → combine
+prepare → [keep] → [denoise] → [adapt] → [design →] fit → combine
 """
 
 from collections.abc import Sequence
@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 
 from nipype import Node, Workflow
 
-from ..nodes.adaptive import SummarizeRun
 from ..nodes.base import Step
 from ..nodes.denoise import Denoise, KeepRun
 from ..nodes.first_level import CombineRuns, FitRun
 from ..nodes.trials import EstimateRun, PrepareTrials, SumUpTrials
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.checks import LEARNING
-from ..options.first_level import DenoiseOptions, FamilyOptions
+from ..options.first_level import DataOptions, DenoiseOptions, FamilyOptions, NoiseOptions
 from ..options.trials import TrialMethodOptions
 from .maker import NodeMaker, same
 
@@ -29,14 +28,20 @@ class Sources:
     shapes: Node | None = None
 
 
+def _add_reading(workflow: Workflow, node: NodeMaker, runs: Node) -> Node:
+    """For runs whose data several nodes need."""
+    keep = node(KeepRun(), "keep", over=["run_file"], heavy=True, by_content=True)
+    workflow.connect(runs, "run_files", keep, "run_file")
+    return keep
+
+
 def add_denoising(workflow: Workflow, node: NodeMaker, sources: Sources) -> Sources:
     """Where the options ask for it, the runs get their noise columns."""
     if not node.options[DenoiseOptions].is_on:
         return sources
-    keep = node(KeepRun(), "keep", over=["run_file"], heavy=True, by_content=True)
+    keep = _add_reading(workflow, node, sources.runs)
     denoise = node(Denoise(), "denoise", heavy=True)
     workflow.connect([
-        (sources.runs, keep, [("run_files", "run_file")]),
         (sources.runs, denoise, same("run_files")),
         (keep, denoise, [("series_file", "series_files")]),
     ])  # fmt: skip
@@ -44,20 +49,18 @@ def add_denoising(workflow: Workflow, node: NodeMaker, sources: Sources) -> Sour
 
 
 def add_learning(workflow: Workflow, node: NodeMaker, sources: Sources, learner: Step) -> Sources:
-    """The `learner`, an AdaptiveSPM, gives each run a shape that was learned without it."""
-    adapt = node(learner, "adapt", heavy=True, only=[LearningOptions, AdaptiveOptions])
+    """The `learner`, an AdaptiveSPM, gives each run responses that were learned without it."""
+    groups = [LearningOptions, AdaptiveOptions, DataOptions, NoiseOptions]
+    adapt = node(learner, "adapt", heavy=True, only=groups)
+    if node.memory_limit_gb:
+        adapt.inputs.memory_gb = node.memory_limit_gb
     workflow.connect([(sources.runs, adapt, same("run_files"))])
-    if node.options[AdaptiveOptions].shape:
-        return replace(sources, shapes=adapt)
-    over = ["run_file", *["series_file"] * bool(sources.series)]
-    read = node(SummarizeRun(), "read", over=over, heavy=True, by_content=True)
-    workflow.connect([
-        (sources.runs, read, [("run_files", "run_file")]),
-        (read, adapt, [("fold_file", "fold_files")]),
-    ])  # fmt: skip
-    if sources.series:
-        workflow.connect([(sources.series, read, same("series_file"))])
-    return Sources(sources.runs, read, adapt)
+    series = sources.series
+    if not series and not node.options[AdaptiveOptions].shape:
+        series = _add_reading(workflow, node, sources.runs)
+    if series:
+        workflow.connect(series, "series_file", adapt, "series_files")
+    return Sources(sources.runs, series, adapt)
 
 
 def _connect_fit(workflow: Workflow, sources: Sources, design: Node, fit: Node, last: Node) -> None:

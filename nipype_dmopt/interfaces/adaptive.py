@@ -13,9 +13,10 @@ from ..nodes.base import Job, Step, warn
 from ..nodes.first_level import MAP_OUTPUTS, BuildDesign
 from ..nodes.inputs import read_runs, runs_of
 from ..options.adaptive import LearningOptions
+from ..options.checks import refuse_idle_learning
 from ..options.first_level import DenoiseOptions
-from ..steps.adaptive.folds import check_learning
 from ..steps.adaptive.learn import adapt
+from ..steps.adaptive.reduction import check_learning
 from ..steps.runs.denoise import check_denoising
 from ..steps.runs.prepare import write_runs
 
@@ -25,6 +26,7 @@ class AdaptiveSPM(Step):
 
     The shape leaves the canonical HRF as far as the data warrant (after Bai et al. 2010). With
     `subjects`, each is fitted under the others' shape, and the lists of maps go subject by subject.
+    With `method="local"`, each location has a shape of its own, and each subject a delay.
 
     With Xₖ the regressors of condition k under each of some splines, voxel v follows
 
@@ -52,19 +54,21 @@ class AdaptiveSPM(Step):
                 if self.inputs.subjects or self.inputs.groups
                 else self._subject(job)
             )
-        runs, folds = read_runs(self.inputs.run_files), self.inputs.fold_files or ()
-        shapes = adapt(runs, folds, job.options, job.folder)  # it is a node of a subject's graph
+        # It is a node of a subject's graph.
+        runs, kept = read_runs(self.inputs.run_files), self.inputs.series_files or ()
+        shapes = adapt(runs, kept, job.options, job.resources, job.folder)
         warn(shapes.warnings)
         return vars(shapes)
 
     def _subject(self, job: Job) -> dict[str, Any]:
         runs = runs_of(self.inputs, job.options)
         check_learning(runs, job.options[LearningOptions])
+        refuse_idle_learning(job.options, self.inputs.method)
         check_denoising(runs, job.options[DenoiseOptions])
         workflow, node = Workflow("subject"), NodeMaker.within(job)
         prepare = given("prepare", run_files=write_runs(runs, job.folder / "runs"))
         sources = add_denoising(workflow, node, Sources(prepare))
-        sources = add_learning(workflow, node, sources, AdaptiveSPM(fit_maps=False))
+        sources = add_learning(workflow, node, sources, learner_for(self.inputs.method))
         if self.inputs.fit_maps:
             add_fits(workflow, node, sources, BuildDesign())
         folders = {"adapt": "", "fit": "run-{number}", "combine": ""}
@@ -84,3 +88,8 @@ class AdaptiveSPM(Step):
             for name in (*MAP_OUTPUTS, "t_contrasts", "out_files"):
                 learned[name] = [each for subject in fits[name] for each in subject]
         return learned
+
+
+def learner_for(method: str) -> AdaptiveSPM:
+    """The node of a subject's graph that learns what a fit's `method` needs."""
+    return AdaptiveSPM(fit_maps=False, method="local" if method == "local" else "adaptive")

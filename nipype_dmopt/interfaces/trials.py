@@ -11,7 +11,7 @@ from ..graphs.subject import add_trials
 from ..nodes.base import Job, Step
 from ..nodes.trials import RUN_OUTPUTS, SummaryOutputSpec, TrialEstimatesInputSpec
 from ..options.checks import TRIAL_OPTIONS, trial_options
-from .adaptive import AdaptiveSPM
+from .adaptive import learner_for
 
 
 class TrialEstimatesOutputSpec(SummaryOutputSpec):
@@ -43,7 +43,7 @@ class TrialEstimates(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         trial_options(job.options.only(*TRIAL_OPTIONS).values())  # refuses those that clash
         workflow = Workflow("trials")
-        prepare = add_trials(workflow, NodeMaker.within(job), AdaptiveSPM(fit_maps=False))
+        prepare = add_trials(workflow, NodeMaker.within(job), learner_for(self.inputs.method))
         pass_on(self.inputs, prepare)
         folders = {"adapt": "", "fit": "run-{number}", "combine": ""}
         outputs = run_in_folder(workflow, job.folder, folders)

@@ -149,8 +149,21 @@ def contrast_weights(contrast: Contrast, design: Design) -> Array | None:
 
 def term_weights(contrast: Contrast, design: Design) -> Array:
     """A row for each of the contrast's terms, in sorted order; zeros for one that the run lacks."""
-    alone = (contrast_weights(Contrast(n, ({n: 1.0},)), design) for n in sorted(contrast.terms))
-    return np.vstack([np.zeros(len(design.names)) if each is None else each for each in alone])
+    return row_weights([{name: 1.0} for name in sorted(contrast.terms)], design)
+
+
+def every_row(contrasts: Sequence[Contrast]) -> list[Mapping[str, float]]:
+    """The rows of all `contrasts`, one after another."""
+    return [row for contrast in contrasts for row in contrast.rows]
+
+
+def row_weights(rows: Sequence[Mapping[str, float]], design: Design) -> Array:
+    """Rows × columns, with zeros for a row that has a term which the run lacks."""
+    weights = np.zeros((len(rows), len(design.names)))
+    for index, row in enumerate(rows):
+        if (known := contrast_weights(Contrast("", (row,)), design)) is not None:
+            weights[index] = known[0]
+    return weights
 
 
 def blind_spots(matrix: Array, weights: Array) -> Array:

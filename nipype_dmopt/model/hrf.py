@@ -92,6 +92,12 @@ def time_grid(start: float, stop: float) -> Array:
     return np.linspace(start, stop, max(round((stop - start) / STEP), 3) + 1)
 
 
+def gamma_density(times: Array, shape: float, scale: float = 1.0) -> Array:
+    """The gamma distribution's density, which is 0 at negative times."""
+    scaled = np.maximum(times, 1e-300) / scale
+    return np.exp((shape - 1) * np.log(scaled) - scaled - gammaln(shape)) / scale
+
+
 def double_gamma(times: Array, undershoot: Array | float = 1 / 6, dispersion: float = 1.0) -> Array:
     """SPM's difference of gamma densities at `times` in seconds, not normalised.
 
@@ -99,12 +105,7 @@ def double_gamma(times: Array, undershoot: Array | float = 1 / 6, dispersion: fl
 
     After Friston et al. (1998, NeuroImage 7:30).
     """
-    safe = np.maximum(times, 1e-300)
-
-    def density(shape: float, scale: float) -> Array:
-        return np.exp((shape - 1) * np.log(safe / scale) - safe / scale - gammaln(shape)) / scale
-
-    return density(6 / dispersion, dispersion) - undershoot * density(16, 1)
+    return gamma_density(times, 6 / dispersion, dispersion) - undershoot * gamma_density(times, 16)
 
 
 def _unit_area(times: Array, values: Array) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.interpolate import BSpline, PPoly
 
 from ..arrays import Array
-from ..decompositions import pinv, svd
+from ..decompositions import pinv
 from .hrf import Response, canonical
+from .library import principal_curves
 
-_SHIFTS = np.arange(-7, 7.01, 0.25)  # seconds; the delays that a plausible response may have
+_SHIFTS = np.arange(-7, 7.01, 0.25)  # seconds; those of the canonical HRF that describe a curve
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,17 @@ class SplineBasis:
         lags = self.times[:, None] - shifts
         return self.nearest(canonical().trial(lags.ravel(), self.duration).reshape(lags.shape))
 
+    @cached_property
+    def principal(self) -> Array:
+        """The coefficients (basis × curves) of the library's principal curves."""
+        return self.nearest(principal_curves().trial(self.times, self.duration))
+
     def plausible(self, count: int) -> Array:
-        """The leading directions among canonical responses that are early or late."""
-        members = self.canonical(_SHIFTS) * np.exp(-((_SHIFTS / 7) ** 2))
-        return svd(members)[0][:, :count]
+        """Orthonormal coefficients (basis × `count`) that span the leading principal curves.
+
+        Beyond those, other splines complete them.
+        """
+        return np.linalg.qr(self.principal, "complete")[0][:, :count]
 
     def orient(self, shape: Array, duration: float) -> tuple[Array, float]:
         """The shape with the sign of a response, and the nearest canonical one's shift."""

@@ -1,50 +1,24 @@
-"""The nodes that summarise a run or a subject for AdaptiveSPM, and that learn a study's shape."""
+"""The nodes that summarise a subject for AdaptiveSPM, and that learn a study's responses."""
 
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..options.adaptive import AdaptiveOptions, LearningOptions
+from ..options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
 from ..options.effective import ThresholdOptions
 from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
-from ..steps.adaptive.folds import read_for_learning
 from ..steps.adaptive.study import learn_study
 from ..steps.adaptive.subject import prepare_learning, summarize_subject
-from .base import InputFile, Job, Step, memory_trait, spec_with, warn
+from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn
 from .first_level import MapsOutputSpec
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
 
-_GROUPS = (DataOptions, NoiseOptions, LearningOptions)
-_RunOptions: Any = spec_with(*_GROUPS)
+_GROUPS = (LearningMethodOptions, DataOptions, NoiseOptions, LearningOptions)
 _SubjectOptions: Any = spec_with(*_GROUPS, DenoiseOptions, AdaptiveOptions)
-_StudyOptions: Any = spec_with(LearningOptions, AdaptiveOptions)
+_StudyOptions: Any = spec_with(LearningMethodOptions, LearningOptions, AdaptiveOptions)
 _Options: Any = spec_with(
     *_GROUPS, DenoiseOptions, AdaptiveOptions, CombineOptions, ThresholdOptions, base=RunInputSpec
 )
-
-
-class SummarizeRunInputSpec(_RunOptions):
-    run_file = InputFile(mandatory=True, desc="a prepared run")
-    series_file = InputFile(desc="its masked data, where a node has read them already")
-    memory_gb = memory_trait()
-
-
-class SummarizeRunOutputSpec(TraitedSpec):
-    fold_file = File(exists=True, desc="what a shape is learned from")
-    series_file = File(exists=True, desc="the masked data, so that the run is read only once")
-    data_files = traits.List(File(exists=True), desc="the arrays that those two refer to")
-
-
-class SummarizeRun(Step):
-    """Read a run, and keep what learning and the later fit need."""
-
-    input_spec = SummarizeRunInputSpec
-    output_spec = SummarizeRunOutputSpec
-
-    def compute(self, job: Job) -> dict[str, Any]:
-        (run,) = read_runs([self.inputs.run_file])
-        kept = self.inputs.series_file or None
-        return vars(read_for_learning(run, job.options, job.resources, job.folder, kept))
 
 
 class AdaptiveSPMInputSpec(_Options):
@@ -55,13 +29,16 @@ class AdaptiveSPMInputSpec(_Options):
     groups = traits.List(traits.Str(), desc="each run's group, to learn a shape for each group too")
     fit_maps = traits.Bool(True, usedefault=True, desc="fit the runs too, and write their maps")
     run_files = traits.List(InputFile(), desc="runs that init_first_level_wf prepared")
-    fold_files = traits.List(InputFile(), desc="their summaries, where nodes made them already")
+    series_files = traits.List(InputFile(), desc="their masked data, where nodes have read them")
     memory_gb = memory_trait()
 
 
 class AdaptiveSPMOutputSpec(MapsOutputSpec):
     shape_file = File(exists=True, desc="shape.json: the shape, its band, features and trace")
     shape_table = File(exists=True, desc="the curves, as a table")
+    local_files = traits.List(
+        File(exists=True), desc="with method 'local', each location's responses and their maps"
+    )
     run_shapes = traits.List(File(exists=True), desc="for each run, shapes not learned from it")
     summary_files = traits.List(File(exists=True), desc="with `subjects`, each one's summary")
     warnings = traits.List(traits.Str(), desc="why the shape was not used, or looks shifted")
@@ -128,7 +105,15 @@ class LearnStudyShape(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given = self.inputs
         shapes = learn_study(
-            given.subject_files, given.subjects, given.groups or (), job.options, job.folder
+            given.subject_files,
+            given.subjects,
+            given.groups or (),
+            job.options,
+            job.folder,
+            job.resources.threads,
+            Tenths(),
         )
         warn(shapes.warnings)
-        return vars(shapes) | {"out_files": [shapes.shape_file, shapes.shape_table]}
+        return vars(shapes) | {
+            "out_files": [*shapes.local_files, shapes.shape_file, shapes.shape_table]
+        }

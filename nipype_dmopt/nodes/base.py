@@ -187,3 +187,16 @@ def warn(notes: Iterable[str]) -> list[str]:
     for note in notes:
         logging.getLogger("nipype.interface").warning(note)
     return notes
+
+
+class Tenths:
+    """Logs each tenth of a long job. The record's `progress` lets a command show it."""
+
+    def __init__(self) -> None:
+        self._said: dict[str, int] = {}
+
+    def __call__(self, doing: str, share: float) -> None:
+        if (tenths := int(10 * share)) > self._said.get(doing, 0):
+            self._said[doing] = tenths
+            logger = logging.getLogger("nipype.interface")
+            logger.info("%s: %d %%", doing, 10 * tenths, extra={"progress": True})

@@ -138,6 +138,7 @@ class PublishInputSpec(BaseInputSpec):
     files = _files("combined results")
     shape_file = InputFile(desc="the learned shape")
     shape_table = InputFile(desc="its table")
+    local_files = _files("each location's responses, and their maps")
     report = InputFile(desc="the report")
     test_report = InputFile(desc="that of the tests of whole responses")
     spm_files = _files("images for SPM")
@@ -176,7 +177,7 @@ class Publish(Step):
             *zip(prefixes, parts, strict=False),
             *zip(given.subset_prefixes or (), given.subset_files or (), strict=True),
             (prefix + "spm/", given.spm_files or ()),
-            (prefix, [*(given.files or ()), *single]),
+            (prefix, [*(given.files or ()), *(given.local_files or ()), *single]),
         ]
         sources = {start + Path(path).name: Path(path) for start, paths in groups for path in paths}
         for start, path in zip(prefixes, given.feat_dirs or (), strict=False):

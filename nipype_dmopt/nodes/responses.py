@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from nipype import logging
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.files import stem_of
@@ -14,7 +13,7 @@ from ..options.responses import ResponseTestOptions
 from ..steps.responses.group import run_tests
 from ..steps.responses.prepare import prepare_tests
 from ..steps.responses.subject import subject_responses
-from .base import InputFile, Job, Step, memory_trait, spec_with, warn
+from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
 
 _TestOptions: Any = spec_with(LowRankOptions, ResponseTestOptions)
@@ -30,19 +29,6 @@ class ResponseTestOutputs(TraitedSpec):
     test_summaries = traits.List(File(exists=True), desc="each test's peaks, as JSON")
     test_files = traits.List(traits.List(File(exists=True)), desc="all of each test's files")
     test_folders = traits.List(traits.Str(), desc="each test's folder among the results")
-
-
-class _Tenths:
-    """Logs each tenth of a long job. The record's `progress` lets a command show it."""
-
-    def __init__(self) -> None:
-        self._said: set[tuple[str, int]] = set()
-
-    def __call__(self, doing: str, share: float) -> None:
-        if (tenths := int(10 * share)) and (doing, tenths) not in self._said:
-            self._said.add((doing, tenths))
-            logger = logging.getLogger("nipype.interface")
-            logger.info("%s: %d %%", doing, 10 * tenths, extra={"progress": True})
 
 
 class PrepareTestsInputSpec(_StudyOptions):
@@ -108,7 +94,7 @@ class FlipResponses(Step):
         cohort = read_record(self.inputs.cohort_file, Cohort)
         warn(cohort.notes)
         files, threads = self.inputs.responses_files, job.resources.threads
-        writers = run_tests(files, cohort, job.options, job.folder, threads, _Tenths())
+        writers = run_tests(files, cohort, job.options, job.folder, threads, Tenths())
         maps = [path for each in writers for path in each.files if path.suffix != ".json"]
         return {
             **{

@@ -7,6 +7,17 @@ from .base import Options, choice, file_option, option
 
 
 @dataclass(frozen=True)
+class LearningMethodOptions(Options):
+    """method"""
+
+    method: str = choice(
+        "adaptive local",
+        "learn one shape for all locations; or a response for each, and a delay for each subject",
+        common=True,
+    )
+
+
+@dataclass(frozen=True)
 class LearningOptions(Options):
     """learned shape: what is learned"""
 
@@ -21,8 +32,12 @@ class LearningOptions(Options):
     shape_length: float = option(
         28.0, "how long after the onset the HRF may last", within=(8, 120), metavar="SECONDS"
     )
-    learn_mask: str | None = file_option("learn the shape from these voxels alone")
-    parcels: str | None = file_option("a label image; learn one shape for each label")
+    learn_mask: str | None = file_option(
+        "learn one shape from these voxels alone; under --method local, what all locations share"
+    )
+    parcels: str | None = file_option(
+        "a label image, as for --atlas; learn one shape for each label"
+    )
 
 
 @dataclass(frozen=True)

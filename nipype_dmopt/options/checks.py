@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import ExitCode, InputError, listing
-from .adaptive import AdaptiveOptions, LearningOptions
+from .adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
 from .base import Chosen, Options, flag_of
 from .effective import ThresholdOptions
 from .first_level import (
@@ -50,7 +50,7 @@ LOW_RANK_OPTIONS: tuple[type[Options], ...] = (
     CombineOptions,
     DenoiseOptions,
 )
-STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (
+SHAPE_OPTIONS: tuple[type[Options], ...] = (
     LearningOptions,
     AdaptiveOptions,
     TimingOptions,
@@ -59,9 +59,11 @@ STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (
     NoiseOptions,
     DenoiseOptions,
 )
-TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *STUDY_SHAPE_OPTIONS)
+STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (LearningMethodOptions, *SHAPE_OPTIONS)
+TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *SHAPE_OPTIONS)
 NOT_FOR_TRIALS = ("modulators", "orthogonalize", "amplitude_column", "response_time", "parcels")
-OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("adaptive", "hybrid")
+OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("local", "adaptive", "hybrid")
+_ALSO_LOCAL = ("learn_mask", "shape", "inference", "seed")  # the others are for one shape
 _NEEDS = {
     "hrf": ("canonical",),
     "infusion": ("optimized", "canonical"),
@@ -89,6 +91,7 @@ def _refuse_for_the_method(options: Chosen) -> None:
     family, basis = options[FamilyOptions].changed(), options[BasisOptions].changed()
     needs: dict[str, tuple[str, ...]] = dict.fromkeys(family, OPTIMIZING)
     needs |= {name: LEARNING for name in _learning(options) if name != "seed"}
+    needs |= dict.fromkeys(for_one_shape(options), ("adaptive", "hybrid"))
     needs |= {name: methods for name, methods in _NEEDS.items() if name in family + basis}
     for name, methods in needs.items():
         if options[MethodOptions].method not in methods:
@@ -98,6 +101,17 @@ def _refuse_for_the_method(options: Chosen) -> None:
 
 def _learning(options: Chosen) -> list[str]:
     return options[LearningOptions].changed() + options[AdaptiveOptions].changed()
+
+
+def for_one_shape(options: Chosen) -> list[str]:
+    """The options that are set, and mean nothing where each location has its own response."""
+    return [name for name in _learning(options) if name not in _ALSO_LOCAL]
+
+
+def refuse_idle_learning(options: Chosen, method: str) -> None:
+    """Refuse an option of learning that the `method` would ignore."""
+    for name in for_one_shape(options) if method == "local" else ():
+        raise InputError(f"{flag_of(name)} needs --method adaptive.", ExitCode.USAGE)
 
 
 def _refuse_overridden(options: Chosen) -> None:
@@ -170,5 +184,6 @@ def trial_options(given: Mapping[str, Any]) -> Chosen:
         idle["other_trials"] = "needs --estimator lss"
     for name, cause in idle.items():
         raise InputError(f"{flag_of(name)} {cause}.", ExitCode.USAGE)
+    refuse_idle_learning(options, options[TrialMethodOptions].method)
     _refuse_overridden(options)
     return options

@@ -163,9 +163,9 @@ class MethodOptions(Options):
     """method"""
 
     method: str = choice(
-        "optimized canonical adaptive hybrid",
-        "a design that is robust to the response's shape, the usual design, a shape learned "
-        "from held-out data, or a robust design around the learned shape",
+        "optimized canonical local adaptive hybrid",
+        "a design that is robust to the response's shape; the usual design; a response for each "
+        "location, or one for all, learned from held-out data; or a robust design around that one",
         common=True,
     )
 

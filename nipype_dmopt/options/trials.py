@@ -10,8 +10,8 @@ class TrialMethodOptions(Options):
     """method"""
 
     method: str = choice(
-        "adaptive canonical",
-        "learn the response's shape from other data, or assume it",
+        "adaptive canonical local",
+        "learn one shape from other data, assume it, or learn a response for each location",
         common=True,
     )
 

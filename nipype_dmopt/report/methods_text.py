@@ -8,6 +8,7 @@ import numpy as np
 from .._version import __version__
 from ..glm.volume_weights import FEWEST_LOCATIONS
 from ..io.stored.provenance import Settings
+from ..options.adaptive import AdaptiveOptions
 from ..options.effective import ThresholdOptions
 from ..options.first_level import (
     BasisOptions,
@@ -128,7 +129,13 @@ def _response(settings: Settings) -> str:
     if not first.learned_shape_used:
         kept = " A shape was learned (Bai et al. 2010), but not adopted." * bool(first.inference)
         return f"Events were convolved with {_BASES[basis.hrf]}.{kept}"
-    return f"The response's shape was {_SOURCES.get(first.inference, 'obtained from other data')}."
+    source = _SOURCES.get(first.inference, "obtained from other data")
+    if first.method != "local":
+        return f"The response's shape was {source}."
+    sentence = f"Each location had its own response, a mixture of plausible ones that was {source}."
+    if settings.options[AdaptiveOptions].shape:
+        sentence += " One delay, estimated for the subject, moved all of their responses."
+    return sentence
 
 
 def _family(settings: Settings) -> str:

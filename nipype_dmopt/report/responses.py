@@ -13,8 +13,8 @@ from ..io.files import FilePath
 from ..io.stored.responses import Interval, Peak, ResponseTest
 from ..io.stored.results import Folder
 from ..io.tables.table import Table, read_table
-from ..methods.responses.subject import SHAPES
 from ..model.hrf import canonical
+from ..model.library import CURVES
 from ..options.first_level import DataOptions
 from ..options.lowrank import LowRankOptions
 from ..options.responses import ResponseTestOptions
@@ -177,7 +177,7 @@ def _sentences(found: ResponseTest) -> list[str]:
         "Each subject's response to a contrast was estimated in "
         f"{options[ResponseTestOptions].response_shapes} shapes: the canonical HRF, and the "
         "leading principal components of a family of HRFs about it. Responses that should cancel "
-        f"in the contrast were given {SHAPES}.",
+        f"in the contrast were given {CURVES}.",
         f"Whether the whole response {asked}, was tested (after Chen et al. 2023) by the larger of "
         "two statistics: the canonical effect's t², and the shapes' Hotelling T², with covariances "
         "shrunk towards that of all locations (after Tai and Speed 2006).",

@@ -7,9 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..io.files import FilePath
-from ..io.stored.records import read_record
 from ..io.stored.results import Folder
-from ..io.stored.shapes import Shape
 from ..io.stored.trials import TABLE, TrialSummary
 from ..io.tables.table import read_table
 from ..options.trials import TrialOptions
@@ -109,6 +107,6 @@ def trials_page(
     else:
         page.add("Reliability", "It needs two conditions that repeat.")
     if shape:
-        add_shape(page, read_record(shape, Shape))
+        add_shape(page, shape)
     page.add("Methods", *with_references(trial_sentences(found.settings, found.voxels)))
     return page

@@ -29,12 +29,6 @@ def region(name: str) -> Array:
     return inside
 
 
-def atlas() -> Array:
-    """The brain's quarters, labelled 1 to 4. Each holds one region."""
-    x, y, _ = np.indices(SHAPE)
-    return (1 + 2 * (x >= SHAPE[0] // 2) + (y >= SHAPE[1] // 2)) * brain()
-
-
 def demo_run(subject: int) -> Simulated:
     """Data are volumes × all voxels of `SHAPE`, in C order, and dark outside the brain."""
     rng = np.random.default_rng(subject)

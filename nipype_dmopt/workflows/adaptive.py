@@ -1,4 +1,4 @@
-"""The workflow that learns one response shape for a study."""
+"""The workflow that learns a study's responses."""
 
 import os
 from typing import Any
@@ -36,7 +36,8 @@ def init_study_shape_wf(
     name, out_dir, report, omp_nthreads, mem_gb, memory_limit_gb
         As for `init_first_level_wf`.
     **options
-        Any model option of `dmopt learn`, with underscores.
+        Any model option of `dmopt learn`, with underscores. `method="local"` learns a response
+        for each location and a delay for each subject; the default is one shape.
 
     Inputs
     ------
@@ -45,8 +46,8 @@ def init_study_shape_wf(
 
     Outputs
     -------
-    shape_file, shape_table and report; and effect_maps, variance_maps and z_maps, with a list of
-    contrasts for each subject.
+    shape_file, shape_table, local_files and report; and effect_maps, variance_maps and z_maps, with
+    a list of contrasts for each subject.
     """
     chosen, naming = (
         checked_options(options, (*STUDY_SHAPE_OPTIONS, CombineOptions)),
@@ -54,14 +55,16 @@ def init_study_shape_wf(
     )
     node, workflow = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb), Workflow(name)
     inputnode = identity("inputnode", _INPUTS)
-    outputnode = identity("outputnode", ("shape_file", "shape_table", "report", *SUBJECT_MAPS))
+    outputnode = identity(
+        "outputnode", ("shape_file", "shape_table", "local_files", "report", *SUBJECT_MAPS)
+    )
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
 
     prepare, learn = add_study_shape(workflow, node, first_level, naming.prefix)
     workflow.connect([
         (inputnode, prepare, same(*_INPUTS)),
-        (learn, outputnode, same("shape_file", "shape_table")),
+        (learn, outputnode, same("shape_file", "shape_table", "local_files")),
     ])  # fmt: skip
     add_subject_maps(workflow)
     if report:

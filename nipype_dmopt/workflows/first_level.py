@@ -7,7 +7,7 @@ from nipype import Workflow
 
 from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
 from ..graphs.subject import Sources, add_denoising, add_fits, add_learning
-from ..interfaces.adaptive import AdaptiveSPM
+from ..interfaces.adaptive import learner_for
 from ..interfaces.optimizer import DesignOptimizer
 from ..nodes.first_level import MAP_OUTPUTS, BuildDesign, PrepareRuns
 from ..nodes.output import Export, ExportFeat, Report
@@ -57,7 +57,7 @@ def init_first_level_wf(
     memory_limit_gb
         A run that needs over half of this is fitted from disk. By default, what the job may use.
     **options
-        Any model option of `dmopt fit`, with underscores: `method="hybrid"`, `smoothing_fwhm=5`.
+        Any model option of `dmopt fit`, with underscores: `method="local"`, `smoothing_fwhm=5`.
 
     Inputs
     ------
@@ -86,7 +86,7 @@ def init_first_level_wf(
     workflow.connect([(inputnode, prepare, same(*RUN_FIELDS))])
     sources = add_denoising(workflow, node, Sources(prepare))
     if method in LEARNING:
-        sources = add_learning(workflow, node, sources, AdaptiveSPM(fit_maps=False))
+        sources = add_learning(workflow, node, sources, learner_for(method))
     designer = DesignOptimizer(for_a_fit=True) if method in OPTIMIZING else BuildDesign()
     fit, combine = add_fits(workflow, node, sources, designer, "feat" in exports, naming.notes)
     workflow.connect([

@@ -34,7 +34,7 @@ def add_publishing(
         "combine": [("out_files", "files")],
         "combine_subsets": [("out_files", "subset_files")],
         "fit": [("out_files", "part_files")],
-        "adapt": same("shape_file", "shape_table"),
+        "adapt": same("shape_file", "shape_table", "local_files"),
         "feat": [("feat_dir", "feat_dirs")],
         "report": same("report"),
     }

@@ -7,11 +7,12 @@ from nipype import Workflow
 
 from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
 from ..graphs.subject import add_trials
-from ..interfaces.adaptive import AdaptiveSPM
+from ..interfaces.adaptive import learner_for
 from ..nodes.output import Report
 from ..nodes.trials import RUN_OUTPUTS
 from ..options.checks import trial_options
 from ..options.first_level import TimingOptions
+from ..options.trials import TrialMethodOptions
 from .subject import add_publishing, add_report, connect_if_there
 
 _SUMMARY = ("mask_file", "reliability_map", "summary_file")
@@ -52,7 +53,7 @@ def init_trials_wf(
     outputnode = identity("outputnode", (*RUN_OUTPUTS, *_SUMMARY, "shape_file", "report"))
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
-    prepare = add_trials(workflow, node, AdaptiveSPM(fit_maps=False))
+    prepare = add_trials(workflow, node, learner_for(chosen[TrialMethodOptions].method))
     workflow.connect([
         (inputnode, prepare, same(*RUN_FIELDS)),
         (workflow.get_node("fit"), outputnode, same(*RUN_OUTPUTS)),

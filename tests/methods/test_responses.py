@@ -16,9 +16,9 @@ from nipype_dmopt.methods.responses.inference import (
     shape_statistic,
 )
 from nipype_dmopt.methods.responses.statistic import Hotelling
-from nipype_dmopt.methods.responses.subject import shapes
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.model.hrf import canonical, time_grid
+from nipype_dmopt.model.library import principal_curves
 from nipype_dmopt.simulate.designs import event_design
 
 UNFLIPPED = np.ones((1, 12), np.float32)
@@ -131,7 +131,9 @@ def test_bands_and_differences_are_students_and_welchs():
     values[9:] *= 3
     values[:, 0] += 1
     first, second = (GroupCurve(values, design, group, 0.0) for group in (0, 1))
-    at_peak = np.einsum("k,nkv->nv", shapes()[0](np.array([5.0]))[0, :4], values.astype(float))
+    at_peak = np.einsum(
+        "k,nkv->nv", principal_curves()(np.array([5.0]))[0, :4], values.astype(float)
+    )
     mean, reach = first.band(np.array([5.0]))
     student = stats.ttest_1samp(at_peak[:9], 0).confidence_interval()
     np.testing.assert_allclose(

@@ -1,26 +1,9 @@
 """The learned shape stays plausible, reaches far ones, and is not taken over."""
 
-import numpy as np
 import pytest
 
 from benchmarks import shapes
-from nipype_dmopt.methods.adaptive.likelihood import ShapeLikelihood
 from nipype_dmopt.model.hrf import canonical
-
-
-def test_energy_and_score_equal_a_plain_regression():
-    rng = np.random.default_rng(0)
-    x, y, shape = rng.normal(size=(30, 2, 5)), rng.normal(size=(30, 7)), rng.normal(size=5)
-    flat = x.reshape(30, -1)
-    likelihood = ShapeLikelihood.of(flat.T @ flat, flat.T @ y @ y.T @ flat, 7, 5)
-
-    def explained(shape):
-        return np.sum((x @ shape @ np.linalg.lstsq(x @ shape, y)[0]) ** 2)
-
-    derivatives, steps = likelihood.derivatives(shape), 1e-5 * np.eye(5)
-    assert derivatives.explained[0] == pytest.approx(explained(shape), rel=1e-4)
-    gradient = [(explained(shape + step) - explained(shape - step)) / 4e-5 for step in steps]
-    np.testing.assert_allclose(derivatives.score[0], gradient, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["6 s early", "blood volume"])

@@ -32,7 +32,7 @@ def residuals(y, *columns):
 
 def test_the_design_for_noise_absorbs_a_shifted_response():
     run = experiment(kept=np.arange(VOLUMES) != 9)
-    regressors = flexible.basis_regressors(run, ["b", "c", "a"], BASIS)
+    regressors = flexible.basis_regressors(run, ["b", "c", "a"], BASIS.response)
     assert not regressors[:, 1].any()
     assert_allclose(regressors[:, 2] @ BASIS.canonical(np.zeros(1)), response(run), atol=0.01)
     design = flexible.noise_design(run, regressors, BASIS)
@@ -47,7 +47,7 @@ def test_the_design_for_noise_absorbs_a_shifted_response():
 @pytest.mark.parametrize(("voxels", "responding"), [(600, 60), (600, 0), (40, 10)])
 def test_the_responsive_voxels_are_those_that_respond(voxels, responding):
     run = experiment()
-    x = flexible.basis_regressors(run, "ab", BASIS).reshape(VOLUMES, -1)
+    x = flexible.basis_regressors(run, "ab", BASIS.response).reshape(VOLUMES, -1)
     y = np.random.default_rng(0).normal(size=(VOLUMES, voxels))
     y[:, voxels - responding :] += 8 * response(run, 1, 2.0)
     chosen = flexible.responsive(x.T @ x, x.T @ (3 * y), BASIS)
@@ -179,7 +179,7 @@ def test_two_runs_are_each_others_other():
 
 def test_weak_responders_are_cut_where_they_stand_out_most():
     run, rng = experiment(), np.random.default_rng(1)
-    x = flexible.basis_regressors(run, "ab", BASIS).reshape(VOLUMES, -1)
+    x = flexible.basis_regressors(run, "ab", BASIS.response).reshape(VOLUMES, -1)
     y = rng.normal(size=(VOLUMES, 300)) + response(run) * np.maximum(np.linspace(-6, 8, 300), 0)
     plausible = x @ np.kron(np.eye(2), BASIS.plausible(5))
     scores = np.sum((y - residuals(y, plausible)) ** 2, axis=0)

@@ -7,9 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from nipype_dmopt import AdaptiveSPM
-from nipype_dmopt.methods.adaptive import responders
 from nipype_dmopt.methods.adaptive.evidence import as_z, log_bayes_factor
-from nipype_dmopt.methods.adaptive.folds import Fold
 from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.methods.lowrank.permutation import sign_flip_test
 from nipype_dmopt.options.lowrank import LowRankOptions
@@ -41,10 +39,11 @@ def test_the_comparisons_p_is_scipys_exact_p_of_the_largest_hotelling_statistic(
 
 def test_a_locations_bayes_factor_is_the_ratio_of_two_normal_densities():
     rng = np.random.default_rng(0)
-    splines, shape, y = rng.normal(size=(30, 2, 4)), rng.normal(size=4), rng.normal(size=(30, 5))
-    flat, x = splines.reshape(30, -1), splines @ shape
-    chi_squared = responders.location_chi_squared(flat.T @ flat, flat.T @ y, shape[:, None])
-    for g, ours in zip((1, 5, 30, 300), responders._log_factors(chi_squared, 2), strict=True):
+    curves, shape = rng.normal(size=(30, 2, CURVES)), rng.normal(size=CURVES)
+    flat, x, y = curves.reshape(30, -1), curves @ shape, rng.normal(size=(30, 5))
+    equations = NormalEquations(flat.T @ flat, flat.T @ y)
+    chi_squared = Scorer.of(equations, shape[:, None])(equations).T + 2
+    for g, ours in zip((1, 5, 30, 300), location_log_factors(chi_squared, 2), strict=True):
         responding = stats.multivariate_normal(cov=np.eye(30) + g * x @ linalg.pinv(x))
         assert_allclose(
             ours[:, 0], responding.logpdf(y.T) - stats.norm.logpdf(y).sum(axis=0), 0, 1e-3
@@ -57,9 +56,7 @@ def test_the_evidence_of_copies_of_one_location_is_that_of_the_location():
     mean = np.mean(np.exp(factors) @ prior)
     in_many = np.mean([1 - share + share * mean for share in (0.003, 0.03, 0.2, 0.7)])
     copies = np.repeat(factors, 6, axis=1).astype(np.float32)
-    found = responders.Responders(np.ones(6), np.zeros(1), 0, 0, copies, np.log(prior))
-    noise = np.repeat(np.sin(np.arange(90.0) ** 2)[:, None], 6, axis=1)
-    ours = log_bayes_factor(found, Fold(np.zeros((90, 1, 1)), noise, np.zeros((90, 0))))
+    ours = log_bayes_factor(copies, np.log(prior), independent=1 / 6)
     assert ours == pytest.approx(np.log((in_many + mean) / 2), 1e-4)
 
 

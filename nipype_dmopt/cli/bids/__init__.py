@@ -85,22 +85,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choosing.add_argument(
             flag, nargs="+", action="extend", default=[], metavar=metavar, help=about
         )
-    learning = parser.add_argument_group("one shape for the study")
+    learning = parser.add_argument_group("responses learned for the study")
     learning.add_argument(
         "--learn-from",
         choices=("subject", "study"),
-        help="'study' fits each subject under a shape learned from the others, and implies "
-        "--method adaptive (default: subject)",
+        help="'study' fits each subject under responses learned from the others, and implies "
+        "--method local; 'subject', the default, implies --method adaptive",
     )
     learning.add_argument(
         "--learn-only",
         action="store_true",
-        help="stop once the study's shape is written, as before a job array",
+        help="stop once the study's responses are written, as before a job array",
     )
     learning.add_argument(
         "--shape-groups",
         metavar="COLUMN",
-        help="learn a shape for each value of this column of participants.tsv",
+        help="learn responses for each value of this column of participants.tsv",
     )
     group = parser.add_argument_group("group level")
     group.add_argument(

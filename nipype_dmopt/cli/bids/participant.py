@@ -23,6 +23,7 @@ from ...steps.trials.prepare import prepare_trials
 from ...workflows import init_first_level_wf, init_trials_wf
 from ..arguments import given
 from ..console import Warner, say
+from ..learn import method_for
 from ..running.engine import choose_engine, workflow_name
 from ..running.execute import run_workflows
 from ..running.plugins import LOCAL
@@ -35,10 +36,11 @@ from .study_shape import learn_shapes, say_when_to_learn, under_shape, with_lear
 
 
 def _for_trials(each: Ready) -> Ready:
-    """The shape is learned unless the method is the canonical one."""
+    """Trials have no optimized design, so such a method learns one shape."""
     names = {name for group in TRIAL_OPTIONS for name, _, _ in group.declared()}
     options = {k: v for k, v in each.options.items() if k in names and k not in NOT_FOR_TRIALS}
-    options["method"] = "canonical" if options.get("method") == "canonical" else "adaptive"
+    if options.get("method") not in ("canonical", "local"):
+        options["method"] = "adaptive"
     own, key = each.naming, f"{each.naming.key}_trials"
     naming = Naming(
         key, f"{own.prefix}trials_", own.run_prefixes, title=own.title, run_files="trials"
@@ -119,8 +121,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.learn_from == "study":
         shapes = learn_shapes(arguments, [each.analysis for each in ready], options, query, warn)
         found.failures |= {k[:-1]: v for k, v in shapes.items() if isinstance(v, InputError)}
+        methods = {path: method_for(path) for path in shapes.values() if isinstance(path, Path)}
         ready = [
-            replace(each, options=under_shape(each.options, shape), is_as_checked=False)
+            replace(
+                each, options=under_shape(each.options, shape, methods[shape]), is_as_checked=False
+            )
             for each in ready
             if isinstance(shape := shapes[each.analysis.study], Path)
         ]

@@ -1,4 +1,4 @@
-"""`dmopt bids ... --learn-from study`: learn each task's shape before its subjects are fitted."""
+"""`dmopt bids ... --learn-from study`: learn each task's responses before fitting its subjects."""
 
 import argparse
 from collections import defaultdict
@@ -10,24 +10,28 @@ from ...errors import ExitCode, InputError
 from ...graphs.maker import Naming
 from ...io.bids.participants import participant_values
 from ...options.adaptive import AdaptiveOptions, LearningOptions
-from ...options.checks import LEARNING, STUDY_SHAPE_OPTIONS, first_level_options
+from ...options.base import Chosen
+from ...options.checks import LEARNING, SHAPE_OPTIONS, first_level_options, for_one_shape
+from ...options.first_level import DataOptions, MethodOptions
+from ...steps.group.design_checks import OWN_SPACES
 from ...steps.runs.from_bids import Analysis, Query, study_inputs, with_meshes
 from ...steps.runs.typos import level_notes
 from ..console import Warner, say
-from ..learn import learn
+from ..learn import learn, method_for
 
+_LEARNING_OPTIONS = (LearningOptions, AdaptiveOptions)
 _ENOUGH_SUBJECTS = 8  # the smallest real study that gained; one of four lost
 
 
 def say_when_to_learn(analyses: Sequence[Analysis], options: dict[str, Any]) -> None:
-    """Recommend the study's shape to a large enough study that chose no method."""
+    """Recommend learning from the study to a large enough study that chose no method."""
     subjects = defaultdict(set)
     for analysis in analyses:
         subjects[analysis.study].add(analysis.subject)
     if (most := max(map(len, subjects.values()))) >= _ENOUGH_SUBJECTS and "method" not in options:
         say(
-            f"With {most} subjects, we recommend --learn-from study. In real studies its group t "
-            "is on average about 4 % above the default's. Choose before you look at group results."
+            f"With {most} subjects, we recommend --learn-from study. It gives each location and "
+            "subject their own response. Choose before you look at group results."
         )
 
 
@@ -38,17 +42,35 @@ def with_learning(arguments: argparse.Namespace, options: dict[str, Any]) -> dic
     if not arguments.learn_from:
         return options
     if options.get("method", "adaptive") not in LEARNING or "shape" in options:
-        message = "--learn-from needs --method adaptive or hybrid, and no --shape."
+        message = "--learn-from needs --method local, adaptive or hybrid, and no --shape."
         raise InputError(message, ExitCode.USAGE)
-    return {"method": "adaptive"} | options
+    asks_for_one_shape = for_one_shape(Chosen.of(options, _LEARNING_OPTIONS))
+    is_local = arguments.learn_from == "study" and not asks_for_one_shape
+    return {"method": "local" if is_local else "adaptive"} | options
 
 
-def under_shape(options: dict[str, Any], shape: Path) -> dict[str, Any]:
-    """The options of a fit, once those of learning have served."""
-    spent = {
-        name for group in (LearningOptions, AdaptiveOptions) for name, _, _ in group.declared()
-    }
-    return {k: v for k, v in options.items() if k not in spent or k == "parcels"} | {"shape": shape}
+def under_shape(options: dict[str, Any], shape: Path, method: str) -> dict[str, Any]:
+    """The options of a fit, once those of learning have served. The shape suits `method`."""
+    spent = {name for group in _LEARNING_OPTIONS for name, _, _ in group.declared()} - {"parcels"}
+    remaining = {name: value for name, value in options.items() if name not in spent}
+    if remaining["method"] == "local":
+        remaining["method"] = method
+    return remaining | {"shape": shape}
+
+
+def _method_of_learning(analysis: Analysis, chosen: Chosen, warn: Warner) -> str:
+    """Grids that happen to agree do not make the subjects' own spaces one."""
+    if chosen[MethodOptions].method != "local":
+        return "adaptive"
+    run = analysis.runs[0].bold
+    space = run.written.get("space")
+    if space in OWN_SPACES and not chosen[DataOptions].atlas and run.path.suffix != ".tsv":
+        warn([
+            f"The subjects share no space, since each is in their own ({space}). So they get one "
+            "shape for all locations. For a response in each, choose a standard one with --space."
+        ])  # fmt: skip
+        return "adaptive"
+    return "local"
 
 
 def learn_shapes(
@@ -67,6 +89,8 @@ def learn_shapes(
         if arguments.participant_label and not arguments.learn_only and earlier.exists():
             say(f"Using the study's shape in {earlier}")
             found[prefix] = earlier
+            if given["method"] == "local" and method_for(earlier) != "local":
+                warn([f"{earlier} has one shape for all locations, so the subjects get that."])
             continue
         try:
             if len(own) < 2:
@@ -77,7 +101,8 @@ def learn_shapes(
                 )
             chosen = first_level_options(with_meshes(given, own[0], query))
             inputs, subjects = study_inputs(own, chosen)
-            options = chosen.only(*STUDY_SHAPE_OPTIONS).values()
+            options = chosen.only(*SHAPE_OPTIONS).values()
+            options["method"] = _method_of_learning(own[0], chosen, warn)
             labels = {"subjects": subjects}
             if arguments.shape_groups:
                 labels["groups"] = participant_values(

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
+
 from ...arrays import Array
 from ...glm.estimates import RunEstimate
 from ...glm.fit import NoiseLevels
@@ -13,7 +15,8 @@ from .records import read_record, write_record
 
 _NOISE, _DELAYS, _COURSE = "noise.npz", "delays.npz", "course.npz"
 COVARIANCE = "covariance.npz"
-ALL_COLUMNS = "all-columns"  # no contrast's label has a dash
+EVERY_ROW = "every-row"  # of all contrasts, for a .feat folder; no contrast's label has a dash
+_COEFFICIENTS = "coefficients.npy"
 
 
 def terms_label(label: str) -> str:
@@ -87,6 +90,13 @@ class Estimates:
 
     def write(self, label: str, found: RunEstimate, peak_series: Array | None = None) -> None:
         write_record(self._path(label), _StoredEstimate(peak_series, found.effect, found.by_band))
+
+    def write_coefficients(self, coefficients: Array) -> None:
+        np.save(self.folder / _COEFFICIENTS, coefficients)
+
+    def coefficients(self) -> Array:
+        """The design's columns × locations."""
+        return np.load(self.folder / _COEFFICIENTS)
 
     def write_delays(self, found: DelayFit) -> None:
         write_record(self.folder / _DELAYS, found)

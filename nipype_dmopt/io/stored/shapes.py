@@ -7,9 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from ...arrays import Array
+from ...methods.adaptive.reduction import Amplitude
 from ...model.design import RunShape
 from ...model.hrf import Response, time_grid
 from ...options.base import Chosen
+from ...options.first_level import DataOptions
 from ..files import FilePath
 from ..tables.responses import checked_response, read_response_table
 from .provenance import RunFiles, Settings
@@ -44,7 +46,8 @@ class Curve:
 class Member:
     """A subject of a study, with the `fingerprints` of its runs and its own response's features.
 
-    `held_out` numbers the shape that was learned without it.
+    `held_out` numbers the shape that was learned without it. Where each location has a response,
+    the subject's are later than the others' by `offset` seconds.
     """
 
     label: str
@@ -55,6 +58,7 @@ class Member:
     delay: float
     stretch: float
     held_out: int | None
+    offset: float | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,30 @@ class Study:
     group_p: float | None
 
 
+@dataclass(frozen=True)
+class LocalMaps:
+    """The maps of one `kind` of dynamics, for one `group` or for all. Their names `start` so.
+
+    So many `locations` respond clearly, and the quartiles of their features are in seconds.
+    """
+
+    kind: str
+    group: str | None
+    start: str
+    locations: int
+    time_to_peak: Sequence[float] | None
+    width: Sequence[float] | None
+
+
+@dataclass(frozen=True)
+class Local:
+    """Says that each location has a response, in the file of this `checksum` beside shape.json."""
+
+    checksum: str
+    extension: str
+    maps: Sequence[LocalMaps]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Shape(Curve):
     """shape.json. Its curves are sampled at `times`."""
@@ -94,6 +122,8 @@ class Shape(Curve):
     inputs: Sequence[RunFiles]
     study: Study | None = None
     fingerprints: Sequence[str] | None = None  # of one subject's runs, which find them once moved
+    local: Local | None = None
+    offset: float | None = None  # of a subject who was fitted under others' local responses
 
     def table(self) -> dict[str, Array]:
         """The columns of shape.tsv."""
@@ -140,8 +170,27 @@ class SampledShape:
 
 
 @dataclass(frozen=True)
+class LocalShapes:
+    """Which `sets` of the responses in a file serve a run, from each of the volumes in `starts`.
+
+    They are all later by `delay` seconds. `durations` has each condition's typical one, which
+    decides its kind of dynamics. The `checksum` makes this record change with the file.
+    """
+
+    path: str
+    checksum: str
+    sets: tuple[int, ...]
+    starts: tuple[int, ...]
+    delay: float
+    durations: Mapping[str, float]
+
+
+@dataclass(frozen=True)
 class RunShapes:
-    """The shapes to fit a run with. None stands for the canonical HRF."""
+    """The shapes to fit a run with. None stands for the canonical HRF.
+
+    With `local` ones, `whole` is their typical response.
+    """
 
     KIND: ClassVar[str] = "run-shapes"
 
@@ -150,43 +199,29 @@ class RunShapes:
     parcel_file: str | None = None
     parcels: Mapping[int, SampledShape | None] = field(default_factory=dict)
     settings: Settings = field(default_factory=lambda: Settings(Chosen()))
-    method: str | None = None  # where the shapes are not AdaptiveSPM's
-
-
-@dataclass(frozen=True)
-class FoldPlaces:
-    """The voxels that a run offers to learn a shape from, and their parcels."""
-
-    KIND: ClassVar[str] = "fold"
-
-    locations: Array
-    labels: Array
-
-
-@dataclass(frozen=True)
-class StoredFold(FoldPlaces):
-    """A run's `Fold` for the conditions in `names`. Its data lie in a file beside it."""
-
-    names: Sequence[str]
-    regressors: Array
-    nuisance: Array
+    method: str | None = None  # where that is neither adaptive nor hybrid
+    local: LocalShapes | None = None
 
 
 @dataclass(frozen=True)
 class SubjectSummary:
-    """What a study's shape needs of one subject. Its `Units` lie in a file beside it.
+    """What a study's shape needs of one subject. Each list has one entry for the whole, labelled 0,
+    and one for each parcel; so has `chi_squared`, which is over the library's members.
 
-    They are one for the whole, labelled 0, and one for each parcel.
+    `gram` is the design's, in the principal curves. For a response in each location, the subject's
+    normal equations lie beside it.
     """
 
     KIND: ClassVar[str] = "subject-shape"
 
     labels: Sequence[int]
-    weights: Sequence[float]
+    chi_squared: Array
     log_factors: Sequence[float]
     voxels: Sequence[int]
     instant: int
-    durations: Mapping[str, float]
+    gram: Array
+    amplitudes: Sequence[Amplitude]
     fingerprints: Sequence[str]
     inputs: Sequence[RunFiles]
+    data: DataOptions
     notes: Sequence[str]

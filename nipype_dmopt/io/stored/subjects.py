@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ...arrays import Array
-from ...methods.lowrank.statistics import Statistics
+from ...glm.normal_equations import NormalEquations
 from .provenance import Provenance
 
 
@@ -29,4 +29,4 @@ class SubjectVoxels(SubjectHeader):
 
 @dataclass(frozen=True, kw_only=True)
 class Subject(SubjectVoxels):
-    statistics: Statistics
+    statistics: NormalEquations

@@ -76,12 +76,16 @@ class RequiredEffect:
 
 @dataclass(frozen=True)
 class Delay:
-    """Seconds by which the `voxels` with a clear response are later than the canonical HRF."""
+    """Seconds by which the `voxels` with a clear response are later than the canonical HRF.
+
+    Under one response for all locations, `share_losing` of them lose over a fifth of their effect.
+    """
 
     voxels: int
     median: float | None
     quartiles: tuple[float, float] | None
     good_news: str | None = None  # where the canonical HRF fits
+    share_losing: float | None = None
 
 
 @dataclass(frozen=True)

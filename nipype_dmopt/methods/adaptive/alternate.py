@@ -1,12 +1,14 @@
 """The paper's alternating fit (section 2), from sufficient statistics alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ...arrays import Array, inverse_root
 from ...decompositions import eigh, pinv
+from ...glm.flexible import responsive
+from ...glm.normal_equations import NormalEquations
 from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 
@@ -30,6 +32,20 @@ class Moments:
     total: float
     count: float
     redundancy: float = 1.0
+
+    @classmethod
+    def of(cls, equations: NormalEquations, size: int, redundancy: float) -> "Moments":
+        """From `equations` in `size` splines a condition."""
+        assert equations.squares is not None
+        cross = equations.cross.astype(float)
+        blocks = (len(cross) // size, size) * 2
+        return cls(
+            equations.gram.reshape(blocks),
+            (cross @ cross.T).reshape(blocks),
+            float(equations.squares.sum()),
+            equations.dof * cross.shape[1],
+            redundancy,
+        )
 
     def given(self, shape: Array) -> tuple[Array, Array]:
         """With β by least squares, the normal equations of the stacked regression (eq. 2.2)."""
@@ -150,3 +166,22 @@ def learn_shape(moments: Moments, basis: SplineBasis, options: AdaptiveOptions) 
     sets = [_PENALTIES] if options.shape_smoothing == "inside" else _PENALTIES[:, None]
     fits = (_alternate(moments, start, whiten, each, options.max_iterations) for each in sets)
     return min(fits, key=lambda fit: fit.gcv)
+
+
+def as_in_the_paper(
+    equations: NormalEquations, independent: float, basis: SplineBasis, options: AdaptiveOptions
+) -> ShapeEstimate:
+    """The shape of the voxels that respond, with its uncertainty at their fitted amplitudes.
+
+    All voxels of the `equations` amount to so many `independent` ones.
+    """
+    voxels = responsive(equations.gram, equations.cross, basis)
+    redundancy = float(np.clip(equations.cross.shape[1] / independent, 1, len(voxels)))
+    moments = Moments.of(equations.at(voxels), basis.size, redundancy)
+    shape = learn_shape(moments, basis, options)
+    centre = shape.coefficients
+    information, _ = moments.given(centre)
+    fixed_scale = np.outer(centre, centre) / max(centre @ centre, 1e-100)
+    penalty = (shape.penalty or 0) * penalty_matrix(basis) + fixed_scale
+    root = inverse_root((information + np.trace(information) * penalty) / redundancy)
+    return replace(shape, covariance_root=root - fixed_scale @ root)

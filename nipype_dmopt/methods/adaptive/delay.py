@@ -4,21 +4,27 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import chdtrc
 
 from ...arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
 from ...decompositions import eigh
+from ...glm.evidence import estimate_delay
 from ...glm.false_discovery import discoveries
 from ...glm.fit import Fit
+from ...glm.weighting import Weighting
+from ...model.contrasts import Contrast, contrast_weights
 from ...model.design import Design, Experiment, RunShape
 from ...model.families import delayed
 from ...model.hrf import canonical
+from ...model.library import SCORED_DELAYS as DELAYS
 
-DELAYS = np.arange(-8.0, 8.1)  # seconds; a step of 1 s is fine enough for a parabola
 _MOST_CONDITIONS = 12  # more are merged into one
 _LOOKS = 5  # the independent tests that the delays amount to
 _FALSE_DISCOVERIES = 0.01  # stricter than usual, since a false voxel has a random delay
 _CLEAR_LOSS = 8.0  # in χ², which noise seldom reaches between two shapes
+_BEYOND_CHANCE = 4.0  # in χ²: two standard errors of the delay
+_NOTABLE_GAIN = 0.8  # of the true effect; a fifth is lost at a delay of about 1.2 s
 _LARGEST_ERROR = 1.5  # seconds
 _LEAST_SHARE = 0.01  # of the largest singular value; the delays overlap, so few directions do
 
@@ -28,6 +34,7 @@ class DelayFit:
     """The χ² on `dof` of the canonical response at each of `DELAYS` (delays × voxels).
 
     `own` is that of the design's regressors, where their shape is another. All add over runs.
+    `gains` has a row for each run, with the share of an effect that it reports at each delay.
     """
 
     KIND: ClassVar[str] = "delays"
@@ -35,6 +42,7 @@ class DelayFit:
     energies: Array
     dof: int
     own: Array | None = None
+    gains: Array | None = None
 
     def plus(self, other: "DelayFit") -> "DelayFit":
         pair = [
@@ -42,14 +50,17 @@ class DelayFit:
             for each in (self, other)
         ]
         own = None if self.own is None and other.own is None else pair[0] + pair[1]
-        return DelayFit(self.energies + other.energies, self.dof + other.dof, own)
+        gains = None
+        if self.gains is not None and other.gains is not None:
+            gains = np.vstack([self.gains, other.gains])
+        return DelayFit(self.energies + other.energies, self.dof + other.dof, own, gains)
 
     def minus(self, part: "DelayFit") -> "DelayFit":
         return DelayFit(self.energies - part.energies, self.dof - part.dof)
 
     def at(self, voxels: Array) -> "DelayFit":
         own = None if self.own is None else self.own[voxels]
-        return DelayFit(self.energies[:, voxels], self.dof, own)
+        return DelayFit(self.energies[:, voxels], self.dof, own, self.gains)
 
     def responding(self) -> Array:
         """The voxels that respond at some delay, by Benjamini and Hochberg's rule."""
@@ -57,20 +68,28 @@ class DelayFit:
         return np.flatnonzero(discoveries(p, _FALSE_DISCOVERIES))
 
     def delays(self) -> Array:
-        """Each voxel's delay in seconds; NaN where that is not clear.
-
-        With the χ² a, b and c around the best delay, the parabola's top is (c − a)/(2·(2b − a − c))
-        from it. χ² is twice a log likelihood, so its variance is 2/(2b − a − c).
-        """
-        voxels, found = self.responding(), np.full(self.energies.shape[1], np.nan)
+        """Each voxel's delay in seconds; NaN where that is not clear."""
+        voxels = self.responding()
         best = self.energies[:, voxels].argmax(axis=0)
-        inside = (best > 0) & (best < len(DELAYS) - 1)
-        voxels, best = voxels[inside], best[inside]
-        before, at, after = (self.energies[best + step, voxels] for step in (-1, 0, 1))
-        curvature = np.maximum(2 * at - before - after, 1e-30)
-        sharp = 2 / curvature < _LARGEST_ERROR**2
-        found[voxels[sharp]] = (DELAYS[best] + (after - before) / curvature / 2)[sharp]
-        return found
+        voxels = voxels[(best > 0) & (best < len(DELAYS) - 1)]
+        means, errors = estimate_delay(self.energies[:, voxels])
+        delays = np.full(self.energies.shape[1], np.nan)
+        delays[voxels] = np.where(errors < _LARGEST_ERROR, means, np.nan)
+        return delays
+
+    def share_losing(self, delays: Array) -> float | None:
+        """The share of the voxels with clear `delays` that lose over a fifth of their effect.
+
+        It follows from the design's gain at their delay. A voxel counts only if the response in
+        use also fits it worse than chance explains.
+        """
+        clear = np.flatnonzero(np.isfinite(delays))
+        if self.gains is None or not len(clear):
+            return None
+        gains = CubicSpline(DELAYS, self.gains.mean(axis=0))(delays[clear])
+        in_use = self.energies[len(DELAYS) // 2] if self.own is None else self.own
+        misfit = self.energies[:, clear].max(axis=0) - in_use[clear]
+        return float(np.mean((gains < _NOTABLE_GAIN) & (misfit > _BEYOND_CHANCE)))
 
     def share_misfitted(self) -> float:
         """The share of responding voxels in which `own` explains under half of what the canonical
@@ -87,6 +106,21 @@ class DelayFit:
         return float(np.median(np.sqrt(np.maximum(later - self.dof, 0) / usual)))
 
 
+def _gains(experiment: Experiment, design: Design, weighting: Weighting, shifted: Array) -> Array:
+    """At each delay, the median share of a condition's effect that the `design` reports.
+
+    `shifted` are the true regressors: volumes × conditions × delays. Modulators are left out.
+    """
+    whitened, back = decompose(weighting.whiten(design.matrix[design.kept]))
+    gains = []
+    for index, condition in enumerate(experiment.conditions):
+        weights = contrast_weights(Contrast("", ({condition.name: 1.0},)), design)
+        if weights is not None and not condition.parent:
+            estimator = weighting.filters(whitened @ (weights @ back).T)[0]
+            gains.append(estimator @ shifted[:, index])
+    return np.median(gains, axis=0) if gains else np.ones(len(DELAYS))
+
+
 def fit_delays(
     data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool, threads: int = 1
 ) -> DelayFit:
@@ -99,7 +133,9 @@ def fit_delays(
     weighting = fit.model.weighting
     nuisance = decompose(weighting.whiten(experiment.other_columns[kept]))[0]
     shifted = RunShape((delayed(canonical(), tuple(DELAYS.tolist())),))
-    models = [*shifted.convolve(experiment.conditions, experiment.frame_times).transpose(2, 0, 1)]
+    regressors = shifted.convolve(experiment.conditions, experiment.frame_times)
+    gains = _gains(experiment, design, weighting, regressors)
+    models = [*regressors.transpose(2, 0, 1)]
     models += [design.matrix[:, :count]] * learned
     if count > _MOST_CONDITIONS:
         models, count = [each.sum(axis=1, keepdims=True) for each in models], 1
@@ -120,4 +156,4 @@ def fit_delays(
 
     in_threads(fit_block, column_blocks(*data.shape), threads)
     dof = max(each.shape[1] for each in bases)
-    return DelayFit(energies[: len(DELAYS)], dof, energies[-1] if learned else None)
+    return DelayFit(energies[: len(DELAYS)], dof, energies[-1] if learned else None, gains[None])

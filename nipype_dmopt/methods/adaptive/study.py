@@ -1,111 +1,98 @@
-"""One shape for a study, from a small summary of each subject.
+"""One shape for a study, from what each subject's locations say of it.
 
-Each subject has a delay and a width of their own, from a distribution that is estimated from all of
-them (empirical Bayes; Kiefer and Wolfowitz 1956). The study's shape is the mean of the subjects'
-responses, plus a smooth departure that they share. Unlike subjects thus widen it, and none loses.
+Each subject has a member of the library as their own response, from a distribution that is learned
+from all of them. The study's shape is the mean of the subjects' responses. Unlike subjects thus
+widen it, and no majority takes it over.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, fdtrc, softmax
+from scipy.special import expit, fdtrc
 
 from ...arrays import Array
+from ...model import library
+from ...model.splines import SplineBasis
 from .alternate import ShapeEstimate
 from .evidence import data_weight
-from .likelihood import ShapeLikelihood
-from .prior import Prior, posterior_mode, with_sandwich_covariance
+from .mixture import learn_prior, posterior
+from .one_shape import members_in, posterior_of, shape_estimate
 
-MIXTURES = 2  # of conditions, in a subject's summary
-_MOST_FOLDS = 20  # each shape is then learned from 95 % of the subjects
-_ROUNDING = np.array([0.5, 0.2]) ** 2 / 12  # variances from the grid of delays and log stretches
-_ROUNDS = 50  # of expectation-maximisation
-
-
-def fold_numbers(subjects: int) -> Array:
-    """Each subject alone is held out, up to 20. Beyond that they share, so time stays linear."""
-    return np.arange(subjects) % _MOST_FOLDS
+_MOST_FOLDS = 10  # each fold has responses to store, and is learned from 90 % of the data
+_ROUNDING = np.array([0.25, 0.15]) ** 2 / 12  # variances from the library's delays and log widths
+_LEAST_LOG_LIKELIHOOD = -60  # below a subject's best, so that no posterior is empty
 
 
-def _evidence_weighted(likelihood: ShapeLikelihood, log_factors: Array) -> ShapeLikelihood:
-    """A subject counts by their probability BF/(1 + BF) of showing a response."""
-    return likelihood.scaled(expit(log_factors) * data_weight(log_factors.sum()))
-
-
-def _shrunk_warps(chi_squared: Array, prior: Prior) -> Array:
-    """Each subject's warp (subjects × 2), from their `chi_squared` (subjects × grid shapes).
-
-    The warps' distribution is learned by expectation-maximisation, with the prior as one more
-    subject.
+def fold_numbers(groups: Sequence[str]) -> Array:
+    """Each subject or run alone is held out, up to ten. Beyond that they share, so that time stays
+    linear, and each of their `groups` is spread evenly over the folds.
     """
-    shares = hyperprior = softmax(prior.log_density)
-    for _ in range(_ROUNDS):
-        posteriors = softmax(chi_squared / 2 + np.log(shares), axis=1)
-        shares = (posteriors.sum(axis=0) + hyperprior) / (len(chi_squared) + 1)
-    return np.array([prior.mean_warp(each, np.log(shares)) for each in chi_squared])
+    places = np.argsort(np.argsort(groups, kind="stable"), kind="stable")
+    return places % _MOST_FOLDS
 
 
-def lowest_correlation(
-    likelihood: ShapeLikelihood, log_factors: Array, prior: Prior
-) -> tuple[float, Array]:
-    """How well one shape serves the least usual subjects, and each subject's shrunk delay.
+@dataclass(frozen=True)
+class SubjectShapes:
+    """Subjects' `posteriors` (members × subjects), and their `weights`, which sum to 1."""
 
-    That is the 10th percentile of the correlations between a subject's regressors under their own
-    warp and under the mean response. So it depends on the design, as the harm does.
-    """
-    warps = _shrunk_warps(
-        _evidence_weighted(likelihood, log_factors).chi_squared(prior.grid_shapes), prior
-    )
-    own, grams = prior.warped(warps).T, np.einsum("uaaij->uij", likelihood.gram)
-    pairs = np.stack([own, np.broadcast_to(own.mean(axis=0), own.shape)], axis=1)
-    products = pairs @ grams @ pairs.mT
-    correlations = products[:, 0, 1] / np.sqrt(products[:, 0, 0] * products[:, 1, 1] + 1e-100)
-    return float(np.percentile(correlations, 10)), warps[:, 0]
+    posteriors: Array
+    weights: Array
 
+    @classmethod
+    def learn(cls, chi_squared: Array, log_factors: Array, prior: Array) -> "SubjectShapes | None":
+        """From each subject's `chi_squared` (subjects × delays × forms), or None where their
+        `log_factors` show no response. A subject counts by their probability BF/(1 + BF) of one.
+        """
+        if not (weight := data_weight(log_factors.sum())):
+            return None
+        responds = expit(log_factors)
+        logs = chi_squared.reshape(len(responds), -1).T * (weight * responds / 2)
+        likelihoods = np.exp(np.maximum(logs - logs.max(axis=0), _LEAST_LOG_LIKELIHOOD))
+        learned = learn_prior(likelihoods, prior.ravel())
+        return cls(posterior(likelihoods, learned), responds / responds.sum())
 
-def study_shape(
-    likelihood: ShapeLikelihood, log_factors: Array, prior: Prior, limit: int
-) -> ShapeEstimate | None:
-    """The shape of these subjects, or None where their `log_factors` show no response.
+    @property
+    def mean(self) -> Array:
+        """The members' shares in the study's shape: delays × forms."""
+        return (self.posteriors @ self.weights).reshape(len(library.DELAYS), -1)
 
-    For the shared departure, none counts for more than the median one, and all count for less in
-    so far as they disagree more than their own noise explains.
-    """
-    if not data_weight(log_factors.sum()):
-        return None
-    likelihood, count = _evidence_weighted(likelihood, log_factors), len(likelihood)
-    chi_squared = likelihood.chi_squared(prior.grid_shapes)
-    warps, strengths = _shrunk_warps(chi_squared, prior), chi_squared.max(axis=1)
-    likelihood = likelihood.scaled(
-        np.median(strengths) / np.maximum(strengths, np.median(strengths) + 1e-100)
-    )
-    derivatives = likelihood.derivatives(starts := prior.warped(warps).T)
-    scatter = (
-        np.sum((derivatives.score - derivatives.score.mean(axis=0)) ** 2)
-        * count
-        / max(count - 1, 1)
-    )
-    likelihood = likelihood.scaled(
-        1 / max(scatter / max(np.trace(derivatives.information), 1e-100), 1.0)
-    )
-    shape = posterior_mode(likelihood, prior, limit, warps)
-    if count < 3:
-        return shape
-    # The band follows the subjects' own scatter, about the departure and in their warps.
-    offsets = starts - starts.mean(axis=0)
-    derivatives = likelihood.derivatives(shape.coefficients + offsets)
-    shape = with_sandwich_covariance(
-        shape, derivatives.information, np.cov(derivatives.score.T, ddof=2) * count
-    )
-    assert shape.covariance_root is not None
-    sampling = offsets.T / np.sqrt(count * (count - 1))
-    return replace(shape, covariance_root=np.hstack([shape.covariance_root, sampling]))
+    @property
+    def delays(self) -> Array:
+        """Each subject's, in seconds from the canonical HRF."""
+        by_delay = self.posteriors.reshape(len(library.DELAYS), -1, len(self.weights)).sum(axis=1)
+        return library.DELAYS @ by_delay
+
+    def shape(self, basis: SplineBasis, duration: float) -> ShapeEstimate:
+        """Its variance is that of a mean of the subjects, who differ and are uncertain."""
+        members = members_in(basis, duration)
+        mean = members @ self.mean.ravel()
+        departures = members - mean[:, None]
+        scatter = departures * self.mean.ravel() @ departures.T
+        others = max(1 / np.sum(self.weights**2) - 1, 1)
+        return shape_estimate(mean, scatter / others, basis, trace=(0.0,))
+
+    def lowest_correlation(self, grams: Array, duration: float) -> float:
+        """How well one shape serves the least usual subjects.
+
+        That is the 10th percentile of the correlations between a subject's regressors under their
+        own response and under the mean. `grams` (subjects × curves × curves) are their designs', so
+        it depends on the design, as the harm does.
+        """
+        responses = (library.members_in_units(duration) @ self.posteriors).T
+        means = np.broadcast_to(self.weights @ responses, responses.shape)
+        pairs = np.stack([responses, means], axis=1)
+        products = pairs @ grams @ pairs.mT
+        correlations = products[:, 0, 1] / np.sqrt(products[:, 0, 0] * products[:, 1, 1] + 1e-100)
+        return float(np.percentile(correlations, 10))
 
 
-def subject_warps(likelihood: ShapeLikelihood, prior: Prior) -> Array:
-    """Each subject's delay and log stretch from the prior's centre, by their own data alone."""
-    return np.array([prior.mean_warp(each) for each in likelihood.chi_squared(prior.grid_shapes)])
+def subject_warps(chi_squared: Array, prior: Array) -> Array:
+    """Each subject's delay and log width (subjects × 2), by their own data alone."""
+    posteriors = np.array([posterior_of(subject, prior) for subject in chi_squared])
+    delays = posteriors.sum(axis=2) @ library.DELAYS
+    log_widths = posteriors.sum(axis=1) @ library.FORM_LOG_WIDTHS
+    return np.column_stack([delays, log_widths])
 
 
 def groups_differ(warps: Array, groups: Sequence[str]) -> float | None:

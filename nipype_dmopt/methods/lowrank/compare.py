@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array, column_blocks
 from ...errors import InputError
+from ...glm.normal_equations import NormalEquations
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .graph import Neighbourhood
@@ -19,7 +20,6 @@ from .permutation import (
     usual_delay,
 )
 from .selection import Selection, select
-from .statistics import Statistics
 
 _CROWDED, _ALIKE = 4, 0.15  # shapes a condition; and the relative difference of two subjects' XᵀX
 _WEAKEST, _NARROWEST = 0.4, 0.6  # ratios of height and width, for a latency to mean something
@@ -42,7 +42,7 @@ class LowRankResult:
 
 
 def compare(
-    subjects: Iterable[Statistics],
+    subjects: Iterable[NormalEquations],
     basis: SplineBasis,
     graph: Neighbourhood,
     options: LowRankOptions,
@@ -50,7 +50,7 @@ def compare(
 ) -> LowRankResult:
     """Holds one subject's statistics at a time, and may go through them twice."""
 
-    def score(subject: Statistics, delay: float | None = None) -> Array:
+    def score(subject: NormalEquations, delay: float | None = None) -> Array:
         return (
             score_weights(subject.gram, subject.dof, basis, delay).astype(np.float32)
             @ subject.cross
@@ -65,7 +65,7 @@ def compare(
     if total is None:
         raise InputError("There are no subjects to compare.")
     if room < ENOUGH_SHAPES:
-        delay = usual_delay(total.gram, total.cross, basis)
+        delay = usual_delay(total, basis)
         scores = [score(subject, delay) for subject in subjects]
     alike = np.linalg.norm(grams[0] - grams[-1]) < _ALIKE * np.linalg.norm(grams[0])
     test = (

@@ -14,7 +14,10 @@ from scipy.linalg import block_diag
 
 from ...arrays import Array, decompose, in_threads, inverse_root, project_out
 from ...decompositions import eigh, svd
+from ...glm.evidence import Scorer, estimate_delay
+from ...glm.normal_equations import NormalEquations
 from ...glm.sign_flips import Symmetric, check_enough, quadratic_form, sign_flips
+from ...model.library import CANONICAL_FORM, scored_members
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .graph import Neighbourhood
@@ -41,16 +44,12 @@ def shapes_with_room(gram: Array, dof: int, basis: SplineBasis) -> int:
     return int(np.clip(dof * basis.size // (2 * len(gram)), 2, basis.size))
 
 
-def usual_delay(gram: Array, cross: Array, basis: SplineBasis) -> float:
-    """The shift at which the canonical response explains most, over all voxels and conditions."""
-    scatter = (cross @ cross.T).astype(float)
-
-    def energy(shift: float) -> float:
-        columns = np.kron(np.eye(len(gram) // basis.size), basis.canonical(np.array([shift])))
-        columns = columns @ inverse_root(columns.T @ gram @ columns, 1e-8)
-        return float(np.trace(columns.T @ scatter @ columns))
-
-    return max(np.arange(-7, 7.1, 0.25).tolist(), key=energy)
+def usual_delay(equations: NormalEquations, basis: SplineBasis) -> float:
+    """The delay at which the canonical response explains most, over all voxels and conditions."""
+    in_library = equations.in_curves(basis.principal)
+    excess = Scorer.of(in_library, scored_members()[:, :, CANONICAL_FORM])(in_library)
+    delay, _ = estimate_delay(excess.sum(axis=1, keepdims=True, dtype=float))
+    return float(delay[0])
 
 
 def score_weights(gram: Array, dof: int, basis: SplineBasis, delay: float | None = None) -> Array:

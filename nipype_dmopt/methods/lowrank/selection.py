@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...glm.normal_equations import NormalEquations
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .amplitudes import NEVER
 from .graph import Neighbourhood
 from .model import LowRankModel, State
-from .statistics import Statistics
 
 SHARES = np.geomspace(0.95, 0.03, 16)  # μ along the path, over the μ that selects nothing
 _PATH_TOLERANCE = 1e-4  # looser than the fit's: the path needs only which differences are zero
@@ -69,8 +69,9 @@ def _described(
     return Selection(model, state, selected, entry, rows, penalties)
 
 
-def boundary_correlation(selected: Array, total: Statistics, graph: Neighbourhood) -> float:
+def boundary_correlation(selected: Array, total: NormalEquations, graph: Neighbourhood) -> float:
     """The mean correlation between selected voxels and their unselected neighbours."""
+    assert total.neighbours is not None and total.squares is not None
     first, second = graph.edges
     correlation = total.neighbours[graph.after >= 0] / np.sqrt(
         total.squares[first] * total.squares[second]
@@ -81,7 +82,7 @@ def boundary_correlation(selected: Array, total: Statistics, graph: Neighbourhoo
 
 def _by_paper(
     build: Callable[[LowRankOptions], LowRankModel],
-    total: Statistics,
+    total: NormalEquations,
     graph: Neighbourhood,
     options: LowRankOptions,
 ) -> Selection:
@@ -108,12 +109,12 @@ def _by_paper(
                 lowest, best = correlation, (model, state, selected, graph, share)
     if best is None:
         model = build(options)
-        best = (model, model.fit(NEVER), np.zeros(len(total.squares), bool), graph, 1.0)
+        best = (model, model.fit(NEVER), np.zeros(total.cross.shape[1], bool), graph, 1.0)
     return replace(_described(*best), path=rows)
 
 
 def select(
-    total: Statistics,
+    total: NormalEquations,
     subjects: int,
     basis: SplineBasis,
     graph: Neighbourhood,

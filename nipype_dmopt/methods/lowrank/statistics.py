@@ -1,46 +1,18 @@
 """A subject's sufficient statistics: all that the low-rank model needs of the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Table2D, column_blocks
+from ...arrays import Table2D, column_blocks
 from ...glm.flexible import basis_regressors, noise_design
 from ...glm.noise import NoiseModel
+from ...glm.normal_equations import NormalEquations
 from ...glm.residualize import Residualizer
 from ...model.design import Experiment
 from ...model.splines import SplineBasis
 from ...options.first_level import NoiseOptions
 from .graph import Neighbourhood
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """XᵀX (KL × KL), XᵀY (KL × J), each voxel's ‖y‖² and the dof, without drift and confounds.
-
-    `neighbours` (3 × J) holds each voxel's product with the next along each axis, where asked for.
-    """
-
-    gram: Array
-    cross: Array
-    squares: Array
-    dof: int
-    neighbours: Array
-
-    def __add__(self, other: "Statistics") -> "Statistics":
-        return Statistics(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
-
-    def at(self, voxels: Array) -> "Statistics":
-        return Statistics(
-            self.gram,
-            self.cross.take(voxels, axis=1),
-            self.squares[voxels],
-            self.dof,
-            self.neighbours[:, voxels],
-        )
 
 
 def run_statistics(
@@ -51,9 +23,9 @@ def run_statistics(
     whiten: bool = True,
     graph: Neighbourhood | None = None,
     volume_weights: str | None = None,
-) -> Statistics:
+) -> NormalEquations:
     """The first two `names` are the pair to compare. Neighbours' products need a `graph`."""
-    regressors, count = basis_regressors(experiment, names, basis), data.shape[1]
+    regressors, count = basis_regressors(experiment, names, basis.response), data.shape[1]
     design = noise_design(experiment, regressors, basis)
     noise = NoiseOptions("arma11" if whiten else "ols", volume_weights)
     space = Residualizer.of(NoiseModel(data, design, noise), experiment.other_columns)
@@ -70,4 +42,4 @@ def run_statistics(
     if graph:
         rows = (np.concatenate(parts) for parts in zip(*kept, strict=True))
         neighbours = np.asarray(sum(row * row[graph.after].astype(float) for row in rows))
-    return Statistics(flat.T @ flat, cross, squares, space.volumes, neighbours)
+    return NormalEquations(flat.T @ flat, cross, squares, space.volumes, neighbours)

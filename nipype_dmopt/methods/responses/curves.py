@@ -8,8 +8,8 @@ from scipy.special import fdtri, stdtrit
 
 from ...arrays import Array
 from ...model.hrf import LENGTH
+from ...model.library import principal_curves
 from .groups import GroupDesign, residuals
-from .subject import shapes
 
 MEASURES = ("amplitude", "time_to_peak", "rise_time")
 _LEVEL = 0.95  # the usual one for a published interval
@@ -55,10 +55,10 @@ class GroupCurve:
 
     @cached_property
     def times(self) -> Array:
-        return shapes()[0].trial_lags(self.duration)
+        return principal_curves().trial_lags(self.duration)
 
     def _trials(self, times: Array) -> Array:
-        trials = shapes()[0].trial(times, self.duration)[:, : self.coefficients.shape[1]]
+        trials = principal_curves().trial(times, self.duration)[:, : self.coefficients.shape[1]]
         return trials.astype(np.float32)
 
     def _mean(self, locations: Array | slice) -> tuple[Array, Array]:

@@ -29,6 +29,15 @@ def in_order(conditions: Sequence[Condition]) -> tuple[Condition, list[str]]:
     return replace(every, rows=rows[order]), [labels[index] for index in order]
 
 
+def single_trials(experiment: Experiment) -> list[Condition]:
+    """Each trial as a condition, as `in_order` lists them, under the name of the one it is from."""
+    every, names = in_order(experiment.conditions)
+    return [
+        replace(Condition.of(name, onset, duration), band=experiment.conditions[0].band)
+        for name, onset, duration in zip(names, every.onsets, every.durations, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class TrialDesign:
     """`base` has the sum of each group of trials' `regressors`, and then the other columns.
@@ -49,11 +58,7 @@ class TrialDesign:
         """`groups` has a number for each of the experiment's events, as `in_order` lists them."""
         every, kept, tr = in_order(experiment.conditions)[0], experiment.kept, experiment.tr
         shape = (shape or RunShape((canonical(),))).in_units(experiment)
-        singles = [
-            replace(Condition.of("", *each), band=experiment.conditions[0].band)
-            for each in zip(every.onsets, every.durations, strict=True)
-        ]
-        regressors = shape.convolve(singles, experiment.frame_times)[:, :, 0]
+        regressors = shape.convolve(single_trials(experiment), experiment.frame_times)[:, :, 0]
         response = shape.responses[0]
         lengths, which = np.unique(every.durations, return_inverse=True)
         whole = np.array(
@@ -85,7 +90,7 @@ class TrialDesign:
         trials = whiten(self.regressors[self.base.kept])
         basis, back = decompose(whiten(self.base.matrix[self.base.kept]))
         of_group, left = basis @ back[self.groups].T, project_out(trials, basis)
-        return of_group + left * _step_from_group(
+        return of_group + left * step_from_group(
             np.sum(of_group * trials, 0), np.sum(left**2, 0), np.sum(trials**2, 0)
         )
 
@@ -103,7 +108,7 @@ class TrialDesign:
         return np.append(np.sum(own[:, :-1] * own[:, 1:], axis=0), np.nan)
 
 
-def _step_from_group(absorbed: Array, left: Array, energy: Array) -> Array:
+def step_from_group(absorbed: Array, left: Array, energy: Array) -> Array:
     """(1 − a)/‖r‖², or 0 for a trial that is its group.
 
     A trial's model is the base design and one more column, x. With r what the base leaves of x,

@@ -9,9 +9,10 @@ from ...io.files import FilePath
 from ...io.images.bold import read_map
 from ...io.stored.designs import RunDesign
 from ...io.stored.provenance import RunFacts
-from ...io.stored.records import fields_of, read_record
+from ...io.stored.records import fields_of
 from ...io.stored.results import Results, map_stem
-from ...io.stored.shapes import Shape
+from ...io.stored.shapes import LocalShapes
+from ...io.stored.summaries import ContrastResult
 from ...methods.optimizer.runs.outcome import DesignOutcome
 from ...options.effective import ThresholdOptions
 from ...options.first_level import NoiseOptions
@@ -20,6 +21,7 @@ from ..brain import SUBJECT_FDR, Ground, map_figure, position, signed_figure
 from ..canvas import Picture
 from ..contrast import MOST_CONTRASTS, add_z_map, name_the_others
 from ..design_figures import denoise_figure, peak_figure, robustness_figure
+from ..local import response_figure
 from ..methods_text import first_level_sentences, threshold_sentence, with_references
 from ..page import Page, renamed
 from .runs import add_mask, add_runs
@@ -42,6 +44,14 @@ def _peak(runs: Sequence[Results], label: str, unit: str) -> Picture:
     times = facts.start_time + (facts.tr or 1) * np.arange(facts.volumes)
     place = position(run.region, own[index].peak_location or 0)
     return peak_figure(times, series, f"Fit in run {index + 1}, at its peak ({place})", unit)
+
+
+def _response_at_peak(
+    results: Results, local: Sequence[LocalShapes], entry: ContrastResult
+) -> Picture:
+    z = results.values("z", entry.label)
+    location = results.region.locations[np.argmax(np.abs(z) if entry.kind == "t" else z)]
+    return response_figure(local, location, position(results.region, location))
 
 
 def _add_sensitivity(page: Page, results: Results, unit: str) -> None:
@@ -101,6 +111,11 @@ def _add_delay(page: Page, results: Results, ground: Ground) -> None:
         f"{results.region.counted(delay.voxels)} where that is clear. The median is "
         f"{delay.median:+z.1f} s, and the middle half runs from {low:+z.1f} to {high:+z.1f} s."
     )
+    if delay.share_losing is not None:
+        text += (
+            f" Under this fit's response, {delay.share_losing:.0%} of them lose over a fifth of "
+            "their effect. --method local gives each location its own response."
+        )
     page.add(title, text).draw(
         signed_figure, ground, results.values("delay"), None, title, "delay (s)"
     )
@@ -138,6 +153,9 @@ def first_level_page(
     page = Page(f"First-level results{': ' * bool(title)}{title}", about, results.summary.warnings)
     page.good_news = results.summary.delay.good_news if results.summary.delay else None
     ground = Ground(region, read_map(runs[0].file(map_stem("mean")))[0][region.locations])
+    local = []
+    if settings.runs[0].method == "local":
+        local = [shapes.local for run in runs if (shapes := run.design.shapes) and shapes.local]
     for entry in results.contrasts[:MOST_CONTRASTS]:
         section = add_z_map(page, entry, results, ground, SUBJECT_FDR)
         section.weights = entry.rows
@@ -147,6 +165,8 @@ def first_level_page(
             )
         else:
             section.draw(_peak, runs, entry.label, unit)
+        if local:
+            section.draw(_response_at_peak, results, local, entry)
         if entry.run_weights:
             weights = ", ".join(f"{weight:g}" for weight in entry.run_weights)
             section.paragraphs.append(f"The runs' weights are {weights}.")
@@ -155,7 +175,7 @@ def first_level_page(
     _add_delay(page, results, ground)
     _add_robustness(page, runs[0].design, len(runs))
     if shape:
-        add_shape(page, read_record(shape, Shape))
+        add_shape(page, shape)
     add_runs(page, runs, unit)
     _add_denoising(page, settings.runs[0])
     _add_noise(page, runs[0], len(runs), unit)

@@ -1,4 +1,8 @@
-"""Learn one shape for a study, and for each subject the shape without them."""
+"""Learn a study's responses, and for each subject those without them.
+
+There is always one shape for all locations. It sums up any local responses, and serves data in
+another space.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,37 +13,33 @@ import numpy as np
 from ...arrays import Array
 from ...io.files import FilePath
 from ...io.stored import shapes as stored
-from ...io.stored.provenance import Settings
+from ...io.stored.local import ResponseFile, responses_beside
+from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.records import fields_of, read_record, write_record
-from ...methods.adaptive.alternate import ShapeEstimate
 from ...methods.adaptive.evidence import as_z
-from ...methods.adaptive.folds import shape_basis
-from ...methods.adaptive.likelihood import ShapeLikelihood
-from ...methods.adaptive.prior import Prior
-from ...methods.adaptive.study import (
-    fold_numbers,
-    groups_differ,
-    lowest_correlation,
-    study_shape,
-    subject_warps,
-)
+from ...methods.adaptive.local import Progress
+from ...methods.adaptive.one_shape import prior_around, prior_within
+from ...methods.adaptive.reduction import shape_basis
+from ...methods.adaptive.study import SubjectShapes, fold_numbers, groups_differ, subject_warps
 from ...model.design import RunShape
 from ...model.events import Condition, typical_duration
 from ...model.hrf import Response
-from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
 from ...options.base import Chosen
 from .curves import (
+    echo_warnings,
     for_a_parcel,
     instant_warnings,
     learned_curve,
-    oriented,
     plain_curve,
     shape_warnings,
+    shift_warnings,
     usual_response,
     why_not,
 )
 from .learn import ShapeFiles, write_shape
-from .subject import read_likelihood
+from .local import SHAPE_FILE, durations_of, with_local
+from .local_study import learn_local_study, unshared_space
 from .supplied import held_out_from
 
 _HELD_OUT_STEP = 5  # samples of the whole curve for each of a held-out one
@@ -52,65 +52,61 @@ class _Part:
     """The subjects that have a parcel, or all of them for the whole."""
 
     having: Array
-    likelihood: ShapeLikelihood
+    chi_squared: Array
     log_factors: Array
     voxels: int
 
 
 class _Learner:
     def __init__(self, files: Sequence[FilePath], chosen: Chosen) -> None:
-        self.files, self.summaries = files, [read_record(f, stored.SubjectSummary) for f in files]
+        self.summaries = [read_record(path, stored.SubjectSummary) for path in files]
         self.options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
         self.basis = shape_basis([], chosen[LearningOptions])
-        self.canonical = Prior.canonical(self.basis)
         self.times = self.basis.times[::_HELD_OUT_STEP].round(6)
-        every = (each for summary in self.summaries for each in summary.durations.items())
-        self.duration = typical_duration(Condition.of(name, 0, length) for name, length in every)
+        amplitudes = (amplitude for summary in self.summaries for amplitude in summary.amplitudes)
+        self.duration = typical_duration(
+            Condition.of(amplitude.conditions[0], 0, amplitude.duration) for amplitude in amplitudes
+        )
+        self.prior = prior_within(self.basis, self.duration)
 
     def part(self, label: int) -> _Part:
         having = [i for i, summary in enumerate(self.summaries) if label in summary.labels]
-        own = [(self.summaries[i], self.summaries[i].labels.index(label)) for i in having]
+        places = [(self.summaries[i], self.summaries[i].labels.index(label)) for i in having]
         return _Part(
             np.array(having),
-            ShapeLikelihood.stack(
-                [read_likelihood(self.files[i], self.summaries[i], label) for i in having]
-            ),
-            np.array([summary.log_factors[at] for summary, at in own]),
-            sum(summary.voxels[at] for summary, at in own),
+            np.array([summary.chi_squared[at] for summary, at in places], float),
+            np.array([summary.log_factors[at] for summary, at in places]),
+            sum(summary.voxels[at] for summary, at in places),
         )
 
-    def fit(self, part: _Part, among: Array, centre: ShapeEstimate | None) -> ShapeEstimate | None:
-        """The shape of the subjects `among`, shrunk towards a `centre` or the canonical HRF."""
-        own = among[part.having]
-        prior = Prior.around(self.basis, centre) if centre else self.canonical
-        return study_shape(
-            part.likelihood[own], part.log_factors[own], prior, self.options.max_iterations
-        )
+    def fit(self, part: _Part, among: Array, centre: SubjectShapes | None) -> SubjectShapes | None:
+        """The shapes of the subjects `among`, shrunk towards a `centre` or the canonical HRF."""
+        chosen = among[part.having]
+        prior = prior_around(centre.mean, self.prior) if centre else self.prior
+        return SubjectShapes.learn(part.chi_squared[chosen], part.log_factors[chosen], prior)
 
     def refined(
-        self, part: _Part, among: Array, centre: ShapeEstimate | None
-    ) -> ShapeEstimate | None:
+        self, part: _Part, among: Array, centre: SubjectShapes | None
+    ) -> SubjectShapes | None:
         """`fit`, or the centre where that gives nothing."""
-        found = self.fit(part, among, centre)
-        return found if found and found.converged else centre
+        return self.fit(part, among, centre) or centre
 
     def curve(
-        self, part: _Part, among: Array, centre: ShapeEstimate | None, fallback: Array
+        self, part: _Part, among: Array, centre: SubjectShapes | None, fallback: Array
     ) -> stored.Curve:
-        found, log_factor = (
-            self.fit(part, among, centre),
-            part.log_factors[among[part.having]].sum(),
-        )
-        reason = why_not(found, log_factor)
-        curve = plain_curve(self.basis.times, fallback, reason)
-        if found:
-            curve = learned_curve(found, self.basis, self.duration, self.options, reason, fallback)
+        log_factor = part.log_factors[among[part.having]].sum()
+        if subjects := self.fit(part, among, centre):
+            shape = subjects.shape(self.basis, self.duration)
+            curve = learned_curve(shape, self.basis, self.duration, self.options)
+        else:
+            curve = plain_curve(self.basis.times, fallback, why_not(None, log_factor))
         return replace(curve, evidence_z=as_z(log_factor), voxels=part.voxels)
 
-    def sampled(self, shape: ShapeEstimate | None) -> Array | None:
-        if shape is None:
+    def sampled(self, subjects: SubjectShapes | None) -> Array | None:
+        if subjects is None:
             return None
-        return oriented(shape, self.basis, self.duration).curve(self.times)[:, 0].round(7)
+        coefficients = subjects.shape(self.basis, self.duration).coefficients
+        return (self.basis.response.curve(self.times) @ coefficients).round(7)
 
 
 def _group_warnings(curves: dict[str, stored.Curve], p: float | None, parcels: bool) -> list[str]:
@@ -119,7 +115,8 @@ def _group_warnings(curves: dict[str, stored.Curve], p: float | None, parcels: b
     peaks = ", ".join(f"{curve.time_to_peak:.1f} s in {name!r}" for name, curve in curves.items())
     by_region = (
         " Each group's shape is that of most of its responding locations, so a region that does "
-        "not share the difference will show a false one. Give regions their own with --parcels."
+        "not share the difference will show a false one. Give each location its own with "
+        "--method local, or each region with --parcels."
     ) * (not parcels)
     return [
         f"The groups' responses differ in timing (p = {p:.2g}; they peak at {peaks}). "
@@ -131,22 +128,23 @@ def _spread_warnings(learner: _Learner, whole: _Part, group_of: Array) -> list[s
     """Where subjects who share a shape clearly differ in timing."""
     notes = []
     for group in dict.fromkeys(group_of.tolist()):
-        own = group_of == group
-        kept, delays = lowest_correlation(
-            whole.likelihood[own], whole.log_factors[own], learner.canonical
-        )
-        early, late = np.percentile(delays, [10, 90])
+        is_member = group_of == group
+        if not (subjects := learner.fit(whole, is_member, None)):
+            continue
+        grams = np.array([summary.gram for summary in learner.summaries])[is_member]
+        kept = subjects.lowest_correlation(grams, learner.duration)
+        early, late = np.percentile(subjects.delays, [10, 90])
         if kept < _SERVED_WELL:
             notes.append(
                 f"The subjects' responses differ{f' within {group!r}' * bool(group)}: "
                 f"their delays run from {early:+z.1f} to {late:+z.1f} s. Under one shape, those "
-                "furthest from it seem to respond less. If you compare groups, give each its own "
-                "shape with --groups, or --shape-groups in the BIDS app."
+                "furthest from it seem to respond less. --method local gives each a delay. Or give "
+                "each group its own shape with --groups, or --shape-groups in the BIDS app."
             )
     return notes
 
 
-def _write_for_subject(shape: stored.Shape, member: stored.Member, path: Path) -> Path:
+def _for_subject(shape: stored.Shape, member: stored.Member) -> stored.RunShapes:
     def sampled(response: Response | None) -> stored.SampledShape | None:
         own = RunShape((response,), unit_duration=shape.trial_duration) if response else None
         return stored.SampledShape.of(own) if own else None
@@ -157,24 +155,23 @@ def _write_for_subject(shape: stored.Shape, member: stored.Member, path: Path) -
         parcel_file = shape.settings.options[LearningOptions].parcels
         parcels = {label: sampled(response) for label, response in own.parcels.items()}
         shapes = replace(shapes, whole=sampled(own.whole), parcel_file=parcel_file, parcels=parcels)
-    return write_record(path, shapes)
+    return shapes
 
 
-def learn_study(
-    files: Sequence[FilePath],
+def _one_shape(
+    learner: _Learner,
     labels: Sequence[str],
     groups: Sequence[str],
-    chosen: Chosen,
-    folder: Path,
-) -> ShapeFiles:
-    """Write shape.json and shape.tsv. `run_shapes` has a file a subject, learned without them.
+    keys: Sequence[tuple[int, str]],
+    settings: Settings,
+) -> stored.Shape:
+    """A group's shape is shrunk towards the study's, and a parcel's towards its group's.
 
-    A group's shape is shrunk towards the study's, and a parcel's towards its group's.
+    `keys` are each subject's fold and group.
     """
-    learner, everyone = _Learner(files, chosen), np.ones(len(files), bool)
-    whole = learner.part(0)
-    folds = fold_numbers(len(files))
-    group_of = np.array(groups or [""] * len(files))
+    everyone, whole = np.ones(len(keys), bool), learner.part(0)
+    folds = np.array([fold for fold, _ in keys])
+    group_of = np.array([group for _, group in keys])
     centre = learner.refined(whole, everyone, None)
     curve = learner.curve(whole, everyone, None, usual_response(learner.basis))
     by_group = {
@@ -182,7 +179,6 @@ def learn_study(
         for g in dict.fromkeys(groups)
     }
 
-    keys = list(zip(folds.tolist(), group_of.tolist(), strict=True))
     others = {(fold, group): (folds != fold) & (group_of == group) for fold, group in keys}
     without = {key: learner.refined(whole, folds != key[0], None) for key in others}
     if groups:
@@ -196,7 +192,7 @@ def learn_study(
         for key, among in others.items():
             held_out[key][label] = learner.sampled(learner.refined(part, among, without[key]))
 
-    warps = subject_warps(whole.likelihood, learner.canonical)
+    warps = subject_warps(whole.chi_squared, learner.prior)
     members = [
         stored.Member(
             label=labels[i],
@@ -206,14 +202,13 @@ def learn_study(
             evidence_z=as_z(summary.log_factors[0]),
             delay=round(warps[i, 0], 2),
             stretch=round(np.exp(warps[i, 1]), 2),
-            held_out=list(others).index(keys[i]) if len(files) > 1 else None,
+            held_out=list(others).index(keys[i]) if len(keys) > 1 else None,
         )
         for i, summary in enumerate(learner.summaries)
     ]
     p = groups_differ(warps, groups)
     responses = [stored.HeldOut(learner.sampled(without[key]), held_out[key]) for key in others]
-    notes = [note for summary in learner.summaries for note in summary.notes]
-    shape = stored.Shape(
+    return stored.Shape(
         **fields_of(curve),
         inference="other subjects",
         whole_trial=False,
@@ -223,16 +218,67 @@ def learn_study(
             *_group_warnings(by_group, p, bool(parcels)),
             *_spread_warnings(learner, whole, group_of),
             *instant_warnings(sum(each.instant for each in learner.summaries), whole.voxels),
-            *dict.fromkeys(notes),
+            *(echo_warnings(centre.mean) if centre else ()),
         ],
         learned_from=[path for member in members for path in member.bold],
         times=learner.basis.times.round(6),
         canonical=usual_response(learner.basis),
         parcels=parcels,
-        settings=Settings(Chosen(chosen[LearningOptions], learner.options)),
+        settings=settings,
         inputs=[run for summary in learner.summaries for run in summary.inputs],
         study=stored.Study(members, learner.times, responses, by_group, p),
     )
-    paths = (folder / f"subject-{number}_shapes.json" for number in range(1, len(members) + 1))
-    written = [_write_for_subject(shape, *pair) for pair in zip(members, paths, strict=True)]
-    return write_shape(shape, written, folder)
+
+
+def learn_study(
+    files: Sequence[FilePath],
+    labels: Sequence[str],
+    groups: Sequence[str],
+    chosen: Chosen,
+    folder: Path,
+    threads: int = 1,
+    progress: Progress = lambda *_: None,
+) -> ShapeFiles:
+    """Write shape.json and shape.tsv. `run_shapes` has a file a subject, learned without them."""
+    learner = _Learner(files, chosen)
+    summaries = learner.summaries
+    group_of = list(groups) or [""] * len(files)
+    keys = list(zip(fold_numbers(group_of).tolist(), group_of, strict=True))
+    settings = Settings(Chosen(chosen[LearningOptions], learner.options))
+    shape = _one_shape(learner, labels, groups, keys, settings)
+    assert shape.study
+    members = list(shape.study.subjects)
+    run_shapes = [_for_subject(shape, member) for member in members]
+
+    learned, notes = None, list(shape.warnings)
+    is_local = chosen[LearningMethodOptions].method == "local"
+    if is_local and (obstacle := unshared_space(summaries)):
+        notes.insert(0, obstacle)
+    elif is_local:
+        settings = Settings(settings.options | Chosen(summaries[0].data))
+        provenance = Provenance(settings=settings, inputs=tuple(shape.inputs))
+        local = learn_local_study(files, summaries, keys, provenance, threads, progress, folder)
+        learned, notes = local.learned, [*shift_warnings(shape), *local.learned.warnings]
+        file = ResponseFile(responses_beside(folder / SHAPE_FILE))
+        for index, (member, offset) in enumerate(zip(members, local.offsets, strict=True)):
+            members[index] = replace(member, offset=offset)
+            if member.held_out is not None:
+                durations = durations_of(summaries[index].amplitudes)
+                serving = stored.LocalShapes(
+                    str(file.path),
+                    learned.local.checksum,
+                    (member.held_out,),
+                    (0,),
+                    offset,
+                    durations,
+                )
+                run_shapes[index] = with_local(run_shapes[index], serving, file)
+
+    notes += dict.fromkeys(note for summary in summaries for note in summary.notes)
+    study = replace(shape.study, subjects=members)
+    paths = [
+        write_record(folder / f"subject-{number}_shapes.json", shapes)
+        for number, shapes in enumerate(run_shapes, 1)
+    ]
+    shape = replace(shape, warnings=notes, study=study, settings=settings)
+    return write_shape(shape, paths, learned, folder)

@@ -1,4 +1,4 @@
-"""Reduce a subject of a study to the small summary that the study's shape needs."""
+"""Check the subjects of a study, and reduce each to the summary that learning needs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,27 +7,25 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from ...errors import ExitCode, InputError
-from ...io.files import FilePath
+from ...io.stored.equations import StoredEquations
 from ...io.stored.records import write_record
 from ...io.stored.runs import Run
 from ...io.stored.shapes import SubjectSummary
-from ...methods.adaptive.folds import shape_basis
-from ...methods.adaptive.likelihood import ShapeLikelihood
-from ...methods.adaptive.study import MIXTURES
-from ...model.events import typical_duration
-from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...methods.adaptive.reduction import shape_basis
+from ...model.library import CURVES
+from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
 from ...options.base import Chosen, flag_of
+from ...options.checks import refuse_idle_learning
 from ...options.first_level import DataOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import groups_of_subjects, prepare_subjects
-from ..runs.voxels import series_of
-from .folds import check_learning, write_fold
-from .learn import learn_parts
-from .supplied import fingerprints_of
+from .one_shape import learn_parts
+from .reduction import check_learning, reduce_runs
+from .supplied import fingerprints_of, unit_duration
 
-_UNITS = "units.npy"
+EQUATIONS = "equations"  # the folder beside a summary
 
 
 def prepare_learning(
@@ -45,6 +43,7 @@ def prepare_learning(
             "The paper's form is for one subject. A study's shape needs the default prior and form."
         )
         raise InputError(message, ExitCode.USAGE)
+    refuse_idle_learning(chosen, chosen[LearningMethodOptions].method)
     subjects = prepare_subjects(inputs, chosen, labels, strict)
     for runs in subjects.values():
         check_learning(runs, chosen[LearningOptions])
@@ -55,8 +54,8 @@ def prepare_learning(
 def summarize_subject(
     runs: Sequence[Run], chosen: Chosen, resources: Resources, folder: Path
 ) -> Path:
-    """Read each run once. The summary's size depends on neither voxels nor conditions."""
-    learning, notes = chosen[LearningOptions], [note for run in runs for note in run.notes]
+    """Read each run once. Only for a response in each location does the summary grow with them."""
+    learning, is_local = chosen[LearningOptions], chosen[LearningMethodOptions].method == "local"
     basis = shape_basis([runs[0].experiment], learning)
     options = chosen[AdaptiveOptions].resolved(learning)
     folder.mkdir(exist_ok=True)
@@ -64,36 +63,27 @@ def summarize_subject(
         TemporaryDirectory(dir=folder) as scratch,
         denoised(runs, chosen, resources, folder) as pairs,
     ):
-        folds = []
-        for index, (run, kept) in enumerate(pairs):
-            (own := Path(scratch, str(index))).mkdir()
-            with series_of(run, chosen[DataOptions], resources, own, kept) as series:
-                folds.append(write_fold(run, series, chosen, own)[0])
-                notes += series.notes
-            del series
-        learned = learn_parts(runs, folds, basis, options, hold_out=False)
-        parts = {label: found for label, (found,) in learned}
-    likelihood = ShapeLikelihood.stack(
-        [each.likelihood.compact(each.shape.coefficients, MIXTURES) for each in parts.values()]
-    )
-    np.save(folder / _UNITS, np.stack([likelihood.gram, likelihood.scatter], axis=1))
-    conditions = [c for run in runs for c in run.experiment.conditions]
-    names = dict.fromkeys(c.name for c in conditions)
+        with_columns, kept = zip(*pairs, strict=True)
+        reduced = reduce_runs(
+            with_columns, kept, chosen, resources, Path(scratch), everywhere=is_local
+        )
+        learned = learn_parts(reduced, basis, unit_duration(runs), options, hold_out=False)
+        parts = {label: whole.pooled for label, (whole,) in learned}
+        gram = reduced.whole(np.arange(1)).gram
+        if is_local:
+            StoredEquations.write(folder / EQUATIONS, reduced.locations, reduced.whole)
+    conditions = len(reduced.amplitudes)
     summary = SubjectSummary(
         labels=list(parts),
-        weights=likelihood.weight.tolist(),
-        log_factors=[found.log_factor for found in parts.values()],
-        voxels=[found.responding for found in parts.values()],
+        chi_squared=np.array([pooled.chi_squared for pooled in parts.values()], np.float32),
+        log_factors=[pooled.log_factor for pooled in parts.values()],
+        voxels=[pooled.responding for pooled in parts.values()],
         instant=parts[0].instant,
-        durations={n: typical_duration(c for c in conditions if c.name == n) for n in names},
+        gram=np.einsum("aiaj->ij", gram.reshape(conditions, CURVES, conditions, CURVES)),
+        amplitudes=reduced.amplitudes,
         fingerprints=fingerprints_of(runs),
         inputs=[run.inputs for run in runs],
-        notes=notes,
+        data=chosen[DataOptions],
+        notes=[*(note for run in runs for note in run.notes), *reduced.notes],
     )
-    return write_record(folder / "subject.json", summary)
-
-
-def read_likelihood(path: FilePath, summary: SubjectSummary, label: int) -> ShapeLikelihood:
-    index = summary.labels.index(label)
-    gram, scatter = np.array(np.load(Path(path).with_name(_UNITS), mmap_mode="r")[index])
-    return ShapeLikelihood(gram[None], scatter[None], np.array([summary.weights[index]]))
+    return write_record(folder / "subject.npz", summary)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,22 +11,32 @@ from ...arrays import Array
 from ...errors import InputError
 from ...io.files import fingerprint, sampled_fingerprint
 from ...io.images.bold import open_bold
+from ...io.stored.local import ResponseFile
 from ...io.stored.records import read_record
 from ...io.stored.runs import Run
-from ...io.stored.shapes import Member, Shape, read_responses
+from ...io.stored.shapes import Local, Member, Shape, read_responses
 from ...io.tables.table import read_table
 from ...model.events import typical_duration
 from ...model.hrf import Response
-from ...options.adaptive import AdaptiveOptions
+from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.base import Chosen
+from ..runs.voxels import open_run
 
 
 @dataclass(frozen=True)
 class Supplied:
-    """None stands for the canonical HRF. `inference` says how the shape relates to the runs."""
+    """None stands for the canonical HRF. `inference` says how the shape relates to the runs.
+
+    A study's `member` is the subject whose runs they are. `local` is there if each location has a
+    response too, in a file beside `path`.
+    """
 
     whole: Response | None
     inference: str
     parcels: dict[int, Response | None] = field(default_factory=dict)
+    member: Member | None = None
+    local: Local | None = None
+    path: str = ""
 
 
 def unit_duration(runs: Sequence[Run]) -> float:
@@ -100,7 +110,9 @@ def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
             "shape. Learn it again with --subjects, or fit them apart."
         )
     if numbers and (number := numbers.pop()) is not None:
-        return held_out_from(stored, number)
+        return replace(
+            held_out_from(stored, number), member=members[0], local=stored.local, path=path
+        )
     sources = set(map(os.path.realpath, stored.learned_from))
     seen = members or any(os.path.realpath(run.bold[0]) in sources for run in runs)
     moved = set(stored.fingerprints or ()).intersection(_known_as(runs))
@@ -113,4 +125,27 @@ def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
         message = f"{path} is the response to trials of {stored.trial_duration:g} s, unlike these."
         raise InputError(message)
     parcels = {k: stored.interpolated(v.response, path) for k, v in stored.parcels.items()}
-    return Supplied(whole, inference, dict(parcels))
+    return Supplied(whole, inference, dict(parcels), local=stored.local, path=path)
+
+
+def supplied_responses(runs: Sequence[Run], supplied: Supplied) -> ResponseFile | None:
+    """Each location's responses, if the shape has them. They must be in the runs' space."""
+    if supplied.local is None:
+        return None
+    file, space = ResponseFile.beside(supplied.path, supplied.local), open_run(runs[0]).space
+    if not file.sets.space.matches(space):
+        raise InputError(
+            f"The responses of {supplied.path} were learned on {file.sets.space.description}, and "
+            f"{runs[0].bold[0]} has {space}. Give data in that space, with the same --atlas if "
+            "there was one, or use --method adaptive for the study's one shape."
+        )
+    return file
+
+
+def check_supplied(runs: Sequence[Run], chosen: Chosen, method: str) -> None:
+    """Refuse a `--shape` that cannot serve these runs, before any long work."""
+    options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
+    if options.shape:
+        supplied = supplied_shape(runs, options)
+        if method == "local":
+            supplied_responses(runs, supplied)

@@ -12,13 +12,13 @@ from ...errors import InputError
 from ...glm.estimates import statistics, statistics_in_pieces
 from ...io.fsl.feat import link_data, write_fsf, write_registration
 from ...io.fsl.vest import write_design_con, write_design_fts, write_design_mat
-from ...io.stored.estimates import ALL_COLUMNS
+from ...io.stored.estimates import EVERY_ROW
 from ...io.stored.records import write_document
 from ...io.stored.results import Results
 from ...io.stored.runs import Run
 from ...methods.effective.regressor import Efficiency, feat_efficiency
 from ...methods.effective.thresholds import critical_t
-from ...model.contrasts import Contrast, contrast_weights
+from ...model.contrasts import Contrast, every_row, row_weights
 from ...model.design import Design
 from ...options.effective import ThresholdOptions
 from .images import FSL_BASELINE, MISSING, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
@@ -54,17 +54,15 @@ class _FeatDesign:
         spiked = design.with_spikes()
         varying = np.flatnonzero(np.ptp(spiked.matrix, axis=0) > 0)
         names, matrix = [spiked.names[i] for i in varying], spiked.matrix[:, varying]
-        matrix, weights = matrix - matrix.mean(axis=0), _weights(contrasts, spiked)[:, varying]
+        matrix, weights = (
+            matrix - matrix.mean(axis=0),
+            row_weights(every_row(contrasts), spiked)[:, varying],
+        )
         drift = np.array([name.startswith(("drift_", "cosine")) for name in names])
         drift &= ~weights.any(axis=0)
         rho = ThresholdOptions().autocorrelation
         found = feat_efficiency(matrix[:, ~drift], weights[:, ~drift], rho, matrix[:, drift])
         return cls(names, varying, matrix, weights, found)
-
-
-def _weights(contrasts: list[Contrast], design: Design) -> Array:
-    found = [contrast_weights(contrast, design) for contrast in contrasts]
-    return np.vstack([np.zeros(len(design.names)) if each is None else each for each in found])
 
 
 def _heights(own: _FeatDesign, contrasts: list[Contrast], runs: Iterable[Results]) -> Array:
@@ -111,15 +109,18 @@ def _write_design(
 def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Path) -> Path:
     """Write `folder`. Contrasts have the same numbers in all `runs`."""
     region, design = require_volumes(results), results.design.design
-    if not results.estimates.has(ALL_COLUMNS):
+    if not results.estimates.has(EVERY_ROW):
         raise InputError("A .feat folder needs a fit with keep_coefficients=True.")
-    fit = results.estimates.read(ALL_COLUMNS)
+    fit = results.estimates.read(EVERY_ROW)
     scale = fsl_scale(results)
     shutil.rmtree(folder, ignore_errors=True)
     stats = folder / "stats"
     stats.mkdir(parents=True)
     contrasts, f_tests = _t_contrasts(run.contrasts)
-    weights = _weights(contrasts, design)
+    # Each contrast as a choice among the estimated rows, or zeros where the run lacks it.
+    estimated = every_row(run.contrasts)
+    weights = np.eye(len(estimated))[[estimated.index(row) for row in every_row(contrasts)]]
+    weights *= row_weights(estimated, design).any(axis=1)
 
     for number, row in enumerate(weights, 1):
         maps = statistics(fit.combined(row[None]).at()) if row.any() else MISSING
@@ -132,8 +133,9 @@ def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Pat
         write_fsl_f(stats, number, region, maps, fit.noise.dof, len(rows))
     own, names = _FeatDesign.of(design, contrasts), [each.name for each in contrasts]
     _write_design(folder, run, own, names, _heights(own, contrasts, runs), f_tests)
+    coefficients = results.estimates.coefficients()
     for number, column in enumerate(own.columns[own.columns < len(design.names)], 1):
-        region.save(stats / f"pe{number}", scale * fit.effect[:, column])
+        region.save(stats / f"pe{number}", scale * coefficients[column])
     region.save(stats / "sigmasquareds", scale**2 * fit.noise.variance)
     (stats / "dof").write_text(f"{fit.noise.dof:.0f}\n")
     mean = results.values("mean")

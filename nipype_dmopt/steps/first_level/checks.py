@@ -4,13 +4,13 @@ from ...errors import ExitCode, InputError
 from ...io.stored.runs import Run
 from ...io.stored.shapes import read_responses
 from ...methods.effective.thresholds import significant_t
-from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.adaptive import LearningOptions
 from ...options.base import Chosen, flag_of
 from ...options.checks import LEARNING
 from ...options.effective import ThresholdOptions
 from ...options.first_level import DenoiseOptions, FamilyOptions, MethodOptions
-from ..adaptive.folds import check_learning
-from ..adaptive.supplied import supplied_shape
+from ..adaptive.reduction import check_learning
+from ..adaptive.supplied import check_supplied
 from ..runs.denoise import check_denoising
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
@@ -23,8 +23,7 @@ def prepare_first_level(inputs: RunInputs, options: Chosen) -> list[Run]:
         raise InputError("Give at least one BOLD run.", ExitCode.USAGE)
     if options[MethodOptions].method in LEARNING:
         check_learning(runs, options[LearningOptions])
-        if options[AdaptiveOptions].resolved(options[LearningOptions]).shape:
-            supplied_shape(runs, options[AdaptiveOptions])
+        check_supplied(runs, options, options[MethodOptions].method)
     if inputs.design_files and (idle := family.changed()):
         message = f"{flag_of(idle[0])} needs events: a ready design is fitted as it is."
         raise InputError(message, ExitCode.USAGE)

@@ -11,6 +11,7 @@ from ...io.images.spaces import Region
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import Delay
 from ...methods.adaptive.delay import DelayFit
+from ...options.adaptive import LearningOptions
 from .odd_runs import odd_runs
 
 _CLEARLY_OFF = 1.5  # seconds, at the median
@@ -21,26 +22,29 @@ _MOST_COMPARED = 5000  # voxels, between runs
 _DESCRIPTION = "how much later than the canonical response; NaN where there is no clear response"
 
 
-def _cost_of_learning(found: DelayFit, median: float, enough: int) -> str:
+def _cost_of_one_shape(found: DelayFit, median: float, enough: int) -> str:
     on_time = np.flatnonzero(np.abs(found.delays()) < _ON_TIME / 2)
     if len(on_time) < enough:
-        return "One learned shape serves all locations, and costs any that differ from it."
+        return ""
     return (
-        f"But one learned shape serves all locations, and would cost the {len(on_time):,} that are "
-        f"on time up to {1 - min(found.share_kept(on_time, median), 1):.0%} of their effect. "
-        "--parcels or --learn-mask avoids that."
+        f" One learned shape for all locations would cost the {len(on_time):,} that are on time up "
+        f"to {1 - min(found.share_kept(on_time, median), 1):.0%} of their effect."
     )
 
 
-def _warnings(found: DelayFit, delay: Delay, enough: int, learns: bool) -> list[str]:
+def _misfit_notes(found: DelayFit, enough: int) -> list[str]:
     share = found.share_misfitted()
-    if share > _MANY and share * len(found.responding()) >= enough:
-        return [
-            f"{share:.0%} of the responding locations fit the learned shape much worse than the "
-            "canonical one, so their effects are too small. See the delay map. Give regions their "
-            "own shapes with --parcels, or learn from those that matter with --learn-mask."
-        ]
-    if learns or delay.voxels < enough or delay.median is None or delay.quartiles is None:
+    if share <= _MANY or share * len(found.responding()) < enough:
+        return []
+    return [
+        f"{share:.0%} of the responding locations fit the learned shape much worse than the "
+        "canonical one, so their effects are too small. See the delay map. Use --method local, or "
+        "give regions their own shapes with --parcels."
+    ]
+
+
+def _shift_notes(found: DelayFit, delay: Delay, enough: int) -> list[str]:
+    if delay.voxels < enough or delay.median is None or delay.quartiles is None:
         return []
     low, high = delay.quartiles
     if abs(delay.median) < _CLEARLY_OFF or (low < -_ON_TIME / 2 and high > _ON_TIME / 2):
@@ -51,8 +55,19 @@ def _warnings(found: DelayFit, delay: Delay, enough: int, learns: bool) -> list[
     return [
         f"The response comes about {abs(delay.median):.1f} s {side} than the canonical HRF, in "
         f"{delay.voxels:,} responding locations, so effects are underestimated. Check the onsets "
-        f"(discarded volumes, slice timing) and the {durations}. If both are right, learn the "
-        f"shape with --method adaptive. {_cost_of_learning(found, delay.median, enough)}"
+        f"(discarded volumes, slice timing) and the {durations}. If both are right, use --method "
+        f"local.{_cost_of_one_shape(found, delay.median, enough)}"
+    ]
+
+
+def _loss_notes(delay: Delay, enough: int) -> list[str]:
+    share = delay.share_losing or 0.0
+    if share <= _MANY or share * delay.voxels < enough:
+        return []
+    return [
+        f"{share:.0%} of the {delay.voxels:,} responding locations lose over a fifth of their "
+        "effect, since this fit's response suits them much worse than an earlier or later one. "
+        "--method local gives each location its own; in a study, learn them from the others."
     ]
 
 
@@ -108,6 +123,15 @@ def write_delays(
         low, median, high = np.percentile(clear, [25, 50, 75]).round(2).tolist()
         delay = Delay(len(clear), median, (low, high))
     enough = int(np.clip(len(values) // 20, _FEWEST_REGIONS, _FEWEST_VOXELS))
-    learns = any(facts.learned_shape_used for run in runs for facts in run.summary.settings.runs)
-    notes = [*_warnings(total, delay, enough, learns), *_odd_runs(runs, region, total, enough)]
+    facts = [facts for run in runs for facts in run.summary.settings.runs]
+    has_parcels = any(run.options[LearningOptions].parcels for run in runs)
+    notes = []
+    if not has_parcels and all(run.method != "local" for run in facts):
+        delay = replace(delay, share_losing=total.share_losing(values))
+        if any(run.learned_shape_used for run in facts):
+            notes = _misfit_notes(total, enough)
+        else:
+            notes = _shift_notes(total, delay, enough)
+        notes += _loss_notes(delay, enough)
+    notes += _odd_runs(runs, region, total, enough)
     return replace(delay, good_news=None if notes else _good_news(delay, enough)), notes

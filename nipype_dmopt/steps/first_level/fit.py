@@ -7,24 +7,24 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array, meanwhile
-from ...glm.estimates import RunEstimate, estimate
-from ...glm.fit import Fit, fit_glm, merge_fits
+from ...glm.fit import Fit
 from ...glm.noise import NoiseModel
-from ...io.images.bold import read_map
 from ...io.images.series import Series
 from ...io.stored.designs import RunDesign
-from ...io.stored.estimates import ALL_COLUMNS, COVARIANCE, Covariance, Estimates, terms_label
+from ...io.stored.estimates import COVARIANCE, EVERY_ROW, Covariance, Estimates, terms_label
 from ...io.stored.provenance import Provenance
 from ...io.stored.records import write_record
 from ...io.stored.results import Writer
 from ...io.stored.runs import Run
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...methods.adaptive.delay import fit_delays
-from ...model.contrasts import Contrast, resolve, term_weights
+from ...model.contrasts import Contrast, every_row, resolve, row_weights, term_weights
+from ...model.design import Design
 from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
 from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
 from .design import make_design, write_design
+from .locations import LocationDesigns
 from .maps import write_contrast
 from .noise import noise_warnings, write_noise
 from .quality import course_of, quality_of
@@ -36,40 +36,15 @@ OPTIMISTIC = (
     "so these statistics are optimistic and their p-values are too small."
 )
 _PEAKS_KEPT = 12
+_JOINTLY = "t-contrasts"  # no contrast's label has a dash
 
 
-def _labels(series: Series, made: RunDesign) -> Array:
-    """Each voxel's parcel, or 0 where the run's own design applies."""
-    if not made.parcels or not made.parcel_file:
-        return np.zeros(len(series.mean), int)
-    labels = np.nan_to_num(read_map(made.parcel_file)[0][series.region.locations])
-    return np.where(np.isin(labels.round(), list(made.parcels)), labels.round(), 0).astype(int)
-
-
-def _fit(
-    series: Series,
-    made: RunDesign,
-    labels: Array,
-    columns: Array,
-    noise: NoiseOptions,
-    threads: int,
-) -> Fit:
-    if not labels.any():
-        return fit_glm(series.data, made.design, noise, columns, threads)
-    groups = {label: np.flatnonzero(labels == label) for label in np.unique(labels)}
-    fits = [
-        fit_glm(series.data[:, own], made.parcels.get(label, made.design), noise, columns, threads)
-        for label, own in groups.items()
-    ]
-    return merge_fits(fits, list(groups.values()))
-
-
-def _peak_fit(series: Series, made: RunDesign, label: int, voxel: int) -> Array:
+def _peak_fit(series: Series, designs: LocationDesigns, voxel: int) -> Array:
     """A voxel's data and least-squares fit, both without the nuisance, for the report."""
-    design = made.parcels.get(label, made.design)
+    design = designs.at(voxel)
     values = series.data[:, voxel : voxel + 1][:, 0].astype(float)
     coefficients = design.basis[1] @ (values[design.kept] @ design.basis[0])
-    task = design.n_interest + len(made.added_columns)
+    task = design.n_interest + len(designs.made.added_columns)
     fitted = design.matrix[:, :task] @ coefficients[:task]
     adjusted = values - design.matrix[:, task:] @ coefficients[task:]
     return np.where(design.kept, [adjusted, fitted], np.nan)
@@ -78,22 +53,40 @@ def _peak_fit(series: Series, made: RunDesign, label: int, voxel: int) -> Array:
 def _keep_for_later(
     kept: Estimates,
     run: Run,
-    made: RunDesign,
+    designs: LocationDesigns,
     series: Series,
-    labels: Array,
     fit: Fit,
     noise: NoiseOptions,
     threads: int,
 ) -> None:
     """What the combining of runs and the report need, beside the contrasts."""
-    kept.write_noise(series.region.locations, fit.noise)
+    made = designs.made
     if run.experiment.conditions:
-        learned = bool(made.shapes and made.shapes.whole and not made.parcels)
-        kept.write_delays(
-            fit_delays(series.data, run.experiment, made.design, fit, learned, threads)
-        )
+        has_one_shape = bool(made.shapes and made.shapes.whole) and designs.are_one
+        delays = fit_delays(series.data, run.experiment, made.design, fit, has_one_shape, threads)
+        kept.write_delays(delays)
     by_volume = fit.model.weighting.of_every_volume if noise.volume_weights == "auto" else None
-    kept.write_course(course_of(run, made, series, labels, by_volume))
+    kept.write_course(course_of(run, designs, series, by_volume))
+
+
+def _wanted(
+    run: Run, design: Design, options: Chosen, *, for_feat: bool
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The weights of the contrasts that the run has, by name; and by label, of all to estimate."""
+    weights = resolve(run.contrasts, design)
+    wanted, t_rows = {}, [np.empty((0, len(design.names)))]
+    for contrast in run.contrasts:
+        if contrast.name not in weights:  # for contrasts between runs
+            wanted[terms_label(contrast.label)] = term_weights(contrast, design)
+            continue
+        wanted[contrast.label] = weights[contrast.name][contrast.independent_rows()]
+        if contrast.kind == "t":
+            t_rows.append(weights[contrast.name])
+    if options[CombineOptions].write_covariance:
+        wanted[_JOINTLY] = np.vstack(t_rows)
+    if for_feat:
+        wanted[EVERY_ROW] = row_weights(every_row(run.contrasts), design)
+    return weights, wanted
 
 
 def _with_plans(
@@ -133,14 +126,13 @@ def fit_series(
     if made.family and run.experiment.conditions:
         weighting = NoiseModel(series.data, made.design, noise, threads).weighting
         made = make_design(run, made.shapes, made.family, weighting)
-    used, labels = write_design(run, made, folder, for_fsl=False), _labels(series, made)
-    weights = resolve(run.contrasts, made.design)
+    used = write_design(run, made, folder, for_fsl=False)
+    weights, wanted = _wanted(run, made.design, options, for_feat=keep_coefficients)
     rows = np.vstack([np.empty((0, len(made.design.names))), *weights.values()])
-    in_part = {
-        c.label: term_weights(c, made.design) for c in run.contrasts if c.name not in weights
-    }
-    columns = np.flatnonzero(np.vstack([rows, *in_part.values()]).any(axis=0) | keep_coefficients)
-    fit = _fit(series, made, labels, columns, noise, threads)
+    designs = LocationDesigns.of(run, made, region)
+    fit, estimate = designs.fit(
+        series.data, wanted, noise, threads, keep_coefficients=keep_coefficients
+    )
 
     provenance = Provenance(
         settings=made.settings.adding(options.only(*FIT_OPTIONS)), inputs=run.inputs
@@ -149,26 +141,24 @@ def fit_series(
         provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
     writer, kept = Writer(folder, provenance), Estimates(folder)
     writer.files += [used.design_file, used.sidecar]
+    kept.write_noise(region.locations, designs.noise_of_estimates(fit))
     if keep_coefficients:
-        kept.write(ALL_COLUMNS, RunEstimate(fit.coefficients.T, fit.covariance, fit.noise))
-    for label, terms in in_part.items():  # for contrasts between runs
-        kept.write(terms_label(label), estimate(fit, terms))
+        kept.write_coefficients(fit.coefficients)
     tested = [contrast for contrast in run.contrasts if contrast.name in weights]
-    if options[CombineOptions].write_covariance:
-        t_rows = np.vstack([rows[:0], *(weights[c.name] for c in tested if c.kind == "t")])
-        joint = Covariance(region.locations, estimate(fit, t_rows))
+    for label in wanted.keys() - {contrast.label for contrast in tested} - {_JOINTLY}:
+        kept.write(label, estimate(label))
+    if _JOINTLY in wanted:
+        joint = Covariance(region.locations, estimate(_JOINTLY))
         writer.files.append(write_record(folder / COVARIANCE, joint))
 
     def write(contrast: Contrast, own: Writer) -> ContrastResult:
-        found = estimate(fit, weights[contrast.name][contrast.independent_rows()])
+        found = estimate(contrast.label)
         entry, peak = write_contrast(own, region, contrast, found.at, options)
         is_drawn = any(contrast is each for each in tested[:_PEAKS_KEPT])
-        kept.write(
-            entry.label, found, _peak_fit(series, made, labels[peak], peak) if is_drawn else None
-        )
+        kept.write(entry.label, found, _peak_fit(series, designs, peak) if is_drawn else None)
         return replace(entry, peak_location=int(region.locations[peak]))
 
-    keep = partial(_keep_for_later, kept, run, made, series, labels, fit, noise, threads)
+    keep = partial(_keep_for_later, kept, run, designs, series, fit, noise, threads)
     with meanwhile(keep, threads):
         entries = writer.in_threads(write, tested, threads)
         write_noise(writer, series, fit, noise)

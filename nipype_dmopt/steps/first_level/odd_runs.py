@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...arrays import Array
-from ...methods.adaptive.delay import DELAYS, DelayFit
+from ...methods.adaptive.delay import DelayFit
+from ...model.library import SCORED_DELAYS
 
 _APART = 3.0  # seconds
 _CLEAR = 25.0  # a run's χ² beyond its degrees of freedom: a z of about 5
@@ -21,7 +22,7 @@ def _lag(own: DelayFit, others: DelayFit, enough: int) -> tuple[float, float] | 
     clear = (_strength(own) > _CLEAR) & (_strength(others) > _CLEAR)
     if clear.sum() < enough:
         return None
-    here, there = (DELAYS[each.energies[:, clear].argmax(axis=0)] for each in (own, others))
+    here, there = (SCORED_DELAYS[each.energies[:, clear].argmax(axis=0)] for each in (own, others))
     low, median, high = np.percentile(here - there, [25, 50, 75])
     is_apart = abs(median) >= _APART and min(low * np.sign(median), high * np.sign(median)) > 2
     return (abs(float(np.median(here))), float(median)) if is_apart else None

@@ -6,26 +6,21 @@ import numpy as np
 
 from ...arrays import Array, spread_evenly
 from ...glm.fit import Fit
-from ...glm.least_squares import LeastSquares
 from ...io.images.series import Series
-from ...io.stored.designs import RunDesign
 from ...io.stored.estimates import Course
 from ...io.stored.runs import Run
 from ...io.stored.summaries import Quality
+from .locations import LocationDesigns
 
 _CARPET_ROWS = 200
 
 
-def course_of(
-    run: Run, made: RunDesign, series: Series, labels: Array, weights: Array | None
-) -> Course:
-    """`labels` are the voxels' parcels, and `weights` the volumes', if they have any."""
-    kept, voxels = run.experiment.kept, spread_evenly(len(labels), _CARPET_ROWS)
-    data, carpet = series.data[:, voxels], np.full((len(kept), len(voxels)), np.nan, np.float16)
-    for label in np.unique(labels[voxels]):
-        own = np.flatnonzero(labels[voxels] == label)
-        residuals = LeastSquares(data, made.parcels.get(label, made.design))(own)[1]
-        carpet[np.ix_(kept, own)] = residuals / (residuals.std(axis=0) + 1e-30)
+def course_of(run: Run, designs: LocationDesigns, series: Series, weights: Array | None) -> Course:
+    """`weights` are the volumes', if they have any."""
+    kept, voxels = run.experiment.kept, spread_evenly(len(series.mean), _CARPET_ROWS)
+    residuals = designs.residuals(series.data[:, voxels], voxels)
+    carpet = np.full((len(kept), len(voxels)), np.nan, np.float16)
+    carpet[kept] = residuals / (residuals.std(axis=0) + 1e-30)
     conditions = [each for each in run.experiment.conditions if each.parent is None]
     events = [
         (index, *event)

@@ -10,13 +10,13 @@ from ...errors import InputError, listing
 from ...io.bids.higher_design import INTERCEPT, HigherDesign
 
 # BIDS's and fMRIPrep's names for spaces that are one subject's own.
-_OWN_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative", "func", "boldref", "sbref", "orig")
+OWN_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative", "func", "boldref", "sbref", "orig")
 _CENTRED = 0.1  # SDs from zero, within which a covariate's mean counts as centred
 
 
 def require_standard_space(entities: Mapping[str, str]) -> None:
     """For voxels or vertices. Grids that happen to agree do not make subjects comparable."""
-    if (space := entities.get("space")) in _OWN_SPACES:
+    if (space := entities.get("space")) in OWN_SPACES:
         raise InputError(
             f"The subjects are each in their own space ({space}), so one location is a different "
             "place in each. A group test needs a standard space: choose one with --space, such as "

@@ -15,6 +15,7 @@ from ...io.images.spaces import Region, Regions
 from ...io.inheritance import Entry
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
+from ...options.adaptive import AdaptiveOptions
 from ...options.base import flag_of
 from .design_checks import require_standard_space
 
@@ -72,6 +73,9 @@ def shared_region(subjects: Sequence[Results]) -> Region:
 def _unlike_shapes(subjects: Sequence[Results]) -> list[str]:
     """Subjects' own shapes are each shrunk by their own noise, which can pass for an effect."""
     runs = [subject.summary.settings.runs for subject in subjects]
+    is_supplied = (subject.options[AdaptiveOptions].shape for subject in subjects)
+    if all(is_supplied) and all(facts[0].method == "local" for facts in runs):
+        return []  # they differ by the subjects' delays, as they should
     used = [any(run.learned_shape_used for run in own) for own in runs]
     peaks = [np.mean([run.shape_peak or _USUAL_PEAK for run in own]) for own in runs]
     widths = [np.mean([run.shape_width or _USUAL_WIDTH for run in own]) for own in runs]
@@ -87,7 +91,7 @@ def _unlike_shapes(subjects: Sequence[Results]) -> list[str]:
         f"The subjects were fitted under response shapes that differ: {sum(used)} of {len(used)} "
         f"use a learned one, and the peaks run from {min(peaks):.1f} to {max(peaks):.1f} s. "
         "A noisier subject stays nearer the canonical HRF, which can pass for a smaller effect. "
-        "One shape for the study avoids that: see --learn-from study."
+        "Learning from the other subjects avoids that: see --learn-from study."
     ]
 
 

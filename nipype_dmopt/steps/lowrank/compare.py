@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from operator import add
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Array, spread_evenly
 from ...decompositions import eigh
+from ...glm.normal_equations import NormalEquations
 from ...io.files import FilePath
 from ...io.images.spaces import Grid, Region, Regions, save_image
 from ...io.stored import summaries
@@ -18,9 +20,8 @@ from ...io.stored.results import Writer
 from ...io.stored.shapes import RunShapes, SampledShape
 from ...io.stored.subjects import SubjectHeader, SubjectVoxels
 from ...io.tables.table import write_records, write_table
-from ...methods.adaptive.sufficient_statistics import SufficientStatistics, pooled_shape
+from ...methods.adaptive.one_shape import shape_of_sums
 from ...methods.lowrank.compare import LowRankResult, compare, differences
-from ...methods.lowrank.statistics import Statistics
 from ...model.contrasts import distinct_labels
 from ...model.design import RunShape
 from ...model.splines import SplineBasis
@@ -42,7 +43,7 @@ class _Stored:
     files: Sequence[FilePath]
     locations: Array
 
-    def __iter__(self) -> Iterator[Statistics]:
+    def __iter__(self) -> Iterator[NormalEquations]:
         return (read_statistics(path, self.locations) for path in self.files)
 
 
@@ -201,21 +202,16 @@ def compare_subjects(
 
 
 def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
-    """For each subject, the rank-one shape of all the others; canonical where they show none."""
+    """For each subject, one shape from all the others; canonical where they show none."""
     about, locations = read_record(files[0], SubjectHeader), _shared(files).locations
     basis = spline_basis(about.settings.options[SplineOptions])
     sample = locations[spread_evenly(len(locations), _SHAPE_VOXELS)]
 
-    def pool(path: FilePath) -> SufficientStatistics:
-        found = read_statistics(path, sample)
-        return SufficientStatistics(found.gram, found.cross.astype(float), found.squares, found.dof)
-
-    total, paths = reduce(SufficientStatistics.plus, map(pool, files)), []
-    for number, path in enumerate(files, 1):
-        shape = pooled_shape(total.plus(pool(path), -1), basis) if len(files) > 1 else None
+    subjects, paths = _Stored(files, sample), []
+    total = reduce(add, subjects)
+    for number, subject in enumerate(subjects, 1):
         whole = None
-        if shape is not None:
-            response = basis.response.combine(basis.orient(shape, about.duration)[0])
+        if len(files) > 1 and (response := shape_of_sums(total - subject, basis, about.duration)):
             whole = SampledShape.of(RunShape((response,), unit_duration=about.duration))
         shapes = RunShapes(whole, inference="other subjects", method="low-rank")
         paths.append(write_record(folder / f"subject-{number}_shapes.json", shapes))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ExitCode, InputError, listing
+from ...glm.normal_equations import NormalEquations
 from ...io.files import FilePath
 from ...io.images.spaces import Grid, Regions, Space
 from ...io.images.surfaces import edges_of, parts_of
@@ -17,7 +18,7 @@ from ...io.stored.runs import Run
 from ...io.stored.subjects import Subject
 from ...methods.lowrank.graph import Neighbourhood
 from ...methods.lowrank.permutation import check_subjects
-from ...methods.lowrank.statistics import Statistics, run_statistics
+from ...methods.lowrank.statistics import run_statistics
 from ...model.contrasts import (
     Contrast,
     blind_spots,
@@ -198,7 +199,7 @@ def subject_statistics(
     return write_record(folder / "statistics.npz", whole), stored
 
 
-def read_statistics(path: FilePath, locations: Array) -> Statistics:
+def read_statistics(path: FilePath, locations: Array) -> NormalEquations:
     subject = read_record(path, Subject)
     if len(locations) == len(subject.locations):
         return subject.statistics

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
+from ...glm.normal_equations import NormalEquations
 from ...io.stored.records import write_record
 from ...io.stored.responses import ContrastResponse, SubjectLocations, SubjectResponses
 from ...io.stored.runs import Run
 from ...methods.responses.curves import trial_duration
-from ...methods.responses.subject import NormalEquations
+from ...methods.responses.subject import can_estimate, contrast_response, run_equations
 from ...model.contrasts import Contrast
 from ...model.events import Condition
 from ...options.base import Chosen
@@ -28,7 +29,7 @@ def _read(
     run: Run, kept: Path | None, names: list[str], chosen: Chosen, resources: Resources, at: Path
 ) -> _Part:
     with series_of(run, chosen[DataOptions], resources, at, kept) as series:
-        equations = NormalEquations.of_run(
+        equations = run_equations(
             run.experiment, names, series.data, chosen[NoiseOptions], resources.threads
         )
     about = SubjectLocations(
@@ -53,7 +54,7 @@ def _added(first: _Part, second: _Part) -> _Part:
         locations=locations,
         mean=one.mean[old],
     )
-    return both, NormalEquations(sums.gram + more.gram, sums.cross[:, old] + more.cross[:, new])
+    return both, sums.at(old) + more.at(new)
 
 
 def _response(
@@ -67,10 +68,10 @@ def _response(
     rows = np.array([[row.get(name, 0.0) for name in names] for row in test.rows])
     both: Array = np.maximum([-rows[0], rows[0]], 0)
     sides = None
-    if len(rows) == 1 and both.any(axis=1).all() and equations.can_estimate(both):
-        sides = equations.response(both, count)
+    if len(rows) == 1 and both.any(axis=1).all() and can_estimate(equations, both):
+        sides = contrast_response(equations, both, count)
     durations = np.concatenate([each.durations for each in events if each.name in test.terms])
-    canonical, coefficients = (equations.response(rows, shapes) for shapes in (1, count))
+    canonical, coefficients = (contrast_response(equations, rows, shapes) for shapes in (1, count))
     return ContrastResponse(test, trial_duration(durations), canonical, coefficients, sides)
 
 

@@ -28,13 +28,16 @@ def open_run(run: Run) -> Bold:
     return averaged(bold, run.atlas, read_mask(run.masks, bold)) if run.atlas else bold
 
 
+def as_analysed(bold: Bold, options: DataOptions) -> Bold:
+    """A run in the space in which it is analysed, whatever its mask."""
+    return averaged(bold, options.atlas, None) if options.atlas else bold
+
+
 def shared_region(bold: Sequence[str], options: DataOptions, locations: Iterable[Array]) -> Region:
     """The `locations` that all subjects have, in the space in which one's `bold` is analysed."""
     if not len(shared := common(locations)):
         raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
-    run = open_bold(bold)
-    space = averaged(run, options.atlas, None).space if options.atlas else run.space
-    return Region(space, shared, options.surface)
+    return Region(as_analysed(open_bold(bold), options).space, shared, options.surface)
 
 
 def data_gb(runs: Sequence[Run]) -> float:

@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...glm.weighting import Weighting
 from ...io.files import FilePath
 from ...io.images.spaces import Region
+from ...io.stored.local import local_regressors
 from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.records import read_record
 from ...io.stored.results import Folder, Writer, map_stem
@@ -20,8 +21,9 @@ from ...io.stored.runs import Run
 from ...io.stored.shapes import RunShapes
 from ...io.stored.trials import EFFECTS, TABLE, TrialList, TrialSummary
 from ...io.tables.table import read_table, write_table
-from ...methods.trials.design import TrialDesign, in_order
+from ...methods.trials.design import TrialDesign, in_order, single_trials
 from ...methods.trials.estimate import estimate_trials, reliability
+from ...methods.trials.local import estimate_local_trials
 from ...model.design import unused_name
 from ...options.base import Chosen
 from ...options.first_level import DataOptions, NoiseOptions
@@ -65,9 +67,15 @@ def estimate_run(
     design = TrialDesign.of(run.experiment, groups_of(listed, options[TrialOptions]), shape)
     folder.mkdir(exist_ok=True)
     with series_of(run, options[DataOptions], resources, folder, series_file) as series:
-        found = estimate_trials(
-            series.data, design, np.array(listed.kinds), options[NoiseOptions], resources.threads
-        )
+        kinds, noise = np.array(listed.kinds), options[NoiseOptions]
+        if shapes and shapes.local:
+            trials, times = single_trials(run.experiment), run.experiment.frame_times
+            regressors = local_regressors(shapes.local, trials, times, series.region.locations)
+            found = estimate_local_trials(
+                series.data, design, regressors, kinds, noise, resources.threads
+            )
+        else:
+            found = estimate_trials(series.data, design, kinds, noise, resources.threads)
         region, mean, notes = series.region, series.mean, [*run.notes, *series.notes]
         notes += filter_warnings(run, series.data, design.base, options[NoiseOptions].noise_model)
     del series

@@ -18,13 +18,13 @@ from ...methods.trials.design import TrialDesign, in_order
 from ...methods.trials.kinds import trial_kinds
 from ...model.design import unused_name
 from ...model.events import Condition
-from ...options.adaptive import AdaptiveOptions, LearningOptions
+from ...options.adaptive import LearningOptions
 from ...options.base import Chosen
 from ...options.checks import LEARNING
 from ...options.first_level import DenoiseOptions
 from ...options.trials import TrialMethodOptions, TrialOptions
-from ..adaptive.folds import check_learning
-from ..adaptive.supplied import supplied_shape
+from ..adaptive.reduction import check_learning
+from ..adaptive.supplied import check_supplied
 from ..runs.denoise import check_denoising
 from ..runs.describe import Described
 from ..runs.gather import RunInputs
@@ -129,6 +129,5 @@ def prepare_trials(inputs: RunInputs, options: Chosen) -> tuple[list[Run], list[
     check_denoising(runs, options[DenoiseOptions])
     if options[TrialMethodOptions].method in LEARNING:
         check_learning(runs, options[LearningOptions])
-        if options[AdaptiveOptions].resolved(options[LearningOptions]).shape:
-            supplied_shape(runs, options[AdaptiveOptions])
+        check_supplied(runs, options, options[TrialMethodOptions].method)
     return runs, lists

@@ -1,0 +1,84 @@
+"""XᵀWX and XᵀWY: all that is needed of some runs to fit them under any response."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Table2D, column_blocks, in_threads
+from .weighting import Weighting
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """`gram` is XᵀWX and `cross` is XᵀWY (columns × locations), without drift and confounds.
+
+    The columns are each condition's curves in turn. Runs add, and so do subjects. The other fields
+    are there where a method needs them:
+
+    - `squares` is each location's yᵀWy, which has `dof` degrees of freedom.
+    - `neighbours` (3 × locations) is the same product with the next voxel along each axis.
+    - A location's `cross` has the covariance Σ noise_levels[b]·noise_grams[b]/runs, summed over a
+      few bands b of frequency. Without these two, its covariance is `gram`.
+    """
+
+    gram: Array
+    cross: Array
+    squares: Array | None = None
+    dof: int = 0
+    neighbours: Array | None = None
+    noise_grams: Array | None = None
+    noise_levels: Array | None = None
+    runs: int = 1
+
+    @classmethod
+    def of(
+        cls, whitened: Array, weighting: Weighting, data: Table2D, threads: int = 1
+    ) -> "NormalEquations":
+        """From regressors as `Weighting.whiten_beside` gives them, and volumes × locations."""
+        kept = weighting.kept
+        filters = weighting.filters(whitened)[:, kept].astype(np.float32)
+        cross = np.empty((len(filters), data.shape[1]), np.float32)
+
+        def multiply(block: slice) -> None:
+            values = data[:, block][kept]
+            cross[:, block] = filters @ (values - values.mean(axis=0)).astype(np.float32)
+
+        in_threads(multiply, column_blocks(*data.shape), threads)
+        return cls(whitened.T @ whitened, cross)
+
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        return self._with(other, operator.add)
+
+    def __sub__(self, other: "NormalEquations") -> "NormalEquations":
+        return self._with(other, operator.sub)
+
+    def _with(self, other: "NormalEquations", combine: Callable[..., Any]) -> "NormalEquations":
+        combined = {}
+        for field in fields(self):
+            if (value := getattr(self, field.name)) is not None:
+                combined[field.name] = combine(value, getattr(other, field.name))
+        return NormalEquations(**combined)
+
+    def at(self, locations: Array | slice) -> "NormalEquations":
+        """The equations of some of the locations."""
+        chosen: dict[str, Any] = {}
+        for name in ("cross", "squares", "neighbours", "noise_levels"):
+            if (values := getattr(self, name)) is not None:
+                chosen[name] = np.ascontiguousarray(values[..., locations])
+        return replace(self, **chosen)
+
+    def in_curves(self, curves: Array) -> "NormalEquations":
+        """The equations of other curves, given as mixtures of these (present × new curves)."""
+        mixtures = np.kron(np.eye(len(self.gram) // len(curves)), curves)
+        noise_grams = self.noise_grams
+        if noise_grams is not None:
+            noise_grams = mixtures.T @ noise_grams @ mixtures
+        return replace(
+            self,
+            gram=mixtures.T @ self.gram @ mixtures,
+            cross=mixtures.T.astype(self.cross.dtype) @ self.cross,
+            noise_grams=noise_grams,
+        )

@@ -1,0 +1,72 @@
+"""Normal equations on disk, from which a few locations can be read at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from ...arrays import Array
+from ...glm.normal_equations import NormalEquations
+from .records import read_record, write_record
+
+_DESIGN, _LOCATIONS, _ROWS = "equations.npz", "locations.npy", "rows.f32"
+_LOCATIONS_AT_ONCE = 4000  # limits memory alone
+
+
+@dataclass(frozen=True)
+class _Design:
+    """The `equations` at no location."""
+
+    KIND: ClassVar[str] = "equations"
+
+    equations: NormalEquations
+
+
+class StoredEquations:
+    """A folder with the design's part, and a float32 row for each location.
+
+    A row has the location's `cross`, its `noise_levels`, and any sum of `squares`.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._design = read_record(folder / _DESIGN, _Design).equations
+
+    @classmethod
+    def write(
+        cls, folder: Path, locations: Array, read: Callable[[Array], NormalEquations]
+    ) -> "StoredEquations":
+        """`read` gives the equations at some places among the `locations`."""
+        folder.mkdir(parents=True, exist_ok=True)
+        with open(folder / _ROWS, "wb") as file:
+            for start in range(0, len(locations), _LOCATIONS_AT_ONCE):
+                block = read(np.arange(start, min(start + _LOCATIONS_AT_ONCE, len(locations))))
+                parts = [block.cross, block.noise_levels, block.squares]
+                rows = np.vstack([part for part in parts if part is not None])
+                file.write(np.ascontiguousarray(rows.T, np.float32).data)
+        np.save(folder / _LOCATIONS, locations)
+        write_record(folder / _DESIGN, _Design(block.at(slice(0))))
+        return cls(folder)
+
+    @property
+    def locations(self) -> Array:
+        """They are mapped, so that a study of any size holds none for long."""
+        return np.load(self._folder / _LOCATIONS, mmap_mode="r")
+
+    def read(self, locations: Array) -> NormalEquations:
+        """Those of the `locations` that are not stored get zeros."""
+        stored, design = self.locations, self._design
+        places = np.minimum(np.searchsorted(stored, locations), len(stored) - 1)
+        rows = np.memmap(self._folder / _ROWS, np.float32, "r").reshape(len(stored), -1)
+        values = np.asarray(rows[places]).T
+        values[:, stored[places] != locations] = 0
+        assert design.noise_grams is not None
+        columns, bands = len(design.gram), len(design.noise_grams)
+        return replace(
+            design,
+            cross=values[:columns],
+            noise_levels=values[columns : columns + bands],
+            squares=None if design.squares is None else values[-1],
+        )

@@ -1,0 +1,132 @@
+"""The file of each location's responses, which lies beside shape.json."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...methods.adaptive.alignment import DelayReference
+from ...model.events import Condition
+from ...model.hrf import Response
+from ...model.local import LocalRegressors, dynamics_of
+from ..files import FilePath
+from ..images.spaces import Grid, Regions, Space
+from .records import read_record
+from .shapes import Local, LocalShapes
+
+
+@dataclass(frozen=True)
+class SpaceRecord:
+    """Enough of a space to tell whether other data lie in it."""
+
+    description: str
+    shape: tuple[int, int, int] | None = None
+    affine: Array | None = None
+    names: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, space: Space) -> "SpaceRecord":
+        if isinstance(space, Grid):
+            return cls(str(space), space.shape, space.affine)
+        return cls(str(space), names=space.names if isinstance(space, Regions) else None)
+
+    def matches(self, space: Space) -> bool:
+        if self.shape is not None and self.affine is not None:
+            return Grid(self.shape, self.affine).matches(space)
+        if self.names is not None:
+            return Regions(self.names).matches(space)
+        return self.description == str(space)
+
+
+@dataclass(frozen=True)
+class ResponseSets:
+    """Sets of responses at the sorted `locations` of a `space`, as mixtures of `curves`.
+
+    The curves (times × curves) are sampled at `times`. A set's `coefficients` are `kinds` of
+    dynamics × locations × curves, and its `typical` ones (kinds × curves) serve any other location.
+    The last set is learned from all data. A new subject is aligned to its `reference` at each
+    kind's `anchors`. Once read, `coefficients` are only the names of the arrays in the file.
+    """
+
+    KIND: ClassVar[str] = "local-responses"
+
+    space: SpaceRecord
+    locations: Array
+    times: Array
+    curves: Array
+    kinds: Sequence[str]
+    coefficients: Sequence[Any]
+    typical: Array
+    anchors: Mapping[str, Array]
+    reference: DelayReference
+
+
+def responses_beside(shape_file: FilePath) -> Path:
+    """
+    >>> responses_beside("out/sub-01_shape.json").name
+    'sub-01_shape_responses.npz'
+    """
+    return Path(shape_file).with_name(f"{Path(shape_file).stem}_responses.npz")
+
+
+def checksum_of(path: FilePath) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class ResponseFile:
+    """Reads one set at a time."""
+
+    def __init__(self, path: FilePath) -> None:
+        self.path, self.sets = Path(path), read_record(path, ResponseSets)
+        self.curves = Response.from_samples(self.sets.times, self.sets.curves)
+
+    @classmethod
+    def beside(cls, shape_file: FilePath, local: Local) -> "ResponseFile":
+        """The one that was written with a shape.json."""
+        if not (path := responses_beside(shape_file)).is_file():
+            raise InputError(
+                f"{shape_file} needs {path.name} beside it, which holds each location's response. "
+                "Copy the two together, or use --method adaptive for its one shape."
+            )
+        if checksum_of(path) != local.checksum:
+            raise InputError(
+                f"{path} is damaged, or is not the file that was written with {shape_file}. "
+                "Copy the two together, or learn them again."
+            )
+        return cls(path)
+
+    def at(self, number: int, locations: Array) -> Array:
+        """One set's coefficients at any `locations` of the space: kinds × locations × curves."""
+        stored = self.sets.locations
+        places = np.minimum(np.searchsorted(stored, locations), len(stored) - 1)
+        with np.load(self.path) as arrays:
+            coefficients = arrays[self.sets.coefficients[number]][:, places]
+        coefficients[:, stored[places] != locations] = self.sets.typical[number][:, None]
+        return coefficients
+
+    def kind_for(self, duration: float) -> int:
+        """The responses for trials of this duration; of the other kind, if only that was seen."""
+        kinds = list(self.sets.kinds)
+        return kinds.index(dynamics_of(duration)) if len(kinds) > 1 else 0
+
+
+def local_regressors(
+    shapes: LocalShapes, conditions: Sequence[Condition], frame_times: Array, locations: Array
+) -> LocalRegressors:
+    """The regressors of some `conditions` of a run, at its `locations`."""
+    file = ResponseFile(shapes.path)
+    durations = [shapes.durations.get(c.name, c.median_duration) for c in conditions]
+    return LocalRegressors.of(
+        conditions,
+        frame_times - shapes.delay,
+        file.curves,
+        [file.at(number, locations) for number in shapes.sets],
+        np.array([file.kind_for(duration) for duration in durations]),
+        shapes.starts,
+    )

@@ -1,0 +1,78 @@
+"""Each subject's delay: how much later they respond than the others do, at all locations alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from ...glm.evidence import estimate_delay
+from ...model import library
+from .mixture import at_every_delay, likelihood, posterior
+
+_OFFSETS = np.arange(-3, 3.1, 0.5)  # seconds
+_SUBJECT_SD = 0.6  # seconds; in real studies, subjects' delays have an SD of 0.3 to 0.8
+_ROUNDS = 3  # of aligning each subject to the others; the delays then move by under 0.05 s
+
+
+@dataclass(frozen=True)
+class DelayScores:
+    """The canonical form's `excess` χ² (scored delays × anchors), and its `dof` at each anchor."""
+
+    excess: Array
+    dof: Array
+
+    def earlier(self, delay: float) -> Array:
+        """The excess, had the response come `delay` seconds earlier."""
+        return library.interpolation(library.SCORED_DELAYS + delay) @ self.excess
+
+
+@dataclass(frozen=True)
+class DelayReference:
+    """Some subjects' `posterior` of the delay (delays × anchors), and the anchors' `weights`."""
+
+    posterior: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, excess: Array, dof: Array) -> "DelayReference":
+        """From their summed scores. An anchor counts by its strength.
+
+        The weights have a norm of 1. So V equal anchors count as √V, which allows for what they
+        share, of their noise and of the subject's departure from the others.
+        """
+        excess = at_every_delay(excess)
+        strength = np.maximum(excess.max(axis=0), 0)
+        delays = posterior(likelihood(excess, dof), library.delay_prior(library.DELAYS))
+        return cls(delays, strength / (np.linalg.norm(strength) + 1e-30))
+
+    def delay_of(self, subject: DelayScores) -> float:
+        """The posterior mean of a subject's delay δ, in seconds. With L their likelihood:
+
+        ln p(δ) = Σᵥ weightᵥ·ln Σ posterior(d, v)·Lᵥ(d + δ) − δ²/(2·SD²),    summed over delays d
+        """
+        shifts = library.interpolation((_OFFSETS[:, None] + library.DELAYS).ravel())
+        likelihoods = likelihood(shifts @ subject.excess, subject.dof)
+        likelihoods = likelihoods.reshape(len(_OFFSETS), *self.posterior.shape)
+        marginals = np.einsum("odv,dv->ov", likelihoods, self.posterior)
+        chi_squared = 2 * np.log(marginals) @ self.weights - (_OFFSETS / _SUBJECT_SD) ** 2
+        delay, _ = estimate_delay(chi_squared[:, None], _OFFSETS)
+        return float(delay[0])
+
+
+def align(subjects: Sequence[DelayScores]) -> tuple[Array, DelayReference]:
+    """The subjects' delays, which have a mean of 0, and their reference once aligned."""
+    delays = np.zeros(len(subjects))
+    dof = np.sum([subject.dof for subject in subjects], axis=0)
+    aligned = [subject.excess for subject in subjects]
+    total = np.sum(aligned, axis=0)
+    for _ in range(_ROUNDS if len(subjects) > 1 else 0):
+        for index, subject in enumerate(subjects):
+            others = total - aligned[index]
+            delays[index] = DelayReference.of(others, dof - subject.dof).delay_of(subject)
+            aligned[index] = subject.earlier(delays[index])
+            total = others + aligned[index]
+        delays -= delays.mean()
+        aligned = [subject.earlier(delay) for subject, delay in zip(subjects, delays, strict=True)]
+        total = np.sum(aligned, axis=0)
+    return delays, DelayReference.of(total, dof)

@@ -1,0 +1,195 @@
+"""Write each location's responses and their maps, and say which of them serve a run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from ...arrays import Array
+from ...io.files import FilePath
+from ...io.images.spaces import Region
+from ...io.stored.local import (
+    ResponseFile,
+    ResponseSets,
+    SpaceRecord,
+    checksum_of,
+    responses_beside,
+)
+from ...io.stored.provenance import Provenance
+from ...io.stored.records import write_record
+from ...io.stored.results import Writer, map_stem
+from ...io.stored.runs import Run
+from ...io.stored.shapes import Local, LocalMaps, LocalShapes, RunShapes, SampledShape
+from ...methods.adaptive.condition_lags import condition_lags
+from ...methods.adaptive.dataset import Dataset
+from ...methods.adaptive.local import FEATURES, LocalResponses, Training, learn_responses, train
+from ...methods.adaptive.mixture import CLEAR_Z
+from ...methods.adaptive.reduction import Amplitude, quarter_starts
+from ...model import library
+from ...model.contrasts import distinct_labels
+from ...model.design import RunShape
+from ...model.families import delayed
+from ...options.base import Chosen
+from ...resources import Resources
+from .curves import echo_warnings, lag_warnings
+from .reduction import ReducedRuns, reduce_runs
+
+SHAPE_FILE = "shape.json"
+_DESCRIPTIONS = {
+    "timeToPeak": "when the response to a brief event peaks",
+    "timeToPeakSD": "the posterior SD of the time to peak",
+    "width": "the full width of that response at half its height",
+    "widthSD": "the posterior SD of the width",
+    "evidence": f"the z of a response of any shape; below {CLEAR_Z:g}, the prior says most of it",
+}
+_NOTHING_CLEAR = (
+    "No location responds clearly enough for its response to be learned. All get about the "
+    "average of the plausible ones, which is a little wider than the canonical HRF."
+)
+_BY_CHANCE = 0.002  # of the locations; twice the share that passes for clear in noise
+
+
+@dataclass(frozen=True)
+class LearnedLocally:
+    """What shape.json says of the responses, the `files` that go with it, and any warnings."""
+
+    local: Local
+    files: list[Path]
+    warnings: list[str]
+
+
+def response_sets(
+    region: Region, responses: Sequence[LocalResponses], training: Training
+) -> ResponseSets:
+    """The last of the `responses` is from the `training` set that has all data."""
+    anchors = {kind: region.locations[places] for kind, places in training.anchors.items()}
+    return ResponseSets(
+        space=SpaceRecord.of(region.space),
+        locations=region.locations,
+        times=library.TIMES,
+        curves=library.principal_curves().curve(library.TIMES),
+        kinds=list(anchors),
+        coefficients=[learned.coefficients for learned in responses],
+        typical=np.array([learned.typical for learned in responses]),
+        anchors=anchors,
+        reference=training.reference,
+    )
+
+
+def _write_maps(
+    writer: Writer, region: Region, features: Array, kind: str, group: str | None, start: str
+) -> LocalMaps:
+    maps = dict(zip(FEATURES, features, strict=True))
+    for name, values in maps.items():
+        writer.map(
+            start + map_stem(name),
+            region,
+            values,
+            np.nan,
+            statistic=name,
+            units="none" if name == "evidence" else "s",
+            description=_DESCRIPTIONS[name],
+            dynamics=kind,
+        )
+    is_clear = maps["evidence"] > CLEAR_Z
+
+    def quartiles(name: str) -> list[float] | None:
+        if not is_clear.any():
+            return None
+        return np.percentile(maps[name][is_clear].astype(float), [25, 50, 75]).round(2).tolist()
+
+    count = int(is_clear.sum())
+    return LocalMaps(kind, group, start, count, quartiles("timeToPeak"), quartiles("width"))
+
+
+def write_local(
+    sets: ResponseSets,
+    mapped: Mapping[str | None, LocalResponses],
+    datasets: Sequence[Dataset],
+    training: Training,
+    region: Region,
+    provenance: Provenance,
+    folder: Path,
+) -> LearnedLocally:
+    """Write the `sets`, and the maps of each group that is `mapped`, where None stands for all."""
+    path = write_record(responses_beside(folder / SHAPE_FILE), sets)
+    writer, maps = Writer(folder, provenance), []
+    labels = distinct_labels([group for group in mapped if group is not None])
+    for group, responses in mapped.items():
+        for number, kind in enumerate(sets.kinds):
+            start = "" if group is None else f"group-{labels[group]}_"
+            if number:
+                start += f"desc-{kind}_"
+            maps.append(_write_maps(writer, region, responses.features[number], kind, group, start))
+    notes = []
+    if max(entry.locations for entry in maps) <= _BY_CHANCE * len(region.locations):
+        notes.append(_NOTHING_CLEAR)
+    for kind, prior in training.priors.items():
+        notes += echo_warnings(prior)
+        notes += lag_warnings(condition_lags(datasets, kind, training.anchors[kind], prior))
+    local = Local(checksum_of(path), region.space.extension, maps)
+    return LearnedLocally(local, [path, *writer.files], notes)
+
+
+def durations_of(amplitudes: Sequence[Amplitude]) -> dict[str, float]:
+    """Each condition's typical duration."""
+    return {name: amplitude.duration for amplitude in amplitudes for name in amplitude.conditions}
+
+
+def with_local(shapes: RunShapes, local: LocalShapes, file: ResponseFile) -> RunShapes:
+    """The `shapes` of a run, with `local` responses in place of one shape."""
+    duration = float(np.median(list(local.durations.values())))
+    typical = file.sets.typical[list(local.sets), file.kind_for(duration)]
+    responses = (delayed(file.curves.combine(mixture), (local.delay,)) for mixture in typical)
+    whole = SampledShape.of(RunShape(tuple(responses), local.starts, duration))
+    return replace(shapes, whole=whole, method="local", local=local)
+
+
+def learn_from_runs(
+    runs: Sequence[Run],
+    reduced: ReducedRuns,
+    region: Region,
+    provenance: Provenance,
+    threads: int,
+    folder: Path,
+    *,
+    hold_out: bool,
+) -> tuple[LearnedLocally, list[LocalShapes]]:
+    """One subject's responses, and those for each run, which it has no part in if `hold_out`."""
+    count, eligible = len(reduced.locations), np.flatnonzero(reduced.labels >= 0)
+    whole_data, *held_out = reduced.readers(hold_out=hold_out)
+    responses = []
+    for read in [*held_out, whole_data]:
+        datasets = [Dataset(reduced.amplitudes, read)]
+        (training,) = train(datasets, [np.array([0])], count, eligible, threads)
+        responses += learn_responses(datasets, [training], [(0, None)], count, threads)
+    whole = response_sets(region, responses[-1:], training)
+    mapped: dict[str | None, LocalResponses] = {None: responses[-1]}
+    learned = write_local(whole, mapped, datasets, training, region, provenance, folder)
+
+    path = write_record(folder / "held_out.npz", response_sets(region, responses, training))
+    durations = durations_of(reduced.amplitudes)
+    same_data = LocalShapes(str(path), checksum_of(path), (0,), (0,), 0.0, durations)
+    if not hold_out:
+        return learned, [same_data] * len(runs)
+    if len(runs) == 1:
+        starts = quarter_starts(runs[0].experiment.kept)
+        return learned, [replace(same_data, sets=tuple(range(len(starts))), starts=starts)]
+    return learned, [replace(same_data, sets=(fold,)) for fold in reduced.folds.tolist()]
+
+
+def new_subjects_delay(
+    runs: Sequence[Run],
+    series_files: Sequence[FilePath | None],
+    file: ResponseFile,
+    chosen: Chosen,
+    resources: Resources,
+    folder: Path,
+) -> float:
+    """How much later than the stored responses a subject's are, who took no part in them."""
+    with TemporaryDirectory(dir=folder) as scratch:
+        reduced = reduce_runs(runs, series_files, chosen, resources, Path(scratch), everywhere=True)
+        scores = Dataset(reduced.amplitudes, reduced.at).delay_scores(file.sets.anchors)
+    return file.sets.reference.delay_of(scores)
