@@ -37,11 +37,14 @@ EVENTS = partial(event_design, seconds=SECONDS, gaps=(3, 9))
 
 
 def resting_noise(rng, locations):
-    """Regions of several stretches of HCP scans, at an SD of 1; and the TR."""
+    """Regions of several stretches of HCP scans, at an SD of 1; and the TR.
+
+    Each has a random sign, so that what all share cancels in a mean over them.
+    """
     scans, volumes, parts = resting("studies/hcp_rest_aal"), round(SECONDS / 0.72), []
     while 94 * len(parts) < locations:
         scan = scans[rng.integers(len(scans))][rng.integers(1201 - volumes) :][:volumes]
-        parts.append(rng.permutation(scan, axis=1) * rng.choice([-1, 1]))
+        parts.append(rng.permutation(scan, axis=1) * rng.choice([-1, 1], scan.shape[1]))
     noise = np.hstack(parts)[:, :locations]
     return (noise - noise.mean(axis=0)) / noise.std(axis=0), 0.72
 
@@ -260,7 +263,7 @@ def events_and_blocks(rng):
 
 
 def with_a_transient(conditions, times, delays):
-    """A block starts with a burst of activity, which lifts its first peak to over twice its level."""
+    """A block starts with a burst of activity, which lifts its first peak to twice its level."""
     events, blocks = conditions
     burst = Condition.of("", blocks.onsets, 1, 3.0)
     level = Condition.of("", blocks.onsets, blocks.durations, 0.4)
@@ -312,7 +315,7 @@ def at_a_fixed_lag(rng):
     return [cues, Condition.of("b", cues.onsets + 4, 1)]
 
 
-def one_region(studies=40):
+def one_region(studies=100):
     """Cue − probe in studies of 12 subjects and one region, which is 2 s late."""
     rates = []
     for study in range(studies):

@@ -183,6 +183,47 @@ def study_shape(_, work):
     return {"100 subjects over 10: time (11 at most), memory": (learn(100) / learn(10)).round(2)}
 
 
+def _learn_locally(job, others, count, work):
+    """The command for `count` subjects: the `job`, and copies of the `others`."""
+    jobs = [job, *[others] * (count - 1)]
+    return [
+        *(*DMOPT, "learn", "--method", "local", "--no-report", "--out", work / f"local-{count}"),
+        *("--bold", job.bold, *others.copies(count - 1), "--mask", job.mask),
+        *("--events", *(subject.events for subject in jobs)),
+        *("--confounds", *(subject.confounds for subject in jobs)),
+    ]
+
+
+def local(job, work):
+    """A subject's time is a tenth of learning from ten, and then their own fit."""
+    others, shape = Job(work / "others", seed=1), work / "local-10" / "shape.json"
+    learn = _learn_locally(job, others, 10, work)
+    ten, one_core, fitted, peer = in_turn(
+        2,
+        partial(measure, learn),
+        partial(measure, [*learn, "--nprocs", 1]),
+        partial(job.ours, "--method", "local", "--shape", shape, repeats=1),
+        partial(job.peer, repeats=1),
+    )
+    subject = np.array([ten[0] / 10 + fitted[0], max(one_core[1], fitted[1])])
+    return {
+        "learning from 10": pair(ten),
+        "a subject's fit": pair(fitted),
+        "a subject in all; the memory is one process's": pair(subject),
+        "over nilearn's time and memory (1 and 0.25 at most)": (subject / peer).round(2),
+        "a lone run, from its other quarters": pair(job.ours("--method", "local", repeats=1)),
+    }
+
+
+def local_study(job, work):
+    others = Job(work / "many-others", seed=1)
+    ten, hundred = (np.array(measure(_learn_locally(job, others, n, work))) for n in (10, 100))
+    return {
+        "100 whole brains (4,000 MB at most)": pair(hundred),
+        "over 10: time (11 at most), memory": (hundred / ten).round(2),
+    }
+
+
 def delay_map(job, work):
     """Its share of one fit in this process."""
     profile, files = Profile(), ["--mask", job.mask, "--confounds", job.confounds]
@@ -284,6 +325,8 @@ SECTIONS = {
         more_subjects,
         adaptive,
         study_shape,
+        local,
+        local_study,
         delay_map,
         small_job,
         plan,

@@ -171,11 +171,13 @@ def fit_study(task, method, *flags):
     }
 
 
-def single_subject(task, methods=(*PEERS, *METHODS[:-2])):
-    """The mean of the 500 highest z, by contrast and method."""
+def single_subject(task, methods=(*PEERS, *METHODS[:-2]), count=500):
+    """The mean of the `count` highest z, by contrast and method."""
     return pd.DataFrame(
         {
-            method: {label: top(maps[0][1], 500) for label, maps in fit_study(task, method).items()}
+            method: {
+                label: top(maps[0][1], count) for label, maps in fit_study(task, method).items()
+            }
             for method in methods
         }
     )
@@ -198,4 +200,6 @@ def controls(methods=("canonical", "adaptive", "study", "study-local")):
 
 if __name__ == "__main__":
     print(single_subject(TASKS["forrest_localizer"]).round(2).to_string())
+    for name in ("spm_faces_coarse", "nitime_mt"):
+        print(name, single_subject(TASKS[name], count=1).round(2).to_string())
     show("Controls", controls())

@@ -14,7 +14,7 @@ _FREE_CURVES = 6  # for a condition that is fitted but not scored; they follow a
 _ABSENT = 1e-12  # of the strongest condition's energy: rounding
 _RIDGE = 1e-6  # for conditions that are collinear, as a share of their energy
 _DELAY_STEP = 0.05  # seconds; finer than any delay is known
-_CELLS = 200_000  # products at a time, which then stay in the cache
+_CELLS = 100_000  # products at a time, which then stay in the cache
 _LOCATIONS_AT_ONCE = 4000  # limits memory alone
 
 
@@ -114,13 +114,14 @@ class Scorer:
         levels: Array = np.ones((1, locations), np.float32)
         if equations.noise_levels is not None:
             levels = equations.noise_levels / equations.runs
-        width = max(_CELLS // (len(excess) * self.conditions), 64)
-        for start in range(0, locations, width):
-            block = slice(start, start + width)
-            cross = self.columns.T @ equations.cross[:, block].astype(np.float32)
-            products = self.responses @ cross.reshape(self.conditions, CURVES, -1)
-            whitened = self.whiteners @ products.swapaxes(0, 1)
-            excess[:, block] = np.einsum("rcv,rcv->rv", whitened, whitened)
+        cross = self.columns.T @ equations.cross.astype(np.float32, copy=False)
+        cross = cross.reshape(self.conditions, CURVES, locations)
+        step = max(_CELLS // (locations * self.conditions), 1)
+        for start in range(0, len(excess), step):
+            some = slice(start, start + step)
+            products = self.responses[:, some] @ cross
+            whitened = self.whiteners[some] @ products.swapaxes(0, 1)
+            np.einsum("rcv,rcv->rv", whitened, whitened, out=excess[some])
         excess -= self.expected @ levels
         return excess.reshape(*self.shape, locations)
 

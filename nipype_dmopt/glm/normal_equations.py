@@ -22,6 +22,7 @@ class NormalEquations:
     - `neighbours` (3 × locations) is the same product with the next voxel along each axis.
     - A location's `cross` has the covariance Σ noise_levels[b]·noise_grams[b]/runs, summed over a
       few bands b of frequency. Without these two, its covariance is `gram`.
+    - All of a run's locations amount to independent/runs independent ones.
     """
 
     gram: Array
@@ -31,6 +32,7 @@ class NormalEquations:
     neighbours: Array | None = None
     noise_grams: Array | None = None
     noise_levels: Array | None = None
+    independent: float = 1.0
     runs: int = 1
 
     @classmethod

@@ -9,16 +9,18 @@ from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from time import monotonic
 from typing import Any
 
 from nipype import MapNode, Node, Workflow
 from nipype.interfaces.base import isdefined
 
-from ..nodes.base import Step
+from ..nodes.base import Step, Tenths
 from ..nodes.nipype_hooks import links_into, nodes_of
 
 Outputs = dict[str, dict[str, Any]]  # by the names of the node and of the output
 Place = Callable[[str, int, Outputs], Path]  # the folder of a node's nth item, counting from 1
+_PATIENCE = 10.0  # seconds, after which the progress of a long step is shown
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,15 @@ def run_walks(
     submitted: dict[tuple[Walk, Node], list[Future[dict[str, Any]]]] = {}
     tell = on_node or (lambda node, status: None)
 
+    began, show = monotonic(), Tenths()
+
+    def count(node: Node, share: float) -> None:
+        if node.interface.doing and monotonic() - began > _PATIENCE:
+            show(node.interface.doing, share)
+
     def advance(walk: Walk) -> None:
         for (owner, node), futures in list(submitted.items()):
+            count(node, sum(future.done() for future in futures) / max(len(futures), 1))
             if owner is walk and all(each.done() for each in futures):
                 del submitted[walk, node]
                 walk.finish(node, [each.result() for each in futures])
@@ -114,7 +123,11 @@ def run_walks(
             if pool and not node.run_without_submitting:
                 submitted[walk, node] = list(map(pool.submit, tasks))
             else:
-                walk.finish(node, [task() for task in tasks])
+                results = []
+                for task in tasks:
+                    results.append(task())
+                    count(node, len(results) / len(tasks))
+                walk.finish(node, results)
                 tell(node, "end")
 
     while waiting or active:

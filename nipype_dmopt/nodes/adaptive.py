@@ -84,6 +84,7 @@ class SummarizeSubject(Step):
 
     input_spec = SummarizeSubjectInputSpec
     output_spec = SummarizeSubjectOutputSpec
+    doing = "Reading the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
         runs = read_runs(self.inputs.run_files)

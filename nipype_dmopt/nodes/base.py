@@ -161,6 +161,8 @@ def _thread_pools() -> ThreadpoolController:
 class Step(FolderInterface):
     """An interface whose `compute` turns inputs into outputs, inside the node's folder."""
 
+    doing: str | None = None  # for the progress of a step that is run for many items
+
     def compute(self, job: Job) -> Mapping[str, Any]:
         raise NotImplementedError
 

@@ -260,8 +260,11 @@ def test_a_terminal_shows_progress_and_where_the_results_are(study):
 @pytest.mark.slow
 def test_the_demo_ends_in_maps_reports_and_a_smaller_error():
     printed = succeed("demo", "here").out
-    canonical, optimized = map(float, printed.split("mean error")[1].split()[:2])
-    assert optimized < 0.9 * canonical
+    canonical, optimized, learned = map(float, printed.split("mean error")[1].split()[:3])
+    assert learned < 0.1 * canonical and optimized < 0.9 * canonical
+    assert (
+        "--method local" in Path("here/optimized/sub-01/sub-01_task-demo_report.html").read_text()
+    )
     assert len(list(Path("here/optimized").rglob("*report.html"))) == 11
     selected = load("here/optimized/group/task-demo_compare-facesVsHouses/selected_mask.nii.gz")
     assert selected[14:19, 14:19, 2:6].sum() >= 0.9 * max(selected.sum(), 100)

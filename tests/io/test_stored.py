@@ -72,6 +72,16 @@ def test_a_studys_shape():
     assert statmap("out", "a", "effect")[:3].mean() == pytest.approx(4, rel=0.1)
 
 
+def test_each_locations_responses():
+    """Three subjects, whose three responding planes were 2 s early, on time and 2 s late."""
+    shape = ROOT / "tests/stored/local/shape.json"
+    assert_holds(plain(read_record(shape, Shape)), read_json(shape))
+    newcomer = Study(delay=np.repeat([-1.0, 1, 3, 0, 0, 0], 20), seed=1, size=2)
+    newcomer.fit("--shape", shape, method="local")
+    assert read_json("out/shape.json")["offset"] == pytest.approx(1, abs=0.2)
+    assert statmap("out", "a", "effect")[:3].mean(axis=(1, 2)) == pytest.approx([8] * 3, rel=0.1)
+
+
 def test_a_runs_covariance():
     """One run, whose first three of six planes respond by 4 and 2 %."""
     stored = read_record(ROOT / "tests/stored/added/covariance.npz", Covariance)

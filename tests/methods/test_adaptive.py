@@ -4,6 +4,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -160,6 +161,16 @@ def test_one_shape_for_each_parcel(method):
     np.testing.assert_allclose(
         statmap("out", "a", "effect").mean(axis=(1, 2)), [8, 8, 8, 0, 0, 0], atol=0.7
     )
+
+
+def test_parcels_may_lie_on_another_grid_as_an_atlas_may():
+    study = Study(2, delay=np.where(np.arange(120) < 20, -2.5, 3.0), size=2, volumes=150)
+    labels = np.broadcast_to(np.repeat([1, 7, 7, 3, 3, 0], 2)[:, None, None], (12, *SHAPE[1:]))
+    halved = nib.load(study.bold[0]).affine @ np.diag([0.5, 1, 1, 1])
+    nib.Nifti1Image(labels.astype(np.int16), halved).to_filename("fine.nii")
+    study.fit("--parcels", "fine.nii", method="adaptive")
+    effects = statmap("out", "a", "effect").mean(axis=(1, 2))
+    np.testing.assert_allclose(effects, [8, 8, 8, 0, 0, 0], atol=0.7)
 
 
 def test_the_interface_learns_within_a_mask_from_unequal_overlapping_trials(study):

@@ -7,9 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from nipype_dmopt import AdaptiveSPM
-from nipype_dmopt.methods.adaptive.evidence import as_z, log_bayes_factor
+from nipype_dmopt.glm.evidence import Scorer
+from nipype_dmopt.glm.normal_equations import NormalEquations
+from nipype_dmopt.methods.adaptive.evidence import as_z, location_log_factors, log_bayes_factor
 from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.methods.lowrank.permutation import sign_flip_test
+from nipype_dmopt.model.library import CURVES
 from nipype_dmopt.options.lowrank import LowRankOptions
 from tests.helpers import read_json, write_tsv
 

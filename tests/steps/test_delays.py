@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.common import haxby
 from nipype_dmopt.model.hrf import canonical
-from tests.helpers import Study, load, succeed, write_tsv
+from tests.helpers import Study, load, read_json, succeed, write_tsv
 
 
 @pytest.mark.parametrize("delay", [-2.0, 0.0, 0.7, 2.0])
@@ -16,6 +16,15 @@ def test_the_map_shows_the_true_delay(delay):
     assert np.isfinite(found[:3]).mean() > 0.9 > 0.05 > np.isfinite(found[3:]).mean()
     side = "later" if delay > 0 else "earlier"
     assert (f"s {side} than the canonical" in said) == (abs(delay) == 2)
+
+
+@pytest.mark.parametrize("late", [0, 20, 40])
+def test_a_fit_says_what_share_of_its_locations_lose_a_fifth(late):
+    """Of the 60 that respond. At 2 s the canonical HRF gives about half, and at 0.5 s all."""
+    said = Study(size=3, delay=np.where(np.arange(120) < late, 2.0, 0.5)).fit(method="optimized")
+    share = read_json("out/summary.json")["delay"]["share_losing"]
+    assert share == pytest.approx(late / 60, abs=0.05)
+    assert ("over a fifth" in said and "--method local" in said) == bool(late)
 
 
 def test_a_shape_that_fits_worse_than_the_canonical_one_is_named():

@@ -1,5 +1,6 @@
 """Normal equations on disk, from which a few locations can be read at a time."""
 
+import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from ...arrays import Array
 from ...glm.normal_equations import NormalEquations
 from .records import read_record, write_record
 
-_DESIGN, _LOCATIONS, _ROWS = "equations.npz", "locations.npy", "rows.f32"
+_DESIGN, _LOCATIONS, _ROWS = "equations.npz", "locations.i64", "rows.f32"
 _LOCATIONS_AT_ONCE = 4000  # limits memory alone
 
 
@@ -22,6 +23,12 @@ class _Design:
     KIND: ClassVar[str] = "equations"
 
     equations: NormalEquations
+
+
+def _mapped(path: Path, dtype: type) -> Array:
+    """A file's values, which count as memory only while the array lives."""
+    with open(path, "rb") as file:
+        return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), dtype)
 
 
 class StoredEquations:
@@ -46,21 +53,21 @@ class StoredEquations:
                 parts = [block.cross, block.noise_levels, block.squares]
                 rows = np.vstack([part for part in parts if part is not None])
                 file.write(np.ascontiguousarray(rows.T, np.float32).data)
-        np.save(folder / _LOCATIONS, locations)
+        np.asarray(locations, np.int64).tofile(folder / _LOCATIONS)
         write_record(folder / _DESIGN, _Design(block.at(slice(0))))
         return cls(folder)
 
     @property
     def locations(self) -> Array:
         """They are mapped, so that a study of any size holds none for long."""
-        return np.load(self._folder / _LOCATIONS, mmap_mode="r")
+        return _mapped(self._folder / _LOCATIONS, np.int64)
 
     def read(self, locations: Array) -> NormalEquations:
         """Those of the `locations` that are not stored get zeros."""
         stored, design = self.locations, self._design
         places = np.minimum(np.searchsorted(stored, locations), len(stored) - 1)
-        rows = np.memmap(self._folder / _ROWS, np.float32, "r").reshape(len(stored), -1)
-        values = np.asarray(rows[places]).T
+        rows = _mapped(self._folder / _ROWS, np.float32).reshape(len(stored), -1)
+        values = rows[places].T
         values[:, stored[places] != locations] = 0
         assert design.noise_grams is not None
         columns, bands = len(design.gram), len(design.noise_grams)

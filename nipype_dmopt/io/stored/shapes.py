@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...arrays import Array
+from ...methods.adaptive.condition_lags import ConditionLag
 from ...methods.adaptive.reduction import Amplitude
 from ...model.design import RunShape
 from ...model.hrf import Response, time_grid
@@ -219,6 +220,7 @@ class SubjectSummary:
     log_factors: Sequence[float]
     voxels: Sequence[int]
     instant: int
+    lags: Sequence[ConditionLag]
     gram: Array
     amplitudes: Sequence[Amplitude]
     fingerprints: Sequence[str]

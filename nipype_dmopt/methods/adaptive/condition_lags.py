@@ -1,7 +1,8 @@
 """Find a condition that responds earlier or later than those with which it shares a response."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -84,3 +85,19 @@ def condition_lags(
             share = len(apart) / len(lags)
             departures.append(ConditionLag(name, others, float(np.median(apart)), share))
     return sorted(departures, key=lambda lag: -lag.share)[:_MOST_NAMED]
+
+
+def common_lags(by_subject: Sequence[Sequence[ConditionLag]]) -> list[ConditionLag]:
+    """The lags that many subjects show, each at its median."""
+    alike: dict[tuple[str, bool], list[ConditionLag]] = {}
+    for lag in chain.from_iterable(by_subject):
+        alike.setdefault((lag.condition, lag.seconds > 0), []).append(lag)
+    return [
+        replace(
+            lags[0],
+            seconds=float(np.median([lag.seconds for lag in lags])),
+            share=float(np.median([lag.share for lag in lags])),
+        )
+        for lags in alike.values()
+        if len(lags) > _MANY * len(by_subject)
+    ]

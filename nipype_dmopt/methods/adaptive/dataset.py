@@ -10,6 +10,7 @@ from ...glm.normal_equations import NormalEquations
 from ...model import library
 from ...model.local import dynamics_of
 from .alignment import DelayScores
+from .mixture import greatest
 from .reduction import Amplitude
 
 # A subject's response at a location is not quite the one that is sought, however clear their data.
@@ -43,8 +44,7 @@ class Dataset:
             self._scorers[kind, every_form] = Scorer.of(equations, members, self.kinds == kind)
         scorer = self._scorers[kind, every_form]
         excess = scorer(equations)
-        best = excess.reshape(-1, excess.shape[-1]).max(axis=0)
-        excess /= 1 + np.maximum(best, 0) / _MOST_EXCESS
+        excess *= _MOST_EXCESS / (_MOST_EXCESS + np.maximum(greatest(excess), 0))
         assert equations.noise_levels is not None
         has_data = equations.noise_levels.any(axis=0)
         return excess, np.where(has_data, scorer.conditions, 0).astype(np.float32)

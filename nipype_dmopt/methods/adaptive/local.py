@@ -7,6 +7,8 @@ posterior mean over the library. Nothing in either step depends on a dataset out
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -14,11 +16,20 @@ from ...arrays import Array, in_threads
 from ...model import library
 from .alignment import DelayReference, align
 from .dataset import Dataset, typical_durations
-from .mixture import GroupPrior, at_every_delay, evidence_z, learn_prior, likelihood, posterior
+from .mixture import (
+    GroupPrior,
+    at_every_delay,
+    evidence_z,
+    greatest,
+    learn_prior,
+    likelihood,
+    posterior,
+    posterior_means,
+)
 
 FEATURES = ("timeToPeak", "timeToPeakSD", "width", "widthSD", "evidence")
 _FOR_THE_PRIOR, _FOR_DELAYS = 2000, 500  # of the strongest locations; more would repeat them
-_BLOCK, _WIDE_BLOCK = 256, 8192  # locations at a time, with every form and with the canonical one
+_BLOCK, _WIDE_BLOCK = 512, 8192  # locations at a time, with every form and with the canonical one
 _DATASETS_AT_ONCE = 16  # limits memory alone
 # The variances of rounding to the library's steps: in delay, and in the log of the width.
 _DELAY_ROUNDING, _WIDTH_ROUNDING = 0.25**2 / 12, 0.15**2 / 12
@@ -121,10 +132,10 @@ def _aligned_totals(
 def _pooled(
     totals: Mapping[str, tuple[Array, Array]], number: int, groups: Sequence[str]
 ) -> tuple[Array, Array]:
-    """The excess (members × locations) and dof of some `groups` in one training set."""
-    excess = sum(totals[group][0][number] for group in groups)
+    """The excess (delays × forms × locations) and dof of some `groups` in one training set."""
+    excess = reduce(add, (totals[group][0][number] for group in groups))
     dof = np.sum([totals[group][1][number] for group in groups], axis=0)
-    return at_every_delay(np.asarray(excess)).reshape(-1, len(dof)), dof
+    return at_every_delay(excess).reshape(len(library.DELAYS), -1, len(dof)), dof
 
 
 def _beside_the_others(
@@ -225,8 +236,8 @@ def learn_responses(
                     others = _beside_the_others(totals, number, group, prior)
                     prior, groups = trainings[number].group_priors[kind, group].at(others), [group]
                 excess, dof = _pooled(totals, number, groups)
-                means = moments[kind] @ posterior(likelihood(excess, dof), prior)
-                evidence = evidence_z(excess.max(axis=0), dof)
+                evidence = evidence_z(greatest(excess), dof)
+                means = posterior_means(moments[kind], likelihood(excess, dof), prior)
                 result.coefficients[place, locations] = means[: library.CURVES].T
                 result.features[place][:, locations] = _features(
                     means[library.CURVES :], evidence, delay

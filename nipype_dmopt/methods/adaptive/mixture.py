@@ -9,10 +9,10 @@ from ...arrays import Array
 from ...model import library
 
 CLEAR_Z = 3.1  # of a location's response; noise reaches it in one of 1,000
-_ROUNDS = 25  # of expectation-maximisation; stopping early keeps the prior smooth
+_ROUNDS = 15  # of expectation-maximisation; stopping early keeps the prior smooth
 _PRIOR_COUNT = 2.0  # the observations for which the starting prior counts
-_CHANCE = 1.5  # SDs of χ², by which the best of many responses exceeds its mean in noise
-_LEAST_LOG_LIKELIHOOD = -30  # below the best; lower ones would be slow denormal numbers
+_CHANCE = 1.0  # SDs of χ², by which the best of many responses exceeds its mean in noise
+LEAST_LOG_LIKELIHOOD = -30  # below the best; lower ones would be slow denormal numbers
 _LOOKS = 20  # the independent tests that the library amounts to
 _LEAST_P = 1e-300  # so that z stays finite
 # Beforehand: that a group has the others' response, only their form, or one of its own.
@@ -21,7 +21,13 @@ _USUAL_SHARING = np.array([0.8, 0.15, 0.05])
 
 def at_every_delay(excess: Array) -> Array:
     """From the `SCORED_DELAYS` to the library's `DELAYS`, along the first axis."""
-    return np.tensordot(library.interpolation(library.DELAYS), excess, 1)
+    interpolated = library.interpolation(library.DELAYS) @ excess.reshape(len(excess), -1)
+    return interpolated.reshape(-1, *excess.shape[1:])
+
+
+def greatest(excess: Array) -> Array:
+    """Each location's, of `excess` (delays × any × locations). Two steps are faster than one."""
+    return excess.max(axis=0).reshape(-1, excess.shape[-1]).max(axis=0)
 
 
 def reliability(best: Array, dof: Array | float) -> Array:
@@ -38,17 +44,21 @@ def reliability(best: Array, dof: Array | float) -> Array:
 
 
 def likelihood(excess: Array, dof: Array | float) -> Array:
-    """Each location's, with a maximum of 1, from its `excess` χ² (responses × locations)."""
-    best = excess.max(axis=0)
-    logarithm = excess - best
+    """Responses × locations, each with a maximum of 1.
+
+    `excess` is the excess χ² (delays × any × locations), and is overwritten.
+    """
+    best = greatest(excess)
+    logarithm = excess.reshape(-1, len(best))
+    logarithm -= best
     logarithm *= (reliability(best, dof) / 2).astype(np.float32)
-    np.maximum(logarithm, _LEAST_LOG_LIKELIHOOD, out=logarithm)
+    np.clip(logarithm, LEAST_LOG_LIKELIHOOD, 0, out=logarithm)
     return np.exp(logarithm, out=logarithm)
 
 
 def evidence_z(best: Array, dof: Array) -> Array:
     """The z of a response of any shape, from the `best` excess χ² of the library's members."""
-    p = _LOOKS * chdtrc(np.maximum(dof, 1), np.maximum(best + dof, 0))
+    p = _LOOKS * chdtrc(np.maximum(dof, 1), np.maximum(best + dof, 0, dtype=float))
     return -ndtri(np.clip(p, _LEAST_P, 0.5))
 
 
@@ -59,14 +69,22 @@ def posterior(likelihoods: Array, prior: Array) -> Array:
     return joint
 
 
-def learn_prior(likelihoods: Array, start: Array) -> Array:
+def posterior_means(values: Array, likelihoods: Array, prior: Array) -> Array:
+    """Those of `values` (any × responses), as any × observations. The `prior` is as above."""
+    if prior.ndim > 1:
+        return values @ posterior(likelihoods, prior)
+    sums = np.vstack([values * prior, prior]) @ likelihoods
+    return sums[:-1] / sums[-1]
+
+
+def learn_prior(likelihoods: Array, start: Array, rounds: int = _ROUNDS) -> Array:
     """How common each response is among some observations (Kiefer and Wolfowitz 1956).
 
     `likelihoods` are responses × observations. Each round sets the prior to the mean of their
     posteriors, among which the `start` counts as a few more.
     """
     prior = start = (start / start.sum()).astype(likelihoods.dtype)
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         counts = prior * (likelihoods @ (1 / (prior @ likelihoods))) + _PRIOR_COUNT * start
         prior = counts / counts.sum()
     return prior

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ...arrays import Array
 from ...decompositions import eigh
@@ -15,13 +15,13 @@ from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 from .alternate import TOLERANCE, ShapeEstimate
 from .evidence import data_weight, location_log_factors, log_bayes_factor
-from .mixture import at_every_delay, learn_prior, posterior
+from .mixture import LEAST_LOG_LIKELIHOOD, at_every_delay, learn_prior, posterior
 
-_MOST_LOCATIONS = 2000  # of those most likely to respond; more would repeat them
+_MOST_LOCATIONS = 1000  # of those most likely to respond; more would repeat them
+_ROUNDS = 40  # of expectation-maximisation, until classes that no location has are empty
 _STRONGEST = 500  # locations, enough to compare conditions in
 _MOST_CHI_SQUARED = 400.0  # no one shape is true of a whole brain, so precision levels off here
 _NOISE_CHI_SQUARED = 10.0  # what the best of the members explains in noise now and then
-_SHARPNESS = 4  # so a response 1 s off serves a location by about half, and one 3 s off not at all
 _ONE_PEAK = 1.5  # seconds; a response further from the present one is another, not a better one
 _BEYOND_THE_LIBRARY = 0.015  # of the peak: the SD of what real responses have and members lack
 _FEW_FORMS = library.HAS_USUAL_TAIL & np.isin(library.FORM_LOG_WIDTHS.round(2), (-0.3, 0, 0.3))
@@ -73,13 +73,15 @@ def posterior_of(chi_squared: Array, prior: Array) -> Array:
 def _strength_posterior(log_factors: Array) -> Array:
     """Silence and each strength of response × locations, by the two-groups model (Efron 2008).
 
-    All shapes are equally likely here, so that noise which looks like the usual one gets no more
-    weight than other noise.
+    How common each strength and shape is, is learned from all locations. All shapes start equal,
+    so that noise which looks like the usual one gets no more weight than other noise.
     """
-    by_strength = logsumexp(log_factors, axis=2) - np.log(log_factors.shape[2])
-    likelihoods = softmax(np.vstack([np.zeros(by_strength.shape[1]), by_strength]), axis=0)
-    half_silent = np.append(len(by_strength), np.ones(len(by_strength)))
-    return posterior(likelihoods, learn_prior(likelihoods, half_silent))
+    strengths, locations, shapes = log_factors.shape
+    logs = np.vstack([np.zeros((1, locations), np.float32), *log_factors.mT])
+    likelihoods = np.exp(np.maximum(logs - logs.max(axis=0), LEAST_LOG_LIKELIHOOD))
+    half_silent = np.append(strengths * shapes, np.ones(strengths * shapes))
+    classes = posterior(likelihoods, learn_prior(likelihoods, half_silent, _ROUNDS))
+    return np.vstack([classes[0], classes[1:].reshape(strengths, shapes, -1).sum(axis=1)])
 
 
 def _count_instant(excess: Array) -> int:
@@ -92,20 +94,25 @@ def _count_instant(excess: Array) -> int:
 
 
 def pool_locations(
-    equations: NormalEquations, independent: float, prior: Array, limit: int
+    equations: NormalEquations,
+    independent: float,
+    prior: Array,
+    limit: int,
+    conditions: Array | None = None,
 ) -> PooledLocations:
     """`equations` are in the principal curves, and amount to so many `independent` locations.
+    Only some `conditions` may be asked to share the shape.
 
     A member *serves* a location by the share that it explains of what the location's best member
-    does, to a power. The search starts at the member with the greatest product of its `prior` and
-    the locations that it serves. Then, at most `limit` times, the locations' χ² are averaged with
-    the weights
+    does, to the fourth power. That is about a half at 1 s off, and nothing at 3 s. The search
+    starts at the member with the greatest product of the clear responders that it serves and the
+    root of its `prior`. Then, at most `limit` times, the locations' χ² are averaged with weights
 
         P(responds) · served · 1/(1 + χ²/median χ²)
 
     So a far minority, an artefact or a later event has no say, and no vein outweighs the tissue.
     """
-    scorer = Scorer.of(equations, library.scored_members())
+    scorer = Scorer.of(equations, library.scored_members(), conditions)
     scored, count = scorer(equations), equations.cross.shape[1]
     share_independent = min(independent / count, 1.0)
     coarse = scored[:, _FEW_FORMS].reshape(-1, count).T + scorer.conditions
@@ -115,19 +122,20 @@ def pool_locations(
     log_factor = log_bayes_factor(factors, log_prior, share_independent)
     strengths = _strength_posterior(factors)
     responds = 1 - strengths[0]
-    is_clear = strengths[2:].sum(axis=0) > 0.5  # the weakest strength cannot be told from noise
+    clearly = strengths[2:].sum(axis=0)  # the weakest strength cannot be told from noise
+    is_clear = clearly > 0.5
 
-    likeliest = np.argsort(-factors[-1].max(axis=1), kind="stable")[:_MOST_LOCATIONS]
+    likeliest = np.argsort(-responds, kind="stable")[:_MOST_LOCATIONS]
     excess, responds = at_every_delay(scored[:, :, likeliest]), responds[likeliest]
     excess = excess.reshape(prior.size, -1)
     instant = _count_instant(excess[:, is_clear[likeliest]])
     best = np.maximum(scored[:, :, likeliest].max(axis=(0, 1)), excess.max(axis=0))
     best = np.maximum(best, 1e-6)
-    served = np.maximum(excess / best, 0) ** _SHARPNESS
+    served = np.square(np.square(np.maximum(excess / best, 0)))
     order = np.argsort(best)
     median = np.interp(responds.sum() / 2, np.cumsum(responds[order]), best[order])
 
-    start = np.argmax(prior.ravel() * (served @ responds.astype(np.float32)))
+    start = np.argmax(np.sqrt(prior.ravel()) * (served @ clearly[likeliest].astype(np.float32)))
     current = 1.0 * (np.arange(prior.size) == start).reshape(prior.shape)
     trace: list[float] = []
     while len(trace) < limit and not (trace and trace[-1] < TOLERANCE):
@@ -143,7 +151,7 @@ def pool_locations(
         trace.append(float(np.abs(updated - current).sum()))
         current = updated
     responding = int(is_clear.sum()) - instant
-    strongest = np.sort(likeliest[:_STRONGEST])
+    strongest = np.sort(likeliest[np.argsort(-best, kind="stable")[:_STRONGEST]])
     return PooledLocations(chi_squared, tuple(trace), log_factor, responding, instant, strongest)
 
 

@@ -116,7 +116,7 @@ class Reduction:
         regressors = _regressors(experiment, amplitudes, principal_curves())
         leading = regressors[:, :, : max(shapes_for_noise(experiment), 1)]
         fit = fit_glm(data, design_around(experiment, leading), options, np.arange(0), threads)
-        self.independent_locations = fit.model.pooled.independent_locations
+        self._independent = fit.model.pooled.independent_locations
         if splines:
             regressors = _regressors(experiment, amplitudes, splines.response)
         self._regressors = regressors.reshape(len(regressors), -1)
@@ -162,4 +162,5 @@ class Reduction:
             dof=int(weighting.kept.sum()) - self._nuisance.shape[1],
             noise_grams=np.array([noisy[band].T @ noisy[band] for band in self._bands]),
             noise_levels=self._levels,
+            independent=self._independent,
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -11,9 +12,9 @@ from ...glm.normal_equations import NormalEquations
 from ...io.stored.runs import Run
 from ...io.stored.shapes import Curve
 from ...methods.adaptive.alternate import ShapeEstimate, as_in_the_paper
-from ...methods.adaptive.condition_lags import condition_lags
+from ...methods.adaptive.condition_lags import ConditionLag, condition_lags
 from ...methods.adaptive.dataset import Dataset
-from ...methods.adaptive.evidence import as_z
+from ...methods.adaptive.evidence import as_z, data_weight
 from ...methods.adaptive.one_shape import (
     PooledLocations,
     cautious_posterior,
@@ -25,6 +26,7 @@ from ...methods.adaptive.one_shape import (
 )
 from ...methods.adaptive.reduction import quarter_starts
 from ...model.design import RunShape
+from ...model.local import dynamics_of
 from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 from .curves import (
@@ -63,15 +65,22 @@ class ParcelShape:
 
 def _learn(
     equations: NormalEquations,
-    independent: float,
+    share: float,
+    is_brief: Array,
     prior: Array,
     basis: SplineBasis,
     duration: float,
     options: AdaptiveOptions,
 ) -> LearnedShape:
+    """The `equations` are those of a `share` of all locations."""
+    independent = max(share * equations.independent / equations.runs, 1.0)
     is_the_papers = options.shape_prior == "roughness"
     in_library = equations.in_curves(basis.principal) if is_the_papers else equations
-    pooled = pool_locations(in_library, independent, prior, options.max_iterations)
+    pool = partial(pool_locations, in_library, independent, prior, options.max_iterations)
+    # A block's effect hardly depends on the shape, and its transients would distort that of events.
+    pooled = pool(is_brief) if is_brief.any() and not is_brief.all() else None
+    if pooled is None or data_weight(pooled.log_factor) < 1:
+        pooled = pool()
     if options.inference == "same-data":
         posterior = posterior_of(pooled.chi_squared, prior)
     else:
@@ -96,11 +105,12 @@ def learn_parts(
     Each has what all the data give, and then, to `hold_out`, what is learned without each fold.
     """
     readers = reduced.readers(hold_out=hold_out)
+    is_brief = np.array([dynamics_of(a.duration) == "brief" for a in reduced.amplitudes])
     usual = prior_within(basis, duration)
     priors = [usual] * len(readers)
-    for label, places, independent in reduced.parcels():
+    for label, places, share in reduced.parcels():
         learned = [
-            _learn(read(places), independent, prior, basis, duration, options)
+            _learn(read(places), share, is_brief, prior, basis, duration, options)
             for read, prior in zip(readers, priors, strict=True)
         ]
         if not label:
@@ -139,11 +149,11 @@ def _warnings(whole: LearnedShape, reasons: Sequence[str | None]) -> list[str]:
     return notes
 
 
-def _lag_warnings(reduced: ReducedRuns, whole: LearnedShape) -> list[str]:
+def lags_under(reduced: ReducedRuns, whole: LearnedShape) -> list[ConditionLag]:
+    """The conditions that one shape for the `whole` does not suit."""
     _, sample, _ = next(reduced.parcels())
     datasets = [Dataset(reduced.amplitudes, reduced.whole)]
-    lags = condition_lags(datasets, None, sample[whole.pooled.strongest], whole.posterior)
-    return lag_warnings(lags)
+    return condition_lags(datasets, None, sample[whole.pooled.strongest], whole.posterior)
 
 
 def learn_one_shape(
@@ -176,7 +186,7 @@ def learn_one_shape(
         evidence_z = as_z(whole.pooled.log_factor)
         notes = _warnings(whole, reasons)
         if not label and not reason and options.shape_prior != "roughness":
-            notes += _lag_warnings(reduced, whole)
+            notes += lag_warnings(lags_under(reduced, whole))
         outcomes[label] = ParcelShape(
             replace(curve, evidence_z=evidence_z, voxels=whole.pooled.responding),
             _for_each_run(runs, reduced.folds, shapes, basis),

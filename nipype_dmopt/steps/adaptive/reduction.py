@@ -67,14 +67,12 @@ def _sample(locations: Array, labels: Array) -> Array:
 class ReducedRuns:
     """One subject's equations at the `locations` that all runs have, whose parcels are `labels`.
 
-    The locations amount to so many `independent` ones. A lone run may also be stored without each
-    of its `quarters`.
+    A lone run may also be stored without each of its `quarters`.
     """
 
     amplitudes: list[Amplitude]
     locations: Array
     labels: Array
-    independent: float
     runs: list[StoredEquations]
     quarters: list[StoredEquations]
     notes: list[str]
@@ -108,14 +106,14 @@ class ReducedRuns:
         return [self.whole, *(partial(self.without, fold) for fold in range(folds))]
 
     def parcels(self) -> Iterator[tuple[int, Array, float]]:
-        """For one shape: the label 0 and then each parcel's, with a sample of its places and the
-        independent locations that those amount to.
+        """For one shape: the label 0 and then each parcel's, with a sample of its places, and their
+        share of the whole sample.
         """
         sample = _sample(self.locations, self.labels)
         labels = self.labels[sample]
         for label in (0, *np.unique(labels[labels > 0]).tolist()):
             places = sample[labels == label] if label else sample
-            yield label, places, max(self.independent * len(places) / len(sample), 1.0)
+            yield label, places, len(places) / len(sample)
 
 
 def reduce_runs(
@@ -136,7 +134,7 @@ def reduce_runs(
     """
     labels = learning_labels(open_run(runs[0]), chosen[LearningOptions])
     amplitudes = free_amplitudes([run.experiment for run in runs])
-    stored, quarters, independent, notes = [], [], [], []
+    stored, quarters, notes = [], [], []
     for number, (run, kept) in enumerate(zip(runs, series_files, strict=True)):
         with series_of(run, chosen[DataOptions], resources, folder, kept) as series:
             data, locations = series.data, series.region.locations
@@ -153,12 +151,9 @@ def reduce_runs(
                 for quarter, rest in enumerate(reduction.without_each_quarter()):
                     quarter_folder = folder / f"quarter-{quarter}"
                     quarters.append(StoredEquations.write(quarter_folder, locations, rest.at))
-            independent.append(reduction.independent_locations)
             notes += series.notes
         del series, data, reduction
     shared = np.array(common(equations.locations for equations in stored))
     if not len(shared):
         raise InputError("The runs share no voxel to learn a shape from. Check their alignment.")
-    return ReducedRuns(
-        amplitudes, shared, labels[shared], float(np.median(independent)), stored, quarters, notes
-    )
+    return ReducedRuns(amplitudes, shared, labels[shared], stored, quarters, notes)

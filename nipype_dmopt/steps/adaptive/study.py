@@ -16,6 +16,7 @@ from ...io.stored import shapes as stored
 from ...io.stored.local import ResponseFile, responses_beside
 from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.records import fields_of, read_record, write_record
+from ...methods.adaptive.condition_lags import common_lags
 from ...methods.adaptive.evidence import as_z
 from ...methods.adaptive.local import Progress
 from ...methods.adaptive.one_shape import prior_around, prior_within
@@ -30,6 +31,7 @@ from .curves import (
     echo_warnings,
     for_a_parcel,
     instant_warnings,
+    lag_warnings,
     learned_curve,
     plain_curve,
     shape_warnings,
@@ -218,6 +220,7 @@ def _one_shape(
             *_group_warnings(by_group, p, bool(parcels)),
             *_spread_warnings(learner, whole, group_of),
             *instant_warnings(sum(each.instant for each in learner.summaries), whole.voxels),
+            *lag_warnings(common_lags([summary.lags for summary in learner.summaries])),
             *(echo_warnings(centre.mean) if centre else ()),
         ],
         learned_from=[path for member in members for path in member.bold],

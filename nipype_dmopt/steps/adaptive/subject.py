@@ -21,7 +21,7 @@ from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import groups_of_subjects, prepare_subjects
-from .one_shape import learn_parts
+from .one_shape import lags_under, learn_parts
 from .reduction import check_learning, reduce_runs
 from .supplied import fingerprints_of, unit_duration
 
@@ -68,10 +68,12 @@ def summarize_subject(
             with_columns, kept, chosen, resources, Path(scratch), everywhere=is_local
         )
         learned = learn_parts(reduced, basis, unit_duration(runs), options, hold_out=False)
-        parts = {label: whole.pooled for label, (whole,) in learned}
+        shapes = {label: whole for label, (whole,) in learned}
+        lags = [] if is_local else lags_under(reduced, shapes[0])
         gram = reduced.whole(np.arange(1)).gram
         if is_local:
             StoredEquations.write(folder / EQUATIONS, reduced.locations, reduced.whole)
+    parts = {label: shape.pooled for label, shape in shapes.items()}
     conditions = len(reduced.amplitudes)
     summary = SubjectSummary(
         labels=list(parts),
@@ -79,6 +81,7 @@ def summarize_subject(
         log_factors=[pooled.log_factor for pooled in parts.values()],
         voxels=[pooled.responding for pooled in parts.values()],
         instant=parts[0].instant,
+        lags=lags,
         gram=np.einsum("aiaj->ij", gram.reshape(conditions, CURVES, conditions, CURVES)),
         amplitudes=reduced.amplitudes,
         fingerprints=fingerprints_of(runs),
