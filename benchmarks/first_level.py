@@ -225,7 +225,7 @@ if __name__ == "__main__":
                 f"{'all conditions respond' if everything else 'one responds'}",
                 rows,
             )
-        objects, audio = real_tasks(work, ("optimized", "adaptive", "hybrid"))
+        objects, audio = real_tasks(work, ("optimized", "local", "adaptive", "hybrid"))
         show("Haxby, all against rest: mean of the top 20 z", objects)
         show("Localizer, audio − video: mean of the top 100 z", audio)
         show(

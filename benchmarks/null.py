@@ -1,6 +1,7 @@
 """False positives: on real resting scans, under invented designs."""
 
 import json
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -8,6 +9,7 @@ import nibabel as nib
 import numpy as np
 from scipy import stats
 
+from nipype_dmopt.options.checks import LEARNING
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.steps.simulate import write_events
 
@@ -47,8 +49,8 @@ def null_shares(work, method, kind, designs=100, halves=False):
     return np.mean(shares, axis=0)
 
 
-def study_shares(work, kind, studies=10, volumes=400):
-    """As `null_shares`, for seven resting subjects under their study's shape; then the group's."""
+def study_shares(work, kind, method, studies=10, volumes=400):
+    """As `null_shares`, for seven resting subjects who learn from each other; then a group's."""
     shares, bold = [], []
     for number, path in enumerate(sorted(DATA.glob("studies/hcp_rest_aal/*/*/bold.nii.gz"))):
         bold.append(work / f"subject-{number}.nii")
@@ -57,8 +59,10 @@ def study_shares(work, kind, studies=10, volumes=400):
         design = KINDS[kind](np.random.default_rng(seed), 0.72 * volumes)
         events, shape = write_events(work / "events.tsv", design), work / "shape/shape.json"
         files = ["--bold", *bold, "--events", *[events] * len(bold)]
-        dmopt("learn", *files, "--out", shape.parent, "--no-report", "--nprocs", 1)
-        flags = ["--method", "adaptive", "--shape", shape, "--contrast", "a"]
+        dmopt(
+            "learn", *files, "--out", shape.parent, "--method", method, "--no-report", "--nprocs", 1
+        )
+        flags = ["--method", method, "--shape", shape, "--contrast", "a"]
         outs = [fit(work / path.stem, [path], [events], *flags) for path in bold]
         z = np.abs([statmap(out, "a") for out in outs])
         group = stats.ttest_1samp([statmap(out, "a", "effect") for out in outs], 0).pvalue
@@ -68,13 +72,15 @@ def study_shares(work, kind, studies=10, volumes=400):
 
 
 if __name__ == "__main__":
-    cases = [(m, False) for m in ("nilearn", "canonical", "optimized", "adaptive", "hybrid")]
+    methods = sys.argv[1:] or ("nilearn", "canonical", "optimized", "local", "adaptive", "hybrid")
     with TemporaryDirectory() as folder:
-        for method, halves in [*cases, ("adaptive", True), ("hybrid", True)]:
-            rows = {
-                kind: null_shares(Path(folder), method, kind, halves=halves).round(4)
-                for kind in KINDS
-            }
-            show(f"{method}{', as two halves' * halves}: p < .05, p < .001, shape adopted", rows)
-        rows = {kind: study_shares(Path(folder), kind, 30).round(4) for kind in KINDS}
-        show("A study's shape: the same, and the group's p < .05", rows)
+        work = Path(folder)
+        for method in methods:
+            for halves in (False, True) if method in LEARNING else (False,):
+                rows = {k: null_shares(work, method, k, halves=halves).round(4) for k in KINDS}
+                show(
+                    f"{method}{', as two halves' * halves}: p < .05, p < .001, shape adopted", rows
+                )
+            if method in ("local", "adaptive"):
+                rows = {kind: study_shares(work, kind, method, 30).round(4) for kind in KINDS}
+                show(f"{method}, from a study: the same, and the group's p < .05", rows)

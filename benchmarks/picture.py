@@ -12,7 +12,11 @@ from .common import load
 
 if __name__ == "__main__":
     maps = {"Truth": demo.AMPLITUDE * sum(map(demo.region, demo.REGIONS))}
-    titles = {"canonical": "Canonical HRF", "optimized": "Optimized", "learned": "Learned shapes"}
+    titles = {
+        "canonical": "Canonical HRF",
+        "optimized": "Optimized",
+        "learned": "Learned for each location",
+    }
     for method, title in titles.items():
         paths = Path(sys.argv[1], method).glob("sub-*/*contrast-faces_stat-effect_statmap.nii.gz")
         maps[title] = np.mean([load(path) for path in paths], axis=0)

@@ -15,7 +15,7 @@ from .common import DATA, dmopt, fit, load, show, statmap, top
 
 STUDIES = DATA / "studies"
 PEERS = {"nilearn-ols": "ols", "nilearn-ar1": "ar1"}
-METHODS = ("canonical", "optimized", "adaptive", "local", "study", "study-local")
+METHODS = ("canonical", "optimized", "adaptive", "hybrid", "local", "study", "study-local")
 _FROM_A_STUDY = {"study": "adaptive", "study-local": "local"}
 _KINDS = ("body", "faces", "places", "tools")
 _CATEGORIES = ("body", "face", "house", "object", "scene", "scramble")

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# One job learns the study's shape. Then an array fits each subject under the others' shape:
+# One job learns the study's responses. Then an array fits each subject under the others':
 #   IMAGE=dmopt.sif bash study_array.sh BIDS_DIR OUT_DIR [dmopt's options]
 # Without IMAGE, it uses the dmopt on the PATH. SBATCH_* variables change what the jobs ask for.
 set -euo pipefail

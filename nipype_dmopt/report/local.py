@@ -32,7 +32,7 @@ def _feature_figures(region: Region, maps: dict[str, Array], name: str) -> list[
     is_clear, title = maps["evidence"] > CLEAR_Z, _NAMES[name]
     usual = CANONICAL_PEAK if name == "timeToPeak" else peaks_and_widths()[1][0, CANONICAL_FORM]
     beyond = np.where(is_clear, maps[name] - usual, np.nan)
-    unit = f"s beyond the canonical {usual:.1f}"
+    unit = f"s beyond {usual:.1f}"
     if isinstance(region.space, Regions):
         reach = 1.96 * maps[f"{name}SD"]
         return [regions_figure(region, beyond, f"{title}, with 95 % intervals", unit, reach)]
@@ -62,7 +62,8 @@ def _describe(region: Region, entry: LocalMaps) -> str:
     return (
         f"{entry.locations:,} of {region.counted()} respond clearly, and are shown. The middle "
         f"half peak at {entry.time_to_peak[0]:.1f} to {entry.time_to_peak[2]:.1f} s, and are "
-        f"{entry.width[0]:.1f} to {entry.width[2]:.1f} s wide at half their height."
+        f"{entry.width[0]:.1f} to {entry.width[2]:.1f} s wide at half their height. The maps "
+        "show how far each is beyond the canonical HRF."
     )
 
 
