@@ -1,6 +1,7 @@
 """How much of a known effect each method reports, when its model of the data is somewhat wrong."""
 
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -99,6 +100,22 @@ def noisy_volumes_cost(method, seed, design=EVENTS, real=False):
     return [np.mean(effects(method, each, conditions, tr) ** 2) for each in (noise + extra, noise)]
 
 
+def habituation_bias(method, seed, real=False, tr=2.0):
+    """b − a over the response, in 30 regions that all respond. b's trials fade, around 1."""
+    rng = np.random.default_rng(seed)
+    (noise,), tr = hcp_rest(rng, 400) if real else ([ar1_noise(rng, (200, 30))], tr)
+    noise = (noise / noise.std(axis=0))[:, :30]
+    steady, fading = conditions = event_design(rng, tr * len(noise), "ab", (3, 9))
+    heights = np.linspace(2, 0, len(fading.onsets))
+    truth = [steady, replace(fading, amplitudes=heights)]
+    data = noise + 10 * response(truth, tr, len(noise), 0.0)
+    first, second = (
+        effects(method, data, order, tr).mean()
+        for order in (conditions, [replace(fading, name="a"), replace(steady, name="b")])
+    )
+    return (second - first) / 10
+
+
 def censored_gain(method, seed, share):
     """Of a response 2 s late, with six conditions, motion24 and this `share` of 150 censored."""
     rng = np.random.default_rng(seed)
@@ -142,5 +159,7 @@ if __name__ == "__main__":
         }
         methods = [*METHODS, "optimized --volume-weights none"]
         table("What noisy volumes cost", noisy_volumes_cost, cases, methods, summary=root_ratio)
+        cases = {"simulated noise": {}, "real noise": {"real": True}, "TR 3 s": {"tr": 3.0}}
+        table("The bias from habituation", habituation_bias, cases, methods, seeds=range(24))
         cases = {f"{share:.0%} censored": {"share": share} for share in (0, 0.1, 0.15, 0.3)}
         table("The share of a late effect", censored_gain, cases, METHODS[2:])

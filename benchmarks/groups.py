@@ -5,6 +5,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from nipype_dmopt.glm.unequal_variances import variance_groups
 from nipype_dmopt.model.events import Condition
@@ -41,6 +42,22 @@ def unequal_groups(case, covariates=0, locations=20_000):
     ]
 
 
+def far_tail(sizes, spreads, studies=300, locations=20_000):
+    """Null studies of groups with these SDs, each of which may have one for every location."""
+    rng, group = np.random.default_rng(0), np.repeat(range(len(sizes)), sizes)
+    kind, weights = "F" if len(sizes) > 2 else "t", np.diff(np.eye(len(sizes)), axis=0)
+    sds = np.array([np.broadcast_to(sd, locations) for sd in spreads])[group]
+    rates = []
+    for _ in range(studies):
+        effects = sds * rng.normal(size=sds.shape)
+        test = with_unequal_variances(effects, np.eye(len(sizes))[group], weights, kind, group)
+        p = test.maps["p"] if kind == "F" else 2 * stats.norm.sf(abs(test.maps["z"]))
+        has_finding = stats.false_discovery_control(p).min() <= 0.05
+        rates.append([np.mean(p < 0.05), np.mean(p < 1e-4), has_finding])
+    names = ("% with p < .05", "% with p < .0001", "% of studies with an FDR finding")
+    return dict(zip(names, 100 * np.mean(rates, axis=0), strict=True))
+
+
 def slower_trials(*flags, slower=0.1, runs=3):
     """b − a where activity lasts as long as each response, and b's are slower; and the warnings."""
     rng, bold, events = np.random.default_rng(0), [], []
@@ -65,5 +82,11 @@ if __name__ == "__main__":
     for covariates in (0, 2):
         found = {case: np.round(unequal_groups(case, covariates), 1) for case in GROUPS}
         show(f"With {covariates} covariates: the default, and pooled", found)
+    cases = GROUPS | {
+        "18 and 6, alike": ((18, 6), (1, 1)),
+        "30 and 4, alike": ((30, 4), (1, 1)),
+        "18 and 6, with 0.4 or 2.5 times the SD": ((18, 6), (1, np.tile([0.4, 2.5], 10_000))),
+    }
+    print(pd.DataFrame({name: far_tail(*case) for name, case in cases.items()}).T.to_string())
     ways = {"unmodelled": (), "modelled": ("--response-time", "response_time")}
     show("A difference in response times", {k: slower_trials(*v)[0] for k, v in ways.items()})

@@ -198,8 +198,30 @@ def controls(methods=("canonical", "adaptive", "study", "study-local")):
     return shares
 
 
+def mice_by_block():
+    """The effect of the first block of light and of the later four, with and without weights."""
+    runs = [run for folders in TASKS["mouse_opto_bold"].folders for run in folders]
+    contrasts = ["first", "later", "mean=0.2*first+0.8*later"]
+    effects = {}
+    with TemporaryDirectory() as work:
+        for number, run in enumerate(runs):
+            events = pd.read_csv(run / "events.tsv", sep="\t")
+            events["trial_type"] = ["first"] + ["later"] * (len(events) - 1)
+            events.to_csv(f"{work}/events.tsv", sep="\t", index=False)
+            for weights in ("none", "auto"):
+                flags = ["--method", "canonical", "--volume-weights", weights]
+                files = [run / "bold.nii.gz"], [f"{work}/events.tsv"]
+                out = fit(f"{work}/out", *files, *flags, "--contrast", *contrasts)
+                effects[weights, number] = {
+                    label: statmap(out, label, "effect").mean()
+                    for label in ("first", "later", "mean")
+                }
+    return pd.DataFrame(effects).T.groupby(level=0).mean()
+
+
 if __name__ == "__main__":
     print(single_subject(TASKS["forrest_localizer"]).round(2).to_string())
     for name in ("spm_faces_coarse", "nitime_mt"):
         print(name, single_subject(TASKS[name], count=1).round(2).to_string())
     show("Controls", controls())
+    print(mice_by_block().round(2).to_string())

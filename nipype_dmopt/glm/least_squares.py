@@ -39,13 +39,19 @@ class LeastSquares:
         offset = np.outer(self.scale @ self.basis, mean) if self.centre else 0.0
         return coordinates + offset, residuals, total
 
-    def residuals(self, threads: int = 1) -> Array:
-        """The scaled residuals of all locations."""
-        found = np.empty((len(self.scale), self.data.shape[1]), np.float32)
+    def everywhere(self, threads: int = 1) -> tuple[Array, Array]:
+        """The coordinates and the scaled residuals of all locations."""
+        count = self.data.shape[1]
+        coordinates = np.empty((self.basis.shape[1], count))
+        residuals = np.empty((len(self.scale), count), np.float32)
 
         def solve(start: int) -> None:
             block = slice(start, start + _IN_CACHE)
-            found[:, block] = self(block)[1]
+            coordinates[:, block], residuals[:, block], _ = self(block)
 
-        in_threads(solve, range(0, found.shape[1], _IN_CACHE), threads)
-        return found
+        in_threads(solve, range(0, count, _IN_CACHE), threads)
+        return coordinates, residuals
+
+    def residuals(self, threads: int = 1) -> Array:
+        """The scaled residuals of all locations."""
+        return self.everywhere(threads)[1]

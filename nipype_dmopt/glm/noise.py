@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from ..arrays import Array, Table2D, sample_columns, spread_evenly
-from ..model.design import Design
+from ..model.design import USUAL_TR, Design
 from ..options.first_level import NoiseOptions
 from .arma import arma_spectra, model_grid
 from .bands import Bands, cosine_transform, task_band
@@ -21,7 +21,6 @@ from .pooled_spectrum import log_frequency, pooled_spectrum
 from .volume_weights import volume_weights
 from .weighting import Weighting, tempered_weights
 
-USUAL_TR = 2.0  # for a ready design that states none
 # Enough to learn what all share, at a cost that does not grow with the brain.
 _SAMPLED_LOCATIONS = 3000
 # Each is the SD over frequency that it adds to a log spectrum. Steps are finest near none.

@@ -45,6 +45,10 @@ def welch_test(
     A = ½·Σ (tr(Mₖ²) + tr(Mₖ)²)/νₖ, the Wald statistic over q + 2A − 6A/(q + 2) is F on q and
     q(q + 2)/3A degrees of freedom (Johansen 1980, doi:10.1093/biomet/67.1.85). Without
     covariates these are Welch's tests.
+
+    A small group whose variance comes out low by chance makes both the statistic and the degrees of
+    freedom too large, and such locations fill the far tail of a map. So no location's A is taken to
+    be less than the mean of all.
     """
     members, q = groups == np.arange(groups.max() + 1)[:, None], len(rows)
     group_dof, estimators = _residual_dof(basis, groups), rows @ basis.T
@@ -55,6 +59,7 @@ def welch_test(
     shares = precision @ parts
     traces = np.einsum("kvij,kvji->kv", shares, shares) + np.einsum("kvii->kv", shares) ** 2
     a = (1 / group_dof) @ traces / 2
+    a = np.maximum(a, a.mean())
     f = np.einsum("vi,vij,vj->v", effect, precision, effect) / (q + 2 * a - 6 * a / (q + 2))
     dof = q * (q + 2) / (3 * a)
     z = f_to_z(f, q, dof)

@@ -1,14 +1,17 @@
 """Give less weight to volumes that are noisy in many locations at once.
 
 Each volume's variance is estimated from the residuals of all locations (Diedrichsen and Shadmehr
-2005), and shrunk towards the usual one by empirical Bayes (Smyth 2004).
+2005), and shrunk towards the usual one by empirical Bayes (Smyth 2004). What has the pattern of the
+task's own maps counts only where it is too brief for a trial that is stronger or weaker.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtri, gammaln, softmax
 
-from ..arrays import Array
-from ..model.design import Design
+from ..arrays import Array, decompose, project_out
+from ..decompositions import svd
+from ..model.design import USUAL_TR, Design, cosine_drift, stack
 from .least_squares import LeastSquares
 from .redundancy import effective_locations
 
@@ -17,6 +20,13 @@ FEWEST_LOCATIONS = 10
 _ROUNDS = 3  # a noisy volume also raises the others' residuals, until it has less weight
 _PRIOR_DOF = np.geomspace(2, 1e6, 40)[:, None]  # from wildly unequal volumes to equal ones
 _LEAST_DOF = 1e-3  # a volume with less is fitted exactly, and says nothing of its noise
+# A task's maps have few strong patterns. Each that is set aside takes some of the noise with it.
+_MOST_PATTERNS = 8
+_LOCATIONS_A_PATTERN = 5
+_RESPONSE_HALF_WIDTH = 3.0  # seconds; no response is over sooner than twice this
+_NOISE_REACH = 3.0  # median sizes, which is two SDs
+_DRIFT_PERIOD = 128.0  # seconds, the usual high-pass
+_ROUNDING = 1e-6
 
 
 def moderated_variances(variances: Array, dof: Array) -> tuple[Array, Array]:
@@ -38,6 +48,57 @@ def moderated_variances(variances: Array, dof: Array) -> tuple[Array, Array]:
     return moderated, from_data / moderated
 
 
+def _lengths(columns: Array) -> Array:
+    return np.sqrt(np.einsum("tv,tv->v", columns, columns)) + np.float32(1e-30)
+
+
+def _spikes(courses: Array, tr: float) -> Array:
+    """What is too brief for a response and too large for noise, in `courses` (volumes × any).
+
+    It is the departure from a running median, less the size of that median, so that the tip of a
+    smooth peak is none; and less what noise reaches.
+    """
+    reach = max(int(_RESPONSE_HALF_WIDTH / tr), 1)
+    padded = np.pad(courses, ((reach, reach), (0, 0)), mode="reflect")
+    level = np.median(sliding_window_view(padded, 2 * reach + 1, axis=0), axis=-1)
+    departure = courses - level
+    explained = np.abs(level) + _NOISE_REACH * np.median(np.abs(courses), axis=0)
+    return np.sign(departure) * np.maximum(np.abs(departure) - explained, 0)
+
+
+def _patterns(coordinates: Array, solve: LeastSquares, design: Design, tr: float) -> Array:
+    """The leading right singular vectors (patterns × locations) of the fit, without its drift.
+
+    A ready design does not say which columns are the task's, so all count that are not slow.
+    """
+    volumes = len(design.kept)
+    slow = stack(cosine_drift(volumes, tr, _DRIFT_PERIOD) | {"": np.ones(volumes)}, volumes)
+    slow_basis = decompose(slow[design.kept] * solve.scale[:, None])[0]
+    _, sizes, axes = svd(project_out(solve.basis, slow_basis))
+    is_fast = sizes > _ROUNDING
+    if not is_fast.any():
+        return np.empty((0, coordinates.shape[1]))
+    fast_fit = sizes[is_fast, None] * axes[is_fast] @ coordinates
+    count = min(_MOST_PATTERNS, coordinates.shape[1] // _LOCATIONS_A_PATTERN)
+    return svd(fast_fit)[2][:count]
+
+
+def _noise_beside_the_task(solve: LeastSquares, design: Design, threads: int) -> Array:
+    """The residuals (volumes × locations), with only spikes left in the fit's spatial patterns.
+
+    Each location's are scaled to a length of 1, before and after.
+    """
+    tr, scale = design.tr or USUAL_TR, solve.scale[:, None]
+    coordinates, residuals = solve.everywhere(threads)
+    lengths = _lengths(residuals)
+    residuals /= lengths
+    patterns = _patterns(coordinates / lengths, solve, design, tr).astype(np.float32)
+    courses = residuals @ patterns.T
+    spikes = scale * _spikes(courses / scale, tr)
+    residuals -= (courses - spikes).astype(np.float32) @ patterns
+    return residuals / _lengths(residuals)
+
+
 def volume_weights(sample: Array, design: Design, threads: int = 1) -> tuple[Array, float]:
     """Step 1: each kept volume's weight w = min(median(σ²)/σ², 1), for its noise variance σ².
 
@@ -52,8 +113,7 @@ def volume_weights(sample: Array, design: Design, threads: int = 1) -> tuple[Arr
     far_apart = [count // parts for parts in (2, 3, 4, 5, 7)]
     for _ in range(_ROUNDS):
         solve = LeastSquares(sample, design, weights)
-        residuals = solve.residuals(threads)
-        residuals /= np.sqrt(np.einsum("tv,tv->v", residuals, residuals)) + np.float32(1e-30)
+        residuals = _noise_beside_the_task(solve, design, threads)
         leverage = np.sum(solve.basis**2, axis=1)
         residual_dof = np.maximum(1 - leverage, 1e-12)
         variances = np.einsum("tv,tv->t", residuals, residuals) / (weights * residual_dof)

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..arrays import Array, decompose, independent_columns
-from ..errors import InputError, UnusableRun, listing
+from ..errors import InputError, TooFewVolumes, UnusableRun, listing
 from ..limits import check_limit
 from .events import Condition, convolve_all, typical_duration
 from .hrf import Response, canonical, derivative_basis, fir_basis, in_units
 
+USUAL_TR = 2.0  # for a ready design that states none
 MIN_DOF = 3  # with fewer, t has no variance
 
 
@@ -137,6 +139,17 @@ def cosine_drift(volumes: int, tr: float, cutoff: float) -> dict[str, Array]:
     return {f"drift_{k}": np.sqrt(2 / volumes) * np.cos(k * phase) for k in range(1, count + 1)}
 
 
+def joined_drift(starts: Sequence[int], volumes: int, tr: float, cutoff: float) -> dict[str, Array]:
+    """`cosine_drift` for each of the runs that start at these volumes, and their baselines."""
+    columns: list[Array] = []
+    for start, stop in pairwise([*starts, volumes]):
+        within = list(cosine_drift(stop - start, tr, cutoff).values())
+        if start:  # the design's constant is the first run's baseline
+            within.insert(0, np.ones(stop - start))
+        columns += [np.pad(column, (start, volumes - stop)) for column in within]
+    return {f"drift_{number}": column for number, column in enumerate(columns, 1)}
+
+
 def prune_nuisance(
     columns: Mapping[str, Array], kept: Array, given: Array
 ) -> tuple[dict[str, Array], list[str]]:
@@ -216,7 +229,7 @@ def _amplitude_weights(bins: Response) -> list[float]:
 def _check_columns(names: list[str], kept: Array) -> None:
     check_limit("design columns", len(names), "The design")
     if len(names) + MIN_DOF > (volumes := int(kept.sum())):
-        raise (UnusableRun if len(names) + MIN_DOF <= len(kept) else InputError)(
+        raise (UnusableRun if len(names) + MIN_DOF <= len(kept) else TooFewVolumes)(
             f"The design has {len(names)} columns for {volumes} usable volumes, which leaves too "
             "few to estimate the noise. Use fewer confounds or conditions, or censor less."
         )

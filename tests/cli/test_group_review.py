@@ -64,7 +64,9 @@ def test_two_groups_get_welchs_t(dataset):
     welch = stats.ttest_ind(
         *np.split(effects_of(labels), [4]), equal_var=False, alternative="greater"
     )
-    for stat, expected in (("t", welch.statistic), ("p", welch.pvalue), ("dof", welch.df)):
+    dof = np.minimum(welch.df, stats.hmean(welch.df))
+    p = stats.t.sf(welch.statistic, dof)
+    for stat, expected in (("t", welch.statistic), ("p", p), ("dof", dof)):
         assert_same(group_map("*aD", stat), expected)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.amplitude import noisy_volumes_cost, root_ratio
+from benchmarks.amplitude import habituation_bias, noisy_volumes_cost, root_ratio
 from nipype_dmopt.glm.volume_weights import volume_weights
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.simulate.designs import event_design
@@ -103,3 +103,20 @@ def test_a_large_motion_spike_is_named_unless_it_is_censored(study):
     flags = "--confounds", write_tsv("confounds.tsv", dict(zip(names, motion.T, strict=True)))
     assert "mm at volume 40" in study.fit(*flags)
     assert "the head moved" not in study.fit(*flags, "--fd-threshold", 1)
+
+
+def test_a_condition_that_habituates_keeps_its_mean_where_everything_responds():
+    shifts = [
+        habituation_bias("canonical", seed)
+        - habituation_bias("canonical --volume-weights none", seed)
+        for seed in range(3)
+    ]
+    assert np.abs(shifts).max() < 0.03
+
+
+def test_spikes_in_the_pattern_of_the_task_still_lose_their_weight():
+    conditions = event_design(np.random.default_rng(1), 400)
+    everywhere = np.full((2, 100), 10.0)
+    run = simulate_run(np.random.default_rng(0), conditions, 2.0, 200, everywhere, 0.0)
+    weights = weights_of(run.data + 10 * run.data.std() * NOISY[:, None])
+    assert weights[NOISY].max() < 0.2 < 0.8 < np.median(weights[~NOISY])

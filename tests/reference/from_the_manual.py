@@ -12,7 +12,7 @@ from itertools import combinations
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import fft, linalg, optimize, special, stats
+from scipy import fft, linalg, ndimage, optimize, special, stats
 
 SAMPLE = 3000
 HIGH_PASS = 128.0
@@ -124,7 +124,7 @@ def shrunk_variances(s2, d):
     return sigma2, chance @ (d * s2 / (d0 + d)) / sigma2
 
 
-def volume_weights(y, design):
+def volume_weights(y, design, slow, tr):
     """Return the weights w and the factor kappa, from the uncensored rows."""
     rows, locations = y.shape
     w = np.ones(rows)
@@ -132,6 +132,14 @@ def volume_weights(y, design):
         return w, 1.0
     for _ in range(3):
         R, Q = weighted_fit(y, design, w)
+        task_fit = weighted_fit(y - R / np.sqrt(w)[:, None], slow, w)[0]
+        rank = np.linalg.matrix_rank(np.hstack([design, slow])) - np.linalg.matrix_rank(slow)
+        R, task_fit = (each / np.linalg.norm(R, axis=0) for each in (R, task_fit))
+        P = linalg.svd(task_fit, full_matrices=False)[2][: min(locations // 5, 8, rank)].T
+        C = R @ P / np.sqrt(w)[:, None]
+        M = ndimage.median_filter(C, (2 * max(int(3 / tr), 1) + 1, 1), mode="mirror")
+        spikes = np.sign(C - M) * np.maximum(abs(C - M) - abs(M) - 3 * np.median(abs(C), 0), 0)
+        R = R - np.sqrt(w)[:, None] * (C - spikes) @ P.T
         R = R / np.linalg.norm(R, axis=0)
         left = np.maximum(1 - (Q**2).sum(axis=1), 1e-12)
         nu = effective_number(R, Q, [rows // k for k in (2, 3, 4, 5, 7)])
@@ -240,7 +248,8 @@ def pooled_noise(y, design, tr, kept):
     """Run steps 1 to 4."""
     sample = sample_of(y.shape[1])
     w = np.ones(len(y))
-    w[kept], kappa = volume_weights(y[kept][:, sample], design[kept])
+    slow = cosine_transform(len(y))[: int(2 * len(y) * tr / 128 + 1e-9) + 1].T
+    w[kept], kappa = volume_weights(y[kept][:, sample], design[kept], slow[kept], tr)
     bands = frequency_bands(len(y), tr)
     power = power_in_bands(y, with_censoring(design, kept), w, bands)
     S, Omega1 = pooled_spectrum(power, bands, sample)
@@ -471,4 +480,5 @@ def default_fit(signal, conditions, tr, contrast, kept=None):
     contrast = np.asarray(contrast, float)[: len(conditions)]
     y = percent(np.asarray(signal, float), kept)
     design = optimized_design(y, conditions, tr, contrast, kept)
-    return glm(y, design, tr, np.pad(contrast, (0, design.shape[1] - len(contrast))), kept)
+    contrast = np.pad(contrast, (0, design.shape[1] - len(contrast)))
+    return glm(y, design, tr, contrast, kept)

@@ -134,7 +134,8 @@ def test_two_groups(variances):
     assert group(MEAN, two, flags=["--group-variances", variances]) == ""
     test = stats.ttest_ind(means()[:4], means()[4:], equal_var=variances == "equal")
     table = result("*node-two_contrast-aD")
-    same(table[["t", "p"]].T, [test.statistic, stats.t.sf(test.statistic, test.df)])
+    dof = np.minimum(test.df, stats.hmean(test.df))
+    same(table[["t", "p"]].T, [test.statistic, stats.t.sf(test.statistic, dof)])
     assert ("Welch" in json.dumps(summary())) == (variances == "unequal")
     table, entry = result("*node-two_contrast-aAny"), summary()["contrasts"][1]
     assert entry["survivors"] == np.sum(stats.false_discovery_control(table["p"]) <= 0.05)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.groups import far_tail
 from nipype_dmopt.errors import InputError
 from nipype_dmopt.glm.estimates import Estimate
 from nipype_dmopt.glm.sign_flips import StepDown, check_enough, pooled_p, quadratic_form, sign_flips
@@ -42,8 +43,12 @@ def test_least_squares_is_students_t_and_fishers_f():
 def test_two_unequal_groups_get_welchs_t():
     welch = stats.ttest_ind(EFFECTS[:7], EFFECTS[7:12], equal_var=False, alternative="greater")
     test = with_unequal_variances(EFFECTS[:12], CELLS[:12], DIFFERENCES[:1], "t", GROUPS[:12])
-    assert_maps(test, "t", welch.statistic, welch.pvalue, round(np.median(welch.df), 1), 1)
-    assert_allclose(test.maps["dof"], welch.df)
+    dof = np.minimum(welch.df, stats.hmean(welch.df))
+    p = stats.t.sf(welch.statistic, dof)
+    assert_maps(test, "t", welch.statistic, p, round(np.median(dof), 1), 1)
+    assert_allclose(test.maps["dof"], dof)
+    alone = with_unequal_variances(EFFECTS[:12, :1], CELLS[:12], DIFFERENCES[:1], "t", GROUPS[:12])
+    assert_allclose(alone.maps["p"], welch.pvalue[0])
     assert_allclose(test.maps["effect"], EFFECTS[:7].mean(axis=0) - EFFECTS[7:12].mean(axis=0))
     assert_allclose(test.maps["variance"], (test.maps["effect"] / welch.statistic) ** 2)
 
@@ -55,9 +60,18 @@ def test_three_unequal_groups_get_welchs_analysis_of_variance():
     weights = sizes / [x.var(axis=0, ddof=1) for x in parts]
     between = np.sum(weights * (means - np.average(means, 0, weights)) ** 2, axis=0) / 2
     term = np.sum((1 - weights / weights.sum(axis=0)) ** 2 / (sizes - 1), axis=0) / 8
+    term = np.maximum(term, term.mean())
     f, dof = between / (1 + 2 * term), 1 / (3 * term)
     test = with_unequal_variances(EFFECTS, CELLS, DIFFERENCES, "F", GROUPS)
     assert_maps(test, "F", f, stats.f.sf(f, 2, dof), round(np.median(dof), 1), 2)
+
+
+@pytest.mark.parametrize("spread", [1, 2.5])
+def test_null_studies_of_unequal_groups_seldom_have_a_discovery(spread):
+    """Under Welch's own degrees of freedom, half of them do."""
+    rates = far_tail((18, 6), (1, spread), studies=30)
+    assert rates["% of studies with an FDR finding"] <= 7
+    assert 4.2 < rates["% with p < .05"] < 5.5
 
 
 def test_which_columns_make_groups():
