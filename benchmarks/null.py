@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from scipy import stats
 
-from nipype_dmopt.options.checks import LEARNING
+from nipype_dmopt.options.base import LEARNING
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.steps.simulate import write_events
 

@@ -9,6 +9,7 @@ LIMITS = {
     "design columns": 5_000,
     "events": 200_000,
     "contrasts": 2_000,
+    "rows in a contrast": 1_000,
     "bytes in a table": 100_000_000,
     "rows in a table": 1_000_000,
     "columns in a table": 20_000,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import ExitCode, InputError, counted
+from ..errors import ExitCode, InputError, counted, listing
 from ..options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options
 from .arguments import add_contrast, add_execution, add_options, given
 from .console import Warner, say, show_clocks, show_table
@@ -92,9 +92,12 @@ def check_study(
 
     chosen = checked_options(options, LOW_RANK_OPTIONS)
     check_comparison(chosen, bool(pair))
-    found = prepare_study(inputs, chosen, pair, subjects).subjects if pair else {}
-    found = prepare_tests(inputs, chosen, subjects)[0] if options.get("test") else found
-    return list(found.values())
+    runs = prepare_study(inputs, chosen, pair, subjects).subjects if pair else {}
+    if options.get("test"):
+        runs, cohort = prepare_tests(inputs, chosen, subjects)
+        if cohort.covariates:
+            say(f"The tests adjust for the covariates {listing(cohort.covariates)}.")
+    return list(runs.values())
 
 
 def compare(
@@ -143,7 +146,9 @@ def run(arguments: argparse.Namespace) -> int:
     if inputs.contrasts and not pair:
         message = "--contrast needs --conditions. To test a contrast across subjects, use --test."
         raise InputError(message, ExitCode.USAGE)
-    check_writable(arguments.out)
+    if options.get("write_covariance") and not pair:
+        warn(["--write-covariance has no effect without --conditions."])
+    check_writable(arguments.out, "compare --conditions" if pair else None)
     study = check_study(inputs, options, pair or (), subjects or ())
     show_clocks(run.settings for runs in study for run in runs)
     warn(note for runs in study for run in runs for note in run.notes)

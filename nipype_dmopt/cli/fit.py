@@ -28,10 +28,12 @@ def add_run_arguments(group: Any) -> None:
     add_out(group)
     add_files(group, "--mask", "mask_files", "one mask, or one for each run; by default automatic")
     add_files(group, "--confounds", "confounds_files", "a confounds table for each run")
+    about = "for each run, the volumes to censor: AFNI's censor.1D, or their numbers from 0"
+    add_files(group, "--censor", "outlier_files", about)
 
 
 def add_subjects(group: Any) -> None:
-    about = "each run's subject; by default one run is one subject"
+    about = "each run's subject; by default the sub- label in its path, else one a run"
     group.add_argument("--subjects", nargs="+", metavar="LABEL", help=about)
 
 
@@ -98,7 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..steps.first_level.checks import prepare_first_level
 
     options, inputs, warn = given(arguments, FIRST_LEVEL_OPTIONS), run_inputs(arguments), Warner()
-    check_writable(arguments.out)
+    check_writable(arguments.out, "fit")
     runs = prepare_first_level(inputs, first_level_options(options))
     show_clocks(each.settings for each in runs)
     warn(note for each in runs for note in each.notes)

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..options.base import Idle, names_idle
 from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
 from .arguments import add_execution, add_options, given, named
 from .console import Warner, say, show_clocks, show_table
@@ -12,15 +13,6 @@ from .fit import add_run_arguments, add_subjects, run_inputs
 if TYPE_CHECKING:
     from ..graphs.maker import Naming
     from ..steps.runs.gather import RunInputs
-
-_FOR_ONE_SUBJECT = (
-    "shape",
-    "inference",
-    "shape_form",
-    "shape_prior",
-    "shape_start",
-    "shape_smoothing",
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="each run's group, to learn and compare the responses of each",
     )
-    add_options(parser, common, STUDY_SHAPE_OPTIONS, skip=_FOR_ONE_SUBJECT)
+    idle = names_idle(Idle.IN_A_STUDY, STUDY_SHAPE_OPTIONS)
+    add_options(parser, common, STUDY_SHAPE_OPTIONS, skip=idle)
     add_execution(parser)
 
 
@@ -111,7 +104,7 @@ def learn(
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
 
-    check_writable(arguments.out)
+    check_writable(arguments.out, "learn")
     options = given(arguments, STUDY_SHAPE_OPTIONS)
     labels = named(arguments, ("subjects", "groups"))
     path = learn(arguments, run_inputs(arguments), options, labels, Warner())

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
     from .running.workspace import workspace
 
     values = given(arguments, _GROUPS)
-    check_writable(arguments.out)
+    check_writable(arguments.out, "optimize")
     with workspace() as work:
         files = optimize_design(
             arguments.candidates, CandidateOptions.of(values), SolverOptions.of(values), work

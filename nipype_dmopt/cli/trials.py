@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..steps.trials.prepare import prepare_trials
 
     options, inputs, warn = given(arguments, TRIAL_OPTIONS), run_inputs(arguments), Warner()
-    check_writable(arguments.out)
+    check_writable(arguments.out, "trials")
     runs, _ = prepare_trials(inputs, trial_options(options))
     show_clocks(each.settings for each in runs)
     warn(note for each in runs for note in each.notes)

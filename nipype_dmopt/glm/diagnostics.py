@@ -19,6 +19,7 @@ _FILTERED = 100.0
 _FEWEST_FREQUENCIES = 6  # for a median
 _DRIFT_HZ = 0.01  # a filter below this does what the drift columns do
 _LOWEST_CUTOFF_HZ = 0.04  # of a low-pass; a fall before it is slow noise
+_HIGHEST_CUTOFF_HZ = 0.5  # a low-pass above this leaves the whole response
 
 
 @dataclass(frozen=True)
@@ -63,17 +64,18 @@ def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
         enough = min(len(noise[passed]), len(raw[stopped])) >= _FEWEST_FREQUENCIES
         return enough and _median(noise[passed]) > _FILTERED * _median(raw[stopped])
 
-    # An octave that passed is set against all that lies an octave or more from it.
+    # An octave that passed is set against what lies an octave from it.
     edges, top = np.geomspace(first + 1, count, 40).astype(int).tolist(), int(0.92 * count)
     low = any(falls(slice(at, 2 * at), slice(first, at // 2)) for at in edges)
     high = any(
-        falls(slice(at // 2, at), slice(min(2 * at, top), None))
+        falls(slice(at // 2, at), slice(min(2 * at, top), 4 * at))
         for at in edges
         if frequencies[min(at, count - 1)] > _LOWEST_CUTOFF_HZ
     )
     if not (low or high):
         return DetectedBand(None, None)
     passed = frequencies[first:][raw[first:] > np.percentile(noise[first:], 95) / 30]
+    high = high and passed[-1] < _HIGHEST_CUTOFF_HZ
     return DetectedBand(float(passed[0]) if low else None, float(passed[-1]) if high else None)
 
 

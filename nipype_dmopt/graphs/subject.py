@@ -13,7 +13,7 @@ from ..nodes.denoise import Denoise, KeepRun
 from ..nodes.first_level import CombineRuns, FitRun
 from ..nodes.trials import EstimateRun, PrepareTrials, SumUpTrials
 from ..options.adaptive import AdaptiveOptions, LearningOptions
-from ..options.checks import LEARNING
+from ..options.base import LEARNING
 from ..options.first_level import DataOptions, DenoiseOptions, FamilyOptions, NoiseOptions
 from ..options.trials import TrialMethodOptions
 from .maker import NodeMaker, same

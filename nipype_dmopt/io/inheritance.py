@@ -23,6 +23,16 @@ def entity_value(key: str, value: object) -> str:
     return str(int(text)) if key in _INDICES and text.isdecimal() else text
 
 
+def subject_in(path: str) -> str | None:
+    """The last `sub-` label in a path.
+
+    >>> subject_in("sub-01/func/bold.nii"), subject_in("hubsub-1.nii")
+    ('01', None)
+    """
+    labels = re.findall(r"(?<![^\W_])sub-([^\W_]+)", path)
+    return labels[-1] if labels else None
+
+
 @dataclass(frozen=True)
 class Entry:
     """A file, with the entities of its name as they are `written`."""
@@ -85,7 +95,8 @@ def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
         if each.written.get("desc") in (None, bold.written.get("desc"))
     ]
     fitting.sort(key=lambda each: (each.describes(bold), each.rank, each.path))
-    if bold.written.keys() & {"seg", "atlas"}:  # XCP-D describes the image that was averaged
+    # XCP-D describes only the image that was then averaged or smoothed.
+    if bold.written.keys() & {"seg", "atlas"} or bold.written.get("desc") == "denoisedSmoothed":
         images = [
             each
             for each in files

@@ -2,6 +2,7 @@
 
 Every file is first copied to a hidden folder beside its place, so a full disk or a kill changes
 nothing. Then come renames alone. A manifest lists our files, and says while they are under way.
+Only a rerun of the same kind of analysis replaces them.
 """
 
 import fcntl
@@ -18,7 +19,21 @@ from typing import ClassVar
 from isal import isal_zlib
 
 from ..errors import ExitCode, InputError, listing
+from .documents import read_json
 from .stored.records import read_record, write_record
+
+# The first of these in a folder says what analysis it holds.
+_TELLING = ("summary.json", "shape.json", "design.json")
+_COMMANDS = {
+    "dmopt-results": "fit",
+    "dmopt-trials": "trials",
+    "dmopt-comparison": "compare --conditions",
+    "dmopt-plan": "plan",
+    "dmopt-shape": "learn",
+    "dmopt-design": "optimize",
+}
+# Those that end a job: from a user, a closed terminal, or a scheduler.
+_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1)
 
 
 @dataclass(frozen=True)
@@ -31,12 +46,48 @@ class Manifest:
     files: dict[str, list[str]]
 
 
-def check_writable(out: Path) -> None:
-    """Refuse at once a folder that results could never be written to."""
+def _command_of(files: Mapping[str, Path]) -> str | None:
+    """The command whose results have these names and paths, unless they are part of a dataset."""
+    for name in _TELLING:
+        with suppress(KeyError, InputError):
+            return _COMMANDS.get(read_json(files[name], "bytes in a table").get("format", ""))
+    return None
+
+
+def command_in(out: Path) -> str | None:
+    """The command whose results lie at the top of a folder."""
+    return _command_of({name: out / name for name in _TELLING})
+
+
+def _refuse_another_analysis(out: Path, command: str | None) -> None:
+    if command and (earlier := command_in(out)) not in (None, command):
+        raise InputError(
+            f"{out} holds the results of 'dmopt {earlier}', which those of 'dmopt {command}' would "
+            "replace. Nothing was changed. Choose another output folder.",
+            ExitCode.CANNOT_WRITE,
+        )
+
+
+def require_finished(out: Path, paths: Iterable[Path]) -> None:
+    """Refuse results that were being replaced when their job was killed."""
+    names = {os.path.relpath(path, out) for path in paths}
+    for path in sorted(out.glob(".dmopt-*.json")):
+        manifest = read_record(path, Manifest)
+        if not manifest.complete and (mixed := names.intersection(manifest.files)):
+            raise InputError(
+                f"{out / min(mixed)} belongs to an analysis that is still being written, or that "
+                "was killed meanwhile, so its files may be a mix of old and new. Run that analysis "
+                "again, or leave it out."
+            )
+
+
+def check_writable(out: Path, command: str | None = None) -> None:
+    """Refuse at once a folder that the results of a `command` could never be written to."""
     existing = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         cause = "cannot be written to" if existing.is_dir() else "is not a folder"
         raise InputError(f"{existing} {cause}. Choose another folder.", ExitCode.CANNOT_WRITE)
+    _refuse_another_analysis(out, command)
 
 
 def _fingerprint(path: Path) -> str:
@@ -70,10 +121,10 @@ def _exclusive(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C and SIGTERM until the block ends."""
+    """Hold back the signals that stop a job until the block ends."""
     held: list[int] = []
     in_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
+    numbers = _STOPPING if in_main else ()
     before = {n: signal.signal(n, lambda number, _: held.append(number)) for n in numbers}
     try:
         yield
@@ -124,6 +175,7 @@ def publish(sources: Mapping[str, Path], out: Path, key: str = "results") -> lis
     out.mkdir(parents=True, exist_ok=True)
     manifest, staging = out / f".dmopt-{key}.json", out / f".dmopt-{key}.partial"
     with _exclusive(out), _uninterrupted():
+        _refuse_another_analysis(out, _command_of(files))
         ours = _ours(out, manifest)
         _refuse_to_overwrite(out, list(files), ours)
         shutil.rmtree(staging, ignore_errors=True)

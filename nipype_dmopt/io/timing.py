@@ -1,7 +1,10 @@
 """Tell which package's timing files these are, and read one run's from them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +92,8 @@ def _check_one_run(rows: list[list[str]], path: str) -> None:
     if len(rows) > 1 and (["*"] in rows or any(len(each) > 1 for each in rows)):
         raise InputError(
             f"{path} is AFNI's stim_times for {len(rows)} runs, with a row each. Give that many "
-            "BOLD runs, and the files of all conditions after one --events."
+            "BOLD runs, and the files of all conditions after one --events. For runs that are "
+            "joined in one file, pass --run-starts."
         )
 
 
@@ -102,6 +106,33 @@ def _doubts(rows: list[list[str]], path: str, options: TimingOptions) -> list[st
         f"{path} was read as FSL's onset, duration and height. If it holds three of AFNI's "
         "onsets, pass --timing-format afni."
     ]
+
+
+def read_joined_timing(
+    entries: Sequence[str], tr: float, options: TimingOptions, lengths: Sequence[int]
+) -> Timing:
+    """For one file that joins runs of these `lengths`, in volumes.
+
+    AFNI's files may have a row for each run. All other times count from the file's start.
+    """
+    if any(len(afni_rows(entry, len(lengths), options)) != len(lengths) for entry in entries):
+        return read_timing(entries, tr, options)
+    unit = 1.0 if options.time_units == "scans" else tr
+    in_units = tuple(unit * length for length in lengths)
+    timing, parts = Timing(", ".join(entries)), defaultdict(list)
+    for index in range(len(lengths)):
+        run = read_timing(entries, tr, options, afni.Place(index, in_units))
+        timing.notes += [note for note in run.notes if note not in timing.notes]
+        for condition in run.conditions:
+            onsets = condition.onsets + tr * sum(lengths[:index])
+            parts[condition.name].append(replace(condition, onsets=onsets))
+    for of_runs in parts.values():
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in of_runs])
+            for name in ("onsets", "durations", "amplitudes")
+        }
+        timing.conditions.append(replace(of_runs[0], **joined))
+    return timing
 
 
 def read_timing(

@@ -16,6 +16,7 @@ from .design import Design
 from .expression import parse_expression
 
 _LABEL_LENGTH = 100  # so that a file's name stays within 255 bytes
+_WEIGHTS = (1e-12, 1e12)  # a variance has their square, and maps are float32
 _SIGNS = {"+": "plus", "-": "minus", "<": "lt", ">": "gt"}
 
 
@@ -116,6 +117,7 @@ def check_contrasts(contrasts: Sequence[Contrast], names: Collection[str], runs:
             raise InputError(f"{cause}. Give each its own, for the label in its files' names.")
     for contrast in contrasts:
         where = f"Contrast {contrast.name!r}"
+        check_limit("rows in a contrast", len(contrast.rows), where)
         unknown = [name for row in contrast.rows for name in row if name not in names]
         if unknown:
             raise InputError(
@@ -126,6 +128,14 @@ def check_contrasts(contrasts: Sequence[Contrast], names: Collection[str], runs:
             raise InputError(f"{where}: its weights must be finite numbers.")
         if not contrast.rows or not all(any(row.values()) for row in contrast.rows):
             raise InputError(f"{where}: its weights are all zero, so it tests nothing.")
+        sizes = [max(map(abs, row.values())) for row in contrast.rows]
+        if any(contrast.run_weights or ()):
+            sizes.append(max(map(abs, contrast.run_weights or ())))
+        if not _WEIGHTS[0] <= min(sizes) <= max(sizes) <= _WEIGHTS[1]:
+            raise InputError(
+                f"{where}: its weights are too large or too small for the maps to hold. Scale them "
+                f"to between {_WEIGHTS[0]:g} and {_WEIGHTS[1]:g}, which changes no p value."
+            )
         given = contrast.run_weights
         if given is not None and (len(given) != runs or not any(given)):
             raise InputError(

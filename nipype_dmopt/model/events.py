@@ -48,6 +48,7 @@ class Condition:
     rows: Array | None = None  # of an events table
     orthogonal_within: str | None = None  # a family that SPM orthogonalises in turn
     band: ButterworthFilter | None = None  # the data's filter, which its regressors then get too
+    breaks: tuple[float, ...] | None = None  # where joined runs meet, which no response crosses
 
     @classmethod
     def of(
@@ -121,6 +122,12 @@ def convolve_all(conditions: Sequence[Condition], response: Response, frame_time
     owners = np.repeat(range(len(conditions)), [len(each.onsets) for each in conditions])
     first = np.searchsorted(frame_times, onsets + response.start - 1e-6)
     last = np.searchsorted(frame_times, onsets + durations + response.stop)
+    for index, condition in enumerate(conditions):
+        if condition.breaks:
+            edges = np.searchsorted(frame_times, [-np.inf, *condition.breaks, np.inf])
+            run = np.searchsorted(condition.breaks, condition.onsets, side="right")
+            for frames in (first, last):
+                frames[owners == index] = frames[owners == index].clip(edges[run], edges[run + 1])
     ends = np.cumsum(last - first)
     regressors = np.zeros((len(frame_times), len(conditions), response.count))
     cells = regressors.reshape(-1, response.count)

@@ -46,7 +46,9 @@ class RunInputSpec(_Options):
     design_contrasts = _files("the ready designs' contrasts: design.con or design.json")
     confounds_files = _optional_files("a confounds table for each run")
     realignment_parameters = _files("motion parameters for each run")
-    outlier_files = _files("for each run, the volumes to censor, counting from 0")
+    outlier_files = _files(
+        "for each run, the volumes to censor: their numbers from 0, or a 0 or 1 each"
+    )
     mask_files = _optional_files("one mask, or one for each run; they are intersected")
     metadata = traits.List(traits.Dict(), desc="for each run, what stands for its JSON sidecar")
     contrasts = InputMultiObject(

@@ -7,7 +7,7 @@ from typing import Any
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
 from ..io.images.spaces import Grid
-from ..io.publish import publish
+from ..io.publish import command_in, publish
 from ..io.stored.results import Results
 from ..steps.export.feat import export_feat
 from ..steps.export.images import export_fsl, export_spm
@@ -141,6 +141,8 @@ class PublishInputSpec(BaseInputSpec):
     local_files = _files("each location's responses, and their maps")
     report = InputFile(desc="the report")
     test_report = InputFile(desc="that of the tests of whole responses")
+    test_folders = traits.List(traits.Str(), desc="each test's folder")
+    test_files = traits.List(_files("one test"), desc="the results of each test")
     spm_files = _files("images for SPM")
     part_prefixes = traits.List(
         traits.Str(), desc="the same for each run or subject; by default run-N/"
@@ -170,9 +172,7 @@ class Publish(Step):
         parts, prefix = given.part_files or [], given.prefix
         parts = [[p for p in own if Path(p).name.startswith(given.part_start)] for own in parts]
         prefixes = given.part_prefixes or [f"run-{i + 1}/" for i in range(len(parts))]
-        single = filter(
-            None, (given.shape_file, given.shape_table, given.report, given.test_report)
-        )
+        single = filter(None, (given.shape_file, given.shape_table, given.report))
         groups = [
             *zip(prefixes, parts, strict=False),
             *zip(given.subset_prefixes or (), given.subset_files or (), strict=True),
@@ -185,6 +185,21 @@ class Publish(Step):
         # Under iterables, each iteration gets Nipype's own folder name, as with a DataSink.
         iteration = list(takewhile(lambda name: name.startswith("_"), reversed(folder.parts[:-1])))
         out = Path(given.out_dir, *reversed(iteration))
-        publish(sources, out, given.key)
+        if sources:
+            publish(sources, out, given.key)
+        self._publish_tests(out)
         (folder / RECEIPT).touch()
         return {"out_dir": out}
+
+    def _publish_tests(self, out: Path) -> None:
+        """Each test is an analysis of its own, and keeps a copy of the latest page that has it."""
+        given = self.inputs
+        page = Path(given.test_report) if given.test_report else None
+        for start, paths in zip(given.test_folders or (), given.test_files or (), strict=True):
+            sources = {start + Path(path).name: Path(path) for path in paths}
+            if page:
+                sources[f"{start}report.html"] = page
+            publish(sources, out, f"{given.key}_{Path(start).name}")
+        if given.test_files:
+            name = "tests_report.html" if command_in(out / given.prefix) else "report.html"
+            publish({given.prefix + name: page} if page else {}, out, f"{given.key}_tests")

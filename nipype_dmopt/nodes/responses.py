@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.files import stem_of
 from ..io.stored.records import read_record, write_record
 from ..io.stored.responses import Cohort
-from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
+from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions
 from ..options.responses import ResponseTestOptions
 from ..steps.responses.group import run_tests
@@ -17,7 +17,7 @@ from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
 
 _TestOptions: Any = spec_with(LowRankOptions, ResponseTestOptions)
-_SubjectOptions: Any = spec_with(DataOptions, NoiseOptions, DenoiseOptions)
+_SubjectOptions: Any = spec_with(DataOptions, NoiseOptions, CombineOptions, DenoiseOptions)
 _StudyOptions: Any = spec_with(DataOptions, LowRankOptions, ResponseTestOptions, base=RunInputSpec)
 
 

@@ -3,16 +3,34 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
+from enum import Flag, auto
 from os import PathLike, fspath
 from os.path import abspath
 from typing import Any, Self, TypeVar, cast
 
 from ..errors import ExitCode, InputError, listing
 
+OPTIMIZING = ("optimized", "hybrid")
+ONE_SHAPE = ("adaptive", "hybrid")
+LEARNING = ("local", *ONE_SHAPE)
+
+
+class Idle(Flag):
+    """Where an option could change nothing."""
+
+    IN_TRIALS = auto()
+    IN_TESTS = auto()  # of whole responses, with no pair of conditions to compare
+    IN_A_STUDY = auto()  # while its responses are learned
+    WITH_A_MODEL = auto()  # a BIDS Stats Model
+    WITH_A_SHAPE = auto()  # that was learned elsewhere
+
 
 @dataclass(frozen=True)
 class Spec:
-    """What is known of an option. `count` is `"+"` or a number where it takes several values."""
+    """What is known of an option. `count` is `"+"` or a number where it takes several values.
+
+    `methods` are the values of `--method` that use it; by default all do.
+    """
 
     help: str
     kind: type = float
@@ -23,6 +41,9 @@ class Spec:
     is_file: bool = False
     per_axis: bool = False  # one value, or one for each of three axes
     common: bool = False  # shown among the first flags in --help
+    methods: tuple[str, ...] = ()
+    idle: Idle = Idle(0)
+    may_differ: bool = False  # between the subjects of a study, with no warning
 
     def checked(self, name: str, value: Any) -> Any:
         if self.per_axis and (isinstance(value, list | tuple) or "," in str(value)):
@@ -74,9 +95,9 @@ def choice(choices: str, help: str, **more: Any) -> Any:
     return option(words[0], help, str, choices=words, **more)
 
 
-def file_option(help: str) -> Any:
+def file_option(help: str, **more: Any) -> Any:
     """Declare an optional input file."""
-    return option(None, help, str, is_file=True, metavar="FILE")
+    return option(None, help, str, is_file=True, metavar="FILE", **more)
 
 
 @dataclass(frozen=True)
@@ -111,6 +132,11 @@ class Options:
 Group = TypeVar("Group", bound=Options)
 
 
+def names_idle(where: Idle, groups: Iterable[type[Options]]) -> list[str]:
+    """The options of `groups` that could change nothing there."""
+    return [name for group in groups for name, _, spec in group.declared() if where in spec.idle]
+
+
 class Chosen:
     """The options in force, by group, as in `chosen[DataOptions].scaling`.
 
@@ -139,6 +165,11 @@ class Chosen:
 
     def changing(self, group: type[Options], **changes: Any) -> "Chosen":
         return self | Chosen(replace(self[group], **changes))
+
+    def changed(self, *groups: type[Options]) -> dict[str, Spec]:
+        """The options of `groups` that are not at their default."""
+        specs = {name: spec for group in groups for name, _, spec in group.declared()}
+        return {name: specs[name] for group in groups for name in self[group].changed()}
 
     def values(self) -> dict[str, Any]:
         """Every option that is set, by name."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import ExitCode, InputError, listing
 from .adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
-from .base import Chosen, Options, flag_of
+from .base import Chosen, Idle, Options, flag_of, names_idle
 from .effective import ThresholdOptions
 from .first_level import (
     RUN_OPTIONS,
@@ -61,17 +61,8 @@ SHAPE_OPTIONS: tuple[type[Options], ...] = (
 )
 STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (LearningMethodOptions, *SHAPE_OPTIONS)
 TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *SHAPE_OPTIONS)
-NOT_FOR_TRIALS = ("modulators", "orthogonalize", "amplitude_column", "response_time", "parcels")
-OPTIMIZING, LEARNING = ("optimized", "hybrid"), ("local", "adaptive", "hybrid")
-_ALSO_LOCAL = ("learn_mask", "shape", "inference", "seed")  # the others are for one shape
-_NEEDS = {
-    "hrf": ("canonical",),
-    "infusion": ("optimized", "canonical"),
-    "hrf_family": ("optimized",),
-    "hrf_table": ("optimized",),
-}
-_OF_FLIPS = ("fwe_alpha", "permutations", "seed")
-_GO_WITH_A_SHAPE = ("shape", "parcels", "inference", "seed")
+NOT_FOR_TRIALS = names_idle(Idle.IN_TRIALS, TRIAL_OPTIONS)
+_OF_LEARNING = (LearningOptions, AdaptiveOptions)
 
 
 def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> Chosen:
@@ -86,26 +77,21 @@ def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...])
     return Chosen.of(given, groups)
 
 
+def _unused_by(method: str, options: Chosen, *groups: type[Options]) -> dict[str, tuple[str, ...]]:
+    """The options that are set and that the `method` would ignore, with the methods they need."""
+    needs = {name: spec.methods for name, spec in options.changed(*groups).items()}
+    return {name: methods for name, methods in needs.items() if methods and method not in methods}
+
+
 def _refuse_for_the_method(options: Chosen) -> None:
-    """Refuse an option that the chosen method would ignore."""
-    family, basis = options[FamilyOptions].changed(), options[BasisOptions].changed()
-    needs: dict[str, tuple[str, ...]] = dict.fromkeys(family, OPTIMIZING)
-    needs |= {name: LEARNING for name in _learning(options) if name != "seed"}
-    needs |= dict.fromkeys(for_one_shape(options), ("adaptive", "hybrid"))
-    needs |= {name: methods for name, methods in _NEEDS.items() if name in family + basis}
-    for name, methods in needs.items():
-        if options[MethodOptions].method not in methods:
-            message = f"{flag_of(name)} needs --method {' or '.join(methods)}."
-            raise InputError(message, ExitCode.USAGE)
-
-
-def _learning(options: Chosen) -> list[str]:
-    return options[LearningOptions].changed() + options[AdaptiveOptions].changed()
+    unused = _unused_by(options[MethodOptions].method, options, *FIRST_LEVEL_OPTIONS)
+    for name, methods in unused.items():
+        raise InputError(f"{flag_of(name)} needs --method {' or '.join(methods)}.", ExitCode.USAGE)
 
 
 def for_one_shape(options: Chosen) -> list[str]:
     """The options that are set, and mean nothing where each location has its own response."""
-    return [name for name in _learning(options) if name not in _ALSO_LOCAL]
+    return list(_unused_by("local", options, *_OF_LEARNING))
 
 
 def refuse_idle_learning(options: Chosen, method: str) -> None:
@@ -116,13 +102,13 @@ def refuse_idle_learning(options: Chosen, method: str) -> None:
 
 def _refuse_overridden(options: Chosen) -> None:
     """Refuse an option that another one overrides."""
-    family, learning = options[FamilyOptions].changed(), _learning(options)
+    family, learning = options[FamilyOptions].changed(), options.changed(*_OF_LEARNING)
     overridden = {
         "infusion": [name for name in family if name != "snr"],
         "snr": ["keep_z"],
         "hrf_table": ["hrf_family", "hrf_spread"],
         "hrf_family": ["hrf_spread"],
-        "shape": [name for name in learning if name not in _GO_WITH_A_SHAPE],
+        "shape": names_idle(Idle.WITH_A_SHAPE, _OF_LEARNING),
     }
     changed = [*family, *options[BasisOptions].changed(), *learning]
     for winner in (name for name in changed if name in overridden):
@@ -152,8 +138,8 @@ def first_level_options(given: Mapping[str, Any]) -> Chosen:
 
 def without_low_rank(given: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the tests of whole responses use."""
-    own = {name for group in (LowRankOptions, SplineOptions) for name, _, _ in group.declared()}
-    return {name: value for name, value in given.items() if name not in own or name in _OF_FLIPS}
+    idle = names_idle(Idle.IN_TESTS, LOW_RANK_OPTIONS)
+    return {name: value for name, value in given.items() if name not in idle}
 
 
 def check_comparison(options: Chosen, has_conditions: bool) -> None:
@@ -166,8 +152,9 @@ def check_comparison(options: Chosen, has_conditions: bool) -> None:
     elif tests.covariate_columns and not tests.covariates:
         idle = {"covariate_columns": "--covariates"}
     elif not has_conditions:
-        changed = options[LowRankOptions].changed() + options[SplineOptions].changed()
-        idle = {name: "two conditions to compare" for name in changed if name not in _OF_FLIPS}
+        changed = options.changed(*LOW_RANK_OPTIONS).items()
+        unused = [name for name, spec in changed if Idle.IN_TESTS in spec.idle]
+        idle = dict.fromkeys(unused, "two conditions to compare")
     for name, needed in idle.items():
         raise InputError(f"{flag_of(name)} needs {needed}.", ExitCode.USAGE)
 
@@ -176,10 +163,12 @@ def trial_options(given: Mapping[str, Any]) -> Chosen:
     """All options of single-trial estimates; refuses one that would be ignored."""
     options = checked_options(given, TRIAL_OPTIONS)
     own = options[TrialOptions]
-    changed = [n for group in TRIAL_OPTIONS for n in options[group].changed()]
-    idle = {name: "does not apply to single trials" for name in changed if name in NOT_FOR_TRIALS}
+    changed = options.changed(*TRIAL_OPTIONS)
+    unused = [name for name, spec in changed.items() if Idle.IN_TRIALS in spec.idle]
+    idle = dict.fromkeys(unused, "does not apply to single trials")
     if options[TrialMethodOptions].method == "canonical":
-        idle |= {name: "needs --method adaptive" for name in _learning(options) if name != "seed"}
+        unused = list(_unused_by("canonical", options, *_OF_LEARNING))
+        idle |= dict.fromkeys(unused, "needs --method adaptive")
     if own.estimator == "lsa" and "other_trials" in changed:
         idle["other_trials"] = "needs --estimator lss"
     for name, cause in idle.items():

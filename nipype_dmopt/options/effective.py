@@ -17,33 +17,48 @@ class ThresholdOptions(Options):
         "the z at which an effect counts as detected, unless --alpha is given",
         within=(0, 30),
         metavar="Z",
+        may_differ=True,
     )
     alpha: float | None = option(
-        None, "one-sided false-positive rate, in place of --critical-z", within=(1e-100, 0.5)
+        None,
+        "one-sided false-positive rate, in place of --critical-z",
+        within=(1e-100, 0.5),
+        may_differ=True,
     )
     bonferroni: int | None = option(
-        None, "correct --alpha for this many tests", int, within=(1, 1e12), metavar="TESTS"
+        None,
+        "correct --alpha for this many tests",
+        int,
+        within=(1, 1e12),
+        metavar="TESTS",
+        may_differ=True,
     )
     resels: float | None = option(
-        None, "correct --alpha by random field theory for this many resels", within=(1, 1e9)
+        None,
+        "correct --alpha by random field theory for this many resels",
+        within=(1, 1e9),
+        may_differ=True,
     )
     power: float | None = option(
         None,
         "chance of detection to ask for, such as 0.8; "
         "by default the threshold is reached on average",
         within=(0.5, 0.9999),
+        may_differ=True,
     )
     noise: float = option(
         None,
         f"noise SD to plan with; by default a pilot's, else {_USUAL['noise']}",
         within=(1e-9, 1e9),
         metavar="PERCENT",
+        may_differ=True,
     )
     autocorrelation: float = option(
         None,
         f"AR(1) coefficient to plan with; by default a pilot's, else {_USUAL['autocorrelation']}",
         within=(-0.99, 0.99),
         metavar="RHO",
+        may_differ=True,
     )
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..errors import ExitCode, InputError
-from .base import Options, choice, file_option, option
+from .base import OPTIMIZING, Idle, Options, choice, file_option, option
 
 TR_RANGE = (0.02, 30.0)  # seconds; outside it, the unit is surely wrong
 
@@ -18,6 +18,7 @@ class TimingOptions(Options):
         within=TR_RANGE,
         metavar="SECONDS",
         common=True,
+        may_differ=True,
     )
     slice_time_ref: float | None = option(
         None,
@@ -31,7 +32,7 @@ class TimingOptions(Options):
         "design, an infusion, or confounds that bring their own cosines",
         metavar="SECONDS",
     )
-    time_units: str = choice("secs scans", "unit of the onsets and durations")
+    time_units: str = choice("secs scans", "unit of the onsets and durations", may_differ=True)
     onset_shift: float = option(
         0.0,
         "add this to every onset, such as the length of the dummy scans where onsets count from "
@@ -45,18 +46,32 @@ class TimingOptions(Options):
         str,
         choices=("start", "end"),
     )
+    run_starts: tuple[int, ...] = option(
+        (),
+        "where a file joins several runs: the first volume of each, counting from 0. Each then has "
+        "its own baseline and drift",
+        int,
+        count="+",
+        metavar="VOLUME",
+        may_differ=True,
+    )
     timing_format: str = choice(
         "auto fsl afni afni-am2",
         "how to read timing files with no header; 'afni-am2' makes AFNI's amplitudes modulators",
+        may_differ=True,
     )
     event_duration: float | None = option(
         None, "the duration of AFNI's events that have none; by default 0", metavar="SECONDS"
     )
     condition_column: str | None = option(
-        None, "events column that names the conditions; by default trial_type", str, metavar="NAME"
+        None,
+        "events column that names the conditions; by default trial_type",
+        str,
+        metavar="NAME",
+        idle=Idle.WITH_A_MODEL,
     )
     ignore_conditions: tuple[str, ...] = option(
-        (), "conditions to leave unmodelled", str, count="+", metavar="NAME"
+        (), "conditions to leave unmodelled", str, count="+", metavar="NAME", idle=Idle.WITH_A_MODEL
     )
     amplitude_column: str | None = option(
         None,
@@ -64,6 +79,7 @@ class TimingOptions(Options):
         "is one, and 'none' for no scaling",
         str,
         metavar="NAME",
+        idle=Idle.IN_TRIALS | Idle.WITH_A_MODEL,
     )
     modulators: tuple[str, ...] = option(
         (),
@@ -72,6 +88,7 @@ class TimingOptions(Options):
         str,
         count="+",
         metavar="COLUMN",
+        idle=Idle.IN_TRIALS | Idle.WITH_A_MODEL,
     )
     response_time: str | None = option(
         None,
@@ -79,9 +96,10 @@ class TimingOptions(Options):
         "whose durations are that column's",
         str,
         metavar="COLUMN",
+        idle=Idle.IN_TRIALS | Idle.WITH_A_MODEL,
     )
     orthogonalize: bool = option(
-        False, "orthogonalise each modulator against those before it", bool
+        False, "orthogonalise each modulator against those before it", bool, idle=Idle.IN_TRIALS
     )
 
 
@@ -122,6 +140,16 @@ class ConfoundOptions(Options):
         int,
         metavar="N",
     )
+    censor_last: int = option(0, "censor this many volumes at the end", int, metavar="N")
+    censor_before: int = option(
+        0, "also censor this many volumes before each spike", int, metavar="N"
+    )
+    censor_after: int = option(0, "and this many after it", int, metavar="N")
+    motion_format: str = choice(
+        "auto spm fsl afni hcp",
+        "the order and unit of motion parameters; by default from the file's header, name or sizes",
+        may_differ=True,
+    )
 
     @property
     def need_a_table(self) -> bool:
@@ -138,6 +166,7 @@ class BasisOptions(Options):
         "canonical derivative dispersion fir",
         "basis for --method canonical: the HRF alone, with its time derivative, with both "
         "derivatives, or one bin a volume",
+        methods=("canonical",),
     )
     fir_length: float = option(24.0, "length of the FIR basis", within=(1, 120), metavar="SECONDS")
     infusion: tuple[float, float] | None = option(
@@ -146,6 +175,8 @@ class BasisOptions(Options):
         "in seconds. The default method needs --infusion-delays too",
         count=2,
         metavar=("START", "RISE"),
+        methods=("optimized", "canonical"),
+        may_differ=True,
     )
     infusion_delays: tuple[float, float] | None = option(
         None,
@@ -190,6 +221,7 @@ class DataOptions(Options):
         count="+",
         is_file=True,
         metavar="MESH",
+        may_differ=True,
     )
     atlas: str | None = file_option(
         "a label image; average within each region first, and write tables"
@@ -244,6 +276,7 @@ class CombineOptions(Options):
         False,
         "write the covariance of each run's t contrasts; a model that combines them implies it",
         bool,
+        may_differ=True,
     )
 
 
@@ -279,19 +312,28 @@ class FamilyOptions(Options):
         "one trial's peak over the noise SD; higher values trade more variance for less bias. "
         "By default the trade suits an effect that one run just detects, within --keep-z",
         within=(0.001, 1000),
+        methods=OPTIMIZING,
     )
     keep_z: float = option(
         0.975,
         "the least share of z that a contrast keeps when the response is the expected one",
         within=(0.1, 0.999),
         metavar="SHARE",
+        methods=OPTIMIZING,
     )
-    hrf_family: str = choice("double-gamma half-cosine", "responses to be robust to")
+    hrf_family: str = choice(
+        "double-gamma half-cosine", "responses to be robust to", methods=("optimized",)
+    )
     hrf_spread: float = option(
-        1.5, "SD of the family's time to peak", within=(0, 10), metavar="SECONDS"
+        1.5,
+        "SD of the family's time to peak",
+        within=(0, 10),
+        metavar="SECONDS",
+        methods=OPTIMIZING,
     )
     hrf_table: str | None = file_option(
-        "your own family: a table with a 'time' column in seconds and one column a response"
+        "your own family: a table with a 'time' column in seconds and one column a response",
+        methods=("optimized",),
     )
     design_autocorrelation: float | None = option(
         None,
@@ -299,9 +341,15 @@ class FamilyOptions(Options):
         "is made without data",
         within=(-0.9, 0.99),
         metavar="RHO",
+        methods=OPTIMIZING,
     )
     added_columns: int = option(
-        2, "most columns to add for each condition", int, within=(1, 20), metavar="N"
+        2,
+        "most columns to add for each condition",
+        int,
+        within=(1, 20),
+        metavar="N",
+        methods=OPTIMIZING,
     )
 
 
@@ -309,7 +357,9 @@ class FamilyOptions(Options):
 class ClusterOptions(Options):
     """cluster tables"""
 
-    peak_atlas: str | None = file_option("a label image that names the region of each peak")
+    peak_atlas: str | None = file_option(
+        "a label image that names the region of each peak", may_differ=True
+    )
 
 
 @dataclass(frozen=True)
@@ -322,6 +372,7 @@ class ExportOptions(Options):
         str,
         choices=("feat", "spm"),
         count="+",
+        may_differ=True,
     )
 
 

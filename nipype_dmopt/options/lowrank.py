@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .base import Options, choice, option
+from .base import Idle, Options, choice, option
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,15 @@ class SplineOptions(Options):
         count=2,
         within=(-30, 120),
         metavar=("START", "STOP"),
+        idle=Idle.IN_TESTS,
     )
     knot_spacing: float = option(
-        2.0, "between the splines' knots", within=(0.5, 10), metavar="SECONDS"
+        2.0, "between the splines' knots", within=(0.5, 10), metavar="SECONDS", idle=Idle.IN_TESTS
     )
     whitening: str = choice(
-        "typical none", "prewhiten each run by its most typical noise model, or not"
+        "typical none",
+        "prewhiten each run by its most typical noise model, or not",
+        idle=Idle.IN_TESTS,
     )
 
 
@@ -28,28 +31,45 @@ class SplineOptions(Options):
 class LowRankOptions(Options):
     """low-rank model: the fit and the selection"""
 
-    rank: int = option(2, "shapes for each condition", int, within=(1, 6), metavar="P")
+    rank: int = option(
+        2, "shapes for each condition", int, within=(1, 6), metavar="P", idle=Idle.IN_TESTS
+    )
     separate_shapes: bool = option(
-        False, "give the two conditions their own shapes, as the paper does", bool
+        False,
+        "give the two conditions their own shapes, as the paper does",
+        bool,
+        idle=Idle.IN_TESTS,
     )
     selection: str = choice(
         "permutation paper fixed",
         "select voxels by a test that controls the family-wise error, by the paper's rule, or at "
         "the given --sparsity; the last two control no error rate",
+        idle=Idle.IN_TESTS,
     )
     fwe_alpha: float = option(0.05, "family-wise error rate", within=(1e-4, 0.5), metavar="ALPHA")
     permutations: int = option(1000, "sign flips", int, within=(20, 1e6), metavar="N")
     roughness: float = option(
-        0.1, "λ, relative to the design's size", within=(1e-6, 1e4), metavar="WEIGHT"
+        0.1,
+        "λ, relative to the design's size",
+        within=(1e-6, 1e4),
+        metavar="WEIGHT",
+        idle=Idle.IN_TESTS,
     )
     spatial: float = option(
-        0.05, "τ, relative to the design's size", within=(0, 1e3), metavar="WEIGHT"
+        0.05,
+        "τ, relative to the design's size",
+        within=(0, 1e3),
+        metavar="WEIGHT",
+        idle=Idle.IN_TESTS,
     )
     sparsity: float = option(
         0.5,
         "μ for --selection fixed, as a share of the value that selects nothing",
         within=(0, 1),
         metavar="SHARE",
+        idle=Idle.IN_TESTS,
     )
-    lowrank_solver: str = choice("fista alpg", "an accelerated solver, or the paper's")
+    lowrank_solver: str = choice(
+        "fista alpg", "an accelerated solver, or the paper's", idle=Idle.IN_TESTS
+    )
     seed: int = option(0, "seed of the permutations", int, metavar="N")

@@ -11,7 +11,8 @@ from ..interfaces.adaptive import learner_for
 from ..interfaces.optimizer import DesignOptimizer
 from ..nodes.first_level import MAP_OUTPUTS, BuildDesign, PrepareRuns
 from ..nodes.output import Export, ExportFeat, Report
-from ..options.checks import LEARNING, OPTIMIZING, first_level_options
+from ..options.base import LEARNING, OPTIMIZING
+from ..options.checks import first_level_options
 from ..options.first_level import ExportOptions, MethodOptions, TimingOptions
 from .subject import add_publishing, add_report, connect_if_there
 

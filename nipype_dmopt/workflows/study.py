@@ -37,8 +37,7 @@ def add_publishing(
     if source:
         workflow.connect(source, "out_files", publish, "files")
     if tests := workflow.get_node("tests"):
-        workflow.connect(tests, "test_files", publish, "subset_files")
-        workflow.connect(tests, "test_folders", publish, "subset_prefixes")
+        workflow.connect([(tests, publish, same("test_files", "test_folders"))])
     if page := workflow.get_node("tests_report"):
         workflow.connect(page, "report", publish, "test_report")
     if page := workflow.get_node("report"):

@@ -10,10 +10,10 @@ from nipype.interfaces.base import Bunch
 from scipy.io import savemat
 
 from nipype_dmopt.io.tables.confounds import read_confounds
+from nipype_dmopt.io.tables.slips import condition_notes
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.first_level import ConfoundOptions
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.runs.typos import name_notes
 from nipype_dmopt.steps.simulate import write_bold, write_image
 from tests.helpers import SHAPE, Study, assert_same, load, prepare, read_tsv, statmap, write_tsv
 
@@ -47,7 +47,7 @@ def test_repeated_rows_and_zero_durations(study):
     ],
 )
 def test_slips_of_a_name(names, is_slip):
-    assert bool(name_notes(dict(zip(names, (20, 1), strict=True)))) == is_slip
+    assert bool(condition_notes(dict(zip(names, (20, 1), strict=True)))) == is_slip
 
 
 def test_bright_first_volumes(study):

@@ -7,7 +7,7 @@ from ...errors import ExitCode, InputError, listing
 from ...io.bids.layout import LONG_NAMES, passes
 from ...io.bids.stats_model import StatsModel
 from ...io.inheritance import Entry
-from ...io.publish import check_writable
+from ...io.publish import check_writable, require_finished
 from ...io.stored.results import Results
 from ...options.checks import LOW_RANK_OPTIONS
 from ...options.first_level import ClusterOptions
@@ -69,6 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
         for r in fitted_results(arguments.out, subjects_of(arguments))
         if _is_wanted(r, arguments, model)
     ]
+    require_finished(arguments.out, (results.path for results in every))
     groups = by_kind(every)
     if not every and not compares:
         raise InputError(

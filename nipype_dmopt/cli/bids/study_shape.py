@@ -9,13 +9,14 @@ from typing import Any
 from ...errors import ExitCode, InputError
 from ...graphs.maker import Naming
 from ...io.bids.participants import participant_values
+from ...io.publish import require_finished
+from ...io.tables.slips import level_notes
 from ...options.adaptive import AdaptiveOptions, LearningOptions
-from ...options.base import Chosen
-from ...options.checks import LEARNING, SHAPE_OPTIONS, first_level_options, for_one_shape
+from ...options.base import LEARNING, Chosen
+from ...options.checks import SHAPE_OPTIONS, first_level_options, for_one_shape
 from ...options.first_level import DataOptions, MethodOptions
 from ...steps.group.design_checks import OWN_SPACES
 from ...steps.runs.from_bids import Analysis, Query, study_inputs, with_meshes
-from ...steps.runs.typos import level_notes
 from ..console import Warner, say
 from ..learn import learn, method_for
 
@@ -87,6 +88,7 @@ def learn_shapes(
     for prefix, own in studies.items():
         earlier = arguments.out / f"group/{prefix}shape/shape.json"
         if arguments.participant_label and not arguments.learn_only and earlier.exists():
+            require_finished(arguments.out, [earlier])
             say(f"Using the study's shape in {earlier}")
             found[prefix] = earlier
             if given["method"] == "local" and method_for(earlier) != "local":

@@ -16,7 +16,7 @@ from typing import Any
 
 from nipype import Workflow
 
-from ...errors import ExitCode, InputError, explain
+from ...errors import NO_SPACE, ExitCode, InputError, explain, shortage
 from ...graphs.direct import Walk, run_walks
 from ...nodes.base import ERROR_FILE
 from ...nodes.nipype_hooks import nodes_of, on_status
@@ -95,7 +95,10 @@ def _stop_cleanly(plugin: Any, work: Path) -> Iterator[None]:
             )
         os._exit(128 + number)
 
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        numbers.append(signal.SIGHUP)
+    before = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield
     finally:
@@ -109,11 +112,13 @@ def _failure(folder: Path, raised: Exception | None, log: str, plugin: str) -> t
             record = json.loads(path.read_text())
             return record["message"], record["code"]
     text = f"{log}{raised}"
-    for cause in ("No space left on device", "Disk quota exceeded", "File too large"):
+    for cause in NO_SPACE:
         if cause in text:
             return explain(OSError(0, cause))
     if isinstance(raised, InputError):
         return explain(raised)
+    if message := shortage(text):
+        return message, ExitCode.FAILED
     if plugin not in LOCAL:
         return (
             f"A {plugin} job failed or was cancelled, perhaps at its limit of time or memory.",

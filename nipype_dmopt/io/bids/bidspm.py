@@ -23,7 +23,7 @@ def add_modulators(node: ModelNode, condition: dict[str, Any], events: Any) -> l
                 f"Each of the model's {MODULATIONS} needs Name, Conditions and Values."
             )
         if condition["name"] in as_list(each["Conditions"]):
-            if (column := as_list(each["Values"])[0]) not in events:
+            if (column := as_list(each["Values"])[-1]) not in events:
                 raise InputError(
                     f"The model's modulator {each['Name']!r} needs {column!r}, and the events have "
                     f"only {listing(events)}."

@@ -10,7 +10,7 @@ from typing import Any
 
 from ...errors import ExitCode, InputError, listing
 from ..documents import read_json
-from ..files import read_text
+from ..files import read_text, stem_of
 from ..images.clock import RAW_RUN, TIMING_KEYS
 from ..inheritance import Entry, entity_value, merged, raw_run_among, sidecars_among
 
@@ -18,6 +18,8 @@ DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"
 _BOLD_EXTENSIONS = (".nii.gz", ".nii", ".dtseries.nii", ".func.gii")
 _DENOISED = ("denoised", "optcomDenoised", "optcom")  # of tedana and XCP-D, the best first
+_INNER_FOLDERS = ("fmriprep", "BOLD", "pipeline_*", "output/pipeline_*")
+_CONFOUNDS = (("confounds", ".tsv"), ("confounds", ".txt"), ("movementParameters", ".1D"))
 _MESHES = ("midthickness", "pial", "white", "smoothwm")
 _QUERIES: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, "*"]}  # of pybids
 LONG_NAMES = {
@@ -87,9 +89,11 @@ def index(root: Path, subjects: Collection[str]) -> dict[str | None, list[Entry]
 
 
 def inside_derivatives(folder: Path) -> Path:
-    """Before release 21, fMRIPrep wrote into a folder of its own name."""
-    inner = folder / "fmriprep"
-    return inner if inner.is_dir() and not any(folder.glob("sub-*/")) else folder
+    """DeepPrep, C-PAC and fMRIPrep before release 21 write into a folder within their output."""
+    if any(folder.glob("sub-*/")):
+        return folder
+    inner = [path for name in _INNER_FOLDERS for path in sorted(folder.glob(f"{name}/"))]
+    return inner[0] if len(inner) == 1 or (folder / "fmriprep").is_dir() else folder
 
 
 def find_derivatives(bids_dir: Path, out: Path) -> Path:
@@ -106,6 +110,7 @@ def find_derivatives(bids_dir: Path, out: Path) -> Path:
                 "*_desc-preproc*_bold.*",
                 "*_space-*_bold.*",
                 "*_preproc.nii*",
+                "*_setting-*_bold.nii*",
                 "*_seg-*_timeseries.*",
                 "*_atlas-*_timeseries.*",
                 "*_bold.tsv",
@@ -247,6 +252,32 @@ def _events(bold: Entry, candidates: Sequence[Entry]) -> str | None:
     return os.fspath(parts[0].path)
 
 
+def confounds_among(bold: Entry, files: Sequence[Entry]) -> str | None:
+    """fMRIPrep's or HALFpipe's table; else that of an early DeepPrep; else C-PAC's motion."""
+    for name, extension in _CONFOUNDS:
+        tables = [
+            entry
+            for entry in files
+            if entry.extension == extension and name in (entry.suffix, entry.written.get("desc"))
+        ]
+        if nearest := _nearest(bold, tables, "confounds", ("run",)):
+            return nearest
+    return None
+
+
+def confounds_beside(path: str) -> str | None:
+    """For a run that is given by its path. HCP and SPM keep its motion in its own folder."""
+    bold = Entry.of(Path(path))
+    if "sub" in bold.written:
+        files = sorted(bold.path.parent.glob(f"sub-{bold.written['sub']}_*"))
+        if table := confounds_among(bold, list(map(Entry.of, files))):
+            return table
+    for name in ("Movement_Regressors.txt", f"rp_{stem_of(path)}.txt", f"{stem_of(path)}.par"):
+        if (beside := bold.path.with_name(name)).is_file():
+            return str(beside)
+    return None
+
+
 @dataclass(frozen=True)
 class Paired:
     bold: Entry
@@ -263,24 +294,20 @@ def pair(bold: Entry, raw: Sequence[Entry], derived: Sequence[Entry]) -> Paired:
         [e for e in files if (e.suffix, e.extension) == ("events", ".tsv")]
         for files in (raw, derived)
     ]
-    tables = [
-        e
-        for e in derived
-        if e.extension == ".tsv" and "confounds" in (e.suffix, e.written.get("desc"))
-    ]
-    masks = [
-        e
-        for e in derived
-        if e.suffix == "mask" and e.written.get("desc") == "brain" and ".nii" in e.extension
-    ]
+    masks = (  # fMRIPrep's, and else C-PAC's
+        [e for e in derived if (e.suffix, e.written.get("desc")) == ("mask", desc)]
+        for desc in ("brain", "bold")
+    )
+    images = ([entry for entry in kind if ".nii" in entry.extension] for kind in masks)
+    nearest = (_nearest(bold, kind, "mask", ("space", "res")) for kind in images)
     metadata = merged(path for files in (raw, derived) for path in sidecars_among(bold, files))
     source = raw_run_among(bold, raw) if raw != derived else None
     is_volume = bold.extension in _BOLD_EXTENSIONS[:2]
     return Paired(
         bold,
         _events(bold, events[0]) or _events(bold, events[1]),
-        _nearest(bold, tables, "confounds", ("run",)),
-        _nearest(bold, masks, "mask", ("space", "res")) if is_volume else None,
+        confounds_among(bold, derived),
+        next(filter(None, nearest), None) if is_volume else None,
         {key: metadata[key] for key in TIMING_KEYS if key in metadata}
         | ({RAW_RUN: str(source)} if source else {}),
         [str(e.path) for e in events[0] if e.describes(bold)],

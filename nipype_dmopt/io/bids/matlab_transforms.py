@@ -68,16 +68,18 @@ def as_text(value: Any) -> str:
     return "NaN" if pd.isna(value) else f"{float(value):.15g}"
 
 
-def _matches(column: pd.Series, key: Any) -> pd.Series:
-    """A text is a regular expression for the whole value."""
+def _matches(column: pd.Series, key: Any, *, anchored: bool = True) -> pd.Series:
+    """A text is a regular expression. It is anchored with no brackets, so `a|b` is `^a|b$`."""
     if isinstance(key, str):
-        return column.map(lambda v: isinstance(v, str) and bool(re.fullmatch(key, v))).astype(bool)
+        pattern = f"^{key.removeprefix('^').removesuffix('$')}$" if anchored else key
+        return column.map(lambda v: isinstance(v, str) and bool(re.search(pattern, v))).astype(bool)
     return column.map(lambda value: not isinstance(value, str) and value == key).astype(bool)
 
 
-def _rows(table: pd.DataFrame, query: str | None) -> pd.Series:
-    if not query:
+def _rows(table: pd.DataFrame, given: str | list[str] | None) -> pd.Series:
+    if not given:
         return pd.Series(True, table.index)
+    (query,) = as_list(given)
     name, sign, value = (each.strip() for each in re.split("([=~!<>]=|[<>])", query, maxsplit=1))
     if pd.api.types.is_numeric_dtype(table[name]):
         return _COMPARISONS[sign](table[name], float(value))
@@ -111,7 +113,8 @@ def _replace(table: pd.DataFrame, source: str, target: str, step: Step) -> None:
     if "value" in attributes and target not in table:
         table[target] = table[source]
     for pair in as_list(step["Replace"]):
-        rows = _matches(table[source], pair["key"])
+        # Where a Filter has left gaps, bids-matlab looks for the key anywhere in a value.
+        rows = _matches(table[source], pair["key"], anchored=table[source].notna().all())
         for name in (target if each == "value" else each for each in attributes):
             table[name] = table[name].astype(object).mask(rows, pair["value"])
     table[list(table)] = table.infer_objects()
@@ -157,12 +160,12 @@ def _levels(table: pd.DataFrame, name: str, step: Step) -> Iterator[tuple[str, p
         yield name + ending, own[name]
 
 
-def _each(table: pd.DataFrame, source: str, step: Step) -> pd.Series:
+def _each(table: pd.DataFrame, source: str, target: str, step: Step) -> pd.Series:
     """The instructions that make one column of one."""
     name, column = step["Name"], table[source]
     if name in _ARITHMETIC:
         changed = _ARITHMETIC[name](column.astype(float), float(step["Value"]))
-        return changed.where(_rows(table, step.get("Query")), column)
+        return changed.where(_rows(table, step.get("Query")), table.get(target, 0.0))
     makers: dict[str, Callable[[], Any]] = {
         "Copy": lambda: column,
         "Rename": lambda: table.pop(source),
@@ -214,7 +217,7 @@ def _applied(table: pd.DataFrame, step: Step, inputs: list[str]) -> pd.DataFrame
         elif name == "Replace":
             _replace(table, source, target, step)
         else:
-            table[target] = _each(table, source, step)
+            table[target] = _each(table, source, target, step)
     return table
 
 

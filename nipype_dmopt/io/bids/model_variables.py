@@ -11,7 +11,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, listing
-from ..tables.confounds import confound_values, current_name, open_confounds, with_further_columns
+from ..tables.confound_table import current_name, open_confounds, with_further_columns
+from ..tables.slips import without_codes
 from ..tables.table import read_table
 from .model_node import ModelNode
 from .participants import typed_column
@@ -45,17 +46,16 @@ def _tables(events: str, confounds: str | None, node: ModelNode, volumes: int) -
     table, found = read_table(events, "onset"), {}
     times = {name: table.numbers(name) for name in ("onset", "duration")}
     others = (name for name in table.names if name and name != table.find("onset"))
-    own = pd.DataFrame({name: typed_column(table, name) for name in others} | times)
+    typed = {name: typed_column(table, name, keep_na=node.is_matlab) for name in others}
+    own = pd.DataFrame(typed | times)
     if confounds:
         columns = open_confounds(confounds, volumes)
         further = with_further_columns(columns)
         for word in dict.fromkeys(re.findall(r'"([^"]+)"', node.text)):
-            for name in matching(columns.names, word) or matching(further.names, word) or [word]:
+            names = _matching(columns.names, word, node) or _matching(further.names, word, node)
+            for name in names or [word]:
                 is_taken = name in own and own[name].notna().any()
-                if (
-                    not is_taken
-                    and (values := confound_values(further, current_name(name))) is not None
-                ):
+                if not is_taken and (values := further.values(current_name(name))) is not None:
                     found[name] = values
     return [own, pd.DataFrame(found)]
 
@@ -77,7 +77,7 @@ def _collection(events: Any, confounds: Any, source: str, tr: float, volumes: in
     return BIDSRunVariableCollection(variables)
 
 
-def _add_levels(collection: Any, patterns: list[Any]) -> None:
+def _add_levels(collection: Any, patterns: list[Any], node: ModelNode) -> None:
     """`trial_type.a` names a level, also where no Factor has made it a variable."""
     import pandas as pd
 
@@ -90,19 +90,29 @@ def _add_levels(collection: Any, patterns: list[Any]) -> None:
         if pattern in collection.variables or matching(list(collection.variables), pattern):
             continue
         names = np.array([f"{column.name}.{as_text(value)}" for value in column.values])
-        for name in [pattern] if pattern in names else matching(sorted(set(names)), pattern):
+        for name in [pattern] if pattern in names else _matching(sorted(set(names)), pattern, node):
             frame = {"onset": column.onset, "duration": column.duration, "run": 1}
             frame["amplitude"] = 1.0 * (names == name)
             level = type(column)(str(name), pd.DataFrame(frame), column.run_info, column.source)
             collection.variables[level.name] = level
 
 
-def _expand(patterns: list[Any], names: Any) -> list[str]:
+def _matching(names: list[str], pattern: str, node: ModelNode) -> list[str]:
+    """In bidspm, `?` may also stand for no character."""
+    if not node.is_matlab or "?" not in pattern:
+        return matching(names, pattern)
+    expression = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".?")
+    return [name for name in names if re.fullmatch(expression, name)]
+
+
+def _expand(patterns: list[Any], names: Any, node: ModelNode) -> list[str]:
     return [
-        n
-        for p in patterns
-        if p not in _INTERCEPT
-        for n in ([p] if p in names else matching(list(names), p) or [p])
+        name
+        for pattern in patterns
+        if pattern not in _INTERCEPT
+        for name in (
+            [pattern] if pattern in names else _matching(list(names), pattern, node) or [pattern]
+        )
     ]
 
 
@@ -147,8 +157,8 @@ def _transform(collection: Any, node: ModelNode, source: str) -> set[str]:
     convolved: set[str] = set()
     for step in () if node.is_matlab else node.instructions:
         name = step["Name"]
-        _add_levels(collection, _as_list(step.get("Input")))
-        inputs = _expand(_as_list(step.get("Input")), collection.variables)
+        _add_levels(collection, _as_list(step.get("Input")), node)
+        inputs = _expand(_as_list(step.get("Input")), collection.variables, node)
         present = [each for each in inputs if each in collection.variables]
         if name == "Convolve":
             outputs = dict(zip(inputs, _as_list(step.get("Output")) or inputs, strict=False))
@@ -171,9 +181,9 @@ def _transform(collection: Any, node: ModelNode, source: str) -> set[str]:
             collection.variables[each] = _as_sparse(collection.variables[each])
         transform(collection, step | partial, source)
         _keep_decimal_levels(collection, node)
-    _add_levels(collection, node.model.X)
+    _add_levels(collection, node.model.X, node)
     return convolved | set(
-        _expand(node.model.HRF.Variables if node.model.HRF else [], collection.variables)
+        _expand(node.model.HRF.Variables if node.model.HRF else [], collection.variables, node)
     )
 
 
@@ -243,6 +253,19 @@ def _rows_of(variable: Any, events: Any) -> Any:
     return events[events[column].notna()][np.ravel(variable.values) != 0]
 
 
+def _coded_values(events: Any, node: ModelNode, source: str) -> list[str]:
+    """A model says itself what becomes of its variables, so codes for no value are only named."""
+    notes = []
+    for name in events.select_dtypes("number").columns.drop(["onset", "duration"], errors="ignore"):
+        is_used = f'"{name}"' in node.design_text
+        if is_used and (codes := without_codes(events[name].to_numpy(float), name)[1]):
+            notes.append(
+                f"{source}: in {name!r}, {listing(codes)} looks like a code for a missing value, "
+                "and the model takes it as a number. Write n/a there."
+            )
+    return notes
+
+
 def _contrasts(
     node: ModelNode, of_interest: list[str], has_confounds: bool, notes: list[str]
 ) -> list[Any]:
@@ -275,9 +298,12 @@ def apply_node(
     tables = _tables(events, confounds, node, volumes)
     if node.is_matlab:
         tables = transform_tables(tables, node.instructions, events, applied.notes)
+        if ".n/a" not in node.design_text:  # or a pattern would make a condition of it
+            tables[0] = tables[0].mask(tables[0].isin(["n/a"]))
+    applied.notes += _coded_values(tables[0], node, events)
     collection = _collection(tables[0], tables[1], events, tr, volumes)
     convolved = _transform(collection, node, events)
-    for name in _expand(node.model.X, collection.variables):
+    for name in _expand(node.model.X, collection.variables, node):
         variable = collection.variables.get(name)
         if variable is None and set(name) & set("*?"):
             continue

@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, listing
 from ..inheritance import Entry, entity_value
+from ..tables.slips import code_notes, is_missing_level, without_codes
 from ..tables.table import Table, read_table
 
 Row = dict[str, Any]
@@ -32,15 +33,19 @@ def participant_values(bids_dir: Path, column: str, subjects: Sequence[str]) -> 
     if table.find(column) or not values:
         labels = (each.removeprefix("sub-") for each in table.text("participant_id"))
         values = dict(zip(labels, table.text(column), strict=True))
-    if lacking := [each for each in dict.fromkeys(subjects) if values.get(each, "") in ("", "n/a")]:
+    if lacking := [label for label in known if is_missing_level(values.get(label, ""))]:
         raise InputError(
-            f"{table.path} gives no {column!r} for subject {listing(lacking)}. Fill it in."
+            f"{table.path} gives no {column!r} for subject {listing(lacking)}; it has "
+            f"{values.get(lacking[0]) or 'nothing'}. Fill it in."
         )
     return [values[each] for each in subjects]
 
 
-def typed_column(table: Table, name: str) -> Any:
-    """As pandas types a column, and so pybids: whole numbers, decimals, truth values or text."""
+def typed_column(table: Table, name: str, *, keep_na: bool = False) -> Any:
+    """As pandas types a column, and so pybids: whole numbers, decimals, truth values or text.
+
+    With `keep_na`, n/a in a column of text is text, as in bids-matlab.
+    """
     import pandas as pd
 
     cells = [None if cell in ("", "n/a") else cell for cell in table.text(name)]
@@ -51,10 +56,25 @@ def typed_column(table: Table, name: str) -> Any:
     try:
         return pd.Series(table.numbers(name))
     except InputError:
-        return pd.Series(cells, dtype=object)
+        return pd.Series(table.text(name) if keep_na else cells, dtype=object)
 
 
-def _typed_rows(table: Table) -> list[Row]:
+def _without_codes(table: Table, name: str, codes: dict[str, list[str]]) -> list[Any]:
+    """A column's values, with none where it has a code for that. The warnings go to `codes`."""
+    column = typed_column(table, name)
+    if column.dtype.kind in "if":
+        numbers, used = without_codes(column.to_numpy(float), name)
+        values = numbers.tolist() if used else list(column)
+    else:
+        levels = (cell for cell in column if isinstance(cell, str))
+        used = sorted(set(filter(is_missing_level, levels)))
+        values = [None if cell in used else cell for cell in column]
+    if used:
+        codes[name] = code_notes(table.path, name, used)
+    return values
+
+
+def _typed_rows(table: Table, codes: dict[str, list[str]]) -> list[Row]:
     """A column that is repeated with other values is left out, so only its use fails."""
     distinct = dict.fromkeys(zip(table.names, zip(*table.rows, strict=True), strict=False))
     counts = Counter(name for name, _ in distinct)
@@ -63,11 +83,13 @@ def _typed_rows(table: Table) -> list[Row]:
         for name, cells in distinct
         if name and counts[name] == 1
     )
-    columns = {each.names[0]: list(typed_column(each, each.names[0])) for each in alone}
+    columns = {part.names[0]: _without_codes(part, part.names[0], codes) for part in alone}
     return [{name: values[i] for name, values in columns.items()} for i in range(len(table.rows))]
 
 
-def _rows(path: Path, key: str) -> dict[str | None, dict[str | None, Row]]:
+def _rows(
+    codes: dict[str, list[str]], path: Path, key: str
+) -> dict[str | None, dict[str | None, Row]]:
     """By subject and then by session. None stands for a key that the table lacks."""
     if not path.is_file():
         return {}
@@ -78,20 +100,22 @@ def _rows(path: Path, key: str) -> dict[str | None, dict[str | None, Row]]:
         else [None] * len(table.rows)
         for name, prefix in _KEYS.items()
     )
-    for subject, session, row in zip(subjects, sessions, _typed_rows(table), strict=True):
+    for subject, session, row in zip(subjects, sessions, _typed_rows(table, codes), strict=True):
         if session in found.setdefault(subject, {}):
             raise InputError(f"{path} has two rows for one {key}. Keep one.")
         found[subject][session] = row
     return found
 
 
-def _scans(path: Path) -> list[tuple[Entry, Row]]:
+def _scans(codes: dict[str, list[str]], path: Path) -> list[tuple[Entry, Row]]:
     if not path.is_file():
         return []
     table = read_table(path, "filename")
     entries = (Entry.of(Path(name.replace("\\", "/"))) for name in table.text("filename"))
     return [
-        pair for pair in zip(entries, _typed_rows(table), strict=True) if pair[0].suffix == "bold"
+        pair
+        for pair in zip(entries, _typed_rows(table, codes), strict=True)
+        if pair[0].suffix == "bold"
     ]
 
 
@@ -107,7 +131,10 @@ class StudyVariables:
     """What a dataset says of each subject, session and run. The more specific table wins."""
 
     def __init__(self, bids_dir: Path) -> None:
-        self._root, self._tables, self._scans = bids_dir, cache(_rows), cache(_scans)
+        self._root = bids_dir
+        self.codes: dict[str, list[str]] = {}  # by variable, the warnings of coded missing values
+        self._tables = cache(partial(_rows, self.codes))
+        self._scans = cache(partial(_scans, self.codes))
         self.unread: list[str] = []  # why tables of phenotype/ were passed over
 
     @property

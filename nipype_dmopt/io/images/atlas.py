@@ -105,7 +105,7 @@ def _names(path: FilePath, image: Any) -> dict[int, str]:
 def read_atlas(path: FilePath, space: Space, data: FilePath, exact: bool = False) -> Atlas:
     """The labels in the `space` of the file `data`. With `exact`, a volume must share its grid."""
     image = open_bold(path)
-    own, labels = image.space, _as_labels(read_map(path)[0], path)
+    own, labels = image.space, _as_labels(read_map(path, dtype=float)[0], path)
     numbers = np.unique(labels)
     if Regions in (type(own), type(space)) or (exact and isinstance(space, Grid)):
         require_same_space(space, data, own, path)

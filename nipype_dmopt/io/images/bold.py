@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from threading import get_ident
 from typing import Any
@@ -14,10 +14,11 @@ import nibabel as nib
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
+from ...errors import InputError, shortage
 from ...limits import check_limit
 from ..files import FilePath, require_file, sampled_fingerprint, stamp
 from ..tables import regions
+from ..tables.censoring import censored_in, open_censoring
 from .cifti import CiftiFile, open_cifti
 from .headers import HeaderTime, check_header, header_time, space_and_length
 from .outliers import censored_beside
@@ -37,6 +38,8 @@ def reading(path: FilePath) -> Iterator[None]:
     except EOFError:
         raise InputError(f"{path} is truncated. Copy or download it again.") from None
     except Exception as error:
+        if shortage(error):
+            raise
         raise InputError(
             f"{path} is damaged, truncated, or not a NIfTI, CIFTI or GIFTI image "
             f"({' '.join(str(error).split())[:200]}). Copy or download it again."
@@ -59,16 +62,22 @@ def _parse(path: str) -> Any:
 
 
 def _annotation(path: FilePath) -> Any:
-    """FreeSurfer's labels as a GIFTI image, numbered from 1. `unknown` is no region."""
-    labels, _, names = nib.freesurfer.read_annot(path)
-    table, is_region = nib.gifti.GiftiLabelTable(), np.ones(len(names) + 1, bool)
-    for number, name in enumerate(names, 1):
-        label: Any = nib.gifti.GiftiLabel(number)
-        table.labels.append(label)
+    """FreeSurfer's labels as a GIFTI image, numbered from 1. `unknown` is no region.
+
+    A vertex has its region's colour. The table of colours may skip indices, which nibabel gives as
+    rows of zeros, and for which it gives no name.
+    """
+    colours, entries, names = nib.freesurfer.read_annot(path, orig_ids=True)
+    is_listed = entries.any(axis=1)
+    is_listed[np.flatnonzero(~is_listed)[: len(names) - is_listed.sum()]] = True  # a black one
+    table, labels = nib.gifti.GiftiLabelTable(), np.zeros(len(colours), np.int32)
+    for index, name in zip(np.flatnonzero(is_listed).tolist(), names, strict=True):
+        label: Any = nib.gifti.GiftiLabel(index + 1)
         label.label = name.decode(errors="replace")
-        is_region[number] = label.label.lower() not in ("unknown", "???")
-    values = nib.gifti.GiftiDataArray(((labels + 1) * is_region[labels + 1]).astype(np.int32))
-    return nib.GiftiImage(darrays=[values], labeltable=table)
+        table.labels.append(label)
+        if entries[index, 4] and label.label.lower() not in ("unknown", "???"):
+            labels[colours == entries[index, 4]] = label.key
+    return nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(labels)], labeltable=table)
 
 
 @contextmanager
@@ -124,7 +133,13 @@ def _stream(image: Any, size: int, length: int, threaded: bool) -> Iterator[Arra
                 raise EOFError
             values = np.frombuffer(raw, proxy.dtype)
             yield values * np.float64(proxy.slope) + np.float64(proxy.inter) if scaled else values
-        source.read(1)  # reaching the end makes gzip check its checksum
+        _read_to_the_end(source)
+
+
+def _read_to_the_end(source: Any) -> None:
+    """Only there is a packed file's checksum checked, and bytes may follow the last voxel."""
+    while source.read(1 << 20):
+        pass
 
 
 def _volumes(image: Any, size: int, length: int, threaded: bool) -> Iterator[Array]:
@@ -139,6 +154,8 @@ def _volumes(image: Any, size: int, length: int, threaded: bool) -> Iterator[Arr
     elif isinstance(image, nib.AnalyzeImage):
         yield from _stream(image, size, length, threaded and length > 1)
     else:
+        if (name := image.get_filename()).endswith((".gz", ".mgz")):
+            _read_to_the_end(Inflater(name))
         yield from np.asanyarray(image.dataobj).reshape(size, length, order="F").T
 
 
@@ -222,14 +239,26 @@ def open_bold(paths: FilePath | Sequence[FilePath]) -> Bold:
     return Bold(names, images, spaces[0], lengths, time, None, censored, notes)
 
 
-def read_map(path: FilePath, like: Bold | None = None) -> tuple[Array, Space]:
+def open_censored(paths: Sequence[FilePath], censor_file: FilePath | None) -> Bold:
+    """A run that may lack the volumes that are marked in a file, as after 3dTproject."""
+    bold = open_bold(paths)
+    table = open_censoring(censor_file) if censor_file else None
+    censored = censored_in(table) if table else None
+    if censored is not None and len(censored) > bold.volumes == np.sum(~censored):
+        return replace(bold, censored=censored)
+    return bold
+
+
+def read_map(
+    path: FilePath, like: Bold | None = None, dtype: type = np.float32
+) -> tuple[Array, Space]:
     """A single map, flat, which must lie in the space of `like`."""
     image = open_bold(path)
     if image.volumes != 1:
         raise InputError(f"{path} has {image.volumes} volumes, where one map is needed.")
     if like:
         require_same_space(like.space, like.paths[0], image.space, path)
-    return [np.array(volume, np.float32) for volume in image.read()][0], image.space
+    return [np.array(volume, dtype) for volume in image.read()][0], image.space
 
 
 def read_mask(paths: Sequence[FilePath], like: Bold) -> Array | None:

@@ -17,6 +17,7 @@ from .bold import Bold, open_bold
 TIMING_KEYS = (
     *("RepetitionTime", "VolumeTiming", "StartTime", "SliceTiming"),
     *("DelayTime", "AcquisitionDuration", "FrameAcquisitionDuration", "SoftwareFilters"),
+    "ScanStart",
 )
 RAW_RUN = "RawRun"  # a key of our own beside those, for the path of the raw image
 _UNEVEN = 0.05  # of a step
@@ -33,6 +34,7 @@ class Clock:
     start_source: str
     notes: list[str]
     band: ButterworthFilter | None = None
+    cut: int = 0  # volumes of the raw run before the first stored one
 
 
 def _plausible(tr: float) -> bool:
@@ -121,6 +123,8 @@ def _start(
 ) -> tuple[str, float]:
     if (start := _seconds(metadata, "StartTime", path)) is not None:
         return "the sidecar's StartTime", start
+    if (start := _seconds(metadata, "ScanStart", path)) and round(start % tr, 6) % tr:
+        return "the sidecar's ScanStart", start % tr
     if sparse := _acquisition(metadata, tr, path, notes):
         return f"the middle of the acquisition, by the sidecar's {sparse[0]}", sparse[1] / 2
     if bold and 0 < bold.time.offset < tr:
@@ -131,29 +135,40 @@ def _start(
 def _band(metadata: Mapping[str, Any], path: str, notes: list[str]) -> ButterworthFilter | None:
     """The temporal filter that XCP-D states."""
     filters = metadata.get("SoftwareFilters")
-    for each in filters.values() if isinstance(filters, dict) else ():
-        keys = ("High-pass cutoff (Hz)", "Low-pass cutoff (Hz)", "Filter order")
-        low, high, order = (
-            _seconds(each if isinstance(each, dict) else {}, key, path) or 0.0 for key in keys
-        )
-        if (low or high) and not 0 < high <= low:
-            passed = f"from {low:g} to {high:g} Hz" if high else f"above {low:g} Hz"
-            notes.append(
-                f"{path}: its sidecar says that it was filtered, to pass {passed}. The events' "
-                "regressors get the same filter. Unfiltered data would have more power."
-            )
-            return ButterworthFilter(low, high, int(np.clip(order or 2, 1, 10)))
-    return None
+    low = high = order = 0.0
+    for kind, stated in filters.items() if isinstance(filters, dict) else ():
+        if not isinstance(stated, dict):
+            continue
+        edges = {f"{kind.removesuffix(' filter')} cutoff (Hz)": stated.get("cutoff (Hz)")} | stated
+        high_pass = _seconds(edges, "High-pass cutoff (Hz)", path)
+        low_pass = _seconds(edges, "Low-pass cutoff (Hz)", path)
+        if high_pass or low_pass:
+            low, high = high_pass or low, low_pass or high
+            order = _seconds(stated, "Filter order", path) or order
+    if not (low or high) or 0 < high <= low:
+        return None
+    passed = f"from {low:g} to {high:g} Hz" if high else f"above {low:g} Hz"
+    notes.append(
+        f"{path}: its sidecar says that it was filtered, to pass {passed}. The events' "
+        "regressors get the same filter. Unfiltered data would have more power."
+    )
+    return ButterworthFilter(low, high, int(np.clip(order or 2, 1, 10)))
 
 
 def _cut_from_start(
-    bold: Bold, raw: str | None, tr: float, start: float, options: TimingOptions
+    bold: Bold, metadata: Mapping[str, Any], tr: float, start: float, options: TimingOptions
 ) -> int:
-    """How many of the `raw` run's volumes came before the first stored one."""
+    """How many of the raw run's volumes came before the first stored one."""
+    if options.cut_volumes == "end":
+        return 0
+    # HALFpipe's key. DummyScans alone may be a scanner's, which are in no file and on no clock.
+    if stated := int((_seconds(metadata, "ScanStart", bold.paths[0]) or 0) / tr + 1e-6):
+        is_allowed_for = start >= stated * tr or options.onset_shift <= -(stated - 0.5) * tr
+        return 0 if is_allowed_for else stated
     whole = 0
     with suppress(InputError):  # raw images need not be present
-        whole = open_bold(raw).volumes if raw else 0
-    if (cut := whole - bold.volumes) <= 0 or options.cut_volumes == "end":
+        whole = open_bold(raw).volumes if (raw := metadata.get(RAW_RUN)) else 0
+    if (cut := whole - bold.volumes) <= 0:
         return 0
     if options.cut_volumes == "start":
         return cut if start < cut * tr else 0
@@ -190,6 +205,6 @@ def read_clock(
         reason, start = _start(bold, metadata, tr, path, notes)
     else:
         reason, start = "--slice-time-ref", options.slice_time_ref * tr
-    if bold and (cut := _cut_from_start(bold, metadata.get(RAW_RUN), tr, start, options)):
+    if cut := _cut_from_start(bold, metadata, tr, start, options) if bold else 0:
         reason, start = f"{reason}, after {counted(cut, 'volume')} that were cut", start + cut * tr
-    return Clock(tr, source, start, reason, notes, _band(metadata, path, notes))
+    return Clock(tr, source, start, reason, notes, _band(metadata, path, notes), cut)

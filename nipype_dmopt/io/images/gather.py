@@ -65,6 +65,7 @@ def drawn_on(bold: Bold, target: Array, options: DataOptions) -> Array:
 @dataclass(frozen=True)
 class _Started:
     paths: tuple[str, ...]
+    volumes: int
     locations: Array
     chunks: Iterator[Array]
 
@@ -89,12 +90,13 @@ def start_early(bold: Bold, mask: Array | None, options: DataOptions, room: floa
     locations = drawn_on(bold, likely_brain(bold, 0) if mask is None else mask, options)
     rows = _rows_read(bold, len(locations), room)
     chunks = ahead(bold.chunks(locations, rows, True), int(room / (4 * rows * len(locations))))
-    _STARTED[:] = [_Started(bold.paths, locations, chunks)]
+    _STARTED[:] = [_Started(bold.paths, bold.volumes, locations, chunks)]
 
 
 def gathering(bold: Bold, locations: Array, threads: int, room: float = 0) -> Iterator[Array]:
     """The run's values at these locations, in chunks of volumes. One may take `room` bytes."""
     early = _STARTED.pop() if _STARTED else None
-    if early and early.paths == bold.paths and np.array_equal(early.locations, locations):
+    is_this_run = early and (early.paths, early.volumes) == (bold.paths, bold.volumes)
+    if early and is_this_run and np.array_equal(early.locations, locations):
         return early.chunks
     return bold.chunks(locations, _rows_read(bold, len(locations), room), threads > 1)

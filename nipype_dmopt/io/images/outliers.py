@@ -24,9 +24,14 @@ def censored_beside(path: FilePath, stored: int) -> Array | None:
     if stored < 2 or not (beside := outliers_file(path)):
         return None
     table = read_table(beside, "framewise_displacement")
-    marks = table.complete(next(filter(None, map(table.find, _COLUMNS)), table.names[0]))
-    if not np.isin(marks, (0, 1)).all():
-        return None
+    column = next(filter(None, map(table.find, _COLUMNS)), None)
+    marks = table.complete(column or table.names[0])
+    if not (is_flag := np.isin(marks, (0, 1))).all():
+        if column is None and is_flag.mean() < 0.5:  # another program's scores
+            return None
+        row = int(is_flag.argmin())
+        cause = f"{marks[row]:g} is neither 0 nor 1, so it is unknown which volumes are censored."
+        raise table.refusal(row, column or table.names[0], f"{cause} Correct it.")
     if stored not in (len(marks), kept := int(np.sum(marks == 0))):
         raise InputError(
             f"{path} has {stored} volumes, but {beside.name} describes {len(marks)}, of which "

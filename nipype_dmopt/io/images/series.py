@@ -26,21 +26,27 @@ from .smoothing import Blur, surface_weights
 from .spaces import Grid, Region, Regions
 from .streams.disk_array import DiskArray
 
-# For a warning: the volumes to look at, and the excess that marks one as not yet steady.
-_FIRST_VOLUMES, _BRIGHTER = 30, 0.025
 _SMOOTHED_AT_ONCE = 32  # volumes on a surface, which then share one pass over the weights
 _SCALED_AT_ONCE = 200_000  # values
+_NOISIER = 3.0  # times the usual range of a voxel's values, in percent
+_EMPTY = 0.03  # of the usual brightness: the level of the air around a head
+_STRAY = 0.01  # of a mask
 _USUAL_BRAIN = 0.6  # the least share of a head's bright voxels
 
 
 @dataclass(frozen=True)
 class Series:
-    """`data` is volumes × locations; censored volumes hold zeros. `mean` is before scaling."""
+    """`data` is volumes × locations; censored volumes hold zeros. `mean` is before scaling.
+
+    `has_fault` says that a note names a fault of the whole series. `signature` tells its copies.
+    """
 
     data: Array | DiskArray
     region: Region
     mean: Array
     notes: list[str]
+    has_fault: bool = False
+    signature: str | None = None
 
 
 def _allocate(shape: tuple[int, int], spill: Path, room: float) -> Array | DiskArray:
@@ -74,7 +80,6 @@ class _Pass:
         skipped: Array | None = None,
     ) -> None:
         total, low, high = np.zeros(1), np.full(1, np.inf, "f4"), np.full(1, -np.inf, "f4")
-        self.first: list[Array] = []
         self.data, self.skipped, start = data, skipped, 0
         for chunk in self._pieces(chunks, may_keep=not blur):
             wanted = np.flatnonzero(kept[start : start + len(chunk)])
@@ -83,9 +88,6 @@ class _Pass:
                 continue
             total = total + own.sum(axis=0, dtype=float)
             low, high = np.minimum(low, own.min(axis=0)), np.maximum(high, own.max(axis=0))
-            self.first += list(
-                own[: _FIRST_VOLUMES - len(self.first), :: own.shape[1] // 2000 + 1].copy()
-            )
             if self.skipped is None:
                 self.skipped = ~np.isfinite(total) | (low == high) & (low != 0) & (len(own) > 1)
             if blur:
@@ -139,7 +141,6 @@ def read_series(
                 "Check its outline in the report, or give a --mask."
             )
         inside &= brain[read]
-    notes += _unsteady(bold.paths[0], np.array(found.first), np.flatnonzero(kept))
 
     keep = np.searchsorted(stored, read[inside])
     mean = np.where(found.sound, found.mean, 0).astype(np.float32)
@@ -196,21 +197,16 @@ def _selector(
     return lambda values: weights @ values.take(sources, 0)
 
 
-def _unsteady(path: str, first: Array, rows: Array) -> list[str]:
-    """Magnetisation that has not settled makes most voxels of the `first` kept volumes bright."""
-    first = first[:, np.isfinite(first).all(axis=0) & (first.min(axis=0) > 0)]
-    if len(first) < _FIRST_VOLUMES or not first.size:
-        return []
-    usual = np.median(first, axis=0)
-    excess = np.median((first / usual)[:, usual >= np.median(usual)], axis=1) - 1
-    noise = 1.5 * np.median(np.abs(excess))
-    if excess[0] < max(_BRIGHTER, 6 * noise):
-        return []
-    count = int(np.argmax(excess < max(0.1 * _BRIGHTER, 3 * noise)))
-    return [
-        f"{path}: the run starts {excess[0]:.0%} brighter than it goes on, so its first volumes "
-        f"are not in steady state, which distorts effects. Pass --dummy-scans {rows[count]}."
-    ]
+def _nearly_empty(inside: Array, mean: Array, extent: Array) -> Array:
+    """Voxels with next to no signal, whose percent changes are noise, and large enough to decide a
+    group's mean. A sound mask has a few dim ones along its edge.
+    """
+    brightness = mean / np.median(mean[inside])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        swing = extent / mean
+    is_noise = inside & (swing > _NOISIER * np.median(swing[inside]))
+    is_dim = is_noise & (brightness < BRAIN_SHARE)
+    return is_dim if is_dim.sum() > _STRAY * inside.sum() else is_noise & (brightness < _EMPTY)
 
 
 def _choose(
@@ -253,4 +249,11 @@ def _choose(
                 f"{path}: left out {counted(no_baseline.sum(), 'voxel')} with a mean near zero."
             )
         inside &= ~no_baseline
+        is_empty = _nearly_empty(inside, mean, extent)
+        if is_empty.any():
+            notes.append(
+                f"{path}: left out {counted(is_empty.sum(), 'nearly empty voxel')}, with under a "
+                "tenth of the usual signal, as in a dropout or outside the field of view."
+            )
+        inside &= ~is_empty
     return inside, notes

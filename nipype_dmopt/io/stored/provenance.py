@@ -20,12 +20,14 @@ _GROUPS: tuple[type[Options], ...] = (
 )
 # What releases did that had neither option.
 _BEFORE_THE_WEIGHT_OPTIONS = {"volume_weights": "none", "run_weights": "precision"}
+# Facts that each run works out for itself, unless the option of that name was set.
+_SOLVED_FOR = ("snr", "design_autocorrelation")
 _LISTS = ("confounds", "censored_volumes", "noise_columns", "denoise_z")
 
 
 @dataclass(frozen=True)
 class RunFiles:
-    """The files that describe one run."""
+    """The files that describe one run. Copies of a scan have about the same `signature`."""
 
     bold: tuple[str, ...] | None = None
     events: tuple[str, ...] | None = None
@@ -35,6 +37,7 @@ class RunFiles:
     mask: str | None = None
     realignment: str | None = None
     outliers: str | None = None
+    signature: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,8 @@ class Settings:
     """The options, and each run's facts.
 
     They are stored as one flat table, in which a fact replaces the option of its name. A fact that
-    differs between runs is a list with one value a run.
+    differs between runs is a list with one value a run. Options that were set and then replaced are
+    kept under `asked_for`.
     """
 
     def __init__(self, options: Chosen, runs: Sequence[RunFacts] = ()) -> None:
@@ -83,6 +87,9 @@ class Settings:
 
     def stored(self) -> dict[str, Any]:
         table = self.options.values()
+        changed = self.options.changed(*FIRST_LEVEL_OPTIONS) if self.runs else {}
+        if asked_for := {name: table[name] for name in _SOLVED_FOR if name in changed}:
+            table["asked_for"] = asked_for
         for fact in fields(RunFacts) if self.runs else ():
             first, *others = values = [getattr(run, fact.name) for run in self.runs]
             if fact.default is not None or any(value is not None for value in values):
@@ -101,7 +108,20 @@ class Settings:
             RunFacts(**facts | {name: values[index] for name, values in per_run.items()})
             for index in range(count)
         ]
-        return cls(_options({k: v for k, v in table.items() if k not in facts}), runs)
+        options = {name: value for name, value in table.items() if name not in facts}
+        return cls(_options(options | table.get("asked_for", {})), runs)
+
+    def shared(self) -> dict[str, Any]:
+        """What the subjects of a study should agree on, by option. A fact stands for its option."""
+        table = self.stored()
+        table |= dict.fromkeys(_SOLVED_FOR) | table.get("asked_for", {})
+        method = table.get("method")
+        return {
+            name: table.get(name, default or None)
+            for group in FIRST_LEVEL_OPTIONS
+            for name, default, spec in group.declared()
+            if not spec.may_differ and (not spec.methods or method in spec.methods)
+        }
 
 
 def _has_one_a_run(value: Any, is_a_list: bool) -> bool:

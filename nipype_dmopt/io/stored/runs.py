@@ -1,6 +1,6 @@
 """A checked run, and its masked data, as they pass between steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from ...arrays import Array
@@ -28,6 +28,10 @@ class Run:
     displacement: Array | None = None
     index: int = 0  # among the runs that were given, some of which may have been left out
 
+    def signed(self, signature: str | None) -> RunFiles:
+        """Its files, once its series has been read."""
+        return replace(self.inputs, signature=signature)
+
 
 @dataclass(frozen=True)
 class KeptSeries:
@@ -40,3 +44,5 @@ class KeptSeries:
     mean: Array
     notes: list[str]
     options: DataOptions
+    has_fault: bool = False
+    signature: str | None = None

@@ -15,6 +15,7 @@ from ...model.design import unused_name
 from ...model.events import Condition, modulate
 from ...options.first_level import TimingOptions
 from ..files import decode, stem_of
+from .slips import measured, without_codes
 from .table import Table, parse_table
 
 DEFAULT_CONDITION = "task"
@@ -110,7 +111,7 @@ def _amplitudes(table: Table, options: TimingOptions, rows: Array, notes: list[s
     column = options.amplitude_column or table.find("amplitude") or table.find("modulation")
     if not column or column == "none":
         return np.ones(len(rows))
-    amplitudes = table.numbers(column, rows)
+    amplitudes = measured(table, column, rows, notes)
     if rows.any() and np.isnan(amplitudes).all():
         table.complete(column, rows, "Fill it in, or pass --amplitude-column none")
     if missing := int(np.isnan(amplitudes[rows]).sum()):
@@ -139,8 +140,8 @@ def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
         order = np.flatnonzero(own)[np.argsort(onsets[own], kind="stable")]
         parent = Condition(name, onsets[order], durations[order], amplitudes[order], rows=order)
         values = {
-            f"{name}_x_{column}": table.numbers(column, own)[order]
-            for column in _modulators_of(name, table, options.modulators, own)
+            f"{name}_x_{column}": numbers[order]
+            for column, numbers in _modulators_of(name, table, options, own, timing.notes).items()
         }
         timing.notes += missed_trials(table.path, values)
         timing.conditions += [parent, *modulate(parent, values, options.orthogonalize)]
@@ -156,7 +157,7 @@ def _response_times(
 
     A time of 0 or less marks a missed trial. Like a modulator, it has no trials of its own.
     """
-    times = table.numbers(column, rows)
+    times = without_codes(table.numbers(column, rows), column)[0]
     answered = np.flatnonzero(rows & (times > 0))
     if len(answered) and np.median(times[answered]) > _LONGEST_RESPONSE:
         raise InputError(
@@ -177,16 +178,20 @@ def missed_trials(source: str, modulators: Mapping[str, Array]) -> list[str]:
     ]
 
 
-def _modulators_of(name: str, table: Table, wanted: Sequence[str], own: Array) -> list[str]:
-    """A bare column modulates every condition in which it has values."""
-    columns = []
-    for entry in wanted:
+def _modulators_of(
+    name: str, table: Table, options: TimingOptions, rows: Array, notes: list[str]
+) -> dict[str, Array]:
+    """The values of a condition's `rows`. A bare column modulates wherever it has values."""
+    columns = {}
+    for entry in options.modulators:
         owner, _, column = ("", "", entry) if table.find(entry) else entry.rpartition(":")
         if table.find(column) is None:
             raise InputError(
                 f"{table.path} has no column {column!r} for --modulators. "
                 f"Its columns are {listing(table.names)}."
             )
-        if owner == name or not (owner or np.isnan(table.numbers(column, own)).all()):
-            columns.append(column)
+        if owner in ("", name):
+            values = measured(table, column, rows, notes)
+            if owner or not np.isnan(values).all():
+                columns[column] = values
     return columns

@@ -62,11 +62,17 @@ class Table:
     has_header: bool
     delimiter: str
 
+    @cached_property
+    def _names_by_key(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for name in self.names:
+            names.setdefault(_key(name), []).append(name)
+        return names
+
     def find(self, name: str) -> str | None:
         """The column of this name, whatever its case and spacing."""
-        matches = [each for each in self.names if each == name] or [
-            each for each in self.names if _key(each) == _key(name)
-        ]
+        alike = self._names_by_key.get(_key(name), [])
+        matches = [heading for heading in alike if heading == name] or alike
         if len(matches) > 1:
             raise InputError(f"{self.path} has {len(matches)} columns named {name!r}. Keep one.")
         return matches[0] if matches else None

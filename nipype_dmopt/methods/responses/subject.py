@@ -6,11 +6,14 @@ the contrast keeps them all, because what it left over would be alike in subject
 design, and a group test would find it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...arrays import Array, Table2D
+from ...arrays import Array, Table2D, sample_columns
 from ...decompositions import null_space, pinv
 from ...glm.flexible import basis_regressors, design_around, shapes_for_noise
+from ...glm.least_squares import LeastSquares
 from ...glm.noise import NoiseModel
 from ...glm.normal_equations import NormalEquations
 from ...model.contrasts import blind_spots
@@ -21,18 +24,36 @@ from ...options.first_level import NoiseOptions
 # The prior SD of a response that should cancel, in standard errors: a z of 20, times the root of
 # 25 subjects, over whom a bias adds up.
 _STRONGEST_Z = 100.0
+_LOCATIONS_FOR_NOISE = 500  # enough for a median
 
 
 def run_equations(
-    experiment: Experiment, names: list[str], data: Table2D, options: NoiseOptions, threads: int = 1
+    experiment: Experiment,
+    names: list[str],
+    data: Table2D,
+    options: NoiseOptions,
+    threads: int = 1,
+    *,
+    by_precision: bool = False,
 ) -> NormalEquations:
-    """Under the weighting W of `dmopt fit`. `data` is volumes × locations."""
+    """Under the weighting W of `dmopt fit`. `data` is volumes × locations.
+
+    With `by_precision`, W is divided by the run's median noise variance, so that a noisy run counts
+    for less beside the subject's others.
+    """
     regressors = basis_regressors(experiment, names, principal_curves())
     design = design_around(experiment, regressors[:, :, : shapes_for_noise(experiment)])
     weighting = NoiseModel(data, design, options).weighting
     columns = regressors.reshape(len(regressors), -1)
     whitened = weighting.whiten_beside(columns, experiment.other_columns)
-    return NormalEquations.of(whitened, weighting, data, threads)
+    equations = NormalEquations.of(whitened, weighting, data, threads)
+    if not by_precision:
+        return equations
+    sample = sample_columns(data, _LOCATIONS_FOR_NOISE)
+    residuals = LeastSquares(sample, design, weighting.volumes).residuals()
+    dof = len(residuals) - design.basis[0].shape[1]
+    variance = float(np.median(np.sum(residuals**2, axis=0))) / dof
+    return replace(equations, gram=equations.gram / variance, cross=equations.cross / variance)
 
 
 def can_estimate(equations: NormalEquations, rows: Array) -> bool:

@@ -32,8 +32,9 @@ def in_order(conditions: Sequence[Condition]) -> tuple[Condition, list[str]]:
 def single_trials(experiment: Experiment) -> list[Condition]:
     """Each trial as a condition, as `in_order` lists them, under the name of the one it is from."""
     every, names = in_order(experiment.conditions)
+    first = experiment.conditions[0]
     return [
-        replace(Condition.of(name, onset, duration), band=experiment.conditions[0].band)
+        replace(Condition.of(name, onset, duration), band=first.band, breaks=first.breaks)
         for name, onset, duration in zip(names, every.onsets, every.durations, strict=True)
     ]
 

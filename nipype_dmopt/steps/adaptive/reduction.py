@@ -15,6 +15,7 @@ from ...io.files import FilePath
 from ...io.images.atlas import read_atlas
 from ...io.images.bold import Bold, read_mask
 from ...io.stored.equations import StoredEquations
+from ...io.stored.provenance import RunFiles
 from ...io.stored.runs import Run
 from ...methods.adaptive.reduction import Amplitude, Reduction, free_amplitudes, shape_basis
 from ...methods.adaptive.study import fold_numbers
@@ -76,6 +77,7 @@ class ReducedRuns:
     runs: list[StoredEquations]
     quarters: list[StoredEquations]
     notes: list[str]
+    inputs: list[RunFiles]
 
     @property
     def folds(self) -> Array:
@@ -134,7 +136,7 @@ def reduce_runs(
     """
     labels = learning_labels(open_run(runs[0]), chosen[LearningOptions])
     amplitudes = free_amplitudes([run.experiment for run in runs])
-    stored, quarters, notes = [], [], []
+    stored, quarters, notes, inputs = [], [], [], []
     for number, (run, kept) in enumerate(zip(runs, series_files, strict=True)):
         with series_of(run, chosen[DataOptions], resources, folder, kept) as series:
             data, locations = series.data, series.region.locations
@@ -152,8 +154,9 @@ def reduce_runs(
                     quarter_folder = folder / f"quarter-{quarter}"
                     quarters.append(StoredEquations.write(quarter_folder, locations, rest.at))
             notes += series.notes
+            inputs.append(run.signed(series.signature))
         del series, data, reduction
     shared = np.array(common(equations.locations for equations in stored))
     if not len(shared):
         raise InputError("The runs share no voxel to learn a shape from. Check their alignment.")
-    return ReducedRuns(amplitudes, shared, labels[shared], stored, quarters, notes)
+    return ReducedRuns(amplitudes, shared, labels[shared], stored, quarters, notes, inputs)

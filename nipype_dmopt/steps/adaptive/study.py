@@ -27,6 +27,7 @@ from ...model.events import Condition, typical_duration
 from ...model.hrf import Response
 from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
 from ...options.base import Chosen
+from ..runs.copies import copy_notes
 from .curves import (
     echo_warnings,
     for_a_parcel,
@@ -278,6 +279,7 @@ def learn_study(
                 run_shapes[index] = with_local(run_shapes[index], serving, file)
 
     notes += dict.fromkeys(note for summary in summaries for note in summary.notes)
+    notes += copy_notes(files for summary in summaries for files in summary.inputs)
     study = replace(shape.study, subjects=members)
     paths = [
         write_record(folder / f"subject-{number}_shapes.json", shapes)

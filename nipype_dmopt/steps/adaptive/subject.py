@@ -20,7 +20,7 @@ from ...options.first_level import DataOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
-from ..runs.prepare import groups_of_subjects, prepare_subjects
+from ..runs.prepare import prepare_subjects
 from .one_shape import lags_under, learn_parts
 from .reduction import check_learning, reduce_runs
 from .supplied import fingerprints_of, unit_duration
@@ -44,11 +44,10 @@ def prepare_learning(
         )
         raise InputError(message, ExitCode.USAGE)
     refuse_idle_learning(chosen, chosen[LearningMethodOptions].method)
-    subjects = prepare_subjects(inputs, chosen, labels, strict)
+    subjects, people = prepare_subjects(inputs, chosen, labels, strict)
     for runs in subjects.values():
         check_learning(runs, chosen[LearningOptions])
-    count = len(labels) or sum(map(len, subjects.values()))
-    return subjects, list(groups_of_subjects(groups, labels, count).values())
+    return subjects, list(people.groups(groups).values())
 
 
 def summarize_subject(
@@ -85,7 +84,7 @@ def summarize_subject(
         gram=np.einsum("aiaj->ij", gram.reshape(conditions, CURVES, conditions, CURVES)),
         amplitudes=reduced.amplitudes,
         fingerprints=fingerprints_of(runs),
-        inputs=[run.inputs for run in runs],
+        inputs=reduced.inputs,
         data=chosen[DataOptions],
         notes=[*(note for run in runs for note in run.notes), *reduced.notes],
     )

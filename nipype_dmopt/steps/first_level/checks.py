@@ -5,8 +5,7 @@ from ...io.stored.runs import Run
 from ...io.stored.shapes import read_responses
 from ...methods.effective.thresholds import significant_t
 from ...options.adaptive import LearningOptions
-from ...options.base import Chosen, flag_of
-from ...options.checks import LEARNING
+from ...options.base import LEARNING, Chosen, flag_of
 from ...options.effective import ThresholdOptions
 from ...options.first_level import DenoiseOptions, FamilyOptions, MethodOptions
 from ..adaptive.reduction import check_learning

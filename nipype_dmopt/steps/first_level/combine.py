@@ -22,6 +22,7 @@ from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
 from ...options.first_level import ClusterOptions, CombineOptions
 from ...report.brain import write_cluster_tables
+from ..runs.copies import copy_notes
 from .delays import write_delays
 from .maps import STATS, about_map, write_contrast
 from .quality import mean_quality
@@ -124,6 +125,7 @@ def combine_runs(
     if rows:
         writer.add(write_records(folder / "required_effects.tsv", [vars(row) for row in rows]))
     delay, timing = write_delays(writer, list(runs.values()), region)
+    copies = copy_notes(provenance.runs)
     earlier = [note for run in runs.values() for note in run.summary.warnings]
     summary = FirstLevel(
         **vars(provenance),
@@ -134,7 +136,7 @@ def combine_runs(
         quality=mean_quality([run.summary.quality for run in runs.values() if run.summary.quality]),
         voxels=len(region.locations),
         extension=region.space.extension,
-        warnings=list(dict.fromkeys([*warnings, *earlier, *timing, *notes])),
+        warnings=list(dict.fromkeys([*warnings, *copies, *earlier, *timing, *notes])),
     )
     write_cluster_tables(writer, Results(writer.summary(summary)), clusters.peak_atlas, threads)
     return writer

@@ -135,7 +135,8 @@ def fit_series(
     )
 
     provenance = Provenance(
-        settings=made.settings.adding(options.only(*FIT_OPTIONS)), inputs=run.inputs
+        settings=made.settings.adding(options.only(*FIT_OPTIONS)),
+        inputs=run.signed(series.signature),
     )
     if made.shapes and made.shapes.inference == "same-data":
         provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
@@ -162,7 +163,7 @@ def fit_series(
     with meanwhile(keep, threads):
         entries = writer.in_threads(write, tested, threads)
         write_noise(writer, series, fit, noise)
-        doubts = noise_warnings(run, series.data, made.design, fit, rows, noise.noise_model)
+        doubts = noise_warnings(run, series, made.design, fit, rows, noise.noise_model)
     notes = [
         *run.notes,
         *filter(None, [provenance.warning]),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Array, Table2D
+from ...arrays import Array
 from ...glm.diagnostics import pass_band, variance_ratio
 from ...glm.fit import Fit
 from ...io.images.series import Series
@@ -38,10 +38,12 @@ def write_noise(writer: Writer, series: Series, fit: Fit, options: NoiseOptions)
         )
 
 
-def filter_warnings(run: Run, data: Table2D, design: Design, noise_model: str) -> list[str]:
+def filter_warnings(run: Run, series: Series, design: Design, noise_model: str) -> list[str]:
+    if series.has_fault:  # which can look like a filter
+        return []
     if any(each.band for each in run.experiment.conditions):  # the model has the same filter
         return []
-    band = pass_band(data, design, run.experiment.tr)
+    band = pass_band(series.data, design, run.experiment.tr)
     edges = {"below": band.low, "above": band.high}
     if not (where := " or ".join(f"{side} {at:.2g} Hz" for side, at in edges.items() if at)):
         return []
@@ -55,10 +57,11 @@ def filter_warnings(run: Run, data: Table2D, design: Design, noise_model: str) -
 
 
 def noise_warnings(
-    run: Run, data: Table2D, design: Design, fit: Fit, contrasts: Array, noise_model: str
+    run: Run, series: Series, design: Design, fit: Fit, contrasts: Array, noise_model: str
 ) -> list[str]:
     """`contrasts` are the rows of weights that were tested."""
-    if filtered := filter_warnings(run, data, design, noise_model):
+    filtered = filter_warnings(run, series, design, noise_model)
+    if filtered or series.has_fault:
         return filtered
     if run.settings.options[BasisOptions].infusion:  # it has a stronger warning of its own
         return []

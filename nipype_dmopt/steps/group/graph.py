@@ -18,8 +18,8 @@ from ...io.bids.model_node import ModelNode
 from ...io.bids.participants import StudyVariables, is_missing
 from ...io.bids.stats_model import StatsModel
 from ...io.inheritance import entity_value
+from ...io.tables.slips import level_notes
 from ...model.contrasts import blind_spots
-from ..runs.typos import level_notes
 from .design_checks import design_warnings, spans
 
 _POOLED = ("sub", "ses", "run", "dir")  # other entities keep inputs apart, unless a node uses them
@@ -140,6 +140,7 @@ class ModelGraph:
         rows = [self._study.of(dict(each)) for each in people]
         for name in sorted(named.intersection(key for row in rows for key in row)):
             self.notes += level_notes(name, (row.get(name) for row in rows))
+            self.notes += self._study.codes.get(name, [])
 
     def _variables(self, each: NodeInput) -> dict[str, Any]:
         own = {_SPELLED_OUT.get(k, k): entity_value(k, v) for k, v in each.entities.items()}

@@ -17,13 +17,9 @@ from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
 from ...options.adaptive import AdaptiveOptions
 from ...options.base import flag_of
+from ..runs.copies import copy_notes
 from .design_checks import require_standard_space
 
-_SHOULD_AGREE = (
-    *("method", "hrf", "keep_z", "smoothing_fwhm", "noise_model", "high_pass"),
-    *("confound_strategy", "confound_columns", "fd_threshold", "denoise", "atlas"),
-    *("volume_weights", "run_weights", "response_time"),
-)
 # For warnings: the odd values to name, and the least share of a usual mask that passes in silence.
 _MOST_VALUES, _USUAL_COVERAGE = 4, 0.85
 _OTHER_KINDS = ("dmopt-group", "dmopt-trials")
@@ -129,11 +125,12 @@ def disagreements(subjects: Sequence[Results]) -> list[str]:
         raise InputError(
             f"The subjects were fitted with different --scaling: {found}. Fit them alike."
         )
-    tables, notes = {each: each.summary.settings.stored() for each in subjects}, []
-    for key in _SHOULD_AGREE:
-        values = {each: str(table.get(key)) for each, table in tables.items()}
-        if found := _who_has_what(subjects, values.get):
-            notes.append(f"The subjects were fitted with different {flag_of(key)}: {found}.")
+    tables = {subject: subject.summary.settings.shared() for subject in subjects}
+    notes = copy_notes(files for subject in subjects for files in subject.summary.runs)
+    for name in dict.fromkeys(name for table in tables.values() for name in table):
+        values = {subject: str(table[name]) for subject, table in tables.items() if name in table}
+        if who := _who_has_what(subjects, values.get):
+            notes.append(f"The subjects were fitted with different {flag_of(name)}: {who}.")
     optimistic = {each.summary.warning for each in subjects if each.summary.warning}
     return [*notes, *_unlike_shapes(subjects), *optimistic]
 

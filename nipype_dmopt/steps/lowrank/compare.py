@@ -28,6 +28,7 @@ from ...model.splines import SplineBasis
 from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
+from ..runs.copies import copy_notes
 from ..runs.voxels import shared_region
 from .subjects import graph_of, read_statistics, spline_basis
 
@@ -182,6 +183,7 @@ def compare_subjects(
     _write_model(writer, region, found, basis, first.names)
     duration = float(np.median([each.duration for each in every]))
     notes = [*_warnings(found, options), *(note for each in every for note in each.notes)]
+    notes += copy_notes(files for subject in every for files in subject.runs)
     summary = summaries.Comparison(
         **vars(provenance),
         conditions=pair,

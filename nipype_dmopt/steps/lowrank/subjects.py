@@ -149,7 +149,7 @@ def _run_subject(
             keep_series(series, options[DataOptions], folder)
     return Subject(
         settings=run.settings.adding(options.only(DataOptions, NoiseOptions, SplineOptions)),
-        inputs=(run.inputs,),
+        inputs=(run.signed(series.signature),),
         names=names,
         bold=run.bold,
         duration=0.0,

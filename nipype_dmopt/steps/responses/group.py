@@ -30,6 +30,7 @@ from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions
 from ...options.responses import ResponseTestOptions
 from ...report.brain import peaks, position
+from ..runs.copies import copy_notes
 from ..runs.voxels import shared_region
 from .estimates import (
     Curves,
@@ -182,7 +183,7 @@ def run_tests(
     region = shared_region(first.bold, first.settings.options[DataOptions], locations)
     settings = first.settings.adding(chosen.only(LowRankOptions, ResponseTestOptions))
     provenance, writers = Provenance(settings=settings, inputs=tuple(inputs)), []
-    cohort = replace(cohort, notes=list(dict.fromkeys(notes)))
+    cohort = replace(cohort, notes=list(dict.fromkeys([*notes, *copy_notes(inputs)])))
     background = first.mean[np.searchsorted(first.locations, region.locations)]
     for index, own in enumerate(first.responses):
         writers.append(writer := Writer(folder / f"test-{own.contrast.label}", provenance))

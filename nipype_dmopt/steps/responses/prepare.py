@@ -1,6 +1,5 @@
 """Check the subjects, groups and covariates of the tests, before any long work starts."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,14 +11,14 @@ from ...glm.sign_flips import check_enough
 from ...io.stored.responses import Cohort
 from ...io.stored.runs import Run
 from ...io.tables.covariates import read_covariates
+from ...io.tables.slips import level_notes
 from ...methods.responses.groups import GroupDesign
 from ...model.contrasts import check_labels
 from ...options.base import Chosen
 from ...options.lowrank import LowRankOptions
 from ...options.responses import ResponseTestOptions
 from ..runs.gather import RunInputs
-from ..runs.prepare import groups_of_subjects, prepare_together
-from ..runs.typos import level_notes
+from ..runs.prepare import prepare_together
 
 _SMALL_GROUP = 6  # the smallest whose error rate was measured to hold
 _NEARLY_THE_GROUPING = 0.8  # of a covariate's variance, between groups
@@ -40,13 +39,6 @@ def _check_conditions(subjects: Mapping[str, list[Run]]) -> None:
                     f"{listing(missing)}. Its conditions are {listing(present)}. Leave out the "
                     "subject, or change the test."
                 )
-
-
-def _names_in_files(subjects: Mapping[str, list[Run]]) -> list[str]:
-    """The subjects' labels as their files' paths have them, where each has its own."""
-    found = [re.findall(r"sub-([^\W_]+)", runs[0].bold[0]) for runs in subjects.values()]
-    names = [each[-1] for each in found if each]
-    return names if len(set(names)) == len(subjects) else list(subjects)
 
 
 def _doubts(cohort: Cohort, design: GroupDesign) -> list[str]:
@@ -73,14 +65,15 @@ def prepare_tests(
     options, flips = chosen[ResponseTestOptions], chosen[LowRankOptions]
     if not inputs.bold_files and not inputs.session_info:
         raise InputError("--test needs BOLD runs.", ExitCode.USAGE)
-    subjects, count = prepare_together(replace(inputs, contrasts=options.test), chosen, labels)
-    groups = groups_of_subjects(options.groups, labels, count)
+    subjects, people = prepare_together(replace(inputs, contrasts=options.test), chosen, labels)
+    groups = people.groups(options.groups)
     _check_conditions(subjects)
     check_enough(len(subjects), flips.fwe_alpha, flips.permutations, "Add subjects.")
     covariates, notes = {}, list[str]()
     if options.covariates:
-        names = list(subjects) if labels else _names_in_files(subjects)
-        values, notes = read_covariates(options.covariates, names, options.covariate_columns)
+        paths = [runs[0].bold[0] for runs in subjects.values() if people.are_positions]
+        columns = options.covariate_columns
+        values, notes = read_covariates(options.covariates, list(subjects), columns, paths)
         covariates = {name: each.tolist() for name, each in values.items()}
     cohort = Cohort(list(subjects), [groups[k] for k in subjects if groups], covariates, notes)
     if len(cohort.group_names) == 1:

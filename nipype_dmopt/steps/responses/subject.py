@@ -17,7 +17,7 @@ from ...methods.responses.subject import can_estimate, contrast_response, run_eq
 from ...model.contrasts import Contrast
 from ...model.events import Condition
 from ...options.base import Chosen
-from ...options.first_level import DataOptions, NoiseOptions
+from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.voxels import series_of
@@ -30,11 +30,16 @@ def _read(
 ) -> _Part:
     with series_of(run, chosen[DataOptions], resources, at, kept) as series:
         equations = run_equations(
-            run.experiment, names, series.data, chosen[NoiseOptions], resources.threads
+            run.experiment,
+            names,
+            series.data,
+            chosen[NoiseOptions],
+            resources.threads,
+            by_precision=chosen[CombineOptions].run_weights == "precision",
         )
     about = SubjectLocations(
-        settings=run.settings.adding(chosen.only(DataOptions, NoiseOptions)),
-        inputs=(run.inputs,),
+        settings=run.settings.adding(chosen.only(DataOptions, NoiseOptions, CombineOptions)),
+        inputs=(run.signed(series.signature),),
         bold=run.bold,
         notes=[*run.notes, *series.notes],
         locations=series.region.locations,

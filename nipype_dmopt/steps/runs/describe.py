@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array, decompose, project_out
-from ...errors import ExitCode, InputError, UnusableRun, listing
+from ...errors import ExitCode, InputError, TooFewVolumes, UnusableRun, listing
+from ...io.bids.layout import confounds_beside
 from ...io.images.bold import Bold
 from ...io.images.clock import read_clock
 from ...io.images.headers import header_notes
 from ...io.ready_design import read_design_columns
 from ...io.spm.session_info import read_session
 from ...io.stored.provenance import RunFacts
-from ...io.tables.confounds import Confounds, read_confounds, read_outliers
+from ...io.tables.censoring import Span, read_outliers, with_neighbours
+from ...io.tables.confounds import Confounds, read_confounds
 from ...io.tables.events import Timing
-from ...io.timing import read_timing
+from ...io.timing import read_joined_timing, read_timing
 from ...limits import check_limit
-from ...model.design import MIN_DOF, Experiment, cosine_drift, prune_nuisance, stack, unused_name
+from ...model.design import MIN_DOF, Experiment, joined_drift, prune_nuisance, stack, unused_name
 from ...model.events import Condition, convolve_all, orthogonalized
 from ...model.hrf import canonical
 from ...model.infusion import infusion_columns
@@ -44,11 +46,24 @@ class Described:
     notes: list[str]
 
 
-def _timing(source: Source, ready: dict[str, Array], tr: float, options: TimingOptions) -> Timing:
+def _run_starts(options: TimingOptions, volumes: int, where: str) -> list[int]:
+    starts = sorted({0, *options.run_starts})
+    if starts[-1] >= volumes:
+        message = f"--run-starts has {starts[-1]}, and {where} has only {volumes} volumes."
+        raise InputError(message, ExitCode.USAGE)
+    return starts
+
+
+def _timing(
+    source: Source, ready: dict[str, Array], tr: float, options: TimingOptions, lengths: list[int]
+) -> Timing:
+    """`lengths` are those of the runs that the file joins."""
     if source.files.design:
         return Timing(source.files.design, columns=ready, of_interest=list(ready), high_pass=0.0)
     if source.session is not None:
         return read_session(source.session, "The run's description", tr, options)
+    if source.events and len(lengths) > 1 and not source.place:
+        return read_joined_timing(source.events, tr, options, lengths)
     if source.events:
         return read_timing(source.events, tr, options, source.place)
     raise InputError("Say what happened in the run: give events or a design.", ExitCode.USAGE)
@@ -72,29 +87,46 @@ def _seen(conditions: list[Condition], frame_times: Array) -> list[Condition]:
     ]
 
 
-def _confounds(source: Source, volumes: int, options: ConfoundOptions) -> Confounds:
-    if source.files.confounds:
-        found = read_confounds(source.files.confounds, volumes, options)
-    elif source.files.realignment and not replace(options, fd_threshold=None).need_a_table:
+def _confounds(
+    source: Source, volumes: int, options: ConfoundOptions, span: Span | None
+) -> Confounds:
+    files = source.files
+    if files.confounds:
+        chosen = read_confounds(files.confounds, volumes, options, span)
+    elif files.realignment and not replace(options, fd_threshold=None).need_a_table:
         scrubbing = replace(options, confound_strategy="none")
-        found = read_confounds(source.files.realignment, volumes, scrubbing)
+        chosen = read_confounds(files.realignment, volumes, scrubbing, span)
     elif not options.need_a_table:
-        found = Confounds(np.zeros(volumes, bool))
+        chosen = Confounds.none(volumes)
+    elif source.bold and (beside := confounds_beside(source.bold[0])):
+        chosen = read_confounds(beside, volumes, options, span)
+        chosen.notes.append(f"No confounds were given for {source.bold[0]}, so {beside} is used.")
     else:
         raise InputError(
             f"Confounds or censoring were asked for, but {listing(source.bold[:1])} has no "
             "confounds file. Give one.",
             ExitCode.MISSING_INPUT,
         )
-    found.censored[: options.dummy_scans or 0] = True
-    if source.files.realignment:
-        motion = read_confounds(source.files.realignment, volumes, ConfoundOptions())
-        found.columns |= {f"Realign{i}": each for i, each in enumerate(motion.columns.values(), 1)}
-        if found.displacement is None:
-            found.displacement = motion.displacement
-    if source.files.outliers:
-        found.censored |= read_outliers(source.files.outliers, volumes)
-    return found
+    if files.realignment:
+        plain = ConfoundOptions(motion_format=options.motion_format)
+        motion = read_confounds(files.realignment, volumes, plain, span)
+        columns = enumerate(motion.columns.values(), 1)
+        chosen.columns |= {f"Realign{number}": column for number, column in columns}
+        if chosen.displacement is None:
+            chosen.displacement = motion.displacement
+    if files.outliers:
+        chosen.spikes |= read_outliers(files.outliers, volumes, span)
+    return chosen
+
+
+def _kept(confounds: Confounds, options: ConfoundOptions, starts: list[int]) -> Array:
+    """Each of the runs that have these `starts` has its own first and last volumes."""
+    censored = with_neighbours(confounds.spikes, options.censor_before, options.censor_after)
+    censored |= confounds.censored
+    for run in np.split(censored, starts[1:]):  # views
+        run[: options.dummy_scans or 0] = True
+        run[::-1][: options.censor_last] = True
+    return ~censored
 
 
 def _nuisance(
@@ -107,7 +139,7 @@ def _nuisance(
 ) -> dict[str, Array]:
     """The confounds and drift that add something to a `ready` design's own columns."""
     if len(confounds) + len(drift) + MIN_DOF >= kept.sum():
-        raise (InputError if kept.all() else UnusableRun)(
+        raise (TooFewVolumes if kept.all() else UnusableRun)(
             f"{where} has {kept.sum()} usable volumes of {len(kept)}, too few for "
             f"{len(confounds)} confound and {len(drift)} drift columns. Use fewer confounds, a "
             "longer --high-pass, or less censoring."
@@ -131,7 +163,7 @@ def _volumes(source: Source, bold: Bold | None, ready: dict[str, Array]) -> int:
     check_limit("volumes", volumes, "The run")
     if volumes == 1:
         where = bold.paths[0] if bold else "The run"
-        raise InputError(f"{where} has one volume. Give a 4D run, or all of its 3D files.")
+        raise TooFewVolumes(f"{where} has one volume. Give a 4D run, or all of its 3D files.")
     return volumes
 
 
@@ -167,8 +199,8 @@ def _cutoff(options: TimingOptions, timing: Timing, found: Confounds, tr: float)
     return next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
 
 
-def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
-    """Read and check everything about a run but its voxels."""
+def describe(source: Source, bold: Bold | None, chosen: Chosen, longest: int = 0) -> Described:
+    """Read and check everything about a run but its voxels. Another has `longest` volumes."""
     options, basis = chosen[TimingOptions], chosen[BasisOptions]
     ready = read_design_columns(source.files.design) if source.files.design else {}
     volumes, where = _volumes(source, bold, ready), bold.paths[0] if bold else "The run"
@@ -179,24 +211,27 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
         *file_notes(source.files),
         *((*bold.notes, *header_notes(bold.images[0], where)) if bold else ()),
     ]
+    starts = _run_starts(options, volumes, where)
     if basis.infusion:
         timing = _infusion(source, times, *basis.infusion, basis)
     else:
-        timing = _timing(source, ready, tr, options)
+        timing = _timing(source, ready, tr, options, np.diff([*starts, volumes]).tolist())
     if options.response_time and not timing.has_response_times:
         message = f"--response-time needs an events table, and {timing.source} is none."
         raise InputError(message, ExitCode.USAGE)
     _shift(timing, options.onset_shift)
-    timing.conditions = [replace(each, band=clock.band) for each in timing.conditions]
-    notes += check_onsets(
-        timing, volumes + int(clock.start // tr), tr, options.time_units == "scans"
-    )
+    before = int(clock.start // tr)
+    breaks = tuple(tr * (before + start) - 1e-6 for start in starts[1:]) or None
+    timing.conditions = [replace(c, band=clock.band, breaks=breaks) for c in timing.conditions]
+    in_scans = options.time_units == "scans"
+    notes += check_onsets(timing, volumes + before, tr, in_scans=in_scans, longest=longest + before)
     notes += event_notes(timing, volumes * tr)
     _check_columns(timing, volumes, where)
 
-    found = _confounds(source, volumes, chosen[ConfoundOptions])
+    span = source.span or Span(clock.cut, clock.cut + volumes)
+    found = _confounds(source, volumes, chosen[ConfoundOptions], span)
     if bold and bold.censored is not None:
-        found.censored |= bold.censored
+        found.spikes |= bold.censored
     if basis.infusion and found.has_drift:
         found.drop_drift()
         notes.append(f"{where}: left out the cosine confounds, which would remove the infusion.")
@@ -205,12 +240,14 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen) -> Described:
     named = [condition.name for condition in timing.conditions]
     confounds |= {unused_name(n, [*timing.columns, *named]): c for n, c in found.columns.items()}
     for name in [name for name, column in confounds.items() if _is_spike(column)]:
-        found.censored |= confounds.pop(name) != 0
-    kept, cutoff = ~found.censored, _cutoff(options, timing, found, tr)
-    if (lost := found.censored.mean()) > _MOST_CENSORED:
+        found.spikes |= confounds.pop(name) != 0
+    kept = _kept(found, chosen[ConfoundOptions], starts)
+    cutoff = _cutoff(options, timing, found, tr)
+    if (lost := 1 - kept.mean()) > _MOST_CENSORED:
         notes.append(f"{where}: {lost:.0%} of the volumes are censored, which costs much power.")
     notes += motion_notes(where, found.displacement, kept)
-    drift = {unused_name(n, named): c for n, c in cosine_drift(volumes, tr, cutoff).items()}
+    drift = joined_drift(starts, volumes, tr, cutoff)
+    drift = {unused_name(name, named): column for name, column in drift.items()}
     nuisance = _nuisance(confounds, drift, ready, kept, where, notes)
     constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])
     if np.abs(constant).max() > 1e-6:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import chain, repeat
+from itertools import accumulate, chain, repeat
 from typing import Any, Self
 
 from ...errors import ExitCode, InputError, counted
@@ -13,9 +13,12 @@ from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
 from ...io.spm.session_info import bunch_to_session
 from ...io.stored.provenance import RunFiles
+from ...io.tables.censoring import Span
+from ...io.tables.confound_table import read_whole
 from ...io.timing import afni_rows
 from ...options.first_level import TimingOptions
 
+_MAY_SPAN_RUNS = ("confounds_files", "outlier_files", "realignment_parameters")
 _MAY_BE_SHARED = ("mask_files", "design_contrasts")
 
 
@@ -74,6 +77,7 @@ class Source:
     metadata: Mapping[str, Any] | None = None
     volumes: int | None = None
     place: Place | None = None  # in timing files that span several runs
+    span: Span | None = None  # in tables that do
 
     @property
     def bold(self) -> tuple[str, ...]:
@@ -89,16 +93,19 @@ def as_list(value: Any) -> list[Any]:
 
 
 def _paths(value: Any) -> tuple[str, ...]:
-    return tuple(os.fspath(each) for each in as_list(value))
+    """SpecifySPMModel nests the lists of the runs that it joins."""
+    if isinstance(value, list | tuple):
+        return tuple(path for part in value for path in _paths(part))
+    return () if value is None else (os.fspath(value),)
 
 
 def _bold_runs(given: Sequence[Any], sessions: Sequence[Any]) -> list[tuple[str, ...]]:
     runs = [_paths(each) for each in given or [s["scans"] for s in sessions if "scans" in s]]
     if len(runs) > 1 and len(runs[0]) == 1 and open_bold(runs[0]).volumes == 1:
         return [sum(runs, ())]  # 3D files are the volumes of one run
-    first_files = [os.path.realpath(run[0]) for run in runs]
-    for index, path in enumerate(first_files):
-        if path in first_files[:index]:
+    firsts: dict[str, int] = {}
+    for index, run in enumerate(runs):
+        if firsts.setdefault(os.path.realpath(run[0]), index) != index:
             raise InputError(
                 f"{runs[index][0]} is given twice, which would count its evidence twice. "
                 "Give each run once."
@@ -150,12 +157,30 @@ def _spanned(
     return tuple(lengths) if all(is_for_all) else ()
 
 
+def _over_all_runs(
+    inputs: RunInputs, bolds: Sequence[Sequence[str]]
+) -> tuple[RunInputs, list[Span]]:
+    """AFNI writes one table of motion, and one of censoring, for all runs in turn."""
+    lone = {name: getattr(inputs, name) for name in _MAY_SPAN_RUNS}
+    lone = {name: paths[0] for name, paths in lone.items() if len(paths) == 1 and paths[0]}
+    if len(bolds) < 2 or not lone:
+        return inputs, []
+    *starts, total = accumulate((open_bold(paths).volumes for paths in bolds), initial=0)
+    shared: dict[str, Any] = {
+        name: [path] * len(bolds)
+        for name, path in lone.items()
+        if len(read_whole(path).rows) == total
+    }
+    return replace(inputs, **shared), [Span(start, total) for start in starts]
+
+
 def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
     """One source a run."""
     bolds = _bold_runs(inputs.bold_files, inputs.session_info)
     count = len(bolds) or max(len(inputs.subject_info), len(inputs.session_info), 1)
     entries = list(dict.fromkeys(path for each in inputs.events_files for path in _paths(each)))
     spanned = _spanned(entries, bolds, inputs, timing)
+    inputs, spans = _over_all_runs(inputs, bolds)
     lists = _one_a_run(
         replace(inputs, events_files=[entries] * count) if spanned else inputs, count
     )
@@ -187,6 +212,7 @@ def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
             lists["metadata"][index],
             inputs.n_volumes,
             Place(index, spanned) if spanned else None,
+            spans[index] if spans else None,
         )
 
     return [source(index) for index in range(count)]

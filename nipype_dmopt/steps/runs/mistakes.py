@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, counted, listing
+from ...errors import InputError, StoppedEarly, counted, listing
 from ...io.inheritance import Entry
 from ...io.stored.provenance import RunFiles
 from ...io.tables.events import Timing, split_named
@@ -38,11 +38,24 @@ def _other_unit(last: float, seconds: float, tr: float, in_scans: bool) -> tuple
     return None
 
 
-def check_onsets(timing: Timing, volumes: int, tr: float, in_scans: bool) -> list[str]:
-    """Refuses onsets that are mostly beyond the scan; returns warnings about the others."""
+def check_onsets(
+    timing: Timing, volumes: int, tr: float, *, in_scans: bool, longest: int = 0
+) -> list[str]:
+    """Refuses onsets that are mostly beyond the scan; returns warnings about the others.
+
+    `longest` is the number of volumes in the longest run of the analysis.
+    """
     onsets = np.concatenate([[], *(condition.onsets for condition in timing.conditions)])
     seconds = volumes * tr
     late, ends = int(np.sum(onsets >= seconds)), f"the end of the scan at {seconds:g} s"
+    if late and onsets.max() < longest * tr:
+        short = (
+            f"{timing.source}: {late} of {len(onsets)} events start after {ends}. The run has "
+            f"{volumes} volumes, where another has {longest}."
+        )
+        if 2 * late > len(onsets):
+            raise StoppedEarly(short)
+        return [f"{short} So it was stopped early."]
     if not late and (
         len(onsets) < 3
         or max((c.onsets + c.durations).max(initial=0) for c in timing.conditions)
@@ -59,7 +72,8 @@ def check_onsets(timing: Timing, volumes: int, tr: float, in_scans: bool) -> lis
     where = f"{timing.source}: the onsets look like"
     if unit and 2 * late > len(onsets) and (unit[1] == _IN_SECONDS or late == len(onsets)):
         raise InputError(
-            f"{where} {unit[0]}: they reach {onsets.max():g}, far past {ends}. {unit[1]}"
+            f"{where} {unit[0]}: they reach {onsets.max():g}, far past {ends}. {unit[1]} "
+            "If instead the scan was stopped early, leave this run out."
         )
     if late == len(onsets):
         raise InputError(

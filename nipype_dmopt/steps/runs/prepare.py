@@ -4,21 +4,36 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import LEFT_OUT, ExitCode, InputError, UnusableRun, listing
+from ...errors import (
+    LEFT_OUT,
+    ExitCode,
+    InputError,
+    StoppedEarly,
+    TooFewVolumes,
+    UnusableRun,
+    listing,
+)
 from ...io.files import stamp
 from ...io.images.atlas import atlas_files, averaged, read_atlas
-from ...io.images.bold import Bold, open_bold, read_map, read_mask, require_same_space
+from ...io.images.bold import (
+    Bold,
+    open_bold,
+    open_censored,
+    read_map,
+    read_mask,
+    require_same_space,
+)
 from ...io.images.spaces import Grid, Regions
 from ...io.images.surfaces import meshes_for, parts_of
 from ...io.stored.provenance import Settings
 from ...io.stored.records import write_record
 from ...io.stored.runs import Run
-from ...model.contrasts import check_labels, resolve
+from ...io.tables.slips import condition_notes
+from ...model.contrasts import resolve
 from ...model.design import build_design
 from ...options.base import Chosen
 from ...options.first_level import (
@@ -33,10 +48,8 @@ from .contrasts import choose_contrasts
 from .describe import Described, describe
 from .gather import RunInputs, Source, gather
 from .mistakes import mask_notes
+from .people import People
 from .response_times import response_time_notes
-from .typos import name_notes
-
-T = TypeVar("T")
 
 
 def _check_space(bold: Bold, mask: Array | None, options: Chosen) -> None:
@@ -61,17 +74,27 @@ def _check_space(bold: Bold, mask: Array | None, options: Chosen) -> None:
         raise InputError(f"{path} is surface data, so smoothing needs its meshes. Pass --surface.")
 
 
-def _open(sources: Sequence[Source], options: Chosen) -> list[Bold | None]:
-    bolds = [open_bold(source.bold) if source.bold else None for source in sources]
+def _open(
+    sources: Sequence[Source], masks: Sequence[tuple[str, ...]], options: Chosen
+) -> list[Bold | None]:
+    bolds = [
+        open_censored(source.bold, source.files.outliers) if source.bold else None
+        for source in sources
+    ]
     if first := bolds[0]:
         for bold in filter(None, bolds):
             require_same_space(first.space, first.paths[0], bold.space, bold.paths[0])
-        _check_space(first, read_mask(_masks(sources), first), options)
+        _check_space(first, read_mask(masks[0], first), options)
+        for paths in set(masks) - {masks[0]}:
+            read_mask(paths, first)
     return bolds
 
 
-def _masks(sources: Sequence[Source]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(source.files.mask for source in sources if source.files.mask))
+def _masks(sources: Sequence[Source], people: People) -> list[tuple[str, ...]]:
+    """For each run, the masks of all its subject's runs."""
+    subjects = people.by_subject([source.files.mask for source in sources])
+    masks = {label: tuple(filter(None, dict.fromkeys(paths))) for label, paths in subjects.items()}
+    return [masks[label] for label in people.labels]
 
 
 def _check_confounds(runs: Sequence[Described]) -> None:
@@ -113,79 +136,74 @@ def prepare_runs(
     """Checked runs. Unless `strict`, contrasts are only to be judged, and may be inestimable.
 
     `rework` may change each run's experiment before its design is checked. Without it, a run that
-    censoring leaves unusable is left out with a warning, as long as another is left.
+    censoring or an early stop leaves unusable is left out with a warning, if another is left.
     """
     return _prepare(gather(inputs, options[TimingOptions]), inputs, options, strict, rework)
 
 
-def by_subject(items: Sequence[T], labels: Sequence[str]) -> dict[str, list[T]]:
-    """Runs by their subjects' `labels`; without any, one run is one subject."""
-    labels = labels or [f"{number:02}" for number in range(1, len(items) + 1)]
-    if len(labels) != len(items):
-        message = f"There are {len(items)} BOLD runs but {len(labels)} subjects. Give one a run."
-        raise InputError(message, ExitCode.USAGE)
-    subjects: dict[str, list[T]] = {}
-    for label, item in zip(labels, items, strict=True):
-        subjects.setdefault(label, []).append(item)
-    check_labels(list(subjects), "subjects")
+def _by_subject(runs: dict[str, list[Run]], people: People) -> dict[str, list[Run]]:
+    """Those who have a usable run. The first run gets the warnings about who is who."""
+    subjects = {label: usable for label, usable in runs.items() if usable}
+    first = next(iter(subjects.values()))
+    first[0] = replace(first[0], notes=(*people.notes, *first[0].notes))
     return subjects
-
-
-def groups_of_subjects(groups: Sequence[str], labels: Sequence[str], runs: int) -> dict[str, str]:
-    """Each subject's group, from the group and the subject's label of each of the `runs`."""
-    if not groups:
-        return {}
-    if len(groups) != runs:
-        message = f"There are {runs} BOLD runs but {len(groups)} groups. Give one a run."
-        raise InputError(message, ExitCode.USAGE)
-    of_runs = by_subject(groups, labels)
-    for label in (label for label, own in of_runs.items() if len(set(own)) > 1):
-        raise InputError(f"Subject {label} is in more than one group. Give all its runs one.")
-    return {label: own[0] for label, own in of_runs.items()}
 
 
 def prepare_together(
     inputs: RunInputs, options: Chosen, labels: Sequence[str]
-) -> tuple[dict[str, list[Run]], int]:
-    """Each subject's usable runs, which all share one space; and how many runs were given."""
-    runs = prepare_runs(inputs, options, strict=bool(inputs.contrasts))
-    by_index, count = {run.index: run for run in runs}, len(gather(inputs, options[TimingOptions]))
-    given = by_subject(range(count), labels).items()
-    return {k: own for k, at in given if (own := [by_index[i] for i in at if i in by_index])}, count
+) -> tuple[dict[str, list[Run]], People]:
+    """Each subject's usable runs, which all share one space. `labels` are the runs' subjects."""
+    sources = gather(inputs, options[TimingOptions])
+    people = People.of(sources, labels)
+    subjects: dict[str, list[Run]] = {label: [] for label in people.labels}
+    for run in _prepare(sources, inputs, options, bool(inputs.contrasts), people=people):
+        subjects[people.labels[run.index]].append(run)
+    return _by_subject(subjects, people), people
 
 
 def prepare_subjects(
     inputs: RunInputs, options: Chosen, labels: Sequence[str], strict: bool = True
-) -> dict[str, list[Run]]:
+) -> tuple[dict[str, list[Run]], People]:
     """Each subject's checked runs. Subjects need share neither a grid nor a TR."""
-    subjects = by_subject(gather(inputs, options[TimingOptions]), labels)
+    sources = gather(inputs, options[TimingOptions])
+    people = People.of(sources, labels)
+    subjects = people.by_subject(sources)
     if inputs.contrasts:
         every = (_prepare(own, RunInputs(), options, False) for own in subjects.values())
         names = [c.name for runs in every for run in runs for c in run.experiment.conditions]
-        inputs = replace(inputs, known_conditions=[*inputs.known_conditions, *names])
-    return {k: _prepare(own, inputs, options, strict) for k, own in subjects.items()}
+        inputs = replace(inputs, known_conditions=[*inputs.known_conditions, *dict.fromkeys(names)])
+    runs = {label: _prepare(own, inputs, options, strict) for label, own in subjects.items()}
+    return _by_subject(runs, people), people
 
 
 def _usable(
     sources: Sequence[Source], bolds: Sequence[Bold | None], options: Chosen, may_skip: bool
 ) -> dict[int, Described]:
-    """The runs that censoring leaves enough of, by index. The first gets the warnings."""
+    """The runs of which enough is left, by index. The first gets the warnings."""
     usable, failures, basis = {}, {}, options[BasisOptions]
+    longest = max((bold.volumes for bold in bolds if bold), default=0)
     for index, (source, bold) in enumerate(zip(sources, bolds, strict=True)):
+        is_short = bold is not None and 2 * bold.volumes < longest
         try:
-            run = describe(source, bold, options)
-            if may_skip and not run.experiment.kept.all():
+            run = describe(source, bold, options, longest)
+            if may_skip and (is_short or not run.experiment.kept.all()):
                 build_design(run.experiment, basis.hrf, basis.fir_length)
             usable[index] = run
         except UnusableRun as error:
             failures[index] = error
+        except InputError as error:
+            if not is_short or not isinstance(error, TooFewVolumes):
+                raise
+            failures[index] = StoppedEarly(f"{error} Another run has {longest} volumes.")
     if failures and not (usable and may_skip):
-        raise next(iter(failures.values()))
+        cause = next(iter(failures.values()))
+        if isinstance(cause, StoppedEarly):
+            raise StoppedEarly(f"{cause} So it was stopped early. Leave it out.")
+        raise cause
     for index, cause in failures.items():
         name = Path((*sources[index].bold, f"run {index + 1}")[0]).name
         next(iter(usable.values())).notes.append(
-            f"{LEFT_OUT} {name}, which censoring leaves unusable, and went on with the other "
-            f"runs. {cause}"
+            f"{LEFT_OUT} {name}, which {cause.reason}, and went on with the other runs. {cause}"
         )
     return usable
 
@@ -196,8 +214,11 @@ def _prepare(
     options: Chosen,
     strict: bool,
     rework: Callable[[Described], Described] | None = None,
+    people: People | None = None,
 ) -> list[Run]:
-    bolds, basis = _open(sources, options), options[BasisOptions]
+    """Without `people`, all runs are one subject's."""
+    masks = _masks(sources, people or People([""] * len(sources)))
+    bolds, basis = _open(sources, masks, options), options[BasisOptions]
     usable = _usable(sources, bolds, options, may_skip=not rework)
     sources, bolds = [sources[index] for index in usable], [bolds[index] for index in usable]
     described = list(usable.values())
@@ -207,10 +228,11 @@ def _prepare(
         (Counter({c.name: len(c.onsets) for c in run.experiment.conditions}) for run in described),
         Counter(),
     )
-    described[0].notes.extend(name_notes(counts))
+    slips = condition_notes(counts)
+    described[0].notes.extend(slips)
     described[0].notes.extend(
         note
-        for path in _masks(sources)
+        for path in dict.fromkeys(path for paths in masks for path in paths)
         if bolds[0]
         for note in (*open_bold(path).notes, *mask_notes(path, read_map(path)[0]))
     )
@@ -220,12 +242,15 @@ def _prepare(
             "FIR bins are one TR wide, so runs with different TRs cannot be combined. "
             "Fit them apart."
         )
-    designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
+    try:
+        designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
+    except InputError as error:
+        raise InputError(" ".join([str(error), *slips]), error.code) from None
     contrasts = choose_contrasts(inputs, sources, described, designs, strict)
     rows = [row for each in contrasts for row in each.rows]
     events = [path for source in sources for path in source.files.events or ()]
     described[0].notes.extend(response_time_notes(events, rows, options[TimingOptions]))
-    masks, runs, atlas = _masks(sources), list[Run](), options[DataOptions].atlas
+    runs, atlas = list[Run](), options[DataOptions].atlas
     for index, source, run, design, bold in zip(
         usable, sources, described, designs, bolds, strict=True
     ):
@@ -245,13 +270,13 @@ def _prepare(
         data = [*(bold.data_files if bold else ()), *(atlas_files(atlas) if atlas else ())]
         checked = Run(
             bold=source.bold,
-            masks=masks,
+            masks=masks[index],
             experiment=run.experiment,
             contrasts=tuple(contrasts),
             settings=Settings(options.only(*RUN_OPTIONS), [run.facts]),
             inputs=source.files,
             notes=tuple(run.notes),
-            stamps=tuple(map(stamp, [*source.bold, *data, *masks])),
+            stamps=tuple(map(stamp, [*source.bold, *data, *masks[index]])),
             atlas=atlas,
             index=index,
             displacement=run.confounds.displacement,

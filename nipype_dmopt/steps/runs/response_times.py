@@ -1,4 +1,4 @@
-"""Warn where response times differ between contrasted conditions, and are not in the model."""
+"""Warn where response times, or the way that they are modelled, can decide a contrast."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,14 +7,16 @@ from contextlib import suppress
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
+from ...errors import InputError, listing
 from ...io.tables.events import split_named
+from ...io.tables.slips import without_codes
 from ...io.tables.table import read_table
 from ...options.first_level import TimingOptions
 
 COLUMN = "response_time"  # as BIDS names it
 _CLEAR, _NOTABLE = 2.0, 0.03  # a difference in standard errors, and in seconds
 _IN_THE_DURATIONS = 0.9  # their correlation with the response times
+_ONE_SIDED = 0.5  # the difference between two sides' shares of trials that have a response time
 
 
 def _by_condition(paths: Iterable[str], options: TimingOptions) -> dict[str, Array]:
@@ -24,10 +26,25 @@ def _by_condition(paths: Iterable[str], options: TimingOptions) -> dict[str, Arr
         with suppress(InputError):  # other kinds of timing file, and flaws in a column not in use
             table = read_table(split_named(path)[1], "onset")
             labels = table.text(options.condition_column or "trial_type")
-            for label, *row in zip(labels, *map(table.numbers, (COLUMN, "duration")), strict=True):
-                if row[0] > 0:
-                    trials[label].append(row)
-    return {label: np.array(rows) for label, rows in trials.items() if len(rows) > 2}
+            times = without_codes(table.numbers(options.response_time or COLUMN), COLUMN)[0]
+            for label, *row in zip(labels, times, table.numbers("duration"), strict=True):
+                trials[label].append(row)
+    return {label: np.array(rows) for label, rows in trials.items()}
+
+
+def _answered(trials: Mapping[str, Array]) -> dict[str, Array]:
+    """The trials that have a response time, of the conditions that have enough for a mean."""
+    answered = {label: rows[rows[:, 0] > 0] for label, rows in trials.items()}
+    return {label: rows for label, rows in answered.items() if len(rows) > 2}
+
+
+def _side_without_times(weights: Mapping[str, float], trials: Mapping[str, Array]) -> list[str]:
+    """The conditions on one side of a contrast, if they lack the times that the other side has."""
+    sides = [[name for name in trials if sign * weights.get(name, 0) > 0] for sign in (1, -1)]
+    if not all(sides):
+        return []
+    shares = [np.mean([np.mean(trials[name][:, 0] > 0) for name in side]) for side in sides]
+    return sides[int(np.argmin(shares))] if np.ptp(shares) > _ONE_SIDED else []
 
 
 def _differ(weights: Mapping[str, float], trials: Mapping[str, Array]) -> bool:
@@ -58,11 +75,20 @@ def response_time_notes(
     """`contrasts` are weights by condition. The words are the same for every subject, so that a
     study hears them once.
     """
-    if options.response_time or any(each.endswith(COLUMN) for each in options.modulators):
-        return []
     opposed = [row for row in contrasts if min(row.values()) < 0 < max(row.values())]
     trials = _by_condition(paths, options) if opposed else {}
-    if not any(_differ(row, trials) for row in opposed):
+    if options.response_time:
+        lacking = sorted({name for row in opposed for name in _side_without_times(row, trials)})
+        if not lacking:
+            return []
+        return [
+            f"Most trials of {listing(lacking)} have no response time, and those that they are "
+            "contrasted with have one. The regressor of --response-time then takes up the "
+            "difference, and can erase the contrast. For that contrast, leave out --response-time."
+        ]
+    if any(entry.endswith(COLUMN) for entry in options.modulators):
+        return []
+    if not any(_differ(row, _answered(trials)) for row in opposed):
         return []
     return [
         f"The events' {COLUMN} differs between contrasted conditions, and is not modelled. "

@@ -3,13 +3,14 @@
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ...arrays import Array, common
 from ...errors import InputError
 from ...io.files import FilePath
 from ...io.images.atlas import averaged
-from ...io.images.bold import Bold, open_bold, read_mask
+from ...io.images.bold import Bold, open_bold, open_censored, read_mask
 from ...io.images.series import Series, read_series
 from ...io.images.spaces import Region
 from ...io.images.streams.disk_array import DiskArray
@@ -17,6 +18,8 @@ from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import KeptSeries, Run
 from ...options.first_level import DataOptions
 from ...resources import Resources
+from .copies import signature_of
+from .health import series_fault
 
 KEPT, _DATA = "series.npz", "series.f32"
 _MOST_KEPT_GB, _SHARE_OF_DISK = 10, 0.2
@@ -24,7 +27,7 @@ _MOST_KEPT_GB, _SHARE_OF_DISK = 10, 0.2
 
 def open_run(run: Run) -> Bold:
     """As it is analysed: with an atlas, its locations are the regions."""
-    bold = open_bold(run.bold)
+    bold = open_censored(run.bold, run.inputs.outliers)
     return averaged(bold, run.atlas, read_mask(run.masks, bold)) if run.atlas else bold
 
 
@@ -57,7 +60,15 @@ def has_room_for(runs: Sequence[Run], folder: Path) -> bool:
 def kept_series(run: Run, path: FilePath) -> Series:
     bold, kept = open_run(run), read_record(path, KeptSeries)
     data = DiskArray(Path(path).with_name(_DATA), (bold.volumes, len(kept.locations)), kept.stride)
-    return Series(data, Region(bold.space, kept.locations), kept.mean, kept.notes)
+    region = Region(bold.space, kept.locations)
+    return Series(data, region, kept.mean, kept.notes, kept.has_fault, kept.signature)
+
+
+def _examined(series: Series, run: Run, options: DataOptions) -> Series:
+    series = replace(series, signature=signature_of(series))
+    if fault := series_fault(series, run.experiment, in_percent=options.scaling == "percent"):
+        return replace(series, notes=[*series.notes, f"{run.bold[0]}: {fault}"], has_fault=True)
+    return series
 
 
 @contextmanager
@@ -75,7 +86,9 @@ def series_of(
     bold = open_run(run)
     spill, mask = folder / "spill.f32", read_mask(() if run.atlas else run.masks, bold)
     try:
-        yield read_series(bold, mask, run.experiment.kept, options, spill, resources)
+        yield _examined(
+            read_series(bold, mask, run.experiment.kept, options, spill, resources), run, options
+        )
     finally:
         spill.unlink(missing_ok=True)
 
@@ -90,7 +103,15 @@ def keep_series(series: Series, options: DataOptions, folder: Path) -> tuple[Pat
         stride = data.shape[1]
         with open(path, "wb") as file:
             file.writelines(row.data for row in data)
-    kept = KeptSeries(stride, series.region.locations, series.mean, series.notes, options)
+    kept = KeptSeries(
+        stride,
+        series.region.locations,
+        series.mean,
+        series.notes,
+        options,
+        series.has_fault,
+        series.signature,
+    )
     return write_record(folder / KEPT, kept), path
 
 

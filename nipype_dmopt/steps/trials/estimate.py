@@ -31,6 +31,7 @@ from ...options.trials import TrialOptions
 from ...resources import Resources
 from ..first_level.design import run_settings
 from ..first_level.noise import filter_warnings
+from ..runs.copies import copy_notes
 from ..runs.voxels import series_of
 from .prepare import groups_of
 
@@ -77,10 +78,11 @@ def estimate_run(
         else:
             found = estimate_trials(series.data, design, kinds, noise, resources.threads)
         region, mean, notes = series.region, series.mean, [*run.notes, *series.notes]
-        notes += filter_warnings(run, series.data, design.base, options[NoiseOptions].noise_model)
+        notes += filter_warnings(run, series, design.base, options[NoiseOptions].noise_model)
+        inputs = run.signed(series.signature)
     del series
     settings = run_settings(run, shapes, None, None).adding(options.only(*ESTIMATE_OPTIONS))
-    writer = Writer(folder, provenance := Provenance(settings=settings, inputs=run.inputs))
+    writer = Writer(folder, provenance := Provenance(settings=settings, inputs=inputs))
     first = "trials_effect" if region.space.extension == ".tsv" else "trials"  # beside trials.tsv
     stems = {first: found.effect, "trials_variance": found.variance}
     images = in_threads(
@@ -144,6 +146,7 @@ def sum_up(summaries: Sequence[FilePath], warnings: Sequence[str], folder: Path)
     )
     writer = Writer(folder, provenance)
     writer.map("mask", region, 1.0, description="the voxels analysed in every run")
+    earlier = [note for run in every for note in run.warnings]
     summary = replace(
         every[0],
         **vars(provenance),
@@ -151,9 +154,7 @@ def sum_up(summaries: Sequence[FilePath], warnings: Sequence[str], folder: Path)
         not_estimated=sum(each.not_estimated for each in every),
         repeated=_write_reliability(writer, runs, region),
         voxels=len(region.locations),
-        warnings=list(
-            dict.fromkeys([*warnings, *(note for each in every for note in each.warnings)])
-        ),
+        warnings=list(dict.fromkeys([*warnings, *copy_notes(inputs), *earlier])),
     )
     writer.summary(summary)
     return writer

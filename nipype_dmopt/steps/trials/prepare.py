@@ -19,8 +19,7 @@ from ...methods.trials.kinds import trial_kinds
 from ...model.design import unused_name
 from ...model.events import Condition
 from ...options.adaptive import LearningOptions
-from ...options.base import Chosen
-from ...options.checks import LEARNING
+from ...options.base import LEARNING, Chosen
 from ...options.first_level import DenoiseOptions
 from ...options.trials import TrialMethodOptions, TrialOptions
 from ..adaptive.reduction import check_learning

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import combinations
 
 _MOST_NAMED = 10
@@ -27,7 +27,12 @@ def _is_typo(rare: str, usual: str) -> bool:
     return len(usual) > 4 and rare in swaps | drops | doubles
 
 
-def _slips(counts: Mapping[str, int]) -> list[tuple[str, str]]:
+def misspelt_pairs(counts: Mapping[str, int]) -> list[tuple[str, str]]:
+    """`counts` say how often each name occurs.
+
+    >>> misspelt_pairs({"go": 9, "GO": 1, "CS+": 9, "CS-": 9})
+    [('go', 'GO')]
+    """
     plain = {name: _plain(name) for name, count in counts.items() if count}
     shared = Counter(plain.values())
     alike = [name for name in plain if shared[plain[name]] > 1]
@@ -35,32 +40,3 @@ def _slips(counts: Mapping[str, int]) -> list[tuple[str, str]]:
     usual = [name for name in plain if counts[name] >= 6]
     pairs += [(b, a) for a in plain if counts[a] <= 2 for b in usual if _is_typo(a, b)]
     return pairs[:_MOST_NAMED]
-
-
-def name_notes(counts: Mapping[str, int]) -> list[str]:
-    """`counts` are each condition's events, in all runs.
-
-    >>> len(name_notes({"go": 9, "GO": 1})), name_notes({"CS+": 9, "CS-": 9, "1.5": 2, "15": 2})
-    (1, [])
-    """
-    return [
-        f"The conditions {first!r} and {second!r} look like slips of one name, and are modelled "
-        "apart. If they are one condition, spell them alike."
-        for first, second in _slips(counts)
-    ]
-
-
-def level_notes(variable: str, values: Iterable[object]) -> list[str]:
-    """`values` has one for each subject or session."""
-    counts = Counter(value for value in values if isinstance(value, str))
-    words = [value for value in counts if not re.fullmatch(r"[-+]?\d*[.,]?\d+", value)]
-    if 0 < 2 * len(words) < len(counts):
-        return [
-            f"The variable {variable!r} is taken as text, not as numbers, because of its value "
-            f"{words[0]!r}. Correct that, or write n/a."
-        ]
-    return [
-        f"The values {first!r} and {second!r} of {variable!r} look like slips of one name, and "
-        "count as different groups. If they are one group, spell them alike."
-        for first, second in _slips(counts)
-    ]
