@@ -157,6 +157,18 @@ def more_subjects(_, work):
     }
 
 
+def more_tested_subjects(_, work):
+    """`bids group --test` on the demo's runs, each of which has its own mask."""
+    figures = []
+    for count in (30, 300):
+        study, out = demo_of(count, work), work / f"tests-{count}"
+        figures.append(measure([*DMOPT, "bids", study, out, "group", "--test", "faces"]))
+    return {
+        "300 subjects": pair(figures[1]),
+        "over 30: time (12 at most), memory": np.divide(*figures[::-1]).round(2),
+    }
+
+
 def adaptive(job, _):
     rows = {}
     for runs in (1, 2, 8):
@@ -323,6 +335,7 @@ SECTIONS = {
         scaling,
         more_runs,
         more_subjects,
+        more_tested_subjects,
         adaptive,
         study_shape,
         local,

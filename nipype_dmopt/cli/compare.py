@@ -146,8 +146,8 @@ def run(arguments: argparse.Namespace) -> int:
     if inputs.contrasts and not pair:
         message = "--contrast needs --conditions. To test a contrast across subjects, use --test."
         raise InputError(message, ExitCode.USAGE)
-    if options.get("write_covariance") and not pair:
-        warn(["--write-covariance has no effect without --conditions."])
+    if options.get("write_covariance"):
+        warn(["--write-covariance has no effect here, since no single run's results are written."])
     check_writable(arguments.out, "compare --conditions" if pair else None)
     study = check_study(inputs, options, pair or (), subjects or ())
     show_clocks(run.settings for runs in study for run in runs)

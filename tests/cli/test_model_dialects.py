@@ -140,7 +140,7 @@ def test_bidspms_transformer_and_modulators(dataset):
         DummyContrasts={"Contrasts": ["kind", "gain"], "Test": "t"},
     )
     own["Transformations"] = {"Transformer": "bidspm", "Instructions": steps}
-    pmod = {"Name": "gain", "Conditions": ["kind.a"], "Values": ["gain"]}
+    pmod = {"Name": "gain", "Conditions": ["kind.a"], "Values": ["code", "gain"]}
     own["Model"]["Software"] = {
         "SPM": {"ParametricModulations": [pmod], "SerialCorrelation": "FAST"}
     }
@@ -177,6 +177,11 @@ EVENTS = {
             {"Name": "Add", "Input": "onset", "Value": 2, "Query": "kind == a"},
             "onset",
             [2, 3, 2, 5],
+        ),
+        (
+            {"Name": "Add", "Input": "y", "Value": 2, "Query": ["kind == a"], "Output": "o"},
+            "o",
+            [4, 4, 0, 3],
         ),
         ({"Name": "Power", "Input": "y", "Value": "2", "Output": "o"}, "o", [4, 4, 0, 1]),
         ({"Name": "Filter", "Input": "y", "Query": "x >= 1"}, "y", [2, NAN, NAN, 1]),
@@ -228,6 +233,36 @@ EVENTS = {
 def test_bids_matlabs_instructions(step, column, expected):
     (table,) = transform_tables([pd.DataFrame(EVENTS)], [step], "events", [])
     np.testing.assert_equal(table[column].tolist(), expected)
+
+
+def test_bids_matlab_anchors_its_patterns_loosely():
+    events = pd.DataFrame({"kind": ["go", "gone", "nostop", "nogo"], "x": [1, 1, 1, 0]})
+    either = {"Name": "Filter", "Input": "x", "Query": "kind == go|stop", "Output": "y"}
+    replace = {"Name": "Replace", "Input": "kind", "Replace": {"key": "go", "value": "a"}}
+    gaps = {"Name": "Filter", "Input": "kind", "Query": "x > 0"}
+    (table,) = transform_tables([events], [either, replace], "events", [])
+    assert table["y"].notna().tolist() == [True, True, True, False]
+    assert table["kind"].tolist() == ["a", "gone", "nostop", "nogo"]
+    (table,) = transform_tables([events], [gaps, replace], "events", [])
+    assert table["kind"][:3].tolist() == ["a", "a", "nostop"]
+
+
+def test_bidspms_text_patterns_and_subject_nodes(dataset):
+    """The trials of b have a response of n/a, and the model's Filter leaves them out."""
+    studies = [dataset.add(f"sub-01_task-x_run-{number}") for number in (1, 2)]
+    for path in dataset.raw.glob("sub-01/func/*events.tsv"):
+        events = read_tsv(path)
+        answers = np.where(events.trial_type == "a", "left", None)
+        write_tsv(path, events.assign(trial_type="go", response=answers))
+    step = {"Name": "Filter", "Input": "trial_type", "Query": "response~=n/a", "Output": "ok"}
+    own = plain(["ok.go?"], Contrasts=[contrast("a", ["ok.go"], [1])])
+    own["Transformations"] = {"Transformer": "bidspm", "Instructions": [step]}
+    subject = node("Subject", "subject", ["subject", "contrast"], [1], "glm")
+    succeed(*dataset.command(*model(own, subject)))
+    studies[0].bold += studies[1].bold
+    studies[0].events += studies[1].events
+    expected = studies[0].z("--ignore-conditions", "b", "--run-weights", "precision")
+    assert_same(z_of(f"{PREFIX}_node-subject"), expected, 0.02)
 
 
 def test_a_warning_that_holds_for_many_runs_is_printed_once(dataset):

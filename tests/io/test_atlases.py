@@ -1,5 +1,6 @@
 """Atlases as Workbench and FreeSurfer store them, and the peaks that they name."""
 
+import struct
 from pathlib import Path
 
 import nibabel as nib
@@ -85,6 +86,33 @@ def test_freesurfers_annotation(study):
     found = read_tsv("out/contrast-a_statmap.tsv")
     assert found["region"].tolist() == ["on", "off"]
     assert found["effect"].tolist() == pytest.approx([4, 0], abs=0.3)
+
+
+def test_an_annotation_whose_table_skips_indices(study):
+    """FreeSurfer's version 2 of the format."""
+
+    def text(name):
+        return struct.pack(f">i{len(name) + 1}s", len(name) + 1, name)
+
+    entries = {0: (b"unknown", 25), 2: (b"on", 100), 7: (b"off", 200)}
+    vertices = np.column_stack([np.arange(120), np.repeat([100, 25, 200, 0], 30)])
+    content = struct.pack(">i", 120) + vertices.astype(">i4").tobytes()
+    content += struct.pack(">3i", 1, -2, 8) + text(b"table") + struct.pack(">i", len(entries))
+    for index, (name, red) in entries.items():
+        content += struct.pack(">i", index) + text(name) + struct.pack(">4i", red, 0, 0, 0)
+    Path("lh.areas.annot").write_bytes(content)
+    study.bold = [surface_file(study.data[0].reshape(120, -1).T, "hemi-L.func.gii")]
+    study.fit("--atlas", "lh.areas.annot")
+    table = read_tsv("out/contrast-a_statmap.tsv")
+    assert table["region"].tolist() == ["on", "off"]
+    assert table["effect"].tolist() == pytest.approx([4, 0], abs=0.3)
+
+
+def test_labels_that_float32_would_merge(study):
+    labels = (2**24 + np.indices(SHAPE)[0] // 3).astype(np.int32)
+    nib.Nifti1Image(labels, nib.load(study.bold[0]).affine).to_filename("atlas.nii")
+    study.fit("--atlas", "atlas.nii")
+    assert read_tsv("out/contrast-a_statmap.tsv")["region"].tolist() == [2**24, 2**24 + 1]
 
 
 def test_a_sphere_is_refused_as_a_mesh():

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +49,17 @@ def test_repeated_rows_and_zero_durations(study):
 )
 def test_slips_of_a_name(names, is_slip):
     assert bool(condition_notes(dict(zip(names, (20, 1), strict=True)))) == is_slip
+
+
+def test_session_info_with_nested_lists_of_scans(study):
+    image = nib.load(study.bold[0])
+    names = [f"v{volume:03}.nii" for volume in range(100)]
+    for volume, name in enumerate(names):
+        image.slicer[..., volume].to_filename(name)
+    conditions = [{"name": "a", "onset": [10, 50], "duration": [2]}]
+    session = {"scans": [names[:50], names[50:]], "cond": conditions}
+    (run,) = prepare({"session_info": [session], "tr": 2})
+    assert run.bold == tuple(names)
 
 
 def test_bright_first_volumes(study):

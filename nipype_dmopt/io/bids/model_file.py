@@ -119,9 +119,6 @@ def read_nodes(path: FilePath, notes: list[str]) -> tuple["BIDSStatsModel", list
     try:
         model = _upgraded(content)
         dialects = [_take_dialect(node, notes) for node in model.get("Nodes", ())]
-        for node in model["Nodes"] if any(dialects) else ():
-            if node["Level"] in ("Session", "Subject") and "Model" in node:
-                node["Model"]["Type"] = "meta"  # bidspm's are fixed effects, whatever they say
         checked = BIDSStatsModel(**model)
     except (AttributeError, TypeError, ValueError) as error:
         causes = [
@@ -140,6 +137,7 @@ def read_nodes(path: FilePath, notes: list[str]) -> tuple["BIDSStatsModel", list
                 instructions=_known_instructions(given, is_matlab, notes),
                 is_draft="Steps" in content,
                 is_matlab=is_matlab,
+                is_fixed_effects=any(dialects) and node.Level in ("Session", "Subject"),
             )
         )
     return checked, nodes

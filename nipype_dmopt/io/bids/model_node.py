@@ -24,6 +24,7 @@ class ModelNode:
     dummy_contrasts: "DummyContrasts | None" = None
     is_draft: bool = False
     is_matlab: bool = False
+    is_fixed_effects: bool = False  # whatever its type, as bidspm has it within a subject
 
     @classmethod
     def of(cls, node: "Node", **others: Any) -> "ModelNode":

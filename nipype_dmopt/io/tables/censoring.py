@@ -36,8 +36,10 @@ def rows_of_run(table: AnyTable, volumes: int, span: Span | None) -> AnyTable:
     if span and len(table.rows) == span.total:
         rows = slice(span.before, span.before + volumes)
         return replace(table, rows=table.rows[rows], lines=table.lines[rows])
+    header = " below a first line that is not all numbers" if table.has_header else ""
+    header = header if len(table.rows) + 1 == volumes else ""
     raise InputError(
-        f"{table.path} has {len(table.rows)} rows, but its run has {volumes} volumes. "
+        f"{table.path} has {len(table.rows)} rows{header}, but its run has {volumes} volumes. "
         "Check that the two belong together, and that no volumes were cut from one alone."
     )
 

@@ -125,12 +125,13 @@ def read_whole(path: FilePath) -> Table:
 
 def _headed(table: ConfoundTable, stated: str | None) -> ConfoundTable:
     table = replace(table, names=[current_name(name) for name in table.names])
-    if not table.has_motion and AFNI_NAMES.keys() <= set(table.names):
+    if not table.has_motion and all(map(table.find, AFNI_NAMES)):
         derivatives = {f"{old}_d": f"{new}_derivative1" for old, new in _DEEPPREP_NAMES.items()}
-        known = (_DEEPPREP_NAMES | derivatives).items()
-        table = table.renamed(
-            {old: new for old, new in known if old in table.names and new not in table.names}
-        )
+        new_names = {}
+        for old, new in (_DEEPPREP_NAMES | derivatives).items():
+            if (heading := table.find(old)) and new not in table.names:
+                new_names[heading] = new
+        table = table.renamed(new_names)
         stated = stated or "afni"
     if program := stated or motion.format_by_name(table.path):
         return replace(table, in_degrees=FORMATS[program].in_degrees)

@@ -1,5 +1,6 @@
 """A table of covariates, with a row for each subject."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -15,6 +16,7 @@ from .slips import index_columns, is_missing_level, level_notes, spoilt_numbers,
 from .table import Table, is_number, read_table
 
 _KEYS = ("participant_id", "subject_id", "subject", "subjects", "participant", "sub", "id", "label")
+_BETWEEN_WORDS = (r"[\W_]", r"[/_.]", "/")  # an id may hold a dash or an underscore
 _FILL_IN = "Fill it in, or leave the subject out."
 
 
@@ -24,7 +26,8 @@ def _plain(label: str) -> str:
     True
     """
     label = label.removeprefix("sub-")
-    return str(int(label)) if label.isdecimal() else label
+    number = label.removesuffix(".0")
+    return str(int(number)) if number.isdecimal() else label
 
 
 def _ids_in(paths: Sequence[str], ids: Collection[str]) -> list[str] | None:
@@ -39,8 +42,9 @@ def _ids_in(paths: Sequence[str], ids: Collection[str]) -> list[str] | None:
     positions = range(1, len(paths) + 1)
     if tuple(positions) in zip(*numbers, strict=False) and set(map(str, positions)) <= set(ids):
         return list(map(str, positions))
+    shared = os.path.commonprefix(list(paths)).rfind("/") + 1
     words = [
-        {_plain(word) for breaks in (r"[\W_]", r"[/_.]", "/") for word in re.split(breaks, path)}
+        {_plain(word) for breaks in _BETWEEN_WORDS for word in re.split(breaks, path[shared:])}
         for path in paths
     ]
     candidates = set(map(_plain, ids)) - set.intersection(*words)

@@ -166,7 +166,7 @@ def _one_column_with_decimal_commas(lines: list[str]) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell) or is_missing(cell) for cell in cells)
+    return all(is_number(cell) or is_missing(cell) for cell in cells)
 
 
 def _first_row(rows: list[Row], key_column: str | None) -> int:

@@ -87,7 +87,7 @@ class NodeDesign:
     @property
     def weighs_by_variance(self) -> bool:
         """Also where a glm has no residuals, and its inputs' variances are all that there is."""
-        return self.node.model.Type == "meta" or not self.dof
+        return self.node.model.Type == "meta" or self.node.is_fixed_effects or not self.dof
 
 
 def _text(key: str, value: Any) -> str:
