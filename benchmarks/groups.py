@@ -84,6 +84,7 @@ if __name__ == "__main__":
         show(f"With {covariates} covariates: the default, and pooled", found)
     cases = GROUPS | {
         "18 and 6, alike": ((18, 6), (1, 1)),
+        "20, 20, 20 and 6, the last with twice the SD: F": ((20, 20, 20, 6), (1, 1, 1, 2)),
         "30 and 4, alike": ((30, 4), (1, 1)),
         "18 and 6, with 0.4 or 2.5 times the SD": ((18, 6), (1, np.tile([0.4, 2.5], 10_000))),
     }

@@ -7,6 +7,7 @@ from ..arrays import Array, decompose, project_out
 from .tails import f_to_z
 
 _MOST_LEVELS = 3  # a column with more distinct values is a covariate
+_FAR_TAIL = 1.96  # a z; nearer the centre, the other directions matter too
 _FEWEST_DOF = 0.5  # that a group's residuals need, to have a variance of their own
 
 
@@ -49,6 +50,10 @@ def welch_test(
     A small group whose variance comes out low by chance makes both the statistic and the degrees of
     freedom too large, and such locations fill the far tail of a map. So no location's A is taken to
     be less than the mean of all.
+
+    With several rows, F's degrees of freedom are an average over directions, but the far tail is
+    that of the worst: one group's t² on νₖ/mean(tr(Mₖ²)) degrees of freedom, plus q − 1 for the
+    others. There, p is taken to be no less than that gives.
     """
     members, q = groups == np.arange(groups.max() + 1)[:, None], len(rows)
     group_dof, estimators = _residual_dof(basis, groups), rows @ basis.T
@@ -57,12 +62,17 @@ def welch_test(
     parts = variances[:, :, None, None] * unscaled[:, None]
     effect, precision = (estimators @ effects).T, np.linalg.inv(parts.sum(axis=0))
     shares = precision @ parts
-    traces = np.einsum("kvij,kvji->kv", shares, shares) + np.einsum("kvii->kv", shares) ** 2
-    a = (1 / group_dof) @ traces / 2
+    squares = np.einsum("kvij,kvji->kv", shares, shares)
+    a = (1 / group_dof) @ (squares + np.einsum("kvii->kv", shares) ** 2) / 2
     a = np.maximum(a, a.mean())
-    f = np.einsum("vi,vij,vj->v", effect, precision, effect) / (q + 2 * a - 6 * a / (q + 2))
+    wald = np.einsum("vi,vij,vj->v", effect, precision, effect)
+    f = wald / (q + 2 * a - 6 * a / (q + 2))
     dof = q * (q + 2) / (3 * a)
     z = f_to_z(f, q, dof)
+    if q > 1:
+        weakest_dof = np.min(group_dof / np.maximum(squares.mean(axis=1), 1e-12))
+        by_one_group = f_to_z(np.maximum(wald - (q - 1), 1), 1, weakest_dof)
+        z = np.where(wald > q, np.minimum(z, np.maximum(by_one_group, _FAR_TAIL)), z)
     if kind == "F":
         return {"F": f, "z": z, "p": ndtr(-z)}, dof
     sign, variance = np.sign(effect[:, 0]), 1 / precision[:, 0, 0]

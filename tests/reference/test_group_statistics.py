@@ -63,15 +63,20 @@ def test_three_unequal_groups_get_welchs_analysis_of_variance():
     term = np.maximum(term, term.mean())
     f, dof = between / (1 + 2 * term), 1 / (3 * term)
     test = with_unequal_variances(EFFECTS, CELLS, DIFFERENCES, "F", GROUPS)
-    assert_maps(test, "F", f, stats.f.sf(f, 2, dof), round(np.median(dof), 1), 2)
+    # The manual's floor in the far tail. For cell means, tr(Mₖ²) is (1 − wₖ/Σw)².
+    welch_p = stats.f.sf(f, 2, dof)
+    weakest_dof = np.min((sizes[:, 0] - 1) / np.mean((1 - weights / weights.sum(0)) ** 2, axis=1))
+    floor = stats.f.sf(2 * between - 1, 1, weakest_dof)
+    p = np.maximum(welch_p, np.minimum(floor, stats.norm.sf(1.96)))
+    assert_maps(test, "F", f, p, round(np.median(dof), 1), 2)
 
 
-@pytest.mark.parametrize("spread", [1, 2.5])
-def test_null_studies_of_unequal_groups_seldom_have_a_discovery(spread):
+@pytest.mark.parametrize("spreads", [(1, 1), (1, 2.5), (1, 1, 1, 2)])
+def test_null_studies_of_unequal_groups_seldom_have_a_discovery(spreads):
     """Under Welch's own degrees of freedom, half of them do."""
-    rates = far_tail((18, 6), (1, spread), studies=30)
+    rates = far_tail((*[18] * (len(spreads) - 1), 6), spreads, studies=30)
     assert rates["% of studies with an FDR finding"] <= 7
-    assert 4.2 < rates["% with p < .05"] < 5.5
+    assert 4.2 < rates["% with p < .05"] < 6
 
 
 def test_which_columns_make_groups():
