@@ -38,6 +38,6 @@ nav:
       - surfaces.md
       - pipelines.md
       - clusters.md
-  - Python: [interfaces.md, reference.md]
+  - Python: [library.md, interfaces.md, reference.md]
   - The statistics: [methods.md, validation.md]
   - The project: [performance.md, architecture.md, contributing.md]

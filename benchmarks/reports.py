@@ -11,10 +11,11 @@ from playwright.sync_api import sync_playwright
 from nipype_dmopt.io.stored.provenance import RunFacts, RunFiles, Settings
 from nipype_dmopt.io.stored.records import write_record
 from nipype_dmopt.io.stored.summaries import ContrastResult, Delay, FirstLevel, Quality
+from nipype_dmopt.measures.overview import Overview
 from nipype_dmopt.options.base import Chosen
 from nipype_dmopt.options.first_level import DataOptions
 from nipype_dmopt.report.page import write_page
-from nipype_dmopt.report.study import Overview, study_page
+from nipype_dmopt.report.study import study_page
 from nipype_dmopt.steps.group.subjects import fitted_results
 
 from .common import show

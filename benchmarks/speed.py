@@ -22,6 +22,7 @@ from nipype_dmopt.steps.simulate import write_demo_study, write_events
 from . import neighbours
 from .common import DATA, DMOPT, best_time, fit, haxby, measure, show
 from .jobs import CONTRASTS, PEER, TR, Job, best, cifti_run, hcp_as_bids, in_turn, inflating, pair
+from .library import library
 from .shapes import write_subject
 from .trials import nilearn_lss
 
@@ -331,6 +332,7 @@ SECTIONS = {
         smoothed,
         cifti,
         whole_study,
+        library,
         single_trials,
         scaling,
         more_runs,

@@ -13,7 +13,7 @@ from mkdocs.structure.files import File, Files
 os.environ["NIPYPE_NO_ET"] = "1"
 _ROOT = Path(__file__).parents[1]
 _OUTSIDE = re.compile(r"\[([^]]+)\]\((?!docs/)(?:\.\./)?(?:workflows|docker|CITATION)[^)]*\)")
-_PRIVATE_TRAITS = {"run_files", "for_a_fit", "fold_files", "statistics_files", "package_version"}
+_PRIVATE_TRAITS = {"package_version"}
 
 
 def _traits(title: str, spec: Any) -> str:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         LowRankGLM,
         TrialEstimates,
     )
+    from .library import FirstLevelModel
     from .methods.effective.regressor import reformulate
     from .steps.optimizer.basis import convolve_basis
     from .steps.simulate import write_demo_study
@@ -22,6 +23,7 @@ __all__ = [
     "AdaptiveSPM",
     "DesignOptimizer",
     "EffectiveRegressor",
+    "FirstLevelModel",
     "InputError",
     "LowRankGLM",
     "TrialEstimates",
@@ -32,6 +34,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "FirstLevelModel": ".library",
     "reformulate": ".methods.effective.regressor",
     "convolve_basis": ".steps.optimizer.basis",
     "write_demo_study": ".steps.simulate",

@@ -3,7 +3,9 @@
 import math
 import os
 import resource
+import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +58,22 @@ def cpu_share(root: Path = Path("/")) -> int:
         shares += [math.ceil(quota[0] / quota[1])] if len(quota) == 2 else []
     shares += _environment("SLURM_CPUS_PER_TASK") or _environment("SLURM_CPUS_ON_NODE")
     return max(min(shares), 1)
+
+
+def spare_tasks(most: int) -> int:
+    """How many more threads or processes may be started, up to `most`.
+
+    A cap counts all of a user's or a container's, so only trying tells.
+    """
+    release, started = threading.Event(), list[threading.Thread]()
+    with suppress(RuntimeError):
+        while len(started) < most:
+            (thread := threading.Thread(target=release.wait)).start()
+            started.append(thread)
+    release.set()
+    for thread in started:
+        thread.join()
+    return len(started)
 
 
 def memory_limit(root: Path = Path("/")) -> float:

@@ -12,6 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from nipype import Node, Workflow
+from nipype.interfaces.base import DynamicTraitedSpec
+from nipype.interfaces.io import IOBase, add_traits
 
 from benchmarks.common import DMOPT, statmap
 from benchmarks.common import load as load
@@ -160,3 +163,30 @@ def call(program, *arguments):
     done = subprocess.run([program, *map(str, arguments)], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def outputs_of(workflow):
+    """Run one of our workflows, and return all that reaches its outputnode."""
+    fields = workflow.get_node("outputnode").inputs.copyable_trait_names()
+    sink = Node(Keep(fields), "sink")
+    top = Workflow("top", base_dir=Path("work").absolute())
+    top.connect([(workflow, sink, [(f"outputnode.{field}", field) for field in fields])])
+    (done,) = (node for node in top.run().nodes if node.name == "sink")
+    return done.result.outputs.trait_get()
+
+
+class Keep(IOBase):
+    """As IdentityInterface, which Nipype would take out of the graph."""
+
+    input_spec = output_spec = DynamicTraitedSpec
+
+    def __init__(self, fields):
+        super().__init__()
+        self.fields = fields
+        add_traits(self.inputs, fields)
+
+    def _add_output_traits(self, outputs):
+        return add_traits(outputs, self.fields)
+
+    def _list_outputs(self):
+        return {field: getattr(self.inputs, field) for field in self.fields}

@@ -12,9 +12,9 @@ from .console import Warner, say, show_clocks, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
 
 if TYPE_CHECKING:
-    from ..graphs.maker import Naming
     from ..io.stored.runs import Run
     from ..steps.runs.gather import RunInputs
+    from ..workflows.maker import Naming
 
 _ROWS_SHOWN = 10
 

@@ -11,8 +11,8 @@ from .console import Warner, say, show_clocks, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
 
 if TYPE_CHECKING:
-    from ..graphs.maker import Naming
     from ..steps.runs.gather import RunInputs
+    from ..workflows.maker import Naming
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,14 +49,6 @@ def show_shape(path: Path, warn: Warner) -> None:
                 f"Each location has its own response to {maps.kind} trials. Of the "
                 f"{maps.locations:,} that are clear, half peak at {early:.1f} to {late:.1f} s."
             )
-
-
-def method_for(path: Path) -> str:
-    """The method of a fit that uses all that a shape.json has."""
-    from ..io.stored.records import read_record
-    from ..io.stored.shapes import Shape
-
-    return "local" if read_record(path, Shape).local else "adaptive"
 
 
 def learn(
@@ -103,6 +95,7 @@ def learn(
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
+    from ..steps.adaptive.supplied import method_for
 
     check_writable(arguments.out, "learn")
     options = given(arguments, STUDY_SHAPE_OPTIONS)

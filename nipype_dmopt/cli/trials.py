@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..options.checks import NOT_FOR_TRIALS, TRIAL_OPTIONS, trial_options
+from ..options.trials import NOT_FOR_TRIALS, TRIAL_OPTIONS, trial_options
 from .arguments import add_execution, add_options, given
 from .console import Warner, say, show_clocks
 from .fit import add_run_arguments, run_inputs

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..arrays import Array
+from ..errors import InputError
 from .fit import Fit, NoiseLevels
 from .tails import f_to_z, t_to_z
 
@@ -132,6 +133,11 @@ def statistics(contrast: Estimate, kind: str = "t") -> dict[str, Array]:
 
     p is the upper tail, so it is one-sided for t, and z is the normal deviate with that tail.
     """
+    if kind != "F" and contrast.effect.shape[1] != 1:
+        raise InputError(
+            f"A t contrast has one row of weights, and this has {contrast.effect.shape[1]}. Test "
+            "several together as an F contrast."
+        )
     if kind == "F":
         rows = contrast.effect.shape[1]
         effect = contrast.effect

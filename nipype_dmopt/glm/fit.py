@@ -94,7 +94,8 @@ def fit_glm(
     the column's.
     """
     columns = np.arange(len(design.names)) if columns is None else columns
-    model, count = NoiseModel(data, design, options, threads), data.shape[1]
+    model = NoiseModel(data, design, options, threads)
+    count = data.shape[1]
     weighting = model.weighting
     solve = LeastSquares(data, design, weighting.volumes)
     white, back = decompose(weighting.whiten(solve.basis / solve.scale[:, None]))

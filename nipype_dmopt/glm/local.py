@@ -68,6 +68,7 @@ def local_noise_model(
     data: Table2D, design: Design, regressors: LocalRegressors, options: NoiseOptions, threads: int
 ) -> NoiseModel:
     """Steps 1 to 5, from the residuals under each location's own response."""
+    design.check_data(data.shape)
     sample = sampled_locations(data.shape[1])
     moved = under_one_response(data[:, sample], design, regressors, sample)
     return NoiseModel(moved, design, options, threads)

@@ -63,6 +63,7 @@ class NoiseModel:
     def __init__(
         self, data: Table2D, design: Design, options: NoiseOptions, threads: int = 1
     ) -> None:
+        design.check_data(data.shape)
         sample, kept = sample_columns(data, _SAMPLED_LOCATIONS), design.kept
         name, count, tr = options.noise_model, len(kept), design.tr or USUAL_TR
         volumes, self._kappa = np.ones(kept.sum()), 1.0

@@ -1,4 +1,4 @@
-"""The public Nipype interfaces. Each calls one step, or runs one of `graphs` in its folder."""
+"""Nipype interfaces. A public one runs a whole method, and the others each one of its stages."""
 
 from .adaptive import AdaptiveSPM
 from .effective import EffectiveRegressor

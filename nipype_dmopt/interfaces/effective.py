@@ -5,11 +5,11 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.stored.summaries import SUMMARY
-from ..nodes.base import Job, Step, spec_with, warn
-from ..nodes.inputs import RunInputSpec, run_inputs
 from ..options.effective import PLAN_OPTIONS
 from ..steps.effective.plan import make_plan
 from ..steps.effective.write import write_plan
+from .base import Job, Step, spec_with, warn
+from .inputs import RunInputSpec, run_inputs
 
 _Options: Any = spec_with(*PLAN_OPTIONS, base=RunInputSpec)
 

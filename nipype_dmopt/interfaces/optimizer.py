@@ -2,32 +2,37 @@
 
 from typing import Any
 
-from nipype.interfaces.base import File, InputMultiObject, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..errors import ExitCode, InputError
 from ..io.stored.designs import DesignContrasts
 from ..io.stored.records import read_record
-from ..nodes.base import InputFile, Job, Step, spec_with, warn
-from ..nodes.first_level import DesignOutputSpec
-from ..nodes.inputs import RunInputSpec, read_runs, runs_of
+from ..io.stored.shapes import RunShapes
 from ..options.first_level import BasisOptions, FamilyOptions
 from ..options.optimizer import CandidateOptions, SolverOptions
-from ..steps.first_level.stages import design_run, model_for
+from ..steps.adaptive.learn import shapes_to_design_with
+from ..steps.first_level.design import make_design, write_design
 from ..steps.optimizer.optimize import optimize_design
+from .base import InputFile, Job, Step, spec_with, warn
+from .inputs import RunInputSpec, runs_of
 
 _Options: Any = spec_with(FamilyOptions, CandidateOptions, SolverOptions, base=RunInputSpec)
 
 
 class DesignOptimizerInputSpec(_Options):
     candidates_file = InputFile(desc="an .npz of candidate models, in place of a run")
-    run_files = InputMultiObject(InputFile(), desc="a run that init_first_level_wf prepared")
-    for_a_fit = traits.Bool(
-        False, usedefault=True, desc="the workflow's fit optimises it, once the noise is known"
+    shape_file = InputFile(desc="AdaptiveSPM's shape.json, or a table, to centre the family on")
+    shapes_file = InputFile(
+        desc="one of AdaptiveSPM's run_shapes, for a run that took part in the shape"
     )
-    shapes_file = InputFile(desc="one of AdaptiveSPM's run_shapes, to centre the family on")
 
 
-class DesignOptimizerOutputSpec(DesignOutputSpec):
+class DesignOptimizerOutputSpec(TraitedSpec):
+    design_file = File(exists=True, desc="the design, as a table with a header")
+    sidecar = File(exists=True, desc="design.json: its contrasts, objective and lower bound")
+    design_mat = File(exists=True, desc="the design for FSL")
+    design_con = File(exists=True, desc="its t contrasts for FSL")
+    model_file = File(exists=True, desc="a run's design, with how it was made")
     objective = traits.Float(desc="the objective G that the design reaches")
     lower_bound = traits.Float(desc="a value that no design can go below")
     diagnostics_file = File(exists=True, desc="bias and variance for each candidate")
@@ -61,13 +66,6 @@ class DesignOptimizer(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         given, ready = self.inputs, job.options[CandidateOptions]
-        if given.for_a_fit:
-            (run,) = read_runs(given.run_files)
-            return {
-                "model_file": model_for(
-                    run, given.shapes_file or None, job.options[FamilyOptions], job.folder
-                )
-            }
         general = (
             given.candidates_file,
             ready.family,
@@ -89,7 +87,14 @@ def _for_a_run(given: Any, job: Job) -> dict[str, Any]:
         )
     if run.settings.options[BasisOptions].hrf != "canonical":
         raise InputError("An optimized design starts from hrf='canonical'.", ExitCode.USAGE)
-    return vars(design_run(run, given.shapes_file or None, job.options[FamilyOptions], job.folder))
+    shapes = read_record(given.shapes_file, RunShapes) if given.shapes_file else None
+    if given.shape_file:
+        if shapes:
+            raise InputError("Give shape_file or shapes_file, not both.", ExitCode.USAGE)
+        shapes, notes = shapes_to_design_with(run, given.shape_file)
+        warn(notes)
+    made = make_design(run, shapes, job.options[FamilyOptions])
+    return vars(write_design(run, made, job.folder))
 
 
 def _over_candidates(given: Any, job: Job) -> dict[str, Any]:

@@ -4,11 +4,14 @@ import hashlib
 import os
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ..errors import ExitCode, InputError
 from ..limits import check_limit
+from .held import Held
 
 FilePath = str | Path
 _SAMPLE_BYTES = 1 << 18
@@ -40,6 +43,8 @@ def decode(
     path: FilePath, limit: str = "bytes in a table", may_be_empty: bool = False
 ) -> tuple[str, str]:
     """The text, with plain line endings, and its encoding: a UTF, or else a guess."""
+    if isinstance(path, Held):
+        return path.content, "utf-8"
     raw = require_file(path, limit, may_be_empty).read_bytes()
     for encoding in _encodings(raw):
         try:
@@ -97,6 +102,13 @@ def stem_of(path: FilePath) -> str:
     name = Path(path).name.removesuffix(".gz").removesuffix(".bz2")
     name = os.path.splitext(name)[0]
     return re.sub(r"\.([dp]tseries|[dp]scalar|dlabel|func|label)$", "", name)
+
+
+@contextmanager
+def scratch_in(folder: Path | None) -> Iterator[Path | None]:
+    """A temporary folder; or none, for work that is to stay in memory."""
+    with TemporaryDirectory(dir=folder) if folder else nullcontext() as scratch:
+        yield Path(scratch) if scratch else None
 
 
 def sidecar_of(path: FilePath) -> Path:

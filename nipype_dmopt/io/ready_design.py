@@ -12,6 +12,7 @@ from ..model.contrasts import Contrast
 from .documents import read_json
 from .files import FilePath, sidecar_of
 from .fsl.vest import is_vest, read_vest
+from .held import Held
 from .stored.designs import DesignContrasts
 from .stored.records import read_record
 from .tables.table import read_table
@@ -19,7 +20,7 @@ from .tables.table import read_table
 
 def read_design_columns(path: FilePath) -> dict[str, Array]:
     """The columns of a table, or of a design.mat, whose columns are named ev1, ev2 and so on."""
-    if is_vest(path):
+    if not isinstance(path, Held) and is_vest(path):
         columns = {f"ev{i + 1}": column for i, column in enumerate(read_vest(path).matrix.T)}
     else:
         table = read_table(path)

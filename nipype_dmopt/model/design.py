@@ -66,6 +66,16 @@ class Design:
         """`decompose` of the kept volumes, which many steps start from."""
         return decompose(self.matrix[self.kept])
 
+    def check_data(self, shape: tuple[int, ...]) -> None:
+        """Refuse data that are not volumes × locations."""
+        if len(shape) == 2 and shape[0] == len(self.kept):
+            return
+        hint = " They look transposed." if shape[1:] == self.kept.shape else ""
+        raise InputError(
+            f"The design has {len(self.kept)} volumes, and the data have the shape {shape}. Give "
+            f"them as volumes × locations.{hint}"
+        )
+
     def with_columns(self, added: Array, label: str) -> "Design":
         """The design with more columns after those of interest."""
         at = self.n_interest

@@ -1,12 +1,13 @@
 """Triangle meshes: their edges, areas, and Gaussian kernels along them."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..forks import in_forks
 
 REACH = 3.3  # SDs
 _AT_ONCE = 250  # vertices
@@ -67,8 +68,13 @@ class Mesh:
         )
         return one_way + one_way.T
 
-    def kernel(self, vertices: Array, sd: float, cores: int = 1) -> sparse.csr_array:
-        """Gaussian weights among `vertices`, by area and by distance along paths through them."""
+    def kernel(
+        self, vertices: Array, sd: float, mapper: Callable[..., Iterable[Any]] = map
+    ) -> sparse.csr_array:
+        """Gaussian weights among `vertices`, by area and by distance along paths through them.
+
+        A `mapper` may share the patches of the mesh among processes.
+        """
         from scipy.sparse.csgraph import dijkstra
         from scipy.spatial import KDTree
 
@@ -90,7 +96,7 @@ class Mesh:
 
         order = KDTree(points).indices  # in which neighbours stay together
         patches = np.array_split(order, len(order) // _AT_ONCE + 1)
-        parts = in_forks(rows_of, patches, cores)  # SciPy's dijkstra holds the GIL
+        parts = mapper(rows_of, patches)
         weights, columns, counts = map(np.concatenate, zip(*parts, strict=True))
         # With int64 here, SciPy would widen all the columns too.
         starts = np.append(0, np.cumsum(counts)).astype("i4" if len(weights) < 2**31 else "i8")

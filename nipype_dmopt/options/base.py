@@ -60,7 +60,8 @@ class Spec:
 
     def _one(self, name: str, value: Any) -> Any:
         if self.is_file and isinstance(value, str | PathLike):
-            return abspath(fspath(value))
+            is_held = hasattr(value, "content")  # by the library, in memory
+            return value if is_held else abspath(fspath(value))
         if self.choices and value not in self.choices:
             raise _refusal(name, f"must be one of {listing(self.choices)}", value)
         if self.kind not in (int, float):

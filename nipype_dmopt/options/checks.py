@@ -23,7 +23,6 @@ from .first_level import (
 )
 from .lowrank import LowRankOptions, SplineOptions
 from .responses import ResponseTestOptions
-from .trials import TrialMethodOptions, TrialOptions
 
 FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     MethodOptions,
@@ -60,9 +59,7 @@ SHAPE_OPTIONS: tuple[type[Options], ...] = (
     DenoiseOptions,
 )
 STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (LearningMethodOptions, *SHAPE_OPTIONS)
-TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *SHAPE_OPTIONS)
-NOT_FOR_TRIALS = names_idle(Idle.IN_TRIALS, TRIAL_OPTIONS)
-_OF_LEARNING = (LearningOptions, AdaptiveOptions)
+OF_LEARNING = (LearningOptions, AdaptiveOptions)
 
 
 def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> Chosen:
@@ -77,21 +74,21 @@ def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...])
     return Chosen.of(given, groups)
 
 
-def _unused_by(method: str, options: Chosen, *groups: type[Options]) -> dict[str, tuple[str, ...]]:
+def unused_by(method: str, options: Chosen, *groups: type[Options]) -> dict[str, tuple[str, ...]]:
     """The options that are set and that the `method` would ignore, with the methods they need."""
     needs = {name: spec.methods for name, spec in options.changed(*groups).items()}
     return {name: methods for name, methods in needs.items() if methods and method not in methods}
 
 
 def _refuse_for_the_method(options: Chosen) -> None:
-    unused = _unused_by(options[MethodOptions].method, options, *FIRST_LEVEL_OPTIONS)
+    unused = unused_by(options[MethodOptions].method, options, *FIRST_LEVEL_OPTIONS)
     for name, methods in unused.items():
         raise InputError(f"{flag_of(name)} needs --method {' or '.join(methods)}.", ExitCode.USAGE)
 
 
 def for_one_shape(options: Chosen) -> list[str]:
     """The options that are set, and mean nothing where each location has its own response."""
-    return list(_unused_by("local", options, *_OF_LEARNING))
+    return list(unused_by("local", options, *OF_LEARNING))
 
 
 def refuse_idle_learning(options: Chosen, method: str) -> None:
@@ -100,15 +97,15 @@ def refuse_idle_learning(options: Chosen, method: str) -> None:
         raise InputError(f"{flag_of(name)} needs --method adaptive.", ExitCode.USAGE)
 
 
-def _refuse_overridden(options: Chosen) -> None:
+def refuse_overridden(options: Chosen) -> None:
     """Refuse an option that another one overrides."""
-    family, learning = options[FamilyOptions].changed(), options.changed(*_OF_LEARNING)
+    family, learning = options[FamilyOptions].changed(), options.changed(*OF_LEARNING)
     overridden = {
         "infusion": [name for name in family if name != "snr"],
         "snr": ["keep_z"],
         "hrf_table": ["hrf_family", "hrf_spread"],
         "hrf_family": ["hrf_spread"],
-        "shape": names_idle(Idle.WITH_A_SHAPE, _OF_LEARNING),
+        "shape": names_idle(Idle.WITH_A_SHAPE, OF_LEARNING),
     }
     changed = [*family, *options[BasisOptions].changed(), *learning]
     for winner in (name for name in changed if name in overridden):
@@ -121,7 +118,7 @@ def first_level_options(given: Mapping[str, Any]) -> Chosen:
     """All options of a first-level analysis; refuses one that would be ignored."""
     options = checked_options(given, FIRST_LEVEL_OPTIONS)
     _refuse_for_the_method(options)
-    _refuse_overridden(options)
+    refuse_overridden(options)
     basis, method = options[BasisOptions], options[MethodOptions].method
     if "fir_length" in basis.changed() and basis.hrf != "fir":
         raise InputError("--fir-length needs --hrf fir.", ExitCode.USAGE)
@@ -157,22 +154,3 @@ def check_comparison(options: Chosen, has_conditions: bool) -> None:
         idle = dict.fromkeys(unused, "two conditions to compare")
     for name, needed in idle.items():
         raise InputError(f"{flag_of(name)} needs {needed}.", ExitCode.USAGE)
-
-
-def trial_options(given: Mapping[str, Any]) -> Chosen:
-    """All options of single-trial estimates; refuses one that would be ignored."""
-    options = checked_options(given, TRIAL_OPTIONS)
-    own = options[TrialOptions]
-    changed = options.changed(*TRIAL_OPTIONS)
-    unused = [name for name, spec in changed.items() if Idle.IN_TRIALS in spec.idle]
-    idle = dict.fromkeys(unused, "does not apply to single trials")
-    if options[TrialMethodOptions].method == "canonical":
-        unused = list(_unused_by("canonical", options, *_OF_LEARNING))
-        idle |= dict.fromkeys(unused, "needs --method adaptive")
-    if own.estimator == "lsa" and "other_trials" in changed:
-        idle["other_trials"] = "needs --estimator lss"
-    for name, cause in idle.items():
-        raise InputError(f"{flag_of(name)} {cause}.", ExitCode.USAGE)
-    refuse_idle_learning(options, options[TrialMethodOptions].method)
-    _refuse_overridden(options)
-    return options

@@ -374,6 +374,9 @@ class ExportOptions(Options):
         count="+",
         may_differ=True,
     )
+    write_residuals: bool = option(
+        False, "also write each run's residual series", bool, may_differ=True
+    )
 
 
 RUN_OPTIONS = (TimingOptions, ConfoundOptions, BasisOptions)

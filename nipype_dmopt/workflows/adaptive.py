@@ -3,16 +3,41 @@
 import os
 from typing import Any
 
-from nipype import Workflow
+from nipype import Node, Workflow
 
-from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from ..graphs.study import add_study_shape
-from ..nodes.output import Report
+from ..interfaces.adaptive import (
+    LearnStudyShape,
+    PrepareLearning,
+    StudyShapeReport,
+    SummarizeSubject,
+)
+from ..interfaces.output import Export
 from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
 from ..options.first_level import CombineOptions, TimingOptions
-from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_maps
+from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits, add_subject_maps
 
 _INPUTS = (*RUN_FIELDS, "subjects", "groups")
+_FOR_TOOLS = ("copes", "varcopes", "con_images")
+
+
+def _add_learning(
+    workflow: Workflow, node: NodeMaker, first_level: bool, prefix: str = ""
+) -> tuple[Node, Node]:
+    """Returns the nodes that check the study and that learn its shape."""
+    prepare = node(PrepareLearning(prefix=prefix, fit_maps=first_level), "prepare", local=True)
+    summarize = node(
+        SummarizeSubject(), "summarize", over=["run_files"], heavy=True, by_content=True
+    )
+    learn = node(LearnStudyShape(), "learn", heavy=True)
+    workflow.connect([
+        (prepare, summarize, same("run_files")),
+        (prepare, learn, same("subjects", "groups")),
+        (summarize, learn, [("subject_file", "subject_files")]),
+    ])  # fmt: skip
+    if first_level:
+        add_subject_fits(workflow, node, learn, "run_shapes")
+    return prepare, learn
 
 
 def init_study_shape_wf(
@@ -21,6 +46,7 @@ def init_study_shape_wf(
     out_dir: str | os.PathLike[str] | None = None,
     report: bool = True,
     first_level: bool = True,
+    tool_outputs: bool = True,
     omp_nthreads: int = 1,
     mem_gb: float = 2.0,
     memory_limit_gb: float | None = None,
@@ -33,7 +59,7 @@ def init_study_shape_wf(
     ----------
     first_level
         Also fit each subject, under the shape learned without them.
-    name, out_dir, report, omp_nthreads, mem_gb, memory_limit_gb
+    name, out_dir, report, tool_outputs, omp_nthreads, mem_gb, memory_limit_gb
         As for `init_first_level_wf`.
     **options
         Any model option of `dmopt learn`, with underscores. `method="local"` learns a response
@@ -46,8 +72,8 @@ def init_study_shape_wf(
 
     Outputs
     -------
-    shape_file, shape_table, local_files and report; and effect_maps, variance_maps and z_maps, with
-    a list of contrasts for each subject.
+    shape_file, shape_table, local_files and report; and with a list of contrasts for each subject:
+    effect_maps, variance_maps and z_maps; copes and varcopes for FSL; and con_images for SPM.
     """
     chosen, naming = (
         checked_options(options, (*STUDY_SHAPE_OPTIONS, CombineOptions)),
@@ -56,19 +82,26 @@ def init_study_shape_wf(
     node, workflow = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb), Workflow(name)
     inputnode = identity("inputnode", _INPUTS)
     outputnode = identity(
-        "outputnode", ("shape_file", "shape_table", "local_files", "report", *SUBJECT_MAPS)
+        "outputnode",
+        ("shape_file", "shape_table", "local_files", "report", *SUBJECT_MAPS, *_FOR_TOOLS),
     )
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
 
-    prepare, learn = add_study_shape(workflow, node, first_level, naming.prefix)
+    prepare, learn = _add_learning(workflow, node, first_level, naming.prefix)
     workflow.connect([
         (inputnode, prepare, same(*_INPUTS)),
         (learn, outputnode, same("shape_file", "shape_table", "local_files")),
     ])  # fmt: skip
     add_subject_maps(workflow)
+    if first_level and tool_outputs:
+        export = node(Export(), "export", over=["summary_file", "run_summaries"])
+        workflow.connect([
+            (workflow.get_node("fit"), export, same("summary_file", "run_summaries")),
+            (export, outputnode, same(*_FOR_TOOLS)),
+        ])  # fmt: skip
     if report:
-        add_report(workflow, node, Report(page="adaptive", title=naming.title), learn, "shape_file")
+        add_report(workflow, node, StudyShapeReport(title=naming.title), learn, "shape_file")
     if out_dir is not None:
         add_publishing(workflow, node, learn, out_dir, naming)
     return workflow

@@ -5,16 +5,14 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from ..graphs.subject import Sources, add_denoising, add_fits, add_learning
-from ..interfaces.adaptive import learner_for
-from ..interfaces.optimizer import DesignOptimizer
-from ..nodes.first_level import MAP_OUTPUTS, BuildDesign, PrepareRuns
-from ..nodes.output import Export, ExportFeat, Report
-from ..options.base import LEARNING, OPTIMIZING
+from ..interfaces.first_level import MAP_OUTPUTS, CombineRuns, FitRun, PrepareRuns
+from ..interfaces.output import Export, ExportFeat, Report
+from ..options.adaptive import AdaptiveOptions
+from ..options.base import LEARNING
 from ..options.checks import first_level_options
 from ..options.first_level import ExportOptions, MethodOptions, TimingOptions
-from .subject import add_publishing, add_report, connect_if_there
+from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .subject import Sources, add_denoising, add_fits, add_learning, add_publishing, add_report
 
 _MAPS = (*MAP_OUTPUTS, "t_contrasts", "mask_file", "summary_file")
 _FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
@@ -64,6 +62,7 @@ def init_first_level_wf(
     ------
     bold_files, mask_files, confounds_files, realignment_parameters, outlier_files, contrasts, tr
     and one of events_files, subject_info, session_info, or design_files with design_contrasts.
+    `shape_file` is a shape that was learned elsewhere. A method that learns none uses all of it.
 
     Outputs
     -------
@@ -78,23 +77,26 @@ def init_first_level_wf(
     method, exports = chosen[MethodOptions].method, chosen[ExportOptions].export
     node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
     workflow = Workflow(name)
-    inputnode = identity("inputnode", RUN_FIELDS)
+    inputnode = identity("inputnode", (*RUN_FIELDS, "shape_file"))
     outputnode = identity("outputnode", (*_MAPS, *_FSL, *_SPM, *_OTHERS))
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
+    if shape := chosen[AdaptiveOptions].shape:
+        inputnode.inputs.shape_file = shape
 
     prepare = node(PrepareRuns(), "prepare", local=True)
-    workflow.connect([(inputnode, prepare, same(*RUN_FIELDS))])
-    sources = add_denoising(workflow, node, Sources(prepare))
+    workflow.connect([(inputnode, prepare, [*same(*RUN_FIELDS), ("shape_file", "shape")])])
+    sources = add_denoising(workflow, node, Sources(prepare, shapes=prepare))
     if method in LEARNING:
-        sources = add_learning(workflow, node, sources, learner_for(method))
-    designer = DesignOptimizer(for_a_fit=True) if method in OPTIMIZING else BuildDesign()
-    fit, combine = add_fits(workflow, node, sources, designer, "feat" in exports, naming.notes)
+        sources = add_learning(workflow, node, sources, method)
+        workflow.connect(inputnode, "shape_file", sources.shapes, "shape")
+    combine = node(CombineRuns(notes=list(naming.notes)), "combine", heavy=True)
+    fit = add_fits(workflow, node, sources, FitRun(), combine)
     workflow.connect([
         (fit, outputnode, [("design_file", "design_files")]),
         (combine, outputnode, same(*_MAPS)),
     ])  # fmt: skip
-    connect_if_there(workflow, "adapt", outputnode, same("shape_file"))
+    workflow.connect([(sources.shapes, outputnode, same("shape_file"))])
     if tool_outputs or "spm" in exports:
         export = node(Export(fsl=tool_outputs), "export")
         workflow.connect([
@@ -110,7 +112,9 @@ def init_first_level_wf(
             (feat, outputnode, [("feat_dir", "feat_dirs")]),
         ])  # fmt: skip
     if report:
-        add_report(workflow, node, Report(title=naming.title))
+        add_report(workflow, node, sources, Report(title=naming.title))
     if out_dir is not None:
-        add_publishing(workflow, node, os.path.abspath(out_dir), naming, "spm" in exports)
+        add_publishing(
+            workflow, node, sources, os.path.abspath(out_dir), naming, spm="spm" in exports
+        )
     return workflow

@@ -6,14 +6,25 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from ..graphs.study import add_comparison, add_tests
-from ..interfaces.lowrank import LowRankGLM
-from ..nodes.output import Report
+from ..interfaces.lowrank import (
+    CompareSubjects,
+    ComparisonReport,
+    HeldOutShapes,
+    PrepareStudy,
+    SubjectStatistics,
+)
+from ..interfaces.responses import (
+    EstimateResponses,
+    FlipResponses,
+    PrepareTests,
+    ResponseTestReport,
+)
 from ..options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options
 from ..options.first_level import TimingOptions
+from ..options.lowrank import LowRankOptions
 from ..options.responses import ResponseTestOptions
-from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_maps
+from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits, add_subject_maps
 
 _INPUTS = (*RUN_FIELDS, "subjects", "conditions")
 _TESTS = ("test_corrected_p", "test_shape_corrected_p", "test_summaries")
@@ -92,22 +103,44 @@ def _add_comparison(
     workflow: Workflow, node: NodeMaker, naming: Naming, first_level: bool, report: bool
 ) -> None:
     inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
-    comparer = LowRankGLM(first_level=False)
-    prepare, compare = add_comparison(workflow, node, comparer, first_level, naming.prefix)
+    prepare = node(
+        PrepareStudy(prefix=naming.prefix, first_level=first_level), "prepare", local=True
+    )
+    reduce = SubjectStatistics(neighbours=node.options[LowRankOptions].selection == "paper")
+    statistics = node(reduce, "statistics", over=["run_files"], heavy=True, by_content=True)
+    compare = node(CompareSubjects(), "compare", heavy=True, only=[LowRankOptions])
+    workflow.connect([
+        (prepare, statistics, same("run_files", "names", "keep")),
+        (statistics, compare, [("statistics_file", "statistics_files")]),
+    ])  # fmt: skip
+    if first_level:
+        shapes = node(HeldOutShapes(), "shapes", heavy=True)
+        workflow.connect(statistics, "statistics_file", shapes, "statistics_files")
+        add_subject_fits(workflow, node, shapes, "subject_shapes", statistics)
     workflow.connect([(inputnode, prepare, same(*_INPUTS)), (compare, outputnode, same(*_GROUP))])
     add_subject_maps(workflow)
     if report:
-        add_report(
-            workflow, node, Report(page="lowrank", title=naming.title), compare, "summary_file"
-        )
+        add_report(workflow, node, ComparisonReport(title=naming.title), compare, "summary_file")
 
 
 def _add_tests(
     workflow: Workflow, node: NodeMaker, naming: Naming, report: bool, is_alone: bool
 ) -> None:
-    """Beside a comparison of two conditions, their page is tests_report.html."""
+    """Beside a comparison of two conditions, their page is tests_report.html.
+
+    Groups and covariates do not touch the subjects' nodes, so changing them repeats no fit.
+    """
     inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
-    prepare, tests = add_tests(workflow, node, naming.prefix)
+    prepare = node(PrepareTests(), "prepare_tests", local=True)
+    subject = node(
+        EstimateResponses(), "responses", over=["run_files"], heavy=True, by_content=True
+    )
+    tests = node(FlipResponses(prefix=naming.prefix), "tests", heavy=True)
+    workflow.connect([
+        (prepare, subject, same("run_files")),
+        (prepare, tests, same("cohort_file")),
+        (subject, tests, [("responses_file", "responses_files")]),
+    ])  # fmt: skip
     workflow.connect([
         (inputnode, prepare, same(*RUN_FIELDS, "subjects", "groups")),
         (inputnode, tests, same("groups")),
@@ -115,7 +148,7 @@ def _add_tests(
     ])  # fmt: skip
     if report:
         name = "report.html" if is_alone else "tests_report.html"
-        page = node(Report(page="responses", title=naming.title, file_name=name), "tests_report")
+        page = node(ResponseTestReport(title=naming.title, file_name=name), "tests_report")
         workflow.connect([
             (tests, page, same("test_summaries")),
             (page, outputnode, [("report", "test_report"), *same("report") * is_alone]),

@@ -1,13 +1,31 @@
-"""The outputs, reports and publishing of the workflows over a study's subjects."""
+"""The parts of a graph over a study's subjects, each of whom is reduced in a node of their own."""
 
 import os
 
 from nipype import Node, Workflow
 
-from ..graphs.maker import Naming, NodeMaker, same
-from ..nodes.output import Publish, Report
+from ..interfaces.first_level import FitSubject
+from ..interfaces.output import Publish, Report
+from .maker import Naming, NodeMaker, same
 
 SUBJECT_MAPS = ("effect_maps", "variance_maps", "z_maps", "t_contrasts")
+
+
+def add_subject_fits(
+    workflow: Workflow, node: NodeMaker, source: Node, shapes: str, reader: Node | None = None
+) -> None:
+    """Fit each subject under its entry in the output `shapes` of `source`.
+
+    A `reader` may have kept the data.
+    """
+    over = ["run_files", "shapes_file", *["series_files"] * bool(reader)]
+    fit = node(FitSubject(), "fit", over=over, heavy=True, by_content=True)
+    if reader:
+        workflow.connect([(reader, fit, same("series_files"))])
+    workflow.connect([
+        (workflow.get_node("prepare"), fit, same("run_files")),
+        (source, fit, [(shapes, "shapes_file")]),
+    ])  # fmt: skip
 
 
 def add_subject_maps(workflow: Workflow) -> None:

@@ -5,15 +5,20 @@ from typing import Any
 
 from nipype import Workflow
 
-from ..graphs.maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from ..graphs.subject import add_trials
-from ..interfaces.adaptive import learner_for
-from ..nodes.output import Report
-from ..nodes.trials import RUN_OUTPUTS
-from ..options.checks import trial_options
+from ..interfaces.trials import RUN_OUTPUTS, EstimateRun, PrepareTrials, SumUpTrials, TrialsReport
+from ..options.base import LEARNING
 from ..options.first_level import TimingOptions
-from ..options.trials import TrialMethodOptions
-from .subject import add_publishing, add_report, connect_if_there
+from ..options.trials import TrialMethodOptions, trial_options
+from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .subject import (
+    Sources,
+    add_denoising,
+    add_fits,
+    add_learning,
+    add_publishing,
+    add_report,
+    connect_if_there,
+)
 
 _SUMMARY = ("mask_file", "reliability_map", "summary_file")
 
@@ -53,15 +58,20 @@ def init_trials_wf(
     outputnode = identity("outputnode", (*RUN_OUTPUTS, *_SUMMARY, "shape_file", "report"))
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
-    prepare = add_trials(workflow, node, learner_for(chosen[TrialMethodOptions].method))
+    prepare, combine = node(PrepareTrials(), "prepare", local=True), node(SumUpTrials(), "combine")
+    sources = add_denoising(workflow, node, Sources(prepare))
+    if (method := chosen[TrialMethodOptions].method) in LEARNING:
+        sources = add_learning(workflow, node, sources, method)
+    fit = add_fits(workflow, node, sources, EstimateRun(), combine, "list_file")
     workflow.connect([
         (inputnode, prepare, same(*RUN_FIELDS)),
-        (workflow.get_node("fit"), outputnode, same(*RUN_OUTPUTS)),
-        (workflow.get_node("combine"), outputnode, same(*_SUMMARY)),
+        (prepare, fit, [("list_files", "list_file")]),
+        (fit, outputnode, same(*RUN_OUTPUTS)),
+        (combine, outputnode, same(*_SUMMARY)),
     ])  # fmt: skip
     connect_if_there(workflow, "adapt", outputnode, same("shape_file"))
     if report:
-        add_report(workflow, node, Report(page="trials", title=naming.title))
+        add_report(workflow, node, sources, TrialsReport(title=naming.title))
     if out_dir is not None:
-        add_publishing(workflow, node, os.path.abspath(out_dir), naming, spm=False)
+        add_publishing(workflow, node, sources, os.path.abspath(out_dir), naming, spm=False)
     return workflow

@@ -89,3 +89,12 @@ def test_other_ways_to_start_workers(context):
     assert any(context in " ".join(each.cmdline()) for each in family)
     process.kill()
     process.communicate(timeout=60)  # the pipes close only when every worker has ended
+
+
+@pytest.mark.parametrize(
+    ("plugin", "program"),
+    [("SLURM", "sbatch"), ("SGE", "qsub"), ("Condor", "condor_qsub"), ("LSF", "bsub")],
+)
+def test_a_missing_submit_program_is_refused_at_once(study, monkeypatch, plugin, program):
+    monkeypatch.setenv("PATH", "")
+    study.refuses(program, "PATH", flags=["--plugin", plugin], code=2)

@@ -11,12 +11,8 @@ import pytest
 
 from nipype_dmopt.io.tables.motion import MOTION
 from nipype_dmopt.options.base import flag_of
-from nipype_dmopt.options.checks import (
-    FIRST_LEVEL_OPTIONS,
-    LOW_RANK_OPTIONS,
-    STUDY_SHAPE_OPTIONS,
-    TRIAL_OPTIONS,
-)
+from nipype_dmopt.options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS, STUDY_SHAPE_OPTIONS
+from nipype_dmopt.options.trials import TRIAL_OPTIONS
 from tests.datasets import flat_mesh, surface_file
 from tests.helpers import SHAPE, Study, assert_refused, load, read_tsv, run, succeed, write_tsv
 
@@ -73,6 +69,7 @@ TRIED = {
     "volume_weights": ("none", ""),
     "run_weights": ("precision", "PAIRED"),
     "write_covariance": ("", ""),
+    "write_residuals": ("", ""),
     "denoise": ("2", ""),
     "snr": ("5", ""),
     "keep_z": ("0.9", ""),

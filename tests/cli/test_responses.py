@@ -112,9 +112,10 @@ def test_the_interface_and_the_workflow_agree_with_the_command():
         "ages.tsv",
         {"participant_id": [f"sub-{k:02}" for k in range(14, 0, -1)], "age": np.arange(14) % 5},
     )
-    succeed(*command(study, "--test", "a", *groups, "--covariates", ages))
+    ids = [f"{k:02}" for k in range(1, 15)]
+    succeed(*command(study, "--test", "a", *groups, "--covariates", ages, "--subjects", *ids))
     options = {"test": ["a"], "groups": groups[1:], "covariates": ages}
-    files = {"bold_files": study.bold, "events_files": study.events}
+    files = {"bold_files": study.bold, "events_files": study.events, "subjects": ids}
     alone = Node(LowRankGLM(**options, **files), "alone", base_dir=Path.cwd()).run().outputs
     assert_same(load(alone.corrected_p).ravel(), map_of("corrected_p"))
     assert_same(load(alone.test_shape_corrected_p[0]).ravel(), map_of("shape_corrected_p"))

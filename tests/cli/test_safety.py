@@ -14,11 +14,13 @@ import psutil
 import pytest
 
 from tests.helpers import (
+    DMOPT,
     Study,
     assert_refused,
     assert_same,
     finish,
     load,
+    need,
     read_json,
     run,
     start,
@@ -47,12 +49,12 @@ def wait_for(process, folder, pattern):
 @pytest.mark.parametrize(
     ("moment", "how", "flags"),
     [
-        ("prepare-1", signal.SIGKILL, []),
-        ("_design1", signal.SIGKILL, ["--work-dir", "tmp/work"]),
-        ("fit-3", signal.SIGKILL, ["--nprocs", 2]),
+        ("prepare", signal.SIGKILL, []),
+        ("_fit1", signal.SIGKILL, ["--work-dir", "tmp/work"]),
+        ("_fit2", signal.SIGKILL, ["--nprocs", 2]),
         ("combine", signal.SIGKILL, ["--work-dir", "tmp/work"]),
-        ("fit-2", signal.SIGINT, []),
-        ("fit-2", signal.SIGTERM, ["--nprocs", 2]),
+        ("_fit1", signal.SIGINT, []),
+        ("_fit1", signal.SIGTERM, ["--nprocs", 2]),
     ],
 )
 def test_a_killed_run_keeps_earlier_results_and_can_be_finished(temporary, moment, how, flags):
@@ -68,7 +70,7 @@ def test_a_killed_run_keeps_earlier_results_and_can_be_finished(temporary, momen
     assert outcome.code and "Traceback" not in outcome.err
     assert contents() == earlier
     assert how == signal.SIGKILL or ("interrupted" in outcome.err and not list(temporary.iterdir()))
-    done = {path: path.stat().st_mtime_ns for path in temporary.glob("work/**/_design0/model.npz")}
+    done = {path: path.stat().st_mtime_ns for path in temporary.glob("work/**/_fit0/design.tsv")}
     assert finish(start(*command, "--no-report")).code == 0
     assert_same(statmap("out", "d"), statmap("undisturbed", "d"), 1e-6)
     assert len(done) == ("--work-dir" in flags)
@@ -175,11 +177,45 @@ def test_an_error_inside_a_node_is_one_message_with_a_log(nprocs):
     )
 
 
-def test_a_killed_worker_is_reported(temporary):
-    process = start(*Study(runs=6).command("--nprocs", 2, method="optimized"))
-    wait_for(process, temporary, "design-2")
+def kill_a_worker(process):
     psutil.Process(process.pid).children()[0].kill()
+
+
+def test_a_killed_worker_is_reported(temporary):
+    process = start(*Study(runs=8).command("--nprocs", 2, method="optimized"))
+    wait_for(process, temporary, "_fit1")
+    kill_a_worker(process)
     assert_refused(finish(process), "worker was killed")
+
+
+def test_a_killed_worker_costs_only_the_subjects_under_way(dataset, temporary):
+    for number in range(10, 26):
+        dataset.add(f"sub-{number}_task-x")
+    process = start(*dataset.command("--nprocs", 2))
+    wait_for(process, temporary, "_fit0")
+    kill_a_worker(process)
+    outcome = finish(process)
+    finished = list(Path("results").glob("sub-*/*contrast-a_stat-z_statmap.nii.gz"))
+    assert outcome.code and "worker was killed" in outcome.err
+    assert 12 <= len(finished) < 16  # each of two workers has one job, and one that waits
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tasks", [2, 3, 6, 9, 12])
+def test_a_tight_cap_on_processes_ends_with_maps_or_a_message(tasks):
+    """As a user with no other process, since the cap does not bind root."""
+    need(os.getuid() == 0 and shutil.which("setpriv"), "root and setpriv")
+    user = 61_000 + tasks
+    may_read = "+dac_override"
+    as_user = ["setpriv", f"--reuid={user}", f"--inh-caps={may_read}", f"--ambient-caps={may_read}"]
+    as_user += ["--securebits=+no_setuid_fixup"]  # or access() would ignore that capability
+    study = Study(runs=4)
+    command = [*as_user, "prlimit", f"--nproc={tasks}", *DMOPT, *study.command("--nprocs", 2)]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=120)
+    if done.returncode:
+        assert tasks < 6 and "ulimit -u" in done.stderr and "Traceback" not in done.stderr
+    else:
+        assert_same(statmap("out", "a"), study.z(), 1e-6)
 
 
 def test_no_home_folder(study, temporary):

@@ -102,7 +102,20 @@ def test_resources_reach_sbatch_and_a_cancelled_job_is_reported(study):
         }
     subprocess.run(["scancel", *(job for job, _, _ in held.values())], check=True)
     assert held["fit"][1:] == ["2", "700M"]
-    assert_refused(finish(process), "failed or was cancelled")
+    assert_refused(finish(process), "left no result")
+
+
+def test_a_job_that_never_starts_publishes_no_earlier_result(study):
+    earlier = study.z("--plugin", "SLURM", "--work-dir", "work")
+    Path("plugin.yml").write_text("plugin: SLURM\nplugin_args:\n  sbatch_args: --hold -J never\n")
+    flags = "--use-plugin", "plugin.yml", "--work-dir", "work", "--onset-shift", 4
+    process = start(*study.command(*flags, out="shifted"))
+    while process.poll() is None:
+        subprocess.run(["scancel", "--name=never"], check=True)
+        time.sleep(0.3)
+    assert_refused(finish(process), "left no result")
+    assert not list(Path("shifted").rglob("*.nii.gz"))
+    assert_same(statmap("out", "a"), earlier)
 
 
 def wait_for_jobs(array):

@@ -48,24 +48,24 @@ def test_the_cache_recomputes_only_what_depends_on_a_change(monkeypatch):
 
     def recomputed(*flags):
         study.fit("--work-dir", "work", *flags, method="optimized")
-        files = [*Path("work").rglob("summary.json"), *Path("work").rglob("model.npz")]
+        files = list(Path("work").rglob("summary.json"))
         now = {p: p.stat().st_mtime_ns for p in files}
         changed = {p.parent.name for p in files if now[p] != seen.get(p)}
         seen.update(now)
         return changed
 
     everything = recomputed()
-    assert everything == {"_design0", "_design1", "_fit0", "_fit1", "combine"}
+    assert everything == {"_fit0", "_fit1", "combine"}
     assert recomputed() == set()
     write_events(study.events[1], Study(folder="other", seed=3).conditions[0])
-    assert recomputed() == {"_design1", "_fit1", "combine"}
+    assert recomputed() == {"_fit1", "combine"}
     Path("bold1.json").write_text('{"StartTime": 0.3}')
-    assert recomputed() == {"_design0", "_fit0", "combine"}
+    assert recomputed() == {"_fit0", "combine"}
     assert recomputed("--noise-model", "ar1") == {"_fit0", "_fit1", "combine"}
     write_image(study.bold[0], study.data[0][::-1], 2.0)
     assert "_fit0" in recomputed("--noise-model", "ar1")
     assert statmap("out/run-1", "a", "effect")[3:].mean() > 3
-    base = nipype_dmopt.nodes.base.BaseInputSpec
+    base = nipype_dmopt.interfaces.base.BaseInputSpec
     start = base.__init__
     monkeypatch.setattr(
         base, "__init__", lambda self, **given: start(self, **given | {"package_version": "99"})

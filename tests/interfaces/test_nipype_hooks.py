@@ -4,12 +4,11 @@ import inspect
 import re
 
 import pytest
-from nipype import Node, Workflow
+from nipype import Workflow
 from nipype.interfaces.base import SimpleInterface
-from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import plugins
 
-from nipype_dmopt.nodes import nipype_hooks
+from nipype_dmopt.interfaces import nipype_hooks
 from tests.helpers import ROOT
 
 METHODS = {
@@ -17,6 +16,7 @@ METHODS = {
     "_async_callback": (plugins.MultiProcPlugin, ["args"]),
     "_get_result": (plugins.MultiProcPlugin, ["taskid"]),
     "_submit_batchtask": (plugins.SLURMPlugin, ["scriptfile", "node"]),
+    "_submit_job": (plugins.SLURMPlugin, ["node", "updatehash"]),
     "_is_pending": (plugins.SLURMPlugin, ["taskid"]),
     "_submit_graph": (plugins.SLURMGraphPlugin, ["pyfiles", "dependencies", "nodes"]),
 }
@@ -26,6 +26,7 @@ ATTRIBUTES = {
     "_status_callback": [plugins.LinearPlugin, plugins.MultiProcPlugin],
     "_task_obj": [plugins.MultiProcPlugin],
     "_pending": [plugins.SLURMPlugin],
+    "_qsub_args": [plugins.SGEPlugin],
     "_sbatch_args": [plugins.SLURMPlugin, plugins.SLURMGraphPlugin],
     "_template": [plugins.SLURMPlugin, plugins.SLURMGraphPlugin],
 }
@@ -46,13 +47,6 @@ def test_nipype_still_calls(name):
 def test_nipype_still_keeps(name):
     for kind in ATTRIBUTES[name]:
         assert f"self.{name} = " in source_of(kind), f"{kind.__name__} no longer sets {name}"
-
-
-def test_a_workflows_edges_still_list_their_connections():
-    first, second = (Node(IdentityInterface(["x", "y"]), name) for name in ("first", "second"))
-    workflow = Workflow("two")
-    workflow.connect(first, "x", second, "y")
-    assert list(nipype_hooks.links_into(workflow, second)) == [(first, "x", "y")]
 
 
 def test_these_are_all_and_no_other_module_uses_one():

@@ -15,7 +15,7 @@ from nipype_dmopt.io.images.atlas import read_atlas
 from nipype_dmopt.io.images.bold import open_bold
 from nipype_dmopt.io.images.spaces import Grid, Region
 from nipype_dmopt.io.images.surfaces import Sheet, meshes_for
-from nipype_dmopt.report.brain.cluster_table import cluster_table
+from nipype_dmopt.measures.cluster_table import cluster_table
 from tests.datasets import surface_file
 from tests.helpers import SHAPE, load, read_tsv, succeed
 

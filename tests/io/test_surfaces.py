@@ -1,6 +1,7 @@
 """Meshes: smoothing along them, and comparing on them."""
 
 import gzip
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.regions import FSAVERAGE5, PIAL, patch_on_the_cortex
+from nipype_dmopt.forks import in_forks
 from nipype_dmopt.io.images.bold import open_bold
 from nipype_dmopt.io.images.smoothing import surface_weights
 from nipype_dmopt.io.images.spaces import Surface
@@ -36,7 +38,8 @@ def test_an_impulse_gets_the_asked_width(fwhm):
 
 def test_the_weights_do_not_depend_on_the_cores():
     mesh, vertices = read_mesh(PIAL)[0], np.arange(3000, 10_242)
-    alone, shared = (mesh.kernel(vertices, 8 * SD, cores) for cores in (1, 3))
+    alone = mesh.kernel(vertices, 8 * SD)
+    shared = mesh.kernel(vertices, 8 * SD, partial(in_forks, cores=3))
     assert alone.nnz > 5 * len(vertices)
     assert not (alone != shared).nnz
 

@@ -46,7 +46,7 @@ def test_the_papers_simulation(tmp_path, form, prior):
 def test_the_hybrid_beats_the_others_on_a_late_subject(tmp_path):
     errors = {method: each[0] for method, each in late_subject(tmp_path).items()}
     assert min(errors, key=errors.get) == "hybrid"
-    assert {"adapt", "design"} <= set(init_first_level_wf(method="hybrid").list_node_names())
+    assert {"adapt", "fit"} <= set(init_first_level_wf(method="hybrid").list_node_names())
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,9 @@ from nilearn.glm import OLSModel
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from nipype_dmopt.graphs.direct import run_directly
 from nipype_dmopt.steps.simulate import write_image
 from nipype_dmopt.workflows import init_first_level_wf
-from tests.helpers import read_json, read_tsv, write_tsv
+from tests.helpers import outputs_of, read_json, read_tsv, write_tsv
 
 SHAPE, SHARED = (4, 3, 2), np.arange(24) >= 3
 A, B, C = ((name, "T", [name], [1]) for name in "abc")
@@ -62,8 +61,7 @@ def analyse(runs, contrasts, inputs=None, **options):
         files["events_files"].append(str(write_tsv(f"events{number}.tsv", events)))
     workflow = init_first_level_wf(method="canonical", noise_model="ols", report=False, **options)
     workflow.inputs.inputnode.trait_set(**files, contrasts=contrasts, **inputs or {})
-    outputs = run_directly(workflow, lambda name, number, _: Path(name, str(number)).absolute())
-    outputs, scale = outputs["outputnode"], options.get("scaling") != "none"
+    outputs, scale = outputs_of(workflow), options.get("scaling") != "none"
     designs = map(read_tsv, outputs["design_files"])
     return outputs, [Peer(y, x, scale) for y, x in zip(signals, designs, strict=True)]
 
@@ -239,7 +237,7 @@ def test_the_summary_of_combined_runs():
     atlas = str(write_image(Path("atlas.nii").absolute(), np.full(SHAPE, 7)))
     outputs, _ = analyse(["ab"] * 2, [DIFFERENCE], peak_atlas=atlas)
     ours = read_json(outputs["summary_file"])
-    runs = [read_json(f"fit/{number}/summary.json") for number in (1, 2)]
+    runs = [read_json(Path(design).with_name("summary.json")) for design in outputs["design_files"]]
     assert ours["settings"]["peak_atlas"] == atlas and ours["settings"]["noise_model"] == "ols"
     assert "bold0.nii" in str(ours["inputs"]) and "bold1.nii" in str(ours["inputs"])
     assert ours["quality"] and len(ours["required_effects"]) == 1

@@ -7,8 +7,9 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.reports import simulated_summaries
+from nipype_dmopt.measures.overview import Overview
 from nipype_dmopt.report.page import write_page
-from nipype_dmopt.report.study import Overview, study_page
+from nipype_dmopt.report.study import study_page
 from nipype_dmopt.steps.simulate import write_image
 from tests.helpers import SHAPE, read_json, read_tsv, run, succeed, write_tsv
 

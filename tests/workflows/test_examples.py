@@ -16,6 +16,7 @@ EXAMPLES = {
     "into_fsl.py": ("merging 3 copes", "Group z"),
     "into_spm.py": ("testing 3 images", "Group model"),
     "low_rank_glm.py": "contrast-facesVsHouses_stat-effect",
+    "study_into_fsl.py": ("merging 8 copes", "Group z"),
     "on_slurm.py": "contrast-houses_stat-z",
 }
 

@@ -11,7 +11,6 @@ from typing import Any
 
 from ...errors import LEFT_OUT, InputError, listing
 from ...forks import in_forks
-from ...graphs.maker import Naming
 from ...io.bids.stats_model import StatsModel
 from ...io.stored.results import Results
 from ...io.stored.runs import Run
@@ -24,6 +23,7 @@ from ...steps.first_level.checks import prepare_first_level
 from ...steps.runs.from_bids import Analysis, Found, Query, inputs_of, study_conditions, with_meshes
 from ...steps.runs.gather import RunInputs
 from ...steps.runs.voxels import data_gb
+from ...workflows.maker import Naming
 from ..console import Warner, show_clocks
 from .common import show_pairs
 from .model import with_basis

@@ -63,7 +63,7 @@ def _compare(
     key: str,
     warn: Warner,
 ) -> None:
-    from ...graphs.maker import Naming
+    from ...workflows.maker import Naming
 
     own = dict(with_meshes(options, analyses[0], query))
     pair = own.pop("conditions", ())

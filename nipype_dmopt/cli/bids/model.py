@@ -16,10 +16,10 @@ from ...io.publish import publish
 from ...io.stored.results import Folder, Results, Writer
 from ...io.stored.runs import Run
 from ...io.stored.summaries import SUMMARY, Group
+from ...measures.cluster_table import write_cluster_tables
 from ...model.contrasts import label_of
 from ...options.checks import first_level_options
 from ...options.first_level import ClusterOptions, TimingOptions
-from ...report.brain import write_cluster_tables
 from ...steps.group.graph import ModelGraph, NodeDesign, NodeInput
 from ...steps.group.nodes import fit_nodes, run_inputs
 from ...steps.runs.from_bids import Analysis

@@ -37,8 +37,9 @@ def publish_overview(
     arguments: argparse.Namespace, prefix: str, subjects: list[Results], warn: Warner
 ) -> None:
     """It needs only the summaries, so subjects who cannot be tested together get one too."""
+    from ...measures.overview import Overview
     from ...report.page import write_page
-    from ...report.study import Overview, study_page
+    from ...report.study import study_page
 
     found = Overview({each.path.parent.name: each.summary for each in subjects})
     pages = (each.path.with_name(f"{each.prefix}report.html") for each in subjects)

@@ -6,24 +6,18 @@ from functools import partial
 from pathlib import Path
 
 from ...errors import ExitCode, InputError, counted
-from ...graphs.maker import Naming
 from ...io.bids.derivative import describe_derivative
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
-from ...options.checks import (
-    FIRST_LEVEL_OPTIONS,
-    NOT_FOR_TRIALS,
-    TRIAL_OPTIONS,
-    first_level_options,
-    trial_options,
-)
-from ...options.trials import TrialOptions
+from ...options.checks import FIRST_LEVEL_OPTIONS, first_level_options
+from ...options.trials import NOT_FOR_TRIALS, TRIAL_OPTIONS, TrialOptions, trial_options
+from ...steps.adaptive.supplied import method_for
 from ...steps.runs.from_bids import find_analyses
 from ...steps.trials.prepare import prepare_trials
 from ...workflows import init_first_level_wf, init_trials_wf
+from ...workflows.maker import Naming
 from ..arguments import given
 from ..console import Warner, say
-from ..learn import method_for
 from ..running.engine import choose_engine, workflow_name
 from ..running.execute import run_workflows
 from ..running.plugins import LOCAL
@@ -70,7 +64,7 @@ def _fit(arguments: argparse.Namespace, ready: list[Ready]) -> dict[str, InputEr
     count, failures = sum(len(each.analysis.runs) for each in ready), dict[str, InputError]()
     engine = choose_engine(arguments, count, max(each.size for each in ready), len(ready))
     # In batches, so that the graphs and their work folders do not grow with the number of subjects.
-    step = (32 if engine.is_direct else 4) * engine.nprocs if engine.plugin in LOCAL else len(ready)
+    step = 8 * engine.nprocs if engine.plugin in LOCAL else len(ready)
     for at in range(0, len(ready), step):
         batch = {}
         for each in ready[at : at + step]:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import ExitCode, InputError
-from ...graphs.maker import Naming
 from ...io.bids.participants import participant_values
 from ...io.publish import require_finished
 from ...io.tables.slips import level_notes
@@ -15,10 +14,12 @@ from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import LEARNING, Chosen
 from ...options.checks import SHAPE_OPTIONS, first_level_options, for_one_shape
 from ...options.first_level import DataOptions, MethodOptions
+from ...steps.adaptive.supplied import method_for
 from ...steps.group.design_checks import OWN_SPACES
 from ...steps.runs.from_bids import Analysis, Query, study_inputs, with_meshes
+from ...workflows.maker import Naming
 from ..console import Warner, say
-from ..learn import learn, method_for
+from ..learn import learn
 
 _LEARNING_OPTIONS = (LearningOptions, AdaptiveOptions)
 _ENOUGH_SUBJECTS = 8  # the smallest real study that gained; one of four lost

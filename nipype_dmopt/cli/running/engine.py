@@ -3,29 +3,30 @@
 import argparse
 import multiprocessing
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from nipype import Node, Workflow
 
-from ...errors import InputError, listing
+from ...errors import InputError, counted, listing
 from ...io.files import read_text
 from ...io.stored.runs import Run
 from ...model.contrasts import label_of
-from ...nodes.nipype_hooks import nodes_of
-from ...resources import cpu_share, memory_limit
+from ...resources import cpu_share, memory_limit, spare_tasks
 from ..arguments import PLUGINS
-from .plugins import LOCAL
+from ..console import say
+from .plugins import LOCAL, require_scheduler
 
 _SMALL_GB = 0.05  # below this, starting processes costs more than it saves
+_TASKS_A_CORE = 5  # a worker with its watcher, its readers, and its share of the pool's threads
 _OVERHEAD_GB = 0.8  # what a fit needs beside its data
 
 
 @dataclass(frozen=True)
 class Engine:
-    """With `is_direct`, no plugin or work folder was asked for, so Nipype need not run it."""
+    """`items` is the number of runs or subjects that there are to share out."""
 
     plugin: str
     plugin_args: dict[str, Any]
@@ -33,20 +34,11 @@ class Engine:
     threads: int
     memory_gb: float | None
     work_dir: Path | None
-    is_direct: bool = False
-
-    def workers(self, workflows: Iterable[Workflow]) -> int:
-        """How many steps can run side by side, by their threads and their memory."""
-        if self.plugin != "MultiProc":
-            return 1
-        largest = max(node.mem_gb for each in workflows for node in nodes_of(each))
-        return max(
-            min(self.nprocs // self.threads, int(self.plugin_args["memory_gb"] / largest)), 1
-        )
+    items: int
 
     def take_runs(self, workflow: Workflow, runs: Sequence[Run]) -> None:
         """Spare a first-level workflow preparing the `runs` again, which were checked already."""
-        if self.is_direct:
+        if self.plugin in LOCAL and not self.work_dir:
             workflow.get_node("prepare").interface.checked_runs = runs
 
     def resources(self, data_gb: float) -> dict[str, Any]:
@@ -93,13 +85,25 @@ def _plugin_file(path: Path) -> tuple[str | None, dict[str, Any]]:
     return name, arguments
 
 
+def _allowed(cores: int) -> int:
+    """Fewer, where a cap on processes leaves no room for their workers and threads."""
+    allowed = max(spare_tasks(_TASKS_A_CORE * cores) // _TASKS_A_CORE, 1) if cores > 1 else 1
+    if allowed < cores:
+        say(
+            f"warning: A cap on processes (ulimit -u) leaves room for {counted(allowed, 'core')}.",
+            error=True,
+        )
+    return allowed
+
+
 def choose_engine(
     arguments: argparse.Namespace, runs: int, size_gb: float, analyses: int = 1
 ) -> Engine:
     named, more = _plugin_file(arguments.use_plugin) if arguments.use_plugin else (None, {})
-    nprocs = arguments.nprocs or more.get("n_procs") or cpu_share()
+    nprocs = _allowed(arguments.nprocs or more.get("n_procs") or cpu_share())
     serial = nprocs == 1 or runs == 1 or (analyses == 1 and runs < 4 and size_gb < _SMALL_GB)
     plugin = arguments.plugin or named or ("Linear" if serial else "MultiProc")
+    require_scheduler(plugin)
     threads = {"Linear": nprocs, "MultiProc": max(nprocs // runs, 1)}.get(plugin, 1)
     threads = arguments.omp_nthreads or threads
     if plugin == "MultiProc":
@@ -113,5 +117,5 @@ def choose_engine(
         min(threads, nprocs) if plugin in LOCAL else threads,
         arguments.mem,
         arguments.work_dir,
-        not (arguments.plugin or arguments.use_plugin or arguments.work_dir),
+        runs,
     )

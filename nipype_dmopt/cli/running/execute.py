@@ -8,72 +8,36 @@ import multiprocessing
 import os
 import shutil
 import signal
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from nipype import Workflow
 
 from ...errors import NO_SPACE, ExitCode, InputError, explain, shortage
-from ...graphs.direct import Walk, run_walks
-from ...nodes.base import ERROR_FILE
-from ...nodes.nipype_hooks import nodes_of, on_status
-from ...nodes.output import RECEIPT
-from ..console import log_failure, say
+from ...interfaces.base import ERROR_FILE
+from ...interfaces.nipype_hooks import nodes_of, on_status
+from ...interfaces.output import RECEIPT
+from ..console import log_failure
 from .engine import Engine
-from .plugins import LOCAL, make_plugin, worker_pool
+from .plugins import LOCAL, make_plugin
+from .progress import OnNode, ShowProgress, progress_bar
 from .workspace import is_temporary, workspace
 
-_OnNode = Callable[[Any, str], None] | None
 _TOP = "dmopt"
 
 
-class _ShowProgress(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "progress"):
-            say(record.getMessage(), error=True)
-
-
 @contextmanager
-def _captured_log() -> Iterator[io.StringIO]:
+def _captured_log(progress: ShowProgress) -> Iterator[io.StringIO]:
     """Keep Nipype's chatter and tracebacks off the terminal, but for a long job's progress."""
     logger, text = logging.getLogger("nipype"), io.StringIO()
     before = logger.handlers, logger.propagate
-    logger.handlers, logger.propagate = [logging.StreamHandler(text), _ShowProgress()], False
+    logger.handlers, logger.propagate = [logging.StreamHandler(text), progress], False
     try:
         yield text
     finally:
         logger.handlers, logger.propagate = before
-
-
-@contextmanager
-def _progress(total: int) -> Iterator[_OnNode]:
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    columns = (
-        SpinnerColumn(),
-        TextColumn("{task.description:<10}", markup=False),
-        BarColumn(),
-        TimeElapsedColumn(),
-    )
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("starting", total=total)
-
-        def update(node: Any, status: str) -> None:
-            is_part = node.name.startswith("_")
-            bar.update(
-                task,
-                description=node.name.strip("_0123456789"),
-                advance=status == "end" and not is_part,
-            )
-
-        yield update
 
 
 @contextmanager
@@ -121,7 +85,8 @@ def _failure(folder: Path, raised: Exception | None, log: str, plugin: str) -> t
         return message, ExitCode.FAILED
     if plugin not in LOCAL:
         return (
-            f"A {plugin} job failed or was cancelled, perhaps at its limit of time or memory.",
+            f"A {plugin} job left no result. It was cancelled, could not start, or reached its "
+            "limit of time or memory.",
             ExitCode.FAILED,
         )
     if "BrokenProcessPool" in f"{text}{raised!r}":
@@ -134,29 +99,8 @@ def _failure(folder: Path, raised: Exception | None, log: str, plugin: str) -> t
     )
 
 
-def _run_directly(
-    workflows: Mapping[Path, Workflow], engine: Engine, work: Path, on_node: _OnNode
-) -> Exception | None:
-    """Each in its folder, which goes once it has ended well. Returns an error, if there was one."""
-
-    def walk_in(folder: Path) -> Walk:
-        return Walk(workflows[folder], lambda name, number, _: folder / f"{name}-{number}")
-
-    folders, workers = (
-        {walk_in(folder): folder for folder in workflows},
-        engine.workers(workflows.values()),
-    )
-    with worker_pool(workers) if workers > 1 else nullcontext() as pool, _stop_cleanly(None, work):
-        for walk in run_walks(list(folders), pool, 2 * workers - 1, on_node):
-            if not walk.error:
-                shutil.rmtree(folders[walk])
-                folders[walk].mkdir()
-                (folders[walk] / RECEIPT).touch()
-    return next((walk.error for walk in folders if walk.error), None)
-
-
 def _run_in_nipype(
-    workflows: Mapping[Path, Workflow], engine: Engine, work: Path, on_node: _OnNode
+    workflows: Mapping[Path, Workflow], engine: Engine, work: Path, on_node: OnNode
 ) -> Exception | None:
     top = Workflow(_TOP, base_dir=str(work))
     top.add_nodes(list(workflows.values()))
@@ -187,14 +131,17 @@ def run_workflows(
     # Other machines must see the work folder, and they can see the output folder.
     with (
         workspace(engine.work_dir, names, None if is_local else out) as work,
-        _captured_log() as log,
+        _captured_log(progress := ShowProgress(engine.items)) as log,
     ):
         folders = {key: work / _TOP / workflow.name for key, workflow in workflows.items()}
-        run = _run_directly if engine.is_direct else _run_in_nipype
-        with _progress(sum(len(nodes_of(each)) - 2 for each in workflows.values())) as update:
+        with progress_bar(
+            sum(len(nodes_of(w)) - 2 for w in workflows.values()), progress
+        ) as update:
             gc.freeze()  # or collecting garbage looks at all that was imported, again and again
             try:
-                raised = run({folders[k]: w for k, w in workflows.items()}, engine, work, update)
+                raised = _run_in_nipype(
+                    {folders[k]: w for k, w in workflows.items()}, engine, work, update
+                )
             finally:
                 gc.unfreeze()
         failed = {key: folder for key, folder in folders.items() if not any(folder.rglob(RECEIPT))}

@@ -16,10 +16,19 @@ from typing import Any
 from nipype.pipeline import plugins
 
 from ...errors import ExitCode, InputError
-from ...nodes.nipype_hooks import WatchedMultiProc
+from ...interfaces.nipype_hooks import WatchedMultiProc
+from .schedulers import Condor, GridEngine, Lsf, Pbs
 from .slurm import Slurm, SlurmGraph
 
 LOCAL = ("Linear", "MultiProc")
+_PROGRAMS = {
+    "SLURM": ("sbatch",),
+    "SLURMGraph": ("sbatch",),
+    "SGE": ("qsub", "qstat"),
+    "Condor": ("condor_qsub", "condor_q"),
+    "PBS": ("qsub", "qstat"),
+    "LSF": ("bsub", "bjobs"),
+}
 
 
 def _follow_parent(parent: int, indirect: bool) -> None:
@@ -55,15 +64,53 @@ class MultiProc(WatchedMultiProc):
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args=plugin_args)
-        self.pool.shutdown()  # type: ignore[has-type]
-        self.pool = worker_pool(self.processors, plugin_args.get("mp_context"))
+        self._workers = self.processors
         self.processors *= 2 if plugin_args.get("keep_queue") else 1
+        self.start_pool()
+
+    def start_pool(self) -> None:
+        self.pool.shutdown(wait=False)  # type: ignore[has-type]
+        self.pool = worker_pool(self._workers, self.plugin_args.get("mp_context"))
+
+    def run(self, *arguments: Any, **keywords: Any) -> None:
+        """A thread of the pool ends in silence where it may start no other."""
+
+        def record(failure: threading.ExceptHookArgs) -> None:
+            self.fault = failure.exc_value
+
+        before, threading.excepthook = threading.excepthook, record
+        try:
+            super().run(*arguments, **keywords)
+        except Exception:
+            for worker in multiprocessing.active_children():
+                worker.kill()
+            raise
+        finally:
+            threading.excepthook = before
+
+
+_PLUGINS: dict[str, Any] = {
+    "Linear": plugins.LinearPlugin,
+    "MultiProc": MultiProc,
+    "SLURM": Slurm,
+    "SLURMGraph": SlurmGraph,
+    "SGE": GridEngine,
+    "Condor": Condor,
+    "PBS": Pbs,
+    "LSF": Lsf,
+}
+
+
+def require_scheduler(name: str) -> None:
+    """Refuse a plugin whose programs are missing."""
+    for program in _PROGRAMS.get(name, ()):
+        if not shutil.which(program):
+            message = f"--plugin {name} needs {program}, which is not on the PATH."
+            raise InputError(message, ExitCode.USAGE)
 
 
 def make_plugin(name: str, arguments: dict[str, Any], work: Path) -> Any:
     """A plugin for `Workflow.run`."""
-    if name.startswith("SLURM") and not shutil.which("sbatch"):
-        raise InputError(f"--plugin {name} needs sbatch, which is not on the PATH.", ExitCode.USAGE)
     # Nipype writes this path into Python scripts, and for other schedulers into shell commands.
     unsafe = r"['\\\n]" if name.startswith("SLURM") else r"[^\w@%+=:,./-]"
     if name not in LOCAL and (found := re.search(unsafe, str(work))):
@@ -74,5 +121,4 @@ def make_plugin(name: str, arguments: dict[str, Any], work: Path) -> Any:
         )
     if name not in LOCAL and "LOGNAME" not in os.environ:
         os.environ["LOGNAME"] = os.environ.get("USER", str(os.getuid()))
-    ours = {"MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph": SlurmGraph}
-    return (ours.get(name) or getattr(plugins, f"{name}Plugin"))(plugin_args=arguments)
+    return _PLUGINS[name](plugin_args=arguments)

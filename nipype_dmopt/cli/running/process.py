@@ -53,21 +53,9 @@ def read_early(arguments: argparse.Namespace) -> None:
 
     from ...io.images.bold import open_bold, read_mask
     from ...io.images.gather import start_early
-    from .workspace import is_homeless
 
     with suppress(InputError, OSError):  # the usual checks will name it
         bold, options = open_bold(path), DataOptions.of(vars(arguments))
         room = _EARLY_SHARE * (arguments.mem * 2**30 if arguments.mem else memory_limit())
         start_early(bold, read_mask(arguments.mask_files or (), bold), options, room)
         import scipy.ndimage  # noqa: F401  # the last step needs it, and now there is time
-
-        if not arguments.no_report and not is_homeless():
-            _warm_up_figures()
-
-
-def _warm_up_figures() -> None:
-    """The first figure costs half a second of imports and fonts, and now a core is free for it."""
-    with suppress(Exception):  # the report will say what is wrong
-        from ...report.canvas import Picture
-
-        Picture("", lambda axes: axes.set_title("."), 1.0).png()

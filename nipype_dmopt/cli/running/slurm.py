@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import ExitCode, InputError
-from ...nodes.nipype_hooks import BatchSettings, SlurmByGraph, SlurmByNode
+from ...interfaces.nipype_hooks import BatchSettings, SlurmByGraph, SlurmByNode
 
 _TRANSIENT = re.compile(
     "timed out|unable to contact|temporarily|try again|connection re|zero bytes|"

@@ -17,10 +17,12 @@ from ...arrays import Array
 from ...errors import InputError, shortage
 from ...limits import check_limit
 from ..files import FilePath, require_file, sampled_fingerprint, stamp
+from ..held import Held
 from ..tables import regions
 from ..tables.censoring import censored_in, open_censoring
 from .cifti import CiftiFile, open_cifti
 from .headers import HeaderTime, check_header, header_time, space_and_length
+from .in_memory import ArrayImage
 from .outliers import censored_beside
 from .spaces import Space
 from .streams.inflate import Inflater
@@ -107,6 +109,8 @@ def _data_offset(image: Any) -> int:
 
 
 def _load(path: FilePath) -> Any:
+    if isinstance(path, Held):
+        return path.content
     if require_file(path).suffix.lower() in regions.EXTENSIONS:
         return regions.read_regions(path)
     with reading(path):
@@ -145,6 +149,8 @@ def _read_to_the_end(source: Any) -> None:
 def _volumes(image: Any, size: int, length: int, threaded: bool) -> Iterator[Array]:
     if isinstance(image, regions.RegionTable):
         yield from image.values
+    elif isinstance(image, ArrayImage):
+        yield from map(image.volume, range(length))
     elif isinstance(image, nib.GiftiImage):
         for array in image.darrays:
             yield from array.data.reshape(size, -1).T
@@ -191,7 +197,8 @@ class Bold:
         (image, *others), volumes = self.images, self.read(threaded)
         for at in range(0, self.volumes, rows):
             stop = min(at + rows, self.volumes)
-            if isinstance(image, CiftiFile) and not (others or self.average or self.was_cut):
+            has_rows = isinstance(image, CiftiFile | ArrayImage)
+            if has_rows and not (others or self.average or self.was_cut):
                 yield image.rows(at, stop, locations)
                 continue
             chunk = np.empty((stop - at, len(locations)), np.float32)
@@ -225,7 +232,8 @@ def require_same_space(space: Space, path: FilePath, other: Space, other_path: F
 
 
 def open_bold(paths: FilePath | Sequence[FilePath]) -> Bold:
-    names = tuple(map(str, [paths] if isinstance(paths, str | os.PathLike) else paths))
+    given: Sequence[FilePath] = [paths] if isinstance(paths, str | os.PathLike) else paths
+    names = tuple(os.fspath(path) for path in given)
     with _mended() as mended:
         images = tuple(map(_load, names))
     with reading(names[0]):

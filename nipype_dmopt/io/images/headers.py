@@ -14,6 +14,7 @@ from ...limits import check_limit
 from ..files import FilePath, require_file
 from ..tables.regions import RegionTable
 from .cifti import CiftiFile
+from .in_memory import ArrayImage
 from .spaces import MILLIMETRES, Grayordinates, Grid, Regions, Space, Surface
 
 _BEST_COMPRESSION = 1032  # deflate's limit
@@ -63,6 +64,8 @@ def check_header(image: Any, path: FilePath) -> None:
 
 
 def space_and_length(image: Any, path: FilePath) -> tuple[Space, int]:
+    if isinstance(image, ArrayImage):
+        return image.space, image.values.shape[-1]
     if isinstance(image, RegionTable):
         return Regions(image.names), len(image.values)
     if isinstance(image, nib.GiftiImage):
@@ -101,6 +104,8 @@ def _unit(image: Any, bits: int) -> str:
 
 
 def header_time(image: Any) -> HeaderTime:
+    if isinstance(image, ArrayImage):
+        return HeaderTime(image.tr, has_unit=True)
     if isinstance(image, RegionTable):
         return HeaderTime()
     if isinstance(image, nib.GiftiImage):  # FreeSurfer writes the step in milliseconds
@@ -128,6 +133,8 @@ def header_time(image: Any) -> HeaderTime:
 
 def header_notes(image: Any, path: FilePath) -> list[str]:
     """What a header says that is at odds with a run, or with itself."""
+    if isinstance(image, ArrayImage):
+        return []
     if isinstance(image, RegionTable):
         return list(image.notes)
     unit = _unit(image, 0x38)

@@ -49,8 +49,8 @@ class Series:
     signature: str | None = None
 
 
-def _allocate(shape: tuple[int, int], spill: Path, room: float) -> Array | DiskArray:
-    if (size := 4 * shape[0] * shape[1]) <= room:
+def _allocate(shape: tuple[int, int], spill: Path | None, room: float) -> Array | DiskArray:
+    if (size := 4 * shape[0] * shape[1]) <= room or spill is None:
         return np.empty(shape, np.float32)
     if size > shutil.disk_usage(spill.parent).free:
         raise InputError(
@@ -115,10 +115,10 @@ def read_series(
     mask: Array | None,
     kept: Array,
     options: DataOptions,
-    spill: Path,
+    spill: Path | None,
     resources: Resources,
 ) -> Series:
-    """If the run needs over half of the memory, it goes to the file `spill`."""
+    """If the run needs over half of the memory, it goes to any file `spill`."""
     space, fwhm, threads = bold.space, options.smoothing_fwhm, resources.threads
     target = likely_brain(bold, int(kept.argmax())) if mask is None else mask
     read, stored = drawn_on(bold, target, options), np.flatnonzero(target)
@@ -150,7 +150,7 @@ def read_series(
     offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1 / weight)
     shape = (bold.volumes, len(keep))
     out = (
-        DiskArray(spill, shape, len(stored))
+        DiskArray(data.path, shape, len(stored))
         if isinstance(data, DiskArray)
         else data[:, : len(keep)]
     )

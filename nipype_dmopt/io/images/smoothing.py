@@ -1,11 +1,13 @@
 """Gaussian smoothing in a volume, or along surfaces."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from ...arrays import Array
+from ...forks import in_forks
 from ...model.mesh import kernel_in_space
 from .gather import kernel_radii, kernel_sds
 from .spaces import Grid, Space
@@ -86,7 +88,8 @@ def surface_weights(
     (sheets, nuclei), blocks, order = parts_of(space), [], []
     for sheet, mesh in zip(sheets, meshes_for(sheets, meshes), strict=True):
         if (own := np.isin(sheet.locations, sources)).any():
-            blocks.append(mesh.kernel(sheet.vertices[own], sd, cores))
+            mapper = partial(in_forks, cores=cores)  # SciPy's dijkstra holds the GIL
+            blocks.append(mesh.kernel(sheet.vertices[own], sd, mapper))
             order.append(sheet.locations[own])
     for nucleus in nuclei:
         if (own := np.isin(nucleus.locations, sources)).any():

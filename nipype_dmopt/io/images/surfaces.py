@@ -17,6 +17,7 @@ from ...errors import InputError
 from ...limits import check_limit
 from ...model.mesh import Mesh
 from ..files import FilePath, require_file
+from ..held import Held
 from .headers import structure_in
 from .spaces import Grayordinates, Grid, Space, Surface
 
@@ -97,6 +98,8 @@ def _geometry(content: bytes) -> tuple[Array, Array, str]:
 
 def read_mesh(path: FilePath) -> tuple[Mesh, str]:
     """A GIFTI or FreeSurfer mesh, gzipped or not, and its hemisphere if that is known."""
+    if isinstance(path, Held):
+        return path.content, ""
     check_limit("voxels", require_file(path).stat().st_size / 10, path)
     try:
         with open(path, "rb") as file:

@@ -15,6 +15,7 @@ from ...model.events import Condition
 from ...model.hrf import Response
 from ...model.local import LocalRegressors, dynamics_of
 from ..files import FilePath
+from ..held import Held
 from ..images.spaces import Grid, Regions, Space
 from .records import read_record
 from .shapes import Local, LocalShapes
@@ -80,10 +81,13 @@ def checksum_of(path: FilePath) -> str:
 
 
 class ResponseFile:
-    """Reads one set at a time."""
+    """Reads one set at a time, unless all are held in memory."""
 
     def __init__(self, path: FilePath) -> None:
-        self.path, self.sets = Path(path), read_record(path, ResponseSets)
+        self.path = path
+        self.sets: ResponseSets = (
+            path.content if isinstance(path, Held) else read_record(path, ResponseSets)
+        )
         self.curves = Response.from_samples(self.sets.times, self.sets.curves)
 
     @classmethod
@@ -105,8 +109,11 @@ class ResponseFile:
         """One set's coefficients at any `locations` of the space: kinds × locations × curves."""
         stored = self.sets.locations
         places = np.minimum(np.searchsorted(stored, locations), len(stored) - 1)
-        with np.load(self.path) as arrays:
-            coefficients = arrays[self.sets.coefficients[number]][:, places]
+        if isinstance(self.path, Held):
+            coefficients = self.sets.coefficients[number][:, places]
+        else:
+            with np.load(self.path) as arrays:
+                coefficients = arrays[self.sets.coefficients[number]][:, places]
         coefficients[:, stored[places] != locations] = self.sets.typical[number][:, None]
         return coefficients
 

@@ -4,20 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
-from ...options.base import Chosen, Options
-from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
-from ...options.effective import PLAN_OPTIONS
-from ...options.optimizer import CandidateOptions, SolverOptions
-from ...options.trials import TrialOptions
+from ...options import every_group
+from ...options.base import Chosen
+from ...options.checks import FIRST_LEVEL_OPTIONS
 
-_GROUPS: tuple[type[Options], ...] = (
-    *FIRST_LEVEL_OPTIONS,
-    *LOW_RANK_OPTIONS,
-    *PLAN_OPTIONS,
-    CandidateOptions,
-    SolverOptions,
-    TrialOptions,
-)
 # What releases did that had neither option.
 _BEFORE_THE_WEIGHT_OPTIONS = {"volume_weights": "none", "run_weights": "precision"}
 # Facts that each run works out for itself, unless the option of that name was set.
@@ -131,7 +121,7 @@ def _has_one_a_run(value: Any, is_a_list: bool) -> bool:
 def _options(table: Mapping[str, Any]) -> Chosen:
     """The groups that a table names. An option that some runs lacked takes the others' value."""
     groups = []
-    for group in _GROUPS:
+    for group in every_group():
         values = {}
         for name, _, spec in (each for each in group.declared() if each[0] in table):
             is_a_list = bool(spec.count or spec.per_axis)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...io.images.spaces import Grid, Region, Regions
+from ...measures.cluster_table import SUBJECT_FDR, cluster_rows, passing
+from ...measures.clusters import is_a_row, peaks, position
 from ..canvas import Picture
-from .cluster_table import SUBJECT_FDR, cluster_rows, passing, write_cluster_tables
-from .clusters import is_a_row, peaks, position
 from .cortex import surface_figures
 from .regions import regions_figure
 from .slices import row_figure, slices_figure
@@ -20,7 +20,6 @@ __all__ = [
     "cluster_rows",
     "SUBJECT_FDR",
     "passing",
-    "write_cluster_tables",
     "map_figure",
     "peaks",
     "position",

@@ -1,5 +1,5 @@
 """The page of a study's subjects."""
 
-from .page import Overview, study_page
+from .page import study_page
 
-__all__ = ["Overview", "study_page"]
+__all__ = ["study_page"]

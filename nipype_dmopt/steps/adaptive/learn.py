@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from ...arrays import Array
-from ...io.files import FilePath
+from ...io.files import scratch_in
 from ...io.images.spaces import Region
 from ...io.stored.local import ResponseFile
-from ...io.stored.provenance import Provenance, Settings
+from ...io.stored.provenance import Provenance, RunFiles, Settings
 from ...io.stored.records import fields_of, write_record
 from ...io.stored.runs import Run
 from ...io.stored.shapes import LocalShapes, RunShapes, SampledShape, Shape
@@ -21,7 +20,7 @@ from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, Learning
 from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...resources import Resources
-from ..runs.voxels import open_run
+from ..runs.voxels import Kept, open_run
 from .curves import FALLBACK, plain_curve, shape_warnings, shift_warnings, usual_response
 from .local import (
     SHAPE_FILE,
@@ -33,7 +32,13 @@ from .local import (
 )
 from .one_shape import ParcelShape, learn_one_shape
 from .reduction import reduce_runs
-from .supplied import fingerprints_of, supplied_responses, supplied_shape, unit_duration
+from .supplied import (
+    LearnedFromTheseRuns,
+    fingerprints_of,
+    supplied_responses,
+    supplied_shape,
+    unit_duration,
+)
 
 _FEWEST_EVENTS = 4  # one for each quarter of a lone run
 
@@ -62,6 +67,7 @@ class _Outcome:
     local_shapes: Sequence[LocalShapes] = ()
     learned: LearnedLocally | None = None
     notes: Sequence[str] = ()
+    inputs: list[RunFiles] | None = None  # with their signatures, where the runs were read
 
     def warnings(self) -> list[str]:
         whole = self.parts[0]
@@ -74,10 +80,10 @@ class _Outcome:
 
 def _learned(
     runs: Sequence[Run],
-    series_files: Sequence[FilePath | None],
+    series_files: Sequence[Kept],
     chosen: Chosen,
     resources: Resources,
-    folder: Path,
+    folder: Path | None,
 ) -> _Outcome:
     options = chosen[AdaptiveOptions]
     basis = shape_basis([run.experiment for run in runs], chosen[LearningOptions])
@@ -90,17 +96,18 @@ def _learned(
 
     is_local = chosen[LearningMethodOptions].method == "local"
     hold_out = options.inference == "held-out"
-    with TemporaryDirectory(dir=folder) as scratch:
+    with scratch_in(folder) as scratch:
         reduced = reduce_runs(
             runs,
             series_files,
             chosen,
             resources,
-            Path(scratch),
+            scratch,
             everywhere=is_local,
             hold_out=hold_out,
             splines=basis if options.shape_prior == "roughness" else None,
         )
+        outcome = replace(outcome, inputs=reduced.inputs)
         parts = learn_one_shape(runs, reduced, basis, options, hold_out=hold_out and not is_local)
         if not is_local:
             return replace(outcome, parts=parts)
@@ -125,10 +132,10 @@ def _given_part(runs: Sequence[Run], response: Response | None, times: Array) ->
 
 def _supplied(
     runs: Sequence[Run],
-    series_files: Sequence[FilePath | None],
+    series_files: Sequence[Kept],
     chosen: Chosen,
     resources: Resources,
-    folder: Path,
+    folder: Path | None,
 ) -> _Outcome:
     given = supplied_shape(runs, chosen[AdaptiveOptions])
     span = given.whole or canonical()
@@ -160,9 +167,9 @@ def _settings(chosen: Chosen) -> Settings:
     return Settings(chosen.only(LearningOptions, AdaptiveOptions, DataOptions))
 
 
-def _write_for_runs(outcome: _Outcome, chosen: Chosen, count: int, folder: Path) -> list[Path]:
+def _for_runs(outcome: _Outcome, chosen: Chosen, count: int) -> list[RunShapes]:
     file = ResponseFile(outcome.local_shapes[0].path) if outcome.local_shapes else None
-    paths = []
+    of_runs = []
     for index in range(count):
         sampled = {
             label: SampledShape.of(shape) if (shape := part.shapes[index]) else None
@@ -172,20 +179,29 @@ def _write_for_runs(outcome: _Outcome, chosen: Chosen, count: int, folder: Path)
         shapes = RunShapes(whole, outcome.inference, parcel_file, sampled, _settings(chosen))
         if file:
             shapes = with_local(shapes, outcome.local_shapes[index], file)
-        paths.append(write_record(folder / f"run-{index + 1}_shapes.json", shapes))
-    return paths
+        of_runs.append(shapes)
+    return of_runs
 
 
-def adapt(
+@dataclass(frozen=True)
+class LearnedShapes:
+    """`of_runs` has, for each run, the shapes that it may be tested with."""
+
+    shape: Shape
+    of_runs: list[RunShapes]
+    local: LearnedLocally | None
+
+
+def learn_shapes(
     runs: Sequence[Run],
-    series_files: Sequence[FilePath],
+    series_files: Sequence[Kept],
     chosen: Chosen,
     resources: Resources,
-    folder: Path,
-) -> ShapeFiles:
-    """Write shape.json and shape.tsv, and for each run the shapes that it may be tested with.
+    folder: Path | None = None,
+) -> LearnedShapes:
+    """`series_files` have the runs' data, where they were read already.
 
-    `series_files` have the runs' data, where they were read already.
+    Each location's responses are written into any `folder`. Without one, all stays in memory.
     """
     options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
     chosen |= Chosen(options)
@@ -204,12 +220,46 @@ def adapt(
         canonical=canonical().trial(outcome.times, duration * outcome.whole_trial)[:, 0],
         parcels={label: part.curve for label, part in outcome.parts.items() if label},
         settings=_settings(chosen),
-        inputs=[run.inputs for run in runs],
+        inputs=outcome.inputs or [run.inputs for run in runs],
     )
     if options.shape and outcome.local_shapes:
         shape = replace(shape, offset=outcome.local_shapes[0].delay)
-    run_shapes = _write_for_runs(outcome, chosen, len(runs), folder)
-    return write_shape(shape, run_shapes, outcome.learned, folder)
+    return LearnedShapes(shape, _for_runs(outcome, chosen, len(runs)), outcome.learned)
+
+
+def shapes_to_design_with(run: Run, shape_file: str) -> tuple[RunShapes, list[str]]:
+    """A stored shape for one run, and any warnings.
+
+    A design is no test, so one that was learned from this very run is not refused.
+    """
+    notes = []
+    options = AdaptiveOptions(shape=shape_file)
+    try:
+        supplied_shape([run], options)
+    except LearnedFromTheseRuns:
+        options = replace(options, inference="same-data")
+        notes.append(
+            f"{shape_file} was learned from this very run, so p values under this design are too "
+            "small. AdaptiveSPM's run_shapes, given as shapes_file, are held out."
+        )
+    (shapes,) = learn_shapes([run], (), Chosen(options), Resources()).of_runs
+    return shapes, notes
+
+
+def adapt(
+    runs: Sequence[Run],
+    series_files: Sequence[Kept],
+    chosen: Chosen,
+    resources: Resources,
+    folder: Path,
+) -> ShapeFiles:
+    """`learn_shapes`, written as shape.json, shape.tsv and a file for each run."""
+    learned = learn_shapes(runs, series_files, chosen, resources, folder)
+    run_shapes = [
+        write_record(folder / f"run-{number}_shapes.json", shapes)
+        for number, shapes in enumerate(learned.of_runs, 1)
+    ]
+    return write_shape(learned.shape, run_shapes, learned.local, folder)
 
 
 def write_shape(

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from ...arrays import Array
-from ...io.files import FilePath
+from ...io.files import scratch_in
+from ...io.held import Held
 from ...io.images.spaces import Region
 from ...io.stored.local import (
     ResponseFile,
@@ -33,6 +33,7 @@ from ...model.design import RunShape
 from ...model.families import delayed
 from ...options.base import Chosen
 from ...resources import Resources
+from ..runs.voxels import Kept
 from .curves import echo_warnings, lag_warnings
 from .reduction import ReducedRuns, reduce_runs
 
@@ -79,10 +80,11 @@ def response_sets(
 
 
 def _write_maps(
-    writer: Writer, region: Region, features: Array, kind: str, group: str | None, start: str
+    writer: Writer | None, region: Region, features: Array, kind: str, group: str | None, start: str
 ) -> LocalMaps:
     maps = dict(zip(FEATURES, features, strict=True))
-    for name, values in maps.items():
+    for name, values in maps.items() if writer else ():
+        assert writer
         writer.map(
             start + map_stem(name),
             region,
@@ -111,11 +113,13 @@ def write_local(
     training: Training,
     region: Region,
     provenance: Provenance,
-    folder: Path,
+    folder: Path | None,
 ) -> LearnedLocally:
-    """Write the `sets`, and the maps of each group that is `mapped`, where None stands for all."""
-    path = write_record(responses_beside(folder / SHAPE_FILE), sets)
-    writer, maps = Writer(folder, provenance), []
+    """Write the `sets`, and the maps of each group that is `mapped`, where None stands for all.
+
+    Without a `folder` they are only described.
+    """
+    writer, maps = Writer(folder, provenance) if folder else None, []
     labels = distinct_labels([group for group in mapped if group is not None])
     for group, responses in mapped.items():
         for number, kind in enumerate(sets.kinds):
@@ -129,6 +133,9 @@ def write_local(
     for kind, prior in training.priors.items():
         notes += echo_warnings(prior)
         notes += lag_warnings(condition_lags(datasets, kind, training.anchors[kind], prior))
+    if writer is None:
+        return LearnedLocally(Local("", region.space.extension, maps), [], notes)
+    path = write_record(responses_beside(writer.folder / SHAPE_FILE), sets)
     local = Local(checksum_of(path), region.space.extension, maps)
     return LearnedLocally(local, [path, *writer.files], notes)
 
@@ -153,7 +160,7 @@ def learn_from_runs(
     region: Region,
     provenance: Provenance,
     threads: int,
-    folder: Path,
+    folder: Path | None,
     *,
     hold_out: bool,
 ) -> tuple[LearnedLocally, list[LocalShapes]]:
@@ -169,9 +176,11 @@ def learn_from_runs(
     mapped: dict[str | None, LocalResponses] = {None: responses[-1]}
     learned = write_local(whole, mapped, datasets, training, region, provenance, folder)
 
-    path = write_record(folder / "held_out.npz", response_sets(region, responses, training))
-    durations = durations_of(reduced.amplitudes)
-    same_data = LocalShapes(str(path), checksum_of(path), (0,), (0,), 0.0, durations)
+    sets, durations = response_sets(region, responses, training), durations_of(reduced.amplitudes)
+    same_data = LocalShapes(Held("learned responses", sets), "", (0,), (0,), 0.0, durations)
+    if folder:
+        path = write_record(folder / "held_out.npz", sets)
+        same_data = replace(same_data, path=str(path), checksum=checksum_of(path))
     if not hold_out:
         return learned, [same_data] * len(runs)
     if len(runs) == 1:
@@ -182,14 +191,14 @@ def learn_from_runs(
 
 def new_subjects_delay(
     runs: Sequence[Run],
-    series_files: Sequence[FilePath | None],
+    series_files: Sequence[Kept],
     file: ResponseFile,
     chosen: Chosen,
     resources: Resources,
-    folder: Path,
+    folder: Path | None,
 ) -> float:
     """How much later than the stored responses a subject's are, who took no part in them."""
-    with TemporaryDirectory(dir=folder) as scratch:
-        reduced = reduce_runs(runs, series_files, chosen, resources, Path(scratch), everywhere=True)
+    with scratch_in(folder) as scratch:
+        reduced = reduce_runs(runs, series_files, chosen, resources, scratch, everywhere=True)
         scores = Dataset(reduced.amplitudes, reduced.at).delay_scores(file.sets.anchors)
     return file.sets.reference.delay_of(scores)

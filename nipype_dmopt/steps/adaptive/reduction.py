@@ -11,7 +11,6 @@ import numpy as np
 from ...arrays import Array, common
 from ...errors import InputError
 from ...glm.normal_equations import NormalEquations
-from ...io.files import FilePath
 from ...io.images.atlas import read_atlas
 from ...io.images.bold import Bold, read_mask
 from ...io.stored.equations import StoredEquations
@@ -24,7 +23,7 @@ from ...options.adaptive import LearningOptions
 from ...options.base import Chosen
 from ...options.first_level import DataOptions, NoiseOptions
 from ...resources import Resources
-from ..runs.voxels import open_run, series_of
+from ..runs.voxels import Kept, open_run, series_of
 
 _VOXELS = 20_000  # for one shape; neighbouring voxels repeat each other
 _VOXELS_A_PARCEL = 300  # at least, so that many parcels do not thin each one's sample
@@ -120,16 +119,16 @@ class ReducedRuns:
 
 def reduce_runs(
     runs: Sequence[Run],
-    series_files: Sequence[FilePath | None],
+    series_files: Sequence[Kept],
     chosen: Chosen,
     resources: Resources,
-    folder: Path,
+    folder: Path | None,
     *,
     everywhere: bool,
     hold_out: bool = False,
     splines: SplineBasis | None = None,
 ) -> ReducedRuns:
-    """Read each run once, unless its data are kept already, and write its equations in `folder`.
+    """Read each run once, unless its data are kept, and store its equations in any `folder`.
 
     They are for all locations if `everywhere`, and else for a sample. To `hold_out` parts of a lone
     run, it is also reduced without each quarter. The paper's form needs `splines`.
@@ -147,11 +146,11 @@ def reduce_runs(
             reduction = Reduction(
                 run.experiment, amplitudes, data, noise, resources.threads, splines
             )
-            run_folder = folder / f"run-{number}"
+            run_folder = folder / f"run-{number}" if folder else None
             stored.append(StoredEquations.write(run_folder, locations, reduction.whole().at))
             if hold_out and len(runs) == 1:
                 for quarter, rest in enumerate(reduction.without_each_quarter()):
-                    quarter_folder = folder / f"quarter-{quarter}"
+                    quarter_folder = folder / f"quarter-{quarter}" if folder else None
                     quarters.append(StoredEquations.write(quarter_folder, locations, rest.at))
             notes += series.notes
             inputs.append(run.signed(series.signature))

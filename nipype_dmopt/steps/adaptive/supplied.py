@@ -9,7 +9,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...io.files import fingerprint, sampled_fingerprint
+from ...io.files import FilePath, fingerprint, sampled_fingerprint
+from ...io.held import Held
 from ...io.images.bold import open_bold
 from ...io.stored.local import ResponseFile
 from ...io.stored.records import read_record
@@ -20,7 +21,12 @@ from ...model.events import typical_duration
 from ...model.hrf import Response
 from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import Chosen
+from ..runs.copies import copy_notes
 from ..runs.voxels import open_run
+
+
+class LearnedFromTheseRuns(InputError):
+    """A shape may not be tested on the data that gave it."""
 
 
 @dataclass(frozen=True)
@@ -43,13 +49,27 @@ def unit_duration(runs: Sequence[Run]) -> float:
     return typical_duration(c for run in runs for c in run.experiment.conditions)
 
 
+def _on_disk(runs: Sequence[Run]) -> list[Run]:
+    return [run for run in runs if run.bold and not isinstance(run.bold[0], Held)]
+
+
+def _paths_of(runs: Sequence[Run], stored: Shape) -> set[str]:
+    """The runs' files. A run in memory has those of the shape's runs that have its signature."""
+    paths = {run.bold[0] for run in _on_disk(runs)}
+    for run in runs:
+        if run.bold and isinstance(run.bold[0], Held):
+            copies = [files for files in stored.inputs or () if copy_notes([files, run.inputs])]
+            paths |= {files.bold[0] for files in copies if files.bold}
+    return set(map(os.path.realpath, paths))
+
+
 def fingerprints_of(runs: Sequence[Run]) -> list[str]:
-    return [fingerprint(open_bold(run.bold).data_files) for run in runs]
+    return [fingerprint(open_bold(run.bold).data_files) for run in _on_disk(runs)]
 
 
 def _known_as(runs: Sequence[Run]) -> set[str]:
     """The runs' fingerprints of both kinds that a stored shape may have."""
-    firsts = (open_bold(run.bold[0]).data_files[0] for run in runs)
+    firsts = (open_bold(run.bold[0]).data_files[0] for run in _on_disk(runs))
     return {*fingerprints_of(runs), *map(sampled_fingerprint, firsts)}
 
 
@@ -71,11 +91,17 @@ def _whole_file(path: str) -> str:
     )
 
 
+def method_for(path: FilePath) -> str:
+    """The method of a fit that uses all that a file of shapes has."""
+    whole = _whole_file(os.fspath(path))
+    return "local" if whole.endswith(".json") and read_record(whole, Shape).local else "adaptive"
+
+
 def _members(runs: Sequence[Run], stored: Shape) -> list[Member]:
     """The study's subjects that any of these runs belonged to, also if the files have moved."""
     subjects = stored.study.subjects if stored.study else ()
     prints = _known_as(runs) if subjects else set()
-    paths = {os.path.realpath(run.bold[0]) for run in runs}
+    paths = _paths_of(runs, stored)
     return [
         each
         for each in subjects
@@ -96,7 +122,7 @@ def held_out_from(stored: Shape, number: int) -> Supplied:
 
 def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
     """Runs that took part in a study's shape get the one that was learned without their subject."""
-    whole = read_responses(path := _whole_file(str(options.shape)))
+    whole = read_responses(path := _whole_file(options.shape or ""))
     inference = "supplied" if options.inference == "held-out" else options.inference
     if whole.count != 1:
         raise InputError(f"{path} has {whole.count} responses, where --shape needs one.")
@@ -114,10 +140,10 @@ def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
             held_out_from(stored, number), member=members[0], local=stored.local, path=path
         )
     sources = set(map(os.path.realpath, stored.learned_from))
-    seen = members or any(os.path.realpath(run.bold[0]) in sources for run in runs)
+    seen = members or sources & _paths_of(runs, stored)
     moved = set(stored.fingerprints or ()).intersection(_known_as(runs))
     if (seen or moved) and options.inference == "held-out":
-        raise InputError(
+        raise LearnedFromTheseRuns(
             f"{path} was learned from these very runs, so p-values would be too small. "
             "Leave out --shape, or accept that with --inference same-data."
         )

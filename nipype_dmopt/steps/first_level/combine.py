@@ -5,39 +5,25 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from ...arrays import Array, common
+from ...arrays import common
 from ...errors import InputError
-from ...glm.estimates import Estimate, fixed_effects, weighted_sum
 from ...io.files import FilePath
 from ...io.images.spaces import Region
-from ...io.stored.estimates import terms_label
 from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...io.tables.table import write_records
-from ...model.contrasts import Contrast, term_weights
+from ...measures.cluster_table import write_cluster_tables
+from ...model.contrasts import Contrast
 from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
 from ...options.first_level import ClusterOptions, CombineOptions
-from ...report.brain import write_cluster_tables
 from ..runs.copies import copy_notes
+from .across_runs import RunEstimates, combination
 from .delays import write_delays
 from .maps import STATS, about_map, write_contrast
 from .quality import mean_quality
 from .required import pool_errors, required_effects
-
-
-def _piece(
-    runs: Sequence[Results], weights: Sequence[float] | None, label: str, every: Array, part: slice
-) -> Estimate:
-    """The combined estimate at a `part` of `every` location."""
-    each = (
-        run.estimates.read(label).at(np.searchsorted(run.estimates.locations(), every[part]))
-        for run in runs
-    )
-    return weighted_sum(zip(weights, each, strict=True)) if weights else fixed_effects(each)
 
 
 def _provenance(runs: Sequence[FirstLevel]) -> Provenance:
@@ -46,57 +32,51 @@ def _provenance(runs: Sequence[FirstLevel]) -> Provenance:
     return replace(runs[0].provenance(), settings=settings, inputs=inputs)
 
 
-def _across_runs(
-    runs: Mapping[int, Results], region: Region, contrast: Contrast, writer: Writer
-) -> ContrastResult | None:
-    """A contrast whose conditions share no run. Each is its mean over the runs that have it."""
-    label, terms = terms_label(contrast.label), sorted(contrast.terms)
-    has = {i: term_weights(contrast, run.design.design).any(axis=1) for i, run in runs.items()}
-    if not (counts := np.sum(list(has.values()), axis=0)).all():
-        return None
-    rows = [contrast.rows[index] for index in contrast.independent_rows()]
-    weights = np.array([[row.get(name, 0.0) for name in terms] for row in rows]) / counts
-    having = [index for index, own in has.items() if own.any()]
+def _stored(run: Results) -> RunEstimates:
+    names = [entry.name for entry in run.contrasts]
+    stored = run.estimates
+    return RunEstimates(names, stored.locations, lambda: run.design.design, stored.read)
 
-    def piece(part: slice) -> Estimate:
-        stored = (runs[index].estimates for index in having)
-        places = ((own, np.searchsorted(own.locations(), region.locations[part])) for own in stored)
-        return weighted_sum((1.0, own.read(label).combined(weights).at(at)) for own, at in places)
 
-    entry, _ = write_contrast(writer, region, contrast, piece, runs[having[0]].options)
-    return replace(entry, runs=[index + 1 for index in having], across_runs=True)
+def _reuse(run: Results, contrast: Contrast, entry: ContrastResult, writer: Writer) -> None:
+    """A lone run's maps are the subject's."""
+    for stat in STATS[contrast.kind]:
+        about = about_map(entry, stat, run.options)
+        writer.reuse(run.file(map_stem(stat, contrast.label)), **about)
+    if (table := run.path.with_name(f"contrast-{contrast.label}_statmap.tsv")).exists():
+        writer.reuse(table, **about_map(entry, "all", run.options))
 
 
 def _combine(
     runs: Mapping[int, Results], region: Region, contrast: Contrast, writer: Writer
 ) -> ContrastResult | None:
-    """Write one contrast's maps, from the runs that have it and give it a weight."""
-    given, first = contrast.run_weights, next(iter(runs.values()))
-    having = {
-        index: entry
-        for index, run in runs.items()
-        for entry in run.contrasts
-        if entry.name == contrast.name and (given is None or given[index])
-    }
-    if not having:
-        return None if given else _across_runs(runs, region, contrast, writer)
-    weights = [given[index] for index in having] if given else None
-    if not given and first.options[CombineOptions].run_weights == "equal" and len(having) > 1:
-        weights = [1 / len(having)] * len(having)
-    if len(runs) == 1 and not weights:
-        (entry,) = having.values()
-        for stat in STATS[contrast.kind]:
-            about = about_map(entry, stat, first.options)
-            writer.reuse(first.file(map_stem(stat, contrast.label)), **about)
-        if (table := first.path.with_name(f"contrast-{contrast.label}_statmap.tsv")).exists():
-            writer.reuse(table, **about_map(entry, "all", first.options))
+    """Write one contrast's maps."""
+    first = next(iter(runs.values()))
+    stored = {index: _stored(run) for index, run in runs.items()}
+    combined = combination(contrast, stored, first.options[CombineOptions].run_weights)
+    if combined is None:
+        return None
+    entries = [
+        entry
+        for index in combined.runs
+        for entry in runs[index].contrasts
+        if entry.name == contrast.name
+    ]
+    if len(runs) == len(entries) == 1 and not combined.weights:
+        _reuse(first, contrast, entry := entries[0], writer)
     else:
-        own = [runs[index] for index in having]
-        piece = partial(_piece, own, weights, contrast.label, region.locations)
-        entry, _ = write_contrast(writer, region, contrast, piece, first.options)
-    plans = [each.planned for each in having.values() if each.planned]
-    planned = pool_errors(plans, weights) if plans else None
-    return replace(entry, planned=planned, runs=[index + 1 for index in having])
+        entry, _ = write_contrast(
+            writer,
+            region,
+            contrast,
+            lambda part: combined.at(region.locations[part]),
+            first.options,
+        )
+    entry = replace(entry, runs=[index + 1 for index in combined.runs])
+    if combined.is_between_runs:
+        return replace(entry, across_runs=True)
+    plans = [entry.planned for entry in entries if entry.planned]
+    return replace(entry, planned=pool_errors(plans, combined.weights) if plans else None)
 
 
 def combine_runs(

@@ -1,4 +1,4 @@
-"""Fit one run and write its maps."""
+"""Fit one run, and write its maps."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,35 +8,33 @@ import numpy as np
 
 from ...arrays import Array, meanwhile
 from ...glm.fit import Fit
-from ...glm.noise import NoiseModel
+from ...io.files import FilePath
 from ...io.images.series import Series
 from ...io.stored.designs import RunDesign
-from ...io.stored.estimates import COVARIANCE, EVERY_ROW, Covariance, Estimates, terms_label
+from ...io.stored.estimates import COVARIANCE, Covariance, Estimates
 from ...io.stored.provenance import Provenance
-from ...io.stored.records import write_record
+from ...io.stored.records import read_record, write_record
 from ...io.stored.results import Writer
 from ...io.stored.runs import Run
+from ...io.stored.shapes import RunShapes
 from ...io.stored.summaries import ContrastResult, FirstLevel
 from ...methods.adaptive.delay import fit_delays
-from ...model.contrasts import Contrast, every_row, resolve, row_weights, term_weights
-from ...model.design import Design
+from ...model.contrasts import Contrast
 from ...options.base import Chosen
 from ...options.effective import ThresholdOptions
-from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
-from .design import make_design, write_design
+from ...options.first_level import CombineOptions, DataOptions, ExportOptions, NoiseOptions
+from ...resources import Resources
+from ..runs.voxels import Kept, series_of
+from .design import write_design
+from .estimate import JOINTLY, OPTIMISTIC, FittedRun, fit_notes, fit_series, plan_run
 from .locations import LocationDesigns
 from .maps import write_contrast
-from .noise import noise_warnings, write_noise
+from .noise import write_noise
 from .quality import course_of, quality_of
 from .required import planned_errors
 
 FIT_OPTIONS = (DataOptions, NoiseOptions, CombineOptions, ThresholdOptions)
-OPTIMISTIC = (
-    "The response shape was learned from the data that it is tested on, "
-    "so these statistics are optimistic and their p-values are too small."
-)
 _PEAKS_KEPT = 12
-_JOINTLY = "t-contrasts"  # no contrast's label has a dash
 
 
 def _peak_fit(series: Series, designs: LocationDesigns, voxel: int) -> Array:
@@ -69,26 +67,6 @@ def _keep_for_later(
     kept.write_course(course_of(run, designs, series, by_volume))
 
 
-def _wanted(
-    run: Run, design: Design, options: Chosen, *, for_feat: bool
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The weights of the contrasts that the run has, by name; and by label, of all to estimate."""
-    weights = resolve(run.contrasts, design)
-    wanted, t_rows = {}, [np.empty((0, len(design.names)))]
-    for contrast in run.contrasts:
-        if contrast.name not in weights:  # for contrasts between runs
-            wanted[terms_label(contrast.label)] = term_weights(contrast, design)
-            continue
-        wanted[contrast.label] = weights[contrast.name][contrast.independent_rows()]
-        if contrast.kind == "t":
-            t_rows.append(weights[contrast.name])
-    if options[CombineOptions].write_covariance:
-        wanted[_JOINTLY] = np.vstack(t_rows)
-    if for_feat:
-        wanted[EVERY_ROW] = row_weights(every_row(run.contrasts), design)
-    return weights, wanted
-
-
 def _with_plans(
     entries: list[ContrastResult], weights: dict[str, Array], made: RunDesign, rho: float
 ) -> list[ContrastResult]:
@@ -102,54 +80,55 @@ def _with_plans(
     return [replace(entry, planned=plans.get(entry.name)) for entry in entries]
 
 
-def _room_notes(run: Run, made: RunDesign) -> list[str]:
-    if not made.outcome or not made.outcome.lacked_room:
-        return []
-    return [
-        f"{run.bold[0]}: censoring and confounds leave no room for the optimized design, so this "
-        "run has the ordinary one. An early or late response then looks smaller than in other "
-        "runs. Use fewer confounds, or leave the run out."
-    ]
-
-
-def fit_series(
-    run: Run,
-    made: RunDesign,
-    series: Series,
-    options: Chosen,
-    folder: Path,
-    threads: int = 1,
-    keep_coefficients: bool = False,
-) -> Writer:
-    """Write the design used, the maps, summary.json, and the estimates to combine."""
-    noise, region = options[NoiseOptions], series.region
-    if made.family and run.experiment.conditions:
-        weighting = NoiseModel(series.data, made.design, noise, threads).weighting
-        made = make_design(run, made.shapes, made.family, weighting)
-    used = write_design(run, made, folder, for_fsl=False)
-    weights, wanted = _wanted(run, made.design, options, for_feat=keep_coefficients)
-    rows = np.vstack([np.empty((0, len(made.design.names))), *weights.values()])
-    designs = LocationDesigns.of(run, made, region)
-    fit, estimate = designs.fit(
-        series.data, wanted, noise, threads, keep_coefficients=keep_coefficients
+def _write_residuals(writer: Writer, series: Series, fitted: FittedRun) -> None:
+    residuals = fitted.designs.unexplained(series.data, fitted.fit.coefficients)
+    writer.add(
+        series.region.save_series(writer.folder / "residuals", residuals),
+        description="the data less the whole design's fit, not whitened; 0 in censored volumes",
     )
 
+
+def fit_run(
+    run: Run,
+    shapes_file: FilePath | None,
+    options: Chosen,
+    resources: Resources,
+    folder: Path,
+    kept: Kept = None,
+) -> Writer:
+    """Write the design used, the maps, summary.json, and the estimates to combine."""
+    shapes = read_record(shapes_file, RunShapes) if shapes_file else None
+    wants_all = "feat" in options[ExportOptions].export or options[ExportOptions].write_residuals
+    threads = resources.threads
+    with series_of(run, options[DataOptions], resources, folder, kept) as series:
+        planned = plan_run(run, shapes, series, options, threads)
+        fitted = fit_series(run, planned, series, options, threads, keep_coefficients=wants_all)
+        return _write_fit(run, fitted, series, options, folder, threads)
+
+
+def _write_fit(
+    run: Run, fitted: FittedRun, series: Series, options: Chosen, folder: Path, threads: int
+) -> Writer:
+    noise, region = options[NoiseOptions], series.region
+    made, designs, fit = fitted.made, fitted.designs, fitted.fit
+    weights, estimate = fitted.weights, fitted.estimate
+    used = write_design(run, made, folder, for_fsl=False)
     provenance = Provenance(
         settings=made.settings.adding(options.only(*FIT_OPTIONS)),
         inputs=run.signed(series.signature),
     )
-    if made.shapes and made.shapes.inference == "same-data":
+    if fitted.is_optimistic:
         provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
     writer, kept = Writer(folder, provenance), Estimates(folder)
     writer.files += [used.design_file, used.sidecar]
     kept.write_noise(region.locations, designs.noise_of_estimates(fit))
-    if keep_coefficients:
+    if "feat" in options[ExportOptions].export:
         kept.write_coefficients(fit.coefficients)
     tested = [contrast for contrast in run.contrasts if contrast.name in weights]
-    for label in wanted.keys() - {contrast.label for contrast in tested} - {_JOINTLY}:
+    for label in set(fitted.labels) - {contrast.label for contrast in tested} - {JOINTLY}:
         kept.write(label, estimate(label))
-    if _JOINTLY in wanted:
-        joint = Covariance(region.locations, estimate(_JOINTLY))
+    if JOINTLY in fitted.labels:
+        joint = Covariance(region.locations, estimate(JOINTLY))
         writer.files.append(write_record(folder / COVARIANCE, joint))
 
     def write(contrast: Contrast, own: Writer) -> ContrastResult:
@@ -163,14 +142,9 @@ def fit_series(
     with meanwhile(keep, threads):
         entries = writer.in_threads(write, tested, threads)
         write_noise(writer, series, fit, noise)
-        doubts = noise_warnings(run, series, made.design, fit, rows, noise.noise_model)
-    notes = [
-        *run.notes,
-        *filter(None, [provenance.warning]),
-        *series.notes,
-        *_room_notes(run, made),
-        *doubts,
-    ]
+        notes = fit_notes(run, fitted, series, options)
+    if options[ExportOptions].write_residuals:
+        _write_residuals(writer, series, fitted)
     summary = FirstLevel(
         **vars(provenance),
         contrasts=_with_plans(entries, weights, made, options[ThresholdOptions].autocorrelation),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Table2D
+from ...arrays import Array, Table2D, column_blocks
 from ...glm.estimates import RunEstimate, estimate
 from ...glm.fit import Fit, NoiseLevels, fit_glm, merge_fits
 from ...glm.least_squares import LeastSquares
@@ -65,6 +65,30 @@ class LocationDesigns:
         for label in np.unique(self.parcels[places]):
             inside = np.flatnonzero(self.parcels[places] == label)
             residuals[:, inside] = LeastSquares(data, self._of_parcel(label))(inside)[1]
+        return residuals
+
+    def _explained(self, coefficients: Array, places: Array) -> Array:
+        """Volumes × `places`, from their `coefficients` (columns × places)."""
+        if self.regressors:
+            conditions, matrix = self.regressors.conditions, self.made.design.matrix
+            task = np.einsum("vct,cv->tv", self.regressors.at(places), coefficients[:conditions])
+            return task + matrix[:, conditions:] @ coefficients[conditions:]
+        explained = np.empty((len(self.made.design.kept), len(places)))
+        for label in np.unique(self.parcels[places]):
+            inside = self.parcels[places] == label
+            explained[:, inside] = self._of_parcel(label).matrix @ coefficients[:, inside]
+        return explained
+
+    def unexplained(self, data: Table2D, coefficients: Array) -> Array:
+        """The residuals (volumes × locations) of a fit that kept all its `coefficients`.
+
+        They are not whitened, and are 0 in censored volumes.
+        """
+        residuals = np.empty(data.shape, np.float32)
+        for block in column_blocks(*data.shape):
+            places = np.arange(data.shape[1])[block]
+            residuals[:, block] = data[:, block] - self._explained(coefficients[:, block], places)
+        residuals[~self.made.design.kept] = 0
         return residuals
 
     def fit(

@@ -36,7 +36,7 @@ from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_together
 from ..runs.response_times import response_time_notes
-from ..runs.voxels import KEPT, keep_series, open_run, series_of
+from ..runs.voxels import KEPT, Kept, keep_series, open_run, series_of
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def prepare_study(
 
 def _run_subject(
     run: Run,
-    kept: Path | None,
+    kept: Kept,
     names: Sequence[str],
     options: Chosen,
     resources: Resources,

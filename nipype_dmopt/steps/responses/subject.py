@@ -20,13 +20,13 @@ from ...options.base import Chosen
 from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
-from ..runs.voxels import series_of
+from ..runs.voxels import Kept, series_of
 
 _Part = tuple[SubjectLocations, NormalEquations]
 
 
 def _read(
-    run: Run, kept: Path | None, names: list[str], chosen: Chosen, resources: Resources, at: Path
+    run: Run, kept: Kept, names: list[str], chosen: Chosen, resources: Resources, at: Path
 ) -> _Part:
     with series_of(run, chosen[DataOptions], resources, at, kept) as series:
         equations = run_equations(

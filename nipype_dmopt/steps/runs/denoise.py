@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,9 +13,9 @@ from ...arrays import Array, common, spread_evenly
 from ...errors import InputError
 from ...glm import denoise
 from ...io.files import FilePath
+from ...io.images.series import Series
 from ...io.images.spaces import Regions
-from ...io.stored.records import read_record
-from ...io.stored.runs import KeptSeries, Run
+from ...io.stored.runs import Run
 from ...model.design import Experiment, build_design, unused_name
 from ...options.base import Chosen
 from ...options.first_level import DataOptions, DenoiseOptions, NoiseOptions
@@ -63,13 +64,14 @@ def _with_columns(run: Run, columns: Array, options: DenoiseOptions, z: Array | 
 
 def add_noise_columns(
     runs: Sequence[Run],
-    series_files: Sequence[FilePath],
+    kept: Sequence[FilePath | Series],
     chosen: Chosen,
     tasks: Sequence[Experiment] = (),
 ) -> list[Run]:
     """The runs with their noise columns. `tasks` may stand in for the runs' own experiments."""
     options, tasks = chosen[DenoiseOptions], tasks or [run.experiment for run in runs]
-    shared = common(read_record(path, KeptSeries).locations for path in series_files)
+    every_series = list(map(kept_series, runs, kept))
+    shared = common(series.region.locations for series in every_series)
     places = shared[spread_evenly(len(shared), _VOXELS)]
     most = len(shared) // _LOCATIONS_A_COMPONENT
     automatic = options.denoise == "auto"
@@ -91,8 +93,7 @@ def add_noise_columns(
     if not count:
         return [_with_columns(run, np.empty((0, 0)), options, None) for run in runs]
     samples = []
-    for run, path, task in zip(runs, series_files, denoise.task_columns(tasks), strict=True):
-        series = kept_series(run, path)
+    for run, series, task in zip(runs, every_series, denoise.task_columns(tasks), strict=True):
         data = series.data[:, np.searchsorted(series.region.locations, places)]
         samples.append(denoise.Sample.of(data, run.experiment, task, chosen[NoiseOptions]))
     pools = zip(samples, denoise.noise_pools(samples), strict=True)
@@ -107,17 +108,28 @@ def add_noise_columns(
 
 @contextmanager
 def denoised(
-    runs: Sequence[Run], options: Chosen, resources: Resources, folder: Path
-) -> Iterator[list[tuple[Run, Path | None]]]:
-    """Each run, with any noise columns asked for, and then the file that keeps its data."""
-    if not options[DenoiseOptions].is_on or runs[0].settings.runs[0].noise_columns is not None:
-        yield [(run, None) for run in runs]
-        return
-    check_denoising(runs, options[DenoiseOptions])
+    runs: Sequence[Run],
+    options: Chosen,
+    resources: Resources,
+    folder: Path,
+    *,
+    keep: bool = False,
+    kept: Sequence[FilePath] = (),
+) -> Iterator[list[tuple[Run, FilePath | None]]]:
+    """Each run, with any noise columns asked for, and then the file that keeps its data.
+
+    The data may have been `kept` already. With `keep` they always are, to be used twice.
+    """
+    is_wanted = options[DenoiseOptions].is_on and runs[0].settings.runs[0].noise_columns is None
+    if is_wanted:
+        check_denoising(runs, options[DenoiseOptions])
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=folder) as scratch:
-        files = [
-            read_and_keep(run, options[DataOptions], resources, Path(scratch, str(index)))[0]
-            for index, run in enumerate(runs)
-        ]
-        yield list(zip(add_noise_columns(runs, files, options), files, strict=True))
+        if not kept and (is_wanted or keep):
+            kept = [
+                read_and_keep(run, options[DataOptions], resources, Path(scratch, str(index)))[0]
+                for index, run in enumerate(runs)
+            ]
+        if is_wanted:
+            runs = add_noise_columns(runs, kept, options)
+        yield list(zip_longest(runs, kept))

@@ -22,6 +22,7 @@ from .copies import signature_of
 from .health import series_fault
 
 KEPT, _DATA = "series.npz", "series.f32"
+Kept = FilePath | Series | None  # a run's data, where they were read already
 _MOST_KEPT_GB, _SHARE_OF_DISK = 10, 0.2
 
 
@@ -57,14 +58,20 @@ def has_room_for(runs: Sequence[Run], folder: Path) -> bool:
     return len(runs) * data_gb(runs) < min(_MOST_KEPT_GB, _SHARE_OF_DISK * free)
 
 
-def kept_series(run: Run, path: FilePath) -> Series:
+def kept_series(run: Run, path: FilePath | Series) -> Series:
+    if isinstance(path, Series):
+        return path
     bold, kept = open_run(run), read_record(path, KeptSeries)
     data = DiskArray(Path(path).with_name(_DATA), (bold.volumes, len(kept.locations)), kept.stride)
     region = Region(bold.space, kept.locations)
     return Series(data, region, kept.mean, kept.notes, kept.has_fault, kept.signature)
 
 
-def _examined(series: Series, run: Run, options: DataOptions) -> Series:
+def read_run(run: Run, options: DataOptions, resources: Resources, spill: Path | None) -> Series:
+    """The run's data, checked for faults. Without a file to `spill` to, they stay in memory."""
+    bold = open_run(run)
+    mask = read_mask(() if run.atlas else run.masks, bold)
+    series = read_series(bold, mask, run.experiment.kept, options, spill, resources)
     series = replace(series, signature=signature_of(series))
     if fault := series_fault(series, run.experiment, in_percent=options.scaling == "percent"):
         return replace(series, notes=[*series.notes, f"{run.bold[0]}: {fault}"], has_fault=True)
@@ -73,24 +80,18 @@ def _examined(series: Series, run: Run, options: DataOptions) -> Series:
 
 @contextmanager
 def series_of(
-    run: Run,
-    options: DataOptions,
-    resources: Resources,
-    folder: Path,
-    kept_file: FilePath | None = None,
+    run: Run, options: DataOptions, resources: Resources, folder: Path | None, kept: Kept = None
 ) -> Iterator[Series]:
-    """The run's data, from `kept_file` if an earlier step read them already."""
-    if kept_file:
-        yield kept_series(run, kept_file)
+    """The run's data, which are read unless they were `kept`."""
+    if kept:
+        yield kept_series(run, kept)
         return
-    bold = open_run(run)
-    spill, mask = folder / "spill.f32", read_mask(() if run.atlas else run.masks, bold)
+    spill = folder / "spill.f32" if folder else None
     try:
-        yield _examined(
-            read_series(bold, mask, run.experiment.kept, options, spill, resources), run, options
-        )
+        yield read_run(run, options, resources, spill)
     finally:
-        spill.unlink(missing_ok=True)
+        if spill:
+            spill.unlink(missing_ok=True)
 
 
 def keep_series(series: Series, options: DataOptions, folder: Path) -> tuple[Path, Path]:

@@ -1,10 +1,11 @@
 """The nodes of the tests of whole responses."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..io.files import stem_of
+from ..io.files import FilePath, stem_of
 from ..io.stored.records import read_record, write_record
 from ..io.stored.responses import Cohort
 from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
@@ -15,6 +16,7 @@ from ..steps.responses.prepare import prepare_tests
 from ..steps.responses.subject import subject_responses
 from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
+from .output import Report
 
 _TestOptions: Any = spec_with(LowRankOptions, ResponseTestOptions)
 _SubjectOptions: Any = spec_with(DataOptions, NoiseOptions, CombineOptions, DenoiseOptions)
@@ -71,6 +73,7 @@ class EstimateResponses(Step):
 
     input_spec = EstimateResponsesInputSpec
     output_spec = EstimateResponsesOutputSpec
+    doing = "Reading the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
         runs, shapes = read_runs(self.inputs.run_files), self.inputs.response_shapes
@@ -91,17 +94,32 @@ class FlipResponses(Step):
     output_spec = ResponseTestOutputs
 
     def compute(self, job: Job) -> dict[str, Any]:
-        cohort = read_record(self.inputs.cohort_file, Cohort)
-        warn(cohort.notes)
-        files, threads = self.inputs.responses_files, job.resources.threads
-        writers = run_tests(files, cohort, job.options, job.folder, threads, Tenths())
-        maps = [path for each in writers for path in each.files if path.suffix != ".json"]
-        return {
-            **{
-                f"test_{stem}": [path for path in maps if stem_of(path) == stem]
-                for stem in ("corrected_p", "shape_corrected_p")
-            },
-            "test_summaries": [each.files[-1] for each in writers],
-            "test_files": [each.files for each in writers],
-            "test_folders": [f"{self.inputs.prefix}{each.folder.name}/" for each in writers],
-        }
+        given = self.inputs
+        cohort = read_record(given.cohort_file, Cohort)
+        return flip_responses(given.responses_files, cohort, job, given.prefix)
+
+
+def flip_responses(
+    files: Sequence[FilePath], cohort: Cohort, job: Job, prefix: str = ""
+) -> dict[str, Any]:
+    """The `ResponseTestOutputs` of the subjects' responses."""
+    warn(cohort.notes)
+    writers = run_tests(files, cohort, job.options, job.folder, job.resources.threads, Tenths())
+    maps = [path for writer in writers for path in writer.files if path.suffix != ".json"]
+    return {
+        **{
+            f"test_{stem}": [path for path in maps if stem_of(path) == stem]
+            for stem in ("corrected_p", "shape_corrected_p")
+        },
+        "test_summaries": [writer.files[-1] for writer in writers],
+        "test_files": [writer.files for writer in writers],
+        "test_folders": [f"{prefix}{writer.folder.name}/" for writer in writers],
+    }
+
+
+class ResponseTestReport(Report):
+    def page(self, title: str) -> Any:
+        from ..report.responses import tests_page
+
+        given = self.inputs
+        return tests_page(given.test_summaries, title)

@@ -1,8 +1,9 @@
 """The nodes that export, report and publish results."""
 
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
@@ -13,6 +14,9 @@ from ..steps.export.feat import export_feat
 from ..steps.export.images import export_fsl, export_spm
 from .base import BaseInputSpec, InputFile, Job, Step
 from .inputs import read_runs
+
+if TYPE_CHECKING:
+    from ..report.page import Page
 
 RECEIPT = "dmopt-published"
 
@@ -85,15 +89,6 @@ class ExportFeat(Step):
 
 
 class ReportInputSpec(BaseInputSpec):
-    page = traits.Enum(
-        "first_level",
-        "lowrank",
-        "adaptive",
-        "trials",
-        "responses",
-        usedefault=True,
-        desc="its kind",
-    )
     summary_file = InputFile(desc="combined results, or a comparison")
     run_summaries = traits.List(InputFile(), desc="each run's results")
     shape_file = InputFile(desc="the learned shape")
@@ -107,28 +102,25 @@ class ReportOutputSpec(TraitedSpec):
 
 
 class Report(Step):
-    """Write report.html."""
+    """Write a subject's report.html. Another method's overrides `page`."""
 
     input_spec = ReportInputSpec
     output_spec = ReportOutputSpec
 
-    def compute(self, job: Job) -> dict[str, Any]:
-        from ..report import adaptive, first_level, lowrank, responses, trials
-        from ..report.page import write_page
+    def page(self, title: str) -> "Page":
+        from ..report.first_level import first_level_page
 
-        given, title = self.inputs, self.inputs.title or ""
-        summary, shape = given.summary_file, given.shape_file or None
-        pages = {
-            "first_level": lambda: first_level.first_level_page(
-                summary, given.run_summaries, shape, title
-            ),
-            "trials": lambda: trials.trials_page(summary, given.run_summaries, shape, title),
-            "lowrank": lambda: lowrank.comparison_page(summary, title),
-            "adaptive": lambda: adaptive.study_shape_page(given.shape_file, title),
-            "responses": lambda: responses.tests_page(given.test_summaries, title),
+        given = self.inputs
+        shape = given.shape_file or None
+        return first_level_page(given.summary_file, given.run_summaries, shape, title)
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        from ..report.page import write_page  # matplotlib is slow to import
+
+        build = partial(self.page, self.inputs.title or "")
+        return {
+            "report": write_page(job.folder, build, self.inputs.file_name, job.resources.threads)
         }
-        cores = job.resources.threads
-        return {"report": write_page(job.folder, pages[given.page], given.file_name, cores)}
 
 
 class PublishInputSpec(BaseInputSpec):

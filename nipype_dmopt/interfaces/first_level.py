@@ -1,26 +1,40 @@
-"""The nodes of `init_first_level_wf` that prepare, design, fit and combine runs."""
+"""The nodes of `init_first_level_wf` that prepare, fit and combine runs."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..io.files import FilePath
 from ..io.stored.results import Results, Writer, maps_named
 from ..io.stored.runs import Run
 from ..io.stored.summaries import SUMMARY
+from ..options.adaptive import AdaptiveOptions, LearningMethodOptions
+from ..options.base import LEARNING, Chosen
 from ..options.checks import FIRST_LEVEL_OPTIONS
-from ..options.first_level import ClusterOptions
+from ..options.first_level import (
+    ClusterOptions,
+    DenoiseOptions,
+    ExportOptions,
+    FamilyOptions,
+    MethodOptions,
+)
+from ..steps.adaptive.learn import adapt
+from ..steps.adaptive.supplied import method_for
 from ..steps.first_level.checks import prepare_first_level
 from ..steps.first_level.combine import combine_runs
-from ..steps.first_level.fit import FIT_OPTIONS
-from ..steps.first_level.stages import fit_run, model_for
+from ..steps.first_level.fit import FIT_OPTIONS, fit_run
+from ..steps.first_level.subject import SubjectFiles, fit_subject
+from ..steps.runs.denoise import denoised
 from ..steps.runs.prepare import write_runs
-from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
+from .base import InputFile, Job, Step, memory_trait, spec_with, warn
 from .inputs import RunInputSpec, read_runs, run_inputs
 
 _AllOptions: Any = spec_with(*FIRST_LEVEL_OPTIONS, base=RunInputSpec)
-_FitOptions: Any = spec_with(*FIT_OPTIONS)
+_FitOptions: Any = spec_with(*FIT_OPTIONS, MethodOptions, FamilyOptions, ExportOptions)
+_SubjectOptions: Any = spec_with(*FIT_OPTIONS, DenoiseOptions)
 _ClusterOptions: Any = spec_with(ClusterOptions)
+UNDER_LEARNED_SHAPES = Chosen(MethodOptions("adaptive"))  # so the design is not optimized too
 MAP_OUTPUTS = {
     f"{stat.lower()}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "F", "required")
 }
@@ -55,8 +69,17 @@ class PrepareRunsInputSpec(_AllOptions):
     """Every option, so that all are checked before long work starts."""
 
 
-class PrepareRunsOutputSpec(TraitedSpec):
+class RunsOutputSpec(TraitedSpec):
     run_files = traits.List(File(exists=True), desc="each run's checked description")
+
+
+class PrepareRunsOutputSpec(RunsOutputSpec):
+    run_shapes = traits.List(
+        desc="for each run, any shapes that a method which learns none is given"
+    )
+    warnings = traits.List(traits.Str(), desc="about those")
+    shape_file = File(exists=True, desc="their description")
+    shape_table = File(exists=True, desc="their curves")
 
 
 class PrepareRuns(Step):
@@ -68,38 +91,20 @@ class PrepareRuns(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         runs = self.checked_runs or prepare_first_level(run_inputs(self.inputs), job.options)
-        return {"run_files": write_runs(runs, job.folder)}
-
-
-class DesignOutputSpec(TraitedSpec):
-    design_file = File(exists=True, desc="the design, as a table with a header")
-    sidecar = File(exists=True, desc="design.json: its contrasts, objective and lower bound")
-    design_mat = File(exists=True, desc="the design for FSL")
-    design_con = File(exists=True, desc="its t contrasts for FSL")
-    model_file = File(exists=True, desc="a run's design, for the workflow's fit")
-
-
-class BuildDesignInputSpec(BaseInputSpec):
-    run_files = InputFile(mandatory=True, desc="a prepared run")
-    shapes_file = InputFile(desc="the shapes to use in place of the canonical HRF")
-
-
-class BuildDesign(Step):
-    """Make a run's ordinary design."""
-
-    input_spec = BuildDesignInputSpec
-    output_spec = DesignOutputSpec
-
-    def compute(self, job: Job) -> dict[str, Any]:
-        (run,) = read_runs([self.inputs.run_files])
-        return {"model_file": model_for(run, self.inputs.shapes_file or None, None, job.folder)}
+        outputs: dict[str, Any] = {"run_files": write_runs(runs, job.folder)}
+        shape = job.options[AdaptiveOptions].shape
+        if not shape or job.options[MethodOptions].method in LEARNING:
+            return outputs | {"run_shapes": [None] * len(runs)}
+        # The shape came through the inputnode, after the graph was built.
+        options = job.options | Chosen(LearningMethodOptions(method_for(shape)))
+        shapes = vars(adapt(runs, (), options, job.resources, job.folder))
+        return outputs | {name: value for name, value in shapes.items() if name != "local_files"}
 
 
 class FitRunInputSpec(_FitOptions):
     run_file = InputFile(mandatory=True, desc="a prepared run")
-    model_file = InputFile(mandatory=True, desc="its design")
+    shapes_file = traits.Either(InputFile(), None, desc="shapes in place of the canonical HRF")
     series_file = InputFile(desc="its masked data, where a node has read them already")
-    keep_coefficients = traits.Bool(False, usedefault=True, desc="keep what a .feat folder needs")
     memory_gb = memory_trait()
 
 
@@ -108,17 +113,15 @@ class FitRunOutputSpec(MapsOutputSpec):
 
 
 class FitRun(Step):
-    """Fit one run."""
+    """Fit one run, on the design that suits its noise."""
 
     input_spec = FitRunInputSpec
     output_spec = FitRunOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
         given, (run,) = self.inputs, read_runs([self.inputs.run_file])
-        stored, keep = given.series_file or None, given.keep_coefficients
-        writer = fit_run(
-            run, given.model_file, job.options, job.resources, job.folder, stored, keep
-        )
+        shapes, kept = given.shapes_file or None, given.series_file or None
+        writer = fit_run(run, shapes, job.options, job.resources, job.folder, kept)
         return map_outputs(writer) | {"design_file": job.folder / "design.tsv"}
 
 
@@ -148,3 +151,42 @@ class CombineRuns(Step):
         )
         warn(Results(job.folder / SUMMARY).summary.warnings)
         return map_outputs(writer)
+
+
+class SubjectOutputSpec(MapsOutputSpec):
+    run_summaries = traits.List(File(exists=True), desc="each run's results")
+
+
+def subject_outputs(files: SubjectFiles) -> dict[str, Any]:
+    warn(Results(files.combined.folder / SUMMARY).summary.warnings)
+    summaries = [writer.folder / SUMMARY for writer in files.runs]
+    return map_outputs(files.combined) | {"run_summaries": summaries}
+
+
+def fit_under_shapes(
+    runs: Sequence[Run], shapes_file: FilePath, job: Job, series_files: Sequence[FilePath] = ()
+) -> dict[str, Any]:
+    """One subject of a study, whose runs share the shapes that the others gave."""
+    options, shapes = job.options | UNDER_LEARNED_SHAPES, [shapes_file] * len(runs)
+    with denoised(runs, options, job.resources, job.folder, kept=series_files) as pairs:
+        return subject_outputs(fit_subject(pairs, shapes, options, job.resources, job.folder))
+
+
+class FitSubjectInputSpec(_SubjectOptions):
+    run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
+    shapes_file = InputFile(mandatory=True, desc="the shape learned from the other subjects")
+    series_files = traits.List(InputFile(), desc="the runs' data, where a node has kept them")
+    memory_gb = memory_trait()
+
+
+class FitSubject(Step):
+    """Fit one subject's amplitudes with the others' shape."""
+
+    input_spec = FitSubjectInputSpec
+    output_spec = SubjectOutputSpec
+    doing = "Fitting the subjects"
+
+    def compute(self, job: Job) -> dict[str, Any]:
+        given = self.inputs
+        runs, kept = read_runs(given.run_files), given.series_files or ()
+        return fit_under_shapes(runs, given.shapes_file, job, kept)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...io.images.spaces import Grid, Region, Regions
-from ...io.images.surfaces import edges_of, parts_of
+from ..arrays import Array
+from ..io.images.spaces import Grid, Region, Regions
+from ..io.images.surfaces import edges_of, parts_of
 
 
 def position(region: Region, location: int) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ..arrays import Array
 
 _ROBUST_SDS = 3.5  # Iglewicz and Hoaglin's (1993) mark of an outlier
 _RARE = 0.2  # of the subjects

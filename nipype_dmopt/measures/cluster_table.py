@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...glm.false_discovery import fdr_survivors
-from ...io.images.atlas import Atlas, read_atlas
-from ...io.images.spaces import Grid, Region, Regions
-from ...io.images.surfaces import edges_of, meshes_for, parts_of
-from ...io.stored.results import Folder, Writer
-from ...io.stored.summaries import ContrastResult, GroupContrast
-from ...io.tables.table import read_table, write_table
+from ..arrays import Array
+from ..glm.false_discovery import fdr_survivors
+from ..io.images.atlas import Atlas, read_atlas
+from ..io.images.spaces import Grid, Region, Regions
+from ..io.images.surfaces import edges_of, meshes_for, parts_of
+from ..io.stored.results import Folder, Writer
+from ..io.stored.summaries import ContrastResult, GroupContrast
+from ..io.tables.table import read_table, write_table
 from .clusters import cluster_labels, is_a_row, position
 
 SUBJECT_FDR = 0.05  # the usual rate; it affects tables and pictures, and no map

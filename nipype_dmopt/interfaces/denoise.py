@@ -9,7 +9,7 @@ from ..steps.runs.denoise import add_noise_columns
 from ..steps.runs.prepare import write_runs
 from ..steps.runs.voxels import read_and_keep
 from .base import InputFile, Job, Step, memory_trait, spec_with
-from .first_level import PrepareRunsOutputSpec
+from .first_level import RunsOutputSpec
 from .inputs import read_runs
 
 _ReadOptions: Any = spec_with(DataOptions)
@@ -47,7 +47,7 @@ class Denoise(Step):
     """Add noise regressors to the runs."""
 
     input_spec = DenoiseInputSpec
-    output_spec = PrepareRunsOutputSpec
+    output_spec = RunsOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
         runs = add_noise_columns(

@@ -180,6 +180,9 @@ class Step(FolderInterface):
             with suppress(OSError):
                 (folder / ERROR_FILE).write_text(json.dumps({"message": message, "code": code}))
             raise
+        if self.doing:
+            logger = logging.getLogger("nipype.interface")
+            logger.info("%s: one more is done", self.doing, extra={"finished": self.doing})
         return {name: _as_text(value) for name, value in outputs.items() if value is not None}
 
 

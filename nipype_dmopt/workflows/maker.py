@@ -8,7 +8,6 @@ from typing import Any
 from nipype import MapNode, Node
 from nipype.interfaces.utility import IdentityInterface
 
-from ..nodes.base import BaseInputSpec, Job
 from ..options.base import Chosen, Options
 from ..steps.runs.gather import LISTS
 
@@ -37,11 +36,6 @@ class NodeMaker:
     threads: int
     mem_gb: float
     memory_limit_gb: float | None = None
-
-    @classmethod
-    def within(cls, job: Job) -> "NodeMaker":
-        """For a graph that an interface runs itself."""
-        return cls(job.options, job.resources.threads, _LIGHT_GB, job.resources.memory_gb)
 
     def __call__(
         self,
@@ -83,19 +77,6 @@ class NodeMaker:
 
 def identity(name: str, fields: Sequence[str]) -> Node:
     return Node(IdentityInterface(list(fields), mandatory_inputs=False), name=name)
-
-
-def given(name: str, **outputs: Any) -> Node:
-    """A node whose outputs are known already."""
-    node = identity(name, list(outputs))
-    node.inputs.trait_set(**outputs)
-    return node
-
-
-def pass_on(inputs: BaseInputSpec, node: Node) -> None:
-    """Give a node those of an interface's inputs that it has too."""
-    names = node.inputs.trait_names()
-    node.inputs.trait_set(**{k: v for k, v in inputs.given().items() if k in names})
 
 
 def same(*names: str) -> list[tuple[str, str]]:

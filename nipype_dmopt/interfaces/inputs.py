@@ -70,12 +70,14 @@ def read_runs(paths: Sequence[str]) -> list[Run]:
 
 
 def runs_of(spec: Any, options: Chosen) -> list[Run]:
-    """The runs that a workflow prepared, or else those that the inputs describe."""
-    if spec.run_files:
-        return read_runs(spec.run_files)
+    """The checked runs that the inputs describe."""
     runs = prepare_runs(run_inputs(spec), options)
     warn(note for run in runs for note in run.notes)
     return runs
+
+
+def folder_of(subject: str) -> str:
+    return f"sub-{label_of(subject)}/"
 
 
 def write_subjects(subjects: Mapping[str, list[Run]], prefix: str, folder: Path) -> dict[str, Any]:
@@ -83,4 +85,4 @@ def write_subjects(subjects: Mapping[str, list[Run]], prefix: str, folder: Path)
     files = [
         write_runs(runs, folder / f"subject-{i}") for i, runs in enumerate(subjects.values(), 1)
     ]
-    return {"run_files": files, "prefixes": [f"{prefix}sub-{label_of(each)}/" for each in subjects]}
+    return {"run_files": files, "prefixes": [prefix + folder_of(label) for label in subjects]}

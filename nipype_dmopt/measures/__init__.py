@@ -1,0 +1,1 @@
+"""Published numbers that follow from finished maps and summaries. Reports only show them."""

@@ -1,1 +1,0 @@
-"""The nodes of our graphs: each reads files, calls one step, and names what it wrote."""
