@@ -11,7 +11,7 @@ from ..errors import ExitCode, InputError, explain
 from . import bids, compare, demo, fit, learn, optimize, plan, trials
 from .arguments import Parser
 from .console import library_warnings, log_failure, say
-from .running.process import read_early, reuse_memory, tune
+from .running.read_early import read_early
 
 _COMMANDS = {
     "demo": demo,
@@ -41,16 +41,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:
-        tune()
     arguments = build_parser().parse_args(argv)
     os.environ["NIPYPE_NO_ET"] = "1"
     if "numpy" not in sys.modules:  # we run our own threads; BLAS's would only compete
         os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     try:
         with library_warnings():
-            if argv is None:
-                reuse_memory(arguments)
             if argv is None and arguments.command in ("fit", "trials"):
                 read_early(arguments)
             from .running.workspace import find_room

@@ -49,7 +49,8 @@ class LeastSquares:
             block = slice(start, start + _IN_CACHE)
             coordinates[:, block], residuals[:, block], _ = self(block)
 
-        in_threads(solve, range(0, count, _IN_CACHE), threads)
+        starts = range(0, count, _IN_CACHE)
+        in_threads(solve, starts, min(threads, len(starts) // 2))  # a thread needs enough to do
         return coordinates, residuals
 
     def residuals(self, threads: int = 1) -> Array:

@@ -61,8 +61,15 @@ class NoiseModel:
     """
 
     def __init__(
-        self, data: Table2D, design: Design, options: NoiseOptions, threads: int = 1
+        self,
+        data: Table2D,
+        design: Design,
+        options: NoiseOptions,
+        threads: int = 1,
+        *,
+        weighting_alone: bool = False,
     ) -> None:
+        """With `weighting_alone`, step 5 is spared, so the model can give no variances."""
         design.check_data(data.shape)
         sample, kept = sample_columns(data, _SAMPLED_LOCATIONS), design.kept
         name, count, tr = options.noise_model, len(kept), design.tr or USUAL_TR
@@ -75,7 +82,8 @@ class NoiseModel:
         self.pooled, power = pooled_spectrum(residuals, self.bands, tr), self.bands.power(residuals)
         if name == "spectral":
             spectrum = self.pooled.power
-            self._learn_tilts(power)
+            if not weighting_alone:
+                self._learn_tilts(power)
             self.weighting = Weighting(kept, volumes, tempered_weights(spectrum, tr), spectrum)
         else:
             spectrum = self._learn_curves(power, arma_spectra(*model_grid(name, count), count))

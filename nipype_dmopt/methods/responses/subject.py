@@ -43,7 +43,7 @@ def run_equations(
     """
     regressors = basis_regressors(experiment, names, principal_curves())
     design = design_around(experiment, regressors[:, :, : shapes_for_noise(experiment)])
-    weighting = NoiseModel(data, design, options).weighting
+    weighting = NoiseModel(data, design, options, weighting_alone=True).weighting
     columns = regressors.reshape(len(regressors), -1)
     whitened = weighting.whiten_beside(columns, experiment.other_columns)
     equations = NormalEquations.of(whitened, weighting, data, threads)

@@ -73,7 +73,9 @@ def plan_run(
     if family is None or not run.experiment.conditions:
         return PlannedRun(make_design(run, shapes, family))
     made = replace(make_design(run, shapes), family=family)
-    noise = NoiseModel(series.data, made.design, options[NoiseOptions], threads)
+    noise = NoiseModel(
+        series.data, made.design, options[NoiseOptions], threads, weighting_alone=True
+    )
     return PlannedRun(made, noise.weighting)
 
 

@@ -1,10 +1,7 @@
-"""Set up the command's own process for speed. A program that imports us is left as it is."""
+"""Start reading a lone run during the imports, which saves a sixth of a whole brain's time."""
 
 import argparse
-import ctypes
-import gc
 import os
-import sys
 from contextlib import suppress
 
 from ...errors import InputError
@@ -12,27 +9,8 @@ from ...io.images.streams.inflate import start_inflating
 from ...options.first_level import DataOptions
 from ...resources import cpu_share, memory_limit
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for what mallopt can set
 _LARGE_BYTES = 5_000_000
 _EARLY_SHARE = 0.2  # of the memory, for what is read before it is asked for
-
-
-def tune() -> None:
-    gc.set_threshold(200_000, 50, 100)  # imports make many objects and no garbage
-    sys.setswitchinterval(2e-4)  # or a reading thread waits 5 ms for its turn, again and again
-
-
-def reuse_memory(arguments: argparse.Namespace) -> None:
-    """Keep freed arrays for the next ones, since fresh pages are slow to touch.
-
-    The arrays of a comparison span the brain, and those of other commands a block of voxels.
-    """
-    compares = arguments.command == "compare" or any(map(vars(arguments).get, ("compare", "test")))
-    largest, kept = (32, 512) if compares else (12, 48)
-    with suppress(OSError, AttributeError):
-        library = ctypes.CDLL(None)
-        library.mallopt(_MMAP_THRESHOLD, largest << 20)
-        library.mallopt(_TRIM_THRESHOLD, kept << 20)
 
 
 def _has_a_lone_large_run(arguments: argparse.Namespace) -> bool:
