@@ -33,6 +33,7 @@ nav:
       - outputs.md
       - reports.md
       - bids.md
+      - group.md
       - responses.md
       - trials.md
       - surfaces.md

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from nipype_dmopt.glm.unequal_variances import variance_groups
+from nipype_dmopt.inference.design import variance_groups
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.group.statistics import least_squares, with_unequal_variances
+from nipype_dmopt.steps.group.statistics import across_subjects, hypothesis_of
 from nipype_dmopt.steps.simulate import write_bold
 
 from .common import fit, read_warnings, show, statmap
@@ -25,6 +25,11 @@ GROUPS = {
 }
 
 
+def least_squares(effects, matrix, weights, kind, groups=None):
+    """`effects` is subjects × locations. With `groups`, each has its own variance."""
+    return across_subjects(effects[:, None], hypothesis_of(matrix, weights, groups), kind)
+
+
 def unequal_groups(case, covariates=0, locations=20_000):
     """The percentage of null locations with p < .05, by default and with a pooled variance."""
     (sizes, spreads), rng = GROUPS[case], np.random.default_rng(0)
@@ -34,7 +39,7 @@ def unequal_groups(case, covariates=0, locations=20_000):
     weights = np.diff(np.eye(len(sizes), matrix.shape[1]), axis=0)
     effects = np.array(spreads)[group, None] * rng.normal(size=(len(group), locations))
     test = effects + ages.sum(axis=1, keepdims=True), matrix, weights, kind
-    found = with_unequal_variances(*test, variance_groups(matrix, weights)), least_squares(*test)
+    found = least_squares(*test, variance_groups(matrix, weights)), least_squares(*test)
     p = [each.maps["p"] for each in found]
     return [
         100 * np.mean((each if kind == "F" else 2 * np.minimum(each, 1 - each)) < 0.05)
@@ -50,7 +55,7 @@ def far_tail(sizes, spreads, studies=300, locations=20_000):
     rates = []
     for _ in range(studies):
         effects = sds * rng.normal(size=sds.shape)
-        test = with_unequal_variances(effects, np.eye(len(sizes))[group], weights, kind, group)
+        test = least_squares(effects, np.eye(len(sizes))[group], weights, kind, group)
         p = test.maps["p"] if kind == "F" else 2 * stats.norm.sf(abs(test.maps["z"]))
         has_finding = stats.false_discovery_control(p).min() <= 0.05
         rates.append([np.mean(p < 0.05), np.mean(p < 1e-4), has_finding])

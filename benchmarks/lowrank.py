@@ -8,9 +8,9 @@ from scipy import stats
 from scipy.linalg import toeplitz
 from sklearn.metrics import roc_auc_score, roc_curve
 
+from nipype_dmopt.inference.neighbours import Neighbourhood
 from nipype_dmopt.methods.lowrank.amplitudes import SOLVERS
 from nipype_dmopt.methods.lowrank.compare import compare, differences
-from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.methods.lowrank.model import TOLERANCE, LowRankModel
 from nipype_dmopt.methods.lowrank.permutation import score_weights, sign_flip_test
 from nipype_dmopt.methods.lowrank.statistics import run_statistics

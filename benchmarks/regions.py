@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from nipype_dmopt.inference.neighbours import Neighbourhood
 from nipype_dmopt.io.images.surfaces import read_mesh
-from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.methods.lowrank.permutation import score_weights, sign_flip_test, usual_delay
 from nipype_dmopt.methods.lowrank.statistics import run_statistics
 from nipype_dmopt.model.design import Experiment

@@ -1,6 +1,6 @@
 """`dmopt compare --test`: real studies against nilearn, simulated patients, and null studies.
 
-python -m benchmarks.responses real patients nulls
+python -m benchmarks.responses real patients nulls hard
 """
 
 import sys
@@ -12,23 +12,27 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from nilearn.glm import compute_contrast, expression_to_contrast_vector
+from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from scipy import signal
 
-from nipype_dmopt.glm.sign_flips import sign_flips
-from nipype_dmopt.methods.responses.curves import GroupCurve
-from nipype_dmopt.methods.responses.groups import GroupDesign
-from nipype_dmopt.methods.responses.inference import flip_test, questions
+from nipype_dmopt.inference.design import GroupDesign
+from nipype_dmopt.inference.sign_flips import sign_flips
+from nipype_dmopt.methods.responses.curves import GroupCurve, differ_beyond_scatter
+from nipype_dmopt.methods.responses.inference import questions, whole_response_test
 from nipype_dmopt.methods.responses.subject import contrast_response, run_equations
 from nipype_dmopt.model.design import Experiment
 from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.families import half_cosines
 from nipype_dmopt.model.hrf import canonical, time_grid
 from nipype_dmopt.options.first_level import NoiseOptions
+from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise
 
 from .common import DATA, dmopt, load, show
 from .league import LEAGUE
+from .permutations import by_nilearn, in_mask, neighbours_in, smooth_noise
 from .studies import PEERS, files_of, fit_study
 
 SHAPES, TR, VOLUMES = 4, 2.0, 200
@@ -77,17 +81,21 @@ def real():
     print(pd.concat([table, table.sum().to_frame("total").T]).to_string())
 
 
-def subject(conditions, data, row, tr=TR):
-    """The canonical effect and the shapes' coefficients of one run."""
+def subject(conditions, data, row, tr=TR, *, unmixed=False):
+    """The canonical effect and the shapes' coefficients of one run; `unmixed` is for groups."""
     experiment, names = Experiment.plain(conditions, tr, len(data)), [c.name for c in conditions]
     equations = run_equations(experiment, names, data.astype(np.float32), NoiseOptions())
-    return [contrast_response(equations, np.array([row], float), count) for count in (1, SHAPES)]
+    rows = np.array([row], float)
+    return [
+        contrast_response(equations, rows, 1),
+        contrast_response(equations, rows, SHAPES, unmixed=unmixed),
+    ]
 
 
 def tested(subjects, design, seed=0, flips=500):
     signs = sign_flips(len(subjects), flips, seed)
     asked = questions(*map(np.array, zip(*subjects, strict=True)), design)
-    return {name: flip_test(statistics, signs) for name, statistics in asked.items()}
+    return {name: whole_response_test(statistics, signs) for name, statistics in asked.items()}
 
 
 def course(conditions, response, volumes=VOLUMES, tr=TR):
@@ -113,7 +121,7 @@ def patient_study(seed, height=1.5, blocks=False):
         courses = {d: course(conditions, canonical(d)) for d in set(delays.tolist())}
         data = np.hstack([courses[d] for d in delays.tolist()]) * heights
         data += (1 + is_patient / 2) * ar1_noise(rng, data.shape)
-        subjects.append(subject(conditions, data, [1]))
+        subjects.append(subject(conditions, data, [1], unmixed=True))
     return subjects, GroupDesign.of(["control"] * 24 + ["patient"] * 16), conditions[0].durations[0]
 
 
@@ -211,7 +219,7 @@ class Null:
                 data = signal.filtfilt(*signal.butter(4, 0.1, fs=1 / tr), data, axis=0)
             if self.damage == "motion":
                 data += rng.normal(0, 6, (volumes, 1)) * (rng.random((volumes, 1)) < 0.1)
-            subjects.append(subject(conditions, data, self.row, tr))
+            subjects.append(subject(conditions, data, self.row, tr, unmixed=len(self.sizes) > 1))
         design = GroupDesign.of(groups.tolist(), {"age": ages} if self.covariate else None)
         found = tested(subjects, design, seed)
         if self.gain != 1:  # the groups do differ, but not in shape
@@ -250,6 +258,130 @@ def nulls(studies=300, cases=NULLS):
             show(name, (100 * found.mean()).to_dict())
 
 
+def incentive_delay(seed, height=1.0, shared=0.0):
+    """24 subjects. A cue of either kind is followed by an outcome after 2 to 2.5 s. In 20 of 60
+    regions the reward cue's response is larger by `height` noise SDs. With `shared`, all have one
+    design, and every event's response is 2 s late and so many noise SDs high.
+    """
+    rng, subjects, effects = np.random.default_rng(seed), [], []
+    for _ in range(24):
+        timing = np.random.default_rng(seed) if shared else rng
+        onsets = 6 + np.cumsum(timing.uniform(7, 11, 40))
+        is_reward, is_hit = timing.permutation(40) < 20, timing.random(40) < 0.6
+        outcomes = onsets + 0.5 + timing.uniform(2, 2.5, 40)
+        conditions = [
+            Condition.of("reward", onsets[is_reward], 0.5),
+            Condition.of("neutral", onsets[~is_reward], 0.5),
+            Condition.of("won", outcomes[is_reward & is_hit], 1.0),
+            Condition.of("lost", outcomes[is_reward & ~is_hit], 1.0),
+            Condition.of("nothing", outcomes[~is_reward], 1.0),
+        ]
+        data = (shared or 1) * course(conditions, canonical(2.0 * bool(shared)))
+        data = data + ar1_noise(rng, (VOLUMES, 60))
+        sizes = height * rng.normal(1, 0.3, 20)
+        data[:, :20] += course(conditions[:1], canonical()) * sizes
+        subjects.append(subject(conditions, data, [1, -1, 0, 0, 0]))
+        effects.append(nilearn_effect(conditions, data, "reward - neutral"))
+    ours = tested(subjects, GroupDesign.of("a" * 24), seed)["response"].corrected_p <= 0.05
+    peer = max_t(np.array(effects), sign_flips(24, 500, seed))
+    return {"ours": ours[:20].sum(), "nilearn": peer[:20].sum(), "any false": ours[20:].any()} | {
+        "any false by nilearn": peer[20:].any()
+    }
+
+
+def nilearn_effect(conditions, data, contrast):
+    """Under AR(1)."""
+    events = pd.concat(
+        pd.DataFrame({"onset": c.onsets, "duration": c.durations, "trial_type": c.name})
+        for c in conditions
+    )
+    times = TR * (np.arange(len(data)) + 0.5)
+    design = make_first_level_design_matrix(times, events, "spm", high_pass=1 / 128)
+    weights = expression_to_contrast_vector(contrast, design.columns)
+    return compute_contrast(*run_glm(data, design.to_numpy()), weights).effect_size()
+
+
+def weak_ball(seed, height=0.11):
+    """The share found of a ball of 389 voxels, in 20 subjects' smooth volumes of 18³ voxels."""
+    rng, mask = np.random.default_rng(seed), np.ones((18, 18, 18), bool)
+    ball = (np.sum((np.indices(mask.shape) - 9) ** 2, axis=0) <= 20).ravel("F")
+    subjects, effects = [], []
+    for _ in range(20):
+        conditions = event_design(rng, TR * VOLUMES, ("a",), (3, 9))
+        noise = in_mask(smooth_noise(rng, VOLUMES, mask.shape), mask)
+        data = signal.lfilter([0.95], [1, -0.3], noise, axis=0)
+        data += 2 * height * course(conditions, canonical()) * ball
+        subjects.append(subject(conditions, data, [1]))
+        effects.append(nilearn_effect(conditions, data, "a").reshape(mask.shape, order="F"))
+    asked = questions(*map(np.array, zip(*subjects, strict=True)), GroupDesign.of("a" * 20))
+    shares = {}
+    for name in ("max", "cluster", "tfce"):
+        options = LowRankOptions(correction=name)
+        test = whole_response_test(
+            asked["response"], sign_flips(20, 200, seed), options, neighbours_in(mask)
+        )
+        shares[name] = np.mean(test.corrected_p[ball] <= 0.05)
+    peer = by_nilearn(np.array(effects), mask, 200, threshold=0.001)["logp_max_mass"]
+    return shares | {"nilearn's cluster mass": np.mean(peer[ball] >= -np.log10(0.05))}
+
+
+def unlike_pacing(seed, height=2.0):
+    """Two groups of 16 with one response, 2 s late, to trials 3–6 and 6–12 s apart."""
+    rng, subjects = np.random.default_rng(seed), []
+    for gaps in [(3, 6)] * 16 + [(6, 12)] * 16:
+        conditions = event_design(rng, TR * VOLUMES, ("a",), gaps)
+        data = course(conditions, canonical(2.0)) * height * rng.normal(1, 0.1, 60)
+        data += ar1_noise(rng, data.shape)
+        subjects.append(subject(conditions, data, [1], unmixed=True))
+    tests = tested(subjects, GroupDesign.of("a" * 16 + "b" * 16), seed)
+    return {name: test.corrected_p.min() <= 0.05 for name, test in tests.items()}
+
+
+def scattered_delays(seed):
+    """Delays scatter by 0.7 s in 24 controls, and by 1.7 s in 24 patients, in 60 regions. In 20
+    more the scatter is alike, and the patients' responses are half as large.
+    """
+    rng, subjects = np.random.default_rng(seed), []
+    for is_patient in [False] * 24 + [True] * 24:
+        conditions = event_design(rng, TR * VOLUMES, ("a",), (3, 9))
+        scatter = np.repeat([1.7 if is_patient else 0.7, 0.7], [60, 20])
+        delays = (np.round(4 * rng.normal(0, scatter)) / 4).tolist()
+        courses = {delay: course(conditions, canonical(delay)) for delay in set(delays)}
+        heights = 2 * rng.normal(1, 0.2, 80) / np.repeat([1, 1 + is_patient], [60, 20])
+        data = np.hstack([courses[delay] for delay in delays]) * heights
+        subjects.append(subject(conditions, data + ar1_noise(rng, data.shape), [1], unmixed=True))
+    design = GroupDesign.of("a" * 24 + "b" * 24)
+    passes = tested(subjects, design, seed)["response"].corrected_p <= 0.05
+    coefficients = np.array([of_subject[1][0] for of_subject in subjects])
+    curves = [GroupCurve(coefficients, design, group, 1.0) for group in (0, 1)]
+    controls, patients = (curve.measures()["amplitude"] for curve in curves)
+    is_lower = passes & ((patients - controls).interval(design)[1] < 0)
+    is_smaller = is_lower & [differ_beyond_scatter(*curves, location) for location in range(80)]
+    return {
+        "of 60 equal: a lower peak": is_lower[:60].sum(),
+        "of 60 equal: called smaller": is_smaller[:60].sum(),
+        "of 20 smaller: a lower peak": is_lower[60:].sum(),
+        "of 20 smaller: called smaller": is_smaller[60:].sum(),
+    }
+
+
+HARD = {
+    "An incentive delay task": (incentive_delay, 10),
+    "The same, weaker": (partial(incentive_delay, height=0.6), 10),
+    "The same, with one design and a late response": (partial(incentive_delay, shared=1.0), 60),
+    "The same, three times as strong": (partial(incentive_delay, shared=3.0), 60),
+    "A weak ball": (weak_ball, 12),
+    "Unlike pacing": (unlike_pacing, 300),
+    "Scattered delays": (scattered_delays, 10),
+}
+
+
+def hard(cases=HARD):
+    with ProcessPoolExecutor() as pool:
+        for name, (study, count) in cases.items():
+            show(name, pd.DataFrame(list(pool.map(study, range(count)))).mean().to_dict())
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("real", "patients", "nulls"):
-        {"real": real, "patients": patients, "nulls": nulls}[part]()
+    for part in sys.argv[1:] or ("real", "patients", "nulls", "hard"):
+        {"real": real, "patients": patients, "nulls": nulls, "hard": hard}[part]()

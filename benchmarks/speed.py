@@ -2,6 +2,7 @@
 
 import compileall
 import os
+import shutil
 import sys
 from cProfile import Profile
 from functools import partial
@@ -168,6 +169,26 @@ def more_tested_subjects(_, work):
         "300 subjects": pair(figures[1]),
         "over 30: time (12 at most), memory": np.divide(*figures[::-1]).round(2),
     }
+
+
+def large_group(job, work):
+    """`dmopt group` on 1,000 whole brains in two groups, which are links to four fits."""
+    fits = [Job(work / f"fitted-{seed}", 40, seed=seed) for seed in range(4)]
+    for source in fits:
+        fit(
+            source.folder / "fit",
+            [source.bold],
+            [source.events],
+            "--mask",
+            job.mask,
+            "--contrast",
+            "a",
+        )
+    folders = [work / "many-fits" / f"sub-{number:04}" for number in range(1000)]
+    for number, folder in enumerate(folders):
+        shutil.copytree(fits[number % 4].folder / "fit", folder, copy_function=os.link)
+    flags = ["--groups", *"xxxyy" * 200, "--correction", "cluster", "--out", work / "group"]
+    return {"1,000 subjects (4,000 MB at most)": pair(measure([*DMOPT, "group", *folders, *flags]))}
 
 
 def adaptive(job, _):
@@ -338,6 +359,7 @@ SECTIONS = {
         more_runs,
         more_subjects,
         more_tested_subjects,
+        large_group,
         adaptive,
         study_shape,
         local,

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         AdaptiveSPM,
         DesignOptimizer,
         EffectiveRegressor,
+        GroupAnalysis,
         LowRankGLM,
         TrialEstimates,
     )
@@ -24,6 +25,7 @@ __all__ = [
     "DesignOptimizer",
     "EffectiveRegressor",
     "FirstLevelModel",
+    "GroupAnalysis",
     "InputError",
     "LowRankGLM",
     "TrialEstimates",

@@ -79,6 +79,13 @@ def surface_file(data, path):
     return Path(path)
 
 
+def mesh_file(mesh, path, scale=1):
+    parts = {"pointset": np.float32(scale * mesh.points), "triangle": np.int32(mesh.faces)}
+    arrays = [nib.gifti.GiftiDataArray(values, intent) for intent, values in parts.items()]
+    nib.GiftiImage(darrays=arrays).to_filename(path)
+    return path
+
+
 def flat_mesh(across, up):
     """A sheet with vertices 2 mm apart."""
     number, (x, y) = np.arange(across * up).reshape(across, up), 2.0 * np.indices((across, up))

@@ -122,8 +122,7 @@ def add_options(
             target.add_argument(flag_of(name), default=None, help=text.replace("%", "%%"), **how)
 
 
-def add_execution(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("execution")
+def add_nprocs(group: Any) -> None:
     group.add_argument(
         "--nprocs",
         "--n-cpus",
@@ -132,6 +131,11 @@ def add_execution(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="CPUs to use; by default the job's share",
     )
+
+
+def add_execution(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("execution")
+    add_nprocs(group)
     group.add_argument("--omp-nthreads", type=positive, metavar="N", help="threads for each run")
     group.add_argument(
         "--mem",

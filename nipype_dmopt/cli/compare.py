@@ -69,6 +69,8 @@ def _show_test(summary: Path, warn: Warner) -> None:
     test, passed = results.summary, results.summary.found
     warn(test.warnings)
     what = "the groups differ" if test.cohort.groups else "there is a response"
+    if test.cohort.within:
+        what = "the groups change differently" if test.cohort.groups else "the response changes"
     shape = f" They differ in shape in {passed['shape']:,}." if "shape" in passed else ""
     say(
         f"Test {test.contrast.name!r}: {what} in {results.region.counted(passed['response'])} of "

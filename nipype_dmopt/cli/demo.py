@@ -37,6 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="where to write (default: dmopt-demo)",
     )
+    parser.add_argument(
+        "--two-groups",
+        action="store_true",
+        help="only write OUT/trial, the walk-through's dataset of two groups and two sessions",
+    )
 
 
 def _app(study: Path, out: Path, *flags: str) -> int:
@@ -72,11 +77,17 @@ def _show_accuracy(out: Path) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable, publish
     from ..simulate import demo
-    from ..steps.simulate import write_demo_study
+    from ..steps.simulate import write_demo_study, write_demo_trial
     from .running.workspace import workspace
 
     out, study = arguments.out, arguments.out / "study"
     check_writable(out)
+    if arguments.two_groups:
+        with workspace() as work:
+            write_demo_trial(work / "trial")
+            publish({"trial": work / "trial"}, out, "demo_trial")
+        say(f"The dataset is in {out / 'trial'}")
+        return 0
     say(
         f"Simulating {demo.SUBJECTS} subjects whose regions differ in the timing of their response."
     )

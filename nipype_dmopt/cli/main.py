@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..errors import ExitCode, InputError, explain
-from . import bids, compare, demo, fit, learn, optimize, plan, trials
+from . import bids, compare, demo, fit, group, learn, optimize, plan, trials
 from .arguments import Parser
 from .console import library_warnings, log_failure, say
 from .running.read_early import read_early
@@ -16,6 +16,7 @@ from .running.read_early import read_early
 _COMMANDS = {
     "demo": demo,
     "fit": fit,
+    "group": group,
     "bids": bids,
     "learn": learn,
     "trials": trials,

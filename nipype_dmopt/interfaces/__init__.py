@@ -2,8 +2,16 @@
 
 from .adaptive import AdaptiveSPM
 from .effective import EffectiveRegressor
+from .group import GroupAnalysis
 from .lowrank import LowRankGLM
 from .optimizer import DesignOptimizer
 from .trials import TrialEstimates
 
-__all__ = ["AdaptiveSPM", "DesignOptimizer", "EffectiveRegressor", "LowRankGLM", "TrialEstimates"]
+__all__ = [
+    "AdaptiveSPM",
+    "DesignOptimizer",
+    "EffectiveRegressor",
+    "GroupAnalysis",
+    "LowRankGLM",
+    "TrialEstimates",
+]

@@ -25,7 +25,7 @@ from ..resources import Resources
 from .nipype_hooks import FolderInterface
 
 ERROR_FILE = "dmopt-error.json"
-_ATLASES = ("atlas", "peak_atlas")
+_ATLASES = ("atlas", "peak_atlas", "regions")
 _DESCRIPTIONS = ("subject_info", "session_info", "contrasts", "metadata")
 
 
@@ -78,6 +78,10 @@ class BaseInputSpec(BaseInterfaceInputSpec):
         """The groups of options that have traits here."""
         return ()
 
+    def unlisted(self) -> list[Any]:
+        """Anything else that the results depend on, and that no trait's value shows."""
+        return []
+
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in self.trait_get().items() if isdefined(value)}
 
@@ -102,6 +106,7 @@ class BaseInputSpec(BaseInterfaceInputSpec):
             images,
             timing,
             code_digest(),
+            self.unlisted(),
         ]
         more = _digest(json.dumps(extra, default=_spelled_out))
         return [*listed, ("unlisted", more)], _digest(digest + more)[:32]

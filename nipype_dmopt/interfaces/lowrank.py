@@ -271,6 +271,8 @@ class CompareSubjects(Step):
 
 
 class ComparisonReport(Report):
+    saves_figures = True
+
     def page(self, title: str) -> Any:
         from ..report.lowrank import comparison_page
 

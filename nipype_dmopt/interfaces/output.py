@@ -99,6 +99,7 @@ class ReportInputSpec(BaseInputSpec):
 
 class ReportOutputSpec(TraitedSpec):
     report = File(exists=True, desc="a page that opens offline")
+    figures = _files("its pictures as SVG, where they are for a paper")
 
 
 class Report(Step):
@@ -106,6 +107,7 @@ class Report(Step):
 
     input_spec = ReportInputSpec
     output_spec = ReportOutputSpec
+    saves_figures = False
 
     def page(self, title: str) -> "Page":
         from ..report.first_level import first_level_page
@@ -115,12 +117,14 @@ class Report(Step):
         return first_level_page(given.summary_file, given.run_summaries, shape, title)
 
     def compute(self, job: Job) -> dict[str, Any]:
-        from ..report.page import write_page  # matplotlib is slow to import
+        from ..report.page import write_page, write_page_and_figures  # matplotlib is slow to import
 
         build = partial(self.page, self.inputs.title or "")
-        return {
-            "report": write_page(job.folder, build, self.inputs.file_name, job.resources.threads)
-        }
+        arguments = job.folder, build, self.inputs.file_name, job.resources.threads
+        if not self.saves_figures:
+            return {"report": write_page(*arguments)}
+        report, *figures = write_page_and_figures(*arguments)
+        return {"report": report, "figures": figures}
 
 
 class PublishInputSpec(BaseInputSpec):
@@ -133,6 +137,8 @@ class PublishInputSpec(BaseInputSpec):
     local_files = _files("each location's responses, and their maps")
     report = InputFile(desc="the report")
     test_report = InputFile(desc="that of the tests of whole responses")
+    figures = _files("the report's pictures")
+    test_figures = _files("those of the tests' report")
     test_folders = traits.List(traits.Str(), desc="each test's folder")
     test_files = traits.List(_files("one test"), desc="the results of each test")
     spm_files = _files("images for SPM")
@@ -168,6 +174,7 @@ class Publish(Step):
         groups = [
             *zip(prefixes, parts, strict=False),
             *zip(given.subset_prefixes or (), given.subset_files or (), strict=True),
+            (prefix + "figures/", given.figures or ()),
             (prefix + "spm/", given.spm_files or ()),
             (prefix, [*(given.files or ()), *(given.local_files or ()), *single]),
         ]
@@ -194,4 +201,7 @@ class Publish(Step):
             publish(sources, out, f"{given.key}_{Path(start).name}")
         if given.test_files:
             name = "tests_report.html" if command_in(out / given.prefix) else "report.html"
-            publish({given.prefix + name: page} if page else {}, out, f"{given.key}_tests")
+            sources = {given.prefix + name: page} if page else {}
+            for figure in map(Path, given.test_figures or ()):
+                sources[f"{given.prefix}figures/tests_{figure.name}"] = figure
+            publish(sources, out, f"{given.key}_tests")

@@ -118,6 +118,8 @@ def flip_responses(
 
 
 class ResponseTestReport(Report):
+    saves_figures = True
+
     def page(self, title: str) -> Any:
         from ..report.responses import tests_page
 

@@ -28,6 +28,7 @@ _COMMANDS = {
     "dmopt-results": "fit",
     "dmopt-trials": "trials",
     "dmopt-comparison": "compare --conditions",
+    "dmopt-group-analysis": "group",
     "dmopt-plan": "plan",
     "dmopt-shape": "learn",
     "dmopt-design": "optimize",

@@ -15,21 +15,39 @@ from ..io.images.surfaces import edges_of, meshes_for, parts_of
 from ..io.stored.results import Folder, Writer
 from ..io.stored.summaries import ContrastResult, GroupContrast
 from ..io.tables.table import read_table, write_table
-from .clusters import cluster_labels, is_a_row, position
+from .clusters import cluster_labels, position
+from .neighbours import is_a_row
 
 SUBJECT_FDR = 0.05  # the usual rate; it affects tables and pictures, and no map
 _CLUSTERS_LISTED = 8
 _MOST_SUB_PEAKS, _APART_MM = 3, 8.0  # as in nilearn's tables
-_HEADINGS = {"peak_z": "Peak z", "size": "Size", "area": "Area (mm²)", "region": "Region"}
+_HEADINGS = {
+    "peak_z": "Peak z",
+    "size": "Size",
+    "corrected_p": "Corrected p",
+    "area": "Area (mm²)",
+    "region": "Region",
+}
 
 
-def passing(entry: ContrastResult | GroupContrast, z: Array) -> Array:
+def family_wise_stem(label: str) -> str:
+    return f"contrast-{label}_stat-p_desc-fwe_statmap"
+
+
+def _family_wise_p(entry: ContrastResult | GroupContrast, results: Folder[Any]) -> Array | None:
+    is_permuted = isinstance(entry, GroupContrast) and entry.correction
+    return results.read(family_wise_stem(entry.label)) if is_permuted else None
+
+
+def passing(entry: ContrastResult | GroupContrast, z: Array, results: Folder[Any]) -> Array:
     if isinstance(entry, ContrastResult):
         return fdr_survivors(z, entry.kind == "t", SUBJECT_FDR)
+    if entry.correction:
+        return results.read(family_wise_stem(entry.label)) <= np.float32(entry.correction.fwe_alpha)
     return (np.abs(z) if entry.kind == "t" else z) >= np.float32(entry.fdr_threshold or np.inf)
 
 
-def _geometry(region: Region) -> tuple[Array, Array]:
+def geometry(region: Region) -> tuple[Array, Array]:
     """Each location's place in mm, and its area; NaN where they are not known."""
     if isinstance(region.space, Grid):
         voxels = np.unravel_index(region.locations, region.space.shape, order="F")
@@ -43,7 +61,7 @@ def _geometry(region: Region) -> tuple[Array, Array]:
         points[sheet.locations] = mesh.points[sheet.vertices]
         areas[sheet.locations] = mesh.areas()[sheet.vertices]
     for each in nuclei:
-        points[each.locations] = _geometry(Region(each.grid, each.voxels))[0]
+        points[each.locations] = geometry(Region(each.grid, each.voxels))[0]
     return points[region.locations], areas[region.locations]
 
 
@@ -74,11 +92,15 @@ def _peaks(candidates: Array, points: Array) -> list[int]:
 
 
 def cluster_table(
-    region: Region, z: Array, shown: Array, atlas: Atlas | None
+    region: Region, z: Array, shown: Array, atlas: Atlas | None, corrected_p: Array | None = None
 ) -> dict[str, list[Any]]:
-    """Clusters of each sign, the highest peak first. Sub-peaks are 1a, 1b and so on."""
+    """Clusters of each sign, the highest peak first. Sub-peaks are 1a, 1b and so on.
+
+    A cluster's `corrected_p` is the least of its locations'.
+    """
+    p = np.ones(shown.sum()) if corrected_p is None else corrected_p[shown]
     region, z = replace(region, locations=region.locations[shown]), z[shown]
-    (points, areas), clusters = _geometry(region), list[tuple[list[int], int, float]]()
+    (points, areas), clusters = geometry(region), list[tuple[list[int], int, float, float]]()
     for sign in (1, -1):
         if not len(members := np.flatnonzero(side := sign * z > 0)):
             continue
@@ -89,11 +111,17 @@ def cluster_table(
         is_top[np.unique(labels, return_index=True)[1]] = True
         order = np.argsort(labels[is_top], kind="stable")
         tops = np.split(members[is_top][order], np.cumsum(np.bincount(labels[is_top]))[:-1])
-        clusters += zip((_peaks(own, points) for own in tops), sizes, covered, strict=True)
+        least_p = np.ones(len(sizes))
+        np.minimum.at(least_p, labels, p[members])
+        clusters += zip((_peaks(own, points) for own in tops), sizes, covered, least_p, strict=True)
     clusters.sort(key=lambda cluster: -abs(z[cluster[0][0]]))
     rows: list[tuple[Any, ...]] = [
-        (f"{number}{' abc'[rank].strip()}", peak, *((None, None) if rank else (int(size), area)))
-        for number, (peaks, size, area) in enumerate(clusters, 1)
+        (
+            f"{number}{' abc'[rank].strip()}",
+            peak,
+            *((None,) * 3 if rank else (int(size), area, least)),
+        )
+        for number, (peaks, size, area, least) in enumerate(clusters, 1)
         for rank, peak in enumerate(peaks)
     ]
     at = np.array([row[1] for row in rows], int)
@@ -101,6 +129,8 @@ def cluster_table(
     table["at"] = [position(region, location) for location in region.locations[at]]
     table |= dict(zip("xyz", points[at].round(2).T.tolist(), strict=True))
     table |= {"peak_z": z[at].astype(float).round(4).tolist(), "size": [row[2] for row in rows]}
+    if corrected_p is not None:
+        table["corrected_p"] = [row[4] and float(f"{row[4]:.4g}") for row in rows]
     if region.meshes:
         table["area"] = [row[3] and round(float(row[3]), 1) for row in rows]
     if atlas:
@@ -123,8 +153,10 @@ def write_cluster_tables(
 
     def write(entry: ContrastResult | GroupContrast, own: Writer) -> None:
         z = results.values("z", entry.label)
-        table = cluster_table(region, z, passing(entry, z), atlas)
-        about = "the clusters that pass the false discovery rate, with their peaks in mm"
+        table = cluster_table(
+            region, z, passing(entry, z, results), atlas, _family_wise_p(entry, results)
+        )
+        about = "the clusters that pass the correction, with their peaks in mm"
         path = write_table(_table_path(results, entry.label), table)
         own.add(path, contrast=entry.name, description=about, peak_atlas=atlas_file)
 
@@ -139,6 +171,11 @@ def cluster_rows(results: Folder[Any], label: str, z: Array, shown: Array) -> li
         return [
             {"Region": position(region, region.locations[k]), "Peak z": float(z[k])} for k in best
         ]
+    return listed_clusters(path, region)
+
+
+def listed_clusters(path: Path, region: Region) -> list[dict[str, Any]]:
+    """The first few clusters of a written table, as rows of a page."""
     table, place = read_table(path, "cluster"), " (x, y, z in mm)" * isinstance(region.space, Grid)
     rows = [dict(zip(table.names, row, strict=True)) for row in table.rows]
     return [
@@ -150,4 +187,10 @@ def cluster_rows(results: Folder[Any], label: str, z: Array, shown: Array) -> li
 
 
 def _cell(column: str, text: str) -> str | float | None:
-    return None if text == "n/a" else float(text) if column in ("peak_z", "area") else text
+    return (
+        None
+        if text == "n/a"
+        else float(text)
+        if column in ("peak_z", "area", "corrected_p")
+        else text
+    )

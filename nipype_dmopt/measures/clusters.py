@@ -1,11 +1,11 @@
 """What passes a threshold: its clusters, structures or regions."""
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import Array
 from ..io.images.spaces import Grid, Region, Regions
-from ..io.images.surfaces import edges_of, parts_of
+from ..io.images.surfaces import parts_of
+from .neighbours import is_a_row, neighbours_of
 
 
 def position(region: Region, location: int) -> str:
@@ -39,25 +39,10 @@ def cluster_labels(region: Region, side: Array) -> Array:
     """
     if is_a_row(region) or isinstance(region.space, Regions):
         return np.arange(len(side))
-    whole, size = region.spread(side) > 0, region.space.size
-    if isinstance(region.space, Grid):
-        from scipy import ndimage
-
-        return ndimage.label(whole.reshape(region.space.shape[::-1]))[0].ravel()[region.locations]
-    from scipy.sparse.csgraph import connected_components
-
-    pairs = edges_of(region.space, region.meshes)
-    pairs = pairs[whole[pairs].all(axis=1)]
-    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (size, size))
-    labels = connected_components(links, directed=False)[1]
+    labels = neighbours_of(region).clusters(side)
     for number, sheet in enumerate(() if region.meshes else parts_of(region.space)[0], 1):
-        labels[sheet.locations] = -number
-    return labels[region.locations]
-
-
-def is_a_row(region: Region) -> bool:
-    """Whether an image has one axis. Its voxels are then regions, and have no neighbours."""
-    return isinstance(region.space, Grid) and sorted(region.space.shape)[1] == 1
+        labels[np.isin(region.locations, sheet.locations)] = -number
+    return labels
 
 
 def peaks(region: Region, strength: Array, shown: Array) -> list[tuple[int, int]]:

@@ -9,7 +9,7 @@ from .base import Options
 
 @cache
 def every_group() -> list[type[Options]]:
-    """All groups of options in this folder, so that a new method's need no listing."""
+    """All groups of options for runs in this folder, so that a new method's need no listing."""
     for module in iter_modules(__path__):
         import_module(f"{__name__}.{module.name}")
-    return Options.__subclasses__()
+    return [group for group in Options.__subclasses__() if group.IS_OF_RUNS]

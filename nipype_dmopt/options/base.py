@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from enum import Flag, auto
 from os import PathLike, fspath
 from os.path import abspath
-from typing import Any, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 from ..errors import ExitCode, InputError, listing
 
@@ -103,7 +103,9 @@ def file_option(help: str, **more: Any) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """A group of options that checks itself."""
+    """A group of options that checks itself. With `IS_OF_RUNS`, a run's sidecars hold it."""
+
+    IS_OF_RUNS: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, default, spec in self.declared():

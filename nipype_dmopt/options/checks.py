@@ -21,6 +21,7 @@ from .first_level import (
     NoiseOptions,
     TimingOptions,
 )
+from .group import CorrectionOptions
 from .lowrank import LowRankOptions, SplineOptions
 from .responses import ResponseTestOptions
 
@@ -133,6 +134,16 @@ def first_level_options(given: Mapping[str, Any]) -> Chosen:
     return options
 
 
+def check_correction_options(options: CorrectionOptions) -> None:
+    """Refuse an option that the chosen correction would ignore."""
+    flips = ("max", "cluster", "tfce")
+    users = {"fdr": ("fdr",), "cluster_threshold": ("cluster",), "correction": ("fdr", *flips)}
+    for name in options.changed():
+        if options.correction not in (needed := users.get(name, flips)):
+            message = f"{flag_of(name)} needs --correction {' or '.join(needed)}."
+            raise InputError(message, ExitCode.USAGE)
+
+
 def without_low_rank(given: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the tests of whole responses use."""
     idle = names_idle(Idle.IN_TESTS, LOW_RANK_OPTIONS)
@@ -152,5 +163,10 @@ def check_comparison(options: Chosen, has_conditions: bool) -> None:
         changed = options.changed(*LOW_RANK_OPTIONS).items()
         unused = [name for name, spec in changed if Idle.IN_TESTS in spec.idle]
         idle = dict.fromkeys(unused, "two conditions to compare")
+    flips = options[LowRankOptions]
+    if "cluster_threshold" in flips.changed() and flips.correction != "cluster":
+        idle["cluster_threshold"] = "--correction cluster"
+    if flips.correction != "max" and flips.selection != "permutation" and not tests.test:
+        idle["correction"] = "--selection permutation"
     for name, needed in idle.items():
         raise InputError(f"{flag_of(name)} needs {needed}.", ExitCode.USAGE)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .base import Idle, Options, choice, option
+from .group import OfTheFlips
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class SplineOptions(Options):
 
 
 @dataclass(frozen=True)
-class LowRankOptions(Options):
+class LowRankOptions(OfTheFlips, Options):
     """low-rank model: the fit and the selection"""
 
     rank: int = option(
@@ -46,8 +47,11 @@ class LowRankOptions(Options):
         "the given --sparsity; the last two control no error rate",
         idle=Idle.IN_TESTS,
     )
-    fwe_alpha: float = option(0.05, "family-wise error rate", within=(1e-4, 0.5), metavar="ALPHA")
-    permutations: int = option(1000, "sign flips", int, within=(20, 1e6), metavar="N")
+    correction: str = choice(
+        "max cluster tfce",
+        "control the family-wise error by the maximum statistic, cluster mass or threshold-free "
+        "cluster enhancement",
+    )
     roughness: float = option(
         0.1,
         "λ, relative to the design's size",
@@ -72,4 +76,3 @@ class LowRankOptions(Options):
     lowrank_solver: str = choice(
         "fista alpg", "an accelerated solver, or the paper's", idle=Idle.IN_TESTS
     )
-    seed: int = option(0, "seed of the permutations", int, metavar="N")

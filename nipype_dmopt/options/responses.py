@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from .base import Options, file_option, option
+from .base import Options, option
+from .group import OfTheCohort
 
 
 @dataclass(frozen=True)
-class ResponseTestOptions(Options):
+class ResponseTestOptions(OfTheCohort, Options):
     """tests of whole responses"""
 
     test: tuple[str, ...] = option(
@@ -16,17 +17,6 @@ class ResponseTestOptions(Options):
         count="+",
         metavar="NAME=a-b",
         common=True,
-    )
-    groups: tuple[str, ...] = option(
-        (),
-        "each run's group; --test then asks whether the groups' responses differ",
-        str,
-        count="+",
-        metavar="LABEL",
-    )
-    covariates: str | None = file_option("a table with a row for each subject, to adjust for")
-    covariate_columns: tuple[str, ...] = option(
-        (), "the columns of that table to use; by default all", str, count="+", metavar="COLUMN"
     )
     response_shapes: int = option(
         4, "shapes in which a response is estimated and tested", int, within=(2, 8), metavar="N"

@@ -24,6 +24,8 @@ _STYLE: Any = {
     "axes.titlesize": 10,
     "legend.frameon": False,
     "legend.fontsize": 9,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dmopt",  # or each file would have other ids
 }
 
 
@@ -37,6 +39,13 @@ class Picture:
     margins: tuple[float, ...] = (0.75, 0.55, 0.15, 0.35)
 
     def png(self) -> bytes:
+        return self._saved(format="png", dpi=130, pil_kwargs={"compress_level": 3})
+
+    def svg(self) -> bytes:
+        """Its text stays text, so that it can be edited."""
+        return self._saved(format="svg", dpi=300, metadata={"Date": None})
+
+    def _saved(self, **how: Any) -> bytes:
         from matplotlib import rc_context
         from matplotlib.figure import Figure
 
@@ -45,7 +54,7 @@ class Picture:
             figure, content = Figure((WIDTH, height)), io.BytesIO()
             size = 1 - (left + right) / WIDTH, 1 - (bottom + top) / height
             self.paint(figure.add_axes((left / WIDTH, bottom / height, *size)))
-            figure.savefig(content, format="png", dpi=130, pil_kwargs={"compress_level": 3})
+            figure.savefig(content, **how)
         return content.getvalue()
 
 

@@ -8,10 +8,18 @@ from scipy.special import stdtrit
 from ..io.images.spaces import Regions
 from ..io.stored.results import Folder
 from ..io.stored.summaries import ContrastResult, GroupContrast
+from ..options.group import CorrectionOptions
 from .brain import Ground, cluster_rows, passing, regions_figure, signed_figure
 from .page import Page, Section
 
 MOST_CONTRASTS = 12
+
+
+def corrected_by(options: CorrectionOptions) -> str:
+    if options.correction == "fdr":
+        return f"a false discovery rate of {options.fdr:g}"
+    by = {"max": "the maximum statistic", "cluster": "cluster mass", "tfce": "TFCE"}
+    return f"a family-wise error rate of {options.fwe_alpha:g}, by {by[options.correction]}"
 
 
 def add_z_map(
@@ -23,9 +31,11 @@ def add_z_map(
 ) -> Section:
     """A contrast's thresholded map and clusters."""
     region, z = results.region, results.values("z", entry.label)
-    shown = passing(entry, z)
+    shown = passing(entry, z, results)
     test = f"{entry.kind} test, {entry.dof:g} degree{'s' * (entry.dof != 1)} of freedom."
     rule = f"a {'two-sided ' * (entry.kind == 't')}false discovery rate of {rate:g}"
+    if isinstance(entry, GroupContrast) and entry.correction:
+        rule = corrected_by(entry.correction)
     found = f"Nothing passes {rule}; the largest |z| is {np.abs(z).max():.1f}."
     if count := int(shown.sum()):
         least, verb = np.abs(z[shown]).min(), "passes" if count == 1 else "pass"

@@ -6,9 +6,8 @@ from ..errors import counted
 from ..io.files import FilePath
 from ..io.stored.results import Folder
 from ..io.stored.summaries import Group
-from .brain import Ground
+from .brain import Ground, map_figure, passing
 from .contrast import MOST_CONTRASTS, add_z_map, name_the_others
-from .methods_text import first_level_sentences, with_references
 from .page import Page
 
 
@@ -19,17 +18,13 @@ def group_page(summary: FilePath, title: str, overview: str | None = None) -> Pa
     about = f"{counted(group.subjects, 'subject')}, {region.counted()}."
     page = Page(f"Group results: {title}", about, group.warnings)
     page.links = {"Check the subjects first.": overview} if overview else {}
-    ground = Ground(region, np.ones(len(region.locations)))
+    ground = Ground(region, results.read("background"))
     for entry in group.contrasts[:MOST_CONTRASTS]:
-        add_z_map(page, entry, results, ground, rate)
+        section = add_z_map(page, entry, results, ground, rate)
+        if section.viewers:  # which cannot be saved as a figure
+            z = results.values("z", entry.label)
+            shown = np.where(passing(entry, z, results), z, np.nan)
+            section.draw(map_figure, region, shown, entry.name, "z score", ground.background)
     name_the_others(page, [entry.name for entry in group.contrasts])
-    tested = group.settings.model or (
-        f"The {group.subjects} subjects' effects were tested against zero by one-sample t tests "
-        f"in nilearn, at a two-sided false discovery rate of {rate:g}."
-    )
-    first = [
-        "The first subject was fitted as follows.",
-        *first_level_sentences(group.settings.first_level, 1, group.voxels),
-    ]
-    page.add("Methods", *with_references([tested, *first]))
+    page.add("Methods", *group.methods or ())
     return page

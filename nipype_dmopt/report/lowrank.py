@@ -14,7 +14,7 @@ from ..options.first_level import DataOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
 from .brain import map_figure, position
 from .canvas import Picture, curves
-from .methods_text import data_sentences, with_references
+from .methods_text import correction_sentence, data_sentences, with_references
 from .page import Page
 
 _CLUSTERS_DRAWN, _CLUSTERS_LISTED = 6, 15
@@ -73,11 +73,7 @@ def _sentences(found: Comparison) -> Sequence[str]:
     rule = "chosen by the paper's rule" if options.selection == "paper" else "fixed beforehand"
     selection = f"by the group-sparsity penalty, {rule}; no error rate was controlled"
     if options.selection == "permutation":
-        selection = (
-            f"at a family-wise error rate of {options.fwe_alpha:g}, by the maximum statistic over "
-            f"{found.permutations} sign flips of the subjects' differences, "
-            "with the shapes relearned in each"
-        )
+        selection = "by a permutation test, with the shapes relearned in each flip"
     sharing = "had their own" if options.separate_shapes else "shared their"
     whitened = "Each run was prewhitened by its median noise model."
     return [
@@ -85,6 +81,7 @@ def _sentences(found: Comparison) -> Sequence[str]:
         f"B-splines in a low-rank multivariate GLM of rank {options.rank} (Zhang et al. 2018), "
         f"in which the two conditions {sharing} shapes.",
         f"Voxels were selected {selection}.",
+        correction_sentence(options, found.permutations) if found.permutations else "",
         whitened * (splines.whitening != "none"),
         "The first run was prepared as follows, and the others alike.",
         *data_sentences(found.settings),
@@ -94,7 +91,11 @@ def _sentences(found: Comparison) -> Sequence[str]:
 def comparison_page(summary: FilePath, title: str) -> Page:
     results = Folder(summary, Comparison)
     found, region = results.summary, results.region
-    unit = "%" if found.settings.options[DataOptions].scaling == "percent" else "data units"
+    unit = (
+        "% of one trial"
+        if found.settings.options[DataOptions].scaling == "percent"
+        else "data units"
+    )
     about = f"{title}{': ' * bool(title)}{counted(found.subjects, 'subject')}, {region.counted()}."
     page = Page(f"Comparison: {' and '.join(found.conditions)}", about, found.warnings)
     if found.selected_voxels:

@@ -1,13 +1,15 @@
 """A methods paragraph with citations, made from the settings that were really used."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .._version import __version__
 from ..glm.volume_weights import FEWEST_LOCATIONS
 from ..io.stored.provenance import Settings
+from ..io.stored.responses import Cohort
 from ..options.adaptive import AdaptiveOptions
 from ..options.effective import ThresholdOptions
 from ..options.first_level import (
@@ -18,25 +20,38 @@ from ..options.first_level import (
     NoiseOptions,
     TimingOptions,
 )
+from ..options.group import CorrectionOptions
+from ..options.lowrank import LowRankOptions
 from ..options.trials import TrialOptions
 
 REFERENCES = {
     "Bai": "Bai, Shen, Huang and Truong (2010). Adaptive statistical parametric mapping for fMRI.",
+    "Benjamini": "Benjamini and Hochberg (1995). Controlling the false discovery rate: a practical "
+    "and powerful approach to multiple testing.",
+    "Bullmore": "Bullmore, Suckling, Overmeyer, Rabe-Hesketh, Taylor and Brammer (1999). Global, "
+    "voxel, and cluster tests, by theory and permutation, for a difference between two groups of "
+    "structural MR images of the brain.",
     "Chen": "Chen, Taylor, Reynolds, Leibenluft, Pine, Brotman, Pagliaccio and Haller (2023). BOLD "
     "response is more than just magnitude: improving detection sensitivity through capturing "
     "hemodynamic profiles. doi:10.1016/j.neuroimage.2023.120224",
     "Diedrichsen": "Diedrichsen and Shadmehr (2005). Detecting and adjusting for artifacts in fMRI "
     "time series data.",
+    "Johansen": "Johansen (1980). The Welch-James approximation to the distribution of the "
+    "residual sum of squares in a weighted linear regression. doi:10.1093/biomet/67.1.85",
     "Kay": "Kay, Rokem, Winawer, Dougherty and Wandell (2013). GLMdenoise: a fast, automated "
     "technique for denoising task-based fMRI data.",
     "Kleibergen": "Kleibergen and Paap (2006). Generalized reduced rank tests using the singular "
     "value decomposition.",
     "Mumford": "Mumford et al. (2024). The response time paradox in functional magnetic resonance "
     "imaging analyses.",
+    "Nichols": "Nichols and Holmes (2002). Nonparametric permutation tests for functional "
+    "neuroimaging: a primer with examples.",
     "Pendse": "Pendse, Baumgartner, Schwarz, Coimbra, Borsook and Becerra (2010). A statistical "
     "framework for optimal design matrix generation with application to fMRI.",
-    "Smith": "Smith, Jenkinson, Beckmann, Miller and Woolrich (2007). Meaningful design and "
+    "Smith 2007": "Smith, Jenkinson, Beckmann, Miller and Woolrich (2007). Meaningful design and "
     "contrast estimability in FMRI.",
+    "Smith 2009": "Smith and Nichols (2009). Threshold-free cluster enhancement: addressing "
+    "problems of smoothing, threshold dependence and localisation in cluster inference.",
     "Tai": "Tai and Speed (2006). A multivariate empirical Bayes statistic for replicated "
     "microarray time course data.",
     "Westfall": "Westfall and Young (1993). Resampling-based multiple testing.",
@@ -89,8 +104,10 @@ def _span(values: Iterable[float | None]) -> str:
 
 def with_references(sentences: list[str]) -> list[str]:
     text = " ".join([f"The analysis used nipype_dmopt {__version__}.", *filter(None, sentences)])
-    cited = re.findall(r"(\w+) (?:et al\.|and \w+) \d{4}", text)
-    return [text, *(entry for author, entry in REFERENCES.items() if author in cited)]
+    cited = set()
+    for author, year in re.findall(r"(\w+)(?: et al\.| and \w+)? (\d{4})[);,]", text):
+        cited |= {author, f"{author} {year}"}
+    return [text, *(entry for key, entry in REFERENCES.items() if key in cited)]
 
 
 def data_sentences(settings: Settings) -> list[str]:
@@ -200,15 +217,58 @@ def response_time_sentence(settings: Settings) -> str:
     ) * bool(settings.options[TimingOptions].response_time)
 
 
-def first_level_sentences(settings: Settings, runs: int, locations: int) -> list[str]:
+def _in_words(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def cohort_sentences(cohort: Cohort) -> list[str]:
+    sizes = [f"{count} in the group {name}" for name, count in Counter(cohort.groups).items()]
+    covariates = list(dict.fromkeys(name.partition(": ")[0] for name in cohort.covariates))
+    return [
+        f"There were {len(cohort.subjects)} subjects{f': {_in_words(sizes)}' if sizes else ''}.",
+        f"Each was measured at {_in_words(cohort.within)}." if cohort.within else "",
+        f"The tests across subjects adjusted for {_in_words(covariates)}, centred over all."
+        if covariates
+        else "",
+    ]
+
+
+def preparation_sentences(settings: Settings, locations: int) -> list[str]:
+    """For a method that weights its runs as a fit does, and has a model of its own."""
+    sentences = [*data_sentences(settings), response_time_sentence(settings)]
+    return list(filter(None, [*sentences, *weighting_sentences(settings, locations)]))
+
+
+def correction_sentence(options: CorrectionOptions | LowRankOptions, flips: int | None) -> str:
+    """`flips` is the number that were made, which is lower than asked for with few subjects."""
+    if isinstance(options, CorrectionOptions) and options.correction == "fdr":
+        return (
+            f"Each map was thresholded at a false discovery rate of {options.fdr:g} (Benjamini and "
+            "Hochberg 1995)."
+        )
+    by = {
+        "max": "the maximum statistic (Nichols and Holmes 2002)",
+        "cluster": "cluster mass (Bullmore et al. 1999), with clusters formed at an uncorrected "
+        f"p of {options.cluster_threshold:g}",
+        "tfce": "threshold-free cluster enhancement (Smith and Nichols 2009)",
+    }[options.correction]
+    return (
+        f"The family-wise error rate of each map was held at {options.fwe_alpha:g} by {by}, over "
+        f"{flips:,} sign flips of whole subjects' residuals (Winkler et al. 2014)."
+    )
+
+
+def first_level_sentences(settings: Settings, runs: Sequence[int], locations: int) -> list[str]:
+    """`runs` is the number of runs in each of the results that are described."""
+    combined = f"The {runs[0]} runs" if len(runs) == 1 else f"Each subject's {_span(runs)} runs"
     return [
         *data_sentences(settings),
         _response(settings),
         response_time_sentence(settings),
         _optimisation(settings),
         *_noise_sentences(settings, locations),
-        f"The {runs} runs were {_COMBINED[settings.options[CombineOptions].run_weights]}."
-        * (runs > 1),
+        f"{combined} were {_COMBINED[settings.options[CombineOptions].run_weights]}."
+        * (max(runs) > 1),
     ]
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -123,9 +124,21 @@ def _png_or_apology(picture: Picture) -> bytes | str:
         return _apology(error)
 
 
+def _pictures(page: Page) -> list[tuple[Section, Picture]]:
+    sections = [part for section in page.sections for part in (section, *section.parts)]
+    return [(section, picture) for section in sections for picture in section.pictures]
+
+
+def _svg_if_possible(picture: Picture) -> bytes:
+    """The page has the apology."""
+    try:
+        return picture.svg()
+    except Exception:
+        return b""
+
+
 def _render(page: Page, cores: int) -> None:
-    sections = [each for section in page.sections for each in (section, *section.parts)]
-    wanted = [(section, picture) for section in sections for picture in section.pictures]
+    wanted = _pictures(page)
     found = in_forks(_png_or_apology, [picture for _, picture in wanted], cores)
     for (section, picture), png in zip(wanted, found, strict=True):
         if isinstance(png, str):
@@ -134,14 +147,34 @@ def _render(page: Page, cores: int) -> None:
             section.images.append((picture.alt, base64.b64encode(png).decode()))
 
 
+def _built(build: Callable[[], Page]) -> Page:
+    try:
+        return build()
+    except Exception as error:
+        failure = f"The report could not be made ({error!r}). The results are not affected."
+        return Page("Report", "", [failure])
+
+
+def write_page_and_figures(
+    folder: Path, build: Callable[[], Page], name: str = "report.html", cores: int = 1
+) -> list[Path]:
+    """The page, and then each of its pictures as an SVG file in figures/, for a paper."""
+    page = _built(build)
+    paths = [write_page(folder, lambda: page, name, cores)]
+    pictures = [picture for _, picture in _pictures(page)]
+    drawn = zip(pictures, in_forks(_svg_if_possible, pictures, cores), strict=True)
+    for number, (picture, svg) in enumerate(drawn, 1):
+        title = re.sub(r"[^A-Za-z0-9]+", "-", picture.alt.rpartition(": ")[0])[:60].strip("-")
+        if svg:
+            (folder / "figures").mkdir(exist_ok=True)
+            paths.append(write_whole(folder / f"figures/{number:02}_{title}.svg", svg))
+    return paths
+
+
 def write_page(
     folder: Path, build: Callable[[], Page], name: str = "report.html", cores: int = 1
 ) -> Path:
-    try:
-        page = build()
-    except Exception as error:
-        failure = f"The report could not be made ({error!r}). The results are not affected."
-        page = Page("Report", "", [failure])
+    page = _built(build)
     _render(page, cores)
     page.warnings = page.warnings and folded(page.warnings)
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)

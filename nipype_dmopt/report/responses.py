@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import counted
 from ..io.files import FilePath
-from ..io.stored.responses import Interval, Peak, ResponseTest
+from ..io.stored.responses import Cohort, Interval, Peak, ResponseTest
 from ..io.stored.results import Folder
 from ..io.tables.table import Table, read_table
 from ..model.hrf import canonical
@@ -21,9 +21,9 @@ from ..options.responses import ResponseTestOptions
 from .brain import map_figure
 from .canvas import COLOURS, GREY, Picture, curves
 from .methods_text import (
-    data_sentences,
-    response_time_sentence,
-    weighting_sentences,
+    cohort_sentences,
+    correction_sentence,
+    preparation_sentences,
     with_references,
 )
 from .page import Page
@@ -33,7 +33,11 @@ _TESTS = {"response": "Corrected p", "canonical": "Canonical alone", "shape": "S
 
 
 def _unit(found: ResponseTest) -> str:
-    return "%" if found.settings.options[DataOptions].scaling == "percent" else "data units"
+    return (
+        "% of one trial"
+        if found.settings.options[DataOptions].scaling == "percent"
+        else "data units"
+    )
 
 
 def _drawn(found: ResponseTest) -> list[str]:
@@ -111,9 +115,18 @@ def _row(found: ResponseTest, number: int, peak: Peak) -> dict[str, Any]:
     return row
 
 
+def question_of(cohort: Cohort) -> str:
+    """What holds where a test passes."""
+    if cohort.within:
+        return (
+            "the groups' responses change differently" if cohort.groups else "the response changes"
+        )
+    return "the groups' responses differ" if cohort.groups else "there is a response"
+
+
 def _findings(results: Folder[ResponseTest]) -> list[str]:
     found, count = results.summary, results.region.counted
-    asked = "The groups' responses differ" if found.cohort.groups else "There is a response"
+    asked = question_of(found.cohort).capitalize()
     alpha, passed = found.settings.options[LowRankOptions].fwe_alpha, found.found
     sentences = [
         f"{asked} in {count(passed['response'])} of {found.voxels:,}, at a family-wise error rate "
@@ -170,29 +183,29 @@ def _add_test(page: Page, results: Folder[ResponseTest]) -> None:
 
 def _sentences(found: ResponseTest) -> list[str]:
     options, cohort = found.settings.options, found.cohort
-    asked = (
-        "was zero" if not cohort.groups else "differed between groups, each with its own covariance"
+    flips = options[LowRankOptions]
+    asked = "was zero" if not cohort.groups else "differed between groups"
+    amplitude = "their common response's size or delay" if cohort.groups else "the canonical effect"
+    correction = correction_sentence(flips, found.permutations).replace(
+        "maximum statistic (Nichols and Holmes 2002)",
+        "step-down maximum statistic (Westfall and Young 1993)",
     )
     return [
+        *cohort_sentences(cohort),
+        *(found.preparation or preparation_sentences(found.settings, found.voxels)),
         "Each subject's response to a contrast was estimated in "
         f"{options[ResponseTestOptions].response_shapes} shapes: the canonical HRF, and the "
         "leading principal components of a family of HRFs about it. Responses that should cancel "
         f"in the contrast were given {CURVES}.",
-        f"Whether the whole response {asked}, was tested (after Chen et al. 2023) by the larger of "
-        "two statistics: the canonical effect's t², and the shapes' Hotelling T², with covariances "
-        "shrunk towards that of all locations (after Tai and Speed 2006).",
-        "Whether the groups differed by more than a factor was tested by the rank of their mean "
-        "responses (Kleibergen and Paap 2006)." * bool(cohort.groups),
-        f"The covariates were {', '.join(cohort.covariates)}." * bool(cohort.covariates),
-        "The family-wise error rate of each test was held at "
-        f"{options[LowRankOptions].fwe_alpha:g} by the step-down maximum statistic (Westfall and "
-        f"Young 1993), over {found.permutations:,} sign flips of the subjects' residuals (Winkler "
-        "et al. 2014).",
+        f"Whether {'its change within subjects' if cohort.within else 'the whole response'} "
+        f"{asked} was tested (after Chen et al. 2023) by the larger of two kinds of statistic: the t² of "
+        f"{amplitude}, and the shapes' Hotelling T², with covariances shrunk towards that of all "
+        "locations (after Tai and Speed 2006).",
+        "Each group had its own covariance. Whether the groups differed by more than a factor was "
+        "tested by the rank of their mean responses (Kleibergen and Paap 2006)."
+        * bool(cohort.groups),
+        correction,
         "Intervals for amplitudes and times are by the delta method.",
-        "The first run was prepared as follows, and the others alike.",
-        *data_sentences(found.settings),
-        response_time_sentence(found.settings),
-        *weighting_sentences(found.settings, found.voxels),
     ]
 
 

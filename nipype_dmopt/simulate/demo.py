@@ -1,5 +1,7 @@
 """The demo's study, whose regions differ in the timing of their response."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..arrays import Array
@@ -29,13 +31,26 @@ def region(name: str) -> Array:
     return inside
 
 
-def demo_run(subject: int) -> Simulated:
-    """Data are volumes × all voxels of `SHAPE`, in C order, and dark outside the brain."""
-    rng = np.random.default_rng(subject)
+def demo_run(seed: int, gains: Mapping[str, float] = {}) -> Simulated:
+    """Data are volumes × all voxels of `SHAPE`, in C order, and dark outside the brain.
+
+    `gains` multiply the responses of the regions that they name.
+    """
+    rng = np.random.default_rng(seed)
     amplitudes, delays = np.zeros((2, len(CONDITIONS), np.prod(SHAPE)))
     for name, (_, late) in REGIONS.items():
         inside = region(name).ravel()
-        amplitudes[:, inside], delays[:, inside] = AMPLITUDE, np.array(late)[:, None]
+        amplitudes[:, inside] = AMPLITUDE * gains.get(name, 1.0)
+        delays[:, inside] = np.array(late)[:, None]
     conditions = event_design(rng, TR * VOLUMES, CONDITIONS, (2, 10))
     run = simulate_run(rng, conditions, TR, VOLUMES, amplitudes, delays)
     return Simulated(run.data * np.where(brain().ravel(), 1, 0.02), conditions, TR)
+
+
+def trial_gains(subject: int, *, is_patient: bool, is_treated: bool) -> dict[str, float]:
+    """Subjects differ by a tenth. In one region, patients respond half as much until treated."""
+    own_gains = np.random.default_rng(subject).normal(1, 0.1, len(REGIONS))
+    gains = dict(zip(REGIONS, own_gains, strict=True))
+    if is_patient and not is_treated:
+        gains["on time"] /= 2
+    return gains

@@ -13,8 +13,11 @@ from ..model.events import Condition
 from ..simulate import demo
 from ..simulate.studies import Simulated
 
+_VOXEL = 3.0  # mm
+_DERIVED = "derivatives/preproc"
 
-def write_image(path: Path, values: Array, tr: float = 0.0, voxel: float = 3.0) -> Path:
+
+def write_image(path: Path, values: Array, tr: float = 0.0, voxel: float = _VOXEL) -> Path:
     """A 3D or 4D array, centred on the origin."""
     shape = (values.shape[0], values.shape[1], values.shape[2])
     affine = np.diag([voxel, voxel, voxel, 1.0])
@@ -59,23 +62,52 @@ def write_demo_study(folder: str | Path) -> list[dict[str, str]]:
     list of dict
         For each subject, the paths of `bold`, `events` and `mask`.
     """
-    root, subjects = Path(folder).absolute(), []
-    derived = root / "derivatives" / "preproc"
-    for subject in range(1, demo.SUBJECTS + 1):
-        run, stem = demo.demo_run(subject), f"sub-{subject:02}/func/sub-{subject:02}_task-demo"
-        files = {
-            "events": write_events(root / f"{stem}_events.tsv", run.conditions),
-            "bold": write_bold(derived / f"{stem}_desc-preproc_bold.nii.gz", run, demo.SHAPE),
-            "mask": write_image(derived / f"{stem}_desc-brain_mask.nii.gz", demo.brain()),
-        }
-        subjects.append({name: str(path) for name, path in files.items()})
+    root = Path(folder).absolute()
+    subjects = [
+        _write_run(root, [f"sub-{subject:02}"], demo.demo_run(subject))
+        for subject in range(1, demo.SUBJECTS + 1)
+    ]
+    _describe(root)
+    return subjects
+
+
+def write_demo_trial(root: Path) -> None:
+    """Six controls and six patients, each before and after a treatment; and spheres to test in."""
+    people = []
+    for subject, group in enumerate(["control"] * 6 + ["patient"] * 6, 1):
+        for number, session in enumerate(("pre", "post")):
+            gains = demo.trial_gains(subject, is_patient=group == "patient", is_treated=number > 0)
+            run = demo.demo_run(100 * subject + number, gains)
+            _write_run(root, [f"sub-{subject:02}", f"ses-{session}"], run)
+        age = int(np.random.default_rng(subject).integers(20, 60))
+        people.append({"participant_id": f"sub-{subject:02}", "group": group, "age": age})
+    write_records(root / "participants.tsv", people)
+    spheres = []
+    for name in demo.REGIONS:
+        centre = _VOXEL * (np.argwhere(demo.region(name)).mean(axis=0) - np.array(demo.SHAPE) // 2)
+        spheres.append({"name": name, **dict(zip("xyz", centre.tolist(), strict=True))})
+    write_records(root / "regions.tsv", spheres)
+    _describe(root)
+
+
+def _write_run(root: Path, entities: list[str], run: Simulated) -> dict[str, str]:
+    stem = "/".join([*entities, "func", "_".join([*entities, "task-demo"])])
+    derived = root / _DERIVED
+    files = {
+        "events": write_events(root / f"{stem}_events.tsv", run.conditions),
+        "bold": write_bold(derived / f"{stem}_desc-preproc_bold.nii.gz", run, demo.SHAPE),
+        "mask": write_image(derived / f"{stem}_desc-brain_mask.nii.gz", demo.brain()),
+    }
+    return {name: str(path) for name, path in files.items()}
+
+
+def _describe(root: Path) -> None:
     about = {"Name": "Simulated study", "BIDSVersion": "1.10.0"}
     documents = {
         root / "dataset_description.json": about,
         root / "task-demo_bold.json": {"TaskName": "demo", "RepetitionTime": demo.TR},
-        derived / "dataset_description.json": about
+        root / _DERIVED / "dataset_description.json": about
         | {"DatasetType": "derivative", "GeneratedBy": [{"Name": "simulation"}]},
     }
     for path, content in documents.items():
         path.write_text(json.dumps(content, indent=2) + "\n")
-    return subjects

@@ -57,9 +57,11 @@ def add_publishing(
     if tests := workflow.get_node("tests"):
         workflow.connect([(tests, publish, same("test_files", "test_folders"))])
     if page := workflow.get_node("tests_report"):
-        workflow.connect(page, "report", publish, "test_report")
+        workflow.connect(
+            [(page, publish, [("report", "test_report"), ("figures", "test_figures")])]
+        )
     if page := workflow.get_node("report"):
-        workflow.connect(page, "report", publish, "report")
+        workflow.connect([(page, publish, same("report", "figures"))])
     if fit := workflow.get_node("fit"):
         workflow.connect(fit, "out_files", publish, "part_files")
         workflow.connect(workflow.get_node("prepare"), "prefixes", publish, "part_prefixes")

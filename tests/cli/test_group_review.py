@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks.groups import GROUPS, slower_trials, unequal_groups
+from benchmarks.groups import GROUPS, least_squares, slower_trials, unequal_groups
 from nipype_dmopt import LowRankGLM
-from nipype_dmopt.glm.unequal_variances import variance_groups
+from nipype_dmopt.inference.design import variance_groups
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.group.statistics import with_unequal_variances
 from nipype_dmopt.steps.simulate import write_bold, write_events
 from tests.cli.test_model_graph import A, B, contrast, factor, first, group_map, model, node
 from tests.datasets import z_of
@@ -80,7 +79,7 @@ def test_three_groups_get_welchs_analysis_of_variance():
     f = weights @ (means - np.average(means, weights=weights)) ** 2 / 2 / (1 + spread / 4)
     matrix = np.column_stack([np.ones(18), np.repeat(np.eye(3)[:, 1:], sizes, axis=0)])
     rows = np.eye(3)[1:]
-    found = with_unequal_variances(
+    found = least_squares(
         np.concatenate(groups)[:, None], matrix, rows, "F", variance_groups(matrix, rows)
     ).maps
     assert (found["F"][0], found["p"][0]) == pytest.approx((f, stats.f.sf(f, 2, 8 / 3 / spread)))

@@ -13,7 +13,7 @@ from nipype_dmopt.io.tables.motion import MOTION
 from nipype_dmopt.options.base import flag_of
 from nipype_dmopt.options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS, STUDY_SHAPE_OPTIONS
 from nipype_dmopt.options.trials import TRIAL_OPTIONS
-from tests.datasets import flat_mesh, surface_file
+from tests.datasets import flat_mesh, mesh_file, surface_file
 from tests.helpers import SHAPE, Study, assert_refused, load, read_tsv, run, succeed, write_tsv
 
 pytestmark = pytest.mark.slow
@@ -104,6 +104,9 @@ TRIED = {
     "other_trials": ("by-condition", ""),
     "test": ("e=a", ""),
     "groups": ("x x x x x y y y y", ""),
+    "within": (" ".join("xy" * 4 + "x"), ""),
+    "correction": ("cluster", ""),
+    "cluster_threshold": ("0.05", "--correction cluster"),
     "covariates": ("people.tsv", ""),
     "covariate_columns": ("age", "--covariates people.tsv"),
     "response_shapes": ("2", ""),
@@ -162,9 +165,7 @@ def write_study(runs):
         nib.Nifti1Image(values, np.diag([4, 4, 4, 1])).to_filename(f"{name}.nii")
     mesh = flat_mesh(12, 10)
     for name, scale in (("narrow", 1), ("wide", 2)):
-        parts = {"pointset": np.float32(scale * mesh.points), "triangle": np.int32(mesh.faces)}
-        arrays = [nib.gifti.GiftiDataArray(values, intent) for intent, values in parts.items()]
-        nib.GiftiImage(darrays=arrays).to_filename(f"{name}.gii")
+        mesh_file(mesh, f"{name}.gii", scale)
     times = np.arange(0, 30.0)
     write_tsv("shape.tsv", {"time": times, "late": times**7 * np.exp(-times)})
     write_tsv("people.tsv", {"age": rng.normal(size=runs), "score": rng.normal(size=runs)})

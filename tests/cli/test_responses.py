@@ -159,7 +159,9 @@ def test_the_bids_app_takes_groups_and_covariates_from_participants():
     assert np.mean(map_of("shape_corrected_p", out=out)[RESPONDS] <= 0.05) > 0.7
     assert list(read_json(f"{out}/test-a/summary.json")["cohort"]["covariates"]) == ["sex: m"]
     assert_refused(run(*dataset.command(*flags, "kind", level="group")), "grouping again")
-    assert_refused(run(*dataset.command("--groups", "kind", level="group")), "need --test")
+    assert_refused(
+        run(*dataset.command("--groups", "kind", level="group")), "participant level first"
+    )
 
 
 @pytest.mark.parametrize(

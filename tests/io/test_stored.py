@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from nipype_dmopt.io.stored.estimates import Covariance
+from nipype_dmopt.io.stored.groups import GroupAnalysis
 from nipype_dmopt.io.stored.records import VERSIONS, plain, read_record
 from nipype_dmopt.io.stored.responses import ResponseTest
 from nipype_dmopt.io.stored.results import Results
@@ -96,6 +97,15 @@ def test_a_test_of_whole_responses():
     stored = read_record(ROOT / "tests/stored/added/response_test.json", ResponseTest)
     assert stored.cohort.group_names == ["control", "patient"] and stored.found["shape"] == 1
     assert stored.peaks[0].estimates["difference"]["rise_time"].value == pytest.approx(2, abs=0.3)
+
+
+def test_a_group_analysis():
+    """The walk-through's trial, in which patients' responses in one region double."""
+    path = ROOT / "tests/stored/added/group_analysis.json"
+    stored = read_record(path, GroupAnalysis)
+    assert_holds(plain(stored), read_json(path))
+    interaction = next(term for term in stored.terms if term.term == "interaction")
+    assert stored.cohort.within == ["pre", "post"] and 80 < interaction.survivors < 120
 
 
 def test_an_edited_file_is_refused_with_the_place(stored, study):

@@ -8,9 +8,9 @@ import pytest
 
 from benchmarks import lowrank as paper
 from benchmarks.common import haxby
+from nipype_dmopt.inference.neighbours import Neighbourhood
 from nipype_dmopt.methods.lowrank.amplitudes import SOLVERS
 from nipype_dmopt.methods.lowrank.compare import compare, differences
-from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import event_design

@@ -4,18 +4,28 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.responses import NULLS, course, max_t, patient_figures, subject
+from benchmarks.responses import (
+    NULLS,
+    course,
+    incentive_delay,
+    max_t,
+    patient_figures,
+    scattered_delays,
+    subject,
+    unlike_pacing,
+)
 from nipype_dmopt import InputError
-from nipype_dmopt.glm.sign_flips import sign_flips
+from nipype_dmopt.glm.false_discovery import adjusted_p
+from nipype_dmopt.inference.design import GroupDesign
+from nipype_dmopt.inference.sign_flips import sign_flips
+from nipype_dmopt.inference.welch import Welch
 from nipype_dmopt.methods.responses.curves import GroupCurve
-from nipype_dmopt.methods.responses.groups import GroupDesign
 from nipype_dmopt.methods.responses.inference import (
-    flip_test,
     mean_statistic,
     questions,
     shape_statistic,
+    whole_response_test,
 )
-from nipype_dmopt.methods.responses.statistic import Hotelling
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.model.hrf import canonical, time_grid
 from nipype_dmopt.model.library import principal_curves
@@ -33,15 +43,16 @@ def test_one_dimension_gives_students_and_welchs_t():
     one, two = (mean_statistic(values, GroupDesign.of(each)) for each in ("a" * 12, groups))
     student = stats.ttest_1samp(values[:, 0], 0).statistic
     welch = stats.ttest_ind(values[:8, 0], values[8:, 0], equal_var=False).statistic
-    np.testing.assert_allclose(one.squared(UNFLIPPED, np.arange(30))[0], student**2, 1e-3, 1e-5)
-    np.testing.assert_allclose(two.squared(UNFLIPPED, np.arange(30))[0], welch**2, 1e-3, 1e-5)
+    np.testing.assert_allclose(one(UNFLIPPED)[0] ** 2, student**2, 1e-3, 1e-5)
+    np.testing.assert_allclose(two(UNFLIPPED)[0] ** 2, welch**2, 1e-3, 1e-5)
 
 
 def test_flipped_statistics_equal_those_of_refitting_flipped_data():
     groups, values = np.repeat([0, 1, 2], [7, 6, 5]), noise(18, 3, 4)
     design = GroupDesign.of(groups.tolist(), {"age": noise(18, seed=1) + groups})
     contrast, signs = noise(2, 3, 4, seed=2), sign_flips(18, 5, 0)
-    found = Hotelling(design, values, contrast).squared(signs, np.arange(4))
+    found = Welch(values, design.about_means(contrast), prior_dof=5, null_matrix=np.empty((18, 0)))
+    found = found(signs) ** 2
     inverse = np.linalg.pinv(design.matrix)
     left = np.eye(18) - design.matrix @ inverse
     for flip, location in np.ndindex(found.shape):
@@ -60,27 +71,29 @@ def test_flipped_statistics_equal_those_of_refitting_flipped_data():
 def test_p_values_are_those_of_the_obvious_permutation_test():
     values = noise(10, 1, 300) + np.linspace(0, 3, 300, dtype="f4")
     signs = sign_flips(10, 1000, 0)
-    found = flip_test([mean_statistic(values, GroupDesign.of("a" * 10))], signs, threads=2)
+    found = whole_response_test(
+        [mean_statistic(values, GroupDesign.of("a" * 10))], signs, threads=2
+    )
     expected = max_t(values[:, 0], signs, step_down=True)
     assert len(signs) == 512 and expected.sum() > max_t(values[:, 0], signs).sum() > 50
     np.testing.assert_array_equal(found.corrected_p <= 0.05, expected)
     assert found.corrected_p.min() == 1 / 512
-    assert (found.p <= found.fdr_p).all() and (found.p <= found.corrected_p).all()
+    assert (found.p <= adjusted_p(found.p)).all() and (found.p <= found.corrected_p).all()
 
 
 def test_uncorrected_p_values_follow_students():
     values = noise(30, 1, 500)
-    found = flip_test([mean_statistic(values, GroupDesign.of("a" * 30))], sign_flips(30, 2000, 0))
+    found = whole_response_test(
+        [mean_statistic(values, GroupDesign.of("a" * 30))], sign_flips(30, 2000, 0)
+    )
     np.testing.assert_allclose(found.p, stats.ttest_1samp(values[:, 0], 0).pvalue, atol=0.01)
 
 
 def test_what_is_learned_is_blind_to_signs_and_to_units():
     values, design, signs = noise(12, 4, 40), GroupDesign.of("a" * 12), sign_flips(12, 9, 0)
-    flipped = mean_statistic(values, design)(signs, np.arange(40))[5]
+    flipped = mean_statistic(values, design)(signs)[5]
     mixed = noise(4, 4, seed=1) @ values * signs[5][:, None, None] * 1000
-    np.testing.assert_allclose(
-        mean_statistic(mixed, design)(UNFLIPPED, np.arange(40))[0], flipped, atol=0.01
-    )
+    np.testing.assert_allclose(mean_statistic(mixed, design)(UNFLIPPED)[0], flipped, atol=0.01)
 
 
 def test_a_factor_is_no_difference_in_shape_and_a_turn_is():
@@ -88,7 +101,7 @@ def test_a_factor_is_no_difference_in_shape_and_a_turn_is():
     values[:15, 0] += 10
     values[15:, 0] += np.linspace(-10, 30, 400, dtype="f4")
     values[15:, 1, 200:205] += 8
-    found = flip_test([shape_statistic(values, design)], sign_flips(25, 500, 0))
+    found = whole_response_test([shape_statistic(values, design)], sign_flips(25, 500, 0))
     assert np.flatnonzero(found.corrected_p <= 0.05).tolist() == [*range(200, 205)]
     assert np.mean(found.p[:200] < 0.2) == pytest.approx(0.2, abs=0.08)
 
@@ -97,7 +110,9 @@ def test_a_covariate_explains_a_difference_between_groups():
     age = noise(30) + np.repeat([0, 2], 15)
     values = (noise(30, 1, 4, 20, seed=1) + 3 * age[:, None, None, None]).astype("f4")
     found = [
-        flip_test(questions(values[:, :, :1], values, design)["response"], sign_flips(30, 500, 0))
+        whole_response_test(
+            questions(values[:, :, :1], values, design)["response"], sign_flips(30, 500, 0)
+        )
         for design in (GroupDesign.of("a" * 15 + "b" * 15, each) for each in ({}, {"age": age}))
     ]
     assert found[0].corrected_p.max() < 0.05 < found[1].corrected_p.min()
@@ -107,7 +122,7 @@ def test_a_location_without_variance_is_not_significant():
     values = noise(12, 1, 4, 5)
     values[..., 0] = 0
     for statistics in questions(values[:, :, :1], values, GroupDesign.of("ab" * 6)).values():
-        assert flip_test(statistics, sign_flips(12, 100, 0)).corrected_p[0] == 1
+        assert whole_response_test(statistics, sign_flips(12, 100, 0)).corrected_p[0] == 1
 
 
 @pytest.mark.parametrize("delay", [-2.0, 0.0, 1.5])
@@ -187,3 +202,21 @@ def test_null_studies(name):
 def test_designs_that_are_refused(groups, covariates, words):
     with pytest.raises(InputError, match=words):
         GroupDesign.of(groups, {name: np.array(each, float) for name, each in covariates.items()})
+
+
+def test_a_cue_is_tested_although_an_outcome_follows_at_a_near_fixed_lag():
+    regions = incentive_delay(0, height=0.6)
+    assert regions["ours"] >= 0.85 * regions["nilearn"] > 10 and not regions["any false"]
+
+
+def test_groups_with_one_late_response_and_unlike_pacing_do_not_differ():
+    findings = unlike_pacing(0)
+    assert findings["canonical"] and not findings["response"]
+
+
+def test_scattered_delays_are_not_called_smaller():
+    regions = scattered_delays(0)
+    assert (
+        regions["of 60 equal: called smaller"] <= 1
+        and regions["of 20 smaller: called smaller"] > 17
+    )

@@ -296,12 +296,10 @@ def test_learned_shapes_that_differ_are_named(peak, width, warns):
     assert (words in succeed(*command()).err) == warns
 
 
-def test_a_small_mask_and_a_missing_contrast_are_named():
-    edit_summaries(SUBJECTS[1:], lambda s: s.update(voxels=16))
+def test_a_missing_contrast_is_named():
     edit_summaries(SUBJECTS[2:], lambda s: s.update(contrasts=s["contrasts"][1:]))
     edit_summaries(SUBJECTS[1:], lambda s: s["contrasts"].pop(-2))
     said = succeed(*command()).err
-    assert "which is 75% of a usual one. The smallest is sub-01's." in said
     assert (
         "Only 2 of 7 subjects have contrast 'a'." in said and "Contrast 'b' is not tested" in said
     )
@@ -324,5 +322,5 @@ def test_each_map_is_the_tables_column():
         same(result(f"*contrast-a_stat-{stat}").iloc[:, -1], result("*contrast-a")[stat])
     about = read_json("results/group/task-x_seg-x_contrast-a_stat-z_desc-fdr_statmap.json")
     assert (about["statistic"], about["contrast"], about["dof"]) == ("z", "a", 6)
-    assert "node 'all', with an intercept, was fitted by least squares in" in json.dumps(summary())
+    assert "node 'all', with an intercept, was fitted by least squares." in json.dumps(summary())
     assert len(summary()["inputs"]) == 14 and all(map(Path.exists, map(Path, summary()["inputs"])))

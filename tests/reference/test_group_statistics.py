@@ -7,14 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.groups import far_tail
+from benchmarks.groups import far_tail, least_squares
 from nipype_dmopt.errors import InputError
 from nipype_dmopt.glm.estimates import Estimate
-from nipype_dmopt.glm.sign_flips import StepDown, check_enough, pooled_p, quadratic_form, sign_flips
-from nipype_dmopt.glm.unequal_variances import variance_groups
+from nipype_dmopt.inference.corrections import StepDown
+from nipype_dmopt.inference.design import variance_groups
+from nipype_dmopt.inference.sign_flips import check_enough, flip_test, pooled_p, sign_flips
+from nipype_dmopt.inference.welch import quadratic_form
 from nipype_dmopt.io.bids.higher_design import HigherContrast, HigherDesign
 from nipype_dmopt.steps.group.design_checks import design_warnings, require_standard_space
-from nipype_dmopt.steps.group.statistics import by_precision, least_squares, with_unequal_variances
+from nipype_dmopt.steps.group.statistics import by_precision
 
 RNG = np.random.default_rng(0)
 GROUPS = np.repeat([0, 1, 2], [7, 5, 4])
@@ -42,12 +44,12 @@ def test_least_squares_is_students_t_and_fishers_f():
 
 def test_two_unequal_groups_get_welchs_t():
     welch = stats.ttest_ind(EFFECTS[:7], EFFECTS[7:12], equal_var=False, alternative="greater")
-    test = with_unequal_variances(EFFECTS[:12], CELLS[:12], DIFFERENCES[:1], "t", GROUPS[:12])
+    test = least_squares(EFFECTS[:12], CELLS[:12], DIFFERENCES[:1], "t", GROUPS[:12])
     dof = np.minimum(welch.df, stats.hmean(welch.df))
     p = stats.t.sf(welch.statistic, dof)
     assert_maps(test, "t", welch.statistic, p, round(np.median(dof), 1), 1)
     assert_allclose(test.maps["dof"], dof)
-    alone = with_unequal_variances(EFFECTS[:12, :1], CELLS[:12], DIFFERENCES[:1], "t", GROUPS[:12])
+    alone = least_squares(EFFECTS[:12, :1], CELLS[:12], DIFFERENCES[:1], "t", GROUPS[:12])
     assert_allclose(alone.maps["p"], welch.pvalue[0])
     assert_allclose(test.maps["effect"], EFFECTS[:7].mean(axis=0) - EFFECTS[7:12].mean(axis=0))
     assert_allclose(test.maps["variance"], (test.maps["effect"] / welch.statistic) ** 2)
@@ -62,7 +64,7 @@ def test_three_unequal_groups_get_welchs_analysis_of_variance():
     term = np.sum((1 - weights / weights.sum(axis=0)) ** 2 / (sizes - 1), axis=0) / 8
     term = np.maximum(term, term.mean())
     f, dof = between / (1 + 2 * term), 1 / (3 * term)
-    test = with_unequal_variances(EFFECTS, CELLS, DIFFERENCES, "F", GROUPS)
+    test = least_squares(EFFECTS, CELLS, DIFFERENCES, "F", GROUPS)
     # The manual's floor in the far tail. For cell means, tr(Mₖ²) is (1 − wₖ/Σw)².
     welch_p = stats.f.sf(f, 2, dof)
     weakest_dof = np.min((sizes[:, 0] - 1) / np.mean((1 - weights / weights.sum(0)) ** 2, axis=1))
@@ -127,13 +129,11 @@ def absolute_t(values, axis=0):
 
 def test_sign_flips_give_scipys_exact_p():
     values, signs = EFFECTS[6:14, :1], sign_flips(8, 128, 0)
-    flipped = absolute_t(signs[:, :, None] * values, axis=1)
+    test = flip_test(lambda batch: absolute_t(batch[:, :, None] * values, 1), signs, StepDown())
     exact = stats.permutation_test(
         (values,), absolute_t, permutation_type="samples", alternative="greater"
     )
-    stepping = StepDown()
-    stepping.add(flipped)
-    assert_allclose([stepping.p_values(), pooled_p(flipped[0], [flipped])], [exact.pvalue] * 2)
+    assert_allclose([test.corrected_p, test.p], [exact.pvalue] * 2)
 
 
 def test_random_flips_are_seeded_and_start_with_the_data():
@@ -145,15 +145,16 @@ def test_random_flips_are_seeded_and_start_with_the_data():
 
 def test_step_down_p_values_follow_westfall_and_young():
     values = np.random.default_rng(3).normal(np.linspace(0, 1.5, 9), 1, (8, 9))
-    flipped = absolute_t(np.array(list(product((1, -1), repeat=8)))[:, :, None] * values, axis=1)
-    flipped = flipped[:, np.argsort(flipped[0])]
+    values = values[:, np.argsort(absolute_t(values))]
+    signs = np.array(list(product((1, -1), repeat=8)))
+    flipped = absolute_t(signs[:, :, None] * values, axis=1)
     alone = [np.mean(flipped[:, : j + 1].max(axis=1) >= flipped[0, j] - 1e-9) for j in range(9)]
-    stepping = StepDown()
-    for block in np.split(flipped, [2, 5], axis=1):
-        stepping.add(block)
-    assert_allclose(stepping.p_values(), [max(alone[j:]) for j in range(9)])
+    test = flip_test(
+        lambda batch: absolute_t(batch[:, :, None] * values[:, ::-1], 1), signs, StepDown()
+    )
+    assert_allclose(test.corrected_p[::-1], [max(alone[j:]) for j in range(9)])
     pooled = [np.mean(flipped >= each - 1e-4) for each in flipped[0]]
-    found = pooled_p(np.append(flipped[0], 99), np.split(flipped, [4], axis=1))
+    found = pooled_p(np.append(flipped[0], 99), flipped)
     assert_allclose(found, [*pooled, 1 / flipped.size])
 
 

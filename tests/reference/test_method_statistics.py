@@ -9,8 +9,8 @@ from scipy import linalg, stats
 from nipype_dmopt import AdaptiveSPM
 from nipype_dmopt.glm.evidence import Scorer
 from nipype_dmopt.glm.normal_equations import NormalEquations
+from nipype_dmopt.inference.neighbours import Neighbourhood
 from nipype_dmopt.methods.adaptive.evidence import as_z, location_log_factors, log_bayes_factor
-from nipype_dmopt.methods.lowrank.graph import Neighbourhood
 from nipype_dmopt.methods.lowrank.permutation import sign_flip_test
 from nipype_dmopt.model.library import CURVES
 from nipype_dmopt.options.lowrank import LowRankOptions

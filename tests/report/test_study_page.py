@@ -98,7 +98,7 @@ def test_what_one_subject_costs_the_group_is_said(dataset):
     again = "--participant-label", "03", "--contrast"
     succeed(*dataset.command("--smoothing-fwhm", 4, *again, "d=a-b"))
     said = succeed("bids", dataset.raw, "results", "group").err
-    assert "50% of a usual one. The smallest is sub-03's" in said
+    assert "'sub-03' (50%) hold only that much" in said
     assert "4.0 for 'sub-03'; 0.0 for 4 others" in unescape(Path(PAGE).read_text())
 
     succeed(*dataset.command(*again, "d=b-a"))

@@ -6,13 +6,14 @@ from typing import Any
 
 from ...errors import ExitCode, InputError
 from ...options.checks import FIRST_LEVEL_OPTIONS
+from ...options.group import GROUP_OPTIONS
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ...options.responses import ResponseTestOptions
 from ...options.trials import TrialOptions
 from ..arguments import absolute, add_contrast, add_execution, add_no_report, add_options
 
 _LEVELS = ("participant", "group")
-_NOT_FOR_BIDS = ("infusion", "infusion_delays", "drift_order", "timing_format", "event_duration")
+_NOT_FOR_BIDS = ("timing_format", "event_duration")
 
 
 def _labels(group: Any, *flags: str, help: str) -> None:
@@ -104,18 +105,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("group level")
     group.add_argument(
-        "--fdr",
-        type=float,
-        default=0.05,
-        metavar="RATE",
-        help="two-sided false discovery rate (default: 0.05)",
-    )
-    group.add_argument(
-        "--group-variances",
-        choices=("unequal", "equal"),
-        help="give each group of a model's node its own variance, or pool them (default: unequal)",
-    )
-    group.add_argument(
         "--compare",
         nargs=2,
         metavar=("A", "B"),
@@ -125,7 +114,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--groups",
         dest="group_column",
         metavar="COLUMN",
-        help="for --test, compare the groups in this column of participants.tsv",
+        help="compare the groups in this column of participants.tsv",
+    )
+    group.add_argument(
+        "--within",
+        dest="repeated",
+        nargs="+",
+        metavar=("session", "LEVEL"),
+        help="a repeated measure: 'session', or a column of the sessions files; then perhaps its "
+        "levels, the baseline first",
     )
     group.add_argument(
         "--covariates",
@@ -133,13 +130,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="COLUMN",
-        help="for --test, adjust for these columns of participants.tsv; or for one table's",
+        help="adjust for these columns of participants.tsv; or for one table's",
     )
     add_options(
         parser,
         common,
-        (*FIRST_LEVEL_OPTIONS, TrialOptions, ResponseTestOptions, LowRankOptions, SplineOptions),
-        skip=(*_NOT_FOR_BIDS, "groups", "covariates"),
+        (
+            *FIRST_LEVEL_OPTIONS,
+            TrialOptions,
+            *GROUP_OPTIONS,
+            ResponseTestOptions,
+            LowRankOptions,
+            SplineOptions,
+        ),
+        skip=(*_NOT_FOR_BIDS, "groups", "within", "covariates"),
     )
     add_execution(parser)
 

@@ -11,6 +11,8 @@ from ...io.bids.stats_model import StatsModel, read_stats_model
 from ...io.publish import check_writable
 from ...options.base import Idle, Options, flag_of, names_idle
 from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
+from ...options.first_level import BasisOptions
+from ...options.group import GROUP_OPTIONS, CorrectionOptions
 from ...options.trials import TrialOptions
 from ...steps.runs.from_bids import Analysis, Query
 from ...steps.runs.left_out import Exclusions
@@ -20,6 +22,10 @@ from ..console import say
 
 def subjects_of(arguments: argparse.Namespace) -> list[str]:
     return [label.removeprefix("sub-") for label in arguments.participant_label]
+
+
+def correction_of(arguments: argparse.Namespace) -> CorrectionOptions:
+    return CorrectionOptions.of(given(arguments, [CorrectionOptions]))
 
 
 def model_of(arguments: argparse.Namespace) -> StatsModel | None:
@@ -54,6 +60,7 @@ def query_of(arguments: argparse.Namespace, model: StatsModel | None) -> Query:
         arguments.sessions == "apart" or (arguments.sessions is None and only_sessions),
         bool(arguments.task_id),
         Exclusions.of(arguments.exclude_run, arguments.keep_scans),
+        is_of_infusions=bool(given(arguments, [BasisOptions]).get("infusion")),
     )
 
 
@@ -61,6 +68,10 @@ def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, A
     """A model names its own conditions and confounds, and its `meta` nodes weight by precision."""
     if not model:
         return options
+    if "infusion" in options:
+        raise InputError(
+            "--infusion does not go with --model, which says what to model.", ExitCode.USAGE
+        )
     for name in names_idle(Idle.WITH_A_MODEL, FIRST_LEVEL_OPTIONS):
         if name in options:
             raise InputError(
@@ -75,7 +86,9 @@ def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, A
 
 def unused_flags(arguments: argparse.Namespace, used: Iterable[type[Options]]) -> list[str]:
     """A warning, not a refusal, since people run both levels with one set of flags."""
-    every = given(arguments, (*FIRST_LEVEL_OPTIONS, *LOW_RANK_OPTIONS, TrialOptions))
+    every = given(
+        arguments, (*FIRST_LEVEL_OPTIONS, *LOW_RANK_OPTIONS, TrialOptions, *GROUP_OPTIONS)
+    )
     flags = [flag_of(name) for name in every if name not in given(arguments, used)]
     flags += ["--contrast"] * bool(arguments.level == "group" and arguments.contrasts)
     return [f"The {arguments.level} level does not use {', '.join(flags)} here."] if flags else []

@@ -2,10 +2,10 @@
 
 import argparse
 from collections import defaultdict
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-from ...errors import ExitCode, InputError
+from ...errors import InputError
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.participants import participant_values
 from ...io.bids.stats_model import StatsModel
@@ -20,20 +20,11 @@ from ..arguments import given
 from ..compare import check_study, compare
 from ..console import Warner
 from .common import query_of, show_pairs, with_model
+from .design import covariates_of, levels_of, suffix_of
 
 
 def is_asked_for(arguments: argparse.Namespace) -> bool:
-    if (arguments.group_column or arguments.covariate_sources) and not arguments.test:
-        raise InputError("--groups and --covariates need --test.", ExitCode.USAGE)
     return bool(arguments.compare or arguments.test)
-
-
-def _covariates(arguments: argparse.Namespace) -> dict[str, Any]:
-    sources = arguments.covariate_sources or []
-    if len(sources) == 1 and Path(sources[0]).is_file():
-        return {"covariates": sources[0]}
-    table = arguments.bids_dir / "participants.tsv"
-    return {"covariates": table, "covariate_columns": sources} if sources else {}
 
 
 def _comparisons(
@@ -41,18 +32,26 @@ def _comparisons(
 ) -> dict[str, dict[str, Any]]:
     """The options of each, by the name of its folder."""
     check_comparison(checked_options(options, LOW_RANK_OPTIONS), bool(arguments.compare))
-    of_tests, found = given(arguments, [ResponseTestOptions]) | _covariates(arguments), {}
+    of_tests, found = given(arguments, [ResponseTestOptions]) | covariates_of(arguments), {}
     if arguments.compare:
         own = {name: value for name, value in options.items() if name not in of_tests}
         found[f"compare-{label_of(' vs '.join(arguments.compare))}"] = own | {
             "conditions": arguments.compare
         }
     if arguments.test:
-        name = "responses" + (
-            f"-{label_of('by ' + arguments.group_column)}" if arguments.group_column else ""
-        )
+        name = f"responses{suffix_of(arguments)}"
         found[name] = without_low_rank(options)
     return found
+
+
+def _by_level(
+    arguments: argparse.Namespace, analyses: list[Analysis]
+) -> tuple[list[Analysis], list[str]]:
+    """An analysis for each run of a wanted level of --within, in their order; and its level."""
+    of_runs = [replace(analysis, runs=[run]) for analysis in analyses for run in analysis.runs]
+    levels, wanted = levels_of(arguments, [analysis.runs[0].bold.written for analysis in of_runs])
+    order = [index for name in wanted for index, level in enumerate(levels) if level == name]
+    return [of_runs[index] for index in order], [levels[index] for index in order]
 
 
 def _compare(
@@ -67,6 +66,8 @@ def _compare(
 
     own = dict(with_meshes(options, analyses[0], query))
     pair = own.pop("conditions", ())
+    if arguments.repeated and not pair:
+        analyses, own["within"] = _by_level(arguments, analyses)
     inputs, subjects = study_inputs(analyses, checked_options(own, LOW_RANK_OPTIONS))
     if arguments.group_column and not pair:
         own["groups"] = participant_values(arguments.bids_dir, arguments.group_column, subjects)
@@ -84,8 +85,10 @@ def run_comparisons(
     arguments: argparse.Namespace, model: StatsModel | None, warn: Warner
 ) -> tuple[dict[str, InputError], int]:
     """Returns the failures, and how many comparisons finished."""
-    options = with_model(given(arguments, LOW_RANK_OPTIONS), model) | _covariates(arguments)
+    options = with_model(given(arguments, LOW_RANK_OPTIONS), model) | covariates_of(arguments)
     comparisons, query = _comparisons(arguments, options), query_of(arguments, model)
+    if arguments.repeated:
+        query = replace(query, sessions_apart=False)
     found, studies, finished = find_analyses(query, model), defaultdict(list), 0
     warn(found.notes)
     for analysis in found.analyses:

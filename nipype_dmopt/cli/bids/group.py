@@ -11,12 +11,14 @@ from ...io.publish import check_writable, require_finished
 from ...io.stored.results import Results
 from ...options.checks import LOW_RANK_OPTIONS
 from ...options.first_level import ClusterOptions
+from ...options.group import CorrectionOptions, GroupOptions
 from ...steps.group.one_sample import one_sample
 from ...steps.group.subjects import by_kind, fitted_results
 from ..console import Warner, say
 from ..running.workspace import workspace
-from .common import filters_of, model_of, report_failures, subjects_of, unused_flags
+from .common import correction_of, filters_of, model_of, report_failures, subjects_of, unused_flags
 from .compare import is_asked_for, run_comparisons
+from .design import design_flags, run_designs
 from .model import publish_test, run_nodes
 from .overview import publish_overview
 
@@ -28,7 +30,9 @@ def _one_sample(
         say(f"{prefix[:-1]}: {len(subjects)} subjects")
         return
     with workspace() as work:
-        publish_test(arguments, prefix, one_sample(subjects, arguments.fdr, work), warn)
+        publish_test(
+            arguments, prefix, one_sample(subjects, correction_of(arguments).fdr, work), warn
+        )
 
 
 def _is_wanted(results: Results, arguments: argparse.Namespace, model: StatsModel | None) -> bool:
@@ -55,15 +59,25 @@ def _has_group_nodes(model: StatsModel | None) -> bool:
     return model is not None and not all(map(model.is_within_subjects, model.higher))
 
 
+def _has_a_design(arguments: argparse.Namespace, model: StatsModel | None) -> bool:
+    """Whether the amplitudes get an analysis of their own. --test and a model take flags first."""
+    if arguments.regions or (design_flags(arguments) and not arguments.test):
+        return True
+    is_taken = is_asked_for(arguments) or _has_group_nodes(model)
+    return bool(arguments.correction or arguments.anatomical) and not is_taken
+
+
 def run(arguments: argparse.Namespace) -> int:
-    if not 0 < arguments.fdr < 1:
+    if arguments.fdr is not None and not 0 < arguments.fdr < 1:
         raise InputError(f"--fdr must be between 0 and 1; it is {arguments.fdr:g}.", ExitCode.USAGE)
     check_writable(arguments.out)
     model, warn, finished = model_of(arguments), Warner(), 0
     failures: dict[str, InputError] = {}
     compares = is_asked_for(arguments)
     warn(model.notes if model else ())
-    warn(unused_flags(arguments, [ClusterOptions, *LOW_RANK_OPTIONS * compares]))
+    has_design = _has_a_design(arguments, model)
+    used = [ClusterOptions, CorrectionOptions, GroupOptions]
+    warn(unused_flags(arguments, [*used, *LOW_RANK_OPTIONS * compares]))
     every = [
         r
         for r in fitted_results(arguments.out, subjects_of(arguments))
@@ -71,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
     ]
     require_finished(arguments.out, (results.path for results in every))
     groups = by_kind(every)
-    if not every and not compares:
+    if not every and (has_design or not compares):
         raise InputError(
             f"{arguments.out} holds no matching subjects. Run the participant level first.",
             ExitCode.NOTHING_MATCHED,
@@ -92,6 +106,9 @@ def run(arguments: argparse.Namespace) -> int:
             finished += 1
         except InputError as error:
             failures[prefix[:-1]] = error
+    if has_design:
+        more, analysed = run_designs(arguments, every, warn)
+        failures, finished = failures | more, finished + analysed
     if compares:
         more, compared = run_comparisons(arguments, model, warn)
         failures, finished = failures | more, finished + compared

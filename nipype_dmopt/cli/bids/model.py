@@ -1,7 +1,6 @@
 """`dmopt bids ... --model`: a Stats Model's HRF, and its nodes above the run level."""
 
 import argparse
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -19,12 +18,15 @@ from ...io.stored.summaries import SUMMARY, Group
 from ...measures.cluster_table import write_cluster_tables
 from ...model.contrasts import label_of
 from ...options.checks import first_level_options
-from ...options.first_level import ClusterOptions, TimingOptions
+from ...options.first_level import TimingOptions
+from ...resources import cpu_share
+from ...steps.group.analysis import peak_atlas_of
 from ...steps.group.graph import ModelGraph, NodeDesign, NodeInput
 from ...steps.group.nodes import fit_nodes, run_inputs
 from ...steps.runs.from_bids import Analysis
 from ..console import Warner, say, show_table
 from ..running.workspace import workspace
+from .common import correction_of
 from .overview import PAGE
 
 
@@ -85,35 +87,31 @@ def check_nodes(
     lay_out(arguments, model, inputs, across=not arguments.participant_label)
 
 
-def _peak_atlas(arguments: argparse.Namespace, group: Group) -> str | None:
-    """The one that is given now, or else the subjects', if it is still there."""
-    earlier = group.options()[ClusterOptions].peak_atlas
-    return arguments.peak_atlas or (earlier if earlier and os.path.exists(earlier) else None)
-
-
 def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, warn: Warner) -> None:
     """Results across subjects go under `group/`, with a report and a table on the terminal."""
     files, subject = writer.files, prefix.startswith("sub-") and prefix.partition("_")[0]
     maps = Folder(writer.folder / SUMMARY, Group)
-    write_cluster_tables(writer, maps, _peak_atlas(arguments, maps.summary))
+    write_cluster_tables(writer, maps, peak_atlas_of(arguments.peak_atlas, maps.summary.options()))
     if not arguments.no_report and not subject:
         from ...report.group import group_page
-        from ...report.page import write_page
+        from ...report.page import write_page_and_figures
 
         overview = prefix + PAGE if (arguments.out / "group" / (prefix + PAGE)).exists() else None
         build = partial(group_page, writer.folder / SUMMARY, prefix[:-1], overview)
-        files.append(write_page(writer.folder, build))
+        files += write_page_and_figures(writer.folder, build)
     results, folder = maps.summary, subject or "group"
     publish(
-        {f"{folder}/{prefix}{path.name}": path for path in files},
+        {f"{folder}/{prefix}{path.relative_to(writer.folder)}": path for path in files},
         arguments.out,
         f"group_{prefix[:-1]}",
     )
     warn(results.warnings)
     if not subject:
         say(f"{prefix[:-1]}: {results.subjects} subjects")
-        rows = ((c.name, c.subjects, c.survivors) for c in results.contrasts)
-        show_table(("contrast", "subjects", "locations past FDR"), rows)
+        rows = ((c.name, c.subjects, c.survivors, c.family_wise) for c in results.contrasts)
+        header = ("contrast", "subjects", "locations past FDR", "past the family-wise error rate")
+        columns = 3 + any(contrast.correction for contrast in results.contrasts)
+        show_table(header[:columns], (row[:columns] for row in rows))
 
 
 def run_nodes(
@@ -152,8 +150,9 @@ def run_nodes(
                 f"{', '.join(c.name for c in each.contrasts.values())}"
             )
         return len(graph.fittings)
+    correction, threads = correction_of(arguments), arguments.nprocs or cpu_share()
     with workspace() as work:
-        for prefix, writer in fit_nodes(graph, maps, is_wanted, arguments.fdr, work):
+        for prefix, writer in fit_nodes(graph, maps, is_wanted, correction, work, threads):
             publish_test(arguments, prefix, writer, warn)
             count += 1
     return count

@@ -25,6 +25,7 @@ from ..trials import show_trials
 from .checks import Ready, check_analyses
 from .common import model_of, query_of, report_failures, unused_flags, with_model
 from .compare import is_asked_for
+from .design import design_flags
 from .model import check_nodes, run_nodes
 from .study_shape import learn_shapes, say_when_to_learn, under_shape, with_learning
 
@@ -89,7 +90,7 @@ def _fit(arguments: argparse.Namespace, ready: list[Ready]) -> dict[str, InputEr
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.compare or is_asked_for(arguments):
+    if is_asked_for(arguments):
         flag = "--compare" if arguments.compare else "--test"
         raise InputError(f"{flag} belongs to the group level.", ExitCode.USAGE)
     if arguments.trials and arguments.model:
@@ -98,6 +99,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
     model, warn = model_of(arguments), Warner()
     warn(unused_flags(arguments, (*FIRST_LEVEL_OPTIONS, *[TrialOptions] * arguments.trials)))
+    if flags := design_flags(arguments):
+        warn([f"The participant level does not use {', '.join(flags)} here."])
     options = with_learning(arguments, with_model(given(arguments, FIRST_LEVEL_OPTIONS), model))
     first_level_options(options)
     query = query_of(arguments, model)

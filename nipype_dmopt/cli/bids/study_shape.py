@@ -30,7 +30,8 @@ def say_when_to_learn(analyses: Sequence[Analysis], options: dict[str, Any]) -> 
     subjects = defaultdict(set)
     for analysis in analyses:
         subjects[analysis.study].add(analysis.subject)
-    if (most := max(map(len, subjects.values()))) >= _ENOUGH_SUBJECTS and "method" not in options:
+    most = max(map(len, subjects.values()))
+    if most >= _ENOUGH_SUBJECTS and not options.keys() & {"method", "infusion"}:
         say(
             f"With {most} subjects, we recommend --learn-from study. It gives each location and "
             "subject their own response. Choose before you look at group results."

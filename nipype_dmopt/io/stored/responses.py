@@ -12,7 +12,10 @@ from .summaries import Maps
 
 @dataclass(frozen=True)
 class Cohort:
-    """`groups` has a label for each subject, or is empty. Text `covariates` are indicators."""
+    """`groups` has a label for each subject, or is empty. Text `covariates` are indicators.
+
+    `within` names the levels of any repeated measure, all of which every subject has.
+    """
 
     KIND: ClassVar[str] = "cohort"
 
@@ -20,6 +23,7 @@ class Cohort:
     groups: Sequence[str]
     covariates: Mapping[str, Sequence[float]]
     notes: Sequence[str]
+    within: Sequence[str] | None = None
 
     @property
     def group_names(self) -> list[str]:
@@ -31,6 +35,8 @@ class ContrastResponse:
     """Arrays are rows × shapes × locations, and `duration` is that of a typical trial.
 
     A difference has `sides`, where they can be estimated: what it subtracts, and what it adds.
+    `unmixed` are the coefficients with the contrast's other curves fitted too, so that they mean
+    the same under any design.
     """
 
     contrast: Contrast
@@ -38,6 +44,7 @@ class ContrastResponse:
     canonical: Array
     coefficients: Array
     sides: Array | None = None
+    unmixed: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +92,8 @@ class ResponseTest(Maps, Provenance):
     """`found` counts the locations that pass each test.
 
     `curves` names the curve that each file stem holds. `differences` gives the stems of two
-    curves, of which the first is subtracted from the second.
+    curves, of which the first is subtracted from the second. `preparation` says in sentences how
+    all runs were prepared.
     """
 
     KIND: ClassVar[str] = "response-test"
@@ -99,3 +107,4 @@ class ResponseTest(Maps, Provenance):
     curves: Mapping[str, str]
     differences: Mapping[str, tuple[str, str]]
     peaks: Sequence[Peak]
+    preparation: Sequence[str] | None = None

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array, in_threads
 from ...options.first_level import DataOptions
-from ..files import FilePath, sidecar_of, stem_of
+from ..files import FilePath, sidecar_of, stem_of, write_whole
 from ..images.bold import read_map
 from ..images.spaces import Region, Regions, intent_of
 from ..tables.table import write_table
@@ -49,6 +49,16 @@ class Writer:
         found = in_threads(lambda k: work(items[k], writers[k]), range(len(items)), threads)
         self.files += [path for each in writers for path in each.files]
         return found
+
+    def inside(self, name: str) -> "Writer":
+        """A writer for a folder in this one, whose files are listed here too."""
+        writer = Writer(self.folder / name, self._provenance)
+        writer.files = self.files
+        return writer
+
+    def text(self, name: str, content: str) -> Path:
+        self.files.append(write_whole(self.folder / name, content + "\n"))
+        return self.files[-1]
 
     def add(self, path: Path, **about: Any) -> Path:
         """Record a file that was written, and give it its sidecar."""
@@ -97,7 +107,7 @@ class Folder(Generic[S]):
         self.prefix = self.path.name.removesuffix(SUMMARY)
 
     def file(self, stem: str) -> Path:
-        return self.path.with_name(self.prefix + stem + self.summary.extension)
+        return self.path.parent / (self.prefix + stem + self.summary.extension)
 
     @cached_property
     def region(self) -> Region:

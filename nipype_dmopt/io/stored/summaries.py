@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from ...model.contrasts import Contrast
 from ...options.base import Chosen
+from ...options.group import CorrectionOptions
 from .provenance import Provenance, Settings
 
 SUMMARY = "summary.json"
@@ -123,7 +124,10 @@ class GroupSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupContrast:
-    """`fdr_threshold` is the |z| that `survivors` pass, or None where nothing does."""
+    """`fdr_threshold` is the |z| that `survivors` pass, or None where nothing does.
+
+    With a `correction` by permutations, `family_wise` locations pass that.
+    """
 
     name: str
     label: str
@@ -133,6 +137,8 @@ class GroupContrast:
     dof: float
     fdr_threshold: float | None
     survivors: int
+    correction: CorrectionOptions | None = None
+    family_wise: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,6 +149,7 @@ class Group(Maps):
     subjects: int
     settings: GroupSettings
     inputs: Sequence[str]
+    methods: Sequence[str] | None = None  # a paragraph, and its references
 
     def options(self) -> Chosen:
         return self.settings.first_level.options

@@ -8,17 +8,11 @@ import numpy as np
 from ...arrays import Array, column_blocks
 from ...errors import InputError
 from ...glm.normal_equations import NormalEquations
+from ...inference.neighbours import Neighbourhood
+from ...inference.sign_flips import FlipTest
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
-from .graph import Neighbourhood
-from .permutation import (
-    ENOUGH_SHAPES,
-    PermutationTest,
-    score_weights,
-    shapes_with_room,
-    sign_flip_test,
-    usual_delay,
-)
+from .permutation import ENOUGH_SHAPES, score_weights, shapes_with_room, sign_flip_test, usual_delay
 from .selection import Selection, select
 
 _CROWDED, _ALIKE = 4, 0.15  # shapes a condition; and the relative difference of two subjects' XᵀX
@@ -30,7 +24,7 @@ class LowRankResult:
     """`shapes` U is K × L × P and `amplitudes` V is J × K × P."""
 
     selection: Selection
-    test: PermutationTest | None
+    test: FlipTest | None
     shapes: Array
     amplitudes: Array
     clusters: Array

@@ -11,10 +11,10 @@ from scipy.linalg import block_diag
 
 from ...arrays import Array, inverse_root
 from ...decompositions import eigh, svd
+from ...inference.neighbours import Neighbourhood
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .amplitudes import NEVER, SOLVERS, Lasso
-from .graph import Neighbourhood
 
 _ROUNDS = 50  # a guard; `_IMPROVEMENT` ends the search
 _SHAPE_STEPS = 100  # each is cheap, since it does not touch the voxels

@@ -6,32 +6,29 @@ score is symmetric about zero.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import chdtri
 
-from ...arrays import Array, decompose, in_threads, inverse_root, project_out
+from ...arrays import Array, decompose, inverse_root, project_out
 from ...decompositions import eigh, svd
 from ...glm.evidence import Scorer, estimate_delay
 from ...glm.normal_equations import NormalEquations
-from ...glm.sign_flips import Symmetric, check_enough, quadratic_form, sign_flips
+from ...inference.corrections import correction_named
+from ...inference.neighbours import Neighbourhood
+from ...inference.sign_flips import FlipTest, check_enough, flip_test, sign_flips
+from ...inference.sums import Symmetric
+from ...inference.welch import quadratic_form
 from ...model.library import CANONICAL_FORM, scored_members
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
-from .graph import Neighbourhood
 
 _SHAPES = 6  # enough for a difference in height, delay or width
 ENOUGH_SHAPES = 8  # of the plausible ones, to hold any usual response
 _CELLS_AT_ONCE = 8_000_000  # 32 MB a thread
-
-
-@dataclass(frozen=True)
-class PermutationTest:
-    statistic: Array
-    corrected_p: Array
-    permutations: int
 
 
 def check_subjects(subjects: int, options: LowRankOptions) -> None:
@@ -122,32 +119,28 @@ def _statistics(sums: Array, moments: Array, rank: int, average: Any) -> Array:
 
 def sign_flip_test(
     scores: Array | Sequence[Array], graph: Neighbourhood, options: LowRankOptions, threads: int = 1
-) -> PermutationTest:
-    """Family-wise corrected p by the maximum statistic. `scores` is subjects × shapes × voxels.
+) -> FlipTest:
+    """Family-wise corrected p values. `scores` is subjects × shapes × voxels.
 
-    The statistic is Hotelling's T² = n·mᵀS⁻¹m, in the shapes that each flip learns. A voxel's p is
-    the share of the flips, the unflipped data among them, whose maximum reaches its T² (Nichols and
-    Holmes 2002, Hum Brain Mapp 15:1).
+    The statistic is Hotelling's T² = n·mᵀS⁻¹m, in the shapes that each flip learns.
     """
     scores = np.array(scores, np.float32)
     check_subjects(len(scores), options)
-    signs = sign_flips(len(scores), options.permutations, options.seed) / len(scores) ** 0.5
+    signs = sign_flips(len(scores), options.permutations, options.seed)
     moments = _standardise(scores)
     average = graph.average()
     flat, rank = scores.reshape(len(scores), -1), min(options.rank, scores.shape[1])
-    maxima = np.empty(len(signs))
+    subjects = len(scores)
 
-    def flipped(chosen: slice) -> Array:
-        found = _statistics(
-            (signs[chosen] @ flat).reshape(-1, *scores.shape[1:]), moments, rank, average
-        )
-        maxima[chosen] = found.max(axis=1)
-        return found[0].copy()
+    def hotelling(batch: Array) -> Array:
+        """T, so that clusters add up what is about on the scale of z."""
+        step, parts = max(_CELLS_AT_ONCE // flat.shape[1], 1), []
+        for start in range(0, len(batch), step):
+            sums = (batch[start : start + step] / subjects**0.5) @ flat
+            parts.append(_statistics(sums.reshape(-1, *scores.shape[1:]), moments, rank, average))
+        return np.sqrt(np.vstack(parts) * (subjects - 1))
 
-    batch = int(np.clip(_CELLS_AT_ONCE // flat.shape[1], 1, 50))
-    observed = flipped(slice(0, 1))
-    in_threads(
-        lambda at: flipped(slice(at, at + batch)).shape, range(1, len(signs), batch), threads
-    )
-    smaller = np.searchsorted(np.sort(maxima), observed * (1 - 1e-5))
-    return PermutationTest(observed * (len(scores) - 1), 1 - smaller / len(signs), len(signs))
+    threshold = chdtri(rank, options.cluster_threshold) ** 0.5
+    correction = correction_named(options.correction, graph, threshold)
+    test = flip_test(hotelling, signs, correction, threads)
+    return replace(test, statistic=test.statistic**2)

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...glm.normal_equations import NormalEquations
+from ...inference.neighbours import Neighbourhood
 from ...model.splines import SplineBasis
 from ...options.lowrank import LowRankOptions
 from .amplitudes import NEVER
-from .graph import Neighbourhood
 from .model import LowRankModel, State
 
 SHARES = np.geomspace(0.95, 0.03, 16)  # μ along the path, over the μ that selects nothing

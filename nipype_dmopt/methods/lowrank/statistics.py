@@ -9,10 +9,10 @@ from ...glm.flexible import basis_regressors, noise_design
 from ...glm.noise import NoiseModel
 from ...glm.normal_equations import NormalEquations
 from ...glm.residualize import Residualizer
+from ...inference.neighbours import Neighbourhood
 from ...model.design import Experiment
 from ...model.splines import SplineBasis
 from ...options.first_level import NoiseOptions
-from .graph import Neighbourhood
 
 
 def run_statistics(

@@ -4,15 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import fdtri, stdtrit
 
-from ...arrays import Array
+from ...arrays import Array, inverse_root
+from ...decompositions import pinv
+from ...inference.design import GroupDesign, residuals
+from ...inference.welch import welch_dof
 from ...model.hrf import LENGTH
 from ...model.library import principal_curves
-from .groups import GroupDesign, residuals
 
 MEASURES = ("amplitude", "time_to_peak", "rise_time")
 _LEVEL = 0.95  # the usual one for a published interval
+_SCATTER = 1.5  # seconds; an SD of subjects' delays that patients can have
 _LOCATIONS_AT_ONCE = 8192  # limits memory alone
 
 
@@ -34,7 +38,7 @@ class Measure:
         """From the HC2 variance on Satterthwaite's dof; without covariates, that is Welch's."""
         by_group = design.members @ np.square(self.errors, dtype=float) + 1e-100
         variance = by_group.sum(axis=0)
-        inverse_dof = (1 / design.dof) @ (by_group / variance) ** 2
+        inverse_dof = 1 / welch_dof((by_group / variance)[:, :, None, None], design.dof[:, None])
         grid = np.geomspace(1 / design.dof.sum(), 1 / design.dof.min(), 100)
         critical = np.interp(inverse_dof, grid, stdtrit(1 / grid, (1 + _LEVEL) / 2))
         half_width = critical * np.sqrt(variance)
@@ -57,11 +61,11 @@ class GroupCurve:
     def times(self) -> Array:
         return principal_curves().trial_lags(self.duration)
 
-    def _trials(self, times: Array) -> Array:
+    def trials(self, times: Array) -> Array:
         trials = principal_curves().trial(times, self.duration)[:, : self.coefficients.shape[1]]
         return trials.astype(np.float32)
 
-    def _mean(self, locations: Array | slice) -> tuple[Array, Array]:
+    def mean(self, locations: Array | slice) -> tuple[Array, Array]:
         """The mean coefficients, and each subject's part in their error."""
         values, design = self.coefficients[:, :, locations], self.design
         weights = design.means[self.group].astype(np.float32)
@@ -71,7 +75,7 @@ class GroupCurve:
 
     def band(self, times: Array, locations: Array | slice = slice(None)) -> tuple[Array, Array]:
         """The curve (times × locations), and how far its interval reaches at each time."""
-        (mean, errors), trials = self._mean(locations), self._trials(times)
+        (mean, errors), trials = self.mean(locations), self.trials(times)
         covariance = np.einsum("nav,nbv->abv", errors, errors)
         variance = np.tensordot(trials[:, :, None] * trials[:, None], covariance, 2)
         critical = float(stdtrit(self.design.dof[self.group], (1 + _LEVEL) / 2))
@@ -93,7 +97,7 @@ class GroupCurve:
         That needs a clear peak. So there are no times where the amplitude is within Scheffé's
         bound, which allows for searching the curve.
         """
-        (mean, errors), times, trials = self._mean(locations), self.times, self._trials(self.times)
+        (mean, errors), times, trials = self.mean(locations), self.times, self.trials(self.times)
         slopes = np.gradient(trials, times, axis=0)
         bends, curves = np.gradient(slopes, times, axis=0), mean.T @ trials.T
 
@@ -121,29 +125,56 @@ class GroupCurve:
         )
 
 
+def differ_beyond_scatter(first: GroupCurve, second: GroupCurve, location: int) -> bool:
+    """Whether two mean curves differ in amplitude, whatever the mean and spread of their delays.
+
+    Where subjects' delays scatter, their mean curve is blurred, and so lower. So the difference is
+    fitted by the higher curve, its slope, and what a blur does to it. The first must be needed.
+    """
+    at = slice(location, location + 1)
+    (mean, errors), (other_mean, other_errors) = first.mean(at), second.mean(at)
+    trials, step = first.trials(first.times), first.times[1] - first.times[0]
+    higher = max(trials @ mean[:, 0], trials @ other_mean[:, 0], key=lambda curve: abs(curve).max())
+    blurred = gaussian_filter1d(higher, _SCATTER / step, mode="constant")
+    changes = pinv(trials) @ np.column_stack([higher, np.gradient(higher), blurred - higher])
+    if len(changes) < changes.shape[1]:  # too few shapes to tell
+        return False
+    difference = other_errors[:, :, 0] - errors[:, :, 0]
+    whitening = inverse_root(difference.T @ difference).T
+    weights = pinv(whitening @ changes)[0] @ whitening
+    amplitude = Measure(weights @ (other_mean - mean), difference @ weights[:, None])
+    lower, upper = amplitude.interval(first.design)
+    return bool(lower[0] * upper[0] > 0)
+
+
 def trial_duration(durations: Array) -> float:
     """That of the trial to draw. A longer block than the HRF only stays level for longer."""
     return float(min(np.median(durations), LENGTH))
 
 
 def describe_difference(
-    amplitudes: Array, size: Array, rise: Array, shapes_differ: bool | None
+    amplitudes: Array, size: Array, rise: Array, *, shapes_differ: bool | None, may_be_scatter: bool
 ) -> str:
     """How a second response differs from a first, in words.
 
     `amplitudes` are theirs, and `size` and `rise` are the intervals of the second's amplitude and
     rise time minus the first's. Where a test of shape was made, a delay counts only if it passed.
 
-    >>> describe_difference(*np.array([[1, 0.5], [-0.7, -0.3], [-0.2, 0.4]]), False)
+    >>> alike = {"shapes_differ": False, "may_be_scatter": False}
+    >>> describe_difference(*np.array([[1, 0.5], [-0.7, -0.3], [-0.2, 0.4]]), **alike)
     'smaller'
-    >>> describe_difference(*np.array([[-1, -1.1], [-0.4, 0.2], [1.0, 2.0]]), True)
+    >>> unlike = alike | {"shapes_differ": True}
+    >>> describe_difference(*np.array([[-1, -1.1], [-0.4, 0.2], [1.0, 2.0]]), **unlike)
     'later'
     """
     words = []
     if size.prod() > 0:
-        words.append("smaller" if abs(amplitudes[1]) < abs(amplitudes[0]) else "larger")
+        is_lower = abs(amplitudes[1]) < abs(amplitudes[0])
+        words.append("smaller" if is_lower else "larger")
         if amplitudes.prod() < 0:  # without a rise time, one of them has no clear peak
             return f"{words[0]}, or " * bool(np.isnan(rise).any()) + "opposite in sign"
+        if may_be_scatter:
+            words = [f"{'lower' if is_lower else 'higher'} (ambiguous: size, or spread of delays)"]
     if shapes_differ is not False and rise.prod() > 0:
         words.append("later" if rise[0] > 0 else "earlier")
     elif shapes_differ:

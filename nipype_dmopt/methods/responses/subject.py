@@ -6,11 +6,9 @@ the contrast keeps them all, because what it left over would be alike in subject
 design, and a group test would find it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from ...arrays import Array, Table2D, sample_columns
+from ...arrays import Array, Table2D, column_blocks, in_threads, inverse_root
 from ...decompositions import null_space, pinv
 from ...glm.flexible import basis_regressors, design_around, shapes_for_noise
 from ...glm.least_squares import LeastSquares
@@ -21,10 +19,13 @@ from ...model.design import Experiment
 from ...model.library import CURVES, principal_curves, typical_amounts
 from ...options.first_level import NoiseOptions
 
-# The prior SD of a response that should cancel, in standard errors: a z of 20, times the root of
-# 25 subjects, over whom a bias adds up.
+# The widest prior SD of a response that should cancel, in standard errors: a z of 20, times the
+# root of 25 subjects, over whom a bias adds up.
 _STRONGEST_Z = 100.0
-_LOCATIONS_FOR_NOISE = 500  # enough for a median
+# Limits on the prior SD of each curve but the canonical one. The last leaves all as they are.
+_LIMITS = 3.0 * 2.0 ** np.arange(5)
+_WIDER_THAN_SEEN = 4.0  # so little is left of a departure that no group test finds it
+_LEADING = 4  # curves, which follow a response's delay and width
 
 
 def run_equations(
@@ -39,7 +40,7 @@ def run_equations(
     """Under the weighting W of `dmopt fit`. `data` is volumes × locations.
 
     With `by_precision`, W is divided by the run's median noise variance, so that a noisy run counts
-    for less beside the subject's others.
+    for less beside the subject's others. The `squares` are those of the residuals.
     """
     regressors = basis_regressors(experiment, names, principal_curves())
     design = design_around(experiment, regressors[:, :, : shapes_for_noise(experiment)])
@@ -47,13 +48,14 @@ def run_equations(
     columns = regressors.reshape(len(regressors), -1)
     whitened = weighting.whiten_beside(columns, experiment.other_columns)
     equations = NormalEquations.of(whitened, weighting, data, threads)
-    if not by_precision:
-        return equations
-    sample = sample_columns(data, _LOCATIONS_FOR_NOISE)
-    residuals = LeastSquares(sample, design, weighting.volumes).residuals()
-    dof = len(residuals) - design.basis[0].shape[1]
-    variance = float(np.median(np.sum(residuals**2, axis=0))) / dof
-    return replace(equations, gram=equations.gram / variance, cross=equations.cross / variance)
+    solve = LeastSquares(data, design, weighting.volumes)
+    blocks = in_threads(
+        lambda block: np.sum(solve(block)[1] ** 2, axis=0), column_blocks(*data.shape), threads
+    )
+    squares, dof = np.concatenate(blocks), len(solve.basis) - solve.basis.shape[1]
+    variance = float(np.median(squares)) / dof if by_precision else 1.0
+    gram, cross = equations.gram / variance, equations.cross / variance
+    return NormalEquations(gram, cross, squares / variance, dof)
 
 
 def can_estimate(equations: NormalEquations, rows: Array) -> bool:
@@ -61,26 +63,65 @@ def can_estimate(equations: NormalEquations, rows: Array) -> bool:
     return not blind_spots(equations.gram[::CURVES, ::CURVES], rows).any()
 
 
-def _estimators(gram: Array, rows: Array, count: int) -> Array:
+def _departures(equations: NormalEquations, rows: Array) -> Array:
+    """How far what should cancel is from the canonical shape, at each location, in standard errors.
+
+    It is the root of F − 1, for the F that tests its other leading curves.
+    """
+    curves, cancelling = np.eye(CURVES), null_space(rows)
+    if not cancelling.size or equations.squares is None:
+        return np.full(equations.cross.shape[1], np.inf)
+    given = np.hstack(
+        [np.kron(pinv(rows), curves[:, :_LEADING]), np.kron(cancelling, curves[:, :1])]
+    )
+    others, gram = np.kron(cancelling, curves[:, 1:_LEADING]), equations.gram
+    others = others - given @ _solve(given.T @ gram @ given, given.T @ gram @ others)
+    others /= np.sqrt(np.maximum(np.einsum("ij,ik,kj->j", others, gram, others), 1e-300))
+    scores = (others @ inverse_root(others.T @ gram @ others, 1e-6)).T.astype(np.float32)
+    mean_square = np.sum((scores @ equations.cross) ** 2, axis=0) / max(len(scores), 1)
+    f = mean_square / np.maximum(equations.squares / equations.dof, 1e-30)
+    return np.sqrt(np.maximum(f - 1, 0))
+
+
+def _estimators(gram: Array, rows: Array, count: int, limit: float, *, unmixed: bool) -> Array:
     """What turns XᵀWY into the coefficients of each row's first `count` curves.
 
     The tested columns are D = C⁺ ⊗ those curves, and the nuisance is N = null(C) ⊗ all curves.
     With G the `gram`, the estimator is (RᵀGD)⁻¹Rᵀ for R = D − N(Nᵀ(G + P)N)⁻¹NᵀGD. The ridge
-    P is a wide prior on the nuisance. It spares the curves that a design can hardly measure.
+    P is a prior on the nuisance, whose SDs are at most `limit` but for the canonical curve's. With
+    `unmixed`, the contrast's own other curves are nuisance too.
     """
     typical = _STRONGEST_Z * typical_amounts()
+    typical[1:] = np.minimum(typical[1:], limit)
     ridge = np.outer(np.diag(gram)[::CURVES], typical**-2).ravel()
     tested = np.kron(pinv(rows), np.eye(CURVES, count))
     nuisance = np.kron(null_space(rows), np.eye(CURVES))
+    if unmixed:
+        nuisance = np.hstack([nuisance, np.kron(pinv(rows), np.eye(CURVES)[:, count:])])
     penalised = nuisance.T @ (gram + np.diag(ridge)) @ nuisance
     rest = tested - nuisance @ _solve(penalised, nuisance.T @ gram @ tested)
     return _solve(rest.T @ gram @ tested, rest.T)
 
 
-def contrast_response(equations: NormalEquations, rows: Array, count: int) -> Array:
-    """Rows × `count` curves × locations. With one curve, it is the canonical effect."""
-    estimators = _estimators(equations.gram, rows, count).astype(np.float32)
-    return (estimators @ equations.cross).reshape(len(rows), count, -1)
+def contrast_response(
+    equations: NormalEquations, rows: Array, count: int, *, unmixed: bool = False
+) -> Array:
+    """Rows × `count` curves × locations. With one curve, it is the canonical effect.
+
+    What the curves miss of the response gets mixed into them, in a way that depends on the pacing
+    of the trials. That cannot make a response from none, but can make unlike designs' differ.
+
+    A wide prior on what should cancel leaves nothing to test where events follow each other at a
+    near-fixed lag. So at each location it is only as wide as that departs from the canonical shape.
+    """
+    limits = np.hypot(_LIMITS[0], _WIDER_THAN_SEEN * _departures(equations, rows))
+    steps = np.minimum(np.log2(limits / _LIMITS[0]), len(_LIMITS) - 1)
+    response = np.zeros((len(rows) * count, len(steps)), np.float32)
+    for step, limit in enumerate(_LIMITS):
+        if (shares := np.maximum(1 - np.abs(steps - step), 0)).any():
+            estimators = _estimators(equations.gram, rows, count, limit, unmixed=unmixed)
+            response += shares * (estimators.astype(np.float32) @ equations.cross)
+    return response.reshape(len(rows), count, -1)
 
 
 def _solve(matrix: Array, right: Array) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from ...arrays import Array
 from ...io.images.spaces import Grid, Region, Regions
 from ...measures.cluster_table import SUBJECT_FDR, cluster_rows, passing
-from ...measures.clusters import is_a_row, peaks, position
+from ...measures.clusters import peaks, position
+from ...measures.neighbours import is_a_row
 from ..canvas import Picture
 from .cortex import surface_figures
 from .regions import regions_figure

@@ -148,7 +148,7 @@ def first_level_page(
 ) -> Page:
     results, runs = Results(summary), [Results(path) for path in run_summaries]
     settings, region = results.summary.settings, results.region
-    unit = "%" if results.in_percent else "data units"
+    unit = "% if sustained" if results.in_percent else "data units"
     about = f"{counted(len(runs), 'run')}, {region.counted()}, method: {settings.runs[0].method}."
     page = Page(f"First-level results{': ' * bool(title)}{title}", about, results.summary.warnings)
     page.good_news = results.summary.delay.good_news if results.summary.delay else None
@@ -181,7 +181,7 @@ def first_level_page(
     _add_noise(page, runs[0], len(runs), unit)
     add_mask(page, results)
     sentences = [
-        *first_level_sentences(settings, len(runs), results.summary.voxels),
+        *first_level_sentences(settings, [len(runs)], results.summary.voxels),
         threshold_sentence(results.options[ThresholdOptions]),
     ]
     page.add("Methods", *with_references(sentences))

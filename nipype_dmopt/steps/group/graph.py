@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array, decompose
 from ...errors import InputError, listing
-from ...glm.unequal_variances import variance_groups
+from ...inference.design import variance_groups
 from ...io.bids.higher_design import HigherContrast, higher_design
 from ...io.bids.layout import LONG_NAMES
 from ...io.bids.model_node import ModelNode
@@ -57,6 +57,22 @@ class NodeDesign:
             named = tuple(map(first.entities.get, keys))
             rows[named if "sub" in first.entities else index].append(index)
         return list(rows.values())
+
+    @property
+    def owners(self) -> Array:
+        """The number of each row's unit."""
+        owners = np.zeros(len(self.rows), int)
+        for number, rows in enumerate(self.units):
+            owners[rows] = number
+        return owners
+
+    @property
+    def can_spare_subjects(self) -> bool:
+        """Whether a location that some subjects lack can be tested on the others."""
+        is_across = "sub" not in self.entities and not self.weighs_by_variance
+        has_one_row_each = len(self.units) == len(self.rows)
+        is_paired = all(map(self.is_within_units, self.contrasts.values()))
+        return is_across and (has_one_row_each or is_paired)
 
     @property
     def repeats_units(self) -> bool:

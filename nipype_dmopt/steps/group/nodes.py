@@ -2,25 +2,39 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Array, independent_columns
 from ...decompositions import pinv
-from ...errors import InputError
+from ...errors import InputError, listing
 from ...glm.estimates import Estimate, fixed_effects
+from ...inference.design import Hypothesis
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import read_map, require_same_space
-from ...io.images.spaces import Region
+from ...io.images.spaces import Region, Space
+from ...io.stored.responses import Cohort
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import ContrastResult, Group, GroupSettings
 from ...model.contrasts import distinct_labels, label_of
+from ...options.first_level import DataOptions
+from ...options.group import CorrectionOptions
+from ...report.methods_text import correction_sentence
+from .coverage import had_by_most, mean_image
 from .graph import ModelGraph, NodeDesign, NodeInput
 from .late_contrasts import RunCombination, share_a_run, trace
-from .statistics import GroupTest, by_precision, least_squares, with_unequal_variances, write_test
-from .subjects import coverage_notes, disagreements, entities_of, require_comparable
+from .statistics import (
+    Correcting,
+    GroupTest,
+    across_subjects,
+    by_precision,
+    hypothesis_of,
+    write_test,
+)
+from .subjects import disagreements, entities_of, require_comparable
+from .wording import methods_of, timing_notes
 
 
 @dataclass(frozen=True)
@@ -68,15 +82,39 @@ def run_inputs(
     return inputs, maps
 
 
-def _region(inputs: Sequence[InputMaps]) -> Region:
-    inside, space = read_map(inputs[0].variance)
+def _has_data(inputs: Sequence[InputMaps], like: InputMaps, space: Space) -> Array:
+    """Where all `inputs` have a variance. They must lie in the `space` of the map `like`."""
+    inside = np.ones(space.size, bool)
     for each in inputs:
-        variance, own = read_map(each.variance)
-        require_same_space(space, inputs[0].variance, own, each.variance)
-        inside = (inside > 0) & (variance > 0)
-    if not inside.any():
+        variance, its_space = read_map(each.variance)
+        require_same_space(space, like.variance, its_space, each.variance)
+        inside &= variance > 0
+    return inside
+
+
+def _coverage(
+    fittings: Sequence[NodeDesign], maps: dict[NodeInput, InputMaps]
+) -> tuple[Region, Array]:
+    """The locations to test, and how many subjects have each of the whole space.
+
+    A test across subjects needs most of them. Any other needs all of its inputs.
+    """
+    first = maps[fittings[0].rows[0][0]]
+    space = read_map(first.variance)[1]
+    is_tested, fewest = np.ones(space.size, bool), np.full(space.size, np.iinfo(np.int32).max)
+    for fitting in fittings:
+        counts = np.zeros(space.size, np.int32)
+        for unit in fitting.units:
+            inputs = [maps[each] for row in unit for each in fitting.rows[row]]
+            counts += _has_data(inputs, first, space)
+        total = len(fitting.units)
+        is_enough = had_by_most(counts[None], np.array([total]))
+        is_tested &= is_enough if fitting.can_spare_subjects else counts == total
+        fewest = np.minimum(fewest, counts)
+    if not is_tested.any():
         raise InputError("The inputs of a model's node share no voxel. Give data in one space.")
-    return Region(space, np.flatnonzero(inside))
+    meshes = first.runs[0].options[DataOptions].surface
+    return Region(space, np.flatnonzero(is_tested), meshes), fewest
 
 
 def _traced(
@@ -91,12 +129,17 @@ def _traced(
 
 
 def _tests(
-    fitting: NodeDesign, maps: dict[NodeInput, InputMaps], region: Region
+    fitting: NodeDesign,
+    maps: dict[NodeInput, InputMaps],
+    region: Region,
+    correcting: Correcting | None,
 ) -> Iterator[tuple[NodeInput, GroupTest, RunCombination | None]]:
     def read(each: InputMaps) -> Estimate:
         effect, variance = (
             read_map(path)[0][region.locations] for path in (each.effect, each.variance)
         )
+        variance = np.where(variance > 0, variance, np.nan)
+        effect = np.where(variance > 0, effect, np.nan)
         return Estimate(
             effect[:, None].astype(float), variance[:, None, None].astype(float), each.dof
         )
@@ -111,14 +154,15 @@ def _tests(
         elif fitting.weighs_by_variance:
             test = by_precision(rows, matrix, weights, kind)
         elif fitting.is_within_units(contrast):
-            own = np.vstack(
+            of_units = np.array(
                 [weights @ pinv(matrix[unit]) @ effects[unit] for unit in fitting.units]
             )
-            test = least_squares(own, np.ones((len(own), 1)), np.eye(1), kind)
-        elif (groups := fitting.variance_groups(contrast)) is not None:
-            test = with_unequal_variances(effects, matrix, weights, kind, groups)
+            test = across_subjects(
+                of_units, Hypothesis.of_the_mean(len(of_units)), kind, correcting
+            )
         else:
-            test = least_squares(effects, matrix, weights, kind)
+            hypothesis = hypothesis_of(matrix, weights, fitting.variance_groups(contrast))
+            test = across_subjects(effects[:, None], hypothesis, kind, correcting, fitting.owners)
         yield output, test, traced
 
 
@@ -134,34 +178,50 @@ def _prefix(fitting: NodeDesign, model: StatsModel) -> str:
     )
 
 
-def _described(fitting: NodeDesign, rate: float) -> str:
-    how, contrasts = "by least squares in nilearn", fitting.contrasts.values()
+def _described(fitting: NodeDesign) -> str:
+    how, contrasts = "by least squares", fitting.contrasts.values()
+    groups = [fitting.variance_groups(contrast) for contrast in contrasts]
     if fitting.weighs_by_variance:
         how = "by precision-weighted fixed effects"
-    elif any(fitting.variance_groups(each) is not None for each in contrasts):
-        how = "by least squares, with a variance for each group (Welch's and Johansen's tests)"
+    elif sizes := next((np.bincount(each).tolist() for each in groups if each is not None), None):
+        how += (
+            f", with a variance for each of its groups, of {listing(sizes)} subjects (Welch's "
+            "test; Johansen 1980)"
+        )
     columns = ", ".join("an intercept" if x == 1 else x for x in fitting.node.model.X)
     return (
-        f"The Stats Model's node {fitting.node.name!r}, with {columns}, was fitted {how}. Maps "
-        f"were thresholded at a false discovery rate of {rate:g}, two-sided for t."
+        f"The Stats Model's node {fitting.node.name!r}, with {columns}, was fitted {how}. Its t "
+        "tests were two-sided."
     )
+
+
+def _compares_groups(fitting: NodeDesign, output: NodeInput) -> bool:
+    """Whether a contrast is blind to what all subjects share, in a design that has groups."""
+    weights, matrix = fitting.contrasts[output].weights, fitting.matrix
+    is_blind = np.abs(weights @ pinv(matrix) @ np.ones(len(matrix))).max() < 1e-6
+    tested = matrix[:, weights.any(axis=0)]
+    is_between = "sub" not in fitting.entities and len(fitting.units) == len(matrix)
+    return is_between and is_blind and np.isin(tested, (-1, 0, 1)).all().item()
 
 
 def _fit_together(
     fittings: Sequence[NodeDesign],
     maps: dict[NodeInput, InputMaps],
     folder: Path,
-    rate: float | None,
+    correction: CorrectionOptions | None,
+    threads: int,
 ) -> Writer:
-    """Groups whose maps share a prefix. With no `rate`, only what later nodes need is written."""
+    """Groups whose maps share a prefix. With no `correction`, they only serve later nodes."""
     inputs = [maps[each] for fitting in fittings for row in fitting.rows for each in row]
     runs = list(dict.fromkeys(run for each in inputs for run in each.runs))
     if len({run.path.parent for run in runs}) > 1:
         require_comparable(runs[0])
-    region = _region(inputs)
-    settings = GroupSettings(
-        rate or 0, runs[0].summary.settings, _described(fittings[0], rate or 0)
-    )
+    (region, counts), first = _coverage(fittings, maps), fittings[0]
+    is_permuted = correction and "sub" not in first.entities and not first.weighs_by_variance
+    correcting = Correcting.of(correction, region, threads) if correction and is_permuted else None
+    rate = correction.fdr if correction else 0
+    settings = GroupSettings(rate, runs[0].summary.settings, _described(first))
+    differing = []
     paths = [str(run.path) for run in runs]
     writer, entries = Writer(folder, {"settings": settings, "inputs": paths}), []
     labels = distinct_labels([out.contrast for each in fittings for out in each.contrasts])
@@ -169,12 +229,16 @@ def _fit_together(
         own = tuple(
             dict.fromkeys(run for row in fitting.rows for each in row for run in maps[each].runs)
         )
-        for output, test, traced in _tests(fitting, maps, region):
+        for output, test, traced in _tests(fitting, maps, region, correcting):
             stems = [map_stem(stat, labels[output.contrast]) for stat in ("effect", "variance")]
-            if rate and fitting.contrasts[output].test != "pass":
+            if correction and fitting.contrasts[output].test != "pass":
                 names = (output.contrast, labels[output.contrast])
                 subjects = len({r.path.parent for r in own})
-                entries.append(write_test(writer, region, names, test, subjects, rate))
+                entries.append(write_test(writer, region, names, test, subjects, correction))
+                passed = (
+                    entries[-1].survivors if test.corrected_p is None else entries[-1].family_wise
+                )
+                differing += [output.contrast] * bool(passed and _compares_groups(fitting, output))
             elif test.kind == "t":
                 for stem, stat in zip(stems, ("effect", "variance"), strict=True):
                     writer.map(
@@ -182,11 +246,22 @@ def _fit_together(
                     )
             effect, variance = (folder / (stem + region.space.extension) for stem in stems)
             maps[output] = InputMaps(effect, variance, test.dof, own, traced)
-    if rate:
-        writer.map("mask", region, 1.0, description="the voxels analysed in every input")
+    if correction:
+        writer.map("mask", region, 1.0, description="the locations that were tested")
         notes = [note for each in fittings for note in each.notes]
-        if "sub" not in fittings[0].entities:
-            notes += [*disagreements(runs), *coverage_notes(runs, region)]
+        labels_of_subjects = list(dict.fromkeys(run.path.parent.name for run in runs))
+        if "sub" not in first.entities:
+            everywhere = replace(region, locations=np.arange(region.space.size))
+            writer.map("coverage", everywhere, counts, description="subjects with data")
+            writer.map("background", region, mean_image(runs, region), description="the mean BOLD")
+            notes += [*disagreements(runs), *timing_notes(settings.first_level, differing)]
+            if first.weighs_by_variance and correction.correction != "fdr":
+                notes.append("Fixed effects are not permuted, so this node has only its FDR.")
+        flips = correcting.flips(len(first.units)) if correcting else None
+        thresholding = correction if flips else CorrectionOptions(fdr=rate)
+        tests = [_described(first), correction_sentence(thresholding, flips)]
+        is_whole = bool(np.ptp(counts[region.locations]) == 0)
+        cohort = Cohort(labels_of_subjects, (), {}, ())
         summary = Group(
             contrasts=entries,
             subjects=len({run.path.parent for run in runs}),
@@ -195,6 +270,7 @@ def _fit_together(
             warnings=list(dict.fromkeys(notes)),
             settings=settings,
             inputs=paths,
+            methods=methods_of(runs, cohort, tests, is_whole=is_whole),
         )
         writer.summary(summary)
     return writer
@@ -204,8 +280,9 @@ def fit_nodes(
     graph: ModelGraph,
     maps: dict[NodeInput, InputMaps],
     wanted: Callable[[NodeDesign], bool],
-    rate: float,
+    correction: CorrectionOptions,
     folder: Path,
+    threads: int = 1,
 ) -> Iterator[tuple[str, Writer]]:
     """The `wanted` results, each with the prefix of its names."""
     needed, groups = set[NodeInput](), defaultdict[tuple[str, str], list[NodeDesign]](list)
@@ -216,6 +293,7 @@ def fit_nodes(
     order = [node.name for node in (*graph.model.run_nodes, *graph.model.higher)]
     for number, key in enumerate(sorted(groups, key=lambda key: (order.index(key[0]), key[1]))):
         is_wanted = wanted(groups[key][0])
-        writer = _fit_together(groups[key], maps, folder / str(number), rate if is_wanted else None)
+        corrected = correction if is_wanted else None
+        writer = _fit_together(groups[key], maps, folder / str(number), corrected, threads)
         if is_wanted:
             yield key[1], writer

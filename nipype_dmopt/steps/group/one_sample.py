@@ -1,4 +1,4 @@
-"""One-sample maps across subjects, with FDR thresholds, through nilearn."""
+"""One-sample maps across subjects, with FDR thresholds, as the BIDS app always writes them."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,12 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...io.images.bold import read_map
-from ...io.stored.results import Results, Writer, map_stem
+from ...inference.design import Hypothesis
+from ...io.stored.responses import Cohort
+from ...io.stored.results import Results, Writer
 from ...io.stored.summaries import Group, GroupSettings
 from ...model.contrasts import distinct_labels
-from .statistics import least_squares, write_test
-from .subjects import check_weights, coverage_notes, disagreements, shared_region
+from ...options.group import CorrectionOptions
+from ...report.methods_text import correction_sentence
+from .coverage import Coverage
+from .statistics import across_subjects, write_test
+from .subjects import check_weights, disagreements
+from .wording import design_sentences, methods_of
 
 
 def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer:
@@ -19,29 +24,31 @@ def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer
     if len(subjects) < 2:
         raise InputError(f"A group test needs two subjects, and there is only {subjects[0].path}.")
     check_weights(subjects)
-    notes, region, entries = disagreements(subjects), shared_region(subjects), []
-    notes += coverage_notes(subjects, region)
+    notes, correction = disagreements(subjects), CorrectionOptions(fdr=rate)
+    coverage = Coverage.of([[[results]] for results in subjects], np.zeros(len(subjects), int))
+    cohort = Cohort([results.path.parent.name for results in subjects], (), {}, ())
+    notes += coverage.notes(cohort.subjects)
+    region, entries = coverage.region, []
     settings = GroupSettings(rate, subjects[0].summary.settings)
-    inputs = [str(s.path) for s in subjects]
+    inputs = [str(results.path) for results in subjects]
     writer = Writer(folder, {"settings": settings, "inputs": inputs})
-    every = {entry.name: entry for subject in subjects for entry in subject.contrasts}
-    for name, label in distinct_labels(list(every)).items():
-        entry = every[name]
-        having = {s: own for s in subjects for own in s.contrasts if own.name == name}
-        if entry.kind != "t" or len(having) < 2:
+    kinds = {entry.name: entry.kind for results in subjects for entry in results.contrasts}
+    for name, label in distinct_labels(list(kinds)).items():
+        has = [any(entry.name == name for entry in results.contrasts) for results in subjects]
+        if kinds[name] != "t" or (count := sum(has)) < 2:
             notes.append(
                 f"Contrast {name!r} is not tested: it is an F test, or only one subject has it."
             )
             continue
-        if len(having) < len(subjects):
-            notes.append(f"Only {len(having)} of {len(subjects)} subjects have contrast {name!r}.")
-        effects = [
-            read_map(s.file(map_stem("effect", own.label)))[0][region.locations]
-            for s, own in having.items()
-        ]
-        test = least_squares(np.array(effects, float), np.ones((len(having), 1)), np.eye(1), "t")
-        entries.append(write_test(writer, region, (name, label), test, len(having), rate))
-    writer.map("mask", region, 1.0, description="the voxels analysed in every subject")
+        effects = coverage.effects(name)
+        if count < len(subjects):
+            notes.append(f"Only {count} of {len(subjects)} subjects have contrast {name!r}.")
+            effects = effects[has]
+        test = across_subjects(effects, Hypothesis.of_the_mean(count), "t")
+        entries.append(write_test(writer, region, (name, label), test, count, correction))
+    coverage.write(writer)
+    tests = design_sentences(cohort, pools_variances=True)
+    tests.append(correction_sentence(correction, None))
     summary = Group(
         contrasts=entries,
         subjects=len(subjects),
@@ -50,6 +57,7 @@ def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer
         warnings=notes,
         settings=settings,
         inputs=inputs,
+        methods=methods_of(subjects, cohort, tests, is_whole=coverage.is_whole),
     )
     writer.summary(summary)
     return writer

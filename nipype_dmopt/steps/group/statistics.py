@@ -1,7 +1,7 @@
-"""Fit one design to several inputs' effects, and write a test's maps with their FDR threshold."""
+"""Fit one design to several inputs' effects, and write a test's maps with their thresholds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,57 +9,96 @@ import numpy as np
 from ...arrays import Array, decompose, independent_columns
 from ...glm.estimates import Estimate, fixed_effects, statistics
 from ...glm.false_discovery import fdr_survivors
-from ...glm.unequal_variances import welch_test
+from ...inference.corrections import correction_named
+from ...inference.design import Hypothesis
+from ...inference.neighbours import Neighbourhood
+from ...inference.sign_flips import Progress, check_enough, flip_test, sign_flips
+from ...inference.welch import Welch
 from ...io.images.spaces import Region
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.summaries import GroupContrast
+from ...measures.cluster_table import family_wise_stem
+from ...measures.neighbours import neighbours_for
+from ...options.group import CorrectionOptions
 
 
 @dataclass(frozen=True)
 class GroupTest:
-    """`maps` are by statistic; `rank` is the number of the contrast's independent rows."""
+    """`maps` are by statistic; `rank` is the number of the contrast's independent rows.
+
+    `effects` is locations × rank. `corrected_p` is there where permutations were made.
+    """
 
     kind: str
     maps: dict[str, Array]
     dof: float
     rank: int = 1
+    effects: Array = field(default_factory=lambda: np.empty(0))
+    corrected_p: Array | None = None
 
     @classmethod
-    def of(cls, found: Estimate, kind: str) -> "GroupTest":
-        return cls(kind, statistics(found, kind), found.dof, found.effect.shape[1])
+    def of(cls, estimate: Estimate, kind: str) -> "GroupTest":
+        maps, rank = statistics(estimate, kind), estimate.effect.shape[1]
+        return cls(kind, maps, estimate.dof, rank, estimate.effect)
 
 
-def _reduced(matrix: Array, weights: Array) -> tuple[Array, Array]:
-    """The same test on a design and a contrast of full rank."""
-    basis, back = decompose(matrix)
-    return basis, (weights @ back)[independent_columns(weights.T)]
+@dataclass(frozen=True)
+class Correcting:
+    """How a region's tests are corrected."""
+
+    options: CorrectionOptions
+    neighbours: Neighbourhood | None = None
+    threads: int = 1
+    progress: Progress | None = None
+
+    @classmethod
+    def of(cls, options: CorrectionOptions, region: Region, threads: int = 1) -> "Correcting":
+        return cls(options, neighbours_for(options.correction, region), threads)
+
+    def flips(self, subjects: int) -> int | None:
+        """How many are made."""
+        by_flips = self.options.correction != "fdr"
+        return min(self.options.permutations, 2 ** (subjects - 1)) if by_flips else None
+
+    def corrected_p(self, test: Welch, dof: float, owners: Array) -> Array | None:
+        """`owners` numbers the subject of each of the design's rows, which are flipped together."""
+        options, subjects = self.options, int(owners.max()) + 1
+        if options.correction == "fdr":
+            return None
+        check_enough(subjects, options.fwe_alpha, options.permutations, "Use --correction fdr.")
+        signs = sign_flips(subjects, options.permutations, options.seed)[:, owners]
+        threshold = test.critical(options.cluster_threshold, dof)
+        correction = correction_named(options.correction, self.neighbours, threshold)
+        return flip_test(test, signs, correction, self.threads, self.progress).corrected_p
 
 
-def least_squares(effects: Array, matrix: Array, weights: Array, kind: str) -> GroupTest:
-    """Ordinary least squares, by nilearn.
-
-    `effects` is inputs × locations, `matrix` inputs × columns, and `weights` rows × columns.
-    """
-    from nilearn.glm import compute_contrast
-    from nilearn.glm.first_level import run_glm
-
-    basis, rows = _reduced(matrix, weights)
-    test = compute_contrast(*run_glm(effects, basis, "ols"), rows if kind == "F" else rows[0], kind)
-    maps = {} if kind == "F" else {"effect": test.effect_size(), "variance": test.effect_variance()}
-    maps |= {kind: test.stat(), "z": test.z_score(), "p": test.p_value()}
-    dof = len(basis) - basis.shape[1]
-    return GroupTest(
-        kind, {stat: np.ravel(values) for stat, values in maps.items()}, dof, len(rows)
-    )
-
-
-def with_unequal_variances(
-    effects: Array, matrix: Array, weights: Array, kind: str, groups: Array
+def across_subjects(
+    effects: Array,
+    hypothesis: Hypothesis,
+    kind: str = "",
+    correcting: Correcting | None = None,
+    owners: Array | None = None,
 ) -> GroupTest:
-    """Each location's own degrees of freedom are one more map. `dof` is their median."""
-    basis, rows = _reduced(matrix, weights)
-    maps, dof = welch_test(effects, basis, rows, groups, kind)
-    return GroupTest(kind, maps | {"dof": dof}, round(float(np.median(dof)), 1), len(rows))
+    """Least squares on `effects`: rows × dimensions × locations, NaN where a subject has none.
+
+    It is a t test, unless there are several rows or `kind` is F. Where the degrees of freedom
+    differ between locations, they are one more map, and `dof` is their median.
+    """
+    test = Welch(effects, hypothesis)
+    fitted = test.maps(kind)
+    maps = fitted.maps | (
+        {"dof": fitted.dof} if hypothesis.groups.any() or np.ptp(fitted.dof) > 1e-3 else {}
+    )
+    owners = np.arange(len(effects)) if owners is None else owners
+    corrected_p = correcting.corrected_p(test, fitted.typical_dof, owners) if correcting else None
+    kind = "F" if "F" in maps else "t"
+    return GroupTest(kind, maps, fitted.typical_dof, fitted.rank, fitted.effects, corrected_p)
+
+
+def hypothesis_of(matrix: Array, weights: Array, groups: Array | None = None) -> Hypothesis:
+    """With only the independent rows of a contrast. Without `groups`, all share one variance."""
+    rows = weights[independent_columns(weights.T)]
+    return Hypothesis.pooled(matrix, rows) if groups is None else Hypothesis(matrix, rows, groups)
 
 
 def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind: str) -> GroupTest:
@@ -69,7 +108,8 @@ def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind
 
     `matrix` X is inputs × columns, and `weights` rows × columns. Degrees of freedom add.
     """
-    basis, rows = _reduced(matrix, weights)
+    basis, back = decompose(matrix)
+    rows = (weights @ back)[independent_columns(weights.T)]
     if basis.shape[1] == 1 and np.ptp(basis) < 1e-12:
         mean, scale = fixed_effects(inputs), rows[0, 0] / basis[0, 0]
         found = Estimate(scale * mean.effect, scale**2 * mean.covariance, mean.dof)
@@ -89,11 +129,11 @@ def write_test(
     names: tuple[str, str],
     test: GroupTest,
     subjects: int,
-    rate: float,
+    correction: CorrectionOptions,
 ) -> GroupContrast:
-    """`names` are the contrast's name and label. For t, the false discovery `rate` is two-sided."""
+    """`names` are the contrast's name and label. For t, the false discovery rate is two-sided."""
     (name, label), z, two_sided = names, test.maps["z"], test.kind == "t"
-    survives = fdr_survivors(np.nan_to_num(z), two_sided, rate)
+    survives = fdr_survivors(np.nan_to_num(z), two_sided, correction.fdr)
     threshold = float((np.abs(z) if two_sided else z)[survives].min(initial=np.inf))
     about: dict[str, Any] = {"contrast": name, "dof": test.dof, "fdr_threshold": threshold}
     for stat, values in test.maps.items():
@@ -102,6 +142,10 @@ def write_test(
     writer.table(label, region, test.maps, **about)
     stem = f"contrast-{label}_stat-z_desc-fdr_statmap"
     writer.map(stem, region, np.where(survives, z, 0), statistic="z", **about)
+    if test.corrected_p is not None:
+        about |= {"correction": correction}
+        writer.map(family_wise_stem(label), region, test.corrected_p, 1.0, statistic="p", **about)
+        about |= {"family_wise": int(np.sum(test.corrected_p <= correction.fwe_alpha + 1e-12))}
     return GroupContrast(
         name=name, label=label, kind=test.kind, subjects=subjects, survivors=survives.sum(), **about
     )

@@ -7,11 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import common
 from ...errors import InputError, counted, listing
 from ...io.documents import read_json
-from ...io.images.bold import require_same_space
-from ...io.images.spaces import Region, Regions
+from ...io.images.spaces import Regions
 from ...io.inheritance import Entry
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
@@ -20,8 +18,7 @@ from ...options.base import flag_of
 from ..runs.copies import copy_notes
 from .design_checks import require_standard_space
 
-# For warnings: the odd values to name, and the least share of a usual mask that passes in silence.
-_MOST_VALUES, _USUAL_COVERAGE = 4, 0.85
+_MOST_VALUES = 4  # odd ones that a warning names
 _OTHER_KINDS = ("dmopt-group", "dmopt-trials")
 _USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF
 _PEAKS_MATTER, _WIDTHS_MATTER = 1.5, 1.5  # seconds and a ratio
@@ -52,18 +49,6 @@ def require_comparable(results: Results) -> None:
     """Regions correspond between subjects in any space."""
     if not isinstance(results.region.space, Regions):
         require_standard_space(entities_of(results))
-
-
-def shared_region(subjects: Sequence[Results]) -> Region:
-    require_comparable(first := subjects[0])
-    for other in subjects:
-        require_same_space(
-            first.region.space, first.file("mask"), other.region.space, other.file("mask")
-        )
-    locations = common(subject.region.locations for subject in subjects)
-    if not len(locations):
-        raise InputError("The subjects share no voxel. Give data in one standard space.")
-    return Region(first.region.space, locations)
 
 
 def _unlike_shapes(subjects: Sequence[Results]) -> list[str]:
@@ -133,15 +118,3 @@ def disagreements(subjects: Sequence[Results]) -> list[str]:
             notes.append(f"The subjects were fitted with different {flag_of(name)}: {who}.")
     optimistic = {each.summary.warning for each in subjects if each.summary.warning}
     return [*notes, *_unlike_shapes(subjects), *optimistic]
-
-
-def coverage_notes(subjects: Sequence[Results], region: Region) -> list[str]:
-    """A group is tested where all its subjects have data, so one small mask costs everyone."""
-    share = len(region.locations) / np.median([each.summary.voxels for each in subjects])
-    if share >= _USUAL_COVERAGE:
-        return []
-    smallest = min(subjects, key=lambda each: each.summary.voxels)
-    return [
-        f"The test covers only what all subjects' masks share, which is {share:.0%} of a usual "
-        f"one. The smallest is {smallest.path.parent.name}'s."
-    ]

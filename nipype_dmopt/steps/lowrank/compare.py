@@ -20,6 +20,7 @@ from ...io.stored.results import Writer
 from ...io.stored.shapes import RunShapes, SampledShape
 from ...io.stored.subjects import SubjectHeader, SubjectVoxels
 from ...io.tables.table import write_records, write_table
+from ...measures.neighbours import neighbours_of
 from ...methods.adaptive.one_shape import shape_of_sums
 from ...methods.lowrank.compare import LowRankResult, compare, differences
 from ...model.contrasts import distinct_labels
@@ -30,7 +31,7 @@ from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ..runs.copies import copy_notes
 from ..runs.voxels import shared_region
-from .subjects import graph_of, read_statistics, spline_basis
+from .subjects import read_statistics, spline_basis
 
 _CLUSTERS_DESCRIBED = 50  # in the summary; the maps have all
 _SHAPE_VOXELS = 10_000  # plenty for one shape, and it keeps holding out cheap
@@ -164,15 +165,10 @@ def compare_subjects(
     """Write selected_mask.nii.gz, the other maps and tables, and summary.json."""
     every = [read_record(path, SubjectHeader) for path in files]
     first = read_record(files[0], SubjectVoxels)
-    region, data = _shared(files), first.settings.options[DataOptions]
-    space = region.space
+    region = _shared(files)
     basis = spline_basis(first.settings.options[SplineOptions])
     found = compare(
-        _Stored(files, region.locations),
-        basis,
-        graph_of(space, region.locations, data),
-        options,
-        threads,
+        _Stored(files, region.locations), basis, neighbours_of(region), options, threads
     )
     inputs = tuple(run for each in every for run in each.runs)
     provenance = Provenance(settings=first.settings.adding(Chosen(options)), inputs=inputs)
@@ -196,7 +192,7 @@ def compare_subjects(
         penalties=found.selection.penalties,
         permutations=found.test.permutations if found.test else None,
         objective_trace=found.selection.state.trace,
-        extension=space.extension,
+        extension=region.space.extension,
         warnings=list(dict.fromkeys(notes)),
     )
     writer.summary(summary)

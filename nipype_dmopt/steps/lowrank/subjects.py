@@ -11,12 +11,12 @@ from ...arrays import Array
 from ...errors import ExitCode, InputError, listing
 from ...glm.normal_equations import NormalEquations
 from ...io.files import FilePath
-from ...io.images.spaces import Grid, Regions, Space
-from ...io.images.surfaces import edges_of, parts_of
+from ...io.images.spaces import Region, Regions
+from ...io.images.surfaces import parts_of
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
 from ...io.stored.subjects import Subject
-from ...methods.lowrank.graph import Neighbourhood
+from ...measures.neighbours import neighbours_of
 from ...methods.lowrank.permutation import check_subjects
 from ...methods.lowrank.statistics import run_statistics
 from ...model.contrasts import (
@@ -36,7 +36,7 @@ from ..runs.denoise import denoised
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_together
 from ..runs.response_times import response_time_notes
-from ..runs.voxels import KEPT, Kept, keep_series, open_run, series_of
+from ..runs.voxels import KEPT, Kept, keep_series, open_run, require_neighbours, series_of
 
 
 @dataclass(frozen=True)
@@ -49,12 +49,6 @@ class PreparedStudy:
     @property
     def runs(self) -> list[Run]:
         return [run for own in self.subjects.values() for run in own]
-
-
-def graph_of(space: Space, locations: Array, options: DataOptions) -> Neighbourhood:
-    if isinstance(space, Grid):
-        return Neighbourhood.of(space.shape, locations)
-    return Neighbourhood.of_pairs(edges_of(space, options.surface), space.size, locations)
 
 
 def spline_basis(options: SplineOptions) -> SplineBasis:
@@ -100,6 +94,7 @@ def prepare_study(
             f"{runs[0].bold[0]} is surface data, so the comparison needs its meshes. Pass "
             "--surface."
         )
+    require_neighbours(runs[0], options)
     if isinstance(space, Regions) and options[LowRankOptions].selection == "paper":
         raise InputError(
             "--selection paper needs neighbours, and regions have none.", ExitCode.USAGE
@@ -141,7 +136,9 @@ def _run_subject(
     folder.mkdir(exist_ok=True)
     with series_of(run, options[DataOptions], resources, folder, kept) as series:
         own, space = series.region.locations, series.region.space
-        graph = graph_of(space, own, options[DataOptions]) if neighbours else None
+        graph = (
+            neighbours_of(Region(space, own, options[DataOptions].surface)) if neighbours else None
+        )
         basis, whiten = spline_basis(splines), splines.whitening != "none"
         weights = options[NoiseOptions].volume_weights
         found = run_statistics(run.experiment, names, basis, series.data, whiten, graph, weights)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ...inference.design import GroupDesign
 from ...io.images.spaces import Region
 from ...io.stored.responses import Cohort, Interval
 from ...io.stored.results import Writer
 from ...io.tables.table import write_records
 from ...methods.responses.curves import GroupCurve, Measure
-from ...methods.responses.groups import GroupDesign
 from ...model.contrasts import Contrast, label_of
 
 _MOST_FRAMES = 40  # of a curve's image, which limits its size
@@ -55,21 +55,27 @@ def curves_of(
 ) -> Curves:
     """Each group's, and how it differs from the first; or else the contrast's, and its `sides`'."""
     found = Curves({}, {}, {})
-    for index, row in enumerate(test.rows):
-        start, of_row = (
-            (f"row-{index + 1}_", f"{_expression(row)}: ") if test.rows[1:] else ("", "")
-        )
+    expressions = list(map(_expression, test.rows))
+    side_names = [
+        _expression({name: max(sign * weight, 0) for name, weight in test.rows[0].items()})
+        for sign in (-1, 1)
+    ]
+    if cohort.within:
+        first, *later = side_names = list(cohort.within)
+        expressions = [f"{row} ({level} − {first})" for level in later for row in expressions]
+    for index, expression in enumerate(expressions):
+        start, of_row = (f"row-{index + 1}_", f"{expression}: ") if expressions[1:] else ("", "")
         stems = [f"{start}group-{label_of(name)}" for name in cohort.group_names]
         for group, stem in enumerate(stems or [f"{start}response"]):
             found.curves[stem] = GroupCurve(rows[:, index], design, group, seconds)
-            found.names[stem] = of_row + cohort.group_names[group] if stems else _expression(row)
+            found.names[stem] = of_row + cohort.group_names[group] if stems else expression
         for stem, name in zip(stems[1:], cohort.group_names[1:], strict=True):
             which = f"-{label_of(name)}" * (len(stems) > 2)
             found.differences[f"{start}difference{which}"] = stems[0], stem
     if sides is not None:
-        for index, (stem, sign) in enumerate({"subtracted": -1, "added": 1}.items()):
+        for index, stem in enumerate(("subtracted", "added")):
             found.curves[stem] = GroupCurve(sides[:, index], design, 0, seconds)
-            found.names[stem] = _expression({k: max(sign * w, 0) for k, w in test.rows[0].items()})
+            found.names[stem] = side_names[index]
         found.differences["difference"] = "subtracted", "added"
     return found
 

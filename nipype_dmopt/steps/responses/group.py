@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...glm.sign_flips import sign_flips
+from ...glm.false_discovery import adjusted_p
+from ...inference.sign_flips import FlipTest, sign_flips
 from ...io.files import FilePath
 from ...io.images.spaces import Region
-from ...io.stored.provenance import Provenance, RunFiles
+from ...io.stored.provenance import Provenance, RunFiles, Settings
 from ...io.stored.records import read_record
 from ...io.stored.responses import (
     Cohort,
@@ -23,13 +24,16 @@ from ...io.stored.responses import (
 )
 from ...io.stored.results import Writer
 from ...io.tables.table import write_records
-from ...methods.responses.curves import describe_difference
-from ...methods.responses.inference import FlipTest, flip_test, questions
+from ...measures.clusters import peaks, position
+from ...measures.neighbours import neighbours_for
+from ...methods.responses.curves import describe_difference, differ_beyond_scatter
+from ...methods.responses.inference import questions, whole_response_test
 from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions
 from ...options.responses import ResponseTestOptions
-from ...report.brain import peaks, position
+from ...report.methods_text import preparation_sentences
+from ..runs.cohort import design_of
 from ..runs.copies import copy_notes
 from ..runs.voxels import shared_region
 from .estimates import (
@@ -40,7 +44,6 @@ from .estimates import (
     write_estimates,
     write_peak_curves,
 )
-from .prepare import design_of
 
 Progress = Callable[[str, float], object]  # is told what is being done, and the share that is
 _MOST_PEAKS = 100  # in the summary; the maps have all
@@ -52,29 +55,56 @@ _QUESTIONS = {
 }
 
 
-def _gathered(files: Sequence[FilePath], index: int, locations: Array) -> ContrastResponse:
-    """One test, whose arrays have a first axis for the subjects."""
-    every = []
+def _gathered(
+    files: Sequence[FilePath], index: int, locations: Array, cohort: Cohort
+) -> ContrastResponse:
+    """One test, whose arrays have a first axis for the files."""
+    every, compares_designs = [], bool(cohort.groups or cohort.within)
     for path in files:
         subject = read_record(path, SubjectResponses)
-        own, at = subject.responses[index], np.searchsorted(subject.locations, locations)
-        arrays = (own.canonical, own.coefficients, own.sides)
-        every.append((own.duration, *(None if v is None else v[:, :, at] for v in arrays)))
+        response, at = subject.responses[index], np.searchsorted(subject.locations, locations)
+        arrays = response.canonical, response.coefficients, response.sides
+        if compares_designs and response.unmixed is not None:
+            arrays = response.canonical, response.unmixed, None
+        every.append((response.duration, *(None if v is None else v[:, :, at] for v in arrays)))
     durations, canonical, coefficients, sides = zip(*every, strict=True)
-    both = None if any(each is None for each in sides) else np.array(sides)
+    both = None if any(pair is None for pair in sides) else np.array(sides)
     duration = float(np.median(durations))
     return ContrastResponse(
-        own.contrast, duration, np.array(canonical), np.array(coefficients), both
+        response.contrast, duration, np.array(canonical), np.array(coefficients), both
+    )
+
+
+def _changes(test: ContrastResponse, cohort: Cohort) -> ContrastResponse:
+    """Each subject's later levels minus their first. A lone change has the two as its sides."""
+    assert cohort.within
+    canonical, coefficients = (
+        values.reshape(len(cohort.subjects), len(cohort.within), *values.shape[1:])
+        for values in (test.canonical, test.coefficients)
+    )
+
+    def from_the_first(values: Array) -> Array:
+        return (values[:, 1:] - values[:, :1]).reshape(len(values), -1, *values.shape[3:])
+
+    is_lone = coefficients.shape[1:3] == (2, 1) and not cohort.groups
+    return replace(
+        test,
+        canonical=from_the_first(canonical),
+        coefficients=from_the_first(coefficients),
+        sides=coefficients[:, :, 0] if is_lone else None,
     )
 
 
 def _write_p(writer: Writer, region: Region, outcomes: Mapping[str, FlipTest]) -> None:
     for question, outcome in outcomes.items():
         start, asked = f"{question}_" * (question != "response"), _QUESTIONS[question]
-        maps = {"corrected_p": "family-wise", "fdr_p": "FDR-adjusted", "p": "uncorrected"}
-        for name, kind in maps.items():
-            about = f"the {kind} p {asked}"
-            writer.map(start + name, region, getattr(outcome, name), 1.0, description=about)
+        maps = {
+            "corrected_p": ("family-wise", outcome.corrected_p),
+            "fdr_p": ("FDR-adjusted", adjusted_p(outcome.p)),
+            "p": ("uncorrected", outcome.p),
+        }
+        for name, (kind, p) in maps.items():
+            writer.map(start + name, region, p, 1.0, description=f"the {kind} p {asked}")
         about = f"the statistic, on about the scale of z, of the test {asked}"
         writer.map(f"{start}statistic", region, outcome.statistic, description=about)
 
@@ -88,7 +118,10 @@ def _verdicts(
             np.array([estimates[each]["amplitude"][0, index] for each in pair]),
             estimates[stem]["amplitude"][1:, index],
             estimates[stem]["rise_time"][1:, index],
-            shapes_differ,
+            shapes_differ=shapes_differ,
+            may_be_scatter=not differ_beyond_scatter(
+                found.curves[pair[0]], found.curves[pair[1]], index
+            ),
         )
         if passed["response"][index] or shapes_differ
         else "cannot tell"
@@ -114,20 +147,22 @@ def _write_test(
     test: ContrastResponse,
     cohort: Cohort,
     provenance: Provenance,
+    preparation: Sequence[str],
     threads: int,
     progress: Progress,
 ) -> None:
     options, design = provenance.settings.options[LowRankOptions], design_of(cohort)
     signs = sign_flips(len(cohort.subjects), options.permutations, options.seed)
+    neighbours = neighbours_for(options.correction, region)
     is_long, outcomes = len(signs) * len(region.locations) >= _LONG, {}
     for name, statistics in questions(test.canonical, test.coefficients, design).items():
         doing = f"Test {test.contrast.name!r}, {len(signs):,} sign flips for the {name} p"
-        outcomes[name] = flip_test(
-            statistics, signs, threads, partial(progress, doing) if is_long else None
+        report = partial(progress, doing) if is_long else None
+        outcomes[name] = whole_response_test(
+            statistics, signs, options, neighbours, threads, report
         )
     _write_p(writer, region, outcomes)
-    sides = None if cohort.groups else test.sides
-    found = curves_of(test.contrast, cohort, design, test.coefficients, sides, test.duration)
+    found = curves_of(test.contrast, cohort, design, test.coefficients, test.sides, test.duration)
     estimates = write_estimates(writer, region, found, design)
     passed = {name: each.corrected_p <= options.fwe_alpha for name, each in outcomes.items()}
     strength = outcomes["response"].statistic
@@ -161,6 +196,7 @@ def _write_test(
         curves=found.names,
         differences=found.differences,
         peaks=described,
+        preparation=preparation,
     )
     writer.summary(summary)
 
@@ -175,20 +211,24 @@ def run_tests(
 ) -> list[Writer]:
     """From each subject's file, in the order of the `cohort`. Each test gets `test-NAME/`."""
     notes, inputs, locations = list(cohort.notes), list[RunFiles](), []
+    of_subjects = []
     for path in files:
         subject = read_record(path, SubjectLocations)
         notes, inputs = [*notes, *subject.notes], [*inputs, *subject.runs]
         locations.append(subject.locations)
+        of_subjects.append(subject.settings)
     first = read_record(files[0], SubjectResponses)
     region = shared_region(first.bold, first.settings.options[DataOptions], locations)
     settings = first.settings.adding(chosen.only(LowRankOptions, ResponseTestOptions))
     provenance, writers = Provenance(settings=settings, inputs=tuple(inputs)), []
     cohort = replace(cohort, notes=list(dict.fromkeys([*notes, *copy_notes(inputs)])))
+    preparation = preparation_sentences(Settings.of_all(of_subjects), len(region.locations))
     background = first.mean[np.searchsorted(first.locations, region.locations)]
     for index, own in enumerate(first.responses):
         writers.append(writer := Writer(folder / f"test-{own.contrast.label}", provenance))
         writer.map("mask", region, 1.0, description="the locations analysed")
         writer.map("background", region, background, description="the first run's mean")
-        test = _gathered(files, index, region.locations)
-        _write_test(writer, region, test, cohort, provenance, threads, progress)
+        test = _gathered(files, index, region.locations, cohort)
+        test = _changes(test, cohort) if cohort.within else test
+        _write_test(writer, region, test, cohort, provenance, preparation, threads, progress)
     return writers

@@ -77,7 +77,10 @@ def _response(
         sides = contrast_response(equations, both, count)
     durations = np.concatenate([each.durations for each in events if each.name in test.terms])
     canonical, coefficients = (contrast_response(equations, rows, shapes) for shapes in (1, count))
-    return ContrastResponse(test, trial_duration(durations), canonical, coefficients, sides)
+    unmixed = contrast_response(equations, rows, count, unmixed=True)
+    return ContrastResponse(
+        test, trial_duration(durations), canonical, coefficients, sides, unmixed
+    )
 
 
 def subject_responses(

@@ -22,7 +22,7 @@ from ...io.tables.events import read_events
 from ...io.tables.table import read_table
 from ...model.contrasts import label_of
 from ...options.base import Chosen
-from ...options.first_level import ConfoundOptions, TimingOptions
+from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import RunInputs
 from .left_out import Exclusions
 from .response_times import COLUMN, response_time_notes
@@ -40,6 +40,7 @@ class Query:
     sessions_apart: bool
     task_was_named: bool
     exclusions: Exclusions = Exclusions()
+    is_of_infusions: bool = False  # which need no events
 
 
 @dataclass
@@ -105,7 +106,12 @@ def _subject(
         groups[bids.prefix_of(run.bold.written, _POOLED + (() if apart else ("ses",)))].append(run)
     nodes: Sequence[ModelNode | None] = model.run_nodes if model else [None]
     for prefix, own in groups.items():
-        if usable := list(filter(_has_events, own)):
+        if query.is_of_infusions:
+            if not query.task_was_named and any(map(_has_events, own)):
+                found.notes.append(f"Skipped {prefix[:-1]}, which has events and so is a task.")
+                continue
+            usable = own
+        elif usable := list(filter(_has_events, own)):
             found.notes += [
                 f"Skipped {run.bold.path.name}, which has no events."
                 for run in own
@@ -310,7 +316,8 @@ def with_meshes(options: dict[str, Any], analysis: Analysis, query: Query) -> di
 def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]]:
     """The runs' inputs, and what the model's run node did not do."""
     runs = analysis.runs
-    if lacking := [run.bold.path.name for run in runs if not run.events]:
+    is_an_infusion = bool(options[BasisOptions].infusion)
+    if lacking := [run.bold.path.name for run in runs if not run.events and not is_an_infusion]:
         raise InputError(
             f"No events file matches {listing(lacking)}. Add one, or filter the run out.",
             ExitCode.MISSING_INPUT,
@@ -325,6 +332,8 @@ def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]
         wanted = options[ConfoundOptions].confound_strategy != "none"
         without = [run.bold.path.name for run in runs if wanted and not run.confounds]
         notes = [f"{name} has no confounds file." for name in without]
+        if is_an_infusion:
+            return inputs, notes
         notes += [n for run in runs for n in _hidden_conditions(run, options[TimingOptions])]
         return replace(inputs, events_files=[run.events for run in runs]), notes
     applied = []

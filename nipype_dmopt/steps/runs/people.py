@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from ...errors import ExitCode, InputError, counted
@@ -14,12 +14,6 @@ from .gather import Source
 T = TypeVar("T")
 
 
-def _require_one_a_run(values: Sequence[str], runs: int, what: str) -> None:
-    if len(values) != runs:
-        message = f"There are {runs} BOLD runs but {len(values)} {what}. Give one a run."
-        raise InputError(message, ExitCode.USAGE)
-
-
 @dataclass(frozen=True)
 class People:
     """`labels` has one for each run. With `are_positions`, they only number the runs."""
@@ -27,28 +21,45 @@ class People:
     labels: Sequence[str]
     are_positions: bool = False
     notes: Sequence[str] = ()
+    inputs: str = "BOLD runs"  # what the labels are of
+
+    def require_one_each(self, values: Sequence[str], what: str) -> None:
+        if len(values) != len(self.labels):
+            raise InputError(
+                f"There are {len(self.labels)} {self.inputs} but {len(values)} {what}. Give one "
+                "for each.",
+                ExitCode.USAGE,
+            )
 
     @classmethod
     def of(cls, sources: Sequence[Source], given: Sequence[str]) -> "People":
-        """As `given`; else one subject a run, unless the paths name people who have several."""
+        return cls.of_paths([source.bold[0] if source.bold else "" for source in sources], given)
+
+    @classmethod
+    def of_paths(
+        cls, paths: Sequence[str], given: Sequence[str], inputs: str = "BOLD runs"
+    ) -> "People":
+        """As `given`; else one subject a path, unless the paths name people who have several."""
+        positions = [f"{number:02}" for number in range(1, len(paths) + 1)]
+        numbered = cls(positions, are_positions=True, inputs=inputs)
         if given:
-            _require_one_a_run(given, len(sources), "subjects")
+            numbered.require_one_each(given, "subjects")
             check_labels(list(dict.fromkeys(given)), "subjects")
-            return cls(given)
-        in_paths = [subject_in(source.bold[0]) if source.bold else None for source in sources]
-        positions = [f"{number:02}" for number in range(1, len(sources) + 1)]
+            return cls(given, inputs=inputs)
+        in_paths = list(map(subject_in, paths))
         if max(Counter(filter(None, in_paths)).values(), default=0) < 2:
-            return cls(positions, are_positions=True)
+            return numbered
         labels = [label or f"file{number}" for number, label in enumerate(in_paths, 1)]
         said = (
-            f"By the sub- labels in their paths, the {len(labels)} runs are those of "
-            f"{counted(len(set(labels)), 'subject')}"
+            f"By the sub- labels in their paths, the {len(labels)} {inputs.removeprefix('BOLD ')} "
+            f"are those of {counted(len(set(labels)), 'subject')}"
         )
         if len(set(labels)) == 1:
             note = f"{said}. Each is taken for a subject, so results hold for that person alone."
-            return cls(positions, are_positions=True, notes=[note])
+            return replace(numbered, notes=[note])
         check_labels(list(dict.fromkeys(labels)), "subjects")
-        return cls(labels, notes=[f"{said}, and each counts once. --subjects overrides that."])
+        note = f"{said}, and each counts once. --subjects overrides that."
+        return cls(labels, notes=[note], inputs=inputs)
 
     def by_subject(self, items: Sequence[T]) -> dict[str, list[T]]:
         """Of `items` that have one for each run."""
@@ -61,7 +72,7 @@ class People:
         """Each subject's group, from each run's."""
         if not of_runs:
             return {}
-        _require_one_a_run(of_runs, len(self.labels), "groups")
+        self.require_one_each(of_runs, "groups")
         groups = {}
         for label, (group, *others) in self.by_subject(of_runs).items():
             if any(other != group for other in others):

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ...arrays import Array, common
 from ...errors import InputError
 from ...io.files import FilePath
@@ -16,7 +18,10 @@ from ...io.images.spaces import Region
 from ...io.images.streams.disk_array import DiskArray
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import KeptSeries, Run
+from ...measures.neighbours import check_correction
+from ...options.base import Chosen
 from ...options.first_level import DataOptions
+from ...options.lowrank import LowRankOptions
 from ...resources import Resources
 from .copies import signature_of
 from .health import series_fault
@@ -42,6 +47,12 @@ def shared_region(bold: Sequence[str], options: DataOptions, locations: Iterable
     if not len(shared := common(locations)):
         raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
     return Region(as_analysed(open_bold(bold), options).space, shared, options.surface)
+
+
+def require_neighbours(run: Run, options: Chosen) -> None:
+    """Refuse a comparison's correction by clusters where none can form, before data are read."""
+    if (correction := options[LowRankOptions].correction) != "max":
+        check_correction(correction, shared_region(run.bold, options[DataOptions], [np.arange(1)]))
 
 
 def data_gb(runs: Sequence[Run]) -> float:

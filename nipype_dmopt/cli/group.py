@@ -1,0 +1,98 @@
+"""Test fitted subjects: their mean, groups, a repeated measure and covariates."""
+
+import argparse
+import time
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ..options.base import Chosen
+from ..options.group import GROUP_OPTIONS
+from .arguments import absolute, add_nprocs, add_options, add_out, given
+from .console import Warner, say, show_table
+
+if TYPE_CHECKING:
+    from ..steps.group.inputs import Study
+
+_QUIET_SECONDS = 10.0  # between two lines on the progress of a long test
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "dmopt group FOLDER... --out DIR [options]"
+    parser.add_argument(
+        "folders", nargs="+", type=absolute, metavar="FOLDER", help="output folders of 'dmopt fit'"
+    )
+    common = parser.add_argument_group("the few that matter")
+    add_out(common)
+    common.add_argument(
+        "--subjects",
+        nargs="+",
+        metavar="LABEL",
+        help="each folder's subject; by default the sub- label in its path, else one a folder",
+    )
+    add_options(parser, common, GROUP_OPTIONS)
+    add_nprocs(parser.add_argument_group("execution"))
+
+
+class _Progress:
+    """Says how far a test is, now and then."""
+
+    def __init__(self) -> None:
+        self._said = time.monotonic()
+
+    def __call__(self, doing: str, share: float) -> None:
+        if time.monotonic() - self._said > _QUIET_SECONDS:
+            self._said = time.monotonic()
+            say(f"{doing}: {share:.0%}", error=True)
+
+
+def analyse(
+    arguments: argparse.Namespace,
+    study: "Study",
+    options: Chosen,
+    warn: Warner,
+    name: str = "",
+    links: Mapping[str, str] = {},
+) -> None:
+    """Run the tests, publish them and say what they found. A BIDS dataset's have a `name`."""
+    from threadpoolctl import threadpool_limits
+
+    from ..io.publish import publish
+    from ..io.stored.groups import GroupAnalysis
+    from ..io.stored.records import read_record
+    from ..io.stored.summaries import SUMMARY
+    from ..resources import cpu_share
+    from ..steps.group.analysis import run_group
+    from .running.workspace import workspace
+
+    threads = arguments.nprocs or cpu_share()
+    with workspace() as work, threadpool_limits(1):
+        files = run_group(study, options, work, threads, _Progress()).files
+        summary = read_record(work / SUMMARY, GroupAnalysis)
+        if not arguments.no_report:
+            from ..report.group_analysis import analysis_page
+            from ..report.page import write_page_and_figures
+
+            build = partial(analysis_page, work / SUMMARY, name, links)
+            files += write_page_and_figures(work, build, cores=threads)
+        start, key = (f"group/{name}/", f"group_{name}") if name else ("", "results")
+        publish({f"{start}{path.relative_to(work)}": path for path in files}, arguments.out, key)
+    warn(summary.warnings)
+    say(f"{name}{': ' * bool(name)}{len(summary.cohort.subjects)} subjects")
+    rows = (
+        (term.contrast, term.term, "; ".join(term.effects), term.survivors, term.least_corrected_p)
+        for term in summary.terms
+    )
+    show_table(("contrast", "term", "effect", "locations that pass", "least corrected p"), rows)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..io.publish import check_writable
+    from ..steps.group.inputs import open_fits, prepare_group
+
+    options = Chosen.of(given(arguments, GROUP_OPTIONS), GROUP_OPTIONS)
+    check_writable(arguments.out, "group")
+    study = prepare_group(open_fits(arguments.folders), arguments.subjects or (), options)
+    analyse(arguments, study, options, Warner())
+    say(f"The results are in {arguments.out}")
+    return 0

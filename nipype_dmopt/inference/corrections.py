@@ -1,0 +1,104 @@
+"""Ways to control the family-wise error. Each scores the locations of a statistic's maps.
+
+Maps are flips × locations. A statistic with a sign is tested on both sides.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ExitCode, InputError
+from .neighbours import Neighbourhood
+
+_TFCE_HEIGHT = 2.0  # Smith and Nichols (2009, NeuroImage 44:83)
+
+
+class Maximum:
+    """A location's score is its statistic (Nichols and Holmes 2002, Hum Brain Mapp 15:1)."""
+
+    def scores(self, maps: Array) -> Array:
+        return np.abs(maps)
+
+    def rivals(self, maps: Array, order: Array) -> Array:
+        """What each flip sets against the observed scores, which rise in this `order`.
+
+        It is flips × locations in that order, or flips × 1 for one rival to all.
+        """
+        return self.scores(maps).max(axis=1, keepdims=True)
+
+
+class StepDown(Maximum):
+    """A location's rival is the maximum over it and all weaker ones.
+
+    Westfall and Young (1993), algorithm 4.1.
+    """
+
+    def rivals(self, maps: Array, order: Array) -> Array:
+        return np.maximum.accumulate(self.scores(maps)[:, order], axis=1)
+
+
+@dataclass(frozen=True)
+class ClusterMass(Maximum):
+    """A location's score is its cluster's summed excess over a `threshold`, as in nilearn.
+
+    Bullmore et al. (1999, IEEE Trans Med Imaging 18:32).
+    """
+
+    neighbours: Neighbourhood
+    threshold: float
+
+    def _masses(self, maps: Array) -> tuple[Array, Array]:
+        """The flat indices of what passes the threshold, and the masses of their clusters."""
+        members = np.flatnonzero(np.abs(maps) > self.threshold)
+        values = maps.ravel()[members]
+        clusters = self.neighbours.components(members, values > 0)
+        return members, np.bincount(clusters, np.abs(values) - self.threshold)[clusters]
+
+    def scores(self, maps: Array) -> Array:
+        members, masses = self._masses(maps)
+        scores = np.zeros(maps.shape, np.float32)
+        scores.flat[members] = masses
+        return scores
+
+    def rivals(self, maps: Array, order: Array) -> Array:
+        members, masses = self._masses(maps)
+        heaviest = np.zeros(len(maps), np.float32)
+        np.maximum.at(heaviest, members // maps.shape[1], masses)
+        return heaviest[:, None]
+
+
+@dataclass(frozen=True)
+class Tfce(Maximum):
+    """Threshold-free cluster enhancement: ∫ extent(h)^E·h² dh, up to the location's own height.
+
+    Smith and Nichols (2009). The package `tfce` computes it exactly.
+    """
+
+    neighbours: Neighbourhood
+    extent_power: float
+
+    def scores(self, maps: Array) -> Array:
+        from tfce import tfce
+
+        adjacency = self.neighbours.adjacency
+        return np.abs(tfce(maps.T, adjacency=adjacency, E=self.extent_power, H=_TFCE_HEIGHT).T)
+
+
+def require_tfce() -> None:
+    try:
+        import tfce  # noqa: F401
+    except ImportError:
+        message = (
+            "--correction tfce needs the package tfce. Install it, or use --correction cluster."
+        )
+        raise InputError(message, ExitCode.USAGE) from None
+
+
+def correction_named(name: str, neighbours: Neighbourhood | None, threshold: float) -> Maximum:
+    """`threshold` forms the clusters. TFCE's E is ½ in a volume, and 1 along a mesh."""
+    if name == "max" or neighbours is None:
+        return Maximum()
+    if name == "cluster":
+        return ClusterMass(neighbours, threshold)
+    return Tfce(neighbours, 0.5 if neighbours.is_a_volume else 1.0)
