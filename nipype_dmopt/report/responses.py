@@ -198,7 +198,7 @@ def _sentences(found: ResponseTest) -> list[str]:
         "leading principal components of a family of HRFs about it. Responses that should cancel "
         f"in the contrast were given {CURVES}.",
         f"Whether {'its change within subjects' if cohort.within else 'the whole response'} "
-        f"{asked} was tested (after Chen et al. 2023) by the larger of two kinds of statistic: the t² of "
+        f"{asked} was tested (after Chen et al. 2023) by the largest of the t² of "
         f"{amplitude}, and the shapes' Hotelling T², with covariances shrunk towards that of all "
         "locations (after Tai and Speed 2006).",
         "Each group had its own covariance. Whether the groups differed by more than a factor was "
