@@ -14,8 +14,9 @@ def test_far_and_negative_responses_are_reached(name, sign):
 
 
 @pytest.mark.parametrize("intruder", [(shapes.ARTEFACT, 30), (canonical(4.0), 15)])
-def test_a_few_strong_voxels_do_not_take_the_shape_over(intruder):
-    assert shapes.beside_an_intruder(*intruder) == pytest.approx(1, abs=0.2)
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_a_few_strong_voxels_do_not_take_the_shape_over(intruder, seed):
+    assert shapes.beside_an_intruder(*intruder, seed) == pytest.approx(1, abs=0.2)
 
 
 def test_a_noisy_subject_keeps_most_of_the_effect():

@@ -105,8 +105,9 @@ def pool_locations(
 
     A member *serves* a location by the share that it explains of what the location's best member
     does, to the fourth power. That is about a half at 1 s off, and nothing at 3 s. The search
-    starts at the member with the greatest product of the clear responders that it serves and the
-    root of its `prior`. Then, at most `limit` times, the locations' χ² are averaged with weights
+    starts at the member with the greatest product of the root of its `prior` and the responders
+    that it serves, beyond those that the median member does, which are noise. Then, at most `limit`
+    times, the locations' χ² are averaged with weights
 
         P(responds) · served · 1/(1 + χ²/median χ²)
 
@@ -135,7 +136,8 @@ def pool_locations(
     order = np.argsort(best)
     median = np.interp(responds.sum() / 2, np.cumsum(responds[order]), best[order])
 
-    start = np.argmax(np.sqrt(prior.ravel()) * (served @ clearly[likeliest].astype(np.float32)))
+    support = served @ responds.astype(np.float32)
+    start = np.argmax(np.sqrt(prior.ravel()) * (support - np.median(support)))
     current = 1.0 * (np.arange(prior.size) == start).reshape(prior.shape)
     trace: list[float] = []
     while len(trace) < limit and not (trace and trace[-1] < TOLERANCE):
