@@ -20,11 +20,17 @@ from nipype_dmopt.inference.design import GroupDesign
 from nipype_dmopt.inference.sign_flips import sign_flips
 from nipype_dmopt.methods.responses.curves import GroupCurve, differ_beyond_scatter
 from nipype_dmopt.methods.responses.inference import questions, whole_response_test
-from nipype_dmopt.methods.responses.subject import contrast_response, run_equations
+from nipype_dmopt.methods.responses.subject import (
+    as_if_designed_alike,
+    contrast_response,
+    mixing,
+    run_equations,
+)
 from nipype_dmopt.model.design import Experiment
 from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.families import half_cosines
 from nipype_dmopt.model.hrf import canonical, time_grid
+from nipype_dmopt.model.library import CURVES
 from nipype_dmopt.options.first_level import NoiseOptions
 from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import block_design, event_design
@@ -81,15 +87,24 @@ def real():
     print(pd.concat([table, table.sum().to_frame("total").T]).to_string())
 
 
-def subject(conditions, data, row, tr=TR, *, unmixed=False):
-    """The canonical effect and the shapes' coefficients of one run; `unmixed` is for groups."""
+def subject(conditions, data, row, tr=TR, *, in_groups=False):
+    """The canonical effect and the shapes' coefficients of one run; or what `alike` takes."""
     experiment, names = Experiment.plain(conditions, tr, len(data)), [c.name for c in conditions]
     equations = run_equations(experiment, names, data.astype(np.float32), NoiseOptions())
     rows = np.array([row], float)
-    return [
-        contrast_response(equations, rows, 1),
-        contrast_response(equations, rows, SHAPES, unmixed=unmixed),
-    ]
+    effect = contrast_response(equations, rows, 1)
+    if in_groups:
+        return (
+            effect,
+            contrast_response(equations, rows, SHAPES, CURVES),
+            mixing(equations, rows, SHAPES),
+        )
+    return effect, contrast_response(equations, rows, SHAPES)
+
+
+def alike(subjects):
+    mixings = np.array([of_subject[2] for of_subject in subjects])
+    return [(effect, as_if_designed_alike(every, mixings)) for effect, every, _ in subjects]
 
 
 def tested(subjects, design, seed=0, flips=500):
@@ -121,8 +136,12 @@ def patient_study(seed, height=1.5, blocks=False):
         courses = {d: course(conditions, canonical(d)) for d in set(delays.tolist())}
         data = np.hstack([courses[d] for d in delays.tolist()]) * heights
         data += (1 + is_patient / 2) * ar1_noise(rng, data.shape)
-        subjects.append(subject(conditions, data, [1], unmixed=True))
-    return subjects, GroupDesign.of(["control"] * 24 + ["patient"] * 16), conditions[0].durations[0]
+        subjects.append(subject(conditions, data, [1], in_groups=True))
+    return (
+        alike(subjects),
+        GroupDesign.of(["control"] * 24 + ["patient"] * 16),
+        conditions[0].durations[0],
+    )
 
 
 def patient_figures(seed, **how):
@@ -219,9 +238,9 @@ class Null:
                 data = signal.filtfilt(*signal.butter(4, 0.1, fs=1 / tr), data, axis=0)
             if self.damage == "motion":
                 data += rng.normal(0, 6, (volumes, 1)) * (rng.random((volumes, 1)) < 0.1)
-            subjects.append(subject(conditions, data, self.row, tr, unmixed=len(self.sizes) > 1))
+            subjects.append(subject(conditions, data, self.row, tr, in_groups=len(self.sizes) > 1))
         design = GroupDesign.of(groups.tolist(), {"age": ages} if self.covariate else None)
-        found = tested(subjects, design, seed)
+        found = tested(alike(subjects) if len(self.sizes) > 1 else subjects, design, seed)
         if self.gain != 1:  # the groups do differ, but not in shape
             found = {"shape": found["shape"]}
         errors = {f"{k}: FWE": v.corrected_p.min() <= 0.05 for k, v in found.items()}
@@ -332,8 +351,8 @@ def unlike_pacing(seed, height=2.0):
         conditions = event_design(rng, TR * VOLUMES, ("a",), gaps)
         data = course(conditions, canonical(2.0)) * height * rng.normal(1, 0.1, 60)
         data += ar1_noise(rng, data.shape)
-        subjects.append(subject(conditions, data, [1], unmixed=True))
-    tests = tested(subjects, GroupDesign.of("a" * 16 + "b" * 16), seed)
+        subjects.append(subject(conditions, data, [1], in_groups=True))
+    tests = tested(alike(subjects), GroupDesign.of("a" * 16 + "b" * 16), seed)
     return {name: test.corrected_p.min() <= 0.05 for name, test in tests.items()}
 
 
@@ -349,8 +368,8 @@ def scattered_delays(seed):
         courses = {delay: course(conditions, canonical(delay)) for delay in set(delays)}
         heights = 2 * rng.normal(1, 0.2, 80) / np.repeat([1, 1 + is_patient], [60, 20])
         data = np.hstack([courses[delay] for delay in delays]) * heights
-        subjects.append(subject(conditions, data + ar1_noise(rng, data.shape), [1], unmixed=True))
-    design = GroupDesign.of("a" * 24 + "b" * 24)
+        subjects.append(subject(conditions, data + ar1_noise(rng, data.shape), [1], in_groups=True))
+    subjects, design = alike(subjects), GroupDesign.of("a" * 24 + "b" * 24)
     passes = tested(subjects, design, seed)["response"].corrected_p <= 0.05
     coefficients = np.array([of_subject[1][0] for of_subject in subjects])
     curves = [GroupCurve(coefficients, design, group, 1.0) for group in (0, 1)]

@@ -35,8 +35,7 @@ class ContrastResponse:
     """Arrays are rows × shapes × locations, and `duration` is that of a typical trial.
 
     A difference has `sides`, where they can be estimated: what it subtracts, and what it adds.
-    `unmixed` are the coefficients with the contrast's other curves fitted too, so that they mean
-    the same under any design.
+    `in_all_curves` has the coefficients of every curve, and `mixing` how they show in the few.
     """
 
     contrast: Contrast
@@ -44,7 +43,8 @@ class ContrastResponse:
     canonical: Array
     coefficients: Array
     sides: Array | None = None
-    unmixed: Array | None = None
+    in_all_curves: Array | None = None
+    mixing: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +60,20 @@ class SubjectLocations(Provenance):
 @dataclass(frozen=True, kw_only=True)
 class SubjectResponses(SubjectLocations):
     responses: Sequence[ContrastResponse]
+
+
+@dataclass(frozen=True)
+class _Mixing:
+    mixing: Array | None = None
+
+
+@dataclass(frozen=True)
+class SubjectMixings:
+    """The small part of `SubjectResponses` that is needed of all subjects at once."""
+
+    KIND: ClassVar[str] = "responses"
+
+    responses: Sequence[_Mixing]
 
 
 @dataclass(frozen=True)

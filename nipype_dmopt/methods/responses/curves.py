@@ -17,6 +17,7 @@ from ...model.library import principal_curves
 MEASURES = ("amplitude", "time_to_peak", "rise_time")
 _LEVEL = 0.95  # the usual one for a published interval
 _SCATTER = 1.5  # seconds; an SD of subjects' delays that patients can have
+_FOR_SELECTION = 1.5  # times an interval's reach, at a peak that was selected for its difference
 _LOCATIONS_AT_ONCE = 8192  # limits memory alone
 
 
@@ -144,7 +145,7 @@ def differ_beyond_scatter(first: GroupCurve, second: GroupCurve, location: int) 
     weights = pinv(whitening @ changes)[0] @ whitening
     amplitude = Measure(weights @ (other_mean - mean), difference @ weights[:, None])
     lower, upper = amplitude.interval(first.design)
-    return bool(lower[0] * upper[0] > 0)
+    return bool(abs(amplitude.value[0]) > _FOR_SELECTION * (upper[0] - lower[0]) / 2)
 
 
 def trial_duration(durations: Array) -> float:

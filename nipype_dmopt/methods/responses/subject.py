@@ -83,45 +83,61 @@ def _departures(equations: NormalEquations, rows: Array) -> Array:
     return np.sqrt(np.maximum(f - 1, 0))
 
 
-def _estimators(gram: Array, rows: Array, count: int, limit: float, *, unmixed: bool) -> Array:
-    """What turns XᵀWY into the coefficients of each row's first `count` curves.
+def _estimators(gram: Array, rows: Array, count: int, fitted: int, limit: float) -> Array:
+    """What turns XᵀWY into the coefficients of each row's first `fitted` curves.
 
-    The tested columns are D = C⁺ ⊗ those curves, and the nuisance is N = null(C) ⊗ all curves.
-    With G the `gram`, the estimator is (RᵀGD)⁻¹Rᵀ for R = D − N(Nᵀ(G + P)N)⁻¹NᵀGD. The ridge
-    P is a prior on the nuisance, whose SDs are at most `limit` but for the canonical curve's. With
-    `unmixed`, the contrast's own other curves are nuisance too.
+    The columns are C⁺ ⊗ those curves, and null(C) ⊗ all curves. All but each row's first `count`
+    have a prior, whose SDs are at most `limit` but for the canonical curve's.
     """
     typical = _STRONGEST_Z * typical_amounts()
     typical[1:] = np.minimum(typical[1:], limit)
     ridge = np.outer(np.diag(gram)[::CURVES], typical**-2).ravel()
-    tested = np.kron(pinv(rows), np.eye(CURVES, count))
+    tested = np.kron(pinv(rows), np.eye(CURVES, fitted))
     nuisance = np.kron(null_space(rows), np.eye(CURVES))
-    if unmixed:
-        nuisance = np.hstack([nuisance, np.kron(pinv(rows), np.eye(CURVES)[:, count:])])
-    penalised = nuisance.T @ (gram + np.diag(ridge)) @ nuisance
-    rest = tested - nuisance @ _solve(penalised, nuisance.T @ gram @ tested)
-    return _solve(rest.T @ gram @ tested, rest.T)
+    columns = np.hstack([tested, nuisance])
+    with_prior = np.hstack([tested * np.tile(np.arange(fitted) >= count, len(rows)), nuisance])
+    penalised = columns.T @ gram @ columns + with_prior.T @ (ridge[:, None] * with_prior)
+    return _solve(penalised, columns.T)[: tested.shape[1]]
 
 
 def contrast_response(
-    equations: NormalEquations, rows: Array, count: int, *, unmixed: bool = False
+    equations: NormalEquations, rows: Array, count: int, fitted: int | None = None
 ) -> Array:
     """Rows × `count` curves × locations. With one curve, it is the canonical effect.
 
-    What the curves miss of the response gets mixed into them, in a way that depends on the pacing
-    of the trials. That cannot make a response from none, but can make unlike designs' differ.
+    With `fitted`, there are so many curves, of which the later ones have a prior.
 
     A wide prior on what should cancel leaves nothing to test where events follow each other at a
     near-fixed lag. So at each location it is only as wide as that departs from the canonical shape.
     """
+    fitted = fitted or count
     limits = np.hypot(_LIMITS[0], _WIDER_THAN_SEEN * _departures(equations, rows))
     steps = np.minimum(np.log2(limits / _LIMITS[0]), len(_LIMITS) - 1)
-    response = np.zeros((len(rows) * count, len(steps)), np.float32)
+    response = np.zeros((len(rows) * fitted, len(steps)), np.float32)
     for step, limit in enumerate(_LIMITS):
         if (shares := np.maximum(1 - np.abs(steps - step), 0)).any():
-            estimators = _estimators(equations.gram, rows, count, limit, unmixed=unmixed)
+            estimators = _estimators(equations.gram, rows, count, fitted, limit)
             response += shares * (estimators.astype(np.float32) @ equations.cross)
-    return response.reshape(len(rows), count, -1)
+    return response.reshape(len(rows), fitted, -1)
+
+
+def mixing(equations: NormalEquations, rows: Array, count: int) -> Array:
+    """How a response's coefficients in all curves show in `count` alone: rows × count × all curves.
+
+    That depends on the pacing of the trials. It cannot make a response from none, but it can make
+    the responses of unlike designs differ.
+    """
+    estimators = _estimators(equations.gram, rows, count, count, _LIMITS[0])
+    every = estimators @ equations.gram @ np.kron(pinv(rows), np.eye(CURVES))
+    return np.einsum("rarb->rab", every.reshape(len(rows), count, len(rows), CURVES))
+
+
+def as_if_designed_alike(in_all_curves: Array, mixings: Array) -> Array:
+    """A subject's coefficients under the mean of all subjects' `mixings`.
+
+    Where all have one design, they are the subject's own, so no precision is lost.
+    """
+    return mixings.mean(axis=0).astype(np.float32) @ in_all_curves
 
 
 def _solve(matrix: Array, right: Array) -> Array:

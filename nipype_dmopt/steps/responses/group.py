@@ -20,6 +20,7 @@ from ...io.stored.responses import (
     Peak,
     ResponseTest,
     SubjectLocations,
+    SubjectMixings,
     SubjectResponses,
 )
 from ...io.stored.results import Writer
@@ -28,6 +29,7 @@ from ...measures.clusters import peaks, position
 from ...measures.neighbours import neighbours_for
 from ...methods.responses.curves import describe_difference, differ_beyond_scatter
 from ...methods.responses.inference import questions, whole_response_test
+from ...methods.responses.subject import as_if_designed_alike
 from ...options.base import Chosen
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions
@@ -59,13 +61,16 @@ def _gathered(
     files: Sequence[FilePath], index: int, locations: Array, cohort: Cohort
 ) -> ContrastResponse:
     """One test, whose arrays have a first axis for the files."""
-    every, compares_designs = [], bool(cohort.groups or cohort.within)
+    every, mixings = [], []
+    if cohort.groups or cohort.within:  # whose designs may differ
+        mixings = [read_record(path, SubjectMixings).responses[index].mixing for path in files]
     for path in files:
         subject = read_record(path, SubjectResponses)
         response, at = subject.responses[index], np.searchsorted(subject.locations, locations)
         arrays = response.canonical, response.coefficients, response.sides
-        if compares_designs and response.unmixed is not None:
-            arrays = response.canonical, response.unmixed, None
+        if mixings and response.in_all_curves is not None:
+            alike = as_if_designed_alike(response.in_all_curves, np.array(mixings))
+            arrays = response.canonical, alike, None
         every.append((response.duration, *(None if v is None else v[:, :, at] for v in arrays)))
     durations, canonical, coefficients, sides = zip(*every, strict=True)
     both = None if any(pair is None for pair in sides) else np.array(sides)

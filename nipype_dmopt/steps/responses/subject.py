@@ -13,9 +13,10 @@ from ...io.stored.records import write_record
 from ...io.stored.responses import ContrastResponse, SubjectLocations, SubjectResponses
 from ...io.stored.runs import Run
 from ...methods.responses.curves import trial_duration
-from ...methods.responses.subject import can_estimate, contrast_response, run_equations
+from ...methods.responses.subject import can_estimate, contrast_response, mixing, run_equations
 from ...model.contrasts import Contrast
 from ...model.events import Condition
+from ...model.library import CURVES
 from ...options.base import Chosen
 from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
 from ...resources import Resources
@@ -77,9 +78,9 @@ def _response(
         sides = contrast_response(equations, both, count)
     durations = np.concatenate([each.durations for each in events if each.name in test.terms])
     canonical, coefficients = (contrast_response(equations, rows, shapes) for shapes in (1, count))
-    unmixed = contrast_response(equations, rows, count, unmixed=True)
+    in_all = contrast_response(equations, rows, count, CURVES), mixing(equations, rows, count)
     return ContrastResponse(
-        test, trial_duration(durations), canonical, coefficients, sides, unmixed
+        test, trial_duration(durations), canonical, coefficients, sides, *in_all
     )
 
 
