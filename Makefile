@@ -61,6 +61,6 @@ bench: .venv/installed
 	$(BIN)/python -m benchmarks.reports
 
 validate: .venv/installed
-	for name in league local amplitude first_level studies null noise denoise group_null groups rounding optimizer adaptive shapes unlike planning lowrank responses regions trials; do \
+	for name in league local amplitude first_level studies null noise denoise group_null groups permutations rounding optimizer adaptive shapes unlike planning schedules lowrank responses regions trials; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || exit; \
 	done

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         EffectiveRegressor,
         GroupAnalysis,
         LowRankGLM,
+        ScheduleOptimizer,
         TrialEstimates,
     )
     from .library import FirstLevelModel
@@ -28,6 +29,7 @@ __all__ = [
     "GroupAnalysis",
     "InputError",
     "LowRankGLM",
+    "ScheduleOptimizer",
     "TrialEstimates",
     "__version__",
     "convolve_basis",

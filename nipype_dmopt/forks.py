@@ -14,13 +14,15 @@ _MOST_PROCESSES = 4  # each takes memory, and the work is seconds
 _FEWEST_ITEMS = 3  # for each process, or starting it would not pay
 
 
-def in_forks(work: Callable[[T], R], items: Sequence[T], cores: int) -> list[R]:
+def in_forks(
+    work: Callable[[T], R], items: Sequence[T], cores: int, *, fewest_items: int = _FEWEST_ITEMS
+) -> list[R]:
     """The result of `work` on every item. This process does its share, and that of any that fails.
 
     Only the results are pickled. Forking is safe on Linux alone, so elsewhere one core does all.
     """
     may_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
-    count = max(min(cores, _MOST_PROCESSES, len(items) // _FEWEST_ITEMS) * may_fork, 1)
+    count = max(min(cores, _MOST_PROCESSES, len(items) // fewest_items) * may_fork, 1)
 
     def share(first: int) -> dict[int, R]:
         return {index: work(items[index]) for index in range(first, len(items), count)}

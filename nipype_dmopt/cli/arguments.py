@@ -67,16 +67,15 @@ def add_files(group: Any, flag: str, name: str, help: str, **more: Any) -> None:
     )
 
 
-def add_contrast(group: Any, with_f: bool = True) -> None:
+def add_contrast(group: Any, by_default: str = "one a condition") -> None:
     group.add_argument(
         "--contrast",
         dest="contrasts",
         nargs="+",
         action="extend",
         metavar="NAME=a-b",
-        help="a t contrast such as 'faces=(a+b)/2-c'"
-        + ", or an F contrast such as 'any=a;b'" * with_f
-        + "; may be repeated; by default one a condition",
+        help="a t contrast such as 'faces=(a+b)/2-c', or an F contrast such as 'any=a;b'; may be "
+        f"repeated; by default {by_default}",
     )
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import tempfile
+import time
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -63,6 +64,18 @@ def library_warnings() -> Iterator[None]:
             warn = Warner()
             warnings.showwarning = lambda message, *_, **__: warn([" ".join(str(message).split())])
         yield
+
+
+class NowAndThen:
+    """Says how far a long step is, at most once in so many `seconds`."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds, self._said = seconds, time.monotonic()
+
+    def __call__(self, doing: str, share: float) -> None:
+        if time.monotonic() - self._said > self._seconds:
+            self._said = time.monotonic()
+            say(f"{doing}: {share:.0%}", error=True)
 
 
 def _cell(value: object) -> str:

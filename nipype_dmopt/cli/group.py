@@ -1,7 +1,6 @@
 """Test fitted subjects: their mean, groups, a repeated measure and covariates."""
 
 import argparse
-import time
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING
 from ..options.base import Chosen
 from ..options.group import GROUP_OPTIONS
 from .arguments import absolute, add_nprocs, add_options, add_out, given
-from .console import Warner, say, show_table
+from .console import NowAndThen, Warner, say, show_table
 
 if TYPE_CHECKING:
     from ..steps.group.inputs import Study
@@ -34,18 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_nprocs(parser.add_argument_group("execution"))
 
 
-class _Progress:
-    """Says how far a test is, now and then."""
-
-    def __init__(self) -> None:
-        self._said = time.monotonic()
-
-    def __call__(self, doing: str, share: float) -> None:
-        if time.monotonic() - self._said > _QUIET_SECONDS:
-            self._said = time.monotonic()
-            say(f"{doing}: {share:.0%}", error=True)
-
-
 def analyse(
     arguments: argparse.Namespace,
     study: "Study",
@@ -67,7 +54,7 @@ def analyse(
 
     threads = arguments.nprocs or cpu_share()
     with workspace() as work, threadpool_limits(1):
-        files = run_group(study, options, work, threads, _Progress()).files
+        files = run_group(study, options, work, threads, NowAndThen(_QUIET_SECONDS)).files
         summary = read_record(work / SUMMARY, GroupAnalysis)
         if not arguments.no_report:
             from ..report.group_analysis import analysis_page

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..errors import ExitCode, InputError, explain
-from . import bids, compare, demo, fit, group, learn, optimize, plan, trials
+from . import bids, compare, demo, fit, group, learn, optimize, plan, schedule, trials
 from .arguments import Parser
 from .console import library_warnings, log_failure, say
 from .running.read_early import read_early
@@ -21,6 +21,7 @@ _COMMANDS = {
     "learn": learn,
     "trials": trials,
     "plan": plan,
+    "schedule": schedule,
     "compare": compare,
     "optimize": optimize,
 }

@@ -5,6 +5,7 @@ from .effective import EffectiveRegressor
 from .group import GroupAnalysis
 from .lowrank import LowRankGLM
 from .optimizer import DesignOptimizer
+from .schedule import ScheduleOptimizer
 from .trials import TrialEstimates
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "EffectiveRegressor",
     "GroupAnalysis",
     "LowRankGLM",
+    "ScheduleOptimizer",
     "TrialEstimates",
 ]

@@ -1,9 +1,11 @@
 """The EffectiveRegressor interface."""
 
+import os
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..io.files import stamp
 from ..io.stored.summaries import SUMMARY
 from ..options.effective import PLAN_OPTIONS
 from ..steps.effective.plan import make_plan
@@ -17,10 +19,18 @@ _Options: Any = spec_with(*PLAN_OPTIONS, base=RunInputSpec)
 class EffectiveRegressorInputSpec(_Options):
     """Several events files or designs are candidates to compare."""
 
+    def unlisted(self) -> list[Any]:
+        """A folder's name does not change when its study is tested again."""
+        folder = self.given().get("earlier")
+        return [stamp(os.path.join(folder, SUMMARY))] if folder else []
+
 
 class EffectiveRegressorOutputSpec(TraitedSpec):
     contrast_names = traits.List(traits.Str(), desc="the t contrasts")
     required_effects = traits.List(traits.Float(), desc="the % BOLD effect that each needs")
+    required_trial_effects = traits.List(
+        traits.Float(), desc="the same as the peak of one trial, by which designs can be compared"
+    )
     estimable = traits.List(traits.Bool(), desc="whether each can be estimated at all")
     table_file = File(exists=True, desc="required effect, height, efficiency and inflation")
     regressors_file = File(exists=True, desc="each contrast's effective regressor")
@@ -56,12 +66,15 @@ class EffectiveRegressor(Step):
         plan = make_plan(run_inputs(self.inputs), job.options)
         folder = job.folder
         warn(plan.warnings)
+        rows = [row for row in plan.rows if row["kind"] == "t"]
+        regressors = folder / "effective_regressors.tsv" if rows else None
         return {
             "out_files": write_plan(plan, folder).files,
-            "contrast_names": [row["name"] for row in plan.rows],
-            "required_effects": [float(row["required_effect"]) for row in plan.rows],
-            "estimable": [row["estimable"] for row in plan.rows],
+            "contrast_names": [row["name"] for row in rows],
+            "required_effects": [float(row["required_effect"]) for row in rows],
+            "required_trial_effects": [float(row["required_trial_effect"]) for row in rows],
+            "estimable": [row["estimable"] for row in rows],
             "table_file": folder / "required_effects.tsv",
-            "regressors_file": folder / "effective_regressors.tsv",
+            "regressors_file": regressors,
             "summary_file": folder / SUMMARY,
         }

@@ -30,6 +30,7 @@ _COMMANDS = {
     "dmopt-comparison": "compare --conditions",
     "dmopt-group-analysis": "group",
     "dmopt-plan": "plan",
+    "dmopt-schedule": "schedule",
     "dmopt-shape": "learn",
     "dmopt-design": "optimize",
 }

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from .base import Options, choice, file_option, option
 from .first_level import NoiseOptions
 
-_USUAL = {"noise": 0.66, "autocorrelation": 0.34}  # FEAT's defaults, from Smith et al. (2007)
+USUAL_NOISE = {"noise": 0.66, "autocorrelation": 0.34}  # FEAT's defaults, from Smith et al. (2007)
+CANNOT_COMPARE = (
+    "The figures of Smith et al. (2007) and of FEAT follow. Their unit, the effective regressor's "
+    "height, shrinks with a bad design, so they cannot compare designs."
+)
 
 
 @dataclass(frozen=True)
@@ -48,14 +52,15 @@ class ThresholdOptions(Options):
     )
     noise: float = option(
         None,
-        f"noise SD to plan with; by default a pilot's, else {_USUAL['noise']}",
+        f"noise SD to plan with; by default a pilot's, else {USUAL_NOISE['noise']}",
         within=(1e-9, 1e9),
         metavar="PERCENT",
         may_differ=True,
     )
     autocorrelation: float = option(
         None,
-        f"AR(1) coefficient to plan with; by default a pilot's, else {_USUAL['autocorrelation']}",
+        "AR(1) coefficient to plan with; by default a pilot's, else "
+        f"{USUAL_NOISE['autocorrelation']}",
         within=(-0.99, 0.99),
         metavar="RHO",
         may_differ=True,
@@ -63,7 +68,9 @@ class ThresholdOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["_unset"] = unset = {k: v for k, v in _USUAL.items() if getattr(self, k) is None}
+        vars(self)["_unset"] = unset = {
+            k: v for k, v in USUAL_NOISE.items() if getattr(self, k) is None
+        }
         vars(self).update(unset)
 
     def changed(self) -> list[str]:
@@ -78,12 +85,35 @@ class PlanOptions(Options):
     convention: str = choice(
         "gls feat", "the paper's formula, which describes our fit, or FSL FEAT's", common=True
     )
-    effect: float | None = option(
+    trial_effect: float | None = option(
         None,
-        "also give the power for an effect of this size, and the scan length that it needs",
+        "also give the power for this peak of one trial's response, or contrast of such peaks, and "
+        "the scan length that it needs",
         within=(1e-6, 1e6),
         metavar="PERCENT",
         common=True,
+    )
+    between_sd: float | None = option(
+        None,
+        "the SD of that effect between subjects, for the power of a group test and the subjects "
+        "that it needs",
+        within=(0, 1e6),
+        metavar="PERCENT",
+        common=True,
+    )
+    subjects: int = option(20, "for the group test's power", int, within=(2, 1e6), metavar="N")
+    earlier: str | None = option(
+        None,
+        "an output folder of 'dmopt group', which supplies the effect, its SD and the noise",
+        str,
+        metavar="DIR",
+    )
+    earlier_mask: str | None = file_option("its locations to use; by default those that passed")
+    effect: float | None = option(
+        None,
+        "as --trial-effect, but as the effective regressor's height, which cannot compare designs",
+        within=(1e-6, 1e6),
+        metavar="PERCENT",
     )
     pilot: str | None = file_option(
         "a BOLD run whose noise to plan with, as the fit would model it"

@@ -102,8 +102,8 @@ def _span(values: Iterable[float | None]) -> str:
     return f"{known[0]:.4g}" if known[0] == known[-1] else f"{known[0]:.4g} to {known[-1]:.4g}"
 
 
-def with_references(sentences: list[str]) -> list[str]:
-    text = " ".join([f"The analysis used nipype_dmopt {__version__}.", *filter(None, sentences)])
+def with_references(sentences: list[str], opening: str = "The analysis used") -> list[str]:
+    text = " ".join([f"{opening} nipype_dmopt {__version__}.", *filter(None, sentences)])
     cited = set()
     for author, year in re.findall(r"(\w+)(?: et al\.| and \w+)? (\d{4})[);,]", text):
         cited |= {author, f"{author} {year}"}

@@ -15,6 +15,7 @@ from nipype_dmopt.io.stored.groups import GroupAnalysis
 from nipype_dmopt.io.stored.records import VERSIONS, plain, read_record
 from nipype_dmopt.io.stored.responses import ResponseTest
 from nipype_dmopt.io.stored.results import Results
+from nipype_dmopt.io.stored.schedules import Schedules
 from nipype_dmopt.io.stored.shapes import Shape
 from nipype_dmopt.io.stored.summaries import FirstLevel
 from nipype_dmopt.io.stored.trials import TrialSummary
@@ -106,6 +107,14 @@ def test_a_group_analysis():
     assert_holds(plain(stored), read_json(path))
     interaction = next(term for term in stored.terms if term.term == "interaction")
     assert stored.cohort.within == ["pre", "post"] and 80 < interaction.survivors < 120
+
+
+def test_a_schedule():
+    """Two runs of 40 faces, 40 houses and 40 tools."""
+    path = ROOT / "tests/stored/added/schedule.json"
+    stored = read_record(path, Schedules)
+    assert_holds(plain(stored), read_json(path))
+    assert [np.sum(run.transitions) for run in stored.runs] == [119, 119]
 
 
 def test_an_edited_file_is_refused_with_the_place(stored, study):

@@ -193,3 +193,4 @@ class Plan(Provenance):
     sweep: Sequence[Mapping[str, Any]]
     warnings: Sequence[str]
     pilot_spectrum: bool = False
+    subjects: Sequence[Mapping[str, Any]] | None = None  # needed, by the minutes of scanning

@@ -8,8 +8,38 @@ from ...arrays import Array
 from ...glm.bands import hertz
 from ...glm.estimates import small_sample_factor
 from ...glm.weighting import Weighting
+from .fitted import PlannedFit
 
 _FINE = 16  # samples for each frequency, so that folding leaves no gaps
+
+
+def ar1_spectrum(rho: float | Array, volumes: int) -> Array:
+    """At a run's cosines, with a variance of 1. For several `rho`, it has a row each."""
+    rho = np.asarray(rho)[..., None]
+    return (1 - rho**2) / (1 - 2 * rho * np.cos(np.pi * np.arange(volumes) / volumes) + rho**2)
+
+
+def at_another_tr(rho: Array | float, ratio: float) -> Array:
+    """The AR(1) coefficient of the same noise, sampled `ratio` times as far apart.
+
+    >>> at_another_tr(np.array([0.8]), 4).round(2)
+    array([0.41])
+    """
+    return np.sign(rho) * np.minimum(np.abs(rho) ** ratio, 0.99)
+
+
+@dataclass(frozen=True)
+class PilotLocations:
+    """The noise `variance` at each location of a pilot, and its correlation `lag1` at `tr`."""
+
+    variance: Array
+    lag1: Array
+    tr: float
+
+    def variances(self, fit: PlannedFit, tr: float) -> Array:
+        """Of a planned fit in each location, as if its noise were AR(1)."""
+        spectra = ar1_spectrum(at_another_tr(self.lag1, tr / self.tr), len(fit.estimators))
+        return self.variance * fit.variances_under(spectra)
 
 
 @dataclass(frozen=True)
@@ -39,6 +69,7 @@ class Spectrum:
     tr: float
     tempered: bool = True
     uncertainty: Uncertainty | None = None
+    locations: PilotLocations | None = None
 
     def weighting(self, kept: Array, tr: float) -> Weighting:
         """As the fit would weight another run with this noise."""

@@ -8,17 +8,20 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...glm.weighting import Weighting
 from ...io.fsl.vest import is_vest, read_vest
 from ...io.stored.provenance import RunFiles
 from ...io.stored.runs import Run
+from ...methods.effective.fitted import PlannedFit
 from ...methods.effective.regressor import Efficiency, feat_efficiency, gls_efficiency
-from ...methods.effective.spectrum import Spectrum
+from ...methods.effective.spectrum import Spectrum, ar1_spectrum
 from ...methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
-from ...model.contrasts import contrast_weights
-from ...model.design import build_design
+from ...model.contrasts import blind_spots, contrast_weights
+from ...model.design import Design, build_design
 from ...options.base import Chosen
 from ...options.effective import PlanOptions, ThresholdOptions
 from ...options.first_level import BasisOptions
+from .per_trial import Assumed, per_trial, trial_peaks
 
 
 def _feat_heights(files: RunFiles, names: list[str]) -> Array | None:
@@ -33,26 +36,23 @@ def _feat_heights(files: RunFiles, names: list[str]) -> Array | None:
 
 
 def _efficiency(
-    run: Run, convention: str, rho: float, pilot: Spectrum | None, tr: float | None
-) -> tuple[list[str], Efficiency]:
-    basis = run.settings.options[BasisOptions]
-    design = build_design(run.experiment, basis.hrf, basis.fir_length)
-    contrasts = [
-        contrast
-        for contrast in run.contrasts
-        if contrast.kind == "t" and contrast_weights(contrast, design) is not None
-    ]
-    if not contrasts:
-        raise InputError("A required effect is defined for t contrasts, and there is none.")
-    names = [contrast.name for contrast in contrasts]
-    weights = np.vstack([w for c in contrasts if (w := contrast_weights(c, design)) is not None])
-    if convention == "gls":
-        return names, gls_efficiency(design.matrix, weights, rho, design.kept, pilot, tr)
+    run: Run,
+    design: Design,
+    rows: dict[str, Array],
+    options: Chosen,
+    pilot: Spectrum | None,
+    tr: float | None,
+) -> Efficiency:
+    """The paper's figures, or FEAT's, for the t contrasts whose `rows` are given by name."""
+    convention, rho = options[PlanOptions].convention, options[ThresholdOptions].autocorrelation
+    names, weights = list(rows), np.vstack([np.empty((0, len(design.names))), *rows.values()])
+    if convention == "gls" or not names:
+        return gls_efficiency(design.matrix, weights, rho, design.kept, pilot, tr)
     matrix, nuisance = design.matrix[design.kept], run.experiment.nuisance
     drift = np.array([name.startswith("drift_") and name in nuisance for name in design.names])
     constant = (np.ptp(matrix, axis=0) == 0) & matrix.any(axis=0)
     own, heights = ~drift & ~constant, _feat_heights(run.inputs, names)
-    return names, feat_efficiency(matrix[:, own], weights[:, own], rho, matrix[:, drift], heights)
+    return feat_efficiency(matrix[:, own], weights[:, own], rho, matrix[:, drift], heights)
 
 
 def _for_an_effect(
@@ -68,31 +68,85 @@ def _for_an_effect(
     }
 
 
+def _by_height(index: int, found: Efficiency, options: Chosen, tr: float | None) -> dict[str, Any]:
+    """Part of a t contrast's row: what is given in the paper's unit."""
+    thresholds, effect = options[ThresholdOptions], options[PlanOptions].effect
+    critical, is_estimable = critical_t(thresholds, found.dof), bool(found.estimable[index])
+    error, d = (found.error[index], found.d[index]) if is_estimable else (np.inf, np.inf)
+    row = {
+        "required_effect": critical * d * thresholds.noise,
+        "required_in_map_units": critical * error * thresholds.noise,
+        "estimable": is_estimable,
+        "height": found.height[index],
+        "efficiency": d,
+        "variance_inflation": found.inflation[index],
+        "critical_t": critical,
+        "dof": found.dof,
+    }
+    if effect:
+        row |= _for_an_effect(effect / (d * thresholds.noise), found, thresholds, tr)
+    return row
+
+
+def _weighting(run: Run, options: Chosen, pilot: Spectrum | None, tr: float | None) -> Weighting:
+    """As the fit will weight the run. Without a TR, that is taken to be full whitening."""
+    kept = run.experiment.kept
+    if pilot:
+        return pilot.weighting(kept, tr or pilot.tr)
+    spectrum = ar1_spectrum(options[ThresholdOptions].autocorrelation, len(kept))
+    return Weighting.planned(spectrum, kept, tr)
+
+
+def _fitted_covariance(fit: PlannedFit, pilot: Spectrum | None, tr: float | None) -> Array:
+    """With what the fit will add for not knowing the noise, as far as a pilot tells."""
+    if not pilot or not pilot.uncertainty:
+        return fit.covariance
+    parts = fit.weighting.noise[:, None] * fit.estimators**2
+    return fit.covariance * pilot.uncertainty.factors(parts, tr or pilot.tr).mean()
+
+
 def judge(
     run: Run, options: Chosen, pilot: Spectrum | None = None, tr_known: bool = True
 ) -> tuple[list[dict[str, Any]], Array]:
-    """A row of the plan's table for each t contrast, and their effective regressors."""
-    plan, thresholds = options[PlanOptions], options[ThresholdOptions]
+    """A row of the plan's table for each contrast, and the t contrasts' effective regressors.
+
+    F contrasts come last, and only with a trial's effect or where there is no other.
+    """
+    basis, plan = run.settings.options[BasisOptions], options[PlanOptions]
+    design = build_design(run.experiment, basis.hrf, basis.fir_length)
     tr = run.experiment.tr if tr_known else None
-    names, found = _efficiency(run, plan.convention, thresholds.autocorrelation, pilot, tr)
-    critical, rows = critical_t(thresholds, found.dof), []
-    for i, name in enumerate(names):
-        estimable = bool(found.estimable[i])
-        error, d = (
-            (found.error[i], found.height[i] * found.error[i]) if estimable else (np.inf, np.inf)
+    weights: dict[str, dict[str, Array]] = {"t": {}, "F": {}}
+    for contrast in run.contrasts:
+        if (rows := contrast_weights(contrast, design)) is not None:
+            weights[contrast.kind][contrast.name] = rows[contrast.independent_rows() or [0]]
+    if not weights["t"] and not weights["F"]:
+        raise InputError("A required effect is defined for contrasts, and there is none.")
+    efficiency = _efficiency(run, design, weights["t"], options, pilot, tr)
+    weighting, table = _weighting(run, options, pilot, tr), []
+    wanted = weights["t"] | (weights["F"] if plan.trial_effect or not weights["t"] else {})
+    for index, (name, rows) in enumerate(wanted.items()):
+        is_t = name in weights["t"]
+        fit, peaks = (
+            PlannedFit.of(design.matrix, rows, weighting),
+            trial_peaks(run.experiment, design, rows),
         )
-        row = {
-            "name": name,
-            "required_effect": critical * d * thresholds.noise,
-            "required_in_map_units": critical * error * thresholds.noise,
-            "estimable": estimable,
-            "height": found.height[i],
-            "efficiency": d,
-            "variance_inflation": found.inflation[i],
-            "critical_t": critical,
-            "dof": found.dof,
-        }
-        if plan.effect:
-            row |= _for_an_effect(plan.effect / (d * thresholds.noise), found, thresholds, tr)
-        rows.append(row)
-    return rows, found.regressors
+        row = {"name": name, "kind": "t" if is_t else "F", "required_trial_effect": np.inf}
+        covariance = _fitted_covariance(fit, pilot, tr)
+        if is_t:
+            row |= _by_height(index, efficiency, options, tr) | {"trial_peak": peaks[0]}
+            if plan.convention == "feat":
+                covariance = efficiency.error[index] ** 2 * np.ones((1, 1))
+        else:
+            is_estimable = not blind_spots(design.matrix[design.kept], rows).any()
+            row |= {"estimable": is_estimable, "dof": fit.dof}
+        if row["estimable"]:
+            assumed = Assumed.of(options, name, peaks[0], is_t=is_t)
+            row |= per_trial(fit, covariance * np.outer(peaks, peaks), assumed, options, pilot, tr)
+        table.append(row)
+    return with_every_column(table), efficiency.regressors
+
+
+def with_every_column(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """None stands for what a row lacks."""
+    columns = dict.fromkeys(name for row in rows for name in row)
+    return [columns | row for row in rows]

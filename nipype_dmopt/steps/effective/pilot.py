@@ -13,7 +13,7 @@ from ...io.images.clock import read_clock
 from ...io.images.series import read_series
 from ...io.inheritance import inherited_sidecars
 from ...io.timing import read_timing
-from ...methods.effective.spectrum import Spectrum, Uncertainty
+from ...methods.effective.spectrum import PilotLocations, Spectrum, Uncertainty, at_another_tr
 from ...model.design import Experiment, build_design
 from ...options.effective import PlanOptions
 from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
@@ -21,15 +21,6 @@ from ...resources import Resources
 from ..runs.gather import as_list
 
 _VOXELS = 4000  # more than the noise model samples
-
-
-def at_another_tr(rho: float, ratio: float) -> float:
-    """The AR(1) coefficient of the same noise, sampled `ratio` times as far apart.
-
-    >>> round(at_another_tr(0.8, 4), 2)
-    0.41
-    """
-    return float(np.sign(rho) * min(abs(rho) ** ratio, 0.99))
 
 
 def pilot_noise(
@@ -54,8 +45,9 @@ def pilot_noise(
     fit = fit_glm(sample, design, noise, np.arange(1))
     # Volumes of less weight tell the fit less, as if all were a little noisier.
     variance = np.median(fit.noise.variance) / fit.model.weighting.volumes.mean()
-    rho = at_another_tr(float(np.median(fit.lag1)), (tr or own_tr) / own_tr)
+    rho = float(at_another_tr(np.median(fit.lag1), (tr or own_tr) / own_tr))
     starts = hertz(bold.volumes, own_tr)[fit.model.bands.edges[:-1]]
     uncertainty = Uncertainty(starts, fit.model.log_covariance, fit.noise.dof)
     tempered = noise.noise_model == "spectral"
-    return Spectrum(fit.mean_spectrum() * variance, own_tr, tempered, uncertainty), rho
+    locations = PilotLocations(fit.noise.variance, fit.lag1, own_tr)
+    return Spectrum(fit.mean_spectrum() * variance, own_tr, tempered, uncertainty, locations), rho

@@ -1,6 +1,7 @@
 """The effect that designs need, before any scan."""
 
 from dataclasses import dataclass, field, replace
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +17,29 @@ from ...options.effective import PLAN_OPTIONS, PlanOptions, SweepOptions, Thresh
 from ...options.first_level import BasisOptions, NoiseOptions, TimingOptions
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
-from .judge import judge
+from .earlier import SELECTED
+from .judge import judge, with_every_column
+from .per_trial import subjects_by_length
 from .pilot import pilot_noise
 from .sweep import as_blocks, sweep
 
 _BLOCK_SECONDS = 30.0  # of the paper's Figure 4
+_ALIKE = 1.25  # effects within this ratio have about one power
+_MOST_NAMED = 6
 
 
 @dataclass
 class PlanTables:
-    """One row for each design and t contrast, and the effective regressors."""
+    """One row for each design and contrast, and the effective regressors.
+
+    `subjects` has the subjects needed at several lengths of scan.
+    """
 
     settings: Settings
     rows: list[dict[str, Any]] = field(default_factory=list)
     regressors: dict[str, Array] = field(default_factory=dict)
     sweep: list[dict[str, Any]] = field(default_factory=list)
+    subjects: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     inputs: list[RunFiles] = field(default_factory=list)
     pilot_spectrum: bool = False
@@ -81,10 +90,60 @@ def _made_up(inputs: RunInputs, options: Chosen) -> RunInputs:
     return as_blocks(inputs, "AB" if has_two else "A", _BLOCK_SECONDS, _BLOCK_SECONDS, seconds)
 
 
+def _check(options: Chosen) -> None:
+    plan = options[PlanOptions]
+    has_effect = bool(plan.trial_effect or plan.earlier)
+    needs = {
+        "--between-sd needs --trial-effect, in whose unit it is": plan.between_sd is not None
+        and not has_effect,
+        "--subjects needs --between-sd": "subjects" in plan.changed()
+        and plan.between_sd is None
+        and not plan.earlier,
+        "--earlier-mask needs --earlier": plan.earlier_mask and not plan.earlier,
+        "Give --effect or an effect for one trial, not both": plan.effect and has_effect,
+        "Give --pilot or --earlier, not both": plan.pilot and plan.earlier,
+    }
+    for message in (message for message, is_unmet in needs.items() if is_unmet):
+        raise InputError(f"{message}.", ExitCode.USAGE)
+
+
+def _rank(rows: list[dict[str, Any]]) -> None:
+    """Each design's place for its contrast, by the required effect of a trial."""
+    for row in rows:
+        rivals = (other["required_trial_effect"] for other in rows if other["name"] == row["name"])
+        row["rank"] = 1 + sum(rival < row["required_trial_effect"] for rival in rivals)
+
+
+def _misleading_effect(rows: list[dict[str, Any]], effect: float) -> list[str]:
+    """Where --effect stands for a trial's effect of another size, or ranks designs wrongly."""
+    rows = [row for row in rows if row["kind"] == "t" and row["estimable"]]
+    of_trials = [effect * row["trial_peak"] / row["height"] for row in rows]
+    is_misranked = any(
+        first["name"] == second["name"]
+        and first["required_effect"] < second["required_effect"]
+        and first["rank"] > second["rank"]
+        for first, second in permutations(rows, 2)
+    )
+    if not is_misranked and all(1 / _ALIKE < value / effect < _ALIKE for value in of_trials):
+        return []
+    has_several = len({row["design"] for row in rows}) > 1
+    meanings = [
+        f"{value:.2g} % for {row['name']!r}" + f" in {row['design']}" * has_several
+        for row, value in zip(rows, of_trials, strict=True)
+    ]
+    return [
+        f"--effect {effect:g} is the height of an effective regressor, which depends on the "
+        f"design. It means a trial that peaks at {', '.join(meanings[:_MOST_NAMED])}. "
+        + "So these powers rank the designs wrongly. " * is_misranked
+        + "Use --trial-effect."
+    ]
+
+
 def make_plan(inputs: RunInputs, options: Chosen) -> PlanTables:
     swept, timing = options[SweepOptions], options[TimingOptions]
     if bool(swept.sweep) != bool(swept.sweep_values):
         raise InputError("--sweep needs a setting and its values.", ExitCode.USAGE)
+    _check(options)
     (options, spectrum), tr_known = _with_pilot(options), bool(timing.tr or inputs.bold_files)
     if inputs.design_files and not (tr_known or timing.high_pass or swept.sweep):
         options = options.changing(TimingOptions, tr=1.0)  # a ready design does not depend on it
@@ -105,13 +164,23 @@ def make_plan(inputs: RunInputs, options: Chosen) -> PlanTables:
         rows, regressors = judge(run, options, spectrum, tr_known)
         prefix = f"{name}: " if len(candidates) > 1 else ""
         plan.warnings += run.notes
-        for row, column in zip(rows, regressors.T, strict=True):
-            plan.rows.append(row | {"design": name})
+        for row, column in zip(rows, regressors.T, strict=False):
             plan.regressors[prefix + row["name"]] = column
+        for row in rows:
+            plan.rows.append(row := row | {"design": name})
             if not row["estimable"]:
                 plan.warnings.append(f"{prefix}Contrast {row['name']!r} cannot be estimated.")
+            if row.get("group_power") is not None and tr_known:
+                minutes = run.experiment.tr * len(run.experiment.kept) / 60
+                plan.subjects += subjects_by_length(row, options[ThresholdOptions], minutes)
         plan.inputs.append(run.inputs)
         plan.sweep = sweep(own, options, run, spectrum)
+    plan.rows, chosen = with_every_column(plan.rows), options[PlanOptions]
+    _rank(plan.rows)
+    plan.warnings += _misleading_effect(plan.rows, chosen.effect) if chosen.effect else []
+    plan.warnings += [SELECTED] * bool(
+        chosen.earlier and not (chosen.earlier_mask or chosen.trial_effect)
+    )
     tr = run.experiment.tr if tr_known else None
     plan.settings = run.settings.adding(options.only(*PLAN_OPTIONS), tr=tr)
     return plan

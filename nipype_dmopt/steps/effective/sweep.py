@@ -8,14 +8,13 @@ import numpy as np
 
 from ...errors import ExitCode, InputError
 from ...io.stored.runs import Run
-from ...methods.effective.spectrum import Spectrum
+from ...methods.effective.spectrum import Spectrum, at_another_tr
 from ...options.base import Chosen
 from ...options.effective import SweepOptions, ThresholdOptions
 from ...options.first_level import TimingOptions
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 from .judge import judge
-from .pilot import at_another_tr
 
 
 def as_blocks(
@@ -49,7 +48,7 @@ def _varied(
         options = options.changing(TimingOptions, tr=value)
         rho = at_another_tr(options[ThresholdOptions].autocorrelation, value / experiment.tr)
         inputs = replace(inputs, n_volumes=round(seconds / value), bold_files=())
-        return inputs, options.changing(ThresholdOptions, autocorrelation=rho)
+        return inputs, options.changing(ThresholdOptions, autocorrelation=float(rho))
     longest = max(condition.median_duration for condition in experiment.conditions)
     on, off = (longest, value) if setting == "rest" else (value / 2, value / 2)
     return as_blocks(inputs, names, on, off, seconds), options.changing(

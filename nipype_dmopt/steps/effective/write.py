@@ -14,9 +14,12 @@ def write_plan(plan: PlanTables, folder: Path) -> Writer:
     provenance = Provenance(settings=plan.settings, inputs=tuple(plan.inputs))
     writer, setting = Writer(folder, provenance), plan.settings.options[SweepOptions].sweep
     writer.add(write_records(folder / "required_effects.tsv", plan.rows))
-    longest = max(map(len, plan.regressors.values()))
-    padded = {k: v.tolist() + [None] * (longest - len(v)) for k, v in plan.regressors.items()}
-    writer.add(write_table(folder / "effective_regressors.tsv", padded))
+    if plan.regressors:
+        longest = max(map(len, plan.regressors.values()))
+        padded = {k: v.tolist() + [None] * (longest - len(v)) for k, v in plan.regressors.items()}
+        writer.add(write_table(folder / "effective_regressors.tsv", padded))
+    if plan.subjects:
+        writer.add(write_records(folder / "subjects_needed.tsv", plan.subjects))
     if setting:
         from ...report.design_figures import sweep_figure
 
@@ -30,6 +33,7 @@ def write_plan(plan: PlanTables, folder: Path) -> Writer:
             sweep=plan.sweep,
             warnings=plan.warnings,
             pilot_spectrum=plan.pilot_spectrum,
+            subjects=plan.subjects or None,
         )
     )
     return writer

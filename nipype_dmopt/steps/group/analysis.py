@@ -196,6 +196,10 @@ def run_group(
     analysis = _Analysis(study, region, correcting, atlas, members, writer, progress)
     for contrast, label in distinct_labels(contrasts).items():
         analysis.add(contrast, label, coverage.effects(contrast, threads))
+        if noise := coverage.first_level_noise(contrast):
+            of_mean = writer.inside(f"contrast-{label}/mean")
+            for stem, values in zip(("within_variance", "noise"), noise, strict=True):
+                of_mean.map(stem, region, values, description="for 'dmopt plan --earlier'")
     for name, rows in analysis.tables.items():
         writer.add(write_records(folder / f"{name}.tsv", rows))
 

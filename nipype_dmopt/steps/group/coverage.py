@@ -17,7 +17,7 @@ from .subjects import entities_of, require_comparable
 
 _USUAL_COVERAGE = 0.85  # of the tested locations; a subject who has less is named
 _MOST_NAMED = 5
-_MEANS_AVERAGED = 20  # subjects; more would only take longer
+_SUBJECTS_SAMPLED = 20  # for a mean over subjects that is not tested; more would only take longer
 
 Subject = Sequence[Sequence[Results]]  # for each level of a repeated measure, its results
 
@@ -96,6 +96,31 @@ class Coverage:
         in_threads(read, range(len(self.subjects)), threads)
         return effects
 
+    def first_level_noise(self, contrast: str) -> tuple[Array, Array] | None:
+        """For planning another study, from some of the subjects; None if no fit has a plan.
+
+        The first is the variance that the first level gives a subject's mean effect. The second is
+        the noise SD for which `dmopt plan` would give a fit's standard error.
+        """
+        locations, of_subjects, in_noise = self.region.locations, [], []
+        for index in spread_evenly(len(self.subjects), _SUBJECTS_SAMPLED):
+            subject, parts = self.subjects[index], []
+            shares = [(fit, 1 / len(level) / len(subject)) for level in subject for fit in level]
+            for fit, share in shares:
+                for entry in fit.contrasts:
+                    if entry.name == contrast and entry.planned:
+                        variance = read_map(fit.file(map_stem("variance", entry.label)))[0]
+                        variance = np.where(variance > 0, variance, np.nan)[locations]
+                        parts.append(share**2 * variance)
+                        in_noise.append(variance / entry.planned.error**2)
+            of_subjects += [np.sum(parts, axis=0)] if parts else []
+        if not in_noise:
+            return None
+        within, noise = (
+            np.ma.masked_invalid(v).mean(axis=0).filled(0) for v in (of_subjects, in_noise)
+        )
+        return within, np.sqrt(noise)
+
     def notes(self, labels: Sequence[str]) -> list[str]:
         shares = [self._has(index)[self.region.locations].mean() for index in range(len(labels))]
         small = [
@@ -137,7 +162,7 @@ def _mean_file(results: Results) -> Path | None:
 def mean_image(subjects: Sequence[Results], region: Region) -> Array:
     """Some subjects' mean BOLD, each over its median. It is flat where the runs' maps are gone."""
     total, counts = np.zeros((2, len(region.locations)))
-    for index in spread_evenly(len(subjects), _MEANS_AVERAGED):
+    for index in spread_evenly(len(subjects), _SUBJECTS_SAMPLED):
         with suppress(InputError):
             if path := _mean_file(subjects[index]):
                 mean = np.nan_to_num(read_map(path)[0][region.locations])

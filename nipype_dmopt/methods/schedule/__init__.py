@@ -1,0 +1,1 @@
+"""Search for the order and the pauses of an experiment's trials."""

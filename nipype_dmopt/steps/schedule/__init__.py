@@ -1,0 +1,1 @@
+"""Schedules: from a user's rules to events files."""
