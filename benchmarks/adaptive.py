@@ -17,7 +17,7 @@ from .common import fit, show, statmap
 
 def paper_simulation(work, form="profile", unit_norm=False, high_pass=0, prior="roughness"):
     """The paper's model has no drift, so by default there is no filter."""
-    run, truth, profile = bai_study(np.random.default_rng(0), unit_norm)
+    run, truth, profile = bai_study(np.random.default_rng(0), unit_norm=unit_norm)
     files = (
         [write_bold(work / "bold.nii", run, (30, 30, 10))],
         [write_events(work / "events.tsv", run.conditions)],

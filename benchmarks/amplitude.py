@@ -17,7 +17,7 @@ from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise
-from nipype_dmopt.simulate.studies import Simulated
+from nipype_dmopt.simulate.studies import SimulatedRun
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import fit, statmap
@@ -41,7 +41,7 @@ def effects(method, data, conditions, tr, confounds=None):
         fitted = run_glm(data, matrix, PEERS[method])
         return compute_contrast(*fitted, np.eye(matrix.shape[1])[0]).effect_size()
     with TemporaryDirectory() as folder:
-        run, shape = Simulated(100 + data, conditions, tr), (data.shape[1], 1, 1)
+        run, shape = SimulatedRun(100 + data, conditions, tr), (data.shape[1], 1, 1)
         bold = write_bold(Path(folder, "bold.nii"), run, shape)
         events = write_events(Path(folder, "events.tsv"), conditions)
         flags = ["--method", *method.split(), "--scaling", "none", "--contrast", "a"]

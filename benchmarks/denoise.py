@@ -14,7 +14,7 @@ from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise
-from nipype_dmopt.simulate.studies import Simulated, simulate_run
+from nipype_dmopt.simulate.studies import SimulatedRun, simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import fit, haxby, show, statmap
@@ -31,7 +31,7 @@ def shared_noise_runs(rng, runs, share=1.0, amplitude=2.0, voxels=1000, volumes=
     for _ in range(runs):
         run = simulate_run(rng, event_design(rng, 2.0 * volumes), 2.0, volumes, sizes)
         shared = 10 * ar1_noise(rng, (volumes, 4), 0.6) @ loadings
-        yield Simulated(run.data + shared, run.conditions, run.tr)
+        yield SimulatedRun(run.data + shared, run.conditions, run.tr)
 
 
 def rest_runs(rng, name, tr, runs, volumes):
@@ -39,7 +39,7 @@ def rest_runs(rng, name, tr, runs, volumes):
     scan = scans[rng.integers(len(scans))]
     for index in range(runs):
         design = (block_design, event_design)[rng.integers(2)](rng, tr * volumes, "ab")
-        yield Simulated(1000 + 10 * scan[index * volumes :][:volumes], design, tr)
+        yield SimulatedRun(1000 + 10 * scan[index * volumes :][:volumes], design, tr)
 
 
 def maps_of(draw, choices, seed):
@@ -85,7 +85,7 @@ def _weakly_responding(kind, choices, seed):
     blocks = [Condition.of("a", np.arange(rng.uniform(0, 40), tr * len(noise) - 20, 40), 20)]
     course = convolve(blocks[0], canonical(), tr * (np.arange(len(noise)) + 0.5))
     data = noise / noise.std(axis=0) + 0.3 * course * (np.arange(noise.shape[1]) % 5 < 2)
-    maps = maps_of(lambda _: [Simulated(1000 + 10 * data, blocks, tr)], choices, seed)
+    maps = maps_of(lambda _: [SimulatedRun(1000 + 10 * data, blocks, tr)], choices, seed)
     return [effect / 0.3 for _, effect in maps]
 
 

@@ -23,7 +23,7 @@ from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.hrf import Response, canonical, in_units
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.noise import ar1_noise
-from nipype_dmopt.simulate.studies import Simulated
+from nipype_dmopt.simulate.studies import SimulatedRun
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import dmopt, fit, load, read_warnings, statmap
@@ -93,7 +93,7 @@ class Subject:
         data, tr = self.noise(rng, len(self.delays))
         times = (np.arange(len(data)) + 0.5) * tr
         data = data + self.effect * self.truth(conditions, times, self.delays)
-        return Simulated(100 + self.spoil(rng, data, tr), conditions, tr)
+        return SimulatedRun(100 + self.spoil(rng, data, tr), conditions, tr)
 
     def write(self, folder, runs=1):
         """The BOLD files and the events."""

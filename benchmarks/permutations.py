@@ -30,7 +30,7 @@ from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.options.group import CorrectionOptions
 from nipype_dmopt.simulate.designs import block_design
-from nipype_dmopt.steps.group.statistics import Correcting, across_subjects
+from nipype_dmopt.steps.group.statistics import CorrectionPlan, across_subjects
 
 from .common import DATA, load, show
 from .jobs import mni_mask
@@ -111,7 +111,9 @@ class Null:
         for term in terms_of(design, *names):
             test = Welch(values[:, term.dimensions], term.hypothesis)
             fitted = test.maps()
-            errors[term.name, "fdr"] = fdr_survivors(fitted.maps["z"], test.rank == 1).any()
+            errors[term.name, "fdr"] = fdr_survivors(
+                fitted.maps["z"], two_sided=test.rank == 1
+            ).any()
             threshold = test.critical(0.001, fitted.typical_dof)
             for name in CORRECTIONS:
                 outcome = flip_test(test, signs, correction_named(name, neighbours, threshold))
@@ -187,7 +189,7 @@ def speed():
     for name, (how, many) in peers.items():
 
         def ours(flips, name=name):
-            correcting = Correcting(
+            correcting = CorrectionPlan(
                 CorrectionOptions(correction=name, permutations=flips), neighbours
             )
             across_subjects(values, Hypothesis.of_the_mean(30), "", correcting)

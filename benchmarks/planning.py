@@ -10,7 +10,7 @@ from nipype_dmopt.glm.estimates import estimate, statistics
 from nipype_dmopt.glm.fit import fit_glm
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import Condition
-from nipype_dmopt.options.base import Chosen
+from nipype_dmopt.options.base import OptionsInForce
 from nipype_dmopt.options.effective import PLAN_OPTIONS
 from nipype_dmopt.options.first_level import TimingOptions
 from nipype_dmopt.simulate.noise import ar1_noise
@@ -21,7 +21,9 @@ from .common import DATA, show
 
 
 def plan_for(values):
-    return make_plan(RunInputs.of(values), Chosen.of(values, (*PLAN_OPTIONS, TimingOptions)))
+    return make_plan(
+        RunInputs.of(values), OptionsInForce.of(values, (*PLAN_OPTIONS, TimingOptions))
+    )
 
 
 def against_feat(work, folder):

@@ -10,9 +10,9 @@ from playwright.sync_api import sync_playwright
 
 from nipype_dmopt.io.stored.provenance import RunFacts, RunFiles, Settings
 from nipype_dmopt.io.stored.records import write_record
-from nipype_dmopt.io.stored.summaries import ContrastResult, Delay, FirstLevel, Quality
+from nipype_dmopt.io.stored.summaries import ContrastResult, Delay, FirstLevelSummary, Quality
 from nipype_dmopt.measures.overview import Overview
-from nipype_dmopt.options.base import Chosen
+from nipype_dmopt.options.base import OptionsInForce
 from nipype_dmopt.options.first_level import DataOptions
 from nipype_dmopt.report.page import write_page
 from nipype_dmopt.report.study import study_page
@@ -39,9 +39,9 @@ def simulated_summaries(count, noisy=None, late=None, censored=None, seed=0):
             peak_z=8.0,
             median_required=2 * noise,
         )
-        subjects[f"sub-{number:04}"] = FirstLevel(
+        subjects[f"sub-{number:04}"] = FirstLevelSummary(
             settings=Settings(
-                Chosen(DataOptions()), [RunFacts(2.0, 1.0, 128.0, 300, [], [*lost])] * 2
+                OptionsInForce(DataOptions()), [RunFacts(2.0, 1.0, 128.0, 300, [], [*lost])] * 2
             ),
             inputs=(RunFiles(), RunFiles()),
             contrasts=[contrast],

@@ -14,7 +14,7 @@ from sklearn.svm import LinearSVC
 
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.simulate.designs import event_design
-from nipype_dmopt.simulate.studies import Simulated, simulate_run
+from nipype_dmopt.simulate.studies import SimulatedRun, simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import dmopt, haxby, load, show
@@ -131,7 +131,7 @@ def at_rest(work):
     """Two invented conditions, in four parts of each resting scan."""
     rng, scores = np.random.default_rng(0), []
     for scan in resting("studies/hcp_rest_aal"):
-        parts = [Simulated(1000 + 10 * each, [], 0.72) for each in np.split(scan, 4)]
+        parts = [SimulatedRun(1000 + 10 * each, [], 0.72) for each in np.split(scan, 4)]
         bold = [
             write_bold(work / f"{i}.nii", each, (scan.shape[1], 1, 1))
             for i, each in enumerate(parts)

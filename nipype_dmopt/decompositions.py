@@ -30,7 +30,7 @@ def _either(
     return [np.reshape(part, matrices.shape[:-2] + part[0].shape) for part in stacks]
 
 
-def svd(matrices: Array, full_matrices: bool = False) -> tuple[Array, Array, Array]:
+def svd(matrices: Array, *, full_matrices: bool = False) -> tuple[Array, Array, Array]:
     """U, s and Vᵀ, as from `numpy.linalg.svd`, but thin by default."""
 
     def by_qr(matrix: Array) -> Sequence[Array]:
@@ -61,7 +61,7 @@ def _above(values: Array, matrices: Array, tolerance: float | None) -> Array:
     return values > tolerance * values.max(axis=-1, keepdims=True, initial=0.0)
 
 
-def pinv(matrices: Array, tolerance: float | None = None, hermitian: bool = False) -> Array:
+def pinv(matrices: Array, tolerance: float | None = None, *, hermitian: bool = False) -> Array:
     """The pseudoinverse of each matrix."""
     if hermitian:
         values, left = eigh(matrices)

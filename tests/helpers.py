@@ -19,7 +19,7 @@ from nipype.interfaces.io import IOBase, add_traits
 from benchmarks.common import DMOPT, statmap
 from benchmarks.common import load as load
 from nipype_dmopt.cli.main import main
-from nipype_dmopt.options.base import Chosen
+from nipype_dmopt.options.base import OptionsInForce
 from nipype_dmopt.options.first_level import RUN_OPTIONS
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
@@ -69,7 +69,7 @@ def assert_refused(outcome, *words, code=None):
 
 
 def prepare(values):
-    return prepare_runs(RunInputs.of(values), Chosen.of(values, RUN_OPTIONS))
+    return prepare_runs(RunInputs.of(values), OptionsInForce.of(values, RUN_OPTIONS))
 
 
 def start(*arguments, **how):

@@ -34,7 +34,9 @@ def test_matrices_that_lack_full_rank(monkeypatch, broken):
     assert null.shape == (154, 38) and np.abs(stack[0] @ null).max() < 1e-9
     grams = stack.mT @ stack
     np.testing.assert_allclose(eigh(grams)[0][1], linalg.eigvalsh(grams[1]), atol=1e-7)
-    np.testing.assert_allclose(pinv(grams, 1e-10, True)[0], linalg.pinvh(grams[0]), atol=1e-9)
+    np.testing.assert_allclose(
+        pinv(grams, 1e-10, hermitian=True)[0], linalg.pinvh(grams[0]), atol=1e-9
+    )
 
 
 def test_single_trials_are_the_same_when_the_fast_drivers_fail(monkeypatch):

@@ -79,7 +79,7 @@ def add_contrast(group: Any, by_default: str = "one a condition") -> None:
     )
 
 
-def add_out(group: Any, required: bool = True) -> None:
+def add_out(group: Any, *, required: bool = True) -> None:
     group.add_argument(
         "--out", type=absolute, required=required, metavar="DIR", help="where to write the results"
     )

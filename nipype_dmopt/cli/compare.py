@@ -44,9 +44,9 @@ def _group_gb(data_gb: float, subjects: int) -> float:
 
 def _show_comparison(summary: Path, warn: Warner) -> None:
     from ..io.stored.records import read_record
-    from ..io.stored.summaries import Comparison
+    from ..io.stored.summaries import ComparisonSummary
 
-    found = read_record(summary, Comparison)
+    found = read_record(summary, ComparisonSummary)
     warn(found.warnings)
     pair = " and ".join(map(repr, found.conditions))
     if not found.selected_voxels:
@@ -73,7 +73,8 @@ def _show_test(summary: Path, warn: Warner) -> None:
         what = "the groups change differently" if test.cohort.groups else "the response changes"
     shape = f" They differ in shape in {passed['shape']:,}." if "shape" in passed else ""
     say(
-        f"Test {test.contrast.name!r}: {what} in {results.region.counted(passed['response'])} of "
+        f"Test {test.contrast.name!r}: {what} in "
+        f"{results.masked_space.counted(passed['response'])} of "
         f"{test.voxels:,}; the canonical test alone finds {passed['canonical']:,}.{shape}"
     )
     if passed["response"] or passed.get("shape"):
@@ -93,7 +94,7 @@ def check_study(
     from ..steps.responses.prepare import prepare_tests
 
     chosen = checked_options(options, LOW_RANK_OPTIONS)
-    check_comparison(chosen, bool(pair))
+    check_comparison(chosen, has_conditions=bool(pair))
     runs = prepare_study(inputs, chosen, pair, subjects).subjects if pair else {}
     if options.get("test"):
         runs, cohort = prepare_tests(inputs, chosen, subjects)

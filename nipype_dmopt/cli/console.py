@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
-def say(text: str = "", error: bool = False) -> None:
+def say(text: str = "", *, error: bool = False) -> None:
     """Print text that may hold a user's names, which must not steer the terminal."""
     stream = sys.stderr if error else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"

@@ -74,7 +74,7 @@ def show_results(summary: Path, warn: Warner) -> None:
     warn(results.summary.warnings)
     first, runs = results.summary.settings.runs[0], results.summary.runs
     say(
-        f"Fitted {counted(len(runs), 'run')} and {results.region.counted()}; method: "
+        f"Fitted {counted(len(runs), 'run')} and {results.masked_space.counted()}; method: "
         f"{first.method}."
     )
     if (delay := results.summary.delay) and delay.good_news:

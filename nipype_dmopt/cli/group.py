@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..options.base import Chosen
+from ..options.base import OptionsInForce
 from ..options.group import GROUP_OPTIONS
 from .arguments import absolute, add_nprocs, add_options, add_out, given
 from .console import NowAndThen, Warner, say, show_table
 
 if TYPE_CHECKING:
-    from ..steps.group.inputs import Study
+    from ..steps.group.inputs import GroupInputs
 
 _QUIET_SECONDS = 10.0  # between two lines on the progress of a long test
 
@@ -35,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def analyse(
     arguments: argparse.Namespace,
-    study: "Study",
-    options: Chosen,
+    study: "GroupInputs",
+    options: OptionsInForce,
     warn: Warner,
     name: str = "",
     links: Mapping[str, str] = {},
@@ -45,7 +45,7 @@ def analyse(
     from threadpoolctl import threadpool_limits
 
     from ..io.publish import publish
-    from ..io.stored.groups import GroupAnalysis
+    from ..io.stored.groups import GroupAnalysisSummary
     from ..io.stored.records import read_record
     from ..io.stored.summaries import SUMMARY
     from ..resources import cpu_share
@@ -55,7 +55,7 @@ def analyse(
     threads = arguments.nprocs or cpu_share()
     with workspace() as work, threadpool_limits(1):
         files = run_group(study, options, work, threads, NowAndThen(_QUIET_SECONDS)).files
-        summary = read_record(work / SUMMARY, GroupAnalysis)
+        summary = read_record(work / SUMMARY, GroupAnalysisSummary)
         if not arguments.no_report:
             from ..report.group_analysis import analysis_page
             from ..report.page import write_page_and_figures
@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
     from ..steps.group.inputs import open_fits, prepare_group
 
-    options = Chosen.of(given(arguments, GROUP_OPTIONS), GROUP_OPTIONS)
+    options = OptionsInForce.of(given(arguments, GROUP_OPTIONS), GROUP_OPTIONS)
     check_writable(arguments.out, "group")
     study = prepare_group(open_fits(arguments.folders), arguments.subjects or (), options)
     analyse(arguments, study, options, Warner())

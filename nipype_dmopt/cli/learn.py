@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..options.base import Idle, names_idle
+from ..options.base import NoEffectRule, names_idle
 from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
 from .arguments import add_execution, add_options, given, named
 from .console import Warner, say, show_clocks, show_table
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="each run's group, to learn and compare the responses of each",
     )
-    idle = names_idle(Idle.IN_A_STUDY, STUDY_SHAPE_OPTIONS)
+    idle = names_idle(NoEffectRule.IN_A_STUDY, STUDY_SHAPE_OPTIONS)
     add_options(parser, common, STUDY_SHAPE_OPTIONS, skip=idle)
     add_execution(parser)
 
@@ -64,7 +64,7 @@ def learn(
 
     chosen = checked_options(options, STUDY_SHAPE_OPTIONS)
     subjects, _ = prepare_learning(
-        inputs, chosen, labels.get("subjects", ()), labels.get("groups", ()), False
+        inputs, chosen, labels.get("subjects", ()), labels.get("groups", ()), strict=False
     )
 
     if not naming:

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable, publish
-    from ..io.stored.designs import CandidateDesign
+    from ..io.stored.designs import CandidatesSidecar
     from ..io.stored.records import read_record
     from ..steps.optimizer.optimize import optimize_design
     from .running.workspace import workspace
@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
 
             files.append(write_page(work, lambda: optimize_page(work)))
         publish({path.name: path for path in files}, arguments.out)
-    about = read_record(arguments.out / "design.json", CandidateDesign)
+    about = read_record(arguments.out / "design.json", CandidatesSidecar)
     Warner()(about.warnings or ())
     say(f"A design of {len(about.columns)} columns reaches the objective {about.objective:.7g}.")
     say(f"No such design can go below {about.lower_bound:.7g}. The results are in {arguments.out}")

@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from ..options.base import Chosen
+from ..options.base import OptionsInForce
 from ..options.effective import (
     CANNOT_COMPARE,
     PLAN_OPTIONS,
@@ -97,7 +97,9 @@ def run(arguments: argparse.Namespace) -> int:
     from ..steps.runs.gather import RunInputs
     from .running.workspace import workspace
 
-    plan = make_plan(RunInputs.of(vars(arguments)), Chosen.of(given(arguments, _GROUPS), _GROUPS))
+    plan = make_plan(
+        RunInputs.of(vars(arguments)), OptionsInForce.of(given(arguments, _GROUPS), _GROUPS)
+    )
     Warner()(plan.warnings)
     if arguments.out:
         with workspace() as work:

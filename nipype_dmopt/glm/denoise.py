@@ -8,7 +8,7 @@ from scipy.special import betaincinv
 
 from ..arrays import Array, decompose, project_out, sample_columns
 from ..decompositions import eigh, pinv, svd
-from ..model.design import Design, Experiment, stack
+from ..model.design import DesignMatrix, Experiment, stack
 from ..model.library import CURVES, principal_curves
 from ..options.first_level import NoiseOptions
 from .flexible import basis_regressors
@@ -42,7 +42,9 @@ class Sample:
     def of(cls, data: Array, experiment: Experiment, task: Array, noise: NoiseOptions) -> "Sample":
         kept, nuisance = experiment.kept, stack(experiment.nuisance, len(data))
         matrix, data = np.hstack([task, nuisance]), data - data[kept].mean(axis=0)
-        design = Design(matrix, ("",) * matrix.shape[1], kept, task.shape[1], tr=experiment.tr)
+        design = DesignMatrix(
+            matrix, ("",) * matrix.shape[1], kept, task.shape[1], tr=experiment.tr
+        )
         model = NoiseModel(sample_columns(data, 500), design, noise)
         space = Residualizer.of(model, nuisance)
         plain = project_out(data[kept], decompose(nuisance[kept])[0].astype(data.dtype))

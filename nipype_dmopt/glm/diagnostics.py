@@ -7,7 +7,7 @@ from scipy import fft
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, Table2D, decompose, sample_columns
-from ..model.design import Design
+from ..model.design import DesignMatrix
 from .bands import hertz
 from .fit import Fit
 from .least_squares import LeastSquares
@@ -47,7 +47,7 @@ def _median(values: Array) -> float:
     return float(rising[len(rising) // 2] + rising[(len(rising) - 1) // 2]) / 2
 
 
-def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
+def pass_band(data: Table2D, design: DesignMatrix, tr: float) -> DetectedBand:
     """Where a temporal filter has left the data their power.
 
     The data's own power marks a stop band, since the design puts some back into the residuals. The
@@ -79,7 +79,7 @@ def pass_band(data: Table2D, design: Design, tr: float) -> DetectedBand:
     return DetectedBand(float(passed[0]) if low else None, float(passed[-1]) if high else None)
 
 
-def variance_ratio(fit: Fit, design: Design, contrasts: Array) -> float:
+def variance_ratio(fit: Fit, design: DesignMatrix, contrasts: Array) -> float:
     """The contrasts' median variance under the pooled spectrum, over that under the fit's model.
 
     It is 1 unless the two clearly differ. Above 1, standard errors are too small.

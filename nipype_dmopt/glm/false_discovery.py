@@ -24,6 +24,6 @@ def discoveries(p: Array, rate: float) -> Array:
     return p <= passing.max(initial=-np.inf)
 
 
-def fdr_survivors(z: Array, two_sided: bool, rate: float = 0.05) -> Array:
+def fdr_survivors(z: Array, rate: float = 0.05, *, two_sided: bool) -> Array:
     """Which of some z values are discoveries at this `rate`."""
     return discoveries(2 * ndtr(-abs(z)) if two_sided else ndtr(-z), rate)

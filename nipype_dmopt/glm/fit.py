@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Table2D, column_blocks, decompose, in_threads
-from ..model.design import Design
+from ..model.design import DesignMatrix
 from ..options.first_level import NoiseOptions
 from .bands import cosine_transform
 from .least_squares import LeastSquares
@@ -78,7 +78,7 @@ class Fit:
 
 def fit_glm(
     data: Table2D,
-    design: Design,
+    design: DesignMatrix,
     options: NoiseOptions = DEFAULT_NOISE,
     columns: Array | None = None,
     threads: int = 1,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..arrays import Array, inverse_root
-from ..model.design import Design, Experiment
+from ..model.design import DesignMatrix, Experiment
 from ..model.events import convolve
 from ..model.hrf import Response
 from ..model.splines import SplineBasis
@@ -30,14 +30,16 @@ def shapes_for_noise(experiment: Experiment) -> int:
     return int(min(free // (2 * max(len(experiment.conditions), 1)), 4))
 
 
-def design_around(experiment: Experiment, regressors: Array) -> Design:
+def design_around(experiment: Experiment, regressors: Array) -> DesignMatrix:
     """The design of these `regressors` (volumes × conditions × shapes) and the other columns."""
     task = regressors.reshape(len(regressors), -1)
     matrix = np.column_stack([task, experiment.other_columns])
-    return Design(matrix, ("",) * matrix.shape[1], experiment.kept, task.shape[1], tr=experiment.tr)
+    return DesignMatrix(
+        matrix, ("",) * matrix.shape[1], experiment.kept, task.shape[1], tr=experiment.tr
+    )
 
 
-def noise_design(experiment: Experiment, regressors: Array, basis: SplineBasis) -> Design:
+def noise_design(experiment: Experiment, regressors: Array, basis: SplineBasis) -> DesignMatrix:
     """A design that absorbs most plausible responses, so that its residuals are noise."""
     return design_around(experiment, regressors @ basis.plausible(shapes_for_noise(experiment)))
 

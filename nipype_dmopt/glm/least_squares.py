@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, Table2D, decompose, in_threads, project_out
-from ..model.design import Design
+from ..model.design import DesignMatrix
 
 _IN_CACHE = 500  # locations
 
@@ -15,7 +15,7 @@ class LeastSquares:
     baseline. `basis` is orthonormal, and `back` turns its coordinates into coefficients.
     """
 
-    def __init__(self, data: Table2D, design: Design, weights: Array | None = None) -> None:
+    def __init__(self, data: Table2D, design: DesignMatrix, weights: Array | None = None) -> None:
         self.data, self.rows = data, slice(None) if design.kept.all() else design.kept
         self.scale = np.ones(design.kept.sum()) if weights is None else np.sqrt(weights)
         self.basis, self.back = (

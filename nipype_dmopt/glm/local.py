@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
-from ..model.design import Design
+from ..model.design import DesignMatrix
 from ..model.local import LocalRegressors
 from ..options.first_level import NoiseOptions
 from .bands import censored_directions, cosine_transform
@@ -45,7 +45,7 @@ def small_blocks(block: slice, cells_a_location: int) -> list[slice]:
 
 
 def under_one_response(
-    data: Array, design: Design, regressors: LocalRegressors, locations: Array
+    data: Array, design: DesignMatrix, regressors: LocalRegressors, locations: Array
 ) -> Array:
     """The `data` (volumes × these `locations`) as if their responses were the `design`'s.
 
@@ -65,7 +65,11 @@ def under_one_response(
 
 
 def local_noise_model(
-    data: Table2D, design: Design, regressors: LocalRegressors, options: NoiseOptions, threads: int
+    data: Table2D,
+    design: DesignMatrix,
+    regressors: LocalRegressors,
+    options: NoiseOptions,
+    threads: int,
 ) -> NoiseModel:
     """Steps 1 to 5, from the residuals under each location's own response."""
     design.check_data(data.shape)
@@ -80,7 +84,9 @@ class LocalResiduals:
     The `regressors` are the first columns of the `design`, and take their place.
     """
 
-    def __init__(self, design: Design, regressors: LocalRegressors, model: NoiseModel) -> None:
+    def __init__(
+        self, design: DesignMatrix, regressors: LocalRegressors, model: NoiseModel
+    ) -> None:
         self._kept = design.kept
         self._scale = np.sqrt(model.weighting.volumes)[:, None]
         others = self._transform(design.matrix[:, regressors.conditions :])
@@ -122,7 +128,7 @@ class _Tested:
 
     @classmethod
     def of(
-        cls, design: Design, regressors: LocalRegressors, model: NoiseModel, weights: Array
+        cls, design: DesignMatrix, regressors: LocalRegressors, model: NoiseModel, weights: Array
     ) -> "_Tested":
         is_tested = np.count_nonzero(weights, axis=0) > 0
         is_tested[: regressors.conditions] = True
@@ -144,7 +150,9 @@ class _Tested:
         return np.concatenate([regressors, shared], axis=1)
 
 
-def _with_small_sample_factor(design: Design, model: NoiseModel, weights: Array, dof: int) -> Array:
+def _with_small_sample_factor(
+    design: DesignMatrix, model: NoiseModel, weights: Array, dof: int
+) -> Array:
     """Each row of `weights` times the root of its φ, which is that of the shared `design`."""
     whitened, back = decompose(model.weighting.whiten(design.matrix[design.kept]))
     by_band = model.variances_by_band(whitened @ (weights @ back).T)
@@ -152,7 +160,7 @@ def _with_small_sample_factor(design: Design, model: NoiseModel, weights: Array,
 
 
 def _every_coefficient(
-    data: Array, design: Design, model: NoiseModel, task: Array, amplitudes: Array
+    data: Array, design: DesignMatrix, model: NoiseModel, task: Array, amplitudes: Array
 ) -> Array:
     """Columns × locations, given the `amplitudes` and the response `task` that they predict."""
     others = design.matrix[design.kept, amplitudes.shape[1] :]
@@ -163,7 +171,7 @@ def _every_coefficient(
 
 def fit_local_glm(
     data: Table2D,
-    design: Design,
+    design: DesignMatrix,
     regressors: LocalRegressors,
     contrasts: Mapping[str, Array],
     options: NoiseOptions,
@@ -238,7 +246,7 @@ def fit_local_glm(
     return fit, estimates
 
 
-def design_at(design: Design, regressors: LocalRegressors, location: int) -> Design:
+def design_at(design: DesignMatrix, regressors: LocalRegressors, location: int) -> DesignMatrix:
     """The design with which one location is fitted."""
     matrix = design.matrix.copy()
     matrix[:, : regressors.conditions] = regressors.at(np.array([location]))[0].T

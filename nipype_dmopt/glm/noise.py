@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from ..arrays import Array, Table2D, sample_columns, spread_evenly
-from ..model.design import USUAL_TR, Design
+from ..model.design import USUAL_TR, DesignMatrix
 from ..options.first_level import NoiseOptions
 from .arma import arma_spectra, model_grid
 from .bands import Bands, cosine_transform, task_band
@@ -63,7 +63,7 @@ class NoiseModel:
     def __init__(
         self,
         data: Table2D,
-        design: Design,
+        design: DesignMatrix,
         options: NoiseOptions,
         threads: int = 1,
         *,

@@ -11,7 +11,7 @@ from scipy.special import fdtri, gammaln, softmax
 
 from ..arrays import Array, decompose, project_out
 from ..decompositions import svd
-from ..model.design import USUAL_TR, Design, cosine_drift, stack
+from ..model.design import USUAL_TR, DesignMatrix, cosine_drift, stack
 from .least_squares import LeastSquares
 from .redundancy import effective_locations
 
@@ -66,7 +66,7 @@ def _spikes(courses: Array, tr: float) -> Array:
     return np.sign(departure) * np.maximum(np.abs(departure) - explained, 0)
 
 
-def _patterns(coordinates: Array, solve: LeastSquares, design: Design, tr: float) -> Array:
+def _patterns(coordinates: Array, solve: LeastSquares, design: DesignMatrix, tr: float) -> Array:
     """The leading right singular vectors (patterns × locations) of the fit, without its drift.
 
     A ready design does not say which columns are the task's, so all count that are not slow.
@@ -83,7 +83,7 @@ def _patterns(coordinates: Array, solve: LeastSquares, design: Design, tr: float
     return svd(fast_fit)[2][:count]
 
 
-def _noise_beside_the_task(solve: LeastSquares, design: Design, threads: int) -> Array:
+def _noise_beside_the_task(solve: LeastSquares, design: DesignMatrix, threads: int) -> Array:
     """The residuals (volumes × locations), with only spikes left in the fit's spatial patterns.
 
     Each location's are scaled to a length of 1, before and after.
@@ -99,7 +99,7 @@ def _noise_beside_the_task(solve: LeastSquares, design: Design, threads: int) ->
     return residuals / _lengths(residuals)
 
 
-def volume_weights(sample: Array, design: Design, threads: int = 1) -> tuple[Array, float]:
+def volume_weights(sample: Array, design: DesignMatrix, threads: int = 1) -> tuple[Array, float]:
     """Step 1: each kept volume's weight w = min(median(σ²)/σ², 1), for its noise variance σ².
 
     `sample` is volumes × locations. Also returns a factor κ for all variances. A weight falls a

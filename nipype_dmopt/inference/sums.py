@@ -26,7 +26,7 @@ def _mixed(matrices: Array, sums: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Summing:
+class SharedTerms:
     """What all locations share.
 
     `basis` B (subjects × sums) holds an orthonormal basis of each group's rows of the design, and
@@ -41,7 +41,7 @@ class Summing:
     back: Array
 
     @classmethod
-    def of(cls, hypothesis: Hypothesis) -> "Summing":
+    def of(cls, hypothesis: Hypothesis) -> "SharedTerms":
         design, back = decompose(hypothesis.matrix)
         members = hypothesis.members
         bases = [decompose(hypothesis.matrix * group[:, None])[0] for group in members]
@@ -81,7 +81,7 @@ class Block:
     """
 
     def __init__(
-        self, summing: Summing, rows: Array, locations: Array, values: Array, present: Array
+        self, summing: SharedTerms, rows: Array, locations: Array, values: Array, present: Array
     ) -> None:
         self.locations, self._values = locations, values
         self._basis = summing.basis.T

@@ -14,7 +14,7 @@ from scipy.special import fdtri, log_ndtr, ndtr, ndtri_exp
 from ..arrays import Array, decompose, spread_evenly
 from ..glm.tails import f_to_z
 from .design import Hypothesis
-from .sums import Block, Summing, Symmetric
+from .sums import Block, SharedTerms, Symmetric
 
 _BLOCK_WIDTH = 2048  # locations; with a few dozen flips, a block stays in the processor's cache
 _POOLED_LOCATIONS = 5000  # far more than a ratio of variances needs
@@ -118,7 +118,7 @@ class Welch:
         subjects, self._dimensions, self.count = values.shape
         self.rank = len(hypothesis.rows) * self._dimensions
         self._subjects, self.prior_dof = subjects, prior_dof * (self._dimensions > 1)
-        summing = Summing.of(hypothesis)
+        summing = SharedTerms.of(hypothesis)
         self.residual_dof = subjects - summing.back.shape[1]
         columns = hypothesis.null_matrix if null_matrix is None else null_matrix
         sds = group_sds(values, hypothesis)[hypothesis.groups]

@@ -99,7 +99,11 @@ class PrepareLearning(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given = self.inputs
         subjects, groups = prepare_learning(
-            run_inputs(given), job.options, given.subjects or (), given.groups or (), given.fit_maps
+            run_inputs(given),
+            job.options,
+            given.subjects or (),
+            given.groups or (),
+            strict=given.fit_maps,
         )
         written = write_subjects(subjects, given.prefix, job.folder)
         return written | {"subjects": list(subjects), "groups": groups}
@@ -205,7 +209,7 @@ class AdaptiveSPM(Step):
         given, options, resources = self.inputs, job.options, job.resources
         labels, groups = given.subjects or (), given.groups or ()
         subjects, groups = prepare_learning(
-            run_inputs(given), options, labels, groups, given.fit_maps
+            run_inputs(given), options, labels, groups, strict=given.fit_maps
         )
         with TemporaryDirectory(dir=job.folder) as scratch:
             summaries = [

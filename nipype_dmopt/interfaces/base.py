@@ -20,7 +20,7 @@ from ..io.files import FilePath, sidecar_of, stamp
 from ..io.images.atlas import atlas_files
 from ..io.inheritance import inherited_sidecars, tables_beside
 from ..io.tables.events import split_named
-from ..options.base import Chosen, Options, Spec
+from ..options.base import Options, OptionsInForce, Spec
 from ..resources import Resources
 from .nipype_hooks import FolderInterface
 
@@ -152,7 +152,7 @@ def _as_text(value: Any) -> Any:
 class Job:
     """An interface's options and resources as records, and the folder to write in."""
 
-    options: Chosen
+    options: OptionsInForce
     resources: Resources
     folder: Path
 
@@ -178,7 +178,7 @@ class Step(FolderInterface):
                 given = self.inputs.given()
                 resources = Resources(given["num_threads"], given.get("memory_gb"))
                 outputs = self.compute(
-                    Job(Chosen.of(given, self.inputs.option_groups()), resources, folder)
+                    Job(OptionsInForce.of(given, self.inputs.option_groups()), resources, folder)
                 )
         except Exception as error:
             message, code = explain(error)

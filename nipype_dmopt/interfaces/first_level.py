@@ -10,7 +10,7 @@ from ..io.stored.results import Results, Writer, maps_named
 from ..io.stored.runs import Run
 from ..io.stored.summaries import SUMMARY
 from ..options.adaptive import AdaptiveOptions, LearningMethodOptions
-from ..options.base import LEARNING, Chosen
+from ..options.base import LEARNING, OptionsInForce
 from ..options.checks import FIRST_LEVEL_OPTIONS
 from ..options.first_level import (
     ClusterOptions,
@@ -34,7 +34,9 @@ _AllOptions: Any = spec_with(*FIRST_LEVEL_OPTIONS, base=RunInputSpec)
 _FitOptions: Any = spec_with(*FIT_OPTIONS, MethodOptions, FamilyOptions, ExportOptions)
 _SubjectOptions: Any = spec_with(*FIT_OPTIONS, DenoiseOptions)
 _ClusterOptions: Any = spec_with(ClusterOptions)
-UNDER_LEARNED_SHAPES = Chosen(MethodOptions("adaptive"))  # so the design is not optimized too
+UNDER_LEARNED_SHAPES = OptionsInForce(
+    MethodOptions("adaptive")
+)  # so the design is not optimized too
 MAP_OUTPUTS = {
     f"{stat.lower()}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "F", "required")
 }
@@ -96,7 +98,7 @@ class PrepareRuns(Step):
         if not shape or job.options[MethodOptions].method in LEARNING:
             return outputs | {"run_shapes": [None] * len(runs)}
         # The shape came through the inputnode, after the graph was built.
-        options = job.options | Chosen(LearningMethodOptions(method_for(shape)))
+        options = job.options | OptionsInForce(LearningMethodOptions(method_for(shape)))
         shapes = vars(adapt(runs, (), options, job.resources, job.folder))
         return outputs | {name: value for name, value in shapes.items() if name != "local_files"}
 

@@ -66,7 +66,7 @@ class GroupAnalysis(Step):
         given, folder, threads = self.inputs, job.folder, job.resources.threads
         study = prepare_group(open_fits(given.fits), given.subjects or (), job.options)
         files = run_group(study, job.options, folder, threads, Tenths()).files
-        summary = read_record(folder / SUMMARY, groups.GroupAnalysis)
+        summary = read_record(folder / SUMMARY, groups.GroupAnalysisSummary)
         warn(summary.warnings)
         if given.report:
             from ..report.group_analysis import analysis_page

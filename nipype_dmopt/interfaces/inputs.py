@@ -9,7 +9,7 @@ from nipype.interfaces.base import InputMultiObject, traits
 from ..io.stored.records import read_record
 from ..io.stored.runs import Run
 from ..model.contrasts import label_of
-from ..options.base import Chosen
+from ..options.base import OptionsInForce
 from ..options.first_level import RUN_OPTIONS
 from ..steps.runs.gather import RunInputs
 from ..steps.runs.prepare import prepare_runs, write_runs
@@ -69,7 +69,7 @@ def read_runs(paths: Sequence[str]) -> list[Run]:
     return [read_record(path, Run) for path in paths]
 
 
-def runs_of(spec: Any, options: Chosen) -> list[Run]:
+def runs_of(spec: Any, options: OptionsInForce) -> list[Run]:
     """The checked runs that the inputs describe."""
     runs = prepare_runs(run_inputs(spec), options)
     warn(note for run in runs for note in run.notes)

@@ -14,7 +14,7 @@ from ..io.stored.records import read_record
 from ..io.stored.responses import Cohort
 from ..io.stored.results import Results, map_stem
 from ..io.stored.runs import Run
-from ..io.stored.summaries import SUMMARY, Comparison
+from ..io.stored.summaries import SUMMARY, ComparisonSummary
 from ..options.checks import check_comparison
 from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, NoiseOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
@@ -106,7 +106,13 @@ class SubjectStatistics(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given, runs = self.inputs, read_runs(self.inputs.run_files)
         path, kept = subject_statistics(
-            runs, given.names, job.options, job.resources, job.folder, given.neighbours, given.keep
+            runs,
+            given.names,
+            job.options,
+            job.resources,
+            job.folder,
+            neighbours=given.neighbours,
+            keep=given.keep,
         )
         return {"statistics_file": path, "series_files": kept}
 
@@ -192,7 +198,7 @@ class LowRankGLM(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         has_tests = bool(job.options[ResponseTestOptions].test)
-        check_comparison(job.options, bool(self.inputs.conditions))
+        check_comparison(job.options, has_conditions=bool(self.inputs.conditions))
         inputs, labels = run_inputs(self.inputs), self.inputs.subjects or ()
         study, tested = None, None  # both are checked before long work starts
         if self.inputs.conditions:
@@ -217,7 +223,13 @@ class LowRankGLM(Step):
             for label, runs in study.subjects.items():
                 folder = Path(scratch, folder_of(label))
                 path, kept[label] = subject_statistics(
-                    runs, study.names, job.options, job.resources, folder, neighbours, keep
+                    runs,
+                    study.names,
+                    job.options,
+                    job.resources,
+                    folder,
+                    neighbours=neighbours,
+                    keep=keep,
                 )
                 files.append(path)
             outputs = _compare(files, job)
@@ -245,7 +257,7 @@ def _test(subjects: dict[str, list[Run]], cohort: Cohort, job: Job) -> dict[str,
 def _compare(files: Sequence[FilePath], job: Job) -> dict[str, Any]:
     options = job.options[LowRankOptions]
     written = compare_subjects(files, options, job.folder, job.resources.threads).files
-    warn(read_record(job.folder / SUMMARY, Comparison).warnings)
+    warn(read_record(job.folder / SUMMARY, ComparisonSummary).warnings)
     maps = [path for path in written if path.suffix != ".json"]
     names = ("selected_mask", "corrected_p", "height_difference", "latency_difference")
     return {

@@ -5,7 +5,7 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..errors import ExitCode, InputError
-from ..io.stored.designs import DesignContrasts
+from ..io.stored.designs import DesignSidecar
 from ..io.stored.records import read_record
 from ..io.stored.shapes import RunShapes
 from ..options.first_level import BasisOptions, FamilyOptions
@@ -74,7 +74,7 @@ class DesignOptimizer(Step):
             ready.ramp,
         )
         outputs = (_over_candidates if any(general) else _for_a_run)(given, job)
-        about = read_record(outputs["sidecar"], DesignContrasts)
+        about = read_record(outputs["sidecar"], DesignSidecar)
         warn(about.warnings or ())
         return outputs | {"objective": about.objective, "lower_bound": about.lower_bound}
 

@@ -57,7 +57,7 @@ class Export(Step):
     def compute(self, job: Job) -> dict[str, Any]:
         given, folder = self.inputs, job.folder
         results = Results(given.summary_file)
-        if not isinstance(results.region.space, Grid):
+        if not isinstance(results.masked_space.space, Grid):
             return {}
         fsl = export_fsl(results, folder / "stats") if given.fsl else {}
         return fsl | export_spm(results, list(map(Results, given.run_summaries)), folder / "spm")

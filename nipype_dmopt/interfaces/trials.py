@@ -12,7 +12,7 @@ from ..io.stored.results import map_stem
 from ..io.stored.summaries import SUMMARY
 from ..io.stored.trials import TABLE, TrialList, TrialSummary
 from ..options.adaptive import LearningMethodOptions
-from ..options.base import LEARNING, Chosen
+from ..options.base import LEARNING, OptionsInForce
 from ..options.trials import TRIAL_OPTIONS, trial_options
 from ..steps.adaptive.learn import adapt
 from ..steps.runs.denoise import denoised
@@ -169,7 +169,7 @@ class TrialEstimates(Step):
         with denoised(runs, options, resources, folder, keep=keep) as pairs:
             runs, kept = [run for run, _ in pairs], [path for _, path in pairs]
             if learns:
-                options |= Chosen(LearningMethodOptions(self.inputs.method))
+                options |= OptionsInForce(LearningMethodOptions(self.inputs.method))
                 shapes = adapt(runs, kept, options, resources, folder)
             for index, run in enumerate(runs):
                 shapes_file = shapes.run_shapes[index] if shapes else None

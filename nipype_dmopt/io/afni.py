@@ -21,7 +21,7 @@ _FILLER = -1  # an onset that only keeps a row from being empty
 
 
 @dataclass(frozen=True)
-class Place:
+class RunInFile:
     """Which of the runs that a file spans is meant, and how long each is, in the file's unit."""
 
     index: int
@@ -84,7 +84,7 @@ def _events(words: Sequence[str], path: str) -> list[_Event]:
 
 
 def _of_run(
-    rows: list[list[str]], path: str, place: Place | None, notes: list[str]
+    rows: list[list[str]], path: str, place: RunInFile | None, notes: list[str]
 ) -> tuple[list[_Event], list[_Event]]:
     """The run's events, and those of all runs. As in AFNI, a negative time is no event."""
     given = _events([word for row in rows for word in row], path)
@@ -105,7 +105,7 @@ def read_run(
     rows: list[list[str]],
     name: str,
     path: str,
-    place: Place | None,
+    place: RunInFile | None,
     options: TimingOptions,
     timing: Timing,
 ) -> None:
@@ -129,7 +129,7 @@ def read_run(
     parent = Condition.of(name, [each.onset for each in own], durations)
     if options.timing_format == "afni-am2":
         named = {f"{name}_x_amplitude{k}": column for k, column in enumerate(columns, 1)}
-        modulators = modulate(parent, named, options.orthogonalize)
+        modulators = modulate(parent, named, orthogonalize=options.orthogonalize)
         if not options.orthogonalize:  # AFNI centres each over all runs
             centred = columns - np.mean([each.amplitudes for each in every], axis=0)[:, None]
             pairs = zip(modulators, centred.round(12), strict=True)

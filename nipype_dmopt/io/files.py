@@ -11,13 +11,13 @@ from tempfile import TemporaryDirectory
 
 from ..errors import ExitCode, InputError
 from ..limits import check_limit
-from .held import Held
+from .held import InMemory
 
 FilePath = str | Path
 _SAMPLE_BYTES = 1 << 18
 
 
-def require_file(path: FilePath, limit: str | None = None, may_be_empty: bool = False) -> Path:
+def require_file(path: FilePath, limit: str | None = None, *, may_be_empty: bool = False) -> Path:
     """The path of a readable file; otherwise a refusal that says what is wrong with it."""
     path = Path(path)
     if os.path.islink(path) and not os.path.exists(path):
@@ -40,12 +40,12 @@ def require_file(path: FilePath, limit: str | None = None, may_be_empty: bool = 
 
 
 def decode(
-    path: FilePath, limit: str = "bytes in a table", may_be_empty: bool = False
+    path: FilePath, limit: str = "bytes in a table", *, may_be_empty: bool = False
 ) -> tuple[str, str]:
     """The text, with plain line endings, and its encoding: a UTF, or else a guess."""
-    if isinstance(path, Held):
+    if isinstance(path, InMemory):
         return path.content, "utf-8"
-    raw = require_file(path, limit, may_be_empty).read_bytes()
+    raw = require_file(path, limit, may_be_empty=may_be_empty).read_bytes()
     for encoding in _encodings(raw):
         try:
             text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
@@ -56,8 +56,10 @@ def decode(
     raise InputError(f"{path} is not a text file. Save it as tab-separated text in UTF-8.")
 
 
-def read_text(path: FilePath, limit: str = "bytes in a table", may_be_empty: bool = False) -> str:
-    return decode(path, limit, may_be_empty)[0]
+def read_text(
+    path: FilePath, limit: str = "bytes in a table", *, may_be_empty: bool = False
+) -> str:
+    return decode(path, limit, may_be_empty=may_be_empty)[0]
 
 
 def _encodings(raw: bytes) -> list[str]:

@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 
-class Held(str):
+class InMemory(str):
     """The name that messages use, with the `content`: an image, a mesh, a table's text or a record.
 
     Each reader looks for one before it opens a path. The name is in angle brackets, so that no

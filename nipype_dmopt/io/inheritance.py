@@ -34,7 +34,7 @@ def subject_in(path: str) -> str | None:
 
 
 @dataclass(frozen=True)
-class Entry:
+class BidsFile:
     """A file, with the entities of its name as they are `written`."""
 
     path: Path
@@ -43,7 +43,7 @@ class Entry:
     extension: str
 
     @classmethod
-    def of(cls, path: Path) -> "Entry":
+    def of(cls, path: Path) -> "BidsFile":
         """The names of early fMRIPrep releases are read as today's.
 
         >>> Entry.of(Path("sub-1_bold_space-T1w_preproc.nii")).written
@@ -74,7 +74,7 @@ class Entry:
         """Of files that describe one run, the lowest folder wins, and then the most entities."""
         return len(self.path.parts), len(self.written)
 
-    def describes(self, bold: "Entry", any_part: bool = False) -> bool:
+    def describes(self, bold: "BidsFile", *, any_part: bool = False) -> bool:
         """Every entity of this file is also the run's, or with `any_part` all but its echo."""
         theirs = bold.entities
         return all(
@@ -83,7 +83,7 @@ class Entry:
         )
 
 
-def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
+def sidecars_among(bold: BidsFile, files: Iterable[BidsFile]) -> list[Path]:
     """One dataset's sidecars of a run, the one that wins last."""
     files = list(files)
     fitting = [
@@ -91,7 +91,7 @@ def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
         for each in files
         if each.suffix in (bold.suffix, "bold")
         and each.extension == ".json"
-        and each.describes(bold, True)
+        and each.describes(bold, any_part=True)
         if each.written.get("desc") in (None, bold.written.get("desc"))
     ]
     fitting.sort(key=lambda each: (each.describes(bold), each.rank, each.path))
@@ -113,17 +113,17 @@ def sidecars_among(bold: Entry, files: Iterable[Entry]) -> list[Path]:
     return [each.path for each in fitting]
 
 
-def tables_beside(path: FilePath) -> list[Entry]:
+def tables_beside(path: FilePath) -> list[BidsFile]:
     """The tables in a file's folder that belong to the same scan."""
-    own = Entry.of(Path(path))
+    own = BidsFile.of(Path(path))
     if "sub" not in own.written:
         return []
     pattern = f"sub-{glob.escape(own.written['sub'])}_*.tsv"
-    every = map(Entry.of, sorted(Path(path).parent.glob(pattern)))
+    every = map(BidsFile.of, sorted(Path(path).parent.glob(pattern)))
     return [each for each in every if each.acquisition == own.acquisition and each.path != own.path]
 
 
-def raw_run_among(bold: Entry, files: Iterable[Entry]) -> Path | None:
+def raw_run_among(bold: BidsFile, files: Iterable[BidsFile]) -> Path | None:
     """The raw image that a derivative was made from."""
     for each in files:
         is_raw = each.suffix == "bold" and ".nii" in each.extension and "desc" not in each.written
@@ -135,17 +135,17 @@ def raw_run_among(bold: Entry, files: Iterable[Entry]) -> Path | None:
 
 def raw_run_of(path: FilePath) -> Path | None:
     """For a run in the `derivatives` of a raw dataset."""
-    bold, parts = Entry.of(Path(path)), Path(os.path.abspath(path)).parent.parts
+    bold, parts = BidsFile.of(Path(path)), Path(os.path.abspath(path)).parent.parts
     if "derivatives" not in parts or (subject := f"sub-{bold.written.get('sub')}") not in parts:
         return None
     root = parts[: len(parts) - 1 - parts[::-1].index("derivatives")]
     folder = Path(*root, *parts[len(parts) - 1 - parts[::-1].index(subject) :])
-    return raw_run_among(bold, map(Entry.of, sorted(folder.glob("*_bold.nii*"))))
+    return raw_run_among(bold, map(BidsFile.of, sorted(folder.glob("*_bold.nii*"))))
 
 
 def inherited_sidecars(path: FilePath) -> list[Path]:
     """A run's sidecars in a raw dataset around its own, in its own, and beside it."""
-    bold, folder = Entry.of(Path(path)), Path(os.path.abspath(path)).parent
+    bold, folder = BidsFile.of(Path(path)), Path(os.path.abspath(path)).parent
     subject = next((p for p in (folder, *folder.parents[:2]) if p.name.startswith("sub-")), None)
     found = []
     if "sub" in bold.written:
@@ -156,7 +156,7 @@ def inherited_sidecars(path: FilePath) -> list[Path]:
             files = (
                 f for level in (inside, *inside.parents) for f in (dataset / level).glob("*.json")
             )
-            found += sidecars_among(bold, map(Entry.of, files))
+            found += sidecars_among(bold, map(BidsFile.of, files))
     own = sidecar_of(os.path.abspath(path))
     return [each for each in found if each != own] + [own] * os.path.lexists(own)
 

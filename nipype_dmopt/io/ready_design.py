@@ -12,15 +12,15 @@ from ..model.contrasts import Contrast
 from .documents import read_json
 from .files import FilePath, sidecar_of
 from .fsl.vest import is_vest, read_vest
-from .held import Held
-from .stored.designs import DesignContrasts
+from .held import InMemory
+from .stored.designs import DesignSidecar
 from .stored.records import read_record
 from .tables.table import read_table
 
 
 def read_design_columns(path: FilePath) -> dict[str, Array]:
     """The columns of a table, or of a design.mat, whose columns are named ev1, ev2 and so on."""
-    if not isinstance(path, Held) and is_vest(path):
+    if not isinstance(path, InMemory) and is_vest(path):
         columns = {f"ev{i + 1}": column for i, column in enumerate(read_vest(path).matrix.T)}
     else:
         table = read_table(path)
@@ -60,7 +60,7 @@ def _f_tests(path: Path, contrasts: list[Contrast]) -> list[Contrast]:
 def read_design_contrasts(path: FilePath, columns: Sequence[str]) -> list[Contrast]:
     """The contrasts of a design.con with its design.fts, our design.json, or a table of rows."""
     if str(path).endswith(".json"):
-        stored = read_record(path, DesignContrasts)
+        stored = read_record(path, DesignSidecar)
         names, rows, columns = stored.contrast_names, stored.contrasts, stored.columns
     elif is_vest(path):
         vest = read_vest(path)

@@ -121,7 +121,7 @@ def read_joined_timing(
     in_units = tuple(unit * length for length in lengths)
     timing, parts = Timing(", ".join(entries)), defaultdict(list)
     for index in range(len(lengths)):
-        run = read_timing(entries, tr, options, afni.Place(index, in_units))
+        run = read_timing(entries, tr, options, afni.RunInFile(index, in_units))
         timing.notes += [note for note in run.notes if note not in timing.notes]
         for condition in run.conditions:
             onsets = condition.onsets + tr * sum(lengths[:index])
@@ -136,7 +136,7 @@ def read_joined_timing(
 
 
 def read_timing(
-    entries: Sequence[str], tr: float, options: TimingOptions, place: afni.Place | None = None
+    entries: Sequence[str], tr: float, options: TimingOptions, place: afni.RunInFile | None = None
 ) -> Timing:
     """In seconds. `place` is this run's, in files that span several."""
     if len(entries) == 1 and entries[0].lower().endswith(".mat"):

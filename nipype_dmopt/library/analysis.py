@@ -8,12 +8,12 @@ from ..arrays import Array, common
 from ..errors import InputError
 from ..glm.estimates import Estimate, statistics_in_pieces
 from ..io.images.series import Series
-from ..io.images.spaces import Region
+from ..io.images.spaces import MaskedSpace
 from ..io.stored.runs import Run
 from ..io.stored.shapes import RunShapes, Shape
 from ..model.contrasts import Contrast
 from ..options.adaptive import LearningMethodOptions
-from ..options.base import LEARNING, Chosen
+from ..options.base import LEARNING, OptionsInForce
 from ..options.first_level import CombineOptions, DataOptions, DenoiseOptions, MethodOptions
 from ..resources import Resources
 from ..steps.adaptive.learn import learn_shapes
@@ -27,18 +27,18 @@ from ..steps.runs.voxels import read_run
 
 
 @dataclass(frozen=True)
-class Analysis:
+class LoadedRuns:
     """Runs that are read, with all that is learned from them. Any contrast can then be fitted."""
 
     runs: list[Run]
     series: list[Series]
     plans: list[PlannedRun]
     shape: Shape | None
-    options: Chosen
+    options: OptionsInForce
     threads: int
 
     @classmethod
-    def of(cls, inputs: RunInputs, options: Chosen, threads: int) -> "Analysis":
+    def of(cls, inputs: RunInputs, options: OptionsInForce, threads: int) -> "LoadedRuns":
         runs, resources = prepare_first_level(inputs, options), Resources(threads)
         series = [read_run(run, options[DataOptions], resources, None) for run in runs]
         runs = [
@@ -50,7 +50,9 @@ class Analysis:
         shape, method = None, options[MethodOptions].method
         of_runs: Sequence[RunShapes | None] = [None] * len(runs)
         if method in LEARNING:
-            learning = Chosen(LearningMethodOptions("local" if method == "local" else "adaptive"))
+            learning = OptionsInForce(
+                LearningMethodOptions("local" if method == "local" else "adaptive")
+            )
             learned = learn_shapes(runs, series, options | learning, resources)
             shape, of_runs = learned.shape, learned.of_runs
         plans = [
@@ -60,12 +62,12 @@ class Analysis:
         return cls(runs, series, plans, shape, options, threads)
 
     @cached_property
-    def region(self) -> Region:
+    def masked_space(self) -> MaskedSpace:
         """The locations that all runs have."""
-        locations = common(data.region.locations for data in self.series)
+        locations = common(data.masked_space.locations for data in self.series)
         if not len(locations):
             raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
-        return Region(self.series[0].region.space, locations)
+        return MaskedSpace(self.series[0].masked_space.space, locations)
 
     def notes(self) -> list[str]:
         """The warnings that need no fit."""
@@ -99,11 +101,11 @@ class Analysis:
             for note in fit_notes(run, fitted, data, self.options)
         ]
 
-    def test(self, contrast: Contrast, fits: Sequence[FittedRun]) -> "Tested":
+    def test(self, contrast: Contrast, fits: Sequence[FittedRun]) -> "TestedContrast":
         runs = {
             index: RunEstimates(
                 fitted.weights,
-                lambda data=data: data.region.locations,  # type: ignore[misc]
+                lambda data=data: data.masked_space.locations,  # type: ignore[misc]
                 lambda fitted=fitted: fitted.made.design,  # type: ignore[misc]
                 fitted.estimate,
             )
@@ -112,16 +114,18 @@ class Analysis:
         combined = combination(contrast, runs, self.options[CombineOptions].run_weights)
         if combined is None:
             raise InputError(f"No run has the conditions of the contrast {contrast.name!r}.")
-        locations, rows = self.region.locations, len(contrast.independent_rows())
+        locations, rows = self.masked_space.locations, len(contrast.independent_rows())
 
         def piece(part: slice) -> Estimate:
             return combined.at(locations[part])
 
-        return Tested(statistics_in_pieces(piece, len(locations), rows, contrast.kind)[0], piece)
+        return TestedContrast(
+            statistics_in_pieces(piece, len(locations), rows, contrast.kind)[0], piece
+        )
 
 
 @dataclass(frozen=True)
-class Tested:
+class TestedContrast:
     """A contrast's `maps` by statistic, and what gives its estimate at a part of the locations."""
 
     maps: dict[str, Array]

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..errors import InputError, counted, listing
 from ..model.contrasts import Contrast, check_contrasts, parse_contrast
-from ..model.design import Design
+from ..model.design import DesignMatrix
 
 _NAME = "contrast"
 
 
-def _rows(definition: Any, design: Design, names: Sequence[str]) -> tuple[dict[str, float], ...]:
+def _rows(
+    definition: Any, design: DesignMatrix, names: Sequence[str]
+) -> tuple[dict[str, float], ...]:
     """Weights that stop short of the design's last columns are 0 there, as in nilearn."""
     if isinstance(definition, str):
         parsed = parse_contrast(definition.replace("`", '"'), names)
@@ -45,7 +47,7 @@ def _for_each_run(definition: Any, runs: int) -> list[Any]:
 
 
 def contrasts_of_runs(
-    definition: Any, stat_type: str | None, designs: Sequence[Design]
+    definition: Any, stat_type: str | None, designs: Sequence[DesignMatrix]
 ) -> list[Contrast | None]:
     """Each run's contrast, or None where its weights are all 0."""
     if stat_type not in (None, "t", "F"):

@@ -12,10 +12,10 @@ from nilearn.surface import SurfaceImage
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.held import Held
+from ..io.held import InMemory
 from ..io.images.headers import header_time, space_and_length
 from ..io.images.in_memory import ArrayImage
-from ..io.images.spaces import Grid, Region, Regions, Surface
+from ..io.images.spaces import Grid, MaskedSpace, NamedRegions, Surface
 from ..model.mesh import Mesh
 
 
@@ -42,10 +42,10 @@ def _volume(image: Any, name: str) -> str:
     assert isinstance(space, Grid)
     values = image.get_fdata() if nib.is_proxy(image.dataobj) and image.in_memory else image.dataobj
     values = np.asarray(values).reshape(*space.shape, length, order="A")
-    return Held(name, ArrayImage(values, space, header_time(image).step))
+    return InMemory(name, ArrayImage(values, space, header_time(image).step))
 
 
-def _table(values: Any, name: str, *, is_a_map: bool) -> Held:
+def _table(values: Any, name: str, *, is_a_map: bool) -> InMemory:
     try:
         array = np.asarray(values)
         array = array if array.dtype.kind in "biuf" else array.astype(float)
@@ -60,8 +60,8 @@ def _table(values: Any, name: str, *, is_a_map: bool) -> Held:
     array = np.atleast_2d(array).T
     if isinstance(values, pd.DataFrame | pd.Series):
         names = values.index if is_a_map else values.columns
-        return Held(name, ArrayImage(array, Regions(tuple(map(str, names)))))
-    return Held(name, ArrayImage(array, Surface(len(array), "")))
+        return InMemory(name, ArrayImage(array, NamedRegions(tuple(map(str, names)))))
+    return InMemory(name, ArrayImage(array, Surface(len(array), "")))
 
 
 def as_image(value: Any, name: str, *, is_a_map: bool = False) -> Any:
@@ -76,24 +76,26 @@ def as_image(value: Any, name: str, *, is_a_map: bool = False) -> Any:
         return _volume(value, name)
     if isinstance(value, SurfaceImage):
         parts = [np.reshape(part, (len(part), -1)) for part in value.data.parts.values()]
-        return Held(name, ArrayImage(values := np.vstack(parts), Surface(len(values), "")))
+        return InMemory(name, ArrayImage(values := np.vstack(parts), Surface(len(values), "")))
     if isinstance(value, list | tuple) and not is_a_map:
         return [as_image(part, f"{name}, volume {k}") for k, part in enumerate(value, 1)]
     return _table(value, name, is_a_map=is_a_map)
 
 
-def mesh_of(image: SurfaceImage) -> Held:
+def mesh_of(image: SurfaceImage) -> InMemory:
     """Its hemispheres as one mesh, in the order of its data."""
     points, faces = list[Array](), []
     for part in image.data.parts:
         mesh = image.mesh.parts[part]
         faces.append(mesh.faces + sum(map(len, points)))
         points.append(mesh.coordinates)
-    return Held("the surface image's mesh", Mesh(np.vstack(points, dtype=float), np.vstack(faces)))
+    return InMemory(
+        "the surface image's mesh", Mesh(np.vstack(points, dtype=float), np.vstack(faces))
+    )
 
 
 @dataclass(frozen=True)
-class Form:
+class InputKind:
     """The kind of object that the runs came in, and that results therefore take."""
 
     kind: type
@@ -101,26 +103,26 @@ class Form:
     vertices: Mapping[str, int] | None = None  # of each hemisphere
 
     @classmethod
-    def of(cls, run: Any) -> "Form":
+    def of(cls, run: Any) -> "InputKind":
         if isinstance(run, SurfaceImage):
             return cls(SurfaceImage, run.mesh, {k: len(part) for k, part in run.data.parts.items()})
         return cls(np.ndarray if isinstance(run, np.ndarray) else object)
 
-    def holding(self, values: Array, region: Region, fill: float = 0.0) -> Any:
+    def holding(self, values: Array, masked_space: MaskedSpace, fill: float = 0.0) -> Any:
         """`values` are locations, or locations × maps. Arrays and tables have NaN for `fill`."""
-        space = region.space
+        space = masked_space.space
         if self.kind is np.ndarray:
-            return region.spread(values, np.nan).T
+            return masked_space.spread(values, np.nan).T
         if self.vertices:
             edges = np.cumsum([*self.vertices.values()])[:-1]
-            parts = np.split(region.spread(values, fill), edges)
+            parts = np.split(masked_space.spread(values, fill), edges)
             return SurfaceImage(self.mesh, dict(zip(self.vertices, parts, strict=True)))
-        if isinstance(space, Regions) and space.cifti is None:
-            whole = region.spread(values, np.nan)
+        if isinstance(space, NamedRegions) and space.cifti is None:
+            whole = masked_space.spread(values, np.nan)
             if whole.ndim == 1:
                 return pd.Series(whole, space.names)
             return pd.DataFrame(whole.T, columns=space.names)
-        image = space.image(region.spread(values, fill))
+        image = space.image(masked_space.spread(values, fill))
         if isinstance(space, Grid | Surface):
             return image
         return nib.Cifti2Image.from_bytes(image if isinstance(image, bytes) else image.to_bytes())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, counted
-from ..io.held import Held
+from ..io.held import InMemory
 from ..io.images.bold import Bold, open_bold
 from ..io.images.clock import read_clock
 from ..io.images.in_memory import ArrayImage
@@ -31,7 +31,7 @@ def as_table(value: Any, name: str) -> str | None:
         return value and os.path.abspath(value)
     if not isinstance(value, pd.DataFrame):
         raise InputError(f"<{name}> must be a DataFrame or a path; it is a {type(value).__name__}.")
-    return Held(name, value.to_csv(sep="\t", index=False, na_rep="n/a", lineterminator="\n"))
+    return InMemory(name, value.to_csv(sep="\t", index=False, na_rep="n/a", lineterminator="\n"))
 
 
 def runs_in(given: Any) -> list[Any]:
@@ -72,7 +72,7 @@ def _frame(table: Any) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(len(values), -1)).add_prefix("confound_")
 
 
-def _censored(kept: Any, volumes: int, name: str) -> Held:
+def _censored(kept: Any, volumes: int, name: str) -> InMemory:
     """The numbers of the volumes that a sample mask leaves out."""
     kept = np.arange(volumes) if kept is None else np.asarray(kept)
     if kept.dtype == bool and kept.shape == (volumes,):
@@ -82,7 +82,7 @@ def _censored(kept: Any, volumes: int, name: str) -> Held:
             f"<{name}> must list the volumes to keep, from 0 to {volumes - 1}, or have a truth "
             "value for each."
         )
-    return Held(name, "\n".join(map(str, np.setdiff1d(np.arange(volumes), kept))))
+    return InMemory(name, "\n".join(map(str, np.setdiff1d(np.arange(volumes), kept))))
 
 
 def _mask(mask_img: Any, run: Bold) -> list[str]:
@@ -93,9 +93,9 @@ def _mask(mask_img: Any, run: Bold) -> list[str]:
         return []
     if mask_img is False:
         shape = getattr(run.space, "shape", (run.space.size,))
-        return [Held("every location", ArrayImage(np.ones((*shape, 1)), run.space))]
+        return [InMemory("every location", ArrayImage(np.ones((*shape, 1)), run.space))]
     if isinstance(mask_img, np.ndarray) and mask_img.shape == (run.space.size,):
-        return [Held("mask_img", ArrayImage(mask_img[:, None].astype(float), run.space))]
+        return [InMemory("mask_img", ArrayImage(mask_img[:, None].astype(float), run.space))]
     return [as_image(mask_img, "mask_img", is_a_map=True)]
 
 

@@ -24,10 +24,10 @@ from ..options.checks import first_level_options
 from ..resources import cpu_share
 from ..steps.first_level.estimate import FittedRun
 from ..steps.runs.gather import as_list
-from .analysis import Analysis, Tested
+from .analysis import LoadedRuns, TestedContrast
 from .arguments import OUR_KEYWORDS, check_keywords, translate
 from .contrasts import among, contrasts_of_runs
-from .images import Form, as_image, mesh_of
+from .images import InputKind, as_image, mesh_of
 from .inputs import as_table, run_inputs, runs_in
 
 _OUTPUTS = ("z_score", "stat", "p_value", "effect_size", "effect_variance")
@@ -206,9 +206,9 @@ class FirstLevelModel(NilearnModel):
                 options.setdefault("surface", [mesh_of(runs[0])])
             inputs = replace(inputs, contrasts=as_list(self.contrasts))
             threads = self.n_jobs if self.n_jobs and self.n_jobs > 0 else cpu_share()
-            analysis = Analysis.of(inputs, first_level_options(options), threads)
+            analysis = LoadedRuns.of(inputs, first_level_options(options), threads)
         self._analysis = analysis
-        self._form = Form.of(runs[0]) if "atlas" not in options else Form(object)
+        self._form = InputKind.of(runs[0]) if "atlas" not in options else InputKind(object)
         self._fits: dict[str, list[FittedRun]] = {}
         self._masker: Any = None
         self.design_matrices_ = [
@@ -242,7 +242,7 @@ class FirstLevelModel(NilearnModel):
                 warnings.warn(note, UserWarning, stacklevel=3)
 
     @property
-    def _fitted(self) -> Analysis:
+    def _fitted(self) -> LoadedRuns:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError("This FirstLevelModel is not fitted yet. Call fit first.")
         return self._analysis
@@ -261,7 +261,7 @@ class FirstLevelModel(NilearnModel):
     def _whole_fit(self) -> list[FittedRun]:
         return self._fit_for([run.contrasts for run in self._fitted.runs], whole=True)
 
-    def _test(self, definition: Any, stat_type: str | None) -> Tested:
+    def _test(self, definition: Any, stat_type: str | None) -> TestedContrast:
         analysis = self._fitted
         known = analysis.runs[0].contrasts
         for contrast in known:
@@ -290,9 +290,9 @@ class FirstLevelModel(NilearnModel):
         with _as_a_library():
             tested = self._test(contrast_def, stat_type)
             wanted = _OUTPUTS if output_type == "all" else [output_type]
-            region, form = self._fitted.region, self._form
+            masked_space, form = self._fitted.masked_space, self._form
             maps = {
-                name: form.holding(_values(tested, name), region, float(name == "p_value"))
+                name: form.holding(_values(tested, name), masked_space, float(name == "p_value"))
                 for name in wanted
             }
         return maps if output_type == "all" else maps[output_type]
@@ -307,7 +307,7 @@ class FirstLevelModel(NilearnModel):
                     values = fitted.designs.unexplained(series.data, fitted.fit.coefficients).T
                 if what == "predicted":
                     values = np.asarray(series.data).T - values
-                images.append(self._form.holding(values, series.region))
+                images.append(self._form.holding(values, series.masked_space))
         return images
 
     @property
@@ -327,14 +327,14 @@ class FirstLevelModel(NilearnModel):
 
     @property
     def mask_img_(self) -> Any:
-        region = self._fitted.region
-        mask = self._form.holding(np.ones(len(region.locations)), region)
+        masked_space = self._fitted.masked_space
+        mask = self._form.holding(np.ones(len(masked_space.locations)), masked_space)
         return mask > 0 if isinstance(mask, np.ndarray | pd.Series) else mask
 
     @property
     def masker_(self) -> Any:
         """A masker of nilearn's, for the locations that were analysed."""
-        is_volume = isinstance(self._fitted.region.space, Grid)
+        is_volume = isinstance(self._fitted.masked_space.space, Grid)
         if not is_volume and self._form.kind is not SurfaceImage:
             raise AttributeError("Only a model of volumes or of surface images has a masker_.")
         if self._masker is None:
@@ -352,7 +352,7 @@ class FirstLevelModel(NilearnModel):
         return super().generate_report(contrasts, *arguments, **keywords)
 
 
-def _values(tested: Tested, output: str) -> Array:
+def _values(tested: TestedContrast, output: str) -> Array:
     maps = tested.maps
     names = {"z_score": "z", "p_value": "p", "stat": "F" if "F" in maps else "t"}
     names |= {"effect_size": "effect", "effect_variance": "variance"}

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..glm.false_discovery import fdr_survivors
 from ..io.images.atlas import Atlas, read_atlas
-from ..io.images.spaces import Grid, Region, Regions
+from ..io.images.spaces import Grid, MaskedSpace, NamedRegions
 from ..io.images.surfaces import edges_of, meshes_for, parts_of
 from ..io.stored.results import Folder, Writer
 from ..io.stored.summaries import ContrastResult, GroupContrast
@@ -41,40 +41,45 @@ def _family_wise_p(entry: ContrastResult | GroupContrast, results: Folder[Any]) 
 
 def passing(entry: ContrastResult | GroupContrast, z: Array, results: Folder[Any]) -> Array:
     if isinstance(entry, ContrastResult):
-        return fdr_survivors(z, entry.kind == "t", SUBJECT_FDR)
+        return fdr_survivors(z, SUBJECT_FDR, two_sided=entry.kind == "t")
     if entry.correction:
         return results.read(family_wise_stem(entry.label)) <= np.float32(entry.correction.fwe_alpha)
     return (np.abs(z) if entry.kind == "t" else z) >= np.float32(entry.fdr_threshold or np.inf)
 
 
-def geometry(region: Region) -> tuple[Array, Array]:
+def geometry(masked_space: MaskedSpace) -> tuple[Array, Array]:
     """Each location's place in mm, and its area; NaN where they are not known."""
-    if isinstance(region.space, Grid):
-        voxels = np.unravel_index(region.locations, region.space.shape, order="F")
-        points = np.column_stack(voxels) @ region.space.affine[:3, :3].T
-        return points + region.space.affine[:3, 3], np.full(len(points), np.nan)
-    points, areas = np.full((region.space.size, 3), np.nan), np.full(region.space.size, np.nan)
-    sheets, nuclei = parts_of(region.space)
+    if isinstance(masked_space.space, Grid):
+        voxels = np.unravel_index(masked_space.locations, masked_space.space.shape, order="F")
+        points = np.column_stack(voxels) @ masked_space.space.affine[:3, :3].T
+        return points + masked_space.space.affine[:3, 3], np.full(len(points), np.nan)
+    points, areas = (
+        np.full((masked_space.space.size, 3), np.nan),
+        np.full(masked_space.space.size, np.nan),
+    )
+    sheets, nuclei = parts_of(masked_space.space)
     for sheet, mesh in (
-        zip(sheets, meshes_for(sheets, region.meshes), strict=True) if region.meshes else ()
+        zip(sheets, meshes_for(sheets, masked_space.meshes), strict=True)
+        if masked_space.meshes
+        else ()
     ):
         points[sheet.locations] = mesh.points[sheet.vertices]
         areas[sheet.locations] = mesh.areas()[sheet.vertices]
     for each in nuclei:
-        points[each.locations] = geometry(Region(each.grid, each.voxels))[0]
-    return points[region.locations], areas[region.locations]
+        points[each.locations] = geometry(MaskedSpace(each.grid, each.voxels))[0]
+    return points[masked_space.locations], areas[masked_space.locations]
 
 
-def _is_a_maximum(region: Region, strength: Array, members: Array) -> Array:
+def _is_a_maximum(masked_space: MaskedSpace, strength: Array, members: Array) -> Array:
     """Whether none of its neighbours is stronger, for each of the `members`."""
-    whole, places = region.spread(strength), region.locations[members]
-    if not isinstance(region.space, Grid):
-        pairs, highest = edges_of(region.space, region.meshes), whole.copy()
+    whole, places = masked_space.spread(strength), masked_space.locations[members]
+    if not isinstance(masked_space.space, Grid):
+        pairs, highest = edges_of(masked_space.space, masked_space.meshes), whole.copy()
         for one, other in (pairs.T, pairs.T[::-1]):
             np.maximum.at(highest, one, whole[other])
         return whole[places] >= highest[places]
-    padded = np.pad(region.space.unflatten(whole), 1)
-    voxels = np.array(np.unravel_index(places, region.space.shape, order="F"))
+    padded = np.pad(masked_space.space.unflatten(whole), 1)
+    voxels = np.array(np.unravel_index(places, masked_space.space.shape, order="F"))
     around = (
         padded[tuple(voxels + np.array(step)[:, None])] for step in product(range(3), repeat=3)
     )
@@ -92,22 +97,26 @@ def _peaks(candidates: Array, points: Array) -> list[int]:
 
 
 def cluster_table(
-    region: Region, z: Array, shown: Array, atlas: Atlas | None, corrected_p: Array | None = None
+    masked_space: MaskedSpace,
+    z: Array,
+    shown: Array,
+    atlas: Atlas | None,
+    corrected_p: Array | None = None,
 ) -> dict[str, list[Any]]:
     """Clusters of each sign, the highest peak first. Sub-peaks are 1a, 1b and so on.
 
     A cluster's `corrected_p` is the least of its locations'.
     """
     p = np.ones(shown.sum()) if corrected_p is None else corrected_p[shown]
-    region, z = replace(region, locations=region.locations[shown]), z[shown]
-    (points, areas), clusters = geometry(region), list[tuple[list[int], int, float, float]]()
+    masked_space, z = replace(masked_space, locations=masked_space.locations[shown]), z[shown]
+    (points, areas), clusters = geometry(masked_space), list[tuple[list[int], int, float, float]]()
     for sign in (1, -1):
         if not len(members := np.flatnonzero(side := sign * z > 0)):
             continue
         members = members[np.argsort(-sign * z[members], kind="stable")]
-        labels = np.unique(cluster_labels(region, side)[members], return_inverse=True)[1]
+        labels = np.unique(cluster_labels(masked_space, side)[members], return_inverse=True)[1]
         sizes, covered = np.bincount(labels), np.bincount(labels, areas[members])
-        is_top = _is_a_maximum(region, sign * z * side, members)
+        is_top = _is_a_maximum(masked_space, sign * z * side, members)
         is_top[np.unique(labels, return_index=True)[1]] = True
         order = np.argsort(labels[is_top], kind="stable")
         tops = np.split(members[is_top][order], np.cumsum(np.bincount(labels[is_top]))[:-1])
@@ -126,15 +135,17 @@ def cluster_table(
     ]
     at = np.array([row[1] for row in rows], int)
     table: dict[str, list[Any]] = {"cluster": [row[0] for row in rows]}
-    table["at"] = [position(region, location) for location in region.locations[at]]
+    table["at"] = [position(masked_space, location) for location in masked_space.locations[at]]
     table |= dict(zip("xyz", points[at].round(2).T.tolist(), strict=True))
     table |= {"peak_z": z[at].astype(float).round(4).tolist(), "size": [row[2] for row in rows]}
     if corrected_p is not None:
         table["corrected_p"] = [row[4] and float(f"{row[4]:.4g}") for row in rows]
-    if region.meshes:
+    if masked_space.meshes:
         table["area"] = [row[3] and round(float(row[3]), 1) for row in rows]
     if atlas:
-        table["region"] = list(map(atlas.names.get, atlas.labels[region.locations[at]].tolist()))
+        table["region"] = list(
+            map(atlas.names.get, atlas.labels[masked_space.locations[at]].tolist())
+        )
     return table
 
 
@@ -146,15 +157,15 @@ def write_cluster_tables(
     writer: Writer, results: Folder[Any], atlas_file: str | None, threads: int = 1
 ) -> None:
     """Regions form no clusters, and have a table of their own."""
-    region = results.region
-    if isinstance(region.space, Regions) or is_a_row(region):
+    masked_space = results.masked_space
+    if isinstance(masked_space.space, NamedRegions) or is_a_row(masked_space):
         return
-    atlas = read_atlas(atlas_file, region.space, results.file("mask")) if atlas_file else None
+    atlas = read_atlas(atlas_file, masked_space.space, results.file("mask")) if atlas_file else None
 
     def write(entry: ContrastResult | GroupContrast, own: Writer) -> None:
         z = results.values("z", entry.label)
         table = cluster_table(
-            region, z, passing(entry, z, results), atlas, _family_wise_p(entry, results)
+            masked_space, z, passing(entry, z, results), atlas, _family_wise_p(entry, results)
         )
         about = "the clusters that pass the correction, with their peaks in mm"
         path = write_table(_table_path(results, entry.label), table)
@@ -165,18 +176,22 @@ def write_cluster_tables(
 
 def cluster_rows(results: Folder[Any], label: str, z: Array, shown: Array) -> list[dict[str, Any]]:
     """The first few clusters of the written table; or the first few regions."""
-    region = results.region
+    masked_space = results.masked_space
     if not (path := _table_path(results, label)).exists():
         best = np.flatnonzero(shown)[np.argsort(-np.abs(z[shown]))][:_CLUSTERS_LISTED]
         return [
-            {"Region": position(region, region.locations[k]), "Peak z": float(z[k])} for k in best
+            {"Region": position(masked_space, masked_space.locations[k]), "Peak z": float(z[k])}
+            for k in best
         ]
-    return listed_clusters(path, region)
+    return listed_clusters(path, masked_space)
 
 
-def listed_clusters(path: Path, region: Region) -> list[dict[str, Any]]:
+def listed_clusters(path: Path, masked_space: MaskedSpace) -> list[dict[str, Any]]:
     """The first few clusters of a written table, as rows of a page."""
-    table, place = read_table(path, "cluster"), " (x, y, z in mm)" * isinstance(region.space, Grid)
+    table, place = (
+        read_table(path, "cluster"),
+        " (x, y, z in mm)" * isinstance(masked_space.space, Grid),
+    )
     rows = [dict(zip(table.names, row, strict=True)) for row in table.rows]
     return [
         {"Cluster": row["cluster"], f"Peak{place}": row["at"]}

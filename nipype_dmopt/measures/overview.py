@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from ..errors import LEFT_OUT
-from ..io.stored.summaries import FirstLevel
+from ..io.stored.summaries import FirstLevelSummary
 from ..options.first_level import DataOptions
 from .outliers import QualityMetric, rare_warnings
 
 _MOST_CONTRASTS = 3
 
 
-def censored_volumes(subject: FirstLevel) -> int:
+def censored_volumes(subject: FirstLevelSummary) -> int:
     return sum(len(run.censored_volumes) for run in subject.settings.runs)
 
 
-def _volumes(subject: FirstLevel) -> int:
+def _volumes(subject: FirstLevelSummary) -> int:
     return sum(run.volumes for run in subject.settings.runs)
 
 
-def _measures(subjects: Sequence[FirstLevel]) -> list[QualityMetric]:
-    def of(value: Callable[[FirstLevel], Any]) -> Any:
+def _measures(subjects: Sequence[FirstLevelSummary]) -> list[QualityMetric]:
+    def of(value: Callable[[FirstLevelSummary], Any]) -> Any:
         return np.array(list(map(value, subjects)), float)
 
     def required(name: str) -> QualityMetric:
@@ -65,7 +65,7 @@ def plain_number(value: float) -> float | None:
 class Overview:
     """Subjects by their labels. `order` starts with those that stand out the most."""
 
-    def __init__(self, subjects: Mapping[str, FirstLevel]) -> None:
+    def __init__(self, subjects: Mapping[str, FirstLevelSummary]) -> None:
         self.labels, self.subjects = list(subjects), list(subjects.values())
         self.measures = _measures(self.subjects)
         self.departures = np.column_stack([each.departures() for each in self.measures])
@@ -101,5 +101,5 @@ class Overview:
         ]
 
 
-def left_out(subject: FirstLevel) -> list[str]:
+def left_out(subject: FirstLevelSummary) -> list[str]:
     return [note for note in subject.warnings if note.startswith((LEFT_OUT, "Skipped"))]

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array, decompose, independent_columns
 from ..errors import InputError, listing
 from ..limits import check_limit
-from .design import Design
+from .design import DesignMatrix
 from .expression import parse_expression
 
 _LABEL_LENGTH = 100  # so that a file's name stays within 255 bytes
@@ -144,7 +144,7 @@ def check_contrasts(contrasts: Sequence[Contrast], names: Collection[str], runs:
             )
 
 
-def contrast_weights(contrast: Contrast, design: Design) -> Array | None:
+def contrast_weights(contrast: Contrast, design: DesignMatrix) -> Array | None:
     """The weights (rows × columns), or None if this run lacks one of the conditions."""
     position = {name: i for i, name in enumerate(design.names)}
     if not all(name in position or name in design.aliases for name in contrast.terms):
@@ -157,7 +157,7 @@ def contrast_weights(contrast: Contrast, design: Design) -> Array | None:
     return weights
 
 
-def term_weights(contrast: Contrast, design: Design) -> Array:
+def term_weights(contrast: Contrast, design: DesignMatrix) -> Array:
     """A row for each of the contrast's terms, in sorted order; zeros for one that the run lacks."""
     return row_weights([{name: 1.0} for name in sorted(contrast.terms)], design)
 
@@ -167,7 +167,7 @@ def every_row(contrasts: Sequence[Contrast]) -> list[Mapping[str, float]]:
     return [row for contrast in contrasts for row in contrast.rows]
 
 
-def row_weights(rows: Sequence[Mapping[str, float]], design: Design) -> Array:
+def row_weights(rows: Sequence[Mapping[str, float]], design: DesignMatrix) -> Array:
     """Rows × columns, with zeros for a row that has a term which the run lacks."""
     weights = np.zeros((len(rows), len(design.names)))
     for index, row in enumerate(rows):
@@ -187,7 +187,7 @@ def blind_spots(matrix: Array, weights: Array) -> Array:
     return np.abs(hidden) > 1e-5 * np.linalg.norm(scaled, axis=1, keepdims=True)
 
 
-def resolve(contrasts: Sequence[Contrast], design: Design) -> dict[str, Array]:
+def resolve(contrasts: Sequence[Contrast], design: DesignMatrix) -> dict[str, Array]:
     """The weights of every contrast that this run has, by name; refuses the inestimable."""
     found = {c.name: w for c in contrasts if (w := contrast_weights(c, design)) is not None}
     if found:

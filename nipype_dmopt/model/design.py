@@ -48,7 +48,7 @@ class Experiment:
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     """A design matrix whose first `n_interest` columns are not nuisance.
 
     `aliases` give names to combinations of columns, such as the amplitude in FIR bins.
@@ -76,7 +76,7 @@ class Design:
             f"them as volumes × locations.{hint}"
         )
 
-    def with_columns(self, added: Array, label: str) -> "Design":
+    def with_columns(self, added: Array, label: str) -> "DesignMatrix":
         """The design with more columns after those of interest."""
         at = self.n_interest
         names = [unused_name(f"{label}_{i + 1}", self.names) for i in range(added.shape[1])]
@@ -86,7 +86,7 @@ class Design:
             names=(*self.names[:at], *names, *self.names[at:]),
         )
 
-    def with_spikes(self) -> "Design":
+    def with_spikes(self) -> "DesignMatrix":
         """The equivalent design for other software: one column for each censored volume."""
         censored = np.flatnonzero(~self.kept)
         return replace(
@@ -191,7 +191,7 @@ def build_design(
     hrf: str = "canonical",
     fir_length: float = 24.0,
     shape: RunShape | None = None,
-) -> Design:
+) -> DesignMatrix:
     """The ordinary design of a run, under a named basis or a given `shape`."""
     basis, suffixes = basis_columns(hrf, experiment.tr, fir_length)
     others = [*experiment.regressors, *experiment.nuisance]
@@ -211,7 +211,7 @@ def build_design(
         for condition in experiment.conditions
         if hrf == "fir"
     }
-    return Design(
+    return DesignMatrix(
         np.column_stack([*task, experiment.other_columns]),
         (*names, *others),
         experiment.kept,

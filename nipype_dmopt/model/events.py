@@ -86,7 +86,7 @@ def typical_duration(conditions: Iterable[Condition]) -> float:
 
 
 def modulate(
-    parent: Condition, modulators: Mapping[str, Array], orthogonalize: bool = False
+    parent: Condition, modulators: Mapping[str, Array], *, orthogonalize: bool = False
 ) -> list[Condition]:
     """One condition for each modulator, centred over the parent's events that have a value.
 

@@ -46,7 +46,7 @@ def around(centre: Response, spread: float = 1.5) -> Response:
     times, values = _vary(
         lambda t: centre(t.ravel()).reshape(t.shape), (centre.start, centre.stop), peak, spread
     )
-    return Response.from_samples(times, values, centre.whole_trial)
+    return Response.from_samples(times, values, whole_trial=centre.whole_trial)
 
 
 @lru_cache(8)
@@ -55,7 +55,7 @@ def delayed(response: Response, delays: tuple[float, ...]) -> Response:
     times = time_grid(response.start + min(delays), response.stop + max(delays))
     lags = times[:, None] - np.array(delays)
     return Response.from_samples(
-        times, response(lags.ravel()).reshape(lags.shape), response.whole_trial
+        times, response(lags.ravel()).reshape(lags.shape), whole_trial=response.whole_trial
     )
 
 

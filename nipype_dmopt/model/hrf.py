@@ -24,7 +24,7 @@ class Response:
     whole_trial: bool = False
 
     @classmethod
-    def from_samples(cls, times: Array, values: Array, whole_trial: bool = False) -> "Response":
+    def from_samples(cls, times: Array, values: Array, *, whole_trial: bool = False) -> "Response":
         """Interpolate `values` (times × curves)."""
         return cls(CubicSpline(times, np.reshape(values, (len(times), -1))), whole_trial)
 
@@ -123,7 +123,7 @@ def canonical(shift: float = 0.0) -> Response:
     return Response.from_samples(times + shift, _unit_area(times, double_gamma(times)))
 
 
-def derivative_basis(dispersion: bool) -> Response:
+def derivative_basis(*, dispersion: bool) -> Response:
     """The canonical HRF with SPM's finite differences in time (1 s) and dispersion (0.01)."""
     times = time_grid(0, LENGTH)
     base = _unit_area(times, double_gamma(times))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..errors import ExitCode, InputError
-from .base import LEARNING, ONE_SHAPE, Idle, Options, choice, file_option, option
+from .base import LEARNING, ONE_SHAPE, NoEffectRule, Options, choice, file_option, option
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LearningOptions(Options):
         "learn an HRF that is convolved with the events, or the paper's response to a whole "
         "trial, which needs equal durations",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE | Idle.IN_A_STUDY,
+        idle=NoEffectRule.WITH_A_SHAPE | NoEffectRule.IN_A_STUDY,
     )
     shape_before: float = option(
         8.0,
@@ -34,7 +34,7 @@ class LearningOptions(Options):
         within=(0, 30),
         metavar="SECONDS",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE,
+        idle=NoEffectRule.WITH_A_SHAPE,
     )
     shape_length: float = option(
         28.0,
@@ -42,18 +42,18 @@ class LearningOptions(Options):
         within=(8, 120),
         metavar="SECONDS",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE,
+        idle=NoEffectRule.WITH_A_SHAPE,
     )
     learn_mask: str | None = file_option(
         "learn one shape from these voxels alone; under --method local, what all locations share",
         methods=LEARNING,
-        idle=Idle.WITH_A_SHAPE,
+        idle=NoEffectRule.WITH_A_SHAPE,
         may_differ=True,
     )
     parcels: str | None = file_option(
         "a label image, as for --atlas; learn one shape for each label",
         methods=ONE_SHAPE,
-        idle=Idle.IN_TRIALS,
+        idle=NoEffectRule.IN_TRIALS,
         may_differ=True,
     )
 
@@ -65,33 +65,33 @@ class AdaptiveOptions(Options):
     shape: str | None = file_option(
         "use a shape learned elsewhere: a shape.json, or a table of 'time' and one response",
         methods=LEARNING,
-        idle=Idle.IN_A_STUDY,
+        idle=NoEffectRule.IN_A_STUDY,
         may_differ=True,
     )
     inference: str = choice(
         "held-out same-data",
         "test on data that did not give the shape; 'same-data' makes p-values too small",
         methods=LEARNING,
-        idle=Idle.IN_A_STUDY,
+        idle=NoEffectRule.IN_A_STUDY,
     )
     shape_prior: str = choice(
         "auto plausible roughness",
         "shrink towards a plausible response, or only smooth as the paper does; 'auto' is the "
         "paper's with --shape-form profile, --shape-start or --shape-smoothing",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE | Idle.IN_A_STUDY,
+        idle=NoEffectRule.WITH_A_SHAPE | NoEffectRule.IN_A_STUDY,
     )
     shape_start: str = choice(
         "canonical flat fir",
         "the first guess of the paper's fit",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE | Idle.IN_A_STUDY,
+        idle=NoEffectRule.WITH_A_SHAPE | NoEffectRule.IN_A_STUDY,
     )
     shape_smoothing: str = choice(
         "inside outside",
         "choose the roughness penalty by GCV inside or outside the loop",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE | Idle.IN_A_STUDY,
+        idle=NoEffectRule.WITH_A_SHAPE | NoEffectRule.IN_A_STUDY,
     )
     max_iterations: int = option(
         1000,
@@ -100,7 +100,7 @@ class AdaptiveOptions(Options):
         within=(1, 1e6),
         metavar="N",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE,
+        idle=NoEffectRule.WITH_A_SHAPE,
     )
     bootstrap: int = option(
         100,
@@ -109,7 +109,7 @@ class AdaptiveOptions(Options):
         within=(10, 10_000),
         metavar="N",
         methods=ONE_SHAPE,
-        idle=Idle.WITH_A_SHAPE,
+        idle=NoEffectRule.WITH_A_SHAPE,
         may_differ=True,
     )
     seed: int = option(0, "seed of those draws", int, metavar="N", may_differ=True)

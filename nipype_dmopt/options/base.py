@@ -15,7 +15,7 @@ ONE_SHAPE = ("adaptive", "hybrid")
 LEARNING = ("local", *ONE_SHAPE)
 
 
-class Idle(Flag):
+class NoEffectRule(Flag):
     """Where an option could change nothing."""
 
     IN_TRIALS = auto()
@@ -42,7 +42,7 @@ class Spec:
     per_axis: bool = False  # one value, or one for each of three axes
     common: bool = False  # shown among the first flags in --help
     methods: tuple[str, ...] = ()
-    idle: Idle = Idle(0)
+    idle: NoEffectRule = NoEffectRule(0)
     may_differ: bool = False  # between the subjects of a study, with no warning
 
     def checked(self, name: str, value: Any) -> Any:
@@ -135,12 +135,12 @@ class Options:
 Group = TypeVar("Group", bound=Options)
 
 
-def names_idle(where: Idle, groups: Iterable[type[Options]]) -> list[str]:
+def names_idle(where: NoEffectRule, groups: Iterable[type[Options]]) -> list[str]:
     """The options of `groups` that could change nothing there."""
     return [name for group in groups for name, _, spec in group.declared() if where in spec.idle]
 
 
-class Chosen:
+class OptionsInForce:
     """The options in force, by group, as in `chosen[DataOptions].scaling`.
 
     A group that is absent stands at its defaults.
@@ -160,14 +160,14 @@ class Chosen:
     def __contains__(self, group: type[Options]) -> bool:
         return group in self._groups
 
-    def __or__(self, other: "Chosen") -> "Chosen":
-        return Chosen(*self._groups.values(), *other._groups.values())
+    def __or__(self, other: "OptionsInForce") -> "OptionsInForce":
+        return OptionsInForce(*self._groups.values(), *other._groups.values())
 
-    def only(self, *groups: type[Options]) -> "Chosen":
-        return Chosen(*(self[group] for group in groups))
+    def only(self, *groups: type[Options]) -> "OptionsInForce":
+        return OptionsInForce(*(self[group] for group in groups))
 
-    def changing(self, group: type[Options], **changes: Any) -> "Chosen":
-        return self | Chosen(replace(self[group], **changes))
+    def changing(self, group: type[Options], **changes: Any) -> "OptionsInForce":
+        return self | OptionsInForce(replace(self[group], **changes))
 
     def changed(self, *groups: type[Options]) -> dict[str, Spec]:
         """The options of `groups` that are not at their default."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import ExitCode, InputError, listing
 from .adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
-from .base import Chosen, Idle, Options, flag_of, names_idle
+from .base import NoEffectRule, Options, OptionsInForce, flag_of, names_idle
 from .effective import ThresholdOptions
 from .first_level import (
     RUN_OPTIONS,
@@ -63,7 +63,7 @@ STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (LearningMethodOptions, *SHAPE_
 OF_LEARNING = (LearningOptions, AdaptiveOptions)
 
 
-def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> Chosen:
+def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> OptionsInForce:
     """The options of `groups`; refuses a name that none of them has."""
     known = {name for group in groups for name, _, _ in group.declared()}
     if unknown := sorted(set(given) - known):
@@ -72,33 +72,35 @@ def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...])
             "Files and contrasts go to the workflow's inputnode.",
             ExitCode.USAGE,
         )
-    return Chosen.of(given, groups)
+    return OptionsInForce.of(given, groups)
 
 
-def unused_by(method: str, options: Chosen, *groups: type[Options]) -> dict[str, tuple[str, ...]]:
+def unused_by(
+    method: str, options: OptionsInForce, *groups: type[Options]
+) -> dict[str, tuple[str, ...]]:
     """The options that are set and that the `method` would ignore, with the methods they need."""
     needs = {name: spec.methods for name, spec in options.changed(*groups).items()}
     return {name: methods for name, methods in needs.items() if methods and method not in methods}
 
 
-def _refuse_for_the_method(options: Chosen) -> None:
+def _refuse_for_the_method(options: OptionsInForce) -> None:
     unused = unused_by(options[MethodOptions].method, options, *FIRST_LEVEL_OPTIONS)
     for name, methods in unused.items():
         raise InputError(f"{flag_of(name)} needs --method {' or '.join(methods)}.", ExitCode.USAGE)
 
 
-def for_one_shape(options: Chosen) -> list[str]:
+def for_one_shape(options: OptionsInForce) -> list[str]:
     """The options that are set, and mean nothing where each location has its own response."""
     return list(unused_by("local", options, *OF_LEARNING))
 
 
-def refuse_idle_learning(options: Chosen, method: str) -> None:
+def refuse_idle_learning(options: OptionsInForce, method: str) -> None:
     """Refuse an option of learning that the `method` would ignore."""
     for name in for_one_shape(options) if method == "local" else ():
         raise InputError(f"{flag_of(name)} needs --method adaptive.", ExitCode.USAGE)
 
 
-def refuse_overridden(options: Chosen) -> None:
+def refuse_overridden(options: OptionsInForce) -> None:
     """Refuse an option that another one overrides."""
     family, learning = options[FamilyOptions].changed(), options.changed(*OF_LEARNING)
     overridden = {
@@ -106,7 +108,7 @@ def refuse_overridden(options: Chosen) -> None:
         "snr": ["keep_z"],
         "hrf_table": ["hrf_family", "hrf_spread"],
         "hrf_family": ["hrf_spread"],
-        "shape": names_idle(Idle.WITH_A_SHAPE, OF_LEARNING),
+        "shape": names_idle(NoEffectRule.WITH_A_SHAPE, OF_LEARNING),
     }
     changed = [*family, *options[BasisOptions].changed(), *learning]
     for winner in (name for name in changed if name in overridden):
@@ -115,7 +117,7 @@ def refuse_overridden(options: Chosen) -> None:
             raise InputError(message, ExitCode.USAGE)
 
 
-def first_level_options(given: Mapping[str, Any]) -> Chosen:
+def first_level_options(given: Mapping[str, Any]) -> OptionsInForce:
     """All options of a first-level analysis; refuses one that would be ignored."""
     options = checked_options(given, FIRST_LEVEL_OPTIONS)
     _refuse_for_the_method(options)
@@ -146,11 +148,11 @@ def check_correction_options(options: CorrectionOptions) -> None:
 
 def without_low_rank(given: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the tests of whole responses use."""
-    idle = names_idle(Idle.IN_TESTS, LOW_RANK_OPTIONS)
+    idle = names_idle(NoEffectRule.IN_TESTS, LOW_RANK_OPTIONS)
     return {name: value for name, value in given.items() if name not in idle}
 
 
-def check_comparison(options: Chosen, has_conditions: bool) -> None:
+def check_comparison(options: OptionsInForce, *, has_conditions: bool) -> None:
     """Refuse a comparison that asks nothing, and an option that it would ignore."""
     tests, idle = options[ResponseTestOptions], {}
     if not tests.test and not has_conditions:
@@ -161,7 +163,7 @@ def check_comparison(options: Chosen, has_conditions: bool) -> None:
         idle = {"covariate_columns": "--covariates"}
     elif not has_conditions:
         changed = options.changed(*LOW_RANK_OPTIONS).items()
-        unused = [name for name, spec in changed if Idle.IN_TESTS in spec.idle]
+        unused = [name for name, spec in changed if NoEffectRule.IN_TESTS in spec.idle]
         idle = dict.fromkeys(unused, "two conditions to compare")
     flips = options[LowRankOptions]
     if "cluster_threshold" in flips.changed() and flips.correction != "cluster":

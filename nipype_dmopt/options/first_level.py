@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..errors import ExitCode, InputError
-from .base import OPTIMIZING, Idle, Options, choice, file_option, option
+from .base import OPTIMIZING, NoEffectRule, Options, choice, file_option, option
 
 TR_RANGE = (0.02, 30.0)  # seconds; outside it, the unit is surely wrong
 
@@ -68,10 +68,15 @@ class TimingOptions(Options):
         "events column that names the conditions; by default trial_type",
         str,
         metavar="NAME",
-        idle=Idle.WITH_A_MODEL,
+        idle=NoEffectRule.WITH_A_MODEL,
     )
     ignore_conditions: tuple[str, ...] = option(
-        (), "conditions to leave unmodelled", str, count="+", metavar="NAME", idle=Idle.WITH_A_MODEL
+        (),
+        "conditions to leave unmodelled",
+        str,
+        count="+",
+        metavar="NAME",
+        idle=NoEffectRule.WITH_A_MODEL,
     )
     amplitude_column: str | None = option(
         None,
@@ -79,7 +84,7 @@ class TimingOptions(Options):
         "is one, and 'none' for no scaling",
         str,
         metavar="NAME",
-        idle=Idle.IN_TRIALS | Idle.WITH_A_MODEL,
+        idle=NoEffectRule.IN_TRIALS | NoEffectRule.WITH_A_MODEL,
     )
     modulators: tuple[str, ...] = option(
         (),
@@ -88,7 +93,7 @@ class TimingOptions(Options):
         str,
         count="+",
         metavar="COLUMN",
-        idle=Idle.IN_TRIALS | Idle.WITH_A_MODEL,
+        idle=NoEffectRule.IN_TRIALS | NoEffectRule.WITH_A_MODEL,
     )
     response_time: str | None = option(
         None,
@@ -96,10 +101,13 @@ class TimingOptions(Options):
         "whose durations are that column's",
         str,
         metavar="COLUMN",
-        idle=Idle.IN_TRIALS | Idle.WITH_A_MODEL,
+        idle=NoEffectRule.IN_TRIALS | NoEffectRule.WITH_A_MODEL,
     )
     orthogonalize: bool = option(
-        False, "orthogonalise each modulator against those before it", bool, idle=Idle.IN_TRIALS
+        False,
+        "orthogonalise each modulator against those before it",
+        bool,
+        idle=NoEffectRule.IN_TRIALS,
     )
 
 

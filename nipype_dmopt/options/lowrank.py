@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .base import Idle, Options, choice, option
+from .base import NoEffectRule, Options, choice, option
 from .group import OfTheFlips
 
 
@@ -16,15 +16,19 @@ class SplineOptions(Options):
         count=2,
         within=(-30, 120),
         metavar=("START", "STOP"),
-        idle=Idle.IN_TESTS,
+        idle=NoEffectRule.IN_TESTS,
     )
     knot_spacing: float = option(
-        2.0, "between the splines' knots", within=(0.5, 10), metavar="SECONDS", idle=Idle.IN_TESTS
+        2.0,
+        "between the splines' knots",
+        within=(0.5, 10),
+        metavar="SECONDS",
+        idle=NoEffectRule.IN_TESTS,
     )
     whitening: str = choice(
         "typical none",
         "prewhiten each run by its most typical noise model, or not",
-        idle=Idle.IN_TESTS,
+        idle=NoEffectRule.IN_TESTS,
     )
 
 
@@ -33,19 +37,19 @@ class LowRankOptions(OfTheFlips, Options):
     """low-rank model: the fit and the selection"""
 
     rank: int = option(
-        2, "shapes for each condition", int, within=(1, 6), metavar="P", idle=Idle.IN_TESTS
+        2, "shapes for each condition", int, within=(1, 6), metavar="P", idle=NoEffectRule.IN_TESTS
     )
     separate_shapes: bool = option(
         False,
         "give the two conditions their own shapes, as the paper does",
         bool,
-        idle=Idle.IN_TESTS,
+        idle=NoEffectRule.IN_TESTS,
     )
     selection: str = choice(
         "permutation paper fixed",
         "select voxels by a test that controls the family-wise error, by the paper's rule, or at "
         "the given --sparsity; the last two control no error rate",
-        idle=Idle.IN_TESTS,
+        idle=NoEffectRule.IN_TESTS,
     )
     correction: str = choice(
         "max cluster tfce",
@@ -57,22 +61,22 @@ class LowRankOptions(OfTheFlips, Options):
         "λ, relative to the design's size",
         within=(1e-6, 1e4),
         metavar="WEIGHT",
-        idle=Idle.IN_TESTS,
+        idle=NoEffectRule.IN_TESTS,
     )
     spatial: float = option(
         0.05,
         "τ, relative to the design's size",
         within=(0, 1e3),
         metavar="WEIGHT",
-        idle=Idle.IN_TESTS,
+        idle=NoEffectRule.IN_TESTS,
     )
     sparsity: float = option(
         0.5,
         "μ for --selection fixed, as a share of the value that selects nothing",
         within=(0, 1),
         metavar="SHARE",
-        idle=Idle.IN_TESTS,
+        idle=NoEffectRule.IN_TESTS,
     )
     lowrank_solver: str = choice(
-        "fista alpg", "an accelerated solver, or the paper's", idle=Idle.IN_TESTS
+        "fista alpg", "an accelerated solver, or the paper's", idle=NoEffectRule.IN_TESTS
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import ExitCode, InputError
-from .base import Chosen, Idle, Options, choice, flag_of, names_idle
+from .base import NoEffectRule, Options, OptionsInForce, choice, flag_of, names_idle
 from .checks import (
     OF_LEARNING,
     SHAPE_OPTIONS,
@@ -40,15 +40,15 @@ class TrialOptions(Options):
 
 
 TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *SHAPE_OPTIONS)
-NOT_FOR_TRIALS = names_idle(Idle.IN_TRIALS, TRIAL_OPTIONS)
+NOT_FOR_TRIALS = names_idle(NoEffectRule.IN_TRIALS, TRIAL_OPTIONS)
 
 
-def trial_options(given: Mapping[str, Any]) -> Chosen:
+def trial_options(given: Mapping[str, Any]) -> OptionsInForce:
     """All options of single-trial estimates; refuses one that would be ignored."""
     options = checked_options(given, TRIAL_OPTIONS)
     own = options[TrialOptions]
     changed = options.changed(*TRIAL_OPTIONS)
-    unused = [name for name, spec in changed.items() if Idle.IN_TRIALS in spec.idle]
+    unused = [name for name, spec in changed.items() if NoEffectRule.IN_TRIALS in spec.idle]
     idle = dict.fromkeys(unused, "does not apply to single trials")
     if options[TrialMethodOptions].method == "canonical":
         unused = list(unused_by("canonical", options, *OF_LEARNING))

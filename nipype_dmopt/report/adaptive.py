@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import counted
 from ..io.files import FilePath
 from ..io.stored.records import fields_of, read_record
-from ..io.stored.shapes import Shape, Study
+from ..io.stored.shapes import Shape, StudyFacts
 from .canvas import BLUE, COLOURS, GREY, Picture, curves, short
 from .design_figures import shape_figure
 from .local import add_local
@@ -59,7 +59,7 @@ def _add_one_shape(page: Page, shape: Shape, title: str) -> None:
         section.draw(shape_figure, shape)
 
 
-def _held_out_figure(study: Study) -> Picture:
+def _held_out_figure(study: StudyFacts) -> Picture:
     first, *others = [each.whole for each in study.held_out if each.whole is not None]
 
     def add_others(axes: Any) -> None:
@@ -73,7 +73,7 @@ def _held_out_figure(study: Study) -> Picture:
     )
 
 
-def _groups_figure(shape: Shape, study: Study) -> Picture:
+def _groups_figure(shape: Shape, study: StudyFacts) -> Picture:
     def bands(axes: Any) -> None:
         for curve, colour in zip(study.groups.values(), COLOURS, strict=False):
             if curve.lower is not None:
@@ -85,7 +85,7 @@ def _groups_figure(shape: Shape, study: Study) -> Picture:
     return curves("Each group's shape", _AXES, lines, bands)
 
 
-def _offsets_figure(study: Study) -> Picture:
+def _offsets_figure(study: StudyFacts) -> Picture:
     def paint(axes: Any) -> None:
         members = sorted(study.subjects, key=lambda member: member.offset or 0.0)
         for group, colour in zip(study.groups or [None], cycle(COLOURS)):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ..io.images.spaces import Regions
+from ..io.images.spaces import NamedRegions
 from ..io.stored.results import Folder
 from ..io.stored.summaries import ContrastResult, GroupContrast
 from ..options.group import CorrectionOptions
-from .brain import Ground, cluster_rows, passing, regions_figure, signed_figure
+from .brain import Underlay, cluster_rows, passing, regions_figure, signed_figure
 from .page import Page, Section
 
 MOST_CONTRASTS = 12
@@ -26,11 +26,11 @@ def add_z_map(
     page: Page,
     entry: ContrastResult | GroupContrast,
     results: Folder[Any],
-    ground: Ground,
+    ground: Underlay,
     rate: float,
 ) -> Section:
     """A contrast's thresholded map and clusters."""
-    region, z = results.region, results.values("z", entry.label)
+    masked_space, z = results.masked_space, results.values("z", entry.label)
     shown = passing(entry, z, results)
     test = f"{entry.kind} test, {entry.dof:g} degree{'s' * (entry.dof != 1)} of freedom."
     rule = f"a {'two-sided ' * (entry.kind == 't')}false discovery rate of {rate:g}"
@@ -39,14 +39,16 @@ def add_z_map(
     found = f"Nothing passes {rule}; the largest |z| is {np.abs(z).max():.1f}."
     if count := int(shown.sum()):
         least, verb = np.abs(z[shown]).min(), "passes" if count == 1 else "pass"
-        found = f"{count:,} of {region.counted()} {verb} {rule} (|z| ≥ {least:.2f})."
+        found = f"{count:,} of {masked_space.counted()} {verb} {rule} (|z| ≥ {least:.2f})."
     rows = cluster_rows(results, entry.label, z, shown)
     section = page.add(f"Contrast: {entry.name}", f"{test} {found}", rows=rows)
-    if isinstance(region.space, Regions) and entry.kind == "t":
+    if isinstance(masked_space.space, NamedRegions) and entry.kind == "t":
         reach = stdtrit(entry.dof, 0.975) * np.sqrt(results.values("variance", entry.label))
         section.paragraphs.append("Blue regions pass. The lines are uncorrected 95 % intervals.")
         effects = results.values("effect", entry.label)
-        return section.draw(regions_figure, region, effects, entry.name, "effect", reach, shown)
+        return section.draw(
+            regions_figure, masked_space, effects, entry.name, "effect", reach, shown
+        )
     return section.draw(signed_figure, ground, z, shown, entry.name, "z score")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..io.stored.shapes import Shape
 from ..methods.optimizer.runs.outcome import Robustness
-from ..model.design import Design
+from ..model.design import DesignMatrix
 from .canvas import BLUE, GREY, Picture, curves, short
 
 _MOST_LABELS = 40
@@ -20,11 +20,11 @@ def _ticks(names: Sequence[str]) -> tuple[range, list[str]]:
     return places, [short(names[i], 16) for i in places]
 
 
-def _size(design: Design) -> int:
+def _size(design: DesignMatrix) -> int:
     return 8 if len(design.names) <= 24 else 6
 
 
-def design_figure(design: Design, tr: float, title: str) -> Picture:
+def design_figure(design: DesignMatrix, tr: float, title: str) -> Picture:
     centred = design.matrix - design.matrix[design.kept].mean(axis=0)
     scaled = centred / np.maximum(np.abs(centred[design.kept]).max(axis=0), 1e-12)
 
@@ -48,7 +48,7 @@ def design_figure(design: Design, tr: float, title: str) -> Picture:
     )
 
 
-def correlation_figure(design: Design, count: int) -> Picture:
+def correlation_figure(design: DesignMatrix, count: int) -> Picture:
     """Of the first `count` columns, and the confounds that follow them."""
     chosen = [
         i

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..io.stored.records import read_record
-from ..io.stored.summaries import SUMMARY, Plan
+from ..io.stored.summaries import SUMMARY, PlanSummary
 from ..io.tables.table import read_table
 from ..methods.effective.fitted import USUAL_POWER
 from ..options.effective import CANNOT_COMPARE, PlanOptions, SweepOptions, ThresholdOptions
@@ -44,7 +44,7 @@ _BY_HEIGHT = {
 _MOST_LINES = 6
 
 
-def _subjects_figure(plan: Plan) -> Picture:
+def _subjects_figure(plan: PlanSummary) -> Picture:
     points = defaultdict(list)
     for row in plan.subjects or ():
         name = f"{row['name']}: {row['design'][-18:]}" if plan.runs[1:] else row["name"]
@@ -61,7 +61,7 @@ def _subjects_figure(plan: Plan) -> Picture:
     return curves(f"For a power of {power:g}", labels, lines, mark)
 
 
-def _add_tables(page: Page, plan: Plan) -> None:
+def _add_tables(page: Page, plan: PlanSummary) -> None:
     options, has_several = plan.settings.options[PlanOptions], bool(plan.runs[1:])
     names = {key: name for key, name in _NAMES.items() if key != "design" or has_several}
     contrasts = list(dict.fromkeys(row["name"] for row in plan.contrasts))
@@ -95,7 +95,7 @@ def _add_tables(page: Page, plan: Plan) -> None:
 
 
 def plan_page(folder: Path) -> Page:
-    plan = read_record(folder / SUMMARY, Plan)
+    plan = read_record(folder / SUMMARY, PlanSummary)
     options, thresholds = plan.settings.options, plan.settings.options[ThresholdOptions]
     colour = f"an AR(1) coefficient of {thresholds.autocorrelation:.2f}"
     colour = "the pilot's spectrum" if plan.pilot_spectrum else colour

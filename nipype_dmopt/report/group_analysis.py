@@ -11,14 +11,14 @@ from scipy.special import stdtrit
 from ..arrays import Array
 from ..errors import counted
 from ..io.files import FilePath
-from ..io.images.spaces import Grid, Regions
-from ..io.stored.groups import GroupAnalysis, TermResult
+from ..io.images.spaces import Grid, NamedRegions
+from ..io.stored.groups import GroupAnalysisSummary, TermResult
 from ..io.stored.responses import Cohort
 from ..io.stored.results import Folder
 from ..io.tables.table import Table, read_table
 from ..measures.cluster_table import listed_clusters
 from ..measures.neighbours import is_a_row
-from .brain import Ground, map_figure, regions_figure, signed_figure
+from .brain import Underlay, map_figure, regions_figure, signed_figure
 from .canvas import COLOURS, GREY, Picture, short
 from .contrast import MOST_CONTRASTS, corrected_by, name_the_others
 from .page import Page
@@ -73,36 +73,40 @@ def _effects_by(
 
 
 def _add_term(
-    page: Page, results: Folder[GroupAnalysis], ground: Ground, term: TermResult, at_peak: Array
+    page: Page,
+    results: Folder[GroupAnalysisSummary],
+    ground: Underlay,
+    term: TermResult,
+    at_peak: Array,
 ) -> None:
-    analysis, region = results.summary, results.region
+    analysis, masked_space = results.summary, results.masked_space
     z = results.read(f"{term.folder}/z")
     passes = results.read(f"{term.folder}/thresholded_z") != 0
     title, rule = f"{term.contrast}: {term.term}", corrected_by(analysis.correction)
     outcome = f"Nothing passes {rule}; the least corrected p is {term.least_corrected_p:.2g}."
     if term.survivors:
-        outcome = f"{term.survivors:,} of {region.counted()} pass {rule}."
+        outcome = f"{term.survivors:,} of {masked_space.counted()} pass {rule}."
     section = page.add(
         title,
         f"{term.kind} test of {'; '.join(term.effects)}, on {term.dof:g} degrees of freedom. "
         f"{outcome}",
     )
-    if isinstance(region.space, Regions) and term.kind == "t":
+    if isinstance(masked_space.space, NamedRegions) and term.kind == "t":
         effects = results.read(f"{term.folder}/effect")
         reach = stdtrit(term.dof, 0.975) * np.sqrt(results.read(f"{term.folder}/variance"))
         section.paragraphs.append("Blue regions pass. The lines are uncorrected 95 % intervals.")
         section.draw(
-            regions_figure, region, effects, title, f"effect ({analysis.unit})", reach, passes
+            regions_figure, masked_space, effects, title, f"effect ({analysis.unit})", reach, passes
         )
     elif term.survivors:
         shown = np.where(passes, z, np.nan)
-        section.draw(map_figure, region, shown, title, "z score", ground.background)
-        if isinstance(region.space, Grid) and not is_a_row(region):
+        section.draw(map_figure, masked_space, shown, title, "z score", ground.background)
+        if isinstance(masked_space.space, Grid) and not is_a_row(masked_space):
             section.draw(signed_figure, ground, z, passes, title, "z score")
     if not term.survivors:
         return
     if (clusters := results.path.parent / term.folder / "clusters.tsv").exists():
-        section.rows = listed_clusters(clusters, region)
+        section.rows = listed_clusters(clusters, masked_space)
     if term.term in ("mean", "groups", "within", "interaction"):
         section.paragraphs.append(
             "The plot is of the strongest location. That was selected for its effect, which it is "
@@ -113,7 +117,9 @@ def _add_term(
         )
 
 
-def _add_regions(page: Page, folder: Path, analysis: GroupAnalysis, contrasts: list[str]) -> None:
+def _add_regions(
+    page: Page, folder: Path, analysis: GroupAnalysisSummary, contrasts: list[str]
+) -> None:
     effects = _effects_by(
         read_table(folder / "regions.tsv"), ("contrast", "region"), analysis.cohort
     )
@@ -156,11 +162,11 @@ def _described(cohort: Cohort) -> str:
 
 
 def analysis_page(summary: FilePath, title: str = "", links: Mapping[str, str] = {}) -> Page:
-    results = Folder(summary, GroupAnalysis)
-    analysis, region, folder = results.summary, results.region, results.path.parent
-    about = f"{_described(analysis.cohort)}; {region.counted()}."
+    results = Folder(summary, GroupAnalysisSummary)
+    analysis, masked_space, folder = results.summary, results.masked_space, results.path.parent
+    about = f"{_described(analysis.cohort)}; {masked_space.counted()}."
     page = Page(f"Group results{': ' * bool(title)}{title}", about, analysis.warnings, links=links)
-    ground = Ground(region, results.read("background"))
+    ground = Underlay(masked_space, results.read("background"))
     contrasts = list(dict.fromkeys(term.contrast for term in analysis.terms))
     peaks = _effects_by(read_table(folder / "peaks.tsv"), ("contrast", "term"), analysis.cohort)
     for term in analysis.terms:
@@ -171,7 +177,7 @@ def analysis_page(summary: FilePath, title: str = "", links: Mapping[str, str] =
         _add_regions(page, folder, analysis, contrasts[:MOST_CONTRASTS])
     if (counts := results.read("coverage")).min() < len(analysis.cohort.subjects):
         section = page.add("Coverage", "A location is tested on the subjects who have it.")
-        section.draw(map_figure, region, counts, "Subjects with data", "subjects")
+        section.draw(map_figure, masked_space, counts, "Subjects with data", "subjects")
     units = (
         "“% if sustained” is the signal change that a long block would level at. One trial of 1 s "
         "peaks at a fifth of that, and 'dmopt compare' gives such peaks."

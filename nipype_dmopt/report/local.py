@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, spread_evenly
 from ..io.images.bold import read_map
-from ..io.images.spaces import Region, Regions
+from ..io.images.spaces import MaskedSpace, NamedRegions
 from ..io.stored.local import ResponseFile, responses_beside
 from ..io.stored.results import map_stem
 from ..io.stored.shapes import LocalMaps, LocalShapes, Shape
@@ -27,18 +27,18 @@ _MOST_CURVES = 60  # more would hide each other
 _NAMES = {"timeToPeak": "Time to peak", "width": "Width"}
 
 
-def _feature_figures(region: Region, maps: dict[str, Array], name: str) -> list[Picture]:
+def _feature_figures(masked_space: MaskedSpace, maps: dict[str, Array], name: str) -> list[Picture]:
     """A feature beside the canonical HRF's, and its uncertainty, where a response is clear."""
     is_clear, title = maps["evidence"] > CLEAR_Z, _NAMES[name]
     usual = CANONICAL_PEAK if name == "timeToPeak" else peaks_and_widths()[1][0, CANONICAL_FORM]
     beyond = np.where(is_clear, maps[name] - usual, np.nan)
     unit = f"s beyond {usual:.1f}"
-    if isinstance(region.space, Regions):
+    if isinstance(masked_space.space, NamedRegions):
         reach = 1.96 * maps[f"{name}SD"]
-        return [regions_figure(region, beyond, f"{title}, with 95 % intervals", unit, reach)]
+        return [regions_figure(masked_space, beyond, f"{title}, with 95 % intervals", unit, reach)]
     return [
-        *map_figure(region, beyond, title, unit, np.ones(len(beyond))),
-        *map_figure(region, maps[f"{name}SD"], f"{title}: uncertainty", "posterior SD (s)"),
+        *map_figure(masked_space, beyond, title, unit, np.ones(len(beyond))),
+        *map_figure(masked_space, maps[f"{name}SD"], f"{title}: uncertainty", "posterior SD (s)"),
     ]
 
 
@@ -56,11 +56,12 @@ def _some_responses(file: ResponseFile, kind: str, locations: Array) -> Picture:
     return curves("Responses of locations that respond clearly", _AXES, lines, add_the_others)
 
 
-def _describe(region: Region, entry: LocalMaps) -> str:
+def _describe(masked_space: MaskedSpace, entry: LocalMaps) -> str:
     if entry.time_to_peak is None or entry.width is None:
         return "No location responds clearly."
     return (
-        f"{entry.locations:,} of {region.counted()} respond clearly, and are shown. The middle "
+        f"{entry.locations:,} of {masked_space.counted()} respond clearly, and are "
+        "shown. The middle "
         f"half peak at {entry.time_to_peak[0]:.1f} to {entry.time_to_peak[2]:.1f} s, and are "
         f"{entry.width[0]:.1f} to {entry.width[2]:.1f} s wide at half their height. The maps "
         "show how far each is beyond the canonical HRF."
@@ -86,19 +87,19 @@ def add_local(page: Page, shape_file: Path, shape: Shape) -> None:
             path = shape_file.with_name(entry.start + map_stem(name) + shape.local.extension)
             values, space = read_map(path)
             maps[name] = values[file.sets.locations]
-        region = Region(space, file.sets.locations, meshes)
+        masked_space = MaskedSpace(space, file.sets.locations, meshes)
         title = "Each location's response"
         if len(file.sets.kinds) > 1:
             title += f" to {entry.kind} trials"
         if entry.group is not None:
             title += f": {entry.group}"
-        section = page.add(title, _describe(region, entry))
+        section = page.add(title, _describe(masked_space, entry))
         if not entry.locations:
             continue
         for name in _NAMES:
-            section.draw(_feature_figures, region, maps, name)
+            section.draw(_feature_figures, masked_space, maps, name)
         if entry.group is None:
-            clear = region.locations[maps["evidence"] > CLEAR_Z]
+            clear = masked_space.locations[maps["evidence"] > CLEAR_Z]
             section.draw(_some_responses, file, entry.kind, clear)
 
 

@@ -8,7 +8,7 @@ from ..errors import counted
 from ..io.files import FilePath
 from ..io.images.spaces import Grid
 from ..io.stored.results import Folder
-from ..io.stored.summaries import Cluster, Comparison
+from ..io.stored.summaries import Cluster, ComparisonSummary
 from ..io.tables.table import read_table
 from ..options.first_level import DataOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
@@ -20,26 +20,31 @@ from .page import Page
 _CLUSTERS_DRAWN, _CLUSTERS_LISTED = 6, 15
 
 
-def _responses(results: Folder[Comparison], cluster: Cluster, unit: str) -> Picture:
+def _responses(results: Folder[ComparisonSummary], cluster: Cluster, unit: str) -> Picture:
     table = read_table(results.path.with_name("cluster_responses.tsv"), "time")
     lines = {
         name: (table.numbers("time"), table.numbers(f"cluster{cluster.cluster}_{name}"))
         for name in results.summary.conditions
     }
     title = (
-        cluster.region or f"Cluster {cluster.cluster} ({results.region.counted(cluster.voxels)})"
+        cluster.region
+        or f"Cluster {cluster.cluster} ({results.masked_space.counted(cluster.voxels)})"
     )
     return curves(title, ("time from onset (s)", f"signal ({unit})"), lines)
 
 
-def _add_clusters(page: Page, results: Folder[Comparison], unit: str) -> None:
-    found, region, (first, second) = results.summary, results.region, results.summary.conditions
+def _add_clusters(page: Page, results: Folder[ComparisonSummary], unit: str) -> None:
+    found, masked_space, (first, second) = (
+        results.summary,
+        results.masked_space,
+        results.summary.conditions,
+    )
     rows = [
         {
             "Cluster": each.cluster,
             "Voxels": each.voxels,
-            "At (x, y, z in mm)" if isinstance(region.space, Grid) else "At": position(
-                region, each.location
+            "At (x, y, z in mm)" if isinstance(masked_space.space, Grid) else "At": position(
+                masked_space, each.location
             ),
             f"Height ({unit})": each.height_difference,
             "Latency (s)": each.latency_difference,
@@ -49,7 +54,8 @@ def _add_clusters(page: Page, results: Folder[Comparison], unit: str) -> None:
     ]
     section = page.add(
         "Where the responses differ",
-        f"{region.counted(found.selected_voxels)} in {counted(found.cluster_count, 'cluster')}. "
+        f"{masked_space.counted(found.selected_voxels)} in "
+        f"{counted(found.cluster_count, 'cluster')}. "
         f"Differences are {first} minus {second}: positive where {first} is higher, or later. "
         "Responses that are too unlike have no latency.",
         rows=rows,
@@ -58,7 +64,7 @@ def _add_clusters(page: Page, results: Folder[Comparison], unit: str) -> None:
     for name, measure in (("height", unit), ("latency", "s")):
         shown = np.where(selected, results.read(f"{name}_difference"), np.nan)
         labels = f"Difference in {name}", f"{name} ({measure})"
-        section.draw(map_figure, region, shown, *labels, background)
+        section.draw(map_figure, masked_space, shown, *labels, background)
     section = page.add(
         "Each cluster's responses",
         f"The mean response to a trial of {found.trial_duration:.3g} s. The voxels were selected "
@@ -68,7 +74,7 @@ def _add_clusters(page: Page, results: Folder[Comparison], unit: str) -> None:
         section.draw(_responses, results, cluster, unit)
 
 
-def _sentences(found: Comparison) -> Sequence[str]:
+def _sentences(found: ComparisonSummary) -> Sequence[str]:
     splines, options = found.settings.options[SplineOptions], found.settings.options[LowRankOptions]
     rule = "chosen by the paper's rule" if options.selection == "paper" else "fixed beforehand"
     selection = f"by the group-sparsity penalty, {rule}; no error rate was controlled"
@@ -89,14 +95,15 @@ def _sentences(found: Comparison) -> Sequence[str]:
 
 
 def comparison_page(summary: FilePath, title: str) -> Page:
-    results = Folder(summary, Comparison)
-    found, region = results.summary, results.region
+    results = Folder(summary, ComparisonSummary)
+    found, masked_space = results.summary, results.masked_space
     unit = (
         "% of one trial"
         if found.settings.options[DataOptions].scaling == "percent"
         else "data units"
     )
-    about = f"{title}{': ' * bool(title)}{counted(found.subjects, 'subject')}, {region.counted()}."
+    about = f"{title}{': ' * bool(title)}{counted(found.subjects, 'subject')}, "
+    f"{masked_space.counted()}."
     page = Page(f"Comparison: {' and '.join(found.conditions)}", about, found.warnings)
     if found.selected_voxels:
         _add_clusters(page, results, unit)
@@ -106,6 +113,6 @@ def comparison_page(summary: FilePath, title: str) -> Page:
             "No voxel was selected. That does not show that the responses are equal.",
         )
         nothing, background = np.full(found.voxels, np.nan), results.read("background")
-        section.draw(map_figure, region, nothing, "The voxels tested", "", background)
+        section.draw(map_figure, masked_space, nothing, "The voxels tested", "", background)
     page.add("Methods", *with_references(list(_sentences(found))))
     return page

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.stored.designs import CandidateDesign
+from ..io.stored.designs import CandidatesSidecar
 from ..io.stored.records import read_record
 from ..io.tables.table import Table, read_table
 from ..options.optimizer import SolverOptions
@@ -51,7 +51,7 @@ def _objectives(values: Mapping[int, float]) -> Picture:
 
 
 def optimize_page(folder: Path) -> Page:
-    design = read_record(folder / "design.json", CandidateDesign)
+    design = read_record(folder / "design.json", CandidatesSidecar)
     settings, columns = design.settings.options[SolverOptions], design.columns
     about = (
         f"{len(columns)} columns. The objective is {design.objective:.7g}, and no such "

@@ -125,7 +125,7 @@ def question_of(cohort: Cohort) -> str:
 
 
 def _findings(results: Folder[ResponseTest]) -> list[str]:
-    found, count = results.summary, results.region.counted
+    found, count = results.summary, results.masked_space.counted
     asked = question_of(found.cohort).capitalize()
     alpha, passed = found.settings.options[LowRankOptions].fwe_alpha, found.found
     sentences = [
@@ -153,7 +153,7 @@ def _in_turn(found: ResponseTest) -> list[int]:
 
 
 def _add_test(page: Page, results: Folder[ResponseTest]) -> None:
-    found, region = results.summary, results.region
+    found, masked_space = results.summary, results.masked_space
     alpha, name = found.settings.options[LowRankOptions].fwe_alpha, found.contrast.name
     section = page.add(f"Test: {name}", " ".join(_findings(results)))
     section.weights = found.contrast.rows
@@ -163,7 +163,9 @@ def _add_test(page: Page, results: Folder[ResponseTest]) -> None:
         )
         title = "Difference in amplitude" if found.cohort.groups else "Amplitude"
         if found.found["response"]:
-            section.draw(map_figure, region, shown, title, _unit(found), results.read("background"))
+            section.draw(
+                map_figure, masked_space, shown, title, _unit(found), results.read("background")
+            )
     numbers = "are differences, " if found.differences else "are "
     section = page.add(
         f"Peaks: {name}",
@@ -214,7 +216,7 @@ def tests_page(summaries: Sequence[FilePath], title: str) -> Page:
     first, cohort = every[0].summary, every[0].summary.cohort
     groups = ", ".join(f"{count} {name}" for name, count in Counter(cohort.groups).items())
     subjects = counted(len(cohort.subjects), "subject") + f" ({groups})" * bool(groups)
-    about = f"{title}{': ' * bool(title)}{subjects}, {every[0].region.counted()}."
+    about = f"{title}{': ' * bool(title)}{subjects}, {every[0].masked_space.counted()}."
     page = Page("Tests of whole responses", about, first.warnings)
     for results in every:
         _add_test(page, results)

@@ -82,9 +82,9 @@ def trials_page(
 ) -> Page:
     results = Folder(summary, TrialSummary)
     runs = [Folder(path, TrialSummary) for path in run_summaries]
-    found, region = results.summary, results.region
+    found, masked_space = results.summary, results.masked_space
     about = (
-        f"{found.trials:,} trials, {region.counted()}, estimator: "
+        f"{found.trials:,} trials, {masked_space.counted()}, estimator: "
         f"{found.settings.options[TrialOptions].estimator}."
     )
     page = Page(f"Single trials{': ' * bool(title)}{title}", about, found.warnings)
@@ -99,7 +99,7 @@ def trials_page(
         )
         section.draw(
             map_figure,
-            region,
+            masked_space,
             results.values("reliability"),
             "Reliability",
             "intraclass correlation",

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .designs import event_design
-from .studies import Simulated, simulate_run
+from .studies import SimulatedRun, simulate_run
 
 SHAPE, TR, VOLUMES, SUBJECTS = (24, 24, 8), 2.0, 200, 8
 CONDITIONS = ("faces", "houses")
@@ -31,7 +31,7 @@ def region(name: str) -> Array:
     return inside
 
 
-def demo_run(seed: int, gains: Mapping[str, float] = {}) -> Simulated:
+def demo_run(seed: int, gains: Mapping[str, float] = {}) -> SimulatedRun:
     """Data are volumes × all voxels of `SHAPE`, in C order, and dark outside the brain.
 
     `gains` multiply the responses of the regions that they name.
@@ -44,7 +44,7 @@ def demo_run(seed: int, gains: Mapping[str, float] = {}) -> Simulated:
         delays[:, inside] = np.array(late)[:, None]
     conditions = event_design(rng, TR * VOLUMES, CONDITIONS, (2, 10))
     run = simulate_run(rng, conditions, TR, VOLUMES, amplitudes, delays)
-    return Simulated(run.data * np.where(brain().ravel(), 1, 0.02), conditions, TR)
+    return SimulatedRun(run.data * np.where(brain().ravel(), 1, 0.02), conditions, TR)
 
 
 def trial_gains(subject: int, *, is_patient: bool, is_treated: bool) -> dict[str, float]:

@@ -14,7 +14,7 @@ BASELINE = 1000.0
 
 
 @dataclass(frozen=True)
-class Simulated:
+class SimulatedRun:
     """`data` is volumes × voxels, sampled at mid-TR, in scanner units."""
 
     data: Array
@@ -30,7 +30,7 @@ def simulate_run(
     amplitudes: Array,
     delays: Array | float = 0.0,
     noise: float = 0.7,
-) -> Simulated:
+) -> SimulatedRun:
     """`amplitudes` (conditions × voxels) and `noise` are in percent; `delays` shift the HRF."""
     times = (np.arange(volumes) + 0.5) * tr
     percent = noise * ar1_noise(rng, (volumes, amplitudes.shape[1]))
@@ -40,10 +40,12 @@ def simulate_run(
         for delay in np.unique(late[heights != 0]):
             own = late == delay
             percent[:, own] += convolve(condition, canonical(float(delay)), times) * heights[own]
-    return Simulated(BASELINE * (1 + (percent - percent.mean(axis=0)) / 100), conditions, tr)
+    return SimulatedRun(BASELINE * (1 + (percent - percent.mean(axis=0)) / 100), conditions, tr)
 
 
-def bai_study(rng: np.random.Generator, unit_norm: bool = False) -> tuple[Simulated, Array, Array]:
+def bai_study(
+    rng: np.random.Generator, *, unit_norm: bool = False
+) -> tuple[SimulatedRun, Array, Array]:
     """Bai et al.'s simulation: the run, the true maps (4 × 9000) and the true profile.
 
     The paper's profile came from a scan. This one overshoots, sags and undershoots as theirs is
@@ -63,7 +65,7 @@ def bai_study(rng: np.random.Generator, unit_norm: bool = False) -> tuple[Simula
         maps[task, x : x + 10, y : y + 10, 1:9] = 1
         data[first : first + 30] += profile[: volumes - first, None] * maps[task].ravel()
         conditions.append(Condition.of(f"task{task + 1}", [first * tr], 60.0))
-    return Simulated(100 + data, conditions, tr), maps.reshape(4, -1), profile
+    return SimulatedRun(100 + data, conditions, tr), maps.reshape(4, -1), profile
 
 
 def zhang_design(rng: np.random.Generator) -> list[Condition]:
@@ -84,7 +86,7 @@ def zhang_design(rng: np.random.Generator) -> list[Condition]:
 
 def zhang_subject(
     rng: np.random.Generator, differs: Array, height: float = 350.0, delay: float = 4.0
-) -> Simulated:
+) -> SimulatedRun:
     """A subject of Zhang et al.'s simulation (their Table 2) on the cube `differs`.
 
     Where it is True, the second condition has this `height` and `delay`, not 300 and 1 s.
@@ -111,4 +113,4 @@ def zhang_subject(
         # The paper's difference of gamma densities has an area of 5/6.
         course = convolve(condition, canonical(), fine)[:, 0] * 5 / 6
         data += heights * np.interp(times[:, None] - delays, fine, course)
-    return Simulated(20_000 + data, conditions, tr)
+    return SimulatedRun(20_000 + data, conditions, tr)

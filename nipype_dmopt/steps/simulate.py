@@ -11,7 +11,7 @@ from ..io.images.spaces import Grid, save_image
 from ..io.tables.table import write_records
 from ..model.events import Condition
 from ..simulate import demo
-from ..simulate.studies import Simulated
+from ..simulate.studies import SimulatedRun
 
 _VOXEL = 3.0  # mm
 _DERIVED = "derivatives/preproc"
@@ -43,7 +43,7 @@ def write_events(path: Path, conditions: Sequence[Condition]) -> Path:
     return write_records(path, sorted(rows, key=lambda row: tuple(row.values())))
 
 
-def write_bold(path: Path, run: Simulated, shape: tuple[int, ...]) -> Path:
+def write_bold(path: Path, run: SimulatedRun, shape: tuple[int, ...]) -> Path:
     return write_image(path, run.data.T.reshape(*shape, -1), run.tr)
 
 
@@ -90,7 +90,7 @@ def write_demo_trial(root: Path) -> None:
     _describe(root)
 
 
-def _write_run(root: Path, entities: list[str], run: Simulated) -> dict[str, str]:
+def _write_run(root: Path, entities: list[str], run: SimulatedRun) -> dict[str, str]:
     stem = "/".join([*entities, "func", "_".join([*entities, "task-demo"])])
     derived = root / _DERIVED
     files = {

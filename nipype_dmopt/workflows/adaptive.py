@@ -22,7 +22,7 @@ _FOR_TOOLS = ("copes", "varcopes", "con_images")
 
 
 def _add_learning(
-    workflow: Workflow, node: NodeMaker, first_level: bool, prefix: str = ""
+    workflow: Workflow, node: NodeMaker, prefix: str = "", *, first_level: bool
 ) -> tuple[Node, Node]:
     """Returns the nodes that check the study and that learn its shape."""
     prepare = node(PrepareLearning(prefix=prefix, fit_maps=first_level), "prepare", local=True)
@@ -88,7 +88,7 @@ def init_study_shape_wf(
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
 
-    prepare, learn = _add_learning(workflow, node, first_level, naming.prefix)
+    prepare, learn = _add_learning(workflow, node, naming.prefix, first_level=first_level)
     workflow.connect([
         (inputnode, prepare, same(*_INPUTS)),
         (learn, outputnode, same("shape_file", "shape_table", "local_files")),

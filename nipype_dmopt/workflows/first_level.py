@@ -12,7 +12,7 @@ from ..options.base import LEARNING
 from ..options.checks import first_level_options
 from ..options.first_level import ExportOptions, MethodOptions, TimingOptions
 from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .subject import Sources, add_denoising, add_fits, add_learning, add_publishing, add_report
+from .subject import FitSources, add_denoising, add_fits, add_learning, add_publishing, add_report
 
 _MAPS = (*MAP_OUTPUTS, "t_contrasts", "mask_file", "summary_file")
 _FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
@@ -86,7 +86,7 @@ def init_first_level_wf(
 
     prepare = node(PrepareRuns(), "prepare", local=True)
     workflow.connect([(inputnode, prepare, [*same(*RUN_FIELDS), ("shape_file", "shape")])])
-    sources = add_denoising(workflow, node, Sources(prepare, shapes=prepare))
+    sources = add_denoising(workflow, node, FitSources(prepare, shapes=prepare))
     if method in LEARNING:
         sources = add_learning(workflow, node, sources, method)
         workflow.connect(inputnode, "shape_file", sources.shapes, "shape")

@@ -82,7 +82,7 @@ def init_low_rank_wf(
     chosen, naming = checked_options(options, LOW_RANK_OPTIONS), _naming or Naming()
     tests = chosen[ResponseTestOptions]
     has_pair = bool(conditions) or not tests.test
-    check_comparison(chosen, has_pair)
+    check_comparison(chosen, has_conditions=has_pair)
     node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
     workflow, inputnode = Workflow(name), identity("inputnode", (*_INPUTS, "groups"))
     outputs = (*_GROUP, *SUBJECT_MAPS, "report", *_TESTS, "test_report")
@@ -91,16 +91,16 @@ def init_low_rank_wf(
     given |= {"tr": chosen[TimingOptions].tr}
     inputnode.inputs.trait_set(**{field: value for field, value in given.items() if value})
     if has_pair:
-        _add_comparison(workflow, node, naming, first_level, report)
+        _add_comparison(workflow, node, naming, first_level=first_level, report=report)
     if tests.test:
-        _add_tests(workflow, node, naming, report, not has_pair)
+        _add_tests(workflow, node, naming, report=report, is_alone=not has_pair)
     if out_dir is not None:
         add_publishing(workflow, node, workflow.get_node("compare"), out_dir, naming)
     return workflow
 
 
 def _add_comparison(
-    workflow: Workflow, node: NodeMaker, naming: Naming, first_level: bool, report: bool
+    workflow: Workflow, node: NodeMaker, naming: Naming, *, first_level: bool, report: bool
 ) -> None:
     inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
     prepare = node(
@@ -124,7 +124,7 @@ def _add_comparison(
 
 
 def _add_tests(
-    workflow: Workflow, node: NodeMaker, naming: Naming, report: bool, is_alone: bool
+    workflow: Workflow, node: NodeMaker, naming: Naming, *, report: bool, is_alone: bool
 ) -> None:
     """Beside a comparison of two conditions, their page is tests_report.html.
 

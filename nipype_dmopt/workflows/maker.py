@@ -8,7 +8,7 @@ from typing import Any
 from nipype import MapNode, Node
 from nipype.interfaces.utility import IdentityInterface
 
-from ..options.base import Chosen, Options
+from ..options.base import Options, OptionsInForce
 from ..steps.runs.gather import LISTS
 
 RUN_FIELDS = (*LISTS, "tr")
@@ -32,7 +32,7 @@ class Naming:
 class NodeMaker:
     """Options and the limit on memory go to every interface that has a trait for them."""
 
-    options: Chosen
+    options: OptionsInForce
     threads: int
     mem_gb: float
     memory_limit_gb: float | None = None

@@ -18,7 +18,7 @@ from .maker import Naming, NodeMaker, same
 
 
 @dataclass(frozen=True)
-class Sources:
+class FitSources:
     """The nodes that give a fit its `run_files`, and any `series_file` and `run_shapes`."""
 
     runs: Node
@@ -33,7 +33,7 @@ def _add_reading(workflow: Workflow, node: NodeMaker, runs: Node) -> Node:
     return keep
 
 
-def add_denoising(workflow: Workflow, node: NodeMaker, sources: Sources) -> Sources:
+def add_denoising(workflow: Workflow, node: NodeMaker, sources: FitSources) -> FitSources:
     """Where the options ask for it, the runs get their noise columns."""
     if not node.options[DenoiseOptions].is_on:
         return sources
@@ -46,7 +46,9 @@ def add_denoising(workflow: Workflow, node: NodeMaker, sources: Sources) -> Sour
     return replace(sources, runs=denoise, series=keep)
 
 
-def add_learning(workflow: Workflow, node: NodeMaker, sources: Sources, method: str) -> Sources:
+def add_learning(
+    workflow: Workflow, node: NodeMaker, sources: FitSources, method: str
+) -> FitSources:
     """Each run gets the responses that a fit's `method` needs, learned without it."""
     learner = LearnShapes(method="local" if method == "local" else "adaptive")
     groups = [LearningOptions, AdaptiveOptions, DataOptions, NoiseOptions]
@@ -59,11 +61,11 @@ def add_learning(workflow: Workflow, node: NodeMaker, sources: Sources, method: 
         series = _add_reading(workflow, node, sources.runs)
     if series:
         workflow.connect(series, "series_file", adapt, "series_files")
-    return Sources(sources.runs, series, adapt)
+    return FitSources(sources.runs, series, adapt)
 
 
 def add_fits(
-    workflow: Workflow, node: NodeMaker, sources: Sources, fitter: Step, last: Node, *over: str
+    workflow: Workflow, node: NodeMaker, sources: FitSources, fitter: Step, last: Node, *over: str
 ) -> Node:
     """Map the `fitter` over the runs, and over any further inputs. `last` gets all the results."""
     over += ("run_file",)
@@ -96,7 +98,7 @@ def connect_if_there(
 def add_publishing(
     workflow: Workflow,
     node: NodeMaker,
-    sources: Sources,
+    sources: FitSources,
     out_dir: str,
     naming: Naming,
     *,
@@ -129,7 +131,7 @@ def add_publishing(
         connect_if_there(workflow, source, publish, pairs)
 
 
-def add_report(workflow: Workflow, node: NodeMaker, sources: Sources, report: Report) -> None:
+def add_report(workflow: Workflow, node: NodeMaker, sources: FitSources, report: Report) -> None:
     page = node(report, "report")
     fit, combine, outputnode = map(workflow.get_node, ("fit", "combine", "outputnode"))
     workflow.connect([

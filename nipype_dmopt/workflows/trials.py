@@ -11,7 +11,7 @@ from ..options.first_level import TimingOptions
 from ..options.trials import TrialMethodOptions, trial_options
 from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
 from .subject import (
-    Sources,
+    FitSources,
     add_denoising,
     add_fits,
     add_learning,
@@ -59,7 +59,7 @@ def init_trials_wf(
     if tr := chosen[TimingOptions].tr:
         inputnode.inputs.tr = tr
     prepare, combine = node(PrepareTrials(), "prepare", local=True), node(SumUpTrials(), "combine")
-    sources = add_denoising(workflow, node, Sources(prepare))
+    sources = add_denoising(workflow, node, FitSources(prepare))
     if (method := chosen[TrialMethodOptions].method) in LEARNING:
         sources = add_learning(workflow, node, sources, method)
     fit = add_fits(workflow, node, sources, EstimateRun(), combine, "list_file")

@@ -18,7 +18,7 @@ from nipype_dmopt.glm.estimates import (
 from nipype_dmopt.glm.fit import fit_glm
 from nipype_dmopt.glm.tails import f_to_z, t_to_z
 from nipype_dmopt.glm.whiten import Whitener
-from nipype_dmopt.model.design import Design, Experiment, build_design
+from nipype_dmopt.model.design import DesignMatrix, Experiment, build_design
 from nipype_dmopt.options.first_level import NoiseOptions
 from nipype_dmopt.simulate.designs import block_design
 
@@ -58,7 +58,7 @@ def test_the_fast_path_equals_a_float64_sandwich(noise_model):
     noise[::13] *= 3
     data = (10_000 + matrix @ rng.normal(size=(5, 60)) * 30 + noise).astype(np.float32)
     data[~kept] = 0
-    design = Design(matrix, tuple("abcde"), kept, 3, tr=1.0)
+    design = DesignMatrix(matrix, tuple("abcde"), kept, 3, tr=1.0)
     fit = fit_glm(data, design, NoiseOptions(noise_model, "auto"))
     rows = np.array([[1.0, -1, 0, 0, 0], [0, 0, 1, 0, 0]])
     t, f = statistics(estimate(fit, rows[:1]).at()), statistics(estimate(fit, rows).at(), "F")
@@ -183,7 +183,7 @@ def test_many_short_runs_keep_p_honest():
 
 def test_a_large_f_contrast_in_pieces_is_the_same():
     rng = np.random.default_rng(5)
-    design = Design(rng.normal(size=(90, 40)), ("",) * 40, np.ones(90, bool), 40)
+    design = DesignMatrix(rng.normal(size=(90, 40)), ("",) * 40, np.ones(90, bool), 40)
     found = estimate(
         fit_glm(rng.normal(size=(90, 3000)).astype(np.float32), design, NoiseOptions("ols")),
         np.eye(40),

@@ -17,7 +17,7 @@ from nipype_dmopt.glm.redundancy import effective_locations
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.hrf import canonical
-from nipype_dmopt.simulate.studies import Simulated
+from nipype_dmopt.simulate.studies import SimulatedRun
 from nipype_dmopt.steps.simulate import write_bold, write_events
 from tests.helpers import SHAPE, Study, read_tsv, statmap, succeed
 
@@ -58,7 +58,7 @@ def test_a_filter_is_named_and_unfiltered_data_are_not(study):
     for band, words in (((0.1, "low"), "above 0.1"), ((0.04, "high"), "below 0.0")):
         sections = signal.butter(5, *band, output="sos", fs=0.5)
         noise = signal.sosfiltfilt(sections, np.random.default_rng(0).normal(size=(120, 300))).T
-        write_bold(study.bold[0], Simulated(100 + noise, [], 2.0), SHAPE)
+        write_bold(study.bold[0], SimulatedRun(100 + noise, [], 2.0), SHAPE)
         assert f"filtered: it has next to no power {words}" in study.fit()
 
 
@@ -108,7 +108,7 @@ def fast_study(effect=0.0, seed=0):
     (noise,), tr = fast_scan(rng, BOTH, voxels=1000)
     blocks = blocks_of_20(np.random.default_rng(0), 432, "ab")
     signal = effect * convolve(blocks[0], canonical(), (np.arange(600) + 0.5) * tr)
-    run = Simulated(1000 + 10 * (noise + signal), blocks, tr)
+    run = SimulatedRun(1000 + 10 * (noise + signal), blocks, tr)
     study.bold = [write_bold(Path(f"fast{seed}.nii"), run, (10, 10, 10))]
     study.events = [write_events(Path("blocks.tsv"), blocks)]
     return study
@@ -132,7 +132,7 @@ def test_an_infusion_beside_a_curved_drift(study):
     time, study.events = np.linspace(-1, 1, 100), []
     ramp = np.clip((np.arange(100) * 2 + 1 - 80) / 20, 0, 1)
     noise = np.random.default_rng(0).normal(size=(100, 120))
-    run = Simulated(1000 + noise + (10 * ramp + 30 * time**2 + 20 * time**3)[:, None], [], 2.0)
+    run = SimulatedRun(1000 + noise + (10 * ramp + 30 * time**2 + 20 * time**3)[:, None], [], 2.0)
     write_bold(study.bold[0], run, (6, 5, 4))
     assert "cannot tell a drug from a slow drift" in study.fit(
         "--infusion", 80, 20, "--drift-order", 3

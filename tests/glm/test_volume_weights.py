@@ -11,7 +11,7 @@ from nipype_dmopt.glm.volume_weights import volume_weights
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.noise import ar1_noise
-from nipype_dmopt.simulate.studies import Simulated, simulate_run
+from nipype_dmopt.simulate.studies import SimulatedRun, simulate_run
 from nipype_dmopt.steps.simulate import write_bold
 from tests.helpers import (
     SHAPE,
@@ -37,7 +37,7 @@ def with_noisy_volumes(voxels, effect=0.0):
     rng, study = np.random.default_rng(0), Study(volumes=200)
     run = simulate_run(rng, study.conditions[0], 2.0, 200, np.full((2, voxels), effect), 0.0)
     spikes = 4 * run.data.std() * NOISY[:, None] * rng.normal(size=run.data.shape)
-    write_bold(study.bold[0], Simulated(run.data + spikes, [], 2.0), (voxels // 20, *SHAPE[1:]))
+    write_bold(study.bold[0], SimulatedRun(run.data + spikes, [], 2.0), (voxels // 20, *SHAPE[1:]))
     return study
 
 

@@ -13,8 +13,8 @@ from scipy import ndimage
 from nipype_dmopt import InputError
 from nipype_dmopt.io.images.atlas import read_atlas
 from nipype_dmopt.io.images.bold import open_bold
-from nipype_dmopt.io.images.spaces import Grid, Region
-from nipype_dmopt.io.images.surfaces import Sheet, meshes_for
+from nipype_dmopt.io.images.spaces import Grid, MaskedSpace
+from nipype_dmopt.io.images.surfaces import Hemisphere, meshes_for
 from nipype_dmopt.measures.cluster_table import cluster_table
 from tests.datasets import surface_file
 from tests.helpers import SHAPE, load, read_tsv, succeed
@@ -119,7 +119,7 @@ def test_a_sphere_is_refused_as_a_mesh():
     import nilearn
 
     folder = Path(nilearn.__file__).parent / "datasets/data/fsaverage5"
-    sheet = Sheet("CortexLeft", np.arange(10242), np.arange(10242), 10242)
+    sheet = Hemisphere("CortexLeft", np.arange(10242), np.arange(10242), 10242)
     assert meshes_for([sheet], [folder / "pial_left.gii.gz"])
     with pytest.raises(InputError, match="is a sphere"):
         meshes_for([sheet], [folder / "sphere_left.gii.gz"])
@@ -131,7 +131,7 @@ def test_peaks_and_sub_peaks_are_nilearns():
     z, grid = (z / z.std()).astype(np.float32), Grid(z.shape, np.diag([3.0, 3, 3, 1]))
     theirs = get_clusters_table(nib.Nifti1Image(z, grid.affine), 1.5)
     flat = z.ravel("F")
-    ours = cluster_table(Region(grid, np.arange(z.size)), flat, flat > 1.5, None)
+    ours = cluster_table(MaskedSpace(grid, np.arange(z.size)), flat, flat > 1.5, None)
     peaks = dict(
         zip(ours["cluster"], zip(ours["x"], ours["y"], ours["z"], strict=True), strict=True)
     )

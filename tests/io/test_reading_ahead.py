@@ -22,13 +22,13 @@ def test_members_and_trailing_bytes_in_pieces_of_any_size(monkeypatch, threaded,
     parts = [np.random.default_rng(0).bytes(5000), bytes(9000), b"", b"end"]
     packed = b"".join(map(gzip.compress, parts))
     Path("whole.gz").write_bytes(packed + bytes(50))
-    source = inflate.Inflater("whole.gz", threaded)
+    source = inflate.Inflater("whole.gz", threaded=threaded)
     read = [source.read(size) for size in (0, 1, 4999, 8000, 10**6, 1)]
     assert list(map(len, read)) == [0, 1, 4999, 8000, 1003, 0]
     assert b"".join(read) == b"".join(parts)
     Path("cut.gz").write_bytes(packed[:3000])
     with pytest.raises(EOFError):
-        inflate.Inflater("cut.gz", threaded).read(4000)
+        inflate.Inflater("cut.gz", threaded=threaded).read(4000)
 
 
 def test_a_reader_that_is_dropped_ends_its_thread():

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 
 from nipype_dmopt.io.stored.estimates import Covariance
-from nipype_dmopt.io.stored.groups import GroupAnalysis
+from nipype_dmopt.io.stored.groups import GroupAnalysisSummary
 from nipype_dmopt.io.stored.records import VERSIONS, plain, read_record
 from nipype_dmopt.io.stored.responses import ResponseTest
 from nipype_dmopt.io.stored.results import Results
 from nipype_dmopt.io.stored.schedules import Schedules
 from nipype_dmopt.io.stored.shapes import Shape
-from nipype_dmopt.io.stored.summaries import FirstLevel
+from nipype_dmopt.io.stored.summaries import FirstLevelSummary
 from nipype_dmopt.io.stored.trials import TrialSummary
 from nipype_dmopt.options.first_level import CombineOptions, NoiseOptions
 from tests.helpers import ROOT, Study, read_json, statmap
@@ -55,7 +55,9 @@ def assert_holds(whole, part):
         assert_holds(whole[key], part[key])
 
 
-@pytest.mark.parametrize(("name", "kind"), [("shape.json", Shape), ("summary.json", FirstLevel)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("shape.json", Shape), ("summary.json", FirstLevelSummary)]
+)
 def test_records_open_whole(stored, name, kind):
     assert_holds(plain(read_record(stored / name, kind)), read_json(stored / name))
 
@@ -103,7 +105,7 @@ def test_a_test_of_whole_responses():
 def test_a_group_analysis():
     """The walk-through's trial, in which patients' responses in one region double."""
     path = ROOT / "tests/stored/added/group_analysis.json"
-    stored = read_record(path, GroupAnalysis)
+    stored = read_record(path, GroupAnalysisSummary)
     assert_holds(plain(stored), read_json(path))
     interaction = next(term for term in stored.terms if term.term == "interaction")
     assert stored.cohort.within == ["pre", "post"] and 80 < interaction.survivors < 120

@@ -22,7 +22,7 @@ from nipype_dmopt.methods.effective.fitted import PlannedFit
 from nipype_dmopt.methods.effective.spectrum import ar1_spectrum
 from nipype_dmopt.methods.schedule.rules import Rules
 from nipype_dmopt.methods.schedule.search import Limits, anneal
-from nipype_dmopt.methods.schedule.trials import Trials
+from nipype_dmopt.methods.schedule.trials import TrialSet
 from nipype_dmopt.methods.schedule.variance import ContrastVariance
 from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.hrf import canonical
@@ -104,7 +104,7 @@ def test_phases_runs_and_seeds():
 @pytest.mark.parametrize("tr", [0.72, 2.0])
 def test_the_searchs_variance_is_the_fits_under_one_response(tr):
     volumes, rows = int(300 / tr), np.array([[1.0, -1, 0], [0, 0, 1]])
-    trials = Trials.of(["a:12:0", "b:9:go=2.3,1-2,stop=0.4"])
+    trials = TrialSet.of(["a:12:0", "b:9:go=2.3,1-2,stop=0.4"])
     schedule = Rules.of(trials, tr, volumes).random(np.random.default_rng(0))
     design = build_design(Experiment.plain(schedule.as_conditions(), tr, volumes)).matrix
     fit = PlannedFit.of(
@@ -118,7 +118,7 @@ def test_the_searchs_variance_is_the_fits_under_one_response(tr):
 @given(st.lists(st.integers(1, 14), min_size=1, max_size=4), st.integers(1, 4), st.integers(0, 99))
 def test_any_counts_keep_the_most_in_a_row_or_are_refused(counts, most, seed):
     trials, rng = (
-        Trials.of([f"c{i}:{n}:{1 + i / 4}" for i, n in enumerate(counts)]),
+        TrialSet.of([f"c{i}:{n}:{1 + i / 4}" for i, n in enumerate(counts)]),
         np.random.default_rng(seed),
     )
     if max(counts) > most * (sum(counts) - max(counts) + 1):
@@ -160,5 +160,5 @@ def test_rules_that_cannot_be_met_are_named(flags, words):
 
 
 def test_time_that_the_pauses_cannot_fill_is_warned_of():
-    (note,) = Rules.of(Trials.of(["a:10:1"]), 2.0, 100, (1, 3)).notes(2.0)
+    (note,) = Rules.of(TrialSet.of(["a:10:1"]), 2.0, 100, (1, 3)).notes(2.0)
     assert "greatest --pause" in note

@@ -116,7 +116,9 @@ def test_modulators_are_centred_and_orthogonal_only_on_request():
     np.testing.assert_allclose([x, y], [[-2, -1, 0, 3], [-1, -1, 1, 1]], atol=1e-12)
     assert not flat.any()
     np.testing.assert_allclose(
-        modulate(parent, values, True)[1].amplitudes, y - x * (x @ y) / (x @ x), atol=1e-12
+        modulate(parent, values, orthogonalize=True)[1].amplitudes,
+        y - x * (x @ y) / (x @ x),
+        atol=1e-12,
     )
 
 

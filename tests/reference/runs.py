@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.signal import lfilter
 
-from nipype_dmopt.model.design import Design
+from nipype_dmopt.model.design import DesignMatrix
 
 from . import from_the_manual as manual
 
@@ -57,7 +57,7 @@ class Run:
     @property
     def design(self):
         names = ("a", "b", *(f"other_{i}" for i in range(self.matrix.shape[1] - 2)))
-        return Design(self.matrix, names, self.kept, 2, tr=self.tr)
+        return DesignMatrix(self.matrix, names, self.kept, 2, tr=self.tr)
 
     @property
     def contrast(self):

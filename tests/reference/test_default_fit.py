@@ -10,7 +10,7 @@ from nipype_dmopt.glm.estimates import estimate, statistics
 from nipype_dmopt.glm.fit import fit_glm, merge_fits
 from nipype_dmopt.glm.least_squares import LeastSquares
 from nipype_dmopt.glm.weighting import Weighting
-from nipype_dmopt.model.design import Design
+from nipype_dmopt.model.design import DesignMatrix
 from nipype_dmopt.options.first_level import NoiseOptions
 from tests.helpers import read_json, read_tsv, succeed, write_tsv
 
@@ -110,7 +110,7 @@ def test_least_squares_in_float32_keeps_a_large_baseline(with_constant):
     run, weights = EVENTS, np.linspace(0.3, 1, EVENTS.kept.sum())
     matrix = run.matrix if with_constant else run.matrix[:, :2]
     data = (run.y + 3e4 * with_constant + 1).astype(np.float32)
-    solve = LeastSquares(data, Design(matrix, ("",) * matrix.shape[1], run.kept, 2), weights)
+    solve = LeastSquares(data, DesignMatrix(matrix, ("",) * matrix.shape[1], run.kept, 2), weights)
     coordinates, residuals, _ = solve(slice(3, 9))
     x, y = (np.sqrt(weights)[:, None] * each[run.kept] for each in (matrix, data[:, 3:9]))
     beta = np.linalg.lstsq(x, y)[0]

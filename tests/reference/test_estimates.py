@@ -116,8 +116,8 @@ def test_discoveries_follow_benjamini_and_hochbergs_example(two_sided):
     """Their section 4: of these 15 p values, the first four are discoveries at 5 %."""
     p = np.array([1, 4, 19, 95, 201, 278, 298, 344, 459, 3240, 4262, 5719, 6528, 7590, 10000]) / 1e4
     z = stats.norm.isf(p / 2) * (-1) ** np.arange(15) if two_sided else stats.norm.isf(p)
-    assert list(np.flatnonzero(fdr_survivors(z, two_sided))) == [0, 1, 2, 3]
-    assert fdr_survivors(z, two_sided, 0.01).sum() == 3
+    assert list(np.flatnonzero(fdr_survivors(z, two_sided=two_sided))) == [0, 1, 2, 3]
+    assert fdr_survivors(z, 0.01, two_sided=two_sided).sum() == 3
 
 
 @pytest.mark.parametrize("power", [1, 1.5, 3, 30])

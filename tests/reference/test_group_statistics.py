@@ -14,7 +14,7 @@ from nipype_dmopt.inference.corrections import StepDown
 from nipype_dmopt.inference.design import variance_groups
 from nipype_dmopt.inference.sign_flips import check_enough, flip_test, pooled_p, sign_flips
 from nipype_dmopt.inference.welch import quadratic_form
-from nipype_dmopt.io.bids.higher_design import HigherContrast, HigherDesign
+from nipype_dmopt.io.bids.higher_design import HigherContrast, StatsModelDesign
 from nipype_dmopt.steps.group.design_checks import design_warnings, require_standard_space
 from nipype_dmopt.steps.group.statistics import by_precision
 
@@ -193,7 +193,7 @@ def test_a_test_that_cannot_reach_its_level_is_refused(alpha, fewest):
 def test_a_covariate_is_named_where_centring_it_changes_the_question(columns, tested, uncentred):
     names, matrix = ["intercept", *columns], np.column_stack([np.ones(16), *columns.values()])
     contrast = HigherContrast("c", "t", np.array([[1.0 * (name == tested) for name in names]]))
-    said = "".join(design_warnings(HigherDesign(matrix, names, [contrast], {}), matrix, "Here"))
+    said = "".join(design_warnings(StatsModelDesign(matrix, names, [contrast], {}), matrix, "Here"))
     assert said.startswith(f"Here: contrast 'c' is the effect where {uncentred} is 0") or not said
     assert bool(said) == bool(uncentred)
 

@@ -12,7 +12,7 @@ from nipype_dmopt.inference.neighbours import Neighbourhood
 from nipype_dmopt.inference.sign_flips import sign_flips
 from nipype_dmopt.inference.welch import Welch
 from nipype_dmopt.options.group import CorrectionOptions
-from nipype_dmopt.steps.group.statistics import Correcting, across_subjects
+from nipype_dmopt.steps.group.statistics import CorrectionPlan, across_subjects
 
 SHAPE = (11, 9, 7)
 MASK = np.random.default_rng(0).random(SHAPE) > 0.05
@@ -28,7 +28,7 @@ def blobs(subjects, amounts):
 
 def ours(maps, hypothesis, correction, flips=1000):
     options = CorrectionOptions(correction=correction, permutations=flips)
-    correcting = Correcting(options, neighbours_in(MASK), threads=2)
+    correcting = CorrectionPlan(options, neighbours_in(MASK), threads=2)
     return across_subjects(in_mask(maps, MASK)[:, None], hypothesis, "", correcting)
 
 

@@ -10,7 +10,7 @@ from nipype_dmopt.glm.diagnostics import pass_band, variance_ratio
 from nipype_dmopt.glm.fit import fit_glm
 from nipype_dmopt.glm.residualize import Residualizer
 from nipype_dmopt.glm.whiten import Whitener, typical_whitener
-from nipype_dmopt.model.design import Design
+from nipype_dmopt.model.design import DesignMatrix
 from nipype_dmopt.options.first_level import NoiseOptions
 
 from . import from_the_manual as manual
@@ -74,7 +74,7 @@ def test_the_residual_space_is_generalised_least_squares():
 def plain_design(volumes, tr, kept=None):
     block = np.sin(2 * np.pi * np.arange(volumes) * tr / 40)
     kept = np.ones(volumes, bool) if kept is None else kept
-    return Design(np.column_stack([block, np.ones(volumes)]), ("a", "mean"), kept, 1, tr=tr)
+    return DesignMatrix(np.column_stack([block, np.ones(volumes)]), ("a", "mean"), kept, 1, tr=tr)
 
 
 def autoregressive(rho, volumes=200, locations=150):
@@ -132,7 +132,7 @@ def test_a_spectrums_lag_1_is_that_of_its_noise():
 
 
 def test_a_design_without_a_tr_is_fitted_as_at_2_s():
-    design = Design(EVENTS.matrix, EVENTS.design.names, EVENTS.kept, 2)
+    design = DesignMatrix(EVENTS.matrix, EVENTS.design.names, EVENTS.kept, 2)
     fit = fit_glm(EVENTS.y.astype(np.float32), design)
     assert_allclose(fit.model.weighting.frequencies, EVENTS.expected.omega, 1e-3)
 
@@ -169,7 +169,7 @@ def test_slow_voxels_have_more_noise_along_slow_directions():
 def test_the_ratio_of_variances_is_the_contrasts_median_under_the_two_spectra():
     hertz = np.array([0.01, 0.04, 0.2])
     matrix = np.column_stack([np.sin(4 * np.pi * np.outer(np.arange(200), hertz)), np.ones(200)])
-    design = Design(matrix, tuple("abcd"), np.ones(200, bool), 3, tr=2.0)
+    design = DesignMatrix(matrix, tuple("abcd"), np.ones(200, bool), 3, tr=2.0)
     estimators = np.linalg.pinv(matrix)[:3]
     true = np.diag(estimators @ linalg.toeplitz(0.6 ** np.arange(200)) @ estimators.T)
     fit = fit_glm(autoregressive(0.6), design, NoiseOptions("ols"))

@@ -137,7 +137,8 @@ def test_a_figure_that_fails_never_costs_the_maps(study, monkeypatch, broken):
 def test_the_threshold_is_scipys():
     z = np.random.default_rng(0).normal(np.repeat([0, 3, -3], [800, 100, 100]))
     np.testing.assert_array_equal(
-        fdr_survivors(z, True), stats.false_discovery_control(2 * stats.norm.sf(abs(z))) <= 0.05
+        fdr_survivors(z, two_sided=True),
+        stats.false_discovery_control(2 * stats.norm.sf(abs(z))) <= 0.05,
     )
 
 

@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from nipype_dmopt.io.images.spaces import Grid, Region
-from nipype_dmopt.report.brain import Ground, signed_figure, viewer
+from nipype_dmopt.io.images.spaces import Grid, MaskedSpace
+from nipype_dmopt.report.brain import Underlay, signed_figure, viewer
 from nipype_dmopt.report.page import Page, write_page
 from tests.helpers import Study, statmap
 
@@ -54,9 +54,9 @@ def test_moving_through_a_fit(opened, tab):
 
 
 def page_of(values, inside, folder):
-    region = Region(Grid(values.shape, AFFINE), np.flatnonzero(inside.ravel("F")))
+    region = MaskedSpace(Grid(values.shape, AFFINE), np.flatnonzero(inside.ravel("F")))
     own, page = values.ravel("F")[region.locations], Page("Maps", "", None)
-    ground = Ground(region, np.ones(len(own)))
+    ground = Underlay(region, np.ones(len(own)))
     page.add("Map").draw(signed_figure, ground, own, np.abs(own) > 3, "map", "z score")
     return write_page(folder, lambda: page)
 

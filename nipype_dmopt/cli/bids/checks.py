@@ -15,12 +15,19 @@ from ...io.bids.stats_model import StatsModel
 from ...io.stored.results import Results
 from ...io.stored.runs import Run
 from ...io.stored.summaries import SUMMARY
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.checks import first_level_options
 from ...options.first_level import TimingOptions
 from ...resources import cpu_share
 from ...steps.first_level.checks import prepare_first_level
-from ...steps.runs.from_bids import Analysis, Found, Query, inputs_of, study_conditions, with_meshes
+from ...steps.runs.from_bids import (
+    Analysis,
+    DatasetAnalyses,
+    Query,
+    inputs_of,
+    study_conditions,
+    with_meshes,
+)
 from ...steps.runs.gather import RunInputs
 from ...steps.runs.voxels import data_gb
 from ...workflows.maker import Naming
@@ -29,7 +36,7 @@ from .common import show_pairs
 from .model import with_basis
 
 
-def _naming(analysis: Analysis, notes: list[str], by_session: bool) -> Naming:
+def _naming(analysis: Analysis, notes: list[str], *, by_session: bool) -> Naming:
     folder, key = f"sub-{analysis.subject}/", analysis.prefix[:-1]
     sessions = analysis.sessions() if by_session else {}
     return Naming(
@@ -53,7 +60,7 @@ def _replaced_runs(out: Path, naming: Naming, inputs: RunInputs) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Ready:
+class CheckedAnalysis:
     """An analysis that passed its checks, with the size of its largest run in GB."""
 
     analysis: Analysis
@@ -68,13 +75,13 @@ class Ready:
 
 @dataclass(frozen=True)
 class _Checked:
-    ready: Ready | None
+    ready: CheckedAnalysis | None
     warnings: list[tuple[str, str]]  # each with what it is about
     failures: dict[str, InputError]
 
 
 def _prepare(
-    inputs: RunInputs, chosen: Chosen, known: Callable[[], list[str]]
+    inputs: RunInputs, chosen: OptionsInForce, known: Callable[[], list[str]]
 ) -> tuple[RunInputs, list[Run]]:
     """Other subjects' events are read only if a contrast may name a condition of theirs."""
     try:
@@ -97,7 +104,7 @@ def _check_levels(runs: list[Run], known: Callable[[], list[str]]) -> None:
 
 
 def _prepare_model(
-    inputs: RunInputs, chosen: Chosen, known: Callable[[], list[str]]
+    inputs: RunInputs, chosen: OptionsInForce, known: Callable[[], list[str]]
 ) -> tuple[RunInputs, list[Run], dict[str, InputError]]:
     """Also returns why each contrast cannot be made, where others can."""
 
@@ -158,21 +165,25 @@ def _check_one(
     except InputError as error:
         return _Checked(None, [], failures | {analysis.prefix[:-1]: error})
     general = [*(model.notes if model else ()), *analysis.notes]  # these were shown already
-    naming = _naming(analysis, general + notes, bool(model and "session" in model.combines))
+    naming = _naming(
+        analysis, general + notes, by_session=bool(model and "session" in model.combines)
+    )
     notes += [note for each in runs for note in each.notes]
     notes += _replaced_runs(arguments.out, naming, inputs)
-    ready = Ready(analysis, naming, inputs, data_gb(runs), own, runs, is_as_checked=is_whole)
+    ready = CheckedAnalysis(
+        analysis, naming, inputs, data_gb(runs), own, runs, is_as_checked=is_whole
+    )
     return _Checked(ready, [(f"{naming.key}: ", note) for note in notes], failures)
 
 
 def check_analyses(
     arguments: argparse.Namespace,
     query: Query,
-    found: Found,
+    found: DatasetAnalyses,
     model: StatsModel | None,
     options: dict[str, Any],
     warn: Warner,
-) -> list[Ready]:
+) -> list[CheckedAnalysis]:
     """The analyses that can run; the others join `found.failures`."""
     timing = first_level_options(options)[TimingOptions]
     conditions_of = cache(lambda task: study_conditions(query, task, timing))

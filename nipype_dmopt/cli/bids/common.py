@@ -9,7 +9,7 @@ from ...io.bids.derivative import check_output
 from ...io.bids.layout import find_derivatives, inside_derivatives, read_filter_file
 from ...io.bids.stats_model import StatsModel, read_stats_model
 from ...io.publish import check_writable
-from ...options.base import Idle, Options, flag_of, names_idle
+from ...options.base import NoEffectRule, Options, flag_of, names_idle
 from ...options.checks import FIRST_LEVEL_OPTIONS, LOW_RANK_OPTIONS
 from ...options.first_level import BasisOptions
 from ...options.group import GROUP_OPTIONS, CorrectionOptions
@@ -72,7 +72,7 @@ def with_model(options: dict[str, Any], model: StatsModel | None) -> dict[str, A
         raise InputError(
             "--infusion does not go with --model, which says what to model.", ExitCode.USAGE
         )
-    for name in names_idle(Idle.WITH_A_MODEL, FIRST_LEVEL_OPTIONS):
+    for name in names_idle(NoEffectRule.WITH_A_MODEL, FIRST_LEVEL_OPTIONS):
         if name in options:
             raise InputError(
                 f"{flag_of(name)} does not go with --model, which says what to model.",

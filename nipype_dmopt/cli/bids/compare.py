@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...io.bids.derivative import describe_derivative
 from ...io.bids.participants import participant_values
 from ...io.bids.stats_model import StatsModel
-from ...io.images.spaces import Regions
+from ...io.images.spaces import NamedRegions
 from ...model.contrasts import label_of
 from ...options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options, without_low_rank
 from ...options.responses import ResponseTestOptions
@@ -31,7 +31,9 @@ def _comparisons(
     arguments: argparse.Namespace, options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
     """The options of each, by the name of its folder."""
-    check_comparison(checked_options(options, LOW_RANK_OPTIONS), bool(arguments.compare))
+    check_comparison(
+        checked_options(options, LOW_RANK_OPTIONS), has_conditions=bool(arguments.compare)
+    )
     of_tests, found = given(arguments, [ResponseTestOptions]) | covariates_of(arguments), {}
     if arguments.compare:
         own = {name: value for name, value in options.items() if name not in of_tests}
@@ -72,7 +74,7 @@ def _compare(
     if arguments.group_column and not pair:
         own["groups"] = participant_values(arguments.bids_dir, arguments.group_column, subjects)
     study = check_study(inputs, own, pair, subjects)
-    if not isinstance(open_run(study[0][0]).space, Regions):
+    if not isinstance(open_run(study[0][0]).space, NamedRegions):
         require_standard_space(analyses[0].runs[0].bold.written)
     if not arguments.dry_run:
         describe_derivative(arguments.out, query.bids_dir, query.derivatives)

@@ -11,7 +11,7 @@ from ...errors import ExitCode, InputError, listing
 from ...io.bids.participants import StudyVariables, is_missing, participant_values
 from ...io.stored.results import Results
 from ...model.contrasts import label_of
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.group import GROUP_OPTIONS
 from ...steps.group.inputs import prepare_group
 from ...steps.group.subjects import by_kind, entities_of
@@ -103,7 +103,10 @@ def _analyse(arguments: argparse.Namespace, prefix: str, fits: list[Results], wa
     subjects = [entities_of(fit)["sub"] for fit in fits]
     if arguments.group_column:
         options["groups"] = participant_values(arguments.bids_dir, arguments.group_column, subjects)
-    chosen, name = Chosen.of(options, GROUP_OPTIONS), f"{prefix}effects{suffix_of(arguments)}"
+    chosen, name = (
+        OptionsInForce.of(options, GROUP_OPTIONS),
+        f"{prefix}effects{suffix_of(arguments)}",
+    )
     study = prepare_group(fits, subjects, chosen)
     if arguments.dry_run:
         say(f"{name}: {len(study.subjects)} subjects; {listing(term.name for term in study.terms)}")

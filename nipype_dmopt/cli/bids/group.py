@@ -6,7 +6,7 @@ from pathlib import Path
 from ...errors import ExitCode, InputError, listing
 from ...io.bids.layout import LONG_NAMES, passes
 from ...io.bids.stats_model import StatsModel
-from ...io.inheritance import Entry
+from ...io.inheritance import BidsFile
 from ...io.publish import check_writable, require_finished
 from ...io.stored.results import Results
 from ...options.checks import LOW_RANK_OPTIONS
@@ -37,7 +37,7 @@ def _one_sample(
 
 def _is_wanted(results: Results, arguments: argparse.Namespace, model: StatsModel | None) -> bool:
     """Filters on what the runs were combined across, such as `run`, no longer apply."""
-    entry, space = Entry.of(Path(f"{results.prefix}bold")), (arguments.space or "").split(":")[0]
+    entry, space = BidsFile.of(Path(f"{results.prefix}bold")), (arguments.space or "").split(":")[0]
     filters = [
         *filters_of(arguments),
         {"space": None if space == "native" else space} if space else {},
@@ -99,7 +99,7 @@ def run(arguments: argparse.Namespace) -> int:
     for prefix, subjects in groups.items() if not arguments.dry_run else ():
         publish_overview(arguments, prefix, subjects, warn)
     if model and every and _has_group_nodes(model):
-        finished, groups = run_nodes(arguments, model, every, True, warn, failures), {}
+        finished, groups = run_nodes(arguments, model, every, warn, failures, across=True), {}
     for prefix, subjects in groups.items():
         try:
             _one_sample(arguments, prefix, subjects, warn)

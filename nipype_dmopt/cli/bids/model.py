@@ -14,14 +14,14 @@ from ...io.images.clock import read_clock
 from ...io.publish import publish
 from ...io.stored.results import Folder, Results, Writer
 from ...io.stored.runs import Run
-from ...io.stored.summaries import SUMMARY, Group
+from ...io.stored.summaries import SUMMARY, GroupSummary
 from ...measures.cluster_table import write_cluster_tables
 from ...model.contrasts import label_of
 from ...options.checks import first_level_options
 from ...options.first_level import TimingOptions
 from ...resources import cpu_share
 from ...steps.group.analysis import peak_atlas_of
-from ...steps.group.graph import ModelGraph, NodeDesign, NodeInput
+from ...steps.group.graph import ModelGraph, NodeGroup, NodeInput
 from ...steps.group.nodes import fit_nodes, run_inputs
 from ...steps.runs.from_bids import Analysis
 from ..console import Warner, say, show_table
@@ -54,12 +54,13 @@ def lay_out(
     arguments: argparse.Namespace,
     model: StatsModel,
     runs: Mapping[str, Sequence[NodeInput]],
+    *,
     across: bool,
 ) -> ModelGraph:
     """The nodes within subjects, and if asked those `across` them."""
     apart = arguments.sessions == "apart" or len(arguments.session_label) == 1
     study, equal = StudyVariables(arguments.bids_dir), arguments.group_variances == "equal"
-    graph = ModelGraph(model, runs, study, ["ses"] * apart, equal)
+    graph = ModelGraph(model, runs, study, ["ses"] * apart, equal_variances=equal)
     try:
         for node in model.higher:
             if across or model.is_within_subjects(node):
@@ -90,7 +91,7 @@ def check_nodes(
 def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, warn: Warner) -> None:
     """Results across subjects go under `group/`, with a report and a table on the terminal."""
     files, subject = writer.files, prefix.startswith("sub-") and prefix.partition("_")[0]
-    maps = Folder(writer.folder / SUMMARY, Group)
+    maps = Folder(writer.folder / SUMMARY, GroupSummary)
     write_cluster_tables(writer, maps, peak_atlas_of(arguments.peak_atlas, maps.summary.options()))
     if not arguments.no_report and not subject:
         from ...report.group import group_page
@@ -118,16 +119,17 @@ def run_nodes(
     arguments: argparse.Namespace,
     model: StatsModel,
     results: Iterable[Results],
-    across: bool,
     warn: Warner,
     failures: dict[str, InputError],
+    *,
+    across: bool,
 ) -> int:
     """Fit and publish the nodes `across` subjects, or else those within; returns how many sets.
 
     Contrasts that cannot be made join the `failures`.
     """
 
-    def is_wanted(fitting: NodeDesign) -> bool:
+    def is_wanted(fitting: NodeGroup) -> bool:
         node = fitting.node
         return (
             node.level != "Run"
@@ -136,7 +138,7 @@ def run_nodes(
         )
 
     inputs, maps = run_inputs(model, results)
-    graph, count = lay_out(arguments, model, inputs, across), 0
+    graph, count = lay_out(arguments, model, inputs, across=across), 0
     warn(graph.notes)
     failures |= {
         f"node {each.node.name}, contrast {name}": error

@@ -22,7 +22,7 @@ from ..running.engine import choose_engine, workflow_name
 from ..running.execute import run_workflows
 from ..running.plugins import LOCAL
 from ..trials import show_trials
-from .checks import Ready, check_analyses
+from .checks import CheckedAnalysis, check_analyses
 from .common import model_of, query_of, report_failures, unused_flags, with_model
 from .compare import is_asked_for
 from .design import design_flags
@@ -30,7 +30,7 @@ from .model import check_nodes, run_nodes
 from .study_shape import learn_shapes, say_when_to_learn, under_shape, with_learning
 
 
-def _for_trials(each: Ready) -> Ready:
+def _for_trials(each: CheckedAnalysis) -> CheckedAnalysis:
     """Trials have no optimized design, so such a method learns one shape."""
     names = {name for group in TRIAL_OPTIONS for name, _, _ in group.declared()}
     options = {k: v for k, v in each.options.items() if k in names and k not in NOT_FOR_TRIALS}
@@ -47,8 +47,8 @@ def _for_trials(each: Ready) -> Ready:
 
 
 def _with_trials(
-    arguments: argparse.Namespace, ready: list[Ready], failures: dict[str, InputError]
-) -> list[Ready]:
+    arguments: argparse.Namespace, ready: list[CheckedAnalysis], failures: dict[str, InputError]
+) -> list[CheckedAnalysis]:
     """The analyses, and the single trials of those that pass their checks too."""
     added = []
     for each in ready:
@@ -61,7 +61,7 @@ def _with_trials(
     return ready + added
 
 
-def _fit(arguments: argparse.Namespace, ready: list[Ready]) -> dict[str, InputError]:
+def _fit(arguments: argparse.Namespace, ready: list[CheckedAnalysis]) -> dict[str, InputError]:
     count, failures = sum(len(each.analysis.runs) for each in ready), dict[str, InputError]()
     engine = choose_engine(arguments, count, max(each.size for each in ready), len(ready))
     # In batches, so that the graphs and their work folders do not grow with the number of subjects.
@@ -149,7 +149,7 @@ def run(arguments: argparse.Namespace) -> int:
     ):
         prefixes = (prefix for each in finished for prefix in (each.prefix, *each.run_prefixes))
         runs = (Results(arguments.out / (prefix + SUMMARY)) for prefix in prefixes)
-        run_nodes(arguments, model, runs, False, warn, found.failures)
+        run_nodes(arguments, model, runs, warn, found.failures, across=False)
     say_when_to_learn([each.analysis for each in ready], options)
     if finished:
         say(

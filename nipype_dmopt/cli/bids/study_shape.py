@@ -11,7 +11,7 @@ from ...io.bids.participants import participant_values
 from ...io.publish import require_finished
 from ...io.tables.slips import level_notes
 from ...options.adaptive import AdaptiveOptions, LearningOptions
-from ...options.base import LEARNING, Chosen
+from ...options.base import LEARNING, OptionsInForce
 from ...options.checks import SHAPE_OPTIONS, first_level_options, for_one_shape
 from ...options.first_level import DataOptions, MethodOptions
 from ...steps.adaptive.supplied import method_for
@@ -47,7 +47,7 @@ def with_learning(arguments: argparse.Namespace, options: dict[str, Any]) -> dic
     if options.get("method", "adaptive") not in LEARNING or "shape" in options:
         message = "--learn-from needs --method local, adaptive or hybrid, and no --shape."
         raise InputError(message, ExitCode.USAGE)
-    asks_for_one_shape = for_one_shape(Chosen.of(options, _LEARNING_OPTIONS))
+    asks_for_one_shape = for_one_shape(OptionsInForce.of(options, _LEARNING_OPTIONS))
     is_local = arguments.learn_from == "study" and not asks_for_one_shape
     return {"method": "local" if is_local else "adaptive"} | options
 
@@ -61,7 +61,7 @@ def under_shape(options: dict[str, Any], shape: Path, method: str) -> dict[str, 
     return remaining | {"shape": shape}
 
 
-def _method_of_learning(analysis: Analysis, chosen: Chosen, warn: Warner) -> str:
+def _method_of_learning(analysis: Analysis, chosen: OptionsInForce, warn: Warner) -> str:
     """Grids that happen to agree do not make the subjects' own spaces one."""
     if chosen[MethodOptions].method != "local":
         return "adaptive"

@@ -31,17 +31,17 @@ _PROGRAMS = {
 }
 
 
-def _follow_parent(parent: int, indirect: bool) -> None:
+def _follow_parent(parent: int, start_method: str) -> None:
     """End this worker when the command is killed, or it would wait for work for ever."""
     while os.getppid() == parent:
         time.sleep(0.2)
     if starter := multiprocessing.parent_process():  # under forkserver it is not the parent
-        starter.join(None if indirect else 0)
+        starter.join(None if start_method == "forkserver" else 0)
     os._exit(1)
 
 
-def _start_worker(parent: int, indirect: bool) -> None:
-    threading.Thread(target=_follow_parent, args=(parent, indirect), daemon=True).start()
+def _start_worker(parent: int, start_method: str) -> None:
+    threading.Thread(target=_follow_parent, args=(parent, start_method), daemon=True).start()
     logger = logging.getLogger("nipype")  # only a forked worker inherits the command's silence
     logger.handlers, logger.propagate = [logging.NullHandler()], False
     if not sys.warnoptions:
@@ -51,7 +51,7 @@ def _start_worker(parent: int, indirect: bool) -> None:
 def worker_pool(count: int, start_method: str | None = None) -> ProcessPoolExecutor:
     """Silent workers, which end with the command."""
     context = multiprocessing.get_context(start_method)
-    about = os.getpid(), context.get_start_method() == "forkserver"
+    about = os.getpid(), context.get_start_method()
     return ProcessPoolExecutor(count, context, _start_worker, about)
 
 

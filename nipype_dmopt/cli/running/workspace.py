@@ -42,15 +42,15 @@ def _lock(file: int, name: str) -> None:
             fcntl.lockf(file, fcntl.LOCK_EX, 1, offset)
 
 
-def is_homeless() -> bool:
+def lacks_matplotlib_cache() -> bool:
     """Whether matplotlib has nowhere to keep its cache."""
     return "MPLCONFIGDIR" not in os.environ and not os.access(os.path.expanduser("~"), os.W_OK)
 
 
 @contextmanager
-def _matplotlib_at_home(folder: Path) -> Iterator[None]:
+def _matplotlib_cache_in(folder: Path) -> Iterator[None]:
     """With no home to write to, matplotlib's workers would each leave a cache behind."""
-    if homeless := is_homeless():
+    if homeless := lacks_matplotlib_cache():
         os.environ["MPLCONFIGDIR"] = str(folder / "matplotlib")
     try:
         yield
@@ -85,7 +85,7 @@ def workspace(
             for name in sorted(names):
                 _lock(file.fileno(), name)
             file.write(b"\n")
-            with _matplotlib_at_home(folder):
+            with _matplotlib_cache_in(folder):
                 yield folder
     finally:
         if chosen is None:

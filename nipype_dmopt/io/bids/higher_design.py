@@ -28,7 +28,7 @@ class HigherContrast:
 
 
 @dataclass(frozen=True)
-class HigherDesign:
+class StatsModelDesign:
     """`matrix` has a row for each input, with NaN where a variable is missing."""
 
     matrix: Array
@@ -212,7 +212,7 @@ def _asked_for(node: ModelNode, columns: list[str], incoming: set[str]) -> list[
     return [Contrast(Name=n, ConditionList=[n], Weights=one, Test=test) for n in names] + given
 
 
-def higher_design(node: ModelNode, rows: Sequence[Mapping[str, Any]]) -> HigherDesign:
+def higher_design(node: ModelNode, rows: Sequence[Mapping[str, Any]]) -> StatsModelDesign:
     """`rows` hold each input's `contrast`, its entities and its other variables.
 
     Contrasts are named as by pybids: after the incoming one too, where there is only one.
@@ -232,4 +232,4 @@ def higher_design(node: ModelNode, rows: Sequence[Mapping[str, Any]]) -> HigherD
             found[name] = HigherContrast(name, "F" if len(weights) > 1 else each.Test, weights)
         except InputError as error:
             unmade[name] = error
-    return HigherDesign(matrix.to_numpy(), columns, list(found.values()), unmade)
+    return StatsModelDesign(matrix.to_numpy(), columns, list(found.values()), unmade)

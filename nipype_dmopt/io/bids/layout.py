@@ -12,7 +12,7 @@ from ...errors import ExitCode, InputError, listing
 from ..documents import read_json
 from ..files import read_text, stem_of
 from ..images.clock import RAW_RUN, TIMING_KEYS
-from ..inheritance import Entry, entity_value, merged, raw_run_among, sidecars_among
+from ..inheritance import BidsFile, entity_value, merged, raw_run_among, sidecars_among
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"
@@ -34,7 +34,7 @@ LONG_NAMES = {
 }
 
 
-def passes(entry: Entry, filters: Mapping[str, Any]) -> bool:
+def passes(entry: BidsFile, filters: Mapping[str, Any]) -> bool:
     """A filter's values may be one, a list, "*" for any, or None for none."""
     known = entry.entities | {
         "suffix": entry.suffix,
@@ -70,7 +70,7 @@ def read_filter_file(path: Path) -> dict[str, Any]:
     return {k: tuple(values(v)) for k, v in given.items() if k not in ("scope", "regex_search")}
 
 
-def index(root: Path, subjects: Collection[str]) -> dict[str | None, list[Entry]]:
+def index(root: Path, subjects: Collection[str]) -> dict[str | None, list[BidsFile]]:
     """The files of each of `subjects` (or of all), and under None those above the subjects."""
     files = defaultdict(list)
     for folder, inner, names in os.walk(root, followlinks=True):
@@ -82,7 +82,7 @@ def index(root: Path, subjects: Collection[str]) -> dict[str | None, list[Entry]
             depth = len(Path(folder).relative_to(root).parts)
             inner[:] = [n for n in inner if depth < 3 and (n == "func" or n.startswith("ses-"))]
         inner.sort()
-        for entry in (Entry.of(Path(folder, name)) for name in sorted(names) if name[0] != "."):
+        for entry in (BidsFile.of(Path(folder, name)) for name in sorted(names) if name[0] != "."):
             if Path(folder) != root or "sub" not in entry.written:
                 files[entry.written.get("sub")].append(entry)
     return files
@@ -133,7 +133,7 @@ def find_derivatives(bids_dir: Path, out: Path) -> Path:
     return folders[0]
 
 
-def _is_region_table(entry: Entry) -> bool:
+def _is_region_table(entry: BidsFile) -> bool:
     """XCP-D's tables of ALFF, ReHo and coverage have the suffix `bold` too."""
     named = entry.written.keys() & {"seg", "atlas"}
     is_series = entry.suffix == "timeseries" and bool(named) or entry.suffix == "bold"
@@ -141,7 +141,9 @@ def _is_region_table(entry: Entry) -> bool:
     return is_series and is_mean and entry.extension in (".tsv", ".ptseries.nii")
 
 
-def preprocessed_runs(files: Sequence[Entry], filters: Sequence[Mapping[str, Any]]) -> list[Entry]:
+def preprocessed_runs(
+    files: Sequence[BidsFile], filters: Sequence[Mapping[str, Any]]
+) -> list[BidsFile]:
     """The preprocessed images that pass; or else the tables of regions; or else denoised images."""
     any_desc = any("desc" in each for each in filters)
     passing = [
@@ -164,12 +166,12 @@ def preprocessed_runs(files: Sequence[Entry], filters: Sequence[Mapping[str, Any
     return next(filter(None, (usual, tables, *denoised)), [])
 
 
-def meshes_of(run: Entry, derivatives: Path) -> list[list[Path]]:
+def meshes_of(run: BidsFile, derivatives: Path) -> list[list[Path]]:
     """Sets of fMRIPrep's meshes in a run's space that may match it, the best first."""
     folder, space = derivatives / f"sub-{run.written['sub']}", run.written.get("space")
     sets = defaultdict(list)
     for entry in map(
-        Entry.of,
+        BidsFile.of,
         sorted(path for level in ("", "ses-*/") for path in folder.glob(f"{level}anat/*.surf.gii")),
     ):
         same = entry.written.get("space", "fsnative") == space
@@ -186,7 +188,7 @@ def meshes_of(run: Entry, derivatives: Path) -> list[list[Path]]:
     return [sets[key] for key in sorted(sets)]
 
 
-def what_else(files: Sequence[Entry]) -> str:
+def what_else(files: Sequence[BidsFile]) -> str:
     """What a derivative has in place of the runs that were looked for."""
     runs = preprocessed_runs(files, [{"desc": "*"}])
     others = {(run.written["desc"], run.written.get("space", NATIVE)) for run in runs}
@@ -200,7 +202,9 @@ def what_else(files: Sequence[Entry]) -> str:
     return ""
 
 
-def in_space(runs: Sequence[Entry], space: str | None, files: Sequence[Entry] = ()) -> list[Entry]:
+def in_space(
+    runs: Sequence[BidsFile], space: str | None, files: Sequence[BidsFile] = ()
+) -> list[BidsFile]:
     """The runs in `space`, such as `MNI152NLin6Asym:res-2`; by default the only or usual one."""
     present = sorted({run.written.get("space", NATIVE) for run in runs})
     if space is None and len(present) > 1 and DEFAULT_SPACE not in present:
@@ -221,7 +225,7 @@ def in_space(runs: Sequence[Entry], space: str | None, files: Sequence[Entry] = 
 
 
 def _nearest(
-    bold: Entry, candidates: Sequence[Entry], what: str, same: Sequence[str] = ()
+    bold: BidsFile, candidates: Sequence[BidsFile], what: str, same: Sequence[str] = ()
 ) -> str | None:
     """The nearest file that describes a run, and agrees with it on the entities in `same`."""
     fitting = [
@@ -238,10 +242,10 @@ def _nearest(
     return os.fspath(best[0]) if best else None
 
 
-def _events(bold: Entry, candidates: Sequence[Entry]) -> str | None:
+def _events(bold: BidsFile, candidates: Sequence[BidsFile]) -> str | None:
     """Where echoes were combined, each echo's own file will do if all are the same."""
     nearest = _nearest(bold, candidates, "events")
-    parts = [e for e in candidates if e.describes(bold, True) and not e.describes(bold)]
+    parts = [e for e in candidates if e.describes(bold, any_part=True) and not e.describes(bold)]
     if not parts or nearest and len(Path(nearest).parts) >= len(parts[0].path.parts):
         return nearest
     if len({read_text(each.path, may_be_empty=True) for each in parts}) > 1:
@@ -252,7 +256,7 @@ def _events(bold: Entry, candidates: Sequence[Entry]) -> str | None:
     return os.fspath(parts[0].path)
 
 
-def confounds_among(bold: Entry, files: Sequence[Entry]) -> str | None:
+def confounds_among(bold: BidsFile, files: Sequence[BidsFile]) -> str | None:
     """fMRIPrep's or HALFpipe's table; else that of an early DeepPrep; else C-PAC's motion."""
     for name, extension in _CONFOUNDS:
         tables = [
@@ -267,10 +271,10 @@ def confounds_among(bold: Entry, files: Sequence[Entry]) -> str | None:
 
 def confounds_beside(path: str) -> str | None:
     """For a run that is given by its path. HCP and SPM keep its motion in its own folder."""
-    bold = Entry.of(Path(path))
+    bold = BidsFile.of(Path(path))
     if "sub" in bold.written:
         files = sorted(bold.path.parent.glob(f"sub-{bold.written['sub']}_*"))
-        if table := confounds_among(bold, list(map(Entry.of, files))):
+        if table := confounds_among(bold, list(map(BidsFile.of, files))):
             return table
     for name in ("Movement_Regressors.txt", f"rp_{stem_of(path)}.txt", f"{stem_of(path)}.par"):
         if (beside := bold.path.with_name(name)).is_file():
@@ -279,8 +283,8 @@ def confounds_beside(path: str) -> str | None:
 
 
 @dataclass(frozen=True)
-class Paired:
-    bold: Entry
+class BidsRunFiles:
+    bold: BidsFile
     events: str | None
     confounds: str | None
     mask: str | None
@@ -288,7 +292,7 @@ class Paired:
     all_events: list[str]  # every events file that applies; only the nearest counts
 
 
-def pair(bold: Entry, raw: Sequence[Entry], derived: Sequence[Entry]) -> Paired:
+def pair(bold: BidsFile, raw: Sequence[BidsFile], derived: Sequence[BidsFile]) -> BidsRunFiles:
     """`raw` and `derived` are the subject's files and those above it, in each dataset."""
     events = [
         [e for e in files if (e.suffix, e.extension) == ("events", ".tsv")]
@@ -303,7 +307,7 @@ def pair(bold: Entry, raw: Sequence[Entry], derived: Sequence[Entry]) -> Paired:
     metadata = merged(path for files in (raw, derived) for path in sidecars_among(bold, files))
     source = raw_run_among(bold, raw) if raw != derived else None
     is_volume = bold.extension in _BOLD_EXTENSIONS[:2]
-    return Paired(
+    return BidsRunFiles(
         bold,
         _events(bold, events[0]) or _events(bold, events[1]),
         confounds_among(bold, derived),

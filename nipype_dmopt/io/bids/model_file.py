@@ -43,7 +43,7 @@ def _upgrade_contrast(given: dict[str, Any]) -> dict[str, Any]:
     return contrast | {"Test": {"T": "t", "FEMA": "t", "f": "F"}.get(test, test)}
 
 
-def _upgrade_node(given: dict[str, Any], is_draft: bool) -> dict[str, Any]:
+def _upgrade_node(given: dict[str, Any], *, is_draft: bool) -> dict[str, Any]:
     node: dict[str, Any] = dict(given, Level=str(given.get("Level")).capitalize())
     if is_draft:
         group_by = _GROUP_BY.get(node["Level"], [])
@@ -73,7 +73,7 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
     if is_draft:
         model |= {"BIDSModelVersion": "1.0.0", "Nodes": model.pop("Steps")}
     if "Nodes" in model:
-        model["Nodes"] = [_upgrade_node(node, is_draft) for node in model["Nodes"]]
+        model["Nodes"] = [_upgrade_node(node, is_draft=is_draft) for node in model["Nodes"]]
     for step, node, following in zip(
         content.get("Steps", ()), model.get("Nodes", ()), model.get("Nodes", ())[1:], strict=False
     ):
@@ -101,7 +101,7 @@ def _take_dialect(node: dict[str, Any], notes: list[str]) -> bool:
 
 
 def _known_instructions(
-    node: dict[str, Any], is_matlab: bool, notes: list[str]
+    node: dict[str, Any], notes: list[str], *, is_matlab: bool
 ) -> tuple[dict[str, Any], ...]:
     if not (steps := _instructions(node)):
         return ()
@@ -134,7 +134,7 @@ def read_nodes(path: FilePath, notes: list[str]) -> tuple["BIDSStatsModel", list
             ModelNode.of(
                 node,
                 group_by=tuple(dict.fromkeys(node.GroupBy + _IMPLIED.get(node.Level, []))),
-                instructions=_known_instructions(given, is_matlab, notes),
+                instructions=_known_instructions(given, notes, is_matlab=is_matlab),
                 is_draft="Steps" in content,
                 is_matlab=is_matlab,
                 is_fixed_effects=any(dialects) and node.Level in ("Session", "Subject"),

@@ -27,7 +27,7 @@ _FINE = 20  # samples a volume, for events that the model leaves unconvolved
 
 
 @dataclass
-class Applied:
+class ModelledRun:
     """A run as `session_info`, with Nipype's contrast tuples."""
 
     session: dict[str, Any] = field(default_factory=lambda: {"cond": [], "regress": []})
@@ -267,7 +267,7 @@ def _coded_values(events: Any, node: ModelNode, source: str) -> list[str]:
 
 
 def _contrasts(
-    node: ModelNode, of_interest: list[str], has_confounds: bool, notes: list[str]
+    node: ModelNode, of_interest: list[str], notes: list[str], *, has_confounds: bool
 ) -> list[Any]:
     contrasts: list[Any] = []
     if (dummies := node.dummy_contrasts) is not None:
@@ -289,12 +289,12 @@ def _contrasts(
 
 def apply_node(
     node: ModelNode, events: str, confounds: str | None, tr: float, volumes: int, shift: float = 0.0
-) -> Applied:
+) -> ModelledRun:
     """Convolved variables become conditions, so that every method applies to them."""
     from .bidspm import add_modulators
     from .matlab_transforms import transform_tables
 
-    applied, of_interest = Applied(), []
+    applied, of_interest = ModelledRun(), []
     tables = _tables(events, confounds, node, volumes)
     if node.is_matlab:
         tables = transform_tables(tables, node.instructions, events, applied.notes)
@@ -349,5 +349,5 @@ def apply_node(
     if cutoff:
         applied.session["hpf"] = 1 / cutoff
     has_confounds = not all(each["interest"] for each in applied.session["regress"])
-    applied.contrasts = _contrasts(node, of_interest, has_confounds, applied.notes)
+    applied.contrasts = _contrasts(node, of_interest, applied.notes, has_confounds=has_confounds)
     return applied

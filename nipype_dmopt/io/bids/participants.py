@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, listing
-from ..inheritance import Entry, entity_value
+from ..inheritance import BidsFile, entity_value
 from ..tables.slips import code_notes, is_missing_level, without_codes
 from ..tables.table import Table, read_table
 
@@ -107,11 +107,11 @@ def _rows(
     return found
 
 
-def _scans(codes: dict[str, list[str]], path: Path) -> list[tuple[Entry, Row]]:
+def _scans(codes: dict[str, list[str]], path: Path) -> list[tuple[BidsFile, Row]]:
     if not path.is_file():
         return []
     table = read_table(path, "filename")
-    entries = (Entry.of(Path(name.replace("\\", "/"))) for name in table.text("filename"))
+    entries = (BidsFile.of(Path(name.replace("\\", "/"))) for name in table.text("filename"))
     return [
         pair
         for pair in zip(entries, _typed_rows(table, codes), strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array
 from ..files import write_whole
 from ..images.bold import open_bold
-from ..images.spaces import Region, save_image
+from ..images.spaces import MaskedSpace, save_image
 
 _TIMING = "custom_timing_files"
 
@@ -67,13 +67,13 @@ def write_fsf(
     return write_whole(path, "".join(f"set fmri({key}) {value}\n" for key, value in values.items()))
 
 
-def write_registration(folder: Path, region: Region, background: Array) -> None:
+def write_registration(folder: Path, masked_space: MaskedSpace, background: Array) -> None:
     """The identity, for data that are already in a standard space."""
     folder.mkdir(exist_ok=True)
     for name in ("example_func2standard.mat", "standard2example_func.mat"):
         np.savetxt(folder / name, np.eye(4), fmt="%g")
     for name in ("standard", "example_func"):
-        region.save(folder / name, background)
+        masked_space.save(folder / name, background)
 
 
 def link_data(folder: Path, bold_files: Sequence[str], tr: float) -> None:

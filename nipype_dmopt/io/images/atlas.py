@@ -15,8 +15,8 @@ from ..files import FilePath, stem_of
 from ..tables.table import read_table
 from .bold import Bold, open_bold, read_map, require_same_space
 from .cifti import CiftiFile
-from .spaces import Grid, Regions, Space
-from .surfaces import Nucleus, parts_of
+from .spaces import Grid, NamedRegions, Space
+from .surfaces import SubcorticalStructure, parts_of
 
 _WORKBENCH = 30  # the code of its NIfTI extension
 _LABEL = re.compile(r'<Label\s[^>]*?Key="(\d+)"[^>]*>\s*(?:<!\[CDATA\[)?(.*?)(?:]]>)?\s*</Label>')
@@ -42,9 +42,9 @@ def _as_labels(values: Array, path: FilePath) -> Array:
     return values.round().astype(int)
 
 
-def _volumes_of(space: Space) -> list[Nucleus]:
+def _volumes_of(space: Space) -> list[SubcorticalStructure]:
     if isinstance(space, Grid):
-        return [Nucleus("", np.arange(space.size), np.arange(space.size), space)]
+        return [SubcorticalStructure("", np.arange(space.size), np.arange(space.size), space)]
     return parts_of(space)[1]
 
 
@@ -102,12 +102,12 @@ def _names(path: FilePath, image: Any) -> dict[int, str]:
     return {int(key): unescape(name) for key, name in _LABEL.findall(text.decode(errors="replace"))}
 
 
-def read_atlas(path: FilePath, space: Space, data: FilePath, exact: bool = False) -> Atlas:
+def read_atlas(path: FilePath, space: Space, data: FilePath, *, exact: bool = False) -> Atlas:
     """The labels in the `space` of the file `data`. With `exact`, a volume must share its grid."""
     image = open_bold(path)
     own, labels = image.space, _as_labels(read_map(path, dtype=float)[0], path)
     numbers = np.unique(labels)
-    if Regions in (type(own), type(space)) or (exact and isinstance(space, Grid)):
+    if NamedRegions in (type(own), type(space)) or (exact and isinstance(space, Grid)):
         require_same_space(space, data, own, path)
     elif not own.matches(space):
         found = np.zeros(space.size, int)
@@ -127,7 +127,7 @@ def read_atlas(path: FilePath, space: Space, data: FilePath, exact: bool = False
 
 def averaged(bold: Bold, path: FilePath, mask: Array | None) -> Bold:
     """The run as its regions' means, within the `mask`. A region with no finite voxel is NaN."""
-    if isinstance(bold.space, Regions):
+    if isinstance(bold.space, NamedRegions):
         raise InputError(f"{bold.paths[0]} has regions already. Leave out --atlas.")
     atlas = read_atlas(path, bold.space, bold.paths[0])
     used = np.flatnonzero((atlas.labels > 0) & (True if mask is None else mask))
@@ -143,4 +143,4 @@ def averaged(bold: Bold, path: FilePath, mask: Array | None) -> Bold:
         )
         return sums / np.where(counts > 0, counts, np.nan)
 
-    return replace(bold, space=Regions(tuple(names)), average=average)
+    return replace(bold, space=NamedRegions(tuple(names)), average=average)

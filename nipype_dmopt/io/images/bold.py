@@ -17,7 +17,7 @@ from ...arrays import Array
 from ...errors import InputError, shortage
 from ...limits import check_limit
 from ..files import FilePath, require_file, sampled_fingerprint, stamp
-from ..held import Held
+from ..held import InMemory
 from ..tables import regions
 from ..tables.censoring import censored_in, open_censoring
 from .cifti import CiftiFile, open_cifti
@@ -109,7 +109,7 @@ def _data_offset(image: Any) -> int:
 
 
 def _load(path: FilePath) -> Any:
-    if isinstance(path, Held):
+    if isinstance(path, InMemory):
         return path.content
     if require_file(path).suffix.lower() in regions.EXTENSIONS:
         return regions.read_regions(path)
@@ -123,11 +123,11 @@ def _load(path: FilePath) -> Any:
     return image
 
 
-def _stream(image: Any, size: int, length: int, threaded: bool) -> Iterator[Array]:
+def _stream(image: Any, size: int, length: int, *, threaded: bool) -> Iterator[Array]:
     """The scaled values of each volume of a NIfTI or Analyze file."""
     proxy, name = image.dataobj, image.file_map["image"].filename
     source: Any = (
-        Inflater(name, threaded) if name.endswith(".gz") else nib.openers.ImageOpener(name)
+        Inflater(name, threaded=threaded) if name.endswith(".gz") else nib.openers.ImageOpener(name)
     )
     scaled, needed = (proxy.slope, proxy.inter) != (1, 0), size * proxy.dtype.itemsize
     with closing(source):
@@ -146,7 +146,7 @@ def _read_to_the_end(source: Any) -> None:
         pass
 
 
-def _volumes(image: Any, size: int, length: int, threaded: bool) -> Iterator[Array]:
+def _volumes(image: Any, size: int, length: int, *, threaded: bool) -> Iterator[Array]:
     if isinstance(image, regions.RegionTable):
         yield from image.values
     elif isinstance(image, ArrayImage):
@@ -158,7 +158,7 @@ def _volumes(image: Any, size: int, length: int, threaded: bool) -> Iterator[Arr
         for at in range(0, length, 64):
             yield from image.rows(at, min(at + 64, length), np.arange(size))
     elif isinstance(image, nib.AnalyzeImage):
-        yield from _stream(image, size, length, threaded and length > 1)
+        yield from _stream(image, size, length, threaded=threaded and length > 1)
     else:
         if (name := image.get_filename()).endswith((".gz", ".mgz")):
             _read_to_the_end(Inflater(name))
@@ -192,9 +192,9 @@ class Bold:
         """Whether the file lacks the `censored` volumes, which are then read as zeros."""
         return self.volumes > sum(self.lengths)
 
-    def chunks(self, locations: Array, rows: int, threaded: bool = False) -> Iterator[Array]:
+    def chunks(self, locations: Array, rows: int, *, threaded: bool = False) -> Iterator[Array]:
         """The values at some locations, as float32, so many `rows` at a time."""
-        (image, *others), volumes = self.images, self.read(threaded)
+        (image, *others), volumes = self.images, self.read(threaded=threaded)
         for at in range(0, self.volumes, rows):
             stop = min(at + rows, self.volumes)
             has_rows = isinstance(image, CiftiFile | ArrayImage)
@@ -209,18 +209,20 @@ class Bold:
                 next(volumes, None)  # the checksum comes last
             yield chunk
 
-    def read(self, threaded: bool = False) -> Iterator[Array]:
+    def read(self, *, threaded: bool = False) -> Iterator[Array]:
         """Each volume as a flat map."""
-        stored = self._stored(threaded)
+        stored = self._stored(threaded=threaded)
         for is_cut in self.censored if self.censored is not None and self.was_cut else ():
             yield np.zeros(self.space.size, np.float32) if is_cut else next(stored)
         yield from stored
 
-    def _stored(self, threaded: bool) -> Iterator[Array]:
+    def _stored(self, *, threaded: bool) -> Iterator[Array]:
         for path, image, length in zip(self.paths, self.images, self.lengths, strict=True):
             with reading(path):
                 size = space_and_length(image, path)[0].size if self.average else self.space.size
-                yield from map(self.average or np.asarray, _volumes(image, size, length, threaded))
+                yield from map(
+                    self.average or np.asarray, _volumes(image, size, length, threaded=threaded)
+                )
 
 
 def require_same_space(space: Space, path: FilePath, other: Space, other_path: FilePath) -> None:

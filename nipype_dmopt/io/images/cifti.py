@@ -22,7 +22,7 @@ _MOST_XML = 1 << 28
 
 
 @dataclass(frozen=True)
-class Locations:
+class CiftiLocations:
     """The XML of a file's second axis."""
 
     xml: str
@@ -82,7 +82,7 @@ class CiftiFile:
         return self.header.get_data_dtype()
 
     @cached_property
-    def locations(self) -> Locations | None:
+    def locations(self) -> CiftiLocations | None:
         kind = self.second.get("IndicesMapToDataType", "").removeprefix("CIFTI_INDEX_TYPE_")
         counts = [
             int(each.get("IndexCount", 1))
@@ -93,7 +93,7 @@ class CiftiFile:
             return None
         if sum(counts) != self.shape[1]:
             raise ValueError("its XML does not describe its data")
-        return Locations(
+        return CiftiLocations(
             ElementTree.tostring(self.second, "unicode").strip(), sum(counts), kind == "PARCELS"
         )
 

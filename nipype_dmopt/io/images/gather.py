@@ -89,7 +89,9 @@ def start_early(bold: Bold, mask: Array | None, options: DataOptions, room: floa
     """Read up to `room` bytes now. The next `gathering` takes them, if it wants the same."""
     locations = drawn_on(bold, likely_brain(bold, 0) if mask is None else mask, options)
     rows = _rows_read(bold, len(locations), room)
-    chunks = ahead(bold.chunks(locations, rows, True), int(room / (4 * rows * len(locations))))
+    chunks = ahead(
+        bold.chunks(locations, rows, threaded=True), int(room / (4 * rows * len(locations)))
+    )
     _STARTED[:] = [_Started(bold.paths, bold.volumes, locations, chunks)]
 
 
@@ -99,4 +101,4 @@ def gathering(bold: Bold, locations: Array, threads: int, room: float = 0) -> It
     is_this_run = early and (early.paths, early.volumes) == (bold.paths, bold.volumes)
     if early and is_this_run and np.array_equal(early.locations, locations):
         return early.chunks
-    return bold.chunks(locations, _rows_read(bold, len(locations), room), threads > 1)
+    return bold.chunks(locations, _rows_read(bold, len(locations), room), threaded=threads > 1)

@@ -15,7 +15,7 @@ from ..files import FilePath, require_file
 from ..tables.regions import RegionTable
 from .cifti import CiftiFile
 from .in_memory import ArrayImage
-from .spaces import MILLIMETRES, Grayordinates, Grid, Regions, Space, Surface
+from .spaces import MILLIMETRES, Grayordinates, Grid, NamedRegions, Space, Surface
 
 _BEST_COMPRESSION = 1032  # deflate's limit
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
@@ -67,7 +67,7 @@ def space_and_length(image: Any, path: FilePath) -> tuple[Space, int]:
     if isinstance(image, ArrayImage):
         return image.space, image.values.shape[-1]
     if isinstance(image, RegionTable):
-        return Regions(image.names), len(image.values)
+        return NamedRegions(image.names), len(image.values)
     if isinstance(image, nib.GiftiImage):
         first = image.darrays[0]
         if first.intent == nib.nifti1.intent_codes["pointset"]:
@@ -85,7 +85,7 @@ def space_and_length(image: Any, path: FilePath) -> tuple[Space, int]:
         if not image.locations or len(image.shape) != 2:
             raise InputError(f"{path} is no series of locations. Give a dtseries or ptseries.")
         names = tuple(each.get("Name", "") for each in image.second.findall("Parcel"))
-        return Regions(names, image.locations) if names else Grayordinates(
+        return NamedRegions(names, image.locations) if names else Grayordinates(
             image.locations
         ), image.shape[0]
     (x, y, z), length = (*map(int, image.shape), 1, 1)[:3], int(np.prod(image.shape[3:]))

@@ -7,14 +7,14 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ..files import FilePath
-from ..inheritance import Entry, tables_beside
+from ..inheritance import BidsFile, tables_beside
 from ..tables.table import read_table
 
 _COLUMNS = ("denoising", "framewise_displacement")  # the first is the union, where there is one
 
 
 def outliers_file(path: FilePath) -> Path | None:
-    if Entry.of(Path(path)).suffix not in ("bold", "timeseries"):
+    if BidsFile.of(Path(path)).suffix not in ("bold", "timeseries"):
         return None
     return next((each.path for each in tables_beside(path) if each.suffix == "outliers"), None)
 

@@ -23,7 +23,7 @@ from .gather import (
     rows_at_once,
 )
 from .smoothing import Blur, surface_weights
-from .spaces import Grid, Region, Regions
+from .spaces import Grid, MaskedSpace, NamedRegions
 from .streams.disk_array import DiskArray
 
 _SMOOTHED_AT_ONCE = 32  # volumes on a surface, which then share one pass over the weights
@@ -42,7 +42,7 @@ class Series:
     """
 
     data: Array | DiskArray
-    region: Region
+    masked_space: MaskedSpace
     mean: Array
     notes: list[str]
     has_fault: bool = False
@@ -97,7 +97,7 @@ class _Pass:
         self.mean, self.extent = total / kept.sum(), high - low
         self.sound = np.isfinite(self.mean) & (self.extent > 0)
 
-    def _pieces(self, chunks: Iterable[Array], may_keep: bool) -> Iterator[Array]:
+    def _pieces(self, chunks: Iterable[Array], *, may_keep: bool) -> Iterator[Array]:
         """A chunk that is the whole run becomes the `data`, so that it is not held twice."""
         for chunk in chunks:
             if may_keep and chunk.shape == self.data.shape and isinstance(self.data, np.ndarray):
@@ -131,10 +131,10 @@ def read_series(
         if blur and not found.skipped_rightly():
             _Pass(gathering(bold, read, threads), data, kept, blur, ~found.sound)
     inside, notes = _choose(
-        bold, target[read], mask is None, found.sound, found.mean, found.extent, options
+        bold, target[read], found.sound, found.mean, found.extent, options, automatic=mask is None
     )
     if mask is None and options.auto_mask == "brain" and isinstance(space, Grid):
-        brain = _in_the_brain(bold, Region(space, read[found.sound]), found.mean[found.sound])
+        brain = _in_the_brain(bold, MaskedSpace(space, read[found.sound]), found.mean[found.sound])
         if (share := brain[read[inside]].mean()) < _USUAL_BRAIN:
             notes.append(
                 f"{bold.paths[0]}: --auto-mask brain keeps only {share:.0%} of the bright voxels. "
@@ -165,14 +165,14 @@ def read_series(
 
     at_once = _SMOOTHED_AT_ONCE if fwhm and not blur else max(_SCALED_AT_ONCE // len(stored), 1)
     in_threads(finish, range(0, bold.volumes, at_once), threads)
-    return Series(out, Region(space, read[inside]), baseline / weight, notes)
+    return Series(out, MaskedSpace(space, read[inside]), baseline / weight, notes)
 
 
-def _in_the_brain(bold: Bold, region: Region, mean: Array) -> Array:
+def _in_the_brain(bold: Bold, masked_space: MaskedSpace, mean: Array) -> Array:
     if not bright_level(mean):
         raise InputError(f"{bold.paths[0]} has no baseline to find the brain by. Give a --mask.")
-    assert isinstance(region.space, Grid)
-    return brain_in(region.space, region.spread(mean))
+    assert isinstance(masked_space.space, Grid)
+    return brain_in(masked_space.space, masked_space.spread(mean))
 
 
 def _selector(
@@ -212,15 +212,16 @@ def _nearly_empty(inside: Array, mean: Array, extent: Array) -> Array:
 def _choose(
     bold: Bold,
     target: Array,
-    automatic: bool,
     sound: Array,
     mean: Array,
     extent: Array,
     options: DataOptions,
+    *,
+    automatic: bool,
 ) -> tuple[Array, list[str]]:
     """The voxels to analyse, and notes that count those left out."""
     path, notes = bold.paths[0], []
-    if automatic and not isinstance(bold.space, Regions):
+    if automatic and not isinstance(bold.space, NamedRegions):
         bright = bright_level(mean[sound]) if isinstance(bold.space, Grid) else None
         if bright and len(mean) == bold.space.size and np.median(extent[sound]) > bright:
             bright = None  # the means are only what rounding left of demeaned data
@@ -230,7 +231,7 @@ def _choose(
         raise InputError(
             f"{path}: every voxel in the mask is constant, NaN or infinite. Check the run and mask."
         )
-    if (bad := int((target & ~sound).sum())) and isinstance(bold.space, Regions):
+    if (bad := int((target & ~sound).sum())) and isinstance(bold.space, NamedRegions):
         names = f": {listing(np.array(bold.space.names)[~sound], 5)}" if automatic else ""
         notes.append(
             f"{path}: left out {counted(bad, 'empty, constant or incomplete region')}{names}."

@@ -15,7 +15,7 @@ from isal import igzip
 from ...arrays import Array
 from ...errors import counted, listing
 from ..tables.table import format_table, write_table
-from .cifti import Locations
+from .cifti import CiftiLocations
 
 MILLIMETRES = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
 Intent = tuple[str, tuple[float, ...]]  # NIfTI's name for a statistic, and its parameters
@@ -92,7 +92,7 @@ class Grid:
 class Grayordinates:
     """The brain models of a CIFTI file."""
 
-    cifti: Locations
+    cifti: CiftiLocations
     extension = ".dscalar.nii"
 
     @property
@@ -137,11 +137,11 @@ class Surface:
 
 
 @dataclass(frozen=True, eq=False)
-class Regions:
+class NamedRegions:
     """The columns of a table, or the parcels of a CIFTI file."""
 
     names: tuple[str, ...]
-    cifti: Locations | None = None
+    cifti: CiftiLocations | None = None
 
     @property
     def size(self) -> int:
@@ -155,7 +155,7 @@ class Regions:
         return f"{self.size} regions ({listing(self.names, 3)})"
 
     def matches(self, other: object) -> bool:
-        return isinstance(other, Regions) and other.names == self.names
+        return isinstance(other, NamedRegions) and other.names == self.names
 
     def image(self, values: Array, name: str = "map", intent: Intent = _NO_INTENT) -> Any:
         if self.cifti is not None:
@@ -165,11 +165,11 @@ class Regions:
         return format_table({"region": self.names, **text}).encode()
 
 
-Space = Grid | Grayordinates | Surface | Regions
+Space = Grid | Grayordinates | Surface | NamedRegions
 
 
 @dataclass(frozen=True)
-class Region:
+class MaskedSpace:
     """The sorted `locations` of a space that an analysis covers, and any files of its `meshes`."""
 
     space: Space
@@ -178,7 +178,7 @@ class Region:
 
     def counted(self, count: int | None = None) -> str:
         """So many of its locations, or all, in words."""
-        names: dict[type, str] = {Grid: "voxel", Regions: "region"}
+        names: dict[type, str] = {Grid: "voxel", NamedRegions: "region"}
         kind = names.get(type(self.space), "location")
         return counted(len(self.locations) if count is None else count, kind)
 
@@ -202,7 +202,7 @@ class Region:
 
     def save_series(self, stem: Path, rows: Array) -> Path:
         """Write maps (count × locations) as one file, never holding a whole 4D image."""
-        if isinstance(self.space, Regions) and self.space.cifti is None:
+        if isinstance(self.space, NamedRegions) and self.space.cifti is None:
             columns = dict(zip(self.space.names, self.spread(rows.T, np.nan), strict=True))
             return write_table(stem.with_name(f"{stem.name}.tsv"), columns)
         if not isinstance(self.space, Grid):

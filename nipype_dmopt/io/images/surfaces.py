@@ -17,7 +17,7 @@ from ...errors import InputError
 from ...limits import check_limit
 from ...model.mesh import Mesh
 from ..files import FilePath, require_file
-from ..held import Held
+from ..held import InMemory
 from .headers import structure_in
 from .spaces import Grayordinates, Grid, Space, Surface
 
@@ -27,7 +27,7 @@ _MOST_BYTES = 1 << 29
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Hemisphere:
     """A hemisphere. The data's `locations` lie at these `vertices` of `count`."""
 
     structure: str  # CortexLeft, CortexRight, or nothing where it is not known
@@ -37,7 +37,7 @@ class Sheet:
 
 
 @dataclass(frozen=True)
-class Nucleus:
+class SubcorticalStructure:
     """A subcortical structure, whose `locations` lie at these `voxels` of a `grid`."""
 
     structure: str
@@ -55,7 +55,7 @@ def _numbers(element: ElementTree.Element, tag: str, kind: type = int) -> Array:
 
 
 @lru_cache(2)
-def _brain_models(xml: str) -> tuple[list[Sheet], list[Nucleus]]:
+def _brain_models(xml: str) -> tuple[list[Hemisphere], list[SubcorticalStructure]]:
     """From a CIFTI file's second axis. nibabel takes half a second to say the same."""
     axis, sheets, nuclei = ElementTree.fromstring(xml), [], []
     for model in axis.iter("BrainModel"):
@@ -64,20 +64,22 @@ def _brain_models(xml: str) -> tuple[list[Sheet], list[Nucleus]]:
         if model.attrib["ModelType"].endswith("SURFACE"):
             vertices = _numbers(model, "VertexIndices").reshape(len(locations))
             count = int(model.attrib["SurfaceNumberOfVertices"])
-            sheets.append(Sheet(name, locations, vertices, count))
+            sheets.append(Hemisphere(name, locations, vertices, count))
         else:
             x, y, z = map(int, axis.findall("Volume")[0].attrib["VolumeDimensions"].split(","))
             affine = _numbers(axis, "TransformationMatrixVoxelIndicesIJKtoXYZ", float)
             where = _numbers(model, "VoxelIndicesIJK").reshape(len(locations), 3)
             voxels = np.asarray(np.ravel_multi_index(tuple(where.T), (x, y, z), order="F"))
-            nuclei.append(Nucleus(name, locations, voxels, Grid((x, y, z), affine.reshape(4, 4))))
+            nuclei.append(
+                SubcorticalStructure(name, locations, voxels, Grid((x, y, z), affine.reshape(4, 4)))
+            )
     return sheets, nuclei
 
 
-def parts_of(space: Space) -> tuple[list[Sheet], list[Nucleus]]:
+def parts_of(space: Space) -> tuple[list[Hemisphere], list[SubcorticalStructure]]:
     if isinstance(space, Surface):
         vertices = np.arange(space.size)
-        return [Sheet(space.structure, vertices, vertices, space.size)], []
+        return [Hemisphere(space.structure, vertices, vertices, space.size)], []
     return _brain_models(space.cifti.xml) if isinstance(space, Grayordinates) else ([], [])
 
 
@@ -98,7 +100,7 @@ def _geometry(content: bytes) -> tuple[Array, Array, str]:
 
 def read_mesh(path: FilePath) -> tuple[Mesh, str]:
     """A GIFTI or FreeSurfer mesh, gzipped or not, and its hemisphere if that is known."""
-    if isinstance(path, Held):
+    if isinstance(path, InMemory):
         return path.content, ""
     check_limit("voxels", require_file(path).stat().st_size / 10, path)
     try:
@@ -122,7 +124,7 @@ def _is_a_sphere(mesh: Mesh) -> bool:
     return len(radii) > _FEWEST_ON_A_SPHERE and bool(np.ptp(radii) < 0.05 * radii.mean())
 
 
-def meshes_for(sheets: Sequence[Sheet], paths: Sequence[FilePath]) -> list[Mesh]:
+def meshes_for(sheets: Sequence[Hemisphere], paths: Sequence[FilePath]) -> list[Mesh]:
     """Each sheet's mesh. Meshes that do not name their hemisphere are taken as left, then right."""
     given, found = [(path, *read_mesh(path)) for path in paths], []
     for index, sheet in enumerate(sheets):
@@ -150,7 +152,7 @@ def meshes_for(sheets: Sequence[Sheet], paths: Sequence[FilePath]) -> list[Mesh]
     return found
 
 
-def bundled_meshes(sheets: Sequence[Sheet], kind: str) -> list[Mesh]:
+def bundled_meshes(sheets: Sequence[Hemisphere], kind: str) -> list[Mesh]:
     """nilearn's fsaverage5, such as its `pial` or `infl`, if the data seem to be on it."""
     spec = find_spec("nilearn")
     if not spec or not spec.origin or any(sheet.count != _FSAVERAGE5 for sheet in sheets):

@@ -89,7 +89,7 @@ def read_session(
     return timing
 
 
-def _per_event(values: Any, count: int, what: str, where: str, may_be_one: bool = True) -> Any:
+def _per_event(values: Any, count: int, what: str, where: str, *, may_be_one: bool = True) -> Any:
     values = np.asarray(values, float).ravel()
     if len(values) != count and not (may_be_one and len(values) == 1):
         raise InputError(f"{where} has {len(values)} {what} for {count} onsets.")
@@ -134,12 +134,12 @@ def _conditions(
             count,
             f"values of {pmod['name']!r}",
             where,
-            False,
+            may_be_one=False,
         )
         modulators[label] = values**power
     timing.notes += missed_trials(timing.source, modulators)
     orthogonal = options.orthogonalize or bool(entry.get("orth"))
-    family = [parent, *modulate(parent, modulators, orthogonal)]
+    family = [parent, *modulate(parent, modulators, orthogonalize=orthogonal)]
     if not entry.get("as_spm"):
         return family
     if orthogonal:

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from ...arrays import Array
 from ...methods.optimizer.runs.outcome import DesignOutcome
-from ...model.design import Design
+from ...model.design import DesignMatrix
 from ...options.first_level import FamilyOptions
 from .provenance import RunFiles, Settings
 from .shapes import RunShapes
@@ -15,7 +15,7 @@ MODEL = "model.npz"  # beside a run's summary in the work folder
 
 
 @dataclass(frozen=True, kw_only=True)
-class DesignContrasts:
+class DesignSidecar:
     """What every design.json has. `contrasts` has a row of weights for each name."""
 
     KIND: ClassVar[str] = "design"
@@ -29,7 +29,7 @@ class DesignContrasts:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CandidateDesign(DesignContrasts):
+class CandidatesSidecar(DesignSidecar):
     """The design.json of an optimisation over any candidates."""
 
     contrast: Array
@@ -49,7 +49,7 @@ class BasisSidecar:
 
 
 @dataclass(frozen=True)
-class RunDesignSource:
+class RunDesignSidecar:
     """What a run's design.json says beside its contrasts and the optimizer's `DesignOutcome`."""
 
     added_columns: Sequence[str]
@@ -60,7 +60,7 @@ class RunDesignSource:
 
 
 @dataclass(frozen=True)
-class RunDesign:
+class StoredRunDesign:
     """A run's design, and the designs of any parcels, by label, that have their own.
 
     `shapes` and `family` are what it was made from, and `outcome` is the optimizer's.
@@ -68,10 +68,10 @@ class RunDesign:
 
     KIND: ClassVar[str] = "run-design"
 
-    design: Design
+    design: DesignMatrix
     added_columns: Sequence[str]
     settings: Settings
-    parcels: Mapping[int, Design] = field(default_factory=dict)
+    parcels: Mapping[int, DesignMatrix] = field(default_factory=dict)
     parcel_stamp: list[int] | None = None
     shapes: RunShapes | None = None
     family: FamilyOptions | None = None

@@ -77,7 +77,7 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Estimates:
+class EstimateFiles:
     """One file for the noise and one for each contrast, so that each can be read alone."""
 
     folder: Path

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ...options.group import CorrectionOptions
 from .responses import Cohort
-from .summaries import Maps
+from .summaries import MapsSummary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class TermResult:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupAnalysis(Maps):
+class GroupAnalysisSummary(MapsSummary):
     """`methods` is a paragraph and its references. `unit` is that of the effects, in words."""
 
     KIND: ClassVar[str] = "group-analysis"
@@ -47,5 +47,5 @@ class GroupAnalysis(Maps):
     meshes: tuple[str, ...]
     inputs: Sequence[str]
 
-    def options(self) -> Chosen:
-        return Chosen(DataOptions(surface=self.meshes))
+    def options(self) -> OptionsInForce:
+        return OptionsInForce(DataOptions(surface=self.meshes))

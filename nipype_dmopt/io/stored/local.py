@@ -15,10 +15,10 @@ from ...model.events import Condition
 from ...model.hrf import Response
 from ...model.local import LocalRegressors, dynamics_of
 from ..files import FilePath
-from ..held import Held
-from ..images.spaces import Grid, Regions, Space
+from ..held import InMemory
+from ..images.spaces import Grid, NamedRegions, Space
 from .records import read_record
-from .shapes import Local, LocalShapes
+from .shapes import LocalFileFacts, LocalShapes
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ class SpaceRecord:
     def of(cls, space: Space) -> "SpaceRecord":
         if isinstance(space, Grid):
             return cls(str(space), space.shape, space.affine)
-        return cls(str(space), names=space.names if isinstance(space, Regions) else None)
+        return cls(str(space), names=space.names if isinstance(space, NamedRegions) else None)
 
     def matches(self, space: Space) -> bool:
         if self.shape is not None and self.affine is not None:
             return Grid(self.shape, self.affine).matches(space)
         if self.names is not None:
-            return Regions(self.names).matches(space)
+            return NamedRegions(self.names).matches(space)
         return self.description == str(space)
 
 
@@ -86,12 +86,12 @@ class ResponseFile:
     def __init__(self, path: FilePath) -> None:
         self.path = path
         self.sets: ResponseSets = (
-            path.content if isinstance(path, Held) else read_record(path, ResponseSets)
+            path.content if isinstance(path, InMemory) else read_record(path, ResponseSets)
         )
         self.curves = Response.from_samples(self.sets.times, self.sets.curves)
 
     @classmethod
-    def beside(cls, shape_file: FilePath, local: Local) -> "ResponseFile":
+    def beside(cls, shape_file: FilePath, local: LocalFileFacts) -> "ResponseFile":
         """The one that was written with a shape.json."""
         if not (path := responses_beside(shape_file)).is_file():
             raise InputError(
@@ -109,7 +109,7 @@ class ResponseFile:
         """One set's coefficients at any `locations` of the space: kinds × locations × curves."""
         stored = self.sets.locations
         places = np.minimum(np.searchsorted(stored, locations), len(stored) - 1)
-        if isinstance(self.path, Held):
+        if isinstance(self.path, InMemory):
             coefficients = self.sets.coefficients[number][:, places]
         else:
             with np.load(self.path) as arrays:

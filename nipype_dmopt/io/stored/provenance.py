@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from ...options import every_group
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.checks import FIRST_LEVEL_OPTIONS
 
 # What releases did that had neither option.
@@ -62,17 +62,17 @@ class Settings:
     kept under `asked_for`.
     """
 
-    def __init__(self, options: Chosen, runs: Sequence[RunFacts] = ()) -> None:
+    def __init__(self, options: OptionsInForce, runs: Sequence[RunFacts] = ()) -> None:
         self.options, self.runs = options, tuple(runs)
 
     @classmethod
     def of_all(cls, every: Sequence["Settings"]) -> "Settings":
-        options = Chosen()
+        options = OptionsInForce()
         for each in reversed(every):
             options |= each.options
         return cls(options, [run for each in every for run in each.runs])
 
-    def adding(self, options: Chosen, **facts: Any) -> "Settings":
+    def adding(self, options: OptionsInForce, **facts: Any) -> "Settings":
         return Settings(self.options | options, [replace(run, **facts) for run in self.runs])
 
     def stored(self) -> dict[str, Any]:
@@ -92,7 +92,9 @@ class Settings:
             table = {**table, **_BEFORE_THE_WEIGHT_OPTIONS}
         names = [fact.name for fact in fields(RunFacts)] if "volumes" in table else []
         facts = {name: table[name] for name in names if name in table}
-        per_run = {name: v for name, v in facts.items() if _has_one_a_run(v, name in _LISTS)}
+        per_run = {
+            name: v for name, v in facts.items() if _has_one_a_run(v, is_a_list=name in _LISTS)
+        }
         count = max(map(len, per_run.values()), default=1 if facts else 0)
         runs = [
             RunFacts(**facts | {name: values[index] for name, values in per_run.items()})
@@ -114,22 +116,24 @@ class Settings:
         }
 
 
-def _has_one_a_run(value: Any, is_a_list: bool) -> bool:
+def _has_one_a_run(value: Any, *, is_a_list: bool) -> bool:
     return isinstance(value, list) and (not is_a_list or any(isinstance(v, list) for v in value))
 
 
-def _options(table: Mapping[str, Any]) -> Chosen:
+def _options(table: Mapping[str, Any]) -> OptionsInForce:
     """The groups that a table names. An option that some runs lacked takes the others' value."""
     groups = []
     for group in every_group():
         values = {}
         for name, _, spec in (each for each in group.declared() if each[0] in table):
             is_a_list = bool(spec.count or spec.per_axis)
-            every = table[name] if _has_one_a_run(table[name], is_a_list) else [table[name]]
+            every = (
+                table[name] if _has_one_a_run(table[name], is_a_list=is_a_list) else [table[name]]
+            )
             values[name] = next((value for value in every if value is not None), None)
         if values.keys() - {"seed", "method"}:  # several groups have a seed
             groups.append(group.of(values))
-    return Chosen(*groups)
+    return OptionsInForce(*groups)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from typing import ClassVar
 from ...arrays import Array
 from ...model.contrasts import Contrast
 from .provenance import Provenance
-from .summaries import Maps
+from .summaries import MapsSummary
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Peak:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ResponseTest(Maps, Provenance):
+class ResponseTest(MapsSummary, Provenance):
     """`found` counts the locations that pass each test.
 
     `curves` names the curve that each file stem holds. `differences` gives the stems of two

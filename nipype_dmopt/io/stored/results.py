@@ -13,14 +13,14 @@ from ...arrays import Array, in_threads
 from ...options.first_level import DataOptions
 from ..files import FilePath, sidecar_of, stem_of, write_whole
 from ..images.bold import read_map
-from ..images.spaces import Region, Regions, intent_of
+from ..images.spaces import MaskedSpace, NamedRegions, intent_of
 from ..tables.table import write_table
-from .designs import MODEL, RunDesign
-from .estimates import Estimates
+from .designs import MODEL, StoredRunDesign
+from .estimates import EstimateFiles
 from .records import Record, plain, read_record, write_plain, write_record
-from .summaries import SUMMARY, FirstLevel, Maps
+from .summaries import SUMMARY, FirstLevelSummary, MapsSummary
 
-S = TypeVar("S", bound=Maps)
+S = TypeVar("S", bound=MapsSummary)
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -67,15 +67,22 @@ class Writer:
         return path
 
     def map(
-        self, stem: str, region: Region, values: Array | float, fill: float = 0.0, **about: Any
+        self,
+        stem: str,
+        masked_space: MaskedSpace,
+        values: Array | float,
+        fill: float = 0.0,
+        **about: Any,
     ) -> Path:
         intent = intent_of(about.get("statistic", ""), about.get("dof", 0), about.get("rank", 1))
-        return self.add(region.save(self.folder / stem, values, fill, intent), **about)
+        return self.add(masked_space.save(self.folder / stem, values, fill, intent), **about)
 
-    def table(self, label: str, region: Region, maps: Mapping[str, Array], **about: Any) -> None:
+    def table(
+        self, label: str, masked_space: MaskedSpace, maps: Mapping[str, Array], **about: Any
+    ) -> None:
         """For regions of a table, a contrast's statistics side by side."""
-        if isinstance(region.space, Regions) and region.space.cifti is None:
-            names = [region.space.names[each] for each in region.locations]
+        if isinstance(masked_space.space, NamedRegions) and masked_space.space.cifti is None:
+            names = [masked_space.space.names[each] for each in masked_space.locations]
             columns = {k: v.astype(float) for k, v in maps.items() if k != "required"}
             self.add(
                 write_table(
@@ -110,33 +117,33 @@ class Folder(Generic[S]):
         return self.path.parent / (self.prefix + stem + self.summary.extension)
 
     @cached_property
-    def region(self) -> Region:
+    def masked_space(self) -> MaskedSpace:
         mask, space = read_map(self.file("mask"))
-        return Region(space, np.flatnonzero(mask), self.summary.options()[DataOptions].surface)
+        return MaskedSpace(space, np.flatnonzero(mask), self.summary.options()[DataOptions].surface)
 
     def read(self, stem: str) -> Array:
         """A map's values in the mask."""
-        return read_map(self.file(stem))[0][self.region.locations]
+        return read_map(self.file(stem))[0][self.masked_space.locations]
 
     def values(self, stat: str, label: str | None = None) -> Array:
         return self.read(map_stem(stat, label))
 
 
-class Results(Folder[FirstLevel]):
+class Results(Folder[FirstLevelSummary]):
     """The results of one run or of several. A run's design and estimates lie in the work folder."""
 
     def __init__(self, path: FilePath) -> None:
-        super().__init__(path, FirstLevel)
+        super().__init__(path, FirstLevelSummary)
         self.options, self.contrasts = self.summary.settings.options, self.summary.contrasts
-        self.estimates = Estimates(self.path.parent)
+        self.estimates = EstimateFiles(self.path.parent)
 
     @property
     def in_percent(self) -> bool:
         return self.options[DataOptions].scaling == "percent"
 
     @cached_property
-    def design(self) -> RunDesign:
-        return read_record(self.path.with_name(MODEL), RunDesign)
+    def design(self) -> StoredRunDesign:
+        return read_record(self.path.with_name(MODEL), StoredRunDesign)
 
 
 def maps_named(files: list[Path], stat: str) -> list[Path]:

@@ -11,7 +11,7 @@ from ...methods.adaptive.condition_lags import ConditionLag
 from ...methods.adaptive.reduction import Amplitude
 from ...model.design import RunShape
 from ...model.hrf import Response, time_grid
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ..files import FilePath
 from ..tables.responses import checked_response, read_response_table
@@ -71,7 +71,7 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Study:
+class StudyFacts:
     """What a study's shape has besides. `group_p` tests that the groups' shapes are equal."""
 
     subjects: Sequence[Member]
@@ -97,7 +97,7 @@ class LocalMaps:
 
 
 @dataclass(frozen=True)
-class Local:
+class LocalFileFacts:
     """Says that each location has a response, in the file of this `checksum` beside shape.json."""
 
     checksum: str
@@ -121,9 +121,9 @@ class Shape(Curve):
     parcels: Mapping[int, Curve]
     settings: Settings
     inputs: Sequence[RunFiles]
-    study: Study | None = None
+    study: StudyFacts | None = None
     fingerprints: Sequence[str] | None = None  # of one subject's runs, which find them once moved
-    local: Local | None = None
+    local: LocalFileFacts | None = None
     offset: float | None = None  # of a subject who was fitted under others' local responses
 
     def table(self) -> dict[str, Array]:
@@ -140,10 +140,10 @@ class Shape(Curve):
         return replace(response, whole_trial=self.whole_trial)
 
 
-def read_responses(path: FilePath, must_rise: bool = True) -> Response:
+def read_responses(path: FilePath, *, must_rise: bool = True) -> Response:
     """The curves of a table with a `time` column, or the shape in a shape.json."""
     if not str(path).endswith(".json"):
-        return read_response_table(path, must_rise)
+        return read_response_table(path, must_rise=must_rise)
     shape = read_record(path, Shape)
     return shape.interpolated(shape.response, path)
 
@@ -166,7 +166,10 @@ class SampledShape:
         return cls(times, responses, shape.starts, first.whole_trial, shape.unit_duration)
 
     def interpolated(self) -> RunShape:
-        curves = (Response.from_samples(self.times, v, self.whole_trial) for v in self.responses)
+        curves = (
+            Response.from_samples(self.times, v, whole_trial=self.whole_trial)
+            for v in self.responses
+        )
         return RunShape(tuple(curves), self.starts, self.unit_duration)
 
 
@@ -199,7 +202,7 @@ class RunShapes:
     inference: str
     parcel_file: str | None = None
     parcels: Mapping[int, SampledShape | None] = field(default_factory=dict)
-    settings: Settings = field(default_factory=lambda: Settings(Chosen()))
+    settings: Settings = field(default_factory=lambda: Settings(OptionsInForce()))
     method: str | None = None  # where that is neither adaptive nor hybrid
     local: LocalShapes | None = None
 

@@ -28,5 +28,5 @@ class SubjectVoxels(SubjectHeader):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Subject(SubjectVoxels):
+class StoredStatistics(SubjectVoxels):
     statistics: NormalEquations

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ...model.contrasts import Contrast
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.group import CorrectionOptions
 from .provenance import Provenance, Settings
 
@@ -13,7 +13,7 @@ SUMMARY = "summary.json"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Maps:
+class MapsSummary:
     """What every summary of maps has."""
 
     KIND: ClassVar[str]
@@ -22,14 +22,14 @@ class Maps:
     extension: str
     warnings: Sequence[str]
 
-    def options(self) -> Chosen:
+    def options(self) -> OptionsInForce:
         """Those under which the runs were fitted."""
         assert isinstance(self, Provenance)
         return self.settings.options
 
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedContrast:
     """What the design alone says of a t contrast.
 
     `error` is its standard error in noise SDs, and `ordinary_error` that without added columns.
@@ -56,7 +56,7 @@ class ContrastResult:
     peak_z: float
     critical_t: float | None = None
     median_required: float | None = None
-    planned: Planned | None = None
+    planned: PlannedContrast | None = None
     peak_location: int | None = None
     runs: Sequence[int] | None = None
     across_runs: bool | None = None  # True where no one run has all of its conditions
@@ -102,7 +102,7 @@ class Quality:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FirstLevel(Maps, Provenance):
+class FirstLevelSummary(MapsSummary, Provenance):
     """One run has `dof`; combined runs have `required_effects`. `all_contrasts` were asked for."""
 
     KIND: ClassVar[str] = "results"
@@ -142,7 +142,7 @@ class GroupContrast:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Group(Maps):
+class GroupSummary(MapsSummary):
     KIND: ClassVar[str] = "group"
 
     contrasts: Sequence[GroupContrast]
@@ -151,7 +151,7 @@ class Group(Maps):
     inputs: Sequence[str]
     methods: Sequence[str] | None = None  # a paragraph, and its references
 
-    def options(self) -> Chosen:
+    def options(self) -> OptionsInForce:
         return self.settings.first_level.options
 
 
@@ -169,7 +169,7 @@ class Cluster:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Comparison(Maps, Provenance):
+class ComparisonSummary(MapsSummary, Provenance):
     KIND: ClassVar[str] = "comparison"
 
     conditions: Sequence[str]
@@ -184,7 +184,7 @@ class Comparison(Maps, Provenance):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(Provenance):
+class PlanSummary(Provenance):
     """`contrasts` and `sweep` are rows of its tables, whose columns depend on the options."""
 
     KIND: ClassVar[str] = "plan"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from .provenance import Provenance
-from .summaries import Maps
+from .summaries import MapsSummary
 
 TABLE = "trials.tsv"
 EFFECTS = "effects.npy"  # beside a run's summary in the work folder
@@ -25,7 +25,7 @@ class TrialList:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrialSummary(Maps, Provenance):
+class TrialSummary(MapsSummary, Provenance):
     """Of one run or of all. `repeated` counts the conditions that the reliability map rests on."""
 
     KIND: ClassVar[str] = "trials"

@@ -17,7 +17,7 @@ _COMMENT = re.compile(r"^[ \t]*#.*$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
-class Span:
+class RowSpan:
     """A run's place in a table of `total` rows: for all runs, or from before a cut."""
 
     before: int
@@ -30,7 +30,7 @@ def parse_commented(text: str, path: FilePath) -> tuple[Table, str]:
     return parse_table(_COMMENT.sub("", text), str(path)), comments[-1].strip().lstrip("# ")
 
 
-def rows_of_run(table: AnyTable, volumes: int, span: Span | None) -> AnyTable:
+def rows_of_run(table: AnyTable, volumes: int, span: RowSpan | None) -> AnyTable:
     if len(table.rows) == volumes:
         return table
     if span and len(table.rows) == span.total:
@@ -84,7 +84,7 @@ def open_censoring(path: FilePath) -> Table | None:
     return parse_commented(text, path)[0] if _COMMENT.sub("", text).strip() else None
 
 
-def read_outliers(path: FilePath, volumes: int, span: Span | None = None) -> Array:
+def read_outliers(path: FilePath, volumes: int, span: RowSpan | None = None) -> Array:
     """From a 0 or 1 for each volume; or the volumes' numbers from 0, as ArtifactDetect has them."""
     if (table := open_censoring(path)) is None:
         return np.zeros(volumes, bool)

@@ -14,7 +14,7 @@ from ...errors import InputError
 from ..files import FilePath, read_text, require_file
 from ..inheritance import tables_beside
 from . import motion
-from .censoring import Span, parse_commented, rows_of_run
+from .censoring import RowSpan, parse_commented, rows_of_run
 from .motion import AFNI_NAMES, FORMATS, MOTION
 from .table import Table
 
@@ -167,7 +167,7 @@ def _headerless(table: ConfoundTable, stated: str | None) -> ConfoundTable:
 
 
 def open_confounds(
-    path: FilePath, volumes: int, span: Span | None = None, motion_format: str = "auto"
+    path: FilePath, volumes: int, span: RowSpan | None = None, motion_format: str = "auto"
 ) -> ConfoundTable:
     """With one row a volume."""
     read = rows_of_run(read_whole(path), volumes, span)
@@ -188,7 +188,7 @@ def further_tables(path: FilePath) -> dict[str, Path]:
     }
 
 
-def with_further_columns(table: ConfoundTable, span: Span | None = None) -> ConfoundTable:
+def with_further_columns(table: ConfoundTable, span: RowSpan | None = None) -> ConfoundTable:
     """So that columns of the tables beside can be asked for by name. The first of a name wins."""
     for path in further_tables(table.path).values():
         with suppress(InputError):  # a flaw matters only in a table that is asked for

@@ -12,7 +12,7 @@ from ...model.design import unused_name
 from ...options.first_level import ConfoundOptions
 from ..documents import read_json
 from ..files import FilePath, sidecar_of
-from .censoring import Span, censored_in, is_censor_file
+from .censoring import RowSpan, censored_in, is_censor_file
 from .confound_table import (
     ConfoundTable,
     current_name,
@@ -76,7 +76,7 @@ class Confounds:
 
 
 def _extra_columns(
-    table: ConfoundTable, options: ConfoundOptions, span: Span | None, chosen: Confounds
+    table: ConfoundTable, options: ConfoundOptions, span: RowSpan | None, chosen: Confounds
 ) -> None:
     """Add the tables that were asked for, and name those that go unused."""
     further = further_tables(table.path)
@@ -157,7 +157,7 @@ def _censoring(table: ConfoundTable, options: ConfoundOptions) -> Confounds:
 
 
 def read_confounds(
-    path: FilePath, volumes: int, options: ConfoundOptions, span: Span | None = None
+    path: FilePath, volumes: int, options: ConfoundOptions, span: RowSpan | None = None
 ) -> Confounds:
     table = open_confounds(path, volumes, span, options.motion_format)
     chosen = _censoring(table, options)

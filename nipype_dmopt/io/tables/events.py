@@ -144,7 +144,10 @@ def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
             for column, numbers in _modulators_of(name, table, options, own, timing.notes).items()
         }
         timing.notes += missed_trials(table.path, values)
-        timing.conditions += [parent, *modulate(parent, values, options.orthogonalize)]
+        timing.conditions += [
+            parent,
+            *modulate(parent, values, orthogonalize=options.orthogonalize),
+        ]
     if options.response_time:
         timing.conditions.append(_response_times(table, options.response_time, onsets, rows, names))
         timing.has_response_times = True

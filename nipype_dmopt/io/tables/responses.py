@@ -12,7 +12,7 @@ _LONGEST = 1000.0  # seconds
 
 
 def checked_response(
-    times: Array, values: Array, path: FilePath, must_rise: bool = True
+    times: Array, values: Array, path: FilePath, *, must_rise: bool = True
 ) -> Response:
     """The curves through `values` (times × curves), if a response could be like that."""
     if len(times) < 4 or not values.size or not (np.diff(times) > 0).all():
@@ -24,10 +24,10 @@ def checked_response(
     return Response.from_samples(times, values)
 
 
-def read_response_table(path: FilePath, must_rise: bool = True) -> Response:
+def read_response_table(path: FilePath, *, must_rise: bool = True) -> Response:
     """The curves beside a `time` column; or a `response` column alone, as in our shape.tsv."""
     table = read_table(path, "time")
     times = table.complete("time")
     names = [name for name in table.names if name not in ("", table.find("time"))]
     columns = [table.complete(name) for name in (["response"] if "response" in names else names)]
-    return checked_response(times, np.array(columns).T, path, must_rise)
+    return checked_response(times, np.array(columns).T, path, must_rise=must_rise)

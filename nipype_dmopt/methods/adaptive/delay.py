@@ -14,7 +14,7 @@ from ...glm.false_discovery import discoveries
 from ...glm.fit import Fit
 from ...glm.weighting import Weighting
 from ...model.contrasts import Contrast, contrast_weights
-from ...model.design import Design, Experiment, RunShape
+from ...model.design import DesignMatrix, Experiment, RunShape
 from ...model.families import delayed
 from ...model.hrf import canonical
 from ...model.library import SCORED_DELAYS as DELAYS
@@ -106,7 +106,9 @@ class DelayFit:
         return float(np.median(np.sqrt(np.maximum(later - self.dof, 0) / usual)))
 
 
-def _gains(experiment: Experiment, design: Design, weighting: Weighting, shifted: Array) -> Array:
+def _gains(
+    experiment: Experiment, design: DesignMatrix, weighting: Weighting, shifted: Array
+) -> Array:
     """At each delay, the median share of a condition's effect that the `design` reports.
 
     `shifted` are the true regressors: volumes × conditions × delays. Modulators are left out.
@@ -122,7 +124,13 @@ def _gains(experiment: Experiment, design: Design, weighting: Weighting, shifted
 
 
 def fit_delays(
-    data: Table2D, experiment: Experiment, design: Design, fit: Fit, learned: bool, threads: int = 1
+    data: Table2D,
+    experiment: Experiment,
+    design: DesignMatrix,
+    fit: Fit,
+    threads: int = 1,
+    *,
+    learned: bool,
 ) -> DelayFit:
     """One more product with the data: the whitening is applied to the regressors instead.
 

@@ -38,7 +38,7 @@ Progress = Callable[[str, float], None]
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainedPriors:
     """What is settled for a training set. `anchors` and `priors` are by kind of dynamics.
 
     `delays` are those of its `members`, by their index among all datasets. `group_priors` are by
@@ -148,7 +148,7 @@ def _beside_the_others(
 
 def _train(
     datasets: Sequence[Dataset], members: Array, strengths: Mapping[str, Array], eligible: Array
-) -> Training:
+) -> TrainedPriors:
     anchors = {k: _strongest(strength, _FOR_DELAYS, eligible) for k, strength in strengths.items()}
     offsets, reference = align([datasets[index].delay_scores(anchors) for index in members])
     delays = dict(zip(members.tolist(), offsets.tolist(), strict=True))
@@ -163,7 +163,7 @@ def _train(
             likelihoods = likelihood(*_pooled(totals, 0, [group]))
             others = _beside_the_others(totals, 0, group, prior)
             group_priors[kind, group] = GroupPrior.learn(likelihoods, others, prior)
-    return Training(delays, anchors, reference, priors, group_priors)
+    return TrainedPriors(delays, anchors, reference, priors, group_priors)
 
 
 def train(
@@ -173,12 +173,12 @@ def train(
     eligible: Array,
     threads: int = 1,
     progress: Progress = lambda *_: None,
-) -> list[Training]:
+) -> list[TrainedPriors]:
     """For `sets` of indices into the datasets. Of `count` locations, the `eligible` are used."""
     kinds = list(typical_durations(datasets))
     strengths = _strengths(datasets, sets, kinds, count, threads)
 
-    def train_one(number: int) -> Training:
+    def train_one(number: int) -> TrainedPriors:
         by_kind = dict(zip(kinds, strengths[number], strict=True))
         training = _train(datasets, sets[number], by_kind, eligible)
         progress("Aligning the subjects", (number + 1) / len(sets))
@@ -203,7 +203,7 @@ def _features(means: Array, evidence: Array, delay: float) -> Array:
 
 def learn_responses(
     datasets: Sequence[Dataset],
-    trainings: Sequence[Training],
+    trainings: Sequence[TrainedPriors],
     wanted: Sequence[tuple[int, str | None]],
     count: int,
     threads: int = 1,

@@ -20,9 +20,10 @@ def run_statistics(
     names: Sequence[str],
     basis: SplineBasis,
     data: Table2D,
-    whiten: bool = True,
     graph: Neighbourhood | None = None,
     volume_weights: str | None = None,
+    *,
+    whiten: bool = True,
 ) -> NormalEquations:
     """The first two `names` are the pair to compare. Neighbours' products need a `graph`."""
     regressors, count = basis_regressors(experiment, names, basis.response), data.shape[1]

@@ -39,7 +39,11 @@ def lower_bound(ridge: Ridge) -> tuple[Array, float]:
 
 
 def solve_direct(
-    problem: Problem, constraints: Constraints, polish: bool = True, span: SpanProblem | None = None
+    problem: Problem,
+    constraints: Constraints,
+    span: SpanProblem | None = None,
+    *,
+    polish: bool = True,
 ) -> Solution:
     """Minimise G. Pass `span` to reuse the reduction for several numbers of columns."""
     check_size(problem, constraints)

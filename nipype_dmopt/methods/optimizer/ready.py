@@ -14,7 +14,7 @@ def shifted(column: Array, shift: float) -> Array:
     return np.interp(index - shift, index, column)
 
 
-def shift_designs(base: Array, shifts: Array, column: int = 0, demean: bool = False) -> Array:
+def shift_designs(base: Array, shifts: Array, column: int = 0, *, demean: bool = False) -> Array:
     """Copies (shifts × n × q) of a design with one column shifted."""
     if not len(shifts) or np.abs(shifts).max() >= len(base):
         raise InputError(f"The shifts must be a range MIN MAX within the {len(base)} volumes.")

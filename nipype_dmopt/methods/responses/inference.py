@@ -83,7 +83,7 @@ def shape_statistic(values: Array, design: GroupDesign) -> Welch:
     """
     values = sphering(residuals(values, design.matrix)) @ values
     means, errors = _standardised_means(values, design)
-    factors, _, shapes = svd(means, True)
+    factors, _, shapes = svd(means, full_matrices=True)
     departures = np.einsum("ved,ndv->nev", shapes[:, 1:].astype(np.float32), values)
     hypothesis = design.about_means(np.transpose(factors[:, :, 1:] / errors))
     return Welch(departures, hypothesis, prior_dof=PRIOR_DOF, null_matrix=design.covariates)

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from ...arrays import Array
 from ...errors import ExitCode, InputError
-from .trials import Schedule, Trials
+from .trials import Schedule, TrialSet
 
 _USUAL_LEAST_PAUSE = 1.0  # seconds
 _BEFORE, _AFTER = 4.0, 10.0  # seconds of rest, for a baseline and for the last response
@@ -21,7 +21,7 @@ def _unmet(message: str) -> InputError:
     return InputError(message, ExitCode.USAGE)
 
 
-def _check_repeats(trials: Trials, most: int) -> None:
+def _check_repeats(trials: TrialSet, most: int) -> None:
     counts = trials.counts
     largest, others = int(counts.max()), int(counts.sum() - counts.max())
     if largest > most * (others + 1):
@@ -32,7 +32,7 @@ def _check_repeats(trials: Trials, most: int) -> None:
         )
 
 
-def _check_time(trials: Trials, seconds: float, least: float, tr: float) -> None:
+def _check_time(trials: TrialSet, seconds: float, least: float, tr: float) -> None:
     busy, gaps = float(trials.lengths.sum()), len(trials.lengths) - 1
     needed = busy + gaps * least
     if needed <= seconds + 1e-9:
@@ -75,7 +75,7 @@ def exponential_pauses(count: int, least: float, mean: float, greatest: float) -
 class Rules:
     """Every schedule has these `pauses`, in some order. `idle` seconds follow the last trial."""
 
-    trials: Trials
+    trials: TrialSet
     pauses: Array
     max_repeats: int
     start: float
@@ -84,7 +84,7 @@ class Rules:
     @classmethod
     def of(
         cls,
-        trials: Trials,
+        trials: TrialSet,
         tr: float,
         volumes: int,
         pause: tuple[float, float] | None = None,

@@ -58,7 +58,7 @@ def _parse(text: str) -> tuple[str, int, list[_Phase]]:
 
 
 @dataclass(frozen=True)
-class Trials:
+class TrialSet:
     """A run's trials, in no order. Each has a condition, a length, and one event or more.
 
     `kinds` names the events' types, which are the columns of a design. `columns`, `offsets` and
@@ -74,7 +74,7 @@ class Trials:
     durations: Array
 
     @classmethod
-    def of(cls, texts: Sequence[str]) -> "Trials":
+    def of(cls, texts: Sequence[str]) -> "TrialSet":
         check_limit("conditions", len(texts), "--conditions")
         parsed = list(map(_parse, texts))
         names = [name for name, _, _ in parsed]
@@ -109,7 +109,7 @@ class Trials:
 class Schedule:
     """`order` indexes the trials. `pauses` lie between them, and the first starts at `start`."""
 
-    trials: Trials
+    trials: TrialSet
     order: Array
     pauses: Array
     start: float

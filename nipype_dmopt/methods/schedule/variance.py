@@ -19,7 +19,7 @@ from ...glm.bands import hertz
 from ...glm.weighting import Weighting
 from ...model.design import cosine_drift
 from ...model.hrf import Response
-from .trials import Schedule, Trials
+from .trials import Schedule, TrialSet
 
 _STEP = 0.25  # seconds at most, between the samples of a stimulus
 _KEPT_ENERGY = 0.99  # of the family's, in the curves that are used
@@ -119,7 +119,7 @@ class ContrastVariance:
         integrals = np.pad(np.cumsum(by_stimuli, axis=1), ((0, 0), (1, 0)))
         return Slopes(variance, by_gram, integrals, self.step)
 
-    def overlaps(self, trials: Trials) -> tuple[Array, Array]:
+    def overlaps(self, trials: TrialSet) -> tuple[Array, Array]:
         """What two events add to G and N, away from the run's ends.
 
         The table is 2 × durations × durations × the lag between their centres. Also returns each

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array, decompose, project_out
 from ...glm.weighting import Weighting
 from ...model.contrasts import blind_spots
-from ...model.design import Design, Experiment, RunShape
+from ...model.design import DesignMatrix, Experiment, RunShape
 from ...model.events import Condition
 from ...model.hrf import canonical
 
@@ -48,7 +48,7 @@ class TrialDesign:
 
     regressors: Array
     groups: Array
-    base: Design
+    base: DesignMatrix
     seen: Array  # whether enough of its response lies in kept volumes
     estimable: Array
 
@@ -71,7 +71,7 @@ class TrialDesign:
         seen = np.sum(regressors[kept] ** 2, axis=0) * tr > _SEEN * 0.25 * whole[which]
         sums = regressors @ (groups[:, None] == np.arange(groups.max() + 1))
         matrix = np.hstack([sums, experiment.other_columns])
-        base = Design(matrix, ("",) * matrix.shape[1], kept, sums.shape[1], tr=tr)
+        base = DesignMatrix(matrix, ("",) * matrix.shape[1], kept, sums.shape[1], tr=tr)
         hidden = blind_spots(matrix[kept], np.eye(sums.shape[1], matrix.shape[1])).any(axis=1)
         return cls(regressors, groups, base, seen, seen & ~np.asarray(hidden)[groups])
 
@@ -79,7 +79,7 @@ class TrialDesign:
     def is_separate(self) -> bool:
         return self.base.n_interest < len(self.groups)
 
-    def by_kind(self, kinds: Array) -> Design:
+    def by_kind(self, kinds: Array) -> DesignMatrix:
         """The design with one regressor for each of the trials' `kinds`, which no label informs."""
         sums = self.regressors @ (kinds[:, None] == np.unique(kinds))
         matrix = np.hstack([sums, self.base.matrix[:, self.base.n_interest :]])

@@ -14,7 +14,7 @@ from .design import TrialDesign
 
 
 @dataclass(frozen=True)
-class Trials:
+class TrialAmplitudes:
     """Trials × voxels, and the `weighting` that they were estimated under."""
 
     effect: Array
@@ -34,7 +34,7 @@ def _own_mean_squares(residuals: Array, solve: LeastSquares, design: TrialDesign
 
 def estimate_trials(
     data: Table2D, design: TrialDesign, kinds: Array, options: NoiseOptions, threads: int = 1
-) -> Trials:
+) -> TrialAmplitudes:
     """Each trial's amplitude in `data` (volumes × voxels), in the data's unit.
 
     A trial is fitted beside the sum of the others, or beside each of them (Mumford et al. 2012,
@@ -65,7 +65,7 @@ def estimate_trials(
 
     in_threads(solve_block, column_blocks(*data.shape), threads)
     effect[~design.estimable] = variance[~design.estimable] = np.nan
-    return Trials(effect, variance, weighting)
+    return TrialAmplitudes(effect, variance, weighting)
 
 
 def reliability(effects: Array, labels: Array) -> Array:

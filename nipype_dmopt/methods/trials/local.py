@@ -8,7 +8,7 @@ from ...glm.local import LocalResiduals, local_noise_model, small_blocks, stacke
 from ...model.local import LocalRegressors
 from ...options.first_level import NoiseOptions
 from .design import TrialDesign, step_from_group
-from .estimate import Trials
+from .estimate import TrialAmplitudes
 
 
 def _estimators(trials: Array, design: TrialDesign, energies: Array) -> Array:
@@ -37,7 +37,7 @@ def estimate_local_trials(
     kinds: Array,
     options: NoiseOptions,
     threads: int = 1,
-) -> Trials:
+) -> TrialAmplitudes:
     """As `estimate_trials`. Each location's `regressors`, one a trial, replace the `design`'s."""
     for_noise, of_noise = design.base, regressors.summed(design.groups)
     if design.is_separate:
@@ -67,4 +67,4 @@ def estimate_local_trials(
 
     in_threads(solve_block, column_blocks(*data.shape), threads)
     effect[~design.estimable] = variance[~design.estimable] = np.nan
-    return Trials(effect, variance, weighting)
+    return TrialAmplitudes(effect, variance, weighting)

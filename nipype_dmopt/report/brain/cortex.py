@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...io.images.spaces import Region
-from ...io.images.surfaces import Sheet, bundled_meshes, meshes_for, parts_of
+from ...io.images.spaces import MaskedSpace
+from ...io.images.surfaces import Hemisphere, bundled_meshes, meshes_for, parts_of
 from ...model.mesh import Mesh
 from ..canvas import BLUE, Picture, short
 from .slices import colours_for, slices_figure
@@ -42,18 +42,19 @@ def _view(mesh: Mesh, side: int) -> tuple[Array, Array]:
 
 
 def _on_meshes(
-    sheets: Sequence[Sheet],
+    sheets: Sequence[Hemisphere],
     meshes: Sequence[Mesh],
     whole: Array,
     title: str,
     unit: str,
+    *,
     signed: bool,
 ) -> Picture:
     def paint(axes: Any) -> None:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
 
-        colours, limits = colours_for(whole, signed)
+        colours, limits = colours_for(whole, signed=signed)
         scale = ScalarMappable(Normalize(*limits), colours)
         for row, (sheet, mesh) in enumerate(zip(sheets, meshes, strict=True)):
             values = np.full(sheet.count, np.nan)
@@ -87,7 +88,7 @@ def _on_meshes(
     )
 
 
-def _by_vertex(sheets: Sequence[Sheet], whole: Array, title: str, unit: str) -> Picture:
+def _by_vertex(sheets: Sequence[Hemisphere], whole: Array, title: str, unit: str) -> Picture:
     def paint(axes: Any) -> None:
         for sheet in sheets:
             axes.plot(sheet.locations, whole[sheet.locations], ".", color=BLUE, markersize=2)
@@ -99,22 +100,34 @@ def _by_vertex(sheets: Sequence[Sheet], whole: Array, title: str, unit: str) -> 
 
 
 def surface_figures(
-    region: Region, values: Array, title: str, unit: str, background: Array | None
+    masked_space: MaskedSpace, values: Array, title: str, unit: str, background: Array | None
 ) -> list[Picture]:
-    (sheets, nuclei), whole, found = parts_of(region.space), region.spread(values, np.nan), []
-    meshes = meshes_for(sheets, region.meshes) if region.meshes else bundled_meshes(sheets, "infl")
+    (sheets, nuclei), whole, found = (
+        parts_of(masked_space.space),
+        masked_space.spread(values, np.nan),
+        [],
+    )
+    meshes = (
+        meshes_for(sheets, masked_space.meshes)
+        if masked_space.meshes
+        else bundled_meshes(sheets, "infl")
+    )
     if meshes:
-        found.append(_on_meshes(sheets, meshes, whole, title, unit, background is not None))
+        found.append(_on_meshes(sheets, meshes, whole, title, unit, signed=background is not None))
     elif sheets and not nuclei:
         found.append(_by_vertex(sheets, whole, title, unit))
     if nuclei:
         voxels, locations = (
             np.concatenate([getattr(n, key) for n in nuclei]) for key in ("voxels", "locations")
         )
-        grey = None if background is None else region.spread(background)[locations]
+        grey = None if background is None else masked_space.spread(background)[locations]
         found.append(
             slices_figure(
-                Region(nuclei[0].grid, voxels), whole[locations], f"{title}, subcortex", unit, grey
+                MaskedSpace(nuclei[0].grid, voxels),
+                whole[locations],
+                f"{title}, subcortex",
+                unit,
+                grey,
             )
         )
     return found

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...io.images.spaces import Grid, Region
+from ...io.images.spaces import Grid, MaskedSpace
 from ..canvas import WIDTH, Picture
-from .upright import Upright
+from .upright import UprightGrid
 
 _OUTLINE = "#ff7a1a"
 
@@ -30,11 +30,11 @@ def _boxes(extents: Array, planes: list[int]) -> list[Array]:
     return [*boxes, np.array([max((size[0] + gap for size in piled), default=0), 0, *last])]
 
 
-def outline_figure(region: Region, volume: Array) -> Picture:
+def outline_figure(masked_space: MaskedSpace, volume: Array) -> Picture:
     """Three slices through the mask's middle. `volume` is a flat map of the whole grid."""
-    assert isinstance(region.space, Grid)
-    upright = Upright(region.space)
-    inside, head = upright(region.spread(1.0)) > 0, upright(np.nan_to_num(volume))
+    assert isinstance(masked_space.space, Grid)
+    upright = UprightGrid(masked_space.space)
+    inside, head = upright(masked_space.spread(1.0)) > 0, upright(np.nan_to_num(volume))
     middle, extents = np.median(np.argwhere(inside), axis=0).astype(int), upright.sizes * head.shape
     planes = [axis for axis in range(3) if np.delete(head.shape, axis).min() > 1]
     planes = planes or [int(np.argmin(head.shape))]

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...io.images.spaces import Region, Regions
+from ...io.images.spaces import MaskedSpace, NamedRegions
 from ..canvas import BLUE, GREY, Picture, short
 
 _MOST_NAMED = 30
 
 
 def regions_figure(
-    region: Region,
+    masked_space: MaskedSpace,
     values: Array,
     title: str,
     unit: str,
@@ -20,9 +20,12 @@ def regions_figure(
     marked: Array | None = None,
 ) -> Picture:
     """With intervals of this `reach`. Those that are not `marked` are grey."""
-    assert isinstance(region.space, Regions)
+    assert isinstance(masked_space.space, NamedRegions)
     order = np.argsort(values)[: np.isfinite(values).sum()]
-    names, named = np.array(region.space.names)[region.locations[order]], len(order) <= _MOST_NAMED
+    names, named = (
+        np.array(masked_space.space.names)[masked_space.locations[order]],
+        len(order) <= _MOST_NAMED,
+    )
     colours = np.where(np.ones(len(order), bool) if marked is None else marked[order], BLUE, GREY)
 
     def paint(axes: Any) -> None:

@@ -6,15 +6,15 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import counted
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ..canvas import BLUE, GREY, WIDTH, Picture, short
-from .upright import Upright, shades
+from .upright import UprightGrid, shades
 
 _SLICES = 6
 _SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # the ends of a slice along each axis
 
 
-def colours_for(values: Array, signed: bool) -> tuple[str, tuple[float, float]]:
+def colours_for(values: Array, *, signed: bool) -> tuple[str, tuple[float, float]]:
     real = values[np.isfinite(values)]
     if signed:
         top = float(np.abs(real).max(initial=1e-9))
@@ -35,7 +35,7 @@ def _mosaic(volume: Array, axis: int, levels: list[int], columns: int) -> Array:
     return np.block([tiles[at : at + columns] for at in range(0, len(tiles), columns)])
 
 
-def _levels(inside: Array, strength: Array, axis: int, signed: bool) -> list[int]:
+def _levels(inside: Array, strength: Array, axis: int, *, signed: bool) -> list[int]:
     """One slice from each stretch of the brain: where a thresholded map is strongest."""
     others = tuple(a for a in range(3) if a != axis)
     area = inside.sum(axis=others)
@@ -48,15 +48,15 @@ def _levels(inside: Array, strength: Array, axis: int, signed: bool) -> list[int
 
 
 def slices_figure(
-    region: Region, values: Array, title: str, unit: str, background: Array | None = None
+    masked_space: MaskedSpace, values: Array, title: str, unit: str, background: Array | None = None
 ) -> Picture:
     """With a `background`, the values are signed and NaN where they are not shown."""
-    signed, upright = background is not None, Upright.around(region)
+    signed, upright = background is not None, UprightGrid.around(masked_space)
     grey = np.zeros(len(values)) if background is None else background
-    over, under = (upright(region.spread(each, np.nan)) for each in (values, grey))
+    over, under = (upright(masked_space.spread(each, np.nan)) for each in (values, grey))
     affine, sizes = upright.affine, upright.sizes
     axis = int(np.argmin(over.shape)) if min(over.shape) < 3 <= over.shape[2] else 2
-    levels = _levels(np.isfinite(under), over, axis, signed)
+    levels = _levels(np.isfinite(under), over, axis, signed=signed)
     columns, (across, up) = min(len(levels), 3), (a for a in range(3) if a != axis)
     top, bottom = (_mosaic(volume, axis, levels, columns) for volume in (over, under))
     aspect, rows = sizes[up] / sizes[across], -(-len(levels) // columns)
@@ -67,7 +67,7 @@ def slices_figure(
         from matplotlib.ticker import MaxNLocator
 
         shade = 255 * shades(bottom, grey)
-        colours, limits = colours_for(values, signed)
+        colours, limits = colours_for(values, signed=signed)
         image = ScalarMappable(Normalize(*limits), colours)
         painted = image.to_rgba(np.nan_to_num(top), bytes=True)
         painted[np.isnan(top), :3] = shade[np.isnan(top), None]
@@ -107,11 +107,11 @@ def slices_figure(
     )
 
 
-def row_figure(region: Region, values: Array, title: str, unit: str) -> Picture:
+def row_figure(masked_space: MaskedSpace, values: Array, title: str, unit: str) -> Picture:
     """For an image that is one row of voxels, as series of regions are sometimes stored."""
 
     def paint(axes: Any) -> None:
-        axes.scatter(region.locations, values, 9, BLUE)
+        axes.scatter(masked_space.locations, values, 9, BLUE)
         axes.axhline(0, color=GREY, linewidth=0.5)
         axes.set(title=short(title, 55), xlabel="voxel", ylabel=unit)
 

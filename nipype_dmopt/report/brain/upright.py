@@ -6,23 +6,23 @@ import nibabel as nib
 import numpy as np
 
 from ...arrays import Array
-from ...io.images.spaces import Grid, Region
+from ...io.images.spaces import Grid, MaskedSpace
 
 
 @dataclass(frozen=True)
-class Upright:
+class UprightGrid:
     """A `box` of the turned grid, whose voxels `affine` takes to millimetres."""
 
     grid: Grid
     box: tuple[slice, ...] = (slice(None),) * 3
 
     @classmethod
-    def around(cls, region: Region, stride: int = 1) -> "Upright":
+    def around(cls, masked_space: MaskedSpace, stride: int = 1) -> "UprightGrid":
         """The smallest box that holds a region."""
-        assert isinstance(region.space, Grid)
-        inside = cls(region.space)(region.spread(1.0)) > 0
+        assert isinstance(masked_space.space, Grid)
+        inside = cls(masked_space.space)(masked_space.spread(1.0)) > 0
         seen = [np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-        return cls(region.space, tuple(slice(each[0], each[-1] + 1, stride) for each in seen))
+        return cls(masked_space.space, tuple(slice(each[0], each[-1] + 1, stride) for each in seen))
 
     def __call__(self, flat: Array) -> Array:
         turn = nib.io_orientation(self.grid.affine)

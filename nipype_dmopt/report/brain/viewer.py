@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...io.images.spaces import Region
-from .upright import Upright, shades
+from ...io.images.spaces import MaskedSpace
+from .upright import UprightGrid, shades
 
 _MOST_VOXELS = 350_000  # a map then takes under 1 MB of the page
 _NO_VALUE, _MOST_STEPS = -32768, 16_000
@@ -33,27 +33,27 @@ def _encoded(values: Array) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Ground:
+class Underlay:
     """What all maps of a page lie on: the mask, and a `background` value for each of its voxels."""
 
-    region: Region
+    masked_space: MaskedSpace
     background: Array
 
     @property
     def stride(self) -> int:
-        return int(np.ceil(np.cbrt(len(self.region.locations) / _MOST_VOXELS)))
+        return int(np.ceil(np.cbrt(len(self.masked_space.locations) / _MOST_VOXELS)))
 
     @cached_property
-    def _upright(self) -> Upright:
-        return Upright.around(self.region, self.stride)
+    def _upright(self) -> UprightGrid:
+        return UprightGrid.around(self.masked_space, self.stride)
 
     @cached_property
     def inside(self) -> Array:
-        return self._upright(self.region.spread(1.0)) > 0
+        return self._upright(self.masked_space.spread(1.0)) > 0
 
     def ordered(self, values: Array) -> Array:
         """Those of the voxels that are shown, with the upright box's last axis running fastest."""
-        return self._upright(self.region.spread(values))[self.inside]
+        return self._upright(self.masked_space.spread(values))[self.inside]
 
     @property
     def document(self) -> str:
@@ -72,14 +72,14 @@ class Viewer:
     """A map whose colours run from −`limit` to `limit`."""
 
     title: str
-    ground: Ground
+    ground: Underlay
     limit: float
     is_thresholded: bool
     document: str
 
 
 def viewer_of(
-    ground: Ground, values: Array, shown: Array | None, title: str, quantity: str
+    ground: Underlay, values: Array, shown: Array | None, title: str, quantity: str
 ) -> Viewer:
     """With `shown`, it starts at the peak of a statistic. Without, all values are shown.
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import counted
 from ...io.files import FilePath
 from ...io.images.bold import read_map
-from ...io.stored.designs import RunDesign
+from ...io.stored.designs import StoredRunDesign
 from ...io.stored.provenance import RunFacts
 from ...io.stored.records import fields_of
 from ...io.stored.results import Results, map_stem
@@ -17,7 +17,7 @@ from ...methods.optimizer.runs.outcome import DesignOutcome
 from ...options.effective import ThresholdOptions
 from ...options.first_level import NoiseOptions
 from ..adaptive import add_shape
-from ..brain import SUBJECT_FDR, Ground, map_figure, position, signed_figure
+from ..brain import SUBJECT_FDR, Underlay, map_figure, position, signed_figure
 from ..canvas import Picture
 from ..contrast import MOST_CONTRASTS, add_z_map, name_the_others
 from ..design_figures import denoise_figure, peak_figure, robustness_figure
@@ -42,7 +42,7 @@ def _peak(runs: Sequence[Results], label: str, unit: str) -> Picture:
     run, facts = runs[index], runs[index].summary.settings.runs[0]
     series = np.asarray(run.estimates.peak_series(label))
     times = facts.start_time + (facts.tr or 1) * np.arange(facts.volumes)
-    place = position(run.region, own[index].peak_location or 0)
+    place = position(run.masked_space, own[index].peak_location or 0)
     return peak_figure(times, series, f"Fit in run {index + 1}, at its peak ({place})", unit)
 
 
@@ -50,8 +50,8 @@ def _response_at_peak(
     results: Results, local: Sequence[LocalShapes], entry: ContrastResult
 ) -> Picture:
     z = results.values("z", entry.label)
-    location = results.region.locations[np.argmax(np.abs(z) if entry.kind == "t" else z)]
-    return response_figure(local, location, position(results.region, location))
+    location = results.masked_space.locations[np.argmax(np.abs(z) if entry.kind == "t" else z)]
+    return response_figure(local, location, position(results.masked_space, location))
 
 
 def _add_sensitivity(page: Page, results: Results, unit: str) -> None:
@@ -69,7 +69,7 @@ def _add_sensitivity(page: Page, results: Results, unit: str) -> None:
     )
     for entry in [entry for entry in results.contrasts if entry.kind == "t"][:_SENSITIVITY_MAPS]:
         values, title = results.values("required", entry.label), f"Required effect: {entry.name}"
-        section.draw(map_figure, results.region, values, title, f"effect ({unit})")
+        section.draw(map_figure, results.masked_space, values, title, f"effect ({unit})")
 
 
 def _verdict(outcome: DesignOutcome) -> str:
@@ -87,7 +87,7 @@ def _verdict(outcome: DesignOutcome) -> str:
     )
 
 
-def _add_robustness(page: Page, made: RunDesign, runs: int) -> None:
+def _add_robustness(page: Page, made: StoredRunDesign, runs: int) -> None:
     if not made.outcome:
         return
     text = f"A gain of 1 is an unbiased estimate. {_verdict(made.outcome)}"
@@ -99,7 +99,7 @@ def _add_robustness(page: Page, made: RunDesign, runs: int) -> None:
         section.draw(robustness_figure, made.outcome.robustness, what, ordinary)
 
 
-def _add_delay(page: Page, results: Results, ground: Ground) -> None:
+def _add_delay(page: Page, results: Results, ground: Underlay) -> None:
     if not (delay := results.summary.delay):
         return
     if delay.median is None or delay.quartiles is None:
@@ -108,7 +108,7 @@ def _add_delay(page: Page, results: Results, ground: Ground) -> None:
     (low, high), title = delay.quartiles, "Response delay"
     text = (
         f"How much later than the canonical HRF the response comes, in the "
-        f"{results.region.counted(delay.voxels)} where that is clear. The median is "
+        f"{results.masked_space.counted(delay.voxels)} where that is clear. The median is "
         f"{delay.median:+z.1f} s, and the middle half runs from {low:+z.1f} to {high:+z.1f} s."
     )
     if delay.share_losing is not None:
@@ -126,10 +126,12 @@ def _add_noise(page: Page, run: Results, runs: int, unit: str) -> None:
         "Noise", f"What the model leaves unexplained{' in the first run' * (runs > 1)}."
     )
     size = np.sqrt(run.values("residualVariance"))
-    section.draw(map_figure, run.region, size, "Size of the noise", f"SD ({unit})")
+    section.draw(map_figure, run.masked_space, size, "Size of the noise", f"SD ({unit})")
     if run.options[NoiseOptions].noise_model != "ols":
         lag1 = run.values("noiseLag1")
-        section.draw(map_figure, run.region, lag1, "Serial correlation", "correlation at lag 1")
+        section.draw(
+            map_figure, run.masked_space, lag1, "Serial correlation", "correlation at lag 1"
+        )
 
 
 def _add_denoising(page: Page, facts: RunFacts) -> None:
@@ -147,12 +149,16 @@ def first_level_page(
     summary: FilePath, run_summaries: Sequence[FilePath], shape: FilePath | None, title: str
 ) -> Page:
     results, runs = Results(summary), [Results(path) for path in run_summaries]
-    settings, region = results.summary.settings, results.region
+    settings, masked_space = results.summary.settings, results.masked_space
     unit = "% if sustained" if results.in_percent else "data units"
-    about = f"{counted(len(runs), 'run')}, {region.counted()}, method: {settings.runs[0].method}."
+    about = (
+        f"{counted(len(runs), 'run')}, {masked_space.counted()}, method: {settings.runs[0].method}."
+    )
     page = Page(f"First-level results{': ' * bool(title)}{title}", about, results.summary.warnings)
     page.good_news = results.summary.delay.good_news if results.summary.delay else None
-    ground = Ground(region, read_map(runs[0].file(map_stem("mean")))[0][region.locations])
+    ground = Underlay(
+        masked_space, read_map(runs[0].file(map_stem("mean")))[0][masked_space.locations]
+    )
     local = []
     if settings.runs[0].method == "local":
         local = [shapes.local for run in runs if (shapes := run.design.shapes) and shapes.local]

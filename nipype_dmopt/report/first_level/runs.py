@@ -65,7 +65,7 @@ def add_runs(page: Page, runs: Sequence[Results], unit: str) -> None:
 
 
 def add_mask(page: Page, results: Results) -> None:
-    if not isinstance(results.region.space, Grid):
+    if not isinstance(results.masked_space.space, Grid):
         return
     source = "The mask was given."
     if not any(run.mask for run in results.summary.runs):
@@ -78,6 +78,6 @@ def add_mask(page: Page, results: Results) -> None:
 
     def outline() -> Picture:
         volume = next(open_bold(results.summary.runs[0].bold or ()).read())
-        return outline_figure(results.region, volume)
+        return outline_figure(results.masked_space, volume)
 
     page.add("Mask", source).draw(outline)

@@ -42,7 +42,7 @@ def usual_response(basis: SplineBasis) -> Array:
 
 
 def why_not(
-    shape: ShapeEstimate | None, log_factor: float, needs_evidence: bool = True
+    shape: ShapeEstimate | None, log_factor: float, *, needs_evidence: bool = True
 ) -> str | None:
     if shape is None or needs_evidence and not data_weight(log_factor):
         return (

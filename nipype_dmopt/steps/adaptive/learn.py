@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...arrays import Array
 from ...io.files import scratch_in
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.local import ResponseFile
 from ...io.stored.provenance import Provenance, RunFiles, Settings
 from ...io.stored.records import fields_of, write_record
@@ -17,7 +17,7 @@ from ...methods.adaptive.reduction import free_amplitudes, shape_basis
 from ...model.design import RunShape
 from ...model.hrf import Response, canonical, time_grid, unit_scale
 from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ...resources import Resources
 from ..runs.voxels import Kept, open_run
@@ -81,7 +81,7 @@ class _Outcome:
 def _learned(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: Chosen,
+    chosen: OptionsInForce,
     resources: Resources,
     folder: Path | None,
 ) -> _Outcome:
@@ -111,10 +111,12 @@ def _learned(
         parts = learn_one_shape(runs, reduced, basis, options, hold_out=hold_out and not is_local)
         if not is_local:
             return replace(outcome, parts=parts)
-        region = Region(open_run(runs[0]).space, reduced.locations, chosen[DataOptions].surface)
+        masked_space = MaskedSpace(
+            open_run(runs[0]).space, reduced.locations, chosen[DataOptions].surface
+        )
         provenance = Provenance(settings=_settings(chosen), inputs=tuple(r.inputs for r in runs))
         learned, local_shapes = learn_from_runs(
-            runs, reduced, region, provenance, resources.threads, folder, hold_out=hold_out
+            runs, reduced, masked_space, provenance, resources.threads, folder, hold_out=hold_out
         )
     return replace(outcome, parts=parts, local_shapes=local_shapes, learned=learned)
 
@@ -133,7 +135,7 @@ def _given_part(runs: Sequence[Run], response: Response | None, times: Array) ->
 def _supplied(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: Chosen,
+    chosen: OptionsInForce,
     resources: Resources,
     folder: Path | None,
 ) -> _Outcome:
@@ -163,11 +165,11 @@ def _supplied(
     return replace(outcome, local_shapes=[local] * len(runs))
 
 
-def _settings(chosen: Chosen) -> Settings:
+def _settings(chosen: OptionsInForce) -> Settings:
     return Settings(chosen.only(LearningOptions, AdaptiveOptions, DataOptions))
 
 
-def _for_runs(outcome: _Outcome, chosen: Chosen, count: int) -> list[RunShapes]:
+def _for_runs(outcome: _Outcome, chosen: OptionsInForce, count: int) -> list[RunShapes]:
     file = ResponseFile(outcome.local_shapes[0].path) if outcome.local_shapes else None
     of_runs = []
     for index in range(count):
@@ -184,7 +186,7 @@ def _for_runs(outcome: _Outcome, chosen: Chosen, count: int) -> list[RunShapes]:
 
 
 @dataclass(frozen=True)
-class LearnedShapes:
+class ShapesOfRuns:
     """`of_runs` has, for each run, the shapes that it may be tested with."""
 
     shape: Shape
@@ -195,16 +197,16 @@ class LearnedShapes:
 def learn_shapes(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: Chosen,
+    chosen: OptionsInForce,
     resources: Resources,
     folder: Path | None = None,
-) -> LearnedShapes:
+) -> ShapesOfRuns:
     """`series_files` have the runs' data, where they were read already.
 
     Each location's responses are written into any `folder`. Without one, all stays in memory.
     """
     options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
-    chosen |= Chosen(options)
+    chosen |= OptionsInForce(options)
     obtain = _supplied if options.shape else _learned
     outcome = obtain(runs, series_files or [None] * len(runs), chosen, resources, folder)
     duration = unit_duration(runs)
@@ -224,7 +226,7 @@ def learn_shapes(
     )
     if options.shape and outcome.local_shapes:
         shape = replace(shape, offset=outcome.local_shapes[0].delay)
-    return LearnedShapes(shape, _for_runs(outcome, chosen, len(runs)), outcome.learned)
+    return ShapesOfRuns(shape, _for_runs(outcome, chosen, len(runs)), outcome.learned)
 
 
 def shapes_to_design_with(run: Run, shape_file: str) -> tuple[RunShapes, list[str]]:
@@ -242,14 +244,14 @@ def shapes_to_design_with(run: Run, shape_file: str) -> tuple[RunShapes, list[st
             f"{shape_file} was learned from this very run, so p values under this design are too "
             "small. AdaptiveSPM's run_shapes, given as shapes_file, are held out."
         )
-    (shapes,) = learn_shapes([run], (), Chosen(options), Resources()).of_runs
+    (shapes,) = learn_shapes([run], (), OptionsInForce(options), Resources()).of_runs
     return shapes, notes
 
 
 def adapt(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: Chosen,
+    chosen: OptionsInForce,
     resources: Resources,
     folder: Path,
 ) -> ShapeFiles:

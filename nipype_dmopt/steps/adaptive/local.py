@@ -8,8 +8,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...io.files import scratch_in
-from ...io.held import Held
-from ...io.images.spaces import Region
+from ...io.held import InMemory
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.local import (
     ResponseFile,
     ResponseSets,
@@ -21,17 +21,23 @@ from ...io.stored.provenance import Provenance
 from ...io.stored.records import write_record
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.runs import Run
-from ...io.stored.shapes import Local, LocalMaps, LocalShapes, RunShapes, SampledShape
+from ...io.stored.shapes import LocalFileFacts, LocalMaps, LocalShapes, RunShapes, SampledShape
 from ...methods.adaptive.condition_lags import condition_lags
 from ...methods.adaptive.dataset import Dataset
-from ...methods.adaptive.local import FEATURES, LocalResponses, Training, learn_responses, train
+from ...methods.adaptive.local import (
+    FEATURES,
+    LocalResponses,
+    TrainedPriors,
+    learn_responses,
+    train,
+)
 from ...methods.adaptive.mixture import CLEAR_Z
 from ...methods.adaptive.reduction import Amplitude, quarter_starts
 from ...model import library
 from ...model.contrasts import distinct_labels
 from ...model.design import RunShape
 from ...model.families import delayed
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...resources import Resources
 from ..runs.voxels import Kept
 from .curves import echo_warnings, lag_warnings
@@ -56,19 +62,19 @@ _BY_CHANCE = 0.002  # of the locations; twice the share that passes for clear in
 class LearnedLocally:
     """What shape.json says of the responses, the `files` that go with it, and any warnings."""
 
-    local: Local
+    local: LocalFileFacts
     files: list[Path]
     warnings: list[str]
 
 
 def response_sets(
-    region: Region, responses: Sequence[LocalResponses], training: Training
+    masked_space: MaskedSpace, responses: Sequence[LocalResponses], training: TrainedPriors
 ) -> ResponseSets:
     """The last of the `responses` is from the `training` set that has all data."""
-    anchors = {kind: region.locations[places] for kind, places in training.anchors.items()}
+    anchors = {kind: masked_space.locations[places] for kind, places in training.anchors.items()}
     return ResponseSets(
-        space=SpaceRecord.of(region.space),
-        locations=region.locations,
+        space=SpaceRecord.of(masked_space.space),
+        locations=masked_space.locations,
         times=library.TIMES,
         curves=library.principal_curves().curve(library.TIMES),
         kinds=list(anchors),
@@ -80,14 +86,19 @@ def response_sets(
 
 
 def _write_maps(
-    writer: Writer | None, region: Region, features: Array, kind: str, group: str | None, start: str
+    writer: Writer | None,
+    masked_space: MaskedSpace,
+    features: Array,
+    kind: str,
+    group: str | None,
+    start: str,
 ) -> LocalMaps:
     maps = dict(zip(FEATURES, features, strict=True))
     for name, values in maps.items() if writer else ():
         assert writer
         writer.map(
             start + map_stem(name),
-            region,
+            masked_space,
             values,
             np.nan,
             statistic=name,
@@ -110,8 +121,8 @@ def write_local(
     sets: ResponseSets,
     mapped: Mapping[str | None, LocalResponses],
     datasets: Sequence[Dataset],
-    training: Training,
-    region: Region,
+    training: TrainedPriors,
+    masked_space: MaskedSpace,
     provenance: Provenance,
     folder: Path | None,
 ) -> LearnedLocally:
@@ -126,17 +137,19 @@ def write_local(
             start = "" if group is None else f"group-{labels[group]}_"
             if number:
                 start += f"desc-{kind}_"
-            maps.append(_write_maps(writer, region, responses.features[number], kind, group, start))
+            maps.append(
+                _write_maps(writer, masked_space, responses.features[number], kind, group, start)
+            )
     notes = []
-    if max(entry.locations for entry in maps) <= _BY_CHANCE * len(region.locations):
+    if max(entry.locations for entry in maps) <= _BY_CHANCE * len(masked_space.locations):
         notes.append(_NOTHING_CLEAR)
     for kind, prior in training.priors.items():
         notes += echo_warnings(prior)
         notes += lag_warnings(condition_lags(datasets, kind, training.anchors[kind], prior))
     if writer is None:
-        return LearnedLocally(Local("", region.space.extension, maps), [], notes)
+        return LearnedLocally(LocalFileFacts("", masked_space.space.extension, maps), [], notes)
     path = write_record(responses_beside(writer.folder / SHAPE_FILE), sets)
-    local = Local(checksum_of(path), region.space.extension, maps)
+    local = LocalFileFacts(checksum_of(path), masked_space.space.extension, maps)
     return LearnedLocally(local, [path, *writer.files], notes)
 
 
@@ -157,7 +170,7 @@ def with_local(shapes: RunShapes, local: LocalShapes, file: ResponseFile) -> Run
 def learn_from_runs(
     runs: Sequence[Run],
     reduced: ReducedRuns,
-    region: Region,
+    masked_space: MaskedSpace,
     provenance: Provenance,
     threads: int,
     folder: Path | None,
@@ -172,12 +185,15 @@ def learn_from_runs(
         datasets = [Dataset(reduced.amplitudes, read)]
         (training,) = train(datasets, [np.array([0])], count, eligible, threads)
         responses += learn_responses(datasets, [training], [(0, None)], count, threads)
-    whole = response_sets(region, responses[-1:], training)
+    whole = response_sets(masked_space, responses[-1:], training)
     mapped: dict[str | None, LocalResponses] = {None: responses[-1]}
-    learned = write_local(whole, mapped, datasets, training, region, provenance, folder)
+    learned = write_local(whole, mapped, datasets, training, masked_space, provenance, folder)
 
-    sets, durations = response_sets(region, responses, training), durations_of(reduced.amplitudes)
-    same_data = LocalShapes(Held("learned responses", sets), "", (0,), (0,), 0.0, durations)
+    sets, durations = (
+        response_sets(masked_space, responses, training),
+        durations_of(reduced.amplitudes),
+    )
+    same_data = LocalShapes(InMemory("learned responses", sets), "", (0,), (0,), 0.0, durations)
     if folder:
         path = write_record(folder / "held_out.npz", sets)
         same_data = replace(same_data, path=str(path), checksum=checksum_of(path))
@@ -193,7 +209,7 @@ def new_subjects_delay(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
     file: ResponseFile,
-    chosen: Chosen,
+    chosen: OptionsInForce,
     resources: Resources,
     folder: Path | None,
 ) -> float:

@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...glm.normal_equations import NormalEquations
 from ...io.files import FilePath
 from ...io.images.bold import Bold, open_bold
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.equations import StoredEquations
 from ...io.stored.provenance import Provenance
 from ...io.stored.shapes import SubjectSummary
@@ -99,9 +99,11 @@ def learn_local_study(
         zip((None, *groups), responses[len(held_out) :], strict=True)
     )
 
-    region = Region(bold.space, locations, summaries[0].data.surface)
-    to_store = response_sets(region, responses[: len(held_out) + 1], trainings[-1])
-    learned = write_local(to_store, mapped, datasets, trainings[-1], region, provenance, folder)
+    masked_space = MaskedSpace(bold.space, locations, summaries[0].data.surface)
+    to_store = response_sets(masked_space, responses[: len(held_out) + 1], trainings[-1])
+    learned = write_local(
+        to_store, mapped, datasets, trainings[-1], masked_space, provenance, folder
+    )
     offsets = []
     for dataset, fold in zip(datasets, folds, strict=True):
         scores = dataset.delay_scores(trainings[fold].anchors)

@@ -51,7 +51,7 @@ class LearnedShape:
 
     def why_not(self, options: AdaptiveOptions) -> str | None:
         needs_evidence = options.inference != "same-data"
-        return why_not(self.shape, self.pooled.log_factor, needs_evidence)
+        return why_not(self.shape, self.pooled.log_factor, needs_evidence=needs_evidence)
 
 
 @dataclass(frozen=True)

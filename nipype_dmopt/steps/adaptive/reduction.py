@@ -20,7 +20,7 @@ from ...methods.adaptive.reduction import Amplitude, Reduction, free_amplitudes,
 from ...methods.adaptive.study import fold_numbers
 from ...model.splines import SplineBasis
 from ...options.adaptive import LearningOptions
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions, NoiseOptions
 from ...resources import Resources
 from ..runs.voxels import Kept, open_run, series_of
@@ -120,7 +120,7 @@ class ReducedRuns:
 def reduce_runs(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: Chosen,
+    chosen: OptionsInForce,
     resources: Resources,
     folder: Path | None,
     *,
@@ -138,7 +138,7 @@ def reduce_runs(
     stored, quarters, notes, inputs = [], [], [], []
     for number, (run, kept) in enumerate(zip(runs, series_files, strict=True)):
         with series_of(run, chosen[DataOptions], resources, folder, kept) as series:
-            data, locations = series.data, series.region.locations
+            data, locations = series.data, series.masked_space.locations
             if not everywhere:
                 places = _sample(locations, labels[locations])
                 data, locations = data[:, places], locations[places]

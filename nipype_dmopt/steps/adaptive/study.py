@@ -26,7 +26,7 @@ from ...model.design import RunShape
 from ...model.events import Condition, typical_duration
 from ...model.hrf import Response
 from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ..runs.copies import copy_notes
 from .curves import (
     echo_warnings,
@@ -61,7 +61,7 @@ class _Part:
 
 
 class _Learner:
-    def __init__(self, files: Sequence[FilePath], chosen: Chosen) -> None:
+    def __init__(self, files: Sequence[FilePath], chosen: OptionsInForce) -> None:
         self.summaries = [read_record(path, stored.SubjectSummary) for path in files]
         self.options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
         self.basis = shape_basis([], chosen[LearningOptions])
@@ -112,7 +112,9 @@ class _Learner:
         return (self.basis.response.curve(self.times) @ coefficients).round(7)
 
 
-def _group_warnings(curves: dict[str, stored.Curve], p: float | None, parcels: bool) -> list[str]:
+def _group_warnings(
+    curves: dict[str, stored.Curve], p: float | None, *, parcels: bool
+) -> list[str]:
     if p is None or p >= _GROUPS_DIFFER:
         return []
     peaks = ", ".join(f"{curve.time_to_peak:.1f} s in {name!r}" for name, curve in curves.items())
@@ -218,7 +220,7 @@ def _one_shape(
         trial_duration=learner.duration,
         warnings=[
             *shape_warnings(curve, parcels),
-            *_group_warnings(by_group, p, bool(parcels)),
+            *_group_warnings(by_group, p, parcels=bool(parcels)),
             *_spread_warnings(learner, whole, group_of),
             *instant_warnings(sum(each.instant for each in learner.summaries), whole.voxels),
             *lag_warnings(common_lags([summary.lags for summary in learner.summaries])),
@@ -230,7 +232,7 @@ def _one_shape(
         parcels=parcels,
         settings=settings,
         inputs=[run for summary in learner.summaries for run in summary.inputs],
-        study=stored.Study(members, learner.times, responses, by_group, p),
+        study=stored.StudyFacts(members, learner.times, responses, by_group, p),
     )
 
 
@@ -238,7 +240,7 @@ def learn_study(
     files: Sequence[FilePath],
     labels: Sequence[str],
     groups: Sequence[str],
-    chosen: Chosen,
+    chosen: OptionsInForce,
     folder: Path,
     threads: int = 1,
     progress: Progress = lambda *_: None,
@@ -248,7 +250,7 @@ def learn_study(
     summaries = learner.summaries
     group_of = list(groups) or [""] * len(files)
     keys = list(zip(fold_numbers(group_of).tolist(), group_of, strict=True))
-    settings = Settings(Chosen(chosen[LearningOptions], learner.options))
+    settings = Settings(OptionsInForce(chosen[LearningOptions], learner.options))
     shape = _one_shape(learner, labels, groups, keys, settings)
     assert shape.study
     members = list(shape.study.subjects)
@@ -259,7 +261,7 @@ def learn_study(
     if is_local and (obstacle := unshared_space(summaries)):
         notes.insert(0, obstacle)
     elif is_local:
-        settings = Settings(settings.options | Chosen(summaries[0].data))
+        settings = Settings(settings.options | OptionsInForce(summaries[0].data))
         provenance = Provenance(settings=settings, inputs=tuple(shape.inputs))
         local = learn_local_study(files, summaries, keys, provenance, threads, progress, folder)
         learned, notes = local.learned, [*shift_warnings(shape), *local.learned.warnings]

@@ -14,7 +14,7 @@ from ...io.stored.shapes import SubjectSummary
 from ...methods.adaptive.reduction import shape_basis
 from ...model.library import CURVES
 from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
-from ...options.base import Chosen, flag_of
+from ...options.base import OptionsInForce, flag_of
 from ...options.checks import refuse_idle_learning
 from ...options.first_level import DataOptions
 from ...resources import Resources
@@ -29,7 +29,12 @@ EQUATIONS = "equations"  # the folder beside a summary
 
 
 def prepare_learning(
-    inputs: RunInputs, chosen: Chosen, labels: Sequence[str], groups: Sequence[str], strict: bool
+    inputs: RunInputs,
+    chosen: OptionsInForce,
+    labels: Sequence[str],
+    groups: Sequence[str],
+    *,
+    strict: bool,
 ) -> tuple[dict[str, list[Run]], list[str]]:
     """Each subject's checked runs, and its group if the runs have `groups`."""
     options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
@@ -44,14 +49,14 @@ def prepare_learning(
         )
         raise InputError(message, ExitCode.USAGE)
     refuse_idle_learning(chosen, chosen[LearningMethodOptions].method)
-    subjects, people = prepare_subjects(inputs, chosen, labels, strict)
+    subjects, people = prepare_subjects(inputs, chosen, labels, strict=strict)
     for runs in subjects.values():
         check_learning(runs, chosen[LearningOptions])
     return subjects, list(people.groups(groups).values())
 
 
 def summarize_subject(
-    runs: Sequence[Run], chosen: Chosen, resources: Resources, folder: Path
+    runs: Sequence[Run], chosen: OptionsInForce, resources: Resources, folder: Path
 ) -> Path:
     """Read each run once. Only for a response in each location does the summary grow with them."""
     learning, is_local = chosen[LearningOptions], chosen[LearningMethodOptions].method == "local"

@@ -10,17 +10,17 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...io.files import FilePath, fingerprint, sampled_fingerprint
-from ...io.held import Held
+from ...io.held import InMemory
 from ...io.images.bold import open_bold
 from ...io.stored.local import ResponseFile
 from ...io.stored.records import read_record
 from ...io.stored.runs import Run
-from ...io.stored.shapes import Local, Member, Shape, read_responses
+from ...io.stored.shapes import LocalFileFacts, Member, Shape, read_responses
 from ...io.tables.table import read_table
 from ...model.events import typical_duration
 from ...model.hrf import Response
 from ...options.adaptive import AdaptiveOptions, LearningOptions
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ..runs.copies import copy_notes
 from ..runs.voxels import open_run
 
@@ -30,7 +30,7 @@ class LearnedFromTheseRuns(InputError):
 
 
 @dataclass(frozen=True)
-class Supplied:
+class SuppliedShape:
     """None stands for the canonical HRF. `inference` says how the shape relates to the runs.
 
     A study's `member` is the subject whose runs they are. `local` is there if each location has a
@@ -41,7 +41,7 @@ class Supplied:
     inference: str
     parcels: dict[int, Response | None] = field(default_factory=dict)
     member: Member | None = None
-    local: Local | None = None
+    local: LocalFileFacts | None = None
     path: str = ""
 
 
@@ -50,14 +50,14 @@ def unit_duration(runs: Sequence[Run]) -> float:
 
 
 def _on_disk(runs: Sequence[Run]) -> list[Run]:
-    return [run for run in runs if run.bold and not isinstance(run.bold[0], Held)]
+    return [run for run in runs if run.bold and not isinstance(run.bold[0], InMemory)]
 
 
 def _paths_of(runs: Sequence[Run], stored: Shape) -> set[str]:
     """The runs' files. A run in memory has those of the shape's runs that have its signature."""
     paths = {run.bold[0] for run in _on_disk(runs)}
     for run in runs:
-        if run.bold and isinstance(run.bold[0], Held):
+        if run.bold and isinstance(run.bold[0], InMemory):
             copies = [files for files in stored.inputs or () if copy_notes([files, run.inputs])]
             paths |= {files.bold[0] for files in copies if files.bold}
     return set(map(os.path.realpath, paths))
@@ -109,7 +109,7 @@ def _members(runs: Sequence[Run], stored: Shape) -> list[Member]:
     ]
 
 
-def held_out_from(stored: Shape, number: int) -> Supplied:
+def held_out_from(stored: Shape, number: int) -> SuppliedShape:
     assert stored.study
     own, times = stored.study.held_out[number], stored.study.times
 
@@ -117,17 +117,17 @@ def held_out_from(stored: Shape, number: int) -> Supplied:
         return None if values is None else Response.from_samples(times, values)
 
     parcels = {label: response(values) for label, values in own.parcels.items()}
-    return Supplied(response(own.whole), "other subjects", parcels)
+    return SuppliedShape(response(own.whole), "other subjects", parcels)
 
 
-def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
+def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> SuppliedShape:
     """Runs that took part in a study's shape get the one that was learned without their subject."""
     whole = read_responses(path := _whole_file(options.shape or ""))
     inference = "supplied" if options.inference == "held-out" else options.inference
     if whole.count != 1:
         raise InputError(f"{path} has {whole.count} responses, where --shape needs one.")
     if not path.endswith(".json"):
-        return Supplied(whole, inference)
+        return SuppliedShape(whole, inference)
     stored = read_record(path, Shape)
     members = _members(runs, stored) if options.inference == "held-out" else []
     if len(numbers := {each.held_out for each in members}) > 1:
@@ -151,10 +151,10 @@ def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> Supplied:
         message = f"{path} is the response to trials of {stored.trial_duration:g} s, unlike these."
         raise InputError(message)
     parcels = {k: stored.interpolated(v.response, path) for k, v in stored.parcels.items()}
-    return Supplied(whole, inference, dict(parcels), local=stored.local, path=path)
+    return SuppliedShape(whole, inference, dict(parcels), local=stored.local, path=path)
 
 
-def supplied_responses(runs: Sequence[Run], supplied: Supplied) -> ResponseFile | None:
+def supplied_responses(runs: Sequence[Run], supplied: SuppliedShape) -> ResponseFile | None:
     """Each location's responses, if the shape has them. They must be in the runs' space."""
     if supplied.local is None:
         return None
@@ -168,7 +168,7 @@ def supplied_responses(runs: Sequence[Run], supplied: Supplied) -> ResponseFile 
     return file
 
 
-def check_supplied(runs: Sequence[Run], chosen: Chosen, method: str) -> None:
+def check_supplied(runs: Sequence[Run], chosen: OptionsInForce, method: str) -> None:
     """Refuse a `--shape` that cannot serve these runs, before any long work."""
     options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
     if options.shape:

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError, listing
 from ...io.images.bold import read_map, require_same_space
 from ...io.publish import command_in
-from ...io.stored.groups import GroupAnalysis
+from ...io.stored.groups import GroupAnalysisSummary
 from ...io.stored.results import Folder
 from ...io.stored.summaries import SUMMARY
 from ..runs.cohort import design_of
@@ -20,7 +20,7 @@ SELECTED = (
 
 
 @dataclass(frozen=True)
-class Earlier:
+class EarlierStudy:
     """In the unit of an effect map: the `effect`, and the SD of subjects' true effects.
 
     `noise` is the SD, in percent, for which a plan gives the earlier fits' standard errors.
@@ -31,15 +31,15 @@ class Earlier:
     noise: float
 
 
-def read_earlier(folder: str, contrast: str, mask_file: str | None) -> Earlier:
+def read_earlier(folder: str, contrast: str, mask_file: str | None) -> EarlierStudy:
     """The medians over the locations in the mask, or else over those that passed."""
     if command_in(Path(folder)) != "group":
         raise InputError(
             f"{folder} holds no results of 'dmopt group'. Those of 'dmopt bids' are in a folder "
             "whose name has 'effects', once its group level has had --correction."
         )
-    results = Folder(Path(folder, SUMMARY), GroupAnalysis)
-    summary, region = results.summary, results.region
+    results = Folder(Path(folder, SUMMARY), GroupAnalysisSummary)
+    summary, masked_space = results.summary, results.masked_space
     means = {term.contrast: term.folder for term in summary.terms if term.term == "mean"}
     if contrast not in means:
         raise InputError(
@@ -55,8 +55,8 @@ def read_earlier(folder: str, contrast: str, mask_file: str | None) -> Earlier:
     chosen = read("thresholded_z") != 0
     if mask_file:
         mask, space = read_map(mask_file)
-        require_same_space(region.space, results.file("mask"), space, mask_file)
-        chosen = mask[region.locations] > 0
+        require_same_space(masked_space.space, results.file("mask"), space, mask_file)
+        chosen = mask[masked_space.locations] > 0
     elif chosen.any():
         chosen &= read("z") * read("z")[np.abs(read("z")).argmax()] > 0  # on the peak's side
     if not chosen.any():
@@ -70,4 +70,4 @@ def read_earlier(folder: str, contrast: str, mask_file: str | None) -> Earlier:
         total - read("within_variance")[chosen]
     )  # an estimate is too skewed for a median
     effect, noise = (np.median(read(name)[chosen]) for name in ("effect", "noise"))
-    return Earlier(abs(float(effect)), float(np.sqrt(max(between, 0))), float(noise))
+    return EarlierStudy(abs(float(effect)), float(np.sqrt(max(between, 0))), float(noise))

@@ -17,11 +17,11 @@ from ...methods.effective.regressor import Efficiency, feat_efficiency, gls_effi
 from ...methods.effective.spectrum import Spectrum, ar1_spectrum
 from ...methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
 from ...model.contrasts import blind_spots, contrast_weights
-from ...model.design import Design, build_design
-from ...options.base import Chosen
+from ...model.design import DesignMatrix, build_design
+from ...options.base import OptionsInForce
 from ...options.effective import PlanOptions, ThresholdOptions
 from ...options.first_level import BasisOptions
-from .per_trial import Assumed, per_trial, trial_peaks
+from .per_trial import AssumedEffects, per_trial, trial_peaks
 
 
 def _feat_heights(files: RunFiles, names: list[str]) -> Array | None:
@@ -37,9 +37,9 @@ def _feat_heights(files: RunFiles, names: list[str]) -> Array | None:
 
 def _efficiency(
     run: Run,
-    design: Design,
+    design: DesignMatrix,
     rows: dict[str, Array],
-    options: Chosen,
+    options: OptionsInForce,
     pilot: Spectrum | None,
     tr: float | None,
 ) -> Efficiency:
@@ -68,7 +68,9 @@ def _for_an_effect(
     }
 
 
-def _by_height(index: int, found: Efficiency, options: Chosen, tr: float | None) -> dict[str, Any]:
+def _by_height(
+    index: int, found: Efficiency, options: OptionsInForce, tr: float | None
+) -> dict[str, Any]:
     """Part of a t contrast's row: what is given in the paper's unit."""
     thresholds, effect = options[ThresholdOptions], options[PlanOptions].effect
     critical, is_estimable = critical_t(thresholds, found.dof), bool(found.estimable[index])
@@ -88,7 +90,9 @@ def _by_height(index: int, found: Efficiency, options: Chosen, tr: float | None)
     return row
 
 
-def _weighting(run: Run, options: Chosen, pilot: Spectrum | None, tr: float | None) -> Weighting:
+def _weighting(
+    run: Run, options: OptionsInForce, pilot: Spectrum | None, tr: float | None
+) -> Weighting:
     """As the fit will weight the run. Without a TR, that is taken to be full whitening."""
     kept = run.experiment.kept
     if pilot:
@@ -106,7 +110,7 @@ def _fitted_covariance(fit: PlannedFit, pilot: Spectrum | None, tr: float | None
 
 
 def judge(
-    run: Run, options: Chosen, pilot: Spectrum | None = None, tr_known: bool = True
+    run: Run, options: OptionsInForce, pilot: Spectrum | None = None, *, tr_known: bool = True
 ) -> tuple[list[dict[str, Any]], Array]:
     """A row of the plan's table for each contrast, and the t contrasts' effective regressors.
 
@@ -140,7 +144,7 @@ def judge(
             is_estimable = not blind_spots(design.matrix[design.kept], rows).any()
             row |= {"estimable": is_estimable, "dof": fit.dof}
         if row["estimable"]:
-            assumed = Assumed.of(options, name, peaks[0], is_t=is_t)
+            assumed = AssumedEffects.of(options, name, peaks[0], is_t=is_t)
             row |= per_trial(fit, covariance * np.outer(peaks, peaks), assumed, options, pilot, tr)
         table.append(row)
     return with_every_column(table), efficiency.regressors

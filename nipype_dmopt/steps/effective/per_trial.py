@@ -20,16 +20,16 @@ from ...methods.effective.fitted import (
 )
 from ...methods.effective.spectrum import Spectrum
 from ...methods.effective.thresholds import critical_t, length_factor
-from ...model.design import Design, Experiment
+from ...model.design import DesignMatrix, Experiment
 from ...model.hrf import canonical
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.effective import PlanOptions, ThresholdOptions
 from .earlier import read_earlier
 
 _QUANTILES = 100  # of a pilot's locations, over which a power is averaged
 
 
-def trial_peaks(experiment: Experiment, design: Design, rows: Array) -> Array:
+def trial_peaks(experiment: Experiment, design: DesignMatrix, rows: Array) -> Array:
     """For each contrast row: the peak of one trial, where its estimate is 1.
 
     Where its conditions differ in duration, that is their mean peak. For a ready column, it is
@@ -48,7 +48,7 @@ def trial_peaks(experiment: Experiment, design: Design, rows: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Assumed:
+class AssumedEffects:
     """In percent, with the effects as one trial's peak. `between_sd` is of subjects' true ones."""
 
     noise: float
@@ -56,7 +56,9 @@ class Assumed:
     between_sd: float | None
 
     @classmethod
-    def of(cls, options: Chosen, contrast: str, peak: float, *, is_t: bool) -> "Assumed":
+    def of(
+        cls, options: OptionsInForce, contrast: str, peak: float, *, is_t: bool
+    ) -> "AssumedEffects":
         """What the user gave, and else what an earlier study did."""
         plan, thresholds = options[PlanOptions], options[ThresholdOptions]
         if not plan.earlier or not is_t:
@@ -87,8 +89,8 @@ def _length(expected: float, thresholds: ThresholdOptions, fit: PlannedFit, rank
 def per_trial(
     fit: PlannedFit,
     covariance: Array,
-    assumed: Assumed,
-    options: Chosen,
+    assumed: AssumedEffects,
+    options: OptionsInForce,
     pilot: Spectrum | None,
     tr: float | None,
 ) -> dict[str, Any]:

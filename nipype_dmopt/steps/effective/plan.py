@@ -12,7 +12,7 @@ from ...io.spm.session_info import read_contrast
 from ...io.stored.provenance import RunFiles, Settings
 from ...io.tables.events import split_named
 from ...methods.effective.spectrum import Spectrum
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.effective import PLAN_OPTIONS, PlanOptions, SweepOptions, ThresholdOptions
 from ...options.first_level import BasisOptions, NoiseOptions, TimingOptions
 from ..runs.gather import RunInputs
@@ -64,7 +64,7 @@ def _candidates(inputs: RunInputs) -> dict[str, RunInputs]:
     return dict(zip(names if len(set(names)) == len(names) else files, alone, strict=True))
 
 
-def _with_pilot(options: Chosen) -> tuple[Chosen, Spectrum | None]:
+def _with_pilot(options: OptionsInForce) -> tuple[OptionsInForce, Spectrum | None]:
     """The pilot's noise, in place of whatever the user did not give."""
     plan, given = options[PlanOptions], options[ThresholdOptions].changed()
     if not plan.pilot:
@@ -82,7 +82,7 @@ def _with_pilot(options: Chosen) -> tuple[Chosen, Spectrum | None]:
     return options, None if "autocorrelation" in given or plan.convention == "feat" else spectrum
 
 
-def _made_up(inputs: RunInputs, options: Chosen) -> RunInputs:
+def _made_up(inputs: RunInputs, options: OptionsInForce) -> RunInputs:
     """Blocks of A, or of A and B, for a sweep that was given no events."""
     terms = {name for each in inputs.contrasts for name in read_contrast(each, ("A", "B")).terms}
     has_two = options[SweepOptions].sweep == "rest" or "B" in terms
@@ -90,7 +90,7 @@ def _made_up(inputs: RunInputs, options: Chosen) -> RunInputs:
     return as_blocks(inputs, "AB" if has_two else "A", _BLOCK_SECONDS, _BLOCK_SECONDS, seconds)
 
 
-def _check(options: Chosen) -> None:
+def _check(options: OptionsInForce) -> None:
     plan = options[PlanOptions]
     has_effect = bool(plan.trial_effect or plan.earlier)
     needs = {
@@ -139,7 +139,7 @@ def _misleading_effect(rows: list[dict[str, Any]], effect: float) -> list[str]:
     ]
 
 
-def make_plan(inputs: RunInputs, options: Chosen) -> PlanTables:
+def make_plan(inputs: RunInputs, options: OptionsInForce) -> PlanTables:
     swept, timing = options[SweepOptions], options[TimingOptions]
     if bool(swept.sweep) != bool(swept.sweep_values):
         raise InputError("--sweep needs a setting and its values.", ExitCode.USAGE)
@@ -161,7 +161,7 @@ def make_plan(inputs: RunInputs, options: Chosen) -> PlanTables:
         run, *others = prepare_runs(own, options, strict=False)
         if others:
             raise InputError("A plan is for one run. Use a MapNode for several.", ExitCode.USAGE)
-        rows, regressors = judge(run, options, spectrum, tr_known)
+        rows, regressors = judge(run, options, spectrum, tr_known=tr_known)
         prefix = f"{name}: " if len(candidates) > 1 else ""
         plan.warnings += run.notes
         for row, column in zip(rows, regressors.T, strict=False):

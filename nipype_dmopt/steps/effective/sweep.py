@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import ExitCode, InputError
 from ...io.stored.runs import Run
 from ...methods.effective.spectrum import Spectrum, at_another_tr
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.effective import SweepOptions, ThresholdOptions
 from ...options.first_level import TimingOptions
 from ..runs.gather import RunInputs
@@ -36,8 +36,8 @@ def as_blocks(
 
 
 def _varied(
-    inputs: RunInputs, options: Chosen, base: Run, value: float
-) -> tuple[RunInputs, Chosen]:
+    inputs: RunInputs, options: OptionsInForce, base: Run, value: float
+) -> tuple[RunInputs, OptionsInForce]:
     setting, experiment = options[SweepOptions].sweep, base.experiment
     names, seconds = [c.name for c in experiment.conditions], experiment.tr * len(experiment.kept)
     if setting == "high-pass":
@@ -57,7 +57,7 @@ def _varied(
 
 
 def sweep(
-    inputs: RunInputs, options: Chosen, base: Run, pilot: Spectrum | None
+    inputs: RunInputs, options: OptionsInForce, base: Run, pilot: Spectrum | None
 ) -> list[dict[str, Any]]:
     """The plan's rows for each value of the setting."""
     chosen, rows = options[SweepOptions], []

@@ -27,7 +27,7 @@ def write_plan(plan: PlanTables, folder: Path) -> Writer:
         (folder / "sweep.png").write_bytes(sweep_figure(setting, plan.sweep).png())
         writer.files.append(folder / "sweep.png")
     writer.summary(
-        summaries.Plan(
+        summaries.PlanSummary(
             **vars(provenance),
             contrasts=plan.rows,
             sweep=plan.sweep,

@@ -19,7 +19,7 @@ from ...io.stored.runs import Run
 from ...methods.effective.regressor import Efficiency, feat_efficiency
 from ...methods.effective.thresholds import critical_t
 from ...model.contrasts import Contrast, every_row, row_weights
-from ...model.design import Design
+from ...model.design import DesignMatrix
 from ...options.effective import ThresholdOptions
 from .images import FSL_BASELINE, MISSING, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
 
@@ -50,7 +50,7 @@ class _FeatDesign:
     efficiency: Efficiency
 
     @classmethod
-    def of(cls, design: Design, contrasts: list[Contrast]) -> "_FeatDesign":
+    def of(cls, design: DesignMatrix, contrasts: list[Contrast]) -> "_FeatDesign":
         spiked = design.with_spikes()
         varying = np.flatnonzero(np.ptp(spiked.matrix, axis=0) > 0)
         names, matrix = [spiked.names[i] for i in varying], spiked.matrix[:, varying]
@@ -108,7 +108,7 @@ def _write_design(
 
 def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Path) -> Path:
     """Write `folder`. Contrasts have the same numbers in all `runs`."""
-    region, design = require_volumes(results), results.design.design
+    masked_space, design = require_volumes(results), results.design.design
     if not results.estimates.has(EVERY_ROW):
         raise InputError("A .feat folder needs a fit with keep_coefficients=True.")
     fit = results.estimates.read(EVERY_ROW)
@@ -124,25 +124,25 @@ def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Pat
 
     for number, row in enumerate(weights, 1):
         maps = statistics(fit.combined(row[None]).at()) if row.any() else MISSING
-        write_fsl_t(stats, number, region, maps, scale, fit.noise.dof)
+        write_fsl_t(stats, number, masked_space, maps, scale, fit.noise.dof)
     for number, members in enumerate(f_tests, 1):
         rows = weights[members]
         maps = MISSING
         if rows.any(axis=1).all():
             maps = statistics_in_pieces(fit.combined(rows).at, len(fit.effect), len(rows), "F")[0]
-        write_fsl_f(stats, number, region, maps, fit.noise.dof, len(rows))
+        write_fsl_f(stats, number, masked_space, maps, fit.noise.dof, len(rows))
     own, names = _FeatDesign.of(design, contrasts), [each.name for each in contrasts]
     _write_design(folder, run, own, names, _heights(own, contrasts, runs), f_tests)
     coefficients = results.estimates.coefficients()
     for number, column in enumerate(own.columns[own.columns < len(design.names)], 1):
-        region.save(stats / f"pe{number}", scale * coefficients[column])
-    region.save(stats / "sigmasquareds", scale**2 * fit.noise.variance)
+        masked_space.save(stats / f"pe{number}", scale * coefficients[column])
+    masked_space.save(stats / "sigmasquareds", scale**2 * fit.noise.variance)
     (stats / "dof").write_text(f"{fit.noise.dof:.0f}\n")
     mean = results.values("mean")
-    region.save(folder / "mask", 1.0)
-    region.save(folder / "example_func", mean)
-    region.save(folder / "mean_func", mean if scale == 1 else FSL_BASELINE)
-    write_registration(folder / "reg", region, mean)
+    masked_space.save(folder / "mask", 1.0)
+    masked_space.save(folder / "example_func", mean)
+    masked_space.save(folder / "mean_func", mean if scale == 1 else FSL_BASELINE)
+    write_registration(folder / "reg", masked_space, mean)
     link_data(folder, run.bold, run.experiment.tr)
     write_document(
         folder / "dmopt.json", "sidecar", {"optimistic": None}, results.summary.provenance()

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...io.images.bold import read_map
-from ...io.images.spaces import Grid, Region, intent_of, save_image
+from ...io.images.spaces import Grid, MaskedSpace, intent_of, save_image
 from ...io.stored.results import Results, Writer, map_stem
 from ...model.contrasts import Contrast
 
@@ -19,10 +19,10 @@ MISSING: dict[str, Any] = {"effect": 0.0, "variance": 1e20, "t": 0.0, "z": 0.0, 
 _DESCRIPTION_BYTES = 79  # NIfTI's 80, less the closing zero
 
 
-def require_volumes(results: Results) -> Region:
-    if not isinstance(results.region.space, Grid):
+def require_volumes(results: Results) -> MaskedSpace:
+    if not isinstance(results.masked_space.space, Grid):
         raise InputError("FSL and SPM outputs are for volumes, and these results are on a surface.")
-    return results.region
+    return results.masked_space
 
 
 def fsl_scale(results: Results) -> float:
@@ -31,12 +31,17 @@ def fsl_scale(results: Results) -> float:
 
 
 def write_fsl_t(
-    folder: Path, number: int, region: Region, maps: Mapping[str, Any], scale: float, dof: float
+    folder: Path,
+    number: int,
+    masked_space: MaskedSpace,
+    maps: Mapping[str, Any],
+    scale: float,
+    dof: float,
 ) -> dict[str, Path]:
     scaled = {"effect": scale * maps["effect"], "variance": scale**2 * maps["variance"]}
     names = {"cope": "effect", "varcope": "variance", "tstat": "t", "zstat": "z"}
     return {
-        name: region.save(
+        name: masked_space.save(
             folder / f"{name}{number}", scaled.get(stat, maps[stat]), 0, intent_of(stat, dof)
         )
         for name, stat in names.items()
@@ -44,10 +49,17 @@ def write_fsl_t(
 
 
 def write_fsl_f(
-    folder: Path, number: int, region: Region, maps: Mapping[str, Any], dof: float, rows: int
+    folder: Path,
+    number: int,
+    masked_space: MaskedSpace,
+    maps: Mapping[str, Any],
+    dof: float,
+    rows: int,
 ) -> dict[str, Path]:
     return {
-        name: region.save(folder / f"{name}{number}", maps[stat], 0, intent_of(stat, dof, rows))
+        name: masked_space.save(
+            folder / f"{name}{number}", maps[stat], 0, intent_of(stat, dof, rows)
+        )
         for name, stat in {"fstat": "F", "zfstat": "z"}.items()
     }
 
@@ -65,16 +77,16 @@ def _every_contrast(results: Results) -> Iterator[tuple[Contrast, float, dict[st
 
 def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
     """FILMGLS's outputs: t and F contrasts are numbered apart, each from 1."""
-    region, writer = require_volumes(results), Writer(folder, results.summary.provenance())
+    masked_space, writer = require_volumes(results), Writer(folder, results.summary.provenance())
     names = ("cope", "varcope", "tstat", "zstat", "fstat", "zfstat")
     outputs: dict[str, Any] = {f"{name}s": [] for name in names}
     for entry, dof, maps in _every_contrast(results):
         if entry.kind == "t":
             number, scale = len(outputs["copes"]) + 1, fsl_scale(results)
-            files = write_fsl_t(folder, number, region, maps or MISSING, scale, dof)
+            files = write_fsl_t(folder, number, masked_space, maps or MISSING, scale, dof)
         else:
             number, rank = len(outputs["fstats"]) + 1, len(entry.independent_rows())
-            files = write_fsl_f(folder, number, region, maps or MISSING, dof, rank)
+            files = write_fsl_f(folder, number, masked_space, maps or MISSING, dof, rank)
         for name, path in files.items():
             outputs[f"{name}s"].append(writer.add(path, contrast=entry.name, dof=dof))
     # FSL has one dof for all contrasts; the least is safe where a run lacked a condition.
@@ -82,15 +94,17 @@ def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
     return outputs | {"dof_file": folder / "dof"}
 
 
-def _mean_square(runs: Sequence[Results], region: Region) -> Array:
+def _mean_square(runs: Sequence[Results], masked_space: MaskedSpace) -> Array:
     """SPM's ResMS, Σ dof·variance/Σ dof over the runs. An F contrast's ess is F·rank·ResMS."""
-    maps = (read_map(run.file(map_stem("residualVariance")))[0][region.locations] for run in runs)
+    maps = (
+        read_map(run.file(map_stem("residualVariance")))[0][masked_space.locations] for run in runs
+    )
     return np.average(list(maps), axis=0, weights=[run.summary.dof or 1 for run in runs])
 
 
 def export_spm(results: Results, runs: Sequence[Results], folder: Path) -> dict[str, Any]:
     """EstimateContrast's outputs: t and F contrasts share one numbering."""
-    region, writer = require_volumes(results), Writer(folder, results.summary.provenance())
+    masked_space, writer = require_volumes(results), Writer(folder, results.summary.provenance())
     outputs: dict[str, Any] = {
         f"{name}_images": [] for name in ("con", "spmT", "ess", "spmF", "con_and_ess", "spmT_and_F")
     }
@@ -102,7 +116,7 @@ def export_spm(results: Results, runs: Sequence[Results], folder: Path) -> dict[
                 ("spmT", "t", 0.0, f"SPM{{T_[{dof:.1f}]}} - {title}"),
             ]
         else:
-            maps = maps and maps | {"ess": maps["F"] * rank * _mean_square(runs, region)}
+            maps = maps and maps | {"ess": maps["F"] * rank * _mean_square(runs, masked_space)}
             images = [
                 ("ess", "ess", np.nan, f"ESS {number}: {entry.name}"),
                 ("spmF", "F", 0.0, f"SPM{{F_[{rank:.1f},{dof:.1f}]}} - {title}"),
@@ -110,8 +124,8 @@ def export_spm(results: Results, runs: Sequence[Results], folder: Path) -> dict[
         for (name, stat, fill, description), mixed in zip(
             images, ("con_and_ess", "spmT_and_F"), strict=True
         ):
-            values = region.spread(maps[stat] if maps else fill, fill)
-            image = region.space.image(values, name, intent_of(stat, dof, rank))
+            values = masked_space.spread(maps[stat] if maps else fill, fill)
+            image = masked_space.space.image(values, name, intent_of(stat, dof, rank))
             image.header["descrip"] = description.encode("ascii", "replace")[:_DESCRIPTION_BYTES]
             path = save_image(image, folder / f"{name}_{number:04}.nii")
             outputs[f"{name}_images"].append(writer.add(path, contrast=entry.name, dof=dof))

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...glm.estimates import Estimate, RunEstimate, fixed_effects, weighted_sum
 from ...io.stored.estimates import terms_label
 from ...model.contrasts import Contrast, term_weights
-from ...model.design import Design
+from ...model.design import DesignMatrix
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class RunEstimates:
 
     contrasts: Collection[str]
     locations: Callable[[], Array]
-    design: Callable[[], Design]
+    design: Callable[[], DesignMatrix]
     read: Callable[[str], RunEstimate]
 
     def at(self, estimate: RunEstimate, locations: Array) -> Estimate:

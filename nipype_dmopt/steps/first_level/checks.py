@@ -5,7 +5,7 @@ from ...io.stored.runs import Run
 from ...io.stored.shapes import read_responses
 from ...methods.effective.thresholds import significant_t
 from ...options.adaptive import LearningOptions
-from ...options.base import LEARNING, Chosen, flag_of
+from ...options.base import LEARNING, OptionsInForce, flag_of
 from ...options.effective import ThresholdOptions
 from ...options.first_level import DenoiseOptions, FamilyOptions, MethodOptions
 from ..adaptive.reduction import check_learning
@@ -15,7 +15,7 @@ from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 
 
-def prepare_first_level(inputs: RunInputs, options: Chosen) -> list[Run]:
+def prepare_first_level(inputs: RunInputs, options: OptionsInForce) -> list[Run]:
     """`prepare_runs`, and every check of the chosen method that needs no voxels."""
     runs, family = prepare_runs(inputs, options), options[FamilyOptions]
     if not runs[0].bold:

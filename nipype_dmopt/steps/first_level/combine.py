@@ -8,14 +8,14 @@ from pathlib import Path
 from ...arrays import common
 from ...errors import InputError
 from ...io.files import FilePath
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.results import Results, Writer, map_stem
-from ...io.stored.summaries import ContrastResult, FirstLevel
+from ...io.stored.summaries import ContrastResult, FirstLevelSummary
 from ...io.tables.table import write_records
 from ...measures.cluster_table import write_cluster_tables
 from ...model.contrasts import Contrast
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.effective import ThresholdOptions
 from ...options.first_level import ClusterOptions, CombineOptions
 from ..runs.copies import copy_notes
@@ -26,7 +26,7 @@ from .quality import mean_quality
 from .required import pool_errors, required_effects
 
 
-def _provenance(runs: Sequence[FirstLevel]) -> Provenance:
+def _provenance(runs: Sequence[FirstLevelSummary]) -> Provenance:
     settings = Settings.of_all([run.settings for run in runs])
     inputs = tuple(files for run in runs for files in run.runs)
     return replace(runs[0].provenance(), settings=settings, inputs=inputs)
@@ -48,7 +48,7 @@ def _reuse(run: Results, contrast: Contrast, entry: ContrastResult, writer: Writ
 
 
 def _combine(
-    runs: Mapping[int, Results], region: Region, contrast: Contrast, writer: Writer
+    runs: Mapping[int, Results], masked_space: MaskedSpace, contrast: Contrast, writer: Writer
 ) -> ContrastResult | None:
     """Write one contrast's maps."""
     first = next(iter(runs.values()))
@@ -67,9 +67,9 @@ def _combine(
     else:
         entry, _ = write_contrast(
             writer,
-            region,
+            masked_space,
             contrast,
-            lambda part: combined.at(region.locations[part]),
+            lambda part: combined.at(masked_space.locations[part]),
             first.options,
         )
     entry = replace(entry, runs=[index + 1 for index in combined.runs])
@@ -92,30 +92,36 @@ def combine_runs(
     first, provenance = next(iter(runs.values())), _provenance([r.summary for r in runs.values()])
     clusters = clusters or ClusterOptions()
     if clusters.peak_atlas:
-        provenance = replace(provenance, settings=provenance.settings.adding(Chosen(clusters)))
-    region = Region(first.region.space, common(run.estimates.locations() for run in runs.values()))
-    if not len(region.locations):
+        provenance = replace(
+            provenance, settings=provenance.settings.adding(OptionsInForce(clusters))
+        )
+    masked_space = MaskedSpace(
+        first.masked_space.space, common(run.estimates.locations() for run in runs.values())
+    )
+    if not len(masked_space.locations):
         raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
     writer, contrasts = Writer(folder, provenance), first.summary.all_contrasts or ()
     entries = [
-        *filter(None, writer.in_threads(partial(_combine, runs, region), contrasts, threads))
+        *filter(None, writer.in_threads(partial(_combine, runs, masked_space), contrasts, threads))
     ]
-    writer.map("mask", region, 1.0, description="the voxels analysed in every run")
-    rows, notes = required_effects(entries, first.options[ThresholdOptions].noise, first.in_percent)
+    writer.map("mask", masked_space, 1.0, description="the voxels analysed in every run")
+    rows, notes = required_effects(
+        entries, first.options[ThresholdOptions].noise, in_percent=first.in_percent
+    )
     if rows:
         writer.add(write_records(folder / "required_effects.tsv", [vars(row) for row in rows]))
-    delay, timing = write_delays(writer, list(runs.values()), region)
+    delay, timing = write_delays(writer, list(runs.values()), masked_space)
     copies = copy_notes(provenance.runs)
     earlier = [note for run in runs.values() for note in run.summary.warnings]
-    summary = FirstLevel(
+    summary = FirstLevelSummary(
         **vars(provenance),
         contrasts=entries,
         all_contrasts=contrasts,
         required_effects=rows,
         delay=delay,
         quality=mean_quality([run.summary.quality for run in runs.values() if run.summary.quality]),
-        voxels=len(region.locations),
-        extension=region.space.extension,
+        voxels=len(masked_space.locations),
+        extension=masked_space.space.extension,
         warnings=list(dict.fromkeys([*warnings, *copies, *earlier, *timing, *notes])),
     )
     write_cluster_tables(writer, Results(writer.summary(summary)), clusters.peak_atlas, threads)

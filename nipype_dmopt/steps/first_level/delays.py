@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array, spread_evenly
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.results import Results, Writer, map_stem
 from ...io.stored.summaries import Delay
 from ...methods.adaptive.delay import DelayFit
@@ -92,26 +92,28 @@ def _each_run(runs: Sequence[Results], locations: Array) -> Iterator[tuple[str, 
             yield f"Run {number} ({Path(bold[0]).name})" if bold else f"Run {number}", own
 
 
-def _odd_runs(runs: Sequence[Results], region: Region, total: DelayFit, enough: int) -> list[str]:
+def _odd_runs(
+    runs: Sequence[Results], masked_space: MaskedSpace, total: DelayFit, enough: int
+) -> list[str]:
     if len(runs) < 2 or len(voxels := total.responding()) < enough:
         return []
     voxels = voxels[spread_evenly(len(voxels), _MOST_COMPARED)]
-    return odd_runs(dict(_each_run(runs, region.locations[voxels])), total.at(voxels), enough)
+    return odd_runs(dict(_each_run(runs, masked_space.locations[voxels])), total.at(voxels), enough)
 
 
 def write_delays(
-    writer: Writer, runs: Sequence[Results], region: Region
+    writer: Writer, runs: Sequence[Results], masked_space: MaskedSpace
 ) -> tuple[Delay | None, list[str]]:
     """From all runs together, holding one at a time."""
     total = None
-    for _, own in _each_run(runs, region.locations):
+    for _, own in _each_run(runs, masked_space.locations):
         total = total.plus(own) if total else own
     if total is None:
         return None, []
     values = total.delays()
     writer.map(
         map_stem("delay"),
-        region,
+        masked_space,
         values,
         np.nan,
         statistic="delay",
@@ -133,5 +135,5 @@ def write_delays(
         else:
             notes = _shift_notes(total, delay, enough)
         notes += _loss_notes(delay, enough)
-    notes += _odd_runs(runs, region, total, enough)
+    notes += _odd_runs(runs, masked_space, total, enough)
     return replace(delay, good_news=None if notes else _good_news(delay, enough)), notes

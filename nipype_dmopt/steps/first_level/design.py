@@ -13,7 +13,7 @@ import numpy as np
 from ...glm.weighting import Weighting
 from ...io.files import stamp
 from ...io.fsl.vest import write_design_con, write_design_mat
-from ...io.stored.designs import MODEL, DesignContrasts, RunDesign, RunDesignSource
+from ...io.stored.designs import MODEL, DesignSidecar, RunDesignSidecar, StoredRunDesign
 from ...io.stored.provenance import Settings
 from ...io.stored.records import write_document, write_record
 from ...io.stored.runs import Run
@@ -23,11 +23,11 @@ from ...methods.optimizer.runs.infusion import optimize_infusion
 from ...methods.optimizer.runs.outcome import DesignOutcome
 from ...methods.optimizer.runs.task import TaskOptimizer
 from ...model.contrasts import resolve
-from ...model.design import Design, RunShape, build_design
+from ...model.design import DesignMatrix, RunShape, build_design
 from ...model.families import around, named_family
 from ...model.hrf import canonical
 from ...model.splines import describe_curve
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import BasisOptions, FamilyOptions
 
 
@@ -52,7 +52,7 @@ def _family(shape: RunShape | None, options: FamilyOptions) -> RunShape:
 class _Variant:
     """The design for one shape."""
 
-    design: Design
+    design: DesignMatrix
     added_columns: list[str]
     outcome: DesignOutcome | None
 
@@ -79,7 +79,7 @@ def _variant(
     return _Variant(design, [name for name in design.names if name not in ordinary.names], outcome)
 
 
-def _same_columns(designs: Sequence[Design]) -> list[Design]:
+def _same_columns(designs: Sequence[DesignMatrix]) -> list[DesignMatrix]:
     """Parcels' designs share their columns, so one that needed fewer gets empty ones."""
     widest = max(designs, key=lambda design: len(design.names))
     columns = [dict(zip(design.names, design.matrix.T, strict=True)) for design in designs]
@@ -100,11 +100,11 @@ def run_settings(
     run: Run, shapes: RunShapes | None, options: FamilyOptions | None, outcome: DesignOutcome | None
 ) -> Settings:
     settings = run.settings.adding(
-        Chosen(), method="canonical" if run.experiment.conditions else "given"
+        OptionsInForce(), method="canonical" if run.experiment.conditions else "given"
     )
     if options and outcome:
         settings = settings.adding(
-            Chosen(options),
+            OptionsInForce(options),
             method="optimized",
             snr=outcome.snr,
             design_autocorrelation=outcome.design_autocorrelation,
@@ -128,13 +128,13 @@ def make_design(
     shapes: RunShapes | None = None,
     options: FamilyOptions | None = None,
     weighting: Weighting | None = None,
-) -> RunDesign:
+) -> StoredRunDesign:
     """The design under any learned `shapes`; with `options`, optimised for a fit's `weighting`."""
     parts = shapes.parcels if shapes else {}
     every = (shapes.whole if shapes else None, *parts.values())
     variants = [_variant(run, shape, options, weighting) for shape in every]
     design, *others = _same_columns([variant.design for variant in variants])
-    return RunDesign(
+    return StoredRunDesign(
         design=design,
         added_columns=max((variant.added_columns for variant in variants), key=len),
         settings=run_settings(run, shapes, options, variants[0].outcome),
@@ -146,15 +146,17 @@ def make_design(
     )
 
 
-def write_design(run: Run, made: RunDesign, folder: Path, for_fsl: bool = True) -> DesignFiles:
+def write_design(
+    run: Run, made: StoredRunDesign, folder: Path, *, for_fsl: bool = True
+) -> DesignFiles:
     """Write the design for our fit, and as other software reads it."""
     design = made.design.with_spikes()
     found = resolve([c for c in run.contrasts if c.kind == "t"], design)
     weights = np.vstack([np.empty((0, len(design.names))), *found.values()])
     about: tuple[object, ...] = (
-        DesignContrasts(columns=design.names, contrast_names=list(found), contrasts=weights),
+        DesignSidecar(columns=design.names, contrast_names=list(found), contrasts=weights),
         made.outcome or {},
-        RunDesignSource(
+        RunDesignSidecar(
             made.added_columns, made.parcel_file, made.parcel_stamp, made.settings, run.inputs
         ),
     )
@@ -162,7 +164,7 @@ def write_design(run: Run, made: RunDesign, folder: Path, for_fsl: bool = True) 
     files = DesignFiles(
         model_file=write_record(folder / MODEL, made),
         design_file=write_table(folder / "design.tsv", columns),
-        sidecar=write_document(folder / "design.json", DesignContrasts.KIND, *about),
+        sidecar=write_document(folder / "design.json", DesignSidecar.KIND, *about),
     )
     if not for_fsl:
         return files

@@ -11,13 +11,13 @@ from ...glm.fit import Fit
 from ...glm.noise import NoiseModel
 from ...glm.weighting import Weighting
 from ...io.images.series import Series
-from ...io.stored.designs import RunDesign
+from ...io.stored.designs import StoredRunDesign
 from ...io.stored.estimates import EVERY_ROW, terms_label
 from ...io.stored.runs import Run
 from ...io.stored.shapes import RunShapes
 from ...model.contrasts import every_row, resolve, row_weights, term_weights
-from ...model.design import Design
-from ...options.base import OPTIMIZING, Chosen
+from ...model.design import DesignMatrix
+from ...options.base import OPTIMIZING, OptionsInForce
 from ...options.first_level import CombineOptions, FamilyOptions, MethodOptions, NoiseOptions
 from .design import make_design
 from .locations import LocationDesigns
@@ -38,7 +38,7 @@ class PlannedRun:
     `made` is still the ordinary one, and `weighting` is the noise's.
     """
 
-    made: RunDesign
+    made: StoredRunDesign
     weighting: Weighting | None = None
 
 
@@ -56,7 +56,7 @@ class FittedRun:
     estimate: Callable[[str], RunEstimate]
 
     @property
-    def made(self) -> RunDesign:
+    def made(self) -> StoredRunDesign:
         return self.designs.made
 
     @property
@@ -65,7 +65,7 @@ class FittedRun:
 
 
 def plan_run(
-    run: Run, shapes: RunShapes | None, series: Series, options: Chosen, threads: int = 1
+    run: Run, shapes: RunShapes | None, series: Series, options: OptionsInForce, threads: int = 1
 ) -> PlannedRun:
     """The design under any learned `shapes`. Each location's own response needs no optimising."""
     is_optimized = options[MethodOptions].method in OPTIMIZING and not (shapes and shapes.local)
@@ -80,7 +80,7 @@ def plan_run(
 
 
 def _wanted(
-    run: Run, design: Design, options: Chosen, *, for_feat: bool
+    run: Run, design: DesignMatrix, options: OptionsInForce, *, for_feat: bool
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The weights of the contrasts that the run has, by name; and by label, of all to estimate."""
     weights = resolve(run.contrasts, design)
@@ -103,7 +103,7 @@ def fit_series(
     run: Run,
     planned: PlannedRun,
     series: Series,
-    options: Chosen,
+    options: OptionsInForce,
     threads: int = 1,
     *,
     keep_coefficients: bool = False,
@@ -113,14 +113,14 @@ def fit_series(
     if planned.weighting is not None:
         made = make_design(run, made.shapes, made.family, planned.weighting)
     weights, wanted = _wanted(run, made.design, options, for_feat=keep_coefficients)
-    designs = LocationDesigns.of(run, made, series.region)
+    designs = LocationDesigns.of(run, made, series.masked_space)
     fit, estimate = designs.fit(
         series.data, wanted, options[NoiseOptions], threads, keep_coefficients=keep_coefficients
     )
     return FittedRun(designs, fit, weights, list(wanted), estimate)
 
 
-def fit_notes(run: Run, fitted: FittedRun, series: Series, options: Chosen) -> list[str]:
+def fit_notes(run: Run, fitted: FittedRun, series: Series, options: OptionsInForce) -> list[str]:
     """All of a run's warnings."""
     notes, made = list(run.notes), fitted.made
     if fitted.is_optimistic:

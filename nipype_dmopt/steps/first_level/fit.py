@@ -10,17 +10,17 @@ from ...arrays import Array, meanwhile
 from ...glm.fit import Fit
 from ...io.files import FilePath
 from ...io.images.series import Series
-from ...io.stored.designs import RunDesign
-from ...io.stored.estimates import COVARIANCE, Covariance, Estimates
+from ...io.stored.designs import StoredRunDesign
+from ...io.stored.estimates import COVARIANCE, Covariance, EstimateFiles
 from ...io.stored.provenance import Provenance
 from ...io.stored.records import read_record, write_record
 from ...io.stored.results import Writer
 from ...io.stored.runs import Run
 from ...io.stored.shapes import RunShapes
-from ...io.stored.summaries import ContrastResult, FirstLevel
+from ...io.stored.summaries import ContrastResult, FirstLevelSummary
 from ...methods.adaptive.delay import fit_delays
 from ...model.contrasts import Contrast
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.effective import ThresholdOptions
 from ...options.first_level import CombineOptions, DataOptions, ExportOptions, NoiseOptions
 from ...resources import Resources
@@ -49,7 +49,7 @@ def _peak_fit(series: Series, designs: LocationDesigns, voxel: int) -> Array:
 
 
 def _keep_for_later(
-    kept: Estimates,
+    kept: EstimateFiles,
     run: Run,
     designs: LocationDesigns,
     series: Series,
@@ -61,14 +61,16 @@ def _keep_for_later(
     made = designs.made
     if run.experiment.conditions:
         has_one_shape = bool(made.shapes and made.shapes.whole) and designs.are_one
-        delays = fit_delays(series.data, run.experiment, made.design, fit, has_one_shape, threads)
+        delays = fit_delays(
+            series.data, run.experiment, made.design, fit, threads, learned=has_one_shape
+        )
         kept.write_delays(delays)
     by_volume = fit.model.weighting.of_every_volume if noise.volume_weights == "auto" else None
     kept.write_course(course_of(run, designs, series, by_volume))
 
 
 def _with_plans(
-    entries: list[ContrastResult], weights: dict[str, Array], made: RunDesign, rho: float
+    entries: list[ContrastResult], weights: dict[str, Array], made: StoredRunDesign, rho: float
 ) -> list[ContrastResult]:
     names = [entry.name for entry in entries if entry.kind == "t"]
     if not names:
@@ -83,7 +85,7 @@ def _with_plans(
 def _write_residuals(writer: Writer, series: Series, fitted: FittedRun) -> None:
     residuals = fitted.designs.unexplained(series.data, fitted.fit.coefficients)
     writer.add(
-        series.region.save_series(writer.folder / "residuals", residuals),
+        series.masked_space.save_series(writer.folder / "residuals", residuals),
         description="the data less the whole design's fit, not whitened; 0 in censored volumes",
     )
 
@@ -91,7 +93,7 @@ def _write_residuals(writer: Writer, series: Series, fitted: FittedRun) -> None:
 def fit_run(
     run: Run,
     shapes_file: FilePath | None,
-    options: Chosen,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path,
     kept: Kept = None,
@@ -107,9 +109,9 @@ def fit_run(
 
 
 def _write_fit(
-    run: Run, fitted: FittedRun, series: Series, options: Chosen, folder: Path, threads: int
+    run: Run, fitted: FittedRun, series: Series, options: OptionsInForce, folder: Path, threads: int
 ) -> Writer:
-    noise, region = options[NoiseOptions], series.region
+    noise, masked_space = options[NoiseOptions], series.masked_space
     made, designs, fit = fitted.made, fitted.designs, fitted.fit
     weights, estimate = fitted.weights, fitted.estimate
     used = write_design(run, made, folder, for_fsl=False)
@@ -119,24 +121,24 @@ def _write_fit(
     )
     if fitted.is_optimistic:
         provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
-    writer, kept = Writer(folder, provenance), Estimates(folder)
+    writer, kept = Writer(folder, provenance), EstimateFiles(folder)
     writer.files += [used.design_file, used.sidecar]
-    kept.write_noise(region.locations, designs.noise_of_estimates(fit))
+    kept.write_noise(masked_space.locations, designs.noise_of_estimates(fit))
     if "feat" in options[ExportOptions].export:
         kept.write_coefficients(fit.coefficients)
     tested = [contrast for contrast in run.contrasts if contrast.name in weights]
     for label in set(fitted.labels) - {contrast.label for contrast in tested} - {JOINTLY}:
         kept.write(label, estimate(label))
     if JOINTLY in fitted.labels:
-        joint = Covariance(region.locations, estimate(JOINTLY))
+        joint = Covariance(masked_space.locations, estimate(JOINTLY))
         writer.files.append(write_record(folder / COVARIANCE, joint))
 
     def write(contrast: Contrast, own: Writer) -> ContrastResult:
         found = estimate(contrast.label)
-        entry, peak = write_contrast(own, region, contrast, found.at, options)
+        entry, peak = write_contrast(own, masked_space, contrast, found.at, options)
         is_drawn = any(contrast is each for each in tested[:_PEAKS_KEPT])
         kept.write(entry.label, found, _peak_fit(series, designs, peak) if is_drawn else None)
-        return replace(entry, peak_location=int(region.locations[peak]))
+        return replace(entry, peak_location=int(masked_space.locations[peak]))
 
     keep = partial(_keep_for_later, kept, run, designs, series, fit, noise, threads)
     with meanwhile(keep, threads):
@@ -145,14 +147,14 @@ def _write_fit(
         notes = fit_notes(run, fitted, series, options)
     if options[ExportOptions].write_residuals:
         _write_residuals(writer, series, fitted)
-    summary = FirstLevel(
+    summary = FirstLevelSummary(
         **vars(provenance),
         contrasts=_with_plans(entries, weights, made, options[ThresholdOptions].autocorrelation),
         all_contrasts=run.contrasts,
         dof=fit.noise.dof,
         quality=quality_of(run, fit),
-        voxels=len(region.locations),
-        extension=region.space.extension,
+        voxels=len(masked_space.locations),
+        extension=masked_space.space.extension,
         warnings=notes,
     )
     writer.summary(summary)

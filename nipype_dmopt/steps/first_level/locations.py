@@ -11,11 +11,11 @@ from ...glm.fit import Fit, NoiseLevels, fit_glm, merge_fits
 from ...glm.least_squares import LeastSquares
 from ...glm.local import design_at, fit_local_glm, under_one_response
 from ...io.images.atlas import read_atlas
-from ...io.images.spaces import Region
-from ...io.stored.designs import RunDesign
+from ...io.images.spaces import MaskedSpace
+from ...io.stored.designs import StoredRunDesign
 from ...io.stored.local import local_regressors
 from ...io.stored.runs import Run
-from ...model.design import Design
+from ...model.design import DesignMatrix
 from ...model.local import LocalRegressors
 from ...options.first_level import NoiseOptions
 
@@ -27,20 +27,22 @@ class LocationDesigns:
     Any `regressors` take the place of that design's conditions.
     """
 
-    made: RunDesign
+    made: StoredRunDesign
     parcels: Array
     regressors: LocalRegressors | None = None
 
     @classmethod
-    def of(cls, run: Run, made: RunDesign, region: Region) -> "LocationDesigns":
-        parcels = np.zeros(len(region.locations), int)
+    def of(cls, run: Run, made: StoredRunDesign, masked_space: MaskedSpace) -> "LocationDesigns":
+        parcels = np.zeros(len(masked_space.locations), int)
         if made.shapes and made.shapes.local:
             conditions, times = run.experiment.conditions, run.experiment.frame_times
-            regressors = local_regressors(made.shapes.local, conditions, times, region.locations)
+            regressors = local_regressors(
+                made.shapes.local, conditions, times, masked_space.locations
+            )
             return cls(made, parcels, regressors)
         if made.parcels and made.parcel_file:
-            atlas = read_atlas(made.parcel_file, region.space, run.bold[0])
-            labels = atlas.labels[region.locations]
+            atlas = read_atlas(made.parcel_file, masked_space.space, run.bold[0])
+            labels = atlas.labels[masked_space.locations]
             parcels = np.where(np.isin(labels, list(made.parcels)), labels, 0)
         return cls(made, parcels)
 
@@ -48,10 +50,10 @@ class LocationDesigns:
     def are_one(self) -> bool:
         return not self.made.parcels and self.regressors is None
 
-    def _of_parcel(self, label: int) -> Design:
+    def _of_parcel(self, label: int) -> DesignMatrix:
         return self.made.parcels.get(label, self.made.design)
 
-    def at(self, place: int) -> Design:
+    def at(self, place: int) -> DesignMatrix:
         """The design of one of the run's locations."""
         if self.regressors:
             return design_at(self.made.design, self.regressors, place)

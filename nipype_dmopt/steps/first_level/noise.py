@@ -9,7 +9,7 @@ from ...io.images.series import Series
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.runs import Run
 from ...io.tables.table import write_table
-from ...model.design import Design
+from ...model.design import DesignMatrix
 from ...options.first_level import BasisOptions, NoiseOptions
 
 _TOLERATED = (0.6, 1.15)  # ratios of variance at which a nominal 5 % is about 1 % and 7 %
@@ -26,9 +26,11 @@ def write_noise(writer: Writer, series: Series, fit: Fit, options: NoiseOptions)
         "noiseDecay": (fit.decay, "the factor by which it falls at each further lag"),
     }
     count = {"ols": 3, "ar1": 4}.get(options.noise_model, len(maps))
-    writer.map("mask", series.region, 1.0, description="the voxels analysed")
+    writer.map("mask", series.masked_space, 1.0, description="the voxels analysed")
     for stat, (values, description) in list(maps.items())[:count]:
-        writer.map(map_stem(stat), series.region, values, statistic=stat, description=description)
+        writer.map(
+            map_stem(stat), series.masked_space, values, statistic=stat, description=description
+        )
     if options.volume_weights == "auto":
         weights = {"weight": fit.model.weighting.of_every_volume}
         writer.add(
@@ -38,7 +40,7 @@ def write_noise(writer: Writer, series: Series, fit: Fit, options: NoiseOptions)
         )
 
 
-def filter_warnings(run: Run, series: Series, design: Design, noise_model: str) -> list[str]:
+def filter_warnings(run: Run, series: Series, design: DesignMatrix, noise_model: str) -> list[str]:
     if series.has_fault:  # which can look like a filter
         return []
     if any(each.band for each in run.experiment.conditions):  # the model has the same filter
@@ -57,7 +59,7 @@ def filter_warnings(run: Run, series: Series, design: Design, noise_model: str) 
 
 
 def noise_warnings(
-    run: Run, series: Series, design: Design, fit: Fit, contrasts: Array, noise_model: str
+    run: Run, series: Series, design: DesignMatrix, fit: Fit, contrasts: Array, noise_model: str
 ) -> list[str]:
     """`contrasts` are the rows of weights that were tested."""
     filtered = filter_warnings(run, series, design, noise_model)

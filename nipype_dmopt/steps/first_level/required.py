@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array
-from ...io.stored.summaries import ContrastResult, Planned, RequiredEffect
+from ...io.stored.summaries import ContrastResult, PlannedContrast, RequiredEffect
 from ...methods.effective.regressor import gls_efficiency
-from ...model.design import Design
+from ...model.design import DesignMatrix
 
 _IMPLAUSIBLE_SWING = 5.0  # percent, of the effective regressor from trough to peak
 _IMPLAUSIBLE_RESPONSE = 10.0  # percent, of the conditions' own responses
 
 
 def planned_errors(
-    design: Design, added: Sequence[str], weights: Array, rho: float
-) -> list[Planned]:
+    design: DesignMatrix, added: Sequence[str], weights: Array, rho: float
+) -> list[PlannedContrast]:
     """For each t contrast, what the design alone says of its precision."""
     usual = ours = gls_efficiency(design.matrix, weights, rho, design.kept)
     if added:
@@ -24,10 +24,12 @@ def planned_errors(
     sides = np.maximum(np.maximum(weights, 0).sum(axis=1), np.maximum(-weights, 0).sum(axis=1))
     reach = ((weights != 0) * np.ptp(design.matrix[design.kept], axis=0)).max(axis=1) / sides
     rows = np.column_stack([ours.error, usual.error, ours.height, reach])
-    return [Planned(*row) for row in rows.tolist()]
+    return [PlannedContrast(*row) for row in rows.tolist()]
 
 
-def pool_errors(runs: Sequence[Planned], weights: Sequence[float] | None) -> Planned:
+def pool_errors(
+    runs: Sequence[PlannedContrast], weights: Sequence[float] | None
+) -> PlannedContrast:
     """`planned_errors` for fixed effects over runs, or for their weighted sum."""
 
     def pooled(errors: Array) -> float:
@@ -35,7 +37,7 @@ def pool_errors(runs: Sequence[Planned], weights: Sequence[float] | None) -> Pla
             np.linalg.norm(errors * weights) if weights else 1 / np.linalg.norm(1 / errors)
         )
 
-    return Planned(
+    return PlannedContrast(
         error=pooled(np.array([run.error for run in runs])),
         ordinary_error=pooled(np.array([run.ordinary_error for run in runs])),
         height=float(np.mean([run.height for run in runs])),
@@ -44,7 +46,7 @@ def pool_errors(runs: Sequence[Planned], weights: Sequence[float] | None) -> Pla
 
 
 def required_effects(
-    entries: Sequence[ContrastResult], noise: float, in_percent: bool
+    entries: Sequence[ContrastResult], noise: float, *, in_percent: bool
 ) -> tuple[list[RequiredEffect], list[str]]:
     """A row for each t contrast, and warnings about the implausible."""
     rows, notes = [], []

@@ -8,7 +8,7 @@ from ...io.files import FilePath
 from ...io.stored.results import Writer
 from ...io.stored.runs import Run
 from ...io.stored.summaries import SUMMARY
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import ClusterOptions
 from ...resources import Resources
 from ..runs.voxels import Kept
@@ -25,7 +25,7 @@ class SubjectFiles:
 def fit_subject(
     runs: Sequence[tuple[Run, Kept]],
     shapes_files: Sequence[FilePath | None],
-    options: Chosen,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path,
     warnings: Sequence[str] = (),

@@ -15,8 +15,8 @@ from ...glm.false_discovery import adjusted_p
 from ...inference.terms import Term, mean_and_changes
 from ...inference.welch import Welch
 from ...io.images.atlas import Atlas, read_atlas
-from ...io.images.spaces import Region, Regions
-from ...io.stored.groups import GroupAnalysis, TermResult
+from ...io.images.spaces import MaskedSpace, NamedRegions
+from ...io.stored.groups import GroupAnalysisSummary, TermResult
 from ...io.stored.provenance import Settings
 from ...io.stored.results import Writer
 from ...io.tables.table import write_records, write_table
@@ -24,14 +24,14 @@ from ...measures.cluster_table import cluster_table
 from ...measures.clusters import position
 from ...measures.neighbours import is_a_row
 from ...model.contrasts import distinct_labels
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import ClusterOptions
 from ...options.group import CorrectionOptions, GroupOptions
 from ...report.methods_text import correction_sentence
 from .coverage import Coverage, had_by_most
-from .inputs import Study, folder_of
+from .inputs import GroupInputs, folder_of
 from .regions import members_of_regions, region_means, tidy_rows
-from .statistics import Correcting, GroupTest, across_subjects
+from .statistics import CorrectionPlan, GroupTest, across_subjects
 from .wording import design_sentences, methods_of, timing_notes, unit_of
 
 Progress = Callable[[str, float], object]  # is told what is being done, and the share that is
@@ -54,9 +54,9 @@ def _to_means_and_changes(effects: Array) -> Array:
 class _Analysis:
     """Gathers what the contrasts' tests give."""
 
-    study: Study
-    region: Region
-    correcting: Correcting
+    study: GroupInputs
+    masked_space: MaskedSpace
+    correcting: CorrectionPlan
     atlas: Atlas | None
     members: Mapping[str, Array]
     writer: Writer
@@ -111,7 +111,11 @@ class _Analysis:
         self, contrast: str, parent: str, term: Term, test: GroupTest, subjects: int
     ) -> tuple[TermResult, int]:
         """Also returns the index of the strongest location."""
-        folder, region, z = f"{parent}/{folder_of(term.name)}", self.region, test.maps["z"]
+        folder, masked_space, z = (
+            f"{parent}/{folder_of(term.name)}",
+            self.masked_space,
+            test.maps["z"],
+        )
         p = _two_sided_p(test.maps)
         corrected_p = adjusted_p(p) if test.corrected_p is None else test.corrected_p
         passes = corrected_p <= self.correcting.options.level + 1e-12
@@ -121,11 +125,11 @@ class _Analysis:
         writer = self.writer.inside(folder)
         for stem, values in maps.items():
             fill = float(stem in ("p", "corrected_p"))
-            writer.map(stem, region, values, fill, statistic=stem.rpartition("_")[2], **about)
+            writer.map(stem, masked_space, values, fill, statistic=stem.rpartition("_")[2], **about)
         if "effect" not in maps:
-            writer.map("effect", region, test.effects, **about)
-        if not isinstance(region.space, Regions) and not is_a_row(region):
-            table = cluster_table(region, z, passes, self.atlas, corrected_p)
+            writer.map("effect", masked_space, test.effects, **about)
+        if not isinstance(masked_space.space, NamedRegions) and not is_a_row(masked_space):
+            table = cluster_table(masked_space, z, passes, self.atlas, corrected_p)
             writer.add(write_table(writer.folder / "clusters.tsv", table), **about)
 
         strength = z if test.kind == "F" else np.abs(z)
@@ -140,13 +144,13 @@ class _Analysis:
             subjects=subjects,
             survivors=int(passes.sum()),
             peak_z=float(z[peak]),
-            peak=position(region, region.locations[peak]),
+            peak=position(masked_space, masked_space.locations[peak]),
             least_corrected_p=float(corrected_p.min()),
         )
         return result, peak
 
 
-def _testable(study: Study) -> tuple[list[str], list[str]]:
+def _testable(study: GroupInputs) -> tuple[list[str], list[str]]:
     """The t contrasts that most of each group have, and warnings about the others."""
     kinds = {entry.name: entry.kind for results in study.inputs for entry in results.contrasts}
     contrasts, notes, members = [], [], study.design.members
@@ -167,15 +171,15 @@ def _testable(study: Study) -> tuple[list[str], list[str]]:
     return contrasts, notes
 
 
-def peak_atlas_of(given: str | None, fitted: Chosen) -> str | None:
+def peak_atlas_of(given: str | None, fitted: OptionsInForce) -> str | None:
     """The one that is given now, or else the subjects', if it is still there."""
     earlier = fitted[ClusterOptions].peak_atlas
     return given or (earlier if earlier and Path(earlier).exists() else None)
 
 
 def run_group(
-    study: Study,
-    chosen: Chosen,
+    study: GroupInputs,
+    chosen: OptionsInForce,
     folder: Path,
     threads: int = 1,
     progress: Progress = lambda *_: None,
@@ -183,23 +187,25 @@ def run_group(
     options, correction, cohort = chosen[GroupOptions], chosen[CorrectionOptions], study.cohort
     (contrasts, notes), first = _testable(study), study.inputs[0]
     coverage = Coverage.of(study.subjects, study.design.members.argmax(axis=0), threads)
-    region = replace(coverage.region, meshes=options.surface or coverage.region.meshes)
-    correcting = Correcting.of(correction, region, threads)
+    masked_space = replace(
+        coverage.masked_space, meshes=options.surface or coverage.masked_space.meshes
+    )
+    correcting = CorrectionPlan.of(correction, masked_space, threads)
     atlas_file = peak_atlas_of(options.peak_atlas, first.options)
-    atlas = read_atlas(atlas_file, region.space, first.file("mask")) if atlas_file else None
-    members, empty = members_of_regions(options.regions, region, first.file("mask"))
+    atlas = read_atlas(atlas_file, masked_space.space, first.file("mask")) if atlas_file else None
+    members, empty = members_of_regions(options.regions, masked_space, first.file("mask"))
 
     settings = Settings.of_all([results.summary.settings for results in study.inputs])
     unit = unit_of(settings)
     writer = Writer(folder, {"correction": correction, "unit": unit})
     coverage.write(writer, options.anatomical)
-    analysis = _Analysis(study, region, correcting, atlas, members, writer, progress)
+    analysis = _Analysis(study, masked_space, correcting, atlas, members, writer, progress)
     for contrast, label in distinct_labels(contrasts).items():
         analysis.add(contrast, label, coverage.effects(contrast, threads))
         if noise := coverage.first_level_noise(contrast):
             of_mean = writer.inside(f"contrast-{label}/mean")
             for stem, values in zip(("within_variance", "noise"), noise, strict=True):
-                of_mean.map(stem, region, values, description="for 'dmopt plan --earlier'")
+                of_mean.map(stem, masked_space, values, description="for 'dmopt plan --earlier'")
     for name, rows in analysis.tables.items():
         writer.add(write_records(folder / f"{name}.tsv", rows))
 
@@ -212,9 +218,9 @@ def run_group(
     writer.text("methods.txt", "\n\n".join(methods))
     differing = [r.contrast for r in analysis.results if r.survivors and r.term in _DIFFERENCES]
     notes = [*cohort.notes, *notes, *coverage.notes(cohort.subjects), *empty]
-    summary = GroupAnalysis(
-        voxels=len(region.locations),
-        extension=region.space.extension,
+    summary = GroupAnalysisSummary(
+        voxels=len(masked_space.locations),
+        extension=masked_space.space.extension,
         warnings=notes + timing_notes(settings, list(dict.fromkeys(differing))),
         cohort=replace(cohort, notes=()),
         terms=analysis.results,
@@ -223,7 +229,7 @@ def run_group(
         permutations=flips,
         unit=unit,
         methods=methods,
-        meshes=region.meshes,
+        meshes=masked_space.meshes,
         inputs=[str(results.path) for results in study.inputs],
     )
     writer.summary(summary)

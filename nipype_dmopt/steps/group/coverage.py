@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array, in_threads, spread_evenly
 from ...errors import InputError
 from ...io.images.bold import read_map, require_same_space
-from ...io.images.spaces import Grid, Region
+from ...io.images.spaces import Grid, MaskedSpace
 from ...io.stored.results import Results, Writer, map_stem
 from .subjects import entities_of, require_comparable
 
@@ -32,14 +32,14 @@ class Coverage:
     """`masks` holds each subject's locations, a bit each: those that all their results have."""
 
     subjects: Sequence[Subject]
-    region: Region
+    masked_space: MaskedSpace
     masks: Sequence[Array]
 
     @classmethod
     def of(cls, subjects: Sequence[Subject], groups: Array, threads: int = 1) -> "Coverage":
         """`groups` numbers each subject's group from 0."""
         require_comparable(first := subjects[0][0][0])
-        space = first.region.space
+        space = first.masked_space.space
 
         def mask_of(subject: Subject) -> Array:
             inside = np.ones(space.size, bool)
@@ -56,29 +56,29 @@ class Coverage:
         locations = np.flatnonzero(had_by_most(counts, np.bincount(groups)))
         if not len(locations):
             raise InputError("Most subjects share no voxel. Give data in one standard space.")
-        return cls(subjects, replace(first.region, locations=locations), masks)
+        return cls(subjects, replace(first.masked_space, locations=locations), masks)
 
     def _has(self, subject: int) -> Array:
-        return np.unpackbits(self.masks[subject], count=self.region.space.size) > 0
+        return np.unpackbits(self.masks[subject], count=self.masked_space.space.size) > 0
 
     @cached_property
     def counts(self) -> Array:
         """How many subjects have each location of the whole space."""
-        counts = np.zeros(self.region.space.size, np.int32)
+        counts = np.zeros(self.masked_space.space.size, np.int32)
         for subject in range(len(self.masks)):
             counts += self._has(subject)
         return counts
 
     @property
     def is_whole(self) -> bool:
-        return bool(self.counts[self.region.locations].min() == len(self.masks))
+        return bool(self.counts[self.masked_space.locations].min() == len(self.masks))
 
     def effects(self, contrast: str, threads: int = 1) -> Array:
         """Subjects × levels × the region's locations. Several results of a level are averaged.
 
         It is NaN where a subject has no data, and throughout if a level lacks the contrast.
         """
-        locations = self.region.locations
+        locations = self.masked_space.locations
         effects = np.empty((len(self.subjects), len(self.subjects[0]), len(locations)), np.float32)
 
         def read(subject: int) -> None:
@@ -102,7 +102,7 @@ class Coverage:
         The first is the variance that the first level gives a subject's mean effect. The second is
         the noise SD for which `dmopt plan` would give a fit's standard error.
         """
-        locations, of_subjects, in_noise = self.region.locations, [], []
+        locations, of_subjects, in_noise = self.masked_space.locations, [], []
         for index in spread_evenly(len(self.subjects), _SUBJECTS_SAMPLED):
             subject, parts = self.subjects[index], []
             shares = [(fit, 1 / len(level) / len(subject)) for level in subject for fit in level]
@@ -122,7 +122,9 @@ class Coverage:
         return within, np.sqrt(noise)
 
     def notes(self, labels: Sequence[str]) -> list[str]:
-        shares = [self._has(index)[self.region.locations].mean() for index in range(len(labels))]
+        shares = [
+            self._has(index)[self.masked_space.locations].mean() for index in range(len(labels))
+        ]
         small = [
             f"{label!r} ({share:.0%})"
             for label, share in zip(labels, shares, strict=True)
@@ -137,16 +139,21 @@ class Coverage:
 
     def write(self, writer: Writer, anatomical: str | None = None) -> None:
         """The mask, the coverage, and what the maps are drawn on."""
-        region = self.region
-        writer.map("mask", region, 1.0, description="the locations that most subjects have")
-        everywhere = replace(region, locations=np.arange(region.space.size))
+        masked_space = self.masked_space
+        writer.map("mask", masked_space, 1.0, description="the locations that most subjects have")
+        everywhere = replace(masked_space, locations=np.arange(masked_space.space.size))
         writer.map("coverage", everywhere, self.counts, description="subjects with data")
         if anatomical:
-            image = _resampled(anatomical, region)
-            writer.map("background", region, image, description=f"{anatomical}, resampled")
+            image = _resampled(anatomical, masked_space)
+            writer.map("background", masked_space, image, description=f"{anatomical}, resampled")
         else:
             runs = [subject[0][0] for subject in self.subjects]
-            writer.map("background", region, mean_image(runs, region), description="the mean BOLD")
+            writer.map(
+                "background",
+                masked_space,
+                mean_image(runs, masked_space),
+                description="the mean BOLD",
+            )
 
 
 def _mean_file(results: Results) -> Path | None:
@@ -159,27 +166,27 @@ def _mean_file(results: Results) -> Path | None:
     return None
 
 
-def mean_image(subjects: Sequence[Results], region: Region) -> Array:
+def mean_image(subjects: Sequence[Results], masked_space: MaskedSpace) -> Array:
     """Some subjects' mean BOLD, each over its median. It is flat where the runs' maps are gone."""
-    total, counts = np.zeros((2, len(region.locations)))
+    total, counts = np.zeros((2, len(masked_space.locations)))
     for index in spread_evenly(len(subjects), _SUBJECTS_SAMPLED):
         with suppress(InputError):
             if path := _mean_file(subjects[index]):
-                mean = np.nan_to_num(read_map(path)[0][region.locations])
+                mean = np.nan_to_num(read_map(path)[0][masked_space.locations])
                 if (is_there := mean > 0).any():
                     total += is_there * mean / np.median(mean[is_there])
                     counts += is_there
     return np.where(counts > 0, total / np.maximum(counts, 1), 1.0)
 
 
-def _resampled(path: str, region: Region) -> Array:
+def _resampled(path: str, masked_space: MaskedSpace) -> Array:
     from scipy.ndimage import map_coordinates
 
     values, grid = read_map(path)
-    if not isinstance(grid, Grid) or not isinstance(region.space, Grid):
+    if not isinstance(grid, Grid) or not isinstance(masked_space.space, Grid):
         raise InputError(f"--anatomical is for volumes, and {path} or the data are not.")
-    voxels = np.array(np.unravel_index(region.locations, region.space.shape, order="F"))
-    mapping = np.linalg.solve(grid.affine, region.space.affine)[:3]
+    voxels = np.array(np.unravel_index(masked_space.locations, masked_space.space.shape, order="F"))
+    mapping = np.linalg.solve(grid.affine, masked_space.space.affine)[:3]
     places = mapping[:, :3] @ voxels + mapping[:, 3:]
     image = map_coordinates(grid.unflatten(np.nan_to_num(values)), places, order=1)
     if not image.any():

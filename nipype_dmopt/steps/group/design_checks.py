@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array, decompose, project_out
 from ...decompositions import pinv
 from ...errors import InputError, listing
-from ...io.bids.higher_design import INTERCEPT, HigherDesign
+from ...io.bids.higher_design import INTERCEPT, StatsModelDesign
 
 # BIDS's and fMRIPrep's names for spaces that are one subject's own.
 OWN_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative", "func", "boldref", "sbref", "orig")
@@ -40,7 +40,7 @@ def _moves_with(matrix: Array, weights: Array, column: Array) -> bool:
     return False
 
 
-def design_warnings(design: HigherDesign, matrix: Array, where: str) -> Iterable[str]:
+def design_warnings(design: StatsModelDesign, matrix: Array, where: str) -> Iterable[str]:
     """`matrix` has the rows of the `design` that are fitted."""
     if not spans(matrix, np.ones(len(matrix))):
         yield (

@@ -36,7 +36,7 @@ class NodeInput:
 
 
 @dataclass(frozen=True, eq=False)
-class NodeDesign:
+class NodeGroup:
     """One group of a node. Each row of `matrix` has one input, or several to combine first."""
 
     node: ModelNode
@@ -112,7 +112,7 @@ def _text(key: str, value: Any) -> str:
 
 
 class ModelGraph:
-    """Every `NodeDesign` of a model, in order, for some runs' contrasts by their node's name."""
+    """Every `NodeGroup` of a model, in order, for some runs' contrasts by their node's name."""
 
     def __init__(
         self,
@@ -120,11 +120,12 @@ class ModelGraph:
         runs: Mapping[str, Sequence[NodeInput]],
         study: StudyVariables,
         apart: Sequence[str] = (),
+        *,
         equal_variances: bool = False,
     ) -> None:
         self._equal_variances = equal_variances
         self.model, self._study, self._apart = model, study, apart
-        self.fittings: list[NodeDesign] = []
+        self.fittings: list[NodeGroup] = []
         self.notes: list[str] = []
         self._outputs = {name: list(inputs) for name, inputs in runs.items()}
         for node in (node for node in model.run_nodes if "run" not in node.group_by):
@@ -232,7 +233,7 @@ class ModelGraph:
             out for each in found for out, c in each.contrasts.items() if c.test != "F"
         ]
 
-    def _fitting(self, node: ModelNode, shared: NodeInput, members: list[NodeInput]) -> NodeDesign:
+    def _fitting(self, node: ModelNode, shared: NodeInput, members: list[NodeInput]) -> NodeGroup:
         where, notes = node.where, []
         design = higher_design(node, list(map(self._variables, members)))
         across = "sub" not in shared.entities and node.model.Type == "glm"
@@ -262,7 +263,7 @@ class ModelGraph:
         inputs = [[members[index] for index in own] for own in rows.values()]
         outputs = {replace(shared, contrast=each.name): each for each in design.contrasts}
         named = dict(shared.entities) | {f"by{k}": _text(k, v) for k, v in shared.variables.items()}
-        fitting = NodeDesign(
+        fitting = NodeGroup(
             node, inputs, matrix, outputs, named, notes, self._equal_variances, unmade
         )
         if "sub" not in shared.entities:
@@ -270,7 +271,7 @@ class ModelGraph:
         return fitting
 
 
-def _inference_warnings(fitting: NodeDesign, where: str) -> list[str]:
+def _inference_warnings(fitting: NodeGroup, where: str) -> list[str]:
     """Ways in which a test across subjects does not speak for a population."""
     if fitting.weighs_by_variance:
         return [

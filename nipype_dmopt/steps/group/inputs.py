@@ -15,7 +15,7 @@ from ...io.publish import command_in, require_finished
 from ...io.stored.responses import Cohort
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.checks import check_correction_options
 from ...options.group import CorrectionOptions, GroupOptions
 from ..runs.cohort import cohort_of, design_of
@@ -25,7 +25,7 @@ from .subjects import check_weights, disagreements
 
 
 @dataclass(frozen=True)
-class Study:
+class GroupInputs:
     cohort: Cohort
     subjects: Sequence[Subject]
     design: GroupDesign
@@ -90,7 +90,9 @@ def _terms(cohort: Cohort, design: GroupDesign, options: GroupOptions) -> list[T
     ]
 
 
-def prepare_group(fits: Sequence[Results], labels: Sequence[str], chosen: Chosen) -> Study:
+def prepare_group(
+    fits: Sequence[Results], labels: Sequence[str], chosen: OptionsInForce
+) -> GroupInputs:
     """`labels` are the fits' subjects. Every refusal that needs no map comes from here."""
     options, correction = chosen[GroupOptions], chosen[CorrectionOptions]
     check_correction_options(correction)
@@ -109,7 +111,7 @@ def prepare_group(fits: Sequence[Results], labels: Sequence[str], chosen: Chosen
     if cohort.within and design.dof.sum() < len(cohort.within) - 1:
         raise InputError(f"There are too few subjects for {len(cohort.within)} levels of --within.")
 
-    study = Study(cohort, subjects, design, _terms(cohort, design, options))
+    study = GroupInputs(cohort, subjects, design, _terms(cohort, design, options))
     check_weights(study.inputs)
     notes = [*people.notes, *cohort.notes, *disagreements(study.inputs)]
     several = [label for label, cell in cells.items() if max(map(len, cell)) > 1]

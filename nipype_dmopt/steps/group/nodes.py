@@ -14,19 +14,19 @@ from ...glm.estimates import Estimate, fixed_effects
 from ...inference.design import Hypothesis
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import read_map, require_same_space
-from ...io.images.spaces import Region, Space
+from ...io.images.spaces import MaskedSpace, Space
 from ...io.stored.responses import Cohort
 from ...io.stored.results import Results, Writer, map_stem
-from ...io.stored.summaries import ContrastResult, Group, GroupSettings
+from ...io.stored.summaries import ContrastResult, GroupSettings, GroupSummary
 from ...model.contrasts import distinct_labels, label_of
 from ...options.first_level import DataOptions
 from ...options.group import CorrectionOptions
 from ...report.methods_text import correction_sentence
 from .coverage import had_by_most, mean_image
-from .graph import ModelGraph, NodeDesign, NodeInput
+from .graph import ModelGraph, NodeGroup, NodeInput
 from .late_contrasts import RunCombination, share_a_run, trace
 from .statistics import (
-    Correcting,
+    CorrectionPlan,
     GroupTest,
     across_subjects,
     by_precision,
@@ -93,8 +93,8 @@ def _has_data(inputs: Sequence[InputMaps], like: InputMaps, space: Space) -> Arr
 
 
 def _coverage(
-    fittings: Sequence[NodeDesign], maps: dict[NodeInput, InputMaps]
-) -> tuple[Region, Array]:
+    fittings: Sequence[NodeGroup], maps: dict[NodeInput, InputMaps]
+) -> tuple[MaskedSpace, Array]:
     """The locations to test, and how many subjects have each of the whole space.
 
     A test across subjects needs most of them. Any other needs all of its inputs.
@@ -114,11 +114,11 @@ def _coverage(
     if not is_tested.any():
         raise InputError("The inputs of a model's node share no voxel. Give data in one space.")
     meshes = first.runs[0].options[DataOptions].surface
-    return Region(space, np.flatnonzero(is_tested), meshes), fewest
+    return MaskedSpace(space, np.flatnonzero(is_tested), meshes), fewest
 
 
 def _traced(
-    fitting: NodeDesign, maps: dict[NodeInput, InputMaps], weights: Array
+    fitting: NodeGroup, maps: dict[NodeInput, InputMaps], weights: Array
 ) -> tuple[RunCombination | None, bool]:
     """A fixed-effects contrast in terms of the runs, and whether one run is in several rows."""
     inputs = [traced for row in fitting.rows for each in row if (traced := maps[each].traced)]
@@ -129,14 +129,14 @@ def _traced(
 
 
 def _tests(
-    fitting: NodeDesign,
+    fitting: NodeGroup,
     maps: dict[NodeInput, InputMaps],
-    region: Region,
-    correcting: Correcting | None,
+    masked_space: MaskedSpace,
+    correcting: CorrectionPlan | None,
 ) -> Iterator[tuple[NodeInput, GroupTest, RunCombination | None]]:
     def read(each: InputMaps) -> Estimate:
         effect, variance = (
-            read_map(path)[0][region.locations] for path in (each.effect, each.variance)
+            read_map(path)[0][masked_space.locations] for path in (each.effect, each.variance)
         )
         variance = np.where(variance > 0, variance, np.nan)
         effect = np.where(variance > 0, effect, np.nan)
@@ -150,7 +150,7 @@ def _tests(
         weights, kind = contrast.weights, "F" if contrast.test == "F" else "t"
         traced, is_late = _traced(fitting, maps, weights)
         if traced and is_late:
-            test = GroupTest.of(traced.at(region.locations), kind)
+            test = GroupTest.of(traced.at(masked_space.locations), kind)
         elif fitting.weighs_by_variance:
             test = by_precision(rows, matrix, weights, kind)
         elif fitting.is_within_units(contrast):
@@ -166,7 +166,7 @@ def _tests(
         yield output, test, traced
 
 
-def _prefix(fitting: NodeDesign, model: StatsModel) -> str:
+def _prefix(fitting: NodeGroup, model: StatsModel) -> str:
     """The first plain mean across subjects has the names that it would have with no model."""
     means = [n for n in model.higher if n.is_a_mean and not model.is_within_subjects(n)]
     entities = dict(fitting.entities)
@@ -178,7 +178,7 @@ def _prefix(fitting: NodeDesign, model: StatsModel) -> str:
     )
 
 
-def _described(fitting: NodeDesign) -> str:
+def _described(fitting: NodeGroup) -> str:
     how, contrasts = "by least squares", fitting.contrasts.values()
     groups = [fitting.variance_groups(contrast) for contrast in contrasts]
     if fitting.weighs_by_variance:
@@ -195,7 +195,7 @@ def _described(fitting: NodeDesign) -> str:
     )
 
 
-def _compares_groups(fitting: NodeDesign, output: NodeInput) -> bool:
+def _compares_groups(fitting: NodeGroup, output: NodeInput) -> bool:
     """Whether a contrast is blind to what all subjects share, in a design that has groups."""
     weights, matrix = fitting.contrasts[output].weights, fitting.matrix
     is_blind = np.abs(weights @ pinv(matrix) @ np.ones(len(matrix))).max() < 1e-6
@@ -205,7 +205,7 @@ def _compares_groups(fitting: NodeDesign, output: NodeInput) -> bool:
 
 
 def _fit_together(
-    fittings: Sequence[NodeDesign],
+    fittings: Sequence[NodeGroup],
     maps: dict[NodeInput, InputMaps],
     folder: Path,
     correction: CorrectionOptions | None,
@@ -216,9 +216,11 @@ def _fit_together(
     runs = list(dict.fromkeys(run for each in inputs for run in each.runs))
     if len({run.path.parent for run in runs}) > 1:
         require_comparable(runs[0])
-    (region, counts), first = _coverage(fittings, maps), fittings[0]
+    (masked_space, counts), first = _coverage(fittings, maps), fittings[0]
     is_permuted = correction and "sub" not in first.entities and not first.weighs_by_variance
-    correcting = Correcting.of(correction, region, threads) if correction and is_permuted else None
+    correcting = (
+        CorrectionPlan.of(correction, masked_space, threads) if correction and is_permuted else None
+    )
     rate = correction.fdr if correction else 0
     settings = GroupSettings(rate, runs[0].summary.settings, _described(first))
     differing = []
@@ -229,12 +231,12 @@ def _fit_together(
         own = tuple(
             dict.fromkeys(run for row in fitting.rows for each in row for run in maps[each].runs)
         )
-        for output, test, traced in _tests(fitting, maps, region, correcting):
+        for output, test, traced in _tests(fitting, maps, masked_space, correcting):
             stems = [map_stem(stat, labels[output.contrast]) for stat in ("effect", "variance")]
             if correction and fitting.contrasts[output].test != "pass":
                 names = (output.contrast, labels[output.contrast])
                 subjects = len({r.path.parent for r in own})
-                entries.append(write_test(writer, region, names, test, subjects, correction))
+                entries.append(write_test(writer, masked_space, names, test, subjects, correction))
                 passed = (
                     entries[-1].survivors if test.corrected_p is None else entries[-1].family_wise
                 )
@@ -242,31 +244,40 @@ def _fit_together(
             elif test.kind == "t":
                 for stem, stat in zip(stems, ("effect", "variance"), strict=True):
                     writer.map(
-                        stem, region, test.maps[stat], statistic=stat, contrast=output.contrast
+                        stem,
+                        masked_space,
+                        test.maps[stat],
+                        statistic=stat,
+                        contrast=output.contrast,
                     )
-            effect, variance = (folder / (stem + region.space.extension) for stem in stems)
+            effect, variance = (folder / (stem + masked_space.space.extension) for stem in stems)
             maps[output] = InputMaps(effect, variance, test.dof, own, traced)
     if correction:
-        writer.map("mask", region, 1.0, description="the locations that were tested")
+        writer.map("mask", masked_space, 1.0, description="the locations that were tested")
         notes = [note for each in fittings for note in each.notes]
         labels_of_subjects = list(dict.fromkeys(run.path.parent.name for run in runs))
         if "sub" not in first.entities:
-            everywhere = replace(region, locations=np.arange(region.space.size))
+            everywhere = replace(masked_space, locations=np.arange(masked_space.space.size))
             writer.map("coverage", everywhere, counts, description="subjects with data")
-            writer.map("background", region, mean_image(runs, region), description="the mean BOLD")
+            writer.map(
+                "background",
+                masked_space,
+                mean_image(runs, masked_space),
+                description="the mean BOLD",
+            )
             notes += [*disagreements(runs), *timing_notes(settings.first_level, differing)]
             if first.weighs_by_variance and correction.correction != "fdr":
                 notes.append("Fixed effects are not permuted, so this node has only its FDR.")
         flips = correcting.flips(len(first.units)) if correcting else None
         thresholding = correction if flips else CorrectionOptions(fdr=rate)
         tests = [_described(first), correction_sentence(thresholding, flips)]
-        is_whole = bool(np.ptp(counts[region.locations]) == 0)
+        is_whole = bool(np.ptp(counts[masked_space.locations]) == 0)
         cohort = Cohort(labels_of_subjects, (), {}, ())
-        summary = Group(
+        summary = GroupSummary(
             contrasts=entries,
             subjects=len({run.path.parent for run in runs}),
-            voxels=len(region.locations),
-            extension=region.space.extension,
+            voxels=len(masked_space.locations),
+            extension=masked_space.space.extension,
             warnings=list(dict.fromkeys(notes)),
             settings=settings,
             inputs=paths,
@@ -279,13 +290,13 @@ def _fit_together(
 def fit_nodes(
     graph: ModelGraph,
     maps: dict[NodeInput, InputMaps],
-    wanted: Callable[[NodeDesign], bool],
+    wanted: Callable[[NodeGroup], bool],
     correction: CorrectionOptions,
     folder: Path,
     threads: int = 1,
 ) -> Iterator[tuple[str, Writer]]:
     """The `wanted` results, each with the prefix of its names."""
-    needed, groups = set[NodeInput](), defaultdict[tuple[str, str], list[NodeDesign]](list)
+    needed, groups = set[NodeInput](), defaultdict[tuple[str, str], list[NodeGroup]](list)
     for fitting in reversed(graph.fittings):
         if wanted(fitting) or needed.intersection(fitting.contrasts):
             needed.update(each for row in fitting.rows for each in row)

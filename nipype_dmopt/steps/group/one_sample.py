@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...inference.design import Hypothesis
 from ...io.stored.responses import Cohort
 from ...io.stored.results import Results, Writer
-from ...io.stored.summaries import Group, GroupSettings
+from ...io.stored.summaries import GroupSettings, GroupSummary
 from ...model.contrasts import distinct_labels
 from ...options.group import CorrectionOptions
 from ...report.methods_text import correction_sentence
@@ -28,7 +28,7 @@ def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer
     coverage = Coverage.of([[[results]] for results in subjects], np.zeros(len(subjects), int))
     cohort = Cohort([results.path.parent.name for results in subjects], (), {}, ())
     notes += coverage.notes(cohort.subjects)
-    region, entries = coverage.region, []
+    masked_space, entries = coverage.masked_space, []
     settings = GroupSettings(rate, subjects[0].summary.settings)
     inputs = [str(results.path) for results in subjects]
     writer = Writer(folder, {"settings": settings, "inputs": inputs})
@@ -45,15 +45,15 @@ def one_sample(subjects: Sequence[Results], rate: float, folder: Path) -> Writer
             notes.append(f"Only {count} of {len(subjects)} subjects have contrast {name!r}.")
             effects = effects[has]
         test = across_subjects(effects, Hypothesis.of_the_mean(count), "t")
-        entries.append(write_test(writer, region, (name, label), test, count, correction))
+        entries.append(write_test(writer, masked_space, (name, label), test, count, correction))
     coverage.write(writer)
     tests = design_sentences(cohort, pools_variances=True)
     tests.append(correction_sentence(correction, None))
-    summary = Group(
+    summary = GroupSummary(
         contrasts=entries,
         subjects=len(subjects),
-        voxels=len(region.locations),
-        extension=region.space.extension,
+        voxels=len(masked_space.locations),
+        extension=masked_space.space.extension,
         warnings=notes,
         settings=settings,
         inputs=inputs,

@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...errors import InputError, listing
 from ...io.files import FilePath
 from ...io.images.atlas import read_atlas
-from ...io.images.spaces import Region, Regions
+from ...io.images.spaces import MaskedSpace, NamedRegions
 from ...io.stored.responses import Cohort
 from ...io.tables.spheres import read_spheres
 from ...measures.cluster_table import geometry
@@ -18,8 +18,11 @@ from ...measures.cluster_table import geometry
 _TABLES = (".tsv", ".csv", ".txt")
 
 
-def _in_spheres(path: FilePath, region: Region) -> dict[str, Array]:
-    if isinstance(region.space, Regions) or np.isnan(points := geometry(region)[0]).all():
+def _in_spheres(path: FilePath, masked_space: MaskedSpace) -> dict[str, Array]:
+    if (
+        isinstance(masked_space.space, NamedRegions)
+        or np.isnan(points := geometry(masked_space)[0]).all()
+    ):
         raise InputError(
             f"The spheres of {path} need places in mm. The data are regions, or vertices without "
             "--surface."
@@ -31,21 +34,21 @@ def _in_spheres(path: FilePath, region: Region) -> dict[str, Array]:
 
 
 def members_of_regions(
-    path: FilePath | None, region: Region, data: FilePath
+    path: FilePath | None, masked_space: MaskedSpace, data: FilePath
 ) -> tuple[dict[str, Array], list[str]]:
     """Each region's indices among the tested locations, and any warning. `data` lies in that space.
 
     Without a `path`, data that are regions stand for themselves.
     """
     if path is None:
-        names = region.space.names if isinstance(region.space, Regions) else ()
-        locations = region.locations if names else ()
+        names = masked_space.space.names if isinstance(masked_space.space, NamedRegions) else ()
+        locations = masked_space.locations if names else ()
         return {names[at]: np.array([index]) for index, at in enumerate(locations)}, []
     if Path(path).suffix.lower() in _TABLES:
-        members = _in_spheres(path, region)
+        members = _in_spheres(path, masked_space)
     else:
-        atlas = read_atlas(path, region.space, data)
-        labels = atlas.labels[region.locations]
+        atlas = read_atlas(path, masked_space.space, data)
+        labels = atlas.labels[masked_space.locations]
         members = {name: np.flatnonzero(labels == number) for number, name in atlas.names.items()}
     empty = [name for name, indices in members.items() if not len(indices)]
     if len(empty) == len(members):

@@ -14,7 +14,7 @@ from ...inference.design import Hypothesis
 from ...inference.neighbours import Neighbourhood
 from ...inference.sign_flips import Progress, check_enough, flip_test, sign_flips
 from ...inference.welch import Welch
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.results import Writer, map_stem
 from ...io.stored.summaries import GroupContrast
 from ...measures.cluster_table import family_wise_stem
@@ -43,7 +43,7 @@ class GroupTest:
 
 
 @dataclass(frozen=True)
-class Correcting:
+class CorrectionPlan:
     """How a region's tests are corrected."""
 
     options: CorrectionOptions
@@ -52,8 +52,10 @@ class Correcting:
     progress: Progress | None = None
 
     @classmethod
-    def of(cls, options: CorrectionOptions, region: Region, threads: int = 1) -> "Correcting":
-        return cls(options, neighbours_for(options.correction, region), threads)
+    def of(
+        cls, options: CorrectionOptions, masked_space: MaskedSpace, threads: int = 1
+    ) -> "CorrectionPlan":
+        return cls(options, neighbours_for(options.correction, masked_space), threads)
 
     def flips(self, subjects: int) -> int | None:
         """How many are made."""
@@ -76,7 +78,7 @@ def across_subjects(
     effects: Array,
     hypothesis: Hypothesis,
     kind: str = "",
-    correcting: Correcting | None = None,
+    correcting: CorrectionPlan | None = None,
     owners: Array | None = None,
 ) -> GroupTest:
     """Least squares on `effects`: rows × dimensions × locations, NaN where a subject has none.
@@ -125,7 +127,7 @@ def by_precision(inputs: Sequence[Estimate], matrix: Array, weights: Array, kind
 
 def write_test(
     writer: Writer,
-    region: Region,
+    masked_space: MaskedSpace,
     names: tuple[str, str],
     test: GroupTest,
     subjects: int,
@@ -133,18 +135,20 @@ def write_test(
 ) -> GroupContrast:
     """`names` are the contrast's name and label. For t, the false discovery rate is two-sided."""
     (name, label), z, two_sided = names, test.maps["z"], test.kind == "t"
-    survives = fdr_survivors(np.nan_to_num(z), two_sided, correction.fdr)
+    survives = fdr_survivors(np.nan_to_num(z), correction.fdr, two_sided=two_sided)
     threshold = float((np.abs(z) if two_sided else z)[survives].min(initial=np.inf))
     about: dict[str, Any] = {"contrast": name, "dof": test.dof, "fdr_threshold": threshold}
     for stat, values in test.maps.items():
         stem, fill = map_stem(stat, label), float(stat == "p")
-        writer.map(stem, region, values, fill, statistic=stat, rank=test.rank, **about)
-    writer.table(label, region, test.maps, **about)
+        writer.map(stem, masked_space, values, fill, statistic=stat, rank=test.rank, **about)
+    writer.table(label, masked_space, test.maps, **about)
     stem = f"contrast-{label}_stat-z_desc-fdr_statmap"
-    writer.map(stem, region, np.where(survives, z, 0), statistic="z", **about)
+    writer.map(stem, masked_space, np.where(survives, z, 0), statistic="z", **about)
     if test.corrected_p is not None:
         about |= {"correction": correction}
-        writer.map(family_wise_stem(label), region, test.corrected_p, 1.0, statistic="p", **about)
+        writer.map(
+            family_wise_stem(label), masked_space, test.corrected_p, 1.0, statistic="p", **about
+        )
         about |= {"family_wise": int(np.sum(test.corrected_p <= correction.fwe_alpha + 1e-12))}
     return GroupContrast(
         name=name, label=label, kind=test.kind, subjects=subjects, survivors=survives.sum(), **about

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...errors import InputError, counted, listing
 from ...io.documents import read_json
-from ...io.images.spaces import Regions
-from ...io.inheritance import Entry
+from ...io.images.spaces import NamedRegions
+from ...io.inheritance import BidsFile
 from ...io.stored.results import Results
 from ...io.stored.summaries import SUMMARY
 from ...options.adaptive import AdaptiveOptions
@@ -42,12 +42,12 @@ def by_kind(every: Iterable[Results]) -> dict[str, list[Results]]:
 
 
 def entities_of(results: Results) -> dict[str, str]:
-    return Entry.of(Path(f"{results.prefix}bold")).written
+    return BidsFile.of(Path(f"{results.prefix}bold")).written
 
 
 def require_comparable(results: Results) -> None:
     """Regions correspond between subjects in any space."""
-    if not isinstance(results.region.space, Regions):
+    if not isinstance(results.masked_space.space, NamedRegions):
         require_standard_space(entities_of(results))
 
 

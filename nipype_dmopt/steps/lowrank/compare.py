@@ -12,7 +12,7 @@ from ...arrays import Array, spread_evenly
 from ...decompositions import eigh
 from ...glm.normal_equations import NormalEquations
 from ...io.files import FilePath
-from ...io.images.spaces import Grid, Region, Regions, save_image
+from ...io.images.spaces import Grid, MaskedSpace, NamedRegions, save_image
 from ...io.stored import summaries
 from ...io.stored.provenance import Provenance
 from ...io.stored.records import read_record, write_record
@@ -26,7 +26,7 @@ from ...methods.lowrank.compare import LowRankResult, compare, differences
 from ...model.contrasts import distinct_labels
 from ...model.design import RunShape
 from ...model.splines import SplineBasis
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ..runs.copies import copy_notes
@@ -49,28 +49,32 @@ class _Stored:
         return (read_statistics(path, self.locations) for path in self.files)
 
 
-def _shared(files: Sequence[FilePath]) -> Region:
+def _shared(files: Sequence[FilePath]) -> MaskedSpace:
     first = read_record(files[0], SubjectHeader)
     locations = (read_record(path, SubjectVoxels).locations for path in files)
     return shared_region(first.bold, first.settings.options[DataOptions], locations)
 
 
 def _write_model(
-    writer: Writer, region: Region, found: LowRankResult, basis: SplineBasis, names: Sequence[str]
+    writer: Writer,
+    masked_space: MaskedSpace,
+    found: LowRankResult,
+    basis: SplineBasis,
+    names: Sequence[str],
 ) -> None:
     times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
     curves, shapes = basis.response(times), {"time": basis.times.round(6)}
     for index, (name, label) in enumerate(distinct_labels(names).items()):
         responses = (curves @ found.coefficients(index)).T
         stem = writer.folder / f"condition-{label}_hrf"
-        if isinstance(region.space, Grid):
-            image = region.space.image(region.spread(responses))
+        if isinstance(masked_space.space, Grid):
+            image = masked_space.space.image(masked_space.spread(responses))
             image.header["toffset"] = times[0]
             path = save_image(image, stem.with_suffix(".nii.gz"))
         else:
-            path = region.save(stem, responses)
+            path = masked_space.save(stem, responses)
         writer.add(path, condition=name, times=times, description="the response to a 1 s event")
-        writer.map(f"condition-{label}_V", region, found.amplitudes[:, index], condition=name)
+        writer.map(f"condition-{label}_V", masked_space, found.amplitudes[:, index], condition=name)
         shapes |= {
             f"{name}_{p}": curve for p, curve in enumerate(basis.curves(found.shapes[index]).T, 1)
         }
@@ -80,7 +84,7 @@ def _write_model(
 
 def _write_clusters(
     writer: Writer,
-    region: Region,
+    masked_space: MaskedSpace,
     found: LowRankResult,
     basis: SplineBasis,
     pair: Sequence[str],
@@ -88,15 +92,17 @@ def _write_clusters(
 ) -> list[summaries.Cluster]:
     height, latency = differences(found, basis, duration)
     direction = f"{pair[0]} minus {pair[1]}, for a trial of {duration:g} s; 0 where not selected"
-    writer.map("height_difference", region, height, description=direction)
+    writer.map("height_difference", masked_space, height, description=direction)
     writer.map(
         "latency_difference",
-        region,
+        masked_space,
         latency,
         description=f"{direction}; NaN where the two are too unlike for a latency",
         units="s",
     )
-    writer.map("clusters", region, found.clusters, description="clusters, numbered by falling size")
+    writer.map(
+        "clusters", masked_space, found.clusters, description="clusters, numbered by falling size"
+    )
     lags = basis.response.trial_lags(duration)
     trials, curves, rows = basis.response.trial(lags, duration), {"time": lags.round(6)}, []
     for number in range(1, min(found.clusters.max(), _CLUSTERS_DESCRIBED) + 1):
@@ -106,13 +112,13 @@ def _write_clusters(
         cluster = summaries.Cluster(
             cluster=number,
             voxels=len(own),
-            location=region.locations[own[len(own) // 2]],
+            location=masked_space.locations[own[len(own) // 2]],
             height_difference=height[own].mean(),
             latency_difference=float(np.nanmean(latency[own]))
             if np.isfinite(latency[own]).mean() >= 0.5
             else None,
-            region=region.space.names[region.locations[own[0]]]
-            if isinstance(region.space, Regions)
+            region=masked_space.space.names[masked_space.locations[own[0]]]
+            if isinstance(masked_space.space, NamedRegions)
             else None,
             corrected_p=found.test.corrected_p[own].min() if found.test else None,
         )
@@ -121,7 +127,9 @@ def _write_clusters(
     return rows
 
 
-def _write_selection(writer: Writer, region: Region, found: LowRankResult, mean: Array) -> None:
+def _write_selection(
+    writer: Writer, masked_space: MaskedSpace, found: LowRankResult, mean: Array
+) -> None:
     maps: dict[str, tuple[Array | float, str]] = {
         "selected_mask": (found.selection.selected, "where the two responses differ"),
         "mask": (1.0, "the voxels analysed"),
@@ -132,7 +140,9 @@ def _write_selection(writer: Writer, region: Region, found: LowRankResult, mean:
         maps["corrected_p"] = found.test.corrected_p, "family-wise corrected p"
         maps["statistic"] = found.test.statistic, "the permutation test's statistic"
     for stem, (values, description) in maps.items():
-        writer.map(stem, region, values, float(stem == "corrected_p"), description=description)
+        writer.map(
+            stem, masked_space, values, float(stem == "corrected_p"), description=description
+        )
 
 
 def _warnings(found: LowRankResult, options: LowRankOptions) -> list[str]:
@@ -165,34 +175,37 @@ def compare_subjects(
     """Write selected_mask.nii.gz, the other maps and tables, and summary.json."""
     every = [read_record(path, SubjectHeader) for path in files]
     first = read_record(files[0], SubjectVoxels)
-    region = _shared(files)
+    masked_space = _shared(files)
     basis = spline_basis(first.settings.options[SplineOptions])
     found = compare(
-        _Stored(files, region.locations), basis, neighbours_of(region), options, threads
+        _Stored(files, masked_space.locations), basis, neighbours_of(masked_space), options, threads
     )
     inputs = tuple(run for each in every for run in each.runs)
-    provenance = Provenance(settings=first.settings.adding(Chosen(options)), inputs=inputs)
+    provenance = Provenance(settings=first.settings.adding(OptionsInForce(options)), inputs=inputs)
     writer, pair = Writer(folder, provenance), first.names[:2]
     _write_selection(
-        writer, region, found, first.mean[np.searchsorted(first.locations, region.locations)]
+        writer,
+        masked_space,
+        found,
+        first.mean[np.searchsorted(first.locations, masked_space.locations)],
     )
-    _write_model(writer, region, found, basis, first.names)
+    _write_model(writer, masked_space, found, basis, first.names)
     duration = float(np.median([each.duration for each in every]))
     notes = [*_warnings(found, options), *(note for each in every for note in each.notes)]
     notes += copy_notes(files for subject in every for files in subject.runs)
-    summary = summaries.Comparison(
+    summary = summaries.ComparisonSummary(
         **vars(provenance),
         conditions=pair,
         subjects=len(files),
-        voxels=len(region.locations),
+        voxels=len(masked_space.locations),
         selected_voxels=found.selection.selected.sum(),
         cluster_count=found.clusters.max(),
-        clusters=_write_clusters(writer, region, found, basis, pair, duration),
+        clusters=_write_clusters(writer, masked_space, found, basis, pair, duration),
         trial_duration=duration,
         penalties=found.selection.penalties,
         permutations=found.test.permutations if found.test else None,
         objective_trace=found.selection.state.trace,
-        extension=region.space.extension,
+        extension=masked_space.space.extension,
         warnings=list(dict.fromkeys(notes)),
     )
     writer.summary(summary)

@@ -11,11 +11,11 @@ from ...arrays import Array
 from ...errors import ExitCode, InputError, listing
 from ...glm.normal_equations import NormalEquations
 from ...io.files import FilePath
-from ...io.images.spaces import Region, Regions
+from ...io.images.spaces import MaskedSpace, NamedRegions
 from ...io.images.surfaces import parts_of
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
-from ...io.stored.subjects import Subject
+from ...io.stored.subjects import StoredStatistics
 from ...measures.neighbours import neighbours_of
 from ...methods.lowrank.permutation import check_subjects
 from ...methods.lowrank.statistics import run_statistics
@@ -28,7 +28,7 @@ from ...model.contrasts import (
 )
 from ...model.design import build_design
 from ...model.splines import SplineBasis
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
 from ...options.lowrank import LowRankOptions, SplineOptions
 from ...resources import Resources
@@ -81,7 +81,10 @@ def _estimable(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contrast, ...]
 
 
 def prepare_study(
-    inputs: RunInputs, options: Chosen, pair: Sequence[str], subjects_of_runs: Sequence[str] = ()
+    inputs: RunInputs,
+    options: OptionsInForce,
+    pair: Sequence[str],
+    subjects_of_runs: Sequence[str] = (),
 ) -> PreparedStudy:
     """Without labels for the runs' subjects, one run is one subject."""
     subjects = prepare_together(inputs, options, subjects_of_runs)[0]
@@ -95,7 +98,7 @@ def prepare_study(
             "--surface."
         )
     require_neighbours(runs[0], options)
-    if isinstance(space, Regions) and options[LowRankOptions].selection == "paper":
+    if isinstance(space, NamedRegions) and options[LowRankOptions].selection == "paper":
         raise InputError(
             "--selection paper needs neighbours, and regions have none.", ExitCode.USAGE
         )
@@ -126,25 +129,30 @@ def _run_subject(
     run: Run,
     kept: Kept,
     names: Sequence[str],
-    options: Chosen,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path,
+    *,
     neighbours: bool,
     keep: bool,
-) -> Subject:
+) -> StoredStatistics:
     splines = options[SplineOptions]
     folder.mkdir(exist_ok=True)
     with series_of(run, options[DataOptions], resources, folder, kept) as series:
-        own, space = series.region.locations, series.region.space
+        own, space = series.masked_space.locations, series.masked_space.space
         graph = (
-            neighbours_of(Region(space, own, options[DataOptions].surface)) if neighbours else None
+            neighbours_of(MaskedSpace(space, own, options[DataOptions].surface))
+            if neighbours
+            else None
         )
         basis, whiten = spline_basis(splines), splines.whitening != "none"
         weights = options[NoiseOptions].volume_weights
-        found = run_statistics(run.experiment, names, basis, series.data, whiten, graph, weights)
+        found = run_statistics(
+            run.experiment, names, basis, series.data, graph, weights, whiten=whiten
+        )
         if keep:
             keep_series(series, options[DataOptions], folder)
-    return Subject(
+    return StoredStatistics(
         settings=run.settings.adding(options.only(DataOptions, NoiseOptions, SplineOptions)),
         inputs=(run.signed(series.signature),),
         names=names,
@@ -157,7 +165,7 @@ def _run_subject(
     )
 
 
-def _joined(first: Subject, second: Subject) -> Subject:
+def _joined(first: StoredStatistics, second: StoredStatistics) -> StoredStatistics:
     """The sum of two parts of a subject's data, on the voxels that they share."""
     locations, old, new = np.intersect1d(first.locations, second.locations, True, True)
     return replace(
@@ -173,9 +181,10 @@ def _joined(first: Subject, second: Subject) -> Subject:
 def subject_statistics(
     runs: Sequence[Run],
     names: Sequence[str],
-    options: Chosen,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path,
+    *,
     neighbours: bool = False,
     keep: bool = False,
 ) -> tuple[Path, list[Path]]:
@@ -186,7 +195,16 @@ def subject_statistics(
     folders = [folder / f"series-{number}" for number in range(1, len(runs) + 1)]
     with denoised(runs, options, resources, folder) as pairs:
         parts = (
-            _run_subject(run, kept, names, options, resources, own, neighbours, keep and not kept)
+            _run_subject(
+                run,
+                kept,
+                names,
+                options,
+                resources,
+                own,
+                neighbours=neighbours,
+                keep=keep and not kept,
+            )
             for (run, kept), own in zip(pairs, folders, strict=True)
         )
         whole = reduce(_joined, parts)
@@ -197,7 +215,7 @@ def subject_statistics(
 
 
 def read_statistics(path: FilePath, locations: Array) -> NormalEquations:
-    subject = read_record(path, Subject)
+    subject = read_record(path, StoredStatistics)
     if len(locations) == len(subject.locations):
         return subject.statistics
     return subject.statistics.at(np.searchsorted(subject.locations, locations))

@@ -11,7 +11,7 @@ from ...io.stored.records import read_record
 from ...io.stored.shapes import read_responses
 from ...model.events import convolve
 from ...model.hrf import canonical
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import TimingOptions
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
@@ -59,7 +59,7 @@ def convolve_basis(
         others = np.delete(np.eye(basis.count), np.abs(contrast).argmax(), axis=0)
         basis = basis.combine(np.linalg.inv(np.vstack([contrast, others])))
     inputs = RunInputs.of({"events_files": events_file, "n_volumes": volumes})
-    options = Chosen(TimingOptions(tr=tr, slice_time_ref=slice_time_ref))
+    options = OptionsInForce(TimingOptions(tr=tr, slice_time_ref=slice_time_ref))
     experiment = prepare_runs(inputs, options, strict=False)[0].experiment
     columns: dict[str, Array] = {}
     for condition in experiment.conditions:

@@ -7,7 +7,7 @@ import numpy as np
 from ...io.files import FilePath
 from ...io.fsl.vest import write_design_con, write_design_mat
 from ...io.ready_design import read_design_columns
-from ...io.stored.designs import CandidateDesign
+from ...io.stored.designs import CandidatesSidecar
 from ...io.stored.provenance import Settings
 from ...io.stored.records import write_record
 from ...io.stored.results import Writer
@@ -16,7 +16,7 @@ from ...methods.optimizer.candidates import Candidates
 from ...methods.optimizer.diagnostics import Performance
 from ...methods.optimizer.problem import Solution
 from ...methods.optimizer.search import optimize
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.optimizer import CandidateOptions, SolverOptions, check_optimizer_options
 from .pose import constraints_of, pose
 
@@ -65,12 +65,12 @@ def optimize_design(
     if options.start_design:
         start = np.column_stack(list(read_design_columns(options.start_design).values()))
     found, objectives = optimize(candidates, *constraints_of(posed, options), options, start)
-    settings = Settings(Chosen(chosen, options))
+    settings = Settings(OptionsInForce(chosen, options))
     inputs = {"candidates": str(path) if path else None}
     writer, contrasts = Writer(folder, {"settings": settings, "inputs": inputs}), found.contrasts.T
     columns = {f"ev{i + 1}": column for i, column in enumerate(found.design.T)}
     names = [f"amplitude{i + 1 if len(contrasts) > 1 else ''}" for i in range(len(contrasts))]
-    about = CandidateDesign(
+    about = CandidatesSidecar(
         columns=list(columns),
         contrast=contrasts[0] if len(contrasts) == 1 else contrasts,
         contrast_names=names,

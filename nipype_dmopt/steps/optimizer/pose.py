@@ -21,7 +21,7 @@ from ...options.optimizer import CandidateOptions, SolverOptions
 
 
 @dataclass(frozen=True)
-class Posed:
+class PosedProblem:
     """Candidates, the arrays that constrain the design, and the times of an HRF basis."""
 
     candidates: Candidates
@@ -29,14 +29,16 @@ class Posed:
     times: Array | None = None
 
 
-def _shifted(options: CandidateOptions) -> Posed:
+def _shifted(options: CandidateOptions) -> PosedProblem:
     if not options.shifts:
         raise InputError("--base-design and --ramp need --shifts MIN MAX.", ExitCode.USAGE)
     shifts = np.arange(options.shifts[0], options.shifts[1] + 1)
     if options.ramp:
         base = ready.ramp_design(*options.ramp)
         designs = ready.shift_designs(base, shifts, demean=True)
-        return Posed(ready.signed_candidates(designs, base, options.candidate_snr), {"fixed": base})
+        return PosedProblem(
+            ready.signed_candidates(designs, base, options.candidate_snr), {"fixed": base}
+        )
     columns = read_design_columns(options.base_design or "")
     name = options.shift_column or next(iter(columns))
     if name not in columns:
@@ -48,10 +50,10 @@ def _shifted(options: CandidateOptions) -> Posed:
     candidates = Candidates.of(
         ready.shift_designs(base, shifts), options.candidate_snr * first, first
     )
-    return Posed(candidates, {"fixed": base})
+    return PosedProblem(candidates, {"fixed": base})
 
 
-def pose(path: FilePath | None, options: CandidateOptions) -> Posed:
+def pose(path: FilePath | None, options: CandidateOptions) -> PosedProblem:
     given = (path, options.family, options.family_table, options.base_design, options.ramp)
     if sum(map(bool, given)) != 1:
         raise InputError(
@@ -66,7 +68,7 @@ def pose(path: FilePath | None, options: CandidateOptions) -> Posed:
             if k in arrays
         }
         try:
-            return Posed(Candidates.of(**own), arrays)
+            return PosedProblem(Candidates.of(**own), arrays)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     if options.base_design or options.ramp:
@@ -76,11 +78,13 @@ def pose(path: FilePath | None, options: CandidateOptions) -> Posed:
     else:
         family = named_family(options.family or "", FamilyOptions().hrf_spread)
     times = time_grid(family.start, family.stop)
-    return Posed(ready.response_candidates(family.curve(times), options.candidate_snr), {}, times)
+    return PosedProblem(
+        ready.response_candidates(family.curve(times), options.candidate_snr), {}, times
+    )
 
 
 def constraints_of(
-    posed: Posed, options: SolverOptions
+    posed: PosedProblem, options: SolverOptions
 ) -> tuple[Callable[[int], Constraints], int]:
     """Constraints for any number of columns, and the least such number.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...inference.design import GroupDesign
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.responses import Cohort, Interval
 from ...io.stored.results import Writer
 from ...io.tables.table import write_records
@@ -25,7 +25,7 @@ Estimates = dict[str, dict[str, Array]]  # by stem and measure: (value, lower, u
 
 
 @dataclass(frozen=True)
-class Curves:
+class NamedCurves:
     """Each curve and its name, by file stem. A difference is its second curve minus its first."""
 
     curves: dict[str, GroupCurve]
@@ -52,9 +52,9 @@ def curves_of(
     rows: Array,
     sides: Array | None,
     seconds: float,
-) -> Curves:
+) -> NamedCurves:
     """Each group's, and how it differs from the first; or else the contrast's, and its `sides`'."""
-    found = Curves({}, {}, {})
+    found = NamedCurves({}, {}, {})
     expressions = list(map(_expression, test.rows))
     side_names = [
         _expression({name: max(sign * weight, 0) for name, weight in test.rows[0].items()})
@@ -80,23 +80,27 @@ def curves_of(
     return found
 
 
-def _write_curve(writer: Writer, region: Region, stem: str, curve: GroupCurve, name: str) -> None:
+def _write_curve(
+    writer: Writer, masked_space: MaskedSpace, stem: str, curve: GroupCurve, name: str
+) -> None:
     start, stop = curve.times[[0, -1]]
     times = np.arange(max(start, -4), stop - 8, np.ceil((stop - 4) / _MOST_FRAMES))
     mean, reach = curve.band(times)
     for ending, sign in (("", 0), ("_lower", -1), ("_upper", 1)):
-        path = region.save_series(writer.folder / f"{stem}_curve{ending}", mean + sign * reach)
+        path = masked_space.save_series(
+            writer.folder / f"{stem}_curve{ending}", mean + sign * reach
+        )
         about = f"the response to a trial of {curve.duration:g} s, or its pointwise 95 % band"
         writer.add(path, curve=name, times=times, description=about)
 
 
 def write_estimates(
-    writer: Writer, region: Region, found: Curves, design: GroupDesign
+    writer: Writer, masked_space: MaskedSpace, found: NamedCurves, design: GroupDesign
 ) -> Estimates:
     measures: dict[str, dict[str, Measure]] = {}
     names = dict(found.names)
     for stem, curve in found.curves.items():
-        _write_curve(writer, region, stem, curve, names[stem])
+        _write_curve(writer, masked_space, stem, curve, names[stem])
         measures[stem] = curve.measures()
     for stem, (first, second) in found.differences.items():
         measures[stem] = {k: measures[second][k] - each for k, each in measures[first].items()}
@@ -108,7 +112,11 @@ def write_estimates(
             for ending, values in zip(("", "_lower", "_upper"), maps, strict=True):
                 about = "a limit of the 95 % interval of " * bool(ending) + _ABOUT[name]
                 writer.map(
-                    f"{stem}_{name}{ending}", region, values, curve=names[stem], description=about
+                    f"{stem}_{name}{ending}",
+                    masked_space,
+                    values,
+                    curve=names[stem],
+                    description=about,
                 )
     return estimates
 
@@ -123,7 +131,7 @@ def intervals_at(estimates: Estimates, index: int) -> dict[str, dict[str, Interv
     }
 
 
-def write_peak_curves(writer: Writer, found: Curves, peaks: Sequence[int]) -> None:
+def write_peak_curves(writer: Writer, found: NamedCurves, peaks: Sequence[int]) -> None:
     """curves.tsv, with a row for each of the `peaks`, each curve and each time."""
     records = []
     for stem, curve in found.curves.items():

@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...glm.false_discovery import adjusted_p
 from ...inference.sign_flips import FlipTest, sign_flips
 from ...io.files import FilePath
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.provenance import Provenance, RunFiles, Settings
 from ...io.stored.records import read_record
 from ...io.stored.responses import (
@@ -30,7 +30,7 @@ from ...measures.neighbours import neighbours_for
 from ...methods.responses.curves import describe_difference, differ_beyond_scatter
 from ...methods.responses.inference import questions, whole_response_test
 from ...methods.responses.subject import as_if_designed_alike
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions
 from ...options.responses import ResponseTestOptions
@@ -39,8 +39,8 @@ from ..runs.cohort import design_of
 from ..runs.copies import copy_notes
 from ..runs.voxels import shared_region
 from .estimates import (
-    Curves,
     Estimates,
+    NamedCurves,
     curves_of,
     intervals_at,
     write_estimates,
@@ -100,7 +100,7 @@ def _changes(test: ContrastResponse, cohort: Cohort) -> ContrastResponse:
     )
 
 
-def _write_p(writer: Writer, region: Region, outcomes: Mapping[str, FlipTest]) -> None:
+def _write_p(writer: Writer, masked_space: MaskedSpace, outcomes: Mapping[str, FlipTest]) -> None:
     for question, outcome in outcomes.items():
         start, asked = f"{question}_" * (question != "response"), _QUESTIONS[question]
         maps = {
@@ -109,13 +109,13 @@ def _write_p(writer: Writer, region: Region, outcomes: Mapping[str, FlipTest]) -
             "p": ("uncorrected", outcome.p),
         }
         for name, (kind, p) in maps.items():
-            writer.map(start + name, region, p, 1.0, description=f"the {kind} p {asked}")
+            writer.map(start + name, masked_space, p, 1.0, description=f"the {kind} p {asked}")
         about = f"the statistic, on about the scale of z, of the test {asked}"
-        writer.map(f"{start}statistic", region, outcome.statistic, description=about)
+        writer.map(f"{start}statistic", masked_space, outcome.statistic, description=about)
 
 
 def _verdicts(
-    found: Curves, estimates: Estimates, passed: Mapping[str, Array], index: int
+    found: NamedCurves, estimates: Estimates, passed: Mapping[str, Array], index: int
 ) -> dict[str, str]:
     shapes_differ = bool(passed["shape"][index]) if "shape" in passed else None
     return {
@@ -148,7 +148,7 @@ def _peak_row(number: int, peak: Peak) -> dict[str, object]:
 
 def _write_test(
     writer: Writer,
-    region: Region,
+    masked_space: MaskedSpace,
     test: ContrastResponse,
     cohort: Cohort,
     provenance: Provenance,
@@ -158,25 +158,25 @@ def _write_test(
 ) -> None:
     options, design = provenance.settings.options[LowRankOptions], design_of(cohort)
     signs = sign_flips(len(cohort.subjects), options.permutations, options.seed)
-    neighbours = neighbours_for(options.correction, region)
-    is_long, outcomes = len(signs) * len(region.locations) >= _LONG, {}
+    neighbours = neighbours_for(options.correction, masked_space)
+    is_long, outcomes = len(signs) * len(masked_space.locations) >= _LONG, {}
     for name, statistics in questions(test.canonical, test.coefficients, design).items():
         doing = f"Test {test.contrast.name!r}, {len(signs):,} sign flips for the {name} p"
         report = partial(progress, doing) if is_long else None
         outcomes[name] = whole_response_test(
             statistics, signs, options, neighbours, threads, report
         )
-    _write_p(writer, region, outcomes)
+    _write_p(writer, masked_space, outcomes)
     found = curves_of(test.contrast, cohort, design, test.coefficients, test.sides, test.duration)
-    estimates = write_estimates(writer, region, found, design)
+    estimates = write_estimates(writer, masked_space, found, design)
     passed = {name: each.corrected_p <= options.fwe_alpha for name, each in outcomes.items()}
     strength = outcomes["response"].statistic
     shown = passed["response"] | passed.get("shape", False) | (strength == strength.max())
-    chosen = peaks(region, strength, shown)[:_MOST_PEAKS]
+    chosen = peaks(masked_space, strength, shown)[:_MOST_PEAKS]
     described = [
         Peak(
-            location=region.locations[index],
-            name=position(region, region.locations[index]),
+            location=masked_space.locations[index],
+            name=position(masked_space, masked_space.locations[index]),
             size=size,
             p={name: each.corrected_p[index] for name, each in outcomes.items()},
             estimates=intervals_at(estimates, index),
@@ -189,8 +189,8 @@ def _write_test(
     writer.add(write_records(writer.folder / "peaks.tsv", rows))
     summary = ResponseTest(
         **vars(provenance),
-        voxels=len(region.locations),
-        extension=region.space.extension,
+        voxels=len(masked_space.locations),
+        extension=masked_space.space.extension,
         warnings=cohort.notes,
         contrast=test.contrast,
         cohort=replace(cohort, notes=()),
@@ -209,7 +209,7 @@ def _write_test(
 def run_tests(
     files: Sequence[FilePath],
     cohort: Cohort,
-    chosen: Chosen,
+    chosen: OptionsInForce,
     folder: Path,
     threads: int = 1,
     progress: Progress = lambda *_: None,
@@ -223,17 +223,17 @@ def run_tests(
         locations.append(subject.locations)
         of_subjects.append(subject.settings)
     first = read_record(files[0], SubjectResponses)
-    region = shared_region(first.bold, first.settings.options[DataOptions], locations)
+    masked_space = shared_region(first.bold, first.settings.options[DataOptions], locations)
     settings = first.settings.adding(chosen.only(LowRankOptions, ResponseTestOptions))
     provenance, writers = Provenance(settings=settings, inputs=tuple(inputs)), []
     cohort = replace(cohort, notes=list(dict.fromkeys([*notes, *copy_notes(inputs)])))
-    preparation = preparation_sentences(Settings.of_all(of_subjects), len(region.locations))
-    background = first.mean[np.searchsorted(first.locations, region.locations)]
+    preparation = preparation_sentences(Settings.of_all(of_subjects), len(masked_space.locations))
+    background = first.mean[np.searchsorted(first.locations, masked_space.locations)]
     for index, own in enumerate(first.responses):
         writers.append(writer := Writer(folder / f"test-{own.contrast.label}", provenance))
-        writer.map("mask", region, 1.0, description="the locations analysed")
-        writer.map("background", region, background, description="the first run's mean")
-        test = _gathered(files, index, region.locations, cohort)
+        writer.map("mask", masked_space, 1.0, description="the locations analysed")
+        writer.map("background", masked_space, background, description="the first run's mean")
+        test = _gathered(files, index, masked_space.locations, cohort)
         test = _changes(test, cohort) if cohort.within else test
-        _write_test(writer, region, test, cohort, provenance, preparation, threads, progress)
+        _write_test(writer, masked_space, test, cohort, provenance, preparation, threads, progress)
     return writers

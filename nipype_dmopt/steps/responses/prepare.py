@@ -7,7 +7,7 @@ from ...errors import ExitCode, InputError, listing
 from ...inference.sign_flips import check_enough
 from ...io.stored.responses import Cohort
 from ...io.stored.runs import Run
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.lowrank import LowRankOptions
 from ...options.responses import ResponseTestOptions
 from ..runs.cohort import cohort_of, design_of
@@ -29,7 +29,7 @@ def _check_conditions(subjects: Mapping[str, list[Run]]) -> None:
 
 
 def prepare_tests(
-    inputs: RunInputs, chosen: Chosen, labels: Sequence[str] = ()
+    inputs: RunInputs, chosen: OptionsInForce, labels: Sequence[str] = ()
 ) -> tuple[dict[str, list[Run]], Cohort]:
     """Each subject's runs, whose contrasts are the tests. `labels` are the runs' subjects.
 

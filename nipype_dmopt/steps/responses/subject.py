@@ -17,7 +17,7 @@ from ...methods.responses.subject import can_estimate, contrast_response, mixing
 from ...model.contrasts import Contrast
 from ...model.events import Condition
 from ...model.library import CURVES
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
@@ -27,7 +27,7 @@ _Part = tuple[SubjectLocations, NormalEquations]
 
 
 def _read(
-    run: Run, kept: Kept, names: list[str], chosen: Chosen, resources: Resources, at: Path
+    run: Run, kept: Kept, names: list[str], chosen: OptionsInForce, resources: Resources, at: Path
 ) -> _Part:
     with series_of(run, chosen[DataOptions], resources, at, kept) as series:
         equations = run_equations(
@@ -43,7 +43,7 @@ def _read(
         inputs=(run.signed(series.signature),),
         bold=run.bold,
         notes=[*run.notes, *series.notes],
-        locations=series.region.locations,
+        locations=series.masked_space.locations,
         mean=series.mean,
     )
     return about, equations
@@ -85,7 +85,7 @@ def _response(
 
 
 def subject_responses(
-    runs: Sequence[Run], chosen: Chosen, shapes: int, resources: Resources, folder: Path
+    runs: Sequence[Run], chosen: OptionsInForce, shapes: int, resources: Resources, folder: Path
 ) -> Path:
     """Read each run once. What is written does not grow with the runs or the conditions."""
     events = [condition for run in runs for condition in run.experiment.conditions]

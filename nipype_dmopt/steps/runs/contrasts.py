@@ -16,13 +16,13 @@ from ...model.contrasts import (
     distinct_labels,
     term_weights,
 )
-from ...model.design import Design
-from .describe import Described
-from .gather import RunInputs, Source
+from ...model.design import DesignMatrix
+from .describe import DescribedRun
+from .gather import GivenRun, RunInputs
 
 
 def _of_ready_designs(
-    sources: Sequence[Source], runs: Sequence[Described], drop_empty: bool
+    sources: Sequence[GivenRun], runs: Sequence[DescribedRun], *, drop_empty: bool
 ) -> list[Contrast]:
     """FEAT keeps the number of a contrast that a run lacks by giving it no weights."""
     every = []
@@ -40,7 +40,7 @@ def _of_ready_designs(
     return every[0]
 
 
-def _check_across_runs(contrast: Contrast, designs: Sequence[Design]) -> None:
+def _check_across_runs(contrast: Contrast, designs: Sequence[DesignMatrix]) -> None:
     """Each condition must then be estimable against its own run's baseline."""
     for design in designs:
         terms = term_weights(contrast, design)
@@ -54,9 +54,10 @@ def _check_across_runs(contrast: Contrast, designs: Sequence[Design]) -> None:
 
 def choose_contrasts(
     inputs: RunInputs,
-    sources: Sequence[Source],
-    runs: Sequence[Described],
-    designs: Sequence[Design],
+    sources: Sequence[GivenRun],
+    runs: Sequence[DescribedRun],
+    designs: Sequence[DesignMatrix],
+    *,
     strict: bool,
 ) -> list[Contrast]:
     """Those given, and those that come with ready designs; else one for each condition."""
@@ -68,7 +69,7 @@ def choose_contrasts(
     names = dict.fromkeys([*conditions, *columns, *declared])
     contrasts = [read_contrast(each, names) for each in given]
     if sources[0].files.design_contrasts or not given:
-        contrasts = _of_ready_designs(sources, runs, strict) + contrasts
+        contrasts = _of_ready_designs(sources, runs, drop_empty=strict) + contrasts
     if not contrasts:
         defaults = list(dict.fromkeys([*conditions, *varying]))
         contrasts = [Contrast(name, ({name: 1.0},)) for name in defaults]

@@ -21,7 +21,7 @@ def signature_of(series: Series) -> str:
     Those changes are noise, which no other scan has. A location's sign in each sum follows from its
     index, so signals that locations share cancel, and a slightly different mask changes little.
     """
-    hashed = series.region.locations.astype(np.uint64) * np.uint64(_HASH)
+    hashed = series.masked_space.locations.astype(np.uint64) * np.uint64(_HASH)
     bits = hashed[:, None] >> np.array([30, 31], np.uint64) & np.uint64(1)
     signs = 2 * bits.astype(np.float32) - 1
     count = min(_VOLUMES, series.data.shape[0])

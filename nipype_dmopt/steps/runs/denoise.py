@@ -14,10 +14,10 @@ from ...errors import InputError
 from ...glm import denoise
 from ...io.files import FilePath
 from ...io.images.series import Series
-from ...io.images.spaces import Regions
+from ...io.images.spaces import NamedRegions
 from ...io.stored.runs import Run
 from ...model.design import Experiment, build_design, unused_name
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ...resources import Resources
 from .voxels import kept_series, open_run, read_and_keep
@@ -56,7 +56,9 @@ def _with_columns(run: Run, columns: Array, options: DenoiseOptions, z: Array | 
     taken = [*(each.name for each in own.conditions), *own.regressors, *own.nuisance]
     added = {unused_name(f"denoise_{k}", taken): column for k, column in enumerate(columns.T, 1)}
     scores = None if z is None else z.round(3).tolist()
-    settings = run.settings.adding(Chosen(options), noise_columns=list(added), denoise_z=scores)
+    settings = run.settings.adding(
+        OptionsInForce(options), noise_columns=list(added), denoise_z=scores
+    )
     return replace(
         run, experiment=replace(own, nuisance={**added, **own.nuisance}), settings=settings
     )
@@ -65,13 +67,13 @@ def _with_columns(run: Run, columns: Array, options: DenoiseOptions, z: Array | 
 def add_noise_columns(
     runs: Sequence[Run],
     kept: Sequence[FilePath | Series],
-    chosen: Chosen,
+    chosen: OptionsInForce,
     tasks: Sequence[Experiment] = (),
 ) -> list[Run]:
     """The runs with their noise columns. `tasks` may stand in for the runs' own experiments."""
     options, tasks = chosen[DenoiseOptions], tasks or [run.experiment for run in runs]
     every_series = list(map(kept_series, runs, kept))
-    shared = common(series.region.locations for series in every_series)
+    shared = common(series.masked_space.locations for series in every_series)
     places = shared[spread_evenly(len(shared), _VOXELS)]
     most = len(shared) // _LOCATIONS_A_COMPONENT
     automatic = options.denoise == "auto"
@@ -85,7 +87,7 @@ def add_noise_columns(
             f"--denoise {count} needs {count * _LOCATIONS_A_COMPONENT} locations that all runs "
             f"share, and there are {len(shared)}. Ask for fewer."
         )
-    if len(shared) <= _MOST_REGIONS or isinstance(open_run(runs[0]).space, Regions):
+    if len(shared) <= _MOST_REGIONS or isinstance(open_run(runs[0]).space, NamedRegions):
         count, advice = (
             (0, "So none were chosen.") if automatic else (count, "Leave out --denoise.")
         )
@@ -94,7 +96,7 @@ def add_noise_columns(
         return [_with_columns(run, np.empty((0, 0)), options, None) for run in runs]
     samples = []
     for run, series, task in zip(runs, every_series, denoise.task_columns(tasks), strict=True):
-        data = series.data[:, np.searchsorted(series.region.locations, places)]
+        data = series.data[:, np.searchsorted(series.masked_space.locations, places)]
         samples.append(denoise.Sample.of(data, run.experiment, task, chosen[NoiseOptions]))
     pools = zip(samples, denoise.noise_pools(samples), strict=True)
     columns = [sample.components(pool, count) for sample, pool in pools]
@@ -109,7 +111,7 @@ def add_noise_columns(
 @contextmanager
 def denoised(
     runs: Sequence[Run],
-    options: Chosen,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path,
     *,

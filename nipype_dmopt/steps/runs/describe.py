@@ -13,7 +13,7 @@ from ...io.images.headers import header_notes
 from ...io.ready_design import read_design_columns
 from ...io.spm.session_info import read_session
 from ...io.stored.provenance import RunFacts
-from ...io.tables.censoring import Span, read_outliers, with_neighbours
+from ...io.tables.censoring import RowSpan, read_outliers, with_neighbours
 from ...io.tables.confounds import Confounds, read_confounds
 from ...io.tables.events import Timing
 from ...io.timing import read_joined_timing, read_timing
@@ -22,9 +22,9 @@ from ...model.design import MIN_DOF, Experiment, joined_drift, prune_nuisance, s
 from ...model.events import Condition, convolve_all, orthogonalized
 from ...model.hrf import canonical
 from ...model.infusion import infusion_columns
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
-from .gather import Source
+from .gather import GivenRun
 from .mistakes import check_onsets, event_notes, file_notes, motion_notes
 
 DEFAULT_HIGH_PASS = 128.0  # seconds, as in SPM
@@ -36,7 +36,7 @@ ONE_RUN = (
 
 
 @dataclass(frozen=True)
-class Described:
+class DescribedRun:
     """An experiment, with what the checks across runs need to know of it."""
 
     experiment: Experiment
@@ -55,7 +55,7 @@ def _run_starts(options: TimingOptions, volumes: int, where: str) -> list[int]:
 
 
 def _timing(
-    source: Source, ready: dict[str, Array], tr: float, options: TimingOptions, lengths: list[int]
+    source: GivenRun, ready: dict[str, Array], tr: float, options: TimingOptions, lengths: list[int]
 ) -> Timing:
     """`lengths` are those of the runs that the file joins."""
     if source.files.design:
@@ -88,7 +88,7 @@ def _seen(conditions: list[Condition], frame_times: Array) -> list[Condition]:
 
 
 def _confounds(
-    source: Source, volumes: int, options: ConfoundOptions, span: Span | None
+    source: GivenRun, volumes: int, options: ConfoundOptions, span: RowSpan | None
 ) -> Confounds:
     files = source.files
     if files.confounds:
@@ -155,7 +155,7 @@ def _nuisance(
     return centred | {name: column for name, column in drift.items() if name in useful}
 
 
-def _volumes(source: Source, bold: Bold | None, ready: dict[str, Array]) -> int:
+def _volumes(source: GivenRun, bold: Bold | None, ready: dict[str, Array]) -> int:
     volumes = bold.volumes if bold else source.volumes or len(next(iter(ready.values()), ()))
     if volumes < 1:
         message = "Give the run's length: --volumes, or n_volumes or bold_files."
@@ -168,7 +168,7 @@ def _volumes(source: Source, bold: Bold | None, ready: dict[str, Array]) -> int:
 
 
 def _infusion(
-    source: Source, times: Array, start: float, rise: float, basis: BasisOptions
+    source: GivenRun, times: Array, start: float, rise: float, basis: BasisOptions
 ) -> Timing:
     if source.events or source.files.design or source.session:
         raise InputError("Give either an infusion or events, not both.", ExitCode.USAGE)
@@ -199,7 +199,9 @@ def _cutoff(options: TimingOptions, timing: Timing, found: Confounds, tr: float)
     return next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
 
 
-def describe(source: Source, bold: Bold | None, chosen: Chosen, longest: int = 0) -> Described:
+def describe(
+    source: GivenRun, bold: Bold | None, chosen: OptionsInForce, longest: int = 0
+) -> DescribedRun:
     """Read and check everything about a run but its voxels. Another has `longest` volumes."""
     options, basis = chosen[TimingOptions], chosen[BasisOptions]
     ready = read_design_columns(source.files.design) if source.files.design else {}
@@ -228,7 +230,7 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen, longest: int = 0
     notes += event_notes(timing, volumes * tr)
     _check_columns(timing, volumes, where)
 
-    span = source.span or Span(clock.cut, clock.cut + volumes)
+    span = source.span or RowSpan(clock.cut, clock.cut + volumes)
     found = _confounds(source, volumes, chosen[ConfoundOptions], span)
     if bold and bold.censored is not None:
         found.spikes |= bold.censored
@@ -273,7 +275,7 @@ def describe(source: Source, bold: Bold | None, chosen: Chosen, longest: int = 0
         clock.start_source,
     )
     experiment = Experiment(tr, times, kept, conditions, regressors, nuisance)
-    return Described(
+    return DescribedRun(
         experiment, timing.conditions, found, facts, notes + timing.notes + found.notes
     )
 

@@ -17,11 +17,11 @@ from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
 from ...io.images.surfaces import meshes_for, parts_of
-from ...io.inheritance import Entry
+from ...io.inheritance import BidsFile
 from ...io.tables.events import read_events
 from ...io.tables.table import read_table
 from ...model.contrasts import label_of
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import RunInputs
 from .left_out import Exclusions
@@ -49,7 +49,7 @@ class Analysis:
 
     subject: str
     prefix: str
-    runs: list[bids.Paired]
+    runs: list[bids.BidsRunFiles]
     node: ModelNode | None = None
     tag: str = ""  # tells apart the run nodes of a model that has several
     notes: list[str] = field(default_factory=list)  # on its runs that were left out
@@ -78,13 +78,13 @@ class Analysis:
 
 
 @dataclass
-class Found:
+class DatasetAnalyses:
     analyses: list[Analysis] = field(default_factory=list)
     failures: dict[str, InputError] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
-def _has_events(run: bids.Paired) -> bool:
+def _has_events(run: bids.BidsRunFiles) -> bool:
     try:
         return bool(run.events and read_table(run.events, "onset").rows)
     except InputError:
@@ -92,7 +92,11 @@ def _has_events(run: bids.Paired) -> bool:
 
 
 def _subject(
-    query: Query, subject: str, runs: list[bids.Paired], model: StatsModel | None, found: Found
+    query: Query,
+    subject: str,
+    runs: list[bids.BidsRunFiles],
+    model: StatsModel | None,
+    found: DatasetAnalyses,
 ) -> None:
     groups = defaultdict(list)
     # A session that was picked out keeps its name, so that another does not replace it.
@@ -132,7 +136,7 @@ def _subject(
 
 
 def _check_filters(
-    files: Sequence[Entry], filters: Sequence[Mapping[str, Any]], model: StatsModel | None
+    files: Sequence[BidsFile], filters: Sequence[Mapping[str, Any]], model: StatsModel | None
 ) -> None:
     """Refuse a filter that no run passes, and a mistyped label beside good ones."""
     runs = bids.preprocessed_runs(
@@ -152,7 +156,7 @@ def _check_filters(
 
 
 def _exclusions(
-    query: Query, model: StatsModel | None, runs: Sequence[Entry], study: StudyVariables
+    query: Query, model: StatsModel | None, runs: Sequence[BidsFile], study: StudyVariables
 ) -> Exclusions:
     """The user's, and runs that every edge of the model filters out by a column of scans.tsv."""
     query.exclusions.check(runs, study, query.subjects)
@@ -164,7 +168,7 @@ def _exclusions(
     return replace(query.exclusions, scans=by_model | dict(query.exclusions.scans))
 
 
-def _is_concatenated(run: Entry, files: Sequence[Entry]) -> bool:
+def _is_concatenated(run: BidsFile, files: Sequence[BidsFile]) -> bool:
     """XCP-D writes the runs joined too, under a name without `run` or `dir`."""
     kind = bids.prefix_of(run.written, _POOLED), run.written.get("desc"), run.suffix, run.extension
     parts = [
@@ -187,7 +191,7 @@ def _is_concatenated(run: Entry, files: Sequence[Entry]) -> bool:
     return False
 
 
-def _hidden_conditions(run: bids.Paired, options: TimingOptions) -> list[str]:
+def _hidden_conditions(run: bids.BidsRunFiles, options: TimingOptions) -> list[str]:
     """Where a run's own events lack the conditions that an inherited file has."""
     if options.condition_column or len(run.all_events) < 2:
         return []
@@ -201,7 +205,7 @@ def _hidden_conditions(run: bids.Paired, options: TimingOptions) -> list[str]:
     return []
 
 
-def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
+def find_analyses(query: Query, model: StatsModel | None = None) -> DatasetAnalyses:
     """One subject's broken files do not stop the others."""
     derived = bids.index(query.derivatives, query.subjects)
     raw = (
@@ -209,7 +213,7 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
         if query.derivatives == query.bids_dir
         else bids.index(query.bids_dir, query.subjects)
     )
-    found, filters = Found(), [*query.filters, model.filters if model else {}]
+    found, filters = DatasetAnalyses(), [*query.filters, model.filters if model else {}]
     subjects = sorted(filter(None, derived))
     if missing := [label for label in query.subjects if label not in subjects]:
         raise InputError(
@@ -264,7 +268,7 @@ def find_analyses(query: Query, model: StatsModel | None = None) -> Found:
 
 
 def _not_preprocessed(
-    raw: Sequence[Entry], derived: Sequence[Entry], filters: Sequence[Mapping[str, Any]]
+    raw: Sequence[BidsFile], derived: Sequence[BidsFile], filters: Sequence[Mapping[str, Any]]
 ) -> list[str]:
     """Warnings about one subject's events that belong to no preprocessed run."""
     runs = [entry for entry in derived if entry.suffix == "bold" and entry.extension != ".json"]
@@ -277,7 +281,7 @@ def _not_preprocessed(
         for entry in raw
         if (entry.suffix, entry.extension, entry.path.parent.name) == ("events", ".tsv", "func")
         if all(bids.passes(entry, each) for each in wanted)
-        if not any(entry.describes(run, True) for run in runs)
+        if not any(entry.describes(run, any_part=True) for run in runs)
     ]
 
 
@@ -297,7 +301,7 @@ def study_conditions(query: Query, task: str, options: TimingOptions) -> list[st
     return list(names)
 
 
-def _acquisition(run: Entry) -> str:
+def _acquisition(run: BidsFile) -> str:
     return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort", "echo", "part"))[
         :-1
     ]
@@ -313,7 +317,7 @@ def with_meshes(options: dict[str, Any], analysis: Analysis, query: Query) -> di
     return options
 
 
-def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]]:
+def inputs_of(analysis: Analysis, options: OptionsInForce) -> tuple[RunInputs, list[str]]:
     """The runs' inputs, and what the model's run node did not do."""
     runs = analysis.runs
     is_an_infusion = bool(options[BasisOptions].infusion)
@@ -364,7 +368,7 @@ def inputs_of(analysis: Analysis, options: Chosen) -> tuple[RunInputs, list[str]
     return inputs, notes
 
 
-def study_inputs(analyses: list[Analysis], options: Chosen) -> tuple[RunInputs, list[str]]:
+def study_inputs(analyses: list[Analysis], options: OptionsInForce) -> tuple[RunInputs, list[str]]:
     """All the analyses' runs, and each one's subject."""
     inputs = RunInputs.joined([inputs_of(analysis, options)[0] for analysis in analyses])
     return replace(inputs, contrasts=()), [each.subject for each in analyses for _ in each.runs]

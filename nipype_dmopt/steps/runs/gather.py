@@ -7,13 +7,13 @@ from itertools import accumulate, chain, repeat
 from typing import Any, Self
 
 from ...errors import ExitCode, InputError, counted
-from ...io.afni import Place, is_global, onsets_in
+from ...io.afni import RunInFile, is_global, onsets_in
 from ...io.files import FilePath
 from ...io.images.bold import open_bold
 from ...io.images.clock import read_clock
 from ...io.spm.session_info import bunch_to_session
 from ...io.stored.provenance import RunFiles
-from ...io.tables.censoring import Span
+from ...io.tables.censoring import RowSpan
 from ...io.tables.confound_table import read_whole
 from ...io.timing import afni_rows
 from ...options.first_level import TimingOptions
@@ -69,15 +69,15 @@ _PER_RUN = tuple(
 
 
 @dataclass(frozen=True)
-class Source:
+class GivenRun:
     """What was given for one run."""
 
     files: RunFiles
     session: Mapping[str, Any] | None = None
     metadata: Mapping[str, Any] | None = None
     volumes: int | None = None
-    place: Place | None = None  # in timing files that span several runs
-    span: Span | None = None  # in tables that do
+    place: RunInFile | None = None  # in timing files that span several runs
+    span: RowSpan | None = None  # in tables that do
 
     @property
     def bold(self) -> tuple[str, ...]:
@@ -159,7 +159,7 @@ def _spanned(
 
 def _over_all_runs(
     inputs: RunInputs, bolds: Sequence[Sequence[str]]
-) -> tuple[RunInputs, list[Span]]:
+) -> tuple[RunInputs, list[RowSpan]]:
     """AFNI writes one table of motion, and one of censoring, for all runs in turn."""
     lone = {name: getattr(inputs, name) for name in _MAY_SPAN_RUNS}
     lone = {name: paths[0] for name, paths in lone.items() if len(paths) == 1 and paths[0]}
@@ -171,10 +171,10 @@ def _over_all_runs(
         for name, path in lone.items()
         if len(read_whole(path).rows) == total
     }
-    return replace(inputs, **shared), [Span(start, total) for start in starts]
+    return replace(inputs, **shared), [RowSpan(start, total) for start in starts]
 
 
-def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
+def gather(inputs: RunInputs, timing: TimingOptions) -> list[GivenRun]:
     """One source a run."""
     bolds = _bold_runs(inputs.bold_files, inputs.session_info)
     count = len(bolds) or max(len(inputs.subject_info), len(inputs.session_info), 1)
@@ -190,7 +190,7 @@ def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
             ExitCode.USAGE,
         )
 
-    def source(index: int) -> Source:
+    def source(index: int) -> GivenRun:
         def path(name: str) -> str | None:
             return lists[name][index] and os.fspath(lists[name][index])
 
@@ -206,12 +206,12 @@ def gather(inputs: RunInputs, timing: TimingOptions) -> list[Source]:
         )
         bunch, session = lists["subject_info"][index], lists["session_info"][index]
         session = session if bunch is None else bunch_to_session(bunch, "subject_info")
-        return Source(
+        return GivenRun(
             files,
             session,
             lists["metadata"][index],
             inputs.n_volumes,
-            Place(index, spanned) if spanned else None,
+            RunInFile(index, spanned) if spanned else None,
             spans[index] if spans else None,
         )
 

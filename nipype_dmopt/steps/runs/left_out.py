@@ -8,7 +8,7 @@ from typing import Any
 from ...errors import LEFT_OUT, ExitCode, InputError, listing
 from ...io.bids.layout import passes
 from ...io.bids.participants import StudyVariables, is_missing
-from ...io.inheritance import Entry
+from ...io.inheritance import BidsFile
 
 
 def _text(value: Any) -> str:
@@ -16,7 +16,7 @@ def _text(value: Any) -> str:
 
 
 def _entities(pattern: str) -> dict[str, str]:
-    entry = Entry.of(Path(pattern if "." in pattern else f"{pattern}_bold"))
+    entry = BidsFile.of(Path(pattern if "." in pattern else f"{pattern}_bold"))
     if "sub" not in entry.written or len(entry.written) < 2:
         message = f"--exclude-run needs entities such as sub-01_run-2; it is {pattern!r}."
         raise InputError(message, ExitCode.USAGE)
@@ -41,7 +41,9 @@ class Exclusions:
             kept.setdefault(column, []).append(value)
         return cls(runs, kept)
 
-    def check(self, every: Sequence[Entry], study: StudyVariables, subjects: Sequence[str]) -> None:
+    def check(
+        self, every: Sequence[BidsFile], study: StudyVariables, subjects: Sequence[str]
+    ) -> None:
         """Refuse what matches nothing, since a slip would leave the run in. A job that has only
         some `subjects` does not judge the others' patterns.
         """
@@ -58,7 +60,7 @@ class Exclusions:
                 ExitCode.NOTHING_MATCHED,
             )
 
-    def note(self, run: Entry, study: StudyVariables) -> str | None:
+    def note(self, run: BidsFile, study: StudyVariables) -> str | None:
         """That this run is left out, and why; or None."""
         causes = [
             f"as --exclude-run {each} asks" for each in self.runs if passes(run, _entities(each))

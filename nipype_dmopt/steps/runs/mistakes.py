@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, StoppedEarly, counted, listing
-from ...io.inheritance import Entry
+from ...io.inheritance import BidsFile
 from ...io.stored.provenance import RunFiles
 from ...io.tables.events import Timing, split_named
 from ...model.events import Condition
@@ -26,7 +26,9 @@ _LARGE_MOTION = 2.0  # mm between two volumes: about a voxel
 _IN_SECONDS = "Give onsets and durations in seconds."
 
 
-def _other_unit(last: float, seconds: float, tr: float, in_scans: bool) -> tuple[str, str] | None:
+def _other_unit(
+    last: float, seconds: float, tr: float, *, in_scans: bool
+) -> tuple[str, str] | None:
     """The unit in which the `last` event would come near the end of the scan, and the remedy."""
     if _FILLS * seconds < last * (1 / tr if in_scans else tr) < 1.03 * seconds:
         if in_scans:
@@ -66,8 +68,8 @@ def check_onsets(
         np.max(c.onsets + np.minimum(c.durations, onsets.max() / 4), initial=0)
         for c in timing.conditions
     )
-    unit = _other_unit(float(last), seconds, tr, in_scans) or _other_unit(
-        onsets.max(), seconds, tr, in_scans
+    unit = _other_unit(float(last), seconds, tr, in_scans=in_scans) or _other_unit(
+        onsets.max(), seconds, tr, in_scans=in_scans
     )
     where = f"{timing.source}: the onsets look like"
     if unit and 2 * late > len(onsets) and (unit[1] == _IN_SECONDS or late == len(onsets)):
@@ -168,9 +170,9 @@ def file_notes(files: RunFiles) -> list[str]:
     """Volumes out of order, and files whose names say that they belong to another run."""
     if not files.bold:
         return []
-    notes, own = _check_volume_order(files.bold), Entry.of(Path(files.bold[0])).entities
+    notes, own = _check_volume_order(files.bold), BidsFile.of(Path(files.bold[0])).entities
     for path in filter(None, (*(split_named(e)[1] for e in files.events or ()), files.confounds)):
-        other = Entry.of(Path(path)).entities
+        other = BidsFile.of(Path(path)).entities
         if keys := [
             k
             for k in ("sub", "ses", "task", "run")

@@ -9,7 +9,7 @@ from ...errors import ExitCode, InputError, counted
 from ...io.inheritance import subject_in
 from ...io.tables.slips import is_missing_level
 from ...model.contrasts import check_labels
-from .gather import Source
+from .gather import GivenRun
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class People:
             )
 
     @classmethod
-    def of(cls, sources: Sequence[Source], given: Sequence[str]) -> "People":
+    def of(cls, sources: Sequence[GivenRun], given: Sequence[str]) -> "People":
         return cls.of_paths([source.bold[0] if source.bold else "" for source in sources], given)
 
     @classmethod

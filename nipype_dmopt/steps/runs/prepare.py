@@ -27,7 +27,7 @@ from ...io.images.bold import (
     read_mask,
     require_same_space,
 )
-from ...io.images.spaces import Grid, Regions
+from ...io.images.spaces import Grid, NamedRegions
 from ...io.images.surfaces import meshes_for, parts_of
 from ...io.stored.provenance import Settings
 from ...io.stored.records import write_record
@@ -35,7 +35,7 @@ from ...io.stored.runs import Run
 from ...io.tables.slips import condition_notes
 from ...model.contrasts import resolve
 from ...model.design import build_design
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import (
     RUN_OPTIONS,
     BasisOptions,
@@ -45,21 +45,21 @@ from ...options.first_level import (
     TimingOptions,
 )
 from .contrasts import choose_contrasts
-from .describe import Described, describe
-from .gather import RunInputs, Source, gather
+from .describe import DescribedRun, describe
+from .gather import GivenRun, RunInputs, gather
 from .mistakes import mask_notes
 from .people import People
 from .response_times import response_time_notes
 
 
-def _check_space(bold: Bold, mask: Array | None, options: Chosen) -> None:
+def _check_space(bold: Bold, mask: Array | None, options: OptionsInForce) -> None:
     """Refuse what this kind of data cannot be given."""
     data, path = options[DataOptions], bold.paths[0]
     sheets = parts_of(bold.space)[0]
     if data.surface and not sheets:
         raise InputError(f"{path} has no surface data. Leave out --surface.", ExitCode.USAGE)
     space = averaged(bold, data.atlas, mask).space if data.atlas else bold.space
-    if data.smoothing_fwhm and isinstance(space, Regions):
+    if data.smoothing_fwhm and isinstance(space, NamedRegions):
         raise InputError("Regions cannot be smoothed. Leave out --smoothing-fwhm.", ExitCode.USAGE)
     if isinstance(data.smoothing_fwhm, tuple) and not isinstance(space, Grid):
         message = f"{path} is surface data, which has no axes. Give --smoothing-fwhm one width."
@@ -75,7 +75,7 @@ def _check_space(bold: Bold, mask: Array | None, options: Chosen) -> None:
 
 
 def _open(
-    sources: Sequence[Source], masks: Sequence[tuple[str, ...]], options: Chosen
+    sources: Sequence[GivenRun], masks: Sequence[tuple[str, ...]], options: OptionsInForce
 ) -> list[Bold | None]:
     bolds = [
         open_censored(source.bold, source.files.outliers) if source.bold else None
@@ -90,14 +90,14 @@ def _open(
     return bolds
 
 
-def _masks(sources: Sequence[Source], people: People) -> list[tuple[str, ...]]:
+def _masks(sources: Sequence[GivenRun], people: People) -> list[tuple[str, ...]]:
     """For each run, the masks of all its subject's runs."""
     subjects = people.by_subject([source.files.mask for source in sources])
     masks = {label: tuple(filter(None, dict.fromkeys(paths))) for label, paths in subjects.items()}
     return [masks[label] for label in people.labels]
 
 
-def _check_confounds(runs: Sequence[Described]) -> None:
+def _check_confounds(runs: Sequence[DescribedRun]) -> None:
     """A confound that some runs lack is noted; one that all lack is a mistake."""
     for name in runs[0].confounds.unmatched:
         if not set(name) & set("*?[") and all(name in run.confounds.unmatched for run in runs):
@@ -110,7 +110,7 @@ def _check_confounds(runs: Sequence[Described]) -> None:
             run.notes.append(f"Run {number} has no confound {listing(run.confounds.unmatched)}.")
 
 
-def _note_what_is_missing(runs: Sequence[Described], options: TimingOptions) -> None:
+def _note_what_is_missing(runs: Sequence[DescribedRun], options: TimingOptions) -> None:
     named = dict.fromkeys(c.name for run in runs for c in run.named)
     for number, run in enumerate(runs, 1):
         present = {condition.name for condition in run.experiment.conditions}
@@ -129,16 +129,17 @@ def _note_what_is_missing(runs: Sequence[Described], options: TimingOptions) -> 
 
 def prepare_runs(
     inputs: RunInputs,
-    options: Chosen,
+    options: OptionsInForce,
+    rework: Callable[[DescribedRun], DescribedRun] | None = None,
+    *,
     strict: bool = True,
-    rework: Callable[[Described], Described] | None = None,
 ) -> list[Run]:
     """Checked runs. Unless `strict`, contrasts are only to be judged, and may be inestimable.
 
     `rework` may change each run's experiment before its design is checked. Without it, a run that
     censoring or an early stop leaves unusable is left out with a warning, if another is left.
     """
-    return _prepare(gather(inputs, options[TimingOptions]), inputs, options, strict, rework)
+    return _prepare(gather(inputs, options[TimingOptions]), inputs, options, rework, strict=strict)
 
 
 def _by_subject(runs: dict[str, list[Run]], people: People) -> dict[str, list[Run]]:
@@ -150,35 +151,39 @@ def _by_subject(runs: dict[str, list[Run]], people: People) -> dict[str, list[Ru
 
 
 def prepare_together(
-    inputs: RunInputs, options: Chosen, labels: Sequence[str]
+    inputs: RunInputs, options: OptionsInForce, labels: Sequence[str]
 ) -> tuple[dict[str, list[Run]], People]:
     """Each subject's usable runs, which all share one space. `labels` are the runs' subjects."""
     sources = gather(inputs, options[TimingOptions])
     people = People.of(sources, labels)
     subjects: dict[str, list[Run]] = {label: [] for label in people.labels}
-    for run in _prepare(sources, inputs, options, bool(inputs.contrasts), people=people):
+    for run in _prepare(sources, inputs, options, strict=bool(inputs.contrasts), people=people):
         subjects[people.labels[run.index]].append(run)
     return _by_subject(subjects, people), people
 
 
 def prepare_subjects(
-    inputs: RunInputs, options: Chosen, labels: Sequence[str], strict: bool = True
+    inputs: RunInputs, options: OptionsInForce, labels: Sequence[str], *, strict: bool = True
 ) -> tuple[dict[str, list[Run]], People]:
     """Each subject's checked runs. Subjects need share neither a grid nor a TR."""
     sources = gather(inputs, options[TimingOptions])
     people = People.of(sources, labels)
     subjects = people.by_subject(sources)
     if inputs.contrasts:
-        every = (_prepare(own, RunInputs(), options, False) for own in subjects.values())
+        every = (_prepare(own, RunInputs(), options, strict=False) for own in subjects.values())
         names = [c.name for runs in every for run in runs for c in run.experiment.conditions]
         inputs = replace(inputs, known_conditions=[*inputs.known_conditions, *dict.fromkeys(names)])
-    runs = {label: _prepare(own, inputs, options, strict) for label, own in subjects.items()}
+    runs = {label: _prepare(own, inputs, options, strict=strict) for label, own in subjects.items()}
     return _by_subject(runs, people), people
 
 
 def _usable(
-    sources: Sequence[Source], bolds: Sequence[Bold | None], options: Chosen, may_skip: bool
-) -> dict[int, Described]:
+    sources: Sequence[GivenRun],
+    bolds: Sequence[Bold | None],
+    options: OptionsInForce,
+    *,
+    may_skip: bool,
+) -> dict[int, DescribedRun]:
     """The runs of which enough is left, by index. The first gets the warnings."""
     usable, failures, basis = {}, {}, options[BasisOptions]
     longest = max((bold.volumes for bold in bolds if bold), default=0)
@@ -209,12 +214,13 @@ def _usable(
 
 
 def _prepare(
-    sources: Sequence[Source],
+    sources: Sequence[GivenRun],
     inputs: RunInputs,
-    options: Chosen,
-    strict: bool,
-    rework: Callable[[Described], Described] | None = None,
+    options: OptionsInForce,
+    rework: Callable[[DescribedRun], DescribedRun] | None = None,
     people: People | None = None,
+    *,
+    strict: bool,
 ) -> list[Run]:
     """Without `people`, all runs are one subject's."""
     masks = _masks(sources, people or People([""] * len(sources)))
@@ -246,7 +252,7 @@ def _prepare(
         designs = [build_design(run.experiment, basis.hrf, basis.fir_length) for run in described]
     except InputError as error:
         raise InputError(" ".join([str(error), *slips]), error.code) from None
-    contrasts = choose_contrasts(inputs, sources, described, designs, strict)
+    contrasts = choose_contrasts(inputs, sources, described, designs, strict=strict)
     rows = [row for each in contrasts for row in each.rows]
     events = [path for source in sources for path in source.files.events or ()]
     described[0].notes.extend(response_time_notes(events, rows, options[TimingOptions]))

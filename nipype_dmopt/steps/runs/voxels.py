@@ -14,12 +14,12 @@ from ...io.files import FilePath
 from ...io.images.atlas import averaged
 from ...io.images.bold import Bold, open_bold, open_censored, read_mask
 from ...io.images.series import Series, read_series
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.images.streams.disk_array import DiskArray
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import KeptSeries, Run
 from ...measures.neighbours import check_correction
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions
 from ...resources import Resources
@@ -42,14 +42,16 @@ def as_analysed(bold: Bold, options: DataOptions) -> Bold:
     return averaged(bold, options.atlas, None) if options.atlas else bold
 
 
-def shared_region(bold: Sequence[str], options: DataOptions, locations: Iterable[Array]) -> Region:
+def shared_region(
+    bold: Sequence[str], options: DataOptions, locations: Iterable[Array]
+) -> MaskedSpace:
     """The `locations` that all subjects have, in the space in which one's `bold` is analysed."""
     if not len(shared := common(locations)):
         raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
-    return Region(as_analysed(open_bold(bold), options).space, shared, options.surface)
+    return MaskedSpace(as_analysed(open_bold(bold), options).space, shared, options.surface)
 
 
-def require_neighbours(run: Run, options: Chosen) -> None:
+def require_neighbours(run: Run, options: OptionsInForce) -> None:
     """Refuse a comparison's correction by clusters where none can form, before data are read."""
     if (correction := options[LowRankOptions].correction) != "max":
         check_correction(correction, shared_region(run.bold, options[DataOptions], [np.arange(1)]))
@@ -74,8 +76,8 @@ def kept_series(run: Run, path: FilePath | Series) -> Series:
         return path
     bold, kept = open_run(run), read_record(path, KeptSeries)
     data = DiskArray(Path(path).with_name(_DATA), (bold.volumes, len(kept.locations)), kept.stride)
-    region = Region(bold.space, kept.locations)
-    return Series(data, region, kept.mean, kept.notes, kept.has_fault, kept.signature)
+    masked_space = MaskedSpace(bold.space, kept.locations)
+    return Series(data, masked_space, kept.mean, kept.notes, kept.has_fault, kept.signature)
 
 
 def read_run(run: Run, options: DataOptions, resources: Resources, spill: Path | None) -> Series:
@@ -117,7 +119,7 @@ def keep_series(series: Series, options: DataOptions, folder: Path) -> tuple[Pat
             file.writelines(row.data for row in data)
     kept = KeptSeries(
         stride,
-        series.region.locations,
+        series.masked_space.locations,
         series.mean,
         series.notes,
         options,

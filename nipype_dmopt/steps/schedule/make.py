@@ -21,7 +21,7 @@ from ...methods.effective.fitted import PlannedFit
 from ...methods.effective.spectrum import ar1_spectrum
 from ...methods.schedule.rules import Rules, guessed_share, pause_correlation, transitions
 from ...methods.schedule.search import Limits, anneal
-from ...methods.schedule.trials import Schedule, Trials
+from ...methods.schedule.trials import Schedule, TrialSet
 from ...methods.schedule.variance import ContrastVariance
 from ...model.contrasts import Contrast, check_contrasts, resolve
 from ...model.design import Experiment, build_design
@@ -123,7 +123,7 @@ def _write_events(writer: Writer, number: int, schedule: Schedule) -> str:
 def _problem(options: ScheduleOptions, contrasts: Sequence[Any]) -> _Problem:
     if not (options.conditions and options.tr and options.volumes):
         raise InputError("A schedule needs --conditions, --tr and --volumes.", ExitCode.USAGE)
-    trials = Trials.of(options.conditions)
+    trials = TrialSet.of(options.conditions)
     rules = Rules.of(trials, options.tr, options.volumes, options.pause, options.max_repeats)
     return _Problem(
         options, rules, _contrasts(contrasts, trials.kinds), options.tr, options.volumes

@@ -12,7 +12,7 @@ from ...arrays import column_blocks, common, in_threads
 from ...errors import InputError
 from ...glm.weighting import Weighting
 from ...io.files import FilePath
-from ...io.images.spaces import Region
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.local import local_regressors
 from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.records import read_record
@@ -25,7 +25,7 @@ from ...methods.trials.design import TrialDesign, in_order, single_trials
 from ...methods.trials.estimate import estimate_trials, reliability
 from ...methods.trials.local import estimate_local_trials
 from ...model.design import unused_name
-from ...options.base import Chosen
+from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions, NoiseOptions
 from ...options.trials import TrialOptions
 from ...resources import Resources
@@ -57,7 +57,7 @@ def estimate_run(
     run: Run,
     listed: TrialList,
     shapes_file: FilePath | None,
-    options: Chosen,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path,
     series_file: FilePath | None = None,
@@ -71,29 +71,33 @@ def estimate_run(
         kinds, noise = np.array(listed.kinds), options[NoiseOptions]
         if shapes and shapes.local:
             trials, times = single_trials(run.experiment), run.experiment.frame_times
-            regressors = local_regressors(shapes.local, trials, times, series.region.locations)
+            regressors = local_regressors(
+                shapes.local, trials, times, series.masked_space.locations
+            )
             found = estimate_local_trials(
                 series.data, design, regressors, kinds, noise, resources.threads
             )
         else:
             found = estimate_trials(series.data, design, kinds, noise, resources.threads)
-        region, mean, notes = series.region, series.mean, [*run.notes, *series.notes]
+        masked_space, mean, notes = series.masked_space, series.mean, [*run.notes, *series.notes]
         notes += filter_warnings(run, series, design.base, options[NoiseOptions].noise_model)
         inputs = run.signed(series.signature)
     del series
     settings = run_settings(run, shapes, None, None).adding(options.only(*ESTIMATE_OPTIONS))
     writer = Writer(folder, provenance := Provenance(settings=settings, inputs=inputs))
-    first = "trials_effect" if region.space.extension == ".tsv" else "trials"  # beside trials.tsv
+    first = (
+        "trials_effect" if masked_space.space.extension == ".tsv" else "trials"
+    )  # beside trials.tsv
     stems = {first: found.effect, "trials_variance": found.variance}
     images = in_threads(
-        lambda stem: region.save_series(folder / stem, stems[stem]), stems, resources.threads
+        lambda stem: masked_space.save_series(folder / stem, stems[stem]), stems, resources.threads
     )
     table = _table(run, listed, design, found.weighting)
     writer.files += [*images, write_table(folder / TABLE, table)]
     for path, what in zip(images, ("effect", "variance"), strict=True):
         writer.add(path, statistic=what, description="one map a trial, in order of onset")
-    writer.map("mask", region, 1.0, description="the voxels analysed")
-    writer.map(map_stem("mean"), region, mean, statistic="mean")
+    writer.map("mask", masked_space, 1.0, description="the voxels analysed")
+    writer.map(map_stem("mean"), masked_space, mean, statistic="mean")
     np.save(folder / EFFECTS, found.effect)
     if missing := int(np.sum(~design.estimable)):
         notes.append(
@@ -104,8 +108,8 @@ def estimate_run(
         **vars(provenance),
         trials=len(design.groups),
         not_estimated=missing,
-        voxels=len(region.locations),
-        extension=region.space.extension,
+        voxels=len(masked_space.locations),
+        extension=masked_space.space.extension,
         warnings=notes,
     )
     writer.summary(summary)
@@ -113,7 +117,9 @@ def estimate_run(
     return writer
 
 
-def _write_reliability(writer: Writer, runs: Sequence[Folder[TrialSummary]], region: Region) -> int:
+def _write_reliability(
+    writer: Writer, runs: Sequence[Folder[TrialSummary]], masked_space: MaskedSpace
+) -> int:
     """Over the conditions that repeat, if two do; returns their number."""
     tables = [read_table(run.path.with_name(TABLE), "onset") for run in runs]
     labels = np.concatenate([table.text("condition") for table in tables])
@@ -122,22 +128,24 @@ def _write_reliability(writer: Writer, runs: Sequence[Folder[TrialSummary]], reg
     if len(repeated) < 2:
         return 0
     usable &= np.isin(labels, repeated)
-    places = [np.searchsorted(run.region.locations, region.locations) for run in runs]
+    places = [np.searchsorted(run.masked_space.locations, masked_space.locations) for run in runs]
     parts = []
-    for block in column_blocks(len(labels), len(region.locations)):
+    for block in column_blocks(len(labels), len(masked_space.locations)):
         maps = (np.load(run.path.with_name(EFFECTS), mmap_mode="r") for run in runs)
         effects = np.vstack([each[:, own[block]] for each, own in zip(maps, places, strict=True)])
         parts.append(reliability(effects[usable], labels[usable]))
     about = "the intraclass correlation of trials of one condition; it uses all runs' labels"
-    writer.map(map_stem("reliability"), region, np.concatenate(parts), description=about)
+    writer.map(map_stem("reliability"), masked_space, np.concatenate(parts), description=about)
     return len(repeated)
 
 
 def sum_up(summaries: Sequence[FilePath], warnings: Sequence[str], folder: Path) -> Writer:
     """Write the mask that all runs share, the map of reliability, and summary.json."""
     runs = [Folder(path, TrialSummary) for path in summaries]
-    region = Region(runs[0].region.space, common(run.region.locations for run in runs))
-    if not len(region.locations):
+    masked_space = MaskedSpace(
+        runs[0].masked_space.space, common(run.masked_space.locations for run in runs)
+    )
+    if not len(masked_space.locations):
         raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
     every = [run.summary for run in runs]
     inputs = tuple(files for each in every for files in each.runs)
@@ -145,15 +153,15 @@ def sum_up(summaries: Sequence[FilePath], warnings: Sequence[str], folder: Path)
         settings=Settings.of_all([each.settings for each in every]), inputs=inputs
     )
     writer = Writer(folder, provenance)
-    writer.map("mask", region, 1.0, description="the voxels analysed in every run")
+    writer.map("mask", masked_space, 1.0, description="the voxels analysed in every run")
     earlier = [note for run in every for note in run.warnings]
     summary = replace(
         every[0],
         **vars(provenance),
         trials=sum(each.trials for each in every),
         not_estimated=sum(each.not_estimated for each in every),
-        repeated=_write_reliability(writer, runs, region),
-        voxels=len(region.locations),
+        repeated=_write_reliability(writer, runs, masked_space),
+        voxels=len(masked_space.locations),
         warnings=list(dict.fromkeys([*warnings, *copy_notes(inputs), *earlier])),
     )
     writer.summary(summary)

@@ -19,13 +19,13 @@ from ...methods.trials.kinds import trial_kinds
 from ...model.design import unused_name
 from ...model.events import Condition
 from ...options.adaptive import LearningOptions
-from ...options.base import LEARNING, Chosen
+from ...options.base import LEARNING, OptionsInForce
 from ...options.first_level import DenoiseOptions
 from ...options.trials import TrialMethodOptions, TrialOptions
 from ..adaptive.reduction import check_learning
 from ..adaptive.supplied import check_supplied
 from ..runs.denoise import check_denoising
-from ..runs.describe import Described
+from ..runs.describe import DescribedRun
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 
@@ -101,11 +101,11 @@ def _check_room(run: Run, listed: TrialList, options: TrialOptions) -> None:
         )
 
 
-def prepare_trials(inputs: RunInputs, options: Chosen) -> tuple[list[Run], list[TrialList]]:
+def prepare_trials(inputs: RunInputs, options: OptionsInForce) -> tuple[list[Run], list[TrialList]]:
     """Checked runs whose conditions are the kinds that timing shows, and their trials."""
     labels = []
 
-    def pooled(run: Described) -> Described:
+    def pooled(run: DescribedRun) -> DescribedRun:
         if not (conditions := [each for each in run.named if not each.parent]):
             raise InputError("Single trials need events, and there are none.", ExitCode.USAGE)
         every, own = in_order(conditions)

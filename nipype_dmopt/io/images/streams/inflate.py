@@ -48,7 +48,7 @@ def start_inflating(path: str) -> None:
 class Inflater:
     """A gzip file's content, as a stream."""
 
-    def __init__(self, path: str, threaded: bool = False) -> None:
+    def __init__(self, path: str, *, threaded: bool = False) -> None:
         if threaded:
             started = _STARTED.pop(os.path.abspath(path), None)
             self._pieces = started or _on_threads(path, _PIECES_AHEAD)

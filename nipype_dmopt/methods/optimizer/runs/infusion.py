@@ -4,7 +4,7 @@ import numpy as np
 
 from ....glm.residualize import Residualizer
 from ....glm.whiten import typical_whitener
-from ....model.design import Design, Experiment, stack
+from ....model.design import DesignMatrix, Experiment, stack
 from ....model.infusion import ramp
 from ....options.optimizer import SolverOptions
 from ..candidates import Candidates
@@ -18,12 +18,12 @@ _CANDIDATES = 61  # delays; a slow ramp hardly changes between them
 
 def optimize_infusion(
     experiment: Experiment,
-    design: Design,
+    design: DesignMatrix,
     start: float,
     rise: float,
     delays: tuple[float, float],
     snr: float,
-) -> tuple[Design, DesignOutcome]:
+) -> tuple[DesignMatrix, DesignOutcome]:
     """The design with added columns, and how it performs.
 
     The drift stays a column, so candidates need none and t is central. φ is by choice A.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....arrays import Array, decompose
 from ....glm.weighting import Weighting
-from ....model.design import Design, RunShape
+from ....model.design import DesignMatrix, RunShape
 from ....model.events import Condition
 from ....model.families import delayed
 from .outcome import DelayCurves, Robustness
@@ -15,7 +15,7 @@ DELAYS = tuple(np.linspace(-4, 4, 17).tolist())  # seconds; only the report's cu
 
 
 def robustness(
-    designs: tuple[Design, Design],
+    designs: tuple[DesignMatrix, DesignMatrix],
     conditions: Sequence[Condition],
     centre: RunShape,
     times: Array,

@@ -14,7 +14,7 @@ from ....decompositions import svd
 from ....glm.arma import ar1_spectrum
 from ....glm.weighting import Weighting
 from ....model.contrasts import Contrast, contrast_weights
-from ....model.design import MIN_DOF, Design, Experiment, RunShape
+from ....model.design import MIN_DOF, DesignMatrix, Experiment, RunShape
 from ....model.hrf import canonical
 from ....options.first_level import FamilyOptions
 from .correction import Tradeoff
@@ -59,7 +59,7 @@ class TaskOptimizer:
     def __init__(
         self,
         experiment: Experiment,
-        design: Design,
+        design: DesignMatrix,
         family: RunShape,
         centre: RunShape,
         options: FamilyOptions,
@@ -179,7 +179,7 @@ class TaskOptimizer:
 
     def solve(
         self, contrasts: Sequence[Contrast] = (), weighting: Weighting | None = None
-    ) -> tuple[Design, DesignOutcome]:
+    ) -> tuple[DesignMatrix, DesignOutcome]:
         """The best design for the noise that the options name, else a fit's or a usual one.
 
         Without `snr`, errors are weighed for an effect at a fixed z, and `keep_z` is a floor.
