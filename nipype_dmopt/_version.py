@@ -10,12 +10,16 @@ try:
 except ImportError:  # the source was never built or installed
     __version__ = "0+unknown"
 
+_SOURCE_SUFFIXES = (".py", ".jinja", ".css", ".js")
+_DIGEST_LENGTH = 16  # hexadecimal digits; 64 bits are plenty to tell edits apart
+
 
 @cache
 def code_digest() -> str:
-    """It changes with any edit to the package, even where the version stays."""
-    root, digest = Path(__file__).parent, hashlib.sha256()
-    for path in sorted(root.rglob("*")):
-        if path.suffix in (".py", ".jinja", ".css", ".js"):
+    """A hash of the package's sources, which changes with any edit, even if the version stays."""
+    package_folder = Path(__file__).parent
+    digest = hashlib.sha256()
+    for path in sorted(package_folder.rglob("*")):
+        if path.suffix in _SOURCE_SUFFIXES:
             digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+    return digest.hexdigest()[:_DIGEST_LENGTH]

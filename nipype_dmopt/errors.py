@@ -8,7 +8,11 @@ import tempfile
 from collections.abc import Iterable
 from enum import IntEnum
 
+# A word that names a file: a path, a BIDS name, or a name with a known extension.
 _FILE = r"(?<!\S)(?:\S*/\S+/\S+|sub-\S+|\S+\.(?:nii|gii|tsv|csv|txt|1D|mat)\S*)"
+# A quoted name, which is the only group; or a file; or a number.
+_NAME_FILE_OR_NUMBER = rf"('[^' ]*')|{_FILE}|\d[\d.,]*"
+_MOST_FILES_NAMED = 3  # in a folded warning, to keep it short
 _NO_MEMORY = "Cannot allocate memory|failed to map segment|Memory allocation"
 _NO_PROCESS = "can't start new thread|Resource temporarily unavailable"
 NO_SPACE = tuple(map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)))
@@ -48,6 +52,8 @@ class UnusableRun(InputError):
 
 
 class StoppedEarly(UnusableRun):
+    """A run is unusable because its scan was stopped early."""
+
     reason = "was stopped early"
 
 
@@ -57,17 +63,40 @@ def listing(names: Iterable[object], most: int = 20) -> str:
     >>> listing(["a", "go left", "c"], most=2)
     "'a', 'go left' and 1 more"
     """
-    items = [repr(str(name)) for name in names]
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return (", ".join(items[:most]) or "none") + more
+    quoted = [repr(str(name)) for name in names]
+    text = ", ".join(quoted[:most]) or "none"
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most} more"
+    return text
 
 
-def counted(count: int, one: str, many: str | None = None) -> str:
-    """
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    """A count and its noun, for a message. The usual plural adds an s.
+
     >>> counted(1, "run"), counted(1200, "voxel"), counted(0, "analysis", "analyses")
     ('1 run', '1,200 voxels', '0 analyses')
     """
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
+    if count == 1:
+        return f"{count:,} {singular}"
+    plural = plural or f"{singular}s"
+    return f"{count:,} {plural}"
+
+
+def _without_files_and_numbers(note: str) -> str:
+    """A warning's wording. Quoted names stay, even where they hold digits."""
+    return re.sub(_NAME_FILE_OR_NUMBER, lambda match: match[1] or "", note)
+
+
+def _other_files(first_note: str, other_notes: list[str]) -> list[str]:
+    """From each of the other warnings, the first file that `first_note` does not name."""
+    named_already = re.findall(_FILE, first_note)
+    names = []
+    for note in other_notes:
+        for path in re.findall(_FILE, note):
+            if path not in named_already:
+                names.append(os.path.basename(path.rstrip(":,.")))
+                break
+    return list(dict.fromkeys(names))
 
 
 def folded(notes: Iterable[str]) -> list[str]:
@@ -76,49 +105,64 @@ def folded(notes: Iterable[str]) -> list[str]:
     >>> folded(["sub-1_bold.nii has 3 gaps.", "Other.", "sub-2_bold.nii has 12 gaps."])
     ["sub-1_bold.nii has 3 gaps. The like holds for 1 more: 'sub-2_bold.nii'.", 'Other.']
     """
-    alike: dict[str, list[str]] = {}
+    notes_by_wording: dict[str, list[str]] = {}
     for note in dict.fromkeys(notes):
-        pattern = re.sub(rf"('[^' ]*')|{_FILE}|\d[\d.,]*", lambda found: found[1] or "", note)
-        alike.setdefault(pattern, []).append(note)
+        wording = _without_files_and_numbers(note)
+        notes_by_wording.setdefault(wording, []).append(note)
     texts = []
-    for first, *others in alike.values():
-        own = re.findall(_FILE, first)
-        names = (next((n for n in re.findall(_FILE, o) if n not in own), "") for o in others)
-        named = dict.fromkeys(os.path.basename(name.rstrip(":,.")) for name in names if name)
-        more = f" The like holds for {len(others)} more" + f": {listing(named, 3)}" * bool(named)
-        texts.append(first + f"{more}." * bool(others))
+    for first_note, *other_notes in notes_by_wording.values():
+        text = first_note
+        if other_notes:
+            text += f" The like holds for {len(other_notes)} more"
+            files = _other_files(first_note, other_notes)
+            if files:
+                text += f": {listing(files, _MOST_FILES_NAMED)}"
+            text += "."
+        texts.append(text)
     return texts
 
 
-def _caps() -> list[str]:
-    """The limits that `ulimit` or a scheduler has set on this process's memory."""
-    flags = {resource.RLIMIT_AS: "-v", resource.RLIMIT_DATA: "-d"}
-    sizes = {flag: resource.getrlimit(kind)[0] for kind, flag in flags.items()}
-    return [f"{size / 2**30:.2g} GB (ulimit {flag})" for flag, size in sizes.items() if size > 0]
+def _memory_caps() -> list[str]:
+    """The limits that `ulimit` or a scheduler has set on this process's memory, in words."""
+    ulimit_flags = {resource.RLIMIT_AS: "-v", resource.RLIMIT_DATA: "-d"}
+    caps = []
+    for kind, flag in ulimit_flags.items():
+        soft_limit, _ = resource.getrlimit(kind)
+        if soft_limit > 0:
+            caps.append(f"{soft_limit / 2**30:.2g} GB (ulimit {flag})")
+    return caps
 
 
 def shortage(error: BaseException | str) -> str | None:
     """If memory or processes ran out, the message for that. Each shows in several guises."""
-    caps = " and ".join(_caps())
-    capped = f" Memory is capped at {caps}; raise that if you can." if caps else ""
+    caps = " and ".join(_memory_caps())
+    cap_advice = ""
+    if caps:
+        cap_advice = f" Memory is capped at {caps}; raise that if you can."
     if isinstance(error, MemoryError) or re.search(_NO_MEMORY, str(error)):
-        return f"Out of memory. Lower --nprocs, or pass --mem to fit from disk.{capped}"
+        return f"Out of memory. Lower --nprocs, or pass --mem to fit from disk.{cap_advice}"
     if re.search(_NO_PROCESS, str(error)):
         return (
             "No more threads or processes could be started. Pass --nprocs 1, or raise the cap on "
-            f"processes (ulimit -u, or a container's limit of pids).{capped}"
+            f"processes (ulimit -u, or a container's limit of pids).{cap_advice}"
         )
     return None
 
 
-def _no_space(error: OSError) -> str:
-    temporary, path = tempfile.gettempdir(), os.fspath(error.filename or "")
-    if path and not path.startswith(os.path.join(temporary, ".dmopt-work")):
+def _no_space_message(error: OSError) -> str:
+    """Say which folder is full, and how to choose another."""
+    temporary_folder = tempfile.gettempdir()
+    default_work_prefix = os.path.join(temporary_folder, ".dmopt-work")
+    path = os.fspath(error.filename or "")
+    if not path:
+        cause = "or the output folder is full"
+    elif path.startswith(default_work_prefix):
+        cause = "is full"
+    else:
         return f"{error.strerror}: {path}. Free some space there, or choose another folder."
-    cause = "is full" if path else "or the output folder is full"
     return (
         f"{error.strerror}. The work folder {cause}. Unless --work-dir is given, it lies under "
-        f"TMPDIR, which is {temporary}. Choose a larger one by either."
+        f"TMPDIR, which is {temporary_folder}. Choose a larger one by either."
     )
 
 
@@ -129,9 +173,11 @@ def explain(error: BaseException) -> tuple[str, int]:
     if message := shortage(error):
         return message, ExitCode.FAILED
     if isinstance(error, OSError) and error.strerror in NO_SPACE:
-        return _no_space(error), ExitCode.CANNOT_WRITE
+        return _no_space_message(error), ExitCode.CANNOT_WRITE
     if isinstance(error, OSError) and error.strerror:
-        where = f": {error.filename}" if error.filename else ""
+        cause = error.strerror
+        if error.filename:
+            cause = f"{cause}: {error.filename}"
         remedy = "Check the space and permissions of the output and work folders, and run again."
-        return f"{error.strerror}{where}. {remedy}", ExitCode.CANNOT_WRITE
+        return f"{cause}. {remedy}", ExitCode.CANNOT_WRITE
     return f"Unexpected {type(error).__name__}: {error}. Please report this.", ExitCode.FAILED

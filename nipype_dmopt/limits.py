@@ -21,10 +21,11 @@ LIMITS = {
 }
 
 
-def check_limit(what: str, count: float, source: object) -> None:
-    """Refuse `source` if it has more of `what` than the limit."""
-    if count > LIMITS[what]:
+def check_limit(quantity: str, count: float, source: object) -> None:
+    """Refuse `source` if its `count` of a `quantity` in `LIMITS` is over the limit."""
+    limit = LIMITS[quantity]
+    if count > limit:
         raise InputError(
-            f"{source}: {count:,.0f} {what} is over the limit of {LIMITS[what]:,}. "
+            f"{source}: {count:,.0f} {quantity} is over the limit of {limit:,}. "
             "Check that this is the right input, or split it."
         )
