@@ -13,8 +13,10 @@ from ..limits import check_limit
 from .events import Condition, convolve_all, typical_duration
 from .hrf import Response, canonical, derivative_basis, fir_basis, in_units
 
-USUAL_TR = 2.0  # for a ready design that states none
+USUAL_TR = 2.0  # seconds; for a ready design that states none
 MIN_DOF = 3  # with fewer, t has no variance
+_COUNT_ROUNDING = 1e-9  # so that rounding cannot lose a cosine whose period is just the cutoff
+_LEAST_VARIATION = 1e-12  # of a column's size; a smaller range is the rounding of a constant
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,11 @@ class Experiment:
         cls, conditions: Sequence[Condition], tr: float, volumes: int, high_pass: float = 128.0
     ) -> "Experiment":
         """A run sampled at mid-TR, with drift and a constant, and nothing censored."""
-        nuisance = cosine_drift(volumes, tr, high_pass) | {"constant": np.ones(volumes)}
-        times = (np.arange(volumes) + 0.5) * tr
-        return cls(tr, times, np.ones(volumes, bool), tuple(conditions), nuisance=nuisance)
+        nuisance = cosine_drift(volumes, tr, high_pass)
+        nuisance["constant"] = np.ones(volumes)
+        frame_times = mid_tr_times(volumes, tr)
+        kept = np.ones(volumes, bool)
+        return cls(tr, frame_times, kept, tuple(conditions), nuisance=nuisance)
 
     @property
     def other_columns(self) -> Array:
@@ -70,7 +74,9 @@ class DesignMatrix:
         """Refuse data that are not volumes × locations."""
         if len(shape) == 2 and shape[0] == len(self.kept):
             return
-        hint = " They look transposed." if shape[1:] == self.kept.shape else ""
+        hint = ""
+        if shape[1:] == self.kept.shape:
+            hint = " They look transposed."
         raise InputError(
             f"The design has {len(self.kept)} volumes, and the data have the shape {shape}. Give "
             f"them as volumes × locations.{hint}"
@@ -78,21 +84,25 @@ class DesignMatrix:
 
     def with_columns(self, added: Array, label: str) -> "DesignMatrix":
         """The design with more columns after those of interest."""
-        at = self.n_interest
-        names = [unused_name(f"{label}_{i + 1}", self.names) for i in range(added.shape[1])]
-        return replace(
-            self,
-            matrix=np.column_stack([self.matrix[:, :at], added, self.matrix[:, at:]]),
-            names=(*self.names[:at], *names, *self.names[at:]),
-        )
+        added_names = []
+        for number in range(1, added.shape[1] + 1):
+            added_names.append(unused_name(f"{label}_{number}", self.names))
+        n_interest = self.n_interest
+        of_interest = self.matrix[:, :n_interest]
+        nuisance = self.matrix[:, n_interest:]
+        matrix = np.column_stack([of_interest, added, nuisance])
+        names = (*self.names[:n_interest], *added_names, *self.names[n_interest:])
+        return replace(self, matrix=matrix, names=names)
 
     def with_spikes(self) -> "DesignMatrix":
         """The equivalent design for other software: one column for each censored volume."""
         censored = np.flatnonzero(~self.kept)
+        spikes = np.arange(len(self.kept))[:, None] == censored
+        spike_names = [unused_name(f"censored_{volume}", self.names) for volume in censored]
         return replace(
             self,
-            matrix=np.column_stack([self.matrix, np.arange(len(self.kept))[:, None] == censored]),
-            names=(*self.names, *(unused_name(f"censored_{i}", self.names) for i in censored)),
+            matrix=np.column_stack([self.matrix, spikes]),
+            names=(*self.names, *spike_names),
             kept=np.ones_like(self.kept),
         )
 
@@ -110,21 +120,33 @@ class RunShape:
     unit_duration: float | None = None
 
     def map(self, change: Callable[[Response], Response]) -> "RunShape":
-        return replace(self, responses=tuple(change(each) for each in self.responses))
+        """This shape, with a `change` made to each stretch's response."""
+        responses = tuple(change(response) for response in self.responses)
+        return replace(self, responses=responses)
 
     def duration_in(self, experiment: Experiment) -> float:
-        given = self.unit_duration
-        return typical_duration(experiment.conditions) if given is None else given
+        """The duration, in seconds, of the trial that sets the unit in this `experiment`."""
+        if self.unit_duration is None:
+            return typical_duration(experiment.conditions)
+        return self.unit_duration
 
     def in_units(self, experiment: Experiment) -> "RunShape":
-        """The same curves, scaled."""
+        """This shape, with each curve scaled so that a trial peaks as under the canonical HRF."""
         duration = self.duration_in(experiment)
-        return self.map(lambda each: in_units(each, duration))
+        return self.map(lambda response: in_units(response, duration))
 
     def convolve(self, conditions: Sequence[Condition], frame_times: Array) -> Array:
         """The regressors (volumes × conditions × curves) of the curves as they are."""
-        stretches = zip(self.responses, np.split(frame_times, self.starts[1:]), strict=True)
-        return np.vstack([convolve_all(conditions, *stretch) for stretch in stretches])
+        times_by_stretch = np.split(frame_times, self.starts[1:])
+        stretches = []
+        for response, times in zip(self.responses, times_by_stretch, strict=True):
+            stretches.append(convolve_all(conditions, response, times))
+        return np.vstack(stretches)
+
+
+def mid_tr_times(volumes: int, tr: float) -> Array:
+    """The middle of each volume, in seconds from the start of the first."""
+    return (np.arange(volumes) + 0.5) * tr
 
 
 def stack(columns: Mapping[str, Array], volumes: int) -> Array:
@@ -144,19 +166,28 @@ def cosine_drift(volumes: int, tr: float, cutoff: float) -> dict[str, Array]:
 
     √(2/n)·cos(πk(t + ½)/n),    k = 1, …, ⌊2·n·TR/cutoff⌋
     """
-    count = min(int(2 * volumes * tr / cutoff + 1e-9), volumes - 1) if cutoff else 0
+    if not cutoff:
+        return {}
+    count = int(2 * volumes * tr / cutoff + _COUNT_ROUNDING)
+    count = min(count, volumes - 1)
     phase = np.pi * (np.arange(volumes) + 0.5) / volumes
-    return {f"drift_{k}": np.sqrt(2 / volumes) * np.cos(k * phase) for k in range(1, count + 1)}
+    amplitude = np.sqrt(2 / volumes)
+    columns = {}
+    for k in range(1, count + 1):
+        columns[f"drift_{k}"] = amplitude * np.cos(k * phase)
+    return columns
 
 
 def joined_drift(starts: Sequence[int], volumes: int, tr: float, cutoff: float) -> dict[str, Array]:
     """`cosine_drift` for each of the runs that start at these volumes, and their baselines."""
-    columns: list[Array] = []
+    columns = []
     for start, stop in pairwise([*starts, volumes]):
-        within = list(cosine_drift(stop - start, tr, cutoff).values())
+        run_volumes = stop - start
+        run_columns = list(cosine_drift(run_volumes, tr, cutoff).values())
         if start:  # the design's constant is the first run's baseline
-            within.insert(0, np.ones(stop - start))
-        columns += [np.pad(column, (start, volumes - stop)) for column in within]
+            run_columns.insert(0, np.ones(run_volumes))
+        for column in run_columns:
+            columns.append(np.pad(column, (start, volumes - stop)))
     return {f"drift_{number}": column for number, column in enumerate(columns, 1)}
 
 
@@ -166,24 +197,29 @@ def prune_nuisance(
     """The columns that add something to `given` on the kept volumes, and the others' names."""
     names = list(columns)
     matrix = stack(columns, len(kept))[kept]
-    varying = np.ptp(matrix, axis=0) > 1e-12 * np.abs(matrix).max(axis=0)
-    centred = (matrix - matrix.mean(axis=0)) * varying
-    useful = {
-        names[i]: columns[names[i]]
-        for i in independent_columns(centred, given[kept] - given[kept].mean(axis=0))
-    }
-    return useful, [name for name in names if name not in useful]
+    sizes = np.abs(matrix).max(axis=0)
+    is_varying = np.ptp(matrix, axis=0) > _LEAST_VARIATION * sizes
+    # Centring stands for the design's constant. What it leaves of a constant column is set to 0.
+    centred = (matrix - matrix.mean(axis=0)) * is_varying
+    centred_given = given[kept] - given[kept].mean(axis=0)
+    useful = {}
+    for index in independent_columns(centred, centred_given):
+        name = names[index]
+        useful[name] = columns[name]
+    dropped = [name for name in names if name not in useful]
+    return useful, dropped
 
 
 def basis_columns(hrf: str, tr: float, fir_length: float) -> tuple[Response, list[str]]:
     """The basis that the option `hrf` names, and the suffixes of its columns."""
     if hrf == "fir":
         basis = fir_basis(tr, fir_length)
-        return basis, [f"_delay_{i}" for i in range(basis.count)]
+        return basis, [f"_delay_{delay}" for delay in range(basis.count)]
     if hrf == "canonical":
         return canonical(), [""]
-    basis = derivative_basis(dispersion=hrf == "dispersion")
-    return basis, ["", "_derivative", "_dispersion"][: basis.count]
+    if hrf == "dispersion":
+        return derivative_basis(dispersion=True), ["", "_derivative", "_dispersion"]
+    return derivative_basis(dispersion=False), ["", "_derivative"]
 
 
 def build_design(
@@ -193,56 +229,80 @@ def build_design(
     shape: RunShape | None = None,
 ) -> DesignMatrix:
     """The ordinary design of a run, under a named basis or a given `shape`."""
+    conditions = experiment.conditions
     basis, suffixes = basis_columns(hrf, experiment.tr, fir_length)
-    others = [*experiment.regressors, *experiment.nuisance]
-    names = [c.name + suffix for c in experiment.conditions for suffix in suffixes]
-    _check_columns(names + others, experiment.kept)
-    task = []
-    if experiment.conditions:
-        curves = shape.in_units(experiment) if shape else RunShape((basis,))
-        regressors = curves.convolve(experiment.conditions, experiment.frame_times)
+    task_names = []
+    for condition in conditions:
+        task_names += [condition.name + suffix for suffix in suffixes]
+    names = [*task_names, *experiment.regressors, *experiment.nuisance]
+    _check_columns(names, experiment.kept)
+
+    task_columns = []
+    if conditions:
+        curves = RunShape((basis,))
+        if shape:
+            curves = shape.in_units(experiment)
+        regressors = curves.convolve(conditions, experiment.frame_times)
         if hrf in ("derivative", "dispersion"):
-            _orthogonalize_families(regressors, experiment.conditions)
-        task = [regressors.reshape(len(regressors), -1)]
-    aliases = {
-        condition.name: {
-            condition.name + s: w for s, w in zip(suffixes, _amplitude_weights(basis), strict=True)
-        }
-        for condition in experiment.conditions
-        if hrf == "fir"
-    }
+            _orthogonalize_families(regressors, conditions)
+        task_columns.append(regressors.reshape(len(regressors), -1))
+
+    aliases = {}
+    if hrf == "fir":
+        for condition in conditions:
+            bin_names = [condition.name + suffix for suffix in suffixes]
+            aliases[condition.name] = dict(zip(bin_names, _amplitude_weights(basis), strict=True))
     return DesignMatrix(
-        np.column_stack([*task, experiment.other_columns]),
-        (*names, *others),
-        experiment.kept,
-        len(names) + len(experiment.regressors),
-        aliases,
-        experiment.tr,
+        matrix=np.column_stack([*task_columns, experiment.other_columns]),
+        names=tuple(names),
+        kept=experiment.kept,
+        n_interest=len(task_names) + len(experiment.regressors),
+        aliases=aliases,
+        tr=experiment.tr,
     )
 
 
 def _orthogonalize_families(regressors: Array, conditions: Sequence[Condition]) -> None:
-    """SPM takes a family's columns in turn, derivatives too. This changes `regressors`."""
-    for family in {each.orthogonal_within for each in conditions} - {None}:
-        own = [each.orthogonal_within == family for each in conditions]
-        basis, mixing = np.linalg.qr(regressors[:, own].reshape(len(regressors), -1))
-        regressors[:, own] = (basis * mixing.diagonal()).reshape(len(regressors), sum(own), -1)
+    """Make each family's `regressors` (volumes × conditions × curves) orthogonal, in place.
+
+    SPM takes a family's columns in turn, derivatives too.
+    """
+    volumes = len(regressors)
+    families = {condition.orthogonal_within for condition in conditions}
+    for family in families - {None}:
+        in_family = [condition.orthogonal_within == family for condition in conditions]
+        columns = regressors[:, in_family].reshape(volumes, -1)
+        basis, triangle = np.linalg.qr(columns)
+        remainders = basis * triangle.diagonal()  # what the earlier columns leave of each
+        regressors[:, in_family] = remainders.reshape(volumes, sum(in_family), -1)
 
 
 def _amplitude_weights(bins: Response) -> list[float]:
-    """The weights of FIR bins that give the canonical HRF's amplitude, in the usual unit."""
+    """The weights of FIR bins that give the canonical HRF's amplitude, in the usual unit.
+
+    With m the canonical HRF's mean in each bin, they are m/(mᵀm), as in least squares.
+    """
     edges = bins.curve.x
-    means = canonical().trial(edges[1:], edges[1])[:, 0] / edges[1]
+    width = edges[1]
+    areas = canonical().trial(edges[1:], width)[:, 0]
+    means = areas / width
     return (means / (means @ means)).tolist()
 
 
 def _check_columns(names: list[str], kept: Array) -> None:
+    """Refuse a design with too many columns for its volumes, or with two of one name."""
     check_limit("design columns", len(names), "The design")
-    if len(names) + MIN_DOF > (volumes := int(kept.sum())):
-        raise (UnusableRun if len(names) + MIN_DOF <= len(kept) else TooFewVolumes)(
-            f"The design has {len(names)} columns for {volumes} usable volumes, which leaves too "
-            "few to estimate the noise. Use fewer confounds or conditions, or censor less."
+    needed_volumes = len(names) + MIN_DOF
+    usable_volumes = int(kept.sum())
+    if needed_volumes > usable_volumes:
+        message = (
+            f"The design has {len(names)} columns for {usable_volumes} usable volumes, which "
+            "leaves too few to estimate the noise. Use fewer confounds or conditions, or censor "
+            "less."
         )
+        if needed_volumes > len(kept):
+            raise TooFewVolumes(message)
+        raise UnusableRun(message)
     repeated = sorted({name for name in names if names.count(name) > 1})
     if repeated:
         raise InputError(f"Two columns of the design are named {listing(repeated)}. Rename one.")

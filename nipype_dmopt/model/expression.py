@@ -10,6 +10,10 @@ from ..limits import check_limit
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _SEPARATORS = "+-*/();,"
+_ANY_SEPARATOR = re.compile(f"[{re.escape(_SEPARATORS)}]")
+_QUOTES = "\"'`"
+_SIGNS = {"+": 1, "-": -1}
+_MOST_CHARACTERS_SHOWN = 200  # of a contrast, in a message
 
 
 @dataclass(frozen=True)
@@ -20,122 +24,172 @@ class _Value:
     number: float | None = None
 
     def times(self, factor: float) -> "_Value":
-        terms = None if self.terms is None else {k: w * factor for k, w in self.terms.items()}
-        return _Value(terms, None if self.number is None else self.number * factor)
+        """Both readings of the operand, multiplied by a `factor`."""
+        terms = None
+        if self.terms is not None:
+            terms = {name: weight * factor for name, weight in self.terms.items()}
+        number = None
+        if self.number is not None:
+            number = self.number * factor
+        return _Value(terms, number)
 
 
 class _ExpressionParser:
-    def __init__(self, text: str, names: Collection[str]) -> None:
-        self.text, self.names, self.at = text, names, 0
-        self.longest_first = sorted(filter(None, names), key=len, reverse=True)
+    """A recursive-descent parser, with a `read_` method for each rule of this grammar.
 
-    def fail(self, cause: str) -> InputError:
-        return InputError(f"Contrast {self.text[:200]!r}: {cause}")
+        rows    = sum, and more after ; or ,
+        sum     = product, and more after + or -
+        product = operand, and more after * or /
+        operand = any signs, and then a name, a (sum), a quoted name or a number
+
+    Names may hold spaces and symbols, so the text is matched against the known `names`, and is not
+    split into tokens. `depth` counts the open brackets.
+    """
+
+    def __init__(self, text: str, names: Collection[str]) -> None:
+        self.text = text
+        self.names = names
+        self.position = 0
+        self.names_longest_first = sorted(filter(None, names), key=len, reverse=True)
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"Contrast {self.text[:_MOST_CHARACTERS_SHOWN]!r}: {cause}")
+
+    def unknown_name_error(self, name: str) -> InputError:
+        return self.error(f"no run has {name!r}. The names are {listing(self.names)}.")
+
+    def skip_spaces(self) -> None:
+        while self.position < len(self.text) and self.text[self.position].isspace():
+            self.position += 1
 
     def peek(self) -> str:
-        while self.text[self.at : self.at + 1].isspace():
-            self.at += 1
-        return self.text[self.at : self.at + 1]
+        """The next character after any spaces, or "" at the end."""
+        self.skip_spaces()
+        return self.text[self.position : self.position + 1]
 
     def take(self, symbols: str) -> str:
+        """Pass over the next character and return it, if it is one of `symbols`; or else ""."""
         symbol = self.peek()
         if not symbol or symbol not in symbols:
             return ""
-        self.at += 1
+        self.position += 1
         return symbol
 
-    def rows(self) -> list[dict[str, float]]:
-        rows = [self.sum(0)]
-        while self.take(";,"):
-            rows.append(self.sum(0))
-        if self.peek():
-            raise self.fail(f"unexpected {self.peek()!r} at character {self.at + 1}.")
-        return [self.terms(row) for row in rows]
-
-    def terms(self, value: _Value) -> dict[str, float]:
+    def terms_of(self, value: _Value) -> dict[str, float]:
+        """The weight of each name in a `value`, which must not be a mere number."""
         if value.terms is None:
-            raise self.fail(
+            raise self.error(
                 f"a number stands where a condition should. The names are {listing(self.names)}."
             )
         return value.terms
 
-    def sum(self, depth: int) -> _Value:
+    def read_rows(self) -> list[dict[str, float]]:
+        rows = [self.read_sum(depth=0)]
+        while self.take(";,"):
+            rows.append(self.read_sum(depth=0))
+        if self.peek():
+            raise self.error(f"unexpected {self.peek()!r} at character {self.position + 1}.")
+        return [self.terms_of(row) for row in rows]
+
+    def read_sum(self, depth: int) -> _Value:
         check_limit("levels of nesting", depth, "A contrast")
-        value = self.product(depth)
+        value = self.read_product(depth)
         while sign := self.take("+-"):
-            other = self.product(depth).times(1 if sign == "+" else -1)
-            total = dict(self.terms(value))
-            for name, weight in self.terms(other).items():
+            addend = self.read_product(depth).times(_SIGNS[sign])
+            total = dict(self.terms_of(value))
+            for name, weight in self.terms_of(addend).items():
                 total[name] = total.get(name, 0.0) + weight
             value = _Value(total)
         return value
 
-    def product(self, depth: int) -> _Value:
-        value = self.operand(depth)
+    def read_product(self, depth: int) -> _Value:
+        value = self.read_operand(depth)
         while symbol := self.take("*/"):
-            other = self.operand(depth)
+            operand = self.read_operand(depth)
             if symbol == "/":
-                if not other.number:
-                    raise self.fail("divide only by a number other than zero.")
-                value = value.times(1 / other.number)
-            elif value.number is not None and other.terms is not None:
-                value = other.times(value.number)
-            elif other.number is not None:
-                value = value.times(other.number)
+                if not operand.number:
+                    raise self.error("divide only by a number other than zero.")
+                value = value.times(1 / operand.number)
+            elif value.number is not None and operand.terms is not None:
+                value = operand.times(value.number)
+            elif operand.number is not None:
+                value = value.times(operand.number)
             else:
-                raise self.fail("conditions can be multiplied by numbers, not by each other.")
+                raise self.error("conditions can be multiplied by numbers, not by each other.")
         return value
 
-    def operand(self, depth: int) -> _Value:
+    def read_signs(self) -> float:
+        """The product of any signs that come next. One that starts a known name is left to it."""
         factor = 1.0
-        while not (name := self.known_name()) and (sign := self.take("+-")):
-            factor *= 1 if sign == "+" else -1
-        number = _NUMBER.match(self.text, self.at)
-        if name and not (number and len(number.group()) > len(name)):
-            self.at += len(name)
-            both = float(name) if _NUMBER.fullmatch(name) else None
-            return _Value({name: 1.0}, both).times(factor)
-        if self.take("("):
-            value = self.sum(depth + 1)
-            if not self.take(")"):
-                raise self.fail("a bracket is not closed.")
-            return value.times(factor)
-        if quote := self.take("\"'`"):
-            return _Value({self.quoted(quote): factor})
-        if number and self.ends_at(number.end()):
-            self.at = number.end()
-            return _Value(number=factor * float(number.group()))
-        word = re.split(f"[{re.escape(_SEPARATORS)}]", self.text[self.at :])[0].strip()
-        raise self.unknown(word) if word else self.fail("a condition's name is missing.")
+        while not self.name_ahead():
+            sign = self.take("+-")
+            if not sign:
+                break
+            factor *= _SIGNS[sign]
+        return factor
 
-    def quoted(self, quote: str) -> str:
-        name, closed, _ = self.text[self.at :].partition(quote)
-        if not closed:
-            raise self.fail("a quote is not closed.")
+    def read_operand(self, depth: int) -> _Value:
+        factor = self.read_signs()
+        name = self.name_ahead()
+        number = _NUMBER.match(self.text, self.position)
+        # As in `1e-3`, where a condition is named `1e`.
+        is_longer_number = number is not None and len(number.group()) > len(name)
+        if name and not is_longer_number:
+            self.position += len(name)
+            as_number = None
+            if _NUMBER.fullmatch(name):
+                as_number = float(name)
+            return _Value({name: 1.0}, as_number).times(factor)
+        if self.take("("):
+            value = self.read_sum(depth + 1)
+            if not self.take(")"):
+                raise self.error("a bracket is not closed.")
+            return value.times(factor)
+        if quote := self.take(_QUOTES):
+            return _Value({self.read_quoted_name(quote): factor})
+        if number and self.can_end_at(number.end()):
+            self.position = number.end()
+            return _Value(number=factor * float(number.group()))
+
+        rest = self.text[self.position :]
+        word = _ANY_SEPARATOR.split(rest)[0].strip()
+        if word:
+            raise self.unknown_name_error(word)
+        raise self.error("a condition's name is missing.")
+
+    def read_quoted_name(self, quote: str) -> str:
+        """The known name between the opening `quote`, which has been taken, and the closing one."""
+        name, closing_quote, _ = self.text[self.position :].partition(quote)
+        if not closing_quote:
+            raise self.error("a quote is not closed.")
         if name not in self.names:
-            raise self.unknown(name)
-        self.at += len(name) + 1
+            raise self.unknown_name_error(name)
+        self.position += len(name) + 1
         return name
 
-    def unknown(self, name: str) -> InputError:
-        return self.fail(f"no run has {name!r}. The names are {listing(self.names)}.")
-
-    def ends_at(self, position: int) -> bool:
+    def can_end_at(self, position: int) -> bool:
+        """Whether an operand can end here: only a separator or the text's end may follow one."""
         following = self.text[position:].lstrip()[:1]
         return not following or following in _SEPARATORS
 
-    def known_name(self) -> str:
-        self.peek()
-        for name in self.longest_first:
-            if self.text.startswith(name, self.at) and self.ends_at(self.at + len(name)):
-                parts = [part.strip() for part in re.split("[-+]", name)]
-                if len(parts) > 1 and all(part in self.names for part in parts):
-                    raise self.fail(
-                        f"{name!r} is both a condition and a sum of conditions. "
-                        f'Put the names in quotes, as in "{name}" or "{parts[0]}".'
-                    )
+    def name_ahead(self) -> str:
+        """The longest known name that comes next, or "". It is not passed over."""
+        self.skip_spaces()
+        for name in self.names_longest_first:
+            is_next = self.text.startswith(name, self.position)
+            if is_next and self.can_end_at(self.position + len(name)):
+                self.check_unambiguous(name)
                 return name
         return ""
+
+    def check_unambiguous(self, name: str) -> None:
+        """Refuse a name such as `a-b` where `a` and `b` are names too."""
+        parts = [part.strip() for part in re.split("[-+]", name)]
+        if len(parts) > 1 and all(part in self.names for part in parts):
+            raise self.error(
+                f"{name!r} is both a condition and a sum of conditions. "
+                f'Put the names in quotes, as in "{name}" or "{parts[0]}".'
+            )
 
 
 def parse_expression(text: str, names: Collection[str]) -> list[dict[str, float]]:
@@ -146,7 +200,8 @@ def parse_expression(text: str, names: Collection[str]) -> list[dict[str, float]
     """
     check_limit("characters in a contrast", len(text), "A contrast")
     parser = _ExpressionParser(text, names)
-    rows = parser.rows()
-    if not all(math.isfinite(weight) for row in rows for weight in row.values()):
-        raise parser.fail("a weight is too large.")
+    rows = parser.read_rows()
+    for row in rows:
+        if not all(map(math.isfinite, row.values())):
+            raise parser.error("a weight is too large.")
     return rows

@@ -7,10 +7,21 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.special import gammaln
 
-from ..arrays import Array
+from ..arrays import TINY_FLOAT64, Array
 
 STEP = 0.1  # seconds between samples; a cubic spline through them is exact to about 1e-7
 LENGTH = 32.0  # seconds, as in SPM
+# The shapes of the gamma densities of SPM's response and of its undershoot.
+_RESPONSE_SHAPE = 6
+_UNDERSHOOT_SHAPE = 16
+CANONICAL_PEAK = 5.0  # seconds; the mode of a gamma density of shape 6
+# The steps of SPM's finite differences.
+_DELAY_STEP = 1  # second
+_DISPERSION_STEP = 0.01
+
+_FEWEST_STEPS = 3  # in a grid of times; a cubic needs four points
+_TIME_DECIMALS = 9  # lags and FIR edges are rounded alike, so that equal times compare as equal
+_COUNT_ROUNDING = 1e-9  # so that rounding cannot add a bin where the bins fit exactly
 
 
 @dataclass(frozen=True)
@@ -25,57 +36,77 @@ class Response:
 
     @classmethod
     def from_samples(cls, times: Array, values: Array, *, whole_trial: bool = False) -> "Response":
-        """Interpolate `values` (times × curves)."""
-        return cls(CubicSpline(times, np.reshape(values, (len(times), -1))), whole_trial)
+        """The response that is a cubic spline through `values` (times × curves)."""
+        columns = np.reshape(values, (len(times), -1))
+        return cls(CubicSpline(times, columns), whole_trial=whole_trial)
 
     @property
     def start(self) -> float:
+        """The start of the window, in seconds since the onset."""
         return float(self.curve.x[0])
 
     @property
     def stop(self) -> float:
+        """The end of the window, in seconds since the onset."""
         return float(self.curve.x[-1])
 
     @property
     def count(self) -> int:
+        """The number of curves."""
         return int(self.curve.c.shape[2])
 
     @cached_property
-    def _integral(self) -> PPoly:
+    def _antiderivative(self) -> PPoly:
         return self.curve.antiderivative()
 
+    def _integral_to(self, lags: Array) -> Array:
+        """Each curve's integral up to these `lags`: lags × curves."""
+        return self._antiderivative(np.clip(lags, self.start, self.stop))
+
     def __call__(self, lags: Array) -> Array:
-        inside = (lags >= self.start) & (lags < self.stop)
-        return self.curve(np.clip(lags, self.start, self.stop)) * inside[:, None]
+        """The curves (lags × curves) at these `lags`, in seconds since the onset."""
+        is_inside = (lags >= self.start) & (lags < self.stop)
+        clipped = np.clip(lags, self.start, self.stop)
+        return self.curve(clipped) * is_inside[:, None]
 
     def trial(self, lags: Array, durations: Array | float) -> Array:
         """The response (lags × curves) to trials: the curve's integral from lag − duration to lag.
 
         Both are in seconds. A zero duration gives the curve itself, so it has the area of 1 s.
         """
-        lags = np.round(lags, 9)  # so that rounding cannot move a lag across an FIR bin's edge
-        durations = np.broadcast_to(0.0 if self.whole_trial else durations, lags.shape)
-        brief = durations == 0
+        # So that rounding cannot move a lag across an FIR bin's edge.
+        lags = np.round(lags, _TIME_DECIMALS)
+        if self.whole_trial:
+            durations = 0.0
+        durations = np.broadcast_to(durations, lags.shape)
+        is_impulse = durations == 0
+        has_duration = ~is_impulse
+        since_onset = lags[has_duration]
+        since_offset = since_onset - durations[has_duration]
+
         values = np.empty((len(lags), self.count))
-        values[brief] = self(lags[brief])
-        ends = np.clip([lags[~brief], (lags - durations)[~brief]], self.start, self.stop)
-        values[~brief] = self._integral(ends[0]) - self._integral(ends[1])
+        values[is_impulse] = self(lags[is_impulse])
+        values[has_duration] = self._integral_to(since_onset) - self._integral_to(since_offset)
         return values
 
     def trial_lags(self, duration: float) -> Array:
         """Lags that cover the response to one trial."""
-        return time_grid(self.start, self.stop + (0.0 if self.whole_trial else duration))
+        if self.whole_trial:
+            return time_grid(self.start, self.stop)
+        return time_grid(self.start, self.stop + duration)
 
     @cached_property
-    def _peaks(self) -> dict[float, Array]:
+    def _peaks_by_duration(self) -> dict[float, Array]:
+        """The cache of `peak`."""
         return {}
 
     def peak(self, duration: float) -> Array:
         """Each curve's highest response to one trial."""
-        duration = min(duration, self.stop - self.start)
-        if duration not in self._peaks:
-            self._peaks[duration] = self.trial(self.trial_lags(duration), duration).max(axis=0)
-        return self._peaks[duration]
+        duration = min(duration, self.stop - self.start)  # a longer trial peaks no higher
+        if duration not in self._peaks_by_duration:
+            responses = self.trial(self.trial_lags(duration), duration)
+            self._peaks_by_duration[duration] = responses.max(axis=0)
+        return self._peaks_by_duration[duration]
 
     def scaled(self, factors: Array) -> "Response":
         """Each curve times its factor."""
@@ -89,13 +120,18 @@ class Response:
 
 def time_grid(start: float, stop: float) -> Array:
     """Times about `STEP` apart that include both ends."""
-    return np.linspace(start, stop, max(round((stop - start) / STEP), 3) + 1)
+    steps = max(round((stop - start) / STEP), _FEWEST_STEPS)
+    return np.linspace(start, stop, steps + 1)
 
 
 def gamma_density(times: Array, shape: float, scale: float = 1.0) -> Array:
-    """The gamma distribution's density, which is 0 at negative times."""
-    scaled = np.maximum(times, 1e-300) / scale
-    return np.exp((shape - 1) * np.log(scaled) - scaled - gammaln(shape)) / scale
+    """The gamma distribution's density at `times`, which is 0 at negative ones.
+
+    g(t) = x^(shape − 1)·e⁻ˣ/(Γ(shape)·scale),    x = t/scale
+    """
+    scaled = np.maximum(times, TINY_FLOAT64) / scale
+    log_density = (shape - 1) * np.log(scaled) - scaled - gammaln(shape)
+    return np.exp(log_density) / scale
 
 
 def double_gamma(times: Array, undershoot: Array | float = 1 / 6, dispersion: float = 1.0) -> Array:
@@ -105,11 +141,14 @@ def double_gamma(times: Array, undershoot: Array | float = 1 / 6, dispersion: fl
 
     After Friston et al. (1998, NeuroImage 7:30).
     """
-    return gamma_density(times, 6 / dispersion, dispersion) - undershoot * gamma_density(times, 16)
+    response = gamma_density(times, _RESPONSE_SHAPE / dispersion, scale=dispersion)
+    return response - undershoot * gamma_density(times, _UNDERSHOOT_SHAPE)
 
 
-def _unit_area(times: Array, values: Array) -> Array:
-    return values / CubicSpline(times, values).integrate(times[0], times[-1])
+def _with_unit_area(times: Array, values: Array) -> Array:
+    """The `values` of a curve at `times`, scaled so that its integral is 1."""
+    area = CubicSpline(times, values).integrate(times[0], times[-1])
+    return values / area
 
 
 @cache
@@ -120,23 +159,29 @@ def canonical(shift: float = 0.0) -> Response:
     1.0
     """
     times = time_grid(0, LENGTH)
-    return Response.from_samples(times + shift, _unit_area(times, double_gamma(times)))
+    values = _with_unit_area(times, double_gamma(times))
+    return Response.from_samples(times + shift, values)
 
 
 def derivative_basis(*, dispersion: bool) -> Response:
     """The canonical HRF with SPM's finite differences in time (1 s) and dispersion (0.01)."""
     times = time_grid(0, LENGTH)
-    base = _unit_area(times, double_gamma(times))
-    curves = [base, base - _unit_area(times, double_gamma(times - 1))]
+    hrf = _with_unit_area(times, double_gamma(times))
+    later = _with_unit_area(times, double_gamma(times - _DELAY_STEP))
+    curves = [hrf, (hrf - later) / _DELAY_STEP]
     if dispersion:
-        curves.append((base - _unit_area(times, double_gamma(times, dispersion=1.01))) / 0.01)
+        wider = _with_unit_area(times, double_gamma(times, dispersion=1 + _DISPERSION_STEP))
+        curves.append((hrf - wider) / _DISPERSION_STEP)
     return Response.from_samples(times, np.column_stack(curves))
 
 
 def fir_basis(width: float, length: float) -> Response:
     """Bins of height 1 and `width` seconds that cover `length` seconds."""
-    bins = max(int(np.ceil(length / width - 1e-9)), 1)
-    return Response(PPoly(np.eye(bins)[None], np.round(np.arange(bins + 1) * width, 9)))
+    bins = int(np.ceil(length / width - _COUNT_ROUNDING))
+    bins = max(bins, 1)
+    edges = np.round(np.arange(bins + 1) * width, _TIME_DECIMALS)
+    constants = np.eye(bins)[None]  # polynomials of degree 0: 1 × pieces × curves
+    return Response(PPoly(constants, edges))
 
 
 @lru_cache(8)

@@ -5,10 +5,13 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 
+_SHORTEST_RISE = 1e-9  # seconds; a rise of 0 is a step, and cannot be divided by
+
 
 def ramp(times: Array, start: Array | float, rise: float) -> Array:
-    """0 until `start`, 1 from `rise` later, and straight between."""
-    return np.clip((times - start) / max(rise, 1e-9), 0, 1)
+    """A ramp at `times`: 0 until `start`, 1 from `rise` seconds later, and straight between."""
+    progress = (times - start) / max(rise, _SHORTEST_RISE)
+    return np.clip(progress, 0, 1)
 
 
 def infusion_columns(
@@ -18,13 +21,20 @@ def infusion_columns(
     shortest, longest = delays or (0.0, 0.0)
     if shortest > longest:
         raise InputError(f"--infusion-delays must be MIN MAX; they are {shortest:g} {longest:g}.")
-    if not times[0] < start + shortest <= start + longest < times[-1]:
+    earliest = start + shortest
+    latest = start + longest
+    if not times[0] < earliest <= latest < times[-1]:
         raise InputError(
-            f"The response to the infusion starts between {start + shortest:g} and "
-            f"{start + longest:g} s, but the scan covers {times[0]:g} to {times[-1]:g} s. "
+            f"The response to the infusion starts between {earliest:g} and "
+            f"{latest:g} s, but the scan covers {times[0]:g} to {times[-1]:g} s. "
             "Give seconds from the first volume, and leave a baseline before the infusion."
         )
-    curves = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(times)), order)
-    drift = {f"drift_order_{k}": curves[:, k] for k in range(2, order + 1)}
-    linear = {"linear_drift": np.linspace(0, 1, len(times))} if order else {}
-    return {"infusion": ramp(times, start + shortest, rise), **linear, **drift}
+
+    volumes = len(times)
+    columns = {"infusion": ramp(times, earliest, rise)}
+    if order:
+        columns["linear_drift"] = np.linspace(0, 1, volumes)
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, volumes), order)
+    for degree in range(2, order + 1):
+        columns[f"drift_order_{degree}"] = polynomials[:, degree]
+    return columns

@@ -26,8 +26,9 @@ def dynamics_of(duration: float) -> str:
 
 @dataclass(frozen=True)
 class LocalRegressors:
-    """Each condition's regressor is a mixture of its `columns` (conditions × curves × rows).
+    """The regressors of all locations, kept as a few columns and each location's mixture of them.
 
+    Each condition's regressor is a mixture of its `columns` (conditions × curves × rows).
     `responses` (kinds × locations × curves) are the mixtures, and `kinds` says which of them each
     condition has.
     """
@@ -46,30 +47,45 @@ class LocalRegressors:
         kinds: Array,
         starts: Sequence[int] = (0,),
     ) -> "LocalRegressors":
-        """Each stretch of the run has its own `responses`, from the volume in `starts` on."""
+        """The regressors of `conditions` under `responses`, which are mixtures of the `curves`.
+
+        Each stretch of the run has its own `responses`, from the volume in `starts` on. So it gets
+        a copy of the curves' regressors that is zero in the other stretches.
+        """
         convolved = convolve_all(conditions, curves, frame_times).transpose(1, 2, 0)
-        stretch_of = np.searchsorted(starts, np.arange(len(frame_times)), side="right") - 1
-        columns = [convolved * (stretch_of == stretch) for stretch in range(len(starts))]
-        return cls(np.concatenate(columns, axis=1), np.concatenate(responses, axis=2), kinds)
+        volumes = np.arange(len(frame_times))
+        stretch_of_volume = np.searchsorted(starts, volumes, side="right") - 1
+        columns_by_stretch = []
+        for stretch in range(len(starts)):
+            in_stretch = stretch_of_volume == stretch
+            columns_by_stretch.append(convolved * in_stretch)
+        columns = np.concatenate(columns_by_stretch, axis=1)
+        return cls(columns, np.concatenate(responses, axis=2), kinds)
 
     @property
     def conditions(self) -> int:
+        """The number of conditions."""
         return len(self.kinds)
 
     def transformed(self, linear_map: Callable[[Array], Array]) -> "LocalRegressors":
-        """After a `linear_map` from rows × columns to other rows × columns, such as whitening."""
+        """The regressors after a `linear_map`, such as whitening.
+
+        It takes rows × columns to other rows × columns.
+        """
         conditions, curves, rows = self.columns.shape
         mapped = linear_map(self.columns.reshape(-1, rows).T)
-        return replace(self, columns=np.ascontiguousarray(mapped.T).reshape(conditions, curves, -1))
+        columns = np.ascontiguousarray(mapped.T).reshape(conditions, curves, -1)
+        return replace(self, columns=columns)
 
     def summed(self, groups: Array) -> "LocalRegressors":
         """One regressor for each of the conditions' `groups`, whose members are of one kind."""
-        _, first, numbers = np.unique(groups, return_index=True, return_inverse=True)
-        membership = 1.0 * (numbers == np.arange(len(first))[:, None])
-        columns = np.tensordot(membership, self.columns, 1)
-        return replace(self, columns=columns, kinds=self.kinds[first])
+        _, first_members, group_numbers = np.unique(groups, return_index=True, return_inverse=True)
+        is_member = group_numbers == np.arange(len(first_members))[:, None]
+        columns = np.tensordot(is_member.astype(float), self.columns, axes=1)
+        return replace(self, columns=columns, kinds=self.kinds[first_members])
 
     def at(self, locations: Array) -> Array:
-        """Locations × conditions × rows."""
-        mixtures = self.responses[:, locations].astype(self.columns.dtype)[self.kinds]
-        return (mixtures @ self.columns).swapaxes(0, 1)
+        """The regressors of some locations: locations × conditions × rows."""
+        by_kind = self.responses[:, locations].astype(self.columns.dtype)
+        by_condition = by_kind[self.kinds]
+        return (by_condition @ self.columns).swapaxes(0, 1)
