@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
-from ..arrays import Array, inverse_root
+from ..arrays import TINY_FLOAT64, Array, consecutive_slices, inverse_root
 from ..model.library import CURVES, SCORED_DELAYS
 from .normal_equations import NormalEquations
 
@@ -14,28 +14,62 @@ _FREE_CURVES = 6  # for a condition that is fitted but not scored; they follow a
 _ABSENT = 1e-12  # of the strongest condition's energy: rounding
 _RIDGE = 1e-6  # for conditions that are collinear, as a share of their energy
 _DELAY_STEP = 0.05  # seconds; finer than any delay is known
-_CELLS = 100_000  # products at a time, which then stay in the cache
+_PRODUCTS_AT_ONCE = 100_000  # which then stay in the cache
 _LOCATIONS_AT_ONCE = 4000  # limits memory alone
 
 
-def _contracted(gram: Array, responses: Array) -> Array:
-    """XθᵀXθ (responses × conditions × conditions), for conditions × responses × curves θ."""
+def _response_grams(gram: Array, responses: Array) -> Array:
+    """XθᵀXθ under each response θ: responses × conditions × conditions.
+
+    `gram` is XᵀX in each condition's curves, and `responses` is conditions × responses × curves.
+    """
     conditions = len(responses)
     by_condition = gram.reshape(conditions, CURVES, -1)
-    halfway = (responses @ by_condition).reshape(conditions, -1, conditions, CURVES)
-    return np.einsum("arbc,brc->rab", halfway, responses)
+    one_side = responses @ by_condition
+    one_side = one_side.reshape(conditions, -1, conditions, CURVES)
+    return np.einsum("arbc,brc->rab", one_side, responses)
 
 
-def _scored_columns(gram: Array, scored: Array, free: Array) -> Array:
-    """The `scored` conditions' columns, less what a few curves of the `free` ones explain."""
-    conditions = np.eye(len(scored))
-    columns = np.kron(conditions[:, scored], np.eye(CURVES))
-    others = np.kron(conditions[:, free], np.eye(CURVES, _FREE_CURVES))
-    if others.size:
-        others /= np.sqrt(np.maximum(np.einsum("ij,ij->j", others, gram @ others), 1e-300))
-        others = others @ inverse_root(others.T @ gram @ others, _RIDGE)
-        columns -= others @ (others.T @ gram @ columns)
+def _scored_columns(gram: Array, is_scored: Array, is_free: Array) -> Array:
+    """The scored conditions' columns, less what a few curves of the free ones explain.
+
+    They are given as mixtures of the design's columns, whose XᵀX is `gram`.
+    """
+    conditions = np.eye(len(is_scored))
+    columns = np.kron(conditions[:, is_scored], np.eye(CURVES))
+    free = np.kron(conditions[:, is_free], np.eye(CURVES, _FREE_CURVES))
+    if free.size:
+        energies = np.einsum("ij,ij->j", free, gram @ free)
+        free /= np.sqrt(np.maximum(energies, TINY_FLOAT64))
+        free_basis = free @ inverse_root(free.T @ gram @ free, _RIDGE)
+        columns -= free_basis @ (free_basis.T @ gram @ columns)
     return columns
+
+
+def _whiteners(grams: Array, responses: Array, energies: Array) -> Array:
+    """For each XθᵀXθ of `grams`, the inverse L⁻¹ of its Cholesky factor: χ² = ‖L⁻¹·Xθᵀy‖².
+
+    `responses` is conditions × responses × curves. `energies` are the sums of squares of the
+    conditions' canonical regressors, which give the ridge its scale.
+    """
+    response_energies = np.sum(responses**2, axis=2).T
+    ridge = _RIDGE * np.diag(energies) * response_energies[:, None]
+    return np.linalg.inv(np.linalg.cholesky(grams + ridge))
+
+
+def _expected_in_noise(
+    equations: NormalEquations, columns: Array, responses: Array, whiteners: Array
+) -> Array:
+    """What each band's noise adds to χ², tr[(XθᵀXθ)⁻¹·Cov(Xθᵀy)]: responses × bands."""
+    precisions = whiteners.mT @ whiteners
+    noise_grams = equations.noise_grams
+    if noise_grams is None:
+        noise_grams = equations.gram[None]
+    traces = []
+    for noise_gram in noise_grams:
+        covariances = _response_grams(columns.T @ noise_gram @ columns, responses)
+        traces.append(np.sum(precisions * covariances, axis=(1, 2)))
+    return np.array(traces, np.float32).T
 
 
 @dataclass(frozen=True)
@@ -67,37 +101,36 @@ class Scorer:
         *,
         by_condition: bool = False,
     ) -> "Scorer":
-        """`equations` are in the principal curves, and `responses` are curves × any shape.
+        """The scorer of `responses` (curves × any shape), for `equations` in the principal curves.
 
         Conditions that are not `scored` may have any response. With `by_condition`, `responses`
         has a further first axis, which gives each condition its own.
         """
-        energies = equations.gram.diagonal()[::CURVES]
+        energies = equations.gram.diagonal()[::CURVES]  # of the canonical regressors
         is_present = energies > _ABSENT * energies.max()
-        is_scored = is_present if scored is None else is_present & scored
+        is_scored = is_present
+        if scored is not None:
+            is_scored = is_present & scored
+        is_free = is_present & ~is_scored
+
+        n_conditions = len(energies)
         if not by_condition:
-            responses = np.broadcast_to(responses, (len(energies), *responses.shape))
+            responses = np.broadcast_to(responses, (n_conditions, *responses.shape))
         shape = responses.shape[2:]
-        responses = responses.reshape(len(energies), CURVES, -1)[is_scored].mT
-        columns = _scored_columns(equations.gram, is_scored, is_present & ~is_scored)
+        responses = responses.reshape(n_conditions, CURVES, -1)
+        responses = responses[is_scored].mT
+        columns = _scored_columns(equations.gram, is_scored, is_free)
         if not is_scored.any():
             return cls(columns, responses, np.empty(0), np.empty(0), shape)
 
-        grams = _contracted(columns.T @ equations.gram @ columns, responses)
-        ridge = _RIDGE * np.diag(energies[is_scored]) * np.sum(responses**2, axis=2).T[:, None]
-        whiteners = np.linalg.inv(np.linalg.cholesky(grams + ridge))
-        precisions = whiteners.mT @ whiteners
-        noise_grams = [equations.gram] if equations.noise_grams is None else equations.noise_grams
-        expected = [
-            np.sum(precisions * _contracted(columns.T @ noise @ columns, responses), axis=(1, 2))
-            for noise in noise_grams
-        ]
+        grams = _response_grams(columns.T @ equations.gram @ columns, responses)
+        whiteners = _whiteners(grams, responses, energies[is_scored])
         return cls(
-            columns.astype(np.float32),
-            np.ascontiguousarray(responses, np.float32),
-            whiteners.astype(np.float32),
-            np.array(expected, np.float32).T,
-            shape,
+            columns=columns.astype(np.float32),
+            responses=np.ascontiguousarray(responses, np.float32),
+            whiteners=whiteners.astype(np.float32),
+            expected=_expected_in_noise(equations, columns, responses, whiteners),
+            shape=shape,
         )
 
     @property
@@ -108,20 +141,23 @@ class Scorer:
     def __call__(self, equations: NormalEquations) -> Array:
         """The excess χ² of some locations' `equations`: the responses' shape × locations."""
         locations = equations.cross.shape[1]
-        excess = np.zeros((int(np.prod(self.shape)), locations), np.float32)
+        n_responses = int(np.prod(self.shape))
+        excess = np.zeros((n_responses, locations), np.float32)
         if not self.conditions:
             return excess.reshape(*self.shape, locations)
-        levels: Array = np.ones((1, locations), np.float32)
-        if equations.noise_levels is not None:
-            levels = equations.noise_levels / equations.runs
+
         cross = self.columns.T @ equations.cross.astype(np.float32, copy=False)
         cross = cross.reshape(self.conditions, CURVES, locations)
-        step = max(_CELLS // (locations * self.conditions), 1)
-        for start in range(0, len(excess), step):
-            some = slice(start, start + step)
-            products = self.responses[:, some] @ cross
-            whitened = self.whiteners[some] @ products.swapaxes(0, 1)
-            np.einsum("rcv,rcv->rv", whitened, whitened, out=excess[some])
+        width = max(_PRODUCTS_AT_ONCE // (locations * self.conditions), 1)
+        for block in consecutive_slices(n_responses, width):
+            products = self.responses[:, block] @ cross  # Xθᵀy: conditions × responses × locations
+            whitened = self.whiteners[block] @ products.swapaxes(0, 1)
+            np.einsum("rcv,rcv->rv", whitened, whitened, out=excess[block])
+
+        if equations.noise_levels is None:
+            levels: Array = np.ones((1, locations), np.float32)
+        else:
+            levels = equations.noise_levels / equations.runs
         excess -= self.expected @ levels
         return excess.reshape(*self.shape, locations)
 
@@ -132,12 +168,15 @@ def estimate_delay(chi_squared: Array, delays: Array = SCORED_DELAYS) -> tuple[A
     `chi_squared` (`delays` × columns) is twice the log posterior, up to a constant. A cubic spline
     interpolates it.
     """
-    fine = np.arange(delays[0], delays[-1] + _DELAY_STEP / 2, _DELAY_STEP)
-    spline = CubicSpline(delays, np.eye(len(delays)))(fine)
-    means, variances = np.empty((2, chi_squared.shape[1]))
-    for start in range(0, len(means), _LOCATIONS_AT_ONCE):
-        block = slice(start, start + _LOCATIONS_AT_ONCE)
-        posterior = softmax(spline @ chi_squared[:, block] / 2, axis=0)
-        means[block] = fine @ posterior
-        variances[block] = fine**2 @ posterior - means[block] ** 2
+    just_past_last = delays[-1] + _DELAY_STEP / 2
+    fine_delays = np.arange(delays[0], just_past_last, _DELAY_STEP)
+    cardinal_splines = CubicSpline(delays, np.eye(len(delays)))
+    interpolation = cardinal_splines(fine_delays)
+    n_columns = chi_squared.shape[1]
+    means, variances = np.empty((2, n_columns))
+    for block in consecutive_slices(n_columns, _LOCATIONS_AT_ONCE):
+        posterior = softmax(interpolation @ chi_squared[:, block] / 2, axis=0)
+        means[block] = fine_delays @ posterior
+        mean_squares = fine_delays**2 @ posterior
+        variances[block] = mean_squares - means[block] ** 2
     return means, np.sqrt(np.maximum(variances, 0))

@@ -20,10 +20,14 @@ def discoveries(p: Array, rate: float) -> Array:
     of a small one.
     """
     rising = np.sort(p[p <= rate])
-    passing = rising[rising * len(p) <= rate * np.arange(1, len(rising) + 1)]
-    return p <= passing.max(initial=-np.inf)
+    ranks = np.arange(1, len(rising) + 1)
+    passing = rising[rising * len(p) <= rate * ranks]
+    threshold = passing.max(initial=-np.inf)
+    return p <= threshold
 
 
 def fdr_survivors(z: Array, rate: float = 0.05, *, two_sided: bool) -> Array:
     """Which of some z values are discoveries at this `rate`."""
-    return discoveries(2 * ndtr(-abs(z)) if two_sided else ndtr(-z), rate)
+    if two_sided:
+        return discoveries(2 * ndtr(-abs(z)), rate)
+    return discoveries(ndtr(-z), rate)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Table2D, column_blocks, decompose, in_threads
+from ..arrays import TINY_FLOAT32, Array, Table2D, column_blocks, in_threads
 from ..model.design import DesignMatrix
 from ..options.first_level import NoiseOptions
 from .bands import cosine_transform
@@ -31,11 +31,15 @@ class NoiseLevels:
 
     @classmethod
     def by_location(cls, variance: Array, dof: int) -> "NoiseLevels":
-        """For estimates whose covariance is given whole: a parcel a location, and one band."""
+        """The noise of estimates whose covariance is given whole.
+
+        Each location is then a parcel, and has one band.
+        """
         count = len(variance)
+        parcel = np.arange(count, dtype=np.int32)
         levels = np.ones((count, 1), np.float32)
-        certain = np.zeros((count, 1, 1), np.float32)
-        return cls(np.arange(count, dtype=np.int32), levels, certain, variance, dof)
+        log_covariance = np.zeros((count, 1, 1), np.float32)
+        return cls(parcel, levels, log_covariance, variance, dof)
 
 
 @dataclass(frozen=True)
@@ -63,17 +67,21 @@ class Fit:
         dof: int,
     ) -> "Fit":
         """A fit of one parcel. The noise's variance and correlations follow from its `levels`."""
-        variance, at_lag1, at_lag2 = model.autocovariances(3).T.astype(np.float32) @ levels.T
-        decay = np.clip(at_lag2 / np.where(at_lag1 == 0, np.inf, at_lag1), 0, 1)
+        by_band = model.autocovariances(lags=3).T.astype(np.float32)
+        variance, lag1_covariance, lag2_covariance = by_band @ levels.T
+        lag1 = lag1_covariance / variance
+        divisor = np.where(lag1_covariance == 0, np.inf, lag1_covariance)  # white noise gets 0
+        decay = np.clip(lag2_covariance / divisor, 0, 1)
         parcel = np.zeros(len(levels), np.int32)
         noise = NoiseLevels(parcel, levels, model.log_covariance[None], variance, dof)
-        lag1 = at_lag1 / variance
         return cls(columns, coefficients, covariance, noise, lag1, decay, r_squared, model)
 
     def mean_spectrum(self) -> Array:
         """The mean of the locations' spectra, each at a variance of 1: one value a frequency."""
-        levels = np.mean(self.noise.levels / self.noise.variance[:, None], axis=0)
-        return levels @ self.model.bands.members * self.model.weighting.spectrum
+        variance = self.noise.variance[:, None]
+        mean_levels = np.mean(self.noise.levels / variance, axis=0)
+        by_frequency = mean_levels @ self.model.bands.members
+        return by_frequency * self.model.weighting.spectrum
 
 
 def fit_glm(
@@ -93,49 +101,62 @@ def fit_glm(
     whatever W is (Friston et al. 2000, NeuroImage 12:196). Coefficients are in the data's unit over
     the column's.
     """
-    columns = np.arange(len(design.names)) if columns is None else columns
+    if columns is None:
+        columns = np.arange(len(design.names))
     model = NoiseModel(data, design, options, threads)
-    count = data.shape[1]
     weighting = model.weighting
-    solve = LeastSquares(data, design, weighting.volumes)
-    white, back = decompose(weighting.whiten(solve.basis / solve.scale[:, None]))
-    estimators = white @ (solve.back[columns] @ back).T
+    least_squares = LeastSquares(data, design, weighting.volumes)
+    to_coefficients = least_squares.back[columns]
+    # `whiten` applies the volumes' weights, so they are first taken out of the basis.
+    unweighted_basis = least_squares.basis / least_squares.scale[:, None]
+    estimators = weighting.estimators(unweighted_basis, to_coefficients)
     # L·y is the least-squares estimate plus L times its residuals, which float32 can carry.
     on_residuals = (np.sqrt(weighting.frequencies) * estimators.T).astype(np.float32)
-    coefficients = np.empty((len(columns), count), np.float32)
-    levels = np.empty((count, len(model.bands.dof)), np.float32)
-    r_squared = np.empty(count, np.float32)
+
+    n_locations = data.shape[1]
+    n_bands = len(model.bands.dof)
+    coefficients = np.empty((len(columns), n_locations), np.float32)
+    levels = np.empty((n_locations, n_bands), np.float32)
+    r_squared = np.empty(n_locations, np.float32)
 
     def fit_block(block: slice) -> None:
-        coordinates, residuals, total = solve(block)
+        coordinates, residuals, total_squares = least_squares(block)
         unexplained = np.einsum("tv,tv->v", residuals, residuals)
-        r_squared[block] = 1 - unexplained / np.maximum(total, 1e-30)
+        r_squared[block] = 1 - unexplained / np.maximum(total_squares, TINY_FLOAT32)
         residuals = cosine_transform(residuals, design.kept)
-        coefficients[:, block] = solve.back[columns] @ coordinates + on_residuals @ residuals
+        coefficients[:, block] = to_coefficients @ coordinates + on_residuals @ residuals
         levels[block] = model.levels(residuals)
 
     in_threads(fit_block, column_blocks(*data.shape), threads)
-    dof = solve.basis.shape[0] - solve.basis.shape[1]
-    covariance = model.by_band(estimators)[None]
+    kept_volumes, rank = least_squares.basis.shape
+    dof = kept_volumes - rank
+    covariance = model.by_band(estimators)[None]  # of the one parcel
     return Fit.of(columns, coefficients, covariance, levels, r_squared, model, dof)
 
 
 def merge_fits(fits: Sequence[Fit], locations: Sequence[Array]) -> Fit:
     """One fit from those of parcels at these `locations`, whose designs have the same columns."""
     order = np.argsort(np.concatenate(locations))
+
+    def merged(by_parcel: list[Array]) -> Array:
+        return np.concatenate(by_parcel)[order]
+
+    parcel_sizes = [len(parcel) for parcel in locations]
+    parcel_numbers = np.repeat(np.arange(len(fits)), parcel_sizes)
     noise = NoiseLevels(
-        parcel=np.repeat(np.arange(len(fits)), [len(own) for own in locations])[order],
-        levels=np.vstack([fit.noise.levels for fit in fits])[order],
+        parcel=parcel_numbers[order],
+        levels=merged([fit.noise.levels for fit in fits]),
         log_covariance=np.vstack([fit.noise.log_covariance for fit in fits]),
-        variance=np.concatenate([fit.noise.variance for fit in fits])[order],
+        variance=merged([fit.noise.variance for fit in fits]),
         dof=min(fit.noise.dof for fit in fits),
     )
+    largest = max(fits, key=lambda fit: len(fit.lag1))
     return replace(
-        max(fits, key=lambda fit: len(fit.lag1)),
+        largest,
         coefficients=np.hstack([fit.coefficients for fit in fits])[:, order],
         covariance=np.vstack([fit.covariance for fit in fits]),
         noise=noise,
-        lag1=np.concatenate([fit.lag1 for fit in fits])[order],
-        decay=np.concatenate([fit.decay for fit in fits])[order],
-        r_squared=np.concatenate([fit.r_squared for fit in fits])[order],
+        lag1=merged([fit.lag1 for fit in fits]),
+        decay=merged([fit.decay for fit in fits]),
+        r_squared=merged([fit.r_squared for fit in fits]),
     )

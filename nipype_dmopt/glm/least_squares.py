@@ -2,57 +2,85 @@
 
 import numpy as np
 
-from ..arrays import Array, Table2D, decompose, in_threads, project_out
+from ..arrays import Array, Table2D, consecutive_slices, decompose, in_threads, project_out
 from ..model.design import DesignMatrix
 
-_IN_CACHE = 500  # locations
+_LOCATIONS_AT_ONCE = 500  # which then stay in the cache
+_FEWEST_BLOCKS_A_THREAD = 2  # a thread needs enough to do
+_ROUNDING = 1e-6  # a design that leaves less than this of a constant has one
 
 
 class LeastSquares:
-    """Each kept volume of the data and the design is scaled by the root of any `weights`.
+    """The least-squares fit of a design to `data` (volumes × locations), on the kept volumes.
+
+    Each kept volume of the data and the design is multiplied by its `scale`, the root of any
+    `weights`. `basis` (kept volumes × rank) is an orthonormal basis of the scaled design, and
+    `back` (columns × rank) turns its coordinates into coefficients.
 
     The data are centred first where the design has a constant, so float32 loses nothing to the
-    baseline. `basis` is orthonormal, and `back` turns its coordinates into coefficients.
+    baseline.
     """
 
     def __init__(self, data: Table2D, design: DesignMatrix, weights: Array | None = None) -> None:
-        self.data, self.rows = data, slice(None) if design.kept.all() else design.kept
-        self.scale = np.ones(design.kept.sum()) if weights is None else np.sqrt(weights)
-        self.basis, self.back = (
-            design.basis
-            if (self.scale == 1).all()
-            else decompose(design.matrix[design.kept] * self.scale[:, None])
-        )
-        self.single = self.basis.astype(np.float32)
-        self.centre = np.abs(project_out(self.scale, self.basis)).max() < 1e-6
+        self.data = data
+        self._kept_rows: Array | slice = design.kept
+        if design.kept.all():
+            self._kept_rows = slice(None)  # which copies nothing
+
+        if weights is None:
+            self.scale = np.ones(design.kept.sum())
+        else:
+            self.scale = np.sqrt(weights)
+        if (self.scale == 1).all():
+            self.basis, self.back = design.basis
+        else:
+            scaled_design = design.matrix[design.kept] * self.scale[:, None]
+            self.basis, self.back = decompose(scaled_design)
+        self._basis_float32 = self.basis.astype(np.float32)
+
+        left_of_constant = project_out(self.scale, self.basis)
+        self._has_constant = np.abs(left_of_constant).max() < _ROUNDING
 
     def __call__(self, voxels: slice | Array) -> tuple[Array, Array, Array]:
-        """Coordinates in the basis, scaled residuals, and the sum of squares about the mean."""
-        values, scale = self.data[:, voxels][self.rows], self.scale.astype(np.float32)[:, None]
-        mean = np.full(len(values), 1 / len(values), values.dtype) @ values
+        """Coordinates in the basis, scaled residuals, and the sum of squares about the mean.
+
+        They are rank × voxels, kept volumes × voxels, and one value a voxel.
+        """
+        values = self.data[:, voxels][self._kept_rows]
+        scale = self.scale.astype(np.float32)[:, None]
+        volumes = len(values)
+        mean = np.full(volumes, 1 / volumes, values.dtype) @ values
         centred = np.asarray(values - mean, np.float32, order="C")
         centred *= scale
-        total = np.einsum("tv,tv->v", centred, centred)
-        residuals = centred if self.centre else np.asarray(values * scale, np.float32)
-        coordinates = self.single.T @ residuals
-        residuals -= self.single @ coordinates
-        offset = np.outer(self.scale @ self.basis, mean) if self.centre else 0.0
-        return coordinates + offset, residuals, total
+        total_squares = np.einsum("tv,tv->v", centred, centred)
+
+        coordinates_of_mean: Array | float
+        if self._has_constant:
+            residuals = centred
+            coordinates_of_mean = np.outer(self.scale @ self.basis, mean)
+        else:
+            residuals = np.asarray(values * scale, np.float32)
+            coordinates_of_mean = 0.0
+        coordinates = self._basis_float32.T @ residuals
+        residuals -= self._basis_float32 @ coordinates
+        return coordinates + coordinates_of_mean, residuals, total_squares
 
     def everywhere(self, threads: int = 1) -> tuple[Array, Array]:
         """The coordinates and the scaled residuals of all locations."""
-        count = self.data.shape[1]
-        coordinates = np.empty((self.basis.shape[1], count))
-        residuals = np.empty((len(self.scale), count), np.float32)
+        n_locations = self.data.shape[1]
+        volumes, rank = self.basis.shape
+        coordinates = np.empty((rank, n_locations))
+        residuals = np.empty((volumes, n_locations), np.float32)
 
-        def solve(start: int) -> None:
-            block = slice(start, start + _IN_CACHE)
+        def solve(block: slice) -> None:
             coordinates[:, block], residuals[:, block], _ = self(block)
 
-        starts = range(0, count, _IN_CACHE)
-        in_threads(solve, starts, min(threads, len(starts) // 2))  # a thread needs enough to do
+        blocks = consecutive_slices(n_locations, _LOCATIONS_AT_ONCE)
+        useful_threads = min(threads, len(blocks) // _FEWEST_BLOCKS_A_THREAD)
+        in_threads(solve, blocks, useful_threads)
         return coordinates, residuals
 
     def residuals(self, threads: int = 1) -> Array:
         """The scaled residuals of all locations."""
-        return self.everywhere(threads)[1]
+        _, residuals = self.everywhere(threads)
+        return residuals

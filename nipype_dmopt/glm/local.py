@@ -5,7 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Table2D, column_blocks, decompose, in_threads, project_out
+from ..arrays import (
+    TINY_FLOAT32,
+    TINY_FLOAT64,
+    Array,
+    Table2D,
+    column_blocks,
+    consecutive_slices,
+    decompose,
+    in_threads,
+    project_out,
+)
 from ..model.design import DesignMatrix
 from ..model.local import LocalRegressors
 from ..options.first_level import NoiseOptions
@@ -15,7 +25,7 @@ from .fit import Fit, NoiseLevels
 from .noise import NoiseModel, sampled_locations
 
 _RIDGE = 1e-12  # of a column's energy, so that collinear columns still give what is estimable
-_CELLS = 150_000  # of the locations' regressors at a time, which then stay in the cache
+_CELLS_AT_ONCE = 150_000  # of the locations' regressors, which then stay in the cache
 
 
 def stacked_inverse(regressors: Array, energies: Array) -> Array:
@@ -23,25 +33,27 @@ def stacked_inverse(regressors: Array, energies: Array) -> Array:
 
     `energies` are the columns' usual sums of squares.
     """
-    return np.linalg.inv(regressors @ regressors.mT + np.diag(_RIDGE * energies + 1e-300))
+    ridge = np.diag(_RIDGE * energies + TINY_FLOAT64)
+    return np.linalg.inv(regressors @ regressors.mT + ridge)
 
 
 def _least_squares(regressors: Array, data: Array, energies: Array) -> Array:
     """Each location's coefficients (locations × columns), for `data` of rows × locations."""
     products = regressors @ data.T[:, :, None]
-    return (stacked_inverse(regressors, energies) @ products)[:, :, 0]
+    coefficients = stacked_inverse(regressors, energies) @ products
+    return coefficients[:, :, 0]
 
 
-def _fitted(regressors: Array, coefficients: Array) -> Array:
-    """Rows × locations."""
-    return (coefficients[:, None] @ regressors)[:, 0].T
+def _fitted_values(regressors: Array, coefficients: Array) -> Array:
+    """Each location's Xβ (rows × locations), for `coefficients` of locations × columns."""
+    fitted = coefficients[:, None] @ regressors
+    return fitted[:, 0].T
 
 
 def small_blocks(block: slice, cells_a_location: int) -> list[slice]:
     """The parts of a `block` of locations whose regressors fit in the cache, counted from 0."""
-    width = max(_CELLS // cells_a_location, 1)
-    count = block.stop - block.start
-    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
+    width = max(_CELLS_AT_ONCE // cells_a_location, 1)
+    return consecutive_slices(block.stop - block.start, width)
 
 
 def under_one_response(
@@ -52,16 +64,22 @@ def under_one_response(
     What is learned from all locations together, such as the weights, then takes no difference
     between responses for noise.
     """
-    conditions, kept = regressors.conditions, design.kept
-    shared = design.matrix[:, :conditions]
-    nuisance = decompose(design.matrix[kept, conditions:])[0]
-    adjusted = regressors.transformed(lambda columns: project_out(columns[kept], nuisance))
-    energies = np.sum(shared[kept] ** 2, axis=0)
-    moved = np.array(data, float)
-    for part in small_blocks(slice(0, len(locations)), conditions * len(kept)):
-        amplitudes = _least_squares(adjusted.at(locations[part]), moved[kept, part], energies)
-        moved[:, part] -= _fitted(regressors.at(locations[part]) - shared.T, amplitudes)
-    return moved.astype(np.float32)
+    n_conditions = regressors.conditions
+    kept = design.kept
+    shared_regressors = design.matrix[:, :n_conditions]
+    nuisance, _ = decompose(design.matrix[kept, n_conditions:])
+    beside_nuisance = regressors.transformed(lambda columns: project_out(columns[kept], nuisance))
+    energies = np.sum(shared_regressors[kept] ** 2, axis=0)
+
+    adjusted = np.array(data, float)
+    whole_block = slice(0, len(locations))
+    for part in small_blocks(whole_block, n_conditions * len(kept)):
+        part_locations = locations[part]
+        local_regressors = beside_nuisance.at(part_locations)
+        amplitudes = _least_squares(local_regressors, adjusted[kept, part], energies)
+        departures = regressors.at(part_locations) - shared_regressors.T
+        adjusted[:, part] -= _fitted_values(departures, amplitudes)
+    return adjusted.astype(np.float32)
 
 
 def local_noise_model(
@@ -71,11 +89,11 @@ def local_noise_model(
     options: NoiseOptions,
     threads: int,
 ) -> NoiseModel:
-    """Steps 1 to 5, from the residuals under each location's own response."""
+    """The noise model (steps 1 to 5), from the residuals under each location's own response."""
     design.check_data(data.shape)
     sample = sampled_locations(data.shape[1])
-    moved = under_one_response(data[:, sample], design, regressors, sample)
-    return NoiseModel(moved, design, options, threads)
+    adjusted = under_one_response(data[:, sample], design, regressors, sample)
+    return NoiseModel(adjusted, design, options, threads)
 
 
 class LocalResiduals:
@@ -89,47 +107,65 @@ class LocalResiduals:
     ) -> None:
         self._kept = design.kept
         self._scale = np.sqrt(model.weighting.volumes)[:, None]
-        others = self._transform(design.matrix[:, regressors.conditions :])
-        self._others = decompose(np.hstack([others, censored_directions(design.kept)]))[0]
-        self._regressors = regressors.transformed(
-            lambda columns: project_out(self._transform(columns), self._others)
-        )
-        self._energies = np.sum(design.matrix[:, : regressors.conditions] ** 2, axis=0)
+        n_conditions = regressors.conditions
+        other_columns = self._transform(design.matrix[:, n_conditions:])
+        nuisance = np.hstack([other_columns, censored_directions(design.kept)])
+        self._nuisance_basis, _ = decompose(nuisance)
+        self._regressors = regressors.transformed(self._transform_beside_nuisance)
+        self._energies = np.sum(design.matrix[:, :n_conditions] ** 2, axis=0)
 
     def _transform(self, columns: Array) -> Array:
+        """From volumes × columns to frequencies × columns, under the volumes' weights."""
         return cosine_transform(columns[self._kept] * self._scale, self._kept)
 
+    def _transform_beside_nuisance(self, columns: Array) -> Array:
+        return project_out(self._transform(columns), self._nuisance_basis)
+
     def __call__(self, data: Array, block: slice) -> tuple[Array, Array, Array]:
-        """For the `data` of a `block` of locations: their transform and their residuals, both
-        frequencies × locations, and their sums of squares about the mean.
+        """The transform, the residuals and the sums of squares about the mean, of some locations.
+
+        `data` (volumes × locations) are those of the `block`. The first two results are
+        frequencies × locations.
         """
         transformed = self._transform(data)
-        centred = (data[self._kept] - data[self._kept].mean(axis=0)) * self._scale
-        residuals = project_out(transformed, self._others)
+        mean = data[self._kept].mean(axis=0)
+        centred = (data[self._kept] - mean) * self._scale
+        total_squares = np.einsum("tv,tv->v", centred, centred)
+
+        residuals = project_out(transformed, self._nuisance_basis)
         locations = np.arange(block.start, block.stop)
-        for part in small_blocks(block, len(self._energies) * len(data)):
+        cells_a_location = len(self._energies) * len(data)
+        for part in small_blocks(block, cells_a_location):
             regressors = self._regressors.at(locations[part])
             amplitudes = _least_squares(regressors, residuals[:, part], self._energies)
-            residuals[:, part] -= _fitted(regressors, amplitudes)
-        return transformed, residuals.astype(np.float32), np.einsum("tv,tv->v", centred, centred)
+            residuals[:, part] -= _fitted_values(regressors, amplitudes)
+        return transformed, residuals.astype(np.float32), total_squares
 
 
 @dataclass(frozen=True)
-class _Tested:
+class _TestedColumns:
     """The whitened columns that contrasts name, less all that the other columns explain.
 
     They are the conditions' `regressors`, and then any `shared` ones (columns × frequencies).
+    `indices` are their places in the design, and `energies` their usual sums of squares.
     """
 
-    columns: Array
+    indices: Array
     regressors: LocalRegressors
     shared: Array
     energies: Array
 
     @classmethod
     def of(
-        cls, design: DesignMatrix, regressors: LocalRegressors, model: NoiseModel, weights: Array
-    ) -> "_Tested":
+        cls,
+        design: DesignMatrix,
+        regressors: LocalRegressors,
+        model: NoiseModel,
+        contrasts: Mapping[str, Array],
+    ) -> "_TestedColumns":
+        """Every condition's column, and any other that has a weight in one of the `contrasts`."""
+        no_rows = np.empty((0, len(design.names)))
+        weights = np.vstack([no_rows, *contrasts.values()])
         is_tested = np.count_nonzero(weights, axis=0) > 0
         is_tested[: regressors.conditions] = True
 
@@ -138,35 +174,120 @@ class _Tested:
 
         columns = design.matrix[:, is_tested]
         shared = whiten(columns)[:, regressors.conditions :].T
-        energies = np.sum(model.weighting.whiten(columns[design.kept]) ** 2, axis=0)
+        whitened = model.weighting.whiten(columns[design.kept])
+        energies = np.sum(whitened**2, axis=0)
         return cls(np.flatnonzero(is_tested), regressors.transformed(whiten), shared, energies)
 
     def at(self, locations: Array) -> Array:
-        """Locations × columns × frequencies."""
+        """The columns of some locations: locations × columns × frequencies."""
         regressors = self.regressors.at(locations)
         if not len(self.shared):
             return regressors
         shared = np.broadcast_to(self.shared, (len(locations), *self.shared.shape))
         return np.concatenate([regressors, shared], axis=1)
 
+    def fit(self, locations: Array, data: Array, noise: Array) -> tuple[Array, Array]:
+        """β (locations × columns) and its covariance, by the formulas of `fit_local_glm`.
+
+        The whitened `data` and the variances of their `noise` are locations × frequencies.
+        """
+        columns = self.at(locations)
+        inverse = stacked_inverse(columns, self.energies)
+        coefficients = inverse @ (columns @ data[:, :, None])
+        noise_gram = (columns * noise[:, None]) @ columns.mT
+        return coefficients[:, :, 0], inverse @ noise_gram @ inverse
+
 
 def _with_small_sample_factor(
     design: DesignMatrix, model: NoiseModel, weights: Array, dof: int
 ) -> Array:
     """Each row of `weights` times the root of its φ, which is that of the shared `design`."""
-    whitened, back = decompose(model.weighting.whiten(design.matrix[design.kept]))
-    by_band = model.variances_by_band(whitened @ (weights @ back).T)
-    return weights * np.sqrt(small_sample_factor(by_band, model.log_covariance, dof))[:, None]
+    estimators = model.weighting.estimators(design.matrix[design.kept], weights)
+    variances = model.variances_by_band(estimators)
+    factors = small_sample_factor(variances, model.log_covariance, dof)
+    return weights * np.sqrt(factors)[:, None]
 
 
-def _every_coefficient(
-    data: Array, design: DesignMatrix, model: NoiseModel, task: Array, amplitudes: Array
-) -> Array:
-    """Columns × locations, given the `amplitudes` and the response `task` that they predict."""
-    others = design.matrix[design.kept, amplitudes.shape[1] :]
-    whitened, back = decompose(model.weighting.whiten(others))
-    rest = model.weighting.whiten((data - task)[design.kept])
-    return np.vstack([amplitudes.T, back @ (whitened.T @ rest)])
+class _LocalFitter:
+    """Fits blocks of locations, on any threads, and writes their results into its arrays."""
+
+    def __init__(
+        self,
+        data: Table2D,
+        design: DesignMatrix,
+        regressors: LocalRegressors,
+        contrasts: Mapping[str, Array],
+        model: NoiseModel,
+        *,
+        keep_coefficients: bool,
+    ) -> None:
+        self._data = data
+        self._design = design
+        self._regressors = regressors
+        self._model = model
+        self._keep_coefficients = keep_coefficients
+        self._residuals_of = LocalResiduals(design, regressors, model)
+        self._noise_by_band = model.bands.members * model.weighting.noise
+        self.tested = _TestedColumns.of(design, regressors, model, contrasts)
+        basis, _ = design.basis
+        kept_volumes, rank = basis.shape
+        self.dof = kept_volumes - rank
+
+        n_locations = data.shape[1]
+        self._inflated_weights: dict[str, Array] = {}
+        self.covariances: dict[str, Array] = {}  # each is locations × rows × rows
+        for label, weights in contrasts.items():
+            inflated = _with_small_sample_factor(design, model, weights, self.dof)
+            self._inflated_weights[label] = inflated[:, self.tested.indices]
+            rows = len(weights)
+            self.covariances[label] = np.empty((n_locations, rows, rows), np.float32)
+        self.amplitudes = np.empty((n_locations, len(self.tested.indices)), np.float32)
+        self.levels = np.empty((n_locations, len(model.bands.dof)), np.float32)
+        self.r_squared = np.empty(n_locations, np.float32)
+        n_kept = len(design.names) if keep_coefficients else 0
+        self.coefficients = np.empty((n_kept, n_locations), np.float32)
+
+    def fit_block(self, block: slice) -> None:
+        """Fill in all results of a `block` of locations."""
+        values = np.asarray(self._data[:, block], float)
+        transformed, residuals, total_squares = self._residuals_of(values, block)
+        unexplained = np.einsum("fv,fv->v", residuals, residuals)
+        self.r_squared[block] = 1 - unexplained / (total_squares + TINY_FLOAT32)
+        self.levels[block] = self._model.levels(residuals)
+
+        whitened = transformed.T * np.sqrt(self._model.weighting.frequencies)
+        block_locations = np.arange(block.start, block.stop)
+        parts = small_blocks(block, len(self.tested.indices) * len(values))
+        for part in parts:
+            locations = block_locations[part]
+            noise = self.levels[locations] @ self._noise_by_band
+            amplitudes, covariance = self.tested.fit(locations, whitened[part], noise)
+            self.amplitudes[locations] = amplitudes
+            for label, weights in self._inflated_weights.items():
+                self.covariances[label][locations] = weights @ covariance @ weights.T
+        if self._keep_coefficients:
+            self.coefficients[:, block] = self._all_coefficients(values, block, parts)
+
+    def _all_coefficients(self, values: Array, block: slice, parts: list[slice]) -> Array:
+        """Every column's coefficient (columns × locations), for the `values` of a fitted `block`.
+
+        The other columns are fitted to what the conditions' responses leave.
+        """
+        n_conditions = self._regressors.conditions
+        block_locations = np.arange(block.start, block.stop)
+        task = np.zeros_like(values)
+        for part in parts:
+            locations = block_locations[part]
+            amplitudes = self.amplitudes[locations, :n_conditions]
+            task[:, part] = _fitted_values(self._regressors.at(locations), amplitudes)
+
+        kept = self._design.kept
+        whiten = self._model.weighting.whiten
+        other_columns = self._design.matrix[kept, n_conditions:]
+        basis, back = decompose(whiten(other_columns))
+        remainder = whiten((values - task)[kept])
+        other_coefficients = back @ (basis.T @ remainder)
+        return np.vstack([self.amplitudes[block, :n_conditions].T, other_coefficients])
 
 
 def fit_local_glm(
@@ -179,10 +300,11 @@ def fit_local_glm(
     *,
     keep_coefficients: bool = False,
 ) -> tuple[Fit, dict[str, RunEstimate]]:
-    """As `fit_glm`, with each location's `regressors` in place of the `design`'s first columns.
+    """Fit `data`, with each location's `regressors` in place of the `design`'s first columns.
 
-    `contrasts` are rows × the design's columns, and their estimates have the same keys. With X̃ a
-    location's whitened regressors and Σ the variances of its whitened noise (step 6):
+    All else is as in `fit_glm`. `contrasts` are rows × the design's columns, and their estimates
+    have the same keys. With X̃ a location's whitened regressors and Σ the variances of its whitened
+    noise (step 6):
 
         β = (X̃ᵀX̃)⁻¹X̃ᵀỹ,    Cov(β) = (X̃ᵀX̃)⁻¹·X̃ᵀΣX̃·(X̃ᵀX̃)⁻¹
 
@@ -190,64 +312,34 @@ def fit_local_glm(
     spectrum. The fit has every column's coefficients with `keep_coefficients`, and else none.
     """
     model = local_noise_model(data, design, regressors, options, threads)
-    weighting, count = model.weighting, data.shape[1]
-    dof = int(np.subtract(*design.basis[0].shape))
-    residuals_of = LocalResiduals(design, regressors, model)
-    every_row = np.vstack([np.empty((0, len(design.names))), *contrasts.values()])
-    tested = _Tested.of(design, regressors, model, every_row)
-    inflated = {
-        label: _with_small_sample_factor(design, model, weights, dof)[:, tested.columns]
-        for label, weights in contrasts.items()
-    }
-    noise_by_band = model.bands.members * weighting.noise
+    fitter = _LocalFitter(
+        data, design, regressors, contrasts, model, keep_coefficients=keep_coefficients
+    )
+    in_threads(fitter.fit_block, column_blocks(*data.shape), threads)
 
-    amplitudes = np.empty((count, len(tested.columns)), np.float32)
-    covariances = {
-        label: np.empty((count, len(weights), len(weights)), np.float32)
-        for label, weights in contrasts.items()
-    }
-    levels = np.empty((count, len(model.bands.dof)), np.float32)
-    r_squared = np.empty(count, np.float32)
-    columns = np.arange(len(design.names) if keep_coefficients else 0)
-    coefficients = np.empty((len(columns), count), np.float32)
-
-    def fit_block(block: slice) -> None:
-        values = np.asarray(data[:, block], float)
-        transformed, residuals, total = residuals_of(values, block)
-        r_squared[block] = 1 - np.einsum("fv,fv->v", residuals, residuals) / (total + 1e-30)
-        levels[block] = model.levels(residuals)
-        whitened_data = transformed.T * np.sqrt(weighting.frequencies)
-        locations = np.arange(block.start, block.stop)
-        task = np.zeros_like(values)
-        for part in small_blocks(block, len(tested.columns) * len(values)):
-            here = locations[part]
-            whitened = tested.at(here)
-            inverse = stacked_inverse(whitened, tested.energies)
-            amplitudes[here] = (inverse @ (whitened @ whitened_data[part, :, None]))[:, :, 0]
-            noise = levels[here] @ noise_by_band
-            covariance = inverse @ (whitened * noise[:, None] @ whitened.mT) @ inverse
-            for label, weights in inflated.items():
-                covariances[label][here] = weights @ covariance @ weights.T
-            if keep_coefficients:
-                of_conditions = amplitudes[here, : regressors.conditions]
-                task[:, part] = _fitted(regressors.at(here), of_conditions)
-        if keep_coefficients:
-            of_conditions = amplitudes[block, : regressors.conditions]
-            coefficients[:, block] = _every_coefficient(values, design, model, task, of_conditions)
-
-    in_threads(fit_block, column_blocks(*data.shape), threads)
-    no_covariance = np.empty((1, len(model.bands.dof), 0, 0))
-    fit = Fit.of(columns, coefficients, no_covariance, levels, r_squared, model, dof)
-    whole = NoiseLevels.by_location(fit.noise.variance, dof)
+    n_bands = len(model.bands.dof)
+    fit = Fit.of(
+        columns=np.arange(len(fitter.coefficients)),
+        coefficients=fitter.coefficients,
+        covariance=np.empty((1, n_bands, 0, 0)),  # the locations share none
+        levels=fitter.levels,
+        r_squared=fitter.r_squared,
+        model=model,
+        dof=fitter.dof,
+    )
+    noise = NoiseLevels.by_location(fit.noise.variance, fitter.dof)
     estimates = {}
     for label, weights in contrasts.items():
-        effect = amplitudes @ weights[:, tested.columns].T.astype(np.float32)
-        estimates[label] = RunEstimate(effect, covariances[label][:, None], whole)
+        tested_weights = weights[:, fitter.tested.indices]
+        effect = fitter.amplitudes @ tested_weights.T.astype(np.float32)
+        as_one_band = fitter.covariances[label][:, None]
+        estimates[label] = RunEstimate(effect, as_one_band, noise)
     return fit, estimates
 
 
 def design_at(design: DesignMatrix, regressors: LocalRegressors, location: int) -> DesignMatrix:
     """The design with which one location is fitted."""
     matrix = design.matrix.copy()
-    matrix[:, : regressors.conditions] = regressors.at(np.array([location]))[0].T
+    local_regressors = regressors.at(np.array([location]))[0]
+    matrix[:, : regressors.conditions] = local_regressors.T
     return replace(design, matrix=matrix)

@@ -6,11 +6,26 @@ Kiefer and Wolfowitz 1956). So a short run leans on the others, and a minority k
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, consecutive_slices
 
-_IN_CACHE = 512  # locations
+_LOCATIONS_AT_ONCE = 512  # which then stay in the cache
 _ROUNDS = 60  # of expectation-maximisation; more change no variance by 1 %
 _LEAST_LOG_LIKELIHOOD = -40  # below the best; lower ones would be slow denormal numbers
+
+
+def _learn_prior(likelihood: Array, hyperprior: Array) -> Array:
+    """How common each candidate is, from their `likelihood` (candidates × locations).
+
+    Each round of expectation-maximisation sets prior[j] ∝ hyperprior[j] + Σᵥ posterior[j, v].
+    """
+    hyperprior = hyperprior / hyperprior.sum()
+    prior = hyperprior
+    for _ in range(_ROUNDS):
+        evidence = prior @ likelihood
+        summed_posterior = prior * (likelihood @ (1 / evidence))
+        counts = summed_posterior + hyperprior
+        prior = counts / counts.sum()
+    return prior
 
 
 class Mixture:
@@ -36,47 +51,72 @@ class Mixture:
         sample: Array,
         hyperprior: Array,
     ) -> None:
-        self.dof = float(np.sum(dof * relevance))
+        relevant_dof = dof * relevance
+        self.dof = float(np.sum(relevant_dof))
         # With a geometric mean of 1, the candidates' determinants drop out of the likelihood.
-        scale = np.exp(np.log(expected) @ (dof * relevance) / self.dof)[:, None]
-        self.gains = gains / scale
-        self._precision = (relevance * scale / expected / self.dof).astype(np.float32)
-        likelihood, level = (each.astype(float) for each in self._likelihood(sample))
-        self.prior = hyperprior = hyperprior / hyperprior.sum()
-        for _ in range(_ROUNDS):
-            counts = self.prior * (likelihood @ (1 / (self.prior @ likelihood))) + hyperprior
-            self.prior = counts / counts.sum()
-        posterior = likelihood * self.prior[:, None] / (self.prior @ likelihood)
+        mean_log_power = np.log(expected) @ relevant_dof / self.dof
+        geometric_mean = np.exp(mean_log_power)[:, None]
+        self.gains = gains / geometric_mean
+        precision = relevance * geometric_mean / expected / self.dof
+        self._precision = precision.astype(np.float32)
+
+        likelihood, level = self._likelihood(sample)
+        likelihood = likelihood.astype(float)
+        level = level.astype(float)
+        self.prior = _learn_prior(likelihood, hyperprior)
+        evidence = self.prior @ likelihood
+        posterior = likelihood * self.prior[:, None] / evidence
         self.log_covariance = self._mean_log_covariance(posterior, np.log(level))
 
     def _likelihood(self, power: Array) -> tuple[Array, Array]:
-        """Whittle's, at the best level, and that level. Both are candidates × locations."""
+        """Whittle's likelihood at the best level, and that level σ²: both candidates × locations.
+
+        `power` is the judging bands × locations. The likelihood is relative to a location's best
+        candidate, and the level to its summed power.
+        """
         level = self._precision @ (power / power.sum(axis=0))
-        score = np.log(level)
-        score -= score.min(axis=0)
-        score *= np.float32(-self.dof / 2)
-        return np.exp(np.maximum(score, _LEAST_LOG_LIKELIHOOD, out=score), out=score), level
+        log_likelihood = np.log(level)
+        log_likelihood -= log_likelihood.min(axis=0)
+        log_likelihood *= np.float32(-self.dof / 2)
+        np.maximum(log_likelihood, _LEAST_LOG_LIKELIHOOD, out=log_likelihood)
+        likelihood = np.exp(log_likelihood, out=log_likelihood)
+        return likelihood, level
 
     def _mean_log_covariance(self, posterior: Array, log_level: Array) -> Array:
-        """The posterior covariance of a location's log `levels`, averaged over the locations."""
+        """The posterior covariance of a location's log `levels`, averaged over the locations.
+
+        Both arguments are candidates × locations, and the result is bands × bands. A log level is
+        ln g + ln σ², for the gain g. So between the bands a and b (Ω₂ in step 5):
+
+            Cov(ln gₐ, ln g_b) + Cov(ln gₐ, ln σ²) + Cov(ln g_b, ln σ²) + Var(ln σ²) + 2/D
+
+        The logarithm of a variance on D degrees of freedom varies by about 2/D.
+        """
+        n_locations = posterior.shape[1]
         log_level = log_level - np.sum(posterior * log_level, axis=0)
-        logs, count = np.log(self.gains), posterior.shape[1]
-        means, cross = logs.T @ posterior, logs.T @ np.mean(posterior * log_level, axis=1)
-        between = logs.T * posterior.mean(axis=1) @ logs - means @ means.T / count
-        level = np.sum(posterior * log_level**2) / count + 2 / self.dof
-        return between + cross + cross[:, None] + level
+        log_gains = np.log(self.gains)
+
+        mean_log_gains = log_gains.T @ posterior  # bands × locations
+        second_moments = (log_gains.T * posterior.mean(axis=1)) @ log_gains
+        gain_covariance = second_moments - mean_log_gains @ mean_log_gains.T / n_locations
+        gain_with_level = log_gains.T @ np.mean(posterior * log_level, axis=1)
+        between_candidates = np.sum(posterior * log_level**2) / n_locations
+        level_variance = between_candidates + 2 / self.dof
+        return gain_covariance + gain_with_level + gain_with_level[:, None] + level_variance
 
     def levels(self, power: Array) -> Array:
         """Each location's posterior mean spectrum, Σⱼ posterior·σ²·gains: locations × bands.
 
         `power` is the judging bands × locations.
         """
-        prior, parts = self.prior.astype(np.float32), []
-        gains = (self.gains * self.prior[:, None]).astype(np.float32)
-        for at in range(0, power.shape[1], _IN_CACHE):
-            block = power[:, at : at + _IN_CACHE]
-            likelihood, level = self._likelihood(block)
-            scale = block.sum(axis=0) / (prior @ likelihood)
+        prior = self.prior.astype(np.float32)
+        weighted_gains = (self.gains * self.prior[:, None]).astype(np.float32)
+        levels_by_block = []
+        for block in consecutive_slices(power.shape[1], _LOCATIONS_AT_ONCE):
+            block_power = power[:, block]
+            likelihood, level = self._likelihood(block_power)
+            evidence = prior @ likelihood
+            scale = block_power.sum(axis=0) / evidence  # `level` is relative to that sum
             likelihood *= level
-            parts.append(likelihood.T @ gains * scale[:, None])
-        return np.vstack(parts)
+            levels_by_block.append((likelihood.T @ weighted_gains) * scale[:, None])
+        return np.vstack(levels_by_block)

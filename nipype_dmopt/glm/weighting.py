@@ -7,9 +7,11 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array, decompose, project_out
+from .arma import frequency_cosines
 from .bands import TASK_HZ, censored_directions, cosine_transform, hertz
 
 _DRIFT_HZ = 1 / 128  # SPM's usual high-pass; slower changes are taken for drift
+# These two were chosen with the league of docs/validation.md in view.
 _MODEL_ERROR = 1.5  # as a multiple of the noise's mean level in the task's band
 _FILTERED = 0.05  # of that level: where this little is left, the response was removed too
 
@@ -26,8 +28,12 @@ def tempered_weights(spectrum: Array, tr: float, model_error: float = _MODEL_ERR
     """
     frequencies = hertz(len(spectrum), tr)
     in_task = (frequencies > _DRIFT_HZ) & (frequencies < TASK_HZ)
-    relative = spectrum / np.mean(spectrum[in_task] if in_task.any() else spectrum)
-    weights = relative**2 / (relative**2 + _FILTERED**2) / (relative + model_error)
+    reference = spectrum
+    if in_task.any():
+        reference = spectrum[in_task]
+    relative = spectrum / np.mean(reference)
+    unfiltered_share = relative**2 / (relative**2 + _FILTERED**2)
+    weights = unfiltered_share / (relative + model_error)
     return np.interp(np.maximum(frequencies, _DRIFT_HZ), frequencies, weights)
 
 
@@ -39,25 +45,34 @@ class Weighting:
     need not be its inverse, so a variance comes from `noise`, as a sandwich estimate.
     """
 
-    kept: Array
-    volumes: Array  # for each kept volume
-    frequencies: Array
-    spectrum: Array
+    kept: Array  # False for the censored volumes
+    volumes: Array  # the weight w of each kept volume
+    frequencies: Array  # the weight ω of each frequency
+    spectrum: Array  # one value a frequency
 
     @classmethod
     def planned(cls, spectrum: Array, kept: Array, tr: float | None = None) -> "Weighting":
-        """For a known spectrum: the default fit's weights at this `tr`, or else full whitening."""
-        weights = 1 / spectrum if tr is None else tempered_weights(spectrum, tr)
-        return cls(kept, np.ones(kept.sum()), weights, spectrum)
+        """The weighting for a known spectrum: the default fit's at this `tr`, or full whitening."""
+        equal_weights = np.ones(kept.sum())
+        if tr is None:
+            return cls(kept, equal_weights, 1 / spectrum, spectrum)
+        return cls(kept, equal_weights, tempered_weights(spectrum, tr), spectrum)
 
     def without(self, volumes: Array) -> "Weighting":
-        """The same, with the `volumes` that are True censored as well."""
-        remaining = ~volumes[self.kept]
-        return replace(self, kept=self.kept & ~volumes, volumes=self.volumes[remaining])
+        """This weighting, with the `volumes` that are True censored as well."""
+        is_still_kept = ~volumes[self.kept]
+        return replace(self, kept=self.kept & ~volumes, volumes=self.volumes[is_still_kept])
+
+    def _scale_frequencies(self, transformed: Array) -> Array:
+        """diag(√ω)·`transformed`, for frequencies × columns."""
+        return np.sqrt(self.frequencies)[:, None] * transformed
 
     @cached_property
-    def _censored(self) -> Array:
-        return decompose(np.sqrt(self.frequencies)[:, None] * censored_directions(self.kept))[0]
+    def _censored_basis(self) -> Array:
+        """An orthonormal basis of the whitened spikes at the censored volumes."""
+        spikes = censored_directions(self.kept)
+        basis, _ = decompose(self._scale_frequencies(spikes))
+        return basis
 
     @property
     def of_every_volume(self) -> Array:
@@ -74,27 +89,41 @@ class Weighting:
     @property
     def lag1(self) -> float:
         """The noise's correlation at lag 1: Σ S(k)·cos(πk/n)/Σ S(k), without the constant."""
-        cosines = np.cos(np.pi * np.arange(len(self.kept)) / len(self.kept))
-        return float(cosines[1:] @ self.spectrum[1:] / self.spectrum[1:].sum())
+        cosines = frequency_cosines(len(self.kept))[1:]
+        spectrum = self.spectrum[1:]
+        return float(cosines @ spectrum / spectrum.sum())
 
     def whiten(self, values: Array) -> Array:
-        """From kept volumes × columns to frequencies × columns: diag(√ω)·C·diag(√w)·values.
+        """Whiten kept volumes × columns into frequencies × columns: diag(√ω)·C·diag(√w)·values.
 
         C is the cosine transform. What a spike at each censored volume can fit is projected out, so
         their zeros do not matter.
         """
-        transformed = cosine_transform(values * np.sqrt(self.volumes)[:, None], self.kept)
-        return project_out(np.sqrt(self.frequencies)[:, None] * transformed, self._censored)
+        scale = np.sqrt(self.volumes)[:, None]
+        transformed = cosine_transform(values * scale, self.kept)
+        return project_out(self._scale_frequencies(transformed), self._censored_basis)
 
     def whiten_beside(self, columns: Array, nuisance: Array) -> Array:
-        """`whiten`, less all that the `nuisance` explains. Both have a row for every volume."""
-        explained = decompose(self.whiten(nuisance[self.kept]))[0]
-        return project_out(self.whiten(columns[self.kept]), explained)
+        """The whitened `columns`, less all that the `nuisance` explains.
+
+        Both have a row for every volume.
+        """
+        nuisance_basis, _ = decompose(self.whiten(nuisance[self.kept]))
+        return project_out(self.whiten(columns[self.kept]), nuisance_basis)
+
+    def estimators(self, design: Array, contrasts: Array) -> Array:
+        """The contrasts' estimators u, whose effect is uᵀ·(whitened data): frequencies × rows.
+
+        `design` is kept volumes × columns, and `contrasts` rows × columns. With X̃ the whitened
+        design, a row c has u = X̃(X̃ᵀX̃)⁻¹c (step 6).
+        """
+        basis, back = decompose(self.whiten(design))
+        return basis @ (contrasts @ back).T
 
     def filters(self, white: Array) -> Array:
         """Rows (columns × all volumes) that give of raw data what `white` gives of whitened data.
 
         The columns of `white` must be mixtures of what `whiten` returns.
         """
-        filters = fft.idct(np.sqrt(self.frequencies)[:, None] * white, axis=0, norm="ortho").T
+        filters = fft.idct(self._scale_frequencies(white), axis=0, norm="ortho").T
         return filters * np.sqrt(self.of_every_volume)

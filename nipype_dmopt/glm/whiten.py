@@ -12,6 +12,8 @@ from scipy.linalg.lapack import dtbtrs
 from ..arrays import Array
 
 _MANY_COLUMNS = 400  # from here a loop over volumes is faster than LAPACK's over columns
+_TYPICAL_LAG1 = 0.34  # FEAT's default, from Smith et al. (2007)
+_TYPICAL_TR = 3  # seconds; from this TR on, the typical noise is AR(1)
 
 
 @dataclass(frozen=True)
@@ -25,60 +27,76 @@ class Whitener:
 
     @classmethod
     def of(cls, lag1: float, decay: float, kept: Array) -> "Whitener":
-        """The Kalman recursion for ARMA(1,1). With k the variance that the past predicts:
+        """The filter of a model, by the Kalman recursion for ARMA(1,1).
+
+        With k the variance that the past predicts:
 
             gain = (lag1 − decay·k)/(1 − k),    scale = (1 − k)^−½
             next k = decay²·k + gain²·(1 − k)
 
         Each censored volume multiplies k by decay² (Jones 1980, Technometrics 22:389).
         """
-        gaps = np.append(np.diff(np.flatnonzero(kept)) - 1, 0)
-        gain, scale = np.empty((2, len(gaps)))
-        known = 0.0  # the variance that the past predicts
+        kept_volumes = np.flatnonzero(kept)
+        gaps = np.append(np.diff(kept_volumes) - 1, 0)
+        gains, scales = np.empty((2, len(gaps)))
+        predicted_variance = 0.0
         for row, gap in enumerate(gaps.tolist()):
-            step = (lag1 - decay * known) / (1 - known)
-            gain[row], scale[row] = step, (1 - known) ** -0.5
-            known = (decay**2 * known + step**2 * (1 - known)) * decay ** (2 * gap)
-        return cls(gain, scale, decay, gaps)
+            innovation_variance = 1 - predicted_variance
+            gain = (lag1 - decay * predicted_variance) / innovation_variance
+            gains[row] = gain
+            scales[row] = innovation_variance**-0.5
+            predicted_variance = decay**2 * predicted_variance + gain**2 * innovation_variance
+            predicted_variance *= decay ** (2 * gap)
+        return cls(gains, scales, decay, gaps)
 
     def __call__(self, values: Array) -> Array:
         """Whiten kept volumes × columns."""
         if 0 < values.shape[1] < _MANY_COLUMNS:
-            return self._few_columns(values)
-        gain, scale = self.gain.tolist(), self.scale.tolist()
-        white, predicted = np.empty_like(values), np.zeros(values.shape[1], values.dtype)
+            return self._whiten_by_lapack(values)
+        return self._whiten_by_loop(values)
+
+    def _whiten_by_loop(self, values: Array) -> Array:
+        """Whiten one volume of all columns at a time, with no copy but the result."""
+        # Python's floats, unlike NumPy's, leave float32 data in float32.
+        gains = self.gain.tolist()
+        scales = self.scale.tolist()
+        white = np.empty_like(values)
+        predicted = np.zeros(values.shape[1], values.dtype)
         for row, gap in enumerate(self.gaps.tolist()):
             innovation = np.subtract(values[row], predicted, out=white[row])
             predicted *= float(self.decay)
-            predicted += gain[row] * innovation
+            predicted += gains[row] * innovation
             if gap:
                 predicted *= float(self.decay**gap)
-            innovation *= scale[row]
+            innovation *= scales[row]
         return white
 
-    def _few_columns(self, values: Array) -> Array:
-        """The innovations s solve a system of two diagonals, with g = decay^gap:
+    def _whiten_by_lapack(self, values: Array) -> Array:
+        """Whiten the values x by solving a system of two diagonals for the innovations s.
 
-        s[t+1] − g (decay − gain) s[t] = x[t+1] − g decay x[t]
+        s[t+1] − g·(decay − gain)·s[t] = x[t+1] − g·decay·x[t],    g = decay^gap
         """
-        right = values.astype(float)
-        right[1:] -= (self.decay ** (self.gaps[:-1] + 1))[:, None] * values[:-1]
-        below = (self.gain - self.decay) * self.decay**self.gaps
-        innovations = dtbtrs([np.ones(len(below)), below], right, "L", "N", "U")[0]
+        decay_to_next = self.decay ** (self.gaps[:-1] + 1)
+        right_side = values.astype(float)
+        right_side[1:] -= decay_to_next[:, None] * values[:-1]
+        subdiagonal = (self.gain - self.decay) * self.decay**self.gaps
+        diagonal = np.ones(len(subdiagonal))
+        # The matrix is lower triangular, is not transposed, and has a unit diagonal.
+        innovations, _ = dtbtrs([diagonal, subdiagonal], right_side, uplo="L", trans="N", diag="U")
         return (innovations * self.scale[:, None]).astype(values.dtype)
 
     def undo(self, white: Array) -> Array:
         """The values (kept × columns) that whiten to `white`."""
-        values = white / self.scale[:, None]
+        values = white / self.scale[:, None]  # the innovations, until each gets its prediction
         predicted = np.zeros(white.shape[1:])
         for row, gap in enumerate(self.gaps):
-            following = (self.decay * predicted + self.gain[row] * values[row]) * self.decay**gap
+            next_predicted = self.decay * predicted + self.gain[row] * values[row]
             values[row] += predicted
-            predicted = following
+            predicted = next_predicted * self.decay**gap
         return values
 
 
 def typical_whitener(tr: float, kept: Array) -> Whitener:
-    """Noise to plan with: Smith et al.'s lag-1 correlation, with a memory fixed in seconds."""
-    lag1 = 0.34
-    return Whitener.of(lag1, max(lag1, lag1 ** (tr / 3)), kept)
+    """A whitener to plan with: Smith et al.'s lag-1 correlation, and a memory fixed in seconds."""
+    decay = max(_TYPICAL_LAG1, _TYPICAL_LAG1 ** (tr / _TYPICAL_TR))
+    return Whitener.of(_TYPICAL_LAG1, decay, kept)
