@@ -11,13 +11,17 @@ from ..arrays import Array
 from ..errors import ExitCode, InputError
 from .neighbours import Neighbourhood
 
-_TFCE_HEIGHT = 2.0  # Smith and Nichols (2009, NeuroImage 44:83)
+# TFCE's powers of the height, H, and of the extent, E (Smith and Nichols 2009, NeuroImage 44:83).
+_TFCE_HEIGHT_POWER = 2.0
+_TFCE_EXTENT_POWER_IN_VOLUMES = 0.5
+_TFCE_EXTENT_POWER_ON_MESHES = 1.0  # the convention for surfaces
 
 
 class Maximum:
     """A location's score is its statistic (Nichols and Holmes 2002, Hum Brain Mapp 15:1)."""
 
     def scores(self, maps: Array) -> Array:
+        """Each location's score in each flip: flips × locations."""
         return np.abs(maps)
 
     def rivals(self, maps: Array, order: Array) -> Array:
@@ -35,7 +39,8 @@ class StepDown(Maximum):
     """
 
     def rivals(self, maps: Array, order: Array) -> Array:
-        return np.maximum.accumulate(self.scores(maps)[:, order], axis=1)
+        weakest_first = self.scores(maps)[:, order]
+        return np.maximum.accumulate(weakest_first, axis=1)
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,10 @@ class ClusterMass(Maximum):
         """The flat indices of what passes the threshold, and the masses of their clusters."""
         members = np.flatnonzero(np.abs(maps) > self.threshold)
         values = maps.ravel()[members]
-        clusters = self.neighbours.components(members, values > 0)
-        return members, np.bincount(clusters, np.abs(values) - self.threshold)[clusters]
+        clusters = self.neighbours.components(members, sides=values > 0)
+        excess = np.abs(values) - self.threshold
+        cluster_masses = np.bincount(clusters, weights=excess)
+        return members, cluster_masses[clusters]
 
     def scores(self, maps: Array) -> Array:
         members, masses = self._masses(maps)
@@ -63,8 +70,10 @@ class ClusterMass(Maximum):
 
     def rivals(self, maps: Array, order: Array) -> Array:
         members, masses = self._masses(maps)
-        heaviest = np.zeros(len(maps), np.float32)
-        np.maximum.at(heaviest, members // maps.shape[1], masses)
+        n_flips, n_locations = maps.shape
+        flip_of_member = members // n_locations
+        heaviest = np.zeros(n_flips, np.float32)
+        np.maximum.at(heaviest, flip_of_member, masses)
         return heaviest[:, None]
 
 
@@ -82,10 +91,12 @@ class Tfce(Maximum):
         from tfce import tfce
 
         adjacency = self.neighbours.adjacency
-        return np.abs(tfce(maps.T, adjacency=adjacency, E=self.extent_power, H=_TFCE_HEIGHT).T)
+        enhanced = tfce(maps.T, adjacency=adjacency, E=self.extent_power, H=_TFCE_HEIGHT_POWER)
+        return np.abs(enhanced.T)
 
 
 def require_tfce() -> None:
+    """Refuse TFCE if its optional package is not installed."""
     try:
         import tfce  # noqa: F401
     except ImportError:
@@ -96,9 +107,14 @@ def require_tfce() -> None:
 
 
 def correction_named(name: str, neighbours: Neighbourhood | None, threshold: float) -> Maximum:
-    """`threshold` forms the clusters. TFCE's E is ½ in a volume, and 1 along a mesh."""
+    """The correction that `--correction` names. Without `neighbours`, it is the maximum.
+
+    `threshold` forms the clusters. TFCE's E is ½ in a volume, and 1 along a mesh.
+    """
     if name == "max" or neighbours is None:
         return Maximum()
     if name == "cluster":
         return ClusterMass(neighbours, threshold)
-    return Tfce(neighbours, 0.5 if neighbours.is_a_volume else 1.0)
+    if neighbours.is_a_volume:
+        return Tfce(neighbours, _TFCE_EXTENT_POWER_IN_VOLUMES)
+    return Tfce(neighbours, _TFCE_EXTENT_POWER_ON_MESHES)

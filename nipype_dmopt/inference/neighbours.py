@@ -12,74 +12,108 @@ from ..arrays import Array
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """`after[axis, j]` is the voxel that follows voxel j along an axis, or -1."""
+    """The neighbours of each location in a mask, with each pair listed once.
+
+    `after[axis, j]` is the voxel that follows voxel j along an axis, or -1.
+    """
 
     after: Array
     is_a_volume: bool = True
 
     @classmethod
     def of(cls, shape: tuple[int, ...], locations: Array) -> "Neighbourhood":
-        """`locations` index the grid with its first axis running fastest."""
-        number = np.full(np.add(shape, 1), -1)
-        where = np.array(np.unravel_index(locations, shape, order="F"))
-        number[tuple(where)] = np.arange(len(locations))
-        return cls(
-            np.array(
-                [number[tuple(where + step[:, None])] for step in np.eye(len(shape), dtype=int)]
-            )
-        )
+        """The neighbourhood of voxels that share a face, in a grid of this `shape`.
+
+        `locations` index the grid with its first axis running fastest.
+        """
+        # The grid gets one more layer, so that a step beyond its edge finds no voxel.
+        index_in_mask = np.full(np.add(shape, 1), -1)
+        coordinates = np.array(np.unravel_index(locations, shape, order="F"))
+        index_in_mask[tuple(coordinates)] = np.arange(len(locations))
+        after = []
+        for step in np.eye(len(shape), dtype=int):
+            next_coordinates = coordinates + step[:, None]
+            after.append(index_in_mask[tuple(next_coordinates)])
+        return cls(np.array(after))
 
     @classmethod
     def of_pairs(cls, pairs: Array, size: int, locations: Array) -> "Neighbourhood":
-        """From neighbours among `size` locations. A location's k-th pair stands for an axis."""
-        first, second = pairs[np.lexsort(pairs.T[::-1])].T
-        slot = np.arange(len(first)) - np.searchsorted(first, first)
-        number, after = np.full(size, -1), np.full((slot.max(initial=0) + 1, size), -1)
-        number[locations] = np.arange(len(locations))
-        after[slot, first] = number[second]
+        """The neighbourhood of some `locations`, from `pairs` (pairs × 2) among `size` of them.
+
+        A location's k-th pair stands for an axis.
+        """
+        order = np.lexsort(pairs.T[::-1])
+        first, second = pairs[order].T
+        earliest_pair = np.searchsorted(first, first)  # of those with the same first location
+        axes = np.arange(len(first)) - earliest_pair
+
+        index_in_mask = np.full(size, -1)
+        index_in_mask[locations] = np.arange(len(locations))
+        n_axes = axes.max(initial=0) + 1
+        after = np.full((n_axes, size), -1)
+        after[axes, first] = index_in_mask[second]
         return cls(after[:, locations], is_a_volume=False)
+
+    @property
+    def _n_locations(self) -> int:
+        return self.after.shape[1]
 
     @cached_property
     def edges(self) -> tuple[Array, Array]:
-        return np.nonzero(self.after >= 0)[1], self.after[self.after >= 0]
+        """The first and the second location of each pair of neighbours."""
+        has_neighbour = self.after >= 0
+        _, first = np.nonzero(has_neighbour)
+        return first, self.after[has_neighbour]
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:
-        size = self.after.shape[1]
-        one_way = sparse.coo_array((np.ones(len(self.edges[0])), self.edges), (size, size))
+        """The symmetric matrix (locations × locations) that is 1 for neighbours."""
+        ones = np.ones(len(self.edges[0]))
+        shape = (self._n_locations, self._n_locations)
+        one_way = sparse.coo_array((ones, self.edges), shape)
         return (one_way + one_way.T).tocsr()
 
     @cached_property
     def laplacian(self) -> sparse.csr_array:
-        return (sparse.diags_array(self.adjacency.sum(axis=1)) - self.adjacency).tocsr()
+        """The matrix L for which xᵀLx is the sum of squared differences between neighbours."""
+        degrees = sparse.diags_array(self.adjacency.sum(axis=1))
+        return (degrees - self.adjacency).tocsr()
 
     def average(self) -> sparse.csr_array:
         """The matrix that averages each voxel with its neighbours."""
-        around = self.adjacency + sparse.eye_array(self.after.shape[1])
-        return (sparse.diags_array(1 / around.sum(axis=1)) @ around).tocsr().astype(np.float32)
+        summing = self.adjacency + sparse.eye_array(self._n_locations)
+        dividing = sparse.diags_array(1 / summing.sum(axis=1))
+        return (dividing @ summing).tocsr().astype(np.float32)
 
     def components(self, members: Array, sides: Array | None = None) -> Array:
         """A number from 0 for the cluster of each of the sorted `members`.
 
         They may index several maps, laid end to end. Members whose `sides` differ do not join.
         """
-        locations = members % self.after.shape[1]
+        n_members = len(members)
+        locations = members % self._n_locations
+        map_starts = members - locations
         following = self.after[:, locations]
-        slot, first = np.nonzero(following >= 0)
-        neighbours = (members - locations)[first] + following[slot, first]
-        second = np.minimum(np.searchsorted(members, neighbours), len(members) - 1)
-        joined = members[second] == neighbours
+        # `first` and `second` index `members`: a member, and where its neighbour would be.
+        axes, first = np.nonzero(following >= 0)
+        neighbours = map_starts[first] + following[axes, first]
+        second = np.minimum(np.searchsorted(members, neighbours), n_members - 1)
+        is_joined = members[second] == neighbours
         if sides is not None:
-            joined &= sides[first] == sides[second]
-        pairs = first[joined], second[joined]
-        links = sparse.coo_array((np.ones(joined.sum(), np.int8), pairs), (len(members),) * 2)
-        return connected_components(links, directed=False)[1]
+            is_joined &= sides[first] == sides[second]
+
+        pairs = (first[is_joined], second[is_joined])
+        ones = np.ones(is_joined.sum(), np.int8)
+        links = sparse.coo_array((ones, pairs), (n_members, n_members))
+        _, cluster_numbers = connected_components(links, directed=False)
+        return cluster_numbers
 
     def clusters(self, selected: Array) -> Array:
         """Each location's cluster, numbered from 1 by falling size; 0 where it is not selected."""
         labels = np.zeros(len(selected), int)
         if selected.any():
             components = self.components(np.flatnonzero(selected))
-            by_size = np.argsort(-np.bincount(components), kind="stable")
-            labels[selected] = 1 + np.argsort(by_size)[components]
+            largest_first = np.argsort(-np.bincount(components), kind="stable")
+            ranks = np.argsort(largest_first)
+            labels[selected] = 1 + ranks[components]
         return labels

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Array, in_threads, spread_evenly
+from ..arrays import Array, consecutive_slices, in_threads, spread_evenly
 from ..errors import InputError
 from .corrections import Maximum
 
@@ -14,7 +14,11 @@ Statistic = Callable[[Array], Array]  # from flips × subjects to flips × locat
 Progress = Callable[[float], object]  # is told the share that is done
 
 _TIE = 1e-4  # scores this close, absolutely or relatively, differ by float32's rounding alone
-_FEWEST_FLIPS_AT_ONCE, _CELLS_AT_ONCE = 32, 65_536  # enough for a matrix product to pay
+_RELATIVE_TIES_FROM = 10  # above this score, the margin for a tie grows in proportion
+# The least flips in a batch, and its usual flips × locations: enough for a matrix product to pay.
+_FEWEST_FLIPS_AT_ONCE = 32
+_CELLS_AT_ONCE = 65_536
+_BATCHES_A_REPORT = 4  # for each thread, between two reports of progress
 _POOLED_STATISTICS = 2_000_000  # so an uncorrected p can reach 5e-7, which a brain's FDR needs
 
 
@@ -42,26 +46,32 @@ def check_enough(subjects: int, alpha: float, permutations: int, remedy: str) ->
 
 
 def sign_flips(subjects: int, most: int, seed: int) -> Array:
-    """Flips × subjects. The first changes nothing; the rest are all there are, or a random sample.
+    """The signs (flips × subjects) of all flips that there are, or of a random `most` of them.
 
-    A flip and its negative give one two-sided statistic, so they count once.
+    The first changes nothing. A flip and its negative give one two-sided statistic, so they count
+    once.
     """
     if 2 ** (subjects - 1) <= most:
-        return np.array([(1, *rest) for rest in product((1, -1), repeat=subjects - 1)], np.float32)
-    signs = np.random.default_rng(seed).choice([1, -1], (most, subjects))
+        later_signs = product((1, -1), repeat=subjects - 1)
+        return np.array([(1, *signs) for signs in later_signs], np.float32)
+    rng = np.random.default_rng(seed)
+    signs = rng.choice([1, -1], (most, subjects))
     signs[0] = 1
     return signs.astype(np.float32)
 
 
 def _just_below(scores: Array) -> Array:
-    return scores - _TIE * np.maximum(np.abs(scores) / 10, 1)
+    """The `scores` less a margin, so that a tie reaches them whatever the rounding."""
+    margin = _TIE * np.maximum(np.abs(scores) / _RELATIVE_TIES_FROM, 1)
+    return scores - margin
 
 
-def _reaching(rivals: Array, rising: Array) -> Array:
-    """How many flips' `rivals` reach each of the `rising` scores."""
+def _count_reaching(rivals: Array, rising_scores: Array) -> Array:
+    """How many flips' `rivals` (flips × locations, or × 1) reach each of the scores."""
     if rivals.shape[1] > 1:
-        return np.count_nonzero(rivals >= rising, axis=0)
-    return len(rivals) - np.searchsorted(np.sort(rivals[:, 0]), rising)
+        return np.count_nonzero(rivals >= rising_scores, axis=0)
+    rising_rivals = np.sort(rivals[:, 0])
+    return len(rivals) - np.searchsorted(rising_rivals, rising_scores)
 
 
 def pooled_p(observed: Array, flipped: Array) -> Array:
@@ -71,7 +81,8 @@ def pooled_p(observed: Array, flipped: Array) -> Array:
     discovery rate over a brain (Storey and Tibshirani 2003, PNAS 100:9440).
     """
     null = np.sort(flipped, axis=None)
-    return np.maximum(len(null) - np.searchsorted(null, _just_below(observed)), 1) / len(null)
+    n_reaching = len(null) - np.searchsorted(null, _just_below(observed))
+    return np.maximum(n_reaching, 1) / len(null)
 
 
 def flip_test(
@@ -81,32 +92,39 @@ def flip_test(
     threads: int = 1,
     progress: Progress | None = None,
 ) -> FlipTest:
-    """A location's corrected p is the share of flips whose rival reaches its observed score.
+    """Test a `statistic` at each location, by flipping the subjects' `signs` (flips × subjects).
 
-    The first row of `signs` is the unflipped data, which always does.
+    A location's corrected p is the share of flips whose rival reaches its observed score. The first
+    row of `signs` is the unflipped data, which always does.
     """
+    n_flips = len(signs)
     observed = statistic(signs[:1])
     scores = correction.scores(observed)[0]
+    n_locations = len(scores)
     order = np.argsort(scores, kind="stable")
-    rising = _just_below(scores[order])
-    sample = spread_evenly(len(scores), max(_POOLED_STATISTICS // len(signs), 1))
+    rising_scores = _just_below(scores[order])
+    pooled_locations = spread_evenly(n_locations, max(_POOLED_STATISTICS // n_flips, 1))
 
-    def flipped(batch: Array) -> tuple[Array, Array]:
-        maps = statistic(batch)
-        return _reaching(correction.rivals(maps, order), rising), np.abs(maps[:, sample])
+    def run_batch(batch_signs: Array) -> tuple[Array, Array]:
+        maps = statistic(batch_signs)
+        counts = _count_reaching(correction.rivals(maps, order), rising_scores)
+        return counts, np.abs(maps[:, pooled_locations])
 
-    size = max(_FEWEST_FLIPS_AT_ONCE, _CELLS_AT_ONCE // len(scores))
-    batches = [signs[start : start + size] for start in range(1, len(signs), size)]
-    reached, pooled = np.ones(len(scores)), [np.abs(observed[:, sample])]
-    step = 4 * threads  # between two reports of progress
-    for start in range(0, len(batches), step):
-        for counts, statistics in in_threads(flipped, batches[start : start + step], threads):
-            reached += counts
+    batch_size = max(_FEWEST_FLIPS_AT_ONCE, _CELLS_AT_ONCE // n_locations)
+    flipped_signs = signs[1:]
+    batches = [flipped_signs[rows] for rows in consecutive_slices(n_flips - 1, batch_size)]
+    n_reaching = np.ones(n_locations)
+    pooled = [np.abs(observed[:, pooled_locations])]
+    for stage in consecutive_slices(len(batches), _BATCHES_A_REPORT * threads):
+        for counts, statistics in in_threads(run_batch, batches[stage], threads):
+            n_reaching += counts
             pooled.append(statistics)
         if progress:
-            progress(min((start + step) / len(batches), 1.0))
+            progress(stage.stop / len(batches))
 
-    corrected = np.empty(len(scores))
-    corrected[order] = np.maximum.accumulate(reached[::-1])[::-1] / len(signs)
-    uncorrected = pooled_p(np.abs(observed[0]), np.vstack(pooled))
-    return FlipTest(observed[0], scores, uncorrected, corrected, len(signs))
+    # No location may have a lower p than a stronger one.
+    n_reaching = np.maximum.accumulate(n_reaching[::-1])[::-1]
+    corrected_p = np.empty(n_locations)
+    corrected_p[order] = n_reaching / n_flips
+    uncorrected_p = pooled_p(np.abs(observed[0]), np.vstack(pooled))
+    return FlipTest(observed[0], scores, uncorrected_p, corrected_p, n_flips)
