@@ -6,6 +6,9 @@ import numpy as np
 
 from ..model.events import Condition
 
+_FINAL_REST = 10  # seconds without an onset, so that the last response peaks within the run
+_BLOCK_LENGTHS = (10, 30)  # seconds; the usual range
+
 
 def event_design(
     rng: np.random.Generator,
@@ -15,16 +18,26 @@ def event_design(
     duration: float = 1.0,
 ) -> list[Condition]:
     """A rapid design: trials in random order, with onsets a uniform number of seconds apart."""
-    onsets = np.cumsum(rng.uniform(*gaps, int(seconds / gaps[0]))).round(2)
-    onsets = onsets[onsets < seconds - 10]
-    kinds = rng.permutation(len(onsets)) % len(names)
-    return [Condition.of(name, onsets[kinds == i], duration) for i, name in enumerate(names)]
+    most_trials = int(seconds / gaps[0])
+    intervals = rng.uniform(*gaps, most_trials)
+    onsets = np.cumsum(intervals).round(2)
+    onsets = onsets[onsets < seconds - _FINAL_REST]
+    condition_of_trial = rng.permutation(len(onsets)) % len(names)
+    conditions = []
+    for index, name in enumerate(names):
+        conditions.append(Condition.of(name, onsets[condition_of_trial == index], duration))
+    return conditions
 
 
 def block_design(
     rng: np.random.Generator, seconds: float, names: Sequence[str] = ("a",)
 ) -> list[Condition]:
     """Alternating blocks of 10 to 30 s with as much rest between them, at a random phase."""
-    length = round(rng.uniform(10, 30), 1)
-    onsets = np.arange(rng.uniform(0, 2 * length), seconds - 10, 2 * length).round(2)
-    return [Condition.of(name, onsets[i :: len(names)], length) for i, name in enumerate(names)]
+    length = round(rng.uniform(*_BLOCK_LENGTHS), 1)
+    period = 2 * length
+    first_onset = rng.uniform(0, period)
+    onsets = np.arange(first_onset, seconds - _FINAL_REST, period).round(2)
+    conditions = []
+    for index, name in enumerate(names):
+        conditions.append(Condition.of(name, onsets[index :: len(names)], length))
+    return conditions
