@@ -8,6 +8,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 
 from ...arrays import Array
 from ...errors import InputError
@@ -16,113 +17,185 @@ from ..tables.table import read_table
 from .bold import Bold, open_bold, read_map, require_same_space
 from .cifti import CiftiFile
 from .spaces import Grid, NamedRegions, Space
-from .surfaces import SubcorticalStructure, parts_of
+from .surfaces import Hemisphere, SubcorticalStructure, parts_of
 
-_WORKBENCH = 30  # the code of its NIfTI extension
-_LABEL = re.compile(r'<Label\s[^>]*?Key="(\d+)"[^>]*>\s*(?:<!\[CDATA\[)?(.*?)(?:]]>)?\s*</Label>')
+_WORKBENCH_EXTENSION_CODE = 30  # in a NIfTI header
+_WORKBENCH_LABEL = re.compile(
+    r'<Label\s[^>]*?Key="(\d+)"[^>]*>\s*(?:<!\[CDATA\[)?(.*?)(?:]]>)?\s*</Label>'
+)
+_LABEL_TOLERANCE = 1e-3  # a round choice; scaling in a header can leave labels not quite whole
+# Of a voxel. A point halfway between two then goes to the higher, whatever its rounding error.
+_TIE_BREAK = 1e-4
 
 
 @dataclass(frozen=True)
 class Atlas:
-    """`labels` has one for each of the data's locations, or 0. `names` are by label."""
+    """An atlas in the data's space.
+
+    `labels` has one for each of the data's locations, or 0. `names` are by label.
+    """
 
     labels: Array
     names: dict[int, str]
 
 
+def _table_of_names(path: FilePath) -> Path:
+    return Path(path).with_name(f"{stem_of(path)}.tsv")
+
+
 def atlas_files(path: FilePath) -> list[Path]:
     """The image, and the table of names that may lie beside it."""
-    return [Path(path), Path(path).with_name(f"{stem_of(path)}.tsv")]
+    return [Path(path), _table_of_names(path)]
 
 
-def _as_labels(values: Array, path: FilePath) -> Array:
+def _read_labels(path: FilePath) -> Array:
+    """A label image as a flat map of integers. NaN is no label."""
+    values, _ = read_map(path, dtype=float)
     values = np.nan_to_num(values)
-    if not values.any() or values.min() < 0 or np.abs(values - values.round()).max() > 1e-3:
+    rounded = values.round()
+    is_fractional = np.abs(values - rounded) > _LABEL_TOLERANCE
+    if not values.any() or values.min() < 0 or is_fractional.any():
         raise InputError(f"{path} is not a label image: it needs whole numbers from 1.")
-    return values.round().astype(int)
+    return rounded.astype(int)
 
 
-def _volumes_of(space: Space) -> list[SubcorticalStructure]:
+def _voxel_structures(space: Space) -> list[SubcorticalStructure]:
+    """The parts of a space that are voxels. A whole grid counts as one."""
     if isinstance(space, Grid):
-        return [SubcorticalStructure("", np.arange(space.size), np.arange(space.size), space)]
-    return parts_of(space)[1]
+        voxels = np.arange(space.size)
+        return [SubcorticalStructure("", voxels, voxels, space)]
+    _, nuclei = parts_of(space)
+    return nuclei
 
 
-def _in_volumes(labels: Array, own: Space, wanted: Space, found: Array) -> None:
-    """Give each voxel of `wanted` the label of the nearest voxel, by its place in the world."""
-    if not (sources := _volumes_of(own)):
+def _label_voxels(labels: Array, atlas_space: Space, data_space: Space, out: Array) -> None:
+    """Give each of the data's voxels, in `out`, the label of the atlas's nearest in the world."""
+    sources = _voxel_structures(atlas_space)
+    if not sources:
         return
-    grid, whole = sources[0].grid, np.zeros(sources[0].grid.size, int)
-    for part in sources:
-        whole[part.voxels] = labels[part.locations]
-    for part in _volumes_of(wanted):
-        mapping = np.linalg.solve(grid.affine, part.grid.affine)[:3]
-        voxels = np.array(np.unravel_index(part.voxels, part.grid.shape, order="F"))
-        nearest = np.floor(mapping[:, :3] @ voxels + mapping[:, 3:] + 0.5 + 1e-4).astype(int)
-        inside = ((nearest >= 0) & (nearest < np.array(grid.shape)[:, None])).all(axis=0)
-        found[part.locations[inside]] = grid.unflatten(whole)[tuple(nearest[:, inside])]
+    atlas_grid = sources[0].grid  # all structures of a file share it
+    flat_labels = np.zeros(atlas_grid.size, int)
+    for source in sources:
+        flat_labels[source.voxels] = labels[source.locations]
+    label_volume = atlas_grid.unflatten(flat_labels)
+
+    for target in _voxel_structures(data_space):
+        data_to_atlas = np.linalg.solve(atlas_grid.affine, target.grid.affine)
+        indices = target.grid.voxel_indices(target.voxels).T
+        nearest = np.floor(apply_affine(data_to_atlas, indices) + 0.5 + _TIE_BREAK).astype(int)
+        is_in_range = (nearest >= 0) & (nearest < atlas_grid.shape)
+        is_inside = is_in_range.all(axis=1)
+        x, y, z = nearest[is_inside].T
+        out[target.locations[is_inside]] = label_volume[x, y, z]
 
 
-def _on_sheets(labels: Array, own: Space, wanted: Space, found: Array, path: FilePath) -> None:
-    """Match by hemisphere and vertex, so that either side may lack the medial wall."""
-    sources, targets = parts_of(own)[0], parts_of(wanted)[0]
+def _sources_for(
+    target: Hemisphere, sources: list[Hemisphere], n_targets: int, path: FilePath
+) -> list[Hemisphere]:
+    """Those of an atlas's hemispheres that lie on one of the data's `n_targets`."""
+    same_side = [source for source in sources if source.structure == target.structure]
+    if same_side:
+        return same_side
+    unknown_side = [source for source in sources if not source.structure or not target.structure]
+    if unknown_side and (len(sources) > 1 or n_targets > 1):
+        raise InputError(
+            f"{path} or the data do not say which hemisphere they are. Put hemi-L or hemi-R "
+            "in the file's name."
+        )
+    return unknown_side
+
+
+def _label_vertices(
+    labels: Array, atlas_space: Space, data_space: Space, out: Array, path: FilePath
+) -> None:
+    """Give each of the data's vertices, in `out`, its label in the atlas.
+
+    They are matched by hemisphere and vertex, so that either side may lack the medial wall.
+    """
+    sources, _ = parts_of(atlas_space)
+    targets, _ = parts_of(data_space)
     for target in targets:
-        named = [each for each in sources if each.structure == target.structure]
-        unnamed = [each for each in sources if not (each.structure and target.structure)]
-        if not named and unnamed and len(sources) * len(targets) > 1:
-            raise InputError(
-                f"{path} or the data do not say which hemisphere they are. Put hemi-L or hemi-R "
-                "in the file's name."
-            )
-        for source in named or unnamed:
+        for source in _sources_for(target, sources, len(targets), path):
             if source.count != target.count:
                 raise InputError(
                     f"The atlas {path} is on a mesh of {source.count:,} vertices, and the data on "
                     f"one of {target.count:,}. Give it in the data's own space and density."
                 )
-            whole = np.zeros(source.count, int)
-            whole[source.vertices] = labels[source.locations]
-            found[target.locations] = whole[target.vertices]
+            mesh_labels = np.zeros(source.count, int)
+            mesh_labels[source.vertices] = labels[source.locations]
+            out[target.locations] = mesh_labels[target.vertices]
 
 
-def _names(path: FilePath, image: Any) -> dict[int, str]:
-    """From a table beside a volume, with `index` and `name`; or from the file's own label table."""
+def _workbench_names(image: Any) -> dict[int, str]:
+    """The names, by label, that Workbench has put into a NIfTI header, if any."""
+    header = getattr(image, "header", None)
+    xml = b""
+    for extension in getattr(header, "extensions", ()):
+        if extension.get_code() != _WORKBENCH_EXTENSION_CODE:
+            continue
+        if hasattr(extension, "content"):  # nibabel 5.3 renamed the bytes of an extension
+            xml += extension.content
+        else:
+            xml += extension.get_content()
+    entries = _WORKBENCH_LABEL.findall(xml.decode(errors="replace"))
+    return {int(label): unescape(name) for label, name in entries}
+
+
+def _stated_names(path: FilePath, image: Any) -> dict[int, str]:
+    """The regions' names, by label.
+
+    They come from a table beside a volume, with `index` and `name`, or from the file's own label
+    table.
+    """
     if isinstance(image, nib.GiftiImage):
         return image.labeltable.get_labels_as_dict()
     if isinstance(image, CiftiFile):
-        return {int(each.get("Key", 0)): each.text or "" for each in image.first.iter("Label")}
-    if (beside := atlas_files(path)[1]).is_file() and beside != Path(path):
-        table = read_table(beside, "index")
+        entries = image.first_axis.iter("Label")
+        return {int(entry.get("Key", 0)): entry.text or "" for entry in entries}
+    table_path = _table_of_names(path)
+    if table_path.is_file() and table_path != Path(path):
+        table = read_table(table_path, "index")
         names = table.text(table.find("name") or "label")
-        return dict(zip(table.complete("index").astype(int).tolist(), names, strict=True))
-    extensions = getattr(getattr(image, "header", None), "extensions", ())
-    own = (each for each in extensions if each.get_code() == _WORKBENCH)
-    # nibabel 5.3 renamed the bytes of an extension.
-    text = b"".join(e.content if hasattr(e, "content") else e.get_content() for e in own)
-    return {int(key): unescape(name) for key, name in _LABEL.findall(text.decode(errors="replace"))}
+        labels = table.complete("index").astype(int).tolist()
+        return dict(zip(labels, names, strict=True))
+    return _workbench_names(image)
+
+
+def _region_names(path: FilePath, image: Any, distinct_labels: Array) -> dict[int, str]:
+    """A name for each label but 0. If any two are alike, all get their label added."""
+    stated_names = _stated_names(path, image)
+    names = {}
+    for label in distinct_labels[distinct_labels > 0].tolist():
+        names[label] = stated_names.get(label) or str(label)
+    if len(set(names.values())) < len(names):
+        return {label: f"{name} {label}" for label, name in names.items()}
+    return names
 
 
 def read_atlas(path: FilePath, space: Space, data: FilePath, *, exact: bool = False) -> Atlas:
     """The labels in the `space` of the file `data`. With `exact`, a volume must share its grid."""
-    image = open_bold(path)
-    own, labels = image.space, _as_labels(read_map(path, dtype=float)[0], path)
-    numbers = np.unique(labels)
-    if NamedRegions in (type(own), type(space)) or (exact and isinstance(space, Grid)):
-        require_same_space(space, data, own, path)
-    elif not own.matches(space):
-        found = np.zeros(space.size, int)
-        _in_volumes(labels, own, space, found)
-        _on_sheets(labels, own, space, found, path)
-        labels = found
+    atlas_image = open_bold(path)
+    atlas_space = atlas_image.space
+    atlas_labels = _read_labels(path)
+
+    labels = atlas_labels
+    has_regions = isinstance(atlas_space, NamedRegions) or isinstance(space, NamedRegions)
+    if has_regions or (exact and isinstance(space, Grid)):
+        require_same_space(space, data, atlas_space, path)
+    elif not atlas_space.matches(space):
+        labels = np.zeros(space.size, int)
+        _label_voxels(atlas_labels, atlas_space, space, labels)
+        _label_vertices(atlas_labels, atlas_space, space, labels, path)
     if not labels.any():
         raise InputError(f"The atlas {path} covers nothing of {data}. Give one in its space.")
-    # Subjects' grids may differ, and must give the same regions. A medial wall is none.
-    numbers = numbers if isinstance(own, Grid) and isinstance(space, Grid) else np.unique(labels)
-    known = _names(path, image.images[0])
-    names = {number: known.get(number) or str(number) for number in numbers[numbers > 0].tolist()}
-    if len(set(names.values())) < len(names):
-        names = {number: f"{name} {number}" for number, name in names.items()}
-    return Atlas(labels, names)
+
+    if isinstance(atlas_space, Grid) and isinstance(space, Grid):
+        # Subjects' grids may differ, and must give the same regions.
+        distinct_labels = np.unique(atlas_labels)
+    else:
+        # What the data lack, such as a medial wall, is no region.
+        distinct_labels = np.unique(labels)
+    return Atlas(labels, _region_names(path, atlas_image.images[0], distinct_labels))
 
 
 def averaged(bold: Bold, path: FilePath, mask: Array | None) -> Bold:
@@ -130,17 +203,23 @@ def averaged(bold: Bold, path: FilePath, mask: Array | None) -> Bold:
     if isinstance(bold.space, NamedRegions):
         raise InputError(f"{bold.paths[0]} has regions already. Leave out --atlas.")
     atlas = read_atlas(path, bold.space, bold.paths[0])
-    used = np.flatnonzero((atlas.labels > 0) & (True if mask is None else mask))
-    if not len(used):
+    is_used = atlas.labels > 0
+    if mask is not None:
+        is_used = is_used & mask
+    locations = np.flatnonzero(is_used)
+    if not len(locations):
         raise InputError(f"The atlas {path} covers nothing of the mask. Give one in its space.")
-    numbers, names = list(atlas.names), atlas.names.values()
-    which = np.searchsorted(numbers, atlas.labels[used])
+    region_labels = list(atlas.names)
+    n_regions = len(region_labels)
+    region_indices = np.searchsorted(region_labels, atlas.labels[locations])
 
-    def average(volume: Array) -> Array:
-        finite = np.isfinite(values := volume.take(used))
-        sums, counts = (
-            np.bincount(which, each, len(numbers)) for each in (np.where(finite, values, 0), finite)
-        )
+    def region_means(volume: Array) -> Array:
+        values = volume.take(locations)
+        is_finite = np.isfinite(values)
+        finite_values = np.where(is_finite, values, 0)
+        sums = np.bincount(region_indices, weights=finite_values, minlength=n_regions)
+        counts = np.bincount(region_indices, weights=is_finite, minlength=n_regions)
         return sums / np.where(counts > 0, counts, np.nan)
 
-    return replace(bold, space=NamedRegions(tuple(names)), average=average)
+    regions = NamedRegions(tuple(atlas.names.values()))
+    return replace(bold, space=regions, average=region_means)

@@ -1,4 +1,12 @@
-"""Turn a BOLD run into a masked, smoothed and scaled float32 array."""
+"""Turn a BOLD run into a masked, smoothed and scaled float32 array.
+
+Three sets of locations take part, each within the one before:
+
+- Those that are read: the mask, and in a volume whatever its smoothing draws on.
+- Those that are stored: the mask. A volume is smoothed as it is read.
+- Those that are analysed, which are known only once the whole run has been seen. They are then
+  scaled, on a surface smoothed, and moved to the first columns of the stored array.
+"""
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -8,36 +16,27 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array, in_threads
-from ...errors import ExitCode, InputError, counted, listing
+from ...errors import ExitCode, InputError
 from ...options.first_level import DataOptions
 from ...resources import Resources, memory_limit
 from .bold import Bold
-from .brain_mask import brain_in
-from .gather import (
-    BRAIN_SHARE,
-    FWHM_TO_SD,
-    bright_level,
-    drawn_on,
-    gathering,
-    likely_brain,
-    rows_at_once,
-)
+from .gather import FWHM_TO_SD, likely_brain, locations_to_read, read_chunks, rows_at_once
+from .selection import LocationStatistics, select_locations
 from .smoothing import Blur, surface_weights
-from .spaces import Grid, MaskedSpace, NamedRegions
-from .streams.disk_array import DiskArray
+from .spaces import Grid, MaskedSpace, Space
+from .streams.disk_array import FLOAT32_BYTES, DiskArray
 
+_MEMORY_SHARE = 0.5  # the most that a run may take, which leaves the rest for its fit
+# These two affect speed and memory alone.
 _SMOOTHED_AT_ONCE = 32  # volumes on a surface, which then share one pass over the weights
 _SCALED_AT_ONCE = 200_000  # values
-_NOISIER = 3.0  # times the usual range of a voxel's values, in percent
-_EMPTY = 0.03  # of the usual brightness: the level of the air around a head
-_STRAY = 0.01  # of a mask
-_USUAL_BRAIN = 0.6  # the least share of a head's bright voxels
 
 
 @dataclass(frozen=True)
 class Series:
-    """`data` is volumes × locations; censored volumes hold zeros. `mean` is before scaling.
+    """A run's values at the locations that are analysed.
 
+    `data` is volumes × locations; censored volumes hold zeros. `mean` is before scaling.
     `has_fault` says that a note names a fault of the whole series. `signature` tells its copies.
     """
 
@@ -49,65 +48,17 @@ class Series:
     signature: str | None = None
 
 
-def _allocate(shape: tuple[int, int], spill: Path | None, room: float) -> Array | DiskArray:
-    if (size := 4 * shape[0] * shape[1]) <= room or spill is None:
-        return np.empty(shape, np.float32)
-    if size > shutil.disk_usage(spill.parent).free:
-        raise InputError(
-            f"The run needs {size / 1e9:.1f} GB, more than memory allows and more than is free in "
-            f"{spill.parent}. Choose another --work-dir.",
-            ExitCode.CANNOT_WRITE,
-        )
-    spill.unlink(missing_ok=True)
-    disk = DiskArray(spill, shape)
-    disk[shape[0] - 1] = np.zeros(shape[1])  # or a censored last volume would be missing
-    return disk
+@dataclass(frozen=True)
+class _UnscaledRun:
+    """A run's `data` (volumes × `stored_locations`), which have been through any `blur`.
 
-
-class _Pass:
-    """One reading of a run into `data`, with each location's statistics over the kept volumes.
-
-    With a `blur`, the blurred values are stored. They leave out the locations that are `skipped`:
-    by default those that the first volumes show to be neither sound nor zero.
+    The `statistics` are of the locations that were read, before the blur.
     """
 
-    def __init__(
-        self,
-        chunks: Iterable[Array],
-        data: Array | DiskArray,
-        kept: Array,
-        blur: Blur | None,
-        skipped: Array | None = None,
-    ) -> None:
-        total, low, high = np.zeros(1), np.full(1, np.inf, "f4"), np.full(1, -np.inf, "f4")
-        self.data, self.skipped, start = data, skipped, 0
-        for chunk in self._pieces(chunks, may_keep=not blur):
-            wanted = np.flatnonzero(kept[start : start + len(chunk)])
-            rows, start = (start + wanted).tolist(), start + len(chunk)
-            if not len(own := chunk if len(rows) == len(chunk) else chunk[wanted]):
-                continue
-            total = total + own.sum(axis=0, dtype=float)
-            low, high = np.minimum(low, own.min(axis=0)), np.maximum(high, own.max(axis=0))
-            if self.skipped is None:
-                self.skipped = ~np.isfinite(total) | (low == high) & (low != 0) & (len(own) > 1)
-            if blur:
-                own[:, self.skipped] = 0
-            for row, values in zip(rows, own, strict=True):
-                self.data[row] = blur(values) if blur else values
-        self.mean, self.extent = total / kept.sum(), high - low
-        self.sound = np.isfinite(self.mean) & (self.extent > 0)
-
-    def _pieces(self, chunks: Iterable[Array], *, may_keep: bool) -> Iterator[Array]:
-        """A chunk that is the whole run becomes the `data`, so that it is not held twice."""
-        for chunk in chunks:
-            if may_keep and chunk.shape == self.data.shape and isinstance(self.data, np.ndarray):
-                self.data = chunk
-            step = rows_at_once(chunk.shape[1])
-            yield from (chunk[at : at + step] for at in range(0, len(chunk), step))
-
-    def skipped_rightly(self) -> bool:
-        is_zero = (self.extent == 0) & (self.mean == 0)
-        return bool(np.all((self.skipped != self.sound) | is_zero))
+    data: Array | DiskArray
+    stored_locations: Array
+    statistics: LocationStatistics
+    blur: Blur | None
 
 
 def read_series(
@@ -118,143 +69,225 @@ def read_series(
     spill: Path | None,
     resources: Resources,
 ) -> Series:
-    """If the run needs over half of the memory, it goes to any file `spill`."""
-    space, fwhm, threads = bold.space, options.smoothing_fwhm, resources.threads
-    target = likely_brain(bold, int(kept.argmax())) if mask is None else mask
-    read, stored = drawn_on(bold, target, options), np.flatnonzero(target)
-    room = (resources.memory_gb * 2**30 if resources.memory_gb else memory_limit()) / 2
-    chunks = gathering(bold, read, threads, room)
-    blur = Blur(space, read, stored, fwhm) if fwhm and isinstance(space, Grid) else None
+    """Read, mask, smooth and scale a run. `kept` says of each volume whether it is uncensored.
+
+    If the run needs over half of the memory, it goes to any file `spill`.
+    """
+    is_automatic = mask is None
+    if mask is None:
+        first_kept = int(kept.argmax())
+        mask = likely_brain(bold, first_kept)
+    run = _read_unscaled(bold, mask, kept, options, spill, resources)
+    is_selected, notes = select_locations(
+        bold, mask, run.statistics, options, is_automatic=is_automatic
+    )
+    masked_space = MaskedSpace(bold.space, run.statistics.locations[is_selected])
+    data, mean = _scale_in_place(run, masked_space, kept, options, resources.threads)
+    return Series(data, masked_space, mean, notes)
+
+
+def _allocate(shape: tuple[int, int], spill: Path | None, room: float) -> Array | DiskArray:
+    """An empty float32 array, which lies in any file `spill` if it needs over `room` bytes."""
+    n_volumes, n_locations = shape
+    needed_bytes = FLOAT32_BYTES * n_volumes * n_locations
+    if needed_bytes <= room or spill is None:
+        return np.empty(shape, np.float32)
+    if needed_bytes > shutil.disk_usage(spill.parent).free:
+        raise InputError(
+            f"The run needs {needed_bytes / 1e9:.1f} GB, more than memory allows and more than is "
+            f"free in {spill.parent}. Choose another --work-dir.",
+            ExitCode.CANNOT_WRITE,
+        )
+    spill.unlink(missing_ok=True)
+    disk_array = DiskArray(spill, shape)
+    disk_array[n_volumes - 1] = np.zeros(n_locations)  # or a censored last volume would be missing
+    return disk_array
+
+
+class _ReadingPass:
+    """One reading of a run's kept volumes into `data`, from chunks of the values at `locations`.
+
+    With a `blur`, the blurred values are stored. They leave out the locations where `is_skipped`:
+    by default those that the first volumes show to be neither sound nor zero.
+    """
+
+    def __init__(
+        self,
+        data: Array | DiskArray,
+        locations: Array,
+        kept: Array,
+        blur: Blur | None,
+        is_skipped: Array | None = None,
+    ) -> None:
+        self.data = data
+        self._locations = locations
+        self._kept = kept
+        self._blur = blur
+        self._is_skipped = is_skipped
+
+    def read(self, chunks: Iterable[Array]) -> LocationStatistics:
+        """Store the kept volumes, and return each location's statistics over them."""
+        total = np.zeros(1)
+        low = np.full(1, np.inf, np.float32)
+        high = np.full(1, -np.inf, np.float32)
+        for rows, volumes in self._kept_volumes(chunks):
+            total = total + volumes.sum(axis=0, dtype=float)
+            low = np.minimum(low, volumes.min(axis=0))
+            high = np.maximum(high, volumes.max(axis=0))
+            if self._is_skipped is None:
+                is_broken = ~np.isfinite(total)
+                is_constant = (low == high) & (len(volumes) > 1)
+                is_background = low == 0
+                self._is_skipped = is_broken | (is_constant & ~is_background)
+            self._store(rows, volumes)
+        mean = total / self._kept.sum()
+        extent = high - low
+        is_sound = np.isfinite(mean) & (extent > 0)
+        return LocationStatistics(self._locations, mean, extent, is_sound)
+
+    def has_skipped_rightly(self, statistics: LocationStatistics) -> bool:
+        """Whether just the unsound locations were skipped. Zeros add nothing either way."""
+        is_zero = (statistics.extent == 0) & (statistics.mean == 0)
+        is_right = self._is_skipped == ~statistics.is_sound
+        return bool(np.all(is_right | is_zero))
+
+    def _store(self, rows: list[int], volumes: Array) -> None:
+        if self._blur:
+            volumes[:, self._is_skipped] = 0
+        for row, volume in zip(rows, volumes, strict=True):
+            if self._blur:
+                self.data[row] = self._blur(volume)
+            else:
+                self.data[row] = volume
+
+    def _kept_volumes(self, chunks: Iterable[Array]) -> Iterator[tuple[list[int], Array]]:
+        """The kept volumes, a few at a time: their rows in the run, and their values."""
+        start = 0
+        for piece in self._small_pieces(chunks):
+            stop = start + len(piece)
+            kept_rows = np.flatnonzero(self._kept[start:stop])
+            rows_in_run = (start + kept_rows).tolist()
+            start = stop
+            if len(kept_rows) == len(piece):
+                yield rows_in_run, piece  # without a copy
+            elif len(kept_rows):
+                yield rows_in_run, piece[kept_rows]
+
+    def _small_pieces(self, chunks: Iterable[Array]) -> Iterator[Array]:
+        """The chunks, in pieces that stay in the cache.
+
+        A chunk that is the whole run becomes the `data`, so that it is not held twice.
+        """
+        for chunk in chunks:
+            is_whole_run = chunk.shape == self.data.shape
+            if is_whole_run and not self._blur and isinstance(self.data, np.ndarray):
+                self.data = chunk
+            step = rows_at_once(chunk.shape[1])
+            for start in range(0, len(chunk), step):
+                yield chunk[start : start + step]
+
+
+def _read_unscaled(
+    bold: Bold,
+    mask: Array,
+    kept: Array,
+    options: DataOptions,
+    spill: Path | None,
+    resources: Resources,
+) -> _UnscaledRun:
+    """Read the kept volumes within a flat `mask`, and smooth them if they are on a grid."""
+    read_locations = locations_to_read(bold, mask, options)
+    stored_locations = np.flatnonzero(mask)
+    if resources.memory_gb:
+        room = _MEMORY_SHARE * resources.memory_gb * 2**30
+    else:
+        room = _MEMORY_SHARE * memory_limit()
+    chunks = read_chunks(bold, read_locations, resources.threads, room)
+    blur = None
+    if options.smoothing_fwhm and isinstance(bold.space, Grid):
+        blur = Blur(bold.space, read_locations, stored_locations, options.smoothing_fwhm)
+
+    shape = (bold.volumes, len(stored_locations))
+    first_pass = _ReadingPass(_allocate(shape, spill, room), read_locations, kept, blur)
     with np.errstate(invalid="ignore", over="ignore"):
-        found = _Pass(chunks, _allocate((bold.volumes, len(stored)), spill, room), kept, blur)
-        data = found.data
-        if blur and not found.skipped_rightly():
-            _Pass(gathering(bold, read, threads), data, kept, blur, ~found.sound)
-    inside, notes = _choose(
-        bold, target[read], found.sound, found.mean, found.extent, options, automatic=mask is None
-    )
-    if mask is None and options.auto_mask == "brain" and isinstance(space, Grid):
-        brain = _in_the_brain(bold, MaskedSpace(space, read[found.sound]), found.mean[found.sound])
-        if (share := brain[read[inside]].mean()) < _USUAL_BRAIN:
-            notes.append(
-                f"{bold.paths[0]}: --auto-mask brain keeps only {share:.0%} of the bright voxels. "
-                "Check its outline in the report, or give a --mask."
-            )
-        inside &= brain[read]
-
-    keep = np.searchsorted(stored, read[inside])
-    mean = np.where(found.sound, found.mean, 0).astype(np.float32)
-    weight = blur(found.sound)[keep] if blur else np.float32(1)
-    select = _selector(bold, read, found.sound, keep, len(stored), options, threads)
-    baseline = select(blur(mean) if blur else mean)
-    offset, gain = (baseline, 100 / baseline) if options.scaling == "percent" else (0, 1 / weight)
-    shape = (bold.volumes, len(keep))
-    out = (
-        DiskArray(data.path, shape, len(stored))
-        if isinstance(data, DiskArray)
-        else data[:, : len(keep)]
-    )
-
-    def finish(start: int) -> None:
-        rows = slice(start, start + at_once)
-        with np.errstate(invalid="ignore", over="ignore"):  # censored rows hold anything
-            values = select(data[rows].T).T - offset
-            values *= gain
-        values[~kept[rows]] = 0
-        out[rows] = values
-
-    at_once = _SMOOTHED_AT_ONCE if fwhm and not blur else max(_SCALED_AT_ONCE // len(stored), 1)
-    in_threads(finish, range(0, bold.volumes, at_once), threads)
-    return Series(out, MaskedSpace(space, read[inside]), baseline / weight, notes)
-
-
-def _in_the_brain(bold: Bold, masked_space: MaskedSpace, mean: Array) -> Array:
-    if not bright_level(mean):
-        raise InputError(f"{bold.paths[0]} has no baseline to find the brain by. Give a --mask.")
-    assert isinstance(masked_space.space, Grid)
-    return brain_in(masked_space.space, masked_space.spread(mean))
+        statistics = first_pass.read(chunks)
+        data = first_pass.data
+        if blur and not first_pass.has_skipped_rightly(statistics):
+            # The first volumes misled it, so the blur has drawn on the wrong voxels.
+            is_unsound = ~statistics.is_sound
+            second_pass = _ReadingPass(data, read_locations, kept, blur, is_skipped=is_unsound)
+            second_pass.read(read_chunks(bold, read_locations, resources.threads))
+    return _UnscaledRun(data, stored_locations, statistics, blur)
 
 
 def _selector(
-    bold: Bold,
-    read: Array,
-    sound: Array,
-    keep: Array,
-    stored: int,
-    options: DataOptions,
-    cores: int,
+    run: _UnscaledRun, space: Space, columns: Array, options: DataOptions, cores: int
 ) -> Callable[[Array], Array]:
-    """A function from stored locations (× any) to the values at `keep`; smoothed, on a surface."""
-    if not options.smoothing_fwhm or isinstance(bold.space, Grid):
-        return (
-            (lambda values: values)
-            if len(keep) == stored
-            else (lambda values: values.take(keep, 0))
-        )
-    sources, sd = np.flatnonzero(sound), np.max(options.smoothing_fwhm) * FWHM_TO_SD
-    weights = surface_weights(bold.space, read[sources], sd, options.surface, cores)
-    weights = weights if len(keep) == len(sources) else weights[np.searchsorted(sources, keep)]
-    return lambda values: weights @ values.take(sources, 0)
+    """A function from stored locations (× any) to their values at some `columns` of the data.
 
-
-def _nearly_empty(inside: Array, mean: Array, extent: Array) -> Array:
-    """Voxels with next to no signal, whose percent changes are noise, and large enough to decide a
-    group's mean. A sound mask has a few dim ones along its edge.
+    On a surface it also does any smoothing, which draws on the sound locations alone.
     """
-    brightness = mean / np.median(mean[inside])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        swing = extent / mean
-    is_noise = inside & (swing > _NOISIER * np.median(swing[inside]))
-    is_dim = is_noise & (brightness < BRAIN_SHARE)
-    return is_dim if is_dim.sum() > _STRAY * inside.sum() else is_noise & (brightness < _EMPTY)
+    if not options.smoothing_fwhm or isinstance(space, Grid):
+        if len(columns) == len(run.stored_locations):
+            return lambda values: values
+        return lambda values: values.take(columns, axis=0)
+
+    # On a surface, the locations that were read are the stored ones.
+    sound_columns = np.flatnonzero(run.statistics.is_sound)
+    sources = run.statistics.locations[sound_columns]
+    sd = np.max(options.smoothing_fwhm) * FWHM_TO_SD
+    weights = surface_weights(space, sources, sd, options.surface, cores)
+    if len(columns) != len(sound_columns):
+        weights = weights[np.searchsorted(sound_columns, columns)]
+    return lambda values: weights @ values.take(sound_columns, axis=0)
 
 
-def _choose(
-    bold: Bold,
-    target: Array,
-    sound: Array,
-    mean: Array,
-    extent: Array,
-    options: DataOptions,
-    *,
-    automatic: bool,
-) -> tuple[Array, list[str]]:
-    """The voxels to analyse, and notes that count those left out."""
-    path, notes = bold.paths[0], []
-    if automatic and not isinstance(bold.space, NamedRegions):
-        bright = bright_level(mean[sound]) if isinstance(bold.space, Grid) else None
-        if bright and len(mean) == bold.space.size and np.median(extent[sound]) > bright:
-            bright = None  # the means are only what rounding left of demeaned data
-        target = target & ~(mean <= BRAIN_SHARE * bright) if bright else target & (extent != 0)
-    inside = target & sound
-    if not inside.any():
-        raise InputError(
-            f"{path}: every voxel in the mask is constant, NaN or infinite. Check the run and mask."
-        )
-    if (bad := int((target & ~sound).sum())) and isinstance(bold.space, NamedRegions):
-        names = f": {listing(np.array(bold.space.names)[~sound], 5)}" if automatic else ""
-        notes.append(
-            f"{path}: left out {counted(bad, 'empty, constant or incomplete region')}{names}."
-        )
-    elif bad:
-        notes.append(f"{path}: left out {counted(bad, 'constant, NaN or infinite voxel')}.")
+def _first_columns(data: Array | DiskArray, count: int) -> Array | DiskArray:
+    """The first columns of an array, in the same memory or file."""
+    if isinstance(data, DiskArray):
+        n_volumes, stride = data.shape
+        return DiskArray(data.path, (n_volumes, count), stride)
+    return data[:, :count]
+
+
+def _scale_in_place(
+    run: _UnscaledRun, masked_space: MaskedSpace, kept: Array, options: DataOptions, threads: int
+) -> tuple[Array | DiskArray, Array]:
+    """The scaled data (volumes × the locations of `masked_space`), and their mean before scaling.
+
+    Let y be a location's smoothed value and b its mean over the kept volumes. Percent signal change
+    is 100·(y − b)/b. Unscaled data are y/w, where w is the share of the blur's weight that fell on
+    sound voxels, or 1 without a blur. In the percentages w cancels.
+    """
+    columns = np.searchsorted(run.stored_locations, masked_space.locations)
+    mean = np.where(run.statistics.is_sound, run.statistics.mean, 0).astype(np.float32)
+    sound_weight: Array | np.float32 = np.float32(1)
+    if run.blur:
+        sound_weight = run.blur(run.statistics.is_sound)[columns]
+        mean = run.blur(mean)
+    select = _selector(run, masked_space.space, columns, options, threads)
+    baseline = select(mean)
+
+    offset: Array | int = 0
+    gain: Array | np.floating
     if options.scaling == "percent":
-        no_baseline = inside & (mean <= 0.1 * extent)
-        if 2 * no_baseline.sum() > inside.sum():
-            raise InputError(
-                f"{path} looks demeaned or z-scored: its voxels' means are near zero, so percent "
-                "signal change has no meaning. Pass --scaling none."
-            )
-        if no_baseline.any():
-            notes.append(
-                f"{path}: left out {counted(no_baseline.sum(), 'voxel')} with a mean near zero."
-            )
-        inside &= ~no_baseline
-        is_empty = _nearly_empty(inside, mean, extent)
-        if is_empty.any():
-            notes.append(
-                f"{path}: left out {counted(is_empty.sum(), 'nearly empty voxel')}, with under a "
-                "tenth of the usual signal, as in a dropout or outside the field of view."
-            )
-        inside &= ~is_empty
-    return inside, notes
+        offset = baseline
+        gain = 100 / baseline
+    else:
+        gain = 1 / sound_weight
+    if options.smoothing_fwhm and not run.blur:
+        n_rows = _SMOOTHED_AT_ONCE
+    else:
+        n_rows = max(_SCALED_AT_ONCE // len(run.stored_locations), 1)
+    scaled = _first_columns(run.data, len(columns))
+
+    def scale_rows(start: int) -> None:
+        rows = slice(start, start + n_rows)
+        with np.errstate(invalid="ignore", over="ignore"):  # censored rows hold anything
+            values = select(run.data[rows].T).T - offset
+            values *= gain
+        values[~kept[rows]] = 0
+        scaled[rows] = values
+
+    in_threads(scale_rows, range(0, scaled.shape[0], n_rows), threads)
+    return scaled, baseline / sound_weight

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from nibabel.affines import to_matvec
 from scipy import sparse
 
 from ...arrays import Array
@@ -13,98 +14,142 @@ from .gather import kernel_radii, kernel_sds
 from .spaces import Grid, Space
 from .surfaces import meshes_for, parts_of
 
-_BLOCK_ROWS = 16
+_BLOCK_ROWS = 16  # a round choice: smaller blocks skip more zeros, but take more products
+_LEAST_SD = 1e-9  # voxels; an axis that is not smoothed would otherwise divide 0 by 0
 
 
-def _along_an_axis(length: int, sd: float, radius: int) -> Array:
-    """The matrix of a Gaussian filter that is reflected at the ends, as scipy's is."""
+def _gaussian_matrix(length: int, sd: float, radius: int) -> Array:
+    """The matrix (length × length) of a Gaussian filter along one axis.
+
+    The voxel d steps away has the weight exp(−d² / 2sd²), up to d = `radius`, and each row sums
+    to 1. `sd` is in voxels. The filter is reflected at the ends, as scipy's is.
+    """
     steps = np.arange(-radius, radius + 1)
-    weights, matrix = np.exp(-0.5 * (steps / max(sd, 1e-9)) ** 2), np.zeros((length, length))
-    places = (np.arange(length)[:, None] + steps) % (2 * length)
-    np.add.at(
-        matrix,
-        (np.arange(length)[:, None], np.minimum(places, 2 * length - 1 - places)),
-        weights / weights.sum(),
-    )
+    steps_in_sds = steps / max(sd, _LEAST_SD)
+    weights = np.exp(-0.5 * steps_in_sds**2)
+    rows = np.arange(length)[:, None]
+    # The axis and its mirror image repeat with this period.
+    period = 2 * length
+    wrapped = (rows + steps) % period
+    columns = np.minimum(wrapped, period - 1 - wrapped)
+    matrix = np.zeros((length, length))
+    np.add.at(matrix, (rows, columns), weights / weights.sum())
     return matrix.astype(np.float32)
 
 
-def _boxed(grid: Grid, locations: Array) -> tuple[list[slice], Array]:
-    """The smallest box around some voxels, slowest axis first, and their places in it."""
-    where = np.array(np.unravel_index(locations, grid.shape[::-1]))
-    low, high = where.min(axis=1), where.max(axis=1) + 1
-    return list(map(slice, low, high)), np.ravel_multi_index(
-        tuple(where - low[:, None]), tuple(high - low)
-    )
+def _bounding_box(grid: Grid, locations: Array) -> tuple[list[slice], Array]:
+    """The smallest box around some voxels, as slices of z, y and x, and their flat places in it."""
+    indices = grid.voxel_indices(locations)[::-1]
+    starts = indices.min(axis=1)
+    stops = indices.max(axis=1) + 1
+    box = [slice(start, stop) for start, stop in zip(starts, stops, strict=True)]
+    indices_in_box = indices - starts[:, None]
+    places = np.ravel_multi_index(tuple(indices_in_box), tuple(stops - starts))
+    return box, places
 
 
-class _Banded:
+class _BandedMatrix:
     """A matrix that is zero far from its diagonal, as blocks of rows with the columns they use."""
 
     def __init__(self, matrix: Array) -> None:
-        self.shape, self.blocks = matrix.shape, []
-        for at in range(0, len(matrix), _BLOCK_ROWS):
-            rows = slice(at, at + _BLOCK_ROWS)
-            used = np.flatnonzero(matrix[rows].any(axis=0))
-            columns = slice(used[0], used[-1] + 1)
-            self.blocks.append((rows, columns, matrix[rows, columns].copy()))
+        self.n_rows, self.n_columns = matrix.shape
+        self._blocks = []
+        for start in range(0, self.n_rows, _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
+            used_columns = np.flatnonzero(matrix[rows].any(axis=0))
+            columns = slice(used_columns[0], used_columns[-1] + 1)
+            block = matrix[rows, columns].copy()
+            self._blocks.append((rows, columns, block))
 
     def multiply(self, values: Array, out: Array) -> None:
-        """Along the last axis but one."""
-        for rows, columns, block in self.blocks:
+        """Put the matrix's product with `values`, along their last axis but one, into `out`."""
+        for rows, columns, block in self._blocks:
             np.matmul(block, values[..., columns, :], out=out[..., rows, :])
 
 
 class Blur:
     """From the values at `sources` to their blur at `targets`, as three matrix products.
 
-    It keeps its buffers, so it serves one thread.
+    A Gaussian is separable, so each product smooths along one axis. It also crops that axis from
+    the sources' box to the targets'. A `Blur` keeps its buffers, so it serves one thread.
     """
 
     def __init__(
         self, grid: Grid, sources: Array, targets: Array, fwhm: float | Sequence[float]
     ) -> None:
-        (around, self._from), (inside, self._to) = _boxed(grid, sources), _boxed(grid, targets)
-        filters = map(_along_an_axis, grid.shape, kernel_sds(grid, fwhm), kernel_radii(grid, fwhm))
-        self._filters = [
-            _Banded(m[i, a]) for m, i, a in zip([*filters][::-1], inside, around, strict=True)
-        ]
-        after, before = zip(*(each.shape for each in self._filters), strict=True)
-        self._stages = [np.zeros(after[:done] + before[done:], np.float32) for done in range(4)]
+        source_box, self._source_places = _bounding_box(grid, sources)
+        target_box, self._target_places = _bounding_box(grid, targets)
+        sds = kernel_sds(grid, fwhm)
+        radii = kernel_radii(grid, fwhm)
+        self._filters = []
+        for axis, rows, columns in zip((2, 1, 0), target_box, source_box, strict=True):
+            matrix = _gaussian_matrix(grid.shape[axis], sds[axis], radii[axis])
+            self._filters.append(_BandedMatrix(matrix[rows, columns]))
+
+        # One buffer for the input, and one for the result of each product.
+        shape = [axis_filter.n_columns for axis_filter in self._filters]
+        self._buffers = [np.zeros(shape, np.float32)]
+        for axis, axis_filter in enumerate(self._filters):
+            shape[axis] = axis_filter.n_rows
+            self._buffers.append(np.zeros(shape, np.float32))
 
     def __call__(self, values: Array) -> Array:
-        (z, y, x), (canvas, along_z, along_y, blurred) = self._filters, self._stages
-        canvas.ravel()[self._from] = values
-        z.multiply(canvas.reshape(z.shape[1], -1), along_z.reshape(z.shape[0], -1))
-        y.multiply(along_z, along_y)
-        x.multiply(along_y.reshape(-1, x.shape[1]).T, blurred.reshape(-1, x.shape[0]).T)
-        return blurred.take(self._to)
+        z_filter, y_filter, x_filter = self._filters
+        unsmoothed, after_z, after_y, after_x = self._buffers
+        unsmoothed.ravel()[self._source_places] = values
+
+        # Each reshape is a view that makes the filter's axis the last but one.
+        planes = unsmoothed.reshape(z_filter.n_columns, -1)
+        z_filter.multiply(planes, out=after_z.reshape(z_filter.n_rows, -1))
+        y_filter.multiply(after_z, out=after_y)
+        lines = after_y.reshape(-1, x_filter.n_columns).T
+        x_filter.multiply(lines, out=after_x.reshape(-1, x_filter.n_rows).T)
+        return after_x.take(self._target_places)
+
+
+def _kernels_by_structure(
+    space: Space, sources: Array, sd: float, meshes: Sequence[str], cores: int
+) -> list[tuple[Array, sparse.csr_array]]:
+    """For each structure that has any of the `sources`: those, and the kernel among them."""
+    hemispheres, nuclei = parts_of(space)
+    mapper = partial(in_forks, cores=cores)  # SciPy's dijkstra holds the GIL
+    kernels = []
+    for hemisphere, mesh in zip(hemispheres, meshes_for(hemispheres, meshes), strict=True):
+        is_source = np.isin(hemisphere.locations, sources)
+        if is_source.any():
+            kernel = mesh.kernel(hemisphere.vertices[is_source], sd, mapper)
+            kernels.append((hemisphere.locations[is_source], kernel))
+    for nucleus in nuclei:
+        is_source = np.isin(nucleus.locations, sources)
+        if is_source.any():
+            indices = nucleus.grid.voxel_indices(nucleus.voxels[is_source])
+            to_millimetres, _ = to_matvec(nucleus.grid.affine)  # distances need no origin
+            kernel = kernel_in_space(indices.T @ to_millimetres.T, sd)
+            kernels.append((nucleus.locations[is_source], kernel))
+    return kernels
 
 
 def surface_weights(
     space: Space, sources: Array, sd: float, meshes: Sequence[str], cores: int = 1
 ) -> sparse.csr_array:
-    """Sources × sources, with rows that sum to 1. Nothing passes between structures."""
-    (sheets, nuclei), blocks, order = parts_of(space), [], []
-    for sheet, mesh in zip(sheets, meshes_for(sheets, meshes), strict=True):
-        if (own := np.isin(sheet.locations, sources)).any():
-            mapper = partial(in_forks, cores=cores)  # SciPy's dijkstra holds the GIL
-            blocks.append(mesh.kernel(sheet.vertices[own], sd, mapper))
-            order.append(sheet.locations[own])
-    for nucleus in nuclei:
-        if (own := np.isin(nucleus.locations, sources)).any():
-            voxels = np.transpose(
-                np.unravel_index(nucleus.voxels[own], nucleus.grid.shape, order="F")
-            )
-            blocks.append(kernel_in_space(voxels @ nucleus.grid.affine[:3, :3].T, sd))
-            order.append(nucleus.locations[own])
-    among_sources = [np.searchsorted(sources, own).astype(np.int32) for own in order]
-    spread = [  # each block's rows, with its columns at their places among the sources
-        sparse.csr_array((each.data, at[each.indices], each.indptr), (len(at), len(sources)))
-        for each, at in zip(blocks, among_sources, strict=True)
-    ]
-    weights = sparse.csr_array(sparse.vstack(spread, "csr"))
-    if (np.diff(places := np.concatenate(order)) < 0).any():
-        weights = weights[np.argsort(places)]
-    weights.data /= np.repeat(weights.sum(axis=1), np.diff(weights.indptr))
+    """The matrix (sources × sources) that smooths by a Gaussian of `sd` mm. Its rows sum to 1.
+
+    Nothing passes between structures.
+    """
+    blocks = []
+    locations_by_block = []
+    for locations, kernel in _kernels_by_structure(space, sources, sd, meshes, cores):
+        # The kernel's rows, with its columns moved to their places among all sources.
+        places = np.searchsorted(sources, locations).astype(np.int32)
+        entries = (kernel.data, places[kernel.indices], kernel.indptr)
+        blocks.append(sparse.csr_array(entries, (len(places), len(sources))))
+        locations_by_block.append(locations)
+    weights = sparse.csr_array(sparse.vstack(blocks, "csr"))
+
+    row_locations = np.concatenate(locations_by_block)
+    is_out_of_order = np.diff(row_locations) < 0
+    if is_out_of_order.any():
+        weights = weights[np.argsort(row_locations)]
+    entries_per_row = np.diff(weights.indptr)
+    weights.data /= np.repeat(weights.sum(axis=1), entries_per_row)
     return weights

@@ -10,32 +10,41 @@ T = TypeVar("T")
 
 
 def ahead(items: Iterator[T], count: int) -> Iterator[T]:
-    """The same items and errors. Up to `count` are made, from now on, before they are asked for.
+    """An iterator with the same items and errors, of which a thread makes up to `count` in advance.
 
-    The thread ends with the items, or when the result is dropped.
+    The thread starts at once. It ends with the items, or when the result is dropped.
     """
     if count < 1:
         return items
-    made, room, dropped = SimpleQueue[Any](), threading.Semaphore(count), threading.Event()
+    queue: SimpleQueue[Any] = SimpleQueue()
+    free_slots = threading.Semaphore(count)
+    dropped = threading.Event()
 
-    def make() -> None:
+    def produce() -> None:
         try:
-            while room.acquire() and not dropped.is_set():
-                made.put(next(items))
-        except Exception as end:
-            made.put(end)
+            while True:
+                free_slots.acquire()
+                if dropped.is_set():
+                    return
+                queue.put(next(items))
+        except Exception as error:  # StopIteration too, which tells the consumer of the end
+            queue.put(error)
 
-    def take() -> Iterator[T]:
-        while not isinstance(item := made.get(), StopIteration):
+    def consume() -> Iterator[T]:
+        while True:
+            item = queue.get()
+            if isinstance(item, StopIteration):
+                return
             if isinstance(item, Exception):
                 raise item
-            room.release()
+            free_slots.release()
             yield item
 
-    def drop() -> None:
+    def stop_producing() -> None:
         dropped.set()
-        room.release()
+        free_slots.release()  # the thread may be waiting for a slot
 
-    weakref.finalize(taken := take(), drop)
-    threading.Thread(target=make, daemon=True).start()
-    return taken
+    consumer = consume()
+    weakref.finalize(consumer, stop_producing)
+    threading.Thread(target=produce, daemon=True).start()
+    return consumer
