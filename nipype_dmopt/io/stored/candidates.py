@@ -12,43 +12,60 @@ from ..files import FilePath, require_file
 
 _REQUIRED = ("designs", "snr", "contrast")
 _OPTIONAL = ("weights", "phi", "fixed", "A", "B", "C", "d")
+_FLOAT64_BYTES = 8
 
 
 def read_candidates(path: FilePath) -> dict[str, Array]:
+    """The arrays in a file of candidates, by name. Names and sizes are checked before any loads."""
     require_file(path)
     try:
         with zipfile.ZipFile(path) as archive:
-            check_limit("bytes of candidates", sum(e.file_size for e in archive.infolist()), path)
-            names = [name.removesuffix(".npy") for name in archive.namelist()]
-            _check_names(names, path)
-            for name in archive.namelist():
-                with archive.open(name) as member:
-                    old = np.lib.format.read_magic(member) == (1, 0)
-                    read = (
-                        np.lib.format.read_array_header_1_0
-                        if old
-                        else np.lib.format.read_array_header_2_0
-                    )
-                    shape, _, dtype = read(member)
-                check_limit("bytes of candidates", 8 * np.prod(shape, dtype=float), path)
-                if dtype.hasobject:
-                    raise InputError(
-                        f"{path}: {name[:-4]!r} is ragged or holds pickled objects, which are "
-                        "never loaded. Pad the designs with columns of zeros to one shape."
-                    )
+            _check_archive(archive, path)
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
-    except InputError:
+    except InputError:  # which is a ValueError too
         raise
     except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
         raise InputError(f"{path} is not an .npz file from numpy.savez ({error}).") from None
 
 
+def _check_archive(archive: zipfile.ZipFile, path: FilePath) -> None:
+    """Refuse an archive whose arrays are too large, wrongly named, or of Python objects."""
+    total_bytes = sum(member.file_size for member in archive.infolist())
+    check_limit("bytes of candidates", total_bytes, path)
+    filenames = archive.namelist()
+    _check_names([filename.removesuffix(".npy") for filename in filenames], path)
+    for filename in filenames:
+        shape, dtype = _shape_and_dtype(archive, filename)
+        bytes_as_floats = _FLOAT64_BYTES * np.prod(shape, dtype=float)
+        check_limit("bytes of candidates", bytes_as_floats, path)
+        if dtype.hasobject:
+            name = filename[: -len(".npy")]
+            raise InputError(
+                f"{path}: {name!r} is ragged or holds pickled objects, which are "
+                "never loaded. Pad the designs with columns of zeros to one shape."
+            )
+
+
+def _shape_and_dtype(archive: zipfile.ZipFile, filename: str) -> tuple[tuple[int, ...], np.dtype]:
+    """What the header of one .npy file in an archive says of its array."""
+    with archive.open(filename) as member:
+        version = np.lib.format.read_magic(member)
+        if version == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(member)
+    return shape, dtype
+
+
 def _check_names(names: list[str], path: FilePath) -> None:
-    if missing := [name for name in _REQUIRED if name not in names]:
+    missing = [name for name in _REQUIRED if name not in names]
+    if missing:
         raise InputError(f"{path} lacks {listing(missing)}. It holds {listing(names)}.")
-    if unknown := [name for name in names if name not in _REQUIRED + _OPTIONAL]:
+    allowed = _REQUIRED + _OPTIONAL
+    unknown = [name for name in names if name not in allowed]
+    if unknown:
         raise InputError(
             f"{path} holds {listing(unknown)}, which would be ignored. "
-            f"It may hold {listing(_REQUIRED + _OPTIONAL)}."
+            f"It may hold {listing(allowed)}."
         )

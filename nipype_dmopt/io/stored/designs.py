@@ -79,4 +79,7 @@ class StoredRunDesign:
 
     @property
     def parcel_file(self) -> str | None:
-        return self.shapes.parcel_file if self.shapes else None
+        """The label image of the parcels, if there are any."""
+        if self.shapes is None:
+            return None
+        return self.shapes.parcel_file

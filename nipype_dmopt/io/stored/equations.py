@@ -5,31 +5,49 @@ import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ClassVar
+from typing import BinaryIO, ClassVar
 
 import numpy as np
 
 from ...arrays import Array
 from ...glm.normal_equations import NormalEquations
+from .lookup import places_among
 from .records import read_record, write_record
 
-_DESIGN, _LOCATIONS, _ROWS = "equations.npz", "locations.i64", "rows.f32"
+_DESIGN = "equations.npz"
+_LOCATIONS = "locations.i64"
+_ROWS = "rows.f32"
 _LOCATIONS_AT_ONCE = 4000  # limits memory alone
 
 
 @dataclass(frozen=True)
 class _Design:
-    """The `equations` at no location."""
+    """The part of the equations that depends on the design alone: those at no location."""
 
     KIND: ClassVar[str] = "equations"
 
     equations: NormalEquations
 
 
-def _mapped(path: Path, dtype: type) -> Array:
+def _memory_mapped(path: Path, dtype: type) -> Array:
     """A file's values, which count as memory only while the array lives."""
     with open(path, "rb") as file:
-        return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), dtype)
+        mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return np.frombuffer(mapping, dtype)
+
+
+def _write_rows(
+    file: BinaryIO, n_locations: int, read: Callable[[Array], NormalEquations]
+) -> NormalEquations:
+    """Write a row for each location, a block at a time, and return the design's part."""
+    for start in range(0, n_locations, _LOCATIONS_AT_ONCE):
+        stop = min(start + _LOCATIONS_AT_ONCE, n_locations)
+        block = read(np.arange(start, stop))
+        parts = [block.cross, block.noise_levels, block.squares]
+        by_location = np.vstack([part for part in parts if part is not None]).T
+        file.write(np.ascontiguousarray(by_location, np.float32).data)
+    no_locations = slice(0)
+    return block.at(no_locations)
 
 
 class StoredEquations:
@@ -46,58 +64,62 @@ class StoredEquations:
     def write(
         cls, folder: Path | None, locations: Array, read: Callable[[Array], NormalEquations]
     ) -> "StoredEquations":
-        """`read` gives the equations at some places among the `locations`.
+        """Store the equations at all `locations` in a `folder`, or without one in memory.
 
-        Without a `folder`, they stay in memory.
+        `read` gives the equations at some places among the `locations`.
         """
-        if folder:
-            folder.mkdir(parents=True, exist_ok=True)
-        with open(folder / _ROWS, "wb") if folder else io.BytesIO() as file:
-            for start in range(0, len(locations), _LOCATIONS_AT_ONCE):
-                block = read(np.arange(start, min(start + _LOCATIONS_AT_ONCE, len(locations))))
-                parts = [block.cross, block.noise_levels, block.squares]
-                rows = np.vstack([part for part in parts if part is not None])
-                file.write(np.ascontiguousarray(rows.T, np.float32).data)
-            if isinstance(file, io.BytesIO):
-                values = np.frombuffer(file.getvalue(), np.float32)
-                return _HeldEquations(block.at(slice(0)), locations, values)
-        assert folder
+        if not folder:
+            with io.BytesIO() as buffer:
+                design = _write_rows(buffer, len(locations), read)
+                values = np.frombuffer(buffer.getvalue(), np.float32)
+            return _EquationsInMemory(design, locations, values)
+
+        folder.mkdir(parents=True, exist_ok=True)
+        with open(folder / _ROWS, "wb") as file:
+            design = _write_rows(file, len(locations), read)
         np.asarray(locations, np.int64).tofile(folder / _LOCATIONS)
-        write_record(folder / _DESIGN, _Design(block.at(slice(0))))
+        write_record(folder / _DESIGN, _Design(design))
         return cls(folder)
 
     @property
     def locations(self) -> Array:
-        """They are mapped, so that a study of any size holds none for long."""
-        return _mapped(self._folder / _LOCATIONS, np.int64)
+        """The stored locations, which are mapped so that a study of any size holds none long."""
+        return _memory_mapped(self._folder / _LOCATIONS, np.int64)
 
-    def _values(self) -> Array:
-        return _mapped(self._folder / _ROWS, np.float32)
+    def _flat_rows(self) -> Array:
+        return _memory_mapped(self._folder / _ROWS, np.float32)
 
     def read(self, locations: Array) -> NormalEquations:
-        """Those of the `locations` that are not stored get zeros."""
-        stored, design = self.locations, self._design
-        places = np.minimum(np.searchsorted(stored, locations), len(stored) - 1)
-        rows = self._values().reshape(len(stored), -1)
+        """The equations at some `locations`. Those that are not stored get zeros."""
+        stored_locations = self.locations
+        places, is_missing = places_among(stored_locations, locations)
+        rows = self._flat_rows().reshape(len(stored_locations), -1)
         values = rows[places].T
-        values[:, stored[places] != locations] = 0
+        values[:, is_missing] = 0
+
+        design = self._design
         assert design.noise_grams is not None
-        columns, bands = len(design.gram), len(design.noise_grams)
-        return replace(
-            design,
-            cross=values[:columns],
-            noise_levels=values[columns : columns + bands],
-            squares=None if design.squares is None else values[-1],
-        )
+        n_columns = len(design.gram)
+        n_bands = len(design.noise_grams)
+        cross = values[:n_columns]
+        noise_levels = values[n_columns : n_columns + n_bands]
+        squares = None
+        if design.squares is not None:
+            squares = values[-1]
+        return replace(design, cross=cross, noise_levels=noise_levels, squares=squares)
 
 
-class _HeldEquations(StoredEquations):
+class _EquationsInMemory(StoredEquations):
+    """The same rows as in a folder, held in one flat array of `values`."""
+
     def __init__(self, design: NormalEquations, locations: Array, values: Array) -> None:
-        self._design, self._locations, self._held = design, locations, values
+        self._design = design
+        self._locations = locations
+        self._values = values
 
     @property
     def locations(self) -> Array:
         return self._locations
 
-    def _values(self) -> Array:
-        return self._held
+    def _flat_rows(self) -> Array:
+        return self._values

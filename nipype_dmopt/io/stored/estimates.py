@@ -13,19 +13,27 @@ from ...glm.fit import NoiseLevels
 from ...methods.adaptive.delay import DelayFit
 from .records import read_record, write_record
 
-_NOISE, _DELAYS, _COURSE = "noise.npz", "delays.npz", "course.npz"
 COVARIANCE = "covariance.npz"
 EVERY_ROW = "every-row"  # of all contrasts, for a .feat folder; no contrast's label has a dash
+
+_NOISE = "noise.npz"
+_DELAYS = "delays.npz"
+_COURSE = "course.npz"
 _COEFFICIENTS = "coefficients.npy"
 
 
 def terms_label(label: str) -> str:
-    """Under which a run that has only some of a contrast's conditions keeps each one's estimate."""
+    """The label under which a run keeps an estimate for each of a contrast's conditions.
+
+    A run does so where it has only some of them.
+    """
     return f"{label}-terms"
 
 
 @dataclass(frozen=True)
 class _NoiseLocations:
+    """The part of `_Noise` that can be read without loading the noise levels."""
+
     KIND: ClassVar[str] = "noise"
 
     locations: Array
@@ -38,6 +46,8 @@ class _Noise(_NoiseLocations):
 
 @dataclass(frozen=True)
 class _PeakSeries:
+    """The part of `_StoredEstimate` that can be read without loading the effects."""
+
     KIND: ClassVar[str] = "estimate"
 
     peak_series: Array | None
@@ -45,6 +55,8 @@ class _PeakSeries:
 
 @dataclass(frozen=True)
 class _StoredEstimate(_PeakSeries):
+    """A `RunEstimate` without its noise, which all contrasts share."""
+
     effect: Array
     by_band: Array
 
@@ -78,7 +90,10 @@ class Course:
 
 @dataclass(frozen=True)
 class EstimateFiles:
-    """One file for the noise and one for each contrast, so that each can be read alone."""
+    """Writes and reads a run's estimates in a `folder`.
+
+    There is one file for the noise and one for each contrast, so that each can be read alone.
+    """
 
     folder: Path
 
@@ -88,23 +103,27 @@ class EstimateFiles:
     def write_noise(self, locations: Array, noise: NoiseLevels) -> None:
         write_record(self.folder / _NOISE, _Noise(locations, noise))
 
-    def write(self, label: str, found: RunEstimate, peak_series: Array | None = None) -> None:
-        write_record(self._path(label), _StoredEstimate(peak_series, found.effect, found.by_band))
+    def write(self, label: str, estimate: RunEstimate, peak_series: Array | None = None) -> None:
+        """Write a contrast's estimate, without the noise, which `write_noise` keeps for all."""
+        record = _StoredEstimate(peak_series, estimate.effect, estimate.by_band)
+        write_record(self._path(label), record)
 
     def write_coefficients(self, coefficients: Array) -> None:
         np.save(self.folder / _COEFFICIENTS, coefficients)
 
     def coefficients(self) -> Array:
-        """The design's columns × locations."""
+        """The fitted coefficients, as the design's columns × locations."""
         return np.load(self.folder / _COEFFICIENTS)
 
-    def write_delays(self, found: DelayFit) -> None:
-        write_record(self.folder / _DELAYS, found)
+    def write_delays(self, delays: DelayFit) -> None:
+        write_record(self.folder / _DELAYS, delays)
 
     def delays(self) -> DelayFit | None:
-        """None for a run without events."""
+        """The fit of the responses' delays, or None for a run without events."""
         path = self.folder / _DELAYS
-        return read_record(path, DelayFit) if path.exists() else None
+        if not path.exists():
+            return None
+        return read_record(path, DelayFit)
 
     def write_course(self, course: Course) -> None:
         write_record(self.folder / _COURSE, course)
@@ -113,15 +132,18 @@ class EstimateFiles:
         return read_record(self.folder / _COURSE, Course)
 
     def has(self, label: str) -> bool:
+        """Whether an estimate was written under this label."""
         return self._path(label).exists()
 
     def locations(self) -> Array:
+        """The locations at which the run was fitted."""
         return read_record(self.folder / _NOISE, _NoiseLocations).locations
 
     def read(self, label: str) -> RunEstimate:
+        """A contrast's estimate, with the run's noise."""
         noise = read_record(self.folder / _NOISE, _Noise).noise
-        own = read_record(self._path(label), _StoredEstimate)
-        return RunEstimate(own.effect, own.by_band, noise)
+        record = read_record(self._path(label), _StoredEstimate)
+        return RunEstimate(record.effect, record.by_band, noise)
 
     def peak_series(self, label: str) -> Array | None:
         """The data and the fit at the contrast's peak, both without the nuisance."""

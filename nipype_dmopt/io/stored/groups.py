@@ -33,7 +33,10 @@ class TermResult:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupAnalysisSummary(MapsSummary):
-    """`methods` is a paragraph and its references. `unit` is that of the effects, in words."""
+    """The summary of a group analysis, with a result for each term and contrast.
+
+    `methods` is a paragraph and its references. `unit` is that of the effects, in words.
+    """
 
     KIND: ClassVar[str] = "group-analysis"
 
@@ -48,4 +51,5 @@ class GroupAnalysisSummary(MapsSummary):
     inputs: Sequence[str]
 
     def options(self) -> OptionsInForce:
+        """The one option that is needed to read the maps: their meshes."""
         return OptionsInForce(DataOptions(surface=self.meshes))

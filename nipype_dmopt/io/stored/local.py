@@ -17,6 +17,7 @@ from ...model.local import LocalRegressors, dynamics_of
 from ..files import FilePath
 from ..held import InMemory
 from ..images.spaces import Grid, NamedRegions, Space
+from .lookup import places_among
 from .records import read_record
 from .shapes import LocalFileFacts, LocalShapes
 
@@ -34,9 +35,12 @@ class SpaceRecord:
     def of(cls, space: Space) -> "SpaceRecord":
         if isinstance(space, Grid):
             return cls(str(space), space.shape, space.affine)
-        return cls(str(space), names=space.names if isinstance(space, NamedRegions) else None)
+        if isinstance(space, NamedRegions):
+            return cls(str(space), names=space.names)
+        return cls(str(space))
 
     def matches(self, space: Space) -> bool:
+        """Whether a space is the recorded one. Surfaces are told by their description alone."""
         if self.shape is not None and self.affine is not None:
             return Grid(self.shape, self.affine).matches(space)
         if self.names is not None:
@@ -68,32 +72,38 @@ class ResponseSets:
 
 
 def responses_beside(shape_file: FilePath) -> Path:
-    """
+    """The path of the local responses that belong to a shape.json.
+
     >>> responses_beside("out/sub-01_shape.json").name
     'sub-01_shape_responses.npz'
     """
-    return Path(shape_file).with_name(f"{Path(shape_file).stem}_responses.npz")
+    path = Path(shape_file)
+    return path.with_name(f"{path.stem}_responses.npz")
 
 
 def checksum_of(path: FilePath) -> str:
+    """A file's SHA-256, in hexadecimal."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class ResponseFile:
-    """Reads one set at a time, unless all are held in memory."""
+    """A file of `ResponseSets`, read one set at a time, unless all are held in memory."""
 
     def __init__(self, path: FilePath) -> None:
         self.path = path
-        self.sets: ResponseSets = (
-            path.content if isinstance(path, InMemory) else read_record(path, ResponseSets)
-        )
+        self.sets: ResponseSets
+        if isinstance(path, InMemory):
+            self.sets = path.content
+        else:
+            self.sets = read_record(path, ResponseSets)
         self.curves = Response.from_samples(self.sets.times, self.sets.curves)
 
     @classmethod
     def beside(cls, shape_file: FilePath, local: LocalFileFacts) -> "ResponseFile":
-        """The one that was written with a shape.json."""
-        if not (path := responses_beside(shape_file)).is_file():
+        """Open the file that was written with a shape.json, and refuse any other."""
+        path = responses_beside(shape_file)
+        if not path.is_file():
             raise InputError(
                 f"{shape_file} needs {path.name} beside it, which holds each location's response. "
                 "Copy the two together, or use --method adaptive for its one shape."
@@ -107,20 +117,26 @@ class ResponseFile:
 
     def at(self, number: int, locations: Array) -> Array:
         """One set's coefficients at any `locations` of the space: kinds × locations × curves."""
-        stored = self.sets.locations
-        places = np.minimum(np.searchsorted(stored, locations), len(stored) - 1)
+        places, is_missing = places_among(self.sets.locations, locations)
         if isinstance(self.path, InMemory):
             coefficients = self.sets.coefficients[number][:, places]
         else:
+            array_name = self.sets.coefficients[number]
             with np.load(self.path) as arrays:
-                coefficients = arrays[self.sets.coefficients[number]][:, places]
-        coefficients[:, stored[places] != locations] = self.sets.typical[number][:, None]
+                coefficients = arrays[array_name][:, places]
+        typical = self.sets.typical[number]
+        coefficients[:, is_missing] = typical[:, None]
         return coefficients
 
     def kind_for(self, duration: float) -> int:
-        """The responses for trials of this duration; of the other kind, if only that was seen."""
+        """The index of the kind of dynamics that serves trials of this duration, in seconds.
+
+        If only one kind was seen, it serves all.
+        """
         kinds = list(self.sets.kinds)
-        return kinds.index(dynamics_of(duration)) if len(kinds) > 1 else 0
+        if len(kinds) > 1:
+            return kinds.index(dynamics_of(duration))
+        return 0
 
 
 def local_regressors(
@@ -128,12 +144,13 @@ def local_regressors(
 ) -> LocalRegressors:
     """The regressors of some `conditions` of a run, at its `locations`."""
     file = ResponseFile(shapes.path)
-    durations = [shapes.durations.get(c.name, c.median_duration) for c in conditions]
+    coefficients = [file.at(number, locations) for number in shapes.sets]
+    kinds = []
+    for condition in conditions:
+        duration = shapes.durations.get(condition.name, condition.median_duration)
+        kinds.append(file.kind_for(duration))
+    # To sample a response earlier is to make it later.
+    sample_times = frame_times - shapes.delay
     return LocalRegressors.of(
-        conditions,
-        frame_times - shapes.delay,
-        file.curves,
-        [file.at(number, locations) for number in shapes.sets],
-        np.array([file.kind_for(duration) for duration in durations]),
-        shapes.starts,
+        conditions, sample_times, file.curves, coefficients, np.array(kinds), shapes.starts
     )

@@ -12,7 +12,8 @@ from ...options.checks import FIRST_LEVEL_OPTIONS
 _BEFORE_THE_WEIGHT_OPTIONS = {"volume_weights": "none", "run_weights": "precision"}
 # Facts that each run works out for itself, unless the option of that name was set.
 _SOLVED_FOR = ("snr", "design_autocorrelation")
-_LISTS = ("confounds", "censored_volumes", "noise_columns", "denoise_z")
+# Facts that are a list even for one run.
+_LIST_FACTS = ("confounds", "censored_volumes", "noise_columns", "denoise_z")
 
 
 @dataclass(frozen=True)
@@ -63,74 +64,114 @@ class Settings:
     """
 
     def __init__(self, options: OptionsInForce, runs: Sequence[RunFacts] = ()) -> None:
-        self.options, self.runs = options, tuple(runs)
+        self.options = options
+        self.runs = tuple(runs)
 
     @classmethod
-    def of_all(cls, every: Sequence["Settings"]) -> "Settings":
+    def of_all(cls, parts: Sequence["Settings"]) -> "Settings":
+        """The settings of several runs as one. Where their options differ, the earliest holds."""
         options = OptionsInForce()
-        for each in reversed(every):
-            options |= each.options
-        return cls(options, [run for each in every for run in each.runs])
+        for part in reversed(parts):
+            options |= part.options
+        runs: list[RunFacts] = []
+        for part in parts:
+            runs += part.runs
+        return cls(options, runs)
 
     def adding(self, options: OptionsInForce, **facts: Any) -> "Settings":
-        return Settings(self.options | options, [replace(run, **facts) for run in self.runs])
+        """A copy with further `options`, and with these `facts` set in every run."""
+        runs = [replace(run, **facts) for run in self.runs]
+        return Settings(self.options | options, runs)
 
     def stored(self) -> dict[str, Any]:
+        """The flat table that is written to files."""
         table = self.options.values()
-        changed = self.options.changed(*FIRST_LEVEL_OPTIONS) if self.runs else {}
-        if asked_for := {name: table[name] for name in _SOLVED_FOR if name in changed}:
+        if not self.runs:
+            return table
+        changed = self.options.changed(*FIRST_LEVEL_OPTIONS)
+        asked_for = {name: table[name] for name in _SOLVED_FOR if name in changed}
+        if asked_for:
             table["asked_for"] = asked_for
-        for fact in fields(RunFacts) if self.runs else ():
-            first, *others = values = [getattr(run, fact.name) for run in self.runs]
-            if fact.default is not None or any(value is not None for value in values):
-                table[fact.name] = first if all(value == first for value in others) else values
+        for fact in fields(RunFacts):
+            values = [getattr(run, fact.name) for run in self.runs]
+            is_optional = fact.default is None
+            if is_optional and all(value is None for value in values):
+                continue
+            first, *others = values
+            if all(value == first for value in others):
+                table[fact.name] = first
+            else:
+                table[fact.name] = values
         return table
 
     @classmethod
     def from_stored(cls, table: Mapping[str, Any]) -> Self:
+        """The settings in a table that `stored` gave, in this release or an earlier one."""
         if "noise_model" in table and "volume_weights" not in table:
             table = {**table, **_BEFORE_THE_WEIGHT_OPTIONS}
-        names = [fact.name for fact in fields(RunFacts)] if "volumes" in table else []
-        facts = {name: table[name] for name in names if name in table}
-        per_run = {
-            name: v for name, v in facts.items() if _has_one_a_run(v, is_a_list=name in _LISTS)
-        }
-        count = max(map(len, per_run.values()), default=1 if facts else 0)
-        runs = [
-            RunFacts(**facts | {name: values[index] for name, values in per_run.items()})
-            for index in range(count)
-        ]
+        facts = {}
+        if "volumes" in table:  # which every run has
+            names = [fact.name for fact in fields(RunFacts)]
+            facts = {name: table[name] for name in names if name in table}
+        runs = _facts_by_run(facts)
         options = {name: value for name, value in table.items() if name not in facts}
-        return cls(_options(options | table.get("asked_for", {})), runs)
+        asked_for = table.get("asked_for", {})
+        return cls(_options_in(options | asked_for), runs)
 
     def shared(self) -> dict[str, Any]:
         """What the subjects of a study should agree on, by option. A fact stands for its option."""
         table = self.stored()
-        table |= dict.fromkeys(_SOLVED_FOR) | table.get("asked_for", {})
+        # What a run solved for may differ, so only a value that was asked for counts.
+        asked_for = table.get("asked_for", {})
+        for name in _SOLVED_FOR:
+            table[name] = asked_for.get(name)
         method = table.get("method")
-        return {
-            name: table.get(name, default or None)
-            for group in FIRST_LEVEL_OPTIONS
-            for name, default, spec in group.declared()
-            if not spec.may_differ and (not spec.methods or method in spec.methods)
-        }
+        shared = {}
+        for group in FIRST_LEVEL_OPTIONS:
+            for name, default, spec in group.declared():
+                is_for_this_method = not spec.methods or method in spec.methods
+                if is_for_this_method and not spec.may_differ:
+                    shared[name] = table.get(name, default or None)
+        return shared
 
 
-def _has_one_a_run(value: Any, *, is_a_list: bool) -> bool:
-    return isinstance(value, list) and (not is_a_list or any(isinstance(v, list) for v in value))
+def _differs_by_run(value: Any, *, is_a_list: bool) -> bool:
+    """Whether a stored value has one entry a run. `is_a_list` says that one run's is a list too."""
+    if not isinstance(value, list):
+        return False
+    if is_a_list:
+        return any(isinstance(entry, list) for entry in value)
+    return True
 
 
-def _options(table: Mapping[str, Any]) -> OptionsInForce:
+def _facts_by_run(facts: dict[str, Any]) -> list[RunFacts]:
+    """Each run's facts, from the stored ones. Runs that agree in all of them come back as one."""
+    if not facts:
+        return []
+    differing = {}
+    for name, value in facts.items():
+        if _differs_by_run(value, is_a_list=name in _LIST_FACTS):
+            differing[name] = value
+    n_runs = max(map(len, differing.values()), default=1)
+    runs = []
+    for index in range(n_runs):
+        of_this_run = {name: values[index] for name, values in differing.items()}
+        runs.append(RunFacts(**(facts | of_this_run)))
+    return runs
+
+
+def _options_in(table: Mapping[str, Any]) -> OptionsInForce:
     """The groups that a table names. An option that some runs lacked takes the others' value."""
     groups = []
     for group in every_group():
         values = {}
-        for name, _, spec in (each for each in group.declared() if each[0] in table):
-            is_a_list = bool(spec.count or spec.per_axis)
-            every = (
-                table[name] if _has_one_a_run(table[name], is_a_list=is_a_list) else [table[name]]
-            )
-            values[name] = next((value for value in every if value is not None), None)
+        for name, _, spec in group.declared():
+            if name not in table:
+                continue
+            value = table[name]
+            if _differs_by_run(value, is_a_list=bool(spec.count or spec.per_axis)):
+                value = next((entry for entry in value if entry is not None), None)
+            values[name] = value
         if values.keys() - {"seed", "method"}:  # several groups have a seed
             groups.append(group.of(values))
     return OptionsInForce(*groups)
@@ -138,7 +179,10 @@ def _options(table: Mapping[str, Any]) -> OptionsInForce:
 
 @dataclass(frozen=True, kw_only=True)
 class Provenance:
-    """`inputs` are one run's, or those of several. `warning` says why results are `optimistic`."""
+    """The settings and the files that a result was made from.
+
+    `inputs` are one run's, or those of several. `warning` says why results are `optimistic`.
+    """
 
     settings: Settings
     inputs: RunFiles | tuple[RunFiles, ...]
@@ -147,8 +191,12 @@ class Provenance:
 
     @property
     def runs(self) -> tuple[RunFiles, ...]:
-        return self.inputs if isinstance(self.inputs, tuple) else (self.inputs,)
+        """Each run's files, also where there is only one run."""
+        if isinstance(self.inputs, tuple):
+            return self.inputs
+        return (self.inputs,)
 
     def provenance(self) -> "Provenance":
-        """These fields alone, from a record that has more."""
-        return Provenance(**{each.name: getattr(self, each.name) for each in fields(Provenance)})
+        """The fields of `Provenance` alone, from a record that has more."""
+        values = {field.name: getattr(self, field.name) for field in fields(Provenance)}
+        return Provenance(**values)

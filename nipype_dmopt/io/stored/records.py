@@ -25,6 +25,8 @@ VERSIONS = {"shape": 2}
 
 
 class Record(Protocol):
+    """A dataclass that can be stored, in the format that its `KIND` names."""
+
     KIND: ClassVar[str]
 
 
@@ -33,89 +35,133 @@ R = TypeVar("R", bound=Record)
 
 def fields_of(record: Any) -> dict[str, Any]:
     """A record's fields by name. `vars` misses those that were read at their default."""
-    return {each.name: getattr(record, each.name) for each in fields(record)}
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _fields_to_write(record: Any) -> dict[str, Any]:
+    """A record's fields by name, without those that are None and may be left out."""
+    values = {}
+    for field in fields(record):
+        value = getattr(record, field.name)
+        is_optional = field.default is None and not field.metadata
+        if value is not None or not is_optional:
+            values[field.name] = value
+    return values
 
 
 def plain(value: Any, store: Callable[[Array], str] | None = None) -> Any:
     """A value as standard JSON has it; what is not finite becomes null.
 
-    With `store`, an array is handed to it, and replaced by the name that it returns.
+    An object with a method `stored` is written as what that returns. With `store`, an array is
+    handed to it, and replaced by the name that it returns.
     """
     if value is None or type(value) in (str, int, bool):
         return value
     if hasattr(value, "stored"):
         value = value.stored()
     elif is_dataclass(value):
-        optional = {f.name for f in fields(value) if f.default is None and not f.metadata}
-        value = {k: v for k, v in fields_of(value).items() if v is not None or k not in optional}
+        value = _fields_to_write(value)
+
     if store and isinstance(value, np.ndarray):
         return store(value)
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+        if np.isfinite(value).all():  # then its items need not be visited
+            return value.tolist()
+        return plain(value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): plain(each, store) for key, each in value.items()}
+        return {str(key): plain(item, store) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(each, store) for each in value]
+        return [plain(item, store) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, Path) else value
+    if isinstance(value, Path):
+        return str(value)
+    return value
 
 
-def _headed(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
-    header = {"format": f"dmopt-{kind}", "format_version": VERSIONS.get(kind, 1)}
-    return {**header, "package_version": __version__, **content}
+def _latest_version(kind: str) -> int:
+    return VERSIONS.get(kind, 1)
+
+
+def _with_header(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
+    """The `content`, after the keys that all our formats start with."""
+    return {
+        "format": f"dmopt-{kind}",
+        "format_version": _latest_version(kind),
+        "package_version": __version__,
+        **content,
+    }
 
 
 def write_document(path: Path, kind: str, *parts: object) -> Path:
-    """The fields of all `parts`, under the header that all our formats have."""
-    return write_plain(path, kind, {key: v for part in parts for key, v in plain(part).items()})
+    """Write the fields of all `parts` as JSON, under the header that all our formats have."""
+    content: dict[str, Any] = {}
+    for part in parts:
+        content.update(plain(part).items())
+    return write_plain(path, kind, content)
 
 
-def write_plain(path: Path, kind: str, fields: Mapping[str, Any]) -> Path:
-    """The same, for `fields` that are `plain` already."""
-    content = _headed(kind, fields)
+def write_plain(path: Path, kind: str, content: Mapping[str, Any]) -> Path:
+    """Write `content` that is `plain` already as JSON, under the header of its `kind`."""
+    document = _with_header(kind, content)
     try:
-        return write_whole(path, msgspec.json.format(msgspec.json.encode(content)) + b"\n")
+        compact = msgspec.json.encode(document)
+        return write_whole(path, msgspec.json.format(compact) + b"\n")
     except (TypeError, UnicodeError):  # a subclass of str, or a file name that is not Unicode
-        return write_whole(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+        text = json.dumps(document, indent=2, ensure_ascii=False)
+        return write_whole(path, text + "\n")
 
 
 def write_record(path: Path, record: Record) -> Path:
+    """Write a record as JSON; or to a path in .npz, as its arrays and the JSON that names them."""
     if path.suffix != ".npz":
         return write_document(path, record.KIND, record)
     arrays: dict[str, Any] = {}
 
     def store(array: Array) -> str:
-        arrays[name := f"array_{len(arrays)}"] = array
+        name = f"array_{len(arrays)}"
+        arrays[name] = array
         return name
 
-    document = json.dumps(_headed(record.KIND, plain(record, store)))
-    np.savez(path, document=np.array(document), **arrays)
+    document = _with_header(record.KIND, plain(record, store))
+    np.savez(path, document=np.array(json.dumps(document)), **arrays)
     return path
 
 
 def read_record(path: FilePath, kind: type[R]) -> R:
-    """Only the fields that `kind` has are read, so a smaller record spares loading arrays."""
+    """Read and check a record of the class `kind`.
+
+    Only the fields that `kind` has are read, so a smaller record spares loading arrays.
+    """
     if Path(path).suffix != ".npz":
-        return _decode(read_json(path, "bytes in a table"), kind, path, np.array)
+        document = read_json(path, "bytes in a table")
+        return _decode(document, kind, path, to_array=np.array)
     with np.load(path) as arrays:
-        return _decode(json.loads(str(arrays["document"])), kind, path, arrays.__getitem__)
+        document = json.loads(str(arrays["document"]))
+        return _decode(document, kind, path, to_array=arrays.__getitem__)
 
 
-def _decode(content: dict[str, Any], kind: type[R], path: FilePath, array: Callable[..., Any]) -> R:
-    if content.get("format") != f"dmopt-{kind.KIND}":
+def _decode(
+    document: dict[str, Any], kind: type[R], path: FilePath, to_array: Callable[..., Any]
+) -> R:
+    """The record in a `document`. `to_array` turns what stands for an array there into one."""
+    if document.get("format") != f"dmopt-{kind.KIND}":
         raise InputError(f"{path} is not a dmopt {kind.KIND} file.")
-    latest = VERSIONS.get(kind.KIND, 1)
-    if content.get("format_version") not in range(1, latest + 1):
+    version = document.get("format_version")
+    latest = _latest_version(kind.KIND)
+    if version not in range(1, latest + 1):
         raise InputError(
-            f"{path} has format version {content.get('format_version')}, "
+            f"{path} has format version {version}, "
             f"and this release reads up to {latest}. Upgrade nipype_dmopt."
         )
 
-    def custom(wanted: Any, value: Any) -> Any:
-        return wanted.from_stored(value) if hasattr(wanted, "from_stored") else array(value)
+    def decode_custom_type(field_type: Any, value: Any) -> Any:
+        """A field whose type msgspec does not know: a class with `from_stored`, or an array."""
+        if hasattr(field_type, "from_stored"):
+            return field_type.from_stored(value)
+        return to_array(value)
 
     try:
-        return msgspec.convert(content, kind, str_keys=True, dec_hook=custom)
+        return msgspec.convert(document, kind, str_keys=True, dec_hook=decode_custom_type)
     except msgspec.ValidationError as error:
         raise InputError(f"{path} is damaged or was edited: {error}.") from None

@@ -12,8 +12,9 @@ from .summaries import MapsSummary
 
 @dataclass(frozen=True)
 class Cohort:
-    """`groups` has a label for each subject, or is empty. Text `covariates` are indicators.
+    """The subjects of a study, and what is known of them.
 
+    `groups` has a label for each subject, or is empty. Text `covariates` are indicators.
     `within` names the levels of any repeated measure, all of which every subject has.
     """
 
@@ -27,13 +28,15 @@ class Cohort:
 
     @property
     def group_names(self) -> list[str]:
+        """Each group's label once, in order of first appearance."""
         return list(dict.fromkeys(self.groups))
 
 
 @dataclass(frozen=True)
 class ContrastResponse:
-    """Arrays are rows × shapes × locations, and `duration` is that of a typical trial.
+    """One subject's response to one contrast.
 
+    Arrays are rows × shapes × locations, and `duration` is that of a typical trial.
     A difference has `sides`, where they can be estimated: what it subtracts, and what it adds.
     `in_all_curves` has the coefficients of every curve, and `mixing` how they show in the few.
     """
@@ -49,6 +52,8 @@ class ContrastResponse:
 
 @dataclass(frozen=True, kw_only=True)
 class SubjectLocations(Provenance):
+    """The part of `SubjectResponses` that can be read without loading the responses."""
+
     KIND: ClassVar[str] = "responses"
 
     bold: tuple[str, ...]
@@ -59,11 +64,15 @@ class SubjectLocations(Provenance):
 
 @dataclass(frozen=True, kw_only=True)
 class SubjectResponses(SubjectLocations):
+    """A subject's response to each contrast, at their `locations`."""
+
     responses: Sequence[ContrastResponse]
 
 
 @dataclass(frozen=True)
 class _Mixing:
+    """The one field of a `ContrastResponse` that `SubjectMixings` reads."""
+
     mixing: Array | None = None
 
 
@@ -103,7 +112,9 @@ class Peak:
 
 @dataclass(frozen=True, kw_only=True)
 class ResponseTest(MapsSummary, Provenance):
-    """`found` counts the locations that pass each test.
+    """The summary of the tests of one contrast's whole response.
+
+    `found` counts the locations that pass each test.
 
     `curves` names the curve that each file stem holds. `differences` gives the stems of two
     curves, of which the first is subtracted from the second. `preparation` says in sentences how

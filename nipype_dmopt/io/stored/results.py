@@ -26,29 +26,45 @@ R = TypeVar("R")
 
 
 def map_stem(stat: str, label: str | None = None) -> str:
-    """
+    """The name, without extension, of a statistic's map, for the contrast of any `label`.
+
     >>> map_stem("z", "faces"), map_stem("rSquared")
     ('contrast-faces_stat-z_statmap', 'stat-rSquared_statmap')
     """
-    return f"{f'contrast-{label}_' if label else ''}stat-{stat}_statmap"
+    stem = f"stat-{stat}_statmap"
+    if label:
+        return f"contrast-{label}_{stem}"
+    return stem
 
 
 class Writer:
-    """Writes files into a folder, each with a sidecar that records `provenance`."""
+    """Writes files into a folder, each with a sidecar that records `provenance`.
+
+    `files` lists all that it wrote. A method's `sidecar_fields` go into that file's sidecar.
+    """
 
     def __init__(self, folder: Path, provenance: object) -> None:
-        self.folder, self._provenance = folder, plain(provenance)
+        self.folder = folder
+        self._provenance = plain(provenance)
         self.files: list[Path] = []
         folder.mkdir(parents=True, exist_ok=True)
 
     def in_threads(
         self, work: Callable[[T, "Writer"], R], items: Sequence[T], threads: int
     ) -> list[R]:
-        """Each item gets a writer of its own, so that the files are listed in the items' order."""
+        """The result of `work(item, writer)` for every item.
+
+        Each item gets a writer of its own, so that the files are listed in the items' order.
+        """
         writers = [Writer(self.folder, self._provenance) for _ in items]
-        found = in_threads(lambda k: work(items[k], writers[k]), range(len(items)), threads)
-        self.files += [path for each in writers for path in each.files]
-        return found
+
+        def work_on(index: int) -> R:
+            return work(items[index], writers[index])
+
+        results = in_threads(work_on, range(len(items)), threads)
+        for writer in writers:
+            self.files += writer.files
+        return results
 
     def inside(self, name: str) -> "Writer":
         """A writer for a folder in this one, whose files are listed here too."""
@@ -57,12 +73,15 @@ class Writer:
         return writer
 
     def text(self, name: str, content: str) -> Path:
-        self.files.append(write_whole(self.folder / name, content + "\n"))
-        return self.files[-1]
+        """Write a text file, which gets no sidecar."""
+        path = write_whole(self.folder / name, content + "\n")
+        self.files.append(path)
+        return path
 
-    def add(self, path: Path, **about: Any) -> Path:
+    def add(self, path: Path, **sidecar_fields: Any) -> Path:
         """Record a file that was written, and give it its sidecar."""
-        sidecar = write_plain(sidecar_of(path), "sidecar", plain(about) | self._provenance)
+        content = plain(sidecar_fields) | self._provenance
+        sidecar = write_plain(sidecar_of(path), "sidecar", content)
         self.files += [path, sidecar]
         return path
 
@@ -72,60 +91,82 @@ class Writer:
         masked_space: MaskedSpace,
         values: Array | float,
         fill: float = 0.0,
-        **about: Any,
+        **sidecar_fields: Any,
     ) -> Path:
-        intent = intent_of(about.get("statistic", ""), about.get("dof", 0), about.get("rank", 1))
-        return self.add(masked_space.save(self.folder / stem, values, fill, intent), **about)
+        """Write a map that has `values` in the mask and `fill` outside it.
+
+        The sidecar's `statistic`, `dof` and `rank` also give the image its intent.
+        """
+        statistic = sidecar_fields.get("statistic", "")
+        dof = sidecar_fields.get("dof", 0)
+        rank = sidecar_fields.get("rank", 1)
+        intent = intent_of(statistic, dof, rank)
+        path = masked_space.save(self.folder / stem, values, fill, intent)
+        return self.add(path, **sidecar_fields)
 
     def table(
-        self, label: str, masked_space: MaskedSpace, maps: Mapping[str, Array], **about: Any
+        self,
+        label: str,
+        masked_space: MaskedSpace,
+        maps: Mapping[str, Array],
+        **sidecar_fields: Any,
     ) -> None:
-        """For regions of a table, a contrast's statistics side by side."""
-        if isinstance(masked_space.space, NamedRegions) and masked_space.space.cifti is None:
-            names = [masked_space.space.names[each] for each in masked_space.locations]
-            columns = {k: v.astype(float) for k, v in maps.items() if k != "required"}
-            self.add(
-                write_table(
-                    self.folder / f"contrast-{label}_statmap.tsv", {"region": names, **columns}
-                ),
-                **about,
-            )
+        """Write a contrast's statistics side by side, if the locations are a table's regions."""
+        space = masked_space.space
+        if not isinstance(space, NamedRegions) or space.cifti is not None:
+            return
+        columns: dict[str, Any] = {}
+        columns["region"] = [space.names[location] for location in masked_space.locations]
+        for statistic, values in maps.items():
+            if statistic != "required":
+                columns[statistic] = values.astype(float)
+        path = write_table(self.folder / f"contrast-{label}_statmap.tsv", columns)
+        self.add(path, **sidecar_fields)
 
-    def reuse(self, source: Path, **about: Any) -> Path:
-        """A map that another step wrote already, without compressing it again."""
+    def reuse(self, source: Path, **sidecar_fields: Any) -> Path:
+        """Link or copy a map that another step wrote already, without compressing it again."""
         path = self.folder / source.name
         path.unlink(missing_ok=True)
         try:
             os.link(source, path)
         except OSError:
             shutil.copyfile(source, path)
-        return self.add(path, **about)
+        return self.add(path, **sidecar_fields)
 
     def summary(self, record: Record) -> Path:
-        self.files.append(write_record(self.folder / SUMMARY, record))
-        return self.files[-1]
+        """Write the folder's summary.json."""
+        path = write_record(self.folder / SUMMARY, record)
+        self.files.append(path)
+        return path
 
 
 class Folder(Generic[S]):
     """The maps beside a summary, whose name may start with BIDS entities."""
 
     def __init__(self, path: FilePath, kind: type[S]) -> None:
-        self.path, self.summary = Path(path), read_record(path, kind)
+        self.path = Path(path)
+        self.summary = read_record(path, kind)
         self.prefix = self.path.name.removesuffix(SUMMARY)
 
     def file(self, stem: str) -> Path:
-        return self.path.parent / (self.prefix + stem + self.summary.extension)
+        """The path of a map, with the summary's entities before its `stem`."""
+        name = self.prefix + stem + self.summary.extension
+        return self.path.parent / name
 
     @cached_property
     def masked_space(self) -> MaskedSpace:
+        """The locations that were analysed, from the folder's mask."""
         mask, space = read_map(self.file("mask"))
-        return MaskedSpace(space, np.flatnonzero(mask), self.summary.options()[DataOptions].surface)
+        meshes = self.summary.options()[DataOptions].surface
+        return MaskedSpace(space, np.flatnonzero(mask), meshes)
 
     def read(self, stem: str) -> Array:
         """A map's values in the mask."""
-        return read_map(self.file(stem))[0][self.masked_space.locations]
+        whole_map, _ = read_map(self.file(stem))
+        return whole_map[self.masked_space.locations]
 
     def values(self, stat: str, label: str | None = None) -> Array:
+        """A statistic's values in the mask, for the contrast of any `label`."""
         return self.read(map_stem(stat, label))
 
 
@@ -134,11 +175,13 @@ class Results(Folder[FirstLevelSummary]):
 
     def __init__(self, path: FilePath) -> None:
         super().__init__(path, FirstLevelSummary)
-        self.options, self.contrasts = self.summary.settings.options, self.summary.contrasts
+        self.options = self.summary.settings.options
+        self.contrasts = self.summary.contrasts
         self.estimates = EstimateFiles(self.path.parent)
 
     @property
     def in_percent(self) -> bool:
+        """Whether the effects are in percent signal change."""
         return self.options[DataOptions].scaling == "percent"
 
     @cached_property
@@ -149,5 +192,10 @@ class Results(Folder[FirstLevelSummary]):
 def maps_named(files: list[Path], stat: str) -> list[Path]:
     """The contrast maps of one statistic among `files`, in order."""
     ending = map_stem(stat)
-    named = (f for f in files if ending in f.name and f.suffix != ".json")
-    return [f for f in named if stem_of(f).endswith("_" + ending)]
+    maps = []
+    for path in files:
+        if ending not in path.name or path.suffix == ".json":
+            continue
+        if stem_of(path).endswith(f"_{ending}"):  # the underscore follows a contrast's label
+            maps.append(path)
+    return maps

@@ -29,13 +29,13 @@ class Run:
     index: int = 0  # among the runs that were given, some of which may have been left out
 
     def signed(self, signature: str | None) -> RunFiles:
-        """Its files, once its series has been read."""
+        """The run's files with the `signature` of its series, known once that has been read."""
         return replace(self.inputs, signature=signature)
 
 
 @dataclass(frozen=True)
 class KeptSeries:
-    """Describes the float32 rows, `stride` values apart, in a file beside it."""
+    """A masked run that waits on disk, as float32 rows `stride` values apart, in a file beside."""
 
     KIND: ClassVar[str] = "series"
 

@@ -10,7 +10,9 @@ from ...options.schedule import ScheduleOptions
 
 @dataclass(frozen=True, kw_only=True)
 class ScheduledRun:
-    """Efficiencies are over that of the median random schedule under the same rules.
+    """One run's schedule, and how good it is.
+
+    Efficiencies are over that of the median random schedule under the same rules.
 
     `efficiency_by_delay` is that of a fit under the canonical HRF, where the response is late by
     each of the summary's `delays`. `transitions` counts what follows each condition, and `guessed`
@@ -30,7 +32,10 @@ class ScheduledRun:
 
 @dataclass(frozen=True, kw_only=True)
 class Schedules:
-    """`pauses` are the least, the mean and the greatest."""
+    """The schedules of all runs, beside random ones under the same rules.
+
+    `pauses` are the least, the mean and the greatest.
+    """
 
     KIND: ClassVar[str] = "schedule"
 

@@ -107,7 +107,7 @@ class LocalFileFacts:
 
 @dataclass(frozen=True, kw_only=True)
 class Shape(Curve):
-    """shape.json. Its curves are sampled at `times`."""
+    """The content of a shape.json. Its curves are sampled at `times`."""
 
     KIND: ClassVar[str] = "shape"
 
@@ -128,14 +128,20 @@ class Shape(Curve):
 
     def table(self) -> dict[str, Array]:
         """The columns of shape.tsv."""
-        names = ("response", "learned", "lower", "upper", "canonical")
-        curves = {name: curve for name in names if (curve := getattr(self, name)) is not None}
-        parcels = {f"parcel_{label}": each.response for label, each in self.parcels.items()}
-        groups = self.study.groups if self.study else {}
-        by_group = {f"group_{name}": each.response for name, each in groups.items()}
-        return {"time": self.times, **curves, **parcels, **by_group}
+        columns = {"time": self.times}
+        for name in ("response", "learned", "lower", "upper", "canonical"):
+            values = getattr(self, name)
+            if values is not None:
+                columns[name] = values
+        for label, curve in self.parcels.items():
+            columns[f"parcel_{label}"] = curve.response
+        if self.study:
+            for name, curve in self.study.groups.items():
+                columns[f"group_{name}"] = curve.response
+        return columns
 
     def interpolated(self, values: Array, path: FilePath) -> Response:
+        """The response that has these `values` at the shape's times. A refusal names `path`."""
         response = checked_response(self.times.astype(float), values.astype(float), path)
         return replace(response, whole_trial=self.whole_trial)
 
@@ -160,17 +166,19 @@ class SampledShape:
 
     @classmethod
     def of(cls, shape: RunShape) -> "SampledShape":
+        """Sample each of a run's responses over the times that the first one spans."""
         first = shape.responses[0]
         times = time_grid(first.start, first.stop)
         responses = np.array([response.curve(times)[:, 0] for response in shape.responses])
         return cls(times, responses, shape.starts, first.whole_trial, shape.unit_duration)
 
     def interpolated(self) -> RunShape:
-        curves = (
-            Response.from_samples(self.times, v, whole_trial=self.whole_trial)
-            for v in self.responses
-        )
-        return RunShape(tuple(curves), self.starts, self.unit_duration)
+        """The `RunShape` whose responses pass through these samples."""
+        responses = []
+        for samples in self.responses:
+            response = Response.from_samples(self.times, samples, whole_trial=self.whole_trial)
+            responses.append(response)
+        return RunShape(tuple(responses), self.starts, self.unit_duration)
 
 
 @dataclass(frozen=True)
@@ -209,8 +217,10 @@ class RunShapes:
 
 @dataclass(frozen=True)
 class SubjectSummary:
-    """What a study's shape needs of one subject. Each list has one entry for the whole, labelled 0,
-    and one for each parcel; so has `chi_squared`, which is over the library's members.
+    """What a study's shape needs of one subject.
+
+    Each list has one entry for the whole, labelled 0, and one for each parcel; so has
+    `chi_squared`, which is over the library's members.
 
     `gram` is the design's, in the principal curves. For a response in each location, the subject's
     normal equations lie beside it.

@@ -1,4 +1,7 @@
-"""What LowRankGLM keeps of a subject."""
+"""What LowRankGLM keeps of a subject.
+
+The three records read the same file, and each loads more of it than the one before.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +14,10 @@ from .provenance import Provenance
 
 @dataclass(frozen=True, kw_only=True)
 class SubjectHeader(Provenance):
-    """`names` are all conditions, with the compared pair first; `duration` is the pair's."""
+    """What is known of a subject without loading an array.
+
+    `names` are all conditions, with the compared pair first; `duration` is the pair's.
+    """
 
     KIND: ClassVar[str] = "statistics"
 
@@ -23,10 +29,14 @@ class SubjectHeader(Provenance):
 
 @dataclass(frozen=True, kw_only=True)
 class SubjectVoxels(SubjectHeader):
+    """A subject's header, with the `locations` of their mask and the `mean` signal there."""
+
     locations: Array
     mean: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoredStatistics(SubjectVoxels):
+    """All that is kept of a subject, with the normal equations at their locations."""
+
     statistics: NormalEquations

@@ -23,7 +23,7 @@ class MapsSummary:
     warnings: Sequence[str]
 
     def options(self) -> OptionsInForce:
-        """Those under which the runs were fitted."""
+        """The options under which the runs were fitted."""
         assert isinstance(self, Provenance)
         return self.settings.options
 
@@ -103,7 +103,10 @@ class Quality:
 
 @dataclass(frozen=True, kw_only=True)
 class FirstLevelSummary(MapsSummary, Provenance):
-    """One run has `dof`; combined runs have `required_effects`. `all_contrasts` were asked for."""
+    """The summary of a fit of one run or of several.
+
+    One run has `dof`; combined runs have `required_effects`. `all_contrasts` were asked for.
+    """
 
     KIND: ClassVar[str] = "results"
 
@@ -117,6 +120,8 @@ class FirstLevelSummary(MapsSummary, Provenance):
 
 @dataclass(frozen=True)
 class GroupSettings:
+    """A group test's false discovery rate, and the settings of the fits that it combines."""
+
     fdr: float
     first_level: Settings
     model: str | None = None  # how a Stats Model's node was fitted
@@ -124,9 +129,10 @@ class GroupSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupContrast:
-    """`fdr_threshold` is the |z| that `survivors` pass, or None where nothing does.
+    """A contrast as it was tested across subjects.
 
-    With a `correction` by permutations, `family_wise` locations pass that.
+    `fdr_threshold` is the |z| that `survivors` pass, or None where nothing does. With a
+    `correction` by permutations, `family_wise` locations pass that.
     """
 
     name: str
@@ -143,6 +149,8 @@ class GroupContrast:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupSummary(MapsSummary):
+    """The summary of the BIDS app's tests across subjects."""
+
     KIND: ClassVar[str] = "group"
 
     contrasts: Sequence[GroupContrast]
@@ -157,7 +165,10 @@ class GroupSummary(MapsSummary):
 
 @dataclass(frozen=True)
 class Cluster:
-    """Differences are the first condition's minus the second's; `location` is one of its voxels."""
+    """A cluster in which the responses to two conditions differ.
+
+    Differences are the first condition's minus the second's; `location` is one of its voxels.
+    """
 
     cluster: int
     voxels: int
@@ -170,6 +181,8 @@ class Cluster:
 
 @dataclass(frozen=True, kw_only=True)
 class ComparisonSummary(MapsSummary, Provenance):
+    """The summary of `dmopt compare --conditions`."""
+
     KIND: ClassVar[str] = "comparison"
 
     conditions: Sequence[str]
@@ -185,7 +198,10 @@ class ComparisonSummary(MapsSummary, Provenance):
 
 @dataclass(frozen=True, kw_only=True)
 class PlanSummary(Provenance):
-    """`contrasts` and `sweep` are rows of its tables, whose columns depend on the options."""
+    """The summary of `dmopt plan`.
+
+    `contrasts` and `sweep` are rows of its tables, whose columns depend on the options.
+    """
 
     KIND: ClassVar[str] = "plan"
 

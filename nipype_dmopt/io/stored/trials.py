@@ -13,12 +13,14 @@ EFFECTS = "effects.npy"  # beside a run's summary in the work folder
 
 @dataclass(frozen=True)
 class TrialList:
-    """In order of onset. `others` are the events table's other columns, as text.
+    """A run's trials, in order of onset.
 
-    `kinds` number the trials that are alike in timing.
+    `others` are the events table's other columns, as text. `kinds` number the trials that are alike
+    in timing.
     """
 
     KIND: ClassVar[str] = "trial-list"
+
     conditions: Sequence[str]
     others: Mapping[str, Sequence[str]]
     kinds: Sequence[int]
@@ -26,9 +28,13 @@ class TrialList:
 
 @dataclass(frozen=True, kw_only=True)
 class TrialSummary(MapsSummary, Provenance):
-    """Of one run or of all. `repeated` counts the conditions that the reliability map rests on."""
+    """The summary of the trials' estimates, of one run or of all.
+
+    `repeated` counts the conditions that the reliability map rests on.
+    """
 
     KIND: ClassVar[str] = "trials"
+
     trials: int
     not_estimated: int
     repeated: int | None = None
