@@ -9,16 +9,23 @@ from ..errors import InputError
 from ..limits import check_limit
 from .files import FilePath, read_text
 
-_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
-_NO_BRACKETS = bytes(set(range(128)) - set(b"[]{}"))
+_JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
+_ALL_BUT_BRACKETS = bytes(set(range(128)) - set(b"[]{}"))  # of ASCII
+
+
+def _nesting_depth(text: str) -> int:
+    """How deeply the brackets of a JSON text nest, without parsing it."""
+    outside_strings = _JSON_STRING.sub("", text).encode("ascii", "ignore")
+    brackets = outside_strings.translate(None, delete=_ALL_BUT_BRACKETS)
+    steps = (1 if bracket in b"[{" else -1 for bracket in brackets)
+    return max(accumulate(steps), default=0)
 
 
 def read_json(path: FilePath, limit: str = "bytes in a JSON or MAT file") -> dict[str, Any]:
-    """A JSON object."""
+    """The JSON object in a file. `limit` names the entry of `LIMITS` for the file's size."""
     text = read_text(path, limit)
-    brackets = _STRING.sub("", text).encode("ascii", "ignore").translate(None, _NO_BRACKETS)
-    depth = max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)
-    check_limit("levels of nesting", depth, path)
+    # The parser recurses, so the depth is checked first.
+    check_limit("levels of nesting", _nesting_depth(text), path)
     try:
         content = json.loads(text)
     except ValueError as error:

@@ -5,7 +5,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,11 +14,21 @@ from ..limits import check_limit
 from .held import InMemory
 
 FilePath = str | Path
+
+# A round choice. Sampled fingerprints in users' files depend on it, so it cannot change.
 _SAMPLE_BYTES = 1 << 18
+_BYTE_ORDER_MARK = "\ufeff"
+_DOS_END_OF_FILE = "\x1a"
+# U+3000 to U+9FFF has Japanese punctuation, kana and kanji.
+_WORD_BEYOND_ASCII = "[A-Za-z\u3000-\u9fff]*[^\0-\x7f][A-Za-z\u3000-\u9fff]*"
+_JAPANESE_WORD = "^[\u3000-\u9fff]$|[\u3000-\u9fff]{2}"  # one character alone, or two in a row
 
 
 def require_file(path: FilePath, limit: str | None = None, *, may_be_empty: bool = False) -> Path:
-    """The path of a readable file; otherwise a refusal that says what is wrong with it."""
+    """The path of a readable file; otherwise a refusal that says what is wrong with it.
+
+    `limit` names any entry of `LIMITS` that the file's size must keep to.
+    """
     path = Path(path)
     if os.path.islink(path) and not os.path.exists(path):
         raise InputError(
@@ -27,7 +37,9 @@ def require_file(path: FilePath, limit: str | None = None, *, may_be_empty: bool
             ExitCode.MISSING_INPUT,
         )
     if not os.path.isfile(path):
-        cause = "is not a regular file" if os.path.exists(path) else "does not exist"
+        cause = "does not exist"
+        if os.path.exists(path):
+            cause = "is not a regular file"
         raise InputError(f"{path} {cause}. Check the path.", ExitCode.MISSING_INPUT)
     if not os.access(path, os.R_OK):
         raise InputError(f"{path} cannot be read. Check its permissions.", ExitCode.MISSING_INPUT)
@@ -42,59 +54,72 @@ def require_file(path: FilePath, limit: str | None = None, *, may_be_empty: bool
 def decode(
     path: FilePath, limit: str = "bytes in a table", *, may_be_empty: bool = False
 ) -> tuple[str, str]:
-    """The text, with plain line endings, and its encoding: a UTF, or else a guess."""
+    """A file's text, with plain line endings, and its encoding: a UTF, or else a guess."""
     if isinstance(path, InMemory):
         return path.content, "utf-8"
     raw = require_file(path, limit, may_be_empty=may_be_empty).read_bytes()
-    for encoding in _encodings(raw):
+    for encoding in _likely_encodings(raw):
         try:
-            text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+            text = raw.decode(encoding)
         except UnicodeError:
             continue
-        if "\0" not in text:
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), encoding
+        if "\0" in text:  # a binary file, or the wrong encoding
+            continue
+        text = text.lstrip(_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE)
+        for line_ending in ("\r\r\n", "\r\n", "\r"):
+            text = text.replace(line_ending, "\n")
+        return text, encoding
     raise InputError(f"{path} is not a text file. Save it as tab-separated text in UTF-8.")
 
 
 def read_text(
     path: FilePath, limit: str = "bytes in a table", *, may_be_empty: bool = False
 ) -> str:
-    return decode(path, limit, may_be_empty=may_be_empty)[0]
+    """A file's text, with plain line endings, in whatever encoding it was saved."""
+    text, _ = decode(path, limit, may_be_empty=may_be_empty)
+    return text
 
 
-def _encodings(raw: bytes) -> list[str]:
+def _likely_encodings(raw: bytes) -> list[str]:
+    """The encodings to try on a file's bytes, in order."""
+    # Byte order marks. One of UTF-32's starts like one of UTF-16's, so they come first.
     if raw.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         return ["utf-32"]
     if raw.startswith((b"\xff\xfe", b"\xfe\xff")):
         return ["utf-16"]
-    if b"\0" in raw[:2]:
-        return ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    return [
-        "utf-8",
-        *(["cp932", "cp1252"] if _is_japanese(raw) else ["cp1252", "cp932"]),
-        "latin-1",
-    ]
+    # Without a mark, UTF-16 shows by the zero byte of a first character that is ASCII.
+    if raw[:1] == b"\0":
+        return ["utf-16-be"]
+    if raw[1:2] == b"\0":
+        return ["utf-16-le"]
+    # cp932 is Windows's Japanese and cp1252 its Western European. latin-1 decodes any bytes.
+    if _is_japanese(raw):
+        return ["utf-8", "cp932", "cp1252", "latin-1"]
+    return ["utf-8", "cp1252", "cp932", "latin-1"]
 
 
 def _is_japanese(raw: bytes) -> bool:
-    """An accented letter and the one after it can pass for one kanji, but only inside a word."""
+    """Whether the start of a file reads as Japanese in cp932.
+
+    An accented letter and the one after it can pass for one kanji, but only inside a word.
+    """
     if raw.isascii():
         return False
     text = raw[:_SAMPLE_BYTES].decode("cp932", "replace")
-    words = re.findall("[A-Za-z\u3000-\u9fff]*[^\0-\x7f][A-Za-z\u3000-\u9fff]*", text)
-    return any(re.search("^[\u3000-\u9fff]$|[\u3000-\u9fff]{2}", word) for word in words)
+    words = re.findall(_WORD_BEYOND_ASCII, text)
+    return any(re.search(_JAPANESE_WORD, word) for word in words)
 
 
 def write_whole(path: Path, content: str | bytes) -> Path:
     """Write a file that appears whole or not at all, also when other processes write it too."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    if isinstance(content, str):
+        content = content.encode("utf-8", "backslashreplace")
+    partial_path = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        partial.write_bytes(
-            content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
-        )
-        partial.replace(path)
+        partial_path.write_bytes(content)
+        partial_path.replace(path)
     except BaseException:
-        partial.unlink(missing_ok=True)
+        partial_path.unlink(missing_ok=True)
         raise
     return path
 
@@ -102,15 +127,18 @@ def write_whole(path: Path, content: str | bytes) -> Path:
 def stem_of(path: FilePath) -> str:
     """A file's name without its extensions of image or table."""
     name = Path(path).name.removesuffix(".gz").removesuffix(".bz2")
-    name = os.path.splitext(name)[0]
-    return re.sub(r"\.([dp]tseries|[dp]scalar|dlabel|func|label)$", "", name)
+    stem, _ = os.path.splitext(name)
+    return re.sub(r"\.([dp]tseries|[dp]scalar|dlabel|func|label)$", "", stem)
 
 
 @contextmanager
 def scratch_in(folder: Path | None) -> Iterator[Path | None]:
-    """A temporary folder; or none, for work that is to stay in memory."""
-    with TemporaryDirectory(dir=folder) if folder else nullcontext() as scratch:
-        yield Path(scratch) if scratch else None
+    """A temporary folder inside `folder`; or None without one, for work that stays in memory."""
+    if not folder:
+        yield None
+        return
+    with TemporaryDirectory(dir=folder) as scratch:
+        yield Path(scratch)
 
 
 def sidecar_of(path: FilePath) -> Path:
@@ -119,7 +147,10 @@ def sidecar_of(path: FilePath) -> Path:
 
 
 def stamp(path: FilePath) -> list[int] | None:
-    """What tells a cache that a file has changed. A copy can keep its mtime, but not its ctime."""
+    """A file's size and times, which tell a cache that it has changed; None if it is not there.
+
+    A copy can keep its mtime, but not its ctime.
+    """
     try:
         status = os.stat(path)
     except OSError:
@@ -128,18 +159,24 @@ def stamp(path: FilePath) -> list[int] | None:
 
 
 def fingerprint(paths: Sequence[FilePath]) -> str:
-    """What tells a run by its whole content, also after it was moved."""
+    """A hash of the whole content of a run's files, which tells it also after it was moved."""
     digest = hashlib.sha256()
     for path in paths:
         with open(path, "rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
+            file_digest = hashlib.file_digest(file, "sha256")
+        digest.update(file_digest.digest())
     return f"sha256:{digest.hexdigest()[:32]}"
 
 
 def sampled_fingerprint(path: FilePath) -> str:
-    """What older shapes know a run by: its size, start, middle and end. Two runs can share it."""
-    size, digest = os.path.getsize(path), hashlib.sha256()
+    """A file's size, with a hash of its start, middle and end.
+
+    Older shapes know a run by this. Two runs can share it.
+    """
+    size = os.path.getsize(path)
+    last_offset = max(size - _SAMPLE_BYTES, 0)
+    digest = hashlib.sha256()
     with open(path, "rb") as file:
-        for place in (0, size // 2, max(size - _SAMPLE_BYTES, 0)):
-            digest.update(os.pread(file.fileno(), _SAMPLE_BYTES, place))
+        for offset in (0, size // 2, last_offset):
+            digest.update(os.pread(file.fileno(), _SAMPLE_BYTES, offset))
     return f"{size}:{digest.hexdigest()[:20]}"

@@ -9,7 +9,7 @@ class InMemory(str):
     Each reader looks for one before it opens a path. The name is in angle brackets, so that no
     sidecar is ever found beside it.
 
-    >>> events = Held("events 1", "onset\\tduration")
+    >>> events = InMemory("events 1", "onset\\tduration")
     >>> f"{events} is empty", events.content
     ('<events 1> is empty', 'onset\\tduration')
     """
@@ -17,12 +17,15 @@ class InMemory(str):
     content: Any
 
     def __new__(cls, name: str, content: Any) -> Self:
-        held = super().__new__(cls, f"<{name}>")
-        held.content = content
-        return held
+        path = super().__new__(cls, f"<{name}>")
+        path.content = content
+        return path
 
     def __deepcopy__(self, _: object) -> Self:
+        """The object itself, so that a deep copy of what holds it does not copy the content."""
         return self
 
     def __getnewargs__(self) -> tuple[str, Any]:  # type: ignore[override]
-        return self[1:-1], self.content
+        """The arguments from which pickle makes it again."""
+        name = self[1:-1]  # without the brackets
+        return name, self.content
