@@ -9,47 +9,59 @@ from .neighbours import is_a_row, neighbours_of
 
 
 def position(masked_space: MaskedSpace, location: int) -> str:
-    if isinstance(masked_space.space, NamedRegions):
-        return masked_space.space.names[location]
+    """Where a location lies, in words: its region, its vertex, or its coordinates in mm."""
+    space = masked_space.space
+    if isinstance(space, NamedRegions):
+        return space.names[location]
     if is_a_row(masked_space):
         return f"voxel {location}"
-    if isinstance(masked_space.space, Grid):
-        return _millimetres(masked_space.space, location)
-    sheets, nuclei = parts_of(masked_space.space)
-    places = [
-        f"{s.structure} vertex {v}" for s in sheets for v in s.vertices[s.locations == location]
-    ]
-    places += [
-        f"{n.structure} {_millimetres(n.grid, v)}"
-        for n in nuclei
-        for v in n.voxels[n.locations == location]
-    ]
-    return places[0].strip()
+    if isinstance(space, Grid):
+        return _coordinates(space, location)
+
+    hemispheres, nuclei = parts_of(space)
+    places = []
+    for hemisphere in hemispheres:
+        for vertex in hemisphere.vertices[hemisphere.locations == location]:
+            places.append(f"{hemisphere.structure} vertex {vertex}")
+    for nucleus in nuclei:
+        for voxel in nucleus.voxels[nucleus.locations == location]:
+            places.append(f"{nucleus.structure} {_coordinates(nucleus.grid, voxel)}")
+    return places[0].strip()  # a hemisphere may have no name
 
 
-def _millimetres(grid: Grid, location: int) -> str:
-    voxel = np.unravel_index(location, grid.shape, order="F")
-    return ", ".join(str(round(x)) for x in (grid.affine @ [*voxel, 1])[:3])
+def _coordinates(grid: Grid, location: int) -> str:
+    """A voxel's "x, y, z" in whole millimetres."""
+    indices = np.unravel_index(location, grid.shape, order="F")
+    # `apply_affine` sums in another order, and so rounds some half millimetres the other way.
+    point = (grid.affine @ [*indices, 1])[:3]
+    return ", ".join(str(round(coordinate)) for coordinate in point)
 
 
-def cluster_labels(masked_space: MaskedSpace, side: Array) -> Array:
-    """Each location's cluster among those of one `side`.
+def cluster_labels(masked_space: MaskedSpace, is_member: Array) -> Array:
+    """A label for each location, which the members of one cluster share.
 
     A region is its own cluster. So is all of a hemisphere that has no mesh.
     """
     if is_a_row(masked_space) or isinstance(masked_space.space, NamedRegions):
-        return np.arange(len(side))
-    labels = neighbours_of(masked_space).clusters(side)
-    for number, sheet in enumerate(
-        () if masked_space.meshes else parts_of(masked_space.space)[0], 1
-    ):
-        labels[np.isin(masked_space.locations, sheet.locations)] = -number
+        return np.arange(len(is_member))
+    labels = neighbours_of(masked_space).clusters(is_member)
+    if not masked_space.meshes:
+        hemispheres, _ = parts_of(masked_space.space)
+        for number, hemisphere in enumerate(hemispheres, start=1):
+            is_in_hemisphere = np.isin(masked_space.locations, hemisphere.locations)
+            labels[is_in_hemisphere] = -number  # negative, to be unlike any other cluster's
     return labels
 
 
 def peaks(masked_space: MaskedSpace, strength: Array, shown: Array) -> list[tuple[int, int]]:
     """Each cluster of what is `shown`, the strongest first: the index of its peak, and its size."""
     labels = cluster_labels(masked_space, shown)
-    members = np.flatnonzero(shown)[np.argsort(-strength[shown], kind="stable")]
-    _, firsts, sizes = np.unique(labels[members], return_index=True, return_counts=True)
-    return [(int(members[firsts[k]]), int(sizes[k])) for k in np.argsort(firsts)]
+    strongest_first = np.argsort(-strength[shown], kind="stable")
+    members = np.flatnonzero(shown)[strongest_first]
+    # In that order, a cluster's first member is its peak.
+    _, peak_ranks, sizes = np.unique(labels[members], return_index=True, return_counts=True)
+    clusters = []
+    for cluster in np.argsort(peak_ranks):
+        peak = members[peak_ranks[cluster]]
+        clusters.append((int(peak), int(sizes[cluster])))
+    return clusters

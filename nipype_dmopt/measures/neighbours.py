@@ -1,4 +1,4 @@
-"""Which of a region's locations touch, in any space."""
+"""Which of a mask's locations touch, in any space."""
 
 from ..errors import ExitCode, InputError
 from ..inference.corrections import require_tfce
@@ -6,28 +6,35 @@ from ..inference.neighbours import Neighbourhood
 from ..io.images.spaces import Grid, MaskedSpace, NamedRegions
 from ..io.images.surfaces import edges_of, parts_of
 
+_CORRECTIONS_BY_CLUSTERS = ("cluster", "tfce")
+
 
 def is_a_row(masked_space: MaskedSpace) -> bool:
     """Whether an image has one axis. Its voxels are then regions, and have no neighbours."""
-    return isinstance(masked_space.space, Grid) and sorted(masked_space.space.shape)[1] == 1
+    if not isinstance(masked_space.space, Grid):
+        return False
+    second_longest = sorted(masked_space.space.shape)[1]
+    return second_longest == 1
 
 
 def neighbours_of(masked_space: MaskedSpace) -> Neighbourhood:
-    """Voxels that share a face, and vertices that share an edge of the region's meshes."""
-    if isinstance(masked_space.space, Grid):
-        return Neighbourhood.of(masked_space.space.shape, masked_space.locations)
-    pairs = edges_of(masked_space.space, masked_space.meshes)
-    return Neighbourhood.of_pairs(pairs, masked_space.space.size, masked_space.locations)
+    """The mask's voxels that share a face, and its vertices that share an edge of its meshes."""
+    space = masked_space.space
+    if isinstance(space, Grid):
+        return Neighbourhood.of(space.shape, masked_space.locations)
+    pairs = edges_of(space, masked_space.meshes)
+    return Neighbourhood.of_pairs(pairs, space.size, masked_space.locations)
 
 
 def check_correction(correction: str, masked_space: MaskedSpace) -> None:
     """Refuse a correction by clusters where none can form."""
-    if correction not in ("cluster", "tfce"):
+    if correction not in _CORRECTIONS_BY_CLUSTERS:
         return
     if isinstance(masked_space.space, NamedRegions) or is_a_row(masked_space):
         message = f"Regions have no neighbours, so --correction {correction} cannot join them."
         raise InputError(f"{message} Use --correction max.", ExitCode.USAGE)
-    if parts_of(masked_space.space)[0] and not masked_space.meshes:
+    hemispheres, _ = parts_of(masked_space.space)
+    if hemispheres and not masked_space.meshes:
         message = f"--correction {correction} joins vertices along a mesh. Give it with --surface."
         raise InputError(message, ExitCode.USAGE)
     if correction == "tfce":
@@ -35,6 +42,8 @@ def check_correction(correction: str, masked_space: MaskedSpace) -> None:
 
 
 def neighbours_for(correction: str, masked_space: MaskedSpace) -> Neighbourhood | None:
-    """Those that a correction needs, if any."""
+    """The neighbours that a correction needs, or None if it forms no clusters."""
     check_correction(correction, masked_space)
-    return neighbours_of(masked_space) if correction in ("cluster", "tfce") else None
+    if correction in _CORRECTIONS_BY_CLUSTERS:
+        return neighbours_of(masked_space)
+    return None

@@ -10,12 +10,17 @@ import numpy as np
 from ..arrays import Array
 
 _ROBUST_SDS = 3.5  # Iglewicz and Hoaglin's (1993) mark of an outlier
-_RARE = 0.2  # of the subjects
+_NORMAL_IQR = 1.349  # the interquartile range of a normal distribution, in SDs
+_LEAST_POSITIVE = 1e-30  # keeps the logarithm of 0 finite
+_RARE_SHARE = 0.2  # of the subjects; a round choice
+_WORDS_OF_A_KIND = 8  # warnings that start with so many like words are of one kind; a round choice
+# What comes before a first colon, any word with a slash or a digit, and any quoted name.
+_PARTICULARS = re.compile(r"^.*?: |\S*[/\d]\S*|'[^']*'")
 
 
 @dataclass(frozen=True)
 class QualityMetric:
-    """A value for each subject, or NaN.
+    """A figure of quality, whose `values` have one for each subject, or NaN.
 
     One stands out if it is far from the median for this study, and also by the `least` that
     matters: a difference, or with `as_ratio` a factor. `high`, `low` and `missing` name what is
@@ -32,37 +37,65 @@ class QualityMetric:
     as_ratio: bool = False
 
     def departures(self) -> Array:
-        """In units of the limit, so beyond ±1 a subject stands out."""
-        known = np.isfinite(self.values)
-        if not known.any():
-            return np.zeros(len(known))
-        values = np.log(np.maximum(self.values, 1e-30)) if self.as_ratio else self.values
-        low, median, high = np.percentile(values[known], [25, 50, 75])
-        least = np.log(self.least) if self.as_ratio else self.least
-        found = (values - median) / max(_ROBUST_SDS * (high - low) / 1.349, least)
-        found = np.clip(found, -np.inf if self.low else 0, np.inf if self.high else 0)
-        return np.where(
-            known, found, 1.0 * (bool(self.missing) and is_rare((~known).sum(), len(known)))
-        )
+        """Each subject's distance from the median in units of the limit, so ±1 or more stands out.
+
+        That is (value − median) / max(3.5 · IQR / 1.349, least), on logarithms with `as_ratio`.
+        A missing value gets 1 if that is rare and has words, and otherwise 0.
+        """
+        is_known = np.isfinite(self.values)
+        n_subjects = len(is_known)
+        if not is_known.any():
+            return np.zeros(n_subjects)
+        values = self.values
+        least = self.least
+        if self.as_ratio:
+            values = np.log(np.maximum(values, _LEAST_POSITIVE))
+            least = np.log(least)
+        lower_quartile, median, upper_quartile = np.percentile(values[is_known], [25, 50, 75])
+        robust_limit = _ROBUST_SDS * (upper_quartile - lower_quartile) / _NORMAL_IQR
+        departures = (values - median) / max(robust_limit, least)
+
+        if not self.low:
+            departures = np.maximum(departures, 0)
+        if not self.high:
+            departures = np.minimum(departures, 0)
+        departure_if_missing = 0.0
+        if self.missing and _is_rare(np.sum(~is_known), n_subjects):
+            departure_if_missing = 1.0
+        return np.where(is_known, departures, departure_if_missing)
 
     def matter(self, index: int, departure: float) -> str:
+        """What is the matter, in words, with the subject of this `index` who stands out."""
         if np.isnan(self.values[index]):
             return self.missing
-        return self.high if departure > 0 else self.low
+        if departure > 0:
+            return self.high
+        return self.low
 
 
-def is_rare(count: int, subjects: int) -> bool:
-    return count <= _RARE * subjects
+def _is_rare(count: int, n_subjects: int) -> bool:
+    return count <= _RARE_SHARE * n_subjects
 
 
-def _kind(warning: str) -> str:
-    """A warning without its files, names and numbers."""
-    words = re.sub(r"^.*?: |\S*[/\d]\S*|'[^']*'", " ", warning)
-    return " ".join(word.rstrip("s") for word in re.findall("[a-z]+", words)[:8])
+def _kind_of(warning: str) -> str:
+    """The start of a warning, without its files, names, numbers and plurals."""
+    general_text = _PARTICULARS.sub(" ", warning)
+    words = re.findall("[a-z]+", general_text)
+    return " ".join(word.rstrip("s") for word in words[:_WORDS_OF_A_KIND])
 
 
-def rare_warnings(every: Sequence[Sequence[str]]) -> list[list[str]]:
+def rare_warnings(warnings_by_subject: Sequence[Sequence[str]]) -> list[list[str]]:
     """For each subject, their warnings of a kind that few others have."""
-    kinds = [{warning: _kind(warning) for warning in own} for own in every]
-    counts = Counter(kind for own in kinds for kind in set(own.values()))
-    return [[w for w, kind in own.items() if is_rare(counts[kind], len(kinds))] for own in kinds]
+    kinds_by_subject = []
+    subjects_with_kind: Counter[str] = Counter()
+    for warnings in warnings_by_subject:
+        kinds = {warning: _kind_of(warning) for warning in warnings}
+        kinds_by_subject.append(kinds)
+        subjects_with_kind.update(set(kinds.values()))
+
+    n_subjects = len(kinds_by_subject)
+    rare_kinds = {kind for kind, count in subjects_with_kind.items() if _is_rare(count, n_subjects)}
+    rare_by_subject = []
+    for kinds in kinds_by_subject:
+        rare_by_subject.append([warning for warning, kind in kinds.items() if kind in rare_kinds])
+    return rare_by_subject
