@@ -21,27 +21,82 @@ from .describe import DescribedRun
 from .gather import GivenRun, RunInputs
 
 
-def _of_ready_designs(
+def _contrasts_of_design(
+    source: GivenRun, run: DescribedRun, *, drop_empty: bool
+) -> list[Contrast]:
+    """The contrasts that come with one run's ready design, if it has one.
+
+    FEAT keeps the number of a contrast that a run lacks by giving it no weights. With `drop_empty`,
+    such a contrast is left out, and the run gets a warning.
+    """
+    files = source.files
+    if not files.design:
+        return []
+    path = files.design_contrasts or contrasts_beside(files.design)
+    if not path:
+        return []
+    contrasts = read_design_contrasts(path, list(run.experiment.regressors))
+    if not drop_empty:
+        return contrasts
+    empty = [contrast.name for contrast in contrasts if not all(contrast.rows)]
+    for name in empty:
+        run.notes.append(f"{path}: contrast {name!r} has no weights, and is skipped.")
+    return [contrast for contrast in contrasts if contrast.name not in empty]
+
+
+def _contrasts_of_ready_designs(
     sources: Sequence[GivenRun], runs: Sequence[DescribedRun], *, drop_empty: bool
 ) -> list[Contrast]:
-    """FEAT keeps the number of a contrast that a run lacks by giving it no weights."""
-    every = []
-    for source, run in zip(sources, runs, strict=True):
-        design, named = source.files.design, source.files.design_contrasts
-        path = design and (named or contrasts_beside(design))
-        stored = read_design_contrasts(path, list(run.experiment.regressors)) if path else []
-        empty = [c.name for c in stored if drop_empty and not all(c.rows)]
-        run.notes.extend(
-            f"{path}: contrast {name!r} has no weights, and is skipped." for name in empty
-        )
-        every.append([contrast for contrast in stored if contrast.name not in empty])
-    if any(each != every[0] for each in every):
+    """The contrasts that come with the runs' ready designs, which must agree."""
+    first, *others = (
+        _contrasts_of_design(source, run, drop_empty=drop_empty)
+        for source, run in zip(sources, runs, strict=True)
+    )
+    if any(contrasts != first for contrasts in others):
         raise InputError("The runs' designs come with different contrasts. Use --contrast.")
-    return every[0]
+    return first
 
 
-def _check_across_runs(contrast: Contrast, designs: Sequence[DesignMatrix]) -> None:
-    """Each condition must then be estimable against its own run's baseline."""
+def _default_contrasts(conditions: Sequence[str], runs: Sequence[DescribedRun]) -> list[Contrast]:
+    """A contrast for each condition, and for each ready regressor that varies."""
+    names = list(conditions)
+    for run in runs:
+        for name, column in run.experiment.regressors.items():
+            if np.ptp(column):
+                names.append(name)
+    if not names:
+        raise InputError("The design has no column that varies, so there is nothing to test.")
+    return [Contrast(name, ({name: 1.0},)) for name in dict.fromkeys(names)]
+
+
+def _with_distinct_labels(contrasts: Sequence[Contrast]) -> list[Contrast]:
+    """The contrasts, relabelled where two names would give their files the same label."""
+    labels = distinct_labels([contrast.name for contrast in contrasts])
+    labelled = []
+    for contrast in contrasts:
+        label = labels[contrast.name]
+        if label != contrast.label:
+            contrast = replace(contrast, own_label=label)
+        labelled.append(contrast)
+    return labelled
+
+
+def _testable(contrasts: Sequence[Contrast], present: set[str], notes: list[str]) -> list[Contrast]:
+    """The contrasts whose terms are all `present`. Each other one adds a warning to `notes`."""
+    testable = [contrast for contrast in contrasts if contrast.terms <= present]
+    for contrast in contrasts:
+        absent = sorted(contrast.terms - present)
+        if not absent:
+            continue
+        lack = f"Contrast {contrast.name!r}: no run has events of {listing(absent)}"
+        if not testable:
+            raise InputError(f"{lack}, so there is nothing to test.")
+        notes.append(f"{lack}, so it is skipped.")
+    return testable
+
+
+def _check_between_runs(contrast: Contrast, designs: Sequence[DesignMatrix]) -> None:
+    """Refuse a contrast between runs if a condition cannot be set against its run's baseline."""
     for design in designs:
         terms = term_weights(contrast, design)
         if blind_spots(design.matrix[design.kept], terms).any():
@@ -52,6 +107,24 @@ def _check_across_runs(contrast: Contrast, designs: Sequence[DesignMatrix]) -> N
             )
 
 
+def _check_against_runs(
+    contrast: Contrast, designs: Sequence[DesignMatrix], notes: list[str], *, strict: bool
+) -> None:
+    """Check a contrast against the runs that lack one of its conditions, and add to `notes`."""
+    is_in_run = np.array([contrast_weights(contrast, design) is not None for design in designs])
+    if strict and not is_in_run.any():
+        _check_between_runs(contrast, designs)
+        notes.append(
+            f"Contrast {contrast.name!r}: no run has all of its conditions, so it is made "
+            "between runs. Anything else that differs between those runs is part of it."
+        )
+    if contrast.run_weights and np.array(contrast.run_weights)[~is_in_run].any():
+        raise InputError(
+            f"Contrast {contrast.name!r} has a session weight for a run that lacks one of its "
+            "conditions. Set that weight to 0."
+        )
+
+
 def choose_contrasts(
     inputs: RunInputs,
     sources: Sequence[GivenRun],
@@ -60,48 +133,29 @@ def choose_contrasts(
     *,
     strict: bool,
 ) -> list[Contrast]:
-    """Those given, and those that come with ready designs; else one for each condition."""
-    conditions = list(dict.fromkeys(c.name for run in runs for c in run.experiment.conditions))
-    varying = [n for run in runs for n, c in run.experiment.regressors.items() if np.ptp(c)]
+    """The user's contrasts and those that come with ready designs; else one for each condition.
+
+    Warnings go to the runs' notes. Unless `strict`, only the user's are checked, each alone.
+    """
+    conditions = [condition.name for run in runs for condition in run.experiment.conditions]
     columns = [name for design in designs for name in design.names]
-    declared = [*(c.name for run in runs for c in run.named), *inputs.known_conditions]
-    present, given = {*conditions, *columns}, inputs.contrasts
-    names = dict.fromkeys([*conditions, *columns, *declared])
-    contrasts = [read_contrast(each, names) for each in given]
-    if sources[0].files.design_contrasts or not given:
-        contrasts = _of_ready_designs(sources, runs, drop_empty=strict) + contrasts
+    declared = [condition.name for run in runs for condition in run.declared_conditions]
+    names = dict.fromkeys([*conditions, *columns, *declared, *inputs.known_conditions])
+
+    requested = [read_contrast(definition, names) for definition in inputs.contrasts]
+    contrasts = requested
+    if sources[0].files.design_contrasts or not requested:
+        contrasts = _contrasts_of_ready_designs(sources, runs, drop_empty=strict) + requested
     if not contrasts:
-        defaults = list(dict.fromkeys([*conditions, *varying]))
-        contrasts = [Contrast(name, ({name: 1.0},)) for name in defaults]
-    if not contrasts:
-        raise InputError("The design has no column that varies, so there is nothing to test.")
-    own = contrasts[len(contrasts) - len(given) :]
-    for group in [contrasts] if strict else [[each] for each in own]:
-        check_contrasts(group, names, len(runs))
-    labels = distinct_labels([each.name for each in contrasts])
-    contrasts = [
-        replace(c, own_label=labels[c.name]) if labels[c.name] != c.label else c for c in contrasts
-    ]
-    testable = [each for each in contrasts if each.terms <= present]
-    for contrast in (each for each in contrasts if each not in testable):
-        lack = (
-            f"Contrast {contrast.name!r}: no run has events of "
-            f"{listing(sorted(contrast.terms - present))}"
-        )
-        if not testable:
-            raise InputError(f"{lack}, so there is nothing to test.")
-        runs[0].notes.append(f"{lack}, so it is skipped.")
-    for contrast in testable:
-        has = np.array([contrast_weights(contrast, design) is not None for design in designs])
-        if not has.any() and strict:
-            _check_across_runs(contrast, designs)
-            runs[0].notes.append(
-                f"Contrast {contrast.name!r}: no run has all of its conditions, so it is made "
-                "between runs. Anything else that differs between those runs is part of it."
-            )
-        if contrast.run_weights and np.array(contrast.run_weights)[~has].any():
-            raise InputError(
-                f"Contrast {contrast.name!r} has a session weight for a run that lacks one of its "
-                "conditions. Set that weight to 0."
-            )
+        contrasts = _default_contrasts(conditions, runs)
+
+    if strict:
+        check_contrasts(contrasts, names, len(runs))
+    else:
+        for contrast in requested:
+            check_contrasts([contrast], names, len(runs))
+    contrasts = _with_distinct_labels(contrasts)
+    notes = runs[0].notes
+    for contrast in _testable(contrasts, {*conditions, *columns}, notes):
+        _check_against_runs(contrast, designs, notes, strict=strict)
     return contrasts

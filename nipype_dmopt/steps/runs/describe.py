@@ -4,21 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, decompose, project_out
-from ...errors import ExitCode, InputError, TooFewVolumes, UnusableRun, listing
-from ...io.bids.layout import confounds_beside
+from ...arrays import Array
+from ...errors import ExitCode, InputError, TooFewVolumes, UnusableRun
 from ...io.images.bold import Bold
-from ...io.images.clock import read_clock
+from ...io.images.clock import Clock, read_clock
 from ...io.images.headers import header_notes
 from ...io.ready_design import read_design_columns
 from ...io.spm.session_info import read_session
 from ...io.stored.provenance import RunFacts
-from ...io.tables.censoring import RowSpan, read_outliers, with_neighbours
-from ...io.tables.confounds import Confounds, read_confounds
+from ...io.tables.censoring import RowSpan
+from ...io.tables.confounds import Confounds
 from ...io.tables.events import Timing
 from ...io.timing import read_joined_timing, read_timing
 from ...limits import check_limit
-from ...model.design import MIN_DOF, Experiment, joined_drift, prune_nuisance, stack, unused_name
+from ...model.design import Experiment, joined_drift, unused_name
 from ...model.events import Condition, convolve_all, orthogonalized
 from ...model.hrf import canonical
 from ...model.infusion import infusion_columns
@@ -26,9 +25,18 @@ from ...options.base import OptionsInForce
 from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
 from .gather import GivenRun
 from .mistakes import check_onsets, event_notes, file_notes, motion_notes
+from .nuisance import (
+    high_pass_period,
+    kept_volumes,
+    lacks_constant,
+    read_run_confounds,
+    take_confound_columns,
+    useful_nuisance,
+)
 
-DEFAULT_HIGH_PASS = 128.0  # seconds, as in SPM
-_MOST_CENSORED = 0.25  # of a run, without a warning
+_MOST_CENSORED = 0.25  # of a run, without a warning; a round choice
+_SLIVER = 0.02  # of one trial's peak; a round choice for a response that is as good as unseen
+_JUST_BEFORE = 1e-6  # seconds, so that rounding leaves an event at a run's start in that run
 ONE_RUN = (
     "One run cannot tell a drug from a slow drift, so its p-values may be too small. Draw "
     "conclusions from a group test of the effects, best of drug against placebo."
@@ -40,246 +48,255 @@ class DescribedRun:
     """An experiment, with what the checks across runs need to know of it."""
 
     experiment: Experiment
-    named: list[Condition]  # every condition that the files name, also those with no events
+    declared_conditions: list[Condition]  # all that the files name, also those with no events
     confounds: Confounds
     facts: RunFacts
     notes: list[str]
 
 
-def _run_starts(options: TimingOptions, volumes: int, where: str) -> list[int]:
-    starts = sorted({0, *options.run_starts})
-    if starts[-1] >= volumes:
-        message = f"--run-starts has {starts[-1]}, and {where} has only {volumes} volumes."
-        raise InputError(message, ExitCode.USAGE)
-    return starts
+@dataclass(frozen=True)
+class _Scan:
+    """When a run's volumes were sampled. `name` is what messages call the run."""
+
+    name: str
+    volumes: int
+    clock: Clock
+    starts: list[int]  # the first volume of each of the runs that its file joins
+
+    @property
+    def frame_times(self) -> Array:
+        """The time of each volume, in seconds."""
+        return self.clock.start + self.clock.tr * np.arange(self.volumes)
+
+    @property
+    def volumes_before(self) -> int:
+        """The whole TRs between the onsets' zero and the first stored volume."""
+        return int(self.clock.start // self.clock.tr)
+
+    @property
+    def breaks(self) -> tuple[float, ...] | None:
+        """The times at which joined runs meet, in seconds; None for a single run."""
+        times = []
+        for start in self.starts[1:]:
+            times.append(self.clock.tr * (self.volumes_before + start) - _JUST_BEFORE)
+        return tuple(times) or None
 
 
-def _timing(
-    source: GivenRun, ready: dict[str, Array], tr: float, options: TimingOptions, lengths: list[int]
-) -> Timing:
-    """`lengths` are those of the runs that the file joins."""
-    if source.files.design:
-        return Timing(source.files.design, columns=ready, of_interest=list(ready), high_pass=0.0)
-    if source.session is not None:
-        return read_session(source.session, "The run's description", tr, options)
-    if source.events and len(lengths) > 1 and not source.place:
-        return read_joined_timing(source.events, tr, options, lengths)
-    if source.events:
-        return read_timing(source.events, tr, options, source.place)
-    raise InputError("Say what happened in the run: give events or a design.", ExitCode.USAGE)
-
-
-def _shift(timing: Timing, seconds: float) -> None:
-    if seconds and not timing.conditions:
-        raise InputError("--onset-shift needs events.", ExitCode.USAGE)
-    timing.conditions = [replace(c, onsets=c.onsets + seconds) for c in timing.conditions]
-
-
-def _seen(conditions: list[Condition], frame_times: Array) -> list[Condition]:
-    """Those for which the scan holds more than a sliver of the response to any event."""
-    if not (present := [each for each in conditions if each.amplitudes.any()]):
-        return []
-    found = np.abs(convolve_all(present, canonical(), frame_times)).max(axis=(0, 2))
-    return [
-        each
-        for each, peak in zip(present, found, strict=True)
-        if peak > 0.02 * canonical().peak(each.median_duration)[0] * np.abs(each.amplitudes).max()
-    ]
-
-
-def _confounds(
-    source: GivenRun, volumes: int, options: ConfoundOptions, span: RowSpan | None
-) -> Confounds:
-    files = source.files
-    if files.confounds:
-        chosen = read_confounds(files.confounds, volumes, options, span)
-    elif files.realignment and not replace(options, fd_threshold=None).need_a_table:
-        scrubbing = replace(options, confound_strategy="none")
-        chosen = read_confounds(files.realignment, volumes, scrubbing, span)
-    elif not options.need_a_table:
-        chosen = Confounds.none(volumes)
-    elif source.bold and (beside := confounds_beside(source.bold[0])):
-        chosen = read_confounds(beside, volumes, options, span)
-        chosen.notes.append(f"No confounds were given for {source.bold[0]}, so {beside} is used.")
+def _count_volumes(
+    source: GivenRun, bold: Bold | None, ready_design: dict[str, Array], run_name: str
+) -> int:
+    """The run's length: that of its image, or else as stated, or else that of a ready design."""
+    if bold:
+        volumes = bold.volumes
+    elif source.volumes:
+        volumes = source.volumes
     else:
-        raise InputError(
-            f"Confounds or censoring were asked for, but {listing(source.bold[:1])} has no "
-            "confounds file. Give one.",
-            ExitCode.MISSING_INPUT,
-        )
-    if files.realignment:
-        plain = ConfoundOptions(motion_format=options.motion_format)
-        motion = read_confounds(files.realignment, volumes, plain, span)
-        columns = enumerate(motion.columns.values(), 1)
-        chosen.columns |= {f"Realign{number}": column for number, column in columns}
-        if chosen.displacement is None:
-            chosen.displacement = motion.displacement
-    if files.outliers:
-        chosen.spikes |= read_outliers(files.outliers, volumes, span)
-    return chosen
-
-
-def _kept(confounds: Confounds, options: ConfoundOptions, starts: list[int]) -> Array:
-    """Each of the runs that have these `starts` has its own first and last volumes."""
-    censored = with_neighbours(confounds.spikes, options.censor_before, options.censor_after)
-    censored |= confounds.censored
-    for run in np.split(censored, starts[1:]):  # views
-        run[: options.dummy_scans or 0] = True
-        run[::-1][: options.censor_last] = True
-    return ~censored
-
-
-def _nuisance(
-    confounds: dict[str, Array],
-    drift: dict[str, Array],
-    ready: dict[str, Array],
-    kept: Array,
-    where: str,
-    notes: list[str],
-) -> dict[str, Array]:
-    """The confounds and drift that add something to a `ready` design's own columns."""
-    if len(confounds) + len(drift) + MIN_DOF >= kept.sum():
-        raise (TooFewVolumes if kept.all() else UnusableRun)(
-            f"{where} has {kept.sum()} usable volumes of {len(kept)}, too few for "
-            f"{len(confounds)} confound and {len(drift)} drift columns. Use fewer confounds, a "
-            "longer --high-pass, or less censoring."
-        )
-    drift = {unused_name(name, [*confounds, *ready]): column for name, column in drift.items()}
-    useful, dropped = prune_nuisance(drift | confounds, kept, stack(ready, len(kept)))
-    if dropped := [name for name in dropped if name in confounds]:
-        notes.append(
-            f"{where}: dropped the constant or redundant confounds "
-            f"{listing(name.rstrip('_') for name in dropped)}."
-        )
-    centred = {n: useful[n] - useful[n][kept].mean() for n in confounds if n in useful}
-    return centred | {name: column for name, column in drift.items() if name in useful}
-
-
-def _volumes(source: GivenRun, bold: Bold | None, ready: dict[str, Array]) -> int:
-    volumes = bold.volumes if bold else source.volumes or len(next(iter(ready.values()), ()))
+        first_column = next(iter(ready_design.values()), ())
+        volumes = len(first_column)
     if volumes < 1:
         message = "Give the run's length: --volumes, or n_volumes or bold_files."
         raise InputError(message, ExitCode.USAGE)
     check_limit("volumes", volumes, "The run")
     if volumes == 1:
-        where = bold.paths[0] if bold else "The run"
-        raise TooFewVolumes(f"{where} has one volume. Give a 4D run, or all of its 3D files.")
+        raise TooFewVolumes(f"{run_name} has one volume. Give a 4D run, or all of its 3D files.")
     return volumes
 
 
-def _infusion(
-    source: GivenRun, times: Array, start: float, rise: float, basis: BasisOptions
+def _read_scan(
+    source: GivenRun, bold: Bold | None, ready_design: dict[str, Array], options: TimingOptions
+) -> tuple[_Scan, list[str]]:
+    """The run's length and clock, and warnings about its files' names and headers."""
+    name = bold.paths[0] if bold else "The run"
+    volumes = _count_volumes(source, bold, ready_design, name)
+    clock = read_clock(bold, options, source.metadata)
+    notes = [*clock.notes, *file_notes(source.files)]
+    if bold:
+        notes += bold.notes
+        notes += header_notes(bold.images[0], name)
+    starts = sorted({0, *options.run_starts})
+    if starts[-1] >= volumes:
+        message = f"--run-starts has {starts[-1]}, and {name} has only {volumes} volumes."
+        raise InputError(message, ExitCode.USAGE)
+    return _Scan(name, volumes, clock, starts), notes
+
+
+def _task_timing(
+    source: GivenRun, scan: _Scan, ready_design: dict[str, Array], options: TimingOptions
 ) -> Timing:
+    """What happened in the run, from its ready design, its session or its events."""
+    tr = scan.clock.tr
+    if source.files.design:
+        return Timing(
+            source.files.design, columns=ready_design, of_interest=list(ready_design), high_pass=0.0
+        )
+    if source.session is not None:
+        return read_session(source.session, "The run's description", tr, options)
+    if not source.events:
+        raise InputError("Say what happened in the run: give events or a design.", ExitCode.USAGE)
+    if len(scan.starts) > 1 and not source.place:
+        lengths = np.diff([*scan.starts, scan.volumes]).tolist()
+        return read_joined_timing(source.events, tr, options, lengths)
+    return read_timing(source.events, tr, options, source.place)
+
+
+def _infusion_timing(
+    source: GivenRun, scan: _Scan, start: float, rise: float, basis: BasisOptions
+) -> Timing:
+    """An infusion's ramp and polynomial drift, as ready columns."""
     if source.events or source.files.design or source.session:
         raise InputError("Give either an infusion or events, not both.", ExitCode.USAGE)
-    columns = infusion_columns(times, start, rise, basis.infusion_delays, basis.drift_order)
+    columns = infusion_columns(
+        scan.frame_times, start, rise, basis.infusion_delays, basis.drift_order
+    )
     return Timing(
         "The infusion", columns=columns, of_interest=["infusion"], high_pass=0.0, notes=[ONE_RUN]
     )
 
 
-def _check_columns(timing: Timing, volumes: int, where: str) -> None:
-    for name, column in timing.columns.items():
-        if len(column) != volumes or not np.isfinite(column).all():
-            raise InputError(
-                f"{timing.source}: {name!r} has {np.isfinite(column).sum()} finite values, "
-                f"but {where} has {volumes} volumes. Check that the two belong together."
-            )
-
-
-def _cutoff(options: TimingOptions, timing: Timing, found: Confounds, tr: float) -> float:
-    """The user's; else none where the confounds bring cosines; else the description's."""
-    if options.high_pass and options.high_pass < 4 * tr:
-        raise InputError(
-            f"--high-pass {options.high_pass:g} would remove most of the signal. "
-            "Give a period in seconds, such as 128, not a frequency.",
-            ExitCode.USAGE,
-        )
-    cutoffs = (options.high_pass, 0.0 if found.has_drift else None, timing.high_pass)
-    return next((value for value in cutoffs if value is not None), DEFAULT_HIGH_PASS)
-
-
-def describe(
-    source: GivenRun, bold: Bold | None, chosen: OptionsInForce, longest: int = 0
-) -> DescribedRun:
-    """Read and check everything about a run but its voxels. Another has `longest` volumes."""
-    options, basis = chosen[TimingOptions], chosen[BasisOptions]
-    ready = read_design_columns(source.files.design) if source.files.design else {}
-    volumes, where = _volumes(source, bold, ready), bold.paths[0] if bold else "The run"
-    clock = read_clock(bold, options, source.metadata)
-    tr, times = clock.tr, clock.start + clock.tr * np.arange(volumes)
-    notes = [
-        *clock.notes,
-        *file_notes(source.files),
-        *((*bold.notes, *header_notes(bold.images[0], where)) if bold else ()),
-    ]
-    starts = _run_starts(options, volumes, where)
+def _read_run_timing(
+    source: GivenRun, scan: _Scan, ready_design: dict[str, Array], options: OptionsInForce
+) -> Timing:
+    """The run's timing, with its onsets shifted, and the scan's filter and breaks on its events."""
+    timing_options = options[TimingOptions]
+    basis = options[BasisOptions]
     if basis.infusion:
-        timing = _infusion(source, times, *basis.infusion, basis)
+        start, rise = basis.infusion
+        timing = _infusion_timing(source, scan, start, rise, basis)
     else:
-        timing = _timing(source, ready, tr, options, np.diff([*starts, volumes]).tolist())
-    if options.response_time and not timing.has_response_times:
+        timing = _task_timing(source, scan, ready_design, timing_options)
+    if timing_options.response_time and not timing.has_response_times:
         message = f"--response-time needs an events table, and {timing.source} is none."
         raise InputError(message, ExitCode.USAGE)
-    _shift(timing, options.onset_shift)
-    before = int(clock.start // tr)
-    breaks = tuple(tr * (before + start) - 1e-6 for start in starts[1:]) or None
-    timing.conditions = [replace(c, band=clock.band, breaks=breaks) for c in timing.conditions]
-    in_scans = options.time_units == "scans"
-    notes += check_onsets(timing, volumes + before, tr, in_scans=in_scans, longest=longest + before)
-    notes += event_notes(timing, volumes * tr)
-    _check_columns(timing, volumes, where)
+    shift = timing_options.onset_shift
+    if shift and not timing.conditions:
+        raise InputError("--onset-shift needs events.", ExitCode.USAGE)
+    breaks = scan.breaks
+    timing.conditions = [
+        replace(condition, onsets=condition.onsets + shift, band=scan.clock.band, breaks=breaks)
+        for condition in timing.conditions
+    ]
+    return timing
 
-    span = source.span or RowSpan(clock.cut, clock.cut + volumes)
-    found = _confounds(source, volumes, chosen[ConfoundOptions], span)
+
+def _check_timing(timing: Timing, scan: _Scan, options: TimingOptions, longest: int) -> list[str]:
+    """Refuse events and columns that do not fit the scan, and return warnings of doubtful ones."""
+    tr = scan.clock.tr
+    notes = check_onsets(
+        timing,
+        scan.volumes + scan.volumes_before,
+        tr,
+        in_scans=options.time_units == "scans",
+        longest=longest + scan.volumes_before,
+    )
+    notes += event_notes(timing, scan.volumes * tr)
+    for name, column in timing.columns.items():
+        if len(column) != scan.volumes or not np.isfinite(column).all():
+            raise InputError(
+                f"{timing.source}: {name!r} has {np.isfinite(column).sum()} finite values, "
+                f"but {scan.name} has {scan.volumes} volumes. Check that the two belong together."
+            )
+    return notes
+
+
+def _confounds_of_scan(
+    source: GivenRun, bold: Bold | None, scan: _Scan, options: OptionsInForce, notes: list[str]
+) -> Confounds:
+    """The run's confounds, with its image's own censoring, and no cosines beside an infusion."""
+    span = source.span or RowSpan(scan.clock.cut, scan.clock.cut + scan.volumes)
+    confounds = read_run_confounds(source, scan.volumes, options[ConfoundOptions], span)
     if bold and bold.censored is not None:
-        found.spikes |= bold.censored
-    if basis.infusion and found.has_drift:
-        found.drop_drift()
-        notes.append(f"{where}: left out the cosine confounds, which would remove the infusion.")
-    regressors = {name: timing.columns[name] for name in timing.of_interest}
-    confounds = {n: c for n, c in timing.columns.items() if n not in regressors}
-    named = [condition.name for condition in timing.conditions]
-    confounds |= {unused_name(n, [*timing.columns, *named]): c for n, c in found.columns.items()}
-    for name in [name for name, column in confounds.items() if _is_spike(column)]:
-        found.spikes |= confounds.pop(name) != 0
-    kept = _kept(found, chosen[ConfoundOptions], starts)
-    cutoff = _cutoff(options, timing, found, tr)
-    if (lost := 1 - kept.mean()) > _MOST_CENSORED:
-        notes.append(f"{where}: {lost:.0%} of the volumes are censored, which costs much power.")
-    notes += motion_notes(where, found.displacement, kept)
-    drift = joined_drift(starts, volumes, tr, cutoff)
-    drift = {unused_name(name, named): column for name, column in drift.items()}
-    nuisance = _nuisance(confounds, drift, ready, kept, where, notes)
-    constant = project_out(np.ones(kept.sum()), decompose(stack(regressors, volumes)[kept])[0])
-    if np.abs(constant).max() > 1e-6:
-        nuisance[unused_name("constant", [*named, *regressors, *nuisance])] = np.ones(volumes)
+        confounds.spikes |= bold.censored
+    if options[BasisOptions].infusion and confounds.has_drift:
+        confounds.drop_drift()
+        notes.append(
+            f"{scan.name}: left out the cosine confounds, which would remove the infusion."
+        )
+    return confounds
 
-    conditions = tuple(orthogonalized(_seen(timing.conditions, times[kept]), times))
+
+def _censoring_notes(scan: _Scan, confounds: Confounds, kept: Array) -> list[str]:
+    """Warnings that much is censored, or that large movements are not."""
+    notes = []
+    share_lost = 1 - kept.mean()
+    if share_lost > _MOST_CENSORED:
+        notes.append(
+            f"{scan.name}: {share_lost:.0%} of the volumes are censored, which costs much power."
+        )
+    return notes + motion_notes(scan.name, confounds.displacement, kept)
+
+
+def _seen_conditions(conditions: list[Condition], frame_times: Array) -> list[Condition]:
+    """The conditions for which the scan holds more than a sliver of the response to any event."""
+    with_events = [condition for condition in conditions if condition.amplitudes.any()]
+    if not with_events:
+        return []
+    regressors = convolve_all(with_events, canonical(), frame_times)  # volumes × conditions × 1
+    peaks = np.abs(regressors).max(axis=(0, 2))
+    seen = []
+    for condition, peak in zip(with_events, peaks, strict=True):
+        trial_peak = canonical().peak(condition.median_duration)[0]
+        largest_amplitude = np.abs(condition.amplitudes).max()
+        if peak > _SLIVER * trial_peak * largest_amplitude:
+            seen.append(condition)
+    return seen
+
+
+def _build_experiment(
+    timing: Timing, scan: _Scan, kept: Array, nuisance: dict[str, Array]
+) -> Experiment:
+    """The experiment of the conditions that the kept volumes show, with a constant if needed."""
+    regressors = {name: timing.columns[name] for name in timing.of_interest}
+    if lacks_constant(regressors, kept):
+        condition_names = [condition.name for condition in timing.conditions]
+        name = unused_name("constant", [*condition_names, *regressors, *nuisance])
+        nuisance = nuisance | {name: np.ones(scan.volumes)}
+    frame_times = scan.frame_times
+    seen = _seen_conditions(timing.conditions, frame_times[kept])
+    conditions = tuple(orthogonalized(seen, frame_times))
     if not conditions and not regressors:
-        if _seen(timing.conditions, times):
-            raise UnusableRun(f"{where}: the responses to all of its events are censored.")
+        if _seen_conditions(timing.conditions, frame_times):
+            raise UnusableRun(f"{scan.name}: the responses to all of its events are censored.")
         raise InputError(
             f"{timing.source} has no events that fall within the scan, "
             "so there is nothing to model. Leave this run out."
         )
-    used = [name for name in confounds if name in nuisance]
+    return Experiment(scan.clock.tr, frame_times, kept, conditions, regressors, nuisance)
+
+
+def describe(
+    source: GivenRun, bold: Bold | None, options: OptionsInForce, longest: int = 0
+) -> DescribedRun:
+    """Read and check everything about a run but its voxels. Another has `longest` volumes."""
+    timing_options = options[TimingOptions]
+    ready_design = {}
+    if source.files.design:
+        ready_design = read_design_columns(source.files.design)
+    scan, notes = _read_scan(source, bold, ready_design, timing_options)
+    clock = scan.clock
+    timing = _read_run_timing(source, scan, ready_design, options)
+    notes += _check_timing(timing, scan, timing_options, longest)
+
+    confounds = _confounds_of_scan(source, bold, scan, options, notes)
+    confound_columns = take_confound_columns(timing, confounds)
+    kept = kept_volumes(confounds, options[ConfoundOptions], scan.starts)
+    notes += _censoring_notes(scan, confounds, kept)
+
+    high_pass = high_pass_period(timing_options, timing, confounds, clock.tr)
+    drift = joined_drift(scan.starts, scan.volumes, clock.tr, high_pass)
+    condition_names = [condition.name for condition in timing.conditions]
+    drift = {unused_name(name, condition_names): column for name, column in drift.items()}
+    nuisance = useful_nuisance(confound_columns, drift, ready_design, kept, scan.name, notes)
+    experiment = _build_experiment(timing, scan, kept, nuisance)
+
     facts = RunFacts(
-        tr,
-        clock.start,
-        cutoff,
-        volumes,
-        used,
-        np.flatnonzero(~kept).tolist(),
-        clock.tr_source,
-        clock.start_source,
+        tr=clock.tr,
+        start_time=clock.start,
+        high_pass=high_pass,
+        volumes=scan.volumes,
+        confounds=[name for name in confound_columns if name in experiment.nuisance],
+        censored_volumes=np.flatnonzero(~kept).tolist(),
+        tr_source=clock.tr_source,
+        start_time_source=clock.start_source,
     )
-    experiment = Experiment(tr, times, kept, conditions, regressors, nuisance)
-    return DescribedRun(
-        experiment, timing.conditions, found, facts, notes + timing.notes + found.notes
-    )
-
-
-def _is_spike(column: Array) -> bool:
-    """A column that marks one volume is censoring by another name."""
-    return np.count_nonzero(column) == 1 and column.max() == 1
+    notes += timing.notes + confounds.notes
+    return DescribedRun(experiment, timing.conditions, confounds, facts, notes)

@@ -23,15 +23,30 @@ from ...io.tables.table import read_table
 from ...model.contrasts import label_of
 from ...options.base import OptionsInForce
 from ...options.first_level import BasisOptions, ConfoundOptions, TimingOptions
+from .bids_checks import (
+    POOLED,
+    check_filters,
+    hidden_condition_notes,
+    is_concatenated,
+    is_events_table,
+    not_preprocessed_notes,
+)
 from .gather import RunInputs
-from .left_out import Exclusions
+from .left_out import Exclusions, scan_columns
 from .response_times import COLUMN, response_time_notes
 
-_POOLED = ("run", "dir")  # other entities keep runs apart: they may be the same data again
+# Entities that tell apart the forms in which one acquisition was written.
+_FORMS = ("space", "res", "den", "hemi", "cohort", "echo", "part")
+_SORTED_DIGITS = 9  # more than any index has, so that run-10 follows run-2
+_NOTES_IN_A_REFUSAL = 3  # enough to show why runs were skipped
+
+Files = Mapping[str | None, list[BidsFile]]  # by subject, and under None those above the subjects
 
 
 @dataclass(frozen=True)
 class Query:
+    """Which of a dataset's runs to analyse, and which of them together."""
+
     bids_dir: Path
     derivatives: Path
     subjects: Sequence[str]
@@ -56,6 +71,7 @@ class Analysis:
 
     @property
     def run_prefixes(self) -> list[str]:
+        """What starts the names of each run's maps."""
         return [bids.prefix_of(run.bold.written) + self.tag for run in self.runs]
 
     @property
@@ -65,20 +81,24 @@ class Analysis:
 
     def is_named_in(self, note: str) -> bool:
         """Whether a note names a file of this analysis's task, and of its session if it has one."""
-        own = re.findall(r"(?:ses|task)-[^_]+", self.prefix)
-        return set(own) <= set(re.findall(r"(?:ses|task)-[^_\s,]+", note))
+        in_prefix = re.findall(r"(?:ses|task)-[^_]+", self.prefix)
+        in_note = re.findall(r"(?:ses|task)-[^_\s,]+", note)
+        return set(in_prefix) <= set(in_note)
 
     def sessions(self) -> dict[str, list[int]]:
-        """The prefix and runs of each session."""
-        found = defaultdict(list)
+        """The indices of each session's runs, by the session's prefix."""
+        indices_by_prefix = defaultdict(list)
         for index, run in enumerate(self.runs):
             if "ses" in run.bold.written:
-                found[bids.prefix_of(run.bold.written, _POOLED) + self.tag].append(index)
-        return dict(found)
+                prefix = bids.prefix_of(run.bold.written, POOLED) + self.tag
+                indices_by_prefix[prefix].append(index)
+        return dict(indices_by_prefix)
 
 
 @dataclass
 class DatasetAnalyses:
+    """A dataset's analyses, those that cannot be made, and warnings about what was skipped."""
+
     analyses: list[Analysis] = field(default_factory=list)
     failures: dict[str, InputError] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -91,239 +111,268 @@ def _has_events(run: bids.BidsRunFiles) -> bool:
         return True  # a broken file is this analysis's failure, and is reported as such later
 
 
-def _subject(
+def _natural_order(run: bids.BidsRunFiles) -> list[str]:
+    """A key that sorts runs by their entities, with numbers in their order as numbers."""
+    return [value.zfill(_SORTED_DIGITS) for value in run.bold.entities.values()]
+
+
+def _runs_by_prefix(
+    query: Query, runs: Sequence[bids.BidsRunFiles]
+) -> dict[str, list[bids.BidsRunFiles]]:
+    """One subject's runs in the groups that are combined, by the prefix of their maps."""
+    # A session that was picked out keeps its name, so that another does not replace it.
+    has_session_filter = any("ses" in keys or "session" in keys for keys in query.filters)
+    sessions = {run.bold.written.get("ses") for run in runs}
+    is_picked_out = has_session_filter and len(sessions) == 1
+    pooled = list(POOLED)
+    if not query.sessions_apart and not is_picked_out:
+        pooled.append("ses")
+    groups = defaultdict(list)
+    for run in sorted(runs, key=_natural_order):
+        groups[bids.prefix_of(run.bold.written, pooled)].append(run)
+    return groups
+
+
+def _runs_to_fit(
+    query: Query, name: str, runs: list[bids.BidsRunFiles], notes: list[str]
+) -> list[bids.BidsRunFiles]:
+    """Those of a group's runs that suit the query. Warnings of the others go to `notes`."""
+    if query.is_of_infusions:
+        if not query.task_was_named and any(map(_has_events, runs)):
+            notes.append(f"Skipped {name}, which has events and so is a task.")
+            return []
+        return runs
+    with_events = [run for run in runs if _has_events(run)]
+    if with_events:
+        for run in runs:
+            if run not in with_events:
+                notes.append(f"Skipped {run.bold.path.name}, which has no events.")
+        return with_events
+    if query.task_was_named:
+        return runs  # `inputs_of` refuses those that have no events file
+    notes.append(f"Skipped {name}, which has no events.")
+    return []
+
+
+def _add_analyses(
     query: Query,
     subject: str,
     runs: list[bids.BidsRunFiles],
     model: StatsModel | None,
-    found: DatasetAnalyses,
+    dataset: DatasetAnalyses,
 ) -> None:
-    groups = defaultdict(list)
-    # A session that was picked out keeps its name, so that another does not replace it.
-    picked = any(key in each for each in query.filters for key in ("ses", "session"))
-    apart = query.sessions_apart or (
-        picked and len({run.bold.written.get("ses") for run in runs}) == 1
-    )
-    for run in sorted(
-        runs, key=lambda run: [value.zfill(9) for value in run.bold.entities.values()]
-    ):
-        groups[bids.prefix_of(run.bold.written, _POOLED + (() if apart else ("ses",)))].append(run)
-    nodes: Sequence[ModelNode | None] = model.run_nodes if model else [None]
-    for prefix, own in groups.items():
-        if query.is_of_infusions:
-            if not query.task_was_named and any(map(_has_events, own)):
-                found.notes.append(f"Skipped {prefix[:-1]}, which has events and so is a task.")
-                continue
-            usable = own
-        elif usable := list(filter(_has_events, own)):
-            found.notes += [
-                f"Skipped {run.bold.path.name}, which has no events."
-                for run in own
-                if run not in usable
-            ]
-            own = usable
-        if not query.task_was_named and not usable:
-            found.notes.append(f"Skipped {prefix[:-1]}, which has no events.")
-        elif len({tuple(sorted(run.bold.entities.items())) for run in own}) < len(own):
-            names = listing(run.bold.path.name for run in own)
-            found.failures[prefix[:-1]] = InputError(
-                f"Some of {names} are the same run. Choose with --bids-filter-file."
+    """Add to the `dataset` an analysis for each group of a subject's runs, and each run node."""
+    nodes: Sequence[ModelNode | None] = [None]
+    if model:
+        nodes = model.run_nodes
+    for prefix, group in _runs_by_prefix(query, runs).items():
+        name = prefix[:-1]  # without its closing underscore
+        group = _runs_to_fit(query, name, group, dataset.notes)
+        if not group:
+            continue
+        distinct = {frozenset(run.bold.entities.items()) for run in group}
+        if len(distinct) < len(group):
+            file_names = listing(run.bold.path.name for run in group)
+            dataset.failures[name] = InputError(
+                f"Some of {file_names} are the same run. Choose with --bids-filter-file."
             )
-        else:
-            for node in nodes:
-                tag = f"node-{label_of(node.name)}_" if node and len(nodes) > 1 else ""
-                found.analyses.append(Analysis(subject, prefix + tag, own, node, tag))
+            continue
+        for node in nodes:
+            tag = ""
+            if node and len(nodes) > 1:
+                tag = f"node-{label_of(node.name)}_"
+            dataset.analyses.append(Analysis(subject, prefix + tag, group, node, tag))
 
 
-def _check_filters(
-    files: Sequence[BidsFile], filters: Sequence[Mapping[str, Any]], model: StatsModel | None
-) -> None:
-    """Refuse a filter that no run passes, and a mistyped label beside good ones."""
-    runs = bids.preprocessed_runs(
-        files, [{k: each[k] for k in ("desc", "seg") if k in each} for each in filters]
-    )
-    for each in filters if runs else ():
-        for name, wanted in each.items():
-            from_model = model is not None and each is model.filters
-            for value in wanted if isinstance(wanted, list) and not from_model else [wanted]:
-                if not any(bids.passes(run, {name: value}) for run in runs):
-                    raise InputError(
-                        f"No run has {name} = {value!r}, which "
-                        f"{'the model asks' if from_model else 'was asked'} for. "
-                        f"One of the runs is {runs[0].path.name}.",
-                        ExitCode.NOTHING_MATCHED,
-                    )
-
-
-def _exclusions(
+def _all_exclusions(
     query: Query, model: StatsModel | None, runs: Sequence[BidsFile], study: StudyVariables
 ) -> Exclusions:
-    """The user's, and runs that every edge of the model filters out by a column of scans.tsv."""
+    """The user's exclusions, and what every edge of the model filters out by scans.tsv."""
     query.exclusions.check(runs, study, query.subjects)
     filters = model.common_filters if model else {}
-    columns = {
-        name for run in runs if filters.keys() - {"contrast"} for name in study.of_scan(run.written)
-    }
-    by_model = {k: v if isinstance(v, list) else [v] for k, v in filters.items() if k in columns}
-    return replace(query.exclusions, scans=by_model | dict(query.exclusions.scans))
+    values_to_keep: dict[str, Sequence[Any]] = {}
+    if filters.keys() - {"contrast"}:
+        columns = scan_columns(runs, study)
+        for name, values in filters.items():
+            if name in columns:
+                values_to_keep[name] = values if isinstance(values, list) else [values]
+    values_to_keep.update(query.exclusions.scans)
+    return replace(query.exclusions, scans=values_to_keep)
 
 
-def _is_concatenated(run: BidsFile, files: Sequence[BidsFile]) -> bool:
-    """XCP-D writes the runs joined too, under a name without `run` or `dir`."""
-    kind = bids.prefix_of(run.written, _POOLED), run.written.get("desc"), run.suffix, run.extension
-    parts = [
-        each
-        for each in files
-        if (
-            bids.prefix_of(each.written, _POOLED),
-            each.written.get("desc"),
-            each.suffix,
-            each.extension,
-        )
-        == kind
-        and each.written.get("stat") == run.written.get("stat")
-        and each.entities.items() > run.entities.items()
-    ]
-    with suppress(InputError):  # the fit will name a broken file
-        return len(parts) > 1 and sum(open_bold(run.path).lengths) == sum(
-            sum(open_bold(each.path).lengths) for each in parts
-        )
-    return False
+def _acquisition_name(run: BidsFile) -> str:
+    """The entities that all forms of one scan share."""
+    return bids.prefix_of(run.written, _FORMS)[:-1]
 
 
-def _hidden_conditions(run: bids.BidsRunFiles, options: TimingOptions) -> list[str]:
-    """Where a run's own events lack the conditions that an inherited file has."""
-    if options.condition_column or len(run.all_events) < 2:
-        return []
-    with suppress(InputError):
-        having = [path for path in run.all_events if read_table(path, "onset").find("trial_type")]
-        if having and run.events not in having:
-            return [
-                f"{run.events} has no trial_type. The inherited {Path(having[0]).name} has one, "
-                "but in BIDS only the nearest events file counts."
-            ]
-    return []
+@dataclass(frozen=True)
+class _Search:
+    """What is needed to find any subject's analyses. `filters` are the query's and the model's."""
+
+    query: Query
+    model: StatsModel | None
+    filters: Sequence[Mapping[str, Any]]
+    raw: Files
+    derived: Files
+    study: StudyVariables
+    exclusions: Exclusions
+
+    def _paired(
+        self, subject: str, runs: Sequence[BidsFile], notes: list[str]
+    ) -> list[bids.BidsRunFiles]:
+        """The runs that are not excluded, with their other files. Warnings go to `notes`."""
+        raw = [*self.raw.get(None, ()), *self.raw.get(subject, ())]
+        derived = [*self.derived.get(None, ()), *self.derived.get(subject, ())]
+        causes = [self.exclusions.note(run, self.study) for run in runs]
+        notes.extend(cause for cause in causes if cause)
+        kept = [run for run, cause in zip(runs, causes, strict=True) if not cause]
+        return [bids.pair(run, raw, derived) for run in kept]
+
+    def add_subject(self, subject: str, dataset: DatasetAnalyses) -> None:
+        """Add one subject's analyses, failures and warnings to the `dataset`."""
+        files = self.derived[subject]
+        runs = bids.preprocessed_runs(files, self.filters)
+        notes = dataset.notes
+        first_note = len(notes)
+        first_analysis = len(dataset.analyses)
+        if not runs:
+            hint = bids.what_else(files)
+            notes.append(f"Skipped sub-{subject}, which has no matching preprocessed run.{hint}")
+            return
+        try:
+            in_space = bids.in_space(runs, self.query.space, files)
+            joined = [run for run in in_space if is_concatenated(run, files)]
+            for run in joined:
+                notes.append(f"Skipped {run.path.name}, which joins the other runs.")
+            in_space = [run for run in in_space if run not in joined]
+            paired = self._paired(subject, in_space, notes)
+            _add_analyses(self.query, subject, paired, self.model, dataset)
+        except InputError as error:
+            dataset.failures[f"sub-{subject}"] = error
+            return
+
+        notes += not_preprocessed_notes(self.raw.get(subject, ()), files, self.filters)
+        elsewhere = {_acquisition_name(run) for run in runs if run not in joined}
+        elsewhere -= {_acquisition_name(run) for run in in_space}
+        for name in sorted(elsewhere):
+            notes.append(f"Skipped {name}, which is only in another space.")
+        for analysis in dataset.analyses[first_analysis:]:
+            analysis.notes = [note for note in notes[first_note:] if analysis.is_named_in(note)]
+
+
+def _nothing_matched(query: Query, files: Sequence[BidsFile], notes: list[str]) -> InputError:
+    """The refusal of a query that gives no analysis. `files` are those of all subjects."""
+    if bids.preprocessed_runs(files, []):
+        cause = f"No preprocessed run with events in {query.derivatives} matches the filters. "
+    else:
+        cause = f"{query.derivatives} has no preprocessed BOLD. "
+    details = " ".join(notes[:_NOTES_IN_A_REFUSAL])
+    return InputError(cause + details, ExitCode.NOTHING_MATCHED)
 
 
 def find_analyses(query: Query, model: StatsModel | None = None) -> DatasetAnalyses:
-    """One subject's broken files do not stop the others."""
+    """The analyses that a query asks for. One subject's broken files do not stop the others."""
     derived = bids.index(query.derivatives, query.subjects)
-    raw = (
-        derived
-        if query.derivatives == query.bids_dir
-        else bids.index(query.bids_dir, query.subjects)
-    )
-    found, filters = DatasetAnalyses(), [*query.filters, model.filters if model else {}]
-    subjects = sorted(filter(None, derived))
-    if missing := [label for label in query.subjects if label not in subjects]:
-        raise InputError(
-            f"{query.derivatives} has no subject {listing(missing)}.", ExitCode.NOTHING_MATCHED
-        )
-    _check_filters([entry for subject in subjects for entry in derived[subject]], filters, model)
+    raw = derived
+    if query.derivatives != query.bids_dir:
+        raw = bids.index(query.bids_dir, query.subjects)
+    subjects = sorted(label for label in derived if label)
+    missing = [label for label in query.subjects if label not in subjects]
+    if missing:
+        message = f"{query.derivatives} has no subject {listing(missing)}."
+        raise InputError(message, ExitCode.NOTHING_MATCHED)
+
+    model_filters = model.filters if model else {}
+    filters = [*query.filters, model_filters]
+    all_files = [file for subject in subjects for file in derived[subject]]
+    check_filters(all_files, filters, model)
     study = StudyVariables(query.bids_dir)
-    every_run = [
-        run for subject in subjects for run in bids.preprocessed_runs(derived[subject], [])
-    ]
-    exclusions = _exclusions(query, model, every_run, study)
+    all_runs = []
     for subject in subjects:
-        runs = bids.preprocessed_runs(derived[subject], filters)
-        earlier_notes, earlier_analyses = len(found.notes), len(found.analyses)
-        if not runs:
-            found.notes.append(
-                f"Skipped sub-{subject}, which has no matching preprocessed run."
-                + bids.what_else(derived[subject])
-            )
-            continue
-        try:
-            chosen = bids.in_space(runs, query.space, derived[subject])
-            joined = [run for run in chosen if _is_concatenated(run, derived[subject])]
-            runs, chosen = ([each for each in own if each not in joined] for own in (runs, chosen))
-            found.notes += [
-                f"Skipped {run.path.name}, which joins the other runs." for run in joined
-            ]
-            around = [[*files.get(None, ()), *files.get(subject, ())] for files in (raw, derived)]
-            causes = [exclusions.note(run, study) for run in chosen]
-            found.notes += filter(None, causes)
-            kept = (run for run, cause in zip(chosen, causes, strict=True) if not cause)
-            _subject(query, subject, [bids.pair(run, *around) for run in kept], model, found)
-        except InputError as error:
-            found.failures[f"sub-{subject}"] = error
-            continue
-        found.notes += _not_preprocessed(raw.get(subject, ()), derived[subject], filters)
-        elsewhere = {_acquisition(run) for run in runs} - {_acquisition(run) for run in chosen}
-        found.notes += [
-            f"Skipped {name}, which is only in another space." for name in sorted(elsewhere)
-        ]
-        for analysis in found.analyses[earlier_analyses:]:
-            analysis.notes = list(filter(analysis.is_named_in, found.notes[earlier_notes:]))
-    if absent := [label for label in raw if label and label not in derived]:
-        found.notes.append(f"{query.derivatives} has nothing for subject {listing(absent)}.")
-    if not found.analyses and not found.failures:
-        every = [entry for subject in subjects for entry in derived[subject]]
-        cause = f"No preprocessed run with events in {query.derivatives} matches the filters. "
-        if not bids.preprocessed_runs(every, []):
-            cause = f"{query.derivatives} has no preprocessed BOLD. "
-        raise InputError(cause + " ".join(found.notes[:3]), ExitCode.NOTHING_MATCHED)
-    return found
+        all_runs += bids.preprocessed_runs(derived[subject], [])
+    exclusions = _all_exclusions(query, model, all_runs, study)
 
-
-def _not_preprocessed(
-    raw: Sequence[BidsFile], derived: Sequence[BidsFile], filters: Sequence[Mapping[str, Any]]
-) -> list[str]:
-    """Warnings about one subject's events that belong to no preprocessed run."""
-    runs = [entry for entry in derived if entry.suffix == "bold" and entry.extension != ".json"]
-    runs += bids.preprocessed_runs(derived, [])
-    of_the_output = ("space", "res", "den", "desc", "hemi", "suffix", "extension", "seg")
-    wanted = [{k: v for k, v in each.items() if k not in of_the_output} for each in filters]
-    return [
-        f"{entry.path.name} has events and no preprocessed BOLD, so that run is left out. "
-        "See whether its preprocessing failed, or its name's entities differ."
-        for entry in raw
-        if (entry.suffix, entry.extension, entry.path.parent.name) == ("events", ".tsv", "func")
-        if all(bids.passes(entry, each) for each in wanted)
-        if not any(entry.describes(run, any_part=True) for run in runs)
-    ]
+    search = _Search(query, model, filters, raw, derived, study, exclusions)
+    dataset = DatasetAnalyses()
+    for subject in subjects:
+        search.add_subject(subject, dataset)
+    only_raw = [label for label in raw if label and label not in derived]
+    if only_raw:
+        dataset.notes.append(f"{query.derivatives} has nothing for subject {listing(only_raw)}.")
+    if not dataset.analyses and not dataset.failures:
+        raise _nothing_matched(query, all_files, dataset.notes)
+    return dataset
 
 
 def study_conditions(query: Query, task: str, options: TimingOptions) -> list[str]:
     """The conditions in any subject's events for a task, also those of subjects not asked for."""
-    names: dict[str, None] = {}
+    names = []
     for files in bids.index(query.bids_dir, ()).values():
-        for entry in files:
-            if (entry.suffix, entry.extension, entry.written.get("task")) == (
-                "events",
-                ".tsv",
-                task,
-            ):
+        for file in files:
+            if is_events_table(file) and file.written.get("task") == task:
                 with suppress(InputError):
-                    timing = read_events([str(entry.path)], options)
-                    names |= dict.fromkeys(each.name for each in timing.conditions)
-    return list(names)
-
-
-def _acquisition(run: BidsFile) -> str:
-    return bids.prefix_of(run.written, ("space", "res", "den", "hemi", "cohort", "echo", "part"))[
-        :-1
-    ]
+                    timing = read_events([str(file.path)], options)
+                    names += [condition.name for condition in timing.conditions]
+    return list(dict.fromkeys(names))
 
 
 def with_meshes(options: dict[str, Any], analysis: Analysis, query: Query) -> dict[str, Any]:
     """The options, with fMRIPrep's meshes where the user gave none and they match the data."""
+    if options.get("surface"):
+        return options
     run = analysis.runs[0].bold
-    for paths in () if options.get("surface") else bids.meshes_of(run, query.derivatives):
+    for paths in bids.meshes_of(run, query.derivatives):
         with suppress(InputError):
-            if meshes_for(parts_of(open_bold(run.path).space)[0], paths):
-                return options | {"surface": list(map(str, paths))}
+            sheets = parts_of(open_bold(run.path).space)[0]
+            if meshes_for(sheets, paths):
+                return options | {"surface": [str(path) for path in paths]}
     return options
 
 
+def _t_weights(contrasts: Sequence[Any]) -> list[dict[str, float]]:
+    """Each t contrast's weights by condition, from Nipype's (name, kind, columns, weights)."""
+    rows = []
+    for contrast in contrasts:
+        if contrast[1] == "T":
+            columns, weights = contrast[2:4]
+            conditions = [column.removeprefix("trial_type.") for column in columns]
+            rows.append(dict(zip(conditions, weights, strict=True)))
+    return rows
+
+
+def _inputs_under_node(
+    inputs: RunInputs, runs: Sequence[bids.BidsRunFiles], node: ModelNode, options: TimingOptions
+) -> tuple[RunInputs, list[str]]:
+    """The `inputs` with the sessions and contrasts of a model's run node, and its warnings."""
+    sessions = []
+    contrasts_by_name = {}
+    notes: list[str] = []
+    for run in runs:
+        bold = open_bold(run.bold.path)
+        tr = read_clock(bold, options, run.metadata).tr
+        applied = apply_node(
+            node, str(run.events), run.confounds, tr, bold.volumes, options.onset_shift
+        )
+        sessions.append(applied.session)
+        for contrast in applied.contrasts:
+            contrasts_by_name[contrast[0]] = contrast
+        notes += applied.notes
+    contrasts = list(contrasts_by_name.values())
+    notes = list(dict.fromkeys(notes))
+    if COLUMN not in node.text:
+        events = [str(run.events) for run in runs]
+        notes += response_time_notes(events, _t_weights(contrasts), options, "Add it to the model.")
+    return replace(inputs, session_info=sessions, contrasts=contrasts), notes
+
+
 def inputs_of(analysis: Analysis, options: OptionsInForce) -> tuple[RunInputs, list[str]]:
-    """The runs' inputs, and what the model's run node did not do."""
+    """The inputs of an analysis's runs, and warnings, as of what a model's run node did not do."""
     runs = analysis.runs
-    is_an_infusion = bool(options[BasisOptions].infusion)
-    if lacking := [run.bold.path.name for run in runs if not run.events and not is_an_infusion]:
+    is_infusion = bool(options[BasisOptions].infusion)
+    without_events = [run.bold.path.name for run in runs if not run.events]
+    if without_events and not is_infusion:
         raise InputError(
-            f"No events file matches {listing(lacking)}. Add one, or filter the run out.",
+            f"No events file matches {listing(without_events)}. Add one, or filter the run out.",
             ExitCode.MISSING_INPUT,
         )
     inputs = RunInputs(
@@ -332,43 +381,27 @@ def inputs_of(analysis: Analysis, options: OptionsInForce) -> tuple[RunInputs, l
         mask_files=[run.mask for run in runs],
         metadata=[run.metadata for run in runs],
     )
-    if analysis.node is None:
-        wanted = options[ConfoundOptions].confound_strategy != "none"
-        without = [run.bold.path.name for run in runs if wanted and not run.confounds]
-        notes = [f"{name} has no confounds file." for name in without]
-        if is_an_infusion:
-            return inputs, notes
-        notes += [n for run in runs for n in _hidden_conditions(run, options[TimingOptions])]
-        return replace(inputs, events_files=[run.events for run in runs]), notes
-    applied = []
+    if analysis.node is not None:
+        return _inputs_under_node(inputs, runs, analysis.node, options[TimingOptions])
+
+    notes = []
+    if options[ConfoundOptions].confound_strategy != "none":
+        for run in runs:
+            if not run.confounds:
+                notes.append(f"{run.bold.path.name} has no confounds file.")
+    if is_infusion:
+        return inputs, notes
     for run in runs:
-        bold = open_bold(run.bold.path)
-        tr = read_clock(bold, options[TimingOptions], run.metadata).tr
-        applied.append(
-            apply_node(
-                analysis.node,
-                str(run.events),
-                run.confounds,
-                tr,
-                bold.volumes,
-                options[TimingOptions].onset_shift,
-            )
-        )
-    contrasts = list({each[0]: each for run in applied for each in run.contrasts}.values())
-    inputs = replace(inputs, session_info=[run.session for run in applied], contrasts=contrasts)
-    notes = list(dict.fromkeys(note for run in applied for note in run.notes))
-    if COLUMN not in analysis.node.text:
-        rows = [
-            {name.removeprefix("trial_type."): w for name, w in zip(*each[2:4], strict=True)}
-            for each in contrasts
-            if each[1] == "T"
-        ]
-        events, remedy = [str(run.events) for run in runs], "Add it to the model."
-        notes += response_time_notes(events, rows, options[TimingOptions], remedy)
-    return inputs, notes
+        notes += hidden_condition_notes(run, options[TimingOptions])
+    return replace(inputs, events_files=[run.events for run in runs]), notes
 
 
 def study_inputs(analyses: list[Analysis], options: OptionsInForce) -> tuple[RunInputs, list[str]]:
-    """All the analyses' runs, and each one's subject."""
-    inputs = RunInputs.joined([inputs_of(analysis, options)[0] for analysis in analyses])
-    return replace(inputs, contrasts=()), [each.subject for each in analyses for _ in each.runs]
+    """The inputs of all the analyses' runs, without contrasts, and each run's subject."""
+    parts = []
+    subjects = []
+    for analysis in analyses:
+        inputs, _ = inputs_of(analysis, options)
+        parts.append(inputs)
+        subjects += [analysis.subject] * len(analysis.runs)
+    return replace(RunInputs.joined(parts), contrasts=()), subjects

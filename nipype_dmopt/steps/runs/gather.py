@@ -20,6 +20,9 @@ from ...options.first_level import TimingOptions
 
 _MAY_SPAN_RUNS = ("confounds_files", "outlier_files", "realignment_parameters")
 _MAY_BE_SHARED = ("mask_files", "design_contrasts")
+# A run's own events may end a little after it does, so times count as global only beyond this many
+# times the longest run. A round choice.
+_CLEARLY_PAST_A_RUN = 1.1
 
 
 @dataclass(frozen=True)
@@ -43,26 +46,35 @@ class RunInputs:
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        """From traits or flags, among which others may be; one entry needs no list."""
+        """The inputs among traits or flags, which may hold others. One entry needs no list."""
         lists: dict[str, Any] = {name: as_list(values.get(name)) for name in LISTS}
         return cls(**lists, n_volumes=values.get("n_volumes"))
 
     @classmethod
     def joined(cls, parts: Sequence["RunInputs"]) -> Self:
         """The runs of all `parts`, which are described alike."""
-        return cls.of({name: [v for part in parts for v in getattr(part, name)] for name in LISTS})
+        lists = {}
+        for name in LISTS:
+            lists[name] = [entry for part in parts for entry in getattr(part, name)]
+        return cls.of(lists)
 
     def traits(self) -> dict[str, Any]:
         """The lists that are set, for a workflow's inputnode."""
-        return {name: list(entries) for name in LISTS if (entries := getattr(self, name))}
+        lists = {}
+        for name in LISTS:
+            entries = getattr(self, name)
+            if entries:
+                lists[name] = list(entries)
+        return lists
 
     @property
     def ways_described(self) -> int:
+        """In how many of the four possible ways the experiment is described."""
         ways = (self.events_files, self.design_files, self.subject_info, self.session_info)
-        return sum(map(bool, ways))
+        return len([way for way in ways if way])
 
 
-LISTS = tuple(each.name for each in fields(RunInputs) if each.name != "n_volumes")
+LISTS = tuple(field.name for field in fields(RunInputs) if field.name != "n_volumes")
 _PER_RUN = tuple(
     name for name in LISTS if name not in ("bold_files", "contrasts", "known_conditions")
 )
@@ -89,130 +101,184 @@ class GivenRun:
 
 
 def as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
-
-
-def _paths(value: Any) -> tuple[str, ...]:
-    """SpecifySPMModel nests the lists of the runs that it joins."""
+    """A list or tuple as a list, None as an empty one, and anything else as a list of one."""
     if isinstance(value, list | tuple):
-        return tuple(path for part in value for path in _paths(part))
-    return () if value is None else (os.fspath(value),)
+        return list(value)
+    if value is None:
+        return []
+    return [value]
 
 
-def _bold_runs(given: Sequence[Any], sessions: Sequence[Any]) -> list[tuple[str, ...]]:
-    runs = [_paths(each) for each in given or [s["scans"] for s in sessions if "scans" in s]]
+def _flat_paths(value: Any) -> tuple[str, ...]:
+    """All the paths in nested lists. SpecifySPMModel nests the lists of the runs that it joins."""
+    if isinstance(value, list | tuple):
+        return tuple(path for part in value for path in _flat_paths(part))
+    if value is None:
+        return ()
+    return (os.fspath(value),)
+
+
+def _optional_path(value: Any) -> str | None:
+    """A path as a string. None, or any other empty value, stays as it is."""
+    if not value:
+        return value
+    return os.fspath(value)
+
+
+def _bold_runs(bold_files: Sequence[Any], sessions: Sequence[Any]) -> list[tuple[str, ...]]:
+    """Each run's image files, from `bold_files` or else from the sessions' scans."""
+    entries = bold_files or [session["scans"] for session in sessions if "scans" in session]
+    runs = [_flat_paths(entry) for entry in entries]
     if len(runs) > 1 and len(runs[0]) == 1 and open_bold(runs[0]).volumes == 1:
-        return [sum(runs, ())]  # 3D files are the volumes of one run
-    firsts: dict[str, int] = {}
-    for index, run in enumerate(runs):
-        if firsts.setdefault(os.path.realpath(run[0]), index) != index:
+        return [_flat_paths(runs)]  # 3D files are the volumes of one run
+    seen = set()
+    for paths in runs:
+        real_path = os.path.realpath(paths[0])
+        if real_path in seen:
             raise InputError(
-                f"{runs[index][0]} is given twice, which would count its evidence twice. "
+                f"{paths[0]} is given twice, which would count its evidence twice. "
                 "Give each run once."
             )
+        seen.add(real_path)
     return runs
 
 
-def _one_a_run(inputs: RunInputs, count: int) -> dict[str, list[Any]]:
-    """Every list with `count` entries, which are None where it was not given."""
+def _entries_by_run(inputs: RunInputs, n_runs: int) -> list[dict[str, Any]]:
+    """Each run's entry of every list, by the list's name; None where a list was not given."""
     lists = {name: list(getattr(inputs, name)) for name in _PER_RUN}
-    if count == 1 and inputs.events_files:
-        lists["events_files"] = [[p for each in inputs.events_files for p in _paths(each)]]
+    if n_runs == 1 and inputs.events_files:
+        lists["events_files"] = [[_flat_paths(entry) for entry in inputs.events_files]]
     for name, values in lists.items():
-        if not values or (name in _MAY_BE_SHARED and len(values) == 1):
-            lists[name] = (values or [None]) * count
-        elif len(values) != count:
+        if not values:
+            lists[name] = [None] * n_runs
+        elif name in _MAY_BE_SHARED and len(values) == 1:
+            lists[name] = values * n_runs
+        elif len(values) != n_runs:
             raise InputError(
-                f"For {counted(count, 'BOLD run')}, the number of "
+                f"For {counted(n_runs, 'BOLD run')}, the number of "
                 f"{name.replace('_', ' ')} is {len(values)}. "
                 "Give one for each run, in the same order.",
                 ExitCode.USAGE,
             )
-    return lists
+    entries_by_run = []
+    for index in range(n_runs):
+        entries_by_run.append({name: values[index] for name, values in lists.items()})
+    return entries_by_run
 
 
-def _spanned(
+def _run_lengths(
+    bolds: Sequence[Sequence[str]], inputs: RunInputs, timing: TimingOptions
+) -> tuple[float, ...]:
+    """Each run's length in the unit of the onsets: seconds, or scans."""
+    sidecars = chain(inputs.metadata, repeat(None))
+    lengths = []
+    for paths, metadata in zip(bolds, sidecars, strict=False):
+        bold = open_bold(paths)
+        volume_length = 1.0
+        if timing.time_units != "scans":
+            volume_length = read_clock(bold, timing, metadata).tr
+        lengths.append(bold.volumes * volume_length)
+    return tuple(lengths)
+
+
+def _spanned_lengths(
     entries: Sequence[str], bolds: Sequence[Sequence[str]], inputs: RunInputs, timing: TimingOptions
 ) -> tuple[float, ...]:
-    """The runs' lengths, where all timing files are AFNI's and each is for all the runs."""
-    files = []
-    for entry in entries if len(bolds) > 1 else ():
-        files.append(afni_rows(entry, len(bolds), timing))
-        if not files[-1]:
+    """The runs' lengths, where all timing files are AFNI's and each is for all the runs; else ().
+
+    Such a file has a row for each run, or global times, which count from the first run's start.
+    """
+    n_runs = len(bolds)
+    if n_runs < 2 or not entries:
+        return ()
+    rows_by_file = []
+    for entry in entries:
+        rows = afni_rows(entry, n_runs, timing)
+        if not rows:
             return ()
-    if not files:
+        rows_by_file.append(rows)
+    lengths = _run_lengths(bolds, inputs, timing)
+    if all(len(rows) == n_runs for rows in rows_by_file):
+        return lengths
+
+    onsets: list[float] = []
+    for row in chain.from_iterable(rows_by_file):
+        onsets += onsets_in(row)
+    last_onset = max(onsets, default=0.0)
+    may_be_one_each = len(inputs.events_files) == n_runs
+    is_clearly_global = _CLEARLY_PAST_A_RUN * max(lengths) < last_onset < sum(lengths)
+    if may_be_one_each and not is_clearly_global:
         return ()
-    lengths = []
-    for paths, metadata in zip(bolds, chain(inputs.metadata, repeat(None)), strict=False):
-        bold = open_bold(paths)
-        unit = 1.0 if timing.time_units == "scans" else read_clock(bold, timing, metadata).tr
-        lengths.append(bold.volumes * unit)
-    if all(len(rows) == len(bolds) for rows in files):
-        return tuple(lengths)
-    last = max((onset for rows in files for row in rows for onset in onsets_in(row)), default=0.0)
-    may_be_one_each = len(inputs.events_files) == len(bolds)
-    if may_be_one_each and not 1.1 * max(lengths) < last < sum(lengths):
-        return ()
-    is_for_all = (len(rows) == len(bolds) or is_global(rows, lengths) for rows in files)
-    return tuple(lengths) if all(is_for_all) else ()
+    if all(len(rows) == n_runs or is_global(rows, lengths) for rows in rows_by_file):
+        return lengths
+    return ()
 
 
-def _over_all_runs(
+def _share_spanning_tables(
     inputs: RunInputs, bolds: Sequence[Sequence[str]]
 ) -> tuple[RunInputs, list[RowSpan]]:
-    """AFNI writes one table of motion, and one of censoring, for all runs in turn."""
-    lone = {name: getattr(inputs, name) for name in _MAY_SPAN_RUNS}
-    lone = {name: paths[0] for name, paths in lone.items() if len(paths) == 1 and paths[0]}
-    if len(bolds) < 2 or not lone:
+    """The inputs with each table that spans all runs listed for each; and each run's rows there.
+
+    AFNI writes one table of motion, and one of censoring, for all runs in turn.
+    """
+    lone_tables = {}
+    for name in _MAY_SPAN_RUNS:
+        paths = getattr(inputs, name)
+        if len(paths) == 1 and paths[0]:
+            lone_tables[name] = paths[0]
+    if len(bolds) < 2 or not lone_tables:
         return inputs, []
-    *starts, total = accumulate((open_bold(paths).volumes for paths in bolds), initial=0)
-    shared: dict[str, Any] = {
-        name: [path] * len(bolds)
-        for name, path in lone.items()
-        if len(read_whole(path).rows) == total
-    }
+    volumes = [open_bold(paths).volumes for paths in bolds]
+    *starts, total = accumulate(volumes, initial=0)
+    shared: dict[str, Any] = {}
+    for name, path in lone_tables.items():
+        if len(read_whole(path).rows) == total:
+            shared[name] = [path] * len(bolds)
     return replace(inputs, **shared), [RowSpan(start, total) for start in starts]
 
 
-def gather(inputs: RunInputs, timing: TimingOptions) -> list[GivenRun]:
-    """One source a run."""
-    bolds = _bold_runs(inputs.bold_files, inputs.session_info)
-    count = len(bolds) or max(len(inputs.subject_info), len(inputs.session_info), 1)
-    entries = list(dict.fromkeys(path for each in inputs.events_files for path in _paths(each)))
-    spanned = _spanned(entries, bolds, inputs, timing)
-    inputs, spans = _over_all_runs(inputs, bolds)
-    lists = _one_a_run(
-        replace(inputs, events_files=[entries] * count) if spanned else inputs, count
+def _run_files(bold: tuple[str, ...] | None, entries: Mapping[str, Any]) -> RunFiles:
+    """One run's files, from its `entries` in the user's lists."""
+    return RunFiles(
+        bold=bold,
+        events=_flat_paths(entries["events_files"]) or None,
+        confounds=_optional_path(entries["confounds_files"]),
+        design=_optional_path(entries["design_files"]),
+        design_contrasts=_optional_path(entries["design_contrasts"]),
+        mask=_optional_path(entries["mask_files"]),
+        realignment=_optional_path(entries["realignment_parameters"]),
+        outliers=_optional_path(entries["outlier_files"]),
     )
+
+
+def gather(inputs: RunInputs, timing: TimingOptions) -> list[GivenRun]:
+    """Sort the user's lists into what was given for each run."""
+    bolds = _bold_runs(inputs.bold_files, inputs.session_info)
+    n_runs = len(bolds) or max(len(inputs.subject_info), len(inputs.session_info), 1)
+    all_events = [path for entry in inputs.events_files for path in _flat_paths(entry)]
+    all_events = list(dict.fromkeys(all_events))
+    lengths = _spanned_lengths(all_events, bolds, inputs, timing)
+    inputs, spans = _share_spanning_tables(inputs, bolds)
+    if lengths:
+        inputs = replace(inputs, events_files=[all_events] * n_runs)
+    entries_by_run = _entries_by_run(inputs, n_runs)
     if inputs.ways_described > 1:
         raise InputError(
             "Describe the experiment in one way: events, a design, subject_info or session_info.",
             ExitCode.USAGE,
         )
 
-    def source(index: int) -> GivenRun:
-        def path(name: str) -> str | None:
-            return lists[name][index] and os.fspath(lists[name][index])
-
-        files = RunFiles(
-            bold=bolds[index] if bolds else None,
-            events=_paths(lists["events_files"][index]) or None,
-            confounds=path("confounds_files"),
-            design=path("design_files"),
-            design_contrasts=path("design_contrasts"),
-            mask=path("mask_files"),
-            realignment=path("realignment_parameters"),
-            outliers=path("outlier_files"),
-        )
-        bunch, session = lists["subject_info"][index], lists["session_info"][index]
-        session = session if bunch is None else bunch_to_session(bunch, "subject_info")
-        return GivenRun(
-            files,
-            session,
-            lists["metadata"][index],
-            inputs.n_volumes,
-            RunInFile(index, spanned) if spanned else None,
-            spans[index] if spans else None,
-        )
-
-    return [source(index) for index in range(count)]
+    sources = []
+    for index, entries in enumerate(entries_by_run):
+        bold = bolds[index] if bolds else None
+        files = _run_files(bold, entries)
+        session = entries["session_info"]
+        if entries["subject_info"] is not None:
+            session = bunch_to_session(entries["subject_info"], "subject_info")
+        source = GivenRun(files, session, entries["metadata"], inputs.n_volumes)
+        if lengths:
+            source = replace(source, place=RunInFile(index, lengths))
+        if spans:
+            source = replace(source, span=spans[index])
+        sources.append(source)
+    return sources

@@ -11,67 +11,98 @@ from ...io.bids.participants import StudyVariables, is_missing
 from ...io.inheritance import BidsFile
 
 
-def _text(value: Any) -> str:
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value).lower()
+def _comparable(value: Any) -> str:
+    """A cell's value as lower-case text, in which 1.0 and 1 are the same."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return str(value).lower()
 
 
-def _entities(pattern: str) -> dict[str, str]:
-    entry = BidsFile.of(Path(pattern if "." in pattern else f"{pattern}_bold"))
-    if "sub" not in entry.written or len(entry.written) < 2:
+def _entities_of_pattern(pattern: str) -> dict[str, str]:
+    """The entities that a value of --exclude-run names. It may be a whole file name."""
+    name = pattern
+    if "." not in pattern:
+        name = f"{pattern}_bold"
+    entities = BidsFile.of(Path(name)).written
+    if "sub" not in entities or len(entities) < 2:
         message = f"--exclude-run needs entities such as sub-01_run-2; it is {pattern!r}."
         raise InputError(message, ExitCode.USAGE)
-    return {key: value for key, value in entry.written.items() if key != "desc"}
+    return {key: value for key, value in entities.items() if key != "desc"}
+
+
+def _cell(row: Mapping[str, Any], column: str) -> Any:
+    """A row's value in the column of this name, or else in one that differs only in case."""
+    if column in row:
+        return row[column]
+    by_lower_case = {name.lower(): value for name, value in row.items()}
+    return by_lower_case.get(column.lower())
+
+
+def scan_columns(runs: Sequence[BidsFile], study: StudyVariables) -> set[str]:
+    """The columns of scans.tsv that any of the `runs` has."""
+    columns: set[str] = set()
+    for run in runs:
+        columns.update(study.of_scan(run.written))
+    return columns
 
 
 @dataclass(frozen=True)
 class Exclusions:
-    """`runs` are patterns of entities. `scans` has the values to keep, by column of scans.tsv."""
+    """The rules by which runs are left out.
+
+    `runs` are patterns of entities. `scans` has the values to keep, by column of scans.tsv.
+    """
 
     runs: Sequence[str] = ()
     scans: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, runs: Sequence[str], scans: Sequence[str]) -> "Exclusions":
-        """From the flags."""
-        kept: dict[str, list[str]] = {}
-        for column, equals, value in (each.partition("=") for each in scans):
+        """The exclusions that the values of --exclude-run and --keep-scans ask for."""
+        values_to_keep: dict[str, list[str]] = {}
+        for entry in scans:
+            column, equals, value = entry.partition("=")
             if not equals:
                 message = f"--keep-scans needs COLUMN=VALUE, such as usable=yes; it is {column!r}."
                 raise InputError(message, ExitCode.USAGE)
-            kept.setdefault(column, []).append(value)
-        return cls(runs, kept)
+            values_to_keep.setdefault(column, []).append(value)
+        return cls(runs, values_to_keep)
 
     def check(
-        self, every: Sequence[BidsFile], study: StudyVariables, subjects: Sequence[str]
+        self, all_runs: Sequence[BidsFile], study: StudyVariables, subjects: Sequence[str]
     ) -> None:
-        """Refuse what matches nothing, since a slip would leave the run in. A job that has only
-        some `subjects` does not judge the others' patterns.
+        """Refuse a rule that matches nothing, since a slip would leave the run in.
+
+        A job that has only some `subjects` does not judge the others' patterns.
         """
         for pattern in self.runs:
-            wanted = _entities(pattern)
-            is_here = not subjects or wanted["sub"] in subjects
-            if is_here and not any(passes(run, wanted) for run in every):
+            entities = _entities_of_pattern(pattern)
+            if subjects and entities["sub"] not in subjects:
+                continue
+            if not any(passes(run, entities) for run in all_runs):
                 message = f"--exclude-run {pattern} matches no preprocessed run."
                 raise InputError(message, ExitCode.NOTHING_MATCHED)
-        columns = {name for run in every if self.scans for name in study.of_scan(run.written)}
-        if unknown := sorted(set(self.scans) - columns):
+        if not self.scans:
+            return
+        columns = scan_columns(all_runs, study)
+        unknown = sorted(set(self.scans) - columns)
+        if unknown:
             raise InputError(
                 f"No scans.tsv has the column {listing(unknown)}. They have {listing(columns)}.",
                 ExitCode.NOTHING_MATCHED,
             )
 
     def note(self, run: BidsFile, study: StudyVariables) -> str | None:
-        """That this run is left out, and why; or None."""
-        causes = [
-            f"as --exclude-run {each} asks" for each in self.runs if passes(run, _entities(each))
-        ]
-        for column, wanted in self.scans.items():
-            row = study.of_scan(run.written)
-            value = row.get(
-                column, {name.lower(): v for name, v in row.items()}.get(column.lower())
-            )
-            if _text(value) not in map(_text, wanted):
-                causes.append(
-                    f"since its {column!r} in scans.tsv is {'n/a' if is_missing(value) else value}"
-                )
-        return f"{LEFT_OUT} {run.path.name}, {causes[0]}." if causes else None
+        """The warning that this run is left out, with the first cause; None if it stays."""
+        causes = []
+        for pattern in self.runs:
+            if passes(run, _entities_of_pattern(pattern)):
+                causes.append(f"as --exclude-run {pattern} asks")
+        for column, values_to_keep in self.scans.items():
+            value = _cell(study.of_scan(run.written), column)
+            if _comparable(value) not in map(_comparable, values_to_keep):
+                shown = "n/a" if is_missing(value) else value
+                causes.append(f"since its {column!r} in scans.tsv is {shown}")
+        if not causes:
+            return None
+        return f"{LEFT_OUT} {run.path.name}, {causes[0]}."

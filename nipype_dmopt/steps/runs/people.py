@@ -16,65 +16,77 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class People:
-    """`labels` has one for each run. With `are_positions`, they only number the runs."""
+    """The subject of each of a study's inputs.
+
+    `labels` has one for each run. With `are_positions`, they only number the runs.
+    """
 
     labels: Sequence[str]
     are_positions: bool = False
     notes: Sequence[str] = ()
     inputs: str = "BOLD runs"  # what the labels are of
 
-    def require_one_each(self, values: Sequence[str], what: str) -> None:
+    def require_one_each(self, values: Sequence[str], noun: str) -> None:
+        """Refuse `values` that are not one for each input. The message calls them `noun`."""
         if len(values) != len(self.labels):
             raise InputError(
-                f"There are {len(self.labels)} {self.inputs} but {len(values)} {what}. Give one "
+                f"There are {len(self.labels)} {self.inputs} but {len(values)} {noun}. Give one "
                 "for each.",
                 ExitCode.USAGE,
             )
 
     @classmethod
-    def of(cls, sources: Sequence[GivenRun], given: Sequence[str]) -> "People":
-        return cls.of_paths([source.bold[0] if source.bold else "" for source in sources], given)
+    def of(cls, sources: Sequence[GivenRun], user_labels: Sequence[str]) -> "People":
+        """The subjects of runs, by the rule of `of_paths`."""
+        paths = [source.bold[0] if source.bold else "" for source in sources]
+        return cls.of_paths(paths, user_labels)
 
     @classmethod
     def of_paths(
-        cls, paths: Sequence[str], given: Sequence[str], inputs: str = "BOLD runs"
+        cls, paths: Sequence[str], user_labels: Sequence[str], inputs: str = "BOLD runs"
     ) -> "People":
-        """As `given`; else one subject a path, unless the paths name people who have several."""
+        """The subjects of these paths, which are the `user_labels` if there are any.
+
+        Otherwise each path is one subject, unless the paths name people who have several.
+        """
         positions = [f"{number:02}" for number in range(1, len(paths) + 1)]
         numbered = cls(positions, are_positions=True, inputs=inputs)
-        if given:
-            numbered.require_one_each(given, "subjects")
-            check_labels(list(dict.fromkeys(given)), "subjects")
-            return cls(given, inputs=inputs)
-        in_paths = list(map(subject_in, paths))
-        if max(Counter(filter(None, in_paths)).values(), default=0) < 2:
+        if user_labels:
+            numbered.require_one_each(user_labels, "subjects")
+            check_labels(list(dict.fromkeys(user_labels)), "subjects")
+            return cls(user_labels, inputs=inputs)
+
+        path_labels = [subject_in(path) for path in paths]
+        counts = Counter(label for label in path_labels if label)
+        if all(count == 1 for count in counts.values()):
             return numbered
-        labels = [label or f"file{number}" for number, label in enumerate(in_paths, 1)]
-        said = (
+        labels = [label or f"file{number}" for number, label in enumerate(path_labels, 1)]
+        subjects = list(dict.fromkeys(labels))
+        finding = (
             f"By the sub- labels in their paths, the {len(labels)} {inputs.removeprefix('BOLD ')} "
-            f"are those of {counted(len(set(labels)), 'subject')}"
+            f"are those of {counted(len(subjects), 'subject')}"
         )
-        if len(set(labels)) == 1:
-            note = f"{said}. Each is taken for a subject, so results hold for that person alone."
+        if len(subjects) == 1:
+            note = f"{finding}. Each is taken for a subject, so results hold for that person alone."
             return replace(numbered, notes=[note])
-        check_labels(list(dict.fromkeys(labels)), "subjects")
-        note = f"{said}, and each counts once. --subjects overrides that."
+        check_labels(subjects, "subjects")
+        note = f"{finding}, and each counts once. --subjects overrides that."
         return cls(labels, notes=[note], inputs=inputs)
 
     def by_subject(self, items: Sequence[T]) -> dict[str, list[T]]:
-        """Of `items` that have one for each run."""
+        """Sort `items`, of which each run has one, by subject."""
         subjects: dict[str, list[T]] = {}
         for label, item in zip(self.labels, items, strict=True):
             subjects.setdefault(label, []).append(item)
         return subjects
 
-    def groups(self, of_runs: Sequence[str]) -> dict[str, str]:
+    def groups(self, run_groups: Sequence[str]) -> dict[str, str]:
         """Each subject's group, from each run's."""
-        if not of_runs:
+        if not run_groups:
             return {}
-        self.require_one_each(of_runs, "groups")
+        self.require_one_each(run_groups, "groups")
         groups = {}
-        for label, (group, *others) in self.by_subject(of_runs).items():
+        for label, (group, *others) in self.by_subject(run_groups).items():
             if any(other != group for other in others):
                 message = f"Subject {label} is in more than one group. Give all its runs one."
                 raise InputError(message)

@@ -26,80 +26,119 @@ from ...resources import Resources
 from .copies import signature_of
 from .health import series_fault
 
-KEPT, _DATA = "series.npz", "series.f32"
+KEPT = "series.npz"  # the record that describes the kept data
+_KEPT_DATA = "series.f32"
 Kept = FilePath | Series | None  # a run's data, where they were read already
-_MOST_KEPT_GB, _SHARE_OF_DISK = 10, 0.2
+# How much of a study's data may wait on disk. Both are round choices, and change no result.
+_MOST_KEPT_GB = 10
+_SHARE_OF_DISK = 0.2  # of the free space
+_SHARE_IN_BRAIN = 0.5  # a guess at the share of locations analysed, where there is no mask
+_BYTES_PER_VALUE = 4  # float32
+_BYTES_PER_GB = 2**30
 
 
 def open_run(run: Run) -> Bold:
-    """As it is analysed: with an atlas, its locations are the regions."""
+    """Open a run as it is analysed: with an atlas, its locations are the regions."""
     bold = open_censored(run.bold, run.inputs.outliers)
-    return averaged(bold, run.atlas, read_mask(run.masks, bold)) if run.atlas else bold
+    if not run.atlas:
+        return bold
+    return averaged(bold, run.atlas, read_mask(run.masks, bold))
 
 
 def as_analysed(bold: Bold, options: DataOptions) -> Bold:
     """A run in the space in which it is analysed, whatever its mask."""
-    return averaged(bold, options.atlas, None) if options.atlas else bold
+    if not options.atlas:
+        return bold
+    return averaged(bold, options.atlas, None)
+
+
+def shared_by_runs(first: MaskedSpace, locations: Iterable[Array]) -> MaskedSpace:
+    """The `locations` that all of a subject's runs have, in the space of the `first` run."""
+    shared = common(locations)
+    if not len(shared):
+        raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
+    return MaskedSpace(first.space, shared)
 
 
 def shared_region(
     bold: Sequence[str], options: DataOptions, locations: Iterable[Array]
 ) -> MaskedSpace:
     """The `locations` that all subjects have, in the space in which one's `bold` is analysed."""
-    if not len(shared := common(locations)):
+    shared = common(locations)
+    if not len(shared):
         raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
-    return MaskedSpace(as_analysed(open_bold(bold), options).space, shared, options.surface)
+    space = as_analysed(open_bold(bold), options).space
+    return MaskedSpace(space, shared, options.surface)
 
 
 def require_neighbours(run: Run, options: OptionsInForce) -> None:
     """Refuse a comparison's correction by clusters where none can form, before data are read."""
-    if (correction := options[LowRankOptions].correction) != "max":
-        check_correction(correction, shared_region(run.bold, options[DataOptions], [np.arange(1)]))
+    correction = options[LowRankOptions].correction
+    if correction == "max":
+        return
+    # The mask is not known yet, so the first location stands for it.
+    masked_space = shared_region(run.bold, options[DataOptions], [np.arange(1)])
+    check_correction(correction, masked_space)
 
 
 def data_gb(runs: Sequence[Run]) -> float:
     """The size of the largest run, masked and in float32."""
     bold = open_bold(runs[0].bold)
     mask = read_mask(runs[0].masks[:1], bold)
-    voxels = bold.space.size / 2 if mask is None else int(mask.sum())
-    return 4 * voxels * max(len(run.experiment.kept) for run in runs) / 2**30
+    n_locations = _SHARE_IN_BRAIN * bold.space.size
+    if mask is not None:
+        n_locations = int(mask.sum())
+    n_volumes = max(len(run.experiment.kept) for run in runs)
+    return _BYTES_PER_VALUE * n_locations * n_volumes / _BYTES_PER_GB
 
 
 def has_room_for(runs: Sequence[Run], folder: Path) -> bool:
     """Whether a whole study's masked data may wait on disk, to spare reading them again."""
-    free = shutil.disk_usage(folder).free / 2**30
-    return len(runs) * data_gb(runs) < min(_MOST_KEPT_GB, _SHARE_OF_DISK * free)
+    free_gb = shutil.disk_usage(folder).free / _BYTES_PER_GB
+    allowed_gb = min(_MOST_KEPT_GB, _SHARE_OF_DISK * free_gb)
+    return len(runs) * data_gb(runs) < allowed_gb
 
 
-def kept_series(run: Run, path: FilePath | Series) -> Series:
-    if isinstance(path, Series):
-        return path
-    bold, kept = open_run(run), read_record(path, KeptSeries)
-    data = DiskArray(Path(path).with_name(_DATA), (bold.volumes, len(kept.locations)), kept.stride)
-    masked_space = MaskedSpace(bold.space, kept.locations)
-    return Series(data, masked_space, kept.mean, kept.notes, kept.has_fault, kept.signature)
+def kept_series(run: Run, kept: FilePath | Series) -> Series:
+    """A run's data that were read already: in memory, or in the files of `keep_series`."""
+    if isinstance(kept, Series):
+        return kept
+    bold = open_run(run)
+    record = read_record(kept, KeptSeries)
+    shape = (bold.volumes, len(record.locations))
+    data = DiskArray(Path(kept).with_name(_KEPT_DATA), shape, record.stride)
+    masked_space = MaskedSpace(bold.space, record.locations)
+    return Series(data, masked_space, record.mean, record.notes, record.has_fault, record.signature)
 
 
 def read_run(run: Run, options: DataOptions, resources: Resources, spill: Path | None) -> Series:
     """The run's data, checked for faults. Without a file to `spill` to, they stay in memory."""
     bold = open_run(run)
-    mask = read_mask(() if run.atlas else run.masks, bold)
+    masks = () if run.atlas else run.masks  # `open_run` has averaged the regions inside them
+    mask = read_mask(masks, bold)
     series = read_series(bold, mask, run.experiment.kept, options, spill, resources)
     series = replace(series, signature=signature_of(series))
-    if fault := series_fault(series, run.experiment, in_percent=options.scaling == "percent"):
-        return replace(series, notes=[*series.notes, f"{run.bold[0]}: {fault}"], has_fault=True)
-    return series
+    fault = series_fault(series, run.experiment, in_percent=options.scaling == "percent")
+    if not fault:
+        return series
+    notes = [*series.notes, f"{run.bold[0]}: {fault}"]
+    return replace(series, notes=notes, has_fault=True)
 
 
 @contextmanager
 def series_of(
     run: Run, options: DataOptions, resources: Resources, folder: Path | None, kept: Kept = None
 ) -> Iterator[Series]:
-    """The run's data, which are read unless they were `kept`."""
+    """Yield the run's data, which are read unless they were `kept`.
+
+    Data that do not fit in memory lie in the `folder` until the block ends.
+    """
     if kept:
         yield kept_series(run, kept)
         return
-    spill = folder / "spill.f32" if folder else None
+    spill = None
+    if folder:
+        spill = folder / "spill.f32"
     try:
         yield read_run(run, options, resources, spill)
     finally:
@@ -109,29 +148,31 @@ def series_of(
 
 def keep_series(series: Series, options: DataOptions, folder: Path) -> tuple[Path, Path]:
     """Store the masked data; returns the file to pass to `series_of`, and the data's own."""
-    data, path = series.data, folder / _DATA
+    data = series.data
+    data_path = folder / _KEPT_DATA
     if isinstance(data, DiskArray):
         stride = data.stride
-        data.path.replace(path)
+        data.path.replace(data_path)
     else:
         stride = data.shape[1]
-        with open(path, "wb") as file:
+        with open(data_path, "wb") as file:
             file.writelines(row.data for row in data)
-    kept = KeptSeries(
-        stride,
-        series.masked_space.locations,
-        series.mean,
-        series.notes,
-        options,
-        series.has_fault,
-        series.signature,
+    record = KeptSeries(
+        stride=stride,
+        locations=series.masked_space.locations,
+        mean=series.mean,
+        notes=series.notes,
+        options=options,
+        has_fault=series.has_fault,
+        signature=series.signature,
     )
-    return write_record(folder / KEPT, kept), path
+    return write_record(folder / KEPT, record), data_path
 
 
 def read_and_keep(
     run: Run, options: DataOptions, resources: Resources, folder: Path
 ) -> tuple[Path, Path]:
+    """Read a run and store its masked data; returns the two files of `keep_series`."""
     folder.mkdir(exist_ok=True)
     with series_of(run, options, resources, folder) as series:
         return keep_series(series, options, folder)
