@@ -19,68 +19,85 @@ class RunEstimates:
     contrasts: Collection[str]
     locations: Callable[[], Array]
     design: Callable[[], DesignMatrix]
-    read: Callable[[str], RunEstimate]
+    read: Callable[[str], RunEstimate]  # by label
 
     def at(self, estimate: RunEstimate, locations: Array) -> Estimate:
-        return estimate.at(np.searchsorted(self.locations(), locations))
+        """One of this run's estimates, at some of its `locations`."""
+        places = np.searchsorted(self.locations(), locations)
+        return estimate.at(places)
 
 
 @dataclass(frozen=True)
 class Combination:
-    """`at` gives the estimate at some locations, holding one run's at a time.
+    """How runs are combined for one contrast.
 
     `runs` are the indices of those that count. `weights` are theirs, or None for their precisions.
+    `estimate_at` gives the estimate at some locations, holding one run's at a time.
     """
 
     runs: list[int]
     weights: list[float] | None
-    at: Callable[[Array], Estimate]
+    estimate_at: Callable[[Array], Estimate]
     is_between_runs: bool = False
 
 
 def _between_runs(contrast: Contrast, runs: Mapping[int, RunEstimates]) -> Combination | None:
-    """A contrast whose conditions share no run. Each is its mean over the runs that have it."""
-    label, terms = terms_label(contrast.label), sorted(contrast.terms)
-    has = {index: term_weights(contrast, run.design()).any(axis=1) for index, run in runs.items()}
-    counts = np.sum(list(has.values()), axis=0)
-    if not counts.all():
+    """The combination for a contrast whose conditions share no run; None if one is in no run.
+
+    Each condition's effect is its mean over the runs that have it. So every run contributes its
+    terms' estimates, times the contrast's weights divided by the number of runs with that term.
+    """
+    terms = sorted(contrast.terms)
+    has_terms_by_run = {}
+    for index, run in runs.items():
+        has_terms_by_run[index] = term_weights(contrast, run.design()).any(axis=1)
+    runs_per_term = np.sum(list(has_terms_by_run.values()), axis=0)
+    if not runs_per_term.all():
         return None
-    rows = [contrast.rows[index] for index in contrast.independent_rows()]
-    weights = np.array([[row.get(name, 0.0) for name in terms] for row in rows]) / counts
-    having = [index for index, present in has.items() if present.any()]
+    rows = []
+    for row_index in contrast.independent_rows():
+        row = contrast.rows[row_index]
+        rows.append([row.get(term, 0.0) for term in terms])
+    weights = np.array(rows) / runs_per_term  # rows × terms
+    indices = [index for index, has_terms in has_terms_by_run.items() if has_terms.any()]
+    label = terms_label(contrast.label)
 
-    def at(locations: Array) -> Estimate:
-        used = (runs[index] for index in having)
-        return weighted_sum(
-            (1.0, run.at(run.read(label).combined(weights), locations)) for run in used
-        )
+    def contribution(run: RunEstimates, locations: Array) -> Estimate:
+        return run.at(run.read(label).combined(weights), locations)
 
-    return Combination(having, None, at, is_between_runs=True)
+    def estimate_at(locations: Array) -> Estimate:
+        return weighted_sum((1.0, contribution(runs[index], locations)) for index in indices)
+
+    return Combination(indices, None, estimate_at, is_between_runs=True)
 
 
 def combination(
     contrast: Contrast, runs: Mapping[int, RunEstimates], run_weights: str
 ) -> Combination | None:
-    """Of the runs that have the contrast and give it a weight; None if it cannot be made."""
-    given = contrast.run_weights
-    having = [
-        index
-        for index, run in runs.items()
-        if contrast.name in run.contrasts and (given is None or given[index])
-    ]
-    if not having:
-        return None if given else _between_runs(contrast, runs)
-    weights = None
-    if given:
-        weights = [given[index] for index in having]
-    elif run_weights == "equal" and len(having) > 1:
-        weights = [1 / len(having)] * len(having)
+    """How to combine the runs that have the contrast and give it a weight; None if none can be.
 
-    def at(locations: Array) -> Estimate:
-        used = (runs[index] for index in having)
-        estimates = (run.at(run.read(contrast.label), locations) for run in used)
+    `run_weights` is "equal" or "precision", and yields to the contrast's own weights for the runs.
+    The formulas are under "Combining runs" in docs/methods.md.
+    """
+    session_weights = contrast.run_weights
+    indices = [index for index, run in runs.items() if contrast.name in run.contrasts]
+    if session_weights is not None:
+        indices = [index for index in indices if session_weights[index]]
+    if not indices:
+        if session_weights:
+            return None
+        return _between_runs(contrast, runs)
+    weights = None
+    if session_weights:
+        weights = [session_weights[index] for index in indices]
+    elif run_weights == "equal" and len(indices) > 1:
+        weights = [1 / len(indices)] * len(indices)
+
+    def estimate_at(locations: Array) -> Estimate:
+        used_runs = [runs[index] for index in indices]
+        estimates = (run.at(run.read(contrast.label), locations) for run in used_runs)
         if weights:
             return weighted_sum(zip(weights, estimates, strict=True))
         return fixed_effects(estimates)
 
-    return Combination(having, weights, at)
+    return Combination(indices, weights, estimate_at)

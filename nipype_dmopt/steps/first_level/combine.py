@@ -1,17 +1,16 @@
 """Average runs, equally or by precision, holding one run's estimates at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ...arrays import common
-from ...errors import InputError
+from ...glm.estimates import Estimate
 from ...io.files import FilePath
 from ...io.images.spaces import MaskedSpace
 from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.results import Results, Writer, map_stem
-from ...io.stored.summaries import ContrastResult, FirstLevelSummary
+from ...io.stored.summaries import ContrastResult, FirstLevelSummary, RequiredEffect
 from ...io.tables.table import write_records
 from ...measures.cluster_table import write_cluster_tables
 from ...model.contrasts import Contrast
@@ -19,64 +18,85 @@ from ...options.base import OptionsInForce
 from ...options.effective import ThresholdOptions
 from ...options.first_level import ClusterOptions, CombineOptions
 from ..runs.copies import copy_notes
+from ..runs.voxels import shared_by_runs
 from .across_runs import RunEstimates, combination
 from .delays import write_delays
-from .maps import STATS, about_map, write_contrast
+from .maps import STATS, map_sidecar, write_contrast
 from .quality import mean_quality
 from .required import pool_errors, required_effects
 
 
-def _provenance(runs: Sequence[FirstLevelSummary]) -> Provenance:
-    settings = Settings.of_all([run.settings for run in runs])
-    inputs = tuple(files for run in runs for files in run.runs)
-    return replace(runs[0].provenance(), settings=settings, inputs=inputs)
+def _joint_provenance(runs: Iterable[Results], clusters: ClusterOptions) -> Provenance:
+    """The first run's provenance, with all runs' settings and files, and any atlas for peaks."""
+    summaries = [run.summary for run in runs]
+    settings = Settings.of_all([summary.settings for summary in summaries])
+    if clusters.peak_atlas:
+        settings = settings.adding(OptionsInForce(clusters))
+    inputs = tuple(files for summary in summaries for files in summary.runs)
+    return replace(summaries[0].provenance(), settings=settings, inputs=inputs)
 
 
-def _stored(run: Results) -> RunEstimates:
-    names = [entry.name for entry in run.contrasts]
-    stored = run.estimates
-    return RunEstimates(names, stored.locations, lambda: run.design.design, stored.read)
+def _stored_estimates(run: Results) -> RunEstimates:
+    """A run's estimates, which are read from its folder when they are needed."""
+    return RunEstimates(
+        contrasts=[entry.name for entry in run.contrasts],
+        locations=run.estimates.locations,
+        design=lambda: run.design.design,
+        read=run.estimates.read,
+    )
 
 
-def _reuse(run: Results, contrast: Contrast, entry: ContrastResult, writer: Writer) -> None:
-    """A lone run's maps are the subject's."""
+def _reuse_maps(run: Results, contrast: Contrast, entry: ContrastResult, writer: Writer) -> None:
+    """Take a lone run's maps of a contrast for the subject's."""
     for stat in STATS[contrast.kind]:
-        about = about_map(entry, stat, run.options)
-        writer.reuse(run.file(map_stem(stat, contrast.label)), **about)
-    if (table := run.path.with_name(f"contrast-{contrast.label}_statmap.tsv")).exists():
-        writer.reuse(table, **about_map(entry, "all", run.options))
+        path = run.file(map_stem(stat, contrast.label))
+        writer.reuse(path, **map_sidecar(entry, stat, run.options))
+    table = run.path.with_name(f"contrast-{contrast.label}_statmap.tsv")
+    if table.exists():
+        writer.reuse(table, **map_sidecar(entry, "all", run.options))
 
 
-def _combine(
+def _combine_contrast(
     runs: Mapping[int, Results], masked_space: MaskedSpace, contrast: Contrast, writer: Writer
 ) -> ContrastResult | None:
-    """Write one contrast's maps."""
+    """Write one contrast's combined maps, and return its entry; None if no run can give it."""
     first = next(iter(runs.values()))
-    stored = {index: _stored(run) for index, run in runs.items()}
-    combined = combination(contrast, stored, first.options[CombineOptions].run_weights)
+    estimates = {index: _stored_estimates(run) for index, run in runs.items()}
+    combined = combination(contrast, estimates, first.options[CombineOptions].run_weights)
     if combined is None:
         return None
-    entries = [
-        entry
-        for index in combined.runs
-        for entry in runs[index].contrasts
-        if entry.name == contrast.name
-    ]
-    if len(runs) == len(entries) == 1 and not combined.weights:
-        _reuse(first, contrast, entry := entries[0], writer)
+    run_entries = []
+    for index in combined.runs:
+        run_entries += [entry for entry in runs[index].contrasts if entry.name == contrast.name]
+
+    def estimate_part(part: slice) -> Estimate:
+        return combined.estimate_at(masked_space.locations[part])
+
+    if len(runs) == len(run_entries) == 1 and not combined.weights:
+        entry = run_entries[0]
+        _reuse_maps(first, contrast, entry, writer)
     else:
-        entry, _ = write_contrast(
-            writer,
-            masked_space,
-            contrast,
-            lambda part: combined.at(masked_space.locations[part]),
-            first.options,
-        )
+        entry, _ = write_contrast(writer, masked_space, contrast, estimate_part, first.options)
     entry = replace(entry, runs=[index + 1 for index in combined.runs])
     if combined.is_between_runs:
         return replace(entry, across_runs=True)
-    plans = [entry.planned for entry in entries if entry.planned]
-    return replace(entry, planned=pool_errors(plans, combined.weights) if plans else None)
+    plans = [run_entry.planned for run_entry in run_entries if run_entry.planned]
+    planned = None
+    if plans:
+        planned = pool_errors(plans, combined.weights)
+    return replace(entry, planned=planned)
+
+
+def _write_required_effects(
+    writer: Writer, entries: Sequence[ContrastResult], run: Results
+) -> tuple[list[RequiredEffect], list[str]]:
+    """Write required_effects.tsv under one `run`'s options; returns its rows, and any warnings."""
+    noise = run.options[ThresholdOptions].noise
+    rows, notes = required_effects(entries, noise, in_percent=run.in_percent)
+    if rows:
+        path = write_records(writer.folder / "required_effects.tsv", [vars(row) for row in rows])
+        writer.add(path)
+    return rows, notes
 
 
 def combine_runs(
@@ -88,41 +108,38 @@ def combine_runs(
     clusters: ClusterOptions | None = None,
 ) -> Writer:
     """Write the combined maps of the fitted runs, or of those whose indices are in `only`."""
-    runs = {i: Results(path) for i, path in enumerate(summaries) if only is None or i in only}
-    first, provenance = next(iter(runs.values())), _provenance([r.summary for r in runs.values()])
     clusters = clusters or ClusterOptions()
-    if clusters.peak_atlas:
-        provenance = replace(
-            provenance, settings=provenance.settings.adding(OptionsInForce(clusters))
-        )
-    masked_space = MaskedSpace(
-        first.masked_space.space, common(run.estimates.locations() for run in runs.values())
-    )
-    if not len(masked_space.locations):
-        raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
-    writer, contrasts = Writer(folder, provenance), first.summary.all_contrasts or ()
-    entries = [
-        *filter(None, writer.in_threads(partial(_combine, runs, masked_space), contrasts, threads))
-    ]
+    runs_by_index = {}
+    for index, path in enumerate(summaries):
+        if only is None or index in only:
+            runs_by_index[index] = Results(path)
+    runs = list(runs_by_index.values())
+    first = runs[0]
+    provenance = _joint_provenance(runs, clusters)
+    masked_space = shared_by_runs(first.masked_space, (run.estimates.locations() for run in runs))
+    writer = Writer(folder, provenance)
+
+    contrasts = first.summary.all_contrasts or ()
+    combine = partial(_combine_contrast, runs_by_index, masked_space)
+    entries = [entry for entry in writer.in_threads(combine, contrasts, threads) if entry]
     writer.map("mask", masked_space, 1.0, description="the voxels analysed in every run")
-    rows, notes = required_effects(
-        entries, first.options[ThresholdOptions].noise, in_percent=first.in_percent
-    )
-    if rows:
-        writer.add(write_records(folder / "required_effects.tsv", [vars(row) for row in rows]))
-    delay, timing = write_delays(writer, list(runs.values()), masked_space)
-    copies = copy_notes(provenance.runs)
-    earlier = [note for run in runs.values() for note in run.summary.warnings]
+    required, required_notes = _write_required_effects(writer, entries, first)
+    delay, delay_notes = write_delays(writer, runs, masked_space)
+
+    run_notes = [note for run in runs for note in run.summary.warnings]
+    notes = [*warnings, *copy_notes(provenance.runs), *run_notes, *delay_notes, *required_notes]
+    qualities = [run.summary.quality for run in runs if run.summary.quality]
     summary = FirstLevelSummary(
         **vars(provenance),
         contrasts=entries,
         all_contrasts=contrasts,
-        required_effects=rows,
+        required_effects=required,
         delay=delay,
-        quality=mean_quality([run.summary.quality for run in runs.values() if run.summary.quality]),
+        quality=mean_quality(qualities),
         voxels=len(masked_space.locations),
         extension=masked_space.space.extension,
-        warnings=list(dict.fromkeys([*warnings, *copies, *earlier, *timing, *notes])),
+        warnings=list(dict.fromkeys(notes)),
     )
-    write_cluster_tables(writer, Results(writer.summary(summary)), clusters.peak_atlas, threads)
+    results = Results(writer.summary(summary))
+    write_cluster_tables(writer, results, clusters.peak_atlas, threads)
     return writer

@@ -4,12 +4,13 @@ The best design depends on the noise's autocorrelation, which is unknown until t
 the fit optimises a task design, and one that is made without data assumes a usual noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from ...arrays import Array
 from ...glm.weighting import Weighting
 from ...io.files import stamp
 from ...io.fsl.vest import write_design_con, write_design_mat
@@ -30,9 +31,13 @@ from ...model.splines import describe_curve
 from ...options.base import OptionsInForce
 from ...options.first_level import BasisOptions, FamilyOptions
 
+_INFUSION_SNR = 1.0  # without --snr; see "The paper's problem" in docs/methods.md
+
 
 @dataclass(frozen=True)
 class DesignFiles:
+    """The paths that `write_design` wrote. The last two are FSL's."""
+
     model_file: Path
     design_file: Path
     sidecar: Path
@@ -40,68 +45,85 @@ class DesignFiles:
     design_con: Path | None = None
 
 
-def _family(shape: RunShape | None, options: FamilyOptions) -> RunShape:
-    if shape:
-        return shape.map(lambda response: around(response, options.hrf_spread))
-    if options.hrf_table:
-        return RunShape((read_responses(options.hrf_table),))
-    return RunShape((named_family(options.hrf_family, options.hrf_spread),))
-
-
 @dataclass(frozen=True)
-class _Variant:
-    """The design for one shape."""
+class _ShapeDesign:
+    """The design for one shape, with the names of the columns that optimising added."""
 
     design: DesignMatrix
     added_columns: list[str]
     outcome: DesignOutcome | None
 
 
-def _variant(
+def _response_family(shape: RunShape | None, options: FamilyOptions) -> RunShape:
+    """The responses to optimise over: around a learned `shape`, or else as the options say."""
+    if shape:
+        return shape.map(lambda response: around(response, options.hrf_spread))
+    if options.hrf_table:
+        family = read_responses(options.hrf_table)
+        return RunShape((family,))
+    return RunShape((named_family(options.hrf_family, options.hrf_spread),))
+
+
+def _design_for_shape(
     run: Run,
-    stored: SampledShape | None,
+    sampled_shape: SampledShape | None,
     options: FamilyOptions | None,
     weighting: Weighting | None,
-) -> _Variant:
-    basis, experiment = run.settings.options[BasisOptions], run.experiment
-    shape = stored.interpolated() if stored else None
+) -> _ShapeDesign:
+    """The run's design under one shape or the canonical one; with `options`, optimised."""
+    basis = run.settings.options[BasisOptions]
+    experiment = run.experiment
+    shape = None
+    if sampled_shape:
+        shape = sampled_shape.interpolated()
     ordinary = build_design(experiment, basis.hrf, basis.fir_length, shape)
-    design, outcome = ordinary, None
+    design = ordinary
+    outcome = None
     if options and basis.infusion and basis.infusion_delays:
+        start, rise = basis.infusion
+        snr = options.snr or _INFUSION_SNR
         design, outcome = optimize_infusion(
-            experiment, ordinary, *basis.infusion, basis.infusion_delays, options.snr or 1.0
+            experiment, ordinary, start, rise, basis.infusion_delays, snr
         )
     elif options and experiment.conditions:
         centre = shape or RunShape((canonical(),))
-        optimizer = TaskOptimizer(experiment, ordinary, _family(shape, options), centre, options)
+        family = _response_family(shape, options)
+        optimizer = TaskOptimizer(experiment, ordinary, family, centre, options)
         if optimizer.usable:
             design, outcome = optimizer.solve(run.contrasts, weighting)
-    return _Variant(design, [name for name in design.names if name not in ordinary.names], outcome)
+    added_columns = [name for name in design.names if name not in ordinary.names]
+    return _ShapeDesign(design, added_columns, outcome)
 
 
-def _same_columns(designs: Sequence[DesignMatrix]) -> list[DesignMatrix]:
-    """Parcels' designs share their columns, so one that needed fewer gets empty ones."""
+def _columns_by_name(design: DesignMatrix) -> dict[str, Array]:
+    return dict(zip(design.names, design.matrix.T, strict=True))
+
+
+def _with_same_columns(designs: Sequence[DesignMatrix]) -> list[DesignMatrix]:
+    """The parcels' designs, all with the widest one's columns. Those that one lacks are zeros."""
     widest = max(designs, key=lambda design: len(design.names))
-    columns = [dict(zip(design.names, design.matrix.T, strict=True)) for design in designs]
-    empty = np.zeros(len(widest.kept))
-    return [
-        replace(widest, matrix=np.column_stack([own.get(n, empty) for n in widest.names]))
-        for own in columns
-    ]
+    zeros = np.zeros(len(widest.kept))
+    padded = []
+    for design in designs:
+        columns = _columns_by_name(design)
+        matrix = np.column_stack([columns.get(name, zeros) for name in widest.names])
+        padded.append(replace(widest, matrix=matrix))
+    return padded
 
 
-def _features(shape: SampledShape | None) -> tuple[float, float]:
-    """The time to peak and the width of the response in use."""
+def _peak_and_width(shape: SampledShape | None) -> tuple[float, float]:
+    """The time to peak and the width of the response in use, in seconds."""
     shape = shape or SampledShape.of(RunShape((canonical(),)))
-    return describe_curve(shape.times, shape.responses.mean(axis=0))[:2]
+    mean_response = shape.responses.mean(axis=0)
+    return describe_curve(shape.times, mean_response)[:2]
 
 
 def run_settings(
     run: Run, shapes: RunShapes | None, options: FamilyOptions | None, outcome: DesignOutcome | None
 ) -> Settings:
-    settings = run.settings.adding(
-        OptionsInForce(), method="canonical" if run.experiment.conditions else "given"
-    )
+    """The run's settings, with the method by which its design was made, and that method's facts."""
+    method = "canonical" if run.experiment.conditions else "given"
+    settings = run.settings.adding(OptionsInForce(), method=method)
     if options and outcome:
         settings = settings.adding(
             OptionsInForce(options),
@@ -111,10 +133,11 @@ def run_settings(
             corrected=outcome.corrected,
         )
     if shapes:
-        peak, width = _features(shapes.whole)
+        method = "hybrid" if outcome else "adaptive"
+        peak, width = _peak_and_width(shapes.whole)
         settings = settings.adding(
             shapes.settings.options,
-            method=shapes.method or ("hybrid" if outcome else "adaptive"),
+            method=shapes.method or method,
             inference=shapes.inference,
             shape_peak=peak,
             shape_width=width,
@@ -130,46 +153,67 @@ def make_design(
     weighting: Weighting | None = None,
 ) -> StoredRunDesign:
     """The design under any learned `shapes`; with `options`, optimised for a fit's `weighting`."""
-    parts = shapes.parcels if shapes else {}
-    every = (shapes.whole if shapes else None, *parts.values())
-    variants = [_variant(run, shape, options, weighting) for shape in every]
-    design, *others = _same_columns([variant.design for variant in variants])
+    whole_shape = None
+    parcel_shapes: Mapping[int, SampledShape | None] = {}
+    if shapes:
+        whole_shape = shapes.whole
+        parcel_shapes = shapes.parcels
+    by_shape = [
+        _design_for_shape(run, shape, options, weighting)
+        for shape in (whole_shape, *parcel_shapes.values())
+    ]
+    outcome = by_shape[0].outcome
+    design, *parcel_designs = _with_same_columns([variant.design for variant in by_shape])
+    parcel_stamp = None
+    if shapes and shapes.parcel_file:
+        parcel_stamp = stamp(shapes.parcel_file)
     return StoredRunDesign(
         design=design,
-        added_columns=max((variant.added_columns for variant in variants), key=len),
-        settings=run_settings(run, shapes, options, variants[0].outcome),
-        parcels=dict(zip(parts, others, strict=True)),
-        parcel_stamp=stamp(shapes.parcel_file) if shapes and shapes.parcel_file else None,
+        added_columns=max((variant.added_columns for variant in by_shape), key=len),
+        settings=run_settings(run, shapes, options, outcome),
+        parcels=dict(zip(parcel_shapes, parcel_designs, strict=True)),
+        parcel_stamp=parcel_stamp,
         shapes=shapes,
         family=options,
-        outcome=variants[0].outcome,
+        outcome=outcome,
     )
+
+
+def stacked_rows(weights: Iterable[Array], design: DesignMatrix) -> Array:
+    """All rows of these `weights` as one array (rows × columns), which may have none."""
+    no_rows = np.empty((0, len(design.names)))
+    return np.vstack([no_rows, *weights])
 
 
 def write_design(
-    run: Run, made: StoredRunDesign, folder: Path, *, for_fsl: bool = True
+    run: Run, run_design: StoredRunDesign, folder: Path, *, for_fsl: bool = True
 ) -> DesignFiles:
     """Write the design for our fit, and as other software reads it."""
-    design = made.design.with_spikes()
-    found = resolve([c for c in run.contrasts if c.kind == "t"], design)
-    weights = np.vstack([np.empty((0, len(design.names))), *found.values()])
-    about: tuple[object, ...] = (
-        DesignSidecar(columns=design.names, contrast_names=list(found), contrasts=weights),
-        made.outcome or {},
+    design = run_design.design.with_spikes()
+    t_contrasts = [contrast for contrast in run.contrasts if contrast.kind == "t"]
+    weights_by_name = resolve(t_contrasts, design)
+    names = list(weights_by_name)
+    weights = stacked_rows(weights_by_name.values(), design)
+    sidecar_parts: tuple[object, ...] = (
+        DesignSidecar(columns=design.names, contrast_names=names, contrasts=weights),
+        run_design.outcome or {},
         RunDesignSidecar(
-            made.added_columns, made.parcel_file, made.parcel_stamp, made.settings, run.inputs
+            run_design.added_columns,
+            run_design.parcel_file,
+            run_design.parcel_stamp,
+            run_design.settings,
+            run.inputs,
         ),
     )
-    columns = dict(zip(design.names, design.matrix.T, strict=True))
     files = DesignFiles(
-        model_file=write_record(folder / MODEL, made),
-        design_file=write_table(folder / "design.tsv", columns),
-        sidecar=write_document(folder / "design.json", DesignSidecar.KIND, *about),
+        model_file=write_record(folder / MODEL, run_design),
+        design_file=write_table(folder / "design.tsv", _columns_by_name(design)),
+        sidecar=write_document(folder / "design.json", DesignSidecar.KIND, *sidecar_parts),
     )
     if not for_fsl:
         return files
-    return replace(
-        files,
-        design_mat=write_design_mat(folder / "design.mat", design.matrix),
-        design_con=write_design_con(folder / "design.con", list(found), weights) if found else None,
-    )
+    design_mat = write_design_mat(folder / "design.mat", design.matrix)
+    design_con = None
+    if names:
+        design_con = write_design_con(folder / "design.con", names, weights)
+    return replace(files, design_mat=design_mat, design_con=design_con)

@@ -1,9 +1,7 @@
 """Fit one run's series. Nothing is written: commands, interfaces and the library all come here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from ...arrays import Array
 from ...glm.estimates import RunEstimate
@@ -15,11 +13,11 @@ from ...io.stored.designs import StoredRunDesign
 from ...io.stored.estimates import EVERY_ROW, terms_label
 from ...io.stored.runs import Run
 from ...io.stored.shapes import RunShapes
-from ...model.contrasts import every_row, resolve, row_weights, term_weights
+from ...model.contrasts import Contrast, every_row, resolve, row_weights, term_weights
 from ...model.design import DesignMatrix
 from ...options.base import OPTIMIZING, OptionsInForce
 from ...options.first_level import CombineOptions, FamilyOptions, MethodOptions, NoiseOptions
-from .design import make_design
+from .design import make_design, stacked_rows
 from .locations import LocationDesigns
 from .noise import noise_warnings
 
@@ -35,18 +33,19 @@ class PlannedRun:
     """A run's design before any contrast is known.
 
     The best task design depends on the noise and on the contrasts. So where one is to be optimised,
-    `made` is still the ordinary one, and `weighting` is the noise's.
+    `run_design` is still the ordinary one, and `weighting` is the noise's.
     """
 
-    made: StoredRunDesign
+    run_design: StoredRunDesign
     weighting: Weighting | None = None
 
 
 @dataclass(frozen=True)
 class FittedRun:
-    """`weights` are those of the contrasts that the run has, by name.
+    """A run's fit, from which its contrasts' estimates are taken.
 
-    `estimate` gives the estimate of each of the `labels`.
+    `weights` are those of the contrasts that the run has, by name. `estimate` gives the estimate of
+    each of the `labels`.
     """
 
     designs: LocationDesigns
@@ -56,47 +55,60 @@ class FittedRun:
     estimate: Callable[[str], RunEstimate]
 
     @property
-    def made(self) -> StoredRunDesign:
-        return self.designs.made
+    def run_design(self) -> StoredRunDesign:
+        return self.designs.run_design
 
     @property
     def is_optimistic(self) -> bool:
-        return self.made.shapes is not None and self.made.shapes.inference == "same-data"
+        """Whether the response was learned from the data that it was fitted to."""
+        shapes = self.run_design.shapes
+        return shapes is not None and shapes.inference == "same-data"
 
 
 def plan_run(
     run: Run, shapes: RunShapes | None, series: Series, options: OptionsInForce, threads: int = 1
 ) -> PlannedRun:
     """The design under any learned `shapes`. Each location's own response needs no optimising."""
-    is_optimized = options[MethodOptions].method in OPTIMIZING and not (shapes and shapes.local)
-    family = options[FamilyOptions] if is_optimized else None
-    if family is None or not run.experiment.conditions:
-        return PlannedRun(make_design(run, shapes, family))
-    made = replace(make_design(run, shapes), family=family)
+    is_local = bool(shapes and shapes.local)
+    if options[MethodOptions].method not in OPTIMIZING or is_local:
+        return PlannedRun(make_design(run, shapes))
+    family_options = options[FamilyOptions]
+    if not run.experiment.conditions:  # only a task's design waits for the noise
+        return PlannedRun(make_design(run, shapes, family_options))
+    ordinary = replace(make_design(run, shapes), family=family_options)
     noise = NoiseModel(
-        series.data, made.design, options[NoiseOptions], threads, weighting_alone=True
+        series.data, ordinary.design, options[NoiseOptions], threads, weighting_alone=True
     )
-    return PlannedRun(made, noise.weighting)
+    return PlannedRun(ordinary, noise.weighting)
 
 
-def _wanted(
-    run: Run, design: DesignMatrix, options: OptionsInForce, *, for_feat: bool
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The weights of the contrasts that the run has, by name; and by label, of all to estimate."""
-    weights = resolve(run.contrasts, design)
-    wanted, t_rows = {}, [np.empty((0, len(design.names)))]
-    for contrast in run.contrasts:
-        if contrast.name not in weights:  # for contrasts between runs
-            wanted[terms_label(contrast.label)] = term_weights(contrast, design)
+def _weights_to_estimate(
+    contrasts: Sequence[Contrast],
+    weights: Mapping[str, Array],
+    design: DesignMatrix,
+    options: OptionsInForce,
+    *,
+    for_feat: bool,
+) -> dict[str, Array]:
+    """The weights (rows × columns) of all that the fit is to estimate, by label.
+
+    `weights` are those of the `contrasts` that the run has, by name.
+    """
+    weights_by_label = {}
+    t_weights = []
+    for contrast in contrasts:
+        if contrast.name not in weights:  # its terms are kept, for a contrast between runs
+            weights_by_label[terms_label(contrast.label)] = term_weights(contrast, design)
             continue
-        wanted[contrast.label] = weights[contrast.name][contrast.independent_rows()]
+        rows = weights[contrast.name]
+        weights_by_label[contrast.label] = rows[contrast.independent_rows()]
         if contrast.kind == "t":
-            t_rows.append(weights[contrast.name])
+            t_weights.append(rows)
     if options[CombineOptions].write_covariance:
-        wanted[JOINTLY] = np.vstack(t_rows)
+        weights_by_label[JOINTLY] = stacked_rows(t_weights, design)
     if for_feat:
-        wanted[EVERY_ROW] = row_weights(every_row(run.contrasts), design)
-    return weights, wanted
+        weights_by_label[EVERY_ROW] = row_weights(every_row(contrasts), design)
+    return weights_by_label
 
 
 def fit_series(
@@ -109,29 +121,38 @@ def fit_series(
     keep_coefficients: bool = False,
 ) -> FittedRun:
     """Estimate the run's contrasts. Residuals and a .feat folder need `keep_coefficients`."""
-    made = planned.made
+    run_design = planned.run_design
     if planned.weighting is not None:
-        made = make_design(run, made.shapes, made.family, planned.weighting)
-    weights, wanted = _wanted(run, made.design, options, for_feat=keep_coefficients)
-    designs = LocationDesigns.of(run, made, series.masked_space)
-    fit, estimate = designs.fit(
-        series.data, wanted, options[NoiseOptions], threads, keep_coefficients=keep_coefficients
+        run_design = make_design(run, run_design.shapes, run_design.family, planned.weighting)
+    weights = resolve(run.contrasts, run_design.design)
+    weights_by_label = _weights_to_estimate(
+        run.contrasts, weights, run_design.design, options, for_feat=keep_coefficients
     )
-    return FittedRun(designs, fit, weights, list(wanted), estimate)
+    designs = LocationDesigns.of(run, run_design, series.masked_space)
+    fit, estimate = designs.fit(
+        series.data,
+        weights_by_label,
+        options[NoiseOptions],
+        threads,
+        keep_coefficients=keep_coefficients,
+    )
+    return FittedRun(designs, fit, weights, list(weights_by_label), estimate)
 
 
 def fit_notes(run: Run, fitted: FittedRun, series: Series, options: OptionsInForce) -> list[str]:
     """All of a run's warnings."""
-    notes, made = list(run.notes), fitted.made
+    notes = list(run.notes)
     if fitted.is_optimistic:
         notes.append(OPTIMISTIC)
     notes += series.notes
-    if made.outcome and made.outcome.lacked_room:
+    outcome = fitted.run_design.outcome
+    if outcome and outcome.lacked_room:
         notes.append(
             f"{run.bold[0]}: censoring and confounds leave no room for the optimized design, so "
             "this run has the ordinary one. An early or late response then looks smaller than in "
             "other runs. Use fewer confounds, or leave the run out."
         )
-    rows = np.vstack([np.empty((0, len(made.design.names))), *fitted.weights.values()])
+    design = fitted.run_design.design
+    tested_rows = stacked_rows(fitted.weights.values(), design)
     noise_model = options[NoiseOptions].noise_model
-    return notes + noise_warnings(run, series, made.design, fitted.fit, rows, noise_model)
+    return notes + noise_warnings(run, series, design, fitted.fit, tested_rows, noise_model)

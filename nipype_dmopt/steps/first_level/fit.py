@@ -1,5 +1,6 @@
 """Fit one run, and write its maps."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -7,10 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array, meanwhile
-from ...glm.fit import Fit
 from ...io.files import FilePath
 from ...io.images.series import Series
-from ...io.stored.designs import StoredRunDesign
 from ...io.stored.estimates import COVARIANCE, Covariance, EstimateFiles
 from ...io.stored.provenance import Provenance
 from ...io.stored.records import read_record, write_record
@@ -34,60 +33,174 @@ from .quality import course_of, quality_of
 from .required import planned_errors
 
 FIT_OPTIONS = (DataOptions, NoiseOptions, CombineOptions, ThresholdOptions)
-_PEAKS_KEPT = 12
+_PEAKS_KEPT = 12  # so many contrasts, the first, keep their peak's time course for the report
 
 
 def _peak_fit(series: Series, designs: LocationDesigns, voxel: int) -> Array:
-    """A voxel's data and least-squares fit, both without the nuisance, for the report."""
+    """A voxel's data and least-squares fit, both without the nuisance, for the report.
+
+    The result is 2 × volumes, with NaN in censored volumes.
+    """
     design = designs.at(voxel)
     values = series.data[:, voxel : voxel + 1][:, 0].astype(float)
-    coefficients = design.basis[1] @ (values[design.kept] @ design.basis[0])
-    task = design.n_interest + len(designs.made.added_columns)
-    fitted = design.matrix[:, :task] @ coefficients[:task]
-    adjusted = values - design.matrix[:, task:] @ coefficients[task:]
-    return np.where(design.kept, [adjusted, fitted], np.nan)
+    basis, to_coefficients = design.basis
+    coefficients = to_coefficients @ (values[design.kept] @ basis)
+    n_task = design.n_interest + len(designs.run_design.added_columns)
+    task_fit = design.matrix[:, :n_task] @ coefficients[:n_task]
+    nuisance_fit = design.matrix[:, n_task:] @ coefficients[n_task:]
+    return np.where(design.kept, [values - nuisance_fit, task_fit], np.nan)
 
 
-def _keep_for_later(
-    kept: EstimateFiles,
+def _store_delays_and_course(
+    estimate_files: EstimateFiles,
     run: Run,
-    designs: LocationDesigns,
+    fitted: FittedRun,
     series: Series,
-    fit: Fit,
-    noise: NoiseOptions,
+    noise_options: NoiseOptions,
     threads: int,
 ) -> None:
-    """What the combining of runs and the report need, beside the contrasts."""
-    made = designs.made
+    """Store what the combining of runs and the report need, beside the contrasts."""
+    designs = fitted.designs
+    run_design = fitted.run_design
     if run.experiment.conditions:
-        has_one_shape = bool(made.shapes and made.shapes.whole) and designs.are_one
+        has_learned_shape = bool(run_design.shapes and run_design.shapes.whole)
         delays = fit_delays(
-            series.data, run.experiment, made.design, fit, threads, learned=has_one_shape
+            series.data,
+            run.experiment,
+            run_design.design,
+            fitted.fit,
+            threads,
+            learned=has_learned_shape and designs.is_same_everywhere,
         )
-        kept.write_delays(delays)
-    by_volume = fit.model.weighting.of_every_volume if noise.volume_weights == "auto" else None
-    kept.write_course(course_of(run, designs, series, by_volume))
+        estimate_files.write_delays(delays)
+    volume_weights = None
+    if noise_options.volume_weights == "auto":
+        volume_weights = fitted.fit.model.weighting.of_every_volume
+    estimate_files.write_course(course_of(run, designs, series, volume_weights))
+
+
+def _store_other_estimates(
+    writer: Writer,
+    estimate_files: EstimateFiles,
+    fitted: FittedRun,
+    tested: Sequence[Contrast],
+    locations: Array,
+    options: OptionsInForce,
+) -> None:
+    """Store the noise, and all estimates but those of the `tested` contrasts, which get maps."""
+    estimate_files.write_noise(locations, fitted.designs.noise_of_estimates(fitted.fit))
+    if "feat" in options[ExportOptions].export:
+        estimate_files.write_coefficients(fitted.fit.coefficients)
+    tested_labels = {contrast.label for contrast in tested}
+    for label in set(fitted.labels) - tested_labels - {JOINTLY}:
+        estimate_files.write(label, fitted.estimate(label))
+    if JOINTLY in fitted.labels:
+        covariance = Covariance(locations, fitted.estimate(JOINTLY))
+        writer.files.append(write_record(writer.folder / COVARIANCE, covariance))
+
+
+def _write_tested_contrast(
+    contrast: Contrast,
+    writer: Writer,
+    *,
+    estimate_files: EstimateFiles,
+    fitted: FittedRun,
+    series: Series,
+    drawn: Sequence[Contrast],
+    options: OptionsInForce,
+) -> ContrastResult:
+    """Write a contrast's maps and store its estimate, with its peak's fit if it is `drawn`."""
+    masked_space = series.masked_space
+    estimate = fitted.estimate(contrast.label)
+    entry, peak = write_contrast(writer, masked_space, contrast, estimate.at, options)
+    peak_fit = None
+    if any(contrast is other for other in drawn):
+        peak_fit = _peak_fit(series, fitted.designs, peak)
+    estimate_files.write(entry.label, estimate, peak_fit)
+    return replace(entry, peak_location=int(masked_space.locations[peak]))
 
 
 def _with_plans(
-    entries: list[ContrastResult], weights: dict[str, Array], made: StoredRunDesign, rho: float
+    entries: list[ContrastResult], fitted: FittedRun, autocorrelation: float
 ) -> list[ContrastResult]:
+    """The contrasts' `entries`, with what the design alone says of each t contrast's precision."""
     names = [entry.name for entry in entries if entry.kind == "t"]
     if not names:
         return entries
-    rows = np.vstack([weights[name] for name in names])
-    plans = dict(
-        zip(names, planned_errors(made.design, made.added_columns, rows, rho), strict=True)
-    )
-    return [replace(entry, planned=plans.get(entry.name)) for entry in entries]
+    run_design = fitted.run_design
+    rows = np.vstack([fitted.weights[name] for name in names])
+    plans = planned_errors(run_design.design, run_design.added_columns, rows, autocorrelation)
+    plans_by_name = dict(zip(names, plans, strict=True))
+    return [replace(entry, planned=plans_by_name.get(entry.name)) for entry in entries]
 
 
 def _write_residuals(writer: Writer, series: Series, fitted: FittedRun) -> None:
     residuals = fitted.designs.unexplained(series.data, fitted.fit.coefficients)
+    path = series.masked_space.save_series(writer.folder / "residuals", residuals)
     writer.add(
-        series.masked_space.save_series(writer.folder / "residuals", residuals),
+        path,
         description="the data less the whole design's fit, not whitened; 0 in censored volumes",
     )
+
+
+def _write_maps(
+    writer: Writer,
+    run: Run,
+    fitted: FittedRun,
+    series: Series,
+    options: OptionsInForce,
+    threads: int,
+) -> tuple[list[ContrastResult], list[str]]:
+    """Write a fit's maps and estimates; returns the contrasts' entries, and the run's warnings."""
+    noise_options = options[NoiseOptions]
+    estimate_files = EstimateFiles(writer.folder)
+    tested = [contrast for contrast in run.contrasts if contrast.name in fitted.weights]
+    locations = series.masked_space.locations
+    _store_other_estimates(writer, estimate_files, fitted, tested, locations, options)
+    write_tested = partial(
+        _write_tested_contrast,
+        estimate_files=estimate_files,
+        fitted=fitted,
+        series=series,
+        drawn=tested[:_PEAKS_KEPT],
+        options=options,
+    )
+    store_for_later = partial(
+        _store_delays_and_course, estimate_files, run, fitted, series, noise_options, threads
+    )
+    with meanwhile(store_for_later, threads):
+        entries = writer.in_threads(write_tested, tested, threads)
+        write_noise(writer, series, fitted.fit, noise_options)
+        notes = fit_notes(run, fitted, series, options)
+    if options[ExportOptions].write_residuals:
+        _write_residuals(writer, series, fitted)
+    return entries, notes
+
+
+def _write_fit(
+    run: Run, fitted: FittedRun, series: Series, options: OptionsInForce, folder: Path, threads: int
+) -> Writer:
+    """Write all of a fitted run's files, and return the writer that lists them."""
+    design_files = write_design(run, fitted.run_design, folder, for_fsl=False)
+    settings = fitted.run_design.settings.adding(options.only(*FIT_OPTIONS))
+    provenance = Provenance(settings=settings, inputs=run.signed(series.signature))
+    if fitted.is_optimistic:
+        provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
+    writer = Writer(folder, provenance)
+    writer.files += [design_files.design_file, design_files.sidecar]
+    entries, notes = _write_maps(writer, run, fitted, series, options, threads)
+    summary = FirstLevelSummary(
+        **vars(provenance),
+        contrasts=_with_plans(entries, fitted, options[ThresholdOptions].autocorrelation),
+        all_contrasts=run.contrasts,
+        dof=fitted.fit.noise.dof,
+        quality=quality_of(run, fitted.fit),
+        voxels=len(series.masked_space.locations),
+        extension=series.masked_space.space.extension,
+        warnings=notes,
+    )
+    writer.summary(summary)
+    return writer
 
 
 def fit_run(
@@ -98,64 +211,16 @@ def fit_run(
     folder: Path,
     kept: Kept = None,
 ) -> Writer:
-    """Write the design used, the maps, summary.json, and the estimates to combine."""
-    shapes = read_record(shapes_file, RunShapes) if shapes_file else None
-    wants_all = "feat" in options[ExportOptions].export or options[ExportOptions].write_residuals
+    """Fit a run, and write the design used, the maps, summary.json and the estimates to combine."""
+    shapes = None
+    if shapes_file:
+        shapes = read_record(shapes_file, RunShapes)
+    export = options[ExportOptions]
+    needs_coefficients = "feat" in export.export or export.write_residuals
     threads = resources.threads
     with series_of(run, options[DataOptions], resources, folder, kept) as series:
         planned = plan_run(run, shapes, series, options, threads)
-        fitted = fit_series(run, planned, series, options, threads, keep_coefficients=wants_all)
+        fitted = fit_series(
+            run, planned, series, options, threads, keep_coefficients=needs_coefficients
+        )
         return _write_fit(run, fitted, series, options, folder, threads)
-
-
-def _write_fit(
-    run: Run, fitted: FittedRun, series: Series, options: OptionsInForce, folder: Path, threads: int
-) -> Writer:
-    noise, masked_space = options[NoiseOptions], series.masked_space
-    made, designs, fit = fitted.made, fitted.designs, fitted.fit
-    weights, estimate = fitted.weights, fitted.estimate
-    used = write_design(run, made, folder, for_fsl=False)
-    provenance = Provenance(
-        settings=made.settings.adding(options.only(*FIT_OPTIONS)),
-        inputs=run.signed(series.signature),
-    )
-    if fitted.is_optimistic:
-        provenance = replace(provenance, optimistic=True, warning=OPTIMISTIC)
-    writer, kept = Writer(folder, provenance), EstimateFiles(folder)
-    writer.files += [used.design_file, used.sidecar]
-    kept.write_noise(masked_space.locations, designs.noise_of_estimates(fit))
-    if "feat" in options[ExportOptions].export:
-        kept.write_coefficients(fit.coefficients)
-    tested = [contrast for contrast in run.contrasts if contrast.name in weights]
-    for label in set(fitted.labels) - {contrast.label for contrast in tested} - {JOINTLY}:
-        kept.write(label, estimate(label))
-    if JOINTLY in fitted.labels:
-        joint = Covariance(masked_space.locations, estimate(JOINTLY))
-        writer.files.append(write_record(folder / COVARIANCE, joint))
-
-    def write(contrast: Contrast, own: Writer) -> ContrastResult:
-        found = estimate(contrast.label)
-        entry, peak = write_contrast(own, masked_space, contrast, found.at, options)
-        is_drawn = any(contrast is each for each in tested[:_PEAKS_KEPT])
-        kept.write(entry.label, found, _peak_fit(series, designs, peak) if is_drawn else None)
-        return replace(entry, peak_location=int(masked_space.locations[peak]))
-
-    keep = partial(_keep_for_later, kept, run, designs, series, fit, noise, threads)
-    with meanwhile(keep, threads):
-        entries = writer.in_threads(write, tested, threads)
-        write_noise(writer, series, fit, noise)
-        notes = fit_notes(run, fitted, series, options)
-    if options[ExportOptions].write_residuals:
-        _write_residuals(writer, series, fitted)
-    summary = FirstLevelSummary(
-        **vars(provenance),
-        contrasts=_with_plans(entries, weights, made, options[ThresholdOptions].autocorrelation),
-        all_contrasts=run.contrasts,
-        dof=fit.noise.dof,
-        quality=quality_of(run, fit),
-        voxels=len(masked_space.locations),
-        extension=masked_space.space.extension,
-        warnings=notes,
-    )
-    writer.summary(summary)
-    return writer

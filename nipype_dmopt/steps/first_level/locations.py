@@ -18,67 +18,83 @@ from ...io.stored.runs import Run
 from ...model.design import DesignMatrix
 from ...model.local import LocalRegressors
 from ...options.first_level import NoiseOptions
+from .design import stacked_rows
 
 
 @dataclass(frozen=True)
 class LocationDesigns:
-    """`parcels` has each location's label, or 0 where the run's design applies.
+    """The design of each of a run's locations. A place is a location's index among them.
 
-    Any `regressors` take the place of that design's conditions.
+    `parcels` has each location's label, or 0 where the run's design applies. Any `regressors` take
+    the place of that design's conditions.
     """
 
-    made: StoredRunDesign
+    run_design: StoredRunDesign
     parcels: Array
     regressors: LocalRegressors | None = None
 
     @classmethod
-    def of(cls, run: Run, made: StoredRunDesign, masked_space: MaskedSpace) -> "LocationDesigns":
-        parcels = np.zeros(len(masked_space.locations), int)
-        if made.shapes and made.shapes.local:
-            conditions, times = run.experiment.conditions, run.experiment.frame_times
+    def of(
+        cls, run: Run, run_design: StoredRunDesign, masked_space: MaskedSpace
+    ) -> "LocationDesigns":
+        """The designs of the locations in `masked_space`, by the shapes that `run_design` has."""
+        locations = masked_space.locations
+        parcels = np.zeros(len(locations), int)
+        shapes = run_design.shapes
+        if shapes and shapes.local:
+            experiment = run.experiment
             regressors = local_regressors(
-                made.shapes.local, conditions, times, masked_space.locations
+                shapes.local, experiment.conditions, experiment.frame_times, locations
             )
-            return cls(made, parcels, regressors)
-        if made.parcels and made.parcel_file:
-            atlas = read_atlas(made.parcel_file, masked_space.space, run.bold[0])
-            labels = atlas.labels[masked_space.locations]
-            parcels = np.where(np.isin(labels, list(made.parcels)), labels, 0)
-        return cls(made, parcels)
+            return cls(run_design, parcels, regressors)
+        if run_design.parcels and run_design.parcel_file:
+            atlas = read_atlas(run_design.parcel_file, masked_space.space, run.bold[0])
+            labels = atlas.labels[locations]
+            has_design = np.isin(labels, list(run_design.parcels))
+            parcels = np.where(has_design, labels, 0)
+        return cls(run_design, parcels)
 
     @property
-    def are_one(self) -> bool:
-        return not self.made.parcels and self.regressors is None
+    def is_same_everywhere(self) -> bool:
+        """Whether all locations have the run's design."""
+        return not self.run_design.parcels and self.regressors is None
 
-    def _of_parcel(self, label: int) -> DesignMatrix:
-        return self.made.parcels.get(label, self.made.design)
+    def _design_of_parcel(self, label: int) -> DesignMatrix:
+        return self.run_design.parcels.get(label, self.run_design.design)
 
     def at(self, place: int) -> DesignMatrix:
         """The design of one of the run's locations."""
         if self.regressors:
-            return design_at(self.made.design, self.regressors, place)
-        return self._of_parcel(self.parcels[place])
+            return design_at(self.run_design.design, self.regressors, place)
+        return self._design_of_parcel(self.parcels[place])
 
     def residuals(self, data: Array, places: Array) -> Array:
-        """Those of least squares (kept volumes × places), for the `data` at a few `places`."""
+        """The least-squares residuals (kept volumes × places) of the `data` at a few `places`."""
+        design = self.run_design.design
         if self.regressors:
-            data = under_one_response(data, self.made.design, self.regressors, places)
-        residuals = np.empty((self.made.design.kept.sum(), len(places)), np.float32)
-        for label in np.unique(self.parcels[places]):
-            inside = np.flatnonzero(self.parcels[places] == label)
-            residuals[:, inside] = LeastSquares(data, self._of_parcel(label))(inside)[1]
+            data = under_one_response(data, design, self.regressors, places)
+        residuals = np.empty((design.kept.sum(), len(places)), np.float32)
+        labels = self.parcels[places]
+        for label in np.unique(labels):
+            inside = np.flatnonzero(labels == label)
+            least_squares = LeastSquares(data, self._design_of_parcel(label))
+            residuals[:, inside] = least_squares(inside)[1]
         return residuals
 
     def _explained(self, coefficients: Array, places: Array) -> Array:
-        """Volumes × `places`, from their `coefficients` (columns × places)."""
+        """The fitted values (volumes × places), from the `coefficients` (columns × places)."""
+        design = self.run_design.design
         if self.regressors:
-            conditions, matrix = self.regressors.conditions, self.made.design.matrix
-            task = np.einsum("vct,cv->tv", self.regressors.at(places), coefficients[:conditions])
-            return task + matrix[:, conditions:] @ coefficients[conditions:]
-        explained = np.empty((len(self.made.design.kept), len(places)))
-        for label in np.unique(self.parcels[places]):
-            inside = self.parcels[places] == label
-            explained[:, inside] = self._of_parcel(label).matrix @ coefficients[:, inside]
+            n_task = self.regressors.conditions
+            # The letters are v for places, c for conditions and t for volumes.
+            task_fit = np.einsum("vct,cv->tv", self.regressors.at(places), coefficients[:n_task])
+            return task_fit + design.matrix[:, n_task:] @ coefficients[n_task:]
+        explained = np.empty((len(design.kept), len(places)))
+        labels = self.parcels[places]
+        for label in np.unique(labels):
+            is_inside = labels == label
+            matrix = self._design_of_parcel(label).matrix
+            explained[:, is_inside] = matrix @ coefficients[:, is_inside]
         return explained
 
     def unexplained(self, data: Table2D, coefficients: Array) -> Array:
@@ -87,49 +103,61 @@ class LocationDesigns:
         They are not whitened, and are 0 in censored volumes.
         """
         residuals = np.empty(data.shape, np.float32)
+        all_places = np.arange(data.shape[1])
         for block in column_blocks(*data.shape):
-            places = np.arange(data.shape[1])[block]
+            places = all_places[block]
             residuals[:, block] = data[:, block] - self._explained(coefficients[:, block], places)
-        residuals[~self.made.design.kept] = 0
+        residuals[~self.run_design.design.kept] = 0
         return residuals
+
+    def _fit_parcels(
+        self, data: Table2D, noise_options: NoiseOptions, columns: Array, threads: int
+    ) -> Fit:
+        """One fit of all locations, merged from a fit of each parcel under its own design."""
+        fits = []
+        places_by_parcel = []
+        for label in np.unique(self.parcels):
+            places = np.flatnonzero(self.parcels == label)
+            design = self._design_of_parcel(label)
+            fits.append(fit_glm(data[:, places], design, noise_options, columns, threads))
+            places_by_parcel.append(places)
+        return merge_fits(fits, places_by_parcel)
 
     def fit(
         self,
         data: Table2D,
-        wanted: Mapping[str, Array],
-        noise: NoiseOptions,
+        weights_by_label: Mapping[str, Array],
+        noise_options: NoiseOptions,
         threads: int,
         *,
         keep_coefficients: bool,
     ) -> tuple[Fit, Callable[[str], RunEstimate]]:
-        """The fit, and what gives the estimate of each of the `wanted` weights, by its key."""
-        design = self.made.design
+        """The fit, and a function from each label in `weights_by_label` to its estimate."""
+        design = self.run_design.design
         if self.regressors:
             fit, estimates = fit_local_glm(
                 data,
                 design,
                 self.regressors,
-                wanted,
-                noise,
+                weights_by_label,
+                noise_options,
                 threads,
                 keep_coefficients=keep_coefficients,
             )
             return fit, estimates.__getitem__
-        every_row = np.vstack([np.empty((0, len(design.names))), *wanted.values()])
-        columns = np.flatnonzero(every_row.any(axis=0) | keep_coefficients)
+        if keep_coefficients:
+            columns = np.arange(len(design.names))
+        else:  # only the coefficients that some contrast needs are kept
+            all_rows = stacked_rows(weights_by_label.values(), design)
+            columns = np.flatnonzero(all_rows.any(axis=0))
         if self.parcels.any():
-            places = {n: np.flatnonzero(self.parcels == n) for n in np.unique(self.parcels)}
-            fits = [
-                fit_glm(data[:, inside], self._of_parcel(label), noise, columns, threads)
-                for label, inside in places.items()
-            ]
-            fit = merge_fits(fits, list(places.values()))
+            fit = self._fit_parcels(data, noise_options, columns, threads)
         else:
-            fit = fit_glm(data, design, noise, columns, threads)
-        return fit, lambda key: estimate(fit, wanted[key])
+            fit = fit_glm(data, design, noise_options, columns, threads)
+        return fit, lambda label: estimate(fit, weights_by_label[label])
 
     def noise_of_estimates(self, fit: Fit) -> NoiseLevels:
-        """What the estimates' covariances are stored with."""
+        """The noise levels that the estimates' covariances are stored with."""
         if self.regressors:
             return NoiseLevels.by_location(fit.noise.variance, fit.noise.dof)
         return fit.noise

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...glm.estimates import Estimate, statistics_in_pieces
 from ...io.images.spaces import MaskedSpace, intent_of
 from ...io.stored.results import Writer, map_stem
@@ -19,10 +20,11 @@ from ...options.first_level import DataOptions
 STATS = {"t": ("effect", "variance", "t", "z", "p", "required"), "F": ("F", "z", "p")}
 
 
-def about_map(entry: ContrastResult, stat: str, options: OptionsInForce) -> dict[str, Any]:
+def map_sidecar(entry: ContrastResult, stat: str, options: OptionsInForce) -> dict[str, Any]:
     """What a contrast map's sidecar says of it."""
-    in_percent = options[DataOptions].scaling == "percent"
-    unit = "percent of the voxel's mean" if in_percent else "the data's units"
+    unit = "the data's units"
+    if options[DataOptions].scaling == "percent":
+        unit = "percent of the voxel's mean"
     units = {"effect": unit, "required": unit, "variance": f"({unit})²", "p": "upper tail"}
     contrast = Contrast(entry.name, entry.rows, entry.kind, entry.run_weights)
     return {
@@ -33,24 +35,35 @@ def about_map(entry: ContrastResult, stat: str, options: OptionsInForce) -> dict
     }
 
 
+def _peak_of(z_map: Array, kind: str) -> int:
+    """The place of the largest z. For a t contrast it may have either sign."""
+    if kind == "t":
+        return int(np.abs(z_map).argmax())
+    return int(z_map.argmax())
+
+
 def write_contrast(
     writer: Writer,
     masked_space: MaskedSpace,
     contrast: Contrast,
-    piece: Callable[[slice], Estimate],
+    estimate_part: Callable[[slice], Estimate],
     options: OptionsInForce,
 ) -> tuple[ContrastResult, int]:
-    """Write the maps; returns the contrast's entry in the summary, and where its peak is."""
-    rows = len(contrast.independent_rows())
-    maps, dof = statistics_in_pieces(piece, len(masked_space.locations), rows, contrast.kind)
-    peak = int(np.abs(maps["z"]).argmax() if contrast.kind == "t" else maps["z"].argmax())
+    """Write a contrast's maps; returns its entry in the summary, and where its peak is.
+
+    `estimate_part` gives its estimate in a slice of the locations.
+    """
+    rank = len(contrast.independent_rows())
+    n_locations = len(masked_space.locations)
+    maps, dof = statistics_in_pieces(estimate_part, n_locations, rank, contrast.kind)
+    peak = _peak_of(maps["z"], contrast.kind)
     entry = ContrastResult(
         name=contrast.name,
         rows=contrast.rows,
         kind=contrast.kind,
         run_weights=contrast.run_weights,
         label=contrast.label,
-        rank=rows,
+        rank=rank,
         dof=dof,
         peak_z=float(maps["z"][peak]),
     )
@@ -60,8 +73,9 @@ def write_contrast(
         median = float(np.median(maps["required"]))
         entry = replace(entry, critical_t=critical, median_required=median)
     for stat, values in maps.items():
-        stem, intent = writer.folder / map_stem(stat, contrast.label), intent_of(stat, dof, rows)
-        path = masked_space.save(stem, values, float(stat == "p"), intent)
-        writer.add(path, **about_map(entry, stat, options))
-    writer.table(contrast.label, masked_space, maps, **about_map(entry, "all", options))
+        stem = writer.folder / map_stem(stat, contrast.label)
+        outside_mask = 1.0 if stat == "p" else 0.0  # a p of 0 would look significant
+        path = masked_space.save(stem, values, outside_mask, intent_of(stat, dof, rank))
+        writer.add(path, **map_sidecar(entry, stat, options))
+    writer.table(contrast.label, masked_space, maps, **map_sidecar(entry, "all", options))
     return entry, peak

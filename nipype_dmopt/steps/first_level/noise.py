@@ -12,73 +12,96 @@ from ...io.tables.table import write_table
 from ...model.design import DesignMatrix
 from ...options.first_level import BasisOptions, NoiseOptions
 
-_TOLERATED = (0.6, 1.15)  # ratios of variance at which a nominal 5 % is about 1 % and 7 %
-_SHORT_RUN = 200  # volumes
+# Ratios of the true variance to the model's, at which a nominal 5 % is about 1 % and 7 %.
+_LEAST_VARIANCE_RATIO = 0.6
+_MOST_VARIANCE_RATIO = 1.15
+_SHORT_RUN = 200  # volumes; a round choice
 _MEMORIES_A_RUN = 15  # with fewer, the drift columns hide how far the slow noise rises
 
 
 def write_noise(writer: Writer, series: Series, fit: Fit, options: NoiseOptions) -> None:
+    """Write the mask, the mean, the maps that the noise model has, and any volume weights."""
     maps = {
         "mean": (series.mean, "the mean over the kept volumes, before scaling"),
         "residualVariance": (fit.noise.variance, "the marginal variance of the noise"),
         "rSquared": (fit.r_squared, "the share of variance that the whole design explains"),
-        "noiseLag1": (fit.lag1, "the noise's correlation at lag 1"),
-        "noiseDecay": (fit.decay, "the factor by which it falls at each further lag"),
     }
-    count = {"ols": 3, "ar1": 4}.get(options.noise_model, len(maps))
-    writer.map("mask", series.masked_space, 1.0, description="the voxels analysed")
-    for stat, (values, description) in list(maps.items())[:count]:
-        writer.map(
-            map_stem(stat), series.masked_space, values, statistic=stat, description=description
-        )
+    if options.noise_model != "ols":
+        maps["noiseLag1"] = (fit.lag1, "the noise's correlation at lag 1")
+    if options.noise_model not in ("ols", "ar1"):
+        maps["noiseDecay"] = (fit.decay, "the factor by which it falls at each further lag")
+    masked_space = series.masked_space
+    writer.map("mask", masked_space, 1.0, description="the voxels analysed")
+    for stat, (values, description) in maps.items():
+        writer.map(map_stem(stat), masked_space, values, statistic=stat, description=description)
     if options.volume_weights == "auto":
-        weights = {"weight": fit.model.weighting.of_every_volume}
+        columns = {"weight": fit.model.weighting.of_every_volume}
+        path = write_table(writer.folder / "volume_weights.tsv", columns)
         writer.add(
-            write_table(writer.folder / "volume_weights.tsv", weights),
+            path,
             description="each volume's weight in the fit: 1 if it is as quiet as the median one, "
             "and 0 if it is censored",
         )
 
 
 def filter_warnings(run: Run, series: Series, design: DesignMatrix, noise_model: str) -> list[str]:
+    """A warning if the data look temporally filtered, and the model does not know of it."""
     if series.has_fault:  # which can look like a filter
         return []
-    if any(each.band for each in run.experiment.conditions):  # the model has the same filter
+    if any(condition.band for condition in run.experiment.conditions):  # the model has the filter
         return []
     band = pass_band(series.data, design, run.experiment.tr)
-    edges = {"below": band.low, "above": band.high}
-    if not (where := " or ".join(f"{side} {at:.2g} Hz" for side, at in edges.items() if at)):
+    stop_bands = []
+    if band.low:
+        stop_bands.append(f"below {band.low:.2g} Hz")
+    if band.high:
+        stop_bands.append(f"above {band.high:.2g} Hz")
+    if not stop_bands:
         return []
-    handled = "The fit gives those frequencies little weight, but effects may still be too small."
-    if noise_model != "spectral":
-        handled = f"--noise-model {noise_model} does not allow for that, so effects are too small."
+    if noise_model == "spectral":
+        harm = "The fit gives those frequencies little weight, but effects may still be too small."
+    else:
+        harm = f"--noise-model {noise_model} does not allow for that, so effects are too small."
     return [
-        f"{run.bold[0]} looks temporally filtered: it has next to no power {where}. {handled} "
-        "Give unfiltered data if you have them."
+        f"{run.bold[0]} looks temporally filtered: it has next to no power "
+        f"{' or '.join(stop_bands)}. {harm} Give unfiltered data if you have them."
     ]
+
+
+def _is_too_short(volumes: int, fit: Fit) -> bool:
+    """Whether a run is too short for its noise, whose memory is about 1/(1 − lag 1) volumes."""
+    if volumes >= _SHORT_RUN:
+        return False
+    memories = (1 - np.median(fit.lag1)) * volumes
+    return bool(memories < _MEMORIES_A_RUN)
 
 
 def noise_warnings(
     run: Run, series: Series, design: DesignMatrix, fit: Fit, contrasts: Array, noise_model: str
 ) -> list[str]:
-    """`contrasts` are the rows of weights that were tested."""
-    filtered = filter_warnings(run, series, design, noise_model)
-    if filtered or series.has_fault:
-        return filtered
+    """A warning of the first reason to doubt the noise model, if there is one.
+
+    `contrasts` are the rows of weights that were tested.
+    """
+    filter_notes = filter_warnings(run, series, design, noise_model)
+    if filter_notes or series.has_fault:
+        return filter_notes
     if run.settings.options[BasisOptions].infusion:  # it has a stronger warning of its own
         return []
     volumes = len(design.kept)
-    if volumes < _SHORT_RUN and (1 - np.median(fit.lag1)) * volumes < _MEMORIES_A_RUN:
+    if _is_too_short(volumes, fit):
         return [
             f"{run.bold[0]}: the noise is more strongly correlated than {volumes} volumes "
             "can pin down, so p-values may be too small. A shorter --high-pass may help."
         ]
     if noise_model == "spectral" or not len(contrasts):
         return []
-    if _TOLERATED[0] < (ratio := variance_ratio(fit, design, contrasts)) < _TOLERATED[1]:
+    ratio = variance_ratio(fit, design, contrasts)
+    if _LEAST_VARIANCE_RATIO < ratio < _MOST_VARIANCE_RATIO:
         return []
+    direction = "small" if ratio > 1 else "large"
     return [
         f"{run.bold[0]}: the noise model does not fit the residuals, which have {ratio:.1f} times "
         "the power that it predicts at the design's frequencies. So p-values may be too "
-        f"{'small' if ratio > 1 else 'large'}. Use --noise-model spectral."
+        f"{direction}. Use --noise-model spectral."
     ]

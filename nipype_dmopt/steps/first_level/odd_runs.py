@@ -1,6 +1,7 @@
 """Find a run whose events do not fit its data as the other runs' do."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,51 +9,90 @@ from ...arrays import Array
 from ...methods.adaptive.delay import DelayFit
 from ...model.library import SCORED_DELAYS
 
-_APART = 3.0  # seconds
-_CLEAR = 25.0  # a run's χ² beyond its degrees of freedom: a z of about 5
+# These limits decide only whether a warning is given. They are round choices.
+_MEDIAN_APART = 3.0  # seconds between a run and the others, in the median voxel
+_QUARTILES_APART = 2  # seconds to the same side, at both quartiles
+_CLEAR_STRENGTH = 25.0  # a run's χ² beyond its degrees of freedom: a z of about 5
+_UNMISSABLE_STRENGTH = 2 * _CLEAR_STRENGTH  # in the others, for its absence from a run to count
 _ABSENT = 0.1  # of the others' mean
 
 
-def _strength(found: DelayFit) -> Array:
-    return found.energies.max(axis=0) - found.dof
+class _Lag(NamedTuple):
+    """A run's median delay in seconds. Lags sort by their distance from the canonical timing."""
+
+    from_canonical: float  # without its sign
+    from_others: float  # positive where the run is later
 
 
-def _lag(own: DelayFit, others: DelayFit, enough: int) -> tuple[float, float] | None:
+def _strength(delay_fit: DelayFit) -> Array:
+    """Each voxel's χ² at its best delay, less what chance gives at any one."""
+    return delay_fit.energies.max(axis=0) - delay_fit.dof
+
+
+def _best_delays(delay_fit: DelayFit, voxels: Array) -> Array:
+    """The delay in seconds that fits each of these voxels best."""
+    return SCORED_DELAYS[delay_fit.energies[:, voxels].argmax(axis=0)]
+
+
+def _lag(run: DelayFit, others: DelayFit, fewest: int) -> _Lag | None:
     """How far the run is from the canonical timing, and from the others', if it clearly departs."""
-    clear = (_strength(own) > _CLEAR) & (_strength(others) > _CLEAR)
-    if clear.sum() < enough:
+    is_clear = (_strength(run) > _CLEAR_STRENGTH) & (_strength(others) > _CLEAR_STRENGTH)
+    if is_clear.sum() < fewest:
         return None
-    here, there = (SCORED_DELAYS[each.energies[:, clear].argmax(axis=0)] for each in (own, others))
-    low, median, high = np.percentile(here - there, [25, 50, 75])
-    is_apart = abs(median) >= _APART and min(low * np.sign(median), high * np.sign(median)) > 2
-    return (abs(float(np.median(here))), float(median)) if is_apart else None
+    delays = _best_delays(run, is_clear)
+    differences = delays - _best_delays(others, is_clear)
+    low, median, high = np.percentile(differences, [25, 50, 75])
+    side = np.sign(median)
+    nearer_quartile = min(low * side, high * side)
+    if abs(median) >= _MEDIAN_APART and nearer_quartile > _QUARTILES_APART:
+        return _Lag(abs(float(np.median(delays))), float(median))
+    return None
 
 
-def _is_silent(own: DelayFit, others: DelayFit, count: int, enough: int) -> bool:
-    """Whether it lacks the response that `count` other runs show, at their delay."""
-    usual = _strength(others) / count
-    clear = np.flatnonzero(usual > 2 * _CLEAR)
-    shown = own.energies[others.energies[:, clear].argmax(axis=0), clear] - own.dof
-    return len(clear) >= enough and bool(np.median(shown / usual[clear]) < _ABSENT)
+def _is_silent(run: DelayFit, others: DelayFit, n_others: int, fewest: int) -> bool:
+    """Whether a run lacks the response that the other runs show, at their delay."""
+    usual_strength = _strength(others) / n_others
+    voxels = np.flatnonzero(usual_strength > _UNMISSABLE_STRENGTH)
+    if len(voxels) < fewest:
+        return False
+    best_rows = others.energies[:, voxels].argmax(axis=0)
+    strength = run.energies[best_rows, voxels] - run.dof
+    return bool(np.median(strength / usual_strength[voxels]) < _ABSENT)
 
 
-def odd_runs(runs: Mapping[str, DelayFit], total: DelayFit, enough: int) -> list[str]:
-    """`runs` are by name, and add up to `total`. A verdict needs `enough` voxels."""
+def _lag_note(name: str, lag: _Lag) -> str:
+    side = "later" if lag.from_others > 0 else "earlier"
+    return (
+        f"{name}: the response comes about {abs(lag.from_others):.0f} s {side} than in the rest of "
+        "the data, which weakens the combined effects. Check this run's onsets."
+    )
+
+
+def odd_run_notes(runs: Mapping[str, DelayFit], total: DelayFit, fewest: int) -> list[str]:
+    """Warnings of runs that respond at another time than the rest; or else, of those that do not.
+
+    `runs` are by name, and add up to `total`. A verdict needs at least `fewest` voxels.
+    """
     if len(runs) < 2:
         return []
-    rest = {name: total.minus(own) for name, own in runs.items()}
-    lags = {name: lag for name in runs if (lag := _lag(runs[name], rest[name], enough))}
-    if lags and len(runs) == 2:  # each departs from the other
-        name = max(lags, key=lags.__getitem__)
-        lags = {name: lags[name]}
-    notes = [
-        f"{name}: the response comes about {abs(lag):.0f} s {'later' if lag > 0 else 'earlier'} "
-        "than in the rest of the data, which weakens the combined effects. Check this run's onsets."
-        for name, (_, lag) in lags.items()
-    ]
-    return notes + [
-        f"{name} lacks the response that the rest of the data show, which weakens the combined "
-        "effects. Check that its events are its own, and that the task was done."
-        for name, own in runs.items()
-        if not lags and _is_silent(own, rest[name], len(runs) - 1, enough)
-    ]
+    others = {name: total.minus(run) for name, run in runs.items()}
+    lags = {}
+    for name, run in runs.items():
+        lag = _lag(run, others[name], fewest)
+        if lag:
+            lags[name] = lag
+    if lags and len(runs) == 2:
+        # Each departs from the other, so the one further from the canonical timing is named.
+        furthest = max(lags, key=lambda name: lags[name])
+        return [_lag_note(furthest, lags[furthest])]
+    if lags:
+        return [_lag_note(name, lag) for name, lag in lags.items()]
+
+    notes = []
+    for name, run in runs.items():
+        if _is_silent(run, others[name], len(runs) - 1, fewest):
+            notes.append(
+                f"{name} lacks the response that the rest of the data show, which weakens the "
+                "combined effects. Check that its events are its own, and that the task was done."
+            )
+    return notes

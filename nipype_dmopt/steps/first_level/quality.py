@@ -12,32 +12,48 @@ from ...io.stored.runs import Run
 from ...io.stored.summaries import Quality
 from .locations import LocationDesigns
 
-_CARPET_ROWS = 200
+_CARPET_ROWS = 200  # locations in the report's carpet plot; a round choice
+_TINY = 1e-30  # keeps a location without residuals from dividing by zero
 
 
-def course_of(run: Run, designs: LocationDesigns, series: Series, weights: Array | None) -> Course:
-    """`weights` are the volumes', if they have any."""
-    kept, voxels = run.experiment.kept, spread_evenly(len(series.mean), _CARPET_ROWS)
+def _carpet(kept: Array, designs: LocationDesigns, series: Series) -> Array:
+    """A few locations' residuals in their own SDs (volumes × locations), NaN where censored."""
+    voxels = spread_evenly(len(series.mean), _CARPET_ROWS)
     residuals = designs.residuals(series.data[:, voxels], voxels)
     carpet = np.full((len(kept), len(voxels)), np.nan, np.float16)
-    carpet[kept] = residuals / (residuals.std(axis=0) + 1e-30)
-    conditions = [each for each in run.experiment.conditions if each.parent is None]
-    events = [
-        (index, *event)
-        for index, each in enumerate(conditions)
-        for event in zip(each.onsets, each.durations, strict=True)
-    ]
-    names = [each.name for each in conditions]
-    return Course(names, np.reshape(events, (-1, 3)), carpet, run.displacement, weights)
+    carpet[kept] = residuals / (residuals.std(axis=0) + _TINY)
+    return carpet
+
+
+def course_of(
+    run: Run, designs: LocationDesigns, series: Series, volume_weights: Array | None
+) -> Course:
+    """A run's course in time: its events, residuals, motion and any `volume_weights`."""
+    carpet = _carpet(run.experiment.kept, designs, series)
+    conditions = [condition for condition in run.experiment.conditions if condition.parent is None]
+    events = []
+    for index, condition in enumerate(conditions):
+        for onset, duration in zip(condition.onsets, condition.durations, strict=True):
+            events.append((index, onset, duration))
+    names = [condition.name for condition in conditions]
+    return Course(names, np.reshape(events, (-1, 3)), carpet, run.displacement, volume_weights)
 
 
 def quality_of(run: Run, fit: Fit) -> Quality:
-    noise, lag1 = np.median(fit.noise.variance) ** 0.5, np.median(fit.lag1)
-    motion = None if run.displacement is None else float(run.displacement.mean())
-    return Quality(float(noise), float(lag1), motion)
+    """The median location's noise SD and correlation at lag 1, and the mean displacement."""
+    noise_sd = np.median(fit.noise.variance) ** 0.5
+    lag1 = np.median(fit.lag1)
+    motion = None
+    if run.displacement is not None:
+        motion = float(run.displacement.mean())
+    return Quality(float(noise_sd), float(lag1), motion)
 
 
 def mean_quality(runs: Sequence[Quality]) -> Quality:
-    noise, lag1 = np.mean([(run.noise, run.lag1) for run in runs], axis=0).tolist()
+    """The mean of each number over the runs that have it."""
+    noise_sd, lag1 = np.mean([(run.noise, run.lag1) for run in runs], axis=0).tolist()
     motions = [run.motion for run in runs if run.motion is not None]
-    return Quality(noise, lag1, float(np.mean(motions)) if motions else None)
+    motion = None
+    if motions:
+        motion = float(np.mean(motions))
+    return Quality(noise_sd, lag1, motion)

@@ -9,37 +9,62 @@ from ...io.stored.summaries import ContrastResult, PlannedContrast, RequiredEffe
 from ...methods.effective.regressor import gls_efficiency
 from ...model.design import DesignMatrix
 
+# More than BOLD plausibly gives; see "EffectiveRegressor" in docs/methods.md.
 _IMPLAUSIBLE_SWING = 5.0  # percent, of the effective regressor from trough to peak
 _IMPLAUSIBLE_RESPONSE = 10.0  # percent, of the conditions' own responses
 
 
+def _reach(design: DesignMatrix, weights: Array) -> Array:
+    """How high the conditions' own responses are where each contrast has an effect of 1.
+
+    It is the height, from trough to peak, of the tallest column that a contrast names, divided by
+    the summed weights of the contrast's heavier side. `weights` are contrasts × columns.
+    """
+    positive_side = np.maximum(weights, 0).sum(axis=1)
+    negative_side = np.maximum(-weights, 0).sum(axis=1)
+    column_heights = np.ptp(design.matrix[design.kept], axis=0)
+    named_heights = (weights != 0) * column_heights
+    return named_heights.max(axis=1) / np.maximum(positive_side, negative_side)
+
+
 def planned_errors(
-    design: DesignMatrix, added: Sequence[str], weights: Array, rho: float
+    design: DesignMatrix, added_columns: Sequence[str], weights: Array, autocorrelation: float
 ) -> list[PlannedContrast]:
-    """For each t contrast, what the design alone says of its precision."""
-    usual = ours = gls_efficiency(design.matrix, weights, rho, design.kept)
-    if added:
-        plain = [name not in added for name in design.names]
-        usual = gls_efficiency(design.matrix[:, plain], weights[:, plain], rho, design.kept)
-    sides = np.maximum(np.maximum(weights, 0).sum(axis=1), np.maximum(-weights, 0).sum(axis=1))
-    reach = ((weights != 0) * np.ptp(design.matrix[design.kept], axis=0)).max(axis=1) / sides
-    rows = np.column_stack([ours.error, usual.error, ours.height, reach])
+    """For each t contrast, what the design alone says of its precision under AR(1) noise.
+
+    `weights` are contrasts × columns. Without its `added_columns`, the design is the ordinary one.
+    """
+    efficiency = gls_efficiency(design.matrix, weights, autocorrelation, design.kept)
+    ordinary = efficiency
+    if added_columns:
+        is_ordinary = [name not in added_columns for name in design.names]
+        ordinary = gls_efficiency(
+            design.matrix[:, is_ordinary], weights[:, is_ordinary], autocorrelation, design.kept
+        )
+    reach = _reach(design, weights)
+    rows = np.column_stack([efficiency.error, ordinary.error, efficiency.height, reach])
     return [PlannedContrast(*row) for row in rows.tolist()]
+
+
+def _pooled_error(errors: Array, weights: Sequence[float] | None) -> float:
+    """The standard error of a combination of independent runs, which have these `errors` e.
+
+    For a sum with the `weights` w it is √(Σ w²·e²), and for fixed effects 1/√(Σ 1/e²).
+    """
+    if weights:
+        return float(np.linalg.norm(errors * weights))
+    return float(1 / np.linalg.norm(1 / errors))
 
 
 def pool_errors(
     runs: Sequence[PlannedContrast], weights: Sequence[float] | None
 ) -> PlannedContrast:
-    """`planned_errors` for fixed effects over runs, or for their weighted sum."""
-
-    def pooled(errors: Array) -> float:
-        return float(
-            np.linalg.norm(errors * weights) if weights else 1 / np.linalg.norm(1 / errors)
-        )
-
+    """A contrast's planned precision for fixed effects over runs, or for their weighted sum."""
+    errors = np.array([run.error for run in runs])
+    ordinary_errors = np.array([run.ordinary_error for run in runs])
     return PlannedContrast(
-        error=pooled(np.array([run.error for run in runs])),
-        ordinary_error=pooled(np.array([run.ordinary_error for run in runs])),
+        error=_pooled_error(errors, weights),
+        ordinary_error=_pooled_error(ordinary_errors, weights),
         height=float(np.mean([run.height for run in runs])),
         reach=float(np.mean([run.reach for run in runs])),
     )
@@ -48,25 +73,33 @@ def pool_errors(
 def required_effects(
     entries: Sequence[ContrastResult], noise: float, *, in_percent: bool
 ) -> tuple[list[RequiredEffect], list[str]]:
-    """A row for each t contrast, and warnings about the implausible."""
-    rows, notes = [], []
+    """A row of required_effects.tsv for each t contrast, and warnings about the implausible.
+
+    `noise` is the assumed SD in percent. As in Smith et al. (2007), the required effect is the
+    critical t × noise × the standard error × the effective regressor's height.
+    """
+    rows = []
+    notes = []
     for entry in entries:
-        planned, critical, measured = entry.planned, entry.critical_t, entry.median_required
-        if planned is None or critical is None or measured is None:
+        planned = entry.planned
+        if planned is None or entry.critical_t is None or entry.median_required is None:
             continue
-        coefficient = critical * noise * planned.error
+        coefficient = entry.critical_t * noise * planned.error
         row = RequiredEffect(
             contrast=entry.name,
             required_effect=coefficient * planned.height,
             required_in_map_units=coefficient,
-            median_of_map=measured,
+            median_of_map=entry.median_required,
             cost_of_robustness=planned.error / planned.ordinary_error,
             height=planned.height,
-            critical_t=critical,
+            critical_t=entry.critical_t,
         )
         rows.append(row)
-        worst = max(coefficient, measured * in_percent)
-        swing, response = worst * planned.height, worst * planned.reach
+        # The map says nothing of what is plausible unless it is in percent too.
+        measured = entry.median_required if in_percent else 0.0
+        largest = max(coefficient, measured)
+        swing = largest * planned.height
+        response = largest * planned.reach
         if swing > _IMPLAUSIBLE_SWING or response > _IMPLAUSIBLE_RESPONSE:
             notes.append(
                 f"Contrast {entry.name!r} has an implausibly large required effect: "

@@ -18,6 +18,8 @@ from .fit import fit_run
 
 @dataclass(frozen=True)
 class SubjectFiles:
+    """The writers that list a subject's combined files, and each run's."""
+
     combined: Writer
     runs: list[Writer]
 
@@ -30,12 +32,18 @@ def fit_subject(
     folder: Path,
     warnings: Sequence[str] = (),
 ) -> SubjectFiles:
-    """Each run's maps go into `run-N`, and the combined ones into the `folder` itself."""
-    writers = []
-    for number, ((run, kept), shapes_file) in enumerate(zip(runs, shapes_files, strict=True), 1):
-        (run_folder := folder / f"run-{number}").mkdir(parents=True, exist_ok=True)
+    """Fit each run into `run-N`, and write their combined maps into the `folder` itself."""
+    writers: list[Writer] = []
+    for (run, kept), shapes_file in zip(runs, shapes_files, strict=True):
+        run_folder = folder / f"run-{len(writers) + 1}"
+        run_folder.mkdir(parents=True, exist_ok=True)
         writers.append(fit_run(run, shapes_file, options, resources, run_folder, kept))
     summaries = [writer.folder / SUMMARY for writer in writers]
-    clusters = options[ClusterOptions]
-    combined = combine_runs(summaries, folder, None, warnings, resources.threads, clusters)
+    combined = combine_runs(
+        summaries,
+        folder,
+        warnings=warnings,
+        threads=resources.threads,
+        clusters=options[ClusterOptions],
+    )
     return SubjectFiles(combined, writers)
