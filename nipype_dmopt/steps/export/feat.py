@@ -1,7 +1,7 @@
 """Write a run as a first-level `.feat` folder that a higher-level FEAT accepts."""
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...glm.estimates import statistics, statistics_in_pieces
+from ...glm.estimates import RunEstimate, statistics, statistics_in_pieces
 from ...io.fsl.feat import link_data, write_fsf, write_registration
 from ...io.fsl.vest import write_design_con, write_design_fts, write_design_mat
+from ...io.images.spaces import MaskedSpace
 from ...io.stored.estimates import EVERY_ROW
 from ...io.stored.records import write_document
 from ...io.stored.results import Results
@@ -23,20 +24,32 @@ from ...model.design import DesignMatrix
 from ...options.effective import ThresholdOptions
 from .images import FSL_BASELINE, MISSING, fsl_scale, require_volumes, write_fsl_f, write_fsl_t
 
+_DRIFT_PREFIXES = ("drift_", "cosine")  # of our own drift columns, and of fMRIPrep's
 
-def _t_contrasts(contrasts: tuple[Contrast, ...]) -> tuple[list[Contrast], Array]:
-    """The t contrasts, then any rows that only F tests have; and each F test's members."""
-    rows, members = [c for c in contrasts if c.kind == "t"], []
-    for test in (c for c in contrasts if c.kind == "F"):
-        own = []
-        for index in test.independent_rows():
-            known = [each.rows[0] for each in rows]
-            if test.rows[index] not in known:
-                rows.append(Contrast(f"{test.name} row {index + 1}", (test.rows[index],)))
-            own.append([*known, test.rows[index]].index(test.rows[index]))
-        members.append(own)
-    table = np.array([np.isin(np.arange(len(rows)), own) for own in members])
-    return rows, table.reshape(-1, len(rows))
+
+def _as_feat_contrasts(contrasts: Sequence[Contrast]) -> tuple[list[Contrast], Array]:
+    """The t contrasts, then any rows that only F tests have; and each F test's members.
+
+    In FEAT an F test is a choice among the t contrasts. So the second result is F tests × t
+    contrasts, and true for a member.
+    """
+    t_contrasts = [contrast for contrast in contrasts if contrast.kind == "t"]
+    f_contrasts = [contrast for contrast in contrasts if contrast.kind == "F"]
+    rows = [contrast.rows[0] for contrast in t_contrasts]
+    members_by_test = []
+    for contrast in f_contrasts:
+        members = []
+        for index in contrast.independent_rows():
+            row = contrast.rows[index]
+            if row not in rows:
+                rows.append(row)
+                t_contrasts.append(Contrast(f"{contrast.name} row {index + 1}", (row,)))
+            members.append(rows.index(row))
+        members_by_test.append(members)
+    f_tests = np.zeros((len(f_contrasts), len(t_contrasts)), bool)
+    for test, members in enumerate(members_by_test):
+        f_tests[test, members] = True
+    return t_contrasts, f_tests
 
 
 @dataclass(frozen=True)
@@ -53,98 +66,146 @@ class _FeatDesign:
     def of(cls, design: DesignMatrix, contrasts: list[Contrast]) -> "_FeatDesign":
         spiked = design.with_spikes()
         varying = np.flatnonzero(np.ptp(spiked.matrix, axis=0) > 0)
-        names, matrix = [spiked.names[i] for i in varying], spiked.matrix[:, varying]
-        matrix, weights = (
-            matrix - matrix.mean(axis=0),
-            row_weights(every_row(contrasts), spiked)[:, varying],
+        names = [spiked.names[column] for column in varying]
+        matrix = spiked.matrix[:, varying]
+        matrix = matrix - matrix.mean(axis=0)
+        weights = row_weights(every_row(contrasts), spiked)[:, varying]
+        # FEAT filters drift out instead of fitting it. A column that is tested must stay.
+        is_drift = np.array([name.startswith(_DRIFT_PREFIXES) for name in names])
+        is_drift &= ~weights.any(axis=0)
+        autocorrelation = ThresholdOptions().autocorrelation
+        efficiency = feat_efficiency(
+            matrix[:, ~is_drift], weights[:, ~is_drift], autocorrelation, matrix[:, is_drift]
         )
-        drift = np.array([name.startswith(("drift_", "cosine")) for name in names])
-        drift &= ~weights.any(axis=0)
-        rho = ThresholdOptions().autocorrelation
-        found = feat_efficiency(matrix[:, ~drift], weights[:, ~drift], rho, matrix[:, drift])
-        return cls(names, varying, matrix, weights, found)
+        return cls(names, varying, matrix, weights, efficiency)
 
 
-def _heights(own: _FeatDesign, contrasts: list[Contrast], runs: Iterable[Results]) -> Array:
-    """A higher level averages these for featquery, so a missing one is the other runs' mean."""
-    heights = own.efficiency.height
+def _contrast_heights(
+    design: _FeatDesign, contrasts: list[Contrast], runs: Iterable[Results]
+) -> Array:
+    """The height of each contrast's effective regressor from peak to peak: FEAT's /PPheights.
+
+    A higher level averages these for featquery, so a missing one is the other runs' mean.
+    """
+    heights = design.efficiency.height
     if heights.all():
         return heights
-    every = np.array(
-        [_FeatDesign.of(run.design.design, contrasts).efficiency.height for run in runs]
-    )
-    usual = every.sum(axis=0) / np.maximum(np.count_nonzero(every, axis=0), 1)
-    return np.where(heights > 0, heights, usual)
+    run_designs = (_FeatDesign.of(run.design.design, contrasts) for run in runs)
+    heights_by_run = np.array([run_design.efficiency.height for run_design in run_designs])
+    n_runs = np.count_nonzero(heights_by_run, axis=0)  # that have each contrast
+    mean_heights = heights_by_run.sum(axis=0) / np.maximum(n_runs, 1)
+    return np.where(heights > 0, heights, mean_heights)
 
 
 def _write_design(
     folder: Path, run: Run, design: _FeatDesign, names: list[str], heights: Array, f_tests: Array
 ) -> None:
+    """Write design.mat, .con, .fts and .fsf. `names` and `heights` are the t contrasts'.
+
+    A required effect is the critical t × noise × height × standard error (Smith et al. 2007), in
+    percent, under the default threshold and noise.
+    """
     defaults = ThresholdOptions()
-    found = design.efficiency
-    matrix = design.matrix
-    weights = design.weights
-    error = np.where(found.estimable, found.error, 0)
-    required = critical_t(defaults, found.dof) * defaults.noise * found.height * error
-    write_design_mat(folder / "design.mat", matrix)
+    efficiency = design.efficiency
+    error = np.where(efficiency.estimable, efficiency.error, 0)
+    required = critical_t(defaults, efficiency.dof) * defaults.noise * efficiency.height * error
+    write_design_mat(folder / "design.mat", design.matrix)
     write_design_con(
-        folder / "design.con", names, weights, PPheights=heights, RequiredEffect=required
+        folder / "design.con", names, design.weights, PPheights=heights, RequiredEffect=required
     )
     if len(f_tests):
         write_design_fts(folder / "design.fts", f_tests)
     settings = {
         "tr": run.experiment.tr,
-        "npts": len(matrix),
+        "npts": len(design.matrix),
         "paradigm_hp": run.settings.runs[0].high_pass,
         "critical_z": defaults.critical_z,
         "noise": defaults.noise,
         "noisear": defaults.autocorrelation,
     }
-    columns = dict(zip(design.names, matrix.T, strict=True))
-    write_fsf(
-        folder / "design.fsf", settings, columns, dict(zip(names, weights, strict=True)), f_tests
-    )
+    columns = dict(zip(design.names, design.matrix.T, strict=True))
+    contrasts = dict(zip(names, design.weights, strict=True))
+    write_fsf(folder / "design.fsf", settings, columns, contrasts, f_tests)
+
+
+def _row_selectors(run: Run, design: DesignMatrix, contrasts: list[Contrast]) -> Array:
+    """Each t contrast as a choice among the rows that the fit estimated (contrasts × rows).
+
+    A contrast has a 1 at its row, or only zeros where the run lacks it.
+    """
+    estimated = every_row(run.contrasts)
+    places = [estimated.index(row) for row in every_row(contrasts)]
+    selectors = np.eye(len(estimated))[places]
+    is_in_run = row_weights(estimated, design).any(axis=1)
+    selectors *= is_in_run
+    return selectors
+
+
+def _write_statistics(
+    folder: Path,
+    masked_space: MaskedSpace,
+    estimate: RunEstimate,
+    selectors: Array,
+    f_tests: Array,
+    scale: float,
+) -> None:
+    """Write the maps of each t contrast and F test, or placeholders where the run lacks one."""
+    dof = estimate.noise.dof
+    for number, row in enumerate(selectors, 1):
+        maps = MISSING
+        if row.any():
+            maps = statistics(estimate.combined(row[None]).at())
+        write_fsl_t(folder, number, masked_space, maps, scale, dof)
+    n_locations = len(estimate.effect)
+    for number, is_member in enumerate(f_tests, 1):
+        rows = selectors[is_member]
+        maps = MISSING
+        if rows.any(axis=1).all():
+            maps, _ = statistics_in_pieces(estimate.combined(rows).at, n_locations, len(rows), "F")
+        write_fsl_f(folder, number, masked_space, maps, dof, len(rows))
+
+
+def _write_reference_images(folder: Path, results: Results, scale: float) -> None:
+    """Write the mask, the mean images and the registration that a higher level looks for."""
+    masked_space = results.masked_space
+    mean = results.values("mean")
+    masked_space.save(folder / "mask", 1.0)
+    masked_space.save(folder / "example_func", mean)
+    # Where effects were in percent, each voxel's baseline is now FSL's.
+    baseline = mean if scale == 1 else FSL_BASELINE
+    masked_space.save(folder / "mean_func", baseline)
+    write_registration(folder / "reg", masked_space, mean)
 
 
 def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Path) -> Path:
-    """Write `folder`. Contrasts have the same numbers in all `runs`."""
-    masked_space, design = require_volumes(results), results.design.design
+    """Write a run as a .feat `folder`. Contrasts have the same numbers in all `runs`."""
+    masked_space = require_volumes(results)
+    design = results.design.design
     if not results.estimates.has(EVERY_ROW):
         raise InputError("A .feat folder needs a fit with keep_coefficients=True.")
-    fit = results.estimates.read(EVERY_ROW)
+    estimate = results.estimates.read(EVERY_ROW)
     scale = fsl_scale(results)
     shutil.rmtree(folder, ignore_errors=True)
     stats = folder / "stats"
     stats.mkdir(parents=True)
-    contrasts, f_tests = _t_contrasts(run.contrasts)
-    # Each contrast as a choice among the estimated rows, or zeros where the run lacks it.
-    estimated = every_row(run.contrasts)
-    weights = np.eye(len(estimated))[[estimated.index(row) for row in every_row(contrasts)]]
-    weights *= row_weights(estimated, design).any(axis=1)
 
-    for number, row in enumerate(weights, 1):
-        maps = statistics(fit.combined(row[None]).at()) if row.any() else MISSING
-        write_fsl_t(stats, number, masked_space, maps, scale, fit.noise.dof)
-    for number, members in enumerate(f_tests, 1):
-        rows = weights[members]
-        maps = MISSING
-        if rows.any(axis=1).all():
-            maps = statistics_in_pieces(fit.combined(rows).at, len(fit.effect), len(rows), "F")[0]
-        write_fsl_f(stats, number, masked_space, maps, fit.noise.dof, len(rows))
-    own, names = _FeatDesign.of(design, contrasts), [each.name for each in contrasts]
-    _write_design(folder, run, own, names, _heights(own, contrasts, runs), f_tests)
+    contrasts, f_tests = _as_feat_contrasts(run.contrasts)
+    selectors = _row_selectors(run, design, contrasts)
+    _write_statistics(stats, masked_space, estimate, selectors, f_tests, scale)
+
+    feat_design = _FeatDesign.of(design, contrasts)
+    names = [contrast.name for contrast in contrasts]
+    heights = _contrast_heights(feat_design, contrasts, runs)
+    _write_design(folder, run, feat_design, names, heights, f_tests)
+
     coefficients = results.estimates.coefficients()
-    for number, column in enumerate(own.columns[own.columns < len(design.names)], 1):
+    has_coefficient = feat_design.columns < len(design.names)  # censored volumes have none
+    for number, column in enumerate(feat_design.columns[has_coefficient], 1):
         masked_space.save(stats / f"pe{number}", scale * coefficients[column])
-    masked_space.save(stats / "sigmasquareds", scale**2 * fit.noise.variance)
-    (stats / "dof").write_text(f"{fit.noise.dof:.0f}\n")
-    mean = results.values("mean")
-    masked_space.save(folder / "mask", 1.0)
-    masked_space.save(folder / "example_func", mean)
-    masked_space.save(folder / "mean_func", mean if scale == 1 else FSL_BASELINE)
-    write_registration(folder / "reg", masked_space, mean)
+    masked_space.save(stats / "sigmasquareds", scale**2 * estimate.noise.variance)
+    (stats / "dof").write_text(f"{estimate.noise.dof:.0f}\n")
+    _write_reference_images(folder, results, scale)
     link_data(folder, run.bold, run.experiment.tr)
-    write_document(
-        folder / "dmopt.json", "sidecar", {"optimistic": None}, results.summary.provenance()
-    )
+    provenance = results.summary.provenance()
+    write_document(folder / "dmopt.json", "sidecar", {"optimistic": None}, provenance)
     return folder

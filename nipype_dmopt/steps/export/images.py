@@ -1,6 +1,7 @@
 """Combined results in the units and formats of FSL and SPM."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +18,24 @@ FSL_BASELINE = 10_000.0  # FEAT scales each run to this mean
 # For a contrast with no events: a varcope that gives it no weight, yet keeps its voxels.
 MISSING: dict[str, Any] = {"effect": 0.0, "variance": 1e20, "t": 0.0, "z": 0.0, "F": 0.0}
 _DESCRIPTION_BYTES = 79  # NIfTI's 80, less the closing zero
+_EXPORTED_STATS = {"t": ("effect", "variance", "t", "z"), "F": ("F", "z")}
+# Our statistics, by the names of FSL's files.
+_FSL_T_STATS = {"cope": "effect", "varcope": "variance", "tstat": "t", "zstat": "z"}
+_FSL_F_STATS = {"fstat": "F", "zfstat": "z"}
 
 
 def require_volumes(results: Results) -> MaskedSpace:
+    """The results' masked space, which is refused unless it is a grid of voxels."""
     if not isinstance(results.masked_space.space, Grid):
         raise InputError("FSL and SPM outputs are for volumes, and these results are on a surface.")
     return results.masked_space
 
 
 def fsl_scale(results: Results) -> float:
-    """What turns our effects into copes; unscaled data keep their units."""
-    return FSL_BASELINE / 100 if results.in_percent else 1.0
+    """The factor that turns our effects into copes; unscaled data keep their units."""
+    if results.in_percent:
+        return FSL_BASELINE / 100
+    return 1.0
 
 
 def write_fsl_t(
@@ -38,14 +46,15 @@ def write_fsl_t(
     scale: float,
     dof: float,
 ) -> dict[str, Path]:
-    scaled = {"effect": scale * maps["effect"], "variance": scale**2 * maps["variance"]}
-    names = {"cope": "effect", "varcope": "variance", "tstat": "t", "zstat": "z"}
-    return {
-        name: masked_space.save(
-            folder / f"{name}{number}", scaled.get(stat, maps[stat]), 0, intent_of(stat, dof)
-        )
-        for name, stat in names.items()
-    }
+    """Write a t contrast's cope, varcope, tstat and zstat; returns their paths by those names."""
+    scaled = dict(maps)
+    scaled["effect"] = scale * maps["effect"]
+    scaled["variance"] = scale**2 * maps["variance"]
+    paths = {}
+    for name, stat in _FSL_T_STATS.items():
+        stem = folder / f"{name}{number}"
+        paths[name] = masked_space.save(stem, scaled[stat], 0, intent_of(stat, dof))
+    return paths
 
 
 def write_fsl_f(
@@ -54,80 +63,116 @@ def write_fsl_f(
     masked_space: MaskedSpace,
     maps: Mapping[str, Any],
     dof: float,
-    rows: int,
+    rank: int,
 ) -> dict[str, Path]:
-    return {
-        name: masked_space.save(
-            folder / f"{name}{number}", maps[stat], 0, intent_of(stat, dof, rows)
-        )
-        for name, stat in {"fstat": "F", "zfstat": "z"}.items()
-    }
+    """Write an F contrast's fstat and zfstat, and return their paths by those names."""
+    paths = {}
+    for name, stat in _FSL_F_STATS.items():
+        stem = folder / f"{name}{number}"
+        paths[name] = masked_space.save(stem, maps[stat], 0, intent_of(stat, dof, rank))
+    return paths
 
 
-def _every_contrast(results: Results) -> Iterator[tuple[Contrast, float, dict[str, Any] | None]]:
-    """With its dof and maps. One that no run has keeps its place, so that none shifts."""
+def _contrasts_with_maps(
+    results: Results,
+) -> Iterator[tuple[Contrast, float, dict[str, Any] | None]]:
+    """Yield each contrast that was asked for, with its dof and its maps by statistic.
+
+    One that no run has comes without maps. It keeps its place, so that no number shifts.
+    """
     tested = {entry.name: entry for entry in results.contrasts}
-    for each in results.summary.all_contrasts or ():
-        stats = ("effect", "variance", "t", "z") if each.kind == "t" else ("F", "z")
-        if entry := tested.get(each.name):
-            yield each, entry.dof, {stat: results.values(stat, entry.label) for stat in stats}
-        else:
-            yield each, 0.0, None
+    for contrast in results.summary.all_contrasts or ():
+        entry = tested.get(contrast.name)
+        if entry is None:
+            yield contrast, 0.0, None
+            continue
+        stats = _EXPORTED_STATS[contrast.kind]
+        maps = {stat: results.values(stat, entry.label) for stat in stats}
+        yield contrast, entry.dof, maps
 
 
 def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
-    """FILMGLS's outputs: t and F contrasts are numbered apart, each from 1."""
-    masked_space, writer = require_volumes(results), Writer(folder, results.summary.provenance())
-    names = ("cope", "varcope", "tstat", "zstat", "fstat", "zfstat")
-    outputs: dict[str, Any] = {f"{name}s": [] for name in names}
-    for entry, dof, maps in _every_contrast(results):
-        if entry.kind == "t":
-            number, scale = len(outputs["copes"]) + 1, fsl_scale(results)
-            files = write_fsl_t(folder, number, masked_space, maps or MISSING, scale, dof)
+    """Write FILMGLS's outputs, in which t and F contrasts are numbered apart, each from 1."""
+    masked_space = require_volumes(results)
+    writer = Writer(folder, results.summary.provenance())
+    outputs: dict[str, Any] = {f"{name}s": [] for name in _FSL_T_STATS | _FSL_F_STATS}
+    for contrast, dof, maps in _contrasts_with_maps(results):
+        maps = maps or MISSING
+        if contrast.kind == "t":
+            number = len(outputs["copes"]) + 1
+            paths = write_fsl_t(folder, number, masked_space, maps, fsl_scale(results), dof)
         else:
-            number, rank = len(outputs["fstats"]) + 1, len(entry.independent_rows())
-            files = write_fsl_f(folder, number, masked_space, maps or MISSING, dof, rank)
-        for name, path in files.items():
-            outputs[f"{name}s"].append(writer.add(path, contrast=entry.name, dof=dof))
+            number = len(outputs["fstats"]) + 1
+            rank = len(contrast.independent_rows())
+            paths = write_fsl_f(folder, number, masked_space, maps, dof, rank)
+        for name, path in paths.items():
+            writer.add(path, contrast=contrast.name, dof=dof)
+            outputs[f"{name}s"].append(path)
     # FSL has one dof for all contrasts; the least is safe where a run lacked a condition.
-    (folder / "dof").write_text(f"{int(min(entry.dof for entry in results.contrasts))}\n")
-    return outputs | {"dof_file": folder / "dof"}
+    least_dof = min(entry.dof for entry in results.contrasts)
+    dof_file = folder / "dof"
+    dof_file.write_text(f"{int(least_dof)}\n")
+    return outputs | {"dof_file": dof_file}
 
 
-def _mean_square(runs: Sequence[Results], masked_space: MaskedSpace) -> Array:
-    """SPM's ResMS, Σ dof·variance/Σ dof over the runs. An F contrast's ess is F·rank·ResMS."""
-    maps = (
-        read_map(run.file(map_stem("residualVariance")))[0][masked_space.locations] for run in runs
-    )
-    return np.average(list(maps), axis=0, weights=[run.summary.dof or 1 for run in runs])
+def _residual_mean_square(runs: Sequence[Results], masked_space: MaskedSpace) -> Array:
+    """SPM's ResMS in each location: Σ dof·variance/Σ dof over the runs."""
+    variances = []
+    for run in runs:
+        path = run.file(map_stem("residualVariance"))
+        variances.append(read_map(path)[0][masked_space.locations])
+    dofs = [run.summary.dof or 1 for run in runs]
+    return np.average(variances, axis=0, weights=dofs)
+
+
+@dataclass(frozen=True)
+class _SpmImage:
+    """One of the two images that SPM writes for a contrast."""
+
+    prefix: str  # of its file's name
+    stat: str
+    fill: float  # outside the mask, and everywhere for a contrast that no run has
+    description: str  # for its header
+    mixed_list: str  # the output that lists it among both t and F contrasts
+
+
+def _spm_images(contrast: Contrast, number: int, dof: float, rank: int) -> list[_SpmImage]:
+    """The image of a contrast's size and that of its statistic, as SPM describes them."""
+    title = f"{number}: {contrast.name}"
+    if contrast.kind == "t":
+        distribution = f"SPM{{T_[{dof:.1f}]}}"
+        return [
+            _SpmImage("con", "effect", np.nan, f"Contrast {title}", "con_and_ess"),
+            _SpmImage("spmT", "t", 0.0, f"{distribution} - contrast {title}", "spmT_and_F"),
+        ]
+    distribution = f"SPM{{F_[{rank:.1f},{dof:.1f}]}}"
+    return [
+        _SpmImage("ess", "ess", np.nan, f"ESS {title}", "con_and_ess"),
+        _SpmImage("spmF", "F", 0.0, f"{distribution} - contrast {title}", "spmT_and_F"),
+    ]
 
 
 def export_spm(results: Results, runs: Sequence[Results], folder: Path) -> dict[str, Any]:
-    """EstimateContrast's outputs: t and F contrasts share one numbering."""
-    masked_space, writer = require_volumes(results), Writer(folder, results.summary.provenance())
-    outputs: dict[str, Any] = {
-        f"{name}_images": [] for name in ("con", "spmT", "ess", "spmF", "con_and_ess", "spmT_and_F")
-    }
-    for number, (entry, dof, maps) in enumerate(_every_contrast(results), 1):
-        title, rank = f"contrast {number}: {entry.name}", len(entry.independent_rows())
-        if entry.kind == "t":
-            images = [
-                ("con", "effect", np.nan, f"Contrast {number}: {entry.name}"),
-                ("spmT", "t", 0.0, f"SPM{{T_[{dof:.1f}]}} - {title}"),
-            ]
-        else:
-            maps = maps and maps | {"ess": maps["F"] * rank * _mean_square(runs, masked_space)}
-            images = [
-                ("ess", "ess", np.nan, f"ESS {number}: {entry.name}"),
-                ("spmF", "F", 0.0, f"SPM{{F_[{rank:.1f},{dof:.1f}]}} - {title}"),
-            ]
-        for (name, stat, fill, description), mixed in zip(
-            images, ("con_and_ess", "spmT_and_F"), strict=True
-        ):
-            values = masked_space.spread(maps[stat] if maps else fill, fill)
-            image = masked_space.space.image(values, name, intent_of(stat, dof, rank))
-            image.header["descrip"] = description.encode("ascii", "replace")[:_DESCRIPTION_BYTES]
-            path = save_image(image, folder / f"{name}_{number:04}.nii")
-            outputs[f"{name}_images"].append(writer.add(path, contrast=entry.name, dof=dof))
-            outputs[f"{mixed}_images"].append(path)
+    """Write EstimateContrast's outputs, in which t and F contrasts share one numbering.
+
+    An F contrast's extra sum of squares, ess, is F·rank·ResMS.
+    """
+    masked_space = require_volumes(results)
+    writer = Writer(folder, results.summary.provenance())
+    lists = ("con", "spmT", "ess", "spmF", "con_and_ess", "spmT_and_F")
+    outputs: dict[str, Any] = {f"{name}_images": [] for name in lists}
+    for number, (contrast, dof, maps) in enumerate(_contrasts_with_maps(results), 1):
+        rank = len(contrast.independent_rows())
+        if maps and contrast.kind != "t":
+            maps["ess"] = maps["F"] * rank * _residual_mean_square(runs, masked_space)
+        for spm in _spm_images(contrast, number, dof, rank):
+            in_mask = maps[spm.stat] if maps else spm.fill
+            values = masked_space.spread(in_mask, spm.fill)
+            image = masked_space.space.image(values, spm.prefix, intent_of(spm.stat, dof, rank))
+            description = spm.description.encode("ascii", "replace")
+            image.header["descrip"] = description[:_DESCRIPTION_BYTES]
+            path = save_image(image, folder / f"{spm.prefix}_{number:04}.nii")
+            writer.add(path, contrast=contrast.name, dof=dof)
+            outputs[f"{spm.prefix}_images"].append(path)
+            outputs[f"{spm.mixed_list}_images"].append(path)
     return outputs | {"spm_files": writer.files}
