@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import column_blocks, common, in_threads
-from ...errors import InputError
+from ...arrays import Array, column_blocks, in_threads
 from ...glm.weighting import Weighting
 from ...io.files import FilePath
+from ...io.images.series import Series
 from ...io.images.spaces import MaskedSpace
 from ...io.stored.local import local_regressors
 from ...io.stored.provenance import Provenance, Settings
@@ -22,7 +22,7 @@ from ...io.stored.shapes import RunShapes
 from ...io.stored.trials import EFFECTS, TABLE, TrialList, TrialSummary
 from ...io.tables.table import read_table, write_table
 from ...methods.trials.design import TrialDesign, in_order, single_trials
-from ...methods.trials.estimate import estimate_trials, reliability
+from ...methods.trials.estimate import TrialAmplitudes, estimate_trials, reliability
 from ...methods.trials.local import estimate_local_trials
 from ...model.design import unused_name
 from ...options.base import OptionsInForce
@@ -32,137 +32,207 @@ from ...resources import Resources
 from ..first_level.design import run_settings
 from ..first_level.noise import filter_warnings
 from ..runs.copies import copy_notes
-from ..runs.voxels import series_of
+from ..runs.voxels import series_of, shared_by_runs
 from .prepare import groups_of
 
 ESTIMATE_OPTIONS = (DataOptions, NoiseOptions, TrialOptions)
 
 
-def _table(run: Run, listed: TrialList, design: TrialDesign, noise: Weighting) -> dict[str, Any]:
-    every = in_order(run.experiment.conditions)[0]
-    ours: dict[str, Any] = {
-        "onset": every.onsets,
-        "duration": every.durations,
-        "condition": listed.conditions,
+def _trial_table(
+    run: Run, trial_list: TrialList, design: TrialDesign, weighting: Weighting
+) -> dict[str, Any]:
+    """The columns of trials.tsv: the trials, the events' other columns, and two measures."""
+    trials, _ = in_order(run.experiment.conditions)
+    timing: dict[str, Any] = {
+        "onset": trials.onsets,
+        "duration": trials.durations,
+        "condition": trial_list.conditions,
     }
     measures = {
         "variance_inflation": design.inflation(),
-        "next_correlation": design.next_correlation(noise),
+        "next_correlation": design.next_correlation(weighting),
     }
-    others = {unused_name(name, [*ours, *measures]): cells for name, cells in listed.others.items()}
-    return ours | others | measures
+    taken_names = [*timing, *measures]
+    others = {unused_name(name, taken_names): cells for name, cells in trial_list.others.items()}
+    return timing | others | measures
+
+
+def _trial_design(
+    run: Run, trial_list: TrialList, shapes: RunShapes | None, options: TrialOptions
+) -> TrialDesign:
+    """The design of the run's trials, under the one shape that was learned, if there is one."""
+    shape = None
+    if shapes and shapes.whole:
+        shape = shapes.whole.interpolated()
+    return TrialDesign.of(run.experiment, groups_of(trial_list, options), shape)
+
+
+def _fit_trials(
+    run: Run,
+    series: Series,
+    design: TrialDesign,
+    kinds: Array,
+    shapes: RunShapes | None,
+    noise_options: NoiseOptions,
+    threads: int,
+) -> TrialAmplitudes:
+    """The trials' estimates, under each location's own response if those were learned."""
+    if not shapes or not shapes.local:
+        return estimate_trials(series.data, design, kinds, noise_options, threads)
+    regressors = local_regressors(
+        shapes.local,
+        single_trials(run.experiment),
+        run.experiment.frame_times,
+        series.masked_space.locations,
+    )
+    return estimate_local_trials(series.data, design, regressors, kinds, noise_options, threads)
+
+
+def _write_trials(
+    writer: Writer,
+    masked_space: MaskedSpace,
+    fit: TrialAmplitudes,
+    table: dict[str, Any],
+    threads: int,
+) -> None:
+    """Write the trials' effects and variances, one map a trial, and their `table`."""
+    effect_stem = "trials"
+    if masked_space.space.extension == ".tsv":  # trials.tsv is the table's name
+        effect_stem = "trials_effect"
+    maps = {effect_stem: fit.effect, "trials_variance": fit.variance}
+
+    def save(stem: str) -> Path:
+        return masked_space.save_series(writer.folder / stem, maps[stem])
+
+    paths = in_threads(save, maps, threads)
+    writer.files += [*paths, write_table(writer.folder / TABLE, table)]
+    for path, statistic in zip(paths, ("effect", "variance"), strict=True):
+        writer.add(path, statistic=statistic, description="one map a trial, in order of onset")
+
+
+def _run_summary(
+    run: Run,
+    design: TrialDesign,
+    masked_space: MaskedSpace,
+    provenance: Provenance,
+    notes: Sequence[str],
+) -> TrialSummary:
+    """A run's summary, which warns of any trials that cannot be estimated, after the `notes`."""
+    n_trials = len(design.groups)
+    n_missing = int(np.sum(~design.estimable))
+    warnings = list(notes)
+    if n_missing:
+        warnings.append(
+            f"{run.bold[0]}: {n_missing} of {n_trials} trials cannot be estimated, and are "
+            "NaN. Their responses are censored, outside the scan, or the same as other columns."
+        )
+    return TrialSummary(
+        **vars(provenance),
+        trials=n_trials,
+        not_estimated=n_missing,
+        voxels=len(masked_space.locations),
+        extension=masked_space.space.extension,
+        warnings=warnings,
+    )
 
 
 def estimate_run(
     run: Run,
-    listed: TrialList,
+    trial_list: TrialList,
     shapes_file: FilePath | None,
     options: OptionsInForce,
     resources: Resources,
     folder: Path,
     series_file: FilePath | None = None,
 ) -> Writer:
-    """Write the effects, their variances and the table."""
-    shapes = read_record(shapes_file, RunShapes) if shapes_file else None
-    shape = shapes.whole.interpolated() if shapes and shapes.whole else None
-    design = TrialDesign.of(run.experiment, groups_of(listed, options[TrialOptions]), shape)
+    """Estimate a run's trials, and write the effects, their variances and the table."""
+    shapes = None
+    if shapes_file:
+        shapes = read_record(shapes_file, RunShapes)
+    noise_options = options[NoiseOptions]
+    design = _trial_design(run, trial_list, shapes, options[TrialOptions])
+    kinds = np.array(trial_list.kinds)
     folder.mkdir(exist_ok=True)
     with series_of(run, options[DataOptions], resources, folder, series_file) as series:
-        kinds, noise = np.array(listed.kinds), options[NoiseOptions]
-        if shapes and shapes.local:
-            trials, times = single_trials(run.experiment), run.experiment.frame_times
-            regressors = local_regressors(
-                shapes.local, trials, times, series.masked_space.locations
-            )
-            found = estimate_local_trials(
-                series.data, design, regressors, kinds, noise, resources.threads
-            )
-        else:
-            found = estimate_trials(series.data, design, kinds, noise, resources.threads)
-        masked_space, mean, notes = series.masked_space, series.mean, [*run.notes, *series.notes]
-        notes += filter_warnings(run, series, design.base, options[NoiseOptions].noise_model)
+        fit = _fit_trials(run, series, design, kinds, shapes, noise_options, resources.threads)
+        masked_space = series.masked_space
+        mean = series.mean
+        notes = [*run.notes, *series.notes]
+        notes += filter_warnings(run, series, design.base, noise_options.noise_model)
         inputs = run.signed(series.signature)
-    del series
-    settings = run_settings(run, shapes, None, None).adding(options.only(*ESTIMATE_OPTIONS))
-    writer = Writer(folder, provenance := Provenance(settings=settings, inputs=inputs))
-    first = (
-        "trials_effect" if masked_space.space.extension == ".tsv" else "trials"
-    )  # beside trials.tsv
-    stems = {first: found.effect, "trials_variance": found.variance}
-    images = in_threads(
-        lambda stem: masked_space.save_series(folder / stem, stems[stem]), stems, resources.threads
-    )
-    table = _table(run, listed, design, found.weighting)
-    writer.files += [*images, write_table(folder / TABLE, table)]
-    for path, what in zip(images, ("effect", "variance"), strict=True):
-        writer.add(path, statistic=what, description="one map a trial, in order of onset")
+    del series  # frees the data before the maps are written
+
+    settings = run_settings(run, shapes, options=None, outcome=None)
+    settings = settings.adding(options.only(*ESTIMATE_OPTIONS))
+    provenance = Provenance(settings=settings, inputs=inputs)
+    writer = Writer(folder, provenance)
+    table = _trial_table(run, trial_list, design, fit.weighting)
+    _write_trials(writer, masked_space, fit, table, resources.threads)
     writer.map("mask", masked_space, 1.0, description="the voxels analysed")
     writer.map(map_stem("mean"), masked_space, mean, statistic="mean")
-    np.save(folder / EFFECTS, found.effect)
-    if missing := int(np.sum(~design.estimable)):
-        notes.append(
-            f"{run.bold[0]}: {missing} of {len(design.groups)} trials cannot be estimated, and are "
-            "NaN. Their responses are censored, outside the scan, or the same as other columns."
-        )
-    summary = TrialSummary(
-        **vars(provenance),
-        trials=len(design.groups),
-        not_estimated=missing,
-        voxels=len(masked_space.locations),
-        extension=masked_space.space.extension,
-        warnings=notes,
-    )
-    writer.summary(summary)
-    writer.files = list(dict.fromkeys(writer.files))
+    np.save(folder / EFFECTS, fit.effect)
+    writer.summary(_run_summary(run, design, masked_space, provenance, notes))
+    writer.files = list(dict.fromkeys(writer.files))  # the two images were listed twice
     return writer
+
+
+def _read_effects(run: Folder[TrialSummary], places: Array) -> Array:
+    """A run's effects (trials × places) at some of its locations, without reading the others."""
+    return np.load(run.path.with_name(EFFECTS), mmap_mode="r")[:, places]
 
 
 def _write_reliability(
     writer: Writer, runs: Sequence[Folder[TrialSummary]], masked_space: MaskedSpace
 ) -> int:
-    """Over the conditions that repeat, if two do; returns their number."""
+    """Write the map of reliability, if two conditions or more repeat; returns their number or 0."""
     tables = [read_table(run.path.with_name(TABLE), "onset") for run in runs]
     labels = np.concatenate([table.text("condition") for table in tables])
-    usable = np.isfinite(np.concatenate([table.numbers("variance_inflation") for table in tables]))
-    repeated = [name for name, count in Counter(labels[usable]).items() if count > 1]
+    inflations = np.concatenate([table.numbers("variance_inflation") for table in tables])
+    is_usable = np.isfinite(inflations)  # it is n/a for a trial that was not estimated
+    counts = Counter(labels[is_usable])
+    repeated = [name for name, count in counts.items() if count > 1]
     if len(repeated) < 2:
         return 0
-    usable &= np.isin(labels, repeated)
-    places = [np.searchsorted(run.masked_space.locations, masked_space.locations) for run in runs]
+    is_usable &= np.isin(labels, repeated)
+    locations = masked_space.locations
+    places_by_run = [np.searchsorted(run.masked_space.locations, locations) for run in runs]
     parts = []
-    for block in column_blocks(len(labels), len(masked_space.locations)):
-        maps = (np.load(run.path.with_name(EFFECTS), mmap_mode="r") for run in runs)
-        effects = np.vstack([each[:, own[block]] for each, own in zip(maps, places, strict=True)])
-        parts.append(reliability(effects[usable], labels[usable]))
-    about = "the intraclass correlation of trials of one condition; it uses all runs' labels"
-    writer.map(map_stem("reliability"), masked_space, np.concatenate(parts), description=about)
+    for block in column_blocks(len(labels), len(locations)):
+        run_places = zip(runs, places_by_run, strict=True)
+        effects = np.vstack([_read_effects(run, places[block]) for run, places in run_places])
+        parts.append(reliability(effects[is_usable], labels[is_usable]))
+    writer.map(
+        map_stem("reliability"),
+        masked_space,
+        np.concatenate(parts),
+        description="the intraclass correlation of trials of one condition; it uses all runs' "
+        "labels",
+    )
     return len(repeated)
 
 
 def sum_up(summaries: Sequence[FilePath], warnings: Sequence[str], folder: Path) -> Writer:
     """Write the mask that all runs share, the map of reliability, and summary.json."""
     runs = [Folder(path, TrialSummary) for path in summaries]
-    masked_space = MaskedSpace(
-        runs[0].masked_space.space, common(run.masked_space.locations for run in runs)
-    )
-    if not len(masked_space.locations):
-        raise InputError("The runs share no voxel that can be analysed. Check their alignment.")
-    every = [run.summary for run in runs]
-    inputs = tuple(files for each in every for files in each.runs)
-    provenance = Provenance(
-        settings=Settings.of_all([each.settings for each in every]), inputs=inputs
-    )
+    locations_by_run = (run.masked_space.locations for run in runs)
+    masked_space = shared_by_runs(runs[0].masked_space, locations_by_run)
+    settings = Settings.of_all([run.summary.settings for run in runs])
+    inputs = tuple(files for run in runs for files in run.summary.runs)
+    provenance = Provenance(settings=settings, inputs=inputs)
     writer = Writer(folder, provenance)
     writer.map("mask", masked_space, 1.0, description="the voxels analysed in every run")
-    earlier = [note for run in every for note in run.warnings]
+    n_repeated = _write_reliability(writer, runs, masked_space)
+    notes = [*warnings, *copy_notes(inputs)]
+    for run in runs:
+        notes += run.summary.warnings
     summary = replace(
-        every[0],
+        runs[0].summary,
         **vars(provenance),
-        trials=sum(each.trials for each in every),
-        not_estimated=sum(each.not_estimated for each in every),
-        repeated=_write_reliability(writer, runs, masked_space),
+        trials=sum(run.summary.trials for run in runs),
+        not_estimated=sum(run.summary.not_estimated for run in runs),
+        repeated=n_repeated,
         voxels=len(masked_space.locations),
-        warnings=list(dict.fromkeys([*warnings, *copy_notes(inputs), *earlier])),
+        warnings=list(dict.fromkeys(notes)),
     )
     writer.summary(summary)
     return writer

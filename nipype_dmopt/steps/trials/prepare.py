@@ -29,104 +29,142 @@ from ..runs.describe import DescribedRun
 from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 
+# These limits decide only a refusal or a warning. They are round choices.
 _FEWEST_DOF = 10  # to be left for the noise, once each trial has a column
-_FIXED_ORDER, _FEWEST_PAIRS = 0.85, 12  # a share of the first condition's trials, and a count
+_LEAST_ESTIMABLE = 0.5  # of the trials whose responses the scan holds
+_FIXED_ORDER = 0.85  # the share of one condition's trials that another follows
+_FEWEST_PAIRS = 12  # of such trials
 
 
-def _by_kind(run: Run, kinds: Array) -> Run:
+def _with_kinds_as_conditions(run: Run, kinds: Array) -> Run:
     """The run with a condition for each of its trials' `kinds`, to learn shapes and noise from."""
-    (every,), taken = run.experiment.conditions, list(run.experiment.nuisance)
-    assert every.rows is not None
+    (trials,) = run.experiment.conditions
+    assert trials.rows is not None
+    taken_names = list(run.experiment.nuisance)
     conditions = []
     for kind in np.unique(kinds):
-        own, name = kinds == kind, unused_name(f"trials_{kind}", taken)
-        condition = Condition.of(name, every.onsets[own], every.durations[own])
-        conditions.append(replace(condition, rows=every.rows[own]))
-    return replace(run, experiment=replace(run.experiment, conditions=tuple(conditions)))
+        is_of_kind = kinds == kind
+        name = unused_name(f"trials_{kind}", taken_names)
+        condition = Condition.of(name, trials.onsets[is_of_kind], trials.durations[is_of_kind])
+        conditions.append(replace(condition, rows=trials.rows[is_of_kind]))
+    experiment = replace(run.experiment, conditions=tuple(conditions))
+    return replace(run, experiment=experiment)
 
 
-def _order_notes(lists: Sequence[TrialList], options: TrialOptions) -> list[str]:
-    """Conditions that nearly always follow one another, and yet share a regressor."""
-    labels = Counter(label for listed in lists for label in listed.conditions)
-    pairs: Counter[tuple[str, str]] = Counter()
-    for listed in lists:
-        trials = zip(listed.conditions, groups_of(listed, options), strict=True)
-        pairs.update((a, b) for (a, one), (b, other) in pairwise(trials) if a != b and one == other)
-    for (first, second), count in pairs.most_common(1):
-        if count >= max(_FIXED_ORDER * labels[first], _FEWEST_PAIRS):
-            return [
-                f"{second!r} nearly always follows {first!r}, and they share the regressor of the "
-                "other trials, so each leaks into the other's estimates. If they are different "
-                "kinds of event, pass --other-trials by-condition."
-            ]
-    return []
+def _order_notes(trial_lists: Sequence[TrialList], options: TrialOptions) -> list[str]:
+    """A warning of two conditions that nearly always follow one another, yet share a regressor."""
+    trial_counts: Counter[str] = Counter()
+    pair_counts: Counter[tuple[str, str]] = Counter()
+    for trial_list in trial_lists:
+        trial_counts.update(trial_list.conditions)
+        trials = zip(trial_list.conditions, groups_of(trial_list, options), strict=True)
+        for (label, group), (next_label, next_group) in pairwise(trials):
+            if label != next_label and group == next_group:
+                pair_counts[label, next_label] += 1
+    if not pair_counts:
+        return []
+    (first, second), count = pair_counts.most_common(1)[0]
+    if count < max(_FIXED_ORDER * trial_counts[first], _FEWEST_PAIRS):
+        return []
+    return [
+        f"{second!r} nearly always follows {first!r}, and they share the regressor of the "
+        "other trials, so each leaks into the other's estimates. If they are different "
+        "kinds of event, pass --other-trials by-condition."
+    ]
 
 
 def _other_columns(run: Run) -> dict[str, list[str]]:
-    rows, files = run.experiment.conditions[0].rows, run.inputs.events or ()
-    if rows is None or rows.min() < 0 or len(files) != 1:
+    """The cells of the events table but for its times, by column and in the order of the trials.
+
+    There are none unless all trials come from one table.
+    """
+    rows = run.experiment.conditions[0].rows
+    entries = run.inputs.events or ()
+    if rows is None or rows.min() < 0 or len(entries) != 1:
         return {}
-    table = read_table(split_named(files[0])[1], "onset")
-    times = {table.find("onset"), table.find("duration"), ""}
-    return {
-        name: [table.rows[r][i] or "n/a" for r in rows]
-        for i, name in enumerate(table.names)
-        if name not in times
-    }
+    _, path = split_named(entries[0])
+    table = read_table(path, "onset")
+    skipped = {table.find("onset"), table.find("duration"), ""}
+    columns = {}
+    for index, name in enumerate(table.names):
+        if name not in skipped:
+            columns[name] = [table.rows[row][index] or "n/a" for row in rows]
+    return columns
 
 
-def groups_of(listed: TrialList, options: TrialOptions) -> Array:
-    """Which trials share a regressor while another is estimated."""
+def groups_of(trial_list: TrialList, options: TrialOptions) -> Array:
+    """A number from 0 for each trial. Those alike share a regressor while another is estimated."""
     if options.estimator == "lsa":
-        return np.arange(len(listed.conditions))
-    ways: dict[str, Sequence[object]] = {
-        "by-condition": listed.conditions,
-        "by-timing": listed.kinds,
-    }
-    return np.unique(
-        np.array(ways.get(options.other_trials, [0] * len(listed.kinds))), return_inverse=True
-    )[1]
+        return np.arange(len(trial_list.conditions))
+    labels: Sequence[object]
+    if options.other_trials == "by-condition":
+        labels = trial_list.conditions
+    elif options.other_trials == "by-timing":
+        labels = trial_list.kinds
+    else:
+        labels = [0] * len(trial_list.kinds)
+    _, groups = np.unique(np.array(labels), return_inverse=True)
+    return groups
 
 
-def _check_room(run: Run, listed: TrialList, options: TrialOptions) -> None:
-    groups, experiment = groups_of(listed, options), run.experiment
+def _check_room(run: Run, trial_list: TrialList, options: TrialOptions) -> None:
+    """Refuse a run whose volumes are too few for a column for each group of its trials."""
+    experiment = run.experiment
+    groups = groups_of(trial_list, options)
     check_limit("design columns", len(groups), f"The trials of {run.bold[0]}")
-    room = int(experiment.kept.sum()) - experiment.other_columns.shape[1] - _FEWEST_DOF
-    design = TrialDesign.of(experiment, groups) if 0 < groups.max() < room else None
-    if groups.max() and (not design or 2 * design.estimable.sum() < design.seen.sum()):
-        raise InputError(
-            f"{run.bold[0]} has too many trials to fit at once: {len(groups)}, in "
-            f"{experiment.kept.sum()} usable volumes. Use --estimator lss, with "
-            "--other-trials pooled."
-        )
+    n_volumes = int(experiment.kept.sum())
+    room = n_volumes - experiment.other_columns.shape[1] - _FEWEST_DOF
+    if groups.max() == 0:  # all trials share one column
+        return
+    if groups.max() < room:
+        design = TrialDesign.of(experiment, groups)
+        if design.estimable.sum() >= _LEAST_ESTIMABLE * design.seen.sum():
+            return
+    raise InputError(
+        f"{run.bold[0]} has too many trials to fit at once: {len(groups)}, in "
+        f"{n_volumes} usable volumes. Use --estimator lss, with --other-trials pooled."
+    )
+
+
+def _pool_trials(run: DescribedRun) -> tuple[DescribedRun, list[str]]:
+    """The run with all its trials as one condition, without modulators; and the trials' labels."""
+    conditions = [condition for condition in run.declared_conditions if not condition.parent]
+    if not conditions:
+        raise InputError("Single trials need events, and there are none.", ExitCode.USAGE)
+    trials, labels = in_order(conditions)
+    name = unused_name(trials.name, list(run.experiment.nuisance))
+    trials = replace(trials, name=name)
+    experiment = replace(run.experiment, conditions=(trials,))
+    return replace(run, declared_conditions=[trials], experiment=experiment), labels
 
 
 def prepare_trials(inputs: RunInputs, options: OptionsInForce) -> tuple[list[Run], list[TrialList]]:
     """Checked runs whose conditions are the kinds that timing shows, and their trials."""
-    labels = []
-
-    def pooled(run: DescribedRun) -> DescribedRun:
-        if not (conditions := [each for each in run.named if not each.parent]):
-            raise InputError("Single trials need events, and there are none.", ExitCode.USAGE)
-        every, own = in_order(conditions)
-        labels.append(own)
-        every = replace(every, name=unused_name(every.name, list(run.experiment.nuisance)))
-        return replace(run, named=[every], experiment=replace(run.experiment, conditions=(every,)))
-
     if inputs.contrasts or not (inputs.bold_files or inputs.session_info):
         raise InputError("Single trials need BOLD runs, and take no contrasts.", ExitCode.USAGE)
-    runs = prepare_runs(inputs, options, strict=False, rework=pooled)
-    kinds = trial_kinds([run.experiment.conditions[0] for run in runs])
-    lists = [
-        TrialList(own, _other_columns(run), kind.tolist())
-        for run, own, kind in zip(runs, labels, kinds, strict=True)
-    ]
-    runs = list(map(_by_kind, runs, kinds))
-    runs[0] = replace(runs[0], notes=(*runs[0].notes, *_order_notes(lists, options[TrialOptions])))
-    for run, listed in zip(runs, lists, strict=True):
-        _check_room(run, listed, options[TrialOptions])
+    labels_by_run = []
+
+    def set_labels_aside(run: DescribedRun) -> DescribedRun:
+        pooled, labels = _pool_trials(run)
+        labels_by_run.append(labels)
+        return pooled
+
+    pooled_runs = prepare_runs(inputs, options, strict=False, rework=set_labels_aside)
+    kinds_by_run = trial_kinds([run.experiment.conditions[0] for run in pooled_runs])
+    runs = []
+    trial_lists = []
+    for run, labels, kinds in zip(pooled_runs, labels_by_run, kinds_by_run, strict=True):
+        trial_lists.append(TrialList(labels, _other_columns(run), kinds.tolist()))
+        runs.append(_with_kinds_as_conditions(run, kinds))
+
+    trial_options = options[TrialOptions]
+    notes = (*runs[0].notes, *_order_notes(trial_lists, trial_options))
+    runs[0] = replace(runs[0], notes=notes)
+    for run, trial_list in zip(runs, trial_lists, strict=True):
+        _check_room(run, trial_list, trial_options)
     check_denoising(runs, options[DenoiseOptions])
-    if options[TrialMethodOptions].method in LEARNING:
+    method = options[TrialMethodOptions].method
+    if method in LEARNING:
         check_learning(runs, options[LearningOptions])
-        check_supplied(runs, options, options[TrialMethodOptions].method)
-    return runs, lists
+        check_supplied(runs, options, method)
+    return runs, trial_lists
