@@ -8,21 +8,16 @@ from ..errors import ExitCode, InputError
 from ..options.checks import FIRST_LEVEL_OPTIONS
 
 # nilearn has arguments of these names, which mean the same or take their place.
-_NILEARNS = ("tr", "slice_time_ref", "high_pass", "smoothing_fwhm", "noise_model", "drift_order")
+_NILEARN_HAS = ("tr", "slice_time_ref", "high_pass", "smoothing_fwhm", "noise_model", "drift_order")
+_SAME_IN_NILEARN = ("slice_time_ref", "smoothing_fwhm", "noise_model")
+# Options that only write files, and what to use in their place.
 _FOR_FILES = {
     "export": "init_first_level_wf",
     "peak_atlas": "init_first_level_wf",
     "write_covariance": "init_first_level_wf",
     "write_residuals": "the model's residuals_",
 }
-OUR_KEYWORDS = tuple(
-    dict.fromkeys(
-        name
-        for group in FIRST_LEVEL_OPTIONS
-        for name, _, _ in group.declared()
-        if name not in (*_NILEARNS, *_FOR_FILES)
-    )
-)
+# Our `hrf` option, by nilearn's `hrf_model`.
 _BASES = {
     "spm": "canonical",
     "spm + derivative": "derivative",
@@ -31,14 +26,29 @@ _BASES = {
 _HIGHEST_HIGH_PASS = 0.25  # Hz; above it, a period in seconds was meant
 
 
-def refusal(argument: str, value: Any, remedy: str) -> InputError:
+def _our_keywords() -> tuple[str, ...]:
+    """The options of `dmopt fit` that a model takes beyond nilearn's arguments."""
+    names = []
+    for group in FIRST_LEVEL_OPTIONS:
+        for name, _, _ in group.declared():
+            if name not in _NILEARN_HAS and name not in _FOR_FILES:
+                names.append(name)
+    return tuple(dict.fromkeys(names))
+
+
+OUR_KEYWORDS = _our_keywords()
+
+
+def _refusal(argument: str, value: Any, remedy: str) -> InputError:
+    """The error for an argument's value that cannot be honoured."""
     return InputError(f"{argument}={value!r:.60} cannot be honoured. {remedy}", ExitCode.USAGE)
 
 
-def check_keywords(names: Mapping[str, Any]) -> None:
-    for name, value in names.items():
+def check_keywords(keywords: Mapping[str, Any]) -> None:
+    """Refuse further keywords that are no options, or that would write files."""
+    for name, value in keywords.items():
         if name in _FOR_FILES:
-            raise refusal(name, value, f"A model writes no file. Use {_FOR_FILES[name]}.")
+            raise _refusal(name, value, f"A model writes no file. Use {_FOR_FILES[name]}.")
         if name not in OUR_KEYWORDS:
             hint = " Use t_r." if name == "tr" else ""
             raise TypeError(f"FirstLevelModel has no argument {name!r}.{hint}")
@@ -46,69 +56,96 @@ def check_keywords(names: Mapping[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class Translation:
-    """`options` are those of `dmopt fit`.
+    """A model's parameters in our terms. `options` are those of `dmopt fit`.
 
     With `is_nilearns_design`, the response is one that only nilearn has, so it builds the design.
-    `polynomial` is the order of a drift that is to be added to the confounds.
+    `polynomial_order` is that of a drift that is to be added to the confounds, or 0.
     """
 
     options: dict[str, Any]
     is_nilearns_design: bool
-    polynomial: int
+    polynomial_order: int
 
 
-def _refuse_resampling(given: Mapping[str, Any]) -> None:
+def _refuse_preprocessing(parameters: Mapping[str, Any]) -> None:
+    """Refuse the arguments by which nilearn resamples or standardizes the data."""
     for name in ("target_affine", "target_shape"):
-        if given[name] is not None:
-            raise refusal(name, given[name], "Resample first, with nilearn.image.resample_img.")
-    if given["standardize"]:
+        if parameters[name] is not None:
+            remedy = "Resample first, with nilearn.image.resample_img."
+            raise _refusal(name, parameters[name], remedy)
+    if parameters["standardize"]:
         remedy = "Effects are in percent signal change; see signal_scaling."
-        raise refusal("standardize", given["standardize"], remedy)
+        raise _refusal("standardize", parameters["standardize"], remedy)
 
 
-def _scaling(value: Any) -> dict[str, Any]:
-    if value is False:
+def _scaling_options(signal_scaling: Any) -> dict[str, Any]:
+    """Our options for nilearn's `signal_scaling`, in which 0 is an axis and differs from False."""
+    if signal_scaling is False:
         return {"scaling": "none"}
-    if value is not True and value != 0:
+    if signal_scaling is not True and signal_scaling != 0:
         remedy = "Use 0 for percent of each voxel's mean, or False for no scaling."
-        raise refusal("signal_scaling", value, remedy)
+        raise _refusal("signal_scaling", signal_scaling, remedy)
     return {}
 
 
-def _drift(model: Any, hertz: float | None) -> dict[str, Any]:
-    if model in (None, "polynomial"):
+def _drift_options(drift_model: Any, hertz: float | None) -> dict[str, Any]:
+    """Our options for nilearn's drift. Our `high_pass` is a period in seconds, or 0 for none."""
+    if drift_model in (None, "polynomial"):
         return {"high_pass": 0.0}
-    if model != "cosine":
-        raise refusal("drift_model", model, "Use 'cosine', 'polynomial' or None.")
+    if drift_model != "cosine":
+        raise _refusal("drift_model", drift_model, "Use 'cosine', 'polynomial' or None.")
     if hertz is None:
         return {}
     if not 0 <= hertz <= _HIGHEST_HIGH_PASS:
-        raise refusal("high_pass", hertz, "It is in hertz, as in nilearn: use 1 / 128 for 128 s.")
-    return {"high_pass": 1 / hertz if hertz else 0.0}
+        raise _refusal("high_pass", hertz, "It is in hertz, as in nilearn: use 1 / 128 for 128 s.")
+    if hertz == 0:
+        return {"high_pass": 0.0}
+    return {"high_pass": 1 / hertz}
 
 
-def translate(given: Mapping[str, Any]) -> Translation:
-    """`given` has all of a model's parameters. None stands for the command's default."""
-    _refuse_resampling(given)
-    options = {name: given[name] for name in OUR_KEYWORDS}
-    options |= {name: given[name] for name in ("slice_time_ref", "smoothing_fwhm", "noise_model")}
-    options |= {"tr": given["t_r"]} | _drift(given["drift_model"], given["high_pass"])
-    options |= _scaling(given["signal_scaling"])
-    if given["infusion"] is not None:
-        options["drift_order"] = given["drift_order"]
-    noise = given["noise_model"]
-    if isinstance(noise, str) and noise.removeprefix("ar").isdecimal() and noise != "ar1":
-        raise refusal("noise_model", noise, "Use 'spectral', which follows any order, or 'ar1'.")
+def _check_noise_model(noise_model: Any) -> None:
+    """Refuse nilearn's autoregressive models of any order but 1."""
+    if not isinstance(noise_model, str) or noise_model == "ar1":
+        return
+    if noise_model.removeprefix("ar").isdecimal():
+        remedy = "Use 'spectral', which follows any order, or 'ar1'."
+        raise _refusal("noise_model", noise_model, remedy)
 
-    response = given["hrf_model"]
-    basis = _BASES.get(response) if isinstance(response, str) else None
-    if basis != "canonical" or given["hrf"] is not None:
-        if given["method"] not in (None, "canonical"):
-            remedy = f"method={given['method']!r} has responses of its own. Leave one out."
-            raise refusal("hrf_model", response, remedy)
-        options |= {"method": "canonical", "hrf": given["hrf"] or basis}
+
+def _response_options(parameters: Mapping[str, Any], basis: str | None) -> dict[str, Any]:
+    """Our options for a response. Any but the canonical one is fitted as it is.
+
+    `basis` is our name for the model's `hrf_model`, or None if we have none.
+    """
+    if basis == "canonical" and parameters["hrf"] is None:
+        return {}
+    method = parameters["method"]
+    if method not in (None, "canonical"):
+        remedy = f"method={method!r} has responses of its own. Leave one out."
+        raise _refusal("hrf_model", parameters["hrf_model"], remedy)
+    return {"method": "canonical", "hrf": parameters["hrf"] or basis}
+
+
+def translate(parameters: Mapping[str, Any]) -> Translation:
+    """All of a model's `parameters`, in our terms. None stands for the command's default."""
+    _refuse_preprocessing(parameters)
+    options = {name: parameters[name] for name in (*OUR_KEYWORDS, *_SAME_IN_NILEARN)}
+    options["tr"] = parameters["t_r"]
+    options |= _drift_options(parameters["drift_model"], parameters["high_pass"])
+    options |= _scaling_options(parameters["signal_scaling"])
+    if parameters["infusion"] is not None:
+        options["drift_order"] = parameters["drift_order"]
+    _check_noise_model(parameters["noise_model"])
+
+    basis = None
+    if isinstance(parameters["hrf_model"], str):
+        basis = _BASES.get(parameters["hrf_model"])
+    options |= _response_options(parameters, basis)
+    polynomial_order = 0
+    if parameters["drift_model"] == "polynomial":
+        polynomial_order = parameters["drift_order"]
     return Translation(
-        {name: value for name, value in options.items() if value is not None},
+        options={name: value for name, value in options.items() if value is not None},
         is_nilearns_design=basis is None,
-        polynomial=given["drift_order"] if given["drift_model"] == "polynomial" else 0,
+        polynomial_order=polynomial_order,
     )

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import wraps
@@ -18,41 +18,89 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..io.images.series import Series
 from ..io.images.spaces import Grid
 from ..model.contrasts import Contrast
 from ..options.checks import first_level_options
 from ..resources import cpu_share
 from ..steps.first_level.estimate import FittedRun
-from ..steps.runs.gather import as_list
+from ..steps.runs.gather import RunInputs, as_list
 from .analysis import LoadedRuns, TestedContrast
 from .arguments import OUR_KEYWORDS, check_keywords, translate
-from .contrasts import among, contrasts_of_runs
+from .contrasts import contrasts_of_runs, find_equivalent
 from .images import InputKind, as_image, mesh_of
 from .inputs import as_table, run_inputs, runs_in
 
 _OUTPUTS = ("z_score", "stat", "p_value", "effect_size", "effect_variance")
-_LABEL_IMAGES = ("atlas", "parcels", "learn_mask")
-_TABLES = ("shape", "hrf_table")
-_FLAGS = {"--scaling none": "signal_scaling=False", "--tr SECONDS": "t_r", "--mask": "mask_img"}
-_FLAGS |= {"--censor ": "sample_masks ", "--tr": "t_r"}
+_IMAGE_OPTIONS = ("atlas", "parcels", "learn_mask")
+_TABLE_OPTIONS = ("shape", "hrf_table")
+# Patterns of the flags whose arguments here have other names, in the order in which to replace.
+_END_OF_FLAG = r"(?![\w-])"
+_KEYWORDS_BY_FLAG = {
+    f"--scaling none{_END_OF_FLAG}": "signal_scaling=False",
+    f"--tr SECONDS{_END_OF_FLAG}": "t_r",
+    f"--mask{_END_OF_FLAG}": "mask_img",
+    "--censor ": "sample_masks ",
+    f"--tr{_END_OF_FLAG}": "t_r",
+}
+_ANY_FLAG = r"(?<!\S)--([a-z][a-z-]+)"
+_WHOLE_FIT = "whole"  # the key of the fit for the model's own contrasts, with all coefficients
 
 
 def _with_keywords(message: str) -> str:
     """A message that names the command's flags, with the model's arguments in their place."""
-    for flag, keyword in _FLAGS.items():
-        message = re.sub(rf"{flag}(?![\w-])" if flag[-1] != " " else flag, keyword, message)
-    return re.sub(r"(?<!\S)--([a-z][a-z-]+)", lambda flag: flag[1].replace("-", "_"), message)
+    for pattern, keyword in _KEYWORDS_BY_FLAG.items():
+        message = re.sub(pattern, keyword, message)
+    return re.sub(_ANY_FLAG, lambda match: match[1].replace("-", "_"), message)
 
 
 @contextmanager
 def _as_a_library() -> Iterator[None]:
-    """We thread over blocks of locations ourselves, so results ignore the number of threads."""
+    """Run the block with one BLAS thread, and with arguments in place of flags in its refusals.
+
+    We thread over blocks of locations ourselves, so results ignore the number of threads.
+    """
     try:
         with threadpool_limits(1):
             yield
     except InputError as error:
         error.args = (_with_keywords(str(error)),)
         raise
+
+
+def _output_values(tested: TestedContrast, output_type: str) -> Array:
+    """A contrast's values of one of nilearn's output types: locations, or locations × rows."""
+    maps = tested.maps
+    stats = {
+        "z_score": "z",
+        "p_value": "p",
+        "stat": "F" if "F" in maps else "t",
+        "effect_size": "effect",
+        "effect_variance": "variance",
+    }
+    stat = stats[output_type]
+    if stat in maps:
+        return maps[stat]
+    # An F contrast has no map of these, but an effect and a variance for each row.
+    estimate = tested.estimate(slice(None))
+    if stat == "effect":
+        return estimate.effect
+    return np.einsum("vii->vi", estimate.covariance)  # each location's diagonal
+
+
+def _residuals(fitted: FittedRun, series: Series) -> Array:
+    """The data less the design's fit, as locations × volumes."""
+    return fitted.designs.unexplained(series.data, fitted.fit.coefficients).T
+
+
+def _predicted(fitted: FittedRun, series: Series) -> Array:
+    """The data less the residuals, as locations × volumes."""
+    return np.asarray(series.data).T - _residuals(fitted, series)
+
+
+def _r_square(fitted: FittedRun, _: Series) -> Array:
+    """The share of variance that the design explains, as locations × 1."""
+    return fitted.fit.r_squared[:, None]
 
 
 class FirstLevelModel(NilearnModel):
@@ -158,17 +206,22 @@ class FirstLevelModel(NilearnModel):
             subject_label=subject_label,
             random_state=random_state,
         )
-        self.reports, self.contrasts = reports, contrasts
+        self.reports = reports
+        self.contrasts = contrasts
         for name in OUR_KEYWORDS:
             setattr(self, name, options.get(name))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return super().get_params(deep) | {name: getattr(self, name) for name in OUR_KEYWORDS}
+        # scikit-learn finds parameters in the signature, which has ours only as **options.
+        options = {name: getattr(self, name) for name in OUR_KEYWORDS}
+        return super().get_params(deep=deep) | options
 
     def __repr__(self, *_: Any) -> str:
-        usual = type(self)().get_params(deep=False)
-        given = self.get_params(deep=False).items()
-        changed = [f"{k}={v!r:.40}" for k, v in given if repr(v) != repr(usual[k])]
+        defaults = type(self)().get_params(deep=False)
+        changed = []
+        for name, value in self.get_params(deep=False).items():
+            if repr(value) != repr(defaults[name]):
+                changed.append(f"{name}={value!r:.40}")
         return f"FirstLevelModel({', '.join(changed)})"
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -189,41 +242,58 @@ class FirstLevelModel(NilearnModel):
         Results come in the same form. The other arguments are nilearn's, with one entry a run.
         `bins` changes nothing, since no noise model is binned.
         """
-        self.__dict__.pop("_analysis", None)
-        given, runs = self.get_params(deep=False), runs_in(run_imgs)
-        tables = {"events": events, "confounds": confounds, "sample_masks": sample_masks}
+        self.__dict__.pop("_analysis", None)  # a fit that fails leaves the model unfitted
+        runs = runs_in(run_imgs)
+        arguments = {
+            "events": events,
+            "confounds": confounds,
+            "sample_masks": sample_masks,
+            "design_matrices": design_matrices,
+        }
         self.warnings_: list[str] = []
         if design_matrices is not None and (events is not None or confounds is not None):
             self._warn(["With design_matrices, the events and the confounds are not used."])
         with _as_a_library():
-            tables["design_matrices"] = design_matrices
-            inputs, options = run_inputs(runs, tables, given, translate(given))
-            for name in options.keys() & _LABEL_IMAGES:
-                options[name] = as_image(options[name], name, is_a_map=True)
-            for name in options.keys() & _TABLES:
-                options[name] = as_table(options[name], name)
-            if isinstance(runs[0], SurfaceImage) and self.smoothing_fwhm:
-                options.setdefault("surface", [mesh_of(runs[0])])
-            inputs = replace(inputs, contrasts=as_list(self.contrasts))
-            threads = self.n_jobs if self.n_jobs and self.n_jobs > 0 else cpu_share()
-            analysis = LoadedRuns.of(inputs, first_level_options(options), threads)
+            inputs, options = self._inputs_and_options(runs, arguments)
+            analysis = LoadedRuns.of(inputs, first_level_options(options), self._threads())
         self._analysis = analysis
-        self._form = InputKind.of(runs[0]) if "atlas" not in options else InputKind(object)
+        if "atlas" in options:  # results are then of regions, whatever the runs came in
+            self._input_kind = InputKind(object)
+        else:
+            self._input_kind = InputKind.of(runs[0])
         self._fits: dict[str, list[FittedRun]] = {}
         self._masker: Any = None
         self.design_matrices_ = [
-            pd.DataFrame(
-                plan.made.design.matrix, run.experiment.frame_times, plan.made.design.names
-            )
-            for run, plan in zip(analysis.runs, analysis.plans, strict=True)
+            pd.DataFrame(design.matrix, index=run.experiment.frame_times, columns=design.names)
+            for run, design in zip(analysis.runs, analysis.designs, strict=True)
         ]
         self.fir_delays_ = self.fir_delays or [0]
         self._describe_for_reports()
         self._warn(analysis.notes())
         return self
 
+    def _inputs_and_options(
+        self, runs: Sequence[Any], arguments: Mapping[str, Any]
+    ) -> tuple[RunInputs, dict[str, Any]]:
+        """What `dmopt fit` would be given for the model's parameters and the arguments of `fit`."""
+        parameters = self.get_params(deep=False)
+        inputs, options = run_inputs(runs, arguments, parameters, translate(parameters))
+        for name in options.keys() & _IMAGE_OPTIONS:
+            options[name] = as_image(options[name], name, is_a_map=True)
+        for name in options.keys() & _TABLE_OPTIONS:
+            options[name] = as_table(options[name], name)
+        if isinstance(runs[0], SurfaceImage) and self.smoothing_fwhm:
+            options.setdefault("surface", [mesh_of(runs[0])])
+        return replace(inputs, contrasts=as_list(self.contrasts)), options
+
+    def _threads(self) -> int:
+        """The number of threads that `n_jobs` asks for."""
+        if self.n_jobs and self.n_jobs > 0:
+            return self.n_jobs
+        return cpu_share()
+
     def _describe_for_reports(self) -> None:
-        """What nilearn's `generate_report` and `save_glm_to_bids` expect its fit to have noted."""
+        """Note what nilearn's `generate_report` and `save_glm_to_bids` expect of its own fit."""
         runs = self._analysis.runs
         conditions = {condition.name for run in runs for condition in run.experiment.conditions}
         self._report_content["reports_at_fit_time"] = self.reports
@@ -236,45 +306,57 @@ class FirstLevelModel(NilearnModel):
         }
 
     def _warn(self, notes: Iterable[str]) -> None:
+        """Give each note as a Python warning, once, and keep it in `warnings_`."""
         for note in map(_with_keywords, notes):
             if note not in self.warnings_:
                 self.warnings_.append(note)
                 warnings.warn(note, UserWarning, stacklevel=3)
 
     @property
-    def _fitted(self) -> LoadedRuns:
+    def _loaded_runs(self) -> LoadedRuns:
+        """The analysis that `fit` made; before that, an error."""
         if not self.__sklearn_is_fitted__():
             raise NotFittedError("This FirstLevelModel is not fitted yet. Call fit first.")
         return self._analysis
 
-    def _fit_for(self, contrasts: Sequence[Sequence[Contrast]], *, whole: bool) -> list[FittedRun]:
-        """The fit for the model's own contrasts is kept, and so is the latest other one."""
-        key = "whole" if whole else repr(contrasts)
+    def _fit_for(
+        self, contrasts_by_run: Sequence[Sequence[Contrast]], *, is_whole: bool
+    ) -> list[FittedRun]:
+        """Each run's fit for its contrasts, which is made unless it was kept.
+
+        The whole fit, for the model's own contrasts, is kept, and so is the latest other one.
+        """
+        key = _WHOLE_FIT if is_whole else repr(contrasts_by_run)
         if key not in self._fits:
             is_the_first = not self._fits
-            self._fits = {name: fits for name, fits in self._fits.items() if name == "whole"}
-            self._fits[key] = self._fitted.fit(contrasts, keep_coefficients=whole)
+            # The last other fit goes before the next is made, to spare memory.
+            self._fits = {name: fits for name, fits in self._fits.items() if name == _WHOLE_FIT}
+            self._fits[key] = self._loaded_runs.fit(contrasts_by_run, keep_coefficients=is_whole)
             if is_the_first:
-                self._warn(self._fitted.notes_of(self._fits[key]))
+                self._warn(self._loaded_runs.notes_of(self._fits[key]))
         return self._fits[key]
 
     def _whole_fit(self) -> list[FittedRun]:
-        return self._fit_for([run.contrasts for run in self._fitted.runs], whole=True)
+        """Each run's fit for the model's own contrasts, with all its coefficients."""
+        contrasts_by_run = [run.contrasts for run in self._loaded_runs.runs]
+        return self._fit_for(contrasts_by_run, is_whole=True)
 
-    def _test(self, definition: Any, stat_type: str | None) -> TestedContrast:
-        analysis = self._fitted
+    def _test_contrast(self, definition: Any, stat_type: str | None) -> TestedContrast:
+        """Test a contrast: by the whole fit if it is one of the model's, else by a fit for it."""
+        analysis = self._loaded_runs
         known = analysis.runs[0].contrasts
         for contrast in known:
             is_named = isinstance(definition, str) and definition == contrast.name
             if is_named and stat_type in (None, contrast.kind):
                 return analysis.test(contrast, self._whole_fit())
-        designs = [plan.made.design for plan in analysis.plans]
-        of_runs = contrasts_of_runs(definition, stat_type, designs)
-        first = next(filter(None, of_runs))
-        if all(contrast == first for contrast in of_runs) and (same := among(first, known)):
-            return analysis.test(same, self._whole_fit())
-        wanted = [[contrast] if contrast else [] for contrast in of_runs]
-        return analysis.test(first, self._fit_for(wanted, whole=False))
+        run_contrasts = contrasts_of_runs(definition, stat_type, analysis.designs)
+        first = next(contrast for contrast in run_contrasts if contrast)
+        if all(contrast == first for contrast in run_contrasts):
+            equivalent = find_equivalent(first, known)
+            if equivalent:
+                return analysis.test(equivalent, self._whole_fit())
+        contrasts_by_run = [as_list(contrast) for contrast in run_contrasts]
+        return analysis.test(first, self._fit_for(contrasts_by_run, is_whole=False))
 
     def compute_contrast(
         self, contrast_def: Any, stat_type: str | None = None, output_type: str = "z_score"
@@ -287,58 +369,69 @@ class FirstLevelModel(NilearnModel):
         """
         if output_type not in (*_OUTPUTS, "all"):
             raise InputError(f"output_type must be one of {listing((*_OUTPUTS, 'all'))}.")
+        names = [name for name in _OUTPUTS if output_type in (name, "all")]
+        maps = {}
         with _as_a_library():
-            tested = self._test(contrast_def, stat_type)
-            wanted = _OUTPUTS if output_type == "all" else [output_type]
-            masked_space, form = self._fitted.masked_space, self._form
-            maps = {
-                name: form.holding(_values(tested, name), masked_space, float(name == "p_value"))
-                for name in wanted
-            }
-        return maps if output_type == "all" else maps[output_type]
+            tested = self._test_contrast(contrast_def, stat_type)
+            masked_space = self._loaded_runs.masked_space
+            for name in names:
+                values = _output_values(tested, name)
+                outside_mask = 1.0 if name == "p_value" else 0.0  # a p of 0 would look significant
+                maps[name] = self._input_kind.wrap(values, masked_space, outside_mask)
+        if output_type == "all":
+            return maps
+        return maps[output_type]
 
-    def _of_runs(self, what: str) -> list[Any]:
-        analysis, images = self._fitted, []
+    def _image_of_each_run(self, values_of: Callable[[FittedRun, Series], Array]) -> list[Any]:
+        """For each run, an image of the values that a function takes from its fit and its data."""
+        series_by_run = self._loaded_runs.series_by_run
+        images = []
         with _as_a_library():
-            for fitted, series in zip(self._whole_fit(), analysis.series, strict=True):
-                if what == "r_square":
-                    values = fitted.fit.r_squared[:, None]
-                else:
-                    values = fitted.designs.unexplained(series.data, fitted.fit.coefficients).T
-                if what == "predicted":
-                    values = np.asarray(series.data).T - values
-                images.append(self._form.holding(values, series.masked_space))
+            for fitted, series in zip(self._whole_fit(), series_by_run, strict=True):
+                images.append(self._input_kind.wrap(values_of(fitted, series), series.masked_space))
         return images
 
     @property
     def residuals_(self) -> list[Any]:
         """The scaled data less the design's fit. They are not whitened, and 0 where censored."""
-        return self._of_runs("residuals")
+        return self._image_of_each_run(_residuals)
 
     @property
     def predicted_(self) -> list[Any]:
-        return self._of_runs("predicted")
+        """The scaled data less `residuals_`."""
+        return self._image_of_each_run(_predicted)
 
     @property
     def r_square_(self) -> list[Any]:
-        return self._of_runs("r_square")
+        """The share of each location's variance that the whole design explains."""
+        return self._image_of_each_run(_r_square)
 
-    residuals, predicted, r_square = residuals_, predicted_, r_square_
+    # nilearn has these names too.
+    residuals = residuals_
+    predicted = predicted_
+    r_square = r_square_
 
     @property
     def mask_img_(self) -> Any:
-        masked_space = self._fitted.masked_space
-        mask = self._form.holding(np.ones(len(masked_space.locations)), masked_space)
-        return mask > 0 if isinstance(mask, np.ndarray | pd.Series) else mask
+        """The locations that were analysed in every run."""
+        masked_space = self._loaded_runs.masked_space
+        ones = np.ones(len(masked_space.locations))
+        mask = self._input_kind.wrap(ones, masked_space)
+        if isinstance(mask, np.ndarray | pd.Series):  # which have NaN outside
+            return mask > 0
+        return mask
 
     @property
     def masker_(self) -> Any:
         """A masker of nilearn's, for the locations that were analysed."""
-        is_volume = isinstance(self._fitted.masked_space.space, Grid)
-        if not is_volume and self._form.kind is not SurfaceImage:
+        if isinstance(self._loaded_runs.masked_space.space, Grid):
+            masker_class = NiftiMasker
+        elif self._input_kind.kind is SurfaceImage:
+            masker_class = SurfaceMasker
+        else:
             raise AttributeError("Only a model of volumes or of surface images has a masker_.")
         if self._masker is None:
-            self._masker = (NiftiMasker if is_volume else SurfaceMasker)(self.mask_img_).fit()
+            self._masker = masker_class(self.mask_img_).fit()
         return self._masker
 
     @wraps(NilearnModel.generate_report, assigned=())  # save_glm_to_bids reads the signature
@@ -350,15 +443,3 @@ class FirstLevelModel(NilearnModel):
                 "writes one."
             )
         return super().generate_report(contrasts, *arguments, **keywords)
-
-
-def _values(tested: TestedContrast, output: str) -> Array:
-    maps = tested.maps
-    names = {"z_score": "z", "p_value": "p", "stat": "F" if "F" in maps else "t"}
-    names |= {"effect_size": "effect", "effect_variance": "variance"}
-    if names[output] in maps:
-        return maps[names[output]]
-    estimate = tested.estimate(slice(None))
-    if output == "effect_size":
-        return estimate.effect
-    return np.einsum("vii->vi", estimate.covariance)
