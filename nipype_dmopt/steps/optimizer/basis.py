@@ -10,7 +10,7 @@ from ...io.stored.designs import BasisSidecar
 from ...io.stored.records import read_record
 from ...io.stored.shapes import read_responses
 from ...model.events import convolve
-from ...model.hrf import canonical
+from ...model.hrf import Response, canonical
 from ...options.base import OptionsInForce
 from ...options.first_level import TimingOptions
 from ..runs.gather import RunInputs
@@ -18,6 +18,25 @@ from ..runs.prepare import prepare_runs
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _read_basis(basis_file: FilePath) -> Response:
+    """Read a basis, and mix its curves so that the first one's coefficient is the amplitude.
+
+    The sidecar has the contrast c that measures amplitude. Let T (curves × curves) have the row c,
+    and then the identity's rows except that of c's largest weight, so that T can be inverted.
+    Where the curves B have the coefficients β, the curves B·T⁻¹ have Tβ, which starts with cᵀβ.
+    Without a sidecar, the curves stay as they are.
+    """
+    basis = read_responses(basis_file, must_rise=False)
+    sidecar = sidecar_of(basis_file)
+    if not sidecar.exists():
+        return basis
+    contrast = read_record(sidecar, BasisSidecar).contrast
+    largest_weight = np.abs(contrast).argmax()
+    other_rows = np.delete(np.eye(basis.count), largest_weight, axis=0)
+    transform = np.vstack([contrast, other_rows])
+    return basis.combine(np.linalg.inv(transform))
 
 
 def convolve_basis(
@@ -53,21 +72,18 @@ def convolve_basis(
     """
     import pandas as pd
 
-    basis, sidecar = read_responses(basis_file, must_rise=False), sidecar_of(basis_file)
-    if sidecar.exists():  # turn the basis so that its contrast is its first coefficient
-        contrast = read_record(sidecar, BasisSidecar).contrast
-        others = np.delete(np.eye(basis.count), np.abs(contrast).argmax(), axis=0)
-        basis = basis.combine(np.linalg.inv(np.vstack([contrast, others])))
+    basis = _read_basis(basis_file)
     inputs = RunInputs.of({"events_files": events_file, "n_volumes": volumes})
-    options = OptionsInForce(TimingOptions(tr=tr, slice_time_ref=slice_time_ref))
-    experiment = prepare_runs(inputs, options, strict=False)[0].experiment
+    timing = TimingOptions(tr=tr, slice_time_ref=slice_time_ref)
+    runs = prepare_runs(inputs, OptionsInForce(timing), strict=False)
+    experiment = runs[0].experiment
+
     columns: dict[str, Array] = {}
     for condition in experiment.conditions:
         regressors = convolve(condition, basis, experiment.frame_times)
         regressors *= canonical().peak(0.0)  # the basis was made for HRFs that peak at 1
-        names = [
-            condition.name,
-            *(f"{condition.name}_basis_{i + 1}" for i in range(1, basis.count)),
-        ]
-        columns |= dict(zip(names, regressors.T, strict=True))
+        names = [condition.name]
+        for number in range(2, basis.count + 1):
+            names.append(f"{condition.name}_basis_{number}")
+        columns.update(zip(names, regressors.T, strict=True))
     return pd.DataFrame(columns)
