@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import InputError, listing
 from ...io.images.bold import read_map, require_same_space
 from ...io.publish import command_in
@@ -21,7 +22,7 @@ SELECTED = (
 
 @dataclass(frozen=True)
 class EarlierStudy:
-    """In the unit of an effect map: the `effect`, and the SD of subjects' true effects.
+    """An earlier study's `effect` and the SD of its subjects' true effects, in a map's unit.
 
     `noise` is the SD, in percent, for which a plan gives the earlier fits' standard errors.
     """
@@ -31,43 +32,71 @@ class EarlierStudy:
     noise: float
 
 
+def _folder_of_mean(results: Folder[GroupAnalysisSummary], folder: str, contrast: str) -> str:
+    """Return the subfolder with a contrast's test of the mean, or refuse if it cannot serve."""
+    summary = results.summary
+    subfolders = {}
+    for term in summary.terms:
+        if term.term == "mean":
+            subfolders[term.contrast] = term.folder
+    if contrast not in subfolders:
+        raise InputError(
+            f"The earlier study has no contrast {contrast!r}, only {listing(subfolders)}. Name "
+            "yours as one of those, with --contrast."
+        )
+    subfolder = subfolders[contrast]
+    has_noise_map = results.file(f"{subfolder}/noise").exists()
+    if not has_noise_map or "%" not in summary.unit:
+        raise InputError(f"The effects in {folder} are not in percent, so they do not carry over.")
+    return subfolder
+
+
+def _locations_to_use(
+    results: Folder[GroupAnalysisSummary], subfolder: str, mask_file: str | None
+) -> Array:
+    """Mark the tested locations in the mask, or else those that passed with the peak's sign."""
+    has_passed = results.read(f"{subfolder}/thresholded_z") != 0
+    if mask_file:
+        masked_space = results.masked_space
+        mask, mask_space = read_map(mask_file)
+        require_same_space(masked_space.space, results.file("mask"), mask_space, mask_file)
+        return mask[masked_space.locations] > 0
+    if not has_passed.any():
+        return has_passed
+    z = results.read(f"{subfolder}/z")
+    peak_z = z[np.abs(z).argmax()]
+    return has_passed & (z * peak_z > 0)
+
+
 def read_earlier(folder: str, contrast: str, mask_file: str | None) -> EarlierStudy:
-    """The medians over the locations in the mask, or else over those that passed."""
+    """Read an earlier study's figures, over the locations in the mask, or else those that passed.
+
+    The effect and the noise are medians. The group's mean is Σ w[i]·effect[i] over subjects i, so
+
+        between_sd² = mean over locations of (variance of that mean / Σ w² − first-level variance)
+    """
     if command_in(Path(folder)) != "group":
         raise InputError(
             f"{folder} holds no results of 'dmopt group'. Those of 'dmopt bids' are in a folder "
             "whose name has 'effects', once its group level has had --correction."
         )
     results = Folder(Path(folder, SUMMARY), GroupAnalysisSummary)
-    summary, masked_space = results.summary, results.masked_space
-    means = {term.contrast: term.folder for term in summary.terms if term.term == "mean"}
-    if contrast not in means:
-        raise InputError(
-            f"The earlier study has no contrast {contrast!r}, only {listing(means)}. Name yours as "
-            "one of those, with --contrast."
-        )
-    if not results.file(f"{means[contrast]}/noise").exists() or "%" not in summary.unit:
-        raise InputError(f"The effects in {folder} are not in percent, so they do not carry over.")
-
-    def read(name: str) -> np.ndarray:
-        return results.read(f"{means[contrast]}/{name}")
-
-    chosen = read("thresholded_z") != 0
-    if mask_file:
-        mask, space = read_map(mask_file)
-        require_same_space(masked_space.space, results.file("mask"), space, mask_file)
-        chosen = mask[masked_space.locations] > 0
-    elif chosen.any():
-        chosen &= read("z") * read("z")[np.abs(read("z")).argmax()] > 0  # on the peak's side
-    if not chosen.any():
+    subfolder = _folder_of_mean(results, folder, contrast)
+    is_used = _locations_to_use(results, subfolder, mask_file)
+    if not is_used.any():
         raise InputError(
             f"No location of {contrast!r} in {folder} is in the mask or passed. Give a region of "
             "its space with --earlier-mask."
         )
-    weights = design_of(summary.cohort).means.mean(axis=0)
-    total = read("variance")[chosen] / np.sum(weights**2)
-    between = np.mean(
-        total - read("within_variance")[chosen]
-    )  # an estimate is too skewed for a median
-    effect, noise = (np.median(read(name)[chosen]) for name in ("effect", "noise"))
-    return EarlierStudy(abs(float(effect)), float(np.sqrt(max(between, 0))), float(noise))
+
+    def read_used(name: str) -> Array:
+        return results.read(f"{subfolder}/{name}")[is_used]
+
+    subject_weights = design_of(results.summary.cohort).means.mean(axis=0)
+    total_variance = read_used("variance") / np.sum(subject_weights**2)
+    # An estimate of this variance is too skewed for a median.
+    between_variance = np.mean(total_variance - read_used("within_variance"))
+    between_sd = np.sqrt(max(between_variance, 0))
+    effect = np.median(read_used("effect"))
+    noise = np.median(read_used("noise"))
+    return EarlierStudy(effect=abs(float(effect)), between_sd=float(between_sd), noise=float(noise))

@@ -12,7 +12,7 @@ from ...glm.weighting import Weighting
 from ...io.fsl.vest import is_vest, read_vest
 from ...io.stored.provenance import RunFiles
 from ...io.stored.runs import Run
-from ...methods.effective.fitted import PlannedFit
+from ...methods.effective.fitted import USUAL_POWER, PlannedFit
 from ...methods.effective.regressor import Efficiency, feat_efficiency, gls_efficiency
 from ...methods.effective.spectrum import Spectrum, ar1_spectrum
 from ...methods.effective.thresholds import critical_t, length_factor, power_of, significant_t
@@ -21,79 +21,103 @@ from ...model.design import DesignMatrix, build_design
 from ...options.base import OptionsInForce
 from ...options.effective import PlanOptions, ThresholdOptions
 from ...options.first_level import BasisOptions
-from .per_trial import AssumedEffects, per_trial, trial_peaks
+from .per_trial import AssumedEffects, length_figures, per_trial_figures, trial_peaks
 
 
 def _feat_heights(files: RunFiles, names: list[str]) -> Array | None:
-    """The heights in FEAT's design.con, which are from before its filtering."""
-    stored = files.design_contrasts or (
-        files.design and str(Path(files.design).with_suffix(".con"))
-    )
-    if not (stored and Path(stored).is_file() and is_vest(stored)):
+    """Read the heights in FEAT's design.con, which are from before its filtering.
+
+    There are none unless that file has just the contrasts of these `names`.
+    """
+    path = files.design_contrasts
+    if not path and files.design:
+        path = str(Path(files.design).with_suffix(".con"))
+    if not (path and Path(path).is_file() and is_vest(path)):
         return None
-    vest = read_vest(stored)
-    return vest.heights() if vest.names == names else None
+    vest = read_vest(path)
+    if vest.names != names:
+        return None
+    return vest.heights()
 
 
 def _efficiency(
     run: Run,
     design: DesignMatrix,
-    rows: dict[str, Array],
+    t_contrasts: dict[str, Array],
     options: OptionsInForce,
     pilot: Spectrum | None,
     tr: float | None,
 ) -> Efficiency:
-    """The paper's figures, or FEAT's, for the t contrasts whose `rows` are given by name."""
-    convention, rho = options[PlanOptions].convention, options[ThresholdOptions].autocorrelation
-    names, weights = list(rows), np.vstack([np.empty((0, len(design.names))), *rows.values()])
-    if convention == "gls" or not names:
-        return gls_efficiency(design.matrix, weights, rho, design.kept, pilot, tr)
-    matrix, nuisance = design.matrix[design.kept], run.experiment.nuisance
-    drift = np.array([name.startswith("drift_") and name in nuisance for name in design.names])
-    constant = (np.ptp(matrix, axis=0) == 0) & matrix.any(axis=0)
-    own, heights = ~drift & ~constant, _feat_heights(run.inputs, names)
-    return feat_efficiency(matrix[:, own], weights[:, own], rho, matrix[:, drift], heights)
+    """Return the paper's figures, or FEAT's, for t contrasts whose rows are given by name."""
+    autocorrelation = options[ThresholdOptions].autocorrelation
+    no_rows = np.empty((0, len(design.names)))  # so that there may be no t contrast
+    weights = np.vstack([no_rows, *t_contrasts.values()])
+    if options[PlanOptions].convention == "gls" or not t_contrasts:
+        return gls_efficiency(design.matrix, weights, autocorrelation, design.kept, pilot, tr)
+
+    # FEAT demeans and filters the design, and has no columns for a constant or for drift.
+    matrix = design.matrix[design.kept]
+    nuisance = run.experiment.nuisance
+    is_drift = np.array([name.startswith("drift_") and name in nuisance for name in design.names])
+    is_constant = (np.ptp(matrix, axis=0) == 0) & matrix.any(axis=0)
+    is_in_feat = ~is_drift & ~is_constant
+    heights = _feat_heights(run.inputs, list(t_contrasts))
+    return feat_efficiency(
+        matrix[:, is_in_feat], weights[:, is_in_feat], autocorrelation, matrix[:, is_drift], heights
+    )
 
 
-def _for_an_effect(
-    t: float, found: Efficiency, thresholds: ThresholdOptions, tr: float | None
+def _power_figures(
+    expected_t: float, efficiency: Efficiency, thresholds: ThresholdOptions, tr: float | None
 ) -> dict[str, Any]:
-    """The power for an expected `t`, and the length of scan that would give enough."""
-    enough = replace(thresholds, power=thresholds.power or 0.8)
-    volumes = np.ceil(len(found.regressors) * length_factor(t, enough, found.dof))
-    return {
-        "power": power_of(t, significant_t(thresholds, found.dof), found.dof),
-        "volumes_needed": int(volumes) if np.isfinite(volumes) else None,
-        "seconds_needed": volumes * tr if tr else None,
-    }
+    """Return the power for an expected t, and the length of scan that would give enough."""
+    dof = efficiency.dof
+    with_power = replace(thresholds, power=thresholds.power or USUAL_POWER)
+    factor = length_factor(expected_t, with_power, dof)
+    volumes = np.ceil(len(efficiency.regressors) * factor)
+    power = power_of(expected_t, significant_t(thresholds, dof), dof)
+    return {"power": power, **length_figures(volumes, tr)}
 
 
-def _by_height(
-    index: int, found: Efficiency, options: OptionsInForce, tr: float | None
+def _height_figures(
+    index: int, efficiency: Efficiency, options: OptionsInForce, tr: float | None
 ) -> dict[str, Any]:
-    """Part of a t contrast's row: what is given in the paper's unit."""
-    thresholds, effect = options[ThresholdOptions], options[PlanOptions].effect
-    critical, is_estimable = critical_t(thresholds, found.dof), bool(found.estimable[index])
-    error, d = (found.error[index], found.d[index]) if is_estimable else (np.inf, np.inf)
-    row = {
+    """Return a t contrast's figures in the paper's unit, the height of its effective regressor.
+
+    With D that height times the standard error in noise SDs, and the noise's SD in percent:
+
+        required effect = t_c · D · noise    (Smith et al. 2007, eq. 5)
+    """
+    thresholds = options[ThresholdOptions]
+    critical = critical_t(thresholds, efficiency.dof)
+    is_estimable = bool(efficiency.estimable[index])
+    if is_estimable:
+        error = efficiency.error[index]
+        d = efficiency.d[index]
+    else:
+        error = np.inf
+        d = np.inf
+    figures = {
         "required_effect": critical * d * thresholds.noise,
         "required_in_map_units": critical * error * thresholds.noise,
         "estimable": is_estimable,
-        "height": found.height[index],
+        "height": efficiency.height[index],
         "efficiency": d,
-        "variance_inflation": found.inflation[index],
+        "variance_inflation": efficiency.inflation[index],
         "critical_t": critical,
-        "dof": found.dof,
+        "dof": efficiency.dof,
     }
+    effect = options[PlanOptions].effect
     if effect:
-        row |= _for_an_effect(effect / (d * thresholds.noise), found, thresholds, tr)
-    return row
+        expected_t = effect / (d * thresholds.noise)
+        figures |= _power_figures(expected_t, efficiency, thresholds, tr)
+    return figures
 
 
-def _weighting(
+def _planned_weighting(
     run: Run, options: OptionsInForce, pilot: Spectrum | None, tr: float | None
 ) -> Weighting:
-    """As the fit will weight the run. Without a TR, that is taken to be full whitening."""
+    """Return the weights that the fit will give the run. Without a TR, they whiten fully."""
     kept = run.experiment.kept
     if pilot:
         return pilot.weighting(kept, tr or pilot.tr)
@@ -102,55 +126,74 @@ def _weighting(
 
 
 def _fitted_covariance(fit: PlannedFit, pilot: Spectrum | None, tr: float | None) -> Array:
-    """With what the fit will add for not knowing the noise, as far as a pilot tells."""
+    """Return the covariance (rows × rows) that the fit will report, in the noise's variance.
+
+    That includes what it adds for not knowing the noise, as far as a pilot tells: the factor φ of
+    the GLM's step 6 in docs/methods.md.
+    """
     if not pilot or not pilot.uncertainty:
         return fit.covariance
-    parts = fit.weighting.noise[:, None] * fit.estimators**2
-    return fit.covariance * pilot.uncertainty.factors(parts, tr or pilot.tr).mean()
+    variance_by_frequency = fit.weighting.noise[:, None] * fit.estimators**2
+    factors = pilot.uncertainty.factors(variance_by_frequency, tr or pilot.tr)
+    return fit.covariance * factors.mean()
+
+
+def _contrasts_by_kind(run: Run, design: DesignMatrix) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the t contrasts and the F contrasts: by name, their independent rows × columns."""
+    by_kind: dict[str, dict[str, Array]] = {"t": {}, "F": {}}
+    for contrast in run.contrasts:
+        weights = contrast_weights(contrast, design)
+        if weights is not None:
+            row_indices = contrast.independent_rows() or [0]
+            by_kind[contrast.kind][contrast.name] = weights[row_indices]
+    if not by_kind["t"] and not by_kind["F"]:
+        raise InputError("A required effect is defined for contrasts, and there is none.")
+    return by_kind["t"], by_kind["F"]
 
 
 def judge(
-    run: Run, options: OptionsInForce, pilot: Spectrum | None = None, *, tr_known: bool = True
+    run: Run, options: OptionsInForce, pilot: Spectrum | None = None, *, is_tr_known: bool = True
 ) -> tuple[list[dict[str, Any]], Array]:
-    """A row of the plan's table for each contrast, and the t contrasts' effective regressors.
+    """Return a row of the plan's table for each contrast, and the effective regressors.
 
-    F contrasts come last, and only with a trial's effect or where there is no other.
+    Only t contrasts have effective regressors (volumes × contrasts). F contrasts come last, and
+    only with a trial's effect or where there is no other.
     """
-    basis, plan = run.settings.options[BasisOptions], options[PlanOptions]
+    basis = run.settings.options[BasisOptions]
+    plan_options = options[PlanOptions]
     design = build_design(run.experiment, basis.hrf, basis.fir_length)
-    tr = run.experiment.tr if tr_known else None
-    weights: dict[str, dict[str, Array]] = {"t": {}, "F": {}}
-    for contrast in run.contrasts:
-        if (rows := contrast_weights(contrast, design)) is not None:
-            weights[contrast.kind][contrast.name] = rows[contrast.independent_rows() or [0]]
-    if not weights["t"] and not weights["F"]:
-        raise InputError("A required effect is defined for contrasts, and there is none.")
-    efficiency = _efficiency(run, design, weights["t"], options, pilot, tr)
-    weighting, table = _weighting(run, options, pilot, tr), []
-    wanted = weights["t"] | (weights["F"] if plan.trial_effect or not weights["t"] else {})
-    for index, (name, rows) in enumerate(wanted.items()):
-        is_t = name in weights["t"]
-        fit, peaks = (
-            PlannedFit.of(design.matrix, rows, weighting),
-            trial_peaks(run.experiment, design, rows),
-        )
-        row = {"name": name, "kind": "t" if is_t else "F", "required_trial_effect": np.inf}
+    tr = run.experiment.tr if is_tr_known else None
+    t_contrasts, f_contrasts = _contrasts_by_kind(run, design)
+    efficiency = _efficiency(run, design, t_contrasts, options, pilot, tr)
+    weighting = _planned_weighting(run, options, pilot, tr)
+    contrasts = dict(t_contrasts)
+    if plan_options.trial_effect or not t_contrasts:
+        contrasts |= f_contrasts
+
+    table = []
+    for index, (name, weights) in enumerate(contrasts.items()):
+        is_t = name in t_contrasts
+        fit = PlannedFit.of(design.matrix, weights, weighting)
+        peaks = trial_peaks(run.experiment, design, weights)
         covariance = _fitted_covariance(fit, pilot, tr)
+        row = {"name": name, "kind": "t" if is_t else "F", "required_trial_effect": np.inf}
         if is_t:
-            row |= _by_height(index, efficiency, options, tr) | {"trial_peak": peaks[0]}
-            if plan.convention == "feat":
+            row |= _height_figures(index, efficiency, options, tr)
+            row["trial_peak"] = peaks[0]
+            if plan_options.convention == "feat":
                 covariance = efficiency.error[index] ** 2 * np.ones((1, 1))
         else:
-            is_estimable = not blind_spots(design.matrix[design.kept], rows).any()
-            row |= {"estimable": is_estimable, "dof": fit.dof}
+            row["estimable"] = not blind_spots(design.matrix[design.kept], weights).any()
+            row["dof"] = fit.dof
         if row["estimable"]:
             assumed = AssumedEffects.of(options, name, peaks[0], is_t=is_t)
-            row |= per_trial(fit, covariance * np.outer(peaks, peaks), assumed, options, pilot, tr)
+            covariance_of_peaks = covariance * np.outer(peaks, peaks)
+            row |= per_trial_figures(fit, covariance_of_peaks, assumed, options, pilot, tr)
         table.append(row)
     return with_every_column(table), efficiency.regressors
 
 
 def with_every_column(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """None stands for what a row lacks."""
-    columns = dict.fromkeys(name for row in rows for name in row)
-    return [columns | row for row in rows]
+    """Give all rows the same columns. None stands for what a row lacks."""
+    empty_row = dict.fromkeys(name for row in rows for name in row)
+    return [empty_row | row for row in rows]

@@ -16,53 +16,74 @@ from ..runs.gather import RunInputs
 from ..runs.prepare import prepare_runs
 from .judge import judge
 
+_SHORTEST_BLOCK = 0.5  # seconds, so that a period is at least 1 s; a round choice
+
 
 def as_blocks(
-    inputs: RunInputs, names: Sequence[str], on: float, off: float, seconds: float
+    inputs: RunInputs,
+    names: Sequence[str],
+    block_seconds: float,
+    rest_seconds: float,
+    run_seconds: float,
 ) -> RunInputs:
-    """Conditions in turn, each for `on` seconds and followed by `off` seconds of rest."""
-    if on < 0.5:
+    """Replace the inputs' events by blocks of the conditions in turn, each followed by rest."""
+    if block_seconds < _SHORTEST_BLOCK:
         raise InputError("A block period to sweep must be at least 1 s.", ExitCode.USAGE)
-    onsets = np.arange(0, seconds, on + off)
-    if seconds and len(onsets) < len(names):
+    onsets = np.arange(0, run_seconds, block_seconds + rest_seconds)
+    if run_seconds and len(onsets) < len(names):
         raise InputError(
-            f"Blocks of {on:g} s with {off:g} s of rest "
-            f"leave no room for every condition in {seconds:g} s."
+            f"Blocks of {block_seconds:g} s with {rest_seconds:g} s of rest "
+            f"leave no room for every condition in {run_seconds:g} s."
         )
-    cond = [
-        {"name": n, "onset": onsets[i :: len(names)], "duration": on} for i, n in enumerate(names)
-    ]
-    return replace(inputs, events_files=(), subject_info=(), session_info=[{"cond": cond}])
+    conditions = []
+    for index, name in enumerate(names):
+        condition_onsets = onsets[index :: len(names)]
+        conditions.append({"name": name, "onset": condition_onsets, "duration": block_seconds})
+    return replace(inputs, events_files=(), subject_info=(), session_info=[{"cond": conditions}])
 
 
-def _varied(
+def _with_setting(
     inputs: RunInputs, options: OptionsInForce, base: Run, value: float
 ) -> tuple[RunInputs, OptionsInForce]:
-    setting, experiment = options[SweepOptions].sweep, base.experiment
-    names, seconds = [c.name for c in experiment.conditions], experiment.tr * len(experiment.kept)
+    """Return the `base` run's inputs and options, with the swept setting at `value` seconds."""
+    setting = options[SweepOptions].sweep
     if setting == "high-pass":
         return inputs, options.changing(TimingOptions, high_pass=value)
+
+    experiment = base.experiment
+    names = [condition.name for condition in experiment.conditions]
     if not names:
         raise InputError(f"--sweep {setting} needs events, not a ready design.", ExitCode.USAGE)
+    run_seconds = experiment.tr * len(experiment.kept)
     if setting == "tr":
+        # The run lasts as long as before, and the same noise is sampled at the new rate.
         options = options.changing(TimingOptions, tr=value)
-        rho = at_another_tr(options[ThresholdOptions].autocorrelation, value / experiment.tr)
-        inputs = replace(inputs, n_volumes=round(seconds / value), bold_files=())
-        return inputs, options.changing(ThresholdOptions, autocorrelation=float(rho))
-    longest = max(condition.median_duration for condition in experiment.conditions)
-    on, off = (longest, value) if setting == "rest" else (value / 2, value / 2)
-    return as_blocks(inputs, names, on, off, seconds), options.changing(
-        TimingOptions, time_units="secs"
-    )
+        tr_ratio = value / experiment.tr
+        autocorrelation = at_another_tr(options[ThresholdOptions].autocorrelation, tr_ratio)
+        inputs = replace(inputs, n_volumes=round(run_seconds / value), bold_files=())
+        return inputs, options.changing(ThresholdOptions, autocorrelation=float(autocorrelation))
+
+    if setting == "rest":
+        block_seconds = max(condition.median_duration for condition in experiment.conditions)
+        rest_seconds = value
+    else:  # the period of a block and its rest
+        block_seconds = value / 2
+        rest_seconds = value / 2
+    inputs = as_blocks(inputs, names, block_seconds, rest_seconds, run_seconds)
+    return inputs, options.changing(TimingOptions, time_units="secs")
 
 
 def sweep(
     inputs: RunInputs, options: OptionsInForce, base: Run, pilot: Spectrum | None
 ) -> list[dict[str, Any]]:
-    """The plan's rows for each value of the setting."""
-    chosen, rows = options[SweepOptions], []
-    for value in chosen.sweep_values:
-        own_inputs, own_options = _varied(inputs, options, base, value)
-        (run,) = prepare_runs(own_inputs, own_options, strict=False)
-        rows += [{str(chosen.sweep): value, **row} for row in judge(run, own_options, pilot)[0]]
-    return rows
+    """Return the plan's rows for each value of the swept setting."""
+    sweep_options = options[SweepOptions]
+    setting = str(sweep_options.sweep)
+    table = []
+    for value in sweep_options.sweep_values:
+        varied_inputs, varied_options = _with_setting(inputs, options, base, value)
+        (run,) = prepare_runs(varied_inputs, varied_options, strict=False)
+        rows, _ = judge(run, varied_options, pilot)
+        for row in rows:
+            table.append({setting: value, **row})
+    return table
