@@ -33,14 +33,18 @@ from ..runs.copies import copy_notes
 from ..runs.voxels import shared_region
 from .subjects import read_statistics, spline_basis
 
-_CLUSTERS_DESCRIBED = 50  # in the summary; the maps have all
+_CLUSTERS_DESCRIBED = 50  # in the summary, a round choice; the maps have all
 _SHAPE_VOXELS = 10_000  # plenty for one shape, and it keeps holding out cheap
-_COLLINEAR = 0.01  # of the mean information, in the weakest mixture of conditions
+# Conditions count as collinear where their weakest mixture has under this share of the mean
+# information. It is a round choice, and decides a warning alone.
+_COLLINEAR = 0.01
+_LEAST_WITH_LATENCY = 0.5  # a cluster gets a latency if at least half of its voxels have one
+_TIME_DECIMALS = 6  # removes the rounding errors of a grid of times
 
 
 @dataclass(frozen=True)
-class _Stored:
-    """The subjects' statistics, each read when its turn comes."""
+class _StoredSubjects:
+    """The subjects' statistics at some `locations`, each read when its turn comes."""
 
     files: Sequence[FilePath]
     locations: Array
@@ -49,48 +53,93 @@ class _Stored:
         return (read_statistics(path, self.locations) for path in self.files)
 
 
-def _shared(files: Sequence[FilePath]) -> MaskedSpace:
-    first = read_record(files[0], SubjectHeader)
+def _shared_space(files: Sequence[FilePath]) -> MaskedSpace:
+    """Return the locations that all subjects have."""
+    header = read_record(files[0], SubjectHeader)
     locations = (read_record(path, SubjectVoxels).locations for path in files)
-    return shared_region(first.bold, first.settings.options[DataOptions], locations)
+    return shared_region(header.bold, header.settings.options[DataOptions], locations)
+
+
+def _save_responses(masked_space: MaskedSpace, stem: Path, responses: Array, start: float) -> Path:
+    """Save `responses` (locations × times) as an image. A NIfTI file records their `start`."""
+    if not isinstance(masked_space.space, Grid):
+        return masked_space.save(stem, responses)
+    image = masked_space.space.image(masked_space.spread(responses))
+    image.header["toffset"] = start
+    return save_image(image, stem.with_suffix(".nii.gz"))
 
 
 def _write_model(
     writer: Writer,
     masked_space: MaskedSpace,
-    found: LowRankResult,
+    result: LowRankResult,
     basis: SplineBasis,
-    names: Sequence[str],
+    conditions: Sequence[str],
 ) -> None:
-    times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)
-    curves, shapes = basis.response(times), {"time": basis.times.round(6)}
-    for index, (name, label) in enumerate(distinct_labels(names).items()):
-        responses = (curves @ found.coefficients(index)).T
+    """Write each condition's responses U·V, its amplitudes V and shapes U, and the penalty path."""
+    times = np.arange(np.ceil(basis.response.start), basis.response.stop + 0.5)  # whole seconds
+    splines = basis.response(times)
+    shape_table = {"time": basis.times.round(_TIME_DECIMALS)}
+    labels = distinct_labels(conditions)
+    for index, (name, label) in enumerate(labels.items()):
+        responses = (splines @ result.coefficients(index)).T
         stem = writer.folder / f"condition-{label}_hrf"
-        if isinstance(masked_space.space, Grid):
-            image = masked_space.space.image(masked_space.spread(responses))
-            image.header["toffset"] = times[0]
-            path = save_image(image, stem.with_suffix(".nii.gz"))
-        else:
-            path = masked_space.save(stem, responses)
+        path = _save_responses(masked_space, stem, responses, times[0])
         writer.add(path, condition=name, times=times, description="the response to a 1 s event")
-        writer.map(f"condition-{label}_V", masked_space, found.amplitudes[:, index], condition=name)
-        shapes |= {
-            f"{name}_{p}": curve for p, curve in enumerate(basis.curves(found.shapes[index]).T, 1)
-        }
-    writer.add(write_table(writer.folder / "U.tsv", shapes), spline_coefficients=found.shapes)
-    writer.add(write_records(writer.folder / "penalty_path.tsv", found.selection.path))
+        amplitudes = result.amplitudes[:, index]
+        writer.map(f"condition-{label}_V", masked_space, amplitudes, condition=name)
+        shapes = basis.curves(result.shapes[index])
+        for number, shape in enumerate(shapes.T, 1):
+            shape_table[f"{name}_{number}"] = shape
+    shape_file = write_table(writer.folder / "U.tsv", shape_table)
+    writer.add(shape_file, spline_coefficients=result.shapes)
+    writer.add(write_records(writer.folder / "penalty_path.tsv", result.selection.path))
+
+
+def _describe_cluster(
+    number: int,
+    members: Array,
+    masked_space: MaskedSpace,
+    result: LowRankResult,
+    height: Array,
+    latency: Array,
+) -> summaries.Cluster:
+    """Return the summary's entry for a cluster, whose `members` index the analysed locations.
+
+    `height` and `latency` are the conditions' differences at every analysed location.
+    """
+    locations = masked_space.locations[members]
+    latencies = latency[members]
+    mean_latency = None
+    if np.isfinite(latencies).mean() >= _LEAST_WITH_LATENCY:
+        mean_latency = float(np.nanmean(latencies))
+    region = None
+    if isinstance(masked_space.space, NamedRegions):
+        region = masked_space.space.names[locations[0]]
+    corrected_p = None
+    if result.test:
+        corrected_p = result.test.corrected_p[members].min()
+    return summaries.Cluster(
+        cluster=number,
+        voxels=len(members),
+        location=locations[len(members) // 2],
+        height_difference=height[members].mean(),
+        latency_difference=mean_latency,
+        region=region,
+        corrected_p=corrected_p,
+    )
 
 
 def _write_clusters(
     writer: Writer,
     masked_space: MaskedSpace,
-    found: LowRankResult,
+    result: LowRankResult,
     basis: SplineBasis,
     pair: Sequence[str],
     duration: float,
 ) -> list[summaries.Cluster]:
-    height, latency = differences(found, basis, duration)
+    """Write how the `pair` differ, the clusters and their responses; and describe the largest."""
+    height, latency = differences(result, basis, duration)
     direction = f"{pair[0]} minus {pair[1]}, for a trial of {duration:g} s; 0 where not selected"
     writer.map("height_difference", masked_space, height, description=direction)
     writer.map(
@@ -101,129 +150,141 @@ def _write_clusters(
         units="s",
     )
     writer.map(
-        "clusters", masked_space, found.clusters, description="clusters, numbered by falling size"
+        "clusters", masked_space, result.clusters, description="clusters, numbered by falling size"
     )
+
     lags = basis.response.trial_lags(duration)
-    trials, curves, rows = basis.response.trial(lags, duration), {"time": lags.round(6)}, []
-    for number in range(1, min(found.clusters.max(), _CLUSTERS_DESCRIBED) + 1):
-        own = np.flatnonzero(found.clusters == number)
+    spline_trials = basis.response.trial(lags, duration)  # lags × splines
+    response_table = {"time": lags.round(_TIME_DECIMALS)}
+    clusters = []
+    n_described = min(result.clusters.max(), _CLUSTERS_DESCRIBED)
+    for number in range(1, n_described + 1):
+        members = np.flatnonzero(result.clusters == number)
         for index, name in enumerate(pair):
-            curves[f"cluster{number}_{name}"] = trials @ found.coefficients(index, own).mean(axis=1)
-        cluster = summaries.Cluster(
-            cluster=number,
-            voxels=len(own),
-            location=masked_space.locations[own[len(own) // 2]],
-            height_difference=height[own].mean(),
-            latency_difference=float(np.nanmean(latency[own]))
-            if np.isfinite(latency[own]).mean() >= 0.5
-            else None,
-            region=masked_space.space.names[masked_space.locations[own[0]]]
-            if isinstance(masked_space.space, NamedRegions)
-            else None,
-            corrected_p=found.test.corrected_p[own].min() if found.test else None,
-        )
-        rows.append(cluster)
-    writer.add(write_table(writer.folder / "cluster_responses.tsv", curves))
-    return rows
+            mean_coefficients = result.coefficients(index, members).mean(axis=1)
+            response_table[f"cluster{number}_{name}"] = spline_trials @ mean_coefficients
+        clusters.append(_describe_cluster(number, members, masked_space, result, height, latency))
+    writer.add(write_table(writer.folder / "cluster_responses.tsv", response_table))
+    return clusters
 
 
 def _write_selection(
-    writer: Writer, masked_space: MaskedSpace, found: LowRankResult, mean: Array
+    writer: Writer, masked_space: MaskedSpace, result: LowRankResult, background: Array
 ) -> None:
+    """Write where the responses differ, the maps that decided it, and what they are drawn on."""
     maps: dict[str, tuple[Array | float, str]] = {
-        "selected_mask": (found.selection.selected, "where the two responses differ"),
+        "selected_mask": (result.selection.selected, "where the two responses differ"),
         "mask": (1.0, "the voxels analysed"),
-        "background": (mean, "the first run's mean"),
-        "penalty_entry": (found.selection.entry, "the highest share of μ that selects the voxel"),
+        "background": (background, "the first run's mean"),
+        "penalty_entry": (result.selection.entry, "the highest share of μ that selects the voxel"),
     }
-    if found.test:
-        maps["corrected_p"] = found.test.corrected_p, "family-wise corrected p"
-        maps["statistic"] = found.test.statistic, "the permutation test's statistic"
+    if result.test:
+        maps["corrected_p"] = (result.test.corrected_p, "family-wise corrected p")
+        maps["statistic"] = (result.test.statistic, "the permutation test's statistic")
     for stem, (values, description) in maps.items():
-        writer.map(
-            stem, masked_space, values, float(stem == "corrected_p"), description=description
-        )
+        outside_mask = 1.0 if stem == "corrected_p" else 0.0
+        writer.map(stem, masked_space, values, outside_mask, description=description)
 
 
-def _warnings(found: LowRankResult, options: LowRankOptions) -> list[str]:
+def _is_nearly_collinear(result: LowRankResult) -> bool:
+    """Say whether the design holds almost no information on some mixture of the conditions.
+
+    The information is the Hessian of the amplitudes (conditions × conditions), for the leading
+    shape of each condition in the model's first guess.
+    """
+    model = result.selection.model
+    rank = result.amplitudes.shape[2]
+    rotated_hessian = model.lasso(model.start.shapes).hessian  # has the pair's sum and difference
+    hessian = model.rotation @ rotated_hessian @ model.rotation.T
+    eigenvalues, _ = eigh(hessian[::rank, ::rank])
+    return bool(eigenvalues[0] < _COLLINEAR * eigenvalues.mean())
+
+
+def _warnings(
+    result: LowRankResult, options: LowRankOptions, headers: Sequence[SubjectHeader]
+) -> list[str]:
+    """Return the warnings about the comparison, and then the subjects', each once."""
     notes = []
     if options.selection != "permutation":
         notes.append(
             f"--selection {options.selection} controls no error rate: "
             "it can select voxels in pure noise."
         )
-    if found.is_crowded:
+    if result.is_crowded:
         notes.append(
             "The design is crowded, and much the same in all subjects. A response that its few "
             "shapes miss then biases every subject alike, so the family-wise error rate may be "
             "higher than stated. Merge conditions of no interest, or give more runs."
         )
-    model, rank = found.selection.model, found.amplitudes.shape[2]
-    leading = model.rotation @ model.lasso(model.start.shapes).hessian @ model.rotation.T
-    information = eigh(leading[::rank, ::rank])[0]
-    if information[0] < _COLLINEAR * information.mean():
+    if _is_nearly_collinear(result):
         notes.append(
             "The conditions nearly fill the run, so each one's own response is poorly determined, "
             "and with it the maps of height and latency. Their difference is still tested validly."
         )
-    return notes
+    for header in headers:
+        notes += header.notes
+    notes += copy_notes(run for header in headers for run in header.runs)
+    return list(dict.fromkeys(notes))
 
 
 def compare_subjects(
     files: Sequence[FilePath], options: LowRankOptions, folder: Path, threads: int = 1
 ) -> Writer:
     """Write selected_mask.nii.gz, the other maps and tables, and summary.json."""
-    every = [read_record(path, SubjectHeader) for path in files]
+    headers = [read_record(path, SubjectHeader) for path in files]
     first = read_record(files[0], SubjectVoxels)
-    masked_space = _shared(files)
+    masked_space = _shared_space(files)
     basis = spline_basis(first.settings.options[SplineOptions])
-    found = compare(
-        _Stored(files, masked_space.locations), basis, neighbours_of(masked_space), options, threads
-    )
-    inputs = tuple(run for each in every for run in each.runs)
-    provenance = Provenance(settings=first.settings.adding(OptionsInForce(options)), inputs=inputs)
-    writer, pair = Writer(folder, provenance), first.names[:2]
-    _write_selection(
-        writer,
-        masked_space,
-        found,
-        first.mean[np.searchsorted(first.locations, masked_space.locations)],
-    )
-    _write_model(writer, masked_space, found, basis, first.names)
-    duration = float(np.median([each.duration for each in every]))
-    notes = [*_warnings(found, options), *(note for each in every for note in each.notes)]
-    notes += copy_notes(files for subject in every for files in subject.runs)
+    subjects = _StoredSubjects(files, masked_space.locations)
+    result = compare(subjects, basis, neighbours_of(masked_space), options, threads)
+
+    inputs = tuple(run for header in headers for run in header.runs)
+    settings = first.settings.adding(OptionsInForce(options))
+    provenance = Provenance(settings=settings, inputs=inputs)
+    writer = Writer(folder, provenance)
+    places = np.searchsorted(first.locations, masked_space.locations)
+    _write_selection(writer, masked_space, result, first.mean[places])
+    _write_model(writer, masked_space, result, basis, first.names)
+    pair = first.names[:2]
+    duration = float(np.median([header.duration for header in headers]))
+    notes = _warnings(result, options, headers)
+    clusters = _write_clusters(writer, masked_space, result, basis, pair, duration)
     summary = summaries.ComparisonSummary(
         **vars(provenance),
         conditions=pair,
         subjects=len(files),
         voxels=len(masked_space.locations),
-        selected_voxels=found.selection.selected.sum(),
-        cluster_count=found.clusters.max(),
-        clusters=_write_clusters(writer, masked_space, found, basis, pair, duration),
+        selected_voxels=result.selection.selected.sum(),
+        cluster_count=result.clusters.max(),
+        clusters=clusters,
         trial_duration=duration,
-        penalties=found.selection.penalties,
-        permutations=found.test.permutations if found.test else None,
-        objective_trace=found.selection.state.trace,
+        penalties=result.selection.penalties,
+        permutations=result.test.permutations if result.test else None,
+        objective_trace=result.selection.state.trace,
         extension=masked_space.space.extension,
-        warnings=list(dict.fromkeys(notes)),
+        warnings=notes,
     )
     writer.summary(summary)
     return writer
 
 
 def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
-    """For each subject, one shape from all the others; canonical where they show none."""
-    about, locations = read_record(files[0], SubjectHeader), _shared(files).locations
-    basis = spline_basis(about.settings.options[SplineOptions])
+    """Write, for each subject, one shape from all the others; canonical where they show none."""
+    header = read_record(files[0], SubjectHeader)
+    locations = _shared_space(files).locations
+    basis = spline_basis(header.settings.options[SplineOptions])
     sample = locations[spread_evenly(len(locations), _SHAPE_VOXELS)]
-
-    subjects, paths = _Stored(files, sample), []
+    subjects = _StoredSubjects(files, sample)
     total = reduce(add, subjects)
+
+    paths = []
     for number, subject in enumerate(subjects, 1):
+        response = None
+        if len(files) > 1:
+            response = shape_of_sums(total - subject, basis, header.duration)
         whole = None
-        if len(files) > 1 and (response := shape_of_sums(total - subject, basis, about.duration)):
-            whole = SampledShape.of(RunShape((response,), unit_duration=about.duration))
+        if response:
+            whole = SampledShape.of(RunShape((response,), unit_duration=header.duration))
         shapes = RunShapes(whole, inference="other subjects", method="low-rank")
         paths.append(write_record(folder / f"subject-{number}_shapes.json", shapes))
     return paths

@@ -26,7 +26,7 @@ from ...model.contrasts import (
     distinct_labels,
     term_weights,
 )
-from ...model.design import build_design
+from ...model.design import DesignMatrix, build_design
 from ...model.splines import SplineBasis
 from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions, NoiseOptions, TimingOptions
@@ -38,46 +38,98 @@ from ..runs.prepare import prepare_together
 from ..runs.response_times import response_time_notes
 from ..runs.voxels import KEPT, Kept, keep_series, open_run, require_neighbours, series_of
 
+_EARLIEST_WINDOW_END = 8  # seconds; a round choice, past the canonical peak at 5 s
+
 
 @dataclass(frozen=True)
 class PreparedStudy:
-    """Each subject's runs, and all conditions with the compared pair first."""
+    """Each subject's runs, and the `names` of all conditions with the compared pair first."""
 
     subjects: dict[str, list[Run]]
     names: list[str]
 
     @property
     def runs(self) -> list[Run]:
-        return [run for own in self.subjects.values() for run in own]
+        """All subjects' runs."""
+        return [run for subject_runs in self.subjects.values() for run in subject_runs]
 
 
 def spline_basis(options: SplineOptions) -> SplineBasis:
+    """Return the splines that the responses are made of, or refuse too short a window."""
     start, stop = options.window
-    if start > 0 or stop < 8:
+    if start > 0 or stop < _EARLIEST_WINDOW_END:
         raise InputError(
-            f"--window must span at least 0 to 8 s; it is {start:g} to {stop:g}.", ExitCode.USAGE
+            f"--window must span at least 0 to {_EARLIEST_WINDOW_END} s; "
+            f"it is {start:g} to {stop:g}.",
+            ExitCode.USAGE,
         )
     return SplineBasis.over(start, stop, options.knot_spacing)
 
 
-def _estimable(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contrast, ...]:
-    """The difference and each of the pair, as far as this subject's runs can estimate them."""
+def _condition_names(runs: Sequence[Run]) -> list[str]:
+    """Return the runs' conditions, each once, in the order in which they first appear."""
+    names = [condition.name for run in runs for condition in run.experiment.conditions]
+    return list(dict.fromkeys(names))
+
+
+def _is_estimable(contrast: Contrast, designs: Sequence[DesignMatrix]) -> bool:
+    """Say whether every run that has a part in the contrast can estimate that part."""
+    parts = []
+    for design in designs:
+        weights = contrast_weights(contrast, design)
+        if weights is not None:
+            parts.append((design, weights))
+    if not parts:  # no run has all of its conditions, so it is a contrast between runs
+        parts = [(design, term_weights(contrast, design)) for design in designs]
+    for design, weights in parts:
+        if blind_spots(design.matrix[design.kept], weights).any():
+            return False
+    return True
+
+
+def _default_contrasts(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contrast, ...]:
+    """Return the difference and each of the pair, as far as a subject's runs can estimate them."""
     first, second = pair
-    wanted = [Contrast(f"{first} vs {second}", ({first: 1.0, second: -1.0},))]
-    wanted += [Contrast(name, ({name: 1.0},)) for name in pair]
-    designs, kept = [build_design(run.experiment) for run in runs], []
-    for contrast in wanted:
-        having = [(d, w) for d in designs if (w := contrast_weights(contrast, d)) is not None]
-        having = having or [(d, term_weights(contrast, d)) for d in designs]  # between runs
-        if not any(blind_spots(d.matrix[d.kept], w).any() for d, w in having):
-            kept.append(contrast)
-    if not kept:
+    contrasts = [
+        Contrast(f"{first} vs {second}", ({first: 1.0, second: -1.0},)),
+        Contrast(first, ({first: 1.0},)),
+        Contrast(second, ({second: 1.0},)),
+    ]
+    designs = [build_design(run.experiment) for run in runs]
+    estimable = [contrast for contrast in contrasts if _is_estimable(contrast, designs)]
+    if not estimable:
         raise InputError(
             f"{runs[0].bold[0]}: {first!r} and {second!r} are collinear, "
             "so they cannot be compared."
         )
-    labels = distinct_labels([each.name for each in wanted])
-    return tuple(replace(each, own_label=labels[each.name]) for each in kept)
+    # The labels come from all three, so that they are the same in every subject.
+    labels = distinct_labels([contrast.name for contrast in contrasts])
+    return tuple(replace(contrast, own_label=labels[contrast.name]) for contrast in estimable)
+
+
+def _check_space(run: Run, options: OptionsInForce) -> None:
+    """Refuse data that lack the neighbours which the comparison needs."""
+    space = open_run(run).space
+    if parts_of(space)[0] and not options[DataOptions].surface:
+        raise InputError(
+            f"{run.bold[0]} is surface data, so the comparison needs its meshes. Pass --surface."
+        )
+    require_neighbours(run, options)
+    if isinstance(space, NamedRegions) and options[LowRankOptions].selection == "paper":
+        raise InputError(
+            "--selection paper needs neighbours, and regions have none.", ExitCode.USAGE
+        )
+
+
+def _require_pair(label: str, runs: Sequence[Run], pair: Sequence[str]) -> None:
+    """Refuse a subject who lacks one of the two conditions."""
+    present = _condition_names(runs)
+    missing = [name for name in pair if name not in present]
+    if missing:
+        raise InputError(
+            f"Subject {label} ({runs[0].bold[0]}) has no condition {listing(missing)}. "
+            f"Its conditions are {listing(present)}."
+        )
 
 
 def prepare_study(
@@ -86,46 +138,38 @@ def prepare_study(
     pair: Sequence[str],
     subjects_of_runs: Sequence[str] = (),
 ) -> PreparedStudy:
-    """Without labels for the runs' subjects, one run is one subject."""
-    subjects = prepare_together(inputs, options, subjects_of_runs)[0]
-    runs = sorted((run for own in subjects.values() for run in own), key=lambda run: run.index)
+    """Check the runs for a comparison of the `pair` of conditions, and sort them by subject.
+
+    Without labels for the runs' subjects, one run is one subject.
+    """
+    subjects, _ = prepare_together(inputs, options, subjects_of_runs)
+    runs = [run for subject_runs in subjects.values() for run in subject_runs]
+    runs.sort(key=lambda run: run.index)
     if not runs[0].bold or len(set(pair)) != 2:
         raise InputError("Give BOLD runs and two different conditions.", ExitCode.USAGE)
-    space = open_run(runs[0]).space
-    if parts_of(space)[0] and not options[DataOptions].surface:
-        raise InputError(
-            f"{runs[0].bold[0]} is surface data, so the comparison needs its meshes. Pass "
-            "--surface."
-        )
-    require_neighbours(runs[0], options)
-    if isinstance(space, NamedRegions) and options[LowRankOptions].selection == "paper":
-        raise InputError(
-            "--selection paper needs neighbours, and regions have none.", ExitCode.USAGE
-        )
-    for label, own in subjects.items():
-        present = dict.fromkeys(c.name for run in own for c in run.experiment.conditions)
-        if missing := [name for name in pair if name not in present]:
-            raise InputError(
-                f"Subject {label} ({own[0].bold[0]}) has no condition {listing(missing)}. "
-                f"Its conditions are {listing(present)}."
-            )
+    _check_space(runs[0], options)
+    for label, subject_runs in subjects.items():
+        _require_pair(label, subject_runs, pair)
         if not inputs.contrasts:
-            contrasts = _estimable(own, pair)
-            subjects[label] = [replace(run, contrasts=contrasts) for run in own]
-    names = list(
-        dict.fromkeys([*pair, *(c.name for run in runs for c in run.experiment.conditions)])
-    )
-    events = [path for run in runs for path in run.inputs.events or ()]
-    notes = response_time_notes(events, [{pair[0]: 1, pair[1]: -1}], options[TimingOptions])
-    first = next(iter(subjects.values()))
-    first[0] = replace(first[0], notes=(*first[0].notes, *notes))
-    spline_basis(options[SplineOptions])
+            contrasts = _default_contrasts(subject_runs, pair)
+            subjects[label] = [replace(run, contrasts=contrasts) for run in subject_runs]
+    names = list(dict.fromkeys([*pair, *_condition_names(runs)]))
+
+    # These warnings are about the whole study, so the first run alone carries them.
+    events_files = [path for run in runs for path in run.inputs.events or ()]
+    difference = {pair[0]: 1, pair[1]: -1}
+    notes = response_time_notes(events_files, [difference], options[TimingOptions])
+    first_subject = next(iter(subjects.values()))
+    first_run = first_subject[0]
+    first_subject[0] = replace(first_run, notes=(*first_run.notes, *notes))
+
+    spline_basis(options[SplineOptions])  # to refuse a bad window before any long work
     if options[LowRankOptions].selection == "permutation":
         check_subjects(len(subjects), options[LowRankOptions])
     return PreparedStudy(subjects, names)
 
 
-def _run_subject(
+def _reduce_run(
     run: Run,
     kept: Kept,
     names: Sequence[str],
@@ -136,46 +180,63 @@ def _run_subject(
     neighbours: bool,
     keep: bool,
 ) -> StoredStatistics:
-    splines = options[SplineOptions]
+    """Return one run's statistics. With `keep`, store its data, unless they are `kept` already."""
+    data_options = options[DataOptions]
+    spline_options = options[SplineOptions]
     folder.mkdir(exist_ok=True)
-    with series_of(run, options[DataOptions], resources, folder, kept) as series:
-        own, space = series.masked_space.locations, series.masked_space.space
-        graph = (
-            neighbours_of(MaskedSpace(space, own, options[DataOptions].surface))
-            if neighbours
-            else None
+    with series_of(run, data_options, resources, folder, kept) as series:
+        locations = series.masked_space.locations
+        graph = None
+        if neighbours:
+            masked_space = MaskedSpace(series.masked_space.space, locations, data_options.surface)
+            graph = neighbours_of(masked_space)
+        statistics = run_statistics(
+            run.experiment,
+            names,
+            spline_basis(spline_options),
+            series.data,
+            graph,
+            options[NoiseOptions].volume_weights,
+            whiten=spline_options.whitening != "none",
         )
-        basis, whiten = spline_basis(splines), splines.whitening != "none"
-        weights = options[NoiseOptions].volume_weights
-        found = run_statistics(
-            run.experiment, names, basis, series.data, graph, weights, whiten=whiten
-        )
-        if keep:
-            keep_series(series, options[DataOptions], folder)
+        if keep and not kept:
+            keep_series(series, data_options, folder)
     return StoredStatistics(
         settings=run.settings.adding(options.only(DataOptions, NoiseOptions, SplineOptions)),
         inputs=(run.signed(series.signature),),
         names=names,
         bold=run.bold,
-        duration=0.0,
+        duration=0.0,  # it is set from all of the subject's runs
         notes=[*run.notes, *series.notes],
-        locations=own,
+        locations=locations,
         mean=series.mean,
-        statistics=found,
+        statistics=statistics,
     )
 
 
-def _joined(first: StoredStatistics, second: StoredStatistics) -> StoredStatistics:
-    """The sum of two parts of a subject's data, on the voxels that they share."""
-    locations, old, new = np.intersect1d(first.locations, second.locations, True, True)
+def _add_statistics(first: StoredStatistics, second: StoredStatistics) -> StoredStatistics:
+    """Return the sum of two parts of a subject's data, on the voxels that they share."""
+    locations, in_first, in_second = np.intersect1d(
+        first.locations, second.locations, assume_unique=True, return_indices=True
+    )
     return replace(
         first,
         inputs=first.runs + second.runs,
         notes=[*first.notes, *second.notes],
         locations=locations,
-        mean=first.mean[old],
-        statistics=first.statistics.at(old) + second.statistics.at(new),
+        mean=first.mean[in_first],
+        statistics=first.statistics.at(in_first) + second.statistics.at(in_second),
     )
+
+
+def _median_duration(runs: Sequence[Run], pair: Sequence[str]) -> float:
+    """Return the median duration of all trials of the two conditions, in seconds."""
+    durations = []
+    for run in runs:
+        for condition in run.experiment.conditions:
+            if condition.name in pair:
+                durations.append(condition.durations)
+    return float(np.median(np.concatenate(durations)))
 
 
 def subject_statistics(
@@ -188,34 +249,31 @@ def subject_statistics(
     neighbours: bool = False,
     keep: bool = False,
 ) -> tuple[Path, list[Path]]:
-    """Read each run once, and write the sum. The paper's rule needs `neighbours`' products too.
+    """Read each of a subject's runs once, and write the sum of their statistics.
 
-    With `keep`, the runs' data are stored for a later fit, and their files returned too.
+    The paper's rule needs `neighbours`' products too. With `keep`, the runs' data are stored for a
+    later fit, and their files returned too.
     """
-    folders = [folder / f"series-{number}" for number in range(1, len(runs) + 1)]
-    with denoised(runs, options, resources, folder) as pairs:
-        parts = (
-            _run_subject(
-                run,
-                kept,
-                names,
-                options,
-                resources,
-                own,
-                neighbours=neighbours,
-                keep=keep and not kept,
+    run_folders = [folder / f"series-{number}" for number in range(1, len(runs) + 1)]
+    with denoised(runs, options, resources, folder) as denoised_runs:
+        # A generator, so that the runs are summed as they are read.
+        run_parts = (
+            _reduce_run(
+                run, kept, names, options, resources, run_folder, neighbours=neighbours, keep=keep
             )
-            for (run, kept), own in zip(pairs, folders, strict=True)
+            for (run, kept), run_folder in zip(denoised_runs, run_folders, strict=True)
         )
-        whole = reduce(_joined, parts)
-    pair = [c.durations for run in runs for c in run.experiment.conditions if c.name in names[:2]]
-    whole = replace(whole, duration=float(np.median(np.concatenate(pair))))
-    stored = [own / KEPT for own in folders if (own / KEPT).exists()]
-    return write_record(folder / "statistics.npz", whole), stored
+        total = reduce(_add_statistics, run_parts)
+    total = replace(total, duration=_median_duration(runs, names[:2]))
+    data_files = [run_folder / KEPT for run_folder in run_folders]
+    stored_files = [path for path in data_files if path.exists()]
+    return write_record(folder / "statistics.npz", total), stored_files
 
 
 def read_statistics(path: FilePath, locations: Array) -> NormalEquations:
+    """Read a subject's statistics at some of their `locations`."""
     subject = read_record(path, StoredStatistics)
     if len(locations) == len(subject.locations):
         return subject.statistics
-    return subject.statistics.at(np.searchsorted(subject.locations, locations))
+    places = np.searchsorted(subject.locations, locations)
+    return subject.statistics.at(places)
