@@ -1,7 +1,7 @@
 """Test the subjects' responses, and write a folder of results for each test."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...glm.false_discovery import adjusted_p
+from ...inference.design import GroupDesign
 from ...inference.sign_flips import FlipTest, sign_flips
 from ...io.files import FilePath
 from ...io.images.spaces import MaskedSpace
@@ -47,9 +48,11 @@ from .estimates import (
     write_peak_curves,
 )
 
-Progress = Callable[[str, float], object]  # is told what is being done, and the share that is
-_MOST_PEAKS = 100  # in the summary; the maps have all
-_LONG = 5_000_000  # flips × locations; less is over in about a second
+Progress = Callable[[str, float], object]  # is told what is being done, and the share that is done
+
+_MOST_PEAKS = 100  # in the summary, a round choice; the maps have all
+_LONG_TEST = 5_000_000  # flips × locations; less is over in about a second, and shows no progress
+_P_OUTSIDE_MASK = 1.0
 _QUESTIONS = {
     "response": "that the whole response is zero, or alike in the groups",
     "canonical": "of the same question, with the canonical shape alone",
@@ -57,96 +60,204 @@ _QUESTIONS = {
 }
 
 
-def _gathered(
-    files: Sequence[FilePath], index: int, locations: Array, cohort: Cohort
+def _read_response(
+    path: FilePath, test_index: int, locations: Array, mixings: list[Array | None]
 ) -> ContrastResponse:
-    """One test, whose arrays have a first axis for the files."""
-    every, mixings = [], []
-    if cohort.groups or cohort.within:  # whose designs may differ
-        mixings = [read_record(path, SubjectMixings).responses[index].mixing for path in files]
-    for path in files:
-        subject = read_record(path, SubjectResponses)
-        response, at = subject.responses[index], np.searchsorted(subject.locations, locations)
-        arrays = response.canonical, response.coefficients, response.sides
-        if mixings and response.in_all_curves is not None:
-            alike = as_if_designed_alike(response.in_all_curves, np.array(mixings))
-            arrays = response.canonical, alike, None
-        every.append((response.duration, *(None if v is None else v[:, :, at] for v in arrays)))
-    durations, canonical, coefficients, sides = zip(*every, strict=True)
-    both = None if any(pair is None for pair in sides) else np.array(sides)
-    duration = float(np.median(durations))
+    """Read one subject's response to one test, at some `locations`.
+
+    With all subjects' `mixings`, it is the response that their mean design would have shown.
+    """
+    subject = read_record(path, SubjectResponses)
+    response = subject.responses[test_index]
+    coefficients = response.coefficients
+    sides = response.sides
+    if mixings and response.in_all_curves is not None:
+        coefficients = as_if_designed_alike(response.in_all_curves, np.array(mixings))
+        sides = None
+    places = np.searchsorted(subject.locations, locations)
+    if sides is not None:
+        sides = sides[:, :, places]
     return ContrastResponse(
-        response.contrast, duration, np.array(canonical), np.array(coefficients), both
+        contrast=response.contrast,
+        duration=response.duration,
+        canonical=response.canonical[:, :, places],
+        coefficients=coefficients[:, :, places],
+        sides=sides,
     )
 
 
-def _changes(test: ContrastResponse, cohort: Cohort) -> ContrastResponse:
-    """Each subject's later levels minus their first. A lone change has the two as its sides."""
+def _read_test(
+    files: Sequence[FilePath], test_index: int, locations: Array, cohort: Cohort
+) -> ContrastResponse:
+    """Read one test from all files. Its arrays are files × rows × shapes × locations."""
+    mixings = []
+    if cohort.groups or cohort.within:  # whose designs may differ
+        for path in files:
+            subject = read_record(path, SubjectMixings)
+            mixings.append(subject.responses[test_index].mixing)
+    responses = [_read_response(path, test_index, locations, mixings) for path in files]
+    sides = None
+    if all(response.sides is not None for response in responses):
+        sides = np.array([response.sides for response in responses])
+    return ContrastResponse(
+        contrast=responses[-1].contrast,
+        duration=float(np.median([response.duration for response in responses])),
+        canonical=np.array([response.canonical for response in responses]),
+        coefficients=np.array([response.coefficients for response in responses]),
+        sides=sides,
+    )
+
+
+def _changes_from_first_level(values: Array) -> Array:
+    """Subtract the first level from the later ones, and make each change's rows the new rows.
+
+    `values` is subjects × levels × rows × shapes × locations, and the result has no axis of levels.
+    """
+    changes = values[:, 1:] - values[:, :1]
+    return changes.reshape(len(values), -1, *values.shape[3:])
+
+
+def _as_changes(test: ContrastResponse, cohort: Cohort) -> ContrastResponse:
+    """Return each subject's later levels minus their first. A lone change has the two as sides."""
     assert cohort.within
-    canonical, coefficients = (
-        values.reshape(len(cohort.subjects), len(cohort.within), *values.shape[1:])
-        for values in (test.canonical, test.coefficients)
-    )
-
-    def from_the_first(values: Array) -> Array:
-        return (values[:, 1:] - values[:, :1]).reshape(len(values), -1, *values.shape[3:])
-
-    is_lone = coefficients.shape[1:3] == (2, 1) and not cohort.groups
+    cells = (len(cohort.subjects), len(cohort.within))  # the files have this order
+    canonical = test.canonical.reshape(cells + test.canonical.shape[1:])
+    coefficients = test.coefficients.reshape(cells + test.coefficients.shape[1:])
+    n_levels, n_rows = coefficients.shape[1:3]
+    sides = None
+    if n_levels == 2 and n_rows == 1 and not cohort.groups:
+        sides = coefficients[:, :, 0]
     return replace(
         test,
-        canonical=from_the_first(canonical),
-        coefficients=from_the_first(coefficients),
-        sides=coefficients[:, :, 0] if is_lone else None,
+        canonical=_changes_from_first_level(canonical),
+        coefficients=_changes_from_first_level(coefficients),
+        sides=sides,
     )
 
 
-def _write_p(writer: Writer, masked_space: MaskedSpace, outcomes: Mapping[str, FlipTest]) -> None:
+def _flip_tests(
+    test: ContrastResponse,
+    design: GroupDesign,
+    signs: Array,
+    masked_space: MaskedSpace,
+    options: LowRankOptions,
+    threads: int,
+    progress: Progress,
+) -> dict[str, FlipTest]:
+    """Test each of the `_QUESTIONS` that the design allows, by the flips in `signs`."""
+    neighbours = neighbours_for(options.correction, masked_space)
+    is_long = len(signs) * len(masked_space.locations) >= _LONG_TEST
+    outcomes = {}
+    for question, statistics in questions(test.canonical, test.coefficients, design).items():
+        report_share = None
+        if is_long:
+            task = f"Test {test.contrast.name!r}, {len(signs):,} sign flips for the {question} p"
+            report_share = partial(progress, task)
+        outcomes[question] = whole_response_test(
+            statistics, signs, options, neighbours, threads, report_share
+        )
+    return outcomes
+
+
+def _write_p_maps(
+    writer: Writer, masked_space: MaskedSpace, outcomes: Mapping[str, FlipTest]
+) -> None:
+    """Write the p values and the statistic of each question. The main one's have no prefix."""
     for question, outcome in outcomes.items():
-        start, asked = f"{question}_" * (question != "response"), _QUESTIONS[question]
+        prefix = "" if question == "response" else f"{question}_"
+        hypothesis = _QUESTIONS[question]
         maps = {
             "corrected_p": ("family-wise", outcome.corrected_p),
             "fdr_p": ("FDR-adjusted", adjusted_p(outcome.p)),
             "p": ("uncorrected", outcome.p),
         }
         for name, (kind, p) in maps.items():
-            writer.map(start + name, masked_space, p, 1.0, description=f"the {kind} p {asked}")
-        about = f"the statistic, on about the scale of z, of the test {asked}"
-        writer.map(f"{start}statistic", masked_space, outcome.statistic, description=about)
+            description = f"the {kind} p {hypothesis}"
+            writer.map(prefix + name, masked_space, p, _P_OUTSIDE_MASK, description=description)
+        description = f"the statistic, on about the scale of z, of the test {hypothesis}"
+        writer.map(f"{prefix}statistic", masked_space, outcome.statistic, description=description)
 
 
 def _verdicts(
-    found: NamedCurves, estimates: Estimates, passed: Mapping[str, Array], index: int
+    named: NamedCurves, estimates: Estimates, passed: Mapping[str, Array], index: int
 ) -> dict[str, str]:
-    shapes_differ = bool(passed["shape"][index]) if "shape" in passed else None
-    return {
-        stem: describe_difference(
-            np.array([estimates[each]["amplitude"][0, index] for each in pair]),
-            estimates[stem]["amplitude"][1:, index],
-            estimates[stem]["rise_time"][1:, index],
+    """Put each difference of two curves at one location into words, if a test passed there."""
+    shapes_differ = None  # where shapes were not tested
+    if "shape" in passed:
+        shapes_differ = bool(passed["shape"][index])
+    if not (passed["response"][index] or shapes_differ):
+        return dict.fromkeys(named.differences, "cannot tell")
+
+    verdicts = {}
+    for stem, (first, second) in named.differences.items():
+        # An estimate's row 0 is its value, and the other two are its interval.
+        first_amplitude = estimates[first]["amplitude"][0, index]
+        second_amplitude = estimates[second]["amplitude"][0, index]
+        amplitude_interval = estimates[stem]["amplitude"][1:, index]
+        rise_interval = estimates[stem]["rise_time"][1:, index]
+        sizes_differ = differ_beyond_scatter(named.curves[first], named.curves[second], index)
+        verdicts[stem] = describe_difference(
+            np.array([first_amplitude, second_amplitude]),
+            amplitude_interval,
+            rise_interval,
             shapes_differ=shapes_differ,
-            may_be_scatter=not differ_beyond_scatter(
-                found.curves[pair[0]], found.curves[pair[1]], index
-            ),
+            may_be_scatter=not sizes_differ,
         )
-        if passed["response"][index] or shapes_differ
-        else "cannot tell"
-        for stem, pair in found.differences.items()
-    }
+    return verdicts
 
 
 def _peak_row(number: int, peak: Peak) -> dict[str, object]:
+    """Return a peak's row of peaks.tsv."""
     row = {"peak": number, "at": peak.name, "size": peak.size}
-    row |= {f"{name}_corrected_p".removeprefix("response_"): p for name, p in peak.p.items()}
-    row |= {f"{stem}_verdict": words for stem, words in peak.verdicts.items()}
-    return row | {
-        f"{stem}_{name}_{part}".removesuffix("_value"): value
-        for stem, own in peak.estimates.items()
-        for name, interval in own.items()
-        for part, value in asdict(interval).items()
-    }
+    for question, p in peak.p.items():
+        heading = f"{question}_corrected_p".removeprefix("response_")
+        row[heading] = p
+    for stem, verdict in peak.verdicts.items():
+        row[f"{stem}_verdict"] = verdict
+    for stem, intervals in peak.estimates.items():
+        for measure, interval in intervals.items():
+            row[f"{stem}_{measure}"] = interval.value
+            row[f"{stem}_{measure}_lower"] = interval.lower
+            row[f"{stem}_{measure}_upper"] = interval.upper
+    return row
 
 
-def _write_test(
+def _write_peaks(
+    writer: Writer,
+    masked_space: MaskedSpace,
+    outcomes: Mapping[str, FlipTest],
+    passed: Mapping[str, Array],
+    named: NamedCurves,
+    estimates: Estimates,
+) -> list[Peak]:
+    """Write curves.tsv and peaks.tsv for the strongest clusters, and return their peaks."""
+    strength = outcomes["response"].statistic
+    # The strongest location is always shown, so that there is a curve even where nothing passes.
+    is_shown = passed["response"] | (strength == strength.max())
+    if "shape" in passed:
+        is_shown |= passed["shape"]
+    clusters = peaks(masked_space, strength, is_shown)[:_MOST_PEAKS]
+
+    described_peaks = []
+    for index, size in clusters:
+        location = masked_space.locations[index]
+        corrected_p = {name: outcome.corrected_p[index] for name, outcome in outcomes.items()}
+        peak = Peak(
+            location=location,
+            name=position(masked_space, location),
+            size=size,
+            p=corrected_p,
+            estimates=intervals_at(estimates, index),
+            verdicts=_verdicts(named, estimates, passed, index),
+        )
+        described_peaks.append(peak)
+    write_peak_curves(writer, named, [index for index, _ in clusters])
+    rows = [_peak_row(number, peak) for number, peak in enumerate(described_peaks, 1)]
+    writer.add(write_records(writer.folder / "peaks.tsv", rows))
+    return described_peaks
+
+
+def _run_test(
     writer: Writer,
     masked_space: MaskedSpace,
     test: ContrastResponse,
@@ -156,37 +267,18 @@ def _write_test(
     threads: int,
     progress: Progress,
 ) -> None:
-    options, design = provenance.settings.options[LowRankOptions], design_of(cohort)
+    """Test one contrast's responses, and write its maps, its tables and its summary.json."""
+    options = provenance.settings.options[LowRankOptions]
+    design = design_of(cohort)
     signs = sign_flips(len(cohort.subjects), options.permutations, options.seed)
-    neighbours = neighbours_for(options.correction, masked_space)
-    is_long, outcomes = len(signs) * len(masked_space.locations) >= _LONG, {}
-    for name, statistics in questions(test.canonical, test.coefficients, design).items():
-        doing = f"Test {test.contrast.name!r}, {len(signs):,} sign flips for the {name} p"
-        report = partial(progress, doing) if is_long else None
-        outcomes[name] = whole_response_test(
-            statistics, signs, options, neighbours, threads, report
-        )
-    _write_p(writer, masked_space, outcomes)
-    found = curves_of(test.contrast, cohort, design, test.coefficients, test.sides, test.duration)
-    estimates = write_estimates(writer, masked_space, found, design)
-    passed = {name: each.corrected_p <= options.fwe_alpha for name, each in outcomes.items()}
-    strength = outcomes["response"].statistic
-    shown = passed["response"] | passed.get("shape", False) | (strength == strength.max())
-    chosen = peaks(masked_space, strength, shown)[:_MOST_PEAKS]
-    described = [
-        Peak(
-            location=masked_space.locations[index],
-            name=position(masked_space, masked_space.locations[index]),
-            size=size,
-            p={name: each.corrected_p[index] for name, each in outcomes.items()},
-            estimates=intervals_at(estimates, index),
-            verdicts=_verdicts(found, estimates, passed, index),
-        )
-        for index, size in chosen
-    ]
-    write_peak_curves(writer, found, [index for index, _ in chosen])
-    rows = [_peak_row(number, peak) for number, peak in enumerate(described, 1)]
-    writer.add(write_records(writer.folder / "peaks.tsv", rows))
+    outcomes = _flip_tests(test, design, signs, masked_space, options, threads, progress)
+    _write_p_maps(writer, masked_space, outcomes)
+    named = curves_of(test.contrast, cohort, design, test.coefficients, test.sides, test.duration)
+    estimates = write_estimates(writer, masked_space, named, design)
+    passed = {}
+    for question, outcome in outcomes.items():
+        passed[question] = outcome.corrected_p <= options.fwe_alpha
+    described_peaks = _write_peaks(writer, masked_space, outcomes, passed, named, estimates)
     summary = ResponseTest(
         **vars(provenance),
         voxels=len(masked_space.locations),
@@ -196,11 +288,11 @@ def _write_test(
         cohort=replace(cohort, notes=()),
         permutations=len(signs),
         trial_duration=test.duration,
-        found={name: each.sum() for name, each in passed.items()},
+        found={question: has_passed.sum() for question, has_passed in passed.items()},
         found_by_both=int(np.sum(passed["response"] & passed["canonical"])),
-        curves=found.names,
-        differences=found.differences,
-        peaks=described,
+        curves=named.names,
+        differences=named.differences,
+        peaks=described_peaks,
         preparation=preparation,
     )
     writer.summary(summary)
@@ -209,31 +301,43 @@ def _write_test(
 def run_tests(
     files: Sequence[FilePath],
     cohort: Cohort,
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     folder: Path,
     threads: int = 1,
     progress: Progress = lambda *_: None,
 ) -> list[Writer]:
-    """From each subject's file, in the order of the `cohort`. Each test gets `test-NAME/`."""
-    notes, inputs, locations = list(cohort.notes), list[RunFiles](), []
-    of_subjects = []
+    """Make every test, and write each one's results into `test-NAME/`.
+
+    `files` are the subjects', in the order of the `cohort`.
+    """
+    notes = list(cohort.notes)
+    inputs: list[RunFiles] = []
+    subject_locations = []
+    subject_settings = []
     for path in files:
         subject = read_record(path, SubjectLocations)
-        notes, inputs = [*notes, *subject.notes], [*inputs, *subject.runs]
-        locations.append(subject.locations)
-        of_subjects.append(subject.settings)
+        notes += subject.notes
+        inputs += subject.runs
+        subject_locations.append(subject.locations)
+        subject_settings.append(subject.settings)
     first = read_record(files[0], SubjectResponses)
-    masked_space = shared_region(first.bold, first.settings.options[DataOptions], locations)
-    settings = first.settings.adding(chosen.only(LowRankOptions, ResponseTestOptions))
-    provenance, writers = Provenance(settings=settings, inputs=tuple(inputs)), []
-    cohort = replace(cohort, notes=list(dict.fromkeys([*notes, *copy_notes(inputs)])))
-    preparation = preparation_sentences(Settings.of_all(of_subjects), len(masked_space.locations))
-    background = first.mean[np.searchsorted(first.locations, masked_space.locations)]
-    for index, own in enumerate(first.responses):
-        writers.append(writer := Writer(folder / f"test-{own.contrast.label}", provenance))
+    masked_space = shared_region(first.bold, first.settings.options[DataOptions], subject_locations)
+    locations = masked_space.locations
+    settings = first.settings.adding(options.only(LowRankOptions, ResponseTestOptions))
+    provenance = Provenance(settings=settings, inputs=tuple(inputs))
+    notes += copy_notes(inputs)
+    cohort = replace(cohort, notes=list(dict.fromkeys(notes)))
+    preparation = preparation_sentences(Settings.of_all(subject_settings), len(locations))
+    background = first.mean[np.searchsorted(first.locations, locations)]
+
+    writers = []
+    for test_index, response in enumerate(first.responses):
+        writer = Writer(folder / f"test-{response.contrast.label}", provenance)
         writer.map("mask", masked_space, 1.0, description="the locations analysed")
         writer.map("background", masked_space, background, description="the first run's mean")
-        test = _gathered(files, index, masked_space.locations, cohort)
-        test = _changes(test, cohort) if cohort.within else test
-        _write_test(writer, masked_space, test, cohort, provenance, preparation, threads, progress)
+        test = _read_test(files, test_index, locations, cohort)
+        if cohort.within:
+            test = _as_changes(test, cohort)
+        _run_test(writer, masked_space, test, cohort, provenance, preparation, threads, progress)
+        writers.append(writer)
     return writers

@@ -17,10 +17,13 @@ from ..runs.voxels import require_neighbours
 
 
 def _check_conditions(subjects: Mapping[str, list[Run]]) -> None:
+    """Refuse a subject who lacks a condition that a test names."""
     for label, runs in subjects.items():
-        present = dict.fromkeys(c.name for run in runs for c in run.experiment.conditions)
+        names = [condition.name for run in runs for condition in run.experiment.conditions]
+        present = dict.fromkeys(names)
         for test in runs[0].contrasts:
-            if missing := sorted(test.terms - present.keys()):
+            missing = sorted(test.terms - present.keys())
+            if missing:
                 raise InputError(
                     f"Test {test.name!r}: subject {label} ({runs[0].bold[0]}) has no condition "
                     f"{listing(missing)}. Its conditions are {listing(present)}. Leave out the "
@@ -29,26 +32,35 @@ def _check_conditions(subjects: Mapping[str, list[Run]]) -> None:
 
 
 def prepare_tests(
-    inputs: RunInputs, chosen: OptionsInForce, labels: Sequence[str] = ()
+    inputs: RunInputs, options: OptionsInForce, labels: Sequence[str] = ()
 ) -> tuple[dict[str, list[Run]], Cohort]:
-    """Each subject's runs, whose contrasts are the tests. `labels` are the runs' subjects.
+    """Return each subject's checked runs, whose contrasts are the tests, and the cohort.
 
-    With a repeated measure, there is an entry for each of a subject's levels in turn.
+    `labels` are the runs' subjects. With a repeated measure, there is an entry for each of a
+    subject's levels in turn.
     """
-    options, flips = chosen[ResponseTestOptions], chosen[LowRankOptions]
+    test_options = options[ResponseTestOptions]
+    flip_options = options[LowRankOptions]
     if not inputs.bold_files and not inputs.session_info:
         raise InputError("--test needs BOLD runs.", ExitCode.USAGE)
-    subjects, people = prepare_together(replace(inputs, contrasts=options.test), chosen, labels)
-    runs = {run.index: run for of_subject in subjects.values() for run in of_subject}
-    check_enough(len(subjects), flips.fwe_alpha, flips.permutations, "Add subjects.")
-    cohort, cells = cohort_of(people, options, {index: run.bold[0] for index, run in runs.items()})
-    check_enough(len(cells), flips.fwe_alpha, flips.permutations, "Add subjects.")
-    design_of(cohort)
-    units = {
-        f"{subject} {level}".strip(): [runs[index] for index in indices]
-        for subject, inputs in cells.items()
-        for level, indices in zip(cohort.within or [""], inputs, strict=True)
-    }
-    _check_conditions(units)
-    require_neighbours(next(iter(runs.values())), chosen)
-    return units, cohort
+    inputs = replace(inputs, contrasts=test_options.test)
+    subjects, people = prepare_together(inputs, options, labels)
+    runs = {run.index: run for subject_runs in subjects.values() for run in subject_runs}
+    check_enough(len(subjects), flip_options.fwe_alpha, flip_options.permutations, "Add subjects.")
+
+    paths = {index: run.bold[0] for index, run in runs.items()}
+    cohort, cells = cohort_of(people, test_options, paths)
+    # Subjects who lack a level have now been left out, so there may be too few after all.
+    check_enough(len(cells), flip_options.fwe_alpha, flip_options.permutations, "Add subjects.")
+    design_of(cohort)  # for its refusals alone
+
+    levels = cohort.within or [""]
+    runs_by_cell = {}
+    for subject, indices_by_level in cells.items():
+        for level, indices in zip(levels, indices_by_level, strict=True):
+            label = f"{subject} {level}".strip()
+            runs_by_cell[label] = [runs[index] for index in indices]
+    _check_conditions(runs_by_cell)
+    first_run = next(iter(runs.values()))
+    require_neighbours(first_run, options)
+    return runs_by_cell, cohort

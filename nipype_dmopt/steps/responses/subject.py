@@ -23,78 +23,115 @@ from ...resources import Resources
 from ..runs.denoise import denoised
 from ..runs.voxels import Kept, series_of
 
-_Part = tuple[SubjectLocations, NormalEquations]
+_ReducedData = tuple[SubjectLocations, NormalEquations]  # of one run, or summed over several
 
 
-def _read(
-    run: Run, kept: Kept, names: list[str], chosen: OptionsInForce, resources: Resources, at: Path
-) -> _Part:
-    with series_of(run, chosen[DataOptions], resources, at, kept) as series:
+def _reduce_run(
+    run: Run,
+    kept: Kept,
+    names: list[str],
+    options: OptionsInForce,
+    resources: Resources,
+    folder: Path,
+) -> _ReducedData:
+    """Read one run, and return what describes it, and its equations for the conditions `names`."""
+    with series_of(run, options[DataOptions], resources, folder, kept) as series:
         equations = run_equations(
             run.experiment,
             names,
             series.data,
-            chosen[NoiseOptions],
+            options[NoiseOptions],
             resources.threads,
-            by_precision=chosen[CombineOptions].run_weights == "precision",
+            by_precision=options[CombineOptions].run_weights == "precision",
         )
-    about = SubjectLocations(
-        settings=run.settings.adding(chosen.only(DataOptions, NoiseOptions, CombineOptions)),
+    header = SubjectLocations(
+        settings=run.settings.adding(options.only(DataOptions, NoiseOptions, CombineOptions)),
         inputs=(run.signed(series.signature),),
         bold=run.bold,
         notes=[*run.notes, *series.notes],
         locations=series.masked_space.locations,
         mean=series.mean,
     )
-    return about, equations
+    return header, equations
 
 
-def _added(first: _Part, second: _Part) -> _Part:
-    """On the locations that both have."""
-    (one, sums), (other, more) = first, second
-    locations, old, new = np.intersect1d(one.locations, other.locations, True, True)
-    both = replace(
-        one,
-        inputs=one.runs + other.runs,
-        notes=[*one.notes, *other.notes],
-        locations=locations,
-        mean=one.mean[old],
+def _add_runs(first: _ReducedData, second: _ReducedData) -> _ReducedData:
+    """Return the sum of two parts of a subject's data, on the locations that both have."""
+    first_header, first_equations = first
+    second_header, second_equations = second
+    locations, in_first, in_second = np.intersect1d(
+        first_header.locations, second_header.locations, assume_unique=True, return_indices=True
     )
-    return both, sums.at(old) + more.at(new)
+    header = replace(
+        first_header,
+        inputs=first_header.runs + second_header.runs,
+        notes=[*first_header.notes, *second_header.notes],
+        locations=locations,
+        mean=first_header.mean[in_first],
+    )
+    return header, first_equations.at(in_first) + second_equations.at(in_second)
 
 
-def _response(
+def _side_responses(equations: NormalEquations, rows: Array, n_shapes: int) -> Array | None:
+    """Return the responses that a difference subtracts and adds, as 2 × shapes × locations.
+
+    There are none unless the contrast is one row with both signs, and each side can be estimated.
+    """
+    if len(rows) != 1:
+        return None
+    weights = rows[0]
+    sides: Array = np.maximum([-weights, weights], 0)
+    has_both_signs = sides.any(axis=1).all()
+    if not (has_both_signs and can_estimate(equations, sides)):
+        return None
+    return contrast_response(equations, sides, n_shapes)
+
+
+def _estimate_response(
     test: Contrast,
     equations: NormalEquations,
     names: list[str],
-    events: list[Condition],
-    count: int,
+    conditions: list[Condition],
+    n_shapes: int,
 ) -> ContrastResponse:
-    test = replace(test, rows=tuple(test.rows[index] for index in test.independent_rows()))
-    rows = np.array([[row.get(name, 0.0) for name in names] for row in test.rows])
-    both: Array = np.maximum([-rows[0], rows[0]], 0)
-    sides = None
-    if len(rows) == 1 and both.any(axis=1).all() and can_estimate(equations, both):
-        sides = contrast_response(equations, both, count)
-    durations = np.concatenate([each.durations for each in events if each.name in test.terms])
-    canonical, coefficients = (contrast_response(equations, rows, shapes) for shapes in (1, count))
-    in_all = contrast_response(equations, rows, count, CURVES), mixing(equations, rows, count)
+    """Estimate a subject's response to the independent rows of one tested contrast."""
+    independent_rows = tuple(test.rows[index] for index in test.independent_rows())
+    test = replace(test, rows=independent_rows)
+    weights = []
+    for row in test.rows:
+        weights.append([row.get(name, 0.0) for name in names])
+    rows = np.array(weights)
+    sides = _side_responses(equations, rows, n_shapes)
+    durations = [condition.durations for condition in conditions if condition.name in test.terms]
     return ContrastResponse(
-        test, trial_duration(durations), canonical, coefficients, sides, *in_all
+        contrast=test,
+        duration=trial_duration(np.concatenate(durations)),
+        canonical=contrast_response(equations, rows, 1),  # the first shape is the canonical HRF
+        coefficients=contrast_response(equations, rows, n_shapes),
+        sides=sides,
+        in_all_curves=contrast_response(equations, rows, n_shapes, CURVES),
+        mixing=mixing(equations, rows, n_shapes),
     )
 
 
 def subject_responses(
-    runs: Sequence[Run], chosen: OptionsInForce, shapes: int, resources: Resources, folder: Path
+    runs: Sequence[Run], options: OptionsInForce, shapes: int, resources: Resources, folder: Path
 ) -> Path:
-    """Read each run once. What is written does not grow with the runs or the conditions."""
-    events = [condition for run in runs for condition in run.experiment.conditions]
-    names = list(dict.fromkeys(each.name for each in events))
+    """Write a subject's response to each test, in so many `shapes`, and return the file.
+
+    Each run is read once. What is written does not grow with the runs or the conditions.
+    """
+    conditions = [condition for run in runs for condition in run.experiment.conditions]
+    names = list(dict.fromkeys(condition.name for condition in conditions))
     folder.mkdir(exist_ok=True)
-    with denoised(runs, chosen, resources, folder) as pairs:
-        parts = (_read(run, kept, names, chosen, resources, folder) for run, kept in pairs)
-        about, equations = reduce(_added, parts)
-    responses = [_response(test, equations, names, events, shapes) for test in runs[0].contrasts]
-    return write_record(
-        folder / "responses.npz", SubjectResponses(**vars(about), responses=responses)
-    )
+    with denoised(runs, options, resources, folder) as denoised_runs:
+        # A generator, so that the runs are summed as they are read.
+        run_parts = (
+            _reduce_run(run, kept, names, options, resources, folder) for run, kept in denoised_runs
+        )
+        header, equations = reduce(_add_runs, run_parts)
+    responses = []
+    for test in runs[0].contrasts:
+        responses.append(_estimate_response(test, equations, names, conditions, shapes))
+    record = SubjectResponses(**vars(header), responses=responses)
+    return write_record(folder / "responses.npz", record)
