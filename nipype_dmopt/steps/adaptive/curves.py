@@ -17,34 +17,43 @@ from ...model.splines import SplineBasis, describe_curve
 from ...options.adaptive import AdaptiveOptions
 
 FALLBACK = "so the analysis falls back to the canonical HRF"
-_SUSPICIOUS_SHIFT = 2.5  # seconds; more than healthy responses differ by
 _OR_MOVEMENT = " If subjects speak or move in each trial, learn from the cortex with --learn-mask."
 _OR_DURATIONS = " Activity that outlasts the events' durations looks the same."
-_NOTABLE = 0.25  # instant locations for each that responds
-_NOTABLE_ECHO = 0.5  # so it is more likely than not
+
+_BAND_Z = 1.96  # SDs to either side, for a normal 95 % interval
+_SUSPICIOUS_SHIFT = 2.5  # seconds; more than healthy responses differ by
+_NOTABLE_INSTANT = 0.25  # instant locations for each that responds; a round choice
 _FEWEST_INSTANT = 3  # locations, so that one or two by chance bring no warning
+_NOTABLE_ECHO = 0.5  # a probability, so that an echo is more likely than not
+_MOST_NAMED = 4  # conditions in one warning, to keep it short
 
 
 def plain_curve(times: Array, response: Array, reason: str | None = None) -> Curve:
-    peak, width, undershoot = describe_curve(times, response)
+    """Describe the response in use. A `reason` says why it is not one that was learned."""
+    time_to_peak, width, undershoot = describe_curve(times, response)
     return Curve(
         used=reason is None,
         reason=reason,
         response=response,
-        time_to_peak=peak,
+        time_to_peak=time_to_peak,
         width=width,
         undershoot=undershoot,
     )
 
 
-def usual_response(basis: SplineBasis) -> Array:
+def canonical_curve(basis: SplineBasis) -> Array:
+    """Return the canonical HRF at the basis's times, or its response to the basis's whole trial."""
     return canonical().trial(basis.times, basis.duration)[:, 0]
 
 
-def why_not(
+def fallback_reason(
     shape: ShapeEstimate | None, log_factor: float, *, needs_evidence: bool = True
 ) -> str | None:
-    if shape is None or needs_evidence and not data_weight(log_factor):
+    """Say why a learned shape is not to be used, or return None if it is.
+
+    `log_factor` is the log Bayes factor that the data hold any response.
+    """
+    if shape is None or (needs_evidence and not data_weight(log_factor)):
         return (
             f"The data give no evidence of a response to learn from (z = {as_z(log_factor):z.1f}, "
             f"and {LEAST_EVIDENCE:g} is needed), {FALLBACK}."
@@ -52,6 +61,40 @@ def why_not(
     if not shape.converged:
         return f"The shape did not converge in the {len(shape.trace)} allowed steps, {FALLBACK}."
     return None
+
+
+def reason_for_a_parcel(reason: str | None) -> str | None:
+    """Reword a `fallback_reason` for a parcel, which falls back to the common shape."""
+    if not reason:
+        return reason
+    return reason.replace(FALLBACK, "so the parcel keeps the common shape")
+
+
+def _curve_and_half_width(
+    coefficients: Array,
+    covariance_root: Array | None,
+    basis: SplineBasis,
+    duration: float,
+    options: AdaptiveOptions,
+) -> tuple[Array, Array]:
+    """Return a shape's curve at the basis's times, and the half width of its pointwise 95 % band.
+
+    The `coefficients` (splines) have the covariance R·Rᵀ, where R is `covariance_root` (splines ×
+    any). Scaling a curve to the usual unit is not linear, so the band is simulated. Each draw is
+    coefficients + R·(standard normal noise), scaled by itself, and
+
+        half width = 1.96·√(mean over the draws of (draw − curve)²)
+    """
+    if covariance_root is None:
+        covariance_root = np.zeros((basis.size, 1))
+    rng = np.random.default_rng(options.seed)
+    noise = rng.normal(size=(covariance_root.shape[1], options.bootstrap))
+    drawn_coefficients = coefficients[:, None] + covariance_root @ noise
+    all_coefficients = np.column_stack([coefficients, drawn_coefficients])
+    scales = unit_scale(basis.response.combine(all_coefficients), duration)
+    curve, *draws = (basis.curves(all_coefficients) * scales).T
+    mean_square = np.mean((draws - curve) ** 2, axis=0)
+    return curve, _BAND_Z * np.sqrt(mean_square)
 
 
 def learned_curve(
@@ -62,18 +105,20 @@ def learned_curve(
     reason: str | None = None,
     fallback: Array | None = None,
 ) -> Curve:
-    """The shape in the usual units, with a 95 % band. With a `reason`, `fallback` is in use."""
-    rising, shift = basis.orient(shape.coefficients, duration)
-    covariance_root = (
-        np.zeros((basis.size, 1)) if shape.covariance_root is None else shape.covariance_root
+    """Describe a learned shape in the usual units, with a 95 % band.
+
+    With a `reason`, the response in use is the `fallback`, or else the canonical HRF.
+    """
+    coefficients, shift = basis.orient(shape.coefficients, duration)
+    curve, half_width = _curve_and_half_width(
+        coefficients, shape.covariance_root, basis, duration, options
     )
-    noise = np.random.default_rng(options.seed).normal(
-        size=(covariance_root.shape[1], options.bootstrap)
-    )
-    every = np.column_stack([rising, rising[:, None] + covariance_root @ noise])
-    curve, *draws = (basis.curves(every) * unit_scale(basis.response.combine(every), duration)).T
-    reach = 1.96 * np.sqrt(np.mean((draws - curve) ** 2, axis=0))
-    in_use = curve if reason is None else usual_response(basis) if fallback is None else fallback
+    if reason is None:
+        in_use = curve
+    elif fallback is None:
+        in_use = canonical_curve(basis)
+    else:
+        in_use = fallback
     return replace(
         plain_curve(basis.times, in_use, reason),
         shift=shift,
@@ -81,28 +126,38 @@ def learned_curve(
         converged=shape.converged,
         trace=shape.trace,
         learned=curve,
-        lower=curve - reach,
-        upper=curve + reach,
+        lower=curve - half_width,
+        upper=curve + half_width,
     )
 
 
 def shift_warnings(whole: Curve) -> list[str]:
+    """Warn where the learned response is so early or late that the onsets are likely wrong."""
     shift = whole.shift or 0.0
     if whole.reason or abs(shift) <= _SUSPICIOUS_SHIFT:
         return []
-    side, or_else = ("later", _OR_DURATIONS) if shift > 0 else ("earlier", _OR_MOVEMENT)
+    if shift > 0:
+        direction = "later"
+        other_cause = _OR_DURATIONS
+    else:
+        direction = "earlier"
+        other_cause = _OR_MOVEMENT
     return [
-        f"The learned response comes about {abs(shift):.1f} s {side} than the canonical one, "
+        f"The learned response comes about {abs(shift):.1f} s {direction} than the canonical one, "
         "which suggests that the onsets are shifted. "
-        f"Check for discarded volumes, and the slice-timing reference.{or_else}"
+        f"Check for discarded volumes, and the slice-timing reference.{other_cause}"
     ]
 
 
 def shape_warnings(whole: Curve, parcels: dict[int, Curve]) -> list[str]:
+    """Warn of a suspicious shift, and of the whole or any parcels having no learned shape."""
     notes = shift_warnings(whole)
-    if whole.reason:
-        notes.append(("Outside the parcels: " if parcels else "") + whole.reason)
-    if unused := [label for label, curve in parcels.items() if not curve.used]:
+    if whole.reason and parcels:
+        notes.append(f"Outside the parcels: {whole.reason}")
+    elif whole.reason:
+        notes.append(whole.reason)
+    unused = [curve for curve in parcels.values() if not curve.used]
+    if unused:
         notes.append(
             f"{len(unused)} of {len(parcels)} parcels keep the common shape; shape.json says why."
         )
@@ -110,7 +165,8 @@ def shape_warnings(whole: Curve, parcels: dict[int, Curve]) -> list[str]:
 
 
 def instant_warnings(instant: int, responding: int) -> list[str]:
-    if instant < max(_NOTABLE * responding, _FEWEST_INSTANT):
+    """Warn where many locations change in the `instant` of the events, beside the `responding`."""
+    if instant < max(_NOTABLE_INSTANT * responding, _FEWEST_INSTANT):
         return []
     return [
         f"{instant:,} locations change in the very instant of the events, beside {responding:,} "
@@ -121,27 +177,30 @@ def instant_warnings(instant: int, responding: int) -> list[str]:
 
 
 def echo_warnings(shares: Array) -> list[str]:
-    """Where much of the `shares` (of the library's delays × forms) is that of an echo."""
-    by_form = shares.reshape(-1, len(ECHO_LAGS)).sum(axis=0) * (ECHO_LAGS > 0)
-    if by_form.sum() < _NOTABLE_ECHO:
+    """Warn where much of the `shares` (of the library's delays × forms) is that of an echo."""
+    shares_by_form = shares.reshape(-1, len(ECHO_LAGS)).sum(axis=0)
+    is_echo = ECHO_LAGS > 0
+    echo_shares = shares_by_form * is_echo
+    if echo_shares.sum() < _NOTABLE_ECHO:
         return []
+    mean_lag = echo_shares @ ECHO_LAGS / echo_shares.sum()
     return [
-        f"A second response follows the trials' by about {by_form @ ECHO_LAGS / by_form.sum():.0f} "
+        f"A second response follows the trials' by about {mean_lag:.0f} "
         "s, as if an event such as feedback were missing from the model. It was left out of what "
         "was learned, but may still bias the effects. If there is such an event, add it."
     ]
 
 
 def lag_warnings(lags: Sequence[ConditionLag]) -> list[str]:
-    return [
-        f"Condition {lag.condition!r} responds about {abs(lag.seconds):.1f} s "
-        f"{'later' if lag.seconds > 0 else 'earlier'} than {listing(lag.others, 4)}, in "
-        f"{lag.share:.0%} of the locations that respond most. They share one response, so the "
-        "weaker one's effect is too small there, and their difference is biased. Check its onsets "
-        "and durations. `dmopt compare --test` lets conditions differ in shape."
-        for lag in lags
-    ]
-
-
-def for_a_parcel(reason: str | None) -> str | None:
-    return reason and reason.replace(FALLBACK, "so the parcel keeps the common shape")
+    """Warn of each condition that responds earlier or later than those that share its shape."""
+    notes = []
+    for lag in lags:
+        direction = "later" if lag.seconds > 0 else "earlier"
+        notes.append(
+            f"Condition {lag.condition!r} responds about {abs(lag.seconds):.1f} s {direction} than "
+            f"{listing(lag.others, _MOST_NAMED)}, in {lag.share:.0%} of the locations that respond "
+            "most. They share one response, so the weaker one's effect is too small there, and "
+            "their difference is biased. Check its onsets and durations. `dmopt compare --test` "
+            "lets conditions differ in shape."
+        )
+    return notes

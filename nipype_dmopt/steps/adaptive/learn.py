@@ -11,7 +11,7 @@ from ...io.stored.local import ResponseFile
 from ...io.stored.provenance import Provenance, RunFiles, Settings
 from ...io.stored.records import fields_of, write_record
 from ...io.stored.runs import Run
-from ...io.stored.shapes import LocalShapes, RunShapes, SampledShape, Shape
+from ...io.stored.shapes import Curve, LocalShapes, RunShapes, SampledShape, Shape
 from ...io.tables.table import write_table
 from ...methods.adaptive.reduction import free_amplitudes, shape_basis
 from ...model.design import RunShape
@@ -21,19 +21,21 @@ from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ...resources import Resources
 from ..runs.voxels import Kept, open_run
-from .curves import FALLBACK, plain_curve, shape_warnings, shift_warnings, usual_response
+from .curves import FALLBACK, canonical_curve, plain_curve, shape_warnings, shift_warnings
 from .local import (
     SHAPE_FILE,
     LearnedLocally,
     durations_of,
     learn_from_runs,
     new_subjects_delay,
+    one_response_set,
     with_local,
 )
 from .one_shape import ParcelShape, learn_one_shape
-from .reduction import reduce_runs
+from .reduction import WHOLE, reduce_runs
 from .supplied import (
     LearnedFromTheseRuns,
+    SuppliedShape,
     fingerprints_of,
     supplied_responses,
     supplied_shape,
@@ -41,10 +43,13 @@ from .supplied import (
 )
 
 _FEWEST_EVENTS = 4  # one for each quarter of a lone run
+TIME_DECIMALS = 6  # removes the rounding errors of a grid of times
 
 
 @dataclass(frozen=True)
 class ShapeFiles:
+    """The files that learning wrote, and its warnings. The fields are the interfaces' outputs."""
+
     shape_file: Path
     shape_table: Path
     run_shapes: list[Path]
@@ -53,7 +58,16 @@ class ShapeFiles:
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class ShapesOfRuns:
+    """A subject's `shape`, and in `of_runs` the shapes that each run may be tested with."""
+
+    shape: Shape
+    of_runs: list[RunShapes]
+    local: LearnedLocally | None
+
+
+@dataclass(frozen=True)
+class _SubjectResponses:
     """One shape at `times` for the whole, labelled 0, and for any parcels.
 
     Where each location has a response, each run has `local_shapes`, which were `learned` here or
@@ -69,168 +83,221 @@ class _Outcome:
     notes: Sequence[str] = ()
     inputs: list[RunFiles] | None = None  # with their signatures, where the runs were read
 
+    def parcel_curves(self) -> dict[int, Curve]:
+        """Return the curves of the parcels, without the whole's."""
+        return {label: part.curve for label, part in self.parts.items() if label != WHOLE}
+
     def warnings(self) -> list[str]:
-        whole = self.parts[0]
-        if self.local_shapes:
-            of_locations = self.learned.warnings if self.learned else []
-            return [*shift_warnings(whole.curve), *of_locations]
-        parcels = {label: part.curve for label, part in self.parts.items() if label}
-        return [*shape_warnings(whole.curve, parcels), *whole.warnings, *self.notes]
+        """Return the warnings. Under local responses, only a shift of the one shape matters."""
+        whole = self.parts[WHOLE]
+        if not self.local_shapes:
+            notes = shape_warnings(whole.curve, self.parcel_curves())
+            return [*notes, *whole.warnings, *self.notes]
+        notes = shift_warnings(whole.curve)
+        if self.learned:
+            notes += self.learned.warnings
+        return notes
 
 
-def _learned(
+def _settings(options: OptionsInForce) -> Settings:
+    """Return the settings that a shape's files record."""
+    return Settings(options.only(LearningOptions, AdaptiveOptions, DataOptions))
+
+
+def _count_events(runs: Sequence[Run]) -> int:
+    """Count the events of all conditions in all runs."""
+    count = 0
+    for run in runs:
+        count += sum(len(condition.onsets) for condition in run.experiment.conditions)
+    return count
+
+
+def _learn_from_data(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path | None,
-) -> _Outcome:
-    options = chosen[AdaptiveOptions]
-    basis = shape_basis([run.experiment for run in runs], chosen[LearningOptions])
-    outcome = _Outcome({}, basis.times, basis.response.whole_trial, options.inference)
-    events = sum(len(c.onsets) for run in runs for c in run.experiment.conditions)
-    if events < _FEWEST_EVENTS:
-        too_few = f"There are too few events to learn a shape from ({events}), {FALLBACK}."
-        curve = plain_curve(basis.times, usual_response(basis), too_few)
-        return replace(outcome, parts={0: ParcelShape(curve, [None] * len(runs))})
+) -> _SubjectResponses:
+    """Learn one shape from the runs, and with --method local a response for each location too."""
+    adaptive_options = options[AdaptiveOptions]
+    inference = adaptive_options.inference
+    basis = shape_basis([run.experiment for run in runs], options[LearningOptions])
+    whole_trial = basis.response.whole_trial
+    n_events = _count_events(runs)
+    if n_events < _FEWEST_EVENTS:
+        reason = f"There are too few events to learn a shape from ({n_events}), {FALLBACK}."
+        curve = plain_curve(basis.times, canonical_curve(basis), reason)
+        parts = {WHOLE: ParcelShape(curve, [None] * len(runs))}
+        return _SubjectResponses(parts, basis.times, whole_trial, inference)
 
-    is_local = chosen[LearningMethodOptions].method == "local"
-    hold_out = options.inference == "held-out"
+    is_local = options[LearningMethodOptions].method == "local"
+    hold_out = inference == "held-out"
+    splines = basis if adaptive_options.shape_prior == "roughness" else None
     with scratch_in(folder) as scratch:
         reduced = reduce_runs(
             runs,
             series_files,
-            chosen,
+            options,
             resources,
             scratch,
             everywhere=is_local,
             hold_out=hold_out,
-            splines=basis if options.shape_prior == "roughness" else None,
+            splines=splines,
         )
-        outcome = replace(outcome, inputs=reduced.inputs)
-        parts = learn_one_shape(runs, reduced, basis, options, hold_out=hold_out and not is_local)
+        # Beside local responses, no run is fitted under the one shape, so it need not be held out.
+        hold_out_shape = hold_out and not is_local
+        parts = learn_one_shape(runs, reduced, basis, adaptive_options, hold_out=hold_out_shape)
+        responses = _SubjectResponses(
+            parts, basis.times, whole_trial, inference, inputs=reduced.inputs
+        )
         if not is_local:
-            return replace(outcome, parts=parts)
-        masked_space = MaskedSpace(
-            open_run(runs[0]).space, reduced.locations, chosen[DataOptions].surface
-        )
-        provenance = Provenance(settings=_settings(chosen), inputs=tuple(r.inputs for r in runs))
+            return responses
+        space = open_run(runs[0]).space
+        masked_space = MaskedSpace(space, reduced.locations, options[DataOptions].surface)
+        inputs = tuple(run.inputs for run in runs)
+        provenance = Provenance(settings=_settings(options), inputs=inputs)
         learned, local_shapes = learn_from_runs(
             runs, reduced, masked_space, provenance, resources.threads, folder, hold_out=hold_out
         )
-    return replace(outcome, parts=parts, local_shapes=local_shapes, learned=learned)
+    return replace(responses, local_shapes=local_shapes, learned=learned)
 
 
-def _given_part(runs: Sequence[Run], response: Response | None, times: Array) -> ParcelShape:
-    duration = unit_duration(runs)
+def _supplied_part(runs: Sequence[Run], response: Response | None, times: Array) -> ParcelShape:
+    """Describe one supplied response at `times`, and give it to every run. None is canonical."""
     if response is None:
         reason = f"The other subjects give no evidence of a response to learn from, {FALLBACK}."
-        curve = plain_curve(times, canonical()(times)[:, 0], reason)
-        return ParcelShape(curve, [None] * len(runs))
+        values = canonical()(times)[:, 0]
+        return ParcelShape(plain_curve(times, values, reason), [None] * len(runs))
+    duration = unit_duration(runs)
     values = response.curve(times)[:, 0] * unit_scale(response, duration)[0]
-    shape = RunShape((response,), (0,), duration)
+    shape = RunShape((response,), unit_duration=duration)
     return ParcelShape(plain_curve(times, values), [shape] * len(runs))
 
 
-def _supplied(
+def _supplied_shapes(
+    runs: Sequence[Run], supplied: SuppliedShape, options: LearningOptions
+) -> _SubjectResponses:
+    """Return the supplied shape for the whole, and with --parcels those for the parcels."""
+    whole = supplied.whole or canonical()
+    times = time_grid(whole.start, whole.stop)
+    by_label = {WHOLE: supplied.whole}
+    if options.parcels:
+        by_label |= supplied.parcels
+    parts = {label: _supplied_part(runs, response, times) for label, response in by_label.items()}
+    return _SubjectResponses(parts, times, whole.whole_trial, supplied.inference)
+
+
+def _take_supplied(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path | None,
-) -> _Outcome:
-    given = supplied_shape(runs, chosen[AdaptiveOptions])
-    span = given.whole or canonical()
-    times = time_grid(span.start, span.stop)
-    responses = {0: given.whole} | (given.parcels if chosen[LearningOptions].parcels else {})
-    parts = {label: _given_part(runs, response, times) for label, response in responses.items()}
-    outcome = _Outcome(parts, times, span.whole_trial, given.inference)
-    if chosen[LearningMethodOptions].method != "local":
-        return outcome
-    file = supplied_responses(runs, given)
-    if file is None or given.local is None:
+) -> _SubjectResponses:
+    """Take the shapes from --shape, and with --method local each location's responses too."""
+    supplied = supplied_shape(runs, options[AdaptiveOptions])
+    responses = _supplied_shapes(runs, supplied, options[LearningOptions])
+    if options[LearningMethodOptions].method != "local":
+        return responses
+    file = supplied_responses(runs, supplied)
+    if file is None or supplied.local is None:
         note = (
-            f"{chosen[AdaptiveOptions].shape} has one shape for all locations, so the fit is that "
+            f"{options[AdaptiveOptions].shape} has one shape for all locations, so the fit is that "
             "of --method adaptive. A response for each comes from `dmopt learn --method local`, on "
             "subjects who share a space."
         )
-        return replace(outcome, notes=[note])
-    if given.member and given.member.held_out is not None:
-        number, delay = given.member.held_out, given.member.offset or 0.0
-    else:
-        number = len(file.sets.coefficients) - 1
-        delay = round(new_subjects_delay(runs, series_files, file, chosen, resources, folder), 3)
-    durations = durations_of(free_amplitudes([run.experiment for run in runs]))
-    local = LocalShapes(str(file.path), given.local.checksum, (number,), (0,), delay, durations)
-    return replace(outcome, local_shapes=[local] * len(runs))
+        return replace(responses, notes=[note])
+
+    member = supplied.member
+    if member and member.held_out is not None:
+        set_number = member.held_out
+        delay = member.offset or 0.0
+    else:  # the subject took no part, and gets the last set, which is from everyone
+        set_number = len(file.sets.coefficients) - 1
+        delay = new_subjects_delay(runs, series_files, file, options, resources, folder)
+    amplitudes = free_amplitudes([run.experiment for run in runs])
+    durations = durations_of(amplitudes)
+    local = one_response_set(str(file.path), supplied.local.checksum, set_number, delay, durations)
+    return replace(responses, local_shapes=[local] * len(runs))
 
 
-def _settings(chosen: OptionsInForce) -> Settings:
-    return Settings(chosen.only(LearningOptions, AdaptiveOptions, DataOptions))
-
-
-def _for_runs(outcome: _Outcome, chosen: OptionsInForce, count: int) -> list[RunShapes]:
-    file = ResponseFile(outcome.local_shapes[0].path) if outcome.local_shapes else None
-    of_runs = []
-    for index in range(count):
-        sampled = {
-            label: SampledShape.of(shape) if (shape := part.shapes[index]) else None
-            for label, part in outcome.parts.items()
-        }
-        whole, parcel_file = sampled.pop(0), chosen[LearningOptions].parcels
-        shapes = RunShapes(whole, outcome.inference, parcel_file, sampled, _settings(chosen))
+def _shapes_for_runs(
+    responses: _SubjectResponses, options: OptionsInForce, n_runs: int
+) -> list[RunShapes]:
+    """Return the record of the shapes that each run is to be fitted with."""
+    file = None
+    if responses.local_shapes:
+        file = ResponseFile(responses.local_shapes[0].path)
+    parcel_file = options[LearningOptions].parcels
+    run_shapes = []
+    for index in range(n_runs):
+        sampled = {}
+        for label, part in responses.parts.items():
+            shape = part.shapes[index]
+            sampled[label] = SampledShape.of(shape) if shape else None
+        whole = sampled.pop(WHOLE)
+        shapes = RunShapes(whole, responses.inference, parcel_file, sampled, _settings(options))
         if file:
-            shapes = with_local(shapes, outcome.local_shapes[index], file)
-        of_runs.append(shapes)
-    return of_runs
+            shapes = with_local(shapes, responses.local_shapes[index], file)
+        run_shapes.append(shapes)
+    return run_shapes
 
 
-@dataclass(frozen=True)
-class ShapesOfRuns:
-    """`of_runs` has, for each run, the shapes that it may be tested with."""
-
-    shape: Shape
-    of_runs: list[RunShapes]
-    local: LearnedLocally | None
+def _shape_record(
+    runs: Sequence[Run], responses: _SubjectResponses, options: OptionsInForce
+) -> Shape:
+    """Return the record for a subject's shape.json."""
+    duration = unit_duration(runs)
+    drawn_duration = duration if responses.whole_trial else 0.0
+    shape = Shape(
+        **fields_of(responses.parts[WHOLE].curve),
+        inference=responses.inference,
+        whole_trial=responses.whole_trial,
+        trial_duration=duration,
+        warnings=responses.warnings(),
+        learned_from=[],
+        times=responses.times.round(TIME_DECIMALS),
+        canonical=canonical().trial(responses.times, drawn_duration)[:, 0],
+        parcels=responses.parcel_curves(),
+        settings=_settings(options),
+        inputs=responses.inputs or [run.inputs for run in runs],
+    )
+    if not options[AdaptiveOptions].shape:
+        sources = [run.bold[0] for run in runs]
+        return replace(shape, learned_from=sources, fingerprints=fingerprints_of(runs))
+    if responses.local_shapes:
+        return replace(shape, offset=responses.local_shapes[0].delay)
+    return shape
 
 
 def learn_shapes(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path | None = None,
 ) -> ShapesOfRuns:
-    """`series_files` have the runs' data, where they were read already.
+    """Learn a subject's responses, or take those of --shape, and return the shapes for each run.
 
-    Each location's responses are written into any `folder`. Without one, all stays in memory.
+    `series_files` have the runs' data, where they were read already. Each location's responses are
+    written into any `folder`. Without one, all stays in memory.
     """
-    options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
-    chosen |= OptionsInForce(options)
-    obtain = _supplied if options.shape else _learned
-    outcome = obtain(runs, series_files or [None] * len(runs), chosen, resources, folder)
-    duration = unit_duration(runs)
-    shape = Shape(
-        **fields_of(outcome.parts[0].curve),
-        inference=outcome.inference,
-        whole_trial=outcome.whole_trial,
-        trial_duration=duration,
-        warnings=outcome.warnings(),
-        learned_from=[] if options.shape else [run.bold[0] for run in runs],
-        fingerprints=None if options.shape else fingerprints_of(runs),
-        times=outcome.times.round(6),
-        canonical=canonical().trial(outcome.times, duration * outcome.whole_trial)[:, 0],
-        parcels={label: part.curve for label, part in outcome.parts.items() if label},
-        settings=_settings(chosen),
-        inputs=outcome.inputs or [run.inputs for run in runs],
-    )
-    if options.shape and outcome.local_shapes:
-        shape = replace(shape, offset=outcome.local_shapes[0].delay)
-    return ShapesOfRuns(shape, _for_runs(outcome, chosen, len(runs)), outcome.learned)
+    adaptive_options = options[AdaptiveOptions].resolved(options[LearningOptions])
+    options = options | OptionsInForce(adaptive_options)
+    if not series_files:
+        series_files = [None] * len(runs)
+    if adaptive_options.shape:
+        responses = _take_supplied(runs, series_files, options, resources, folder)
+    else:
+        responses = _learn_from_data(runs, series_files, options, resources, folder)
+    shape = _shape_record(runs, responses, options)
+    run_shapes = _shapes_for_runs(responses, options, len(runs))
+    return ShapesOfRuns(shape, run_shapes, responses.learned)
 
 
 def shapes_to_design_with(run: Run, shape_file: str) -> tuple[RunShapes, list[str]]:
-    """A stored shape for one run, and any warnings.
+    """Return a stored shape for one run, and any warnings.
 
     A design is no test, so one that was learned from this very run is not refused.
     """
@@ -251,27 +318,30 @@ def shapes_to_design_with(run: Run, shape_file: str) -> tuple[RunShapes, list[st
 def adapt(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path,
 ) -> ShapeFiles:
-    """`learn_shapes`, written as shape.json, shape.tsv and a file for each run."""
-    learned = learn_shapes(runs, series_files, chosen, resources, folder)
-    run_shapes = [
-        write_record(folder / f"run-{number}_shapes.json", shapes)
-        for number, shapes in enumerate(learned.of_runs, 1)
-    ]
-    return write_shape(learned.shape, run_shapes, learned.local, folder)
+    """Learn or take a subject's shapes, and write shape.json, shape.tsv and a file for each run."""
+    learned = learn_shapes(runs, series_files, options, resources, folder)
+    run_files = []
+    for number, shapes in enumerate(learned.of_runs, 1):
+        run_files.append(write_record(folder / f"run-{number}_shapes.json", shapes))
+    return write_shape(learned.shape, run_files, learned.local, folder)
 
 
 def write_shape(
     shape: Shape, run_shapes: list[Path], learned: LearnedLocally | None, folder: Path
 ) -> ShapeFiles:
-    shape = replace(shape, local=learned.local if learned else None)
+    """Write shape.json and shape.tsv, and list them with the files that were written before."""
+    local_files = []
+    if learned:
+        shape = replace(shape, local=learned.local)
+        local_files = learned.files
     return ShapeFiles(
         shape_file=write_record(folder / SHAPE_FILE, shape),
         shape_table=write_table(folder / "shape.tsv", shape.table()),
         run_shapes=run_shapes,
         warnings=list(shape.warnings),
-        local_files=learned.files if learned else [],
+        local_files=local_files,
     )

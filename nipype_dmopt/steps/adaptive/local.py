@@ -44,6 +44,7 @@ from .curves import echo_warnings, lag_warnings
 from .reduction import ReducedRuns, reduce_runs
 
 SHAPE_FILE = "shape.json"
+DELAY_DECIMALS = 3  # a subject's delay is kept to the millisecond, a round choice
 _DESCRIPTIONS = {
     "timeToPeak": "when the response to a brief event peaks",
     "timeToPeakSD": "the posterior SD of the time to peak",
@@ -70,7 +71,10 @@ class LearnedLocally:
 def response_sets(
     masked_space: MaskedSpace, responses: Sequence[LocalResponses], training: TrainedPriors
 ) -> ResponseSets:
-    """The last of the `responses` is from the `training` set that has all data."""
+    """Gather several sets of each location's responses into the record that is stored.
+
+    The last of the `responses` is from the `training` set that has all data.
+    """
     anchors = {kind: masked_space.locations[places] for kind, places in training.anchors.items()}
     return ResponseSets(
         space=SpaceRecord.of(masked_space.space),
@@ -85,86 +89,134 @@ def response_sets(
     )
 
 
-def _write_maps(
-    writer: Writer | None,
-    masked_space: MaskedSpace,
-    features: Array,
-    kind: str,
-    group: str | None,
-    start: str,
-) -> LocalMaps:
-    maps = dict(zip(FEATURES, features, strict=True))
-    for name, values in maps.items() if writer else ():
-        assert writer
+def _write_feature_maps(
+    writer: Writer, masked_space: MaskedSpace, maps: Mapping[str, Array], kind: str, prefix: str
+) -> None:
+    """Write a map of each feature of the responses, for one `kind` of dynamics."""
+    outside_mask = np.nan
+    for name, values in maps.items():
         writer.map(
-            start + map_stem(name),
+            prefix + map_stem(name),
             masked_space,
             values,
-            np.nan,
+            outside_mask,
             statistic=name,
             units="none" if name == "evidence" else "s",
             description=_DESCRIPTIONS[name],
             dynamics=kind,
         )
+
+
+def _quartiles(seconds: Array) -> list[float] | None:
+    """Return the three quartiles to a hundredth of a second, or None if there are no values."""
+    if not len(seconds):
+        return None
+    return np.percentile(seconds.astype(float), [25, 50, 75]).round(2).tolist()
+
+
+def _describe_maps(
+    maps: Mapping[str, Array], kind: str, group: str | None, prefix: str
+) -> LocalMaps:
+    """Sum up the maps of features over the locations that respond clearly."""
     is_clear = maps["evidence"] > CLEAR_Z
+    time_to_peak = _quartiles(maps["timeToPeak"][is_clear])
+    width = _quartiles(maps["width"][is_clear])
+    return LocalMaps(kind, group, prefix, int(is_clear.sum()), time_to_peak, width)
 
-    def quartiles(name: str) -> list[float] | None:
-        if not is_clear.any():
-            return None
-        return np.percentile(maps[name][is_clear].astype(float), [25, 50, 75]).round(2).tolist()
 
-    count = int(is_clear.sum())
-    return LocalMaps(kind, group, start, count, quartiles("timeToPeak"), quartiles("width"))
+def _warnings(
+    summaries: Sequence[LocalMaps],
+    n_locations: int,
+    datasets: Sequence[Dataset],
+    training: TrainedPriors,
+) -> list[str]:
+    """Warn where nothing responds clearly, of an echo, and of conditions that differ in timing."""
+    notes = []
+    most_clear = max(summary.locations for summary in summaries)
+    if most_clear <= _BY_CHANCE * n_locations:
+        notes.append(_NOTHING_CLEAR)
+    for kind, prior in training.priors.items():
+        notes += echo_warnings(prior)
+        lags = condition_lags(datasets, kind, training.anchors[kind], prior)
+        notes += lag_warnings(lags)
+    return notes
 
 
 def write_local(
     sets: ResponseSets,
-    mapped: Mapping[str | None, LocalResponses],
+    by_group: Mapping[str | None, LocalResponses],
     datasets: Sequence[Dataset],
     training: TrainedPriors,
     masked_space: MaskedSpace,
     provenance: Provenance,
     folder: Path | None,
 ) -> LearnedLocally:
-    """Write the `sets`, and the maps of each group that is `mapped`, where None stands for all.
+    """Write the `sets`, and the maps of the responses `by_group`, where None stands for all.
 
     Without a `folder` they are only described.
     """
-    writer, maps = Writer(folder, provenance) if folder else None, []
-    labels = distinct_labels([group for group in mapped if group is not None])
-    for group, responses in mapped.items():
+    writer = Writer(folder, provenance) if folder else None
+    labels = distinct_labels([group for group in by_group if group is not None])
+    summaries = []
+    for group, responses in by_group.items():
         for number, kind in enumerate(sets.kinds):
-            start = "" if group is None else f"group-{labels[group]}_"
-            if number:
-                start += f"desc-{kind}_"
-            maps.append(
-                _write_maps(writer, masked_space, responses.features[number], kind, group, start)
-            )
-    notes = []
-    if max(entry.locations for entry in maps) <= _BY_CHANCE * len(masked_space.locations):
-        notes.append(_NOTHING_CLEAR)
-    for kind, prior in training.priors.items():
-        notes += echo_warnings(prior)
-        notes += lag_warnings(condition_lags(datasets, kind, training.anchors[kind], prior))
-    if writer is None:
-        return LearnedLocally(LocalFileFacts("", masked_space.space.extension, maps), [], notes)
-    path = write_record(responses_beside(writer.folder / SHAPE_FILE), sets)
-    local = LocalFileFacts(checksum_of(path), masked_space.space.extension, maps)
-    return LearnedLocally(local, [path, *writer.files], notes)
+            prefix = ""
+            if group is not None:
+                prefix += f"group-{labels[group]}_"
+            if number > 0:  # the first kind's maps have the plain names
+                prefix += f"desc-{kind}_"
+            maps = dict(zip(FEATURES, responses.features[number], strict=True))
+            if writer:
+                _write_feature_maps(writer, masked_space, maps, kind, prefix)
+            summaries.append(_describe_maps(maps, kind, group, prefix))
+    notes = _warnings(summaries, len(masked_space.locations), datasets, training)
+
+    checksum = ""
+    files = []
+    if writer:
+        path = write_record(responses_beside(writer.folder / SHAPE_FILE), sets)
+        checksum = checksum_of(path)
+        files = [path, *writer.files]
+    facts = LocalFileFacts(checksum, masked_space.space.extension, summaries)
+    return LearnedLocally(facts, files, notes)
 
 
 def durations_of(amplitudes: Sequence[Amplitude]) -> dict[str, float]:
-    """Each condition's typical duration."""
+    """Return each condition's typical duration, in seconds."""
     return {name: amplitude.duration for amplitude in amplitudes for name in amplitude.conditions}
 
 
+def one_response_set(
+    path: str, checksum: str, number: int, delay: float, durations: Mapping[str, float]
+) -> LocalShapes:
+    """Say that one set of the responses in a file, later by `delay` seconds, serves a whole run."""
+    return LocalShapes(
+        path=path, checksum=checksum, sets=(number,), starts=(0,), delay=delay, durations=durations
+    )
+
+
 def with_local(shapes: RunShapes, local: LocalShapes, file: ResponseFile) -> RunShapes:
-    """The `shapes` of a run, with `local` responses in place of one shape."""
+    """Return the `shapes` of a run, with `local` responses in place of one shape.
+
+    The shape for the whole becomes their typical response, for the typical trial's dynamics.
+    """
     duration = float(np.median(list(local.durations.values())))
-    typical = file.sets.typical[list(local.sets), file.kind_for(duration)]
-    responses = (delayed(file.curves.combine(mixture), (local.delay,)) for mixture in typical)
+    typical_coefficients = file.sets.typical[list(local.sets), file.kind_for(duration)]
+    responses = []
+    for coefficients in typical_coefficients:
+        response = file.curves.combine(coefficients)
+        responses.append(delayed(response, (local.delay,)))
     whole = SampledShape.of(RunShape(tuple(responses), local.starts, duration))
     return replace(shapes, whole=whole, method="local", local=local)
+
+
+def _held_out_for_runs(runs: Sequence[Run], folds: Array, stored: LocalShapes) -> list[LocalShapes]:
+    """Point each run, or each quarter of a lone run, to the `stored` set that it has no part in."""
+    if len(runs) == 1:
+        starts = quarter_starts(runs[0].experiment.kept)
+        quarters = tuple(range(len(starts)))
+        return [replace(stored, sets=quarters, starts=starts)]
+    return [replace(stored, sets=(fold,)) for fold in folds.tolist()]
 
 
 def learn_from_runs(
@@ -177,44 +229,46 @@ def learn_from_runs(
     *,
     hold_out: bool,
 ) -> tuple[LearnedLocally, list[LocalShapes]]:
-    """One subject's responses, and those for each run, which it has no part in if `hold_out`."""
-    count, eligible = len(reduced.locations), np.flatnonzero(reduced.labels >= 0)
-    whole_data, *held_out = reduced.readers(hold_out=hold_out)
+    """Learn one subject's responses, and those for each run, which has no part if `hold_out`."""
+    n_locations = len(reduced.locations)
+    eligible = np.flatnonzero(reduced.labels >= 0)
+    read_all, *held_out_readers = reduced.readers(hold_out=hold_out)
     responses = []
-    for read in [*held_out, whole_data]:
+    # All data come last, so `datasets` and `training` are theirs after the loop.
+    for read in [*held_out_readers, read_all]:
+        # The subject is a study of one: one dataset, one training set, and no groups.
         datasets = [Dataset(reduced.amplitudes, read)]
-        (training,) = train(datasets, [np.array([0])], count, eligible, threads)
-        responses += learn_responses(datasets, [training], [(0, None)], count, threads)
-    whole = response_sets(masked_space, responses[-1:], training)
-    mapped: dict[str | None, LocalResponses] = {None: responses[-1]}
-    learned = write_local(whole, mapped, datasets, training, masked_space, provenance, folder)
+        (training,) = train(datasets, [np.array([0])], n_locations, eligible, threads)
+        responses += learn_responses(datasets, [training], [(0, None)], n_locations, threads)
+    published = response_sets(masked_space, responses[-1:], training)
+    by_group: dict[str | None, LocalResponses] = {None: responses[-1]}
+    learned = write_local(published, by_group, datasets, training, masked_space, provenance, folder)
 
-    sets, durations = (
-        response_sets(masked_space, responses, training),
-        durations_of(reduced.amplitudes),
-    )
-    same_data = LocalShapes(InMemory("learned responses", sets), "", (0,), (0,), 0.0, durations)
+    all_sets = response_sets(masked_space, responses, training)
+    path: str = InMemory("learned responses", all_sets)
+    checksum = ""
     if folder:
-        path = write_record(folder / "held_out.npz", sets)
-        same_data = replace(same_data, path=str(path), checksum=checksum_of(path))
-    if not hold_out:
-        return learned, [same_data] * len(runs)
-    if len(runs) == 1:
-        starts = quarter_starts(runs[0].experiment.kept)
-        return learned, [replace(same_data, sets=tuple(range(len(starts))), starts=starts)]
-    return learned, [replace(same_data, sets=(fold,)) for fold in reduced.folds.tolist()]
+        file = write_record(folder / "held_out.npz", all_sets)
+        path = str(file)
+        checksum = checksum_of(file)
+    durations = durations_of(reduced.amplitudes)
+    first_set = one_response_set(path, checksum, number=0, delay=0.0, durations=durations)
+    if hold_out:
+        return learned, _held_out_for_runs(runs, reduced.folds, first_set)
+    return learned, [first_set] * len(runs)
 
 
 def new_subjects_delay(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
     file: ResponseFile,
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path | None,
 ) -> float:
-    """How much later than the stored responses a subject's are, who took no part in them."""
+    """Return how many seconds later than the stored responses those of a new subject are."""
     with scratch_in(folder) as scratch:
-        reduced = reduce_runs(runs, series_files, chosen, resources, scratch, everywhere=True)
-        scores = Dataset(reduced.amplitudes, reduced.at).delay_scores(file.sets.anchors)
-    return file.sets.reference.delay_of(scores)
+        reduced = reduce_runs(runs, series_files, options, resources, scratch, everywhere=True)
+        dataset = Dataset(reduced.amplitudes, reduced.read_at_locations)
+        scores = dataset.delay_scores(file.sets.anchors)
+    return round(file.sets.reference.delay_of(scores), DELAY_DECIMALS)

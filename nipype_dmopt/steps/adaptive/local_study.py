@@ -16,14 +16,17 @@ from ...io.stored.equations import StoredEquations
 from ...io.stored.provenance import Provenance
 from ...io.stored.shapes import SubjectSummary
 from ...methods.adaptive.dataset import Dataset
-from ...methods.adaptive.local import LocalResponses, Progress, learn_responses, train
+from ...methods.adaptive.local import Progress, TrainedPriors, learn_responses, train
 from ...options.adaptive import LearningOptions
 from ..runs.voxels import as_analysed
-from .local import LearnedLocally, response_sets, write_local
+from .local import DELAY_DECIMALS, LearnedLocally, response_sets, write_local
 from .reduction import learning_labels
 from .subject import EQUATIONS
 
-_LONG = 2_000_000  # subjects × locations, from which learning takes long enough to show progress
+# Subjects × locations, from which learning takes long enough to show progress.
+_LONG_STUDY = 2_000_000
+
+FoldAndGroup = tuple[int, str]  # of a subject; the group is "" where there are none
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,21 @@ class LocalStudy:
     offsets: list[float]
 
 
+def no_progress(task: str, share: float) -> None:
+    """Show no progress."""
+
+
 def _first_run(summary: SubjectSummary) -> Bold:
-    return as_analysed(open_bold(summary.inputs[0].bold or ()), summary.data)
+    """Open a subject's first run, in the space in which it was analysed."""
+    bold = open_bold(summary.inputs[0].bold or ())
+    return as_analysed(bold, summary.data)
 
 
-def unshared_space(summaries: Sequence[SubjectSummary]) -> str | None:
-    """The warning, unless all subjects lie in one space."""
+def unshared_space_warning(summaries: Sequence[SubjectSummary]) -> str | None:
+    """Return a warning, unless all subjects lie in one space."""
     first = _first_run(summaries[0])
-    for other in map(_first_run, summaries[1:]):
+    for summary in summaries[1:]:
+        other = _first_run(summary)
         if not first.space.matches(other.space):
             return (
                 f"The subjects share no space: {first.paths[0]} has {first.space}, and "
@@ -54,58 +64,91 @@ def unshared_space(summaries: Sequence[SubjectSummary]) -> str | None:
 def _dataset(
     stored: StoredEquations, summary: SubjectSummary, group: str, locations: Array
 ) -> Dataset:
+    """Return one subject's data, to be read by their places among the study's `locations`."""
+
     def read(places: Array) -> NormalEquations:
         return stored.read(locations[places])
 
     return Dataset(summary.amplitudes, read, group)
 
 
+def _open_datasets(
+    files: Sequence[FilePath], summaries: Sequence[SubjectSummary], cells: Sequence[FoldAndGroup]
+) -> tuple[list[Dataset], Array]:
+    """Open the equations beside each subject's file. Also returns the locations that any has."""
+    stored = [StoredEquations(Path(path).with_name(EQUATIONS)) for path in files]
+    subject_locations = (equations.locations for equations in stored)
+    locations = np.array(reduce(np.union1d, subject_locations))
+    datasets = []
+    for equations, summary, (_, group) in zip(stored, summaries, cells, strict=True):
+        datasets.append(_dataset(equations, summary, group, locations))
+    return datasets, locations
+
+
+def _training_sets(folds: Array) -> list[Array]:
+    """Return the subjects without each fold in turn, and last all of them.
+
+    A lone subject cannot be held out.
+    """
+    training_sets = []
+    if len(folds) > 1:
+        for fold in range(folds.max() + 1):
+            training_sets.append(np.flatnonzero(folds != fold))
+    training_sets.append(np.arange(len(folds)))
+    return training_sets
+
+
+def _subject_delays(
+    datasets: Sequence[Dataset], folds: Array, trainings: Sequence[TrainedPriors]
+) -> list[float]:
+    """Return each subject's delay, in seconds, from what was learned without their fold."""
+    delays = []
+    for dataset, fold in zip(datasets, folds, strict=True):
+        training = trainings[fold]
+        scores = dataset.delay_scores(training.anchors)
+        delays.append(round(training.reference.delay_of(scores), DELAY_DECIMALS))
+    return delays
+
+
 def learn_local_study(
     files: Sequence[FilePath],
     summaries: Sequence[SubjectSummary],
-    keys: Sequence[tuple[int, str]],
+    cells: Sequence[FoldAndGroup],
     provenance: Provenance,
     threads: int,
     progress: Progress,
     folder: Path,
 ) -> LocalStudy:
-    """`keys` are each subject's fold and group. Each distinct one gets a set of responses.
+    """Learn and write a study's responses for each location, and find each subject's delay.
 
-    A location is learned from the subjects who have it, so no one's mask limits the others.
+    `cells` are each subject's fold and group. Each distinct one gets a set of responses. A location
+    is learned from the subjects who have it, so no one's mask limits the others.
     """
-    stored = [StoredEquations(Path(path).with_name(EQUATIONS)) for path in files]
-    locations = np.array(reduce(np.union1d, (equations.locations for equations in stored)))
-    bold, count = _first_run(summaries[0]), len(locations)
+    datasets, locations = _open_datasets(files, summaries, cells)
+    n_locations = len(locations)
+    bold = _first_run(summaries[0])
     labels = learning_labels(bold, provenance.settings.options[LearningOptions])
-    datasets = [
-        _dataset(equations, summary, group, locations)
-        for equations, summary, (_, group) in zip(stored, summaries, keys, strict=True)
-    ]
-    if len(datasets) * count < _LONG:
-        progress = lambda *_: None  # noqa: E731
-
-    folds = np.array([fold for fold, _ in keys])
-    held_out = list(dict.fromkeys(keys)) if len(keys) > 1 else []
-    sets = [np.flatnonzero(folds != fold) for fold in range(folds.max() + 1) if held_out]
-    sets.append(np.arange(len(keys)))
     eligible = np.flatnonzero(labels[locations] >= 0)
-    trainings = train(datasets, sets, count, eligible, threads, progress)
+    if len(datasets) * n_locations < _LONG_STUDY:
+        progress = no_progress
+    folds = np.array([fold for fold, _ in cells])
+    trainings = train(datasets, _training_sets(folds), n_locations, eligible, threads, progress)
 
-    groups = [group for group in dict.fromkeys(group for _, group in keys) if group]
-    everyone = [(len(sets) - 1, group) for group in (None, *groups)]
-    wanted = [*((fold, group or None) for fold, group in held_out), *everyone]
-    responses = learn_responses(datasets, trainings, wanted, count, threads, progress)
-    mapped: dict[str | None, LocalResponses] = dict(
-        zip((None, *groups), responses[len(held_out) :], strict=True)
-    )
+    # A set of responses is asked for by its training set's number and its group, or None for all.
+    held_out = []
+    if len(cells) > 1:
+        held_out = [(fold, group or None) for fold, group in dict.fromkeys(cells)]
+    named_groups = dict.fromkeys(group for _, group in cells if group)
+    mapped_groups = [None, *named_groups]
+    from_everyone = [(len(trainings) - 1, group) for group in mapped_groups]
+    requests = held_out + from_everyone
+    responses = learn_responses(datasets, trainings, requests, n_locations, threads, progress)
 
+    # Those from everyone are all mapped, but only the one for all groups is stored.
+    by_group = dict(zip(mapped_groups, responses[len(held_out) :], strict=True))
     masked_space = MaskedSpace(bold.space, locations, summaries[0].data.surface)
     to_store = response_sets(masked_space, responses[: len(held_out) + 1], trainings[-1])
     learned = write_local(
-        to_store, mapped, datasets, trainings[-1], masked_space, provenance, folder
+        to_store, by_group, datasets, trainings[-1], masked_space, provenance, folder
     )
-    offsets = []
-    for dataset, fold in zip(datasets, folds, strict=True):
-        scores = dataset.delay_scores(trainings[fold].anchors)
-        offsets.append(round(trainings[fold].reference.delay_of(scores), 3))
-    return LocalStudy(learned, offsets)
+    return LocalStudy(learned, _subject_delays(datasets, folds, trainings))

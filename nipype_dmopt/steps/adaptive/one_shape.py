@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import zip_longest
 
 import numpy as np
 
@@ -31,13 +30,13 @@ from ...model.splines import SplineBasis
 from ...options.adaptive import AdaptiveOptions
 from .curves import (
     echo_warnings,
-    for_a_parcel,
+    fallback_reason,
     instant_warnings,
     lag_warnings,
     learned_curve,
-    why_not,
+    reason_for_a_parcel,
 )
-from .reduction import ReducedRuns
+from .reduction import WHOLE, ReducedRuns
 from .supplied import unit_duration
 
 
@@ -49,9 +48,10 @@ class LearnedShape:
     pooled: PooledLocations
     posterior: Array
 
-    def why_not(self, options: AdaptiveOptions) -> str | None:
+    def fallback_reason(self, options: AdaptiveOptions) -> str | None:
+        """Say why the shape is not to be used, or return None if it is."""
         needs_evidence = options.inference != "same-data"
-        return why_not(self.shape, self.pooled.log_factor, needs_evidence=needs_evidence)
+        return fallback_reason(self.shape, self.pooled.log_factor, needs_evidence=needs_evidence)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class ParcelShape:
     warnings: Sequence[str] = ()
 
 
-def _learn(
+def _learn_shape(
     equations: NormalEquations,
     share: float,
     is_brief: Array,
@@ -72,24 +72,42 @@ def _learn(
     duration: float,
     options: AdaptiveOptions,
 ) -> LearnedShape:
-    """The `equations` are those of a `share` of all locations."""
-    independent = max(share * equations.independent / equations.runs, 1.0)
-    is_the_papers = options.shape_prior == "roughness"
-    in_library = equations.in_curves(basis.principal) if is_the_papers else equations
-    pool = partial(pool_locations, in_library, independent, prior, options.max_iterations)
+    """Learn one shape from the `equations` of a `share` of all locations.
+
+    `is_brief` marks the amplitudes whose trials are brief, and `prior` is over the library.
+    """
+    # The equations' count of independent locations is summed over their runs.
+    n_independent = max(share * equations.independent / equations.runs, 1.0)
+    is_papers_form = options.shape_prior == "roughness"
+    in_library = equations
+    if is_papers_form:  # its equations are in the splines
+        in_library = equations.in_curves(basis.principal)
+
     # A block's effect hardly depends on the shape, and its transients would distort that of events.
-    pooled = pool(is_brief) if is_brief.any() and not is_brief.all() else None
+    # So where brief conditions respond clearly, they alone decide.
+    pool = partial(pool_locations, in_library, n_independent, prior, options.max_iterations)
+    pooled = None
+    if is_brief.any() and not is_brief.all():
+        pooled = pool(is_brief)
     if pooled is None or data_weight(pooled.log_factor) < 1:
         pooled = pool()
+
     if options.inference == "same-data":
         posterior = posterior_of(pooled.chi_squared, prior)
     else:
         posterior = cautious_posterior(pooled, prior)
-    if is_the_papers:
-        shape = as_in_the_paper(equations, independent, basis, options)
+    if is_papers_form:
+        shape = as_in_the_paper(equations, n_independent, basis, options)
     else:
         shape = posterior_shape(posterior, basis, duration, pooled.trace)
     return LearnedShape(shape, pooled, posterior)
+
+
+def _parcel_prior(whole: LearnedShape, library_prior: Array, options: AdaptiveOptions) -> Array:
+    """Return the prior for a parcel: centred on the shape of the `whole`, if that is in use."""
+    if whole.fallback_reason(options):
+        return library_prior
+    return prior_around(whole.posterior, library_prior)
 
 
 def learn_parts(
@@ -100,60 +118,78 @@ def learn_parts(
     *,
     hold_out: bool,
 ) -> Iterator[tuple[int, list[LearnedShape]]]:
-    """The whole's shapes under the label 0, then each parcel's, which are shrunk towards those.
+    """Yield the whole's shapes under the label 0, then each parcel's, shrunk towards those.
 
     Each has what all the data give, and then, to `hold_out`, what is learned without each fold.
     """
     readers = reduced.readers(hold_out=hold_out)
-    is_brief = np.array([dynamics_of(a.duration) == "brief" for a in reduced.amplitudes])
-    usual = prior_within(basis, duration)
-    priors = [usual] * len(readers)
+    dynamics = [dynamics_of(amplitude.duration) for amplitude in reduced.amplitudes]
+    is_brief = np.array([kind == "brief" for kind in dynamics])
+    library_prior = prior_within(basis, duration)
+    priors = [library_prior] * len(readers)
     for label, places, share in reduced.parcels():
-        learned = [
-            _learn(read(places), share, is_brief, prior, basis, duration, options)
-            for read, prior in zip(readers, priors, strict=True)
-        ]
-        if not label:
-            priors = [
-                usual if whole.why_not(options) else prior_around(whole.posterior, usual)
-                for whole in learned
-            ]
-        yield label, learned
+        learned_shapes = []
+        for read, prior in zip(readers, priors, strict=True):
+            learned = _learn_shape(read(places), share, is_brief, prior, basis, duration, options)
+            learned_shapes.append(learned)
+        if label == WHOLE:
+            priors = [_parcel_prior(whole, library_prior, options) for whole in learned_shapes]
+        yield label, learned_shapes
 
 
-def _for_each_run(
-    runs: Sequence[Run], folds: Array, shapes: Sequence[Array | None], basis: SplineBasis
+def _shapes_of_runs(
+    runs: Sequence[Run], folds: Array, coefficients: Sequence[Array | None], basis: SplineBasis
 ) -> list[RunShape | None]:
-    """From one shape for all, or each fold's. None stands for the canonical HRF."""
-    duration, usual = unit_duration(runs), basis.canonical(np.zeros(1))
-    responses = [basis.response.combine(usual if shape is None else shape) for shape in shapes]
-    if len(runs) == 1 and len(shapes) > 1:
-        if all(shape is None for shape in shapes):
+    """Return each run's shape, from the spline `coefficients` of one for all or of each fold's.
+
+    None stands for the canonical HRF. `folds` has the number of each run's fold.
+    """
+    duration = unit_duration(runs)
+    canonical_coefficients = basis.canonical(np.zeros(1))  # with no shift
+    responses = []
+    for fold_coefficients in coefficients:
+        if fold_coefficients is None:
+            responses.append(basis.response.combine(canonical_coefficients))
+        else:
+            responses.append(basis.response.combine(fold_coefficients))
+
+    has_folds = len(coefficients) > 1
+    if has_folds and len(runs) == 1:  # the folds are its quarters
+        if all(fold_coefficients is None for fold_coefficients in coefficients):
             return [None]
-        return [RunShape(tuple(responses), quarter_starts(runs[0].experiment.kept), duration)]
-    by_fold = [
-        None if shape is None else RunShape((response,), (0,), duration)
-        for shape, response in zip(shapes, responses, strict=True)
-    ]
-    return [by_fold[fold if len(shapes) > 1 else 0] for fold in folds]
+        starts = quarter_starts(runs[0].experiment.kept)
+        return [RunShape(tuple(responses), starts, duration)]
+
+    shapes: list[RunShape | None] = []
+    for fold_coefficients, response in zip(coefficients, responses, strict=True):
+        if fold_coefficients is None:
+            shapes.append(None)
+        else:
+            shapes.append(RunShape((response,), unit_duration=duration))
+    if has_folds:
+        return [shapes[fold] for fold in folds]
+    return shapes * len(folds)
 
 
-def _warnings(whole: LearnedShape, reasons: Sequence[str | None]) -> list[str]:
-    notes = instant_warnings(whole.pooled.instant, whole.pooled.responding)
-    notes += echo_warnings(whole.posterior)
-    if any(reasons) and not all(reasons):
+def _warnings(all_data: LearnedShape, reasons: Sequence[str | None]) -> list[str]:
+    """Warn of artefacts, of an echo, and of some folds having `reasons` to fall back."""
+    notes = instant_warnings(all_data.pooled.instant, all_data.pooled.responding)
+    notes += echo_warnings(all_data.posterior)
+    n_fallbacks = len([reason for reason in reasons if reason])
+    if 0 < n_fallbacks < len(reasons):
         notes.append(
-            f"{sum(map(bool, reasons))} of the {len(reasons)} runs, or quarters of a run, keep "
+            f"{n_fallbacks} of the {len(reasons)} runs, or quarters of a run, keep "
             "the canonical HRF, because the other data show too little of a response."
         )
     return notes
 
 
 def lags_under(reduced: ReducedRuns, whole: LearnedShape) -> list[ConditionLag]:
-    """The conditions that one shape for the `whole` does not suit."""
+    """Return the conditions that one shape for the `whole` does not suit."""
     _, sample, _ = next(reduced.parcels())
-    datasets = [Dataset(reduced.amplitudes, reduced.whole)]
-    return condition_lags(datasets, None, sample[whole.pooled.strongest], whole.posterior)
+    strongest = sample[whole.pooled.strongest]
+    datasets = [Dataset(reduced.amplitudes, reduced.read_all)]
+    return condition_lags(datasets, None, strongest, whole.posterior)
 
 
 def learn_one_shape(
@@ -164,32 +200,38 @@ def learn_one_shape(
     *,
     hold_out: bool,
 ) -> dict[int, ParcelShape]:
-    """Whether a fold leaves the common shape is decided by its own training data, like all else."""
-    outcomes, duration = dict[int, ParcelShape](), unit_duration(runs)
-    common: list[Array | None] = []
-    for label, (whole, *held_out) in learn_parts(
-        reduced, basis, duration, options, hold_out=hold_out
-    ):
-        applied = held_out or [whole]
-        reasons = [learned.why_not(options) for learned in applied]
-        shapes = [
-            fallback if reason else basis.orient(learned.shape.coefficients, duration)[0]
-            for learned, reason, fallback in zip_longest(applied, reasons, common)
-        ]
-        common = common or shapes
+    """Learn a subject's shape for the whole and for each parcel, and return them by label.
+
+    Whether a fold leaves the common shape is decided by its own training data, like all else.
+    """
+    duration = unit_duration(runs)
+    parts: dict[int, ParcelShape] = {}
+    common_coefficients: dict[int, Array | None] = {}  # the whole's, by fold
+    for label, learned_shapes in learn_parts(reduced, basis, duration, options, hold_out=hold_out):
+        all_data, *held_out = learned_shapes
+        in_use = held_out or [all_data]
+        reasons = [learned.fallback_reason(options) for learned in in_use]
+        coefficients = []
+        for fold, learned in enumerate(in_use):
+            if reasons[fold]:  # a parcel falls back to the whole, and the whole to None
+                coefficients.append(common_coefficients.get(fold))
+            else:
+                oriented, _ = basis.orient(learned.shape.coefficients, duration)
+                coefficients.append(oriented)
+
         reason = reasons[0] if all(reasons) else None
-        if label:
-            reason, fallback = for_a_parcel(reason), outcomes[0].curve.response
-        else:
+        if label == WHOLE:
+            common_coefficients = dict(enumerate(coefficients))
             fallback = None
-        curve = learned_curve(whole.shape, basis, duration, options, reason, fallback)
-        evidence_z = as_z(whole.pooled.log_factor)
-        notes = _warnings(whole, reasons)
-        if not label and not reason and options.shape_prior != "roughness":
-            notes += lag_warnings(lags_under(reduced, whole))
-        outcomes[label] = ParcelShape(
-            replace(curve, evidence_z=evidence_z, voxels=whole.pooled.responding),
-            _for_each_run(runs, reduced.folds, shapes, basis),
-            notes,
-        )
-    return outcomes
+        else:
+            reason = reason_for_a_parcel(reason)
+            fallback = parts[WHOLE].curve.response
+        curve = learned_curve(all_data.shape, basis, duration, options, reason, fallback)
+        pooled = all_data.pooled
+        curve = replace(curve, evidence_z=as_z(pooled.log_factor), voxels=pooled.responding)
+        notes = _warnings(all_data, reasons)
+        if label == WHOLE and not reason and options.shape_prior != "roughness":
+            notes += lag_warnings(lags_under(reduced, all_data))
+        run_shapes = _shapes_of_runs(runs, reduced.folds, coefficients, basis)
+        parts[label] = ParcelShape(curve, run_shapes, notes)
+    return parts

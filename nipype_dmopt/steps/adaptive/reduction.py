@@ -25,49 +25,72 @@ from ...options.first_level import DataOptions, NoiseOptions
 from ...resources import Resources
 from ..runs.voxels import Kept, open_run, series_of
 
-_VOXELS = 20_000  # for one shape; neighbouring voxels repeat each other
+WHOLE = 0  # the label of the shape for all locations, and of the locations between the parcels
+_NOT_LEARNED = -1  # the label of a location outside --learn-mask
+_NO_LOCATION = -1  # no run stores it, so it reads as zeros
+
+_SAMPLED_VOXELS = 20_000  # for one shape; neighbouring voxels repeat each other
 _VOXELS_A_PARCEL = 300  # at least, so that many parcels do not thin each one's sample
+_GOLDEN_FRACTION = (np.sqrt(5) - 1) / 2  # of the golden ratio; its multiples spread evenly mod 1
 
 
 def check_learning(runs: Sequence[Run], options: LearningOptions) -> None:
     """Refuse what cannot be learned from, before any long work."""
     if not runs[0].bold:
         raise InputError("Learning a shape needs at least one BOLD run.")
-    if not all(run.experiment.conditions for run in runs):
+    experiments = [run.experiment for run in runs]
+    if not all(experiment.conditions for experiment in experiments):
         raise InputError(
             "Learning a shape needs events, not a ready design. Use --method canonical."
         )
-    shape_basis([run.experiment for run in runs], options)
+    # These two are called for their refusals alone.
+    shape_basis(experiments, options)
     learning_labels(open_run(runs[0]), options)
 
 
 def learning_labels(bold: Bold, options: LearningOptions) -> Array:
-    """A flat map of parcels, with 0 between them and -1 where nothing is to be learned."""
+    """Return a flat map of parcels, with 0 between them and -1 where nothing is to be learned."""
     labels = np.zeros(bold.space.size, int)
     if options.parcels:
         labels = read_atlas(options.parcels, bold.space, bold.paths[0]).labels
-    allowed = read_mask([options.learn_mask] if options.learn_mask else [], bold)
-    return labels if allowed is None else np.where(allowed, labels, -1)
+    mask_files = [options.learn_mask] if options.learn_mask else []
+    is_allowed = read_mask(mask_files, bold)
+    if is_allowed is None:
+        return labels
+    return np.where(is_allowed, labels, _NOT_LEARNED)
 
 
-def _sample(locations: Array, labels: Array) -> Array:
-    """Places among the `locations`, from every parcel. Runs choose alike, by location alone."""
-    lots = locations * ((np.sqrt(5) - 1) / 2) % 1
+def _sample_places(locations: Array, labels: Array) -> Array:
+    """Choose sorted places among the `locations`, from every parcel of their `labels`.
+
+    A location's priority follows from its number alone, so all runs choose alike.
+    """
+    priorities = locations * _GOLDEN_FRACTION % 1
     parcels = np.unique(labels[labels >= 0])
     if not len(parcels):
         raise InputError(
             "--learn-mask shares no voxel with the analysis. Check that it is the right file."
         )
-    share = max(_VOXELS // len(parcels), _VOXELS_A_PARCEL)
-    members = (np.flatnonzero(labels == label) for label in parcels)
-    return np.sort(np.concatenate([parcel[np.argsort(lots[parcel])[:share]] for parcel in members]))
+    quota = max(_SAMPLED_VOXELS // len(parcels), _VOXELS_A_PARCEL)
+    samples = []
+    for label in parcels:
+        places = np.flatnonzero(labels == label)
+        order = np.argsort(priorities[places])
+        samples.append(places[order[:quota]])
+    return np.sort(np.concatenate(samples))
+
+
+def _read_sum(runs: Sequence[StoredEquations], locations: Array) -> NormalEquations:
+    """Read the runs' equations at some locations, one run at a time, and sum them."""
+    return reduce(add, (run.read(locations) for run in runs))
 
 
 @dataclass(frozen=True)
 class ReducedRuns:
     """One subject's equations at the `locations` that all runs have, whose parcels are `labels`.
 
-    A lone run may also be stored without each of its `quarters`.
+    A location is an index into the whole space, and a *place* is an index into `locations`. A lone
+    run may also be stored without each of its `quarters`.
     """
 
     amplitudes: list[Amplitude]
@@ -80,47 +103,73 @@ class ReducedRuns:
 
     @property
     def folds(self) -> Array:
-        """Each run's."""
-        return fold_numbers([""] * len(self.runs))
+        """The number of each run's fold."""
+        no_groups = [""] * len(self.runs)
+        return fold_numbers(no_groups)
 
-    def whole(self, places: Array) -> NormalEquations:
-        """The sum of all runs, at some `places` among the locations."""
-        return reduce(add, (run.read(self.locations[places]) for run in self.runs))
+    def read_all(self, places: Array) -> NormalEquations:
+        """Read the sum of all runs, at some `places` among the locations."""
+        return _read_sum(self.runs, self.locations[places])
 
-    def at(self, locations: Array) -> NormalEquations:
-        """The sum at any `locations` of the space, with zeros where a run has no data."""
-        shared = np.where(np.isin(locations, self.locations), locations, -1)
-        return reduce(add, (run.read(shared) for run in self.runs))
+    def read_at_locations(self, locations: Array) -> NormalEquations:
+        """Read the sum of all runs at any `locations`, with zeros where a run has no data."""
+        is_shared = np.isin(locations, self.locations)
+        return _read_sum(self.runs, np.where(is_shared, locations, _NO_LOCATION))
 
-    def without(self, fold: int, places: Array) -> NormalEquations:
-        """The same without one fold of runs, or one quarter of a lone run."""
+    def read_without(self, fold: int, places: Array) -> NormalEquations:
+        """Read the sum at some `places` without one fold of runs, or one quarter of a lone run."""
+        locations = self.locations[places]
         if self.quarters:
-            return self.quarters[fold].read(self.locations[places])
-        others = (run for run, number in zip(self.runs, self.folds, strict=True) if number != fold)
-        return reduce(add, (run.read(self.locations[places]) for run in others))
+            return self.quarters[fold].read(locations)
+        other_runs = []
+        for run, run_fold in zip(self.runs, self.folds, strict=True):
+            if run_fold != fold:
+                other_runs.append(run)
+        return _read_sum(other_runs, locations)
 
     def readers(self, *, hold_out: bool) -> list[Callable[[Array], NormalEquations]]:
-        """`whole`, and then, to `hold_out`, `without` each fold."""
+        """Return `read_all`, and then, to `hold_out`, `read_without` for each fold."""
         if not hold_out:
-            return [self.whole]
-        folds = len(self.quarters) or int(self.folds.max()) + 1
-        return [self.whole, *(partial(self.without, fold) for fold in range(folds))]
+            return [self.read_all]
+        n_folds = len(self.quarters) or int(self.folds.max()) + 1
+        held_out = [partial(self.read_without, fold) for fold in range(n_folds)]
+        return [self.read_all, *held_out]
 
     def parcels(self) -> Iterator[tuple[int, Array, float]]:
-        """For one shape: the label 0 and then each parcel's, with a sample of its places, and their
-        share of the whole sample.
+        """Yield the samples that one shape is learned from: the whole's, and then each parcel's.
+
+        Each is a label, a sample of its places, and their share of the whole sample.
         """
-        sample = _sample(self.locations, self.labels)
+        sample = _sample_places(self.locations, self.labels)
+        yield WHOLE, sample, 1.0
         labels = self.labels[sample]
-        for label in (0, *np.unique(labels[labels > 0]).tolist()):
-            places = sample[labels == label] if label else sample
+        for label in np.unique(labels[labels > 0]).tolist():
+            places = sample[labels == label]
             yield label, places, len(places) / len(sample)
+
+
+def _subfolder(folder: Path | None, name: str) -> Path | None:
+    """Return a folder inside `folder`, or none for work that stays in memory."""
+    if folder is None:
+        return None
+    return folder / name
+
+
+def _store_quarters(
+    reduction: Reduction, locations: Array, folder: Path | None
+) -> list[StoredEquations]:
+    """Store a lone run's equations without each of its quarters."""
+    quarters = []
+    for quarter, rest in enumerate(reduction.without_each_quarter()):
+        quarter_folder = _subfolder(folder, f"quarter-{quarter}")
+        quarters.append(StoredEquations.write(quarter_folder, locations, rest.at))
+    return quarters
 
 
 def reduce_runs(
     runs: Sequence[Run],
     series_files: Sequence[Kept],
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     resources: Resources,
     folder: Path | None,
     *,
@@ -133,29 +182,31 @@ def reduce_runs(
     They are for all locations if `everywhere`, and else for a sample. To `hold_out` parts of a lone
     run, it is also reduced without each quarter. The paper's form needs `splines`.
     """
-    labels = learning_labels(open_run(runs[0]), chosen[LearningOptions])
+    labels = learning_labels(open_run(runs[0]), options[LearningOptions])
     amplitudes = free_amplitudes([run.experiment for run in runs])
-    stored, quarters, notes, inputs = [], [], [], []
+    stored_runs = []
+    quarters = []
+    notes: list[str] = []
+    inputs = []
     for number, (run, kept) in enumerate(zip(runs, series_files, strict=True)):
-        with series_of(run, chosen[DataOptions], resources, folder, kept) as series:
-            data, locations = series.data, series.masked_space.locations
+        with series_of(run, options[DataOptions], resources, folder, kept) as series:
+            data = series.data
+            locations = series.masked_space.locations
             if not everywhere:
-                places = _sample(locations, labels[locations])
-                data, locations = data[:, places], locations[places]
-            noise = chosen[NoiseOptions]
+                places = _sample_places(locations, labels[locations])
+                data = data[:, places]
+                locations = locations[places]
             reduction = Reduction(
-                run.experiment, amplitudes, data, noise, resources.threads, splines
+                run.experiment, amplitudes, data, options[NoiseOptions], resources.threads, splines
             )
-            run_folder = folder / f"run-{number}" if folder else None
-            stored.append(StoredEquations.write(run_folder, locations, reduction.whole().at))
+            run_folder = _subfolder(folder, f"run-{number}")
+            stored_runs.append(StoredEquations.write(run_folder, locations, reduction.whole().at))
             if hold_out and len(runs) == 1:
-                for quarter, rest in enumerate(reduction.without_each_quarter()):
-                    quarter_folder = folder / f"quarter-{quarter}" if folder else None
-                    quarters.append(StoredEquations.write(quarter_folder, locations, rest.at))
+                quarters = _store_quarters(reduction, locations, folder)
             notes += series.notes
             inputs.append(run.signed(series.signature))
-        del series, data, reduction
-    shared = np.array(common(equations.locations for equations in stored))
+        del series, data, reduction  # before the next run is read
+    shared = np.array(common(equations.locations for equations in stored_runs))
     if not len(shared):
         raise InputError("The runs share no voxel to learn a shape from. Check their alignment.")
-    return ReducedRuns(amplitudes, shared, labels[shared], stored, quarters, notes, inputs)
+    return ReducedRuns(amplitudes, shared, labels[shared], stored_runs, quarters, notes, inputs)

@@ -29,119 +29,168 @@ from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, Learning
 from ...options.base import OptionsInForce
 from ..runs.copies import copy_notes
 from .curves import (
+    canonical_curve,
     echo_warnings,
-    for_a_parcel,
+    fallback_reason,
     instant_warnings,
     lag_warnings,
     learned_curve,
     plain_curve,
+    reason_for_a_parcel,
     shape_warnings,
     shift_warnings,
-    usual_response,
-    why_not,
 )
-from .learn import ShapeFiles, write_shape
-from .local import SHAPE_FILE, durations_of, with_local
-from .local_study import learn_local_study, unshared_space
+from .learn import TIME_DECIMALS, ShapeFiles, write_shape
+from .local import SHAPE_FILE, durations_of, one_response_set, with_local
+from .local_study import (
+    FoldAndGroup,
+    LocalStudy,
+    learn_local_study,
+    no_progress,
+    unshared_space_warning,
+)
+from .reduction import WHOLE
 from .supplied import held_out_from
 
+# There are many held-out curves, so shape.json has them more coarsely. Both are round choices.
 _HELD_OUT_STEP = 5  # samples of the whole curve for each of a held-out one
+_HELD_OUT_DECIMALS = 7
 _GROUPS_DIFFER = 0.05  # the usual level; it decides a warning alone
 _SERVED_WELL = 0.88  # about the share of their effect that a subject keeps when 1 s off
 
 
 @dataclass(frozen=True)
-class _Part:
-    """The subjects that have a parcel, or all of them for the whole."""
+class _PartScores:
+    """The scores of the `subjects` that have a parcel, or of all of them for the whole.
 
-    having: Array
+    `chi_squared` is those subjects × the library's delays × forms. `voxels` counts their responding
+    locations together.
+    """
+
+    subjects: Array
     chi_squared: Array
     log_factors: Array
     voxels: int
 
 
-class _Learner:
-    def __init__(self, files: Sequence[FilePath], chosen: OptionsInForce) -> None:
+class _StudyLearner:
+    """Learns one shape from any of a study's subjects.
+
+    In each method, `is_included` marks those among all of the study's subjects.
+    """
+
+    def __init__(self, files: Sequence[FilePath], options: OptionsInForce) -> None:
         self.summaries = [read_record(path, stored.SubjectSummary) for path in files]
-        self.options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
-        self.basis = shape_basis([], chosen[LearningOptions])
-        self.times = self.basis.times[::_HELD_OUT_STEP].round(6)
-        amplitudes = (amplitude for summary in self.summaries for amplitude in summary.amplitudes)
-        self.duration = typical_duration(
-            Condition.of(amplitude.conditions[0], 0, amplitude.duration) for amplitude in amplitudes
-        )
+        self.options = options[AdaptiveOptions].resolved(options[LearningOptions])
+        self.basis = shape_basis([], options[LearningOptions])
+        self.held_out_times = self.basis.times[::_HELD_OUT_STEP].round(TIME_DECIMALS)
+        conditions = []
+        for summary in self.summaries:
+            for amplitude in summary.amplitudes:
+                conditions.append(Condition.of(amplitude.conditions[0], 0, amplitude.duration))
+        self.duration = typical_duration(conditions)
         self.prior = prior_within(self.basis, self.duration)
+        self.everyone = np.ones(len(files), bool)
 
-    def part(self, label: int) -> _Part:
-        having = [i for i, summary in enumerate(self.summaries) if label in summary.labels]
-        places = [(self.summaries[i], self.summaries[i].labels.index(label)) for i in having]
-        return _Part(
-            np.array(having),
-            np.array([summary.chi_squared[at] for summary, at in places], float),
-            np.array([summary.log_factors[at] for summary, at in places]),
-            sum(summary.voxels[at] for summary, at in places),
+    def parcel_labels(self) -> list[int]:
+        """Return the labels of the parcels that any subject has, in order."""
+        labels = {label for summary in self.summaries for label in summary.labels}
+        return sorted(labels - {WHOLE})
+
+    def scores(self, label: int) -> _PartScores:
+        """Gather the subjects' scores for one parcel, or for the whole."""
+        subjects = []
+        chi_squared = []
+        log_factors = []
+        voxels = 0
+        for subject, summary in enumerate(self.summaries):
+            if label in summary.labels:
+                index = summary.labels.index(label)
+                subjects.append(subject)
+                chi_squared.append(summary.chi_squared[index])
+                log_factors.append(summary.log_factors[index])
+                voxels += summary.voxels[index]
+        return _PartScores(
+            np.array(subjects), np.array(chi_squared, float), np.array(log_factors), voxels
         )
 
-    def fit(self, part: _Part, among: Array, centre: SubjectShapes | None) -> SubjectShapes | None:
-        """The shapes of the subjects `among`, shrunk towards a `centre` or the canonical HRF."""
-        chosen = among[part.having]
-        prior = prior_around(centre.mean, self.prior) if centre else self.prior
-        return SubjectShapes.learn(part.chi_squared[chosen], part.log_factors[chosen], prior)
-
-    def refined(
-        self, part: _Part, among: Array, centre: SubjectShapes | None
+    def fit(
+        self, scores: _PartScores, is_included: Array, centre: SubjectShapes | None = None
     ) -> SubjectShapes | None:
-        """`fit`, or the centre where that gives nothing."""
-        return self.fit(part, among, centre) or centre
+        """Learn some subjects' shapes, shrunk towards a `centre` or else the canonical HRF.
+
+        There are none where those subjects show no response.
+        """
+        is_used = is_included[scores.subjects]
+        prior = self.prior
+        if centre:
+            prior = prior_around(centre.mean, self.prior)
+        return SubjectShapes.learn(scores.chi_squared[is_used], scores.log_factors[is_used], prior)
+
+    def refine(
+        self, scores: _PartScores, is_included: Array, centre: SubjectShapes | None
+    ) -> SubjectShapes | None:
+        """Learn some subjects' shapes around a `centre`, or keep that where they show nothing."""
+        return self.fit(scores, is_included, centre) or centre
 
     def curve(
-        self, part: _Part, among: Array, centre: SubjectShapes | None, fallback: Array
+        self, scores: _PartScores, is_included: Array, centre: SubjectShapes | None, fallback: Array
     ) -> stored.Curve:
-        log_factor = part.log_factors[among[part.having]].sum()
-        if subjects := self.fit(part, among, centre):
-            shape = subjects.shape(self.basis, self.duration)
-            curve = learned_curve(shape, self.basis, self.duration, self.options)
+        """Describe some subjects' mean shape, or the `fallback` where they show no response."""
+        is_used = is_included[scores.subjects]
+        log_factor = scores.log_factors[is_used].sum()
+        shapes = self.fit(scores, is_included, centre)
+        if shapes:
+            mean_shape = shapes.shape(self.basis, self.duration)
+            curve = learned_curve(mean_shape, self.basis, self.duration, self.options)
         else:
-            curve = plain_curve(self.basis.times, fallback, why_not(None, log_factor))
-        return replace(curve, evidence_z=as_z(log_factor), voxels=part.voxels)
+            curve = plain_curve(self.basis.times, fallback, fallback_reason(None, log_factor))
+        return replace(curve, evidence_z=as_z(log_factor), voxels=scores.voxels)
 
-    def sampled(self, subjects: SubjectShapes | None) -> Array | None:
-        if subjects is None:
+    def held_out_samples(self, shapes: SubjectShapes | None) -> Array | None:
+        """Sample the subjects' mean shape at the `held_out_times`. None stays None."""
+        if shapes is None:
             return None
-        coefficients = subjects.shape(self.basis, self.duration).coefficients
-        return (self.basis.response.curve(self.times) @ coefficients).round(7)
+        coefficients = shapes.shape(self.basis, self.duration).coefficients
+        splines = self.basis.response.curve(self.held_out_times)
+        return (splines @ coefficients).round(_HELD_OUT_DECIMALS)
 
 
 def _group_warnings(
-    curves: dict[str, stored.Curve], p: float | None, *, parcels: bool
+    curves: dict[str, stored.Curve], p: float | None, *, has_parcels: bool
 ) -> list[str]:
+    """Warn where the groups' `curves` differ in timing, by the `p` of that test."""
     if p is None or p >= _GROUPS_DIFFER:
         return []
     peaks = ", ".join(f"{curve.time_to_peak:.1f} s in {name!r}" for name, curve in curves.items())
-    by_region = (
-        " Each group's shape is that of most of its responding locations, so a region that does "
-        "not share the difference will show a false one. Give each location its own with "
-        "--method local, or each region with --parcels."
-    ) * (not parcels)
-    return [
+    note = (
         f"The groups' responses differ in timing (p = {p:.2g}; they peak at {peaks}). "
-        "Under one shape for all, that would pass for a difference in amplitude." + by_region
-    ]
+        "Under one shape for all, that would pass for a difference in amplitude."
+    )
+    if not has_parcels:
+        note += (
+            " Each group's shape is that of most of its responding locations, so a region that "
+            "does not share the difference will show a false one. Give each location its own with "
+            "--method local, or each region with --parcels."
+        )
+    return [note]
 
 
-def _spread_warnings(learner: _Learner, whole: _Part, group_of: Array) -> list[str]:
-    """Where subjects who share a shape clearly differ in timing."""
+def _spread_warnings(learner: _StudyLearner, whole: _PartScores, groups: Array) -> list[str]:
+    """Warn where subjects who share a shape clearly differ in timing. `groups` are theirs."""
+    grams = np.array([summary.gram for summary in learner.summaries])
     notes = []
-    for group in dict.fromkeys(group_of.tolist()):
-        is_member = group_of == group
-        if not (subjects := learner.fit(whole, is_member, None)):
+    for group in dict.fromkeys(groups.tolist()):
+        is_member = groups == group
+        shapes = learner.fit(whole, is_member)
+        if not shapes:
             continue
-        grams = np.array([summary.gram for summary in learner.summaries])[is_member]
-        kept = subjects.lowest_correlation(grams, learner.duration)
-        early, late = np.percentile(subjects.delays, [10, 90])
-        if kept < _SERVED_WELL:
+        correlation = shapes.lowest_correlation(grams[is_member], learner.duration)
+        if correlation < _SERVED_WELL:
+            early, late = np.percentile(shapes.delays, [10, 90])
+            within = f" within {group!r}" if group else ""
             notes.append(
-                f"The subjects' responses differ{f' within {group!r}' * bool(group)}: "
+                f"The subjects' responses differ{within}: "
                 f"their delays run from {early:+z.1f} to {late:+z.1f} s. Under one shape, those "
                 "furthest from it seem to respond less. --method local gives each a delay. Or give "
                 "each group its own shape with --groups, or --shape-groups in the BIDS app."
@@ -149,143 +198,221 @@ def _spread_warnings(learner: _Learner, whole: _Part, group_of: Array) -> list[s
     return notes
 
 
-def _for_subject(shape: stored.Shape, member: stored.Member) -> stored.RunShapes:
-    def sampled(response: Response | None) -> stored.SampledShape | None:
-        own = RunShape((response,), unit_duration=shape.trial_duration) if response else None
-        return stored.SampledShape.of(own) if own else None
-
-    shapes = stored.RunShapes(None, "other subjects", settings=shape.settings)
-    if member.held_out is not None:
-        own = held_out_from(shape, member.held_out)
-        parcel_file = shape.settings.options[LearningOptions].parcels
-        parcels = {label: sampled(response) for label, response in own.parcels.items()}
-        shapes = replace(shapes, whole=sampled(own.whole), parcel_file=parcel_file, parcels=parcels)
-    return shapes
+def _model_warnings(
+    learner: _StudyLearner, whole: _PartScores, centre: SubjectShapes | None
+) -> list[str]:
+    """Warn of artefacts, of conditions that differ in timing, and of an echo."""
+    n_instant = sum(summary.instant for summary in learner.summaries)
+    notes = instant_warnings(n_instant, whole.voxels)
+    notes += lag_warnings(common_lags([summary.lags for summary in learner.summaries]))
+    if centre:
+        notes += echo_warnings(centre.mean)
+    return notes
 
 
-def _one_shape(
-    learner: _Learner,
-    labels: Sequence[str],
-    groups: Sequence[str],
-    keys: Sequence[tuple[int, str]],
-    settings: Settings,
-) -> stored.Shape:
-    """A group's shape is shrunk towards the study's, and a parcel's towards its group's.
+def _held_out_responses(
+    learner: _StudyLearner, whole: _PartScores, cells: Sequence[FoldAndGroup], *, has_groups: bool
+) -> list[stored.HeldOut]:
+    """Learn the responses for each distinct one of the subjects' `cells`, without its fold.
 
-    `keys` are each subject's fold and group.
+    A group's shape is shrunk towards the study's, and a parcel's towards its group's.
     """
-    everyone, whole = np.ones(len(keys), bool), learner.part(0)
-    folds = np.array([fold for fold, _ in keys])
-    group_of = np.array([group for _, group in keys])
-    centre = learner.refined(whole, everyone, None)
-    curve = learner.curve(whole, everyone, None, usual_response(learner.basis))
-    by_group = {
-        g: learner.curve(whole, group_of == g, centre, curve.response)
-        for g in dict.fromkeys(groups)
-    }
+    folds = np.array([fold for fold, _ in cells])
+    groups = np.array([group for _, group in cells])
+    peers = {}  # the subjects of the same group in the other folds
+    centres = {}
+    for cell in dict.fromkeys(cells):
+        fold, group = cell
+        peers[cell] = (folds != fold) & (groups == group)
+        centres[cell] = learner.fit(whole, folds != fold)
+        if has_groups:
+            centres[cell] = learner.refine(whole, peers[cell], centres[cell])
 
-    others = {(fold, group): (folds != fold) & (group_of == group) for fold, group in keys}
-    without = {key: learner.refined(whole, folds != key[0], None) for key in others}
-    if groups:
-        without = {key: learner.refined(whole, others[key], each) for key, each in without.items()}
-    parcels: dict[int, stored.Curve] = {}
-    held_out: dict[tuple[int, str], dict[int, Array | None]] = {key: {} for key in others}
-    for label in sorted({label for each in learner.summaries for label in each.labels} - {0}):
-        part = learner.part(label)
-        found = learner.curve(part, everyone, centre, curve.response)
-        parcels[label] = replace(found, reason=for_a_parcel(found.reason))
-        for key, among in others.items():
-            held_out[key][label] = learner.sampled(learner.refined(part, among, without[key]))
+    parcels: dict[FoldAndGroup, dict[int, Array | None]] = {cell: {} for cell in centres}
+    for label in learner.parcel_labels():
+        scores = learner.scores(label)
+        for cell, centre in centres.items():
+            shapes = learner.refine(scores, peers[cell], centre)
+            parcels[cell][label] = learner.held_out_samples(shapes)
 
-    warps = subject_warps(whole.chi_squared, learner.prior)
-    members = [
-        stored.Member(
-            label=labels[i],
-            group=groups[i] if groups else None,
+    responses = []
+    for cell, centre in centres.items():
+        responses.append(stored.HeldOut(learner.held_out_samples(centre), parcels[cell]))
+    return responses
+
+
+def _members(
+    summaries: Sequence[stored.SubjectSummary],
+    labels: Sequence[str],
+    cells: Sequence[FoldAndGroup],
+    warps: Array,
+    *,
+    has_groups: bool,
+) -> list[stored.Member]:
+    """Describe each subject. `warps` has their own delay and log width, as subjects × 2."""
+    distinct_cells = list(dict.fromkeys(cells))
+    members = []
+    for subject, summary in enumerate(summaries):
+        _, group = cells[subject]
+        delay, log_width = warps[subject]
+        held_out = None
+        if len(cells) > 1:  # a lone subject cannot be held out
+            held_out = distinct_cells.index(cells[subject])
+        member = stored.Member(
+            label=labels[subject],
+            group=group if has_groups else None,
             bold=[run.bold[0] for run in summary.inputs if run.bold],
             fingerprints=summary.fingerprints,
             evidence_z=as_z(summary.log_factors[0]),
-            delay=round(warps[i, 0], 2),
-            stretch=round(np.exp(warps[i, 1]), 2),
-            held_out=list(others).index(keys[i]) if len(keys) > 1 else None,
+            delay=round(delay, 2),
+            stretch=round(np.exp(log_width), 2),
+            held_out=held_out,
         )
-        for i, summary in enumerate(learner.summaries)
-    ]
-    p = groups_differ(warps, groups)
-    responses = [stored.HeldOut(learner.sampled(without[key]), held_out[key]) for key in others]
+        members.append(member)
+    return members
+
+
+def _parcel_curves(
+    learner: _StudyLearner, centre: SubjectShapes | None, fallback: Array
+) -> dict[int, stored.Curve]:
+    """Describe each parcel's shape from all subjects, shrunk towards the study's `centre`."""
+    curves = {}
+    for label in learner.parcel_labels():
+        curve = learner.curve(learner.scores(label), learner.everyone, centre, fallback)
+        curves[label] = replace(curve, reason=reason_for_a_parcel(curve.reason))
+    return curves
+
+
+def _learn_one_shape(
+    learner: _StudyLearner,
+    labels: Sequence[str],
+    groups: Sequence[str],
+    cells: Sequence[FoldAndGroup],
+    settings: Settings,
+) -> stored.Shape:
+    """Learn the study's shape, those of its groups and parcels, and the held-out ones.
+
+    `cells` are each subject's fold and group. `groups` is empty where there are none.
+    """
+    whole = learner.scores(WHOLE)
+    subject_groups = np.array([group for _, group in cells])
+    centre = learner.fit(whole, learner.everyone)
+    curve = learner.curve(whole, learner.everyone, None, canonical_curve(learner.basis))
+    group_curves = {}
+    for group in dict.fromkeys(groups):
+        group_curves[group] = learner.curve(whole, subject_groups == group, centre, curve.response)
+    parcel_curves = _parcel_curves(learner, centre, curve.response)
+    held_out = _held_out_responses(learner, whole, cells, has_groups=bool(groups))
+
+    warps = subject_warps(whole.chi_squared, learner.prior)
+    members = _members(learner.summaries, labels, cells, warps, has_groups=bool(groups))
+    group_p = groups_differ(warps, groups)
+    notes = shape_warnings(curve, parcel_curves)
+    notes += _group_warnings(group_curves, group_p, has_parcels=bool(parcel_curves))
+    notes += _spread_warnings(learner, whole, subject_groups)
+    notes += _model_warnings(learner, whole, centre)
     return stored.Shape(
         **fields_of(curve),
         inference="other subjects",
         whole_trial=False,
         trial_duration=learner.duration,
-        warnings=[
-            *shape_warnings(curve, parcels),
-            *_group_warnings(by_group, p, parcels=bool(parcels)),
-            *_spread_warnings(learner, whole, group_of),
-            *instant_warnings(sum(each.instant for each in learner.summaries), whole.voxels),
-            *lag_warnings(common_lags([summary.lags for summary in learner.summaries])),
-            *(echo_warnings(centre.mean) if centre else ()),
-        ],
+        warnings=notes,
         learned_from=[path for member in members for path in member.bold],
-        times=learner.basis.times.round(6),
-        canonical=usual_response(learner.basis),
-        parcels=parcels,
+        times=learner.basis.times.round(TIME_DECIMALS),
+        canonical=canonical_curve(learner.basis),
+        parcels=parcel_curves,
         settings=settings,
         inputs=[run for summary in learner.summaries for run in summary.inputs],
-        study=stored.StudyFacts(members, learner.times, responses, by_group, p),
+        study=stored.StudyFacts(members, learner.held_out_times, held_out, group_curves, group_p),
     )
+
+
+def _shapes_for_subject(shape: stored.Shape, member: stored.Member) -> stored.RunShapes:
+    """Return the shapes that were learned without a subject; canonical for a lone one."""
+
+    def sample(response: Response | None) -> stored.SampledShape | None:
+        if response is None:
+            return None
+        return stored.SampledShape.of(RunShape((response,), unit_duration=shape.trial_duration))
+
+    shapes = stored.RunShapes(None, "other subjects", settings=shape.settings)
+    if member.held_out is None:
+        return shapes
+    held_out = held_out_from(shape, member.held_out)
+    parcel_file = shape.settings.options[LearningOptions].parcels
+    parcels = {label: sample(response) for label, response in held_out.parcels.items()}
+    return replace(shapes, whole=sample(held_out.whole), parcel_file=parcel_file, parcels=parcels)
+
+
+def _with_local_study(shape: stored.Shape, local: LocalStudy) -> stored.Shape:
+    """Give the subjects their delays, and keep the warnings that bear on local responses."""
+    assert shape.study
+    members = []
+    for member, offset in zip(shape.study.subjects, local.offsets, strict=True):
+        members.append(replace(member, offset=offset))
+    notes = shift_warnings(shape) + local.learned.warnings
+    return replace(shape, warnings=notes, study=replace(shape.study, subjects=members))
+
+
+def _write_subject_shapes(
+    shape: stored.Shape,
+    summaries: Sequence[stored.SubjectSummary],
+    local: LocalStudy | None,
+    folder: Path,
+) -> list[Path]:
+    """Write, for each subject, the shapes and any `local` responses from the other subjects."""
+    assert shape.study
+    file = ResponseFile(responses_beside(folder / SHAPE_FILE)) if local else None
+    paths = []
+    for subject, member in enumerate(shape.study.subjects):
+        shapes = _shapes_for_subject(shape, member)
+        if local and file and member.held_out is not None:
+            durations = durations_of(summaries[subject].amplitudes)
+            checksum = local.learned.local.checksum
+            response_set = one_response_set(
+                str(file.path), checksum, member.held_out, local.offsets[subject], durations
+            )
+            shapes = with_local(shapes, response_set, file)
+        paths.append(write_record(folder / f"subject-{subject + 1}_shapes.json", shapes))
+    return paths
 
 
 def learn_study(
     files: Sequence[FilePath],
     labels: Sequence[str],
     groups: Sequence[str],
-    chosen: OptionsInForce,
+    options: OptionsInForce,
     folder: Path,
     threads: int = 1,
-    progress: Progress = lambda *_: None,
+    progress: Progress = no_progress,
 ) -> ShapeFiles:
-    """Write shape.json and shape.tsv. `run_shapes` has a file a subject, learned without them."""
-    learner = _Learner(files, chosen)
+    """Learn a study's responses from its subjects' summaries, and write shape.json and shape.tsv.
+
+    `run_shapes` has a file a subject, learned without them.
+    """
+    learner = _StudyLearner(files, options)
     summaries = learner.summaries
-    group_of = list(groups) or [""] * len(files)
-    keys = list(zip(fold_numbers(group_of).tolist(), group_of, strict=True))
-    settings = Settings(OptionsInForce(chosen[LearningOptions], learner.options))
-    shape = _one_shape(learner, labels, groups, keys, settings)
-    assert shape.study
-    members = list(shape.study.subjects)
-    run_shapes = [_for_subject(shape, member) for member in members]
+    subject_groups = list(groups) or [""] * len(files)
+    folds = fold_numbers(subject_groups).tolist()
+    cells = list(zip(folds, subject_groups, strict=True))
+    settings = Settings(OptionsInForce(options[LearningOptions], learner.options))
+    shape = _learn_one_shape(learner, labels, groups, cells, settings)
 
-    learned, notes = None, list(shape.warnings)
-    is_local = chosen[LearningMethodOptions].method == "local"
-    if is_local and (obstacle := unshared_space(summaries)):
-        notes.insert(0, obstacle)
-    elif is_local:
-        settings = Settings(settings.options | OptionsInForce(summaries[0].data))
-        provenance = Provenance(settings=settings, inputs=tuple(shape.inputs))
-        local = learn_local_study(files, summaries, keys, provenance, threads, progress, folder)
-        learned, notes = local.learned, [*shift_warnings(shape), *local.learned.warnings]
-        file = ResponseFile(responses_beside(folder / SHAPE_FILE))
-        for index, (member, offset) in enumerate(zip(members, local.offsets, strict=True)):
-            members[index] = replace(member, offset=offset)
-            if member.held_out is not None:
-                durations = durations_of(summaries[index].amplitudes)
-                serving = stored.LocalShapes(
-                    str(file.path),
-                    learned.local.checksum,
-                    (member.held_out,),
-                    (0,),
-                    offset,
-                    durations,
-                )
-                run_shapes[index] = with_local(run_shapes[index], serving, file)
+    local = None
+    if options[LearningMethodOptions].method == "local":
+        obstacle = unshared_space_warning(summaries)
+        if obstacle:
+            shape = replace(shape, warnings=[obstacle, *shape.warnings])
+        else:
+            settings = Settings(settings.options | OptionsInForce(summaries[0].data))
+            provenance = Provenance(settings=settings, inputs=tuple(shape.inputs))
+            local = learn_local_study(
+                files, summaries, cells, provenance, threads, progress, folder
+            )
+            shape = _with_local_study(shape, local)
+    subject_files = _write_subject_shapes(shape, summaries, local, folder)
 
-    notes += dict.fromkeys(note for summary in summaries for note in summary.notes)
-    notes += copy_notes(files for summary in summaries for files in summary.inputs)
-    study = replace(shape.study, subjects=members)
-    paths = [
-        write_record(folder / f"subject-{number}_shapes.json", shapes)
-        for number, shapes in enumerate(run_shapes, 1)
-    ]
-    shape = replace(shape, warnings=notes, study=study, settings=settings)
-    return write_shape(shape, paths, learned, folder)
+    subject_notes = dict.fromkeys(note for summary in summaries for note in summary.notes)
+    notes = [*shape.warnings, *subject_notes, *copy_notes(shape.inputs)]
+    shape = replace(shape, warnings=notes, settings=settings)
+    return write_shape(shape, subject_files, local.learned if local else None, folder)

@@ -1,7 +1,7 @@
 """The shapes that `--shape` gives a subject's runs."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -24,6 +24,11 @@ from ...options.base import OptionsInForce
 from ..runs.copies import copy_notes
 from ..runs.voxels import open_run
 
+# How far a shape.tsv may be from its shape.json, as a share of a value plus one of the peak. It is
+# a round choice that lets a rounded table pass.
+_TABLE_TOLERANCE = 1e-3
+_DURATION_TOLERANCE = 0.5  # seconds by which trials may differ and be alike; a round choice
+
 
 class LearnedFromTheseRuns(InputError):
     """A shape may not be tested on the data that gave it."""
@@ -31,10 +36,10 @@ class LearnedFromTheseRuns(InputError):
 
 @dataclass(frozen=True)
 class SuppliedShape:
-    """None stands for the canonical HRF. `inference` says how the shape relates to the runs.
+    """The responses that a file of shapes has for some runs. None stands for the canonical HRF.
 
-    A study's `member` is the subject whose runs they are. `local` is there if each location has a
-    response too, in a file beside `path`.
+    `inference` says how the shape relates to the runs. A study's `member` is the subject whose runs
+    they are. `local` is there if each location has a response too, in a file beside `path`.
     """
 
     whole: Response | None
@@ -46,119 +51,162 @@ class SuppliedShape:
 
 
 def unit_duration(runs: Sequence[Run]) -> float:
-    return typical_duration(c for run in runs for c in run.experiment.conditions)
+    """Return the seconds of the runs' typical trial, whose peak sets a response's unit."""
+    return typical_duration(condition for run in runs for condition in run.experiment.conditions)
 
 
 def _on_disk(runs: Sequence[Run]) -> list[Run]:
+    """Return the runs whose data are in files."""
     return [run for run in runs if run.bold and not isinstance(run.bold[0], InMemory)]
 
 
+def _real_paths(paths: Iterable[str]) -> set[str]:
+    """Resolve any links, so that one file has one path."""
+    return {os.path.realpath(path) for path in paths}
+
+
 def _paths_of(runs: Sequence[Run], stored: Shape) -> set[str]:
-    """The runs' files. A run in memory has those of the shape's runs that have its signature."""
-    paths = {run.bold[0] for run in _on_disk(runs)}
+    """Return the runs' files. One in memory has those of the shape's runs with its signature."""
+    paths = []
     for run in runs:
-        if run.bold and isinstance(run.bold[0], InMemory):
-            copies = [files for files in stored.inputs or () if copy_notes([files, run.inputs])]
-            paths |= {files.bold[0] for files in copies if files.bold}
-    return set(map(os.path.realpath, paths))
+        if not run.bold:
+            continue
+        if not isinstance(run.bold[0], InMemory):
+            paths.append(run.bold[0])
+            continue
+        for stored_run in stored.inputs or ():
+            is_copy = bool(copy_notes([stored_run, run.inputs]))
+            if is_copy and stored_run.bold:
+                paths.append(stored_run.bold[0])
+    return _real_paths(paths)
 
 
 def fingerprints_of(runs: Sequence[Run]) -> list[str]:
+    """Return a fingerprint of each run on disk, by which it is known even if its files move."""
     return [fingerprint(open_bold(run.bold).data_files) for run in _on_disk(runs)]
 
 
-def _known_as(runs: Sequence[Run]) -> set[str]:
-    """The runs' fingerprints of both kinds that a stored shape may have."""
-    firsts = (open_bold(run.bold[0]).data_files[0] for run in _on_disk(runs))
-    return {*fingerprints_of(runs), *map(sampled_fingerprint, firsts)}
+def _all_fingerprints(runs: Sequence[Run]) -> set[str]:
+    """Return the runs' fingerprints of both kinds that a stored shape may have."""
+    fingerprints = set(fingerprints_of(runs))
+    for run in _on_disk(runs):
+        first_file = open_bold(run.bold[0]).data_files[0]
+        fingerprints.add(sampled_fingerprint(first_file))
+    return fingerprints
 
 
-def _whole_file(path: str) -> str:
-    """For our own shape.tsv, the shape.json beside it; any other file as it is."""
+def _file_to_read(path: str) -> str:
+    """Return, for our own shape.tsv, the shape.json beside it; and any other file as it is."""
     if path.endswith(".json"):
         return path
-    table, whole = read_table(path, "time"), Path(path).with_suffix(".json")
-    if not {"response", "canonical"} <= set(table.names):
+    table = read_table(path, "time")
+    is_our_table = "response" in table.names and "canonical" in table.names
+    if not is_our_table:
         return path
-    if whole.is_file():
-        ours, theirs = table.complete("response"), read_record(whole, Shape).response
-        if ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-3, 1e-3 * theirs.max()):
-            return str(whole)
+    json_file = Path(path).with_suffix(".json")
+    if json_file.is_file():
+        in_table = table.complete("response")
+        in_json = read_record(json_file, Shape).response
+        if in_table.shape == in_json.shape:
+            absolute_tolerance = _TABLE_TOLERANCE * in_json.max()
+            if np.allclose(in_table, in_json, rtol=_TABLE_TOLERANCE, atol=absolute_tolerance):
+                return str(json_file)
     raise InputError(
         f"{path} is a table of learned curves, and does not say which runs they came from or what "
-        f"form they have. Give the {whole.name} that was written with it. For a response of your "
-        "own, give a table of 'time' and that one column."
+        f"form they have. Give the {json_file.name} that was written with it. For a response of "
+        "your own, give a table of 'time' and that one column."
     )
 
 
 def method_for(path: FilePath) -> str:
-    """The method of a fit that uses all that a file of shapes has."""
-    whole = _whole_file(os.fspath(path))
-    return "local" if whole.endswith(".json") and read_record(whole, Shape).local else "adaptive"
+    """Return the method of a fit that uses all that a file of shapes has."""
+    shape_file = _file_to_read(os.fspath(path))
+    if shape_file.endswith(".json") and read_record(shape_file, Shape).local:
+        return "local"
+    return "adaptive"
 
 
-def _members(runs: Sequence[Run], stored: Shape) -> list[Member]:
-    """The study's subjects that any of these runs belonged to, also if the files have moved."""
-    subjects = stored.study.subjects if stored.study else ()
-    prints = _known_as(runs) if subjects else set()
+def _members_with(runs: Sequence[Run], stored: Shape) -> list[Member]:
+    """Return the study's subjects that any of these runs belonged to, also if the files moved."""
+    if not stored.study or not stored.study.subjects:
+        return []
+    fingerprints = _all_fingerprints(runs)
     paths = _paths_of(runs, stored)
-    return [
-        each
-        for each in subjects
-        if prints.intersection(each.fingerprints) or paths & set(map(os.path.realpath, each.bold))
-    ]
+    members = []
+    for member in stored.study.subjects:
+        if fingerprints.intersection(member.fingerprints) or paths & _real_paths(member.bold):
+            members.append(member)
+    return members
+
+
+def _was_learned_from(runs: Sequence[Run], stored: Shape) -> bool:
+    """Say whether the shape lists any of these runs as its source, by path or by fingerprint."""
+    shared_paths = _real_paths(stored.learned_from) & _paths_of(runs, stored)
+    shared_fingerprints = _all_fingerprints(runs).intersection(stored.fingerprints or ())
+    return bool(shared_paths or shared_fingerprints)
 
 
 def held_out_from(stored: Shape, number: int) -> SuppliedShape:
+    """Return the responses that a study learned without the subjects who have this `number`."""
     assert stored.study
-    own, times = stored.study.held_out[number], stored.study.times
+    held_out = stored.study.held_out[number]
+    times = stored.study.times
 
-    def response(values: Array | None) -> Response | None:
-        return None if values is None else Response.from_samples(times, values)
+    def interpolate(values: Array | None) -> Response | None:
+        if values is None:
+            return None
+        return Response.from_samples(times, values)
 
-    parcels = {label: response(values) for label, values in own.parcels.items()}
-    return SuppliedShape(response(own.whole), "other subjects", parcels)
+    parcels = {label: interpolate(values) for label, values in held_out.parcels.items()}
+    return SuppliedShape(interpolate(held_out.whole), "other subjects", parcels)
 
 
 def supplied_shape(runs: Sequence[Run], options: AdaptiveOptions) -> SuppliedShape:
-    """Runs that took part in a study's shape get the one that was learned without their subject."""
-    whole = read_responses(path := _whole_file(options.shape or ""))
-    inference = "supplied" if options.inference == "held-out" else options.inference
+    """Read the shape that `--shape` gives these runs, or refuse it.
+
+    Runs that took part in a study's shape get the one that was learned without their subject.
+    """
+    path = _file_to_read(options.shape or "")
+    whole = read_responses(path)
+    must_hold_out = options.inference == "held-out"
+    inference = "supplied" if must_hold_out else options.inference
     if whole.count != 1:
         raise InputError(f"{path} has {whole.count} responses, where --shape needs one.")
     if not path.endswith(".json"):
         return SuppliedShape(whole, inference)
+
     stored = read_record(path, Shape)
-    members = _members(runs, stored) if options.inference == "held-out" else []
-    if len(numbers := {each.held_out for each in members}) > 1:
+    members = _members_with(runs, stored) if must_hold_out else []
+    if len({member.held_out for member in members}) > 1:
         raise InputError(
             f"{path} took these runs for different subjects, so each had a say in the other's "
             "shape. Learn it again with --subjects, or fit them apart."
         )
-    if numbers and (number := numbers.pop()) is not None:
-        return replace(
-            held_out_from(stored, number), member=members[0], local=stored.local, path=path
-        )
-    sources = set(map(os.path.realpath, stored.learned_from))
-    seen = members or sources & _paths_of(runs, stored)
-    moved = set(stored.fingerprints or ()).intersection(_known_as(runs))
-    if (seen or moved) and options.inference == "held-out":
+    if members and members[0].held_out is not None:
+        held_out = held_out_from(stored, members[0].held_out)
+        return replace(held_out, member=members[0], local=stored.local, path=path)
+    is_source = _was_learned_from(runs, stored)
+    if must_hold_out and (members or is_source):
         raise LearnedFromTheseRuns(
             f"{path} was learned from these very runs, so p-values would be too small. "
             "Leave out --shape, or accept that with --inference same-data."
         )
-    if whole.whole_trial and abs(stored.trial_duration - unit_duration(runs)) > 0.5:
-        message = f"{path} is the response to trials of {stored.trial_duration:g} s, unlike these."
-        raise InputError(message)
-    parcels = {k: stored.interpolated(v.response, path) for k, v in stored.parcels.items()}
-    return SuppliedShape(whole, inference, dict(parcels), local=stored.local, path=path)
+    if whole.whole_trial and abs(stored.trial_duration - unit_duration(runs)) > _DURATION_TOLERANCE:
+        raise InputError(
+            f"{path} is the response to trials of {stored.trial_duration:g} s, unlike these."
+        )
+    parcels: dict[int, Response | None] = {}
+    for label, curve in stored.parcels.items():
+        parcels[label] = stored.interpolated(curve.response, path)
+    return SuppliedShape(whole, inference, parcels, local=stored.local, path=path)
 
 
 def supplied_responses(runs: Sequence[Run], supplied: SuppliedShape) -> ResponseFile | None:
-    """Each location's responses, if the shape has them. They must be in the runs' space."""
+    """Open each location's responses, if the shape has them. They must be in the runs' space."""
     if supplied.local is None:
         return None
-    file, space = ResponseFile.beside(supplied.path, supplied.local), open_run(runs[0]).space
+    file = ResponseFile.beside(supplied.path, supplied.local)
+    space = open_run(runs[0]).space
     if not file.sets.space.matches(space):
         raise InputError(
             f"The responses of {supplied.path} were learned on {file.sets.space.description}, and "
@@ -168,10 +216,11 @@ def supplied_responses(runs: Sequence[Run], supplied: SuppliedShape) -> Response
     return file
 
 
-def check_supplied(runs: Sequence[Run], chosen: OptionsInForce, method: str) -> None:
+def check_supplied(runs: Sequence[Run], options: OptionsInForce, method: str) -> None:
     """Refuse a `--shape` that cannot serve these runs, before any long work."""
-    options = chosen[AdaptiveOptions].resolved(chosen[LearningOptions])
-    if options.shape:
-        supplied = supplied_shape(runs, options)
-        if method == "local":
-            supplied_responses(runs, supplied)
+    adaptive_options = options[AdaptiveOptions].resolved(options[LearningOptions])
+    if not adaptive_options.shape:
+        return
+    supplied = supplied_shape(runs, adaptive_options)
+    if method == "local":
+        supplied_responses(runs, supplied)
