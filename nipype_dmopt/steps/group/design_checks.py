@@ -1,6 +1,6 @@
 """Ways in which a test across subjects does not say what it seems to."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,12 +11,17 @@ from ...io.bids.higher_design import INTERCEPT, StatsModelDesign
 
 # BIDS's and fMRIPrep's names for spaces that are one subject's own.
 OWN_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative", "func", "boldref", "sbref", "orig")
-_CENTRED = 0.1  # SDs from zero, within which a covariate's mean counts as centred
+_CENTRED = 0.1  # SDs from zero, within which a covariate's mean counts as centred; a round choice
+ROUNDING = 1e-6  # less is zero, for columns of zeros and ones
 
 
 def require_standard_space(entities: Mapping[str, str]) -> None:
-    """For voxels or vertices. Grids that happen to agree do not make subjects comparable."""
-    if (space := entities.get("space")) in OWN_SPACES:
+    """Refuse voxels or vertices whose BIDS `entities` name a subject's own space.
+
+    Grids that happen to agree do not make subjects comparable.
+    """
+    space = entities.get("space")
+    if space in OWN_SPACES:
         raise InputError(
             f"The subjects are each in their own space ({space}), so one location is a different "
             "place in each. A group test needs a standard space: choose one with --space, such as "
@@ -25,23 +30,62 @@ def require_standard_space(entities: Mapping[str, str]) -> None:
 
 
 def spans(matrix: Array, columns: Array) -> bool:
-    """Whether a design can fit these columns exactly."""
-    return bool(np.abs(project_out(columns, decompose(matrix)[0])).max() < 1e-6)
+    """Say whether a design `matrix` can fit these `columns` exactly."""
+    basis, _ = decompose(matrix)
+    residuals = project_out(columns, basis)
+    return bool(np.abs(residuals).max() < ROUNDING)
 
 
-def _moves_with(matrix: Array, weights: Array, column: Array) -> bool:
-    """Whether centring a column, or one group's part of a covariate, would change the contrast."""
-    for inside in (np.ones(len(column), bool), column != 0):
-        own = column[inside]
-        is_off = len(own) and abs(own.mean()) > _CENTRED * own.std() > 0
-        moves = np.abs(weights @ pinv(matrix) @ inside).max() > 1e-6
-        if is_off and moves and spans(matrix, 1.0 * inside):
+def response_to_offset(matrix: Array, weights: Array, is_raised: Array) -> float:
+    """Return by how much a contrast's rows change at most, if some inputs' effects rise by 1.
+
+    That is max |C·X⁺·d| for the design `matrix` X (inputs × columns), the `weights` C (rows ×
+    columns), and d, which is 1 for an input that `is_raised`.
+    """
+    return float(np.abs(weights @ pinv(matrix) @ is_raised).max())
+
+
+def _depends_on_centring(matrix: Array, weights: Array, column: Array) -> bool:
+    """Say whether centring a column, or one group's part of a covariate, changes the contrast."""
+    everyone = np.ones(len(column), bool)
+    for is_inside in (everyone, column != 0):
+        values = column[is_inside]
+        if not len(values):
+            continue
+        tolerance = _CENTRED * values.std()
+        is_off_centre = tolerance > 0 and abs(values.mean()) > tolerance
+        if not is_off_centre:
+            continue
+        moves = response_to_offset(matrix, weights, is_inside) > ROUNDING
+        # Centring only moves the coefficients if the design can fit the offset that it removes.
+        if moves and spans(matrix, is_inside.astype(float)):
             return True
     return False
 
 
+def _uncentred_columns(columns: Sequence[str], matrix: Array, weights: Array) -> list[str]:
+    """Name the untested `columns` whose not being centred changes what a contrast means."""
+    is_tested = np.abs(weights).sum(axis=0) > 0
+    tested_columns = np.array(columns)[is_tested].tolist()
+    tests_only_the_intercept = tested_columns == [INTERCEPT]
+    uncentred = []
+    for index, name in enumerate(columns):
+        if is_tested[index]:
+            continue
+        column = matrix[:, index]
+        # A column of two values marks a group. It counts only against a test of the plain mean.
+        is_covariate = len(np.unique(column)) > 2
+        is_suspect = tests_only_the_intercept or is_covariate
+        if is_suspect and _depends_on_centring(matrix, weights, column):
+            uncentred.append(name)
+    return uncentred
+
+
 def design_warnings(design: StatsModelDesign, matrix: Array, where: str) -> Iterable[str]:
-    """`matrix` has the rows of the `design` that are fitted."""
+    """Warn of a design that cannot fit a mean, and of covariates that are not centred.
+
+    `matrix` has the rows of the `design` that are fitted, and `where` names its node.
+    """
     if not spans(matrix, np.ones(len(matrix))):
         yield (
             f"{where} cannot fit a mean: its columns {listing(design.columns)} hold no intercept, "
@@ -49,14 +93,7 @@ def design_warnings(design: StatsModelDesign, matrix: Array, where: str) -> Iter
             "to its X."
         )
     for contrast in design.contrasts:
-        tested = np.abs(contrast.weights).sum(axis=0) > 0
-        only_the_intercept = np.array(design.columns)[tested].tolist() == [INTERCEPT]
-        uncentred = [
-            name
-            for name, column, is_tested in zip(design.columns, matrix.T, tested, strict=True)
-            if not is_tested and (only_the_intercept or len(np.unique(column)) > 2)
-            if _moves_with(matrix, contrast.weights, column)
-        ]
+        uncentred = _uncentred_columns(design.columns, matrix, contrast.weights)
         if uncentred:
             yield (
                 f"{where}: contrast {contrast.name!r} is the effect where {listing(uncentred)} is "

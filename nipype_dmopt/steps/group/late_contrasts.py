@@ -23,56 +23,79 @@ from ...model.contrasts import blind_spots
 class RunCombination:
     """An estimate as `weights` (rows × its t contrasts) on each of some runs.
 
-    Either `each_run` estimates it alone, and they are averaged by precision; or they add up to it.
+    If it `is_averaged`, each run estimates it alone, and they are averaged by precision. Otherwise
+    they add up to it.
     """
 
     weights: Mapping[Results, Array]
-    each_run: bool = True
+    is_averaged: bool = True
 
     @classmethod
     def of_run(cls, run: Results, name: str) -> "RunCombination":
-        return cls(
-            {run: np.array([[1.0 * (c.name == name) for c in run.contrasts if c.kind == "t"]])}
-        )
+        """Return the combination that is just one t contrast of one run."""
+        t_names = [contrast.name for contrast in run.contrasts if contrast.kind == "t"]
+        is_named = [t_name == name for t_name in t_names]
+        return cls({run: np.array([is_named], float)})
 
-    def at(self, locations: Array) -> Estimate:
-        runs = (_estimate(run, rows, locations) for run, rows in self.weights.items())
-        return fixed_effects(runs) if self.each_run else weighted_sum((1.0, run) for run in runs)
+    def estimate(self, locations: Array) -> Estimate:
+        """Estimate it at some locations, reading one run at a time."""
+        estimates = (_run_estimate(run, rows, locations) for run, rows in self.weights.items())
+        if self.is_averaged:
+            return fixed_effects(estimates)
+        return weighted_sum((1.0, estimate) for estimate in estimates)
 
 
-def _estimate(run: Results, rows: Array, locations: Array) -> Estimate:
-    if not (path := run.path.with_name(run.prefix + COVARIANCE)).is_file():
+def _run_estimate(run: Results, rows: Array, locations: Array) -> Estimate:
+    """Estimate some `rows` of weights on one run's t contrasts, from their stored covariance."""
+    path = run.path.with_name(run.prefix + COVARIANCE)
+    if not path.is_file():
         raise InputError(
             f"The model combines several contrasts of one run, which needs their covariance, and "
             f"{path} is missing. Run the participant level again with this --model."
         )
     stored = read_record(path, Covariance)
-    return stored.estimate.combined(rows).at(np.searchsorted(stored.locations, locations))
+    places = np.searchsorted(stored.locations, locations)
+    return stored.estimate.combined(rows).at(places)
 
 
 def share_a_run(inputs: Sequence[RunCombination]) -> bool:
-    runs = [run for each in inputs for run in each.weights]
+    """Say whether any run has a part in two of the inputs, whose errors are then correlated."""
+    runs = [run for combination in inputs for run in combination.weights]
     return len(set(runs)) < len(runs)
 
 
-def trace(inputs: Sequence[RunCombination], matrix: Array, weights: Array) -> RunCombination:
-    """The contrast `weights` of a design `matrix` that has a row for each of the `inputs`."""
-    rows_of = defaultdict(list)
-    for row, each in enumerate(inputs):
-        for run in each.weights:
-            rows_of[run].append(row)
-    if all(each.each_run for each in inputs):
-        alone = {
-            run: weights @ pinv(matrix[rows]) @ np.vstack([inputs[r].weights[run] for r in rows])
-            for run, rows in rows_of.items()
-            if not blind_spots(matrix[rows], weights).any()
-        }
-        if alone:
-            return RunCombination(alone)
-    # No run has it all, as for a change between sessions, so the weights are least squares'.
-    shares = weights @ pinv(matrix) / [len(each.weights) if each.each_run else 1 for each in inputs]
-    parts = {
-        run: shares[:, rows] @ np.vstack([inputs[r].weights[run] for r in rows])
-        for run, rows in rows_of.items()
-    }
-    return RunCombination(parts, each_run=False)
+def trace_to_runs(
+    inputs: Sequence[RunCombination], matrix: Array, weights: Array
+) -> RunCombination:
+    """Express a higher node's contrast as weights on the runs' own contrasts.
+
+    The design `matrix` X has a row for each of the `inputs`, and the contrast's `weights` C are
+    rows × its columns. Let Xᵣ be the rows whose inputs draw on run r, and Wᵣ those inputs' weights
+    on it. Each run that can estimate the contrast alone gets the weights C·Xᵣ⁺·Wᵣ.
+
+    If no run can, as for a change between sessions, the inputs get the weights C·X⁺ of least
+    squares. An input that is an average shares its weight equally among its runs.
+    """
+    rows_by_run = defaultdict(list)
+    for row, combination in enumerate(inputs):
+        for run in combination.weights:
+            rows_by_run[run].append(row)
+
+    def input_weights(run: Results) -> Array:
+        return np.vstack([inputs[row].weights[run] for row in rows_by_run[run]])
+
+    run_weights = {}
+    if all(combination.is_averaged for combination in inputs):
+        for run, rows in rows_by_run.items():
+            if not blind_spots(matrix[rows], weights).any():
+                run_weights[run] = weights @ pinv(matrix[rows]) @ input_weights(run)
+    if run_weights:
+        return RunCombination(run_weights)
+
+    divisors = []
+    for combination in inputs:
+        divisors.append(len(combination.weights) if combination.is_averaged else 1)
+    shares = weights @ pinv(matrix) / divisors
+    for run, rows in rows_by_run.items():
+        run_weights[run] = shares[:, rows] @ input_weights(run)
+    return RunCombination(run_weights, is_averaged=False)

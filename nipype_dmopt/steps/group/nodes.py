@@ -1,8 +1,8 @@
 """Fit a Stats Model's nodes above the run level, from the runs' maps."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,19 +12,21 @@ from ...decompositions import pinv
 from ...errors import InputError, listing
 from ...glm.estimates import Estimate, fixed_effects
 from ...inference.design import Hypothesis
+from ...io.bids.higher_design import HigherContrast
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import read_map, require_same_space
 from ...io.images.spaces import MaskedSpace, Space
 from ...io.stored.responses import Cohort
 from ...io.stored.results import Results, Writer, map_stem
-from ...io.stored.summaries import ContrastResult, GroupSettings, GroupSummary
+from ...io.stored.summaries import ContrastResult, GroupContrast, GroupSettings, GroupSummary
 from ...model.contrasts import distinct_labels, label_of
 from ...options.first_level import DataOptions
 from ...options.group import CorrectionOptions
 from ...report.methods_text import correction_sentence
-from .coverage import had_by_most, mean_image
+from .coverage import had_by_most, write_counts, write_mean_image
+from .design_checks import ROUNDING, response_to_offset
 from .graph import ModelGraph, NodeGroup, NodeInput
-from .late_contrasts import RunCombination, share_a_run, trace
+from .late_contrasts import RunCombination, share_a_run, trace_to_runs
 from .statistics import (
     CorrectionPlan,
     GroupTest,
@@ -47,264 +49,410 @@ class InputMaps:
     runs: tuple[Results, ...]
     traced: RunCombination | None = None  # where it can be traced back to one subject's runs
 
+    def read(self, locations: Array) -> Estimate:
+        """Read the estimate at some locations. It is NaN where the input has no variance."""
+        effect = read_map(self.effect)[0][locations]
+        variance = read_map(self.variance)[0][locations]
+        has_data = variance > 0
+        effect = np.where(has_data, effect, np.nan).astype(float)
+        variance = np.where(has_data, variance, np.nan).astype(float)
+        return Estimate(effect[:, None], variance[:, None, None], self.dof)
 
-def run_inputs(
-    model: StatsModel, every: Iterable[Results]
-) -> tuple[dict[str, list[NodeInput]], dict[NodeInput, InputMaps]]:
-    """Each run node's t contrasts, and their maps.
+
+def _run_level_contrasts(all_results: Iterable[Results]) -> list[tuple[Results, ContrastResult]]:
+    """Return each contrast of the run level once, with the results that hold it.
 
     A contrast between conditions of different runs comes from the results that combine the most.
     """
-    single, across = dict[object, Results](), dict[object, tuple[Results, ContrastResult]]()
-    for results in sorted(every, key=lambda each: each.prefix.count("_")):
-        runs, tag = results.summary.runs, entities_of(results).get("node")
-        if len(runs) == 1:  # a lone run's maps also stand as its subject's
-            single[runs[0].bold, tag] = results
-        for entry in (entry for entry in results.contrasts if entry.across_runs):
-            for run in runs:
-                across.setdefault((run.bold, tag, entry.name), (results, entry))
-    pairs = [(results, entry) for results in single.values() for entry in results.contrasts]
-    pairs += {
-        (results, entry.name): (results, entry) for results, entry in across.values()
-    }.values()
-    names = {label_of(node.name): node.name for node in model.run_nodes}
-    inputs, maps = {name: list[NodeInput]() for name in names.values()}, {}
-    for results, entry in sorted(pairs, key=lambda pair: pair[0].prefix):
+    single_runs: dict[object, Results] = {}
+    across_runs: dict[object, tuple[Results, ContrastResult]] = {}
+    # The fewer entities in their names, the more the results combine.
+    for results in sorted(all_results, key=lambda results: results.prefix.count("_")):
+        runs = results.summary.runs
+        node_label = entities_of(results).get("node")
+        if len(runs) == 1:  # a lone run's maps also stand as its subject's; the run's own come last
+            single_runs[runs[0].bold, node_label] = results
+        for entry in results.contrasts:
+            if entry.across_runs:
+                for run in runs:
+                    across_runs.setdefault((run.bold, node_label, entry.name), (results, entry))
+
+    contrasts = []
+    for results in single_runs.values():
+        contrasts += [(results, entry) for entry in results.contrasts]
+    distinct = {}  # each was listed for all of its runs
+    for results, entry in across_runs.values():
+        distinct[results, entry.name] = (results, entry)
+    contrasts += distinct.values()
+    return sorted(contrasts, key=lambda pair: pair[0].prefix)
+
+
+def _run_node_of(entities: Mapping[str, str], names_by_label: dict[str, str]) -> str | None:
+    """Return the name of the run node that gave some results, or None if it is another model's.
+
+    File names have the node's label only where a model has several run nodes.
+    """
+    if len(names_by_label) != 1:
+        return names_by_label.get(entities.get("node", ""))
+    if "node" in entities:
+        return None
+    (name,) = names_by_label.values()
+    return name
+
+
+def run_inputs(
+    model: StatsModel, all_results: Iterable[Results]
+) -> tuple[dict[str, list[NodeInput]], dict[NodeInput, InputMaps]]:
+    """Return each run node's t contrasts, by the node's name, and their maps."""
+    names_by_label = {label_of(node.name): node.name for node in model.run_nodes}
+    inputs: dict[str, list[NodeInput]] = {name: [] for name in names_by_label.values()}
+    maps = {}
+    for results, entry in _run_level_contrasts(all_results):
         entities = entities_of(results)
-        node = names.get(entities.get("node", ""))
-        if len(names) == 1:
-            node = None if "node" in entities else min(inputs)
-        if entry.kind == "t" and node:
-            inputs[node].append(each := NodeInput(entry.name, entities))
-            files = (results.file(map_stem(stat, entry.label)) for stat in ("effect", "variance"))
-            traced = None if entry.across_runs else RunCombination.of_run(results, entry.name)
-            maps[each] = InputMaps(next(files), next(files), entry.dof, (results,), traced)
+        node_name = _run_node_of(entities, names_by_label)
+        if entry.kind != "t" or not node_name:
+            continue
+        node_input = NodeInput(entry.name, entities)
+        inputs[node_name].append(node_input)
+        traced = None
+        if not entry.across_runs:
+            traced = RunCombination.of_run(results, entry.name)
+        maps[node_input] = InputMaps(
+            effect=results.file(map_stem("effect", entry.label)),
+            variance=results.file(map_stem("variance", entry.label)),
+            dof=entry.dof,
+            runs=(results,),
+            traced=traced,
+        )
     return inputs, maps
 
 
-def _has_data(inputs: Sequence[InputMaps], like: InputMaps, space: Space) -> Array:
-    """Where all `inputs` have a variance. They must lie in the `space` of the map `like`."""
-    inside = np.ones(space.size, bool)
-    for each in inputs:
-        variance, its_space = read_map(each.variance)
-        require_same_space(space, like.variance, its_space, each.variance)
-        inside &= variance > 0
-    return inside
+def _has_data(inputs: Sequence[InputMaps], reference: InputMaps, space: Space) -> Array:
+    """Mark where all `inputs` have a variance. They must lie in the `space` of the `reference`."""
+    has_data = np.ones(space.size, bool)
+    for input_maps in inputs:
+        variance, input_space = read_map(input_maps.variance)
+        require_same_space(space, reference.variance, input_space, input_maps.variance)
+        has_data &= variance > 0
+    return has_data
 
 
 def _coverage(
-    fittings: Sequence[NodeGroup], maps: dict[NodeInput, InputMaps]
+    groups: Sequence[NodeGroup], maps: dict[NodeInput, InputMaps]
 ) -> tuple[MaskedSpace, Array]:
-    """The locations to test, and how many subjects have each of the whole space.
+    """Return the locations to test, and how many subjects have each of the whole space.
 
-    A test across subjects needs most of them. Any other needs all of its inputs.
+    A test across subjects needs most of them. Any other needs all of its inputs. Of several
+    `groups`, the count is the least.
     """
-    first = maps[fittings[0].rows[0][0]]
-    space = read_map(first.variance)[1]
-    is_tested, fewest = np.ones(space.size, bool), np.full(space.size, np.iinfo(np.int32).max)
-    for fitting in fittings:
+    reference = maps[groups[0].inputs[0]]
+    space = read_map(reference.variance)[1]
+    is_tested = np.ones(space.size, bool)
+    fewest = np.full(space.size, np.iinfo(np.int32).max)
+    for group in groups:
+        units = group.units
         counts = np.zeros(space.size, np.int32)
-        for unit in fitting.units:
-            inputs = [maps[each] for row in unit for each in fitting.rows[row]]
-            counts += _has_data(inputs, first, space)
-        total = len(fitting.units)
-        is_enough = had_by_most(counts[None], np.array([total]))
-        is_tested &= is_enough if fitting.can_spare_subjects else counts == total
+        for rows in units:
+            inputs = [maps[node_input] for row in rows for node_input in group.rows[row]]
+            counts += _has_data(inputs, reference, space)
+        if group.can_spare_subjects:
+            is_tested &= had_by_most(counts[None], np.array([len(units)]))
+        else:
+            is_tested &= counts == len(units)
         fewest = np.minimum(fewest, counts)
     if not is_tested.any():
         raise InputError("The inputs of a model's node share no voxel. Give data in one space.")
-    meshes = first.runs[0].options[DataOptions].surface
+    meshes = reference.runs[0].options[DataOptions].surface
     return MaskedSpace(space, np.flatnonzero(is_tested), meshes), fewest
 
 
-def _traced(
-    fitting: NodeGroup, maps: dict[NodeInput, InputMaps], weights: Array
+def _trace_contrast(
+    group: NodeGroup, maps: dict[NodeInput, InputMaps], weights: Array
 ) -> tuple[RunCombination | None, bool]:
-    """A fixed-effects contrast in terms of the runs, and whether one run is in several rows."""
-    inputs = [traced for row in fitting.rows for each in row if (traced := maps[each].traced)]
-    if not fitting.weighs_by_variance or len(inputs) != len(fitting.rows):
+    """Return a fixed-effects contrast in terms of the runs, and whether one is in several rows."""
+    inputs = []
+    for node_input in group.inputs:
+        traced = maps[node_input].traced
+        if traced:
+            inputs.append(traced)
+    if not group.weighs_by_variance or len(inputs) != len(group.rows):
         return None, False
     rows = weights[independent_columns(weights.T)]
-    return trace(inputs, fitting.matrix, rows), share_a_run(inputs)
+    return trace_to_runs(inputs, group.matrix, rows), share_a_run(inputs)
 
 
-def _tests(
-    fitting: NodeGroup,
+def _least_squares_test(
+    group: NodeGroup,
+    contrast: HigherContrast,
+    effects: Array,
+    kind: str,
+    correcting: CorrectionPlan | None,
+) -> GroupTest:
+    """Test a contrast against the scatter of the rows' `effects` (rows × locations).
+
+    Where each unit gives the contrast alone, their estimates get a one-sample test, as in a paired
+    t test.
+    """
+    if group.is_within_units(contrast):
+        unit_effects = np.array(
+            [contrast.weights @ pinv(group.matrix[rows]) @ effects[rows] for rows in group.units]
+        )
+        hypothesis = Hypothesis.of_the_mean(len(unit_effects))
+        return across_subjects(unit_effects, hypothesis, kind, correcting)
+    hypothesis = hypothesis_of(group.matrix, contrast.weights, group.variance_groups(contrast))
+    return across_subjects(effects[:, None], hypothesis, kind, correcting, group.owners)
+
+
+def _test_contrasts(
+    group: NodeGroup,
     maps: dict[NodeInput, InputMaps],
-    masked_space: MaskedSpace,
+    locations: Array,
     correcting: CorrectionPlan | None,
 ) -> Iterator[tuple[NodeInput, GroupTest, RunCombination | None]]:
-    def read(each: InputMaps) -> Estimate:
-        effect, variance = (
-            read_map(path)[0][masked_space.locations] for path in (each.effect, each.variance)
-        )
-        variance = np.where(variance > 0, variance, np.nan)
-        effect = np.where(variance > 0, effect, np.nan)
-        return Estimate(
-            effect[:, None].astype(float), variance[:, None, None].astype(float), each.dof
-        )
-
-    rows = [fixed_effects(read(maps[each]) for each in row) for row in fitting.rows]
-    effects, matrix = np.array([row.effect[:, 0] for row in rows]), fitting.matrix
-    for output, contrast in fitting.contrasts.items():
-        weights, kind = contrast.weights, "F" if contrast.test == "F" else "t"
-        traced, is_late = _traced(fitting, maps, weights)
-        if traced and is_late:
-            test = GroupTest.of(traced.at(masked_space.locations), kind)
-        elif fitting.weighs_by_variance:
-            test = by_precision(rows, matrix, weights, kind)
-        elif fitting.is_within_units(contrast):
-            of_units = np.array(
-                [weights @ pinv(matrix[unit]) @ effects[unit] for unit in fitting.units]
-            )
-            test = across_subjects(
-                of_units, Hypothesis.of_the_mean(len(of_units)), kind, correcting
-            )
+    """Yield each of a group's outputs, its test, and what it is in terms of the runs if known."""
+    row_estimates = []
+    for row in group.rows:
+        estimates = (maps[node_input].read(locations) for node_input in row)
+        row_estimates.append(fixed_effects(estimates))
+    effects = np.array([estimate.effect[:, 0] for estimate in row_estimates])
+    for output, contrast in group.contrasts.items():
+        kind = "F" if contrast.test == "F" else "t"
+        traced, rows_share_a_run = _trace_contrast(group, maps, contrast.weights)
+        if traced and rows_share_a_run:  # their errors are correlated
+            test = GroupTest.of(traced.estimate(locations), kind)
+        elif group.weighs_by_variance:
+            test = by_precision(row_estimates, group.matrix, contrast.weights, kind)
         else:
-            hypothesis = hypothesis_of(matrix, weights, fitting.variance_groups(contrast))
-            test = across_subjects(effects[:, None], hypothesis, kind, correcting, fitting.owners)
+            test = _least_squares_test(group, contrast, effects, kind, correcting)
         yield output, test, traced
 
 
-def _prefix(fitting: NodeGroup, model: StatsModel) -> str:
-    """The first plain mean across subjects has the names that it would have with no model."""
-    means = [n for n in model.higher if n.is_a_mean and not model.is_within_subjects(n)]
-    entities = dict(fitting.entities)
-    if [fitting.node] != means[:1]:
-        entities["node"] = entities.get("node", "") + label_of(fitting.node.name)
-    return "".join(
-        f"{label_of(key)}-{value if value.isalnum() else label_of(value)}_"
-        for key, value in entities.items()
-    )
+def _file_prefix(group: NodeGroup, model: StatsModel) -> str:
+    """Return the entities that start the names of a group's files.
+
+    The first plain mean across subjects has the names that it would have with no model.
+    """
+    means = [node for node in model.higher if node.is_a_mean and not model.is_within_subjects(node)]
+    is_first_mean = group.node in means[:1]
+    entities = dict(group.entities)
+    if not is_first_mean:
+        entities["node"] = entities.get("node", "") + label_of(group.node.name)
+    prefix = ""
+    for key, value in entities.items():
+        label = value if value.isalnum() else label_of(value)
+        prefix += f"{label_of(key)}-{label}_"
+    return prefix
 
 
-def _described(fitting: NodeGroup) -> str:
-    how, contrasts = "by least squares", fitting.contrasts.values()
-    groups = [fitting.variance_groups(contrast) for contrast in contrasts]
-    if fitting.weighs_by_variance:
-        how = "by precision-weighted fixed effects"
-    elif sizes := next((np.bincount(each).tolist() for each in groups if each is not None), None):
-        how += (
-            f", with a variance for each of its groups, of {listing(sizes)} subjects (Welch's "
-            "test; Johansen 1980)"
-        )
-    columns = ", ".join("an intercept" if x == 1 else x for x in fitting.node.model.X)
-    return (
-        f"The Stats Model's node {fitting.node.name!r}, with {columns}, was fitted {how}. Its t "
-        "tests were two-sided."
-    )
-
-
-def _compares_groups(fitting: NodeGroup, output: NodeInput) -> bool:
-    """Whether a contrast is blind to what all subjects share, in a design that has groups."""
-    weights, matrix = fitting.contrasts[output].weights, fitting.matrix
-    is_blind = np.abs(weights @ pinv(matrix) @ np.ones(len(matrix))).max() < 1e-6
-    tested = matrix[:, weights.any(axis=0)]
-    is_between = "sub" not in fitting.entities and len(fitting.units) == len(matrix)
-    return is_between and is_blind and np.isin(tested, (-1, 0, 1)).all().item()
-
-
-def _fit_together(
-    fittings: Sequence[NodeGroup],
-    maps: dict[NodeInput, InputMaps],
-    folder: Path,
-    correction: CorrectionOptions | None,
-    threads: int,
-) -> Writer:
-    """Groups whose maps share a prefix. With no `correction`, they only serve later nodes."""
-    inputs = [maps[each] for fitting in fittings for row in fitting.rows for each in row]
-    runs = list(dict.fromkeys(run for each in inputs for run in each.runs))
-    if len({run.path.parent for run in runs}) > 1:
-        require_comparable(runs[0])
-    (masked_space, counts), first = _coverage(fittings, maps), fittings[0]
-    is_permuted = correction and "sub" not in first.entities and not first.weighs_by_variance
-    correcting = (
-        CorrectionPlan.of(correction, masked_space, threads) if correction and is_permuted else None
-    )
-    rate = correction.fdr if correction else 0
-    settings = GroupSettings(rate, runs[0].summary.settings, _described(first))
-    differing = []
-    paths = [str(run.path) for run in runs]
-    writer, entries = Writer(folder, {"settings": settings, "inputs": paths}), []
-    labels = distinct_labels([out.contrast for each in fittings for out in each.contrasts])
-    for fitting in fittings:
-        own = tuple(
-            dict.fromkeys(run for row in fitting.rows for each in row for run in maps[each].runs)
-        )
-        for output, test, traced in _tests(fitting, maps, masked_space, correcting):
-            stems = [map_stem(stat, labels[output.contrast]) for stat in ("effect", "variance")]
-            if correction and fitting.contrasts[output].test != "pass":
-                names = (output.contrast, labels[output.contrast])
-                subjects = len({r.path.parent for r in own})
-                entries.append(write_test(writer, masked_space, names, test, subjects, correction))
-                passed = (
-                    entries[-1].survivors if test.corrected_p is None else entries[-1].family_wise
-                )
-                differing += [output.contrast] * bool(passed and _compares_groups(fitting, output))
-            elif test.kind == "t":
-                for stem, stat in zip(stems, ("effect", "variance"), strict=True):
-                    writer.map(
-                        stem,
-                        masked_space,
-                        test.maps[stat],
-                        statistic=stat,
-                        contrast=output.contrast,
-                    )
-            effect, variance = (folder / (stem + masked_space.space.extension) for stem in stems)
-            maps[output] = InputMaps(effect, variance, test.dof, own, traced)
-    if correction:
-        writer.map("mask", masked_space, 1.0, description="the locations that were tested")
-        notes = [note for each in fittings for note in each.notes]
-        labels_of_subjects = list(dict.fromkeys(run.path.parent.name for run in runs))
-        if "sub" not in first.entities:
-            everywhere = replace(masked_space, locations=np.arange(masked_space.space.size))
-            writer.map("coverage", everywhere, counts, description="subjects with data")
-            writer.map(
-                "background",
-                masked_space,
-                mean_image(runs, masked_space),
-                description="the mean BOLD",
+def _how_fitted(group: NodeGroup) -> str:
+    """Say by which method a group is fitted, as the end of a sentence."""
+    if group.weighs_by_variance:
+        return "by precision-weighted fixed effects"
+    for contrast in group.contrasts.values():
+        variance_groups = group.variance_groups(contrast)
+        if variance_groups is not None:
+            sizes = np.bincount(variance_groups).tolist()
+            return (
+                f"by least squares, with a variance for each of its groups, of {listing(sizes)} "
+                "subjects (Welch's test; Johansen 1980)"
             )
-            notes += [*disagreements(runs), *timing_notes(settings.first_level, differing)]
+    return "by least squares"
+
+
+def _model_sentences(group: NodeGroup) -> str:
+    """Describe a group's node for the methods."""
+    columns = ["an intercept" if column == 1 else column for column in group.node.model.X]
+    return (
+        f"The Stats Model's node {group.node.name!r}, with {', '.join(columns)}, was fitted "
+        f"{_how_fitted(group)}. Its t tests were two-sided."
+    )
+
+
+def _compares_groups(group: NodeGroup, contrast: HigherContrast) -> bool:
+    """Say whether a contrast is blind to what all subjects share, in a design that has groups."""
+    if not group.is_across_subjects or not group.has_one_row_a_unit:
+        return False
+    everyone = np.ones(len(group.matrix))
+    is_blind = response_to_offset(group.matrix, contrast.weights, everyone) < ROUNDING
+    tested_columns = group.matrix[:, contrast.weights.any(axis=0)]
+    are_indicators = np.isin(tested_columns, (-1, 0, 1)).all()
+    return bool(is_blind and are_indicators)
+
+
+def _runs_behind(groups: Sequence[NodeGroup], maps: dict[NodeInput, InputMaps]) -> list[Results]:
+    """Return the run-level results that the groups' inputs come from, each once."""
+    runs: list[Results] = []
+    for group in groups:
+        for node_input in group.inputs:
+            runs += maps[node_input].runs
+    return list(dict.fromkeys(runs))
+
+
+def _count_subjects(runs: Iterable[Results]) -> int:
+    """Count the subjects that some runs are from. Each has a folder."""
+    return len({run.path.parent for run in runs})
+
+
+class _JointFit:
+    """The fit of some groups whose maps share a prefix, and so a mask and a folder.
+
+    With no `correction`, they only serve later nodes. Their outputs are added to the `maps`.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[NodeGroup],
+        maps: dict[NodeInput, InputMaps],
+        folder: Path,
+        correction: CorrectionOptions | None,
+        threads: int,
+    ) -> None:
+        self._groups = groups
+        self._maps = maps
+        self._correction = correction
+        self._runs = _runs_behind(groups, maps)
+        if _count_subjects(self._runs) > 1:
+            require_comparable(self._runs[0])
+        self._masked_space, self._counts = _coverage(groups, maps)
+
+        first = groups[0]
+        self._correcting = None
+        if correction and first.is_across_subjects and not first.weighs_by_variance:
+            self._correcting = CorrectionPlan.of(correction, self._masked_space, threads)
+        rate = correction.fdr if correction else 0
+        first_level = self._runs[0].summary.settings
+        self._settings = GroupSettings(rate, first_level, _model_sentences(first))
+        self._paths = [str(run.path) for run in self._runs]
+        self.writer = Writer(folder, {"settings": self._settings, "inputs": self._paths})
+        self._entries: list[GroupContrast] = []
+        self._differing: list[str] = []  # the contrasts in which groups of subjects differ
+
+    def run(self) -> None:
+        """Test and write every contrast, and with a correction the summary too."""
+        names = [output.contrast for group in self._groups for output in group.contrasts]
+        labels = distinct_labels(names)
+        for group in self._groups:
+            self._fit_group(group, labels)
+        if self._correction:
+            self._write_summary(self._correction)
+
+    def _fit_group(self, group: NodeGroup, labels: Mapping[str, str]) -> None:
+        """Test and write one group's contrasts, and record their maps for later nodes."""
+        runs = _runs_behind([group], self._maps)
+        locations = self._masked_space.locations
+        for output, test, traced in _test_contrasts(group, self._maps, locations, self._correcting):
+            name = output.contrast
+            label = labels[name]
+            contrast = group.contrasts[output]
+            if self._correction and contrast.test != "pass":
+                n_subjects = _count_subjects(runs)
+                entry = write_test(
+                    self.writer, self._masked_space, name, label, test, n_subjects, self._correction
+                )
+                self._entries.append(entry)
+                n_passed = entry.survivors if test.corrected_p is None else entry.family_wise
+                if n_passed and _compares_groups(group, contrast):
+                    self._differing.append(name)
+            elif test.kind == "t":
+                self._write_estimate(name, label, test)
+            self._maps[output] = InputMaps(
+                effect=self._map_file("effect", label),
+                variance=self._map_file("variance", label),
+                dof=test.dof,
+                runs=tuple(runs),
+                traced=traced,
+            )
+
+    def _map_file(self, statistic: str, label: str) -> Path:
+        """Return the path of one of a contrast's maps."""
+        extension = self._masked_space.space.extension
+        return self.writer.folder / (map_stem(statistic, label) + extension)
+
+    def _write_estimate(self, name: str, label: str, test: GroupTest) -> None:
+        """Write a contrast's effect and variance, which are all that later nodes need."""
+        for statistic in ("effect", "variance"):
+            stem = map_stem(statistic, label)
+            values = test.maps[statistic]
+            self.writer.map(stem, self._masked_space, values, statistic=statistic, contrast=name)
+
+    def _warnings(self, correction: CorrectionOptions) -> list[str]:
+        """Return the groups' warnings, and those about a test across subjects, each once."""
+        first = self._groups[0]
+        notes = [note for group in self._groups for note in group.notes]
+        if first.is_across_subjects:
+            notes += disagreements(self._runs)
+            notes += timing_notes(self._settings.first_level, self._differing)
             if first.weighs_by_variance and correction.correction != "fdr":
                 notes.append("Fixed effects are not permuted, so this node has only its FDR.")
-        flips = correcting.flips(len(first.units)) if correcting else None
-        thresholding = correction if flips else CorrectionOptions(fdr=rate)
-        tests = [_described(first), correction_sentence(thresholding, flips)]
-        is_whole = bool(np.ptp(counts[masked_space.locations]) == 0)
-        cohort = Cohort(labels_of_subjects, (), {}, ())
+        return list(dict.fromkeys(notes))
+
+    def _methods(self, correction: CorrectionOptions) -> list[str]:
+        """Return the paragraph of methods, and its references."""
+        first = self._groups[0]
+        flips = None
+        if self._correcting:
+            flips = self._correcting.flips(len(first.units))
+        if not flips:  # whatever was asked for, there is only the false discovery rate
+            correction = CorrectionOptions(fdr=correction.fdr)
+        sentences = [_model_sentences(first), correction_sentence(correction, flips)]
+        tested_counts = self._counts[self._masked_space.locations]
+        is_whole = bool(np.ptp(tested_counts) == 0)
+        subjects = list(dict.fromkeys(run.path.parent.name for run in self._runs))
+        cohort = Cohort(subjects=subjects, groups=(), covariates={}, notes=())
+        return methods_of(self._runs, cohort, sentences, is_whole=is_whole)
+
+    def _write_summary(self, correction: CorrectionOptions) -> None:
+        """Write the mask, across subjects the coverage and a background, and summary.json."""
+        masked_space = self._masked_space
+        self.writer.map("mask", masked_space, 1.0, description="the locations that were tested")
+        if self._groups[0].is_across_subjects:
+            write_counts(self.writer, masked_space, self._counts)
+            write_mean_image(self.writer, masked_space, self._runs)
         summary = GroupSummary(
-            contrasts=entries,
-            subjects=len({run.path.parent for run in runs}),
+            contrasts=self._entries,
+            subjects=_count_subjects(self._runs),
             voxels=len(masked_space.locations),
             extension=masked_space.space.extension,
-            warnings=list(dict.fromkeys(notes)),
-            settings=settings,
-            inputs=paths,
-            methods=methods_of(runs, cohort, tests, is_whole=is_whole),
+            warnings=self._warnings(correction),
+            settings=self._settings,
+            inputs=self._paths,
+            methods=self._methods(correction),
         )
-        writer.summary(summary)
-    return writer
+        self.writer.summary(summary)
+
+
+def _needed_groups(
+    graph: ModelGraph, is_wanted: Callable[[NodeGroup], bool]
+) -> list[tuple[str, list[NodeGroup]]]:
+    """Return the wanted groups and those that they draw on, in an order that can be fitted.
+
+    The groups of one node whose files have one prefix come together, after that prefix.
+    """
+    node_names = [node.name for node in (*graph.model.run_nodes, *graph.model.higher)]
+    needed_inputs: set[NodeInput] = set()
+    batches: dict[tuple[int, str], list[NodeGroup]] = defaultdict(list)
+    for group in reversed(graph.fittings):
+        if is_wanted(group) or needed_inputs.intersection(group.contrasts):
+            needed_inputs.update(group.inputs)
+            node_number = node_names.index(group.node.name)
+            prefix = _file_prefix(group, graph.model)
+            batches[node_number, prefix].insert(0, group)
+    return [(prefix, batches[node_number, prefix]) for node_number, prefix in sorted(batches)]
 
 
 def fit_nodes(
     graph: ModelGraph,
     maps: dict[NodeInput, InputMaps],
-    wanted: Callable[[NodeGroup], bool],
+    is_wanted: Callable[[NodeGroup], bool],
     correction: CorrectionOptions,
     folder: Path,
     threads: int = 1,
 ) -> Iterator[tuple[str, Writer]]:
-    """The `wanted` results, each with the prefix of its names."""
-    needed, groups = set[NodeInput](), defaultdict[tuple[str, str], list[NodeGroup]](list)
-    for fitting in reversed(graph.fittings):
-        if wanted(fitting) or needed.intersection(fitting.contrasts):
-            needed.update(each for row in fitting.rows for each in row)
-            groups[fitting.node.name, _prefix(fitting, graph.model)].insert(0, fitting)
-    order = [node.name for node in (*graph.model.run_nodes, *graph.model.higher)]
-    for number, key in enumerate(sorted(groups, key=lambda key: (order.index(key[0]), key[1]))):
-        is_wanted = wanted(groups[key][0])
-        corrected = correction if is_wanted else None
-        writer = _fit_together(groups[key], maps, folder / str(number), corrected, threads)
-        if is_wanted:
-            yield key[1], writer
+    """Fit the wanted groups, and yield their results, each with the prefix of its names."""
+    for number, (prefix, groups) in enumerate(_needed_groups(graph, is_wanted)):
+        is_published = is_wanted(groups[0])
+        batch_correction = correction if is_published else None
+        fit = _JointFit(groups, maps, folder / str(number), batch_correction, threads)
+        fit.run()
+        if is_published:
+            yield prefix, fit.writer

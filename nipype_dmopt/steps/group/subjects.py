@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,103 +18,162 @@ from ...options.base import flag_of
 from ..runs.copies import copy_notes
 from .design_checks import require_standard_space
 
-_MOST_VALUES = 4  # odd ones that a warning names
-_OTHER_KINDS = ("dmopt-group", "dmopt-trials")
-_USUAL_PEAK, _USUAL_WIDTH = 5.0, 5.2  # seconds, of the canonical HRF
-_PEAKS_MATTER, _WIDTHS_MATTER = 1.5, 1.5  # seconds and a ratio
+_OTHER_FORMATS = ("dmopt-group", "dmopt-trials")  # of summaries that are not a fit's
+# To keep a warning short, it names so many odd values, and so many subjects for each.
+_MOST_VALUES = 4
+_MOST_SUBJECTS = 3
+
+_CANONICAL_PEAK = 5.0  # seconds
+_CANONICAL_WIDTH = 5.2  # seconds
+# Subjects' shapes differ enough to warn of if the range between these percentiles, which spares a
+# few odd ones, reaches either limit. All are round choices.
+_RANGE_PERCENTILES = (5, 95)
+_PEAKS_MATTER = 1.5  # seconds
+_WIDTHS_MATTER = 1.5  # a ratio
 
 
 def fitted_results(out: Path, labels: Collection[str]) -> Iterator[Results]:
-    """Of runs and of their combinations."""
+    """Yield the results of runs and of their combinations, for some subjects or by default all."""
     for path in sorted(out.glob(f"sub-*/sub-*_{SUMMARY}")):
-        wanted = not labels or path.parent.name.removeprefix("sub-") in labels
-        if wanted and read_json(path, "bytes in a table").get("format") not in _OTHER_KINDS:
+        label = path.parent.name.removeprefix("sub-")
+        if labels and label not in labels:
+            continue
+        summary = read_json(path, "bytes in a table")
+        if summary.get("format") not in _OTHER_FORMATS:
             yield Results(path)
 
 
-def by_kind(every: Iterable[Results]) -> dict[str, list[Results]]:
-    """Subjects' combined results, grouped by their entities other than `sub`."""
+def by_kind(all_results: Iterable[Results]) -> dict[str, list[Results]]:
+    """Return subjects' combined results, grouped by their entities other than `sub`."""
     groups = defaultdict(list)
-    for results in every:
+    for results in all_results:
         if results.summary.required_effects is not None:  # a single run's summary has none
-            groups[re.sub("^sub-[^_]+_", "", results.prefix)].append(results)
+            other_entities = re.sub("^sub-[^_]+_", "", results.prefix)
+            groups[other_entities].append(results)
     return groups
 
 
 def entities_of(results: Results) -> dict[str, str]:
+    """Return the BIDS entities in the names of some results, as they are written there."""
     return BidsFile.of(Path(f"{results.prefix}bold")).written
 
 
+def contrast_kinds(fits: Iterable[Results]) -> dict[str, str]:
+    """Return the kind, t or F, of each contrast that any of the fits has, by its name."""
+    return {entry.name: entry.kind for fit in fits for entry in fit.contrasts}
+
+
+def has_contrast(fit: Results, name: str) -> bool:
+    """Say whether a fit has a contrast of this name."""
+    return any(entry.name == name for entry in fit.contrasts)
+
+
 def require_comparable(results: Results) -> None:
-    """Regions correspond between subjects in any space."""
+    """Refuse voxels or vertices in a subject's own space. Regions correspond in any space."""
     if not isinstance(results.masked_space.space, NamedRegions):
         require_standard_space(entities_of(results))
 
 
-def _unlike_shapes(subjects: Sequence[Results]) -> list[str]:
-    """Subjects' own shapes are each shrunk by their own noise, which can pass for an effect."""
-    runs = [subject.summary.settings.runs for subject in subjects]
-    is_supplied = (subject.options[AdaptiveOptions].shape for subject in subjects)
-    if all(is_supplied) and all(facts[0].method == "local" for facts in runs):
+def _unlike_shape_warnings(subjects: Sequence[Results]) -> list[str]:
+    """Warn where the subjects were fitted under shapes that differ.
+
+    Subjects' own shapes are each shrunk by their own noise, which can pass for an effect.
+    """
+    runs_by_subject = [subject.summary.settings.runs for subject in subjects]
+    all_supplied = all(subject.options[AdaptiveOptions].shape for subject in subjects)
+    if all_supplied and all(runs[0].method == "local" for runs in runs_by_subject):
         return []  # they differ by the subjects' delays, as they should
-    used = [any(run.learned_shape_used for run in own) for own in runs]
-    peaks = [np.mean([run.shape_peak or _USUAL_PEAK for run in own]) for own in runs]
-    widths = [np.mean([run.shape_width or _USUAL_WIDTH for run in own]) for own in runs]
-    (early, late), (narrow, wide) = (np.percentile(each, [5, 95]) for each in (peaks, widths))
-    unknown = any(run.learned_shape_used and not run.shape_peak for own in runs for run in own)
-    if (
-        late - early < _PEAKS_MATTER
-        and wide < _WIDTHS_MATTER * narrow
-        and (all(used) or not unknown)
-    ):
+
+    uses_learned = []
+    peaks = []
+    widths = []
+    has_unknown_shape = False
+    for runs in runs_by_subject:
+        uses_learned.append(any(run.learned_shape_used for run in runs))
+        peaks.append(np.mean([run.shape_peak or _CANONICAL_PEAK for run in runs]))
+        widths.append(np.mean([run.shape_width or _CANONICAL_WIDTH for run in runs]))
+        if any(run.learned_shape_used and not run.shape_peak for run in runs):
+            has_unknown_shape = True
+    early, late = np.percentile(peaks, _RANGE_PERCENTILES)
+    narrow, wide = np.percentile(widths, _RANGE_PERCENTILES)
+    are_alike = late - early < _PEAKS_MATTER and wide < _WIDTHS_MATTER * narrow
+    may_differ_unseen = has_unknown_shape and not all(uses_learned)
+    if are_alike and not may_differ_unseen:
         return []
     return [
-        f"The subjects were fitted under response shapes that differ: {sum(used)} of {len(used)} "
+        "The subjects were fitted under response shapes that differ: "
+        f"{sum(uses_learned)} of {len(uses_learned)} "
         f"use a learned one, and the peaks run from {min(peaks):.1f} to {max(peaks):.1f} s. "
         "A noisier subject stays nearer the canonical HRF, which can pass for a smaller effect. "
         "Learning from the other subjects avoids that: see --learn-from study."
     ]
 
 
-def _who_has_what(subjects: Sequence[Results], value: Callable[[Results], object]) -> str | None:
-    """In words, unless all have the same value. None is no value."""
-    owners: dict[str, dict[str, None]] = defaultdict(dict)
-    for subject in subjects:
-        if (own := value(subject)) is not None:
-            owners[str(own)][subject.path.parent.name] = None
+def _who_has_what(values: Mapping[Results, object]) -> str | None:
+    """Say which subjects have which of the `values`, or return None if all have the same."""
+    owners: dict[str, dict[str, None]] = defaultdict(dict)  # the inner ones are ordered sets
+    for subject, value in values.items():
+        owners[str(value)][subject.path.parent.name] = None
     if len(owners) < 2:
         return None
-    *others, usual = sorted(owners, key=lambda each: len(owners[each]))
-    odd = "; ".join(f"{each} for {listing(owners[each], 3)}" for each in others[-_MOST_VALUES:])
-    return f"{odd}; {usual} for {counted(len(owners[usual]), 'other')}"
+    *odd_values, usual_value = sorted(owners, key=lambda text: len(owners[text]))
+    phrases = []
+    for odd_value in odd_values[-_MOST_VALUES:]:
+        phrases.append(f"{odd_value} for {listing(owners[odd_value], _MOST_SUBJECTS)}")
+    n_others = len(owners[usual_value])
+    phrases.append(f"{usual_value} for {counted(n_others, 'other')}")
+    return "; ".join(phrases)
 
 
 def check_weights(subjects: Sequence[Results]) -> None:
     """Refuse t contrasts that share a name and nothing else."""
-    rows = {
-        s: {c.name: sorted(c.rows[0].items()) for c in s.contrasts if c.kind == "t"}
-        for s in subjects
-    }
-    for name in dict.fromkeys(name for own in rows.values() for name in own):
-        weights = {s: dict(own[name]) for s, own in rows.items() if name in own}
-        if found := _who_has_what(subjects, weights.get):
+    weights_by_name: dict[str, dict[Results, object]] = defaultdict(dict)
+    for subject in subjects:
+        for contrast in subject.contrasts:
+            if contrast.kind == "t":
+                sorted_weights = dict(sorted(contrast.rows[0].items()))
+                weights_by_name[contrast.name][subject] = sorted_weights
+    for name, weights in weights_by_name.items():
+        difference = _who_has_what(weights)
+        if difference:
             raise InputError(
-                f"Contrast {name!r} has different weights in different subjects: {found}. "
+                f"Contrast {name!r} has different weights in different subjects: {difference}. "
                 "Fit them alike."
             )
 
 
-def disagreements(subjects: Sequence[Results]) -> list[str]:
-    """Warnings about how the subjects were fitted; refuses effects in different units."""
-    if found := _who_has_what(subjects, lambda each: "percent" if each.in_percent else "none"):
+def _require_one_scaling(subjects: Sequence[Results]) -> None:
+    """Refuse effects in different units."""
+    scalings = {}
+    for subject in subjects:
+        scalings[subject] = "percent" if subject.in_percent else "none"
+    difference = _who_has_what(scalings)
+    if difference:
         raise InputError(
-            f"The subjects were fitted with different --scaling: {found}. Fit them alike."
+            f"The subjects were fitted with different --scaling: {difference}. Fit them alike."
         )
-    tables = {subject: subject.summary.settings.shared() for subject in subjects}
-    notes = copy_notes(files for subject in subjects for files in subject.summary.runs)
-    for name in dict.fromkeys(name for table in tables.values() for name in table):
-        values = {subject: str(table[name]) for subject, table in tables.items() if name in table}
-        if who := _who_has_what(subjects, values.get):
-            notes.append(f"The subjects were fitted with different {flag_of(name)}: {who}.")
-    optimistic = {each.summary.warning for each in subjects if each.summary.warning}
-    return [*notes, *_unlike_shapes(subjects), *optimistic]
+
+
+def _unlike_option_warnings(subjects: Sequence[Results]) -> list[str]:
+    """Warn of each option that all subjects should share, and do not."""
+    values_by_option: dict[str, dict[Results, object]] = defaultdict(dict)
+    for subject in subjects:
+        for name, value in subject.summary.settings.shared().items():
+            values_by_option[name][subject] = value
+    notes = []
+    for name, values in values_by_option.items():
+        difference = _who_has_what(values)
+        if difference:
+            notes.append(f"The subjects were fitted with different {flag_of(name)}: {difference}.")
+    return notes
+
+
+def disagreements(subjects: Sequence[Results]) -> list[str]:
+    """Return warnings about how the subjects were fitted, and refuse effects in different units."""
+    _require_one_scaling(subjects)
+    notes = copy_notes(run for subject in subjects for run in subject.summary.runs)
+    notes += _unlike_option_warnings(subjects)
+    notes += _unlike_shape_warnings(subjects)
+    # A fit's own `warning` says that its p values are too small.
+    notes += {subject.summary.warning for subject in subjects if subject.summary.warning}
+    return notes

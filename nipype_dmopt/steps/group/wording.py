@@ -12,57 +12,74 @@ _ON_THE_REST = "A location that some subjects lacked was tested on the others, i
 
 
 def unit_of(settings: Settings) -> str:
-    """An effect is the plateau of a long block, which is some five times one brief trial's peak."""
+    """Return the unit of the effects that were fitted with these settings.
+
+    An effect is the plateau of a long block, which is some five times one brief trial's peak.
+    """
     if settings.options[DataOptions].scaling != "percent":
         return "data units"
-    return "% per unit of regressor" if settings.runs[0].method == "given" else "% if sustained"
+    if settings.runs[0].method == "given":
+        return "% per unit of regressor"
+    return "% if sustained"
 
 
 def methods_of(
-    inputs: Sequence[Results], cohort: Cohort, tests: Sequence[str], *, is_whole: bool
+    inputs: Sequence[Results], cohort: Cohort, test_sentences: Sequence[str], *, is_whole: bool
 ) -> list[str]:
-    """A paragraph on every level, and its references. `tests` are the last level's sentences."""
+    """Return a paragraph of methods on every level, and then its references.
+
+    `test_sentences` are the last level's. `is_whole` says that all subjects have every location.
+    """
     settings = Settings.of_all([results.summary.settings for results in inputs])
-    runs = [len(results.summary.runs) for results in inputs]
-    voxels = min(results.summary.voxels for results in inputs)
-    return with_references([
+    run_counts = [len(results.summary.runs) for results in inputs]
+    fewest_voxels = min(results.summary.voxels for results in inputs)
+    sentences = [
         *cohort_sentences(cohort),
         "Each run was fitted by a general linear model.",
-        *first_level_sentences(settings, runs, voxels),
-        *tests,
-        _ON_THE_REST * (not is_whole),
-    ])  # fmt: skip
+        *first_level_sentences(settings, run_counts, fewest_voxels),
+        *test_sentences,
+    ]
+    if not is_whole:
+        sentences.append(_ON_THE_REST)
+    return with_references(sentences)
 
 
 def design_sentences(cohort: Cohort, *, pools_variances: bool) -> list[str]:
+    """Return the sentences of the methods that describe the design across subjects."""
     if not (cohort.groups or cohort.within or cohort.covariates):
         return ["The subjects' effects were tested against zero by two-sided one-sample t tests."]
-    columns = "a mean for each group" if cohort.groups else "a mean"
-    columns += " and a slope for each covariate" * bool(cohort.covariates)
+    columns = "a mean"
+    if cohort.groups:
+        columns += " for each group"
+    if cohort.covariates:
+        columns += " and a slope for each covariate"
     sentences = [f"The subjects' effects were fitted by least squares, with {columns}."]
     if cohort.within:
+        within_terms = "its own effect"
+        if cohort.groups:
+            within_terms += " and its interaction with the groups"
         sentences.append(
             "That model was fitted to each subject's mean over the repeated measure, for the "
-            "effects between subjects; and to their changes from its first level, for its own "
-            f"effect{' and its interaction with the groups' * bool(cohort.groups)}."
+            "effects between subjects; and to their changes from its first level, for "
+            f"{within_terms}."
         )
     if cohort.groups and pools_variances:
         sentences.append("The groups shared one variance.")
     elif cohort.groups:
         sentences.append("Each group had its own variance (Welch's test; Johansen 1980).")
-    return [*sentences, "All tests were two-sided."]
+    sentences.append("All tests were two-sided.")
+    return sentences
 
 
 def timing_notes(settings: Settings, contrasts: Sequence[str]) -> list[str]:
-    """For `contrasts` whose amplitudes differ between groups."""
-    if (
-        not contrasts
-        or settings.runs[0].method == "local"
-        or settings.options[BasisOptions].infusion
-    ):
+    """Warn that timing may be why the amplitudes of these `contrasts` differ between groups."""
+    if not contrasts:
         return []
+    if settings.runs[0].method == "local" or settings.options[BasisOptions].infusion:
+        return []
+    names = ", ".join(repr(contrast) for contrast in contrasts)
     return [
-        f"The amplitude of {', '.join(map(repr, contrasts))} differs under a response that was the "
+        f"The amplitude of {names} differs under a response that was the "
         "same everywhere. A response that is only earlier or later looks smaller, so timing can "
         "cause this. 'dmopt compare --test', or --test at the group level of 'dmopt bids', tells "
         "the two apart; give it the same --groups."
