@@ -115,12 +115,14 @@ class AdaptiveOptions(Options):
     seed: int = option(0, "seed of those draws", int, metavar="N", may_differ=True)
 
     def resolved(self, learning: LearningOptions) -> "AdaptiveOptions":
-        """These options with a prior other than 'auto'."""
-        tunes_the_paper = bool({"shape_start", "shape_smoothing"} & set(self.changed()))
-        if self.shape_prior == "plausible" and tunes_the_paper:
+        """These options, with a `shape_prior` of 'auto' replaced by the prior that it means."""
+        changed = self.changed()
+        tunes_paper_fit = "shape_start" in changed or "shape_smoothing" in changed
+        if self.shape_prior == "plausible" and tunes_paper_fit:
             message = "--shape-start and --shape-smoothing need --shape-prior roughness."
             raise InputError(message, ExitCode.USAGE)
         if self.shape_prior != "auto":
             return self
-        as_in_the_paper = tunes_the_paper or learning.shape_form == "profile"
-        return replace(self, shape_prior="roughness" if as_in_the_paper else "plausible")
+        if tunes_paper_fit or learning.shape_form == "profile":
+            return replace(self, shape_prior="roughness")
+        return replace(self, shape_prior="plausible")

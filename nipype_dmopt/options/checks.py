@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import ExitCode, InputError, listing
 from .adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
-from .base import NoEffectRule, Options, OptionsInForce, flag_of, names_idle
+from .base import NoEffectRule, Options, OptionsInForce, flag_of, names_idle, option_names
 from .effective import ThresholdOptions
 from .first_level import (
     RUN_OPTIONS,
@@ -25,6 +25,7 @@ from .group import CorrectionOptions
 from .lowrank import LowRankOptions, SplineOptions
 from .responses import ResponseTestOptions
 
+# The groups that each kind of analysis takes, in the order of its help.
 FIRST_LEVEL_OPTIONS: tuple[type[Options], ...] = (
     MethodOptions,
     *RUN_OPTIONS,
@@ -60,115 +61,139 @@ SHAPE_OPTIONS: tuple[type[Options], ...] = (
     DenoiseOptions,
 )
 STUDY_SHAPE_OPTIONS: tuple[type[Options], ...] = (LearningMethodOptions, *SHAPE_OPTIONS)
-OF_LEARNING = (LearningOptions, AdaptiveOptions)
+LEARNING_GROUPS = (LearningOptions, AdaptiveOptions)
+
+_PERMUTATION_CORRECTIONS = ("max", "cluster", "tfce")
 
 
-def checked_options(given: Mapping[str, Any], groups: tuple[type[Options], ...]) -> OptionsInForce:
+def checked_options(values: Mapping[str, Any], groups: tuple[type[Options], ...]) -> OptionsInForce:
     """The options of `groups`; refuses a name that none of them has."""
-    known = {name for group in groups for name, _, _ in group.declared()}
-    if unknown := sorted(set(given) - known):
+    unknown_names = set(values) - set(option_names(groups))
+    if unknown_names:
         raise InputError(
-            f"There is no model option {listing(unknown)}. "
+            f"There is no model option {listing(sorted(unknown_names))}. "
             "Files and contrasts go to the workflow's inputnode.",
             ExitCode.USAGE,
         )
-    return OptionsInForce.of(given, groups)
+    return OptionsInForce.of(values, groups)
 
 
 def unused_by(
     method: str, options: OptionsInForce, *groups: type[Options]
 ) -> dict[str, tuple[str, ...]]:
     """The options that are set and that the `method` would ignore, with the methods they need."""
-    needs = {name: spec.methods for name, spec in options.changed(*groups).items()}
-    return {name: methods for name, methods in needs.items() if methods and method not in methods}
+    unused = {}
+    for name, spec in options.changed(*groups).items():
+        if spec.methods and method not in spec.methods:
+            unused[name] = spec.methods
+    return unused
 
 
-def _refuse_for_the_method(options: OptionsInForce) -> None:
-    unused = unused_by(options[MethodOptions].method, options, *FIRST_LEVEL_OPTIONS)
+def _refuse_unused_by_method(options: OptionsInForce) -> None:
+    method = options[MethodOptions].method
+    unused = unused_by(method, options, *FIRST_LEVEL_OPTIONS)
     for name, methods in unused.items():
         raise InputError(f"{flag_of(name)} needs --method {' or '.join(methods)}.", ExitCode.USAGE)
 
 
-def for_one_shape(options: OptionsInForce) -> list[str]:
+def needing_one_shape(options: OptionsInForce) -> list[str]:
     """The options that are set, and mean nothing where each location has its own response."""
-    return list(unused_by("local", options, *OF_LEARNING))
+    return list(unused_by("local", options, *LEARNING_GROUPS))
 
 
 def refuse_idle_learning(options: OptionsInForce, method: str) -> None:
     """Refuse an option of learning that the `method` would ignore."""
-    for name in for_one_shape(options) if method == "local" else ():
+    if method != "local":
+        return
+    for name in needing_one_shape(options):
         raise InputError(f"{flag_of(name)} needs --method adaptive.", ExitCode.USAGE)
 
 
 def refuse_overridden(options: OptionsInForce) -> None:
     """Refuse an option that another one overrides."""
-    family, learning = options[FamilyOptions].changed(), options.changed(*OF_LEARNING)
-    overridden = {
-        "infusion": [name for name in family if name != "snr"],
+    changed_in_family = options[FamilyOptions].changed()
+    overridden_by = {
+        "infusion": [name for name in changed_in_family if name != "snr"],
         "snr": ["keep_z"],
         "hrf_table": ["hrf_family", "hrf_spread"],
         "hrf_family": ["hrf_spread"],
-        "shape": names_idle(NoEffectRule.WITH_A_SHAPE, OF_LEARNING),
+        "shape": names_idle(NoEffectRule.WITH_A_SHAPE, LEARNING_GROUPS),
     }
-    changed = [*family, *options[BasisOptions].changed(), *learning]
-    for winner in (name for name in changed if name in overridden):
-        for loser in (name for name in changed if name in overridden[winner]):
-            message = f"{flag_of(loser)} has no effect with {flag_of(winner)}. Leave one out."
-            raise InputError(message, ExitCode.USAGE)
+    changed = options.changed(FamilyOptions, BasisOptions, *LEARNING_GROUPS)
+    for winner in changed:
+        for loser in changed:
+            if loser in overridden_by.get(winner, ()):
+                message = f"{flag_of(loser)} has no effect with {flag_of(winner)}. Leave one out."
+                raise InputError(message, ExitCode.USAGE)
 
 
-def first_level_options(given: Mapping[str, Any]) -> OptionsInForce:
-    """All options of a first-level analysis; refuses one that would be ignored."""
-    options = checked_options(given, FIRST_LEVEL_OPTIONS)
-    _refuse_for_the_method(options)
-    refuse_overridden(options)
-    basis, method = options[BasisOptions], options[MethodOptions].method
-    if "fir_length" in basis.changed() and basis.hrf != "fir":
+def _refuse_idle_basis(basis: BasisOptions, method: str) -> None:
+    """Refuse an option of the FIR basis or of an infusion that lacks its partner."""
+    changed = basis.changed()
+    if "fir_length" in changed and basis.hrf != "fir":
         raise InputError("--fir-length needs --hrf fir.", ExitCode.USAGE)
-    if "drift_order" in basis.changed() and not basis.infusion:
+    if "drift_order" in changed and not basis.infusion:
         raise InputError("--drift-order needs --infusion; see --high-pass.", ExitCode.USAGE)
-    if bool(basis.infusion_delays) != bool(basis.infusion and method == "optimized"):
+    has_delays = bool(basis.infusion_delays)
+    needs_delays = bool(basis.infusion) and method == "optimized"
+    if has_delays != needs_delays:
         raise InputError(
             "--infusion-delays and --infusion go together under --method optimized; "
             "--method canonical takes --infusion alone.",
             ExitCode.USAGE,
         )
+
+
+def first_level_options(values: Mapping[str, Any]) -> OptionsInForce:
+    """All options of a first-level analysis; refuses one that would be ignored."""
+    options = checked_options(values, FIRST_LEVEL_OPTIONS)
+    _refuse_unused_by_method(options)
+    refuse_overridden(options)
+    _refuse_idle_basis(options[BasisOptions], options[MethodOptions].method)
     return options
 
 
 def check_correction_options(options: CorrectionOptions) -> None:
     """Refuse an option that the chosen correction would ignore."""
-    flips = ("max", "cluster", "tfce")
-    users = {"fdr": ("fdr",), "cluster_threshold": ("cluster",), "correction": ("fdr", *flips)}
+    corrections_using = {
+        "fdr": ("fdr",),
+        "cluster_threshold": ("cluster",),
+        "correction": ("fdr", *_PERMUTATION_CORRECTIONS),
+    }
     for name in options.changed():
-        if options.correction not in (needed := users.get(name, flips)):
-            message = f"{flag_of(name)} needs --correction {' or '.join(needed)}."
+        corrections = corrections_using.get(name, _PERMUTATION_CORRECTIONS)
+        if options.correction not in corrections:
+            message = f"{flag_of(name)} needs --correction {' or '.join(corrections)}."
             raise InputError(message, ExitCode.USAGE)
 
 
-def without_low_rank(given: Mapping[str, Any]) -> dict[str, Any]:
+def without_low_rank(values: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the tests of whole responses use."""
-    idle = names_idle(NoEffectRule.IN_TESTS, LOW_RANK_OPTIONS)
-    return {name: value for name, value in given.items() if name not in idle}
+    idle_names = names_idle(NoEffectRule.IN_TESTS, LOW_RANK_OPTIONS)
+    return {name: value for name, value in values.items() if name not in idle_names}
 
 
 def check_comparison(options: OptionsInForce, *, has_conditions: bool) -> None:
     """Refuse a comparison that asks nothing, and an option that it would ignore."""
-    tests, idle = options[ResponseTestOptions], {}
+    tests = options[ResponseTestOptions]
     if not tests.test and not has_conditions:
         raise InputError("Give --test NAME=EXPRESSION, or --conditions A B.", ExitCode.USAGE)
+
+    needs = {}  # for each option that would be ignored, what it lacks
     if not tests.test:
-        idle = dict.fromkeys(tests.changed(), "--test")
+        needs = dict.fromkeys(tests.changed(), "--test")
     elif tests.covariate_columns and not tests.covariates:
-        idle = {"covariate_columns": "--covariates"}
+        needs["covariate_columns"] = "--covariates"
     elif not has_conditions:
-        changed = options.changed(*LOW_RANK_OPTIONS).items()
-        unused = [name for name, spec in changed if NoEffectRule.IN_TESTS in spec.idle]
-        idle = dict.fromkeys(unused, "two conditions to compare")
-    flips = options[LowRankOptions]
-    if "cluster_threshold" in flips.changed() and flips.correction != "cluster":
-        idle["cluster_threshold"] = "--correction cluster"
-    if flips.correction != "max" and flips.selection != "permutation" and not tests.test:
-        idle["correction"] = "--selection permutation"
-    for name, needed in idle.items():
-        raise InputError(f"{flag_of(name)} needs {needed}.", ExitCode.USAGE)
+        for name, spec in options.changed(*LOW_RANK_OPTIONS).items():
+            if NoEffectRule.IN_TESTS in spec.idle:
+                needs[name] = "two conditions to compare"
+
+    low_rank = options[LowRankOptions]
+    if "cluster_threshold" in low_rank.changed() and low_rank.correction != "cluster":
+        needs["cluster_threshold"] = "--correction cluster"
+    has_permutations = low_rank.selection == "permutation" or bool(tests.test)
+    if low_rank.correction != "max" and not has_permutations:
+        needs["correction"] = "--selection permutation"
+    for name, need in needs.items():
+        raise InputError(f"{flag_of(name)} needs {need}.", ExitCode.USAGE)

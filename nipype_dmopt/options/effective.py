@@ -68,14 +68,19 @@ class ThresholdOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["_unset"] = unset = {
-            k: v for k, v in USUAL_NOISE.items() if getattr(self, k) is None
-        }
+        # Both are declared with None, so that a value that was given can be told from none: it
+        # wins over a pilot's. They go through `vars`, since the dataclass is frozen.
+        unset = {}
+        for name, usual_value in USUAL_NOISE.items():
+            if getattr(self, name) is None:
+                unset[name] = usual_value
+        vars(self)["_unset"] = unset
         vars(self).update(unset)
 
     def changed(self) -> list[str]:
-        """A value that was given counts, also where it equals the usual one."""
-        return [name for name in super().changed() if name not in vars(self)["_unset"]]
+        """The names of the changed options. A noise that was given counts, even the usual one."""
+        unset = vars(self)["_unset"]
+        return [name for name in super().changed() if name not in unset]
 
 
 @dataclass(frozen=True)

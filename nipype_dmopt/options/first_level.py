@@ -161,9 +161,11 @@ class ConfoundOptions(Options):
 
     @property
     def need_a_table(self) -> bool:
-        scrubbing = self.fd_threshold is not None or self.dvars_threshold is not None
-        strategy = self.confound_strategy not in ("auto", "none")
-        return bool(self.confound_columns or self.extra_confounds) or strategy or scrubbing
+        """Whether these options ask for anything that only a confounds table can give."""
+        has_columns = bool(self.confound_columns or self.extra_confounds)
+        has_strategy = self.confound_strategy not in ("auto", "none")
+        has_threshold = self.fd_threshold is not None or self.dvars_threshold is not None
+        return has_columns or has_strategy or has_threshold
 
 
 @dataclass(frozen=True)
@@ -265,11 +267,17 @@ class NoiseOptions(Options):
 
     @property
     def _usual_weights(self) -> str:
-        return "none" if self.noise_model == "ols" else "auto"
+        """The default of `volume_weights`, which depends on the noise model."""
+        if self.noise_model == "ols":
+            return "none"
+        return "auto"
 
     def changed(self) -> list[str]:
-        is_usual = self.volume_weights == self._usual_weights
-        return [name for name in super().changed() if name != "volume_weights" or not is_usual]
+        """The names of the changed options. The weights that the model implies do not count."""
+        names = super().changed()
+        if self.volume_weights == self._usual_weights:
+            names.remove("volume_weights")
+        return names
 
 
 @dataclass(frozen=True)
@@ -308,7 +316,11 @@ class DenoiseOptions(Options):
 
     @property
     def is_on(self) -> bool:
-        return self.denoise == "auto" or bool(int(self.denoise or 0))
+        """Whether noise regressors are to be sought."""
+        if self.denoise == "auto":
+            return True
+        count = int(self.denoise or 0)
+        return count != 0
 
 
 @dataclass(frozen=True)
@@ -387,4 +399,5 @@ class ExportOptions(Options):
     )
 
 
+# The groups that describe a run: its timing, events, confounds and regressors.
 RUN_OPTIONS = (TimingOptions, ConfoundOptions, BasisOptions)

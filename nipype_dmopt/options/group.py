@@ -27,8 +27,8 @@ class OfTheCohort:
 
 
 @dataclass(frozen=True)
-class OfTheFlips:
-    """What every permutation test has."""
+class PermutationFields:
+    """The options that every permutation test has, for a group of options to inherit."""
 
     fwe_alpha: float = option(0.05, "family-wise error rate", within=(1e-4, 0.5), metavar="ALPHA")
     permutations: int = option(1000, "sign flips", int, within=(20, 1e6), metavar="N")
@@ -42,7 +42,7 @@ class OfTheFlips:
 
 
 @dataclass(frozen=True)
-class CorrectionOptions(OfTheFlips, Options):
+class CorrectionOptions(PermutationFields, Options):
     """correction for many locations"""
 
     IS_OF_RUNS: ClassVar[bool] = False
@@ -57,8 +57,10 @@ class CorrectionOptions(OfTheFlips, Options):
 
     @property
     def level(self) -> float:
-        """The corrected p that passes."""
-        return self.fdr if self.correction == "fdr" else self.fwe_alpha
+        """The corrected p at which a location passes."""
+        if self.correction == "fdr":
+            return self.fdr
+        return self.fwe_alpha
 
 
 @dataclass(frozen=True)

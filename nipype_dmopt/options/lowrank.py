@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .base import NoEffectRule, Options, choice, option
-from .group import OfTheFlips
+from .group import PermutationFields
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class SplineOptions(Options):
 
 
 @dataclass(frozen=True)
-class LowRankOptions(OfTheFlips, Options):
+class LowRankOptions(PermutationFields, Options):
     """low-rank model: the fit and the selection"""
 
     rank: int = option(

@@ -100,23 +100,35 @@ class SolverOptions(Options):
     seed: int = option(0, "seed of random starts and simulations", int, metavar="N")
 
 
+def _candidate_conflict(candidates: CandidateOptions) -> str | None:
+    """The refusal of the first option of the candidates that would be ignored, if any."""
+    can_be_shifted = bool(candidates.base_design or candidates.ramp)
+    is_ready_made = can_be_shifted or bool(candidates.family or candidates.family_table)
+    if candidates.shifts and not can_be_shifted:
+        return "--shifts needs --base-design or --ramp."
+    if candidates.shift_column and not candidates.base_design:
+        return "--shift-column needs --base-design."
+    if candidates.candidate_snr != 1 and not is_ready_made:
+        return "--candidate-snr is for ready families."
+    if candidates.emphasis and candidates.phi_choice == "given":
+        return "--emphasis needs --phi-choice A or B."
+    return None
+
+
+def _solver_conflict(solver: SolverOptions) -> str | None:
+    """The refusal of the first option of the solver that would be ignored, if any."""
+    has_start = bool(solver.start_design) or solver.start != "auto"
+    if has_start and solver.solver == "direct":
+        return "--start and --start-design need --solver gradient."
+    if solver.restarts > 1 and solver.start != "random":
+        return "--restarts needs --start random."
+    if solver.max_columns and solver.columns != "auto":
+        return "--max-columns needs --columns auto."
+    return None
+
+
 def check_optimizer_options(candidates: CandidateOptions, solver: SolverOptions) -> None:
     """Refuse an option that would be ignored."""
-    ready = any(
-        (candidates.family, candidates.family_table, candidates.base_design, candidates.ramp)
-    )
-    idle = {
-        "--shifts needs --base-design or --ramp": candidates.shifts
-        and not (candidates.base_design or candidates.ramp),
-        "--shift-column needs --base-design": candidates.shift_column
-        and not candidates.base_design,
-        "--candidate-snr is for ready families": candidates.candidate_snr != 1 and not ready,
-        "--emphasis needs --phi-choice A or B": candidates.emphasis
-        and candidates.phi_choice == "given",
-        "--start and --start-design need --solver gradient": solver.solver == "direct"
-        and (solver.start_design or solver.start != "auto"),
-        "--restarts needs --start random": solver.restarts > 1 and solver.start != "random",
-        "--max-columns needs --columns auto": solver.max_columns and solver.columns != "auto",
-    }
-    for message in (message for message, applies in idle.items() if applies):
-        raise InputError(f"{message}.", ExitCode.USAGE)
+    message = _candidate_conflict(candidates) or _solver_conflict(solver)
+    if message:
+        raise InputError(message, ExitCode.USAGE)

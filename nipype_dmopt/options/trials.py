@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import ExitCode, InputError
 from .base import NoEffectRule, Options, OptionsInForce, choice, flag_of, names_idle
 from .checks import (
-    OF_LEARNING,
+    LEARNING_GROUPS,
     SHAPE_OPTIONS,
     checked_options,
     refuse_idle_learning,
@@ -43,20 +43,24 @@ TRIAL_OPTIONS: tuple[type[Options], ...] = (TrialMethodOptions, TrialOptions, *S
 NOT_FOR_TRIALS = names_idle(NoEffectRule.IN_TRIALS, TRIAL_OPTIONS)
 
 
-def trial_options(given: Mapping[str, Any]) -> OptionsInForce:
+def trial_options(values: Mapping[str, Any]) -> OptionsInForce:
     """All options of single-trial estimates; refuses one that would be ignored."""
-    options = checked_options(given, TRIAL_OPTIONS)
-    own = options[TrialOptions]
+    options = checked_options(values, TRIAL_OPTIONS)
+    method = options[TrialMethodOptions].method
     changed = options.changed(*TRIAL_OPTIONS)
-    unused = [name for name, spec in changed.items() if NoEffectRule.IN_TRIALS in spec.idle]
-    idle = dict.fromkeys(unused, "does not apply to single trials")
-    if options[TrialMethodOptions].method == "canonical":
-        unused = list(unused_by("canonical", options, *OF_LEARNING))
-        idle |= dict.fromkeys(unused, "needs --method adaptive")
-    if own.estimator == "lsa" and "other_trials" in changed:
-        idle["other_trials"] = "needs --estimator lss"
-    for name, cause in idle.items():
+
+    causes = {}  # for each option that would be ignored, why
+    for name, spec in changed.items():
+        if NoEffectRule.IN_TRIALS in spec.idle:
+            causes[name] = "does not apply to single trials"
+    if method == "canonical":
+        for name in unused_by("canonical", options, *LEARNING_GROUPS):
+            causes[name] = "needs --method adaptive"
+    if options[TrialOptions].estimator == "lsa" and "other_trials" in changed:
+        causes["other_trials"] = "needs --estimator lss"
+    for name, cause in causes.items():
         raise InputError(f"{flag_of(name)} {cause}.", ExitCode.USAGE)
-    refuse_idle_learning(options, options[TrialMethodOptions].method)
+
+    refuse_idle_learning(options, method)
     refuse_overridden(options)
     return options

@@ -12,7 +12,7 @@ from ...io.publish import require_finished
 from ...io.tables.slips import level_notes
 from ...options.adaptive import AdaptiveOptions, LearningOptions
 from ...options.base import LEARNING, OptionsInForce
-from ...options.checks import SHAPE_OPTIONS, first_level_options, for_one_shape
+from ...options.checks import SHAPE_OPTIONS, first_level_options, needing_one_shape
 from ...options.first_level import DataOptions, MethodOptions
 from ...steps.adaptive.supplied import method_for
 from ...steps.group.design_checks import OWN_SPACES
@@ -47,7 +47,7 @@ def with_learning(arguments: argparse.Namespace, options: dict[str, Any]) -> dic
     if options.get("method", "adaptive") not in LEARNING or "shape" in options:
         message = "--learn-from needs --method local, adaptive or hybrid, and no --shape."
         raise InputError(message, ExitCode.USAGE)
-    asks_for_one_shape = for_one_shape(OptionsInForce.of(options, _LEARNING_OPTIONS))
+    asks_for_one_shape = needing_one_shape(OptionsInForce.of(options, _LEARNING_OPTIONS))
     is_local = arguments.learn_from == "study" and not asks_for_one_shape
     return {"method": "local" if is_local else "adaptive"} | options
 
