@@ -10,22 +10,41 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..errors import ExitCode
-from ..options.base import Options, flag_of
+from ..options.base import Options, Spec, flag_of, option_names
 from .console import say
 
-_PER_AXIS = "--smoothing-fwhm"
 PLUGINS = ("Linear", "MultiProc", "SLURM", "SLURMGraph", "SGE", "PBS", "LSF", "Condor")
+
+_PER_AXIS_FLAG = "--smoothing-fwhm"
+_WIDTH = re.compile(r"[0-9.]+")
+_GB_IN_UNIT = {"K": 1 / 1024**2, "M": 1 / 1024, "G": 1.0, "T": 1024.0}
+
+
+def _join_widths(words: list[str]) -> list[str]:
+    """The command line, with up to three smoothing widths joined into one word.
+
+    A flag that took any number of values would swallow the positional arguments after it.
+
+    >>> _join_widths(["--smoothing-fwhm", "4", "4", "6", "study"])
+    ['--smoothing-fwhm', '4,4,6', 'study']
+    """
+    if _PER_AXIS_FLAG not in words:
+        return words
+    start = words.index(_PER_AXIS_FLAG) + 1
+    widths = list(takewhile(_WIDTH.fullmatch, words[start : start + 3]))
+    if not widths:
+        return words
+    stop = start + len(widths)
+    return [*words[:start], ",".join(widths), *words[stop:]]
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser that takes a smoothing width for each axis, and refuses in one line."""
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Three widths become one word, since a flag for any number would swallow positionals."""
-        words = list(sys.argv[1:] if args is None else args)
-        if _PER_AXIS in words:
-            at = words.index(_PER_AXIS) + 1
-            widths = list(takewhile(re.compile(r"[0-9.]+").fullmatch, words[at : at + 3]))
-            words[at : at + len(widths)] = [",".join(widths)] * bool(widths)
-        return super().parse_known_args(words, namespace)
+        if args is None:
+            args = sys.argv[1:]
+        return super().parse_known_args(_join_widths(list(args)), namespace)
 
     def error(self, message: str) -> NoReturn:
         say(f"{self.prog}: error: {message}. See '{self.prog} --help'.", error=True)
@@ -33,29 +52,33 @@ class Parser(argparse.ArgumentParser):
 
 
 def absolute(text: str) -> Path:
+    """An argument as an absolute path, whose links are not resolved."""
     return Path(os.path.abspath(text))
 
 
 def positive(text: str) -> int:
-    if not text.isdecimal() or not int(text):
+    """An argument as a whole number from 1."""
+    if not text.isdecimal() or int(text) == 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
     return int(text)
 
 
 def gigabytes(text: str) -> float:
-    """A size as fMRIPrep takes it; a bare number is in megabytes.
+    """A size as fMRIPrep takes it, in GB; a bare number is in megabytes.
 
     >>> gigabytes("8GB"), gigabytes("512")
     (8.0, 0.5)
     """
-    size = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*([KMGT]?)I?B?", text.upper())
-    if not size or not float(size[1]):
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*([KMGT]?)I?B?", text.upper())
+    if not match or float(match[1]) == 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 4GB or 500MB")
-    return float(size[1]) * 1024.0 ** ("KMGT".index(size[2] or "M") - 2)
+    number, unit = match.groups()
+    return float(number) * _GB_IN_UNIT[unit or "M"]
 
 
-def add_files(group: Any, flag: str, name: str, help: str, **more: Any) -> None:
-    group.add_argument(
+def add_files(section: Any, flag: str, name: str, help: str, **keywords: Any) -> None:
+    """Add a flag that takes files and may be repeated. They are stored under `name`."""
+    section.add_argument(
         flag,
         dest=name,
         nargs="+",
@@ -63,12 +86,13 @@ def add_files(group: Any, flag: str, name: str, help: str, **more: Any) -> None:
         type=os.path.abspath,
         metavar="FILE",
         help=help,
-        **more,
+        **keywords,
     )
 
 
-def add_contrast(group: Any, by_default: str = "one a condition") -> None:
-    group.add_argument(
+def add_contrast(section: Any, by_default: str = "one a condition") -> None:
+    """Add --contrast, whose help says which contrasts are made `by_default`."""
+    section.add_argument(
         "--contrast",
         dest="contrasts",
         nargs="+",
@@ -79,15 +103,43 @@ def add_contrast(group: Any, by_default: str = "one a condition") -> None:
     )
 
 
-def add_out(group: Any, *, required: bool = True) -> None:
-    group.add_argument(
+def add_out(section: Any, *, required: bool = True) -> None:
+    """Add --out and --no-report."""
+    section.add_argument(
         "--out", type=absolute, required=required, metavar="DIR", help="where to write the results"
     )
-    add_no_report(group)
+    add_no_report(section)
 
 
-def add_no_report(group: Any) -> None:
-    group.add_argument("--no-report", action="store_true", help="write no report.html")
+def add_no_report(section: Any) -> None:
+    section.add_argument("--no-report", action="store_true", help="write no report.html")
+
+
+def _help_with_default(spec: Spec, default: Any) -> str:
+    """An option's help, with its default where it has one, as argparse wants it."""
+    if isinstance(default, tuple):
+        default = " ".join(f"{number:g}" for number in default)
+    text = spec.help
+    if default not in (None, "") and default is not False:  # a default of 0 is shown
+        text += f" (default: {default})"
+    return text.replace("%", "%%")
+
+
+def _parsing_keywords(spec: Spec) -> dict[str, Any]:
+    """The keywords of `add_argument` that say how an option's values are read."""
+    if spec.kind is bool:
+        return {"action": "store_true"}
+    keywords: dict[str, Any] = {
+        "type": spec.kind,
+        "nargs": spec.count,
+        "choices": spec.choices or None,
+        "metavar": spec.metavar,
+    }
+    if spec.per_axis:
+        keywords["type"] = str  # the values arrive as one word, which the option splits
+    if spec.count == "+":
+        keywords["action"] = "extend"
+    return keywords
 
 
 def add_options(
@@ -96,33 +148,28 @@ def add_options(
     groups: Iterable[type[Options]],
     skip: Iterable[str] = (),
 ) -> None:
-    """Add each option's flag: the few that matter to `common`, the rest under their group."""
-    seen = set(skip)
-    for options in groups:
-        section = parser.add_argument_group(options.__doc__)
-        for name, default, spec in options.declared():
-            if name in seen:
+    """Add each option's flag: the few that matter to `common`, the rest under their group.
+
+    Where several groups have an option of one name, the first one's declaration gives the flag.
+    """
+    taken_names = set(skip)
+    for group in groups:
+        group_section = parser.add_argument_group(group.__doc__)
+        for name, default, spec in group.declared():
+            if name in taken_names:
                 continue
-            seen.add(name)
-            shown = " ".join(f"{v:g}" for v in default) if isinstance(default, tuple) else default
-            text = spec.help + (
-                f" (default: {shown})" if shown not in (None, "") and shown is not False else ""
+            taken_names.add(name)
+            section = common if spec.common else group_section
+            section.add_argument(
+                flag_of(name),
+                default=None,  # so that `given_options` can tell what the user set
+                help=_help_with_default(spec, default),
+                **_parsing_keywords(spec),
             )
-            how: dict[str, Any] = {"action": "store_true"}
-            if spec.kind is not bool:
-                how = {
-                    "type": str if spec.per_axis else spec.kind,
-                    "nargs": spec.count,
-                    "choices": spec.choices or None,
-                    "metavar": spec.metavar,
-                }
-                how |= {"action": "extend"} if spec.count == "+" else {}
-            target = common if spec.common else section
-            target.add_argument(flag_of(name), default=None, help=text.replace("%", "%%"), **how)
 
 
-def add_nprocs(group: Any) -> None:
-    group.add_argument(
+def add_nprocs(section: Any) -> None:
+    section.add_argument(
         "--nprocs",
         "--n-cpus",
         "--n_cpus",
@@ -133,10 +180,11 @@ def add_nprocs(group: Any) -> None:
 
 
 def add_execution(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("execution")
-    add_nprocs(group)
-    group.add_argument("--omp-nthreads", type=positive, metavar="N", help="threads for each run")
-    group.add_argument(
+    """Add the flags that say where and with what resources a workflow runs."""
+    section = parser.add_argument_group("execution")
+    add_nprocs(section)
+    section.add_argument("--omp-nthreads", type=positive, metavar="N", help="threads for each run")
+    section.add_argument(
         "--mem",
         "--mem-mb",
         "--mem_mb",
@@ -144,15 +192,17 @@ def add_execution(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help="memory to stay within, such as 4GB; a larger run is fitted in blocks",
     )
-    group.add_argument(
+    section.add_argument(
         "-w",
         "--work-dir",
         type=absolute,
         metavar="DIR",
         help="keep intermediate results here, to resume or reuse them",
     )
-    group.add_argument("--plugin", choices=PLUGINS, help="Nipype's engine; by default a local one")
-    group.add_argument(
+    section.add_argument(
+        "--plugin", choices=PLUGINS, help="Nipype's engine; by default a local one"
+    )
+    section.add_argument(
         "--use-plugin",
         type=absolute,
         metavar="FILE",
@@ -160,10 +210,16 @@ def add_execution(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def given(arguments: argparse.Namespace, groups: Iterable[type[Options]]) -> dict[str, Any]:
-    """The options of `groups` that the user set."""
-    return named(arguments, (name for group in groups for name, _, _ in group.declared()))
+def given_options(arguments: argparse.Namespace, groups: Iterable[type[Options]]) -> dict[str, Any]:
+    """The options of `groups` that the user set, by name."""
+    return given_values(arguments, option_names(groups))
 
 
-def named(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+def given_values(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The arguments among `names` that the user set, by name."""
+    values = {}
+    for name in names:
+        value = getattr(arguments, name, None)
+        if value is not None:
+            values[name] = value
+    return values

@@ -7,7 +7,7 @@ from .arguments import Parser, absolute
 from .console import say, show_table
 
 _METHODS = ("canonical", "optimized", "learned")
-# What is said, the output folder, and the BIDS app's arguments.
+# For each stage: what is said, the output folder, and the BIDS app's arguments.
 _STAGES = (
     (
         "Fitting them with each location's response, learned from the other subjects.",
@@ -44,34 +44,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _app(study: Path, out: Path, *flags: str) -> int:
+def _run_bids_app(study: Path, out: Path, words: list[str]) -> int:
+    """Run `dmopt bids` on the simulated study, which has no confounds; returns the exit code."""
     from . import bids
 
     parser = Parser()
     bids.add_arguments(parser)
-    return bids.run(
-        parser.parse_args([str(study), str(out), "--confound-strategy", "none", *flags])
-    )
+    arguments = parser.parse_args([str(study), str(out), "--confound-strategy", "none", *words])
+    return bids.run(arguments)
 
 
 def _show_accuracy(out: Path) -> None:
+    """Print each method's mean effect of faces in each region, and how far that is from true."""
     import numpy as np
 
     from ..io.images.bold import read_map
     from ..simulate import demo
 
-    means = {}
+    mean_maps = []  # over the subjects, for each method
     for method in _METHODS:
         paths = (out / method).glob("sub-*/*_contrast-faces_stat-effect_statmap.nii.gz")
-        means[method] = np.mean([read_map(path)[0] for path in paths], axis=0)
-    rows = [
-        (name, *(float(means[method][demo.region(name).ravel("F")].mean()) for method in _METHODS))
-        for name, (_, (faces, houses)) in demo.REGIONS.items()
-        if faces == houses
-    ]
-    errors = np.abs(np.array([row[1:] for row in rows]) - demo.AMPLITUDE).mean(axis=0)
+        effect_maps = [read_map(path)[0] for path in paths]
+        mean_maps.append(np.mean(effect_maps, axis=0))
+
+    rows = []
+    effects = []  # regions × methods
+    for name, (_, (faces, houses)) in demo.REGIONS.items():
+        if faces != houses:  # that region is there for the comparison of the two conditions
+            continue
+        is_in_region = demo.region(name).ravel("F")
+        region_effects = [float(mean_map[is_in_region].mean()) for mean_map in mean_maps]
+        effects.append(region_effects)
+        rows.append((name, *region_effects))
+    errors = np.abs(np.array(effects) - demo.AMPLITUDE)
+    rows.append(("mean error", *errors.mean(axis=0).tolist()))
+
     say(f"\nThe effect of faces, in percent. The truth is {demo.AMPLITUDE:g} in every region.")
-    show_table(("region's response", *_METHODS), [*rows, ("mean error", *map(float, errors))])
+    show_table(("region's response", *_METHODS), rows)
+
+
+def _show_reports(out: Path) -> None:
+    """Say which pages to open."""
+    learned = out / "learned"
+    optimized = out / "optimized"
+    subject_report = Path("sub-01", "sub-01_task-demo_report.html")
+    say(f"\nOpen {learned / 'group/task-demo_shape/report.html'},")
+    say(f"{learned / subject_report} and {optimized / subject_report},")
+    say(f"and the pages in {optimized / 'group'}")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -80,7 +99,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..steps.simulate import write_demo_study, write_demo_trial
     from .running.workspace import workspace
 
-    out, study = arguments.out, arguments.out / "study"
+    out = arguments.out
     check_writable(out)
     if arguments.two_groups:
         with workspace() as work:
@@ -94,13 +113,11 @@ def run(arguments: argparse.Namespace) -> int:
     with workspace() as work:
         write_demo_study(work / "study")
         publish({"study": work / "study"}, out, "demo")
-    for title, method, flags in _STAGES:
+    for title, folder, app_arguments in _STAGES:
         say(f"\n{title}")
-        if code := _app(study, out / method, *flags.split()):
+        code = _run_bids_app(out / "study", out / folder, app_arguments.split())
+        if code:
             return code
     _show_accuracy(out)
-    report = Path("sub-01", "sub-01_task-demo_report.html")
-    say(f"\nOpen {out / 'learned' / 'group' / 'task-demo_shape' / 'report.html'},")
-    say(f"{out / 'learned' / report} and {out / 'optimized' / report},")
-    say(f"and the pages in {out / 'optimized' / 'group'}")
+    _show_reports(out)
     return 0

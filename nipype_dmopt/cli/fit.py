@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import counted, listing
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_options
-from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given
-from .console import Warner, say, show_clocks, show_table
+from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given_options
+from .console import Warner, say, show_clocks_and_notes, show_table
 
 if TYPE_CHECKING:
     from ..steps.runs.gather import RunInputs
 
+_CONFOUNDS_NAMED = 6  # on the terminal: enough for the six motion parameters
 
-def add_run_arguments(group: Any) -> None:
-    """The flags that `fit` and `compare` share."""
-    add_files(group, "--bold", "bold_files", "preprocessed runs", required=True)
-    group.add_argument(
+
+def add_run_arguments(section: Any) -> None:
+    """Add the flags for the runs' files, which `fit`, `learn`, `trials` and `compare` share."""
+    add_files(section, "--bold", "bold_files", "preprocessed runs", required=True)
+    section.add_argument(
         "--events",
         nargs="+",
         action="append",
@@ -25,16 +27,26 @@ def add_run_arguments(group: Any) -> None:
         help="an events table or SPM .mat file for each run; or FSL three-column files, as FILE "
         "or CONDITION=FILE, with one --events for each run; or AFNI's stim_times, with a row a run",
     )
-    add_out(group)
-    add_files(group, "--mask", "mask_files", "one mask, or one for each run; by default automatic")
-    add_files(group, "--confounds", "confounds_files", "a confounds table for each run")
-    about = "for each run, the volumes to censor: AFNI's censor.1D, or their numbers from 0"
-    add_files(group, "--censor", "outlier_files", about)
+    add_out(section)
+    add_files(
+        section, "--mask", "mask_files", "one mask, or one for each run; by default automatic"
+    )
+    add_files(section, "--confounds", "confounds_files", "a confounds table for each run")
+    add_files(
+        section,
+        "--censor",
+        "outlier_files",
+        "for each run, the volumes to censor: AFNI's censor.1D, or their numbers from 0",
+    )
 
 
-def add_subjects(group: Any) -> None:
-    about = "each run's subject; by default the sub- label in its path, else one a run"
-    group.add_argument("--subjects", nargs="+", metavar="LABEL", help=about)
+def add_subjects(section: Any) -> None:
+    section.add_argument(
+        "--subjects",
+        nargs="+",
+        metavar="LABEL",
+        help="each run's subject; by default the sub- label in its path, else one a run",
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,10 +54,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common = parser.add_argument_group("the few that matter")
     add_run_arguments(common)
     add_contrast(common)
-    ready = parser.add_argument_group("a ready design, in place of events")
-    add_files(ready, "--design", "design_files", "a table or design.mat for each run")
+    ready_design = parser.add_argument_group("a ready design, in place of events")
+    add_files(ready_design, "--design", "design_files", "a table or design.mat for each run")
     add_files(
-        ready,
+        ready_design,
         "--design-contrasts",
         "design_contrasts",
         "its design.con or design.json; by default the one beside it",
@@ -54,77 +66,98 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_execution(parser)
 
 
-def run_inputs(arguments: argparse.Namespace) -> "RunInputs":
+def _with_absolute_path(entry: str) -> str:
+    """A value of --events, which is FILE or CONDITION=FILE, with its file's absolute path."""
     from ..io.tables.events import split_named
+
+    condition, path = split_named(entry)
+    if condition:
+        return f"{condition}={os.path.abspath(path)}"
+    return os.path.abspath(path)
+
+
+def run_inputs(arguments: argparse.Namespace) -> "RunInputs":
+    """The runs' files, from the flags of `add_run_arguments`.
+
+    A lone --events lists a file for each run. If it is repeated, each lists one run's files.
+    """
     from ..steps.runs.gather import RunInputs
 
-    def located(entry: str) -> str:
-        name, path = split_named(entry)
-        return f"{name}={os.path.abspath(path)}" if name else os.path.abspath(path)
+    events_files = []
+    for entries in arguments.events or ():
+        events_files.append([_with_absolute_path(entry) for entry in entries])
+    if len(events_files) == 1:
+        events_files = [[entry] for entry in events_files[0]]
+    return RunInputs.of(vars(arguments) | {"events_files": events_files})
 
-    groups = [[located(entry) for entry in group] for group in arguments.events or ()]
-    per_run = [[entry] for entry in groups[0]] if len(groups) == 1 else groups
-    return RunInputs.of(vars(arguments) | {"events_files": per_run})
 
-
-def show_results(summary: Path, warn: Warner) -> None:
+def _show_results(summary_path: Path, warn: Warner) -> None:
+    """Say what was fitted, and print a row for each contrast."""
     from ..io.stored.results import Results
 
-    results = Results(summary)
-    warn(results.summary.warnings)
-    first, runs = results.summary.settings.runs[0], results.summary.runs
+    results = Results(summary_path)
+    summary = results.summary
+    warn(summary.warnings)
+    first_run = summary.settings.runs[0]
     say(
-        f"Fitted {counted(len(runs), 'run')} and {results.masked_space.counted()}; method: "
-        f"{first.method}."
+        f"Fitted {counted(len(summary.runs), 'run')} and {results.masked_space.counted()}; "
+        f"method: {first_run.method}."
     )
-    if (delay := results.summary.delay) and delay.good_news:
+    delay = summary.delay
+    if delay and delay.good_news:
         say(delay.good_news)
-    if delay and delay.share_losing is not None and not delay.good_news:
+    elif delay and delay.share_losing is not None:
         say(
             f"{delay.share_losing:.0%} of the responding locations lose over a fifth of their "
             "effect under this response; --method local learns each one's own."
         )
-    if first.confounds or first.censored_volumes:
+    if first_run.confounds or first_run.censored_volumes:
         say(
-            f"Run 1 has {counted(len(first.censored_volumes), 'censored volume')} "
-            f"and the confounds {listing(first.confounds, 6)}."
+            f"Run 1 has {counted(len(first_run.censored_volumes), 'censored volume')} "
+            f"and the confounds {listing(first_run.confounds, _CONFOUNDS_NAMED)}."
         )
-    show_table(
-        ("contrast", "test", "dof", "peak z", "required effect (median of map)"),
-        ((c.name, c.kind, f"{c.dof:g}", c.peak_z, c.median_required) for c in results.contrasts),
-    )
+    rows = []
+    for contrast in results.contrasts:
+        dof = f"{contrast.dof:g}"
+        rows.append((contrast.name, contrast.kind, dof, contrast.peak_z, contrast.median_required))
+    show_table(("contrast", "test", "dof", "peak z", "required effect (median of map)"), rows)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
     from ..steps.first_level.checks import prepare_first_level
 
-    options, inputs, warn = given(arguments, FIRST_LEVEL_OPTIONS), run_inputs(arguments), Warner()
+    options = given_options(arguments, FIRST_LEVEL_OPTIONS)
+    inputs = run_inputs(arguments)
+    warn = Warner()
     check_writable(arguments.out, "fit")
     runs = prepare_first_level(inputs, first_level_options(options))
-    show_clocks(each.settings for each in runs)
-    warn(note for each in runs for note in each.notes)
+    show_clocks_and_notes(runs, warn)
 
+    # Only now, so that a refusal does not wait for Nipype's import.
     from ..steps.runs.voxels import data_gb
     from ..workflows import init_first_level_wf
     from .running.engine import choose_engine
     from .running.execute import run_one
 
-    size = data_gb(runs)
-    engine = choose_engine(arguments, len(runs), size)
+    run_gb = data_gb(runs)
+    engine = choose_engine(arguments, len(runs), run_gb)
     workflow = init_first_level_wf(
         out_dir=arguments.out,
         report=not arguments.no_report,
         tool_outputs=False,
-        **engine.resources(size),
+        **engine.resources(run_gb),
         **options,
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs.traits())
-    engine.take_runs(workflow, runs)
-    for last in filter(None, map(workflow.get_node, ("combine", "report"))):
-        engine.give_cores(last)
+    engine.reuse_checked_runs(workflow, runs)
+    for name in ("combine", "report"):
+        node = workflow.get_node(name)
+        if node:
+            engine.give_cores(node)
     run_one(workflow, engine, arguments.out)
-    show_results(arguments.out / "summary.json", warn)
+
+    _show_results(arguments.out / "summary.json", warn)
     say(f"The maps are in {arguments.out}")
     if not arguments.no_report:
         say(f"The report is {arguments.out / 'report.html'}")

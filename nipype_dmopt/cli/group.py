@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 from ..options.base import OptionsInForce
 from ..options.group import GROUP_OPTIONS
-from .arguments import absolute, add_nprocs, add_options, add_out, given
-from .console import NowAndThen, Warner, say, show_table
+from .arguments import absolute, add_nprocs, add_options, add_out, given_options
+from .console import ThrottledProgress, Warner, say, show_table
 
 if TYPE_CHECKING:
+    from ..io.stored.groups import GroupAnalysisSummary
     from ..steps.group.inputs import GroupInputs
 
 _QUIET_SECONDS = 10.0  # between two lines on the progress of a long test
@@ -33,6 +34,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_nprocs(parser.add_argument_group("execution"))
 
 
+def _show_terms(summary: "GroupAnalysisSummary", name: str) -> None:
+    """Print the number of subjects, and a row for each term of each contrast."""
+    title = f"{len(summary.cohort.subjects)} subjects"
+    if name:
+        title = f"{name}: {title}"
+    say(title)
+    rows = []
+    for term in summary.terms:
+        effects = "; ".join(term.effects)
+        rows.append((term.contrast, term.term, effects, term.survivors, term.least_corrected_p))
+    show_table(("contrast", "term", "effect", "locations that pass", "least corrected p"), rows)
+
+
 def analyse(
     arguments: argparse.Namespace,
     study: "GroupInputs",
@@ -41,7 +55,10 @@ def analyse(
     name: str = "",
     links: Mapping[str, str] = {},
 ) -> None:
-    """Run the tests, publish them and say what they found. A BIDS dataset's have a `name`."""
+    """Run the tests, publish them and say what they found.
+
+    A BIDS dataset's have a `name`, their folder under `group/`. `links` are for the report.
+    """
     from threadpoolctl import threadpool_limits
 
     from ..io.publish import publish
@@ -52,34 +69,37 @@ def analyse(
     from ..steps.group.analysis import run_group
     from .running.workspace import workspace
 
+    prefix = ""
+    key = "results"
+    if name:
+        prefix = f"group/{name}/"
+        key = f"group_{name}"
     threads = arguments.nprocs or cpu_share()
     with workspace() as work, threadpool_limits(1):
-        files = run_group(study, options, work, threads, NowAndThen(_QUIET_SECONDS)).files
+        progress = ThrottledProgress(_QUIET_SECONDS)
+        files = run_group(study, options, work, threads, progress).files
         summary = read_record(work / SUMMARY, GroupAnalysisSummary)
         if not arguments.no_report:
             from ..report.group_analysis import analysis_page
             from ..report.page import write_page_and_figures
 
-            build = partial(analysis_page, work / SUMMARY, name, links)
-            files += write_page_and_figures(work, build, cores=threads)
-        start, key = (f"group/{name}/", f"group_{name}") if name else ("", "results")
-        publish({f"{start}{path.relative_to(work)}": path for path in files}, arguments.out, key)
+            build_page = partial(analysis_page, work / SUMMARY, name, links)
+            files += write_page_and_figures(work, build_page, cores=threads)
+        sources = {f"{prefix}{path.relative_to(work)}": path for path in files}
+        publish(sources, arguments.out, key)
     warn(summary.warnings)
-    say(f"{name}{': ' * bool(name)}{len(summary.cohort.subjects)} subjects")
-    rows = (
-        (term.contrast, term.term, "; ".join(term.effects), term.survivors, term.least_corrected_p)
-        for term in summary.terms
-    )
-    show_table(("contrast", "term", "effect", "locations that pass", "least corrected p"), rows)
+    _show_terms(summary, name)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
     from ..steps.group.inputs import open_fits, prepare_group
 
-    options = OptionsInForce.of(given(arguments, GROUP_OPTIONS), GROUP_OPTIONS)
+    values = given_options(arguments, GROUP_OPTIONS)
+    options = OptionsInForce.of(values, GROUP_OPTIONS)
     check_writable(arguments.out, "group")
-    study = prepare_group(open_fits(arguments.folders), arguments.subjects or (), options)
+    fits = open_fits(arguments.folders)
+    study = prepare_group(fits, arguments.subjects or (), options)
     analyse(arguments, study, options, Warner())
     say(f"The results are in {arguments.out}")
     return 0

@@ -13,6 +13,7 @@ from .arguments import Parser
 from .console import library_warnings, log_failure, say
 from .running.read_early import read_early
 
+# Each module has `add_arguments(parser)` and `run(arguments)`, and its docstring is shown to users.
 _COMMANDS = {
     "demo": demo,
     "fit": fit,
@@ -28,6 +29,7 @@ _COMMANDS = {
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of `dmopt` and all its commands."""
     parser = Parser(
         prog="dmopt",
         description="First-level fMRI analysis that does not assume one haemodynamic response.",
@@ -36,36 +38,44 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dmopt {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
-        module.add_arguments(
-            commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        )
+        command_parser = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command_parser)
     return parser
 
 
+def _run_command(arguments: argparse.Namespace, *, is_own_process: bool) -> int:
+    if is_own_process and arguments.command in ("fit", "trials"):
+        read_early(arguments)
+    from .running.workspace import ensure_temporary_folder
+
+    ensure_temporary_folder(arguments.out)
+    return _COMMANDS[arguments.command].run(arguments)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code. Without `argv`, it has the process to itself."""
+    is_own_process = argv is None
     arguments = build_parser().parse_args(argv)
-    os.environ["NIPYPE_NO_ET"] = "1"
+    os.environ["NIPYPE_NO_ET"] = "1"  # or Nipype would ask a server for its latest version
     if "numpy" not in sys.modules:  # we run our own threads; BLAS's would only compete
         os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     try:
         with library_warnings():
-            if argv is None and arguments.command in ("fit", "trials"):
-                read_early(arguments)
-            from .running.workspace import find_room
-
-            find_room(arguments.out)
-            return _COMMANDS[arguments.command].run(arguments)
+            return _run_command(arguments, is_own_process=is_own_process)
     except KeyboardInterrupt:
         say("dmopt: interrupted. Run the same command again to finish.", error=True)
         return ExitCode.INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # Python flushes the output as it leaves, which would raise the same error again.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, sys.stdout.fileno())
         return ExitCode.FAILED
     except Exception as error:
         message, code = explain(error)
-        where = "" if isinstance(error, InputError) else log_failure(error)
-        say(f"dmopt: error: {message}{where}", error=True)
+        if not isinstance(error, InputError):
+            message += log_failure(error)
+        say(f"dmopt: error: {message}", error=True)
         return code
     finally:
-        if argv is None:
+        if is_own_process:
             gc.freeze()  # or leaving takes a last, long look for garbage

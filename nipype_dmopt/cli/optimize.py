@@ -3,10 +3,10 @@
 import argparse
 
 from ..options.optimizer import CandidateOptions, SolverOptions
-from .arguments import absolute, add_options, add_out, given
+from .arguments import absolute, add_options, add_out, given_options
 from .console import Warner, say
 
-_GROUPS = (CandidateOptions, SolverOptions)
+_OPTION_GROUPS = (CandidateOptions, SolverOptions)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "weights (m), phi (m) and fixed (n × k)",
     )
     add_out(common)
-    add_options(parser, common, _GROUPS)
+    add_options(parser, common, _OPTION_GROUPS)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -30,20 +30,22 @@ def run(arguments: argparse.Namespace) -> int:
     from ..steps.optimizer.optimize import optimize_design
     from .running.workspace import workspace
 
-    values = given(arguments, _GROUPS)
+    values = given_options(arguments, _OPTION_GROUPS)
     check_writable(arguments.out, "optimize")
     with workspace() as work:
-        files = optimize_design(
-            arguments.candidates, CandidateOptions.of(values), SolverOptions.of(values), work
-        ).files
+        candidate_options = CandidateOptions.of(values)
+        solver_options = SolverOptions.of(values)
+        files = optimize_design(arguments.candidates, candidate_options, solver_options, work).files
         if not arguments.no_report:
             from ..report.optimizer import optimize_page
             from ..report.page import write_page
 
             files.append(write_page(work, lambda: optimize_page(work)))
         publish({path.name: path for path in files}, arguments.out)
-    about = read_record(arguments.out / "design.json", CandidatesSidecar)
-    Warner()(about.warnings or ())
-    say(f"A design of {len(about.columns)} columns reaches the objective {about.objective:.7g}.")
-    say(f"No such design can go below {about.lower_bound:.7g}. The results are in {arguments.out}")
+
+    design = read_record(arguments.out / "design.json", CandidatesSidecar)
+    warn = Warner()
+    warn(design.warnings or ())
+    say(f"A design of {len(design.columns)} columns reaches the objective {design.objective:.7g}.")
+    say(f"No such design can go below {design.lower_bound:.7g}. The results are in {arguments.out}")
     return 0

@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..options.base import OptionsInForce
 from ..options.effective import (
@@ -13,11 +13,16 @@ from ..options.effective import (
     ThresholdOptions,
 )
 from ..options.first_level import BasisOptions, TimingOptions
-from .arguments import add_contrast, add_files, add_options, add_out, given, positive
+from .arguments import add_contrast, add_files, add_options, add_out, given_options, positive
 from .console import Warner, say, show_table
 
-_GROUPS = (*PLAN_OPTIONS, TimingOptions, BasisOptions)
-_PER_TRIAL = {
+if TYPE_CHECKING:
+    from ..steps.effective.plan import PlanTables
+
+_OPTION_GROUPS = (*PLAN_OPTIONS, TimingOptions, BasisOptions)
+# The two tables' headings, by the keys of the plan's rows. The first table's unit is one trial's
+# peak, and the second's is the paper's: the effective regressor's height.
+_PER_TRIAL_HEADINGS = {
     "rank": "rank",
     "required_trial_effect": "required % a trial",
     "required_in_quietest_tenth": "in the quietest tenth",
@@ -30,7 +35,7 @@ _PER_TRIAL = {
     "group_power": "group power",
     "subjects_needed": "subjects needed",
 }
-_BY_HEIGHT = {
+_BY_HEIGHT_HEADINGS = {
     "required_effect": "required % BOLD",
     "required_in_map_units": "in map units",
     "height": "height",
@@ -38,7 +43,7 @@ _BY_HEIGHT = {
     "variance_inflation": "inflation",
     "estimable": "estimable",
 }
-_OF_AN_EFFECT = ("power", "volumes_needed")
+_POWER_KEYS = ("power", "volumes_needed")  # they belong to the table in whose unit the effect is
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,45 +67,105 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_contrast(common)
     common.add_argument("--json", action="store_true", help="print JSON in place of the table")
     add_out(common, required=False)
-    add_options(parser, common, _GROUPS, skip=["infusion_delays"])
+    add_options(parser, common, _OPTION_GROUPS, skip=["infusion_delays"])
 
 
-def _show(rows: list[dict[str, Any]], headings: dict[str, str]) -> None:
+def _show_columns(rows: list[dict[str, Any]], headings: dict[str, str]) -> None:
+    """Print those columns of `headings` that the rows have."""
     keys = [key for key in headings if key in rows[0]]
-    show_table([headings[key] for key in keys], ([row[key] for key in keys] for row in rows))
+    header = [headings[key] for key in keys]
+    table = []
+    for row in rows:
+        table.append([row[key] for key in keys])
+    show_table(header, table)
 
 
-def _show_tables(rows: list[dict[str, Any]], leading: list[str], options: PlanOptions) -> None:
-    """A trial's effect comes first. The power of --effect stands beside the paper's figures."""
-    names = {key: key for key in leading} | {"name": "contrast"}
-    per_trial, by_height = dict(_PER_TRIAL), dict(_BY_HEIGHT)
-    if "design" in leading:
-        contrasts = list(dict.fromkeys(row["name"] for row in rows))
-        rows = sorted(rows, key=lambda row: (contrasts.index(row["name"]), row["rank"]))
+def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The rows of several designs, contrast by contrast, with the best design first."""
+    contrasts = list(dict.fromkeys(row["name"] for row in rows))
+
+    def place(row: dict[str, Any]) -> tuple[int, int]:
+        return contrasts.index(row["name"]), row["rank"]
+
+    return sorted(rows, key=place)
+
+
+def _show_tables(rows: list[dict[str, Any]], varied: str | None, options: PlanOptions) -> None:
+    """Print the figures for a trial's effect, and then the paper's, with the power of --effect.
+
+    `varied` is the key that tells a contrast's rows apart: "design", or a setting that is swept.
+    """
+    leading = {}
+    if varied:
+        leading[varied] = varied
+    leading["name"] = "contrast"
+    per_trial = leading | _PER_TRIAL_HEADINGS
+    by_height = leading | _BY_HEIGHT_HEADINGS
+    if varied == "design":
+        rows = _ranked(rows)
     else:
         del per_trial["rank"]
-    for key in _OF_AN_EFFECT if options.effect else ():
-        by_height[key] = per_trial.pop(key)
-    _show(rows, names | per_trial)
+    if options.effect:
+        for key in _POWER_KEYS:
+            by_height[key] = per_trial.pop(key)
+
+    _show_columns(rows, per_trial)
     if "group_power" in rows[0]:
         say(f"The group's power is for {options.subjects} subjects with one run each.")
-    if of_t := [row for row in rows if row["kind"] == "t"]:
+    t_rows = [row for row in rows if row["kind"] == "t"]
+    if t_rows:
         say(f"\n{CANNOT_COMPARE}")
-        _show(of_t, names | by_height)
+        _show_columns(t_rows, by_height)
+
+
+def _show_noise(plan: "PlanTables") -> None:
+    """Say which noise the plan assumes."""
+    threshold = plan.settings.options[ThresholdOptions]
+    planning = plan.settings.options[PlanOptions]
+    if planning.earlier and "noise" not in threshold.changed():
+        level = "as in the earlier study"
+    else:
+        level = f"{threshold.noise:.3g} %"
+    if plan.pilot_spectrum:
+        correlation = "the pilot's spectrum"
+    else:
+        correlation = f"AR(1) {threshold.autocorrelation:.2f}"
+    say(f"Noise {level}, {correlation}, convention {planning.convention}.")
+
+
+def _show_plan(plan: "PlanTables") -> None:
+    """Print the plan for a person to read."""
+    from ..io.stored.records import plain
+
+    options = plan.settings.options
+    varied = options[SweepOptions].sweep
+    if not varied and len(plan.inputs) > 1:
+        varied = "design"
+    _show_noise(plan)
+    _show_tables(plain(plan.sweep or plan.rows), varied, options[PlanOptions])
+
+
+def _print_json(plan: "PlanTables") -> None:
+    """Print those of the plan's tables that have rows, for a program to read."""
+    from ..io.stored.records import plain
+
+    tables = {"contrasts": plan.rows, "sweep": plan.sweep, "subjects": plan.subjects}
+    content = {name: plain(rows) for name, rows in tables.items() if rows}
+    print(json.dumps(content, indent=2))
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import publish
-    from ..io.stored.records import plain
     from ..steps.effective.plan import make_plan
     from ..steps.effective.write import write_plan
     from ..steps.runs.gather import RunInputs
     from .running.workspace import workspace
 
-    plan = make_plan(
-        RunInputs.of(vars(arguments)), OptionsInForce.of(given(arguments, _GROUPS), _GROUPS)
-    )
-    Warner()(plan.warnings)
+    inputs = RunInputs.of(vars(arguments))
+    values = given_options(arguments, _OPTION_GROUPS)
+    plan = make_plan(inputs, OptionsInForce.of(values, _OPTION_GROUPS))
+    warn = Warner()
+    warn(plan.warnings)
     if arguments.out:
         with workspace() as work:
             files = write_plan(plan, work).files
@@ -110,20 +175,10 @@ def run(arguments: argparse.Namespace) -> int:
 
                 files.append(write_page(work, lambda: plan_page(work)))
             publish({path.name: path for path in files}, arguments.out)
-    rows, sweep, options = plain(plan.rows), plain(plan.sweep), plan.settings.options
     if arguments.json:
-        tables = {"contrasts": rows, "sweep": sweep, "subjects": plain(plan.subjects)}
-        tables = {name: table for name, table in tables.items() if table}
-        print(json.dumps(tables, indent=2))
+        _print_json(plan)
         return 0
-    noise, convention = options[ThresholdOptions], options[PlanOptions].convention
-    colour = "the pilot's spectrum" if plan.pilot_spectrum else f"AR(1) {noise.autocorrelation:.2f}"
-    is_earlier = options[PlanOptions].earlier and "noise" not in noise.changed()
-    level = "as in the earlier study" if is_earlier else f"{noise.noise:.3g} %"
-    say(f"Noise {level}, {colour}, convention {convention}.")
-    setting = options[SweepOptions].sweep
-    leading = [setting] if setting else ["design"] * (len(plan.inputs) > 1)
-    _show_tables(sweep or rows, leading, options[PlanOptions])
+    _show_plan(plan)
     if arguments.out:
         say(f"The results are in {arguments.out}")
     return 0

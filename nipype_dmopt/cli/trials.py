@@ -4,9 +4,11 @@ import argparse
 from pathlib import Path
 
 from ..options.trials import NOT_FOR_TRIALS, TRIAL_OPTIONS, trial_options
-from .arguments import add_execution, add_options, given
-from .console import Warner, say, show_clocks
+from .arguments import add_execution, add_options, given_options
+from .console import Warner, say, show_clocks_and_notes
 from .fit import add_run_arguments, run_inputs
+
+_MEMORY_FACTOR = 1.5  # memory is asked for as for a fit of so much more data; a round allowance
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,40 +19,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_execution(parser)
 
 
-def show_trials(summary: Path, warn: Warner, where: str = "") -> None:
+def show_trials(summary_path: Path, warn: Warner, prefix: str = "") -> None:
+    """Say how many trials were estimated. The line and each warning start with `prefix`."""
     from ..io.stored.records import read_record
     from ..io.stored.trials import TrialSummary
 
-    found = read_record(summary, TrialSummary)
-    warn(found.warnings, where)
-    say(f"{where}Estimated {found.trials - found.not_estimated:,} of {found.trials:,} trials.")
+    summary = read_record(summary_path, TrialSummary)
+    warn(summary.warnings, prefix)
+    n_estimated = summary.trials - summary.not_estimated
+    say(f"{prefix}Estimated {n_estimated:,} of {summary.trials:,} trials.")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io.publish import check_writable
     from ..steps.trials.prepare import prepare_trials
 
-    options, inputs, warn = given(arguments, TRIAL_OPTIONS), run_inputs(arguments), Warner()
+    options = given_options(arguments, TRIAL_OPTIONS)
+    inputs = run_inputs(arguments)
+    warn = Warner()
     check_writable(arguments.out, "trials")
     runs, _ = prepare_trials(inputs, trial_options(options))
-    show_clocks(each.settings for each in runs)
-    warn(note for each in runs for note in each.notes)
+    show_clocks_and_notes(runs, warn)
 
+    # Only now, so that a refusal does not wait for Nipype's import.
     from ..steps.runs.voxels import data_gb
     from ..workflows import init_trials_wf
     from .running.engine import choose_engine
     from .running.execute import run_one
 
-    size = data_gb(runs)
-    engine = choose_engine(arguments, len(runs), size)
+    run_gb = data_gb(runs)
+    engine = choose_engine(arguments, len(runs), run_gb)
     workflow = init_trials_wf(
         out_dir=arguments.out,
         report=not arguments.no_report,
-        **engine.resources(1.5 * size),
+        **engine.resources(_MEMORY_FACTOR * run_gb),
         **options,
     )
     workflow.get_node("inputnode").inputs.trait_set(**inputs.traits())
     run_one(workflow, engine, arguments.out)
+
     show_trials(arguments.out / "summary.json", warn)
     say(f"The results are in {arguments.out}")
     return 0

@@ -12,12 +12,136 @@ from ...options.responses import ResponseTestOptions
 from ...options.trials import TrialOptions
 from ..arguments import absolute, add_contrast, add_execution, add_no_report, add_options
 
-_LEVELS = ("participant", "group")
-_NOT_FOR_BIDS = ("timing_format", "event_duration")
+_LEVELS = ("participant", "group")  # each is a module of this package
+_OPTION_GROUPS = (
+    *FIRST_LEVEL_OPTIONS,
+    TrialOptions,
+    *GROUP_OPTIONS,
+    ResponseTestOptions,
+    LowRankOptions,
+    SplineOptions,
+)
+_NOT_FOR_BIDS = ("timing_format", "event_duration")  # they are about FSL's and AFNI's timing files
+_DECLARED_HERE = ("groups", "within", "covariates")  # in the app, their flags name columns
 
 
-def _labels(group: Any, *flags: str, help: str) -> None:
-    group.add_argument(*flags, nargs="+", action="extend", default=[], metavar="LABEL", help=help)
+def _add_list(section: Any, *flags: str, help: str, metavar: str = "LABEL") -> None:
+    """Add a flag that takes several words, and may be repeated."""
+    section.add_argument(*flags, nargs="+", action="extend", default=[], metavar=metavar, help=help)
+
+
+def _add_main_flags(section: Any) -> None:
+    section.add_argument(
+        "-d",
+        "--derivatives",
+        type=absolute,
+        metavar="DIR",
+        help="fMRIPrep's output; by default found under BIDS_DIR",
+    )
+    _add_list(
+        section,
+        "--participant-label",
+        "--participant_label",
+        help="subjects to analyse; by default all",
+    )
+    _add_list(
+        section, "-t", "--task-id", "--task", help="tasks to analyse; by default all with events"
+    )
+    section.add_argument(
+        "--space", metavar="NAME[:res-N]", help="by default the only one, else MNI152NLin2009cAsym"
+    )
+    section.add_argument("-m", "--model", type=absolute, metavar="FILE", help="a BIDS Stats Model")
+    section.add_argument(
+        "--dry-run", action="store_true", help="list what is paired with what, and stop"
+    )
+    section.add_argument(
+        "--trials", action="store_true", help="also estimate one amplitude for each trial"
+    )
+    add_contrast(section)
+    add_no_report(section)
+
+
+def _add_run_filters(section: Any) -> None:
+    _add_list(section, "--session-label", "--session_label", help="sessions to analyse")
+    section.add_argument("--desc", metavar="LABEL", help="the runs' desc entity (default: preproc)")
+    section.add_argument(
+        "--seg",
+        metavar="LABEL",
+        help="fit the tables of regions that have this seg or atlas entity",
+    )
+    section.add_argument(
+        "--sessions",
+        choices=("pooled", "apart"),
+        help="combine runs across sessions, or within each (default: pooled)",
+    )
+    section.add_argument(
+        "--bids-filter-file",
+        type=absolute,
+        metavar="FILE",
+        help="JSON with entities under the key 'bold'",
+    )
+    _add_list(
+        section,
+        "--exclude-run",
+        metavar="ENTITIES",
+        help="leave out the runs that have these, such as sub-01_run-2",
+    )
+    _add_list(
+        section,
+        "--keep-scans",
+        metavar="COLUMN=VALUE",
+        help="use only the runs that have this value in scans.tsv",
+    )
+
+
+def _add_learning_flags(section: Any) -> None:
+    section.add_argument(
+        "--learn-from",
+        choices=("subject", "study"),
+        help="'study' fits each subject under responses learned from the others, and implies "
+        "--method local; 'subject', the default, implies --method adaptive",
+    )
+    section.add_argument(
+        "--learn-only",
+        action="store_true",
+        help="stop once the study's responses are written, as before a job array",
+    )
+    section.add_argument(
+        "--shape-groups",
+        metavar="COLUMN",
+        help="learn responses for each value of this column of participants.tsv",
+    )
+
+
+def _add_group_level_flags(section: Any) -> None:
+    section.add_argument(
+        "--compare",
+        nargs=2,
+        metavar=("A", "B"),
+        help="also find where these two conditions' responses differ",
+    )
+    section.add_argument(
+        "--groups",
+        dest="group_column",
+        metavar="COLUMN",
+        help="compare the groups in this column of participants.tsv",
+    )
+    section.add_argument(
+        "--within",
+        dest="repeated",
+        nargs="+",
+        metavar=("session", "LEVEL"),
+        help="a repeated measure: 'session', or a column of the sessions files; then perhaps its "
+        "levels, the baseline first",
+    )
+    section.add_argument(
+        "--covariates",
+        dest="covariate_sources",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="adjust for these columns of participants.tsv; or for one table's",
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,125 +154,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "level", metavar="participant|group", help="fit subjects, or test across them"
     )
     common = parser.add_argument_group("the few that matter")
-    common.add_argument(
-        "-d",
-        "--derivatives",
-        type=absolute,
-        metavar="DIR",
-        help="fMRIPrep's output; by default found under BIDS_DIR",
-    )
-    _labels(
-        common,
-        "--participant-label",
-        "--participant_label",
-        help="subjects to analyse; by default all",
-    )
-    _labels(
-        common, "-t", "--task-id", "--task", help="tasks to analyse; by default all with events"
-    )
-    common.add_argument(
-        "--space", metavar="NAME[:res-N]", help="by default the only one, else MNI152NLin2009cAsym"
-    )
-    common.add_argument("-m", "--model", type=absolute, metavar="FILE", help="a BIDS Stats Model")
-    common.add_argument(
-        "--dry-run", action="store_true", help="list what is paired with what, and stop"
-    )
-    common.add_argument(
-        "--trials", action="store_true", help="also estimate one amplitude for each trial"
-    )
-    add_contrast(common)
-    add_no_report(common)
-    choosing = parser.add_argument_group("choosing runs")
-    _labels(choosing, "--session-label", "--session_label", help="sessions to analyse")
-    choosing.add_argument(
-        "--desc", metavar="LABEL", help="the runs' desc entity (default: preproc)"
-    )
-    choosing.add_argument(
-        "--seg",
-        metavar="LABEL",
-        help="fit the tables of regions that have this seg or atlas entity",
-    )
-    choosing.add_argument(
-        "--sessions",
-        choices=("pooled", "apart"),
-        help="combine runs across sessions, or within each (default: pooled)",
-    )
-    choosing.add_argument(
-        "--bids-filter-file",
-        type=absolute,
-        metavar="FILE",
-        help="JSON with entities under the key 'bold'",
-    )
-    for flag, metavar, about in (
-        ("--exclude-run", "ENTITIES", "leave out the runs that have these, such as sub-01_run-2"),
-        ("--keep-scans", "COLUMN=VALUE", "use only the runs that have this value in scans.tsv"),
-    ):
-        choosing.add_argument(
-            flag, nargs="+", action="extend", default=[], metavar=metavar, help=about
-        )
-    learning = parser.add_argument_group("responses learned for the study")
-    learning.add_argument(
-        "--learn-from",
-        choices=("subject", "study"),
-        help="'study' fits each subject under responses learned from the others, and implies "
-        "--method local; 'subject', the default, implies --method adaptive",
-    )
-    learning.add_argument(
-        "--learn-only",
-        action="store_true",
-        help="stop once the study's responses are written, as before a job array",
-    )
-    learning.add_argument(
-        "--shape-groups",
-        metavar="COLUMN",
-        help="learn responses for each value of this column of participants.tsv",
-    )
-    group = parser.add_argument_group("group level")
-    group.add_argument(
-        "--compare",
-        nargs=2,
-        metavar=("A", "B"),
-        help="also find where these two conditions' responses differ",
-    )
-    group.add_argument(
-        "--groups",
-        dest="group_column",
-        metavar="COLUMN",
-        help="compare the groups in this column of participants.tsv",
-    )
-    group.add_argument(
-        "--within",
-        dest="repeated",
-        nargs="+",
-        metavar=("session", "LEVEL"),
-        help="a repeated measure: 'session', or a column of the sessions files; then perhaps its "
-        "levels, the baseline first",
-    )
-    group.add_argument(
-        "--covariates",
-        dest="covariate_sources",
-        nargs="+",
-        action="extend",
-        metavar="COLUMN",
-        help="adjust for these columns of participants.tsv; or for one table's",
-    )
-    add_options(
-        parser,
-        common,
-        (
-            *FIRST_LEVEL_OPTIONS,
-            TrialOptions,
-            *GROUP_OPTIONS,
-            ResponseTestOptions,
-            LowRankOptions,
-            SplineOptions,
-        ),
-        skip=(*_NOT_FOR_BIDS, "groups", "within", "covariates"),
-    )
+    _add_main_flags(common)
+    _add_run_filters(parser.add_argument_group("choosing runs"))
+    _add_learning_flags(parser.add_argument_group("responses learned for the study"))
+    _add_group_level_flags(parser.add_argument_group("group level"))
+    add_options(parser, common, _OPTION_GROUPS, skip=_NOT_FOR_BIDS + _DECLARED_HERE)
     add_execution(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    # argparse's `choices` would not give the exit code that the BIDS execution spec asks for.
     if arguments.level not in _LEVELS:
         raise InputError(
             f"The level must be participant or group, not {arguments.level!r}.",
@@ -158,4 +173,5 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(
             f"{arguments.bids_dir} is not a folder. Give the BIDS dataset.", ExitCode.MISSING_INPUT
         )
-    return int(import_module(f".{arguments.level}", __package__).run(arguments))
+    level_module = import_module(f".{arguments.level}", __package__)
+    return int(level_module.run(arguments))

@@ -26,22 +26,29 @@ from ...steps.group.nodes import fit_nodes, run_inputs
 from ...steps.runs.from_bids import Analysis
 from ..console import Warner, say, show_table
 from ..running.workspace import workspace
-from .common import correction_of
-from .overview import PAGE
+from .common import correction_of, key_of
+from .overview import overview_name
 
 
 def with_basis(options: dict[str, Any], analysis: Analysis) -> tuple[dict[str, Any], list[str]]:
-    """The options, with the basis that the analysis's node asks for if they allow it."""
-    basis = basis_of(analysis.node) if analysis.node else None
+    """The options, with the basis that the analysis's node asks for; or a warning that it is not.
+
+    It is applied if the options allow it. A FIR basis that they do not allow is refused.
+    """
+    if not analysis.node:
+        return options, []
+    basis = basis_of(analysis.node)
     if not basis or basis.hrf == "canonical":
         return options, []
     implied: dict[str, Any] = {"method": "canonical", "hrf": basis.hrf}
-    if basis.delays:
+    if basis.delays:  # the model counts them in volumes, and the option in seconds
         run = analysis.runs[0]
-        clock = read_clock(open_bold(run.bold.path), TimingOptions.of(options), run.metadata)
+        bold = open_bold(run.bold.path)
+        clock = read_clock(bold, TimingOptions.of(options), run.metadata)
         implied["fir_length"] = basis.delays * clock.tr
-    if all(options.get(name, value) == value for name, value in implied.items()):
-        with suppress(InputError):
+    is_unopposed = all(options.get(name, value) == value for name, value in implied.items())
+    if is_unopposed:
+        with suppress(InputError):  # another option may still need another method
             first_level_options(options | implied)
             return options | implied, []
     cause = f"The model's HRF basis {basis.hrf!r} needs --method canonical, and no other --hrf"
@@ -50,111 +57,141 @@ def with_basis(options: dict[str, Any], analysis: Analysis) -> tuple[dict[str, A
     return options, [f"{cause}, so it is not applied."]
 
 
-def lay_out(
+def _build_graph(
     arguments: argparse.Namespace,
     model: StatsModel,
-    runs: Mapping[str, Sequence[NodeInput]],
+    inputs_by_node: Mapping[str, Sequence[NodeInput]],
     *,
-    across: bool,
+    across_subjects: bool,
 ) -> ModelGraph:
-    """The nodes within subjects, and if asked those `across` them."""
-    apart = arguments.sessions == "apart" or len(arguments.session_label) == 1
-    study, equal = StudyVariables(arguments.bids_dir), arguments.group_variances == "equal"
-    graph = ModelGraph(model, runs, study, ["ses"] * apart, equal_variances=equal)
+    """The graph of the model's nodes within subjects, and if asked of those across them too."""
+    entities_apart = []
+    if arguments.sessions == "apart" or len(arguments.session_label) == 1:
+        entities_apart.append("ses")
+    variables = StudyVariables(arguments.bids_dir)
+    graph = ModelGraph(
+        model,
+        inputs_by_node,
+        variables,
+        entities_apart,
+        equal_variances=arguments.group_variances == "equal",
+    )
     try:
         for node in model.higher:
-            if across or model.is_within_subjects(node):
+            if across_subjects or model.is_within_subjects(node):
                 graph.add(node)
     except InputError as error:
-        raise InputError(" ".join([str(error), *study.doubts]), error.code) from None
+        message = " ".join([str(error), *variables.doubts])
+        raise InputError(message, error.code) from None
     return graph
 
 
 def check_nodes(
     arguments: argparse.Namespace,
     model: StatsModel,
-    ready: Iterable[tuple[Analysis, Sequence[Run]]],
+    analyses_with_runs: Iterable[tuple[Analysis, Sequence[Run]]],
 ) -> None:
     """Refuse a node that could not be fitted, before any run is."""
-    inputs = {node.name: list[NodeInput]() for node in model.run_nodes}
-    for analysis, runs in ready:
+    inputs_by_node: dict[str, list[NodeInput]] = {node.name: [] for node in model.run_nodes}
+    for analysis, runs in analyses_with_runs:
         assert analysis.node
-        tag = {"node": label_of(analysis.node.name)} if analysis.tag else {}
-        for paired, run in zip(analysis.runs, runs, strict=True):
-            entities = {k: v for k, v in paired.bold.written.items() if k != "desc"} | tag
-            inputs[analysis.node.name] += [
-                NodeInput(c.name, entities) for c in run.contrasts if c.kind == "t"
-            ]
-    lay_out(arguments, model, inputs, across=not arguments.participant_label)
+        node_name = analysis.node.name
+        for run_files, run in zip(analysis.runs, runs, strict=True):
+            entities = dict(run_files.bold.written)
+            entities.pop("desc", None)
+            if analysis.tag:
+                entities["node"] = label_of(node_name)
+            for contrast in run.contrasts:
+                if contrast.kind == "t":
+                    inputs_by_node[node_name].append(NodeInput(contrast.name, entities))
+    has_all_subjects = not arguments.participant_label
+    _build_graph(arguments, model, inputs_by_node, across_subjects=has_all_subjects)
+
+
+def _show_test(prefix: str, summary: GroupSummary) -> None:
+    """Print how many locations pass for each contrast of a test across subjects."""
+    say(f"{key_of(prefix)}: {summary.subjects} subjects")
+    has_family_wise = any(contrast.correction for contrast in summary.contrasts)
+    header = ["contrast", "subjects", "locations past FDR"]
+    if has_family_wise:
+        header.append("past the family-wise error rate")
+    rows = []
+    for contrast in summary.contrasts:
+        row: list[object] = [contrast.name, contrast.subjects, contrast.survivors]
+        if has_family_wise:
+            row.append(contrast.family_wise)
+        rows.append(row)
+    show_table(header, rows)
 
 
 def publish_test(arguments: argparse.Namespace, prefix: str, writer: Writer, warn: Warner) -> None:
-    """Results across subjects go under `group/`, with a report and a table on the terminal."""
-    files, subject = writer.files, prefix.startswith("sub-") and prefix.partition("_")[0]
+    """Add cluster tables to the maps in `writer`, and publish them under `prefix`.
+
+    Results across subjects go under `group/`, with a report and a table on the terminal. Those
+    within a subject go into that subject's folder.
+    """
+    is_across_subjects = not prefix.startswith("sub-")
+    files = writer.files
     maps = Folder(writer.folder / SUMMARY, GroupSummary)
-    write_cluster_tables(writer, maps, peak_atlas_of(arguments.peak_atlas, maps.summary.options()))
-    if not arguments.no_report and not subject:
+    summary = maps.summary
+    peak_atlas = peak_atlas_of(arguments.peak_atlas, summary.options())
+    write_cluster_tables(writer, maps, peak_atlas)
+    if is_across_subjects and not arguments.no_report:
         from ...report.group import group_page
         from ...report.page import write_page_and_figures
 
-        overview = prefix + PAGE if (arguments.out / "group" / (prefix + PAGE)).exists() else None
-        build = partial(group_page, writer.folder / SUMMARY, prefix[:-1], overview)
-        files += write_page_and_figures(writer.folder, build)
-    results, folder = maps.summary, subject or "group"
-    publish(
-        {f"{folder}/{prefix}{path.relative_to(writer.folder)}": path for path in files},
-        arguments.out,
-        f"group_{prefix[:-1]}",
-    )
-    warn(results.warnings)
-    if not subject:
-        say(f"{prefix[:-1]}: {results.subjects} subjects")
-        rows = ((c.name, c.subjects, c.survivors, c.family_wise) for c in results.contrasts)
-        header = ("contrast", "subjects", "locations past FDR", "past the family-wise error rate")
-        columns = 3 + any(contrast.correction for contrast in results.contrasts)
-        show_table(header[:columns], (row[:columns] for row in rows))
+        overview = overview_name(arguments.out, prefix)
+        build_page = partial(group_page, writer.folder / SUMMARY, key_of(prefix), overview)
+        files += write_page_and_figures(writer.folder, build_page)
+
+    folder = "group"
+    if not is_across_subjects:
+        folder = prefix.partition("_")[0]
+    sources = {f"{folder}/{prefix}{path.relative_to(writer.folder)}": path for path in files}
+    publish(sources, arguments.out, f"group_{key_of(prefix)}")
+    warn(summary.warnings)
+    if is_across_subjects:
+        _show_test(prefix, summary)
 
 
 def run_nodes(
     arguments: argparse.Namespace,
     model: StatsModel,
-    results: Iterable[Results],
+    fits: Iterable[Results],
     warn: Warner,
-    failures: dict[str, InputError],
     *,
-    across: bool,
-) -> int:
-    """Fit and publish the nodes `across` subjects, or else those within; returns how many sets.
+    across_subjects: bool,
+) -> tuple[dict[str, InputError], int]:
+    """Fit and publish a model's nodes across subjects, or else those within subjects.
 
-    Contrasts that cannot be made join the `failures`.
+    Returns why each contrast that cannot be made fails, and how many sets of maps were written.
     """
 
-    def is_wanted(fitting: NodeGroup) -> bool:
-        node = fitting.node
-        return (
-            node.level != "Run"
-            and not model.only_combines_runs(node)
-            and model.is_within_subjects(node) != across
-        )
+    def is_to_be_written(node_group: NodeGroup) -> bool:
+        node = node_group.node
+        if node.level == "Run" or model.only_combines_runs(node):  # the first level wrote those
+            return False
+        return model.is_within_subjects(node) != across_subjects
 
-    inputs, maps = run_inputs(model, results)
-    graph, count = lay_out(arguments, model, inputs, across=across), 0
+    inputs_by_node, maps = run_inputs(model, fits)
+    graph = _build_graph(arguments, model, inputs_by_node, across_subjects=across_subjects)
     warn(graph.notes)
-    failures |= {
-        f"node {each.node.name}, contrast {name}": error
-        for each in filter(is_wanted, graph.fittings)
-        for name, error in each.unmade.items()
-    }
+    node_groups = [node_group for node_group in graph.fittings if is_to_be_written(node_group)]
+    failures = {}
+    for node_group in node_groups:
+        for name, error in node_group.unmade.items():
+            failures[f"node {node_group.node.name}, contrast {name}"] = error
     if arguments.dry_run:
-        for each in filter(is_wanted, graph.fittings):
-            say(
-                f"Node {each.node.name}: {len(each.rows)} inputs for "
-                f"{', '.join(c.name for c in each.contrasts.values())}"
-            )
-        return len(graph.fittings)
-    correction, threads = correction_of(arguments), arguments.nprocs or cpu_share()
+        for node_group in node_groups:
+            names = ", ".join(contrast.name for contrast in node_group.contrasts.values())
+            say(f"Node {node_group.node.name}: {len(node_group.rows)} inputs for {names}")
+        return failures, len(graph.fittings)
+
+    correction = correction_of(arguments)
+    threads = arguments.nprocs or cpu_share()
+    n_written = 0
     with workspace() as work:
-        for prefix, writer in fit_nodes(graph, maps, is_wanted, correction, work, threads):
+        for prefix, writer in fit_nodes(graph, maps, is_to_be_written, correction, work, threads):
             publish_test(arguments, prefix, writer, warn)
-            count += 1
-    return count
+            n_written += 1
+    return failures, n_written

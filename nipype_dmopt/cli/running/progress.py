@@ -11,41 +11,50 @@ from typing import Any
 from ...interfaces.base import Tenths
 from ..console import say
 
-OnNode = Callable[[Any, str], None]
-_PATIENCE = 10.0  # seconds, after which the progress of a long step is shown
+NodeCallback = Callable[[Any, str], None]  # takes a node, and a status such as "start" or "end"
+_QUIET_SECONDS = 10.0  # after which the progress of a long step is shown
 
 
-class ShowProgress(logging.Handler):
-    """Prints the tenths that a step logs, and those of a step that is run for `items` subjects."""
+class ProgressHandler(logging.Handler):
+    """Prints the tenths that a step logs, and those of a step for `n_items` subjects."""
 
-    def __init__(self, items: int) -> None:
+    def __init__(self, n_items: int) -> None:
         super().__init__()
-        self._items, self._done = items, Counter[str]()
-        self._began, self._tenths = monotonic(), Tenths()
+        self._n_items = n_items
+        self._n_finished = Counter[str]()
+        self._start_time = monotonic()
+        self._log_tenths = Tenths()
 
-    def count(self, doing: str) -> None:
-        self._done[doing] += 1
-        if monotonic() - self._began > _PATIENCE:
-            self._tenths(doing, min(self._done[doing] / self._items, 1))
+    def count_finished(self, activity: str) -> None:
+        """Note that a step is done for one more run or subject."""
+        self._n_finished[activity] += 1
+        if monotonic() - self._start_time > _QUIET_SECONDS:
+            share = min(self._n_finished[activity] / self._n_items, 1)
+            self._log_tenths(activity, share)
 
     def emit(self, record: logging.LogRecord) -> None:
         if hasattr(record, "progress"):
             say(record.getMessage(), error=True)
         elif hasattr(record, "finished"):
-            self.count(record.finished)
+            self.count_finished(record.finished)
+
+
+def _is_part(node: Any) -> bool:
+    """Whether this is one item of a MapNode, which Nipype names as in `_fit0`."""
+    return node.name.startswith("_")
 
 
 @contextmanager
-def progress_bar(total: int, counter: ShowProgress) -> Iterator[OnNode]:
-    """What Nipype is to call as each of `total` nodes, or a part of one, starts and ends."""
+def progress_bar(n_nodes: int, handler: ProgressHandler) -> Iterator[NodeCallback]:
+    """Show a bar, on a terminal. Yields what Nipype calls as a node or a part starts and ends."""
 
-    def count(node: Any, status: str) -> None:
-        """A part that ran in another process could not log to this one."""
-        if status == "end" and node.name.startswith("_") and node.interface.doing:
-            counter.count(node.interface.doing)
+    def count_part(node: Any, status: str) -> None:
+        """Count a part that has ended, since from another process it could not log to this one."""
+        if status == "end" and _is_part(node) and node.interface.doing:
+            handler.count_finished(node.interface.doing)
 
     if not sys.stderr.isatty():
-        yield count
+        yield count_part
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -57,11 +66,13 @@ def progress_bar(total: int, counter: ShowProgress) -> Iterator[OnNode]:
         TimeElapsedColumn(),
     )
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("starting", total=total)
+        task = bar.add_task("starting", total=n_nodes)
 
-        def update(node: Any, status: str) -> None:
-            count(node, status)
-            is_whole = status == "end" and not node.name.startswith("_")
-            bar.update(task, description=node.name.strip("_0123456789"), advance=is_whole)
+        def update_bar(node: Any, status: str) -> None:
+            count_part(node, status)
+            bar_steps = 0
+            if status == "end" and not _is_part(node):
+                bar_steps = 1
+            bar.update(task, description=node.name.strip("_0123456789"), advance=bar_steps)
 
-        yield update
+        yield update_bar
