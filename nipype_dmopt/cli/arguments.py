@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from ..errors import ExitCode
 from ..options.base import Options, Spec, flag_of, option_names
 from .console import say
+from .help import HelpParser, add_flag
 
 PLUGINS = ("Linear", "MultiProc", "SLURM", "SLURMGraph", "SGE", "PBS", "LSF", "Condor")
 
@@ -38,7 +39,7 @@ def _join_widths(words: list[str]) -> list[str]:
     return [*words[:start], ",".join(widths), *words[stop:]]
 
 
-class Parser(argparse.ArgumentParser):
+class Parser(HelpParser):
     """A parser that takes a smoothing width for each axis, and refuses in one line."""
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -46,8 +47,17 @@ class Parser(argparse.ArgumentParser):
             args = sys.argv[1:]
         return super().parse_known_args(_join_widths(list(args)), namespace)
 
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse a command line. The command refuses unknown words, since its help has the flags."""
+        arguments, unknown_words = self.parse_known_args(args, namespace)
+        if unknown_words:
+            parser = self.commands[arguments.command] if self.commands else self
+            parser.error(f"unrecognized arguments: {' '.join(unknown_words)}")
+        return arguments
+
     def error(self, message: str) -> NoReturn:
-        say(f"{self.prog}: error: {message}. See '{self.prog} --help'.", error=True)
+        help_command = self.help_command_for(message)
+        say(f"{self.prog}: error: {message}. See '{help_command}'.", error=True)
         raise SystemExit(ExitCode.USAGE)
 
 
@@ -78,7 +88,8 @@ def gigabytes(text: str) -> float:
 
 def add_files(section: Any, flag: str, name: str, help: str, **keywords: Any) -> None:
     """Add a flag that takes files and may be repeated. They are stored under `name`."""
-    section.add_argument(
+    add_flag(
+        section,
         flag,
         dest=name,
         nargs="+",
@@ -90,10 +101,12 @@ def add_files(section: Any, flag: str, name: str, help: str, **keywords: Any) ->
     )
 
 
-def add_contrast(section: Any, by_default: str = "one a condition") -> None:
+def add_contrast(section: Any, by_default: str = "one a condition", *, common: bool = True) -> None:
     """Add --contrast, whose help says which contrasts are made `by_default`."""
-    section.add_argument(
+    add_flag(
+        section,
         "--contrast",
+        common=common,
         dest="contrasts",
         nargs="+",
         action="extend",
@@ -105,8 +118,14 @@ def add_contrast(section: Any, by_default: str = "one a condition") -> None:
 
 def add_out(section: Any, *, required: bool = True) -> None:
     """Add --out and --no-report."""
-    section.add_argument(
-        "--out", type=absolute, required=required, metavar="DIR", help="where to write the results"
+    add_flag(
+        section,
+        "--out",
+        common=True,
+        type=absolute,
+        required=required,
+        metavar="DIR",
+        help="where to write the results",
     )
     add_no_report(section)
 
@@ -144,14 +163,15 @@ def _parsing_keywords(spec: Spec) -> dict[str, Any]:
 
 def add_options(
     parser: argparse.ArgumentParser,
-    common: Any,
+    common_section: Any,
     groups: Iterable[type[Options]],
     skip: Iterable[str] = (),
 ) -> None:
-    """Add each option's flag: the few that matter to `common`, the rest under their group.
+    """Add each option's flag: the common ones to `common_section`, the rest under their group.
 
     Where several groups have an option of one name, the first one's declaration gives the flag.
     """
+    command = parser.prog.removeprefix("dmopt ")
     taken_names = set(skip)
     for group in groups:
         group_section = parser.add_argument_group(group.__doc__)
@@ -159,9 +179,11 @@ def add_options(
             if name in taken_names:
                 continue
             taken_names.add(name)
-            section = common if spec.common else group_section
-            section.add_argument(
+            is_common = spec.is_common_in(command)
+            add_flag(
+                common_section if is_common else group_section,
                 flag_of(name),
+                common=is_common,
                 default=None,  # so that `given_options` can tell what the user set
                 help=_help_with_default(spec, default),
                 **_parsing_keywords(spec),

@@ -11,6 +11,7 @@ from ..options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options
 from .arguments import add_contrast, add_execution, add_options, given_options
 from .console import Warner, say, show_clocks_and_notes, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
+from .help import CommandHelp, add_flag
 
 if TYPE_CHECKING:
     from ..io.stored.responses import ResponseTest
@@ -20,22 +21,45 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 10  # of clusters or peaks on the terminal, a round choice; the files have more
 
+HELP = CommandHelp(
+    usage=(
+        "dmopt compare --bold FILE... --events FILE... --out DIR\n"
+        "(--test NAME=a-b... | --conditions A B) [options]"
+    ),
+    description=(
+        "Test whole responses across subjects and groups, with no one shape assumed, or "
+        "find where two conditions' responses differ in shape or timing. It takes the "
+        "preprocessed runs of six subjects or more, all in one space."
+    ),
+    examples={
+        "Is there a response to faces, whatever its shape?": (
+            "dmopt compare --bold sub-*_bold.nii.gz --events sub-*_events.tsv\n"
+            "--test faces --out responses"
+        ),
+        "Where do the responses to faces and to houses differ?": (
+            "dmopt compare --bold sub-*_bold.nii.gz --events sub-*_events.tsv\n"
+            "--conditions faces houses --out comparison"
+        ),
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = (
-        "dmopt compare --bold FILE... --events FILE... (--test NAME=a-b... | --conditions A B) "
-        "--out DIR [options]"
+    main_flags = parser.add_argument_group("the few that matter")
+    add_run_arguments(main_flags)
+    add_flag(
+        main_flags,
+        "--conditions",
+        common=True,
+        nargs=2,
+        metavar=("A", "B"),
+        help="a pair to compare by the low-rank model",
     )
-    common = parser.add_argument_group("the few that matter")
-    add_run_arguments(common)
-    common.add_argument(
-        "--conditions", nargs=2, metavar=("A", "B"), help="a pair to compare by the low-rank model"
-    )
-    add_subjects(common)
+    add_subjects(main_flags)
     amplitudes = parser.add_argument_group("with --conditions, each subject's amplitude maps")
-    add_contrast(amplitudes)
+    add_contrast(amplitudes, common=False)
     amplitudes.add_argument("--no-first-level", action="store_true", help="do not write them")
-    add_options(parser, common, LOW_RANK_OPTIONS)
+    add_options(parser, main_flags, LOW_RANK_OPTIONS)
     add_execution(parser)
 
 

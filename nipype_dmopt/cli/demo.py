@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .arguments import Parser, absolute
 from .console import say, show_table
+from .help import CommandHelp, add_flag
 
 _METHODS = ("canonical", "optimized", "learned")
 # For each stage: what is said, the output folder, and the BIDS app's arguments.
@@ -27,6 +28,19 @@ _STAGES = (
     ),
 )
 
+HELP = CommandHelp(
+    usage="dmopt demo [OUT] [--two-groups]",
+    description=(
+        "Simulate a small study and analyse it; nothing is downloaded. Its regions "
+        "respond early, on time or late. It is fitted by three methods, and a table shows "
+        "how close each comes to the truth."
+    ),
+    examples={
+        "Run it all, in the folder dmopt-demo": "dmopt demo",
+        "Only write a dataset to try 'dmopt bids' on, as ./trial": "dmopt demo . --two-groups",
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -37,8 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="where to write (default: dmopt-demo)",
     )
-    parser.add_argument(
+    add_flag(
+        parser,
         "--two-groups",
+        common=True,
         action="store_true",
         help="only write OUT/trial, the walk-through's dataset of two groups and two sessions",
     )

@@ -9,18 +9,40 @@ from ..errors import counted, listing
 from ..options.checks import FIRST_LEVEL_OPTIONS, first_level_options
 from .arguments import add_contrast, add_execution, add_files, add_options, add_out, given_options
 from .console import Warner, say, show_clocks_and_notes, show_table
+from .help import CommandHelp, add_flag
 
 if TYPE_CHECKING:
     from ..steps.runs.gather import RunInputs
 
 _CONFOUNDS_NAMED = 6  # on the terminal: enough for the six motion parameters
 
+HELP = CommandHelp(
+    usage="dmopt fit --bold FILE... --events FILE... --out DIR [options]",
+    description=(
+        "Fit one subject's preprocessed BOLD runs, and write contrast maps in percent "
+        "signal change. Open report.html in the output folder first. For a whole study "
+        "that fMRIPrep has prepared, use 'dmopt bids'."
+    ),
+    examples={
+        "One run, with conditions named as in the events' trial_type column": (
+            "dmopt fit --bold bold.nii.gz --events events.tsv\n"
+            "--contrast 'difference=faces-houses' --out results"
+        ),
+        "Two runs, each fitted under the responses learned from the other": (
+            "dmopt fit --bold run1.nii.gz run2.nii.gz --events run1.tsv run2.tsv\n"
+            "--method local --smoothing-fwhm 5 --out results"
+        ),
+    },
+)
+
 
 def add_run_arguments(section: Any) -> None:
     """Add the flags for the runs' files, which `fit`, `learn`, `trials` and `compare` share."""
     add_files(section, "--bold", "bold_files", "preprocessed runs", required=True)
-    section.add_argument(
+    add_flag(
+        section,
         "--events",
+        common=True,
         nargs="+",
         action="append",
         metavar="FILE",
@@ -29,9 +51,15 @@ def add_run_arguments(section: Any) -> None:
     )
     add_out(section)
     add_files(
-        section, "--mask", "mask_files", "one mask, or one for each run; by default automatic"
+        section,
+        "--mask",
+        "mask_files",
+        "one mask, or one for each run; by default automatic",
+        common=True,
     )
-    add_files(section, "--confounds", "confounds_files", "a confounds table for each run")
+    add_files(
+        section, "--confounds", "confounds_files", "a confounds table for each run", common=True
+    )
     add_files(
         section,
         "--censor",
@@ -41,8 +69,10 @@ def add_run_arguments(section: Any) -> None:
 
 
 def add_subjects(section: Any) -> None:
-    section.add_argument(
+    add_flag(
+        section,
         "--subjects",
+        common=True,
         nargs="+",
         metavar="LABEL",
         help="each run's subject; by default the sub- label in its path, else one a run",
@@ -50,10 +80,9 @@ def add_subjects(section: Any) -> None:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "dmopt fit --bold FILE... --events FILE... --out DIR [options]"
-    common = parser.add_argument_group("the few that matter")
-    add_run_arguments(common)
-    add_contrast(common)
+    main_flags = parser.add_argument_group("the few that matter")
+    add_run_arguments(main_flags)
+    add_contrast(main_flags)
     ready_design = parser.add_argument_group("a ready design, in place of events")
     add_files(ready_design, "--design", "design_files", "a table or design.mat for each run")
     add_files(
@@ -62,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "design_contrasts",
         "its design.con or design.json; by default the one beside it",
     )
-    add_options(parser, common, FIRST_LEVEL_OPTIONS)
+    add_options(parser, main_flags, FIRST_LEVEL_OPTIONS)
     add_execution(parser)
 
 

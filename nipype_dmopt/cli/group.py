@@ -9,6 +9,7 @@ from ..options.base import OptionsInForce
 from ..options.group import GROUP_OPTIONS
 from .arguments import absolute, add_nprocs, add_options, add_out, given_options
 from .console import ThrottledProgress, Warner, say, show_table
+from .help import CommandHelp, add_flag
 
 if TYPE_CHECKING:
     from ..io.stored.groups import GroupAnalysisSummary
@@ -16,21 +17,38 @@ if TYPE_CHECKING:
 
 _QUIET_SECONDS = 10.0  # between two lines on the progress of a long test
 
+HELP = CommandHelp(
+    usage="dmopt group FOLDER... --out DIR [options]",
+    description=(
+        "Test fitted subjects: their mean, groups, a repeated measure and covariates. "
+        "Every t contrast of the fits is tested, two-sided. Each list of labels has one "
+        "for each FOLDER. Open report.html in the output folder first."
+    ),
+    examples={
+        "The mean of all subjects": "dmopt group fits/sub-* --out group",
+        "Four controls against four patients, with a test of clusters": (
+            "dmopt group fits/sub-0[1-8] --correction cluster --out group\n"
+            "--groups control control control control patient patient patient patient"
+        ),
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "dmopt group FOLDER... --out DIR [options]"
     parser.add_argument(
         "folders", nargs="+", type=absolute, metavar="FOLDER", help="output folders of 'dmopt fit'"
     )
-    common = parser.add_argument_group("the few that matter")
-    add_out(common)
-    common.add_argument(
+    main_flags = parser.add_argument_group("the few that matter")
+    add_out(main_flags)
+    add_flag(
+        main_flags,
         "--subjects",
+        common=True,
         nargs="+",
         metavar="LABEL",
         help="each folder's subject; by default the sub- label in its path, else one a folder",
     )
-    add_options(parser, common, GROUP_OPTIONS)
+    add_options(parser, main_flags, GROUP_OPTIONS)
     add_nprocs(parser.add_argument_group("execution"))
 
 

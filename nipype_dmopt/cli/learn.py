@@ -10,25 +10,46 @@ from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
 from .arguments import add_execution, add_options, given_options, given_values
 from .console import Warner, say, show_clocks, show_table
 from .fit import add_run_arguments, add_subjects, run_inputs
+from .help import CommandHelp, add_flag
 
 if TYPE_CHECKING:
     from ..steps.runs.gather import RunInputs
     from ..workflows.maker import Naming
 
+HELP = CommandHelp(
+    usage="dmopt learn --bold FILE... --events FILE... --out DIR [options]",
+    description=(
+        "Learn a study's haemodynamic responses: one for each location, or one shape for "
+        "all. It writes shape.json, under which 'dmopt fit' then fits each subject. Give "
+        "both commands the same smoothing and confounds."
+    ),
+    examples={
+        "Learn a response for each location from all subjects": (
+            "dmopt learn --bold sub-*_bold.nii.gz --events sub-*_events.tsv\n"
+            "--method local --out shape"
+        ),
+        "Then fit each subject under those of the others": (
+            "dmopt fit --bold sub-01_bold.nii.gz --events sub-01_events.tsv\n"
+            "--method local --shape shape/shape.json --out fits/sub-01"
+        ),
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "dmopt learn --bold FILE... --events FILE... --out DIR [options]"
-    common = parser.add_argument_group("the few that matter")
-    add_run_arguments(common)
-    add_subjects(common)
-    common.add_argument(
+    main_flags = parser.add_argument_group("the few that matter")
+    add_run_arguments(main_flags)
+    add_subjects(main_flags)
+    add_flag(
+        main_flags,
         "--groups",
+        common=True,
         nargs="+",
         metavar="LABEL",
         help="each run's group, to learn and compare the responses of each",
     )
     idle_names = names_idle(NoEffectRule.IN_A_STUDY, STUDY_SHAPE_OPTIONS)
-    add_options(parser, common, STUDY_SHAPE_OPTIONS, skip=idle_names)
+    add_options(parser, main_flags, STUDY_SHAPE_OPTIONS, skip=idle_names)
     add_execution(parser)
 
 

@@ -13,7 +13,8 @@ from .arguments import Parser
 from .console import library_warnings, log_failure, say
 from .running.read_early import read_early
 
-# Each module has `add_arguments(parser)` and `run(arguments)`, and its docstring is shown to users.
+# Each module has `HELP`, `add_arguments(parser)` and `run(arguments)`. Its docstring is its line in
+# the list of commands.
 _COMMANDS = {
     "demo": demo,
     "fit": fit,
@@ -28,7 +29,7 @@ _COMMANDS = {
 }
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> Parser:
     """The parser of `dmopt` and all its commands."""
     parser = Parser(
         prog="dmopt",
@@ -38,8 +39,9 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dmopt {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
-        command_parser = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command_parser = commands.add_parser(name, help=module.__doc__, command_help=module.HELP)
         module.add_arguments(command_parser)
+        parser.commands[name] = command_parser
     return parser
 
 

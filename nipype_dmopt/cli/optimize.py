@@ -5,22 +5,41 @@ import argparse
 from ..options.optimizer import CandidateOptions, SolverOptions
 from .arguments import absolute, add_options, add_out, given_options
 from .console import Warner, say
+from .help import CommandHelp, add_flag
 
 _OPTION_GROUPS = (CandidateOptions, SolverOptions)
 
+HELP = CommandHelp(
+    usage=("dmopt optimize (--candidates FILE.npz | --family NAME) --out DIR\n[options]"),
+    description=(
+        "Optimise a design matrix over any set of candidate models, so that one contrast "
+        "measures the effect under them all. 'dmopt fit' does this itself for a family of "
+        "responses; this command is for models of your own."
+    ),
+    examples={
+        "A basis of five columns for a ready family of HRFs": (
+            "dmopt optimize --family half-cosine --columns 5 --out basis"
+        ),
+        "A design for your own candidates, to give to 'dmopt fit --design'": (
+            "dmopt optimize --candidates candidates.npz --out design"
+        ),
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "dmopt optimize --candidates FILE.npz --columns P|auto --out DIR [options]"
-    common = parser.add_argument_group("the few that matter")
-    common.add_argument(
+    main_flags = parser.add_argument_group("the few that matter")
+    add_flag(
+        main_flags,
         "--candidates",
+        common=True,
         type=absolute,
         metavar="FILE.npz",
-        help="arrays designs (m × n × q), snr (m × q) and contrast (q or m × q); and perhaps "
-        "weights (m), phi (m) and fixed (n × k)",
+        help="m candidates of n volumes and q columns: the arrays designs (m×n×q), snr (m×q) and "
+        "contrast (q or m×q); and perhaps weights (m), phi (m) and fixed (n×k)",
     )
-    add_out(common)
-    add_options(parser, common, _OPTION_GROUPS)
+    add_out(main_flags)
+    add_options(parser, main_flags, _OPTION_GROUPS)
 
 
 def run(arguments: argparse.Namespace) -> int:

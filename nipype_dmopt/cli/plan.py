@@ -15,6 +15,7 @@ from ..options.effective import (
 from ..options.first_level import BasisOptions, TimingOptions
 from .arguments import add_contrast, add_files, add_options, add_out, given_options, positive
 from .console import Warner, say, show_table
+from .help import CommandHelp, add_flag
 
 if TYPE_CHECKING:
     from ..steps.effective.plan import PlanTables
@@ -45,29 +46,54 @@ _BY_HEIGHT_HEADINGS = {
 }
 _POWER_KEYS = ("power", "volumes_needed")  # they belong to the table in whose unit the effect is
 
+HELP = CommandHelp(
+    usage="dmopt plan --events FILE... --tr SECONDS --volumes N [options]",
+    description=(
+        "Say what effect a design can detect, before any scan: the peak of one trial's "
+        "response in percent BOLD. Given an effect, it also says what power you have, and "
+        "how many volumes and subjects you need."
+    ),
+    examples={
+        "The least effect that one run can detect": (
+            "dmopt plan --events events.tsv --tr 2 --volumes 250 --alpha 0.001"
+        ),
+        "The subjects needed for a difference of 0.2 %": (
+            "dmopt plan --events events.tsv --tr 2 --volumes 250 --alpha 0.001\n"
+            "--contrast 'difference=faces-houses' --trial-effect 0.2 --between-sd 0.15"
+        ),
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = (
-        "dmopt plan (--events FILE... --tr SECONDS --volumes N | --design FILE) [options]"
-    )
-    common = parser.add_argument_group("the few that matter")
+    main_flags = parser.add_argument_group("the few that matter")
     add_files(
-        common, "--events", "events_files", "events; several tables are candidates to compare"
+        main_flags,
+        "--events",
+        "events_files",
+        "events; several tables are candidates to compare",
+        common=True,
     )
-    common.add_argument(
-        "--volumes", dest="n_volumes", type=positive, metavar="N", help="the run's length"
+    add_flag(
+        main_flags,
+        "--volumes",
+        common=True,
+        dest="n_volumes",
+        type=positive,
+        metavar="N",
+        help="the run's length",
     )
     add_files(
-        common,
+        main_flags,
         "--design",
         "design_files",
         "a design table or FEAT's design.mat, in place of events",
     )
-    add_files(common, "--design-contrasts", "design_contrasts", "its design.con")
-    add_contrast(common)
-    common.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    add_out(common, required=False)
-    add_options(parser, common, _OPTION_GROUPS, skip=["infusion_delays"])
+    add_files(main_flags, "--design-contrasts", "design_contrasts", "its design.con")
+    add_contrast(main_flags)
+    main_flags.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    add_out(main_flags, required=False)
+    add_options(parser, main_flags, _OPTION_GROUPS, skip=["infusion_delays"])
 
 
 def _show_columns(rows: list[dict[str, Any]], headings: dict[str, str]) -> None:

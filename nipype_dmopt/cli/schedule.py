@@ -7,22 +7,36 @@ from typing import TYPE_CHECKING
 from ..options.schedule import ScheduleOptions
 from .arguments import add_contrast, add_nprocs, add_options, add_out, given_options
 from .console import ThrottledProgress, Warner, say, show_table
+from .help import CommandHelp
 
 if TYPE_CHECKING:
     from ..io.stored.schedules import Schedules
 
 _QUIET_SECONDS = 2.0  # between two lines on the progress of the search
 
+HELP = CommandHelp(
+    usage=(
+        "dmopt schedule --conditions NAME:COUNT:SECONDS... --tr SECONDS\n"
+        "--volumes N --out DIR [options]"
+    ),
+    description=(
+        "Find the order of trials and the pauses that measure your contrasts best. Each "
+        "run gets an events.tsv, which 'dmopt plan' and 'dmopt fit' read."
+    ),
+    examples={
+        "Two runs, each with 40 faces and 40 houses that last 1 s": (
+            "dmopt schedule --conditions faces:40:1 houses:40:1 --tr 2 --volumes 250\n"
+            "--contrast 'difference=faces-houses' --runs 2 --out schedule"
+        )
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = (
-        "dmopt schedule --conditions NAME:COUNT:SECONDS... --tr SECONDS --volumes N --out DIR "
-        "[options]"
-    )
-    common = parser.add_argument_group("the few that matter")
-    add_options(parser, common, [ScheduleOptions])
-    add_contrast(common, by_default="each condition and each difference of two")
-    add_out(common)
+    main_flags = parser.add_argument_group("the few that matter")
+    add_options(parser, main_flags, [ScheduleOptions])
+    add_contrast(main_flags, by_default="each condition and each difference of two")
+    add_out(main_flags)
     add_nprocs(parser.add_argument_group("execution"))
 
 

@@ -7,15 +7,28 @@ from ..options.trials import NOT_FOR_TRIALS, TRIAL_OPTIONS, trial_options
 from .arguments import add_execution, add_options, given_options
 from .console import Warner, say, show_clocks_and_notes
 from .fit import add_run_arguments, run_inputs
+from .help import CommandHelp
 
 _MEMORY_FACTOR = 1.5  # memory is asked for as for a fit of so much more data; a round allowance
 
+HELP = CommandHelp(
+    usage="dmopt trials --bold FILE... --events FILE... --out DIR [options]",
+    description=(
+        "Estimate one amplitude for each trial of a subject, as for decoding. Each run "
+        "gets trials.nii.gz, with a volume a trial, and trials.tsv, with a row a trial."
+    ),
+    examples={
+        "Two runs, each under the shape learned from the other": (
+            "dmopt trials --bold run1.nii.gz run2.nii.gz --events run1.tsv run2.tsv\n--out trials"
+        )
+    },
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "dmopt trials --bold FILE... --events FILE... --out DIR [options]"
-    common = parser.add_argument_group("the few that matter")
-    add_run_arguments(common)
-    add_options(parser, common, TRIAL_OPTIONS, skip=NOT_FOR_TRIALS)
+    main_flags = parser.add_argument_group("the few that matter")
+    add_run_arguments(main_flags)
+    add_options(parser, main_flags, TRIAL_OPTIONS, skip=NOT_FOR_TRIALS)
     add_execution(parser)
 
 

@@ -12,7 +12,8 @@ class LearningMethodOptions(Options):
 
     method: str = choice(
         "adaptive local",
-        "learn one shape for all locations; or a response for each, and a delay for each subject",
+        "'adaptive' learns one shape for all locations; 'local' learns a response for each, and a "
+        "delay for each subject",
         common=True,
     )
 
@@ -64,6 +65,7 @@ class AdaptiveOptions(Options):
 
     shape: str | None = file_option(
         "use a shape learned elsewhere: a shape.json, or a table of 'time' and one response",
+        common=("fit", "trials"),
         methods=LEARNING,
         idle=NoEffectRule.IN_A_STUDY,
         may_differ=True,

@@ -42,10 +42,16 @@ class Spec:
     metavar: str | tuple[str, ...] | None = None
     is_file: bool = False
     per_axis: bool = False  # one value, or one for each of three axes
-    common: bool = False  # shown among the first flags in --help
+    common: bool | tuple[str, ...] = False  # shown by --help: of all commands, or of these
     methods: tuple[str, ...] = ()  # the values of --method that use it; by default all do
     idle: NoEffectRule = NoEffectRule(0)
     may_differ: bool = False  # between the subjects of a study, with no warning
+
+    def is_common_in(self, command: str) -> bool:
+        """Whether the short help of a command, such as "fit", shows this option."""
+        if isinstance(self.common, bool):
+            return self.common
+        return command in self.common
 
     def checked(self, name: str, value: Any) -> Any:
         """The option's value in its declared type, with a tuple for several; refuses a bad one."""

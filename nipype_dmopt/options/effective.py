@@ -6,6 +6,7 @@ from .base import Options, choice, file_option, option
 from .first_level import NoiseOptions
 
 USUAL_NOISE = {"noise": 0.66, "autocorrelation": 0.34}  # FEAT's defaults, from Smith et al. (2007)
+_CRITICAL_Z = 5.3  # a convention, for a threshold that is corrected for a whole brain
 CANNOT_COMPARE = (
     "The figures of Smith et al. (2007) and of FEAT follow. Their unit, the effective regressor's "
     "height, shrinks with a bad design, so they cannot compare designs."
@@ -17,7 +18,7 @@ class ThresholdOptions(Options):
     """required effect"""
 
     critical_z: float = option(
-        5.3,
+        _CRITICAL_Z,
         "the z at which an effect counts as detected, unless --alpha is given",
         within=(0, 30),
         metavar="Z",
@@ -25,8 +26,9 @@ class ThresholdOptions(Options):
     )
     alpha: float | None = option(
         None,
-        "one-sided false-positive rate, in place of --critical-z",
+        f"one-sided false-positive rate, in place of --critical-z (by default {_CRITICAL_Z})",
         within=(1e-100, 0.5),
+        common=("plan",),
         may_differ=True,
     )
     bonferroni: int | None = option(
@@ -55,6 +57,7 @@ class ThresholdOptions(Options):
         f"noise SD to plan with; by default a pilot's, else {USUAL_NOISE['noise']}",
         within=(1e-9, 1e9),
         metavar="PERCENT",
+        common=("plan",),
         may_differ=True,
     )
     autocorrelation: float = option(
@@ -88,7 +91,7 @@ class PlanOptions(Options):
     """planning"""
 
     convention: str = choice(
-        "gls feat", "the paper's formula, which describes our fit, or FSL FEAT's", common=True
+        "gls feat", "the paper's formula, which describes our fit, or FSL FEAT's"
     )
     trial_effect: float | None = option(
         None,
@@ -106,7 +109,9 @@ class PlanOptions(Options):
         metavar="PERCENT",
         common=True,
     )
-    subjects: int = option(20, "for the group test's power", int, within=(2, 1e6), metavar="N")
+    subjects: int = option(
+        20, "subjects in the group test", int, within=(2, 1e6), metavar="N", common=True
+    )
     earlier: str | None = option(
         None,
         "an output folder of 'dmopt group', which supplies the effect, its SD and the noise",
@@ -121,7 +126,7 @@ class PlanOptions(Options):
         metavar="PERCENT",
     )
     pilot: str | None = file_option(
-        "a BOLD run whose noise to plan with, as the fit would model it"
+        "a BOLD run whose noise to plan with, as the fit would model it", common=True
     )
     pilot_events: str | None = file_option("its events; without them, any response counts as noise")
     pilot_mask: str | None = file_option("the voxels of --pilot to use")

@@ -17,7 +17,7 @@ class TimingOptions(Options):
         "repetition time; by default a BOLD run's sidecar, else its header",
         within=TR_RANGE,
         metavar="SECONDS",
-        common=True,
+        common=("fit", "learn", "trials", "compare", "plan"),  # a BIDS dataset states it
         may_differ=True,
     )
     slice_time_ref: float | None = option(
@@ -121,7 +121,7 @@ class ConfoundOptions(Options):
         str,
         count="+",
         metavar="NAME",
-        common=True,
+        common=("fit", "learn", "trials", "compare"),  # fMRIPrep's motion parameters are known
     )
     extra_confounds: tuple[str, ...] = option(
         (),
@@ -137,7 +137,10 @@ class ConfoundOptions(Options):
         "parameters, else every column",
     )
     fd_threshold: float | None = option(
-        None, "censor volumes whose framewise displacement is above this", metavar="MM"
+        None,
+        "censor volumes with framewise displacement above this",
+        metavar="MM",
+        common=("fit", "bids"),
     )
     dvars_threshold: float | None = option(
         None, "censor volumes whose standardised DVARS is above this", metavar="VALUE"
@@ -205,8 +208,9 @@ class MethodOptions(Options):
 
     method: str = choice(
         "optimized canonical local adaptive hybrid",
-        "a design that is robust to the response's shape; the usual design; a response for each "
-        "location, or one for all, learned from held-out data; or a robust design around that one",
+        "'optimized' is robust to the response's shape; 'canonical' assumes the usual HRF; 'local' "
+        "learns a response for each location from held-out data, and 'adaptive' one for all; "
+        "'hybrid' is robust around that one",
         common=True,
     )
 
@@ -217,8 +221,7 @@ class DataOptions(Options):
 
     smoothing_fwhm: float | tuple[float, float, float] = option(
         0.0,
-        "Gaussian smoothing, in volumes or along --surface; or three widths, for the three axes "
-        "of the file",
+        "Gaussian smoothing, in volumes or along --surface; or a width for each axis of the file",
         per_axis=True,
         within=(0, 50),
         metavar="MM",

@@ -11,7 +11,12 @@ class OfTheCohort:
     """The design across subjects. An input is a run for `compare`, and a folder for `group`."""
 
     groups: tuple[str, ...] = option(
-        (), "each input's group, to test whether groups differ", str, count="+", metavar="LABEL"
+        (),
+        "each input's group, to test whether groups differ",
+        str,
+        count="+",
+        metavar="LABEL",
+        common=True,
     )
     within: tuple[str, ...] = option(
         (),
@@ -19,8 +24,11 @@ class OfTheCohort:
         str,
         count="+",
         metavar="LABEL",
+        common=("group",),
     )
-    covariates: str | None = file_option("a table with a row for each subject, to adjust for")
+    covariates: str | None = file_option(
+        "a table with a row for each subject, to adjust for", common=("group",)
+    )
     covariate_columns: tuple[str, ...] = option(
         (), "the columns of that table to use; by default all", str, count="+", metavar="COLUMN"
     )

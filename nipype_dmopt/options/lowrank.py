@@ -55,6 +55,7 @@ class LowRankOptions(PermutationFields, Options):
         "max cluster tfce",
         "control the family-wise error by the maximum statistic, cluster mass or threshold-free "
         "cluster enhancement",
+        common=True,
     )
     roughness: float = option(
         0.1,

@@ -12,11 +12,12 @@ class ResponseTestOptions(OfTheCohort, Options):
 
     test: tuple[str, ...] = option(
         (),
-        "test a contrast's whole response across subjects; expressions are those of --contrast",
+        "test a contrast's whole response across subjects, as 'faces' or 'd=faces-houses'; "
+        "expressions are those of --contrast",
         str,
         count="+",
         metavar="NAME=a-b",
-        common=True,
+        common=("compare",),
     )
     response_shapes: int = option(
         4, "shapes in which a response is estimated and tested", int, within=(2, 8), metavar="N"

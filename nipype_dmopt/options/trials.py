@@ -22,7 +22,8 @@ class TrialMethodOptions(Options):
 
     method: str = choice(
         "adaptive canonical local",
-        "learn one shape from other data, assume it, or learn a response for each location",
+        "'adaptive' learns one shape from other data, 'canonical' assumes it, and 'local' learns a "
+        "response for each location",
         common=True,
     )
 
@@ -31,7 +32,9 @@ class TrialMethodOptions(Options):
 class TrialOptions(Options):
     """single trials"""
 
-    estimator: str = choice("lss lsa", "a model for each trial, or all trials in one")
+    estimator: str = choice(
+        "lss lsa", "a model for each trial, or all trials in one", common=("trials",)
+    )
     other_trials: str = choice(
         "by-timing pooled by-condition",
         "under lss, model the other trials as one for each kind that their timing shows, all as "

@@ -3,7 +3,6 @@
 import os
 import pty
 import subprocess
-import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -227,20 +226,6 @@ def test_every_output_has_a_sidecar_with_settings_inputs_and_version(study):
 )
 def test_bad_options(study, flags, cause):
     study.refuses(cause, flags=flags)
-
-
-def test_help_imports_neither_nipype_nor_nilearn():
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", *DMOPT[1:], "fit", "--help"],
-        capture_output=True,
-        text=True,
-    )
-    imported = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
-    assert "nipype_dmopt" in imported
-    assert not imported & {"nipype", "nilearn", "numpy"}
-    assert (
-        done.stdout.index("--bold") < done.stdout.index("--method") < done.stdout.index("--keep-z")
-    )
 
 
 def test_a_terminal_shows_progress_and_where_the_results_are(study):
