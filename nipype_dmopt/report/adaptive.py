@@ -1,6 +1,5 @@
 """A learned shape in a report, and the report of a study's shape."""
 
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,25 @@ from ..errors import counted
 from ..io.files import FilePath
 from ..io.stored.records import fields_of, read_record
 from ..io.stored.shapes import Shape, StudyFacts
-from .canvas import BLUE, COLOURS, GREY, Picture, curves, short
+from .canvas import (
+    BLUE,
+    COLOURS,
+    ONSET_AXIS,
+    RESPONSE_AXES,
+    Picture,
+    curves,
+    draw_band,
+    draw_zero_line,
+    nth_colour,
+    shortened,
+)
 from .design_figures import shape_figure
-from .local import add_local
+from .local import add_local_responses
 from .methods_text import with_references
-from .page import Page, renamed
+from .page import Page, Section, under_headings, with_colon
 
-_FEATURES = {"time_to_peak": "Peak (s)", "width": "Width (s)", "evidence_z": "Evidence (z)"}
-_SUBJECTS = {
+_FEATURE_HEADINGS = {"time_to_peak": "Peak (s)", "width": "Width (s)", "evidence_z": "Evidence (z)"}
+_SUBJECT_HEADINGS = {
     "label": "Subject",
     "group": "Group",
     "offset": "Delay from the others (s)",
@@ -25,12 +35,11 @@ _SUBJECTS = {
     "stretch": "Own width (×)",
     "evidence_z": "Evidence (z)",
 }
-_AXES = ("time from onset (s)", "% BOLD for an effect of 1")
-_OF_ONE_SHAPE = (
+_ONE_SHAPE_METHODS = (
     "One response shape was learned across subjects (after Bai et al. 2010), under a prior "
     "centred on the canonical HRF. Each subject's own shape was learned without their data."
 )
-_OF_LOCATIONS = (
+_LOCAL_METHODS = (
     "Each location's response was the posterior mean over a library of plausible responses, under "
     "a prior learned from all locations (after Bai et al. 2010). Each subject's responses were "
     "learned without their data, and then moved by one delay for that subject."
@@ -38,61 +47,67 @@ _OF_LOCATIONS = (
 
 
 def add_shape(page: Page, path: FilePath) -> None:
-    """What a subject's shape.json has: a response for each location, or one shape."""
+    """Add what a subject's shape.json has: a response for each location, or one shape."""
     shape = read_record(path, Shape)
     if shape.local or shape.offset is not None:
-        add_local(page, Path(path), shape)
+        add_local_responses(page, Path(path), shape)
     else:
         _add_one_shape(page, shape, "Learned shape")
 
 
-def _add_one_shape(page: Page, shape: Shape, title: str) -> None:
-    text = shape.reason or (
-        f"The response peaks at {shape.time_to_peak:.1f} s, is {shape.width:.1f} s wide "
-        f"at half its height, and undershoots by {shape.undershoot:.0%}."
-    )
-    band = " The band is a pointwise 95 % interval." * (shape.lower is not None)
+def _add_one_shape(page: Page, shape: Shape, title: str) -> Section:
+    """Add a section on the shape that all locations share, with a row for any parcel's."""
+    text = shape.reason
+    if not text:
+        text = (
+            f"The response peaks at {shape.time_to_peak:.1f} s, is {shape.width:.1f} s wide "
+            f"at half its height, and undershoots by {shape.undershoot:.0%}."
+        )
+    if shape.lower is not None:
+        text += " The band is a pointwise 95 % interval."
     parcels = [{"parcel": label, **fields_of(curve)} for label, curve in shape.parcels.items()]
-    headings = {"parcel": "Parcel", "used": "Own shape", **_FEATURES}
-    section = page.add(title, text + band, rows=renamed(parcels, headings))
+    headings = {"parcel": "Parcel", "used": "Own shape", **_FEATURE_HEADINGS}
+    section = page.add(title, text, rows=under_headings(parcels, headings))
     if shape.used or shape.learned is not None:
         section.draw(shape_figure, shape)
+    return section
 
 
 def _held_out_figure(study: StudyFacts) -> Picture:
-    first, *others = [each.whole for each in study.held_out if each.whole is not None]
+    first, *others = [shapes.whole for shapes in study.held_out if shapes.whole is not None]
 
-    def add_others(axes: Any) -> None:
+    def draw_others(axes: Any) -> None:
         axes.lines[0].set(linewidth=0.6)
         for curve in others:
             axes.plot(study.times, curve, color=BLUE, linewidth=0.6)
 
-    labels = _AXES[0], "height (no unit)"
-    return curves(
-        "Each shape learned without a subject", labels, {"": (study.times, first)}, add_others
-    )
+    labels = (ONSET_AXIS, "height (no unit)")
+    lines = {"": (study.times, first)}
+    return curves("Each shape learned without a subject", labels, lines, draw_others)
 
 
 def _groups_figure(shape: Shape, study: StudyFacts) -> Picture:
-    def bands(axes: Any) -> None:
+    def draw_bands(axes: Any) -> None:
         for curve, colour in zip(study.groups.values(), COLOURS, strict=False):
             if curve.lower is not None:
-                axes.fill_between(
-                    shape.times, curve.lower, curve.upper, color=colour, alpha=0.2, linewidth=0
-                )
+                draw_band(axes, shape.times, curve.lower, curve.upper, colour)
 
     lines = {name: (shape.times, curve.response) for name, curve in study.groups.items()}
-    return curves("Each group's shape", _AXES, lines, bands)
+    return curves("Each group's shape", RESPONSE_AXES, lines, draw_bands)
 
 
 def _offsets_figure(study: StudyFacts) -> Picture:
     def paint(axes: Any) -> None:
-        members = sorted(study.subjects, key=lambda member: member.offset or 0.0)
-        for group, colour in zip(study.groups or [None], cycle(COLOURS)):
-            ranks = [rank for rank, member in enumerate(members, 1) if member.group == group]
-            offsets = [members[rank - 1].offset for rank in ranks]
-            axes.scatter(ranks, offsets, 14, colour, label=short(group or ""))
-        axes.axhline(0, color=GREY, linewidth=0.5)
+        subjects = sorted(study.subjects, key=lambda subject: subject.offset or 0.0)
+        for index, group in enumerate(study.groups or [None]):
+            ranks = []
+            offsets = []
+            for rank, subject in enumerate(subjects, start=1):
+                if subject.group == group:
+                    ranks.append(rank)
+                    offsets.append(subject.offset)
+            axes.scatter(ranks, offsets, s=14, c=nth_colour(index), label=shortened(group or ""))
+        draw_zero_line(axes)
         axes.set(title="Each subject's delay", xlabel="subjects, sorted", xticks=[])
         axes.set(ylabel="delay from the others (s)")
         if study.groups:
@@ -101,36 +116,57 @@ def _offsets_figure(study: StudyFacts) -> Picture:
     return Picture("Each subject's delay from the others, in seconds", paint)
 
 
-def study_shape_page(path: FilePath, title: str) -> Page:
-    shape = read_record(path, Shape)
-    study = shape.study
-    assert study
-    about = f"{counted(len(study.subjects), 'subject')}, {counted(len(shape.inputs), 'run')}."
-    page = Page(f"The study's response{': ' * bool(title)}{title}", about, shape.warnings)
-    add_local(page, Path(path), shape)
-    _add_one_shape(page, shape, "One shape for all locations" if shape.local else "Learned shape")
-    if any(each.whole is not None for each in study.held_out):
-        page.sections[-1].draw(_held_out_figure, study)
-    if study.groups:
-        test = "There are too few subjects to test whether they differ."
-        if study.group_p is not None:
-            test = (
-                f"A test for equal delays and widths in all groups gives p = {study.group_p:.2g}."
-            )
-        rows = [{"group": name, **fields_of(curve)} for name, curve in study.groups.items()]
-        section = page.add("Groups", test, rows=renamed(rows, {"group": "Group", **_FEATURES}))
-        section.draw(_groups_figure, shape, study)
-    low, high = np.percentile([each.delay for each in study.subjects], [25, 75])
-    is_shown = {"group": bool(study.groups), "offset": bool(shape.local)}
-    headings = {key: name for key, name in _SUBJECTS.items() if is_shown.get(key, True)}
+def _add_groups(page: Page, shape: Shape, study: StudyFacts) -> None:
+    if study.group_p is None:
+        text = "There are too few subjects to test whether they differ."
+    else:
+        text = f"A test for equal delays and widths in all groups gives p = {study.group_p:.2g}."
+    groups = [{"group": name, **fields_of(curve)} for name, curve in study.groups.items()]
+    headings = {"group": "Group", **_FEATURE_HEADINGS}
+    section = page.add("Groups", text, rows=under_headings(groups, headings))
+    section.draw(_groups_figure, shape, study)
+
+
+def _add_subjects(page: Page, shape: Shape, study: StudyFacts) -> None:
+    delays = [subject.delay for subject in study.subjects]
+    low, high = np.percentile(delays, [25, 75])
+    headings = dict(_SUBJECT_HEADINGS)
+    if not study.groups:
+        del headings["group"]
+    if not shape.local:
+        del headings["offset"]
+    subjects = [fields_of(subject) for subject in study.subjects]
     section = page.add(
         "Subjects",
         f"Half of them respond {low:+z.1f} to {high:+z.1f} s from the canonical HRF. "
         "The evidence is for a response in the subject's own data.",
-        rows=renamed([fields_of(member) for member in study.subjects], headings),
+        rows=under_headings(subjects, headings),
     )
     if shape.local:
         section.paragraphs.append("A subject's responses all move by their delay from the others.")
         section.draw(_offsets_figure, study)
-    page.add("Methods", *with_references([_OF_LOCATIONS if shape.local else _OF_ONE_SHAPE]))
+
+
+def study_shape_page(path: FilePath, title: str) -> Page:
+    """Build the report of `dmopt learn` from a study's shape.json."""
+    shape = read_record(path, Shape)
+    study = shape.study
+    assert study
+    subjects = counted(len(study.subjects), "subject")
+    runs = counted(len(shape.inputs), "run")
+    page = Page(with_colon("The study's response", title), f"{subjects}, {runs}.", shape.warnings)
+    if shape.local:
+        shape_title = "One shape for all locations"
+        methods = _LOCAL_METHODS
+    else:
+        shape_title = "Learned shape"
+        methods = _ONE_SHAPE_METHODS
+    add_local_responses(page, Path(path), shape)
+    section = _add_one_shape(page, shape, shape_title)
+    if any(shapes.whole is not None for shapes in study.held_out):
+        section.draw(_held_out_figure, study)
+    if study.groups:
+        _add_groups(page, shape, study)
+    _add_subjects(page, shape, study)
+    page.add("Methods", *with_references([methods]))
     return page

@@ -5,53 +5,93 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ..io.images.spaces import NamedRegions
+from ..arrays import Array
+from ..io.images.spaces import MaskedSpace, NamedRegions
 from ..io.stored.results import Folder
 from ..io.stored.summaries import ContrastResult, GroupContrast
 from ..options.group import CorrectionOptions
 from .brain import Underlay, cluster_rows, passing, regions_figure, signed_figure
 from .page import Page, Section
 
-MOST_CONTRASTS = 12
+MOST_CONTRASTS = 12  # that a page draws; a round number that keeps it small
+REGIONS_CAPTION = "Blue regions pass. The lines are uncorrected 95 % intervals."
+_UPPER_QUANTILE = 0.975  # of a two-sided 95 % interval
+_FWE_STATISTICS = {"max": "the maximum statistic", "cluster": "cluster mass", "tfce": "TFCE"}
 
 
-def corrected_by(options: CorrectionOptions) -> str:
+def interval_half_width(standard_error: Array, dof: float) -> Array:
+    """Return half the width of a 95 % interval: Student's t(0.975, dof) · standard error."""
+    return stdtrit(dof, _UPPER_QUANTILE) * standard_error
+
+
+def correction_phrase(options: CorrectionOptions) -> str:
+    """Name a group's correction for multiple tests, in words that can follow "Nothing passes"."""
     if options.correction == "fdr":
         return f"a false discovery rate of {options.fdr:g}"
-    by = {"max": "the maximum statistic", "cluster": "cluster mass", "tfce": "TFCE"}
-    return f"a family-wise error rate of {options.fwe_alpha:g}, by {by[options.correction]}"
+    statistic = _FWE_STATISTICS[options.correction]
+    return f"a family-wise error rate of {options.fwe_alpha:g}, by {statistic}"
+
+
+def _threshold_phrase(contrast: ContrastResult | GroupContrast, fdr: float) -> str:
+    if isinstance(contrast, GroupContrast) and contrast.correction:
+        return correction_phrase(contrast.correction)
+    if contrast.kind == "t":
+        return f"a two-sided false discovery rate of {fdr:g}"
+    return f"a false discovery rate of {fdr:g}"
+
+
+def _test_sentence(contrast: ContrastResult | GroupContrast) -> str:
+    degrees = "degree" if contrast.dof == 1 else "degrees"
+    return f"{contrast.kind} test, {contrast.dof:g} {degrees} of freedom."
+
+
+def _outcome_sentence(masked_space: MaskedSpace, z: Array, passes: Array, threshold: str) -> str:
+    n_passing = int(passes.sum())
+    if not n_passing:
+        largest_z = np.abs(z).max()
+        return f"Nothing passes {threshold}; the largest |z| is {largest_z:.1f}."
+    least_z = np.abs(z[passes]).min()
+    verb = "passes" if n_passing == 1 else "pass"
+    locations = f"{n_passing:,} of {masked_space.counted()}"
+    return f"{locations} {verb} {threshold} (|z| ≥ {least_z:.2f})."
 
 
 def add_z_map(
     page: Page,
-    entry: ContrastResult | GroupContrast,
+    contrast: ContrastResult | GroupContrast,
     results: Folder[Any],
-    ground: Underlay,
-    rate: float,
+    underlay: Underlay,
+    fdr: float,
 ) -> Section:
-    """A contrast's thresholded map and clusters."""
-    masked_space, z = results.masked_space, results.values("z", entry.label)
-    shown = passing(entry, z, results)
-    test = f"{entry.kind} test, {entry.dof:g} degree{'s' * (entry.dof != 1)} of freedom."
-    rule = f"a {'two-sided ' * (entry.kind == 't')}false discovery rate of {rate:g}"
-    if isinstance(entry, GroupContrast) and entry.correction:
-        rule = corrected_by(entry.correction)
-    found = f"Nothing passes {rule}; the largest |z| is {np.abs(z).max():.1f}."
-    if count := int(shown.sum()):
-        least, verb = np.abs(z[shown]).min(), "passes" if count == 1 else "pass"
-        found = f"{count:,} of {masked_space.counted()} {verb} {rule} (|z| ≥ {least:.2f})."
-    rows = cluster_rows(results, entry.label, z, shown)
-    section = page.add(f"Contrast: {entry.name}", f"{test} {found}", rows=rows)
-    if isinstance(masked_space.space, NamedRegions) and entry.kind == "t":
-        reach = stdtrit(entry.dof, 0.975) * np.sqrt(results.values("variance", entry.label))
-        section.paragraphs.append("Blue regions pass. The lines are uncorrected 95 % intervals.")
-        effects = results.values("effect", entry.label)
-        return section.draw(
-            regions_figure, masked_space, effects, entry.name, "effect", reach, shown
+    """Add a section with a contrast's thresholded map and its clusters, and return it.
+
+    The text names the false discovery rate `fdr`, unless a group's contrast has its own correction.
+    """
+    masked_space = results.masked_space
+    z = results.values("z", contrast.label)
+    passes = passing(contrast, z, results)
+    outcome = _outcome_sentence(masked_space, z, passes, _threshold_phrase(contrast, fdr))
+    section = page.add(
+        f"Contrast: {contrast.name}",
+        f"{_test_sentence(contrast)} {outcome}",
+        rows=cluster_rows(results, contrast.label, z, passes),
+    )
+    if isinstance(masked_space.space, NamedRegions) and contrast.kind == "t":
+        variances = results.values("variance", contrast.label)
+        half_widths = interval_half_width(np.sqrt(variances), contrast.dof)
+        effects = results.values("effect", contrast.label)
+        section.paragraphs.append(REGIONS_CAPTION)
+        section.draw(
+            regions_figure, masked_space, effects, contrast.name, "effect", half_widths, passes
         )
-    return section.draw(signed_figure, ground, z, shown, entry.name, "z score")
+    else:
+        section.draw(signed_figure, underlay, z, passes, contrast.name, "z score")
+    return section
 
 
-def name_the_others(page: Page, names: list[str]) -> None:
-    if others := names[MOST_CONTRASTS:]:
-        page.add("Other contrasts", f"These have maps but are not drawn here: {', '.join(others)}.")
+def add_undrawn_contrasts(page: Page, all_names: list[str]) -> None:
+    """Add a section that names the contrasts after the first `MOST_CONTRASTS`, if there are any."""
+    undrawn = all_names[MOST_CONTRASTS:]
+    if undrawn:
+        text = f"These have maps but are not drawn here: {', '.join(undrawn)}."
+        page.add("Other contrasts", text)

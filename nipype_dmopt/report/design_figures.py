@@ -1,5 +1,7 @@
 """Figures of designs, their robustness, and learned shapes."""
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,28 +11,48 @@ from ..arrays import Array
 from ..io.stored.shapes import Shape
 from ..methods.optimizer.runs.outcome import Robustness
 from ..model.design import DesignMatrix
-from .canvas import BLUE, GREY, Picture, curves, short
+from .canvas import (
+    AMBER,
+    BLUE,
+    COLOURS,
+    GREY,
+    RESPONSE_AXES,
+    Margins,
+    Picture,
+    curves,
+    draw_band,
+    draw_zero_line,
+    shortened,
+)
 
-_MOST_LABELS = 40
-_MOST_LINES = 7
+_MOST_LABELS = 40  # columns that are named along an axis
+_MOST_IN_LARGE_TYPE = 24  # columns; the names of more are set smaller
+_LEAST_COLUMN_SIZE = 1e-12  # keeps a constant column from dividing by zero
 
 
-def _ticks(names: Sequence[str]) -> tuple[range, list[str]]:
-    places = range(0, len(names), -(-len(names) // _MOST_LABELS))
-    return places, [short(names[i], 16) for i in places]
+def _column_ticks(names: Sequence[str]) -> tuple[range, list[str]]:
+    """Return the positions and labels of as many evenly spaced columns as there is room for."""
+    step = math.ceil(len(names) / _MOST_LABELS)
+    positions = range(0, len(names), step)
+    labels = [shortened(names[position], max_length=16) for position in positions]
+    return positions, labels
 
 
-def _size(design: DesignMatrix) -> int:
-    return 8 if len(design.names) <= 24 else 6
+def _tick_font_size(design: DesignMatrix) -> int:
+    if len(design.names) <= _MOST_IN_LARGE_TYPE:
+        return 8
+    return 6
 
 
 def design_figure(design: DesignMatrix, tr: float, title: str) -> Picture:
+    """Draw a design matrix, with each column centred and scaled. Censored volumes are orange."""
     centred = design.matrix - design.matrix[design.kept].mean(axis=0)
-    scaled = centred / np.maximum(np.abs(centred[design.kept]).max(axis=0), 1e-12)
+    column_sizes = np.abs(centred[design.kept]).max(axis=0)
+    scaled = centred / np.maximum(column_sizes, _LEAST_COLUMN_SIZE)
+    n_columns = len(design.names)
 
     def paint(axes: Any) -> None:
-        extent = (-0.5, len(design.names) - 0.5, tr * len(scaled), 0)
-        axes.set_facecolor("#E69F00")
+        axes.set_facecolor(AMBER)  # shows where the image is NaN
         axes.imshow(
             np.where(design.kept[:, None], scaled, np.nan),
             cmap="gray",
@@ -38,107 +60,127 @@ def design_figure(design: DesignMatrix, tr: float, title: str) -> Picture:
             vmax=1,
             aspect="auto",
             interpolation="nearest",
-            extent=extent,
+            extent=(-0.5, n_columns - 0.5, tr * len(scaled), 0),
         )
-        axes.set_xticks(*_ticks(design.names), rotation=90, fontsize=_size(design))
+        positions, labels = _column_ticks(design.names)
+        axes.set_xticks(positions, labels, rotation=90, fontsize=_tick_font_size(design))
         axes.set(ylabel="time (s)", title=title)
 
-    return Picture(
-        f"{title}: {len(design.names)} columns against time", paint, 4.2, (0.75, 1.15, 0.15, 0.35)
-    )
+    alt = f"{title}: {n_columns} columns against time"
+    return Picture(alt, paint, height=4.2, margins=Margins(bottom=1.15))
 
 
-def correlation_figure(design: DesignMatrix, count: int) -> Picture:
-    """Of the first `count` columns, and the confounds that follow them."""
-    chosen = [
-        i
-        for i, name in enumerate(design.names)
-        if np.ptp(design.matrix[design.kept, i]) and (i < count or not name.startswith("drift_"))
-    ]
-    matrix = np.atleast_2d(np.corrcoef(design.matrix[design.kept][:, chosen].T))
-    ticks = _ticks([design.names[i] for i in chosen])
+def correlation_figure(design: DesignMatrix, n_task_columns: int) -> Picture:
+    """Draw the correlations between a design's task columns and the confounds that follow them.
+
+    Drifts and constant columns are left out.
+    """
+    uncensored = design.matrix[design.kept]
+    columns = []
+    for column, name in enumerate(design.names):
+        is_drift = column >= n_task_columns and name.startswith("drift_")
+        if np.ptp(uncensored[:, column]) and not is_drift:
+            columns.append(column)
+    correlations = np.atleast_2d(np.corrcoef(uncensored[:, columns].T))
+    positions, labels = _column_ticks([design.names[column] for column in columns])
+    font_size = _tick_font_size(design)
 
     def paint(axes: Any) -> None:
-        image = axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
-        axes.set_xticks(*ticks, rotation=90, fontsize=_size(design))
-        axes.set_yticks(*ticks, fontsize=_size(design))
+        image = axes.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
+        axes.set_xticks(positions, labels, rotation=90, fontsize=font_size)
+        axes.set_yticks(positions, labels, fontsize=font_size)
         axes.set(title="Correlations between columns")
-        axes.figure.colorbar(
-            image, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label="correlation (r)"
-        )
+        bar_axes = axes.inset_axes((1.04, 0, 0.045, 1))
+        axes.figure.colorbar(image, cax=bar_axes, label="correlation (r)")
 
-    return Picture("Correlations between the design's columns", paint, 4.2, (1.2, 1.15, 1.0, 0.35))
+    margins = Margins(left=1.2, bottom=1.15, right=1.0)
+    return Picture("Correlations between the design's columns", paint, height=4.2, margins=margins)
 
 
-def robustness_figure(profile: Robustness, what: str, ordinary: str) -> Picture:
-    pair = profile.gain if what == "gain" else profile.variance
-    lines = {"optimized": (profile.delay, pair.optimized), ordinary: (profile.delay, pair.ordinary)}
-    label = "estimate ÷ truth" if what == "gain" else f"variance ÷ {ordinary} design's"
+def robustness_figure(robustness: Robustness, measure: str, ordinary_name: str) -> Picture:
+    """Plot the optimized and the ordinary design's "gain" or "variance" against the true delay."""
+    if measure == "gain":
+        profiles = robustness.gain
+        y_label = "estimate ÷ truth"
+    else:
+        profiles = robustness.variance
+        y_label = f"variance ÷ {ordinary_name} design's"
+    lines = {
+        "optimized": (robustness.delay, profiles.optimized),
+        ordinary_name: (robustness.delay, profiles.ordinary),
+    }
 
-    def reference(axes: Any) -> None:
+    def draw_reference(axes: Any) -> None:
         axes.axhline(1, color=GREY, linewidth=0.5)
         low, high = axes.get_ylim()
         axes.set_ylim(min(low, 0), 1.08 * high)
 
-    return curves(what.capitalize(), ("delay of the true response (s)", label), lines, reference)
+    labels = ("delay of the true response (s)", y_label)
+    return curves(measure.capitalize(), labels, lines, draw_reference)
 
 
 def shape_figure(shape: Shape) -> Picture:
-    times, curve = shape.times, shape.response if shape.learned is None else shape.learned
-    name = "learned" if shape.used else "learned, not used"
-    name = "supplied" if shape.inference == "supplied" else name
-    lines = {name: (times, curve), "canonical": (times, shape.canonical)}
+    """Plot a learned or supplied shape, with any band, beside the canonical HRF."""
+    if shape.inference == "supplied":
+        name = "supplied"
+    elif shape.used:
+        name = "learned"
+    else:
+        name = "learned, not used"
+    curve = shape.learned
+    if curve is None:
+        curve = shape.response
+    lines = {name: (shape.times, curve), "canonical": (shape.times, shape.canonical)}
 
-    def band(axes: Any) -> None:
-        axes.axhline(0, color=GREY, linewidth=0.5)
+    def draw_interval(axes: Any) -> None:
+        draw_zero_line(axes)
         if shape.lower is not None:
-            axes.fill_between(times, shape.lower, shape.upper, color=BLUE, alpha=0.2, linewidth=0)
+            draw_band(axes, shape.times, shape.lower, shape.upper, BLUE)
 
-    return curves(
-        "Response shape", ("time from onset (s)", "% BOLD for an effect of 1"), lines, band
-    )
+    return curves("Response shape", RESPONSE_AXES, lines, draw_interval)
 
 
 def peak_figure(times: Array, series: Array, title: str, unit: str) -> Picture:
-    def soften(axes: Any) -> None:
+    """Plot one location's data and the model's fit, which are the two rows of `series`."""
+
+    def fade_data(axes: Any) -> None:
         axes.lines[0].set(color=GREY, linewidth=0.6)
         axes.lines[1].set(color=BLUE, linestyle="-")
 
-    return curves(
-        title,
-        ("time (s)", f"signal ({unit})"),
-        {"data": (times, series[0]), "model": (times, series[1])},
-        soften,
-    )
+    lines = {"data": (times, series[0]), "model": (times, series[1])}
+    return curves(title, ("time (s)", f"signal ({unit})"), lines, fade_data)
 
 
 def sweep_figure(setting: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
-    names = list(dict.fromkeys(row["name"] for row in rows))[:_MOST_LINES]
-    points = {
-        n: np.array(
-            sorted((r[setting], r["required_effect"] or np.inf) for r in rows if r["name"] == n)
-        )
-        for n in names
-    }
+    """Plot each contrast's required effect against the `setting` that a plan swept."""
+    points_by_contrast = defaultdict(list)
+    for row in rows:
+        required_effect = row["required_effect"] or np.inf
+        points_by_contrast[row["name"]].append((row[setting], required_effect))
+    lines = {}
+    for name in list(points_by_contrast)[: len(COLOURS)]:
+        points = np.array(sorted(points_by_contrast[name]))
+        lines[name] = (points[:, 0], points[:, 1])
 
-    def mark(axes: Any) -> None:
+    def mark_points(axes: Any) -> None:
         for line in axes.lines:
             line.set(marker="o", markersize=3)
         axes.set_ylim(bottom=0)
 
-    label = "TR" if setting == "tr" else setting.replace("-period", " period")
-    return curves(
-        "Lower is better",
-        (f"{label} (s)", "required effect (% BOLD)"),
-        {n: tuple(p.T) for n, p in points.items()},
-        mark,
-    )
+    setting_name = setting.replace("-period", " period")
+    if setting == "tr":
+        setting_name = "TR"
+    labels = (f"{setting_name} (s)", "required effect (% BOLD)")
+    return curves("Lower is better", labels, lines, mark_points)
 
 
-def denoise_figure(z: Sequence[float], chosen: int) -> Picture:
-    def mark(axes: Any) -> None:
-        axes.plot(chosen, z[chosen], "o", color=BLUE)
+def denoise_figure(held_out_z: Sequence[float], n_chosen: int) -> Picture:
+    """Plot the mean z in held-out data against the number of noise regressors, from 0."""
+
+    def mark_choice(axes: Any) -> None:
+        axes.plot(n_chosen, held_out_z[n_chosen], "o", color=BLUE)
         axes.xaxis.get_major_locator().set_params(integer=True)
 
-    labels, line = ("noise regressors", "mean z in held-out data"), (np.arange(len(z)), np.array(z))
-    return curves(f"Chosen: {chosen}", labels, {"z": line}, mark)
+    labels = ("noise regressors", "mean z in held-out data")
+    line = (np.arange(len(held_out_z)), np.array(held_out_z))
+    return curves(f"Chosen: {n_chosen}", labels, {"z": line}, mark_choice)

@@ -7,24 +7,31 @@ from ..io.files import FilePath
 from ..io.stored.results import Folder
 from ..io.stored.summaries import GroupSummary
 from .brain import Underlay, map_figure, passing
-from .contrast import MOST_CONTRASTS, add_z_map, name_the_others
+from .contrast import MOST_CONTRASTS, add_undrawn_contrasts, add_z_map
 from .page import Page
 
 
 def group_page(summary: FilePath, title: str, overview: str | None = None) -> Page:
-    """`overview` is the name of the study's page, beside this one."""
+    """Build the report of a BIDS model's group level, with a section for each contrast.
+
+    `overview` is the name of the study's page, beside this one.
+    """
     results = Folder(summary, GroupSummary)
-    group, masked_space, rate = results.summary, results.masked_space, results.summary.settings.fdr
-    about = f"{counted(group.subjects, 'subject')}, {masked_space.counted()}."
-    page = Page(f"Group results: {title}", about, group.warnings)
-    page.links = {"Check the subjects first.": overview} if overview else {}
-    ground = Underlay(masked_space, results.read("background"))
-    for entry in group.contrasts[:MOST_CONTRASTS]:
-        section = add_z_map(page, entry, results, ground, rate)
-        if section.viewers:  # which cannot be saved as a figure
-            z = results.values("z", entry.label)
-            shown = np.where(passing(entry, z, results), z, np.nan)
-            section.draw(map_figure, masked_space, shown, entry.name, "z score", ground.background)
-    name_the_others(page, [entry.name for entry in group.contrasts])
-    page.add("Methods", *group.methods or ())
+    group = results.summary
+    masked_space = results.masked_space
+    subtitle = f"{counted(group.subjects, 'subject')}, {masked_space.counted()}."
+    page = Page(f"Group results: {title}", subtitle, group.warnings)
+    if overview:
+        page.links = {"Check the subjects first.": overview}
+    background = results.read("background")
+    underlay = Underlay(masked_space, background)
+    for contrast in group.contrasts[:MOST_CONTRASTS]:
+        section = add_z_map(page, contrast, results, underlay, group.settings.fdr)
+        if section.viewers:  # a viewer cannot be saved as a figure, so slices are drawn too
+            z = results.values("z", contrast.label)
+            passing_z = np.where(passing(contrast, z, results), z, np.nan)
+            section.draw(map_figure, masked_space, passing_z, contrast.name, "z score", background)
+    add_undrawn_contrasts(page, [contrast.name for contrast in group.contrasts])
+    paragraphs = group.methods or ()
+    page.add("Methods", *paragraphs)
     return page

@@ -1,15 +1,13 @@
 """The report of `dmopt group`: each term's map and clusters, and the cells' means."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ..arrays import Array
-from ..errors import counted
 from ..io.files import FilePath
 from ..io.images.spaces import Grid, NamedRegions
 from ..io.stored.groups import GroupAnalysisSummary, TermResult
@@ -19,170 +17,242 @@ from ..io.tables.table import Table, read_table
 from ..measures.cluster_table import listed_clusters
 from ..measures.neighbours import is_a_row
 from .brain import Underlay, map_figure, regions_figure, signed_figure
-from .canvas import COLOURS, GREY, Picture, short
-from .contrast import MOST_CONTRASTS, corrected_by, name_the_others
-from .page import Page
+from .canvas import Picture, draw_zero_line, nth_colour, shortened
+from .contrast import (
+    MOST_CONTRASTS,
+    REGIONS_CAPTION,
+    add_undrawn_contrasts,
+    correction_phrase,
+    interval_half_width,
+)
+from .methods_text import subjects_phrase
+from .page import Page, Section, with_colon
 
 _REGIONS_DRAWN = 8  # for each contrast; regions.tsv has all
 _MARKERS = "osD^v<>"
 _LEVEL_WIDTH = 0.7  # of the room between two groups, for the levels of one
+_JITTER = 0.05  # of that room, to either side, so that subjects do not hide each other
+_TERMS_OF_CELLS = ("mean", "groups", "within", "interaction")  # which the cells' means can show
+_UNITS_TEXT = (
+    "“% if sustained” is the signal change that a long block would level at. One trial of 1 s "
+    "peaks at a fifth of that, and 'dmopt compare' gives such peaks."
+)
 
 
-def cells_figure(title: str, unit: str, cohort: Cohort, effects: Array) -> Picture:
-    """Each cell's mean with its 95 % interval, and each subject. `effects` is subjects × levels."""
-    groups, levels = cohort.group_names or [""], cohort.within or [""]
-    of_subjects = np.array(cohort.groups or [""] * len(effects))
-    offsets = (np.arange(len(levels)) - (len(levels) - 1) / 2) * _LEVEL_WIDTH / len(levels) * 1.3
-    jitter = np.random.default_rng(0).uniform(-0.05, 0.05, len(effects))
+def _draw_means(axes: Any, positions: Array, effects: Array) -> None:
+    """Draw the mean of a group's effects (subjects × levels), with its 95 % interval."""
+    n_subjects = len(effects)
+    standard_errors = effects.std(axis=0, ddof=1) / n_subjects**0.5
+    half_widths = interval_half_width(standard_errors, n_subjects - 1)
+    means = effects.mean(axis=0)
+    axes.errorbar(positions, means, yerr=half_widths, color="black", marker="o", capsize=4)
+
+
+def _label_cells(axes: Any, groups: Sequence[str], levels: Sequence[str], offsets: Array) -> None:
+    ticks = []
+    labels = []
+    for index, group in enumerate(groups):
+        for level, offset in zip(levels, offsets, strict=True):
+            ticks.append(index + offset)
+            label = f"{shortened(level, max_length=10)}\n{shortened(group, max_length=12)}"
+            labels.append(label.strip())
+    font_size = 9 if len(ticks) < 7 else 7
+    axes.set_xticks(ticks, labels, fontsize=font_size)
+
+
+def _cells_figure(title: str, unit: str, cohort: Cohort, effects: Array) -> Picture:
+    """Plot each cell's mean with its 95 % interval, and each subject.
+
+    A cell is a group at one level of a repeated measure. `effects` is subjects × levels.
+    """
+    groups = cohort.group_names or [""]
+    levels = cohort.within or [""]
+    n_subjects = len(effects)
+    n_levels = len(levels)
+    subject_groups = np.array(cohort.groups or [""] * n_subjects)
+    centred_levels = np.arange(n_levels) - (n_levels - 1) / 2
+    offsets = centred_levels * _LEVEL_WIDTH / n_levels * 1.3
+    jitter = np.random.default_rng(0).uniform(-_JITTER, _JITTER, n_subjects)
 
     def paint(axes: Any) -> None:
+        has_all_levels = np.isfinite(effects).all(axis=1)
         for index, group in enumerate(groups):
-            members = (of_subjects == group) & np.isfinite(effects).all(axis=1)
-            values, places = effects[members], index + offsets
-            style = {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % 7]}
-            spots = places[:, None] + jitter[members]
-            axes.plot(spots, values.T, linewidth=0.5, markersize=3, alpha=0.4, **style)
-            if len(values) > 1:
-                error = values.std(axis=0, ddof=1) / len(values) ** 0.5
-                reach = stdtrit(len(values) - 1, 0.975) * error
-                axes.errorbar(
-                    places, values.mean(axis=0), reach, color="black", marker="o", capsize=4
-                )
-        ticks = [index + offset for index in range(len(groups)) for offset in offsets]
-        names = [
-            f"{short(level, 10)}\n{short(group, 12)}".strip()
-            for group in groups
-            for level in levels
-        ]
-        axes.set_xticks(ticks, names, fontsize=9 if len(ticks) < 7 else 7)
-        axes.axhline(0, color=GREY, linewidth=0.5)
-        axes.set(title=short(title, 55), ylabel=f"effect ({unit})", xlim=(-0.6, len(groups) - 0.4))
+            is_member = (subject_groups == group) & has_all_levels
+            group_effects = effects[is_member]
+            positions = index + offsets
+            axes.plot(
+                positions[:, None] + jitter[is_member],
+                group_effects.T,
+                linewidth=0.5,
+                markersize=3,
+                alpha=0.4,
+                color=nth_colour(index),
+                marker=_MARKERS[index % len(_MARKERS)],
+            )
+            if len(group_effects) > 1:
+                _draw_means(axes, positions, group_effects)
+        _label_cells(axes, groups, levels, offsets)
+        draw_zero_line(axes)
+        axes.set(title=shortened(title, max_length=55), ylabel=f"effect ({unit})")
+        axes.set(xlim=(-0.6, len(groups) - 0.4))
 
-    return Picture(f"{title}: the mean effect and each subject's", paint, 3.0)
+    return Picture(f"{title}: the mean effect and each subject's", paint)
 
 
 def _effects_by(
     table: Table, columns: Sequence[str], cohort: Cohort
 ) -> dict[tuple[str, ...], Array]:
-    """Subjects × levels, for each combination of a tidy table's `columns`."""
-    values = defaultdict(list)
+    """Return a tidy table's effects as subjects × levels, for each combination of its `columns`."""
     keys = zip(*map(table.text, columns), strict=True)
+    effects_by_key = defaultdict(list)
     for key, effect in zip(keys, table.numbers("effect"), strict=True):
-        values[key].append(effect)
-    return {key: np.reshape(effects, (len(cohort.subjects), -1)) for key, effects in values.items()}
+        effects_by_key[key].append(effect)
+    shape = (len(cohort.subjects), -1)
+    return {key: np.reshape(effects, shape) for key, effects in effects_by_key.items()}
+
+
+def _term_text(results: Folder[GroupAnalysisSummary], term: TermResult) -> str:
+    threshold = correction_phrase(results.summary.correction)
+    if term.survivors:
+        outcome = f"{term.survivors:,} of {results.masked_space.counted()} pass {threshold}."
+    else:
+        least_p = term.least_corrected_p
+        outcome = f"Nothing passes {threshold}; the least corrected p is {least_p:.2g}."
+    effects = "; ".join(term.effects)
+    return f"{term.kind} test of {effects}, on {term.dof:g} degrees of freedom. {outcome}"
+
+
+def _draw_term_map(
+    section: Section, results: Folder[GroupAnalysisSummary], underlay: Underlay, term: TermResult
+) -> None:
+    """Draw a term's effect in each region, or else its z wherever that passes."""
+    masked_space = results.masked_space
+    title = section.title
+    z = results.read(f"{term.folder}/z")
+    passes = results.read(f"{term.folder}/thresholded_z") != 0
+    if isinstance(masked_space.space, NamedRegions) and term.kind == "t":
+        effects = results.read(f"{term.folder}/effect")
+        variances = results.read(f"{term.folder}/variance")
+        half_widths = interval_half_width(np.sqrt(variances), term.dof)
+        unit = f"effect ({results.summary.unit})"
+        section.paragraphs.append(REGIONS_CAPTION)
+        section.draw(regions_figure, masked_space, effects, title, unit, half_widths, passes)
+    elif term.survivors:
+        passing_z = np.where(passes, z, np.nan)
+        section.draw(map_figure, masked_space, passing_z, title, "z score", underlay.background)
+        if isinstance(masked_space.space, Grid) and not is_a_row(masked_space):
+            section.draw(signed_figure, underlay, z, passes, title, "z score")
 
 
 def _add_term(
     page: Page,
     results: Folder[GroupAnalysisSummary],
-    ground: Underlay,
+    underlay: Underlay,
     term: TermResult,
-    at_peak: Array,
+    peak_effects: Array,
 ) -> None:
-    analysis, masked_space = results.summary, results.masked_space
-    z = results.read(f"{term.folder}/z")
-    passes = results.read(f"{term.folder}/thresholded_z") != 0
-    title, rule = f"{term.contrast}: {term.term}", corrected_by(analysis.correction)
-    outcome = f"Nothing passes {rule}; the least corrected p is {term.least_corrected_p:.2g}."
-    if term.survivors:
-        outcome = f"{term.survivors:,} of {masked_space.counted()} pass {rule}."
-    section = page.add(
-        title,
-        f"{term.kind} test of {'; '.join(term.effects)}, on {term.dof:g} degrees of freedom. "
-        f"{outcome}",
-    )
-    if isinstance(masked_space.space, NamedRegions) and term.kind == "t":
-        effects = results.read(f"{term.folder}/effect")
-        reach = stdtrit(term.dof, 0.975) * np.sqrt(results.read(f"{term.folder}/variance"))
-        section.paragraphs.append("Blue regions pass. The lines are uncorrected 95 % intervals.")
-        section.draw(
-            regions_figure, masked_space, effects, title, f"effect ({analysis.unit})", reach, passes
-        )
-    elif term.survivors:
-        shown = np.where(passes, z, np.nan)
-        section.draw(map_figure, masked_space, shown, title, "z score", ground.background)
-        if isinstance(masked_space.space, Grid) and not is_a_row(masked_space):
-            section.draw(signed_figure, ground, z, passes, title, "z score")
+    """Add a term's map, its clusters, and the subjects' effects at its peak."""
+    analysis = results.summary
+    section = page.add(f"{term.contrast}: {term.term}", _term_text(results, term))
+    _draw_term_map(section, results, underlay, term)
     if not term.survivors:
         return
-    if (clusters := results.path.parent / term.folder / "clusters.tsv").exists():
-        section.rows = listed_clusters(clusters, masked_space)
-    if term.term in ("mean", "groups", "within", "interaction"):
+    clusters_file = results.path.parent / term.folder / "clusters.tsv"
+    if clusters_file.exists():
+        section.rows = listed_clusters(clusters_file, results.masked_space)
+    if term.term in _TERMS_OF_CELLS:
         section.paragraphs.append(
             "The plot is of the strongest location. That was selected for its effect, which it is "
             "likely to overstate; regions that were chosen beforehand do not."
         )
-        section.draw(
-            cells_figure, f"{title}, at {term.peak}", analysis.unit, analysis.cohort, at_peak
-        )
+        title = f"{section.title}, at {term.peak}"
+        section.draw(_cells_figure, title, analysis.unit, analysis.cohort, peak_effects)
+
+
+def _finite_or_none(value: float) -> float | None:
+    if not np.isfinite(value):
+        return None
+    return float(value)
+
+
+def _region_rows_by_contrast(tests: Table, unit: str) -> dict[str, list[dict[str, Any]]]:
+    """Return the rows of region_tests.tsv under the page's headings, for each contrast."""
+    terms = tests.text("term")
+    regions = tests.text("region")
+    effects = tests.numbers("effect")
+    p_values = tests.numbers("p")
+    fdr_p_values = tests.numbers("fdr_p")
+    rows_by_contrast = defaultdict(list)
+    for index, contrast in enumerate(tests.text("contrast")):
+        row = {
+            "Region": regions[index],
+            "Term": terms[index],
+            f"Effect ({unit})": _finite_or_none(effects[index]),
+            "p": float(p_values[index]),
+            "FDR p": float(fdr_p_values[index]),
+        }
+        rows_by_contrast[contrast].append(row)
+    return rows_by_contrast
 
 
 def _add_regions(
     page: Page, folder: Path, analysis: GroupAnalysisSummary, contrasts: list[str]
 ) -> None:
-    effects = _effects_by(
-        read_table(folder / "regions.tsv"), ("contrast", "region"), analysis.cohort
-    )
-    tests = read_table(folder / "region_tests.tsv")
-    columns = [
-        *map(tests.text, ("contrast", "term", "region")),
-        *map(tests.numbers, ("effect", "p", "fdr_p")),
-    ]
+    """Add each contrast's tests and cell means in the regions that the user chose."""
+    cohort = analysis.cohort
+    effects = _effects_by(read_table(folder / "regions.tsv"), ("contrast", "region"), cohort)
+    test_rows = _region_rows_by_contrast(read_table(folder / "region_tests.tsv"), analysis.unit)
     for contrast in contrasts:
-        names = [region for of, region in effects if of == contrast]
-        drawn = names[:_REGIONS_DRAWN]
+        regions = [region for name, region in effects if name == contrast]
+        drawn = regions[:_REGIONS_DRAWN]
         section = page.add(
             f"{contrast}: regions",
             "Black shows each cell's mean and its 95 % interval, not adjusted for covariates. The "
             "false discovery rate is over the regions, for each term.",
-            f"These are the first {len(drawn)} of {len(names)} regions; regions.tsv and "
-            "region_tests.tsv have all." * (len(names) > len(drawn)),
-            rows=[
-                {"Region": region, "Term": term, f"Effect ({analysis.unit})": _known(effect)}
-                | {"p": float(p), "FDR p": float(fdr_p)}
-                for of, term, region, effect, p, fdr_p in zip(*columns, strict=True)
-                if of == contrast and region in drawn
-            ],
+            rows=[row for row in test_rows[contrast] if row["Region"] in drawn],
         )
+        if len(regions) > len(drawn):
+            section.paragraphs.append(
+                f"These are the first {len(drawn)} of {len(regions)} regions; regions.tsv and "
+                "region_tests.tsv have all."
+            )
         for region in drawn:
             title = f"{contrast} in {region}"
-            section.draw(
-                cells_figure, title, analysis.unit, analysis.cohort, effects[contrast, region]
-            )
+            section.draw(_cells_figure, title, analysis.unit, cohort, effects[contrast, region])
 
 
-def _known(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
-
-
-def _described(cohort: Cohort) -> str:
-    sizes = ", ".join(f"{count} {name}" for name, count in Counter(cohort.groups).items())
-    levels = f", at {', '.join(cohort.within)}" if cohort.within else ""
-    return counted(len(cohort.subjects), "subject") + f" ({sizes})" * bool(sizes) + levels
+def _add_coverage(page: Page, results: Folder[GroupAnalysisSummary]) -> None:
+    """Add a map of how many subjects have each location, unless all have all."""
+    counts = results.read("coverage")
+    if counts.min() < len(results.summary.cohort.subjects):
+        section = page.add("Coverage", "A location is tested on the subjects who have it.")
+        section.draw(map_figure, results.masked_space, counts, "Subjects with data", "subjects")
 
 
 def analysis_page(summary: FilePath, title: str = "", links: Mapping[str, str] = {}) -> Page:
+    """Build the report of `dmopt group`. `links` lead from their words to other pages."""
     results = Folder(summary, GroupAnalysisSummary)
-    analysis, masked_space, folder = results.summary, results.masked_space, results.path.parent
-    about = f"{_described(analysis.cohort)}; {masked_space.counted()}."
-    page = Page(f"Group results{': ' * bool(title)}{title}", about, analysis.warnings, links=links)
-    ground = Underlay(masked_space, results.read("background"))
+    analysis = results.summary
+    cohort = analysis.cohort
+    folder = results.path.parent
+    subjects = subjects_phrase(cohort)
+    if cohort.within:
+        subjects += f", at {', '.join(cohort.within)}"
+    subtitle = f"{subjects}; {results.masked_space.counted()}."
+    page = Page(with_colon("Group results", title), subtitle, analysis.warnings, links=links)
+
+    underlay = Underlay(results.masked_space, results.read("background"))
     contrasts = list(dict.fromkeys(term.contrast for term in analysis.terms))
-    peaks = _effects_by(read_table(folder / "peaks.tsv"), ("contrast", "term"), analysis.cohort)
+    drawn_contrasts = contrasts[:MOST_CONTRASTS]
+    peak_effects = _effects_by(read_table(folder / "peaks.tsv"), ("contrast", "term"), cohort)
     for term in analysis.terms:
-        if term.contrast in contrasts[:MOST_CONTRASTS]:
-            _add_term(page, results, ground, term, peaks[term.contrast, term.term])
-    name_the_others(page, contrasts)
+        if term.contrast in drawn_contrasts:
+            _add_term(page, results, underlay, term, peak_effects[term.contrast, term.term])
+    add_undrawn_contrasts(page, contrasts)
     if (folder / "regions.tsv").exists():
-        _add_regions(page, folder, analysis, contrasts[:MOST_CONTRASTS])
-    if (counts := results.read("coverage")).min() < len(analysis.cohort.subjects):
-        section = page.add("Coverage", "A location is tested on the subjects who have it.")
-        section.draw(map_figure, masked_space, counts, "Subjects with data", "subjects")
-    units = (
-        "“% if sustained” is the signal change that a long block would level at. One trial of 1 s "
-        "peaks at a fifth of that, and 'dmopt compare' gives such peaks."
-    )
+        _add_regions(page, folder, analysis, drawn_contrasts)
+    _add_coverage(page, results)
     page.add("Methods", *analysis.methods)
     if "sustained" in analysis.unit:
-        page.add("Units", units)
+        page.add("Units", _UNITS_TEXT)
     return page

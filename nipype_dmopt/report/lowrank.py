@@ -1,6 +1,6 @@
 """The report of the low-rank comparison."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,109 +10,130 @@ from ..io.images.spaces import Grid
 from ..io.stored.results import Folder
 from ..io.stored.summaries import Cluster, ComparisonSummary
 from ..io.tables.table import read_table
-from ..options.first_level import DataOptions
 from ..options.lowrank import LowRankOptions, SplineOptions
 from .brain import map_figure, position
-from .canvas import Picture, curves
-from .methods_text import correction_sentence, data_sentences, with_references
-from .page import Page
+from .canvas import ONSET_AXIS, Picture, curves
+from .methods_text import correction_sentence, data_sentences, trial_unit, with_references
+from .page import Page, with_colon
 
-_CLUSTERS_DRAWN, _CLUSTERS_LISTED = 6, 15
+_CLUSTERS_DRAWN = 6
+_CLUSTERS_LISTED = 15
 
 
-def _responses(results: Folder[ComparisonSummary], cluster: Cluster, unit: str) -> Picture:
+def _responses_figure(results: Folder[ComparisonSummary], cluster: Cluster, unit: str) -> Picture:
+    """Plot the two conditions' mean responses in one cluster."""
     table = read_table(results.path.with_name("cluster_responses.tsv"), "time")
-    lines = {
-        name: (table.numbers("time"), table.numbers(f"cluster{cluster.cluster}_{name}"))
-        for name in results.summary.conditions
+    times = table.numbers("time")
+    lines = {}
+    for condition in results.summary.conditions:
+        lines[condition] = (times, table.numbers(f"cluster{cluster.cluster}_{condition}"))
+    title = cluster.region
+    if not title:
+        title = f"Cluster {cluster.cluster} ({results.masked_space.counted(cluster.voxels)})"
+    return curves(title, (ONSET_AXIS, f"signal ({unit})"), lines)
+
+
+def _cluster_row(results: Folder[ComparisonSummary], cluster: Cluster, unit: str) -> dict[str, Any]:
+    masked_space = results.masked_space
+    position_heading = "At"
+    if isinstance(masked_space.space, Grid):
+        position_heading = "At (x, y, z in mm)"
+    row = {
+        "Cluster": cluster.cluster,
+        "Voxels": cluster.voxels,
+        position_heading: position(masked_space, cluster.location),
+        f"Height ({unit})": cluster.height_difference,
+        "Latency (s)": cluster.latency_difference,
     }
-    title = (
-        cluster.region
-        or f"Cluster {cluster.cluster} ({results.masked_space.counted(cluster.voxels)})"
-    )
-    return curves(title, ("time from onset (s)", f"signal ({unit})"), lines)
+    if results.summary.permutations:
+        row["Corrected p"] = cluster.corrected_p
+    return row
 
 
-def _add_clusters(page: Page, results: Folder[ComparisonSummary], unit: str) -> None:
-    found, masked_space, (first, second) = (
-        results.summary,
-        results.masked_space,
-        results.summary.conditions,
-    )
-    rows = [
-        {
-            "Cluster": each.cluster,
-            "Voxels": each.voxels,
-            "At (x, y, z in mm)" if isinstance(masked_space.space, Grid) else "At": position(
-                masked_space, each.location
-            ),
-            f"Height ({unit})": each.height_difference,
-            "Latency (s)": each.latency_difference,
-            **({"Corrected p": each.corrected_p} if found.permutations else {}),
-        }
-        for each in found.clusters[:_CLUSTERS_LISTED]
-    ]
+def _add_differences(page: Page, results: Folder[ComparisonSummary], unit: str) -> None:
+    """Add the table of clusters, and the maps of the differences in height and latency."""
+    comparison = results.summary
+    masked_space = results.masked_space
+    first, second = comparison.conditions
+    clusters = comparison.clusters[:_CLUSTERS_LISTED]
     section = page.add(
         "Where the responses differ",
-        f"{masked_space.counted(found.selected_voxels)} in "
-        f"{counted(found.cluster_count, 'cluster')}. "
+        f"{masked_space.counted(comparison.selected_voxels)} in "
+        f"{counted(comparison.cluster_count, 'cluster')}. "
         f"Differences are {first} minus {second}: positive where {first} is higher, or later. "
         "Responses that are too unlike have no latency.",
-        rows=rows,
+        rows=[_cluster_row(results, cluster, unit) for cluster in clusters],
     )
-    selected, background = results.read("selected_mask") > 0, results.read("background")
-    for name, measure in (("height", unit), ("latency", "s")):
-        shown = np.where(selected, results.read(f"{name}_difference"), np.nan)
-        labels = f"Difference in {name}", f"{name} ({measure})"
-        section.draw(map_figure, masked_space, shown, *labels, background)
+    is_selected = results.read("selected_mask") > 0
+    background = results.read("background")
+    for measure, measure_unit in (("height", unit), ("latency", "s")):
+        differences = np.where(is_selected, results.read(f"{measure}_difference"), np.nan)
+        title = f"Difference in {measure}"
+        bar_label = f"{measure} ({measure_unit})"
+        section.draw(map_figure, masked_space, differences, title, bar_label, background)
+
+
+def _add_cluster_responses(page: Page, results: Folder[ComparisonSummary], unit: str) -> None:
+    comparison = results.summary
     section = page.add(
         "Each cluster's responses",
-        f"The mean response to a trial of {found.trial_duration:.3g} s. The voxels were selected "
-        "for their difference, so its size here is likely to be overstated.",
+        f"The mean response to a trial of {comparison.trial_duration:.3g} s. The voxels were "
+        "selected for their difference, so its size here is likely to be overstated.",
     )
-    for cluster in found.clusters[:_CLUSTERS_DRAWN]:
-        section.draw(_responses, results, cluster, unit)
+    for cluster in comparison.clusters[:_CLUSTERS_DRAWN]:
+        section.draw(_responses_figure, results, cluster, unit)
 
 
-def _sentences(found: ComparisonSummary) -> Sequence[str]:
-    splines, options = found.settings.options[SplineOptions], found.settings.options[LowRankOptions]
-    rule = "chosen by the paper's rule" if options.selection == "paper" else "fixed beforehand"
-    selection = f"by the group-sparsity penalty, {rule}; no error rate was controlled"
+def _add_no_difference(page: Page, results: Folder[ComparisonSummary]) -> None:
+    section = page.add(
+        "No difference was found",
+        "No voxel was selected. That does not show that the responses are equal.",
+    )
+    no_values = np.full(results.summary.voxels, np.nan)
+    background = results.read("background")
+    section.draw(map_figure, results.masked_space, no_values, "The voxels tested", "", background)
+
+
+def _selection_phrase(options: LowRankOptions) -> str:
     if options.selection == "permutation":
-        selection = "by a permutation test, with the shapes relearned in each flip"
+        return "by a permutation test, with the shapes relearned in each flip"
+    rule = "fixed beforehand"
+    if options.selection == "paper":
+        rule = "chosen by the paper's rule"
+    return f"by the group-sparsity penalty, {rule}; no error rate was controlled"
+
+
+def _methods_sentences(comparison: ComparisonSummary) -> list[str]:
+    splines = comparison.settings.options[SplineOptions]
+    options = comparison.settings.options[LowRankOptions]
+    start, end = splines.window
     sharing = "had their own" if options.separate_shapes else "shared their"
-    whitened = "Each run was prewhitened by its median noise model."
-    return [
-        f"Responses from {splines.window[0]:g} to {splines.window[1]:g} s were modelled with cubic "
+    sentences = [
+        f"Responses from {start:g} to {end:g} s were modelled with cubic "
         f"B-splines in a low-rank multivariate GLM of rank {options.rank} (Zhang et al. 2018), "
         f"in which the two conditions {sharing} shapes.",
-        f"Voxels were selected {selection}.",
-        correction_sentence(options, found.permutations) if found.permutations else "",
-        whitened * (splines.whitening != "none"),
-        "The first run was prepared as follows, and the others alike.",
-        *data_sentences(found.settings),
+        f"Voxels were selected {_selection_phrase(options)}.",
     ]
+    if comparison.permutations:
+        sentences.append(correction_sentence(options, comparison.permutations))
+    if splines.whitening != "none":
+        sentences.append("Each run was prewhitened by its median noise model.")
+    sentences.append("The first run was prepared as follows, and the others alike.")
+    return sentences + data_sentences(comparison.settings)
 
 
 def comparison_page(summary: FilePath, title: str) -> Page:
+    """Build the report of where two conditions' responses differ."""
     results = Folder(summary, ComparisonSummary)
-    found, masked_space = results.summary, results.masked_space
-    unit = (
-        "% of one trial"
-        if found.settings.options[DataOptions].scaling == "percent"
-        else "data units"
-    )
-    about = f"{title}{': ' * bool(title)}{counted(found.subjects, 'subject')}, "
-    f"{masked_space.counted()}."
-    page = Page(f"Comparison: {' and '.join(found.conditions)}", about, found.warnings)
-    if found.selected_voxels:
-        _add_clusters(page, results, unit)
+    comparison = results.summary
+    unit = trial_unit(comparison.settings)
+    subtitle = with_colon(title, f"{counted(comparison.subjects, 'subject')}, ")
+    conditions = " and ".join(comparison.conditions)
+    page = Page(f"Comparison: {conditions}", subtitle, comparison.warnings)
+    if comparison.selected_voxels:
+        _add_differences(page, results, unit)
+        _add_cluster_responses(page, results, unit)
     else:
-        section = page.add(
-            "No difference was found",
-            "No voxel was selected. That does not show that the responses are equal.",
-        )
-        nothing, background = np.full(found.voxels, np.nan), results.read("background")
-        section.draw(map_figure, masked_space, nothing, "The voxels tested", "", background)
-    page.add("Methods", *with_references(list(_sentences(found))))
+        _add_no_difference(page, results)
+    page.add("Methods", *with_references(_methods_sentences(comparison)))
     return page

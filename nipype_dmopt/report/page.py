@@ -1,4 +1,8 @@
-"""A page of sections, none of whose figures can cost the results."""
+"""A page of sections, none of whose figures can cost the results.
+
+A report's module builds a `Page`, and `write_page` draws its pictures and fills page.html.jinja.
+An error in building the page or in drawing a figure becomes an apology on the page.
+"""
 
 import base64
 import hashlib
@@ -14,38 +18,39 @@ from .._version import __version__
 from ..errors import folded
 from ..forks import in_forks
 from ..io.files import write_whole
-from .brain.viewer import Viewer, brainsprite
+from .brain.viewer import Underlay, Viewer, brainsprite
 from .canvas import Picture
 
 Figure = Picture | Viewer
-_PHRASE = 24  # characters
+Row = Mapping[str, Any]  # a table's values or `Cell`s, by their headings
 
-
-def _apology(error: Exception) -> str:
-    return f"A figure could not be drawn ({error!r}). The results are not affected."
+_LONGEST_UNWRAPPED_CELL = 24  # characters; a column with a longer one holds phrases
+_LONGEST_FILE_TITLE = 60  # characters of a picture's title that go into its file's name
+_FULL_NUMBERS_FROM = 1000  # from here on, three significant digits would need an exponent
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A value in a table. It may `link` somewhere, be `marked`, or unfold into `details`."""
+    """A value in a table. It may `link` somewhere, be marked, or unfold into `details`."""
 
     value: Any
     link: str | None = None
-    marked: bool = False
+    is_marked: bool = False
     details: Sequence[str] = ()
 
 
 @dataclass
 class Section:
-    """`weights` has a mapping for each row of a contrast, and `parts` unfold one by one.
+    """A titled part of a page, with paragraphs, figures and at most one table.
 
+    `weights` has a mapping for each row of a contrast, and `parts` unfold one by one.
     When the page is written, the `pictures` become `images`: an alt text and a PNG in base64.
     """
 
     title: str
     paragraphs: list[str] = field(default_factory=list)
-    rows: Sequence[Mapping[str, Any]] = ()
-    sortable: bool = False
+    rows: Sequence[Row] = ()
+    is_sortable: bool = False
     weights: Sequence[Mapping[str, float]] = ()
     viewers: list[Viewer] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
@@ -53,26 +58,38 @@ class Section:
     parts: list["Section"] = field(default_factory=list)
 
     @property
-    def worded(self) -> list[bool]:
-        """For each column, whether it holds phrases, which may wrap."""
-        columns = zip(*(row.values() for row in self.rows), strict=False)
-        return [any(len(_text(_as_cell(v).value)) > _PHRASE for v in each) for each in columns]
+    def is_prose_column(self) -> list[bool]:
+        """For each column of the table, whether it holds phrases, which may wrap."""
+        values_by_row = [row.values() for row in self.rows]
+        columns = zip(*values_by_row, strict=False)
+        return [any(map(_is_phrase, column)) for column in columns]
 
-    def draw(self, figure: Callable[..., Figure | Sequence[Figure]], *arguments: Any) -> "Section":
+    def draw(
+        self, make_figures: Callable[..., Figure | Sequence[Figure]], *arguments: Any
+    ) -> "Section":
+        """Add the figures that `make_figures(*arguments)` returns, or an apology if it fails."""
         try:
-            drawn = figure(*arguments)
+            figures = make_figures(*arguments)
         except Exception as error:
             self.paragraphs.append(_apology(error))
             return self
-        every = drawn if isinstance(drawn, Sequence) else [drawn]
-        self.viewers += [each for each in every if isinstance(each, Viewer)]
-        self.pictures += [each for each in every if isinstance(each, Picture)]
+        if not isinstance(figures, Sequence):
+            figures = [figures]
+        for figure in figures:
+            if isinstance(figure, Viewer):
+                self.viewers.append(figure)
+            elif isinstance(figure, Picture):
+                self.pictures.append(figure)
         return self
 
 
 @dataclass
 class Page:
-    """`links` lead from their words to other pages. Without `warnings`, none are spoken of."""
+    """A report's title, warnings and sections.
+
+    `links` lead from their words to other pages. An empty list of `warnings` makes the page say
+    that there are none; with None, they are not spoken of.
+    """
 
     title: str
     subtitle: str
@@ -81,40 +98,101 @@ class Page:
     links: Mapping[str, str] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
 
-    def add(self, title: str, *paragraphs: str, rows: Sequence[Mapping[str, Any]] = ()) -> Section:
-        self.sections.append(Section(title, list(filter(None, paragraphs)), rows))
-        return self.sections[-1]
+    def add(self, title: str, *paragraphs: str, rows: Sequence[Row] = ()) -> Section:
+        """Add a section at the end, and return it. Empty paragraphs are left out."""
+        section = Section(title, list(filter(None, paragraphs)), rows)
+        self.sections.append(section)
+        return section
+
+
+def with_colon(before: str, after: str) -> str:
+    """Join two parts of a title by a colon, unless either is empty.
+
+    >>> with_colon("Single trials", "sub-01"), with_colon("Single trials", "")
+    ('Single trials: sub-01', 'Single trials')
+    """
+    if before and after:
+        return f"{before}: {after}"
+    return before or after
+
+
+def under_headings(rows: Sequence[Row], headings: Mapping[str, str]) -> list[dict[str, Any]]:
+    """Return the rows with only the columns that have a heading, under it and in its order.
+
+    >>> under_headings([{"dof": 12, "path": "a.nii"}], {"dof": "Degrees of freedom"})
+    [{'Degrees of freedom': 12}]
+    """
+    table = []
+    for row in rows:
+        table.append({heading: row[key] for key, heading in headings.items() if key in row})
+    return table
+
+
+def _apology(error: Exception) -> str:
+    return f"A figure could not be drawn ({error!r}). The results are not affected."
 
 
 def _as_cell(value: Any) -> Cell:
-    return value if isinstance(value, Cell) else Cell(value)
+    if isinstance(value, Cell):
+        return value
+    return Cell(value)
 
 
-def _text(value: Any) -> str:
+def _as_text(value: Any) -> str:
+    """Format a value for a table: a float has three significant digits, and None is a dash."""
+    if value is None:
+        return "–"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.3g}" if abs(value) < 1000 else f"{value:,.0f}"
-    return "–" if value is None else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    if abs(value) < _FULL_NUMBERS_FROM:
+        return f"{value:.3g}"
+    return f"{value:,.0f}"
 
 
-def renamed(rows: Sequence[Mapping[str, Any]], headings: Mapping[str, str]) -> list[dict[str, Any]]:
-    """The columns that have a heading, under it."""
-    return [{heading: row[key] for key, heading in headings.items() if key in row} for row in rows]
+def _is_phrase(value: Any) -> bool:
+    text = _as_text(_as_cell(value).value)
+    return len(text) > _LONGEST_UNWRAPPED_CELL
 
 
 def _scripts(page: Page) -> Iterator[str]:
-    here = Path(__file__).parent
+    """Yield the text of each script that the page needs."""
+    folder = Path(__file__).parent
     if any(section.viewers for section in page.sections):
         yield brainsprite()
-        yield (here / "viewer.js").read_text("utf-8")
-    if any(section.sortable for section in page.sections):
-        yield (here / "sort.js").read_text("utf-8")
+        yield (folder / "viewer.js").read_text("utf-8")
+    if any(section.is_sortable for section in page.sections):
+        yield (folder / "sort.js").read_text("utf-8")
 
 
-def _allowance(script: str) -> str:
-    """The page's policy lets these very scripts run, and nothing that a name could smuggle in."""
-    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+def _script_policy(scripts: Sequence[str]) -> str:
+    """Return the `script-src` of the page's content security policy.
+
+    It lets these very scripts run, by their hashes, and nothing that a name could smuggle in.
+    """
+    hashes = []
+    for script in scripts:
+        digest = hashlib.sha256(script.encode()).digest()
+        hashes.append(f"'sha256-{base64.b64encode(digest).decode()}'")
+    return " ".join(hashes) or "'none'"
+
+
+def _underlays(page: Page) -> list[Underlay]:
+    """Return the viewers' underlays, each once, since the page stores one for all its maps."""
+    underlays = []
+    for section in page.sections:
+        underlays += [viewer.underlay for viewer in section.viewers]
+    return list(dict.fromkeys(underlays))
+
+
+def _placed_pictures(page: Page) -> list[tuple[Section, Picture]]:
+    """Return every picture in the page's order, with the section or part that shows it."""
+    placed = []
+    for section in page.sections:
+        for part in (section, *section.parts):
+            placed += [(part, picture) for picture in part.pictures]
+    return placed
 
 
 def _png_or_apology(picture: Picture) -> bytes | str:
@@ -124,30 +202,27 @@ def _png_or_apology(picture: Picture) -> bytes | str:
         return _apology(error)
 
 
-def _pictures(page: Page) -> list[tuple[Section, Picture]]:
-    sections = [part for section in page.sections for part in (section, *section.parts)]
-    return [(section, picture) for section in sections for picture in section.pictures]
-
-
-def _svg_if_possible(picture: Picture) -> bytes:
-    """The page has the apology."""
+def _svg_or_nothing(picture: Picture) -> bytes:
     try:
         return picture.svg()
     except Exception:
-        return b""
+        return b""  # the page has the apology
 
 
-def _render(page: Page, cores: int) -> None:
-    wanted = _pictures(page)
-    found = in_forks(_png_or_apology, [picture for _, picture in wanted], cores)
-    for (section, picture), png in zip(wanted, found, strict=True):
-        if isinstance(png, str):
-            section.paragraphs.append(png)
+def _draw_images(page: Page, cores: int) -> None:
+    """Fill each section's `images` from its `pictures`."""
+    placed = _placed_pictures(page)
+    pictures = [picture for _, picture in placed]
+    outcomes = in_forks(_png_or_apology, pictures, cores)
+    for (section, picture), outcome in zip(placed, outcomes, strict=True):
+        if isinstance(outcome, str):
+            section.paragraphs.append(outcome)
         else:
-            section.images.append((picture.alt, base64.b64encode(png).decode()))
+            encoded = base64.b64encode(outcome).decode()
+            section.images.append((picture.alt, encoded))
 
 
-def _built(build: Callable[[], Page]) -> Page:
+def _page_or_apology(build: Callable[[], Page]) -> Page:
     try:
         return build()
     except Exception as error:
@@ -155,36 +230,49 @@ def _built(build: Callable[[], Page]) -> Page:
         return Page("Report", "", [failure])
 
 
-def write_page_and_figures(
-    folder: Path, build: Callable[[], Page], name: str = "report.html", cores: int = 1
-) -> list[Path]:
-    """The page, and then each of its pictures as an SVG file in figures/, for a paper."""
-    page = _built(build)
-    paths = [write_page(folder, lambda: page, name, cores)]
-    pictures = [picture for _, picture in _pictures(page)]
-    drawn = zip(pictures, in_forks(_svg_if_possible, pictures, cores), strict=True)
-    for number, (picture, svg) in enumerate(drawn, 1):
-        title = re.sub(r"[^A-Za-z0-9]+", "-", picture.alt.rpartition(": ")[0])[:60].strip("-")
-        if svg:
-            (folder / "figures").mkdir(exist_ok=True)
-            paths.append(write_whole(folder / f"figures/{number:02}_{title}.svg", svg))
-    return paths
+def _svg_name(number: int, picture: Picture) -> str:
+    """Return a file name from the picture's number and the title that starts its alt text."""
+    title, _, _ = picture.alt.rpartition(": ")
+    hyphenated = re.sub(r"[^A-Za-z0-9]+", "-", title)
+    stem = hyphenated[:_LONGEST_FILE_TITLE].strip("-")
+    return f"{number:02}_{stem}.svg"
 
 
 def write_page(
     folder: Path, build: Callable[[], Page], name: str = "report.html", cores: int = 1
 ) -> Path:
-    page = _built(build)
-    _render(page, cores)
-    page.warnings = page.warnings and folded(page.warnings)
+    """Write the page that `build` returns as one HTML file, which opens offline."""
+    page = _page_or_apology(build)
+    _draw_images(page, cores)
+    if page.warnings:
+        page.warnings = folded(page.warnings)
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)
-    environment.filters |= {"text": _text, "cell": _as_cell}
+    environment.filters |= {"text": _as_text, "cell": _as_cell}
     scripts = list(_scripts(page))
-    text = environment.get_template("page.html.jinja").render(
+    html = environment.get_template("page.html.jinja").render(
         page=page,
         version=__version__,
-        grounds=list(dict.fromkeys(v.ground for each in page.sections for v in each.viewers)),
+        underlays=_underlays(page),
         scripts=scripts,
-        allowed=" ".join(map(_allowance, scripts)) or "'none'",
+        script_policy=_script_policy(scripts),
     )
-    return write_whole(folder / name, text)
+    return write_whole(folder / name, html)
+
+
+def write_page_and_figures(
+    folder: Path, build: Callable[[], Page], name: str = "report.html", cores: int = 1
+) -> list[Path]:
+    """Write the page, and then each of its pictures as an SVG file in figures/, for a paper.
+
+    The page's path is the first that is returned.
+    """
+    page = _page_or_apology(build)
+    paths = [write_page(folder, lambda: page, name, cores)]
+    pictures = [picture for _, picture in _placed_pictures(page)]
+    svgs = in_forks(_svg_or_nothing, pictures, cores)
+    figures_folder = folder / "figures"
+    for number, (picture, svg) in enumerate(zip(pictures, svgs, strict=True), start=1):
+        if svg:
+            figures_folder.mkdir(exist_ok=True)
+            paths.append(write_whole(figures_folder / _svg_name(number, picture), svg))
+    return paths

@@ -2,223 +2,297 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import counted
 from ..io.files import FilePath
 from ..io.stored.responses import Cohort, Interval, Peak, ResponseTest
 from ..io.stored.results import Folder
 from ..io.tables.table import Table, read_table
 from ..model.hrf import canonical
 from ..model.library import CURVES
-from ..options.first_level import DataOptions
 from ..options.lowrank import LowRankOptions
 from ..options.responses import ResponseTestOptions
 from .brain import map_figure
-from .canvas import COLOURS, GREY, Picture, curves
+from .canvas import ONSET_AXIS, Picture, curves, draw_band, draw_zero_line, nth_colour
 from .methods_text import (
     cohort_sentences,
     correction_sentence,
     preparation_sentences,
+    subjects_phrase,
+    trial_unit,
     with_references,
 )
-from .page import Page
+from .page import Page, with_colon
 
-_PEAKS_DRAWN, _PEAKS_LISTED = 8, 30
-_TESTS = {"response": "Corrected p", "canonical": "Canonical alone", "shape": "Shape"}
-
-
-def _unit(found: ResponseTest) -> str:
-    return (
-        "% of one trial"
-        if found.settings.options[DataOptions].scaling == "percent"
-        else "data units"
-    )
+_PEAKS_DRAWN = 8
+_PEAKS_LISTED = 30
+_P_HEADINGS = {"response": "Corrected p", "canonical": "Canonical alone", "shape": "Shape"}
+_MOST_DECIMALS = 6
+_LEAST_WIDTH = 1e-9  # keeps the logarithm of an interval's width finite
 
 
-def _drawn(found: ResponseTest) -> list[str]:
-    """The stems of the curves to draw: a difference is shown by its two sides."""
-    compared = dict.fromkeys(stem for pair in found.differences.values() for stem in pair)
-    return list(compared or found.curves)
+class _MeanCurve(NamedTuple):
+    """The subjects' mean response at one peak, with its band."""
+
+    times: Array
+    mean: Array
+    lower: Array
+    upper: Array
+
+
+def _stems_to_draw(test: ResponseTest) -> list[str]:
+    """Return the stems of the curves to draw: a difference is shown by its two sides."""
+    sides: list[str] = []
+    for pair in test.differences.values():
+        sides += pair
+    return list(dict.fromkeys(sides or test.curves))
 
 
 def _canonical_trial(duration: float) -> tuple[Array, Array]:
-    times = canonical().trial_lags(duration)
-    return times, canonical().trial(times, duration)[:, 0] / canonical().peak(duration)
+    """Return the times and the canonical response to one trial, scaled to a peak of 1."""
+    hrf = canonical()
+    times = hrf.trial_lags(duration)
+    response = hrf.trial(times, duration)[:, 0]
+    return times, response / hrf.peak(duration)
 
 
-def _timing(found: ResponseTest, rise: Interval) -> str:
-    """For a lone curve, against the canonical HRF's."""
-    times, curve = _canonical_trial(found.trial_duration)
-    usual = np.interp(0.5, curve[: curve.argmax()], times[: curve.argmax()])
-    if rise.lower is None or rise.upper is None or rise.lower <= usual <= rise.upper:
+def _timing_verdict(test: ResponseTest, rise_time: Interval) -> str:
+    """Say whether a lone curve reaches half its height later or earlier than the canonical HRF."""
+    times, response = _canonical_trial(test.trial_duration)
+    rising = slice(response.argmax())
+    canonical_rise_time = np.interp(0.5, response[rising], times[rising])
+    if rise_time.lower is None or rise_time.upper is None:
         return "cannot tell"
-    return "later" if rise.lower > usual else "earlier"
+    if rise_time.lower <= canonical_rise_time <= rise_time.upper:
+        return "cannot tell"
+    if rise_time.lower > canonical_rise_time:
+        return "later"
+    return "earlier"
 
 
-def _readings(found: ResponseTest, peak: Peak) -> dict[str, str]:
-    """What the peak shows, by a heading that says what is compared."""
-    names = found.curves
-    if found.differences:
-        return {
-            f"{names[second]}, against {names[first]}": peak.verdicts[stem]
-            for stem, (first, second) in found.differences.items()
-        }
-    return {
-        f"{name}, against the canonical HRF": _timing(found, peak.estimates[stem]["rise_time"])
-        for stem, name in names.items()
-    }
+def _verdicts(test: ResponseTest, peak: Peak) -> dict[str, str]:
+    """Return what a peak shows in words, by a heading that says what is compared."""
+    names = test.curves
+    verdicts = {}
+    if test.differences:
+        for stem, (first, second) in test.differences.items():
+            verdicts[f"{names[second]}, against {names[first]}"] = peak.verdicts[stem]
+    else:
+        for stem, name in names.items():
+            rise_time = peak.estimates[stem]["rise_time"]
+            verdicts[f"{name}, against the canonical HRF"] = _timing_verdict(test, rise_time)
+    return verdicts
 
 
-def _figure(found: ResponseTest, table: Table, number: int) -> Picture:
-    peak, bands = found.peaks[number - 1], {}
-    for stem in _drawn(found):
-        rows = (table.numbers("peak") == number) & (np.array(table.text("curve")) == stem)
-        bands[stem] = [table.numbers(name)[rows] for name in ("time", "mean", "lower", "upper")]
-    lines = {found.curves[stem]: (band[0], band[1]) for stem, band in bands.items()}
-    if len(bands) == 1:
-        (times, curve), (stem,) = _canonical_trial(found.trial_duration), bands
-        lines["canonical, scaled"] = times, curve * (peak.estimates[stem]["amplitude"].value or 0)
-
-    def shade(axes: Any) -> None:
-        for index, (times, _, lower, upper) in enumerate(bands.values()):
-            axes.fill_between(
-                times, lower, upper, color=COLOURS[index % len(COLOURS)], alpha=0.2, lw=0
-            )
-        axes.axhline(0, color=GREY, linewidth=0.5)
-        axes.set_xlim(times[0], times[-1])
-
-    title = f"{number}. {peak.name}: {', '.join(_readings(found, peak).values())}"
-    return curves(title, ("time from onset (s)", f"signal ({_unit(found)})"), lines, shade)
+def _read_curve(table: Table, peak_number: int, stem: str) -> _MeanCurve:
+    """Return one curve of one peak from curves.tsv."""
+    is_at_peak = table.numbers("peak") == peak_number
+    is_of_curve = np.array(table.text("curve")) == stem
+    rows = is_at_peak & is_of_curve
+    columns = [table.numbers(name)[rows] for name in ("time", "mean", "lower", "upper")]
+    return _MeanCurve(*columns)
 
 
-def _with_limits(interval: Interval) -> str | None:
-    """To two digits of the interval's width."""
+def _peak_figure(test: ResponseTest, table: Table, peak_number: int) -> Picture:
+    """Plot the mean responses at a peak, which is numbered from 1. A lone one gets the HRF too."""
+    peak = test.peaks[peak_number - 1]
+    stems = _stems_to_draw(test)
+    mean_curves = [_read_curve(table, peak_number, stem) for stem in stems]
+    lines = {}
+    for stem, curve in zip(stems, mean_curves, strict=True):
+        lines[test.curves[stem]] = (curve.times, curve.mean)
+    if len(stems) == 1:
+        times, response = _canonical_trial(test.trial_duration)
+        amplitude = peak.estimates[stems[0]]["amplitude"].value or 0
+        lines["canonical, scaled"] = (times, response * amplitude)
+
+    def draw_bands(axes: Any) -> None:
+        for index, curve in enumerate(mean_curves):
+            draw_band(axes, curve.times, curve.lower, curve.upper, nth_colour(index))
+        draw_zero_line(axes)
+        band_times = mean_curves[-1].times
+        axes.set_xlim(band_times[0], band_times[-1])
+
+    verdicts = ", ".join(_verdicts(test, peak).values())
+    labels = (ONSET_AXIS, f"signal ({trial_unit(test.settings)})")
+    return curves(f"{peak_number}. {peak.name}: {verdicts}", labels, lines, draw_bands)
+
+
+def _interval_text(interval: Interval) -> str | None:
+    """Write an estimate and its limits, to two digits of the interval's width.
+
+    >>> _interval_text(Interval(1.2345, 1.1, 1.37))
+    '1.23 (1.10, 1.37)'
+    """
     if interval.value is None or interval.lower is None or interval.upper is None:
         return None
-    digits = int(np.clip(1 - np.floor(np.log10(interval.upper - interval.lower + 1e-9)), 0, 6))
-    return f"{interval.value:.{digits}f} ({interval.lower:.{digits}f}, {interval.upper:.{digits}f})"
+    width = interval.upper - interval.lower + _LEAST_WIDTH
+    leading_place = np.floor(np.log10(width))
+    decimals = int(np.clip(1 - leading_place, 0, _MOST_DECIMALS))
+    value = f"{interval.value:.{decimals}f}"
+    lower = f"{interval.lower:.{decimals}f}"
+    upper = f"{interval.upper:.{decimals}f}"
+    return f"{value} ({lower}, {upper})"
 
 
-def _row(found: ResponseTest, number: int, peak: Peak) -> dict[str, Any]:
+def _peak_row(test: ResponseTest, number: int, peak: Peak) -> dict[str, Any]:
     row: dict[str, Any] = {"": number, "At": peak.name}
-    row |= {"Size": peak.size} if any(each.size > 1 for each in found.peaks) else {}
-    row |= {_TESTS[name]: p for name, p in peak.p.items()} | _readings(found, peak)
-    stems = list(found.differences or found.curves)
-    headings = {"amplitude": f"Amplitude ({_unit(found)})", "rise_time": "Rise time (s)"}
-    for stem in stems if len(stems) == 1 else ():
-        row |= {text: _with_limits(peak.estimates[stem][name]) for name, text in headings.items()}
+    if any(other.size > 1 for other in test.peaks):
+        row["Size"] = peak.size
+    for name, p_value in peak.p.items():
+        row[_P_HEADINGS[name]] = p_value
+    row |= _verdicts(test, peak)
+    stems = list(test.differences or test.curves)
+    if len(stems) == 1:
+        estimates = peak.estimates[stems[0]]
+        row[f"Amplitude ({trial_unit(test.settings)})"] = _interval_text(estimates["amplitude"])
+        row["Rise time (s)"] = _interval_text(estimates["rise_time"])
     return row
 
 
-def question_of(cohort: Cohort) -> str:
-    """What holds where a test passes."""
+def _alternative_hypothesis(cohort: Cohort) -> str:
+    """Say what holds where a test passes."""
+    if cohort.within and cohort.groups:
+        return "The groups' responses change differently"
     if cohort.within:
-        return (
-            "the groups' responses change differently" if cohort.groups else "the response changes"
-        )
-    return "the groups' responses differ" if cohort.groups else "there is a response"
+        return "The response changes"
+    if cohort.groups:
+        return "The groups' responses differ"
+    return "There is a response"
 
 
 def _findings(results: Folder[ResponseTest]) -> list[str]:
-    found, count = results.summary, results.masked_space.counted
-    asked = question_of(found.cohort).capitalize()
-    alpha, passed = found.settings.options[LowRankOptions].fwe_alpha, found.found
+    """Return the sentences that count the locations that pass each test."""
+    test = results.summary
+    masked_space = results.masked_space
+    n_passing = test.found
+    alpha = test.settings.options[LowRankOptions].fwe_alpha
+    hypothesis = _alternative_hypothesis(test.cohort)
+    locations = masked_space.counted(n_passing["response"])
     sentences = [
-        f"{asked} in {count(passed['response'])} of {found.voxels:,}, at a family-wise error rate "
+        f"{hypothesis} in {locations} of {test.voxels:,}, at a family-wise error rate "
         f"of {alpha:g}.",
-        f"The canonical test alone finds {passed['canonical']:,}, of which "
-        f"{found.found_by_both:,} are among these.",
+        f"The canonical test alone finds {n_passing['canonical']:,}, of which "
+        f"{test.found_by_both:,} are among these.",
     ]
-    if "shape" in passed:
-        sentences.append(
-            f"They differ in shape, by more than a factor, in {count(passed['shape'])}."
-        )
-    if not passed["response"] and not passed.get("shape"):
+    if "shape" in n_passing:
+        locations = masked_space.counted(n_passing["shape"])
+        sentences.append(f"They differ in shape, by more than a factor, in {locations}.")
+    if not n_passing["response"] and not n_passing.get("shape"):
         sentences.append("That does not show that there is none. The strongest place is below.")
     return sentences
 
 
-def _in_turn(found: ResponseTest) -> list[int]:
-    """The numbers of the peaks to draw: the strongest of each reading first."""
-    seen, turns = Counter[tuple[str, ...]](), []
-    for number, peak in enumerate(found.peaks, 1):
-        turns.append((seen[reading := tuple(_readings(found, peak).values())], number))
-        seen[reading] += 1
-    return sorted(number for _, number in sorted(turns)[:_PEAKS_DRAWN])
+def _peaks_to_draw(test: ResponseTest) -> list[int]:
+    """Return the numbers of the peaks to draw: each verdict's strongest first, then its next."""
+    n_earlier: Counter[tuple[str, ...]] = Counter()
+    ranked = []
+    for number, peak in enumerate(test.peaks, start=1):
+        verdicts = tuple(_verdicts(test, peak).values())
+        ranked.append((n_earlier[verdicts], number))
+        n_earlier[verdicts] += 1
+    ranked.sort()
+    return sorted(number for _, number in ranked[:_PEAKS_DRAWN])
 
 
-def _add_test(page: Page, results: Folder[ResponseTest]) -> None:
-    found, masked_space = results.summary, results.masked_space
-    alpha, name = found.settings.options[LowRankOptions].fwe_alpha, found.contrast.name
-    section = page.add(f"Test: {name}", " ".join(_findings(results)))
-    section.weights = found.contrast.rows
-    for stem in list(found.differences if found.cohort.groups else found.curves)[:1]:
-        shown = np.where(
-            results.read("corrected_p") <= alpha, results.read(f"{stem}_amplitude"), np.nan
-        )
-        title = "Difference in amplitude" if found.cohort.groups else "Amplitude"
-        if found.found["response"]:
-            section.draw(
-                map_figure, masked_space, shown, title, _unit(found), results.read("background")
-            )
-    numbers = "are differences, " if found.differences else "are "
+def _add_findings(page: Page, results: Folder[ResponseTest]) -> None:
+    """Add what a test finds, with a map of the first curve's or difference's amplitude."""
+    test = results.summary
+    section = page.add(f"Test: {test.contrast.name}", " ".join(_findings(results)))
+    section.weights = test.contrast.rows
+    if test.cohort.groups:
+        stems = list(test.differences)
+        title = "Difference in amplitude"
+    else:
+        stems = list(test.curves)
+        title = "Amplitude"
+    if not stems or not test.found["response"]:
+        return
+    passes = results.read("corrected_p") <= test.settings.options[LowRankOptions].fwe_alpha
+    amplitudes = np.where(passes, results.read(f"{stems[0]}_amplitude"), np.nan)
+    unit = trial_unit(test.settings)
+    background = results.read("background")
+    section.draw(map_figure, results.masked_space, amplitudes, title, unit, background)
+
+
+def _add_peaks(page: Page, results: Folder[ResponseTest]) -> None:
+    """Add the table of a test's peaks, and the responses at some of them."""
+    test = results.summary
+    comparisons = "; and ".join(_verdicts(test, test.peaks[0]))
+    estimates_are = "are differences," if test.differences else "are"
+    n_shapes = test.settings.options[ResponseTestOptions].response_shapes
+    listed_peaks = enumerate(test.peaks[:_PEAKS_LISTED], start=1)
     section = page.add(
-        f"Peaks: {name}",
-        f"Words such as “later” describe {'; and '.join(_readings(found, found.peaks[0]))}. "
-        f"Amplitudes and rise times {numbers}with 95 % intervals, for a trial of "
-        f"{found.trial_duration:.3g} s. The rise time is when half of the amplitude is reached. "
+        f"Peaks: {test.contrast.name}",
+        f"Words such as “later” describe {comparisons}. "
+        f"Amplitudes and rise times {estimates_are} with 95 % intervals, for a trial of "
+        f"{test.trial_duration:.3g} s. The rise time is when half of the amplitude is reached. "
         "These places were selected for their effect, so its size is likely to be overstated. "
         "peaks.tsv has every estimate.",
-        f"Each curve is a mixture of {found.settings.options[ResponseTestOptions].response_shapes} "
-        "shapes. Ripples can come from these, and the bands do not allow for that.",
-        rows=[_row(found, k, peak) for k, peak in enumerate(found.peaks[:_PEAKS_LISTED], 1)],
+        f"Each curve is a mixture of {n_shapes} shapes. Ripples can come from these, and the "
+        "bands do not allow for that.",
+        rows=[_peak_row(test, number, peak) for number, peak in listed_peaks],
     )
     table = read_table(results.path.with_name("curves.tsv"), "time")
-    for number in _in_turn(found):
-        section.draw(partial(_figure, found, table), number)
+    for number in _peaks_to_draw(test):
+        section.draw(_peak_figure, test, table, number)
 
 
-def _sentences(found: ResponseTest) -> list[str]:
-    options, cohort = found.settings.options, found.cohort
-    flips = options[LowRankOptions]
-    asked = "was zero" if not cohort.groups else "differed between groups"
-    amplitude = "their common response's size or delay" if cohort.groups else "the canonical effect"
-    correction = correction_sentence(flips, found.permutations).replace(
+def _test_sentences(cohort: Cohort) -> list[str]:
+    """Return the methods' sentences on the hypothesis and its statistic."""
+    tested = "its change within subjects" if cohort.within else "the whole response"
+    if cohort.groups:
+        hypothesis = "differed between groups"
+        amplitude = "their common response's size or delay"
+    else:
+        hypothesis = "was zero"
+        amplitude = "the canonical effect"
+    sentences = [
+        f"Whether {tested} {hypothesis} was tested (after Chen et al. 2023) by the largest of the "
+        f"t² of {amplitude}, and the shapes' Hotelling T², with covariances shrunk towards that of "
+        "all locations (after Tai and Speed 2006)."
+    ]
+    if cohort.groups:
+        sentences.append(
+            "Each group had its own covariance. Whether the groups differed by more than a factor "
+            "was tested by the rank of their mean responses (Kleibergen and Paap 2006)."
+        )
+    return sentences
+
+
+def _methods_sentences(test: ResponseTest) -> list[str]:
+    options = test.settings.options
+    preparation = test.preparation or preparation_sentences(test.settings, test.voxels)
+    correction = correction_sentence(options[LowRankOptions], test.permutations)
+    correction = correction.replace(
         "maximum statistic (Nichols and Holmes 2002)",
         "step-down maximum statistic (Westfall and Young 1993)",
     )
     return [
-        *cohort_sentences(cohort),
-        *(found.preparation or preparation_sentences(found.settings, found.voxels)),
+        *cohort_sentences(test.cohort),
+        *preparation,
         "Each subject's response to a contrast was estimated in "
         f"{options[ResponseTestOptions].response_shapes} shapes: the canonical HRF, and the "
         "leading principal components of a family of HRFs about it. Responses that should cancel "
         f"in the contrast were given {CURVES}.",
-        f"Whether {'its change within subjects' if cohort.within else 'the whole response'} "
-        f"{asked} was tested (after Chen et al. 2023) by the largest of the t² of "
-        f"{amplitude}, and the shapes' Hotelling T², with covariances shrunk towards that of all "
-        "locations (after Tai and Speed 2006).",
-        "Each group had its own covariance. Whether the groups differed by more than a factor was "
-        "tested by the rank of their mean responses (Kleibergen and Paap 2006)."
-        * bool(cohort.groups),
+        *_test_sentences(test.cohort),
         correction,
         "Intervals for amplitudes and times are by the delta method.",
     ]
 
 
 def tests_page(summaries: Sequence[FilePath], title: str) -> Page:
-    every = [Folder(path, ResponseTest) for path in summaries]
-    first, cohort = every[0].summary, every[0].summary.cohort
-    groups = ", ".join(f"{count} {name}" for name, count in Counter(cohort.groups).items())
-    subjects = counted(len(cohort.subjects), "subject") + f" ({groups})" * bool(groups)
-    about = f"{title}{': ' * bool(title)}{subjects}, {every[0].masked_space.counted()}."
-    page = Page("Tests of whole responses", about, first.warnings)
-    for results in every:
-        _add_test(page, results)
-    page.add("Methods", *with_references(_sentences(first)))
+    """Build one report for some tests that share their subjects and their settings."""
+    all_results = [Folder(path, ResponseTest) for path in summaries]
+    first_test = all_results[0].summary
+    locations = all_results[0].masked_space.counted()
+    subtitle = with_colon(title, f"{subjects_phrase(first_test.cohort)}, {locations}.")
+    page = Page("Tests of whole responses", subtitle, first_test.warnings)
+    for results in all_results:
+        _add_findings(page, results)
+        _add_peaks(page, results)
+    page.add("Methods", *with_references(_methods_sentences(first_test)))
     return page

@@ -7,13 +7,13 @@ import numpy as np
 from ...arrays import Array
 from ...io.images.spaces import Grid, MaskedSpace, NamedRegions
 from ...measures.cluster_table import SUBJECT_FDR, cluster_rows, passing
-from ...measures.clusters import peaks, position
+from ...measures.clusters import position
 from ...measures.neighbours import is_a_row
 from ..canvas import Picture
 from .cortex import surface_figures
 from .regions import regions_figure
 from .slices import row_figure, slices_figure
-from .viewer import Underlay, Viewer, brainsprite, viewer_of
+from .viewer import Underlay, Viewer, brainsprite, make_viewer
 
 __all__ = [
     "Ground",
@@ -22,7 +22,6 @@ __all__ = [
     "SUBJECT_FDR",
     "passing",
     "map_figure",
-    "peaks",
     "position",
     "regions_figure",
 ]
@@ -31,7 +30,11 @@ __all__ = [
 def map_figure(
     masked_space: MaskedSpace, values: Array, title: str, unit: str, background: Array | None = None
 ) -> list[Picture]:
-    """With a `background`, the values are signed and NaN where they are not shown."""
+    """Return the pictures that suit a map's space: slices, the cortex, or a plot of regions.
+
+    `values` has one entry for each location of the mask, as has any `background`, which is drawn
+    in grey. With a background, the values are signed, and NaN where they are not shown.
+    """
     if is_a_row(masked_space):
         return [row_figure(masked_space, values, title, unit)]
     if isinstance(masked_space.space, Grid):
@@ -42,10 +45,15 @@ def map_figure(
 
 
 def signed_figure(
-    ground: Underlay, values: Array, shown: Array | None, title: str, quantity: str
+    underlay: Underlay, values: Array, is_shown: Array | None, title: str, quantity: str
 ) -> Sequence[Picture | Viewer]:
-    """A viewer for a volume, and else pictures. What is not `shown`, or is NaN, is left grey."""
-    if isinstance(ground.masked_space.space, Grid) and brainsprite():
-        return [viewer_of(ground, values, shown, title, quantity)]
-    values = values if shown is None else np.where(shown, values, np.nan)
-    return map_figure(ground.masked_space, values, title, quantity, ground.background)
+    """Return a viewer of a signed map if it is a volume, and otherwise its pictures.
+
+    A location is left grey if its value is NaN, or if `is_shown` is false there.
+    """
+    masked_space = underlay.masked_space
+    if isinstance(masked_space.space, Grid) and brainsprite():
+        return [make_viewer(underlay, values, is_shown, title, quantity)]
+    if is_shown is not None:
+        values = np.where(is_shown, values, np.nan)
+    return map_figure(masked_space, values, title, quantity, underlay.background)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...io.images.spaces import MaskedSpace, NamedRegions
-from ..canvas import BLUE, GREY, Picture, short
+from ..canvas import BLUE, GREY, Margins, Picture, shortened
 
-_MOST_NAMED = 30
+_MOST_NAMED = 30  # regions; each name takes a line of the picture
 
 
 def regions_figure(
@@ -16,36 +16,42 @@ def regions_figure(
     values: Array,
     title: str,
     unit: str,
-    reach: Array | None = None,
-    marked: Array | None = None,
+    half_widths: Array | None = None,
+    is_marked: Array | None = None,
 ) -> Picture:
-    """With intervals of this `reach`. Those that are not `marked` are grey."""
+    """Plot each region's value in rising order, with an interval if there are `half_widths`.
+
+    Regions whose value is NaN are left out, and those for which `is_marked` is false are grey.
+    """
     assert isinstance(masked_space.space, NamedRegions)
-    order = np.argsort(values)[: np.isfinite(values).sum()]
-    names, named = (
-        np.array(masked_space.space.names)[masked_space.locations[order]],
-        len(order) <= _MOST_NAMED,
-    )
-    colours = np.where(np.ones(len(order), bool) if marked is None else marked[order], BLUE, GREY)
+    n_finite = np.isfinite(values).sum()
+    order = np.argsort(values)[:n_finite]  # NaN sorts last
+    n_regions = len(order)
+    names = np.array(masked_space.space.names)[masked_space.locations[order]]
+    has_names = n_regions <= _MOST_NAMED
+    if is_marked is None:
+        is_marked = np.ones(len(values), dtype=bool)
+    colours = np.where(is_marked[order], BLUE, GREY)
 
     def paint(axes: Any) -> None:
-        places, own = np.arange(len(order)), values[order]
-        if reach is not None:
-            axes.hlines(places, own - reach[order], own + reach[order], colours, linewidth=0.8)
-        axes.scatter(own, places, 12 if named else 5, colours)
+        rows = np.arange(n_regions)
+        sorted_values = values[order]
+        if half_widths is not None:
+            lower = sorted_values - half_widths[order]
+            upper = sorted_values + half_widths[order]
+            axes.hlines(rows, lower, upper, colours, linewidth=0.8)
+        dot_size = 12 if has_names else 5
+        axes.scatter(sorted_values, rows, s=dot_size, c=colours)
         axes.axvline(0, color=GREY, linewidth=0.5)
-        axes.set(
-            title=short(title, 45),
-            xlabel=unit,
-            ylabel="" if named else f"{len(order)} regions, sorted",
-        )
-        axes.set_yticks(
-            places[: len(order) * named],
-            [short(str(name), 18) for name in names[: len(order) * named]],
-            fontsize=8,
-        )
+        axes.set(title=shortened(title, max_length=45), xlabel=unit)
+        if has_names:
+            labels = [shortened(str(name), max_length=18) for name in names]
+            axes.set_yticks(rows, labels, fontsize=8)
+        else:
+            axes.set(ylabel=f"{n_regions} regions, sorted")
+            axes.set_yticks([], [], fontsize=8)
 
-    height = 1.4 + 0.14 * len(order) if named else 3.4
-    return Picture(
-        f"{title}: {unit} of each region", paint, height, (1.4 if named else 0.45, 0.55, 0.15, 0.35)
-    )
+    alt = f"{title}: {unit} of each region"
+    if has_names:
+        return Picture(alt, paint, height=1.4 + 0.14 * n_regions, margins=Margins(left=1.4))
+    return Picture(alt, paint, height=3.4, margins=Margins(left=0.45))

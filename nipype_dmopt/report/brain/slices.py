@@ -1,118 +1,185 @@
 """Maps of volumes, as slices."""
 
+import math
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from ...arrays import Array
 from ...errors import counted
 from ...io.images.spaces import MaskedSpace
-from ..canvas import BLUE, GREY, WIDTH, Picture, short
-from .upright import UprightGrid, shades
+from ..canvas import BLUE, WIDTH, Margins, Picture, draw_zero_line, shortened
+from .upright import UprightGrid, grey_levels
 
-_SLICES = 6
-_SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # the ends of a slice along each axis
+_MOST_SLICES = 6
+_MOST_COLUMNS = 3
+_AXIAL = 2  # the axis that axial slices are stacked along
+_THIN = 3  # a volume with fewer voxels than this along an axis is sliced across that axis
+_LEAST_AREA = 0.1  # of the largest slice's; a slice with less of the mask is not worth showing
+_SIDE_LABELS = (("P", "A"), ("L", "R"), ("L", "R"))  # the ends of a slice along each axis
+_COLOUR_PERCENTILES = [1, 98]  # so that a few extreme values do not set an unsigned scale
+# These keep the scale of a constant map from having no range.
+_LEAST_SIGNED_LIMIT = 1e-9
+_LEAST_UNSIGNED_RANGE = 1e-6
 
 
-def colours_for(values: Array, *, signed: bool) -> tuple[str, tuple[float, float]]:
-    real = values[np.isfinite(values)]
-    if signed:
-        top = float(np.abs(real).max(initial=1e-9))
-        return "RdBu_r", (-top, top)
-    low, high = np.percentile(real, [1, 98]) if len(real) else (0.0, 1.0)
+def colour_scale(values: Array, *, is_signed: bool) -> Any:
+    """Return matplotlib's mapping from a map's values to colours. A signed one is centred on 0."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    finite = values[np.isfinite(values)]
+    if is_signed:
+        limit = float(np.abs(finite).max(initial=_LEAST_SIGNED_LIMIT))
+        return ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+    low = 0.0
+    high = 1.0
+    if len(finite):
+        low, high = np.percentile(finite, _COLOUR_PERCENTILES)
     low = min(low, 0.0)  # or trifling differences would fill the scale
-    return "viridis", (low, max(high, low + 1e-6))
+    high = max(high, low + _LEAST_UNSIGNED_RANGE)
+    return ScalarMappable(Normalize(low, high), "viridis")
 
 
-def _mosaic(volume: Array, axis: int, levels: list[int], columns: int) -> Array:
-    height = np.delete(volume.shape, axis)[1]
-    margins = ((height // 6 + 1, 1), (1, 1))  # room above for the slice's label
-    tiles = [
-        np.pad(np.take(volume, level, axis).T[::-1], margins, constant_values=np.nan)
-        for level in levels
-    ]
-    tiles += [np.full_like(tiles[0], np.nan)] * (-len(tiles) % columns)
-    return np.block([tiles[at : at + columns] for at in range(0, len(tiles), columns)])
+def _slicing_axis(shape: tuple[int, ...]) -> int:
+    """Return the axial axis, unless the volume is a thin sagittal or coronal slab."""
+    if min(shape) < _THIN <= shape[_AXIAL]:
+        return int(np.argmin(shape))
+    return _AXIAL
 
 
-def _levels(inside: Array, strength: Array, axis: int, *, signed: bool) -> list[int]:
-    """One slice from each stretch of the brain: where a thresholded map is strongest."""
-    others = tuple(a for a in range(3) if a != axis)
-    area = inside.sum(axis=others)
-    best = np.nan_to_num(np.abs(strength)).max(axis=others) * signed
-    usable = np.flatnonzero((area > 0.1 * area.max()) | ((best == best.max()) & (best > 0)))
-    parts = np.array_split(usable, min(_SLICES, len(usable)))
-    return [
-        int(part[best[part].argmax() if best[part].any() else len(part) // 2]) for part in parts
-    ]
+def _choose_slices(in_mask: Array, volume: Array, axis: int, *, is_signed: bool) -> list[int]:
+    """Return the index of one slice from each stretch of the brain along `axis`.
+
+    It is the slice where a thresholded map is strongest, and otherwise the stretch's middle.
+    """
+    in_plane = tuple(other for other in range(3) if other != axis)
+    areas = in_mask.sum(axis=in_plane)
+    strengths = np.zeros(len(areas))
+    if is_signed:
+        strengths = np.nan_to_num(np.abs(volume)).max(axis=in_plane)
+    is_large = areas > _LEAST_AREA * areas.max()
+    has_peak = (strengths == strengths.max()) & (strengths > 0)
+    candidates = np.flatnonzero(is_large | has_peak)
+    n_slices = min(_MOST_SLICES, len(candidates))
+    indices = []
+    for stretch in np.array_split(candidates, n_slices):
+        if strengths[stretch].any():
+            index = stretch[strengths[stretch].argmax()]
+        else:
+            index = stretch[len(stretch) // 2]
+        indices.append(int(index))
+    return indices
+
+
+def _mosaic(volume: Array, axis: int, indices: list[int], n_columns: int) -> Array:
+    """Lay slices side by side in rows of `n_columns`, as one image with NaN between them."""
+    slice_height = np.delete(volume.shape, axis)[1]
+    room_for_label = slice_height // 6 + 1
+    padding = ((room_for_label, 1), (1, 1))
+    tiles = []
+    for index in indices:
+        top_row_first = np.take(volume, index, axis).T[::-1]
+        tiles.append(np.pad(top_row_first, padding, constant_values=np.nan))
+    while len(tiles) % n_columns:
+        tiles.append(np.full_like(tiles[0], np.nan))
+    starts = range(0, len(tiles), n_columns)
+    return np.block([tiles[start : start + n_columns] for start in starts])
+
+
+def _slice_labels(
+    affine: Array, shape: tuple[int, ...], axis: int, indices: list[int]
+) -> list[str]:
+    """Return a label such as "z = 12 mm" for each slice, by the position of its centre."""
+    labels = []
+    for index in indices:
+        centre = (np.array(shape) - 1) / 2
+        centre[axis] = index
+        millimetres = round(apply_affine(affine, centre)[axis])
+        labels.append(f"{'xyz'[axis]} = {millimetres} mm")
+    return labels
+
+
+def _draw_slice_labels(axes: Any, labels: list[str], n_columns: int) -> None:
+    """Write each label in the top left corner of its tile."""
+    n_rows = math.ceil(len(labels) / n_columns)
+    for tile, label in enumerate(labels):
+        row, column = divmod(tile, n_columns)
+        axes.text(
+            column / n_columns + 0.01,
+            1 - row / n_rows - 0.015,
+            label,
+            color="white",
+            fontsize=8,
+            va="top",
+            transform=axes.transAxes,
+            bbox={"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0},
+        )
+
+
+def _over_grey(mosaic: Array, scale: Any, grey: Array) -> Array:
+    """Return the mosaic in colour, as RGBA bytes, with the `grey` levels where it is NaN."""
+    image = scale.to_rgba(np.nan_to_num(mosaic), bytes=True)
+    is_hidden = np.isnan(mosaic)
+    image[is_hidden, :3] = 255 * grey[is_hidden, None]
+    return image
+
+
+def _draw_colour_bar(axes: Any, scale: Any, unit: str) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    bar_axes = axes.inset_axes((1.03, 0, 0.035, 1))
+    ticks = MaxNLocator(4, steps=[1, 2, 5])
+    axes.figure.colorbar(scale, cax=bar_axes, label=unit, ticks=ticks)
 
 
 def slices_figure(
     masked_space: MaskedSpace, values: Array, title: str, unit: str, background: Array | None = None
 ) -> Picture:
-    """With a `background`, the values are signed and NaN where they are not shown."""
-    signed, upright = background is not None, UprightGrid.around(masked_space)
-    grey = np.zeros(len(values)) if background is None else background
-    over, under = (upright(masked_space.spread(each, np.nan)) for each in (values, grey))
-    affine, sizes = upright.affine, upright.sizes
-    axis = int(np.argmin(over.shape)) if min(over.shape) < 3 <= over.shape[2] else 2
-    levels = _levels(np.isfinite(under), over, axis, signed=signed)
-    columns, (across, up) = min(len(levels), 3), (a for a in range(3) if a != axis)
-    top, bottom = (_mosaic(volume, axis, levels, columns) for volume in (over, under))
-    aspect, rows = sizes[up] / sizes[across], -(-len(levels) // columns)
+    """Draw a map of a volume as a mosaic of slices.
+
+    With a `background`, the values are signed, and NaN where they are not shown.
+    """
+    is_signed = background is not None
+    underlay = np.zeros(len(values)) if background is None else background
+    upright = UprightGrid.around(masked_space)
+    map_volume = upright.volume_of(masked_space.spread(values, np.nan))
+    underlay_volume = upright.volume_of(masked_space.spread(underlay, np.nan))
+
+    axis = _slicing_axis(map_volume.shape)
+    indices = _choose_slices(np.isfinite(underlay_volume), map_volume, axis, is_signed=is_signed)
+    n_columns = min(len(indices), _MOST_COLUMNS)
+    map_mosaic = _mosaic(map_volume, axis, indices, n_columns)
+    underlay_mosaic = _mosaic(underlay_volume, axis, indices, n_columns)
+    labels = _slice_labels(upright.affine, map_volume.shape, axis, indices)
+    mosaic_height, mosaic_width = map_mosaic.shape
+    voxel_width, voxel_height = np.delete(upright.voxel_sizes, axis)
+    aspect = voxel_height / voxel_width
 
     def paint(axes: Any) -> None:
-        from matplotlib.cm import ScalarMappable
-        from matplotlib.colors import Normalize
-        from matplotlib.ticker import MaxNLocator
-
-        shade = 255 * shades(bottom, grey)
-        colours, limits = colours_for(values, signed=signed)
-        image = ScalarMappable(Normalize(*limits), colours)
-        painted = image.to_rgba(np.nan_to_num(top), bytes=True)
-        painted[np.isnan(top), :3] = shade[np.isnan(top), None]
-        axes.imshow(painted, aspect=aspect, interpolation="nearest")
-        for index, level in enumerate(levels):
-            voxel = (np.array(over.shape) - 1) / 2
-            voxel[axis] = level
-            place = (index % columns / columns + 0.01, 1 - index // columns / rows - 0.015)
-            label = f"{'xyz'[axis]} = {round((affine @ [*voxel, 1])[axis])} mm"
-            backing = {"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0}
-            axes.text(
-                *place,
-                label,
-                color="white",
-                fontsize=8,
-                va="top",
-                transform=axes.transAxes,
-                bbox=backing,
-            )
-        axes.set(
-            title=short(title, 55),
-            xticks=[-0.5, top.shape[1] - 0.5],
-            xticklabels=_SIDES[axis],
-            yticks=[],
-        )
+        scale = colour_scale(values, is_signed=is_signed)
+        image = _over_grey(map_mosaic, scale, grey_levels(underlay_mosaic, underlay))
+        axes.imshow(image, aspect=aspect, interpolation="nearest")
+        _draw_slice_labels(axes, labels, n_columns)
+        axes.set(title=shortened(title, max_length=55))
+        axes.set(xticks=[-0.5, mosaic_width - 0.5], xticklabels=_SIDE_LABELS[axis], yticks=[])
         axes.tick_params(length=0)
         if np.isfinite(values).any():
-            bar = axes.inset_axes((1.03, 0, 0.035, 1))
-            axes.figure.colorbar(image, cax=bar, label=unit, ticks=MaxNLocator(4, steps=[1, 2, 5]))
+            _draw_colour_bar(axes, scale, unit)
 
-    height = float(np.clip((WIDTH - 1.1) * aspect * top.shape[0] / top.shape[1], 1.6, 3.4)) + 0.65
-    return Picture(
-        f"{title}: {counted(len(levels), 'slice')}, coloured by {unit}",
-        paint,
-        height,
-        (0.1, 0.3, 1.0, 0.35),
-    )
+    axes_height = (WIDTH - 1.1) * aspect * mosaic_height / mosaic_width  # inches
+    height = float(np.clip(axes_height, 1.6, 3.4)) + 0.65
+    alt = f"{title}: {counted(len(indices), 'slice')}, coloured by {unit}"
+    return Picture(alt, paint, height, Margins(left=0.1, bottom=0.3, right=1.0))
 
 
 def row_figure(masked_space: MaskedSpace, values: Array, title: str, unit: str) -> Picture:
-    """For an image that is one row of voxels, as series of regions are sometimes stored."""
+    """Plot an image that is one row of voxels, as series of regions are sometimes stored."""
 
     def paint(axes: Any) -> None:
-        axes.scatter(masked_space.locations, values, 9, BLUE)
-        axes.axhline(0, color=GREY, linewidth=0.5)
-        axes.set(title=short(title, 55), xlabel="voxel", ylabel=unit)
+        axes.scatter(masked_space.locations, values, s=9, c=BLUE)
+        draw_zero_line(axes)
+        axes.set(title=shortened(title, max_length=55), xlabel="voxel", ylabel=unit)
 
-    return Picture(f"{title}: {unit} against the voxel", paint, 2.4)
+    return Picture(f"{title}: {unit} against the voxel", paint, height=2.4)

@@ -17,8 +17,9 @@ from ..page import Page, Section
 from .course import course_figure
 
 
-def _row(number: int, run: Results, unit: str) -> dict[str, Any]:
-    facts, quality = run.summary.settings.runs[0], run.summary.quality
+def _run_row(number: int, run: Results, unit: str) -> dict[str, Any]:
+    facts = run.summary.settings.runs[0]
+    quality = run.summary.quality  # may be None, which a table shows as a dash
     return {
         "Run": number,
         "Volumes": facts.volumes,
@@ -30,18 +31,28 @@ def _row(number: int, run: Results, unit: str) -> dict[str, Any]:
     }
 
 
-def _part(number: int, run: Results) -> Section:
-    made, facts, bold = run.design, run.summary.settings.runs[0], run.summary.runs[0].bold
-    design, added = made.design, len(made.added_columns)
+def _run_section(number: int, run: Results) -> Section:
+    """Return the part that shows one run over time, and its design."""
+    design = run.design.design
+    n_added = len(run.design.added_columns)
+    facts = run.summary.settings.runs[0]
+    bold_files = run.summary.runs[0].bold
+    title = f"Run {number}"
+    if bold_files:
+        title += f": {Path(bold_files[0]).name}"
     text = f"Its design has {counted(len(design.names), 'column')}."
-    text += " Those named 'optimized' absorb differences in the response's shape." * bool(added)
-    part = Section(f"Run {number}: {Path(bold[0]).name}" if bold else f"Run {number}", [text])
-    part.draw(lambda: course_figure(run.estimates.course(), facts))
-    part.draw(design_figure, design, facts.tr, "Design matrix")
-    return part.draw(correlation_figure, design, design.n_interest + added) if number == 1 else part
+    if n_added:
+        text += " Those named 'optimized' absorb differences in the response's shape."
+    section = Section(title, [text])
+    # The course is read inside `draw`, so that a failure costs only its figure.
+    section.draw(lambda: course_figure(run.estimates.course(), facts))
+    section.draw(design_figure, design, facts.tr, "Design matrix")
+    if number == 1:
+        section.draw(correlation_figure, design, design.n_interest + n_added)
+    return section
 
 
-def _about_weights(run: Results) -> str:
+def _volume_weights_text(run: Results) -> str:
     if run.options[NoiseOptions].volume_weights == "none":
         return "All volumes have the same weight."
     if run.summary.voxels < FEWEST_LOCATIONS:
@@ -53,31 +64,37 @@ def _about_weights(run: Results) -> str:
 
 
 def add_runs(page: Page, runs: Sequence[Results], unit: str) -> None:
-    is_censored = any(run.summary.settings.runs[0].censored_volumes for run in runs)
-    section = page.add(
-        "Runs and their designs",
+    """Add a table of the runs, and for each run a part that unfolds."""
+    text = (
         "Residuals should look like even noise. Stripes across them show motion, artefacts or "
-        f"events that the design misses.{' Censored volumes are orange.' * is_censored}",
-        _about_weights(runs[0]),
-        rows=[_row(number, run, unit) for number, run in enumerate(runs, 1)],
+        "events that the design misses."
     )
-    section.parts = [_part(number, run) for number, run in enumerate(runs, 1)]
+    if any(run.summary.settings.runs[0].censored_volumes for run in runs):
+        text += " Censored volumes are orange."
+    rows = [_run_row(number, run, unit) for number, run in enumerate(runs, start=1)]
+    section = page.add("Runs and their designs", text, _volume_weights_text(runs[0]), rows=rows)
+    section.parts = [_run_section(number, run) for number, run in enumerate(runs, start=1)]
+
+
+def _mask_text(results: Results) -> str:
+    if any(run.mask for run in results.summary.runs):
+        return "The mask was given."
+    if results.options[DataOptions].auto_mask == "bright":
+        return (
+            "The mask is automatic, and keeps every bright voxel. If its outline takes in the "
+            "scalp, give a --mask, or pass --auto-mask brain."
+        )
+    return "The mask is automatic, for the brain alone. Check that it cuts off no cortex."
+
+
+def _mask_figure(results: Results) -> Picture:
+    bold = open_bold(results.summary.runs[0].bold or ())
+    first_volume = next(bold.read())
+    return outline_figure(results.masked_space, first_volume)
 
 
 def add_mask(page: Page, results: Results) -> None:
-    if not isinstance(results.masked_space.space, Grid):
-        return
-    source = "The mask was given."
-    if not any(run.mask for run in results.summary.runs):
-        source = "The mask is automatic, for the brain alone. Check that it cuts off no cortex."
-        if results.options[DataOptions].auto_mask == "bright":
-            source = (
-                "The mask is automatic, and keeps every bright voxel. If its outline takes in the "
-                "scalp, give a --mask, or pass --auto-mask brain."
-            )
-
-    def outline() -> Picture:
-        volume = next(open_bold(results.summary.runs[0].bold or ()).read())
-        return outline_figure(results.masked_space, volume)
-
-    page.add("Mask", source).draw(outline)
+    """Add the mask's outline over the first volume, unless the data are not volumes."""
+    if isinstance(results.masked_space.space, Grid):
+        section = page.add("Mask", _mask_text(results))
+        section.draw(_mask_figure, results)
