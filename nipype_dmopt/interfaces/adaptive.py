@@ -1,6 +1,6 @@
 """AdaptiveSPM, and its stages as nodes of a workflow."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,6 +9,7 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.files import FilePath
+from ..io.stored.runs import Run
 from ..options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
 from ..options.checks import refuse_idle_learning
 from ..options.effective import ThresholdOptions
@@ -27,15 +28,27 @@ from .first_level import (
     fit_under_shapes,
     subject_outputs,
 )
-from .inputs import RunInputSpec, folder_of, read_runs, run_inputs, runs_of, write_subjects
+from .inputs import (
+    RunInputSpec,
+    checked_runs,
+    read_runs,
+    run_inputs,
+    subject_folder,
+    write_subjects,
+)
 from .output import Report
 
-_GROUPS = (LearningMethodOptions, DataOptions, NoiseOptions, LearningOptions)
-_SubjectOptions: Any = spec_with(*_GROUPS, DenoiseOptions, AdaptiveOptions)
-_RunOptions: Any = spec_with(*_GROUPS, AdaptiveOptions)
+_LEARNING_OPTIONS = (LearningMethodOptions, DataOptions, NoiseOptions, LearningOptions)
+_SubjectOptions: Any = spec_with(*_LEARNING_OPTIONS, DenoiseOptions, AdaptiveOptions)
+_RunOptions: Any = spec_with(*_LEARNING_OPTIONS, AdaptiveOptions)
 _StudyOptions: Any = spec_with(LearningMethodOptions, LearningOptions, AdaptiveOptions)
 _Options: Any = spec_with(
-    *_GROUPS, DenoiseOptions, AdaptiveOptions, CombineOptions, ThresholdOptions, base=RunInputSpec
+    *_LEARNING_OPTIONS,
+    DenoiseOptions,
+    AdaptiveOptions,
+    CombineOptions,
+    ThresholdOptions,
+    base=RunInputSpec,
 )
 
 
@@ -45,7 +58,9 @@ class AdaptiveSPMInputSpec(_Options):
         desc="each run's subject, for a study's shape; by default all are one subject's",
     )
     groups = traits.List(traits.Str(), desc="each run's group, to learn a shape for each group too")
-    fit_maps = traits.Bool(True, usedefault=True, desc="fit the runs too, and write their maps")
+    fit_maps = traits.Bool(
+        default_value=True, usedefault=True, desc="fit the runs too, and write their maps"
+    )
     memory_gb = memory_trait()
 
 
@@ -73,8 +88,9 @@ class LearnShapes(Step):
     output_spec = AdaptiveSPMOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        runs, kept = read_runs(self.inputs.run_files), self.inputs.series_files or ()
-        shapes = adapt(runs, kept, job.options, job.resources, job.folder)
+        runs = read_runs(self.inputs.run_files)
+        series_files = self.inputs.series_files or ()
+        shapes = adapt(runs, series_files, job.options, job.resources, job.folder)
         warn(shapes.warnings)
         return vars(shapes)
 
@@ -90,6 +106,15 @@ class PrepareLearningOutputSpec(TraitedSpec):
     prefixes = traits.List(traits.Str(), desc="each subject's folder among the results")
 
 
+def _prepare_subjects(inputs: Any, job: Job) -> tuple[dict[str, list[Run]], list[str]]:
+    """Return each subject's checked runs by their label, and the subjects' groups."""
+    run_subjects = inputs.subjects or ()
+    run_groups = inputs.groups or ()
+    return prepare_learning(
+        run_inputs(inputs), job.options, run_subjects, run_groups, strict=inputs.fit_maps
+    )
+
+
 class PrepareLearning(Step):
     """Check every subject of a study before long work starts."""
 
@@ -97,16 +122,9 @@ class PrepareLearning(Step):
     output_spec = PrepareLearningOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given = self.inputs
-        subjects, groups = prepare_learning(
-            run_inputs(given),
-            job.options,
-            given.subjects or (),
-            given.groups or (),
-            strict=given.fit_maps,
-        )
-        written = write_subjects(subjects, given.prefix, job.folder)
-        return written | {"subjects": list(subjects), "groups": groups}
+        subjects, groups = _prepare_subjects(self.inputs, job)
+        outputs = write_subjects(subjects, self.inputs.prefix, job.folder)
+        return outputs | {"subjects": list(subjects), "groups": groups}
 
 
 class SummarizeSubjectInputSpec(_SubjectOptions):
@@ -143,18 +161,36 @@ class LearnStudyShape(Step):
     output_spec = AdaptiveSPMOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given = self.inputs
-        return _learn_study(given.subject_files, given.subjects, given.groups or (), job)
+        inputs = self.inputs
+        return _learn_study(inputs.subject_files, inputs.subjects, inputs.groups or (), job)
 
 
 def _learn_study(
     summaries: Sequence[FilePath], subjects: Sequence[str], groups: Sequence[str], job: Job
 ) -> dict[str, Any]:
+    """Learn a study's shape from its subjects' summaries, and return the outputs for that."""
     threads = job.resources.threads
     shapes = learn_study(summaries, subjects, groups, job.options, job.folder, threads, Tenths())
     warn(shapes.warnings)
     files = [*shapes.local_files, shapes.shape_file, shapes.shape_table]
     return vars(shapes) | {"out_files": files}
+
+
+def _fit_subjects(
+    subjects: Mapping[str, list[Run]], shapes_by_subject: Mapping[str, FilePath], job: Job
+) -> dict[str, Any]:
+    """Fit each subject under the others' shape, and return outputs that go subject by subject."""
+    fits = []
+    for subject, runs in subjects.items():
+        subject_job = replace(job, folder=job.folder / subject_folder(subject))
+        fits.append(fit_under_shapes(runs, shapes_by_subject[subject], subject_job))
+    outputs: dict[str, Any] = {}
+    for name in (*MAP_OUTPUTS, "t_contrasts", "out_files"):
+        outputs[name] = []
+        for fit in fits:
+            outputs[name] += fit[name]
+    outputs["summary_files"] = [fit["summary_file"] for fit in fits]
+    return outputs
 
 
 class AdaptiveSPM(Step):
@@ -184,59 +220,59 @@ class AdaptiveSPM(Step):
     output_spec = AdaptiveSPMOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        is_a_study = self.inputs.subjects or self.inputs.groups
-        return self._study(job) if is_a_study else self._subject(job)
+        if self.inputs.subjects or self.inputs.groups:
+            return self._learn_from_study(job)
+        return self._learn_from_subject(job)
 
-    def _subject(self, job: Job) -> dict[str, Any]:
-        options, resources, folder = job.options, job.resources, job.folder
-        runs = runs_of(self.inputs, options)
+    def _learn_from_subject(self, job: Job) -> dict[str, Any]:
+        options = job.options
+        runs = checked_runs(self.inputs, options)
         check_learning(runs, options[LearningOptions])
         refuse_idle_learning(options, self.inputs.method)
-        with denoised(runs, options, resources, folder, keep=not self.inputs.shape) as pairs:
-            shapes = adapt(
-                [run for run, _ in pairs], [kept for _, kept in pairs], options, resources, folder
-            )
+        keeps_data = not self.inputs.shape  # both the learning and the fit then read them
+        with denoised(runs, options, job.resources, job.folder, keep=keeps_data) as runs_and_series:
+            runs = [run for run, _ in runs_and_series]
+            series_files = [series_file for _, series_file in runs_and_series]
+            shapes = adapt(runs, series_files, options, job.resources, job.folder)
             warn(shapes.warnings)
             if not self.inputs.fit_maps:
                 return vars(shapes)
             options |= UNDER_LEARNED_SHAPES
             files = fit_subject(
-                pairs, shapes.run_shapes, options, resources, folder, shapes.warnings
+                runs_and_series,
+                shapes.run_shapes,
+                options,
+                job.resources,
+                job.folder,
+                shapes.warnings,
             )
         return vars(shapes) | subject_outputs(files)
 
-    def _study(self, job: Job) -> dict[str, Any]:
-        given, options, resources = self.inputs, job.options, job.resources
-        labels, groups = given.subjects or (), given.groups or ()
-        subjects, groups = prepare_learning(
-            run_inputs(given), options, labels, groups, strict=given.fit_maps
-        )
+    def _learn_from_study(self, job: Job) -> dict[str, Any]:
+        subjects, groups = _prepare_subjects(self.inputs, job)
         with TemporaryDirectory(dir=job.folder) as scratch:
-            summaries = [
-                summarize_subject(runs, options, resources, Path(scratch, str(number)))
-                for number, runs in enumerate(subjects.values())
-            ]
+            summaries = []
+            for index, runs in enumerate(subjects.values()):
+                folder = Path(scratch, str(index))
+                summaries.append(summarize_subject(runs, job.options, job.resources, folder))
             outputs = _learn_study(summaries, list(subjects), groups, job)
-        shapes = dict(zip(subjects, outputs["run_shapes"], strict=True))
-        outputs["run_shapes"] = [
-            shapes[label] for label in labels or (k for k, runs in subjects.items() for _ in runs)
-        ]
-        if not given.fit_maps:
-            return outputs
-        fits = [
-            fit_under_shapes(
-                runs, shapes[label], replace(job, folder=job.folder / folder_of(label))
-            )
-            for label, runs in subjects.items()
-        ]
-        for name in (*MAP_OUTPUTS, "t_contrasts", "out_files"):
-            outputs[name] = [item for fit in fits for item in fit[name]]
-        return outputs | {"summary_files": [fit["summary_file"] for fit in fits]}
+
+        # The study gives one file a subject, but this interface's `run_shapes` has one a run.
+        shapes_by_subject = dict(zip(subjects, outputs["run_shapes"], strict=True))
+        run_subjects = list(self.inputs.subjects or ())
+        if not run_subjects:
+            for subject, runs in subjects.items():
+                run_subjects += [subject] * len(runs)
+        outputs["run_shapes"] = [shapes_by_subject[subject] for subject in run_subjects]
+        if self.inputs.fit_maps:
+            outputs |= _fit_subjects(subjects, shapes_by_subject, job)
+        return outputs
 
 
 class StudyShapeReport(Report):
+    """Write the report of a study's shape."""
+
     def page(self, title: str) -> Any:
         from ..report.adaptive import study_shape_page
 
-        given = self.inputs
-        return study_shape_page(given.shape_file, title)
+        return study_shape_page(self.inputs.shape_file, title)

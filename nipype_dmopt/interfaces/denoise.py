@@ -10,7 +10,7 @@ from ..steps.runs.prepare import write_runs
 from ..steps.runs.voxels import read_and_keep
 from .base import InputFile, Job, Step, memory_trait, spec_with
 from .first_level import RunsOutputSpec
-from .inputs import read_runs
+from .inputs import read_run, read_runs
 
 _ReadOptions: Any = spec_with(DataOptions)
 _Options: Any = spec_with(NoiseOptions, DenoiseOptions)
@@ -33,9 +33,10 @@ class KeepRun(Step):
     output_spec = KeepRunOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        (run,) = read_runs([self.inputs.run_file])
-        index, data = read_and_keep(run, job.options[DataOptions], job.resources, job.folder)
-        return {"series_file": index, "data_file": data}
+        run = read_run(self.inputs.run_file)
+        options = job.options[DataOptions]
+        series_file, data_file = read_and_keep(run, options, job.resources, job.folder)
+        return {"series_file": series_file, "data_file": data_file}
 
 
 class DenoiseInputSpec(_Options):
@@ -50,7 +51,6 @@ class Denoise(Step):
     output_spec = RunsOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        runs = add_noise_columns(
-            read_runs(self.inputs.run_files), self.inputs.series_files, job.options
-        )
+        runs = read_runs(self.inputs.run_files)
+        runs = add_noise_columns(runs, self.inputs.series_files, job.options)
         return {"run_files": write_runs(runs, job.folder)}

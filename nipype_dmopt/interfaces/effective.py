@@ -19,10 +19,12 @@ _Options: Any = spec_with(*PLAN_OPTIONS, base=RunInputSpec)
 class EffectiveRegressorInputSpec(_Options):
     """Several events files or designs are candidates to compare."""
 
-    def unlisted(self) -> list[Any]:
-        """A folder's name does not change when its study is tested again."""
-        folder = self.given().get("earlier")
-        return [stamp(os.path.join(folder, SUMMARY))] if folder else []
+    def unlisted_dependencies(self) -> list[Any]:
+        """Stamp any earlier study's summary: its folder's name stays when it is tested again."""
+        folder = self.defined_values().get("earlier")
+        if not folder:
+            return []
+        return [stamp(os.path.join(folder, SUMMARY))]
 
 
 class EffectiveRegressorOutputSpec(TraitedSpec):
@@ -64,17 +66,18 @@ class EffectiveRegressor(Step):
 
     def compute(self, job: Job) -> dict[str, Any]:
         plan = make_plan(run_inputs(self.inputs), job.options)
-        folder = job.folder
         warn(plan.warnings)
-        rows = [row for row in plan.rows if row["kind"] == "t"]
-        regressors = folder / "effective_regressors.tsv" if rows else None
+        t_rows = [row for row in plan.rows if row["kind"] == "t"]
+        regressors_file = None
+        if t_rows:
+            regressors_file = job.folder / "effective_regressors.tsv"
         return {
-            "out_files": write_plan(plan, folder).files,
-            "contrast_names": [row["name"] for row in rows],
-            "required_effects": [float(row["required_effect"]) for row in rows],
-            "required_trial_effects": [float(row["required_trial_effect"]) for row in rows],
-            "estimable": [row["estimable"] for row in rows],
-            "table_file": folder / "required_effects.tsv",
-            "regressors_file": regressors,
-            "summary_file": folder / SUMMARY,
+            "out_files": write_plan(plan, job.folder).files,
+            "contrast_names": [row["name"] for row in t_rows],
+            "required_effects": [float(row["required_effect"]) for row in t_rows],
+            "required_trial_effects": [float(row["required_trial_effect"]) for row in t_rows],
+            "estimable": [row["estimable"] for row in t_rows],
+            "table_file": job.folder / "required_effects.tsv",
+            "regressors_file": regressors_file,
+            "summary_file": job.folder / SUMMARY,
         }

@@ -28,17 +28,24 @@ from ..steps.first_level.subject import SubjectFiles, fit_subject
 from ..steps.runs.denoise import denoised
 from ..steps.runs.prepare import write_runs
 from .base import InputFile, Job, Step, memory_trait, spec_with, warn
-from .inputs import RunInputSpec, read_runs, run_inputs
+from .inputs import RunInputSpec, read_run, read_runs, run_inputs
 
 _AllOptions: Any = spec_with(*FIRST_LEVEL_OPTIONS, base=RunInputSpec)
 _FitOptions: Any = spec_with(*FIT_OPTIONS, MethodOptions, FamilyOptions, ExportOptions)
 _SubjectOptions: Any = spec_with(*FIT_OPTIONS, DenoiseOptions)
 _ClusterOptions: Any = spec_with(ClusterOptions)
-UNDER_LEARNED_SHAPES = OptionsInForce(
-    MethodOptions("adaptive")
-)  # so the design is not optimized too
+
+# A fit under learned shapes takes this method, so that its design is not optimized too.
+UNDER_LEARNED_SHAPES = OptionsInForce(MethodOptions("adaptive"))
+# Each output that lists maps, and the statistic in its files' names.
 MAP_OUTPUTS = {
-    f"{stat.lower()}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "F", "required")
+    "effect_maps": "effect",
+    "variance_maps": "variance",
+    "t_maps": "t",
+    "z_maps": "z",
+    "p_maps": "p",
+    "f_maps": "F",
+    "required_maps": "required",
 }
 
 
@@ -57,12 +64,15 @@ class MapsOutputSpec(TraitedSpec):
 
 
 def map_outputs(writer: Writer) -> dict[str, Any]:
-    results = Results(summary := writer.folder / SUMMARY)
+    """Return the outputs of `MapsOutputSpec` for the results that a writer wrote."""
+    summary_file = writer.folder / SUMMARY
+    results = Results(summary_file)
     maps = {name: maps_named(writer.files, stat) for name, stat in MAP_OUTPUTS.items()}
+    t_contrasts = [contrast.name for contrast in results.contrasts if contrast.kind == "t"]
     return maps | {
-        "t_contrasts": [each.name for each in results.contrasts if each.kind == "t"],
+        "t_contrasts": t_contrasts,
         "mask_file": results.file("mask"),
-        "summary_file": summary,
+        "summary_file": summary_file,
         "out_files": writer.files,
     }
 
@@ -92,15 +102,21 @@ class PrepareRuns(Step):
     checked_runs: Sequence[Run] = ()  # a command that has just checked the same inputs sets them
 
     def compute(self, job: Job) -> dict[str, Any]:
-        runs = self.checked_runs or prepare_first_level(run_inputs(self.inputs), job.options)
+        runs = self.checked_runs
+        if not runs:
+            runs = prepare_first_level(run_inputs(self.inputs), job.options)
         outputs: dict[str, Any] = {"run_files": write_runs(runs, job.folder)}
-        shape = job.options[AdaptiveOptions].shape
-        if not shape or job.options[MethodOptions].method in LEARNING:
+        shape_file = job.options[AdaptiveOptions].shape
+        is_learned_later = job.options[MethodOptions].method in LEARNING
+        if not shape_file or is_learned_later:
             return outputs | {"run_shapes": [None] * len(runs)}
         # The shape came through the inputnode, after the graph was built.
-        options = job.options | OptionsInForce(LearningMethodOptions(method_for(shape)))
-        shapes = vars(adapt(runs, (), options, job.resources, job.folder))
-        return outputs | {name: value for name, value in shapes.items() if name != "local_files"}
+        method = LearningMethodOptions(method_for(shape_file))
+        options = job.options | OptionsInForce(method)
+        shapes = adapt(runs, (), options, job.resources, job.folder)
+        outputs |= vars(shapes)
+        del outputs["local_files"]  # this node has no such output
+        return outputs
 
 
 class FitRunInputSpec(_FitOptions):
@@ -121,9 +137,10 @@ class FitRun(Step):
     output_spec = FitRunOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, (run,) = self.inputs, read_runs([self.inputs.run_file])
-        shapes, kept = given.shapes_file or None, given.series_file or None
-        writer = fit_run(run, shapes, job.options, job.resources, job.folder, kept)
+        run = read_run(self.inputs.run_file)
+        shapes_file = self.inputs.shapes_file or None
+        series_file = self.inputs.series_file or None
+        writer = fit_run(run, shapes_file, job.options, job.resources, job.folder, series_file)
         return map_outputs(writer) | {"design_file": job.folder / "design.tsv"}
 
 
@@ -141,17 +158,20 @@ class CombineRuns(Step):
     output_spec = MapsOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given = self.inputs
-        notes, only = [*(given.notes or ()), *(given.warnings or ())], given.only or None
+        inputs = self.inputs
+        notes = list(inputs.notes or ())
+        notes += inputs.warnings or ()
+        run_indices = inputs.only or None
         writer = combine_runs(
-            given.summary_files,
+            inputs.summary_files,
             job.folder,
-            only,
+            run_indices,
             notes,
             job.resources.threads,
             job.options[ClusterOptions],
         )
-        warn(Results(job.folder / SUMMARY).summary.warnings)
+        results = Results(job.folder / SUMMARY)
+        warn(results.summary.warnings)
         return map_outputs(writer)
 
 
@@ -160,7 +180,9 @@ class SubjectOutputSpec(MapsOutputSpec):
 
 
 def subject_outputs(files: SubjectFiles) -> dict[str, Any]:
-    warn(Results(files.combined.folder / SUMMARY).summary.warnings)
+    """Log a fitted subject's warnings, and return the outputs of `SubjectOutputSpec`."""
+    results = Results(files.combined.folder / SUMMARY)
+    warn(results.summary.warnings)
     summaries = [writer.folder / SUMMARY for writer in files.runs]
     return map_outputs(files.combined) | {"run_summaries": summaries}
 
@@ -168,10 +190,15 @@ def subject_outputs(files: SubjectFiles) -> dict[str, Any]:
 def fit_under_shapes(
     runs: Sequence[Run], shapes_file: FilePath, job: Job, series_files: Sequence[FilePath] = ()
 ) -> dict[str, Any]:
-    """One subject of a study, whose runs share the shapes that the others gave."""
-    options, shapes = job.options | UNDER_LEARNED_SHAPES, [shapes_file] * len(runs)
-    with denoised(runs, options, job.resources, job.folder, kept=series_files) as pairs:
-        return subject_outputs(fit_subject(pairs, shapes, options, job.resources, job.folder))
+    """Fit one subject of a study, whose runs share the shapes that the other subjects gave.
+
+    Returns the outputs of `SubjectOutputSpec`. `series_files` are any data that were kept.
+    """
+    options = job.options | UNDER_LEARNED_SHAPES
+    run_shapes = [shapes_file] * len(runs)
+    with denoised(runs, options, job.resources, job.folder, kept=series_files) as runs_and_series:
+        files = fit_subject(runs_and_series, run_shapes, options, job.resources, job.folder)
+        return subject_outputs(files)
 
 
 class FitSubjectInputSpec(_SubjectOptions):
@@ -189,6 +216,6 @@ class FitSubject(Step):
     doing = "Fitting the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given = self.inputs
-        runs, kept = read_runs(given.run_files), given.series_files or ()
-        return fit_under_shapes(runs, given.shapes_file, job, kept)
+        runs = read_runs(self.inputs.run_files)
+        series_files = self.inputs.series_files or ()
+        return fit_under_shapes(runs, self.inputs.shapes_file, job, series_files)

@@ -13,7 +13,7 @@ from ..io.stored.summaries import SUMMARY
 from ..options.group import GROUP_OPTIONS
 from ..steps.group.analysis import run_group
 from ..steps.group.inputs import open_fits, prepare_group
-from .base import InputFile, Job, Step, Tenths, spec_with, warn
+from .base import InputFile, Job, Step, Tenths, files_by_output, spec_with, warn
 
 _Options: Any = spec_with(*GROUP_OPTIONS)
 
@@ -25,11 +25,14 @@ class GroupAnalysisInputSpec(_Options):
         desc="output folders of dmopt fit, or the summary_file of each init_first_level_wf",
     )
     subjects = traits.List(traits.Str(), desc="each fit's subject")
-    report = traits.Bool(True, usedefault=True, desc="write report.html and its figures")
+    report = traits.Bool(
+        default_value=True, usedefault=True, desc="write report.html and its figures"
+    )
 
-    def unlisted(self) -> list[Any]:
-        """A folder's name does not change when it is fitted again."""
-        return [stamp(os.path.join(fit, SUMMARY)) for fit in self.given().get("fits", ())]
+    def unlisted_dependencies(self) -> list[Any]:
+        """Stamp each fit's summary, since a folder's name stays when it is fitted again."""
+        fits = self.defined_values().get("fits", ())
+        return [stamp(os.path.join(fit, SUMMARY)) for fit in fits]
 
 
 class GroupAnalysisOutputSpec(TraitedSpec):
@@ -63,18 +66,19 @@ class GroupAnalysis(Step):
     output_spec = GroupAnalysisOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, folder, threads = self.inputs, job.folder, job.resources.threads
-        study = prepare_group(open_fits(given.fits), given.subjects or (), job.options)
-        files = run_group(study, job.options, folder, threads, Tenths()).files
+        folder = job.folder
+        fits = open_fits(self.inputs.fits)
+        study = prepare_group(fits, self.inputs.subjects or (), job.options)
+        files = run_group(study, job.options, folder, job.resources.threads, Tenths()).files
         summary = read_record(folder / SUMMARY, groups.GroupAnalysisSummary)
         warn(summary.warnings)
-        if given.report:
+        if self.inputs.report:
             from ..report.group_analysis import analysis_page
             from ..report.page import write_page_and_figures
 
             files += write_page_and_figures(folder, partial(analysis_page, folder / SUMMARY))
         terms = [term.folder for term in summary.terms]
-        named = {
+        file_names = {
             "coverage_map": f"coverage{summary.extension}",
             "regions_table": "regions.tsv",
             "methods_file": "methods.txt",
@@ -82,7 +86,8 @@ class GroupAnalysis(Step):
             "report": "report.html",
         }
         outputs: dict[str, Any] = {"terms": terms, "out_files": files}
-        outputs |= {key: folder / name for key, name in named.items() if folder / name in files}
+        outputs |= files_by_output(folder, file_names, files)
         for stem in ("effect", "z", "corrected_p"):
-            outputs[f"{stem}_maps"] = [folder / term / (stem + summary.extension) for term in terms]
+            name = stem + summary.extension
+            outputs[f"{stem}_maps"] = [folder / term / name for term in terms]
         return outputs

@@ -16,7 +16,7 @@ from ..steps.runs.prepare import prepare_runs, write_runs
 from .base import BaseInputSpec, InputFile, spec_with, warn
 
 _Options: Any = spec_with(*RUN_OPTIONS)
-_NAMED_FILE = r"^[^=]+=.+$"
+_NAMED_FILE = r"^[^=]+=.+$"  # NAME=FILE
 
 
 def _files(desc: str) -> Any:
@@ -28,6 +28,8 @@ def _optional_files(desc: str) -> Any:
 
 
 class RunInputSpec(_Options):
+    """The files and options that describe runs."""
+
     bold_files = InputMultiObject(
         traits.Either(InputFile(), traits.List(InputFile())),
         desc="preprocessed runs: NIfTI, CIFTI or GIFTI files, tables of regions, or "
@@ -62,27 +64,42 @@ class RunInputSpec(_Options):
 
 
 def run_inputs(spec: BaseInputSpec) -> RunInputs:
-    return RunInputs.of(spec.given())
+    """Return an interface's inputs that describe runs, as the record that the steps take."""
+    return RunInputs.of(spec.defined_values())
+
+
+def read_run(path: str) -> Run:
+    """Read a run that an earlier node prepared."""
+    return read_record(path, Run)
 
 
 def read_runs(paths: Sequence[str]) -> list[Run]:
-    return [read_record(path, Run) for path in paths]
+    """Read runs that an earlier node prepared."""
+    return [read_run(path) for path in paths]
 
 
-def runs_of(spec: Any, options: OptionsInForce) -> list[Run]:
-    """The checked runs that the inputs describe."""
+def warn_about_runs(runs: Sequence[Run]) -> None:
+    """Log the warnings that arose in checking the runs."""
+    for run in runs:
+        warn(run.notes)
+
+
+def checked_runs(spec: Any, options: OptionsInForce) -> list[Run]:
+    """Return the checked runs that the inputs describe, and log their warnings."""
     runs = prepare_runs(run_inputs(spec), options)
-    warn(note for run in runs for note in run.notes)
+    warn_about_runs(runs)
     return runs
 
 
-def folder_of(subject: str) -> str:
+def subject_folder(subject: str) -> str:
+    """Return the name of a subject's folder among the results, with its closing slash."""
     return f"sub-{label_of(subject)}/"
 
 
 def write_subjects(subjects: Mapping[str, list[Run]], prefix: str, folder: Path) -> dict[str, Any]:
-    """The outputs `run_files` and `prefixes` of a node that prepares a study."""
-    files = [
-        write_runs(runs, folder / f"subject-{i}") for i, runs in enumerate(subjects.values(), 1)
-    ]
-    return {"run_files": files, "prefixes": [prefix + folder_of(label) for label in subjects]}
+    """Write each subject's runs, and return the outputs `run_files` and `prefixes`."""
+    run_files = []
+    for number, runs in enumerate(subjects.values(), start=1):
+        run_files.append(write_runs(runs, folder / f"subject-{number}"))
+    prefixes = [prefix + subject_folder(subject) for subject in subjects]
+    return {"run_files": run_files, "prefixes": prefixes}

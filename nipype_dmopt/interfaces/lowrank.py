@@ -24,9 +24,25 @@ from ..steps.lowrank.subjects import PreparedStudy, prepare_study, subject_stati
 from ..steps.responses.prepare import prepare_tests
 from ..steps.responses.subject import subject_responses
 from ..steps.runs.voxels import has_room_for
-from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
+from .base import (
+    BaseInputSpec,
+    InputFile,
+    Job,
+    Step,
+    memory_trait,
+    spec_with,
+    warn,
+    without_sidecars,
+)
 from .first_level import fit_under_shapes
-from .inputs import RunInputSpec, folder_of, read_runs, run_inputs, write_subjects
+from .inputs import (
+    RunInputSpec,
+    read_runs,
+    run_inputs,
+    subject_folder,
+    warn_about_runs,
+    write_subjects,
+)
 from .output import Report
 from .responses import ResponseTestOutputs, flip_responses
 
@@ -42,6 +58,8 @@ _Options: Any = spec_with(
 )
 _ComparisonOptions: Any = spec_with(LowRankOptions)
 _StatisticsOptions: Any = spec_with(DataOptions, NoiseOptions, DenoiseOptions, SplineOptions)
+# Outputs whose names are their files' stems.
+_COMPARISON_MAPS = ("selected_mask", "corrected_p", "height_difference", "latency_difference")
 
 
 class LowRankGLMInputSpec(_Options):
@@ -50,7 +68,7 @@ class LowRankGLMInputSpec(_Options):
         traits.Str(), desc="each run's subject; by default one run is one subject"
     )
     first_level = traits.Bool(
-        True, usedefault=True, desc="also write each subject's amplitude maps"
+        default_value=True, usedefault=True, desc="also write each subject's amplitude maps"
     )
     memory_gb = memory_trait()
 
@@ -74,20 +92,27 @@ class PrepareStudy(Step):
     output_spec = PrepareStudyOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given = self.inputs
-        study = prepare_study(
-            run_inputs(given), job.options, given.conditions or (), given.subjects or ()
-        )
-        keep = given.first_level and has_room_for(study.runs, job.folder)
-        files = write_subjects(study.subjects, given.prefix, job.folder)
-        return files | {"subjects": list(study.subjects), "names": study.names, "keep": keep}
+        inputs = self.inputs
+        conditions = inputs.conditions or ()
+        run_subjects = inputs.subjects or ()
+        study = prepare_study(run_inputs(inputs), job.options, conditions, run_subjects)
+        keeps_data = inputs.first_level and has_room_for(study.runs, job.folder)
+        outputs = write_subjects(study.subjects, inputs.prefix, job.folder)
+        outputs["subjects"] = list(study.subjects)
+        outputs["names"] = study.names
+        outputs["keep"] = keeps_data
+        return outputs
 
 
 class SubjectStatisticsInputSpec(_StatisticsOptions):
     run_files = traits.List(InputFile(), mandatory=True, desc="one subject's prepared runs")
     names = traits.List(traits.Str(), mandatory=True, desc="all conditions, with the pair first")
-    neighbours = traits.Bool(False, usedefault=True, desc="keep what the paper's rule needs")
-    keep = traits.Bool(False, usedefault=True, nohash=True, desc="keep the data for the fit")
+    neighbours = traits.Bool(
+        default_value=False, usedefault=True, desc="keep what the paper's rule needs"
+    )
+    keep = traits.Bool(
+        default_value=False, usedefault=True, nohash=True, desc="keep the data for the fit"
+    )
     memory_gb = memory_trait()
 
 
@@ -104,17 +129,16 @@ class SubjectStatistics(Step):
     doing = "Reading the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, runs = self.inputs, read_runs(self.inputs.run_files)
-        path, kept = subject_statistics(
-            runs,
-            given.names,
+        statistics_file, series_files = subject_statistics(
+            read_runs(self.inputs.run_files),
+            self.inputs.names,
             job.options,
             job.resources,
             job.folder,
-            neighbours=given.neighbours,
-            keep=given.keep,
+            neighbours=self.inputs.neighbours,
+            keep=self.inputs.keep,
         )
-        return {"statistics_file": path, "series_files": kept}
+        return {"statistics_file": statistics_file, "series_files": series_files}
 
 
 class HeldOutShapesInputSpec(BaseInputSpec):
@@ -154,17 +178,35 @@ class LowRankGLMOutputSpec(ResponseTestOutputs):
     variance_maps = traits.List(File(exists=True), desc="their variances")
 
 
-def _first_contrast(fits: dict[str, Results]) -> dict[str, Any]:
-    """Its maps, by its name, so that no other takes its place in a subject who lacks it."""
-    asked = max((fit.summary.all_contrasts or () for fit in fits.values()), key=len)
-    name = next((each.name for each in asked if each.kind == "t"), None)
-    labels = {s: c.label for s, fit in fits.items() for c in fit.contrasts if c.name == name}
-    if name and (lacking := [each for each in fits if each not in labels]):
+def _first_t_contrast(fits: dict[str, Results]) -> str | None:
+    """Return the name of the first t contrast that was asked for, if any was."""
+    contrasts_by_subject = [fit.summary.all_contrasts or () for fit in fits.values()]
+    for contrast in max(contrasts_by_subject, key=len):
+        if contrast.kind == "t":
+            return contrast.name
+    return None
+
+
+def _first_contrast_outputs(fits: dict[str, Results]) -> dict[str, Any]:
+    """Return the outputs that list the first t contrast's maps, from each subject's fit.
+
+    The maps are chosen by the contrast's name, so that no other takes its place in a subject who
+    lacks it.
+    """
+    name = _first_t_contrast(fits)
+    labels = {}  # the contrast's label in file names, for each subject who has it
+    for subject, fit in fits.items():
+        for contrast in fit.contrasts:
+            if contrast.name == name:
+                labels[subject] = contrast.label
+    lacking = [subject for subject in fits if subject not in labels]
+    if name and lacking:
         warn([f"effect_maps leaves out subject {listing(lacking)}, who lacks contrast {name!r}."])
-    return {"contrast_name": name, "effect_subjects": list(labels)} | {
-        f"{stat}_maps": [fits[subject].file(map_stem(stat, own)) for subject, own in labels.items()]
-        for stat in ("effect", "variance")
-    }
+    outputs: dict[str, Any] = {"contrast_name": name, "effect_subjects": list(labels)}
+    for stat in ("effect", "variance"):
+        maps = [fits[subject].file(map_stem(stat, label)) for subject, label in labels.items()]
+        outputs[f"{stat}_maps"] = maps
+    return outputs
 
 
 class LowRankGLM(Step):
@@ -197,75 +239,95 @@ class LowRankGLM(Step):
     output_spec = LowRankGLMOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        has_tests = bool(job.options[ResponseTestOptions].test)
-        check_comparison(job.options, has_conditions=bool(self.inputs.conditions))
-        inputs, labels = run_inputs(self.inputs), self.inputs.subjects or ()
-        study, tested = None, None  # both are checked before long work starts
-        if self.inputs.conditions:
-            study = prepare_study(inputs, job.options, self.inputs.conditions, labels)
-        if has_tests:
-            tested = prepare_tests(inputs, job.options, labels)
+        conditions = self.inputs.conditions
+        check_comparison(job.options, has_conditions=bool(conditions))
+        inputs = run_inputs(self.inputs)
+        run_subjects = self.inputs.subjects or ()
+
+        # Both the comparison and the tests are checked before long work starts.
+        study = None
+        if conditions:
+            study = prepare_study(inputs, job.options, conditions, run_subjects)
+        prepared_tests = None
+        if job.options[ResponseTestOptions].test:
+            prepared_tests = prepare_tests(inputs, job.options, run_subjects)
+
         outputs: dict[str, Any] = {"out_files": [], "subject_shapes": []}
-        if tested:
-            outputs |= _test(*tested, job)
+        if prepared_tests:
+            subjects, cohort = prepared_tests
+            outputs |= _test_responses(subjects, cohort, job)
             if len(outputs["test_corrected_p"]) == 1:
                 outputs["corrected_p"] = outputs["test_corrected_p"][0]
         if study:
-            outputs |= self._low_rank(study, job)
-        of_tests = [path for files in outputs.get("test_files", ()) for path in files]
-        return outputs | {"out_files": outputs["out_files"] + of_tests}
+            outputs |= self._compare_and_fit(study, job)
+        out_files = list(outputs["out_files"])
+        for test_files in outputs.get("test_files", ()):
+            out_files += test_files
+        return outputs | {"out_files": out_files}
 
-    def _low_rank(self, study: PreparedStudy, job: Job) -> dict[str, Any]:
-        neighbours = job.options[LowRankOptions].selection == "paper"
-        keep = self.inputs.first_level and has_room_for(study.runs, job.folder)
-        files, kept = [], {}
+    def _compare_and_fit(self, study: PreparedStudy, job: Job) -> dict[str, Any]:
+        """Compare the two conditions, and with `first_level` fit each subject too."""
+        needs_neighbours = job.options[LowRankOptions].selection == "paper"
+        keeps_data = self.inputs.first_level and has_room_for(study.runs, job.folder)
+        statistics_files = []
+        series_by_subject = {}
         with TemporaryDirectory(dir=job.folder) as scratch:
-            for label, runs in study.subjects.items():
-                folder = Path(scratch, folder_of(label))
-                path, kept[label] = subject_statistics(
+            for subject, runs in study.subjects.items():
+                statistics_file, series_files = subject_statistics(
                     runs,
                     study.names,
                     job.options,
                     job.resources,
-                    folder,
-                    neighbours=neighbours,
-                    keep=keep,
+                    Path(scratch, subject_folder(subject)),
+                    neighbours=needs_neighbours,
+                    keep=keeps_data,
                 )
-                files.append(path)
-            outputs = _compare(files, job)
+                statistics_files.append(statistics_file)
+                series_by_subject[subject] = series_files
+            outputs = _compare(statistics_files, job)
             if not self.inputs.first_level:
                 return outputs
-            shapes, fits = held_out_shapes(files, job.folder), {}
-            for number, (label, runs) in enumerate(study.subjects.items()):
-                of_subject = replace(job, folder=job.folder / f"subject-{number + 1}")
-                fit = fit_under_shapes(runs, shapes[number], of_subject, kept[label])
-                fits[label] = Results(fit["summary_file"])
-        return outputs | {"subject_shapes": shapes} | _first_contrast(fits)
+            shapes_files = held_out_shapes(statistics_files, job.folder)
+            fits = {}
+            for index, (subject, runs) in enumerate(study.subjects.items()):
+                subject_job = replace(job, folder=job.folder / f"subject-{index + 1}")
+                series_files = series_by_subject[subject]
+                fit = fit_under_shapes(runs, shapes_files[index], subject_job, series_files)
+                fits[subject] = Results(fit["summary_file"])
+        return outputs | {"subject_shapes": shapes_files} | _first_contrast_outputs(fits)
 
 
-def _test(subjects: dict[str, list[Run]], cohort: Cohort, job: Job) -> dict[str, Any]:
-    warn(note for runs in subjects.values() for run in runs for note in run.notes)
-    shapes = job.options[ResponseTestOptions].response_shapes
+def _test_responses(subjects: dict[str, list[Run]], cohort: Cohort, job: Job) -> dict[str, Any]:
+    """Estimate each subject's whole responses, test them, and return the tests' outputs."""
+    for runs in subjects.values():
+        warn_about_runs(runs)
+    n_shapes = job.options[ResponseTestOptions].response_shapes
     with TemporaryDirectory(dir=job.folder) as scratch:
-        files = [
-            subject_responses(runs, job.options, shapes, job.resources, Path(scratch, str(number)))
-            for number, runs in enumerate(subjects.values())
-        ]
+        files = []
+        for index, runs in enumerate(subjects.values()):
+            folder = Path(scratch, str(index))
+            files.append(subject_responses(runs, job.options, n_shapes, job.resources, folder))
         return flip_responses(files, cohort, job)
 
 
-def _compare(files: Sequence[FilePath], job: Job) -> dict[str, Any]:
+def _compare(statistics_files: Sequence[FilePath], job: Job) -> dict[str, Any]:
+    """Compare the two conditions from the subjects' statistics, and return the outputs for that."""
     options = job.options[LowRankOptions]
-    written = compare_subjects(files, options, job.folder, job.resources.threads).files
-    warn(read_record(job.folder / SUMMARY, ComparisonSummary).warnings)
-    maps = [path for path in written if path.suffix != ".json"]
-    names = ("selected_mask", "corrected_p", "height_difference", "latency_difference")
-    return {
-        **{stem_of(path): path for path in maps if stem_of(path) in names},
-        "hrf_images": [path for path in maps if stem_of(path).endswith("_hrf")],
-        "summary_file": job.folder / SUMMARY,
-        "out_files": written,
-    }
+    writer = compare_subjects(statistics_files, options, job.folder, job.resources.threads)
+    summary_file = job.folder / SUMMARY
+    warn(read_record(summary_file, ComparisonSummary).warnings)
+    outputs: dict[str, Any] = {}
+    hrf_images = []
+    for path in without_sidecars(writer.files):
+        stem = stem_of(path)
+        if stem in _COMPARISON_MAPS:
+            outputs[stem] = path
+        elif stem.endswith("_hrf"):
+            hrf_images.append(path)
+    outputs["hrf_images"] = hrf_images
+    outputs["summary_file"] = summary_file
+    outputs["out_files"] = writer.files
+    return outputs
 
 
 class CompareSubjectsInputSpec(_ComparisonOptions):
@@ -283,10 +345,11 @@ class CompareSubjects(Step):
 
 
 class ComparisonReport(Report):
+    """Write the report of the low-rank comparison."""
+
     saves_figures = True
 
     def page(self, title: str) -> Any:
         from ..report.lowrank import comparison_page
 
-        given = self.inputs
-        return comparison_page(given.summary_file, title)
+        return comparison_page(self.inputs.summary_file, title)

@@ -19,6 +19,7 @@ class FolderInterface(SimpleInterface):
     """An interface that works in a folder, and returns its outputs."""
 
     def outputs_in(self, folder: Path) -> dict[str, Any]:
+        """Do the work in `folder`, and return the outputs by name."""
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
@@ -27,49 +28,57 @@ class FolderInterface(SimpleInterface):
 
 
 def nodes_of(workflow: Workflow) -> list[Node]:
-    """Of a workflow that holds no other."""
+    """Return the nodes of a workflow that holds no other workflow."""
     return list(workflow._graph)
 
 
 def on_status(plugin: Any, callback: Callable[[Any, str], None] | None) -> None:
-    """Call back as each node starts and ends. In `plugin_args`, it would be pickled with them."""
+    """Make a plugin call back as each node starts and ends.
+
+    Nipype also takes a callback in `plugin_args`, but it would be pickled with them.
+    """
     plugin._status_callback = callback
 
 
 class WatchedMultiProc(plugins.MultiProcPlugin):
-    """Outlasts a worker that was killed, as for lack of memory, where Nipype's waits for ever.
+    """A MultiProc plugin that outlasts a worker that was killed, as for lack of memory.
 
-    The nodes that were under way fail, and a new pool takes the others. `fault` is an error that
-    ended one of the pool's own threads.
+    Nipype's would wait for ever. Here the nodes that were under way fail, and a new pool takes the
+    others. `fault` is an error that ended one of the pool's own threads.
     """
 
     fault: BaseException | None = None
 
     def start_pool(self) -> None:
+        """Start a new pool of workers, in place of any that broke."""
         raise NotImplementedError
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> Any:
         if self.fault:
             raise self.fault
         try:
-            return super()._submit_job(node, updatehash)
+            return super()._submit_job(node, updatehash=updatehash)
         except BrokenProcessPool:
             self.start_pool()
-            return super()._submit_job(node, updatehash)
+            return super()._submit_job(node, updatehash=updatehash)
 
     def _async_callback(self, args: Any) -> None:
-        if not args.exception():
-            super()._async_callback(args)
+        task = args  # Nipype's name for the finished future
+        if not task.exception():
+            super()._async_callback(task)
 
     def _get_result(self, taskid: int) -> Any:
         task = self._task_obj[taskid]
-        if error := self.fault or (task.done() and task.exception()):
+        error = self.fault
+        if not error and task.done():
+            error = task.exception()
+        if error:
             return {"result": None, "traceback": [f"{type(error).__name__}: {error}"]}
         return super()._get_result(taskid)
 
 
 class FreshResults:
-    """For a plugin that submits each node as a job.
+    """A mixin that removes a node's old result before a plugin submits the node as a job.
 
     Nipype takes any result in a node's folder once its job has left the queue, and only the job
     clears that folder. A job that never starts would thus pass on an earlier analysis's result.
@@ -85,17 +94,18 @@ class FreshResults:
     def _submit_job(self, node: Node, updatehash: bool = False) -> Any:
         for stale in Path(node.output_dir()).glob("result_*.pklz"):
             stale.unlink()
-        return super()._submit_job(node, updatehash)  # type: ignore[misc]
+        return super()._submit_job(node, updatehash=updatehash)  # type: ignore[misc]
 
 
 class _ByNode(FreshResults):
-    """Submits each node once its inputs are ready."""
+    """A mixin for a plugin that submits each node once its inputs are ready."""
 
     def submit(self, script: str, node: Node) -> str:
-        """Returns the job's number."""
+        """Submit a node's batch script, and return the job's number."""
         raise NotImplementedError
 
     def is_waiting(self, job: str) -> bool:
+        """Return whether a job is still queued or running."""
         raise NotImplementedError
 
     def _submit_batchtask(self, scriptfile: str, node: Node) -> int:
@@ -108,10 +118,11 @@ class _ByNode(FreshResults):
 
 
 class QsubByNode(_ByNode, SGELikeBatchManagerBase):
-    """For a scheduler that takes the user's `qsub_args`."""
+    """A plugin that submits node by node, to a scheduler that takes the user's `qsub_args`."""
 
     @property
     def qsub_args(self) -> str:
+        """The user's flags for qsub, if any."""
         return self._qsub_args or ""
 
 
@@ -123,24 +134,26 @@ class BatchSettings:
 
     @property
     def sbatch_args(self) -> str:
+        """The user's flags for sbatch, if any."""
         return self._sbatch_args or ""
 
     @property
     def template(self) -> str:
+        """The text that each batch script starts with."""
         return self._template
 
 
 class SlurmByNode(BatchSettings, _ByNode, plugins.SLURMPlugin):
-    pass
+    """A SLURM plugin that submits each node once its inputs are ready."""
 
 
 class SlurmByGraph(BatchSettings, plugins.SLURMGraphPlugin):
-    """Submits all nodes at once."""
+    """A SLURM plugin that submits all nodes at once."""
 
     def submit_all(
         self, scripts: list[str], dependencies: dict[int, list[int]], nodes: list[Node]
     ) -> None:
-        """Each node has a Python script, and the indices of the nodes that it waits for."""
+        """Submit each node's Python script. `dependencies` are the indices that it waits for."""
         raise NotImplementedError
 
     def _submit_graph(

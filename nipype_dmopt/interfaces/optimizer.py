@@ -13,8 +13,8 @@ from ..options.optimizer import CandidateOptions, SolverOptions
 from ..steps.adaptive.learn import shapes_to_design_with
 from ..steps.first_level.design import make_design, write_design
 from ..steps.optimizer.optimize import optimize_design
-from .base import InputFile, Job, Step, spec_with, warn
-from .inputs import RunInputSpec, runs_of
+from .base import InputFile, Job, Step, files_by_output, spec_with, warn
+from .inputs import RunInputSpec, checked_runs
 
 _Options: Any = spec_with(FamilyOptions, CandidateOptions, SolverOptions, base=RunInputSpec)
 
@@ -65,42 +65,57 @@ class DesignOptimizer(Step):
     output_spec = DesignOptimizerOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, ready = self.inputs, job.options[CandidateOptions]
-        general = (
-            given.candidates_file,
-            ready.family,
-            ready.family_table,
-            ready.base_design,
-            ready.ramp,
-        )
-        outputs = (_over_candidates if any(general) else _for_a_run)(given, job)
-        about = read_record(outputs["sidecar"], DesignSidecar)
-        warn(about.warnings or ())
-        return outputs | {"objective": about.objective, "lower_bound": about.lower_bound}
+        if _has_candidates(self.inputs, job.options[CandidateOptions]):
+            outputs = _optimize_over_candidates(self.inputs, job)
+        else:
+            outputs = _optimize_for_run(self.inputs, job)
+        sidecar = read_record(outputs["sidecar"], DesignSidecar)
+        warn(sidecar.warnings or ())
+        return outputs | {"objective": sidecar.objective, "lower_bound": sidecar.lower_bound}
 
 
-def _for_a_run(given: Any, job: Job) -> dict[str, Any]:
-    run, *others = runs_of(given, job.options)
-    if others:
+def _has_candidates(inputs: Any, options: CandidateOptions) -> bool:
+    """Return whether the inputs give a set of candidate models, and not a run."""
+    sources = (
+        inputs.candidates_file,
+        options.family,
+        options.family_table,
+        options.base_design,
+        options.ramp,
+    )
+    return any(sources)
+
+
+def _optimize_for_run(inputs: Any, job: Job) -> dict[str, Any]:
+    """Write one run's optimized design, and return its files by their outputs' names."""
+    run, *other_runs = checked_runs(inputs, job.options)
+    if other_runs:
         raise InputError(
             "DesignOptimizer takes one run. Use a MapNode for several.", ExitCode.USAGE
         )
     if run.settings.options[BasisOptions].hrf != "canonical":
         raise InputError("An optimized design starts from hrf='canonical'.", ExitCode.USAGE)
-    shapes = read_record(given.shapes_file, RunShapes) if given.shapes_file else None
-    if given.shape_file:
+    shapes = None
+    if inputs.shapes_file:
+        shapes = read_record(inputs.shapes_file, RunShapes)
+    if inputs.shape_file:
         if shapes:
             raise InputError("Give shape_file or shapes_file, not both.", ExitCode.USAGE)
-        shapes, notes = shapes_to_design_with(run, given.shape_file)
+        shapes, notes = shapes_to_design_with(run, inputs.shape_file)
         warn(notes)
-    made = make_design(run, shapes, job.options[FamilyOptions])
-    return vars(write_design(run, made, job.folder))
+    design = make_design(run, shapes, job.options[FamilyOptions])
+    return vars(write_design(run, design, job.folder))
 
 
-def _over_candidates(given: Any, job: Job) -> dict[str, Any]:
-    folder, options = job.folder, (job.options[CandidateOptions], job.options[SolverOptions])
-    files = optimize_design(given.candidates_file or None, *options, folder).files
-    names = {
+def _optimize_over_candidates(inputs: Any, job: Job) -> dict[str, Any]:
+    """Write the design for a set of candidates, and return its files by their outputs' names."""
+    writer = optimize_design(
+        inputs.candidates_file or None,
+        job.options[CandidateOptions],
+        job.options[SolverOptions],
+        job.folder,
+    )
+    file_names = {
         "design_file": "design.tsv",
         "sidecar": "design.json",
         "design_mat": "design.mat",
@@ -108,5 +123,5 @@ def _over_candidates(given: Any, job: Job) -> dict[str, Any]:
         "diagnostics_file": "diagnostics.tsv",
         "basis_file": "basis.tsv",
     }
-    written = {key: folder / name for key, name in names.items() if folder / name in files}
-    return {**written, "out_files": files}
+    outputs = files_by_output(job.folder, file_names, writer.files)
+    return {**outputs, "out_files": writer.files}

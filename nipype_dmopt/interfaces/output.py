@@ -1,5 +1,6 @@
 """The nodes that export, report and publish results."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -13,12 +14,12 @@ from ..io.stored.results import Results
 from ..steps.export.feat import export_feat
 from ..steps.export.images import export_fsl, export_spm
 from .base import BaseInputSpec, InputFile, Job, Step
-from .inputs import read_runs
+from .inputs import read_run
 
 if TYPE_CHECKING:
     from ..report.page import Page
 
-RECEIPT = "dmopt-published"
+RECEIPT = "dmopt-published"  # an empty file that Publish leaves in its own folder when it is done
 
 
 def _files(desc: str) -> Any:
@@ -28,7 +29,9 @@ def _files(desc: str) -> Any:
 class ExportInputSpec(BaseInputSpec):
     summary_file = InputFile(mandatory=True, desc="combined results")
     run_summaries = traits.List(InputFile(), mandatory=True, desc="each run's results")
-    fsl = traits.Bool(True, usedefault=True, desc="write FSL's files as well as SPM's")
+    fsl = traits.Bool(
+        default_value=True, usedefault=True, desc="write FSL's files as well as SPM's"
+    )
 
 
 class ExportOutputSpec(TraitedSpec):
@@ -55,12 +58,14 @@ class Export(Step):
     output_spec = ExportOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, folder = self.inputs, job.folder
-        results = Results(given.summary_file)
+        results = Results(self.inputs.summary_file)
         if not isinstance(results.masked_space.space, Grid):
             return {}
-        fsl = export_fsl(results, folder / "stats") if given.fsl else {}
-        return fsl | export_spm(results, list(map(Results, given.run_summaries)), folder / "spm")
+        outputs: dict[str, Any] = {}
+        if self.inputs.fsl:
+            outputs |= export_fsl(results, job.folder / "stats")
+        runs = [Results(path) for path in self.inputs.run_summaries]
+        return outputs | export_spm(results, runs, job.folder / "spm")
 
 
 class ExportFeatInputSpec(BaseInputSpec):
@@ -80,12 +85,10 @@ class ExportFeat(Step):
     output_spec = ExportFeatOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, folder = self.inputs, job.folder
-        (run,) = read_runs([given.run_file])
-        every = map(Results, given.run_summaries)
-        return {
-            "feat_dir": export_feat(run, Results(given.summary_file), every, folder / "run.feat")
-        }
+        run = read_run(self.inputs.run_file)
+        results = Results(self.inputs.summary_file)
+        all_runs = map(Results, self.inputs.run_summaries)
+        return {"feat_dir": export_feat(run, results, all_runs, job.folder / "run.feat")}
 
 
 class ReportInputSpec(BaseInputSpec):
@@ -103,27 +106,29 @@ class ReportOutputSpec(TraitedSpec):
 
 
 class Report(Step):
-    """Write a subject's report.html. Another method's overrides `page`."""
+    """Write a subject's report.html. For another method, a subclass overrides `page`."""
 
     input_spec = ReportInputSpec
     output_spec = ReportOutputSpec
-    saves_figures = False
+    saves_figures = False  # whether the pictures are written as SVG files too
 
     def page(self, title: str) -> "Page":
+        """Build the page from the node's inputs."""
         from ..report.first_level import first_level_page
 
-        given = self.inputs
-        shape = given.shape_file or None
-        return first_level_page(given.summary_file, given.run_summaries, shape, title)
+        inputs = self.inputs
+        shape_file = inputs.shape_file or None
+        return first_level_page(inputs.summary_file, inputs.run_summaries, shape_file, title)
 
     def compute(self, job: Job) -> dict[str, Any]:
         from ..report.page import write_page, write_page_and_figures  # matplotlib is slow to import
 
         build = partial(self.page, self.inputs.title or "")
-        arguments = job.folder, build, self.inputs.file_name, job.resources.threads
+        name = self.inputs.file_name
+        cores = job.resources.threads
         if not self.saves_figures:
-            return {"report": write_page(*arguments)}
-        report, *figures = write_page_and_figures(*arguments)
+            return {"report": write_page(job.folder, build, name, cores)}
+        report, *figures = write_page_and_figures(job.folder, build, name, cores)
         return {"report": report, "figures": figures}
 
 
@@ -158,6 +163,21 @@ class PublishOutputSpec(TraitedSpec):
     out_dir = traits.Str(desc="the output folder")
 
 
+def _by_published_name(prefix: str, paths: Sequence[str]) -> dict[str, Path]:
+    """Return files by the names that they get in the output folder: a prefix, and their own."""
+    return {prefix + Path(path).name: Path(path) for path in paths}
+
+
+def _iteration_folders(node_folder: Path) -> list[str]:
+    """Return the folders that Nipype put around a node's for iterables, the outermost first.
+
+    Their names start with an underscore.
+    """
+    parents = reversed(node_folder.parts[:-1])
+    innermost_first = list(takewhile(lambda name: name.startswith("_"), parents))
+    return innermost_first[::-1]
+
+
 class Publish(Step):
     """Copy results into the output folder, whole or not at all."""
 
@@ -166,42 +186,61 @@ class Publish(Step):
     always_run = True
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, folder = self.inputs, job.folder
-        parts, prefix = given.part_files or [], given.prefix
-        parts = [[p for p in own if Path(p).name.startswith(given.part_start)] for own in parts]
-        prefixes = given.part_prefixes or [f"run-{i + 1}/" for i in range(len(parts))]
-        single = filter(None, (given.shape_file, given.shape_table, given.report))
-        groups = [
-            *zip(prefixes, parts, strict=False),
-            *zip(given.subset_prefixes or (), given.subset_files or (), strict=True),
-            (prefix + "figures/", given.figures or ()),
-            (prefix + "spm/", given.spm_files or ()),
-            (prefix, [*(given.files or ()), *(given.local_files or ()), *single]),
-        ]
-        sources = {start + Path(path).name: Path(path) for start, paths in groups for path in paths}
-        for start, path in zip(prefixes, given.feat_dirs or (), strict=False):
-            sources[start[:-1] + ".feat"] = Path(path)
+        sources = self._sources()
         # Under iterables, each iteration gets Nipype's own folder name, as with a DataSink.
-        iteration = list(takewhile(lambda name: name.startswith("_"), reversed(folder.parts[:-1])))
-        out = Path(given.out_dir, *reversed(iteration))
+        out_dir = Path(self.inputs.out_dir, *_iteration_folders(job.folder))
         if sources:
-            publish(sources, out, given.key)
-        self._publish_tests(out)
-        (folder / RECEIPT).touch()
-        return {"out_dir": out}
+            publish(sources, out_dir, self.inputs.key)
+        self._publish_each_test(out_dir)
+        if self.inputs.test_files:
+            self._publish_tests_report(out_dir)
+        (job.folder / RECEIPT).touch()
+        return {"out_dir": out_dir}
 
-    def _publish_tests(self, out: Path) -> None:
-        """Each test is an analysis of its own, and keeps a copy of the latest page that has it."""
-        given = self.inputs
-        page = Path(given.test_report) if given.test_report else None
-        for start, paths in zip(given.test_folders or (), given.test_files or (), strict=True):
-            sources = {start + Path(path).name: Path(path) for path in paths}
-            if page:
-                sources[f"{start}report.html"] = page
-            publish(sources, out, f"{given.key}_{Path(start).name}")
-        if given.test_files:
-            name = "tests_report.html" if command_in(out / given.prefix) else "report.html"
-            sources = {given.prefix + name: page} if page else {}
-            for figure in map(Path, given.test_figures or ()):
-                sources[f"{given.prefix}figures/tests_{figure.name}"] = figure
-            publish(sources, out, f"{given.key}_tests")
+    def _sources(self) -> dict[str, Path]:
+        """Return every file but the tests', by its path in the output folder."""
+        inputs = self.inputs
+        part_files = inputs.part_files or []
+        part_prefixes = inputs.part_prefixes
+        if not part_prefixes:
+            part_prefixes = [f"run-{index + 1}/" for index in range(len(part_files))]
+
+        sources: dict[str, Path] = {}
+        for prefix, paths in zip(part_prefixes, part_files, strict=False):
+            matching = [path for path in paths if Path(path).name.startswith(inputs.part_start)]
+            sources |= _by_published_name(prefix, matching)
+        subsets = zip(inputs.subset_prefixes or (), inputs.subset_files or (), strict=True)
+        for prefix, paths in subsets:
+            sources |= _by_published_name(prefix, paths)
+        sources |= _by_published_name(inputs.prefix + "figures/", inputs.figures or ())
+        sources |= _by_published_name(inputs.prefix + "spm/", inputs.spm_files or ())
+        sources |= _by_published_name(inputs.prefix, inputs.files or ())
+        sources |= _by_published_name(inputs.prefix, inputs.local_files or ())
+        for path in (inputs.shape_file, inputs.shape_table, inputs.report):
+            if path:
+                sources |= _by_published_name(inputs.prefix, [path])
+        for prefix, feat_dir in zip(part_prefixes, inputs.feat_dirs or (), strict=False):
+            run_name = prefix[:-1]  # without the closing "/" or "_"
+            sources[f"{run_name}.feat"] = Path(feat_dir)
+        return sources
+
+    def _publish_each_test(self, out_dir: Path) -> None:
+        """Publish each test as an analysis of its own, with the latest page that has it."""
+        inputs = self.inputs
+        for folder, paths in zip(inputs.test_folders or (), inputs.test_files or (), strict=True):
+            sources = _by_published_name(folder, paths)
+            if inputs.test_report:
+                sources[f"{folder}report.html"] = Path(inputs.test_report)
+            publish(sources, out_dir, f"{inputs.key}_{Path(folder).name}")
+
+    def _publish_tests_report(self, out_dir: Path) -> None:
+        """Publish the page of all the tests, and its figures."""
+        inputs = self.inputs
+        name = "report.html"
+        if command_in(out_dir / inputs.prefix):  # that name is for the results that lie there
+            name = "tests_report.html"
+        sources = {}
+        if inputs.test_report:
+            sources[inputs.prefix + name] = Path(inputs.test_report)
+        sources |= _by_published_name(f"{inputs.prefix}figures/tests_", inputs.test_figures or ())
+        publish(sources, out_dir, f"{inputs.key}_tests")

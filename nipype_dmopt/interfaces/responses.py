@@ -14,8 +14,8 @@ from ..options.responses import ResponseTestOptions
 from ..steps.responses.group import run_tests
 from ..steps.responses.prepare import prepare_tests
 from ..steps.responses.subject import subject_responses
-from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn
-from .inputs import RunInputSpec, read_runs, run_inputs, write_subjects
+from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn, without_sidecars
+from .inputs import RunInputSpec, read_runs, run_inputs, warn_about_runs, write_subjects
 from .output import Report
 
 _TestOptions: Any = spec_with(LowRankOptions, ResponseTestOptions)
@@ -49,9 +49,10 @@ class PrepareTests(Step):
     output_spec = PrepareTestsOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given = self.inputs
-        subjects, cohort = prepare_tests(run_inputs(given), job.options, given.subjects or ())
-        warn(note for runs in subjects.values() for run in runs for note in run.notes)
+        run_subjects = self.inputs.subjects or ()
+        subjects, cohort = prepare_tests(run_inputs(self.inputs), job.options, run_subjects)
+        for runs in subjects.values():
+            warn_about_runs(runs)
         return {
             "run_files": write_subjects(subjects, "", job.folder)["run_files"],
             "cohort_file": write_record(job.folder / "cohort.json", cohort),
@@ -76,8 +77,9 @@ class EstimateResponses(Step):
     doing = "Reading the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
-        runs, shapes = read_runs(self.inputs.run_files), self.inputs.response_shapes
-        path = subject_responses(runs, job.options, shapes, job.resources, job.folder)
+        runs = read_runs(self.inputs.run_files)
+        n_shapes = self.inputs.response_shapes
+        path = subject_responses(runs, job.options, n_shapes, job.resources, job.folder)
         return {"responses_file": path}
 
 
@@ -94,34 +96,34 @@ class FlipResponses(Step):
     output_spec = ResponseTestOutputs
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given = self.inputs
-        cohort = read_record(given.cohort_file, Cohort)
-        return flip_responses(given.responses_files, cohort, job, given.prefix)
+        cohort = read_record(self.inputs.cohort_file, Cohort)
+        return flip_responses(self.inputs.responses_files, cohort, job, self.inputs.prefix)
 
 
 def flip_responses(
     files: Sequence[FilePath], cohort: Cohort, job: Job, prefix: str = ""
 ) -> dict[str, Any]:
-    """The `ResponseTestOutputs` of the subjects' responses."""
+    """Test the subjects' responses by sign flips, and return the `ResponseTestOutputs`."""
     warn(cohort.notes)
     writers = run_tests(files, cohort, job.options, job.folder, job.resources.threads, Tenths())
-    maps = [path for writer in writers for path in writer.files if path.suffix != ".json"]
+    maps = []
+    for writer in writers:
+        maps += without_sidecars(writer.files)
     return {
-        **{
-            f"test_{stem}": [path for path in maps if stem_of(path) == stem]
-            for stem in ("corrected_p", "shape_corrected_p")
-        },
-        "test_summaries": [writer.files[-1] for writer in writers],
+        "test_corrected_p": [path for path in maps if stem_of(path) == "corrected_p"],
+        "test_shape_corrected_p": [path for path in maps if stem_of(path) == "shape_corrected_p"],
+        "test_summaries": [writer.files[-1] for writer in writers],  # a summary is written last
         "test_files": [writer.files for writer in writers],
         "test_folders": [f"{prefix}{writer.folder.name}/" for writer in writers],
     }
 
 
 class ResponseTestReport(Report):
+    """Write the report of the tests of whole responses."""
+
     saves_figures = True
 
     def page(self, title: str) -> Any:
         from ..report.responses import tests_page
 
-        given = self.inputs
-        return tests_page(given.test_summaries, title)
+        return tests_page(self.inputs.test_summaries, title)

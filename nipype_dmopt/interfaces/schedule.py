@@ -20,7 +20,9 @@ class ScheduleOptimizerInputSpec(_Options):
         traits.Any(),
         desc="'NAME=a-b' strings or Nipype's tuples; by default each condition and each difference",
     )
-    report = traits.Bool(True, usedefault=True, desc="write report.html and its figures")
+    report = traits.Bool(
+        default_value=True, usedefault=True, desc="write report.html and its figures"
+    )
 
 
 class ScheduleOptimizerOutputSpec(TraitedSpec):
@@ -47,10 +49,10 @@ class ScheduleOptimizer(Step):
     output_spec = ScheduleOptimizerOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        folder, options = job.folder, job.options[ScheduleOptions]
-        make_schedules(
-            options, self.inputs.contrasts or (), folder, job.resources.threads, Tenths()
-        )
+        folder = job.folder
+        options = job.options[ScheduleOptions]
+        contrasts = self.inputs.contrasts or ()
+        make_schedules(options, contrasts, folder, job.resources.threads, Tenths())
         schedules = read_record(folder / SUMMARY, Schedules)
         warn(schedules.warnings)
         outputs: dict[str, Any] = {
@@ -62,5 +64,6 @@ class ScheduleOptimizer(Step):
             from ..report.page import write_page_and_figures
             from ..report.schedule import schedule_page
 
-            outputs["report"] = write_page_and_figures(folder, partial(schedule_page, folder))[0]
+            report, *_ = write_page_and_figures(folder, partial(schedule_page, folder))
+            outputs["report"] = report
         return outputs

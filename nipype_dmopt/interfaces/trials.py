@@ -19,13 +19,29 @@ from ..steps.runs.denoise import denoised
 from ..steps.runs.prepare import write_runs
 from ..steps.trials.estimate import ESTIMATE_OPTIONS, estimate_run, sum_up
 from ..steps.trials.prepare import prepare_trials
-from .base import BaseInputSpec, InputFile, Job, Step, memory_trait, spec_with, warn
-from .inputs import RunInputSpec, read_runs, run_inputs
+from .base import (
+    BaseInputSpec,
+    InputFile,
+    Job,
+    Step,
+    memory_trait,
+    spec_with,
+    warn,
+    without_sidecars,
+)
+from .inputs import RunInputSpec, read_run, run_inputs
 from .output import Report
 
 _Options: Any = spec_with(*TRIAL_OPTIONS, base=RunInputSpec)
 _RunOptions: Any = spec_with(*ESTIMATE_OPTIONS)
 RUN_OUTPUTS = ("effect_files", "variance_files", "table_files")
+# The output that each of a run's files is: a map by its stem, and any other by its whole name.
+_OUTPUT_BY_STEM = {
+    "trials": "effect_files",
+    "trials_effect": "effect_files",
+    "trials_variance": "variance_files",
+}
+_OUTPUT_BY_NAME = {TABLE: "table_files", SUMMARY: "summary_file"}
 
 
 class TrialEstimatesInputSpec(_Options):
@@ -39,17 +55,17 @@ class SummaryOutputSpec(TraitedSpec):
     out_files = traits.List(File(exists=True), desc="those, with their sidecars")
 
 
-def _of_a_run(files: Sequence[Path]) -> dict[str, Path]:
-    """`RUN_OUTPUTS` and the summary, by their names."""
-    stems = {
-        "trials": "effect_files",
-        "trials_effect": "effect_files",
-        "trials_variance": "variance_files",
-    }
-    names = {TABLE: "table_files", SUMMARY: "summary_file"}
-    maps = (path for path in files if path.suffix != ".json" and path.name not in names)
-    found = {stems[stem_of(path)]: path for path in maps if stem_of(path) in stems}
-    return found | {names[path.name]: path for path in files if path.name in names}
+def _run_outputs(files: Sequence[Path]) -> dict[str, Path]:
+    """Return the `RUN_OUTPUTS` and the summary among one run's files, by their outputs' names."""
+    outputs = {}
+    for path in without_sidecars(files):
+        stem = stem_of(path)
+        if stem in _OUTPUT_BY_STEM and path.name not in _OUTPUT_BY_NAME:
+            outputs[_OUTPUT_BY_STEM[stem]] = path
+    for path in files:
+        if path.name in _OUTPUT_BY_NAME:
+            outputs[_OUTPUT_BY_NAME[path.name]] = path
+    return outputs
 
 
 class PrepareTrialsOutputSpec(TraitedSpec):
@@ -66,11 +82,11 @@ class PrepareTrials(Step):
     output_spec = PrepareTrialsOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        runs, lists = prepare_trials(run_inputs(self.inputs), job.options)
-        files = [
-            write_record(job.folder / f"trials-{i}.json", each) for i, each in enumerate(lists, 1)
-        ]
-        return {"run_files": write_runs(runs, job.folder), "list_files": files}
+        runs, trial_lists = prepare_trials(run_inputs(self.inputs), job.options)
+        list_files = []
+        for number, trial_list in enumerate(trial_lists, start=1):
+            list_files.append(write_record(job.folder / f"trials-{number}.json", trial_list))
+        return {"run_files": write_runs(runs, job.folder), "list_files": list_files}
 
 
 class EstimateRunInputSpec(_RunOptions):
@@ -96,14 +112,14 @@ class EstimateRun(Step):
     output_spec = EstimateRunOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        given, (run,) = self.inputs, read_runs([self.inputs.run_file])
-        listed = read_record(given.list_file, TrialList)
-        shapes = given.shapes_file or None
-        stored = given.series_file or None
-        files = estimate_run(
-            run, listed, shapes, job.options, job.resources, job.folder, stored
-        ).files
-        return {**_of_a_run(files), "out_files": files}
+        run = read_run(self.inputs.run_file)
+        trial_list = read_record(self.inputs.list_file, TrialList)
+        shapes_file = self.inputs.shapes_file or None
+        series_file = self.inputs.series_file or None
+        writer = estimate_run(
+            run, trial_list, shapes_file, job.options, job.resources, job.folder, series_file
+        )
+        return {**_run_outputs(writer.files), "out_files": writer.files}
 
 
 class SumUpTrialsInputSpec(BaseInputSpec):
@@ -122,9 +138,10 @@ class SumUpTrials(Step):
 
 
 def _sum_up(summaries: Sequence[FilePath], warnings: Sequence[str], folder: Path) -> dict[str, Any]:
+    """Sum up the runs' estimates, and return the outputs of `SummaryOutputSpec`."""
     writer = sum_up(summaries, warnings, folder)
     warn(read_record(folder / SUMMARY, TrialSummary).warnings)
-    maps = {stem_of(path): path for path in writer.files if path.suffix != ".json"}
+    maps = {stem_of(path): path for path in without_sidecars(writer.files)}
     return {
         "mask_file": maps["mask"],
         "reliability_map": maps.get(map_stem("reliability")),
@@ -160,35 +177,50 @@ class TrialEstimates(Step):
     output_spec = TrialEstimatesOutputSpec
 
     def compute(self, job: Job) -> dict[str, Any]:
-        options, resources, folder = job.options, job.resources, job.folder
+        options = job.options
         trial_options(options.only(*TRIAL_OPTIONS).values())  # refuses those that clash
-        runs, lists = prepare_trials(run_inputs(self.inputs), options)
-        learns = self.inputs.method in LEARNING
-        keep = learns and not self.inputs.shape
-        shapes, of_runs = None, []
-        with denoised(runs, options, resources, folder, keep=keep) as pairs:
-            runs, kept = [run for run, _ in pairs], [path for _, path in pairs]
-            if learns:
+        runs, trial_lists = prepare_trials(run_inputs(self.inputs), options)
+        is_learning = self.inputs.method in LEARNING
+        keeps_data = is_learning and not self.inputs.shape
+        shapes = None
+        outputs_by_run = []
+        with denoised(runs, options, job.resources, job.folder, keep=keeps_data) as runs_and_series:
+            runs = [run for run, _ in runs_and_series]
+            series_files = [series_file for _, series_file in runs_and_series]
+            if is_learning:
                 options |= OptionsInForce(LearningMethodOptions(self.inputs.method))
-                shapes = adapt(runs, kept, options, resources, folder)
+                shapes = adapt(runs, series_files, options, job.resources, job.folder)
             for index, run in enumerate(runs):
-                shapes_file = shapes.run_shapes[index] if shapes else None
-                run_folder = folder / f"run-{index + 1}"
+                shapes_file = None
+                if shapes:
+                    shapes_file = shapes.run_shapes[index]
                 writer = estimate_run(
-                    run, lists[index], shapes_file, options, resources, run_folder, kept[index]
+                    run,
+                    trial_lists[index],
+                    shapes_file,
+                    options,
+                    job.resources,
+                    job.folder / f"run-{index + 1}",
+                    series_files[index],
                 )
-                of_runs.append(_of_a_run(writer.files))
-        summaries = [files["summary_file"] for files in of_runs]
-        return {
-            **_sum_up(summaries, shapes.warnings if shapes else (), folder),
-            **{name: [files[name] for files in of_runs] for name in RUN_OUTPUTS},
-            "shape_file": shapes.shape_file if shapes else None,
-        }
+                outputs_by_run.append(_run_outputs(writer.files))
+
+        summaries = [run_outputs["summary_file"] for run_outputs in outputs_by_run]
+        warnings = shapes.warnings if shapes else ()
+        outputs = _sum_up(summaries, warnings, job.folder)
+        for name in RUN_OUTPUTS:
+            outputs[name] = [run_outputs[name] for run_outputs in outputs_by_run]
+        if shapes:
+            outputs["shape_file"] = shapes.shape_file
+        return outputs
 
 
 class TrialsReport(Report):
+    """Write the report of single-trial estimates."""
+
     def page(self, title: str) -> Any:
         from ..report.trials import trials_page
 
-        given = self.inputs
-        return trials_page(given.summary_file, given.run_summaries, given.shape_file or None, title)
+        inputs = self.inputs
+        shape_file = inputs.shape_file or None
+        return trials_page(inputs.summary_file, inputs.run_summaries, shape_file, title)
