@@ -14,29 +14,35 @@ from ..interfaces.adaptive import (
 from ..interfaces.output import Export
 from ..options.checks import STUDY_SHAPE_OPTIONS, checked_options
 from ..options.first_level import CombineOptions, TimingOptions
-from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits, add_subject_maps
+from .maker import RUN_FIELDS, Naming, NodeMaker, identity_node, same
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits, connect_subject_maps
 
 _INPUTS = (*RUN_FIELDS, "subjects", "groups")
-_FOR_TOOLS = ("copes", "varcopes", "con_images")
+_SHAPE_OUTPUTS = ("shape_file", "shape_table", "local_files")
+_TOOL_OUTPUTS = ("copes", "varcopes", "con_images")
+_OUTPUTS = (*_SHAPE_OUTPUTS, "report", *SUBJECT_MAPS, *_TOOL_OUTPUTS)
 
 
 def _add_learning(
-    workflow: Workflow, node: NodeMaker, prefix: str = "", *, first_level: bool
+    workflow: Workflow, make_node: NodeMaker, prefix: str, *, first_level: bool
 ) -> tuple[Node, Node]:
-    """Returns the nodes that check the study and that learn its shape."""
-    prepare = node(PrepareLearning(prefix=prefix, fit_maps=first_level), "prepare", local=True)
-    summarize = node(
-        SummarizeSubject(), "summarize", over=["run_files"], heavy=True, by_content=True
+    """Add the nodes that learn a study's shape, and with `first_level` the subjects' fits.
+
+    Returns the node that checks the study, and the one that learns its shape.
+    """
+    checks = PrepareLearning(prefix=prefix, fit_maps=first_level)
+    prepare = make_node(checks, "prepare", is_local=True)
+    summarize = make_node(
+        SummarizeSubject(), "summarize", map_over=["run_files"], is_heavy=True, hash_by_content=True
     )
-    learn = node(LearnStudyShape(), "learn", heavy=True)
+    learn = make_node(LearnStudyShape(), "learn", is_heavy=True)
     workflow.connect([
         (prepare, summarize, same("run_files")),
         (prepare, learn, same("subjects", "groups")),
         (summarize, learn, [("subject_file", "subject_files")]),
     ])  # fmt: skip
     if first_level:
-        add_subject_fits(workflow, node, learn, "run_shapes")
+        add_subject_fits(workflow, make_node, learn, "run_shapes")
     return prepare, learn
 
 
@@ -75,33 +81,29 @@ def init_study_shape_wf(
     shape_file, shape_table, local_files and report; and with a list of contrasts for each subject:
     effect_maps, variance_maps and z_maps; copes and varcopes for FSL; and con_images for SPM.
     """
-    chosen, naming = (
-        checked_options(options, (*STUDY_SHAPE_OPTIONS, CombineOptions)),
-        _naming or Naming(),
-    )
-    node, workflow = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb), Workflow(name)
-    inputnode = identity("inputnode", _INPUTS)
-    outputnode = identity(
-        "outputnode",
-        ("shape_file", "shape_table", "local_files", "report", *SUBJECT_MAPS, *_FOR_TOOLS),
-    )
-    if tr := chosen[TimingOptions].tr:
-        inputnode.inputs.tr = tr
+    model_options = checked_options(options, (*STUDY_SHAPE_OPTIONS, CombineOptions))
+    naming = _naming or Naming()
+    make_node = NodeMaker(model_options, omp_nthreads, mem_gb, memory_limit_gb)
+    workflow = Workflow(name)
+    inputnode = identity_node("inputnode", _INPUTS)
+    outputnode = identity_node("outputnode", _OUTPUTS)
+    if model_options[TimingOptions].tr:
+        inputnode.inputs.tr = model_options[TimingOptions].tr
 
-    prepare, learn = _add_learning(workflow, node, naming.prefix, first_level=first_level)
+    prepare, learn = _add_learning(workflow, make_node, naming.prefix, first_level=first_level)
     workflow.connect([
         (inputnode, prepare, same(*_INPUTS)),
-        (learn, outputnode, same("shape_file", "shape_table", "local_files")),
+        (learn, outputnode, same(*_SHAPE_OUTPUTS)),
     ])  # fmt: skip
-    add_subject_maps(workflow)
+    connect_subject_maps(workflow)
     if first_level and tool_outputs:
-        export = node(Export(), "export", over=["summary_file", "run_summaries"])
+        export = make_node(Export(), "export", map_over=["summary_file", "run_summaries"])
         workflow.connect([
             (workflow.get_node("fit"), export, same("summary_file", "run_summaries")),
-            (export, outputnode, same(*_FOR_TOOLS)),
+            (export, outputnode, same(*_TOOL_OUTPUTS)),
         ])  # fmt: skip
     if report:
-        add_report(workflow, node, StudyShapeReport(title=naming.title), learn, "shape_file")
+        add_report(workflow, make_node, StudyShapeReport(title=naming.title), learn, "shape_file")
     if out_dir is not None:
-        add_publishing(workflow, node, learn, out_dir, naming)
+        add_publishing(workflow, make_node, learn, out_dir, naming)
     return workflow

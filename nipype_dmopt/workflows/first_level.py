@@ -11,12 +11,12 @@ from ..options.adaptive import AdaptiveOptions
 from ..options.base import LEARNING
 from ..options.checks import first_level_options
 from ..options.first_level import ExportOptions, MethodOptions, TimingOptions
-from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
+from .maker import RUN_FIELDS, Naming, NodeMaker, identity_node, same
 from .subject import FitSources, add_denoising, add_fits, add_learning, add_publishing, add_report
 
-_MAPS = (*MAP_OUTPUTS, "t_contrasts", "mask_file", "summary_file")
-_FSL = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
-_SPM = (
+_RESULT_OUTPUTS = (*MAP_OUTPUTS, "t_contrasts", "mask_file", "summary_file")
+_FSL_OUTPUTS = ("copes", "varcopes", "tstats", "zstats", "fstats", "zfstats", "dof_file")
+_SPM_OUTPUTS = (
     "con_images",
     "spmT_images",
     "spmF_images",
@@ -24,7 +24,8 @@ _SPM = (
     "con_and_ess_images",
     "spmT_and_F_images",
 )
-_OTHERS = ("design_files", "feat_dirs", "shape_file", "report")
+_OTHER_OUTPUTS = ("design_files", "feat_dirs", "shape_file", "report")
+_OUTPUTS = (*_RESULT_OUTPUTS, *_FSL_OUTPUTS, *_SPM_OUTPUTS, *_OTHER_OUTPUTS)
 
 
 def init_first_level_wf(
@@ -73,48 +74,68 @@ def init_first_level_wf(
     These skip a contrast that no run has, so t_contrasts names those of effect_maps.
     Also mask_file, summary_file, design_files, feat_dirs, shape_file and report.
     """
-    chosen, naming = first_level_options(options), _naming or Naming()
-    method, exports = chosen[MethodOptions].method, chosen[ExportOptions].export
-    node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
+    model_options = first_level_options(options)
+    naming = _naming or Naming()
+    exports = model_options[ExportOptions].export
+    has_spm_images = "spm" in exports
+    make_node = NodeMaker(model_options, omp_nthreads, mem_gb, memory_limit_gb)
     workflow = Workflow(name)
-    inputnode = identity("inputnode", (*RUN_FIELDS, "shape_file"))
-    outputnode = identity("outputnode", (*_MAPS, *_FSL, *_SPM, *_OTHERS))
-    if tr := chosen[TimingOptions].tr:
-        inputnode.inputs.tr = tr
-    if shape := chosen[AdaptiveOptions].shape:
-        inputnode.inputs.shape_file = shape
 
-    prepare = node(PrepareRuns(), "prepare", local=True)
-    workflow.connect([(inputnode, prepare, [*same(*RUN_FIELDS), ("shape_file", "shape")])])
-    sources = add_denoising(workflow, node, FitSources(prepare, shapes=prepare))
-    if method in LEARNING:
-        sources = add_learning(workflow, node, sources, method)
-        workflow.connect(inputnode, "shape_file", sources.shapes, "shape")
-    combine = node(CombineRuns(notes=list(naming.notes)), "combine", heavy=True)
-    fit = add_fits(workflow, node, sources, FitRun(), combine)
+    sources = _add_preparation(workflow, make_node)
+    combine = make_node(CombineRuns(notes=list(naming.notes)), "combine", is_heavy=True)
+    fit = add_fits(workflow, make_node, sources, FitRun(), combine)
+    outputnode = identity_node("outputnode", _OUTPUTS)
     workflow.connect([
         (fit, outputnode, [("design_file", "design_files")]),
-        (combine, outputnode, same(*_MAPS)),
+        (combine, outputnode, same(*_RESULT_OUTPUTS)),
+        (sources.shapes, outputnode, same("shape_file")),
     ])  # fmt: skip
-    workflow.connect([(sources.shapes, outputnode, same("shape_file"))])
-    if tool_outputs or "spm" in exports:
-        export = node(Export(fsl=tool_outputs), "export")
-        workflow.connect([
-            (combine, export, same("summary_file")),
-            (fit, export, [("summary_file", "run_summaries")]),
-            (export, outputnode, same(*_FSL, *_SPM)),
-        ])  # fmt: skip
+    if tool_outputs or has_spm_images:
+        _add_export(workflow, make_node, has_fsl_images=tool_outputs)
     if "feat" in exports:
-        feat = node(ExportFeat(), "feat", over=["run_file", "summary_file"], heavy=True)
-        workflow.connect([
-            (sources.runs, feat, [("run_files", "run_file")]),
-            (fit, feat, [*same("summary_file"), ("summary_file", "run_summaries")]),
-            (feat, outputnode, [("feat_dir", "feat_dirs")]),
-        ])  # fmt: skip
+        _add_feat_folders(workflow, make_node, sources)
     if report:
-        add_report(workflow, node, sources, Report(title=naming.title))
+        add_report(workflow, make_node, sources, Report(title=naming.title))
     if out_dir is not None:
-        add_publishing(
-            workflow, node, sources, os.path.abspath(out_dir), naming, spm="spm" in exports
-        )
+        add_publishing(workflow, make_node, sources, out_dir, naming, has_spm_images=has_spm_images)
     return workflow
+
+
+def _add_preparation(workflow: Workflow, make_node: NodeMaker) -> FitSources:
+    """Add the nodes before the fit: the inputnode, the checks, and any denoising and learning."""
+    options = make_node.options
+    inputnode = identity_node("inputnode", (*RUN_FIELDS, "shape_file"))
+    if options[TimingOptions].tr:
+        inputnode.inputs.tr = options[TimingOptions].tr
+    if options[AdaptiveOptions].shape:
+        inputnode.inputs.shape_file = options[AdaptiveOptions].shape
+    prepare = make_node(PrepareRuns(), "prepare", is_local=True)
+    connections = [*same(*RUN_FIELDS), ("shape_file", "shape")]
+    workflow.connect([(inputnode, prepare, connections)])
+    sources = add_denoising(workflow, make_node, FitSources(prepare, shapes=prepare))
+    method = options[MethodOptions].method
+    if method in LEARNING:
+        sources = add_learning(workflow, make_node, sources, method)
+        workflow.connect(inputnode, "shape_file", sources.shapes, "shape")
+    return sources
+
+
+def _add_export(workflow: Workflow, make_node: NodeMaker, *, has_fsl_images: bool) -> None:
+    """Add the node that writes the combined results for SPM, and perhaps for FSL."""
+    export = make_node(Export(fsl=has_fsl_images), "export")
+    workflow.connect([
+        (workflow.get_node("combine"), export, same("summary_file")),
+        (workflow.get_node("fit"), export, [("summary_file", "run_summaries")]),
+        (export, workflow.get_node("outputnode"), same(*_FSL_OUTPUTS, *_SPM_OUTPUTS)),
+    ])  # fmt: skip
+
+
+def _add_feat_folders(workflow: Workflow, make_node: NodeMaker, sources: FitSources) -> None:
+    """Add the node that writes each run as a .feat folder."""
+    feat = make_node(ExportFeat(), "feat", map_over=["run_file", "summary_file"], is_heavy=True)
+    fit = workflow.get_node("fit")
+    workflow.connect([
+        (sources.runs, feat, [("run_files", "run_file")]),
+        (fit, feat, [("summary_file", "summary_file"), ("summary_file", "run_summaries")]),
+        (feat, workflow.get_node("outputnode"), [("feat_dir", "feat_dirs")]),
+    ])  # fmt: skip

@@ -23,12 +23,12 @@ from ..options.checks import LOW_RANK_OPTIONS, check_comparison, checked_options
 from ..options.first_level import TimingOptions
 from ..options.lowrank import LowRankOptions
 from ..options.responses import ResponseTestOptions
-from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits, add_subject_maps
+from .maker import RUN_FIELDS, Naming, NodeMaker, identity_node, same
+from .study import SUBJECT_MAPS, add_publishing, add_report, add_subject_fits, connect_subject_maps
 
-_INPUTS = (*RUN_FIELDS, "subjects", "conditions")
-_TESTS = ("test_corrected_p", "test_shape_corrected_p", "test_summaries")
-_GROUP = (
+_COMPARISON_INPUTS = (*RUN_FIELDS, "subjects", "conditions")
+_TEST_OUTPUTS = ("test_corrected_p", "test_shape_corrected_p", "test_summaries")
+_COMPARISON_OUTPUTS = (
     "selected_mask",
     "corrected_p",
     "height_difference",
@@ -36,6 +36,7 @@ _GROUP = (
     "hrf_images",
     "summary_file",
 )
+_OUTPUTS = (*_COMPARISON_OUTPUTS, *SUBJECT_MAPS, "report", *_TEST_OUTPUTS, "test_report")
 
 
 def init_low_rank_wf(
@@ -79,77 +80,110 @@ def init_low_rank_wf(
     With `test`: test_corrected_p, test_shape_corrected_p and test_summaries, with an entry for
     each test, and test_report.
     """
-    chosen, naming = checked_options(options, LOW_RANK_OPTIONS), _naming or Naming()
-    tests = chosen[ResponseTestOptions]
-    has_pair = bool(conditions) or not tests.test
-    check_comparison(chosen, has_conditions=has_pair)
-    node = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb)
-    workflow, inputnode = Workflow(name), identity("inputnode", (*_INPUTS, "groups"))
-    outputs = (*_GROUP, *SUBJECT_MAPS, "report", *_TESTS, "test_report")
-    workflow.add_nodes([inputnode, identity("outputnode", outputs)])
-    given: dict[str, Any] = {"conditions": list(conditions or ()), "groups": list(tests.groups)}
-    given |= {"tr": chosen[TimingOptions].tr}
-    inputnode.inputs.trait_set(**{field: value for field, value in given.items() if value})
-    if has_pair:
-        _add_comparison(workflow, node, naming, first_level=first_level, report=report)
-    if tests.test:
-        _add_tests(workflow, node, naming, report=report, is_alone=not has_pair)
+    model_options = checked_options(options, LOW_RANK_OPTIONS)
+    naming = _naming or Naming()
+    test_options = model_options[ResponseTestOptions]
+    has_tests = bool(test_options.test)
+    has_comparison = bool(conditions) or not has_tests
+    check_comparison(model_options, has_conditions=has_comparison)
+    make_node = NodeMaker(model_options, omp_nthreads, mem_gb, memory_limit_gb)
+
+    workflow = Workflow(name)
+    inputnode = identity_node("inputnode", (*_COMPARISON_INPUTS, "groups"))
+    outputnode = identity_node("outputnode", _OUTPUTS)
+    workflow.add_nodes([inputnode, outputnode])
+    if conditions:
+        inputnode.inputs.conditions = list(conditions)
+    if test_options.groups:
+        inputnode.inputs.groups = list(test_options.groups)
+    if model_options[TimingOptions].tr:
+        inputnode.inputs.tr = model_options[TimingOptions].tr
+
+    if has_comparison:
+        _add_comparison(workflow, make_node, naming, first_level=first_level, report=report)
+    if has_tests:
+        _add_tests(workflow, make_node, naming)
+        if report:
+            _add_tests_report(workflow, make_node, naming, has_comparison=has_comparison)
     if out_dir is not None:
-        add_publishing(workflow, node, workflow.get_node("compare"), out_dir, naming)
+        add_publishing(workflow, make_node, workflow.get_node("compare"), out_dir, naming)
     return workflow
 
 
 def _add_comparison(
-    workflow: Workflow, node: NodeMaker, naming: Naming, *, first_level: bool, report: bool
+    workflow: Workflow, make_node: NodeMaker, naming: Naming, *, first_level: bool, report: bool
 ) -> None:
-    inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
-    prepare = node(
-        PrepareStudy(prefix=naming.prefix, first_level=first_level), "prepare", local=True
+    """Add the nodes that compare two conditions, with any subjects' fits and report."""
+    checks = PrepareStudy(prefix=naming.prefix, first_level=first_level)
+    prepare = make_node(checks, "prepare", is_local=True)
+    needs_neighbours = make_node.options[LowRankOptions].selection == "paper"
+    statistics = make_node(
+        SubjectStatistics(neighbours=needs_neighbours),
+        "statistics",
+        map_over=["run_files"],
+        is_heavy=True,
+        hash_by_content=True,
     )
-    reduce = SubjectStatistics(neighbours=node.options[LowRankOptions].selection == "paper")
-    statistics = node(reduce, "statistics", over=["run_files"], heavy=True, by_content=True)
-    compare = node(CompareSubjects(), "compare", heavy=True, only=[LowRankOptions])
+    compare = make_node(CompareSubjects(), "compare", is_heavy=True, option_groups=[LowRankOptions])
     workflow.connect([
         (prepare, statistics, same("run_files", "names", "keep")),
         (statistics, compare, [("statistics_file", "statistics_files")]),
     ])  # fmt: skip
     if first_level:
-        shapes = node(HeldOutShapes(), "shapes", heavy=True)
+        shapes = make_node(HeldOutShapes(), "shapes", is_heavy=True)
         workflow.connect(statistics, "statistics_file", shapes, "statistics_files")
-        add_subject_fits(workflow, node, shapes, "subject_shapes", statistics)
-    workflow.connect([(inputnode, prepare, same(*_INPUTS)), (compare, outputnode, same(*_GROUP))])
-    add_subject_maps(workflow)
+        add_subject_fits(workflow, make_node, shapes, "subject_shapes", series_node=statistics)
+    workflow.connect([
+        (workflow.get_node("inputnode"), prepare, same(*_COMPARISON_INPUTS)),
+        (compare, workflow.get_node("outputnode"), same(*_COMPARISON_OUTPUTS)),
+    ])  # fmt: skip
+    connect_subject_maps(workflow)
     if report:
-        add_report(workflow, node, ComparisonReport(title=naming.title), compare, "summary_file")
+        interface = ComparisonReport(title=naming.title)
+        add_report(workflow, make_node, interface, compare, "summary_file")
 
 
-def _add_tests(
-    workflow: Workflow, node: NodeMaker, naming: Naming, *, report: bool, is_alone: bool
-) -> None:
-    """Beside a comparison of two conditions, their page is tests_report.html.
+def _add_tests(workflow: Workflow, make_node: NodeMaker, naming: Naming) -> None:
+    """Add the nodes that estimate each subject's whole responses, and test them.
 
     Groups and covariates do not touch the subjects' nodes, so changing them repeats no fit.
     """
-    inputnode, outputnode = workflow.get_node("inputnode"), workflow.get_node("outputnode")
-    prepare = node(PrepareTests(), "prepare_tests", local=True)
-    subject = node(
-        EstimateResponses(), "responses", over=["run_files"], heavy=True, by_content=True
+    inputnode = workflow.get_node("inputnode")
+    outputnode = workflow.get_node("outputnode")
+    prepare = make_node(PrepareTests(), "prepare_tests", is_local=True)
+    responses = make_node(
+        EstimateResponses(),
+        "responses",
+        map_over=["run_files"],
+        is_heavy=True,
+        hash_by_content=True,
     )
-    tests = node(FlipResponses(prefix=naming.prefix), "tests", heavy=True)
+    tests = make_node(FlipResponses(prefix=naming.prefix), "tests", is_heavy=True)
     workflow.connect([
-        (prepare, subject, same("run_files")),
+        (prepare, responses, same("run_files")),
         (prepare, tests, same("cohort_file")),
-        (subject, tests, [("responses_file", "responses_files")]),
+        (responses, tests, [("responses_file", "responses_files")]),
     ])  # fmt: skip
     workflow.connect([
         (inputnode, prepare, same(*RUN_FIELDS, "subjects", "groups")),
         (inputnode, tests, same("groups")),
-        (tests, outputnode, same(*_TESTS)),
+        (tests, outputnode, same(*_TEST_OUTPUTS)),
     ])  # fmt: skip
-    if report:
-        name = "report.html" if is_alone else "tests_report.html"
-        page = node(ResponseTestReport(title=naming.title, file_name=name), "tests_report")
-        workflow.connect([
-            (tests, page, same("test_summaries")),
-            (page, outputnode, [("report", "test_report"), *same("report") * is_alone]),
-        ])  # fmt: skip
+
+
+def _add_tests_report(
+    workflow: Workflow, make_node: NodeMaker, naming: Naming, *, has_comparison: bool
+) -> None:
+    """Add the tests' page. Beside a comparison it is tests_report.html, and else the report."""
+    to_outputnode = [("report", "test_report")]
+    if has_comparison:
+        file_name = "tests_report.html"
+    else:
+        file_name = "report.html"
+        to_outputnode += same("report")
+    interface = ResponseTestReport(title=naming.title, file_name=file_name)
+    report = make_node(interface, "tests_report")
+    workflow.connect([
+        (workflow.get_node("tests"), report, same("test_summaries")),
+        (report, workflow.get_node("outputnode"), to_outputnode),
+    ])  # fmt: skip

@@ -3,6 +3,8 @@
 prepare → [keep] → [denoise] → [adapt] → fit → combine → report → publish
 """
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from nipype import Node, Workflow
@@ -14,7 +16,7 @@ from ..interfaces.first_level import CombineRuns
 from ..interfaces.output import Publish, Report
 from ..options.adaptive import AdaptiveOptions, LearningOptions
 from ..options.first_level import DataOptions, DenoiseOptions, NoiseOptions
-from .maker import Naming, NodeMaker, same
+from .maker import Naming, NodeMaker, connect_if_present, same
 
 
 @dataclass(frozen=True)
@@ -26,19 +28,19 @@ class FitSources:
     shapes: Node | None = None
 
 
-def _add_reading(workflow: Workflow, node: NodeMaker, runs: Node) -> Node:
-    """For runs whose data several nodes need."""
-    keep = node(KeepRun(), "keep", over=["run_file"], heavy=True, by_content=True)
+def _add_reading(workflow: Workflow, make_node: NodeMaker, runs: Node) -> Node:
+    """Add and return the node that keeps each run's masked data, for several nodes to use."""
+    keep = make_node(KeepRun(), "keep", map_over=["run_file"], is_heavy=True, hash_by_content=True)
     workflow.connect(runs, "run_files", keep, "run_file")
     return keep
 
 
-def add_denoising(workflow: Workflow, node: NodeMaker, sources: FitSources) -> FitSources:
-    """Where the options ask for it, the runs get their noise columns."""
-    if not node.options[DenoiseOptions].is_on:
+def add_denoising(workflow: Workflow, make_node: NodeMaker, sources: FitSources) -> FitSources:
+    """Add the nodes that give the runs noise columns, if the options ask for those."""
+    if not make_node.options[DenoiseOptions].is_on:
         return sources
-    keep = _add_reading(workflow, node, sources.runs)
-    denoise = node(Denoise(), "denoise", heavy=True)
+    keep = _add_reading(workflow, make_node, sources.runs)
+    denoise = make_node(Denoise(), "denoise", is_heavy=True)
     workflow.connect([
         (sources.runs, denoise, same("run_files")),
         (keep, denoise, [("series_file", "series_files")]),
@@ -47,77 +49,86 @@ def add_denoising(workflow: Workflow, node: NodeMaker, sources: FitSources) -> F
 
 
 def add_learning(
-    workflow: Workflow, node: NodeMaker, sources: FitSources, method: str
+    workflow: Workflow, make_node: NodeMaker, sources: FitSources, method: str
 ) -> FitSources:
-    """Each run gets the responses that a fit's `method` needs, learned without it."""
-    learner = LearnShapes(method="local" if method == "local" else "adaptive")
-    groups = [LearningOptions, AdaptiveOptions, DataOptions, NoiseOptions]
-    adapt = node(learner, "adapt", heavy=True, only=groups)
-    if node.memory_limit_gb:
-        adapt.inputs.memory_gb = node.memory_limit_gb
+    """Add the node that gives each run the responses for a fit's `method`, learned without it."""
+    learning_method = "local" if method == "local" else "adaptive"
+    adapt = make_node(
+        LearnShapes(method=learning_method),
+        "adapt",
+        is_heavy=True,
+        option_groups=[LearningOptions, AdaptiveOptions, DataOptions, NoiseOptions],
+    )
+    if make_node.memory_limit_gb:
+        adapt.inputs.memory_gb = make_node.memory_limit_gb
     workflow.connect([(sources.runs, adapt, same("run_files"))])
     series = sources.series
-    if not series and not node.options[AdaptiveOptions].shape:
-        series = _add_reading(workflow, node, sources.runs)
+    is_shape_supplied = bool(make_node.options[AdaptiveOptions].shape)
+    if not series and not is_shape_supplied:
+        series = _add_reading(workflow, make_node, sources.runs)
     if series:
         workflow.connect(series, "series_file", adapt, "series_files")
-    return FitSources(sources.runs, series, adapt)
+    return FitSources(sources.runs, series, shapes=adapt)
 
 
 def add_fits(
-    workflow: Workflow, node: NodeMaker, sources: FitSources, fitter: Step, last: Node, *over: str
+    workflow: Workflow,
+    make_node: NodeMaker,
+    sources: FitSources,
+    fitter: Step,
+    combine: Node,
+    also_map_over: Sequence[str] = (),
 ) -> Node:
-    """Map the `fitter` over the runs, and over any further inputs. `last` gets all the results."""
-    over += ("run_file",)
+    """Add and return the node that maps the `fitter` over the runs. `combine` gets its results.
+
+    `also_map_over` names further inputs that have a value for each run, for the caller to connect.
+    """
+    map_over = [*also_map_over, "run_file"]
     if sources.shapes:
-        over += ("shapes_file",)
+        map_over.append("shapes_file")
     if sources.series:
-        over += ("series_file",)
-    fit = node(fitter, "fit", over=over, heavy=True, by_content=True)
+        map_over.append("series_file")
+    fit = make_node(fitter, "fit", map_over=map_over, is_heavy=True, hash_by_content=True)
     workflow.connect([
         (sources.runs, fit, [("run_files", "run_file")]),
-        (fit, last, [("summary_file", "summary_files")]),
+        (fit, combine, [("summary_file", "summary_files")]),
     ])  # fmt: skip
     if sources.series:
         workflow.connect([(sources.series, fit, same("series_file"))])
     if sources.shapes:
         workflow.connect([
             (sources.shapes, fit, [("run_shapes", "shapes_file")]),
-            (sources.shapes, last, same("warnings")),
+            (sources.shapes, combine, same("warnings")),
         ])  # fmt: skip
     return fit
 
 
-def connect_if_there(
-    workflow: Workflow, source: str, target: Node, links: list[tuple[str, str]]
-) -> None:
-    if found := workflow.get_node(source):
-        workflow.connect([(found, target, links)])
-
-
 def add_publishing(
     workflow: Workflow,
-    node: NodeMaker,
+    make_node: NodeMaker,
     sources: FitSources,
-    out_dir: str,
+    out_dir: str | os.PathLike[str],
     naming: Naming,
     *,
-    spm: bool,
+    has_spm_images: bool,
 ) -> None:
+    """Add the node that publishes all that the workflow has so far, and any subsets of its runs."""
     interface = Publish(
-        out_dir=out_dir,
+        out_dir=os.path.abspath(out_dir),
         key=naming.key,
         prefix=naming.prefix,
         part_start=naming.run_files,
         part_prefixes=list(naming.run_prefixes),
     )
-    publish = node(interface, "publish", local=True)
+    publish = make_node(interface, "publish", is_local=True)
     if naming.subsets:
-        subsets = node(CombineRuns(), "combine_subsets", over=["only"], heavy=True)
+        subsets = make_node(CombineRuns(), "combine_subsets", map_over=["only"], is_heavy=True)
         subsets.inputs.only = [tuple(indices) for indices in naming.subsets.values()]
         publish.inputs.subset_prefixes = list(naming.subsets)
         workflow.connect(workflow.get_node("fit"), "summary_file", subsets, "summary_files")
-    links = {
+    if sources.shapes:
+        workflow.connect([(sources.shapes, publish, same("shape_file", "shape_table"))])
+    connections_by_node = {
         "combine": [("out_files", "files")],
         "combine_subsets": [("out_files", "subset_files")],
         "fit": [("out_files", "part_files")],
@@ -125,19 +136,24 @@ def add_publishing(
         "feat": [("feat_dir", "feat_dirs")],
         "report": same("report"),
     }
-    if sources.shapes:
-        workflow.connect([(sources.shapes, publish, same("shape_file", "shape_table"))])
-    for source, pairs in (links | ({"export": same("spm_files")} if spm else {})).items():
-        connect_if_there(workflow, source, publish, pairs)
+    if has_spm_images:
+        connections_by_node["export"] = same("spm_files")
+    for name, connections in connections_by_node.items():
+        connect_if_present(workflow, name, publish, connections)
 
 
-def add_report(workflow: Workflow, node: NodeMaker, sources: FitSources, report: Report) -> None:
-    page = node(report, "report")
-    fit, combine, outputnode = map(workflow.get_node, ("fit", "combine", "outputnode"))
+def add_report(
+    workflow: Workflow, make_node: NodeMaker, sources: FitSources, interface: Report
+) -> None:
+    """Add the node that reports on the workflow's `fit` and `combine`."""
+    report = make_node(interface, "report")
+    fit = workflow.get_node("fit")
+    combine = workflow.get_node("combine")
+    outputnode = workflow.get_node("outputnode")
     workflow.connect([
-        (combine, page, same("summary_file")),
-        (fit, page, [("summary_file", "run_summaries")]),
-        (page, outputnode, same("report")),
+        (combine, report, same("summary_file")),
+        (fit, report, [("summary_file", "run_summaries")]),
+        (report, outputnode, same("report")),
     ])  # fmt: skip
     if sources.shapes:
-        workflow.connect([(sources.shapes, page, same("shape_file"))])
+        workflow.connect([(sources.shapes, report, same("shape_file"))])

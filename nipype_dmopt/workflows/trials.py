@@ -9,18 +9,11 @@ from ..interfaces.trials import RUN_OUTPUTS, EstimateRun, PrepareTrials, SumUpTr
 from ..options.base import LEARNING
 from ..options.first_level import TimingOptions
 from ..options.trials import TrialMethodOptions, trial_options
-from .maker import RUN_FIELDS, Naming, NodeMaker, identity, same
-from .subject import (
-    FitSources,
-    add_denoising,
-    add_fits,
-    add_learning,
-    add_publishing,
-    add_report,
-    connect_if_there,
-)
+from .maker import RUN_FIELDS, Naming, NodeMaker, connect_if_present, identity_node, same
+from .subject import FitSources, add_denoising, add_fits, add_learning, add_publishing, add_report
 
-_SUMMARY = ("mask_file", "reliability_map", "summary_file")
+_SUMMARY_OUTPUTS = ("mask_file", "reliability_map", "summary_file")
+_OUTPUTS = (*RUN_OUTPUTS, *_SUMMARY_OUTPUTS, "shape_file", "report")
 
 
 def init_trials_wf(
@@ -52,26 +45,33 @@ def init_trials_wf(
     effect_files, variance_files and table_files, with one file a run; and mask_file,
     reliability_map, summary_file, shape_file and report.
     """
-    chosen, naming = trial_options(options), _naming or Naming()
-    node, workflow = NodeMaker(chosen, omp_nthreads, mem_gb, memory_limit_gb), Workflow(name)
-    inputnode = identity("inputnode", RUN_FIELDS)
-    outputnode = identity("outputnode", (*RUN_OUTPUTS, *_SUMMARY, "shape_file", "report"))
-    if tr := chosen[TimingOptions].tr:
-        inputnode.inputs.tr = tr
-    prepare, combine = node(PrepareTrials(), "prepare", local=True), node(SumUpTrials(), "combine")
-    sources = add_denoising(workflow, node, FitSources(prepare))
-    if (method := chosen[TrialMethodOptions].method) in LEARNING:
-        sources = add_learning(workflow, node, sources, method)
-    fit = add_fits(workflow, node, sources, EstimateRun(), combine, "list_file")
+    model_options = trial_options(options)
+    naming = _naming or Naming()
+    make_node = NodeMaker(model_options, omp_nthreads, mem_gb, memory_limit_gb)
+    workflow = Workflow(name)
+    inputnode = identity_node("inputnode", RUN_FIELDS)
+    outputnode = identity_node("outputnode", _OUTPUTS)
+    if model_options[TimingOptions].tr:
+        inputnode.inputs.tr = model_options[TimingOptions].tr
+
+    prepare = make_node(PrepareTrials(), "prepare", is_local=True)
+    combine = make_node(SumUpTrials(), "combine")
+    sources = add_denoising(workflow, make_node, FitSources(prepare))
+    method = model_options[TrialMethodOptions].method
+    if method in LEARNING:
+        sources = add_learning(workflow, make_node, sources, method)
+    fit = add_fits(
+        workflow, make_node, sources, EstimateRun(), combine, also_map_over=["list_file"]
+    )
     workflow.connect([
         (inputnode, prepare, same(*RUN_FIELDS)),
         (prepare, fit, [("list_files", "list_file")]),
         (fit, outputnode, same(*RUN_OUTPUTS)),
-        (combine, outputnode, same(*_SUMMARY)),
+        (combine, outputnode, same(*_SUMMARY_OUTPUTS)),
     ])  # fmt: skip
-    connect_if_there(workflow, "adapt", outputnode, same("shape_file"))
+    connect_if_present(workflow, "adapt", outputnode, same("shape_file"))
     if report:
-        add_report(workflow, node, sources, TrialsReport(title=naming.title))
+        add_report(workflow, make_node, sources, TrialsReport(title=naming.title))
     if out_dir is not None:
-        add_publishing(workflow, node, sources, os.path.abspath(out_dir), naming, spm=False)
+        add_publishing(workflow, make_node, sources, out_dir, naming, has_spm_images=False)
     return workflow
