@@ -15,22 +15,51 @@ from ..inheritance import subject_in
 from .slips import index_columns, is_missing_level, level_notes, spoilt_numbers, without_codes
 from .table import Table, is_number, read_table
 
-_KEYS = ("participant_id", "subject_id", "subject", "subjects", "participant", "sub", "id", "label")
+_ID_HEADINGS = (
+    "participant_id",
+    "subject_id",
+    "subject",
+    "subjects",
+    "participant",
+    "sub",
+    "id",
+    "label",
+)
 _BETWEEN_WORDS = (r"[\W_]", r"[/_.]", "/")  # an id may hold a dash or an underscore
 _FILL_IN = "Fill it in, or leave the subject out."
 
 
-def _plain(label: str) -> str:
-    """
-    >>> _plain("sub-007") == _plain("7")
+def _plain_id(label: str) -> str:
+    """A subject's id without `sub-`, and if it is a number, without leading zeros or `.0`.
+
+    >>> _plain_id("sub-007") == _plain_id("7")
     True
     """
     label = label.removeprefix("sub-")
     number = label.removesuffix(".0")
-    return str(int(number)) if number.isdecimal() else label
+    if number.isdecimal():
+        return str(int(number))
+    return label
 
 
-def _ids_in(paths: Sequence[str], ids: Collection[str]) -> list[str] | None:
+def _count_from_one(paths: Sequence[str]) -> bool:
+    """Whether one of the numbers in the paths runs 1, 2, 3 and so on, as in bold1 and bold2."""
+    numbers_by_path = []
+    for path in paths:
+        numbers_by_path.append([int(digits) for digits in re.findall(r"[0-9]{1,18}", path)])
+    positions = tuple(range(1, len(paths) + 1))
+    return positions in zip(*numbers_by_path, strict=False)
+
+
+def _words_in(path: str) -> set[str]:
+    """The parts of a path that could be a subject's id."""
+    words: set[str] = set()
+    for separators in _BETWEEN_WORDS:
+        words.update(map(_plain_id, re.split(separators, path)))
+    return words
+
+
+def _ids_in_paths(paths: Sequence[str], ids: Collection[str]) -> list[str] | None:
     """The id that each path names, by its `sub-` label or in a word that not all paths have.
 
     Paths that count from 1 in their own order, as bold1 and bold2 do, name those numbers.
@@ -38,58 +67,74 @@ def _ids_in(paths: Sequence[str], ids: Collection[str]) -> list[str] | None:
     labels = [subject_in(path) for path in paths]
     if None not in labels and len(set(labels)) == len(labels):
         return list(filter(None, labels))
-    numbers = [list(map(int, re.findall(r"[0-9]{1,18}", path))) for path in paths]
-    positions = range(1, len(paths) + 1)
-    if tuple(positions) in zip(*numbers, strict=False) and set(map(str, positions)) <= set(ids):
-        return list(map(str, positions))
-    shared = os.path.commonprefix(list(paths)).rfind("/") + 1
-    words = [
-        {_plain(word) for breaks in _BETWEEN_WORDS for word in re.split(breaks, path[shared:])}
-        for path in paths
-    ]
-    candidates = set(map(_plain, ids)) - set.intersection(*words)
-    matches = [candidates & in_path for in_path in words]
-    if any(len(match) != 1 for match in matches):
+    positions = [str(number) for number in range(1, len(paths) + 1)]
+    if _count_from_one(paths) and set(positions) <= set(ids):
+        return positions
+    common_start = os.path.commonprefix(list(paths))
+    folder_length = common_start.rfind("/") + 1
+    words_by_path = [_words_in(path[folder_length:]) for path in paths]
+    candidates = set(map(_plain_id, ids)) - set.intersection(*words_by_path)
+    matches_by_path = [candidates & words for words in words_by_path]
+    if any(len(matches) != 1 for matches in matches_by_path):
         return None
-    named = [match.pop() for match in matches]
-    return named if len(set(named)) == len(named) else None
+    path_ids = [matches.pop() for matches in matches_by_path]
+    if len(set(path_ids)) < len(path_ids):
+        return None
+    return path_ids
 
 
-def _key_column(table: Table, subjects: Sequence[str], paths: Sequence[str]) -> str | None:
+def _id_column(table: Table, subjects: Sequence[str], paths: Sequence[str]) -> str | None:
     """The column that names the subjects, by its heading or else by its cells."""
-    for name in filter(None, map(table.find, _KEYS)):
-        return name
-    cells = {row[0].removeprefix("sub-") for row in table.rows}
-    labels = (_ids_in(paths, cells) if paths else None) or subjects
-    return table.names[0] if cells >= {label.removeprefix("sub-") for label in labels} else None
+    for name in _ID_HEADINGS:
+        if heading := table.find(name):
+            return heading
+    first_cells = {row[0].removeprefix("sub-") for row in table.rows}
+    labels = subjects
+    if paths:
+        labels = _ids_in_paths(paths, first_cells) or subjects
+    if all(label.removeprefix("sub-") in first_cells for label in labels):
+        return table.names[0]
+    return None
 
 
-def _rows_of(table: Table, key: str, subjects: Sequence[str], paths: Sequence[str]) -> list[int]:
-    rows = defaultdict(list)
-    for row, cell in enumerate(table.text(key)):
-        rows[_plain(cell)].append(row)
-    labels = _ids_in(paths, rows) if paths else subjects
+def _rows_of_subjects(
+    table: Table, id_column: str, subjects: Sequence[str], paths: Sequence[str]
+) -> Table:
+    """The table with the one row of each subject, in their order."""
+    ids = table.text(id_column)
+    rows_by_id = defaultdict(list)
+    for row, cell in enumerate(ids):
+        rows_by_id[_plain_id(cell)].append(row)
+    labels: Sequence[str] | None = subjects
+    if paths:
+        labels = _ids_in_paths(paths, rows_by_id)
     if labels is None:
         raise InputError(
-            f"The ids in the column {key!r} of {table.path}, such as {table.text(key)[0]!r}, do "
+            f"The ids in the column {id_column!r} of {table.path}, such as {ids[0]!r}, do "
             f"not tell whose files such as {paths[0]} are. Give each file's id with --subjects."
         )
+    rows = []
     for label in labels:
-        if (count := len(rows[_plain(label)])) != 1:
+        matches = rows_by_id[_plain_id(label)]
+        if len(matches) != 1:
             raise InputError(
-                f"{table.path} has {count or 'no'} rows for subject {label!r} in its column "
-                f"{key!r}. Give each subject one, and check --subjects."
+                f"{table.path} has {len(matches) or 'no'} rows for subject {label!r} in its column "
+                f"{id_column!r}. Give each subject one, and check --subjects."
             )
-    return [rows[_plain(label)][0] for label in labels]
+        rows.append(matches[0])
+    return replace(
+        table, rows=[table.rows[row] for row in rows], lines=[table.lines[row] for row in rows]
+    )
 
 
-def _coded(table: Table, name: str, notes: list[str]) -> dict[str, Array]:
-    """Numbers as they are; text as an indicator for each level but the first."""
+def _as_regressors(table: Table, name: str, notes: list[str]) -> dict[str, Array]:
+    """A column's regressors: numbers as they are, or an indicator for each level but the first."""
     cells = table.text(name)
     for row, cell in enumerate(cells):
         if is_missing_level(cell):
             raise table.refusal(row, name, f"the value is {cell or 'n/a'}. {_FILL_IN}")
-    if 2 * sum(map(is_number, cells)) > len(cells):
+    are_most_numbers = 2 * sum(map(is_number, cells)) > len(cells)
+    if are_most_numbers:
         values, codes = without_codes(table.complete(name), name)
         if codes:
             row = int(np.isnan(values).argmax())
@@ -100,10 +145,12 @@ def _coded(table: Table, name: str, notes: list[str]) -> dict[str, Array]:
         raise table.refusal(cells.index(spoilt), name, cause)
     notes += level_notes(name, cells)
     levels = list(dict.fromkeys(cells))
-    return {
-        f"{name}: {level}": np.array([cell == level for cell in cells], float)
-        for level in levels[1:] or levels
-    }
+    if len(levels) > 1:
+        levels = levels[1:]  # the first is the reference
+    indicators = {}
+    for level in levels:
+        indicators[f"{name}: {level}"] = np.array([cell == level for cell in cells], float)
+    return indicators
 
 
 def read_covariates(
@@ -113,9 +160,9 @@ def read_covariates(
 
     Where the subjects' labels are mere positions, their `paths` must name their rows.
     """
-    table, notes = read_table(path, "participant_id"), []
-    key = _key_column(table, subjects, paths)
-    unused = {"", key, *index_columns(table)}
+    table = read_table(path, "participant_id")
+    id_column = _id_column(table, subjects, paths)
+    unused = {"", id_column, *index_columns(table)}
     names = list(columns) or [name for name in table.names if name not in unused]
     if not names:
         raise InputError(f"{path} has no covariate. Its columns are {listing(table.names)}.")
@@ -124,10 +171,9 @@ def read_covariates(
             f"{path} has {len(names):,} covariates for {len(subjects)} subjects, which leaves "
             "nothing to test. Choose some with --covariate-columns."
         )
-    if key is not None:
-        rows = _rows_of(table, key, subjects, paths)
-        lines = [table.lines[row] for row in rows]
-        table = replace(table, rows=[table.rows[row] for row in rows], lines=lines)
+    notes = []
+    if id_column is not None:
+        table = _rows_of_subjects(table, id_column, subjects, paths)
     elif len(table.rows) == len(subjects):
         notes.append(
             f"{path} has no column 'participant_id', so its rows are taken in the runs' order."
@@ -139,5 +185,5 @@ def read_covariates(
         )
     covariates: dict[str, Array] = {}
     for name in names:
-        covariates |= _coded(table, name, notes)
+        covariates |= _as_regressors(table, name, notes)
     return covariates, notes

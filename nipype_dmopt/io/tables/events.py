@@ -19,8 +19,9 @@ from .slips import measured, without_codes
 from .table import Table, parse_table
 
 DEFAULT_CONDITION = "task"
-_LONGEST_RESPONSE = 60.0  # seconds
-_GUESSED = {"cp1252": "Windows-1252", "cp932": "Shift-JIS", "latin-1": "Latin-1"}
+# Seconds. A round bound, above any usual median in seconds and below any in milliseconds.
+_LONGEST_RESPONSE = 60.0
+_GUESSED_ENCODINGS = {"cp1252": "Windows-1252", "cp932": "Shift-JIS", "latin-1": "Latin-1"}
 
 
 @dataclass
@@ -41,8 +42,10 @@ class Timing:
 
 def split_named(entry: str) -> tuple[str | None, str]:
     """The condition and path in `NAME=FILE`; a plain path has no name."""
-    name, equals, path = entry.partition("=")
-    return (name, path) if equals and not os.path.lexists(entry) else (None, entry)
+    if "=" not in entry or os.path.lexists(entry):
+        return None, entry
+    name, _, path = entry.partition("=")
+    return name, path
 
 
 def condition_of(entry: str) -> str:
@@ -55,30 +58,37 @@ def read_events(entries: Sequence[str], options: TimingOptions) -> Timing:
     """Read one run's events table, or its three-column files, one a condition."""
     timing = Timing(", ".join(entries))
     for entry in entries:
-        text, encoding = decode(path := split_named(entry)[1])
-        if guess := _GUESSED.get(encoding):
+        _, path = split_named(entry)
+        text, encoding = decode(path)
+        if guess := _GUESSED_ENCODINGS.get(encoding):
             timing.notes.append(
                 f"{path} was read as {guess}. If names look wrong, save it as UTF-8."
             )
         table = parse_table(text, path, "onset")
         check_limit("events", len(table.rows), path)
         if table.has_header:
-            _read_table(table, options, timing)
+            _add_events_table(table, options, timing)
         else:
-            timing.conditions += _three_columns(table, condition_of(entry))
+            timing.conditions.append(_three_column_condition(table, condition_of(entry)))
     return timing
 
 
-def _times(table: Table, onset: str, duration: str, rows: Array) -> tuple[Array, Array]:
+def _onsets_and_durations(
+    table: Table, onset_column: str, duration_column: str, row_mask: Array
+) -> tuple[Array, Array]:
+    """The times of all rows, checked within `row_mask` and NaN outside it."""
     remedy = "Give a time in seconds, or leave the row's condition unmodelled"
-    onsets, durations = (table.complete(name, rows, remedy) for name in (onset, duration))
-    if (durations < 0).any():
-        row = int((durations < 0).argmax())
-        raise table.refusal(row, duration, f"{durations[row]:g} is negative. Correct it.")
+    onsets = table.complete(onset_column, row_mask, remedy)
+    durations = table.complete(duration_column, row_mask, remedy)
+    is_negative = durations < 0
+    if is_negative.any():
+        row = int(is_negative.argmax())
+        raise table.refusal(row, duration_column, f"{durations[row]:g} is negative. Correct it.")
     return onsets, durations
 
 
-def _three_columns(table: Table, name: str) -> list[Condition]:
+def _three_column_condition(table: Table, name: str) -> Condition:
+    """The condition in one of FSL's files of onsets, durations and amplitudes."""
     if len(table.names) != 3:
         raise InputError(
             f"{table.path} has no header and {counted(len(table.names), 'column')}. An "
@@ -87,18 +97,21 @@ def _three_columns(table: Table, name: str) -> list[Condition]:
             "AFNI's stim_times need a row a run, and may need --timing-format afni; FreeSurfer's "
             "paradigm files must end in .par."
         )
-    onsets, durations = _times(
-        table, table.names[0], table.names[1], np.ones(len(table.rows), bool)
-    )
-    amplitudes = table.complete(table.names[2])
-    real = amplitudes != 0  # FEAT users mark an empty condition with "0 0 0"
-    return [Condition(name, onsets[real], durations[real], amplitudes[real])]
+    onset_column, duration_column, amplitude_column = table.names
+    all_rows = np.ones(len(table.rows), bool)
+    onsets, durations = _onsets_and_durations(table, onset_column, duration_column, all_rows)
+    amplitudes = table.complete(amplitude_column)
+    is_event = amplitudes != 0  # FEAT users mark an empty condition with "0 0 0"
+    return Condition(name, onsets[is_event], durations[is_event], amplitudes[is_event])
 
 
-def _labels(table: Table, options: TimingOptions, notes: list[str]) -> Array:
+def _condition_labels(table: Table, options: TimingOptions, notes: list[str]) -> Array:
+    """The name of each row's condition."""
     column = options.condition_column or table.find("trial_type")
     if column:
-        return np.array([unicodedata.normalize("NFC", c) for c in table.text(column)], object)
+        # Unicode has two spellings of an accented letter, which must not make two conditions.
+        labels = [unicodedata.normalize("NFC", cell) for cell in table.text(column)]
+        return np.array(labels, object)
     if len(table.names) > 2:
         notes.append(
             f"{table.path} has no trial_type, so all events form one condition, "
@@ -107,94 +120,121 @@ def _labels(table: Table, options: TimingOptions, notes: list[str]) -> Array:
     return np.full(len(table.rows), DEFAULT_CONDITION, object)
 
 
-def _amplitudes(table: Table, options: TimingOptions, rows: Array, notes: list[str]) -> Array:
+def _amplitudes(
+    table: Table, options: TimingOptions, is_modelled: Array, notes: list[str]
+) -> Array:
+    """Each row's amplitude: 1 if no column gives it, and 0 where that column has n/a."""
     column = options.amplitude_column or table.find("amplitude") or table.find("modulation")
     if not column or column == "none":
-        return np.ones(len(rows))
-    amplitudes = measured(table, column, rows, notes)
-    if rows.any() and np.isnan(amplitudes).all():
-        table.complete(column, rows, "Fill it in, or pass --amplitude-column none")
-    if missing := int(np.isnan(amplitudes[rows]).sum()):
-        notes.append(f"{table.path}: left out {counted(missing, 'event')} whose {column!r} is n/a.")
+        return np.ones(len(is_modelled))
+    amplitudes = measured(table, column, is_modelled, notes)
+    if is_modelled.any() and np.isnan(amplitudes).all():
+        # This raises the error that names the row.
+        table.complete(column, is_modelled, "Fill it in, or pass --amplitude-column none")
+    n_missing = int(np.isnan(amplitudes[is_modelled]).sum())
+    if n_missing:
+        notes.append(
+            f"{table.path}: left out {counted(n_missing, 'event')} whose {column!r} is n/a."
+        )
     amplitudes = np.nan_to_num(amplitudes)
-    if not options.amplitude_column and (amplitudes[rows] != 1).any():
+    if not options.amplitude_column and (amplitudes[is_modelled] != 1).any():
         notes.append(f"Events are scaled by their {column!r} column; see --amplitude-column.")
     return amplitudes
 
 
-def _read_table(table: Table, options: TimingOptions, timing: Timing) -> None:
-    table.text("onset")
-    labels = _labels(table, options, timing.notes)
-    unnamed = np.array([label.lower() in ("", "n/a") for label in labels], bool)
-    if unnamed.any():
+def _rows_by_onset(row_mask: Array, onsets: Array) -> Array:
+    """The indices of the rows in `row_mask`, in the order of their onsets."""
+    rows = np.flatnonzero(row_mask)
+    return rows[np.argsort(onsets[rows], kind="stable")]
+
+
+def _add_events_table(table: Table, options: TimingOptions, timing: Timing) -> None:
+    """Add to `timing` the conditions of a table that has a header, each with its modulators."""
+    table.text("onset")  # a lack of onsets is refused before any other flaw
+    labels = _condition_labels(table, options, timing.notes)
+    is_unnamed = np.array([label.lower() in ("", "n/a") for label in labels], bool)
+    if is_unnamed.any():
         timing.notes.append(
-            f"{table.path}: ignored {counted(unnamed.sum(), 'row')} whose condition is n/a."
+            f"{table.path}: ignored {counted(is_unnamed.sum(), 'row')} whose condition is n/a."
         )
-    rows = ~unnamed & np.array([label not in options.ignore_conditions for label in labels], bool)
-    onsets, durations = _times(table, "onset", "duration", rows)
-    amplitudes = _amplitudes(table, options, rows, timing.notes)
-    names = sorted(set(labels[rows]))
+    is_ignored = np.array([label in options.ignore_conditions for label in labels], bool)
+    is_modelled = ~is_unnamed & ~is_ignored
+    onsets, durations = _onsets_and_durations(table, "onset", "duration", is_modelled)
+    amplitudes = _amplitudes(table, options, is_modelled, timing.notes)
+    names = sorted(set(labels[is_modelled]))
     check_limit("conditions", len(names), table.path)
     for name in names:
-        own = rows & (labels == name)
-        order = np.flatnonzero(own)[np.argsort(onsets[own], kind="stable")]
-        parent = Condition(name, onsets[order], durations[order], amplitudes[order], rows=order)
-        values = {
-            f"{name}_x_{column}": numbers[order]
-            for column, numbers in _modulators_of(name, table, options, own, timing.notes).items()
-        }
-        timing.notes += missed_trials(table.path, values)
-        timing.conditions += [
-            parent,
-            *modulate(parent, values, orthogonalize=options.orthogonalize),
-        ]
+        in_condition = is_modelled & (labels == name)
+        rows = _rows_by_onset(in_condition, onsets)
+        parent = Condition(name, onsets[rows], durations[rows], amplitudes[rows], rows=rows)
+        columns = _modulator_columns(name, table, options, in_condition, timing.notes)
+        modulators = {f"{name}_x_{column}": values[rows] for column, values in columns.items()}
+        timing.notes += missed_trials(table.path, modulators)
+        timing.conditions.append(parent)
+        timing.conditions += modulate(parent, modulators, orthogonalize=options.orthogonalize)
     if options.response_time:
-        timing.conditions.append(_response_times(table, options.response_time, onsets, rows, names))
+        timing.conditions.append(
+            _response_time_condition(table, options.response_time, onsets, is_modelled, names)
+        )
         timing.has_response_times = True
 
 
-def _response_times(
-    table: Table, column: str, onsets: Array, rows: Array, taken: Sequence[str]
+def _response_time_condition(
+    table: Table, column: str, onsets: Array, is_modelled: Array, taken_names: Sequence[str]
 ) -> Condition:
     """All modelled trials that have a response time, lasting as long (Mumford et al. 2024).
 
     A time of 0 or less marks a missed trial. Like a modulator, it has no trials of its own.
     """
-    times = without_codes(table.numbers(column, rows), column)[0]
-    answered = np.flatnonzero(rows & (times > 0))
-    if len(answered) and np.median(times[answered]) > _LONGEST_RESPONSE:
-        raise InputError(
-            f"{table.path}: {column!r} looks like milliseconds, with a median of "
-            f"{np.median(times[answered]):g}. Give response times in seconds."
-        )
-    order = answered[np.argsort(onsets[answered], kind="stable")]
-    name, heights = unused_name(column, taken), np.ones(len(order))
-    return Condition(name, onsets[order], times[order], heights, parent=name, rows=order)
+    times, _ = without_codes(table.numbers(column, is_modelled), column)
+    is_answered = is_modelled & (times > 0)
+    if is_answered.any():
+        median_time = np.median(times[is_answered])
+        if median_time > _LONGEST_RESPONSE:
+            raise InputError(
+                f"{table.path}: {column!r} looks like milliseconds, with a median of "
+                f"{median_time:g}. Give response times in seconds."
+            )
+    rows = _rows_by_onset(is_answered, onsets)
+    name = unused_name(column, taken_names)
+    amplitudes = np.ones(len(rows))
+    return Condition(name, onsets[rows], times[rows], amplitudes, parent=name, rows=rows)
 
 
 def missed_trials(source: str, modulators: Mapping[str, Array]) -> list[str]:
-    return [
-        f"{source}: {np.isnan(values).sum()} of {len(values)} trials have no value for {name!r}. "
-        "It is centred over the others, and these count for the condition alone."
-        for name, values in modulators.items()
-        if np.isnan(values).any()
-    ]
+    """A warning for each modulator that lacks a value for some trials."""
+    notes = []
+    for name, values in modulators.items():
+        n_missing = np.isnan(values).sum()
+        if n_missing:
+            notes.append(
+                f"{source}: {n_missing} of {len(values)} trials have no value for {name!r}. "
+                "It is centred over the others, and these count for the condition alone."
+            )
+    return notes
 
 
-def _modulators_of(
-    name: str, table: Table, options: TimingOptions, rows: Array, notes: list[str]
+def _modulator_columns(
+    condition: str, table: Table, options: TimingOptions, in_condition: Array, notes: list[str]
 ) -> dict[str, Array]:
-    """The values of a condition's `rows`. A bare column modulates wherever it has values."""
+    """The columns that modulate a condition, with NaN outside its rows.
+
+    A modulator is named as `CONDITION:COLUMN`. A bare column modulates wherever it has values.
+    """
     columns = {}
     for entry in options.modulators:
-        owner, _, column = ("", "", entry) if table.find(entry) else entry.rpartition(":")
+        if table.find(entry):  # a heading may have a colon too
+            owner = ""
+            column = entry
+        else:
+            owner, _, column = entry.rpartition(":")
         if table.find(column) is None:
             raise InputError(
                 f"{table.path} has no column {column!r} for --modulators. "
                 f"Its columns are {listing(table.names)}."
             )
-        if owner in ("", name):
-            values = measured(table, column, rows, notes)
+        if owner in ("", condition):
+            values = measured(table, column, in_condition, notes)
             if owner or not np.isnan(values).all():
                 columns[column] = values
     return columns

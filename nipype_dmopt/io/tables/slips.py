@@ -11,24 +11,27 @@ from ...errors import listing
 from .table import Table, is_missing, is_number
 from .typos import misspelt_pairs
 
-# What SPSS users and data-entry systems write for a missing number.
+# What SPSS users and data-entry systems write for a missing number: ±99 up to ±9999999.
 _CODES = [sign * (10.0**digits - 1) for digits in range(2, 8) for sign in (1, -1)]
-_FAR_OUT = 3.0  # times the range of a column's other values, beyond that range
+# How far a code lies beyond the range of a column's other values, in such ranges. A round choice.
+_FAR_OUT = 3.0
 _RESPONSE_TIME = re.compile(r"(resp(onse)?|react(ion)?).?time|(^|[\W_])rts?($|[\W_\d])", re.I)
 _INDEX_HEADING = re.compile(r"|unnamed: \d+(\.\d+)?|index|level_0|x|\.\.\.1", re.I)
 _WITH_A_UNIT = re.compile(r"[-+]?\d[\d\s.,]*\s*[^\W\d_]{0,7}[%°]?\.?")
 _REAL_LEVELS = ("none", "null")  # such as no medication, and a null group
-_MOST_LEVELS = 5  # a column of numbers that has more values is a measure
+_MOST_LEVELS = 5  # a column of numbers that has more values is a measure; a round choice
+_FEW_TRIALS = 2  # a measure's values seldom recur more often; a round choice
 
 
 def is_missing_level(cell: str) -> bool:
-    """In a column of groups or other text.
+    """Whether a cell in a column of groups or other text stands for no value.
 
     >>> [is_missing_level(cell) for cell in ("NA", "-9999", "None", "99")]
     [True, True, False, False]
     """
-    is_word = is_missing(cell) and cell.lower() not in _REAL_LEVELS
-    return is_word or bool(re.fullmatch(r"-9{2,}(\.0*)?", cell))
+    if is_missing(cell) and cell.lower() not in _REAL_LEVELS:
+        return True
+    return bool(re.fullmatch(r"-9{2,}(\.0*)?", cell))
 
 
 def without_codes(values: Array, column: str) -> tuple[Array, list[str]]:
@@ -45,23 +48,31 @@ def without_codes(values: Array, column: str) -> tuple[Array, list[str]]:
     if len(np.unique(others)) < 2:
         return values, []
     reach = _FAR_OUT * np.ptp(others)
-    is_code &= (values < others.min() - reach) | (values > others.max() + reach)
-    if _RESPONSE_TIME.search(column) and np.isin(others[others <= 0], (0, -1)).all():
-        is_code |= values <= 0
+    is_far_below = values < others.min() - reach
+    is_far_above = values > others.max() + reach
+    is_code &= is_far_below | is_far_above
+    if _RESPONSE_TIME.search(column):
+        non_positive = others[others <= 0]
+        if np.isin(non_positive, (0, -1)).all():
+            is_code |= values <= 0
     codes = [f"{code:.0f}" for code in np.unique(values[is_code])]
     return np.where(is_code, np.nan, values), codes
 
 
 def code_notes(source: str, column: str, codes: Sequence[str]) -> list[str]:
+    """The warning that a column's `codes` are taken as missing values, if it has any."""
     if not codes:
         return []
     return [f"{source}: in {column!r}, {listing(codes)} is taken as a code for a missing value."]
 
 
-def measured(table: Table, column: str, wanted: Array, notes: list[str]) -> Array:
-    """A column's numbers in the `wanted` rows, with NaN where one is missing or coded so."""
-    values, codes = without_codes(table.numbers(column, wanted), column)
-    notes += [note for note in code_notes(table.path, column, codes) if note not in notes]
+def measured(table: Table, column: str, row_mask: Array, notes: list[str]) -> Array:
+    """A column's numbers in the rows of `row_mask`, with NaN where one is missing or coded so."""
+    numbers = table.numbers(column, row_mask)
+    values, codes = without_codes(numbers, column)
+    for note in code_notes(table.path, column, codes):
+        if note not in notes:
+            notes.append(note)
     return values
 
 
@@ -69,13 +80,15 @@ def index_columns(table: Table) -> list[str]:
     """The columns in which pandas or R saved the rows' numbers."""
     if not table.has_header:
         return []
-    indices = []
+    names = []
     for position, name in enumerate(table.names):
-        if _INDEX_HEADING.fullmatch(name):
-            cells = [row[position] for row in table.rows]
-            if all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells):
-                indices.append(name)
-    return indices
+        if not _INDEX_HEADING.fullmatch(name):
+            continue
+        cells = [row[position] for row in table.rows]
+        are_distinct = len(set(cells)) == len(cells)
+        if are_distinct and all(map(str.isdecimal, cells)):
+            names.append(name)
+    return names
 
 
 def spoilt_numbers(cells: Iterable[str]) -> str | None:
@@ -90,12 +103,18 @@ def spoilt_numbers(cells: Iterable[str]) -> str | None:
         return None
     are_most_numbers = 2 * len(words) < len(levels)
     with_units = [cell for cell in levels if _WITH_A_UNIT.fullmatch(cell)]
-    have_units = len(levels) > _MOST_LEVELS and 2 * len(with_units) > len(levels)
-    return words[0] if are_most_numbers or have_units else None
+    most_have_units = 2 * len(with_units) > len(levels)
+    has_many_levels = len(levels) > _MOST_LEVELS
+    if are_most_numbers or (most_have_units and has_many_levels):
+        return words[0]
+    return None
 
 
 def level_notes(variable: str, values: Iterable[object]) -> list[str]:
-    """`values` has one for each subject or session."""
+    """Warnings about a variable's text: a measure that is spoilt, or levels that look misspelt.
+
+    `values` has one for each subject or session.
+    """
     counts = Counter(value for value in values if isinstance(value, str))
     if cell := spoilt_numbers(counts):
         return [
@@ -110,15 +129,18 @@ def level_notes(variable: str, values: Iterable[object]) -> list[str]:
 
 
 def condition_notes(counts: Mapping[str, int]) -> list[str]:
-    """`counts` are each condition's events, in all runs.
+    """Warnings about conditions that look like a measure, a missing value or a misspelling.
+
+    `counts` are each condition's events, in all runs.
 
     >>> len(condition_notes(Counter(go=9, GO=1))), condition_notes(Counter({"1.5": 2, "15": 2}))
     (1, [])
     """
-    numeric = [count for name, count in counts.items() if is_number(name)]
-    if len(numeric) > _MOST_LEVELS and np.median(numeric) <= 2:
+    trial_counts = [count for name, count in counts.items() if is_number(name)]
+    n_numbers = len(trial_counts)
+    if n_numbers > _MOST_LEVELS and np.median(trial_counts) <= _FEW_TRIALS:
         return [
-            f"The conditions are {len(numeric)} different numbers, most with a trial or two, so "
+            f"The conditions are {n_numbers} different numbers, most with a trial or two, so "
             "their column looks like a measure. To test its effect, give it another heading than "
             "trial_type, and name it in --modulators."
         ]
