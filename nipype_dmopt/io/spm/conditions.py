@@ -8,25 +8,28 @@ from ...errors import InputError, listing
 from ...limits import check_limit
 from ..files import FilePath, require_file
 
+_REQUIRED = ("names", "onsets", "durations")
+_VARIABLES = (*_REQUIRED, "tmod", "pmod", "orth")
 
-def _load(path: FilePath) -> dict[str, Any]:
+
+def _load_variables(path: FilePath) -> dict[str, Any]:
+    """The variables of a multiple-conditions file, whose sizes are checked before they are read."""
     from scipy.io import loadmat, whosmat
 
     require_file(path, "bytes in a JSON or MAT file")
-    wanted = ("names", "onsets", "durations", "tmod", "pmod", "orth")
     try:
         variables = whosmat(path)
         for name, shape, _ in variables:
-            if name in wanted:
+            if name in _VARIABLES:
                 check_limit("events", np.prod(shape, dtype=float), path)
-        content = loadmat(path, variable_names=wanted)
+        content = loadmat(path, variable_names=_VARIABLES)
     except InputError:
         raise
     except NotImplementedError:
         raise InputError(f"{path} is a MATLAB 7.3 file. Save it again with -v7.") from None
     except Exception as error:
         raise InputError(f"{path} is not a MATLAB file that can be read ({error}).") from None
-    if not all(name in content for name in wanted[:3]):
+    if not all(name in content for name in _REQUIRED):
         raise InputError(
             f"{path} is not a multiple-conditions file: it needs names, onsets and durations, "
             f"and has {listing(name for name, _, _ in variables)}."
@@ -36,35 +39,54 @@ def _load(path: FilePath) -> dict[str, Any]:
 
 def _cells(value: Any) -> list[Any]:
     """The entries of a cell array; anything else counts as one entry."""
-    return list(value.ravel()) if value.dtype.kind in "OU" else [value] * bool(value.size)
+    if value.dtype.kind in "OU":
+        return list(value.ravel())
+    if value.size:
+        return [value]
+    return []
 
 
 def _text(value: Any) -> str:
+    """The text in a cell, however deeply `loadmat` has wrapped it in arrays."""
     while isinstance(value, np.ndarray):
-        value = value.ravel()[0] if value.size else ""
+        if not value.size:
+            return ""
+        value = value.ravel()[0]
     return str(value).strip()
 
 
-def _scalar(content: dict[str, Any], name: str, index: int, default: int = 0) -> int:
-    values = content[name].ravel() if name in content else []
-    return int(np.sum(values[index])) if index < len(values) and np.size(values[index]) else default
+def _whole_number(content: dict[str, Any], name: str, index: int, default: int = 0) -> int:
+    """One condition's entry in an optional variable, or `default` if it has none."""
+    if name not in content:
+        return default
+    entries = content[name].ravel()
+    if index >= len(entries) or not np.size(entries[index]):
+        return default
+    return int(np.sum(entries[index]))  # the sum unwraps an array of one number
 
 
 def _modulators(content: dict[str, Any], index: int) -> list[dict[str, Any]]:
-    structs = content["pmod"].ravel() if "pmod" in content else []
+    """One condition's parametric modulators, from the struct array `pmod`."""
+    if "pmod" not in content:
+        return []
+    structs = content["pmod"].ravel()
     if index >= len(structs):
         return []
-    columns = (_cells(structs[index][field]) for field in ("name", "param", "poly"))
+    names = _cells(structs[index]["name"])
+    parameters = _cells(structs[index]["param"])
+    orders = _cells(structs[index]["poly"])
     return [
         {"name": _text(name), "param": values, "poly": int(np.sum(order))}
-        for name, values, order in zip(*columns, strict=True)
+        for name, values, order in zip(names, parameters, orders, strict=True)
     ]
 
 
 def read_spm_conditions(path: FilePath) -> dict[str, Any]:
     """The file's conditions in the form of Nipype's `session_info`."""
-    content = _load(path)
-    names, onsets, durations = (_cells(content[key]) for key in ("names", "onsets", "durations"))
+    content = _load_variables(path)
+    names = _cells(content["names"])
+    onsets = _cells(content["onsets"])
+    durations = _cells(content["durations"])
     if not len(names) == len(onsets) == len(durations):
         raise InputError(
             f"{path} has {len(names)} names, {len(onsets)} onsets and {len(durations)} durations. "
@@ -74,14 +96,14 @@ def read_spm_conditions(path: FilePath) -> dict[str, Any]:
         conditions = [
             {
                 "name": _text(name),
-                "onset": onsets[i],
-                "duration": durations[i],
-                "tmod": _scalar(content, "tmod", i),
-                "orth": _scalar(content, "orth", i, 1),
+                "onset": onsets[index],
+                "duration": durations[index],
+                "tmod": _whole_number(content, "tmod", index),
+                "orth": _whole_number(content, "orth", index, default=1),  # as in SPM
                 "as_spm": True,
-                "pmod": _modulators(content, i),
+                "pmod": _modulators(content, index),
             }
-            for i, name in enumerate(names)
+            for index, name in enumerate(names)
         ]
     except (IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path}: its pmod, tmod or orth is malformed ({error}).") from None
