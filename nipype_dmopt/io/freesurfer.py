@@ -9,29 +9,57 @@ from ..model.events import Condition
 EXTENSIONS = (".par", ".para")
 
 
+def _parse_row(row: list[str]) -> tuple[int, list[float], str]:
+    """A row's condition number; its onset, duration and weight; and its name, which may be empty.
+
+    A bad row raises IndexError or ValueError.
+    """
+    onset = float(row[0])
+    code = int(row[1])
+    duration = float(row[2])
+    weight = 1.0
+    words = row[3:]
+    if words and _starts_like_a_number(words[0]):
+        weight = float(words.pop(0))
+    event = [onset, duration, weight]
+    if not np.isfinite(event).all() or duration < 0:
+        raise ValueError
+    return code, event, " ".join(words)
+
+
+def _starts_like_a_number(word: str) -> bool:
+    return word.lstrip("-.")[:1].isdigit()
+
+
+def _condition_names(names_by_code: dict[int, set[str]]) -> dict[int, str]:
+    """The file's names if each condition has one of its own; else the numbers of all."""
+    names = {code: min(row_names) for code, row_names in names_by_code.items()}
+    are_consistent = all(len(row_names) == 1 for row_names in names_by_code.values())
+    are_distinct = len(set(names.values())) == len(names)
+    if are_consistent and are_distinct and all(names.values()):
+        return names
+    return {code: str(code) for code in names_by_code}
+
+
 def read_paradigm(rows: list[list[str]], path: str) -> list[Condition]:
-    """Condition 0 is the baseline, and is not modelled."""
+    """The conditions of a paradigm file. Condition 0 is the baseline, and is not modelled."""
     check_limit("events", len(rows), path)
-    events: dict[int, list[list[float]]] = {}
-    names: dict[int, set[str]] = {}
+    events_by_code: dict[int, list[list[float]]] = {}
+    names_by_code: dict[int, set[str]] = {}
     for number, row in enumerate(rows, 1):
-        has_weight = len(row) > 3 and row[3].lstrip("-.")[:1].isdigit()
         try:
-            values = [float(row[0]), float(row[2]), float(row[3]) if has_weight else 1.0]
-            if not np.isfinite(values).all() or values[1] < 0:
-                raise ValueError
-            code = int(row[1])
+            code, event, name = _parse_row(row)
         except (IndexError, ValueError):
             raise InputError(
                 f"{path}, row {number}: a FreeSurfer paradigm file needs an onset, a whole "
                 "condition number and a duration. For FSL's columns, pass --timing-format fsl."
             ) from None
-        if code:
-            events.setdefault(code, []).append(values)
-            names.setdefault(code, set()).add(" ".join(row[3 + has_weight :]))
-    named = {code: min(own) if len(own) == 1 else "" for code, own in names.items()}
-    unique = all(named.values()) and len(set(named.values())) == len(named)
-    return [
-        Condition.of(named[code] if unique else str(code), *np.transpose(events[code]))
-        for code in sorted(events)
-    ]
+        if code != 0:
+            events_by_code.setdefault(code, []).append(event)
+            names_by_code.setdefault(code, set()).add(name)
+    names = _condition_names(names_by_code)
+    conditions = []
+    for code in sorted(events_by_code):
+        onsets, durations, weights = np.transpose(events_by_code[code])
+        conditions.append(Condition.of(names[code], onsets, durations, weights))
+    return conditions

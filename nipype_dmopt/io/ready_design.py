@@ -21,7 +21,8 @@ from .tables.table import read_table
 def read_design_columns(path: FilePath) -> dict[str, Array]:
     """The columns of a table, or of a design.mat, whose columns are named ev1, ev2 and so on."""
     if not isinstance(path, InMemory) and is_vest(path):
-        columns = {f"ev{i + 1}": column for i, column in enumerate(read_vest(path).matrix.T)}
+        matrix = read_vest(path).matrix
+        columns = {f"ev{number}": column for number, column in enumerate(matrix.T, 1)}
     else:
         table = read_table(path)
         check_limit("design columns", len(table.names), path)
@@ -34,55 +35,72 @@ def read_design_columns(path: FilePath) -> dict[str, Array]:
 
 
 def contrasts_beside(design: FilePath) -> Path | None:
-    """Our own sidecar, which names its columns, or else a design.con."""
-    sidecar, con = sidecar_of(design), Path(design).with_suffix(".con")
-    if (
-        Path(design).suffix != ".mat"
-        and sidecar.is_file()
-        and read_json(sidecar).get("format") == "dmopt-design"
-    ):
+    """The file of a design's contrasts: our sidecar, which names its columns, or a design.con."""
+    sidecar = sidecar_of(design)
+    con_file = Path(design).with_suffix(".con")
+    has_sidecar = Path(design).suffix != ".mat" and sidecar.is_file()
+    if has_sidecar and read_json(sidecar).get("format") == "dmopt-design":
         return sidecar
-    return con if con.is_file() else None
+    if con_file.is_file():
+        return con_file
+    return None
 
 
-def _f_tests(path: Path, contrasts: list[Contrast]) -> list[Contrast]:
+def _read_f_tests(path: Path, t_contrasts: list[Contrast]) -> list[Contrast]:
+    """The F tests of a design.fts, each of whose rows marks the t contrasts that it joins."""
     members = read_vest(path).matrix
-    if members.shape[1] != len(contrasts):
+    if members.shape[1] != len(t_contrasts):
         raise InputError(
-            f"{path} is for {members.shape[1]} t contrasts, but there are {len(contrasts)}."
+            f"{path} is for {members.shape[1]} t contrasts, but there are {len(t_contrasts)}."
         )
-    return [
-        Contrast(f"ftest{number}", tuple(contrasts[i].rows[0] for i in np.flatnonzero(row)), "F")
-        for number, row in enumerate(members, 1)
-    ]
+    f_tests = []
+    for number, is_member in enumerate(members, 1):
+        rows = tuple(t_contrasts[index].rows[0] for index in np.flatnonzero(is_member))
+        f_tests.append(Contrast(f"ftest{number}", rows, "F"))
+    return f_tests
+
+
+def _read_weights(
+    path: FilePath, design_columns: Sequence[str]
+) -> tuple[Sequence[str], Array, Sequence[str]]:
+    """A file's contrasts: their names, their weights (contrasts × columns) and the columns' names.
+
+    `design_columns` stand in where the file does not name its columns.
+    """
+    if str(path).endswith(".json"):
+        stored = read_record(path, DesignSidecar)
+        return stored.contrast_names, stored.contrasts, stored.columns
+    if is_vest(path):
+        vest = read_vest(path)
+        return vest.names, vest.matrix, design_columns
+    table = read_table(path)
+    name_column = table.find("name")
+    if name_column:
+        names = table.text(name_column)
+    else:
+        names = [f"contrast{number}" for number in range(1, len(table.rows) + 1)]
+    weight_columns = [heading for heading in table.names if heading != name_column]
+    weights = np.array([table.complete(heading) for heading in weight_columns]).T
+    if table.has_header:
+        return names, weights, weight_columns
+    return names, weights, design_columns
 
 
 def read_design_contrasts(path: FilePath, columns: Sequence[str]) -> list[Contrast]:
     """The contrasts of a design.con with its design.fts, our design.json, or a table of rows."""
-    if str(path).endswith(".json"):
-        stored = read_record(path, DesignSidecar)
-        names, rows, columns = stored.contrast_names, stored.contrasts, stored.columns
-    elif is_vest(path):
-        vest = read_vest(path)
-        names, rows = vest.names, vest.matrix
-    else:
-        table = read_table(path)
-        label = table.find("name")
-        given = [name for name in table.names if name != label]
-        names = table.text(label) if label else [f"contrast{i + 1}" for i in range(len(table.rows))]
-        rows = np.array([table.complete(name) for name in given]).T
-        columns = given if table.has_header else columns
-    for row in rows:
+    names, weights, columns = _read_weights(path, columns)
+    for row in weights:
         if len(row) != len(columns):
             raise InputError(
                 f"{path} has contrasts of length {len(row)}, but the design has {len(columns)} "
                 "columns. Check that the two files belong together."
             )
-    contrasts = [
-        Contrast(name, ({c: float(w) for c, w in zip(columns, row, strict=True) if w},))
-        for name, row in zip(names, rows, strict=True)
-    ]
-    fts = Path(path).with_suffix(".fts")
-    return contrasts + (
-        _f_tests(fts, contrasts) if Path(path).suffix == ".con" and fts.is_file() else []
-    )
+    contrasts = []
+    for name, row in zip(names, weights, strict=True):
+        pairs = zip(columns, row, strict=True)
+        nonzero_weights = {column: float(weight) for column, weight in pairs if weight}
+        contrasts.append(Contrast(name, (nonzero_weights,)))
+    fts_file = Path(path).with_suffix(".fts")
+    if Path(path).suffix == ".con" and fts_file.is_file():
+        return contrasts + _read_f_tests(fts_file, contrasts)
+    return contrasts

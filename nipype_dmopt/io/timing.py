@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,48 +16,78 @@ from .spm.conditions import read_spm_conditions
 from .spm.session_info import read_session
 from .tables.events import Timing, condition_of, read_events, split_named
 
-_NOT_READ = {
+# What marks each format that is not read.
+_UNREAD_FORMATS = {
     r"^\s*(FileVersion|ResolutionOfTime):": "a BrainVoyager protocol",
     r"^\s*\*\*\* Header Start": "an E-Prime log",
     r"^Scenario -": "a Presentation log",
     r"\A(?!(.*[,\t])?onset[,\t]).*psychopyVersion": "PsychoPy's data file",
     r"^set fmri\(": "FEAT's design.fsf",
 }
+_HEAD_LENGTH = 20_000  # the characters that are searched for those marks; a round choice
+_FSL_WIDTH = 3  # onset, duration and height
+_USUAL_HEIGHT = 1  # in FSL's files; a third column that stays within it is taken for heights
+_FEWEST_VOLUMES = 10  # a shorter column is never taken for one value a volume; a round choice
+_CLOSEST_ONSETS = 0.5  # the least mean spacing of onsets, in the file's unit; a round choice
 
 
-def _refuse_if_not_read(text: str, path: str) -> None:
-    for pattern, what in _NOT_READ.items():
-        if re.search(pattern, text[:20_000], re.MULTILINE):
+def _refuse_unread_formats(text: str, path: str) -> None:
+    for pattern, description in _UNREAD_FORMATS.items():
+        if re.search(pattern, text[:_HEAD_LENGTH], re.MULTILINE):
             raise InputError(
-                f"{path} is {what}, which is not read. Give a table with the columns onset, "
+                f"{path} is {description}, which is not read. Give a table with the columns onset, "
                 "duration and trial_type, in seconds."
             )
 
 
-def _rises(rows: list[list[str]]) -> bool:
-    return all((np.diff(afni.onsets_in(row)) > 0).all() for row in rows)
+def _every_row_rises(rows: list[list[str]]) -> bool:
+    """Whether the numbers increase along each row, as AFNI's onsets usually do."""
+    for row in rows:
+        steps = np.diff(afni.onsets_in(row))
+        if not (steps > 0).all():
+            return False
+    return True
 
 
 def _is_afni(rows: list[list[str]], path: str, runs: int, options: TimingOptions) -> bool:
-    if options.timing_format != "auto" or not rows:
-        return (
-            options.timing_format.startswith("afni")
-            and bool(rows)
-            and rows[0][0][0] in "*-+.0123456789"
-        )
+    """Whether a file is AFNI's stim_times for so many `runs`, by the options or by its content."""
+    if not rows:
+        return False
+    if options.timing_format != "auto":
+        first_word = rows[0][0]
+        has_header = first_word[0] not in "*-+.0123456789"
+        return options.timing_format.startswith("afni") and not has_header
     if not afni.could_be_times(rows):
         return False
-    widths, is_1d = {len(row) for row in rows}, path.lower().endswith(".1d")
-    if afni.has_marks(rows) or len(widths) > 1 and len(rows) in (1, runs):
+    if afni.has_marks(rows):
         return True
-    if len(rows) not in (1, runs):
-        return is_1d and (widths != {3} or _rises(rows) and min(float(r[2]) for r in rows) > 1)
-    if widths != {3}:
-        return is_1d or min(widths) > 3
-    if max(float(row[2]) for row in rows) <= 1:
-        return False
-    if is_1d or not _rises(rows):
+    widths = {len(row) for row in rows}
+    is_1d = path.lower().endswith(".1d")
+    rows_fit_runs = len(rows) in (1, runs)
+    if widths == {_FSL_WIDTH}:
+        return _are_three_onsets(rows, path, is_1d=is_1d, rows_fit_runs=rows_fit_runs)
+    if not rows_fit_runs:
         return is_1d
+    is_ragged = len(widths) > 1
+    return is_1d or is_ragged or min(widths) > _FSL_WIDTH
+
+
+def _are_three_onsets(
+    rows: list[list[str]], path: str, *, is_1d: bool, rows_fit_runs: bool
+) -> bool:
+    """Whether rows of three numbers are AFNI's onsets, and not FSL's onset, duration and height.
+
+    A file that could be either is refused.
+    """
+    third_column = [float(row[2]) for row in rows]
+    if not rows_fit_runs:
+        return is_1d and _every_row_rises(rows) and min(third_column) > _USUAL_HEIGHT
+    if max(third_column) <= _USUAL_HEIGHT:
+        return False
+    if is_1d:
+        return True
+    if not _every_row_rises(rows):
+        return False
     raise InputError(
         f"{path} could hold FSL's onset, duration and height, or three of AFNI's onsets. "
         "Pass --timing-format fsl or afni.",
@@ -68,28 +97,42 @@ def _is_afni(rows: list[list[str]], path: str, runs: int, options: TimingOptions
 
 def afni_rows(entry: str, runs: int, options: TimingOptions) -> list[list[str]]:
     """The rows of one of AFNI's files, which may span so many `runs`; none for any other file."""
-    path = split_named(entry)[1]
+    _, path = split_named(entry)
     if path.lower().endswith((".mat", *freesurfer.EXTENSIONS)):
         return []
-    rows = afni.rows_of(read_text(path, may_be_empty=True), path)
-    return rows if _is_afni(rows, path, runs if len(rows) == runs else 1, options) else []
+    text = read_text(path, may_be_empty=True)
+    rows = afni.rows_of(text, path)
+    if len(rows) != runs:
+        runs = 1
+    if _is_afni(rows, path, runs, options):
+        return rows
+    return []
 
 
 def _refuse_one_value_a_volume(rows: list[list[str]], path: str) -> None:
-    """Onsets need not be sorted, but they do not recur."""
-    is_column = len(rows) > 9 and all(len(row) == 1 for row in rows) and not afni.has_marks(rows)
-    if not is_column or not afni.could_be_times(rows):
+    """Refuse a long column of numbers that is a regressor, and not a list of onsets.
+
+    Onsets need not be sorted, but they do not recur, nor crowd into a narrow range.
+    """
+    if len(rows) < _FEWEST_VOLUMES or any(len(row) != 1 for row in rows):
+        return
+    if afni.has_marks(rows) or not afni.could_be_times(rows):
         return
     values = np.array(rows, float).ravel()
-    if len(set(values)) < len(values) or np.ptp(values) < len(values) / 2:
+    has_repeats = len(set(values)) < len(values)
+    if has_repeats or np.ptp(values) < len(values) * _CLOSEST_ONSETS:
         raise InputError(
             f"{path} has one value a volume, as FSL's one-entry files and AFNI's stim_file do. "
             "Give onsets, or give convolved regressors with --design."
         )
 
 
-def _check_one_run(rows: list[list[str]], path: str) -> None:
-    if len(rows) > 1 and (["*"] in rows or any(len(each) > 1 for each in rows)):
+def _refuse_several_runs(rows: list[list[str]], path: str) -> None:
+    """Refuse one of AFNI's files that has a row for each of several runs."""
+    if len(rows) <= 1:
+        return
+    has_empty_run = ["*"] in rows
+    if has_empty_run or any(len(row) > 1 for row in rows):
         raise InputError(
             f"{path} is AFNI's stim_times for {len(rows)} runs, with a row each. Give that many "
             "BOLD runs, and the files of all conditions after one --events. For runs that are "
@@ -97,10 +140,14 @@ def _check_one_run(rows: list[list[str]], path: str) -> None:
         )
 
 
-def _doubts(rows: list[list[str]], path: str, options: TimingOptions) -> list[str]:
-    """For a file that is read as FSL's."""
-    is_row = len(rows) == 1 and len(rows[0]) == 3 and afni.could_be_times(rows)
-    if options.timing_format != "auto" or not is_row or float(rows[0][2]) <= 1:
+def _fsl_doubts(rows: list[list[str]], path: str, options: TimingOptions) -> list[str]:
+    """A warning if a file that is read as FSL's could be one row of three of AFNI's onsets."""
+    if options.timing_format != "auto" or len(rows) != 1:
+        return []
+    (row,) = rows
+    if len(row) != _FSL_WIDTH or not afni.could_be_times(rows):
+        return []
+    if float(row[2]) <= _USUAL_HEIGHT:
         return []
     return [
         f"{path} was read as FSL's onset, duration and height. If it holds three of AFNI's "
@@ -108,61 +155,82 @@ def _doubts(rows: list[list[str]], path: str, options: TimingOptions) -> list[st
     ]
 
 
+def _concatenated(parts: Sequence[Condition]) -> Condition:
+    """One condition with the events of all its `parts`."""
+    return replace(
+        parts[0],
+        onsets=np.concatenate([part.onsets for part in parts]),
+        durations=np.concatenate([part.durations for part in parts]),
+        amplitudes=np.concatenate([part.amplitudes for part in parts]),
+    )
+
+
 def read_joined_timing(
     entries: Sequence[str], tr: float, options: TimingOptions, lengths: Sequence[int]
 ) -> Timing:
-    """For one file that joins runs of these `lengths`, in volumes.
+    """The timing of one BOLD file that joins runs of these `lengths`, in volumes.
 
     AFNI's files may have a row for each run. All other times count from the file's start.
     """
-    if any(len(afni_rows(entry, len(lengths), options)) != len(lengths) for entry in entries):
-        return read_timing(entries, tr, options)
-    unit = 1.0 if options.time_units == "scans" else tr
-    in_units = tuple(unit * length for length in lengths)
-    timing, parts = Timing(", ".join(entries)), defaultdict(list)
-    for index in range(len(lengths)):
-        run = read_timing(entries, tr, options, afni.RunInFile(index, in_units))
-        timing.notes += [note for note in run.notes if note not in timing.notes]
-        for condition in run.conditions:
-            onsets = condition.onsets + tr * sum(lengths[:index])
-            parts[condition.name].append(replace(condition, onsets=onsets))
-    for of_runs in parts.values():
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in of_runs])
-            for name in ("onsets", "durations", "amplitudes")
-        }
-        timing.conditions.append(replace(of_runs[0], **joined))
+    n_runs = len(lengths)
+    for entry in entries:
+        if len(afni_rows(entry, n_runs, options)) != n_runs:
+            return read_timing(entries, tr, options)
+    units_a_volume = tr
+    if options.time_units == "scans":
+        units_a_volume = 1.0
+    lengths_in_units = tuple(units_a_volume * length for length in lengths)
+    timing = Timing(", ".join(entries))
+    parts_by_name = defaultdict(list)
+    for index in range(n_runs):
+        place = afni.RunInFile(index, lengths_in_units)
+        run_timing = read_timing(entries, tr, options, place)
+        timing.notes += [note for note in run_timing.notes if note not in timing.notes]
+        run_start = tr * sum(lengths[:index])
+        for condition in run_timing.conditions:
+            shifted = replace(condition, onsets=condition.onsets + run_start)
+            parts_by_name[condition.name].append(shifted)
+    timing.conditions += map(_concatenated, parts_by_name.values())
     return timing
 
 
 def read_timing(
     entries: Sequence[str], tr: float, options: TimingOptions, place: afni.RunInFile | None = None
 ) -> Timing:
-    """In seconds. `place` is this run's, in files that span several."""
+    """One run's timing in seconds, from files in any format that we read.
+
+    `place` is this run's, in files that span several.
+    """
     if len(entries) == 1 and entries[0].lower().endswith(".mat"):
-        return read_session(read_spm_conditions(entries[0]), entries[0], tr, options)
+        session = read_spm_conditions(entries[0])
+        return read_session(session, entries[0], tr, options)
     timing = Timing(", ".join(entries))
+    has_several_files = len(entries) > 1  # then an empty one is a condition with no events
     for entry in entries:
-        path = split_named(entry)[1]
-        text = read_text(path, may_be_empty=len(entries) > 1)
-        _refuse_if_not_read(text, path)
+        _, path = split_named(entry)
+        text = read_text(path, may_be_empty=has_several_files)
+        _refuse_unread_formats(text, path)
         rows = afni.rows_of(text, path)
         if not place or len(rows) != len(place.lengths):
             _refuse_one_value_a_volume(rows, path)
-        if not rows and len(entries) > 1:
+        is_paradigm = path.lower().endswith(freesurfer.EXTENSIONS)
+        if not rows and has_several_files:
             timing.conditions.append(Condition.of(condition_of(entry), []))
-        elif path.lower().endswith(freesurfer.EXTENSIONS) and options.timing_format == "auto":
+        elif is_paradigm and options.timing_format == "auto":
             timing.conditions += freesurfer.read_paradigm(rows, path)
         elif place or _is_afni(rows, path, 1, options):
             if not place:
-                _check_one_run(rows, path)
+                _refuse_several_runs(rows, path)
             afni.read_run(rows, condition_of(entry), path, place, options, timing)
         else:
-            own = read_events([entry], options)
-            timing.conditions += own.conditions
-            timing.notes += own.notes + _doubts(rows, path, options)
-            timing.has_response_times |= own.has_response_times
-    timing.conditions = [c for c in timing.conditions if c.name not in options.ignore_conditions]
+            file_timing = read_events([entry], options)
+            timing.conditions += file_timing.conditions
+            timing.notes += file_timing.notes + _fsl_doubts(rows, path, options)
+            timing.has_response_times |= file_timing.has_response_times
+    ignored = options.ignore_conditions
+    timing.conditions = [
+        condition for condition in timing.conditions if condition.name not in ignored
+    ]
     if options.time_units == "scans":
         timing.conditions = [condition.in_seconds(tr) for condition in timing.conditions]
     return timing
