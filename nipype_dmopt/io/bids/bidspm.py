@@ -5,47 +5,62 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...errors import InputError, listing
-from .matlab_transforms import as_list
-from .model_node import ModelNode
+from .model_node import ModelNode, as_list
 
 MODULATIONS = "ParametricModulations"
+_MODULATION_KEYS = {"Name", "Conditions", "Values"}
+
+
+def _as_pmod(modulation: dict[str, Any], events: Any) -> dict[str, Any]:
+    """One of the model's modulators in the form of `session_info`, with its values in `events`."""
+    column = as_list(modulation["Values"])[-1]
+    if column not in events:
+        raise InputError(
+            f"The model's modulator {modulation['Name']!r} needs {column!r}, and the events have "
+            f"only {listing(events)}."
+        )
+    return {
+        "name": modulation["Name"],
+        "param": events[column].astype(float).tolist(),
+        "poly": modulation.get("PolynomialExpansion", 1),
+    }
 
 
 def add_modulators(node: ModelNode, condition: dict[str, Any], events: Any) -> list[str]:
-    """Give a condition of `session_info` its modulators; returns their names.
+    """Give a condition of `session_info` its modulators, and return their names.
 
     `events` is the table of its rows. As in SPM, each is orthogonal to those before it.
     """
     pmods = []
-    for each in as_list(node.spm_settings.get(MODULATIONS)):
-        if not isinstance(each, dict) or not {"Name", "Conditions", "Values"} <= each.keys():
+    for modulation in as_list(node.spm_settings.get(MODULATIONS)):
+        is_complete = isinstance(modulation, dict) and modulation.keys() >= _MODULATION_KEYS
+        if not is_complete:
             raise InputError(
                 f"Each of the model's {MODULATIONS} needs Name, Conditions and Values."
             )
-        if condition["name"] in as_list(each["Conditions"]):
-            if (column := as_list(each["Values"])[-1]) not in events:
-                raise InputError(
-                    f"The model's modulator {each['Name']!r} needs {column!r}, and the events have "
-                    f"only {listing(events)}."
-                )
-            values = events[column].astype(float).tolist()
-            pmods.append(
-                {"name": each["Name"], "param": values, "poly": each.get("PolynomialExpansion", 1)}
-            )
-    condition |= {"pmod": pmods, "orth": True} if pmods else {}
-    return [
-        f"{condition['name']}x{each['name']}^{power}"
-        for each in pmods
-        for power in range(1, int(each["poly"]) + 1)
-    ]
+        if condition["name"] in as_list(modulation["Conditions"]):
+            pmods.append(_as_pmod(modulation, events))
+    if pmods:
+        condition["pmod"] = pmods
+        condition["orth"] = True
+    names = []
+    for pmod in pmods:
+        for power in range(1, int(pmod["poly"]) + 1):
+            names.append(f"{condition['name']}x{pmod['name']}^{power}")
+    return names
 
 
 def regressors_named(word: str, names: Sequence[str]) -> list[str]:
-    """For a dummy contrast that names no regressor: the levels of that column, or its modulators.
+    """The regressors that a loose name stands for: the levels of that column, or its modulators.
+
+    This is for a dummy contrast that names no regressor.
 
     >>> names = ["trials.go", "trials.stop", "trials.goxpmod_gain^1"]
     >>> regressors_named("trials", names), regressors_named("gain", names)
     (['trials.go', 'trials.stop'], ['trials.goxpmod_gain^1'])
     """
     levels = [name for name in names if name.startswith(f"{word}.") and "^" not in name]
-    return levels or [name for name in names if re.search(rf"[x_]{re.escape(word)}\^\d$", name)]
+    if levels:
+        return levels
+    modulator_ending = rf"[x_]{re.escape(word)}\^\d$"
+    return [name for name in names if re.search(modulator_ending, name)]

@@ -11,21 +11,16 @@ from ..files import read_text, write_whole
 _NAME = "nipype_dmopt"
 # Statistical maps are not yet part of the standard.
 _IGNORED = (
-    *(
-        f"*_{suffix}.*"
-        for suffix in (
-            "statmap",
-            "clusters",
-            "design",
-            "mask",
-            "shape",
-            "summary",
-            "report",
-            "required_effects",
-            "volume_weights",
-            "covariance",
-        )
-    ),
+    "*_statmap.*",
+    "*_clusters.*",
+    "*_design.*",
+    "*_mask.*",
+    "*_shape.*",
+    "*_summary.*",
+    "*_report.*",
+    "*_required_effects.*",
+    "*_volume_weights.*",
+    "*_covariance.*",
     "*_trials*",
     "*.feat",
     "*_spm",
@@ -35,36 +30,51 @@ _IGNORED = (
 
 def check_output(out: Path, bids_dir: Path, derivatives: Path) -> None:
     """Refuse a folder that is, or lies in, an input, or that holds another dataset."""
-    place = out.resolve()
+    resolved_out = out.resolve()
     for source in (bids_dir.resolve(), derivatives.resolve()):
-        if place.is_relative_to(source) and source / "derivatives" not in place.parents:
+        is_among_derivatives = source / "derivatives" in resolved_out.parents
+        if resolved_out.is_relative_to(source) and not is_among_derivatives:
             raise InputError(
                 f"{out} lies in the input {source}, which is never written to. "
                 f"Choose another folder, such as {bids_dir / 'derivatives' / 'dmopt'}.",
                 ExitCode.CANNOT_WRITE,
             )
-    description = out / "dataset_description.json"
-    if description.exists() and _NAME not in json.dumps(read_json(description).get("GeneratedBy")):
+    description_file = out / "dataset_description.json"
+    if not description_file.exists():
+        return
+    generators = read_json(description_file).get("GeneratedBy")
+    if _NAME not in json.dumps(generators):
         raise InputError(
             f"{out} holds another dataset. Choose another folder.", ExitCode.CANNOT_WRITE
         )
 
 
+def _write_description(path: Path, sources: tuple[Path, ...]) -> None:
+    """Write dataset_description.json. Of an earlier one, only the provenance is replaced."""
+    uris = dict.fromkeys(source.as_uri() for source in sources)
+    description: dict[str, object] = {
+        "Name": "First-level maps",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+    }
+    if path.exists():
+        description |= read_json(path)
+    description["GeneratedBy"] = [{"Name": _NAME, "Version": __version__}]
+    description["SourceDatasets"] = [{"URL": uri} for uri in uris]
+    write_whole(path, json.dumps(description, indent=2) + "\n")
+
+
+def _write_ignored(path: Path) -> None:
+    """Write .bidsignore, with our patterns after any that it has."""
+    lines = []
+    if path.exists():
+        lines = read_text(path, may_be_empty=True).splitlines()
+    patterns = dict.fromkeys([*lines, *_IGNORED])
+    write_whole(path, "\n".join(patterns) + "\n")
+
+
 def describe_derivative(out: Path, bids_dir: Path, derivatives: Path) -> None:
     """Write the shared files, which many jobs may do at once, keeping what a user added to them."""
     out.mkdir(parents=True, exist_ok=True)
-    path, ignore = out / "dataset_description.json", out / ".bidsignore"
-    description = {"Name": "First-level maps", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
-    ours = {
-        "GeneratedBy": [{"Name": _NAME, "Version": __version__}],
-        "SourceDatasets": [
-            {"URL": uri} for uri in dict.fromkeys(p.as_uri() for p in (bids_dir, derivatives))
-        ],
-    }
-    write_whole(
-        path,
-        json.dumps(description | (read_json(path) if path.exists() else {}) | ours, indent=2)
-        + "\n",
-    )
-    lines = read_text(ignore, may_be_empty=True).splitlines() if ignore.exists() else []
-    write_whole(ignore, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
+    _write_description(out / "dataset_description.json", (bids_dir, derivatives))
+    _write_ignored(out / ".bidsignore")

@@ -1,9 +1,9 @@
 """The design and contrasts of a Stats Model's node above the run level, for one group of inputs."""
 
+import fnmatch
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from fnmatch import filter as matching
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, listing
 from ..tables.table import is_number
+from .model_contrasts import weights_of
 from .model_node import ModelNode
-from .model_variables import transform, weights_of
+from .pybids_transforms import transform
 
 if TYPE_CHECKING:
     from bsmschema.models import Contrast
@@ -22,6 +23,8 @@ INTERCEPT = "intercept"
 
 @dataclass(frozen=True)
 class HigherContrast:
+    """A contrast of a node above the run level, over the columns of its design."""
+
     name: str
     test: str  # t, F or pass
     weights: Array  # rows × columns
@@ -29,7 +32,10 @@ class HigherContrast:
 
 @dataclass(frozen=True)
 class StatsModelDesign:
-    """`matrix` has a row for each input, with NaN where a variable is missing."""
+    """The design and contrasts of a node above the run level.
+
+    `matrix` has a row for each input, with NaN where a variable is missing.
+    """
 
     matrix: Array
     columns: list[str]
@@ -37,47 +43,64 @@ class StatsModelDesign:
     unmade: dict[str, InputError]  # why each other contrast cannot be made
 
 
-def _variables(node: ModelNode, rows: Sequence[Mapping[str, Any]], where: str) -> Any:
-    """The rows' variables, and one for each incoming contrast, after pybids' transformations."""
+def _variable_table(node: ModelNode, rows: Sequence[Mapping[str, Any]]) -> Any:
+    """The rows' variables, and one for each incoming contrast, after the node's transformations."""
     import pandas as pd
-    from bids.variables import BIDSVariableCollection, SimpleVariable
 
     table = pd.DataFrame(rows)
-    table = table.assign(
-        **{n: 1.0 * (table["contrast"] == n) for n in table["contrast"].unique() if n not in table}
-    )
-    if not (steps := node.instructions):
+    indicators = {}
+    for contrast in table["contrast"].unique():
+        if contrast not in table:
+            indicators[contrast] = 1.0 * (table["contrast"] == contrast)
+    table = table.assign(**indicators)
+    if not node.instructions:
         return table
     if node.is_matlab:
         from .matlab_transforms import transform_tables
 
-        return transform_tables([table], steps, where, [])[0]
-    parts = {n: pd.DataFrame({"amplitude": table[n], "run": table.index}).dropna() for n in table}
-    variables = [
-        SimpleVariable(n, own.reset_index(drop=True), "participants")
-        for n, own in parts.items()
-        if len(own)
-    ]
+        return transform_tables([table], node.instructions, node.where, notes=[])[0]
+    _transform_with_pybids(table, node)
+    return _with_draft_names(table, node)
+
+
+def _transform_with_pybids(table: Any, node: ModelNode) -> None:
+    """Run the node's instructions on the table's columns, and write the results into it."""
+    import pandas as pd
+    from bids.variables import BIDSVariableCollection, SimpleVariable
+
+    # pybids keeps a variable's entities, so each value carries its row's number as its "run".
+    known_rows = {}
+    variables = []
+    for name in table:
+        frame = pd.DataFrame({"amplitude": table[name], "run": table.index}).dropna()
+        known_rows[name] = frame["run"]
+        if len(frame):
+            variables.append(SimpleVariable(name, frame.reset_index(drop=True), "participants"))
     collection = BIDSVariableCollection(variables)
-    for step in steps:
-        transform(collection, step, where)
+    for step in node.instructions:
+        transform(collection, step, node.where)
     for name, variable in collection.variables.items():
-        values = pd.Series(np.ravel(variable.values), np.ravel(variable.index["run"]).astype(int))
+        row_numbers = np.ravel(variable.index["run"]).astype(int)
+        values = pd.Series(np.ravel(variable.values), index=row_numbers)
         is_new = name not in table
         table[name] = values.reindex(table.index)
-        parents = [each for each in parts if name.startswith(f"{each}.")]
+        parents = [parent for parent in known_rows if name.startswith(f"{parent}.")]
         if is_new and parents:  # a level or a part is zero wherever its source is known
-            known = parts[max(parents, key=len)]["run"]
-            table.loc[known, name] = table.loc[known, name].fillna(0)
-    # Drafts of the standard name a split variable by the level alone.
-    short = {re.sub(r"\.\w+\[(.*)]$", r".\1", name): table[name] for name in table}
-    return table.assign(
-        **{
-            name: values
-            for name, values in short.items()
-            if name not in table and name in node.model.X
-        }
-    )
+            rows = known_rows[max(parents, key=len)]
+            table.loc[rows, name] = table.loc[rows, name].fillna(0)
+
+
+def _with_draft_names(table: Any, node: ModelNode) -> Any:
+    """The table with split variables also under their short names, where the model uses those.
+
+    Drafts of the standard name a split variable by the level alone: `age.f` for `age.sex[f]`.
+    """
+    columns = {}
+    for name in table:
+        short_name = re.sub(r"\.\w+\[(.*)]$", r".\1", name)
+        if short_name not in table and short_name in node.model.X:
+            columns[short_name] = table[name]
+    return table.assign(**columns)
 
 
 def _is_text(column: Any) -> bool:
@@ -85,76 +108,114 @@ def _is_text(column: Any) -> bool:
 
 
 def _indicators(column: Any) -> dict[str, Any]:
-    levels = sorted(column.dropna().unique(), key=str)
-    return {f"{column.name}.{v}": (1.0 * (column == v)).where(column.notna()) for v in levels}
+    """A column of 0 and 1 for each level, with NaN where the level is missing."""
+    indicators = {}
+    for level in sorted(column.dropna().unique(), key=str):
+        indicator = 1.0 * (column == level)
+        indicators[f"{column.name}.{level}"] = indicator.where(column.notna())
+    return indicators
 
 
-def _coded(chosen: Any, where: str) -> tuple[Any, list[str]]:
-    """Text as an indicator for each level; also returns the first factor's.
+def _refuse_stray_words(column: Any, name: str, where: str) -> None:
+    """Refuse a column that is text only because of a few words among its numbers."""
+    texts = [value for value in column if isinstance(value, str)]
+    words = [text for text in texts if not is_number(text)]
+    if words and 2 * len(words) < len(texts):
+        raise InputError(
+            f"{where}: the variable {name!r} is text, because of its value {words[0]!r}. "
+            "Correct that, or apply Factor to it."
+        )
 
-    Those are the means of its levels, and take the intercept's place. A later factor's are
-    centred, so that these means are over its levels.
+
+def _code_factors(predictors: Any, where: str) -> tuple[Any, list[str]]:
+    """The design with text as an indicator for each level, and the names of the first factor's.
+
+    Those are the means of its levels (the cell means), and take the intercept's place. A later
+    factor's are centred, so that these means are over its levels.
     """
     import pandas as pd
 
-    columns, cells = dict[str, Any](), list[str]()
-    for name in chosen:
-        texts = [value for value in chosen[name] if isinstance(value, str)]
-        if 0 < 2 * len(words := [each for each in texts if not is_number(each)]) < len(texts):
-            raise InputError(
-                f"{where}: the variable {name!r} is text, because of its value {words[0]!r}. "
-                "Correct that, or apply Factor to it."
-            )
-        own = _indicators(chosen[name]) if _is_text(chosen[name]) else {name: chosen[name]}
-        shift = 1 / len(own) if cells and name not in own else 0
-        columns |= {key: values.astype(float) - shift for key, values in own.items()}
-        cells = cells or [key for key in own if key != name]
-    coded = pd.DataFrame(columns)
-    return coded.drop(columns=INTERCEPT, errors="ignore") if cells else coded, cells
+    columns = {}
+    cell_means: list[str] = []
+    for name in predictors:
+        column = predictors[name]
+        _refuse_stray_words(column, name, where)
+        if not _is_text(column):
+            columns[name] = column.astype(float)
+            continue
+        indicators = _indicators(column)
+        if cell_means:
+            centre = 1 / len(indicators)
+        else:
+            centre = 0.0
+            cell_means = list(indicators)
+        for level, indicator in indicators.items():
+            columns[level] = indicator.astype(float) - centre
+    design = pd.DataFrame(columns)
+    if cell_means:
+        design = design.drop(columns=INTERCEPT, errors="ignore")
+    return design, cell_means
 
 
-def _matrix(node: ModelNode, table: Any, where: str) -> tuple[Any, list[str]]:
-    from bids.modeling.model_spec import GLMMSpec
-
-    table, wanted = table.assign(**{INTERCEPT: 1.0}), node.model.X
-    patterns = [INTERCEPT if each == 1 else each for each in wanted]
-    for factor in {
-        each.partition(".")[0] for each in patterns if "." in each and each not in table
-    }:
-        if (
-            factor in table
-            and _is_text(table[factor])
-            and not matching(table.columns, f"{factor}.*")
-        ):
+def _with_named_levels(table: Any, patterns: list[str]) -> Any:
+    """The table with indicators for each column of text whose levels are named, as in `sex.f`."""
+    factors = set()
+    for pattern in patterns:
+        if "." in pattern and pattern not in table:
+            factors.add(pattern.partition(".")[0])
+    for factor in factors:
+        if factor not in table or not _is_text(table[factor]):
+            continue
+        has_indicators = bool(fnmatch.filter(table.columns, f"{factor}.*"))
+        if not has_indicators:
             table = table.assign(**_indicators(table[factor]))
-    names = [
-        n for p in patterns for n in ([p] if p in table else matching(table.columns, p) or [p])
-    ]
+    return table
+
+
+def _named_intercept(terms: Sequence[Any]) -> list[str]:
+    """The terms with the intercept's name in place of 1."""
+    return [INTERCEPT if term == 1 else term for term in terms]
+
+
+def _predictors(node: ModelNode, table: Any) -> Any:
+    """The columns of `table` that the node's X names."""
+    patterns = _named_intercept(node.model.X)
+    table = table.assign(**{INTERCEPT: 1.0})
+    table = _with_named_levels(table, patterns)
+    names = []
+    for pattern in patterns:
+        if pattern in table:
+            names.append(pattern)
+        else:
+            names += fnmatch.filter(table.columns, pattern) or [pattern]
     if missing := [name for name in names if name not in table]:
         raise InputError(
-            f"{where} needs {listing(missing)}, and has only {listing(table.columns, 40)}."
+            f"{node.where} needs {listing(missing)}, and has only {listing(table.columns, 40)}."
         )
-    chosen = table[list(dict.fromkeys(names))]
-    if formula := node.model.Formula:
-        _check_formula(formula, where)
-        try:
-            built = GLMMSpec.from_df(chosen.dropna(), {"formula": formula}).X
-        except Exception as error:
-            raise InputError(
-                f"{where}: its Formula failed ({' '.join(str(error).split())})."
-            ) from None
-        chosen = (
-            built.set_axis(chosen.dropna().index)
-            .reindex(table.index)
-            .rename(columns={"Intercept": INTERCEPT})
-        )
-    return _coded(chosen, where)
+    return table[list(dict.fromkeys(names))]
+
+
+def _apply_formula(predictors: Any, formula: str, where: str) -> Any:
+    """The columns that pybids makes by a formula, with NaN in the rows that lack a predictor."""
+    from bids.modeling.model_spec import GLMMSpec
+
+    _check_formula(formula, where)
+    complete_rows = predictors.dropna().index
+    try:
+        design = GLMMSpec.from_df(predictors.dropna(), {"formula": formula}).X
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{where}: its Formula failed ({cause}).") from None
+    design = design.set_axis(complete_rows).reindex(predictors.index)
+    return design.rename(columns={"Intercept": INTERCEPT})
 
 
 def _check_formula(formula: str, where: str) -> None:
-    """A formula's terms are evaluated as Python, so only plain ones are let through."""
-    bare = re.sub(r"\b(C|I|scale|center)\((?=[\w.` *]+\))", "(", formula)
-    if not re.fullmatch(r"[\w\s.`+*:/()-]*", bare) or re.search(r"__|[\w`)]\s*\(", bare):
+    """Refuse a formula with any but plain terms, because its terms are evaluated as Python."""
+    without_allowed_calls = re.sub(r"\b(C|I|scale|center)\((?=[\w.` *]+\))", "(", formula)
+    has_plain_characters = re.fullmatch(r"[\w\s.`+*:/()-]*", without_allowed_calls)
+    has_dunder_or_call = re.search(r"__|[\w`)]\s*\(", without_allowed_calls)
+    if not has_plain_characters or has_dunder_or_call:
         raise InputError(
             f"{where}: its Formula may hold only variables, + - * : and C, I, scale or center."
         )
@@ -169,67 +230,105 @@ def _spelled(term: str) -> str:
     return re.sub(r"(?:C\(([^)]*)\)|([^:\[]+))\[(?:T\.)?([^]]*)]", r"\1\2.\3", term)
 
 
-def _term_weights(term: Any, columns: list[str], cells: list[str]) -> Array | None:
-    """A term is a column, a level under any spelling or alone, or the mean of the `cells`."""
-    term = INTERCEPT if term in (1, "1", "Intercept") else term
-    if term == INTERCEPT and cells:
-        return np.isin(columns, cells) / len(cells)
-    spelled = list(map(_spelled, columns))
-    for matches in (
-        [each == term for each in columns],
-        [each == _spelled(term) for each in spelled],
-        [each.partition(".")[2] == term for each in spelled],
-    ):
+def _term_weights(term: Any, columns: list[str], cell_means: list[str]) -> Array | None:
+    """The weights over `columns` that a contrast's term stands for, or None if it is unclear.
+
+    A term is a column, a level under any spelling or alone, or the mean of the `cell_means`.
+    """
+    if term in (1, "1", "Intercept"):
+        term = INTERCEPT
+    if term == INTERCEPT and cell_means:
+        return np.isin(columns, cell_means) / len(cell_means)
+    spellings = [_spelled(column) for column in columns]
+    by_name = [column == term for column in columns]
+    by_spelling = [spelling == _spelled(term) for spelling in spellings]
+    by_level = [spelling.partition(".")[2] == term for spelling in spellings]
+    for matches in (by_name, by_spelling, by_level):
         if sum(matches) == 1:
             return np.array(matches, float)
     return None
 
 
-def _weights(contrast: "Contrast", columns: list[str], cells: list[str], where: str) -> Array:
-    terms = [_term_weights(term, columns, cells) for term in contrast.ConditionList]
-    if missing := [n for n, own in zip(contrast.ConditionList, terms, strict=True) if own is None]:
+def _contrast_weights(
+    contrast: "Contrast", columns: list[str], cell_means: list[str], where: str
+) -> Array:
+    """A contrast's weights over the design's columns (rows × columns)."""
+    term_rows = []
+    missing = []
+    for term in contrast.ConditionList:
+        row = _term_weights(term, columns, cell_means)
+        if row is None:
+            missing.append(term)
+        else:
+            term_rows.append(row)
+    if missing:
         raise InputError(
             f"{where}: contrast {contrast.Name!r} needs {listing(missing)}, and the "
             f"design has {listing(columns)}."
         )
-    weights = np.array(weights_of(contrast)) @ np.array(terms)
+    weights = np.array(weights_of(contrast)) @ np.array(term_rows)
     if not weights.any():
         raise InputError(f"{where}: contrast {contrast.Name!r} has no weights.")
     return weights
 
 
-def _asked_for(node: ModelNode, columns: list[str], incoming: set[str]) -> list["Contrast"]:
+def _requested_contrasts(
+    node: ModelNode, columns: list[str], incoming: set[str]
+) -> list["Contrast"]:
+    """The node's dummy contrasts and then its others. With neither, each column gets one."""
     from bsmschema.models import Contrast
 
-    given, dummies = list(node.contrasts), node.dummy_contrasts
-    if dummies is None and given:
-        return given
-    names = [INTERCEPT if each == 1 else each for each in dummies and dummies.Contrasts or columns]
+    dummies = node.dummy_contrasts
+    if dummies is None and node.contrasts:
+        return list(node.contrasts)
+    names = columns
+    if dummies and dummies.Contrasts:
+        names = _named_intercept(dummies.Contrasts)
     if columns == [INTERCEPT] and INTERCEPT not in names:  # they choose among the inputs
-        names = [INTERCEPT] * (incoming <= set(names))
+        are_inputs_chosen = incoming <= set(names)
+        names = [INTERCEPT] if are_inputs_chosen else []
     test = dummies.Test if dummies else "t"
-    one: list[int | float | str] = [1]
-    return [Contrast(Name=n, ConditionList=[n], Weights=one, Test=test) for n in names] + given
+    unit_weight: list[int | float | str] = [1]
+    contrasts = []
+    for name in names:
+        contrasts.append(Contrast(Name=name, ConditionList=[name], Weights=unit_weight, Test=test))
+    return contrasts + list(node.contrasts)
+
+
+def _output_name(name: str, incoming: set[str], node: ModelNode) -> str:
+    """A contrast's name as pybids gives it: after the incoming one too, where there is only one."""
+    if len(incoming) != 1:
+        return name
+    (incoming_name,) = incoming
+    if not incoming_name:
+        return name
+    if name in (INTERCEPT, incoming_name):
+        return incoming_name
+    if node.is_draft:
+        return name
+    return f"{incoming_name}_{name}"
 
 
 def higher_design(node: ModelNode, rows: Sequence[Mapping[str, Any]]) -> StatsModelDesign:
-    """`rows` hold each input's `contrast`, its entities and its other variables.
+    """The design and contrasts of a node above the run level, for one group of its inputs.
 
-    Contrasts are named as by pybids: after the incoming one too, where there is only one.
+    `rows` hold each input's `contrast`, its entities and its other variables.
     """
-    where = node.where
-    matrix, cells = _matrix(node, _variables(node, rows, where), where)
-    columns, incoming = list(matrix.columns), {row["contrast"] for row in rows}
-    found, unmade, only = {}, {}, min(incoming) if len(incoming) == 1 else None
-    for each in _asked_for(node, columns, incoming):
-        name = each.Name
-        if only and name in (INTERCEPT, only):
-            name = only
-        elif only and not node.is_draft:
-            name = f"{only}_{name}"
+    predictors = _predictors(node, _variable_table(node, rows))
+    if node.model.Formula:
+        predictors = _apply_formula(predictors, node.model.Formula, node.where)
+    design, cell_means = _code_factors(predictors, node.where)
+    columns = list(design.columns)
+    incoming = {row["contrast"] for row in rows}
+    contrasts = {}
+    unmade = {}
+    for contrast in _requested_contrasts(node, columns, incoming):
+        name = _output_name(contrast.Name, incoming, node)
         try:
-            weights = _weights(each, columns, cells, where)
-            found[name] = HigherContrast(name, "F" if len(weights) > 1 else each.Test, weights)
+            weights = _contrast_weights(contrast, columns, cell_means, node.where)
         except InputError as error:
             unmade[name] = error
-    return StatsModelDesign(matrix.to_numpy(), columns, list(found.values()), unmade)
+            continue
+        test = "F" if len(weights) > 1 else contrast.Test
+        contrasts[name] = HigherContrast(name, test, weights)
+    return StatsModelDesign(design.to_numpy(), columns, list(contrasts.values()), unmade)

@@ -6,64 +6,104 @@ from collections.abc import Collection, Iterator
 from difflib import get_close_matches
 from typing import Any
 
-_OF_EVERY_STEP = ("Name", "Input", "Output", "OutputPrefix", "OutputSuffix", "Groupby", "Dense")
-_CONVOLVE = ("Model", "Derivative", "Dispersion", "FirDelays")
-_PARTS = {
+from .model_node import as_list
+
+_COMMON_KEYS = ("Name", "Input", "Output", "OutputPrefix", "OutputSuffix", "Groupby", "Dense")
+_CONVOLVE_KEYS = ("Model", "Derivative", "Dispersion", "FirDelays")
+# The keys that hold further parts of a model, each with bsmschema's class for that part.
+_PART_CLASSES = {
     "Nodes": "Node",
     "Edges": "Edge",
     "Contrasts": "Contrast",
-    **{each: each for each in ("Transformations", "Model", "HRF", "Options", "DummyContrasts")},
+    "Transformations": "Transformations",
+    "Model": "Model",
+    "HRF": "HRF",
+    "Options": "Options",
+    "DummyContrasts": "DummyContrasts",
 }
 
 
-def _plain(key: str) -> str:
+def _normalised(key: str) -> str:
+    """A key in the one spelling that `FirDelays` and `fir_delays` share."""
     return key.replace("_", "").lower()
 
 
-def _note(key: str, known: Collection[str], where: str) -> str:
-    by_plain = {_plain(each): each for each in known}
-    nearest = get_close_matches(_plain(key), by_plain, 1, 0.0)[0]
+def _unknown_key_note(key: str, known_keys: Collection[str], where: str) -> str:
+    spellings = {_normalised(known_key): known_key for known_key in known_keys}
+    nearest = get_close_matches(_normalised(key), spellings, n=1, cutoff=0.0)[0]
     ignored = f"{where} has the unknown key {key!r}, which is ignored."
-    return f"{ignored} The nearest known one is {by_plain[nearest]!r}."
+    return f"{ignored} The nearest known one is {spellings[nearest]!r}."
+
+
+def _where_in(parent: str, key: str, part: Any) -> str:
+    """How a message names the `part` that lies under `key` of its `parent`."""
+    label = ""
+    if isinstance(part, dict) and "Name" in part:
+        label = f" {part['Name']!r}"
+    if key == "Nodes":
+        return f"Model node{label}"
+    return f"{parent}: its {key}{label}"
 
 
 def unknown_keys(
-    entry: Any, kind: str = "BIDSStatsModel", where: str = "The model"
+    entry: Any, class_name: str = "BIDSStatsModel", where: str = "The model"
 ) -> Iterator[str]:
     """Warnings for an `entry` of one of bsmschema's classes, and for all of its parts."""
     from bsmschema import models
 
-    known = getattr(models, kind).model_fields
-    for key, value in entry.items() if isinstance(entry, dict) else ():
-        if key not in known:
-            yield _note(key, known, where)
-        elif key in _PARTS:
-            for each in value if isinstance(value, list) else [value]:
-                named = f" {each['Name']!r}" if isinstance(each, dict) and "Name" in each else ""
-                part = f"Model node{named}" if key == "Nodes" else f"{where}: its {key}{named}"
-                yield from unknown_keys(each, _PARTS[key], part)
+    if not isinstance(entry, dict):
+        return
+    known_keys = getattr(models, class_name).model_fields
+    for key, value in entry.items():
+        if key not in known_keys:
+            yield _unknown_key_note(key, known_keys, where)
+        elif key in _PART_CLASSES:
+            for part in as_list(value):
+                yield from unknown_keys(part, _PART_CLASSES[key], _where_in(where, key, part))
+
+
+def _camel_case(name: str) -> str:
+    """A Python argument's name as a model spells it.
+
+    >>> _camel_case("replace_na")
+    'ReplaceNa'
+    """
+    return re.sub("(?:^|_)(.)", lambda match: match[1].upper(), name)
 
 
 def pybids_keys(name: str) -> list[str] | None:
-    """Those that one of pybids' instructions takes; None where that is not known."""
+    """The keys that one of pybids' instructions takes; None where that is not known."""
     from bids.modeling import transformations
 
     if name == "Convolve":
-        return [*_OF_EVERY_STEP, *_CONVOLVE]
-    if not (kind := getattr(transformations, name + "_" * (name in ("And", "Or")), None)):
+        return [*_COMMON_KEYS, *_CONVOLVE_KEYS]
+    class_name = name
+    if name in ("And", "Or"):
+        class_name += "_"
+    transformation = getattr(transformations, class_name, None)
+    if not transformation:
         return None
-    own = inspect.getfullargspec(kind._transform)
-    named = (re.sub("(?:^|_)(.)", lambda letter: letter[1].upper(), each) for each in own.args[2:])
-    return None if own.varkw else [*_OF_EVERY_STEP, *named]
+    signature = inspect.getfullargspec(transformation._transform)
+    if signature.varkw:
+        return None
+    arguments = signature.args[2:]  # after `self` and the variable
+    return [*_COMMON_KEYS, *map(_camel_case, arguments)]
 
 
 def known_part(
-    step: dict[str, Any], known: Collection[str] | None, where: str, notes: list[str]
+    step: dict[str, Any], known_keys: Collection[str] | None, where: str, notes: list[str]
 ) -> dict[str, Any]:
-    """An instruction without its description and its unknown keys."""
+    """An instruction without its description and its unknown keys, which `notes` get to name."""
     step = {key: value for key, value in step.items() if key != "Description"}
-    allowed = step if known is None else set(map(_plain, known))
-    unknown = [key for key in step if known is not None and _plain(key) not in allowed]
-    every = [*(known or ()), "Description"]
-    notes += [_note(key, every, f"{where}: its instruction {step['Name']!r}") for key in unknown]
-    return {key: value for key, value in step.items() if key not in unknown}
+    if known_keys is None:
+        return step
+    allowed = set(map(_normalised, known_keys))
+    suggestions = [*known_keys, "Description"]
+    step_where = f"{where}: its instruction {step['Name']!r}"
+    kept = {}
+    for key, value in step.items():
+        if _normalised(key) in allowed:
+            kept[key] = value
+        else:
+            notes.append(_unknown_key_note(key, suggestions, step_where))
+    return kept

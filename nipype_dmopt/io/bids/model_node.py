@@ -7,11 +7,23 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bsmschema.models import Contrast, DummyContrasts, Model, Node
 
+INTERCEPT_SPELLINGS = (1, "1", "intercept")
+
+
+def as_list(value: Any) -> list[Any]:
+    """A model's entry as a list, where it may be a list, a single value or nothing."""
+    if isinstance(value, list):
+        return value
+    if value is None:
+        return []
+    return [value]
+
 
 @dataclass(frozen=True, eq=False)
 class ModelNode:
-    """`instructions` are its transformations, whose keys each transformer defines for itself.
+    """A node's grouping, model and contrasts.
 
+    `instructions` are its transformations, whose keys each transformer defines for itself.
     `is_draft` and `is_matlab` say that it follows a draft of the standard, or bidspm's dialect.
     """
 
@@ -27,13 +39,15 @@ class ModelNode:
     is_fixed_effects: bool = False  # whatever its type, as bidspm has it within a subject
 
     @classmethod
-    def of(cls, node: "Node", **others: Any) -> "ModelNode":
-        contrasts = {
+    def of(cls, node: "Node", **overrides: Any) -> "ModelNode":
+        """The record of one of bsmschema's nodes, with any fields in `overrides` added."""
+        fields: dict[str, Any] = {
+            "group_by": tuple(node.GroupBy),
             "contrasts": tuple(node.Contrasts or ()),
             "dummy_contrasts": node.DummyContrasts,
         }
-        parts: dict[str, Any] = {"group_by": tuple(node.GroupBy), **contrasts, **others}
-        return cls(node.Name, node.Level, model=node.Model, **parts)
+        fields |= overrides
+        return cls(node.Name, node.Level, model=node.Model, **fields)
 
     @property
     def where(self) -> str:
@@ -42,35 +56,38 @@ class ModelNode:
 
     @property
     def is_a_mean(self) -> bool:
-        plain = self.model.X == [1] and not self.model.Formula
-        return plain and "contrast" in self.group_by and not self.contrasts
+        """Whether it only averages each incoming contrast."""
+        is_intercept_only = self.model.X == [1] and not self.model.Formula
+        return is_intercept_only and "contrast" in self.group_by and not self.contrasts
 
     @property
     def spm_settings(self) -> dict[str, Any]:
-        return (self.model.Software or {}).get("SPM") or {}
+        software = self.model.Software or {}
+        return software.get("SPM") or {}
 
     @property
     def high_pass_hz(self) -> float | None:
-        return self.model.Options.HighPassFilterCutoffHz if self.model.Options else None
+        if not self.model.Options:
+            return None
+        return self.model.Options.HighPassFilterCutoffHz
 
     @property
     def design_text(self) -> str:
         """Its model and instructions as JSON, to search for the variables that they name."""
-        return json.dumps(
-            [self.model.model_dump(exclude_none=True), self.instructions], ensure_ascii=False
-        )
+        model = self.model.model_dump(exclude_none=True)
+        return json.dumps([model, self.instructions], ensure_ascii=False)
 
     @property
     def text(self) -> str:
-        """The same, with its grouping and its contrasts."""
-        contrasts = (
-            each.model_dump(exclude_none=True)
-            for each in (*self.contrasts, self.dummy_contrasts)
-            if each
-        )
-        return self.design_text + json.dumps([self.group_by, *contrasts], ensure_ascii=False)
+        """Its model, instructions, grouping and contrasts as JSON, to search for variables."""
+        parts: list[Any] = [self.group_by]
+        for contrast in (*self.contrasts, self.dummy_contrasts):
+            if contrast:
+                parts.append(contrast.model_dump(exclude_none=True))
+        return self.design_text + json.dumps(parts, ensure_ascii=False)
 
     def pooling(self) -> "ModelNode":
-        """For a Run node that is not grouped by run: the fixed effects that combine its runs."""
-        mean = type(self.model)(Type="meta", X=[1])
+        """The node of fixed effects that combines the runs of a Run node not grouped by run."""
+        model_class = type(self.model)  # bsmschema's, which is not imported here
+        mean = model_class(Type="meta", X=[1])
         return ModelNode(self.name, self.level, (*self.group_by, "contrast"), mean)
