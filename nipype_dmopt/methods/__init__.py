@@ -1,1 +1,1 @@
-"""The four methods. None imports another."""
+"""The statistics of each method, in a folder of its own. None imports another."""

@@ -1,4 +1,8 @@
-"""Each subject's delay: how much later they respond than the others do, at all locations alike."""
+"""Each subject's delay: how much later they respond than the others do, at all locations alike.
+
+It is judged at the *anchors*, which are the locations that respond most. This is step 2 under "A
+response for each location" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +14,10 @@ from ...glm.evidence import estimate_delay
 from ...model import library
 from .mixture import at_every_delay, likelihood, posterior
 
-_OFFSETS = np.arange(-3, 3.1, 0.5)  # seconds
 _SUBJECT_SD = 0.6  # seconds; in real studies, subjects' delays have an SD of 0.3 to 0.8
+_OFFSETS = np.arange(-3, 3.1, 0.5)  # seconds; the delays that are tried, out to five of those SDs
 _ROUNDS = 3  # of aligning each subject to the others; the delays then move by under 0.05 s
+_TINY = 1e-30  # keeps a divisor above zero where no anchor responds
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,8 @@ class DelayScores:
 
     def earlier(self, delay: float) -> Array:
         """The excess, had the response come `delay` seconds earlier."""
-        return library.interpolation(library.SCORED_DELAYS + delay) @ self.excess
+        shift = library.interpolation(library.SCORED_DELAYS + delay)
+        return shift @ self.excess
 
 
 @dataclass(frozen=True)
@@ -36,40 +42,54 @@ class DelayReference:
 
     @classmethod
     def of(cls, excess: Array, dof: Array) -> "DelayReference":
-        """From their summed scores. An anchor counts by its strength.
+        """The reference that some subjects' summed `excess` (scored delays × anchors) gives.
 
-        The weights have a norm of 1. So V equal anchors count as √V, which allows for what they
-        share, of their noise and of the subject's departure from the others.
+        An anchor counts by its strength. The weights have a norm of 1. So V equal anchors count as
+        √V, which allows for what they share, of their noise and of the subject's departure from
+        the others.
         """
         excess = at_every_delay(excess)
-        strength = np.maximum(excess.max(axis=0), 0)
-        delays = posterior(likelihood(excess, dof), library.delay_prior(library.DELAYS))
-        return cls(delays, strength / (np.linalg.norm(strength) + 1e-30))
+        strength = np.maximum(excess.max(axis=0), 0)  # before `likelihood` overwrites the excess
+        prior = library.delay_prior(library.DELAYS)
+        delay_posterior = posterior(likelihood(excess, dof), prior)
+        weights = strength / (np.linalg.norm(strength) + _TINY)
+        return cls(delay_posterior, weights)
 
     def delay_of(self, subject: DelayScores) -> float:
-        """The posterior mean of a subject's delay δ, in seconds. With L their likelihood:
+        """The posterior mean of a subject's delay δ, in seconds.
 
-        ln p(δ) = Σᵥ weightᵥ·ln Σ posterior(d, v)·Lᵥ(d + δ) − δ²/(2·SD²),    summed over delays d
+        With Lᵥ the subject's likelihood at anchor v, and the inner sum over the delays d:
+
+            ln p(δ) = Σᵥ weightᵥ·ln Σ posterior(d, v)·Lᵥ(d + δ) − δ²/(2·SD²)
         """
-        shifts = library.interpolation((_OFFSETS[:, None] + library.DELAYS).ravel())
+        shifted_delays = _OFFSETS[:, None] + library.DELAYS
+        shifts = library.interpolation(shifted_delays.ravel())
         likelihoods = likelihood(shifts @ subject.excess, subject.dof)
         likelihoods = likelihoods.reshape(len(_OFFSETS), *self.posterior.shape)
-        marginals = np.einsum("odv,dv->ov", likelihoods, self.posterior)
-        chi_squared = 2 * np.log(marginals) @ self.weights - (_OFFSETS / _SUBJECT_SD) ** 2
+        marginals = np.einsum("odv,dv->ov", likelihoods, self.posterior)  # offsets × anchors
+
+        # Both terms are twice a logarithm, as `estimate_delay` takes them.
+        from_data = 2 * np.log(marginals) @ self.weights
+        from_prior = (_OFFSETS / _SUBJECT_SD) ** 2
+        chi_squared = from_data - from_prior
         delay, _ = estimate_delay(chi_squared[:, None], _OFFSETS)
         return float(delay[0])
 
 
 def align(subjects: Sequence[DelayScores]) -> tuple[Array, DelayReference]:
-    """The subjects' delays, which have a mean of 0, and their reference once aligned."""
+    """The subjects' delays in seconds, which have a mean of 0, and their reference once aligned."""
     delays = np.zeros(len(subjects))
     dof = np.sum([subject.dof for subject in subjects], axis=0)
     aligned = [subject.excess for subject in subjects]
     total = np.sum(aligned, axis=0)
-    for _ in range(_ROUNDS if len(subjects) > 1 else 0):
+    if len(subjects) <= 1:
+        return delays, DelayReference.of(total, dof)
+
+    for _ in range(_ROUNDS):
         for index, subject in enumerate(subjects):
             others = total - aligned[index]
-            delays[index] = DelayReference.of(others, dof - subject.dof).delay_of(subject)
+            reference = DelayReference.of(others, dof - subject.dof)
+            delays[index] = reference.delay_of(subject)
             aligned[index] = subject.earlier(delays[index])
             total = others + aligned[index]
         delays -= delays.mean()

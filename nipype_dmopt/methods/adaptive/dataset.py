@@ -10,7 +10,7 @@ from ...glm.normal_equations import NormalEquations
 from ...model import library
 from ...model.local import dynamics_of
 from .alignment import DelayScores
-from .mixture import greatest
+from .mixture import best_excess
 from .reduction import Amplitude
 
 # A subject's response at a location is not quite the one that is sought, however clear their data.
@@ -19,7 +19,11 @@ _MOST_EXCESS = 100.0
 
 
 class Dataset:
-    """`read` gives the equations at some sorted locations, with zeros where there are no data."""
+    """Data that share their `amplitudes`, such as a subject's runs, and the `group` they are in.
+
+    `read` gives the equations at some sorted locations, with zeros where there are no data. `kinds`
+    holds each amplitude's kind of dynamics.
+    """
 
     def __init__(
         self,
@@ -27,42 +31,56 @@ class Dataset:
         read: Callable[[Array], NormalEquations],
         group: str = "",
     ) -> None:
-        self.amplitudes, self.read, self.group = amplitudes, read, group
+        self.amplitudes = amplitudes
+        self.read = read
+        self.group = group
         self.kinds = np.array([dynamics_of(amplitude.duration) for amplitude in amplitudes])
         self._scorers: dict[tuple[str, bool], Scorer] = {}
+
+    def _scorer(self, equations: NormalEquations, kind: str, *, every_form: bool) -> Scorer:
+        """The scorer of one `kind` of dynamics. All locations share a design, so it is kept."""
+        key = (kind, every_form)
+        if key not in self._scorers:
+            members = library.scored_members()
+            if not every_form:
+                members = members[:, :, library.CANONICAL_FORM]
+            self._scorers[key] = Scorer.of(equations, members, self.kinds == kind)
+        return self._scorers[key]
 
     def scores(
         self, equations: NormalEquations, kind: str, *, every_form: bool = True
     ) -> tuple[Array, Array]:
-        """For the conditions of one `kind` of dynamics: the excess χ², and each location's dof.
+        """The excess χ² of the conditions of one `kind` of dynamics, and each location's dof.
 
-        The excess is scored delays × forms × locations, or has the canonical form alone.
+        The excess is scored delays × forms × locations, or has the canonical form alone. It is
+        levelled off: a location's is divided by 1 + (its maximum)/100.
         """
-        if (kind, every_form) not in self._scorers:
-            forms = slice(None) if every_form else library.CANONICAL_FORM
-            members = library.scored_members()[:, :, forms]
-            self._scorers[kind, every_form] = Scorer.of(equations, members, self.kinds == kind)
-        scorer = self._scorers[kind, every_form]
+        scorer = self._scorer(equations, kind, every_form=every_form)
         excess = scorer(equations)
-        excess *= _MOST_EXCESS / (_MOST_EXCESS + np.maximum(greatest(excess), 0))
+        best = np.maximum(best_excess(excess), 0)
+        excess *= _MOST_EXCESS / (_MOST_EXCESS + best)
+
         assert equations.noise_levels is not None
         has_data = equations.noise_levels.any(axis=0)
-        return excess, np.where(has_data, scorer.conditions, 0).astype(np.float32)
+        dof = np.where(has_data, scorer.conditions, 0)
+        return excess, dof.astype(np.float32)
 
     def delay_scores(self, anchors: Mapping[str, Array]) -> DelayScores:
-        """At each kind's `anchors` in turn."""
-        parts = [
-            self.scores(self.read(locations), kind, every_form=False)
-            for kind, locations in anchors.items()
-        ]
-        excess, dof = zip(*parts, strict=True)
-        return DelayScores(np.hstack(excess), np.hstack(dof))
+        """The canonical form's scores at the `anchors` of each kind of dynamics, side by side."""
+        excesses = []
+        dofs = []
+        for kind, locations in anchors.items():
+            excess, dof = self.scores(self.read(locations), kind, every_form=False)
+            excesses.append(excess)
+            dofs.append(dof)
+        return DelayScores(np.hstack(excesses), np.hstack(dofs))
 
 
 def typical_durations(datasets: Sequence[Dataset]) -> dict[str, float]:
-    """For each kind of dynamics that occurs, the duration of its typical trial."""
+    """For each kind of dynamics that occurs, the duration of its typical trial, in seconds."""
     durations: dict[str, list[float]] = {}
     for dataset in datasets:
         for amplitude in dataset.amplitudes:
-            durations.setdefault(dynamics_of(amplitude.duration), []).append(amplitude.duration)
+            kind = dynamics_of(amplitude.duration)
+            durations.setdefault(kind, []).append(amplitude.duration)
     return {kind: float(np.median(durations[kind])) for kind in sorted(durations)}

@@ -1,5 +1,6 @@
-"""Whether some data hold a response at all. One shape learned from noise would tie the folds to
-each other, and inflate z.
+"""Whether some data hold a response at all.
+
+One shape learned from noise would tie the folds to each other, and inflate z.
 """
 
 import numpy as np
@@ -7,9 +8,13 @@ from scipy.special import logsumexp
 
 from ...arrays import Array
 
-LEAST_EVIDENCE, _FULL_EVIDENCE = 1.5, 2.5  # as z: Bayes factors of 3 and 23
+# As z. Data count for nothing below the first, and in full from the second.
+LEAST_EVIDENCE = 1.5  # a Bayes factor of 3
+_FULL_EVIDENCE = 2.5  # a Bayes factor of 23
+# Round values that span what is plausible, and are equally likely beforehand.
 _SHARES = np.array([0.003, 0.03, 0.2, 0.7], np.float32)  # of the locations, that may respond
 _G_VALUES = np.array([1, 5, 30, 300], np.float32)  # g: the signal's χ² over the noise's
+_LARGEST_EXPONENT = 30  # float32 holds its exponential, beside which a 1 is lost in rounding
 
 
 def as_z(log_factor: float) -> float:
@@ -18,38 +23,56 @@ def as_z(log_factor: float) -> float:
     >>> as_z(4.5), as_z(-0.5)
     (3.0, -1.0)
     """
-    return float(np.sign(log_factor) * np.sqrt(2 * abs(log_factor)))
+    size = np.sqrt(2 * abs(log_factor))
+    return float(np.sign(log_factor) * size)
 
 
 def data_weight(log_factor: float) -> float:
-    """For how much data count beside the prior, from nothing to in full.
+    """How much data with this log Bayes factor count beside the prior, from nothing to in full.
 
     >>> data_weight(1.0), data_weight(2.0), data_weight(9.0)
     (0.0, 0.25, 1.0)
     """
-    return float(np.interp(as_z(log_factor), [LEAST_EVIDENCE, _FULL_EVIDENCE], [0, 1]) ** 2)
+    ramp = np.interp(as_z(log_factor), [LEAST_EVIDENCE, _FULL_EVIDENCE], [0, 1])
+    return float(ramp**2)
 
 
 def location_log_factors(chi_squared: Array, conditions: int) -> Array:
-    """Values of g × locations × shapes, under Zellner's g-prior on the amplitudes of k conditions:
+    """Each location's log Bayes factors for a response, as values of g × locations × shapes.
 
-    ln BF = ½·g/(1 + g)·χ² − ½·k·ln(1 + g)    (Liang et al. 2008, JASA 103:410)
+    `chi_squared` is locations × shapes. Under Zellner's g-prior on the amplitudes of k conditions:
+
+        ln BF = ½·g/(1 + g)·χ² − ½·k·ln(1 + g)    (Liang et al. 2008, JASA 103:410)
     """
     g = _G_VALUES[:, None, None]
-    return (g / (1 + g) * chi_squared - conditions * np.log1p(g)) / 2
+    shrinkage = g / (1 + g)
+    complexity = conditions * np.log1p(g)
+    return (shrinkage * chi_squared - complexity) / 2
+
+
+def _two_groups_log_likelihoods(log_factors: Array) -> Array:
+    """Σ ln(1 − π + π·BF) over the locations, as shares π × values of g × shapes."""
+    factors = np.exp(np.minimum(log_factors, _LARGEST_EXPONENT))
+    by_share = []
+    for share in _SHARES:
+        by_share.append(np.log1p(share * (factors - 1)).sum(axis=1, dtype=float))
+    # Beyond the largest exponent, the rest is added as it is.
+    rest = np.maximum(log_factors - _LARGEST_EXPONENT, 0).sum(axis=1, dtype=float)
+    return np.array(by_share) + rest
 
 
 def log_bayes_factor(factors: Array, log_prior: Array, independent: float) -> float:
-    """For a response in many locations or in a few, at even odds, against none anywhere.
+    """The log Bayes factor for a response in many locations or in a few, against none anywhere.
 
-    `factors` are the `location_log_factors` of shapes with this `log_prior`. The first is the
-    two-groups likelihood Π(1 − π + π·BF), over shapes, strengths and shares π. Neighbours repeat
-    each other's noise, so it is raised to the share of the locations that are `independent`. The
-    second is the locations' mean Bayes factor, which holds under any dependence.
+    `factors` are the `location_log_factors` of shapes with this `log_prior`. The two cases have
+    even odds. The first is the two-groups likelihood Π(1 − π + π·BF), over shapes, strengths and
+    shares π. Neighbours repeat each other's noise, so it is raised to the share of the locations
+    that are `independent`. The second is the locations' mean Bayes factor, which holds under any
+    dependence.
     """
-    moderate = np.exp(np.minimum(factors, 30))  # beyond that the rest is added as it is
-    by_share = [np.log1p(share * (moderate - 1)).sum(axis=1, dtype=float) for share in _SHARES]
-    mixed = np.array(by_share) + np.maximum(factors - 30, 0).sum(axis=1, dtype=float)
-    in_many = logsumexp(independent * mixed + log_prior) - np.log(len(_SHARES) * len(factors))
-    in_a_few = logsumexp(factors + log_prior.astype(np.float32)) - np.log(factors[..., 0].size)
+    n_strengths, n_locations, _ = factors.shape
+    two_groups = independent * _two_groups_log_likelihoods(factors)
+    in_many = logsumexp(two_groups + log_prior) - np.log(len(_SHARES) * n_strengths)
+    log_sum = logsumexp(factors + log_prior.astype(np.float32))
+    in_a_few = log_sum - np.log(n_strengths * n_locations)
     return float(np.logaddexp(in_many, in_a_few) - np.log(2))

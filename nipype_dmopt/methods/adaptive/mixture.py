@@ -1,4 +1,8 @@
-"""From scores to a posterior over the library's members, under a prior learned from many."""
+"""From scores to a posterior over the library's members, under a prior learned from many.
+
+A score, or *excess*, is a member's χ² less what noise would give. An *observation* is a location or
+a subject. These are steps 3 to 5 under "A response for each location" in docs/methods.md.
+"""
 
 from dataclasses import dataclass
 
@@ -15,23 +19,33 @@ _CHANCE = 1.0  # SDs of χ², by which the best of many responses exceeds its me
 LEAST_LOG_LIKELIHOOD = -30  # below the best; lower ones would be slow denormal numbers
 _LOOKS = 20  # the independent tests that the library amounts to
 _LEAST_P = 1e-300  # so that z stays finite
+_GREATEST_P = 0.5  # so that z is never negative
+_TINY = np.float32(1e-30)  # keeps a divisor above zero where there are no data
 # Beforehand: that a group has the others' response, only their form, or one of its own.
 _USUAL_SHARING = np.array([0.8, 0.15, 0.05])
+# The variance of rounding to the library's steps is a step's square over 12.
+DELAY_ROUNDING = 0.25**2 / 12  # in the delay, in seconds²
+LOG_WIDTH_ROUNDING = 0.15**2 / 12  # in the log of the width
 
 
 def at_every_delay(excess: Array) -> Array:
-    """From the `SCORED_DELAYS` to the library's `DELAYS`, along the first axis."""
-    interpolated = library.interpolation(library.DELAYS) @ excess.reshape(len(excess), -1)
+    """Interpolate `excess` from the `SCORED_DELAYS` to the library's `DELAYS`, along axis 0."""
+    spline = library.interpolation(library.DELAYS)
+    interpolated = spline @ excess.reshape(len(excess), -1)
     return interpolated.reshape(-1, *excess.shape[1:])
 
 
-def greatest(excess: Array) -> Array:
-    """Each location's, of `excess` (delays × any × locations). Two steps are faster than one."""
-    return excess.max(axis=0).reshape(-1, excess.shape[-1]).max(axis=0)
+def best_excess(excess: Array) -> Array:
+    """Each location's greatest `excess` (delays × any × locations)."""
+    n_locations = excess.shape[-1]
+    over_delays = excess.max(axis=0)  # two steps are faster than one
+    return over_delays.reshape(-1, n_locations).max(axis=0)
 
 
-def reliability(best: Array, dof: Array | float) -> Array:
-    """The share γ of the `best` χ² that is signal, given its excess over `dof`.
+def _signal_share(best: Array, dof: Array | float) -> Array:
+    """The share γ of each location's best χ² that is signal, given its excess `best` over `dof`.
+
+        γ = max(best − √(2·dof), 0)/(best + dof)
 
     Under Zellner's g-prior on the amplitudes, the log likelihood of a response is γ·χ²/2 with
     γ = g/(1 + g). For one response, 1 − dof/χ² is the γ of greatest likelihood (George and Foster
@@ -39,40 +53,51 @@ def reliability(best: Array, dof: Array | float) -> Array:
     likelihood of noise is nearly flat.
     """
     best = np.maximum(best, 0)
-    signal = np.maximum(best - _CHANCE * np.sqrt(2 * dof), 0)
-    return signal / (best + dof + np.float32(1e-30))
+    by_chance = _CHANCE * np.sqrt(2 * dof)
+    signal = np.maximum(best - by_chance, 0)
+    return signal / (best + dof + _TINY)
 
 
 def likelihood(excess: Array, dof: Array | float) -> Array:
-    """Responses × locations, each with a maximum of 1.
+    """The likelihoods exp(γ·χ²/2), as responses × locations, with a maximum of 1 at each location.
 
     `excess` is the excess χ² (delays × any × locations), and is overwritten.
     """
-    best = greatest(excess)
+    best = best_excess(excess)
+    half_share = _signal_share(best, dof) / 2
     logarithm = excess.reshape(-1, len(best))
     logarithm -= best
-    logarithm *= (reliability(best, dof) / 2).astype(np.float32)
+    logarithm *= half_share.astype(np.float32)
     np.clip(logarithm, LEAST_LOG_LIKELIHOOD, 0, out=logarithm)
     return np.exp(logarithm, out=logarithm)
 
 
 def evidence_z(best: Array, dof: Array) -> Array:
     """The z of a response of any shape, from the `best` excess χ² of the library's members."""
-    p = _LOOKS * chdtrc(np.maximum(dof, 1), np.maximum(best + dof, 0, dtype=float))
-    return -ndtri(np.clip(p, _LEAST_P, 0.5))
+    chi_squared = np.maximum(best + dof, 0, dtype=float)
+    p = _LOOKS * chdtrc(np.maximum(dof, 1), chi_squared)  # Bonferroni's correction
+    return -ndtri(np.clip(p, _LEAST_P, _GREATEST_P))
 
 
 def posterior(likelihoods: Array, prior: Array) -> Array:
-    """Responses × observations, for one `prior` (responses) or one for each observation."""
-    joint = likelihoods * prior.reshape(len(likelihoods), -1).astype(likelihoods.dtype)
+    """The posterior by Bayes' rule. It and the `likelihoods` are responses × observations.
+
+    There is one `prior` (responses), or one for each observation.
+    """
+    prior = prior.reshape(len(likelihoods), -1)
+    joint = likelihoods * prior.astype(likelihoods.dtype)
     joint /= joint.sum(axis=0)
     return joint
 
 
 def posterior_means(values: Array, likelihoods: Array, prior: Array) -> Array:
-    """Those of `values` (any × responses), as any × observations. The `prior` is as above."""
+    """The posterior means of `values` (any × responses), as any × observations.
+
+    The `likelihoods` and the `prior` are as for `posterior`.
+    """
     if prior.ndim > 1:
         return values @ posterior(likelihoods, prior)
+    # With one prior no posterior need be formed: the last row gives its normalising sum.
     sums = np.vstack([values * prior, prior]) @ likelihoods
     return sums[:-1] / sums[-1]
 
@@ -83,9 +108,12 @@ def learn_prior(likelihoods: Array, start: Array, rounds: int = _ROUNDS) -> Arra
     `likelihoods` are responses × observations. Each round sets the prior to the mean of their
     posteriors, among which the `start` counts as a few more.
     """
-    prior = start = (start / start.sum()).astype(likelihoods.dtype)
+    start = (start / start.sum()).astype(likelihoods.dtype)
+    prior = start
     for _ in range(rounds):
-        counts = prior * (likelihoods @ (1 / (prior @ likelihoods))) + _PRIOR_COUNT * start
+        marginals = prior @ likelihoods
+        summed_posteriors = prior * (likelihoods @ (1 / marginals))
+        counts = summed_posteriors + _PRIOR_COUNT * start
         prior = counts / counts.sum()
     return prior
 
@@ -104,18 +132,29 @@ class GroupPrior:
 
     @classmethod
     def learn(cls, likelihoods: Array, others: Array, study_prior: Array) -> "GroupPrior":
-        """The group's `likelihoods` and the `others`' posterior are members × locations."""
-        common = learn_prior(likelihoods, study_prior)
-        cases = (cls(common, shares).at(others) for shares in np.eye(len(_USUAL_SHARING)))
-        marginals = np.array([np.sum(likelihoods * prior, axis=0, dtype=float) for prior in cases])
-        return cls(common, learn_prior(marginals, _USUAL_SHARING))
+        """Learn what is common in a group, and the shares of the three cases.
 
-    def at(self, others: Array) -> Array:
-        """Members × locations, from the `others`' posterior."""
-        same, same_form, unlike = self.shares.astype(np.float32)
-        others = others.reshape(len(library.DELAYS), -1, others.shape[1])
-        common = self.common.reshape(len(library.DELAYS), -1, 1)
-        prior = same_form * common.sum(axis=1, keepdims=True) * others.sum(axis=0)
-        prior += same * others
+        The group's `likelihoods` and the `others`' posterior are members × locations.
+        """
+        common = learn_prior(likelihoods, study_prior)
+        marginals = []
+        for one_case in np.eye(len(_USUAL_SHARING)):
+            prior = cls(common, one_case).beside(others)
+            marginals.append(np.sum(likelihoods * prior, axis=0, dtype=float))
+        shares = learn_prior(np.array(marginals), _USUAL_SHARING)
+        return cls(common, shares)
+
+    def beside(self, others: Array) -> Array:
+        """The group's prior, given the `others`' posterior. Both are members × locations."""
+        same_response, same_form, unlike = self.shares.astype(np.float32)
+        n_delays = len(library.DELAYS)
+        n_locations = others.shape[1]
+        others = others.reshape(n_delays, -1, n_locations)  # delays × forms × locations
+        common = self.common.reshape(n_delays, -1, 1)
+
+        common_delays = common.sum(axis=1, keepdims=True)
+        others_forms = others.sum(axis=0)
+        prior = same_form * common_delays * others_forms
+        prior += same_response * others
         prior += unlike * common
-        return prior.reshape(-1, others.shape[2])
+        return prior.reshape(-1, n_locations)
