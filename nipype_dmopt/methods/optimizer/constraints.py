@@ -1,4 +1,4 @@
-"""The constraints ZA = B and Cc = d (eq. 19 and 20)."""
+"""The constraints ZA = B on a design, and Cc = d on its contrasts (eq. 19 and 20)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,67 +9,81 @@ from ...arrays import Array, decompose, independent_columns
 from ...decompositions import null_space, pinv
 from ...errors import InputError, counted
 
+_ROUNDING = 1e-7  # relative; designs that are stored as text carry about this much
+
+
+def _is_close(actual: Array, expected: Array) -> bool:
+    """Whether two arrays agree to within rounding."""
+    error = np.linalg.norm(actual - expected)
+    return bool(error <= _ROUNDING * np.linalg.norm(expected))
+
 
 @dataclass(frozen=True)
 class Constraints:
-    """`mixing` A (p × k), `fixed` B (n × k), `rules` C (r × p) and `values` d (r × contrasts)."""
+    """k mixtures of a design's p columns are fixed, and its contrasts obey r rules."""
 
-    mixing: Array
-    fixed: Array
-    rules: Array
-    values: Array
+    mixing: Array  # A: p × k
+    fixed: Array  # B: n × k
+    rules: Array  # C: r × p
+    values: Array  # d: r × contrasts
 
     @classmethod
     def first_columns(cls, fixed: Array, columns: int, contrasts: Array | int) -> "Constraints":
         """Fix the first columns. `contrasts` is padded with zeros; a count leaves them free."""
         mixing = np.eye(columns, fixed.shape[1])
         if isinstance(contrasts, int):
-            return cls(mixing, fixed, np.empty((0, columns)), np.empty((0, contrasts)))
-        return cls(mixing, fixed, np.eye(columns), np.eye(columns, len(contrasts)) @ contrasts)
+            rules = np.empty((0, columns))
+            values = np.empty((0, contrasts))
+        else:
+            rules = np.eye(columns)
+            values = np.eye(columns, len(contrasts)) @ contrasts
+        return cls(mixing, fixed, rules, values)
 
     @property
     def columns(self) -> int:
+        """The number of the design's columns, p."""
         return len(self.mixing)
 
     @cached_property
-    def particular(self) -> Array:
-        """The shortest contrasts that obey the rules."""
+    def shortest_contrasts(self) -> Array:
+        """The shortest contrasts that obey the rules: p × contrasts."""
         return pinv(self.rules) @ self.values
 
     @cached_property
     def slack(self) -> Array:
-        """The directions in which a contrast may move."""
-        return null_space(self.rules) if len(self.rules) else np.eye(self.columns)
+        """The orthonormal directions (p × any) in which a contrast may move."""
+        if not len(self.rules):
+            return np.eye(self.columns)
+        return null_space(self.rules)
 
     def without_repeats(self) -> "Constraints":
-        """The same constraints with independent columns of A; refuses the infeasible."""
-        keep = independent_columns(self.mixing)
-        mixing, fixed = self.mixing[:, keep], self.fixed[:, keep]
+        """The same constraints with independent columns of A. Refuses those that cannot be met."""
+        independent = independent_columns(self.mixing)
+        mixing = self.mixing[:, independent]
+        fixed = self.fixed[:, independent]
         implied = fixed @ pinv(mixing) @ self.mixing
-        if not _close(implied, self.fixed):
+        if not _is_close(implied, self.fixed):
             raise InputError("The constraints ZA = B contradict each other. Remove one.")
-        if decompose(fixed)[0].shape[1] < len(keep):
+        fixed_basis, _ = decompose(fixed)
+        if fixed_basis.shape[1] < len(independent):
             raise InputError(
                 "The fixed columns are collinear, so no design of full rank has them. Remove one."
             )
-        if not _close(self.rules @ self.particular, self.values):
+        if not _is_close(self.rules @ self.shortest_contrasts, self.values):
             raise InputError("The constraints Cc = d contradict each other. Remove one.")
-        count = self.values.shape[1]
-        if len(independent_columns(np.column_stack([self.particular, self.slack]))) < count:
+        n_contrasts = self.values.shape[1]
+        reachable = np.column_stack([self.shortest_contrasts, self.slack])
+        if len(independent_columns(reachable)) < n_contrasts:
             raise InputError(
                 "The constraints leave no room for "
-                f"{counted(count, 'independent, non-zero contrast')}. "
+                f"{counted(n_contrasts, 'independent, non-zero contrast')}. "
                 "Change the contrasts or add columns."
             )
         return Constraints(mixing, fixed, self.rules, self.values)
 
     def enforce(self, design: Array, contrasts: Array) -> tuple[Array, Array]:
         """The nearest design and contrasts that obey the constraints (eq. 49 and 50)."""
-        return (
-            design + (self.fixed - design @ self.mixing) @ pinv(self.mixing),
-            self.particular + self.slack @ (self.slack.T @ contrasts),
-        )
-
-
-def _close(found: Array, wanted: Array) -> bool:
-    return bool(np.linalg.norm(found - wanted) <= 1e-7 * np.linalg.norm(wanted))
+        shortfall = self.fixed - design @ self.mixing
+        nearest_design = design + shortfall @ pinv(self.mixing)
+        free_part = self.slack @ (self.slack.T @ contrasts)
+        return nearest_design, self.shortest_contrasts + free_part

@@ -1,4 +1,9 @@
-"""The direct solver: a ridge solution, a lower bound, and polishing where they differ."""
+"""The direct solver: a ridge solution, a lower bound, and polishing where they differ.
+
+It finds the best span and estimators first (see `span.py`), and then a design that has them.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -12,16 +17,35 @@ from .span import Ridge, SpanProblem
 
 _CLOSE_ENOUGH = 1e-6  # a relative gap to the bound that polishing cannot usefully close
 _RESTART_GAP = 5e-5  # with a smaller gap left, another start cannot gain enough
+# L-BFGS works on G over its first value. Its tolerances lie far below those gaps.
+_LBFGS_OPTIONS = {"maxiter": 2000, "ftol": 1e-11, "gtol": 1e-9}
+_OUT_OF_ITERATIONS = 1  # SciPy's status
+_LARGEST_MISMATCH = 1e-4  # of G, between the span and the design; more is no longer rounding
+# Singular values below these shares of the largest are taken for rounding.
+_NO_WEIGHT = 1e-9  # of the estimators on the fixed columns
+_NO_SLACK = 1e-10  # of the contrasts along the fixed columns
 _DEGENERATE = (
     "No design of full rank reaches the optimum with these contrasts: the candidates' targets are "
     "zero or repeat each other, or too few columns are free. Change one of them."
 )
 
 
+@dataclass(frozen=True)
+class _FreeColumns:
+    """Free columns in a `SpanProblem`'s coordinates, their G, and how the search for them went."""
+
+    columns: Array
+    objective: float
+    iterations: int = 0
+    converged: bool = True
+
+
 def check_size(problem: Problem, constraints: Constraints) -> None:
     """Refuse too few or too many columns."""
-    columns, fixed = constraints.columns, constraints.fixed.shape[1]
-    least = max(fixed, problem.targets.shape[1])
+    columns = constraints.columns
+    n_fixed = constraints.fixed.shape[1]
+    n_contrasts = problem.targets.shape[1]
+    least = max(n_fixed, n_contrasts)
     if columns < least:
         raise InputError(
             f"{columns} columns are too few: the fixed columns and contrasts need {least}."
@@ -34,8 +58,12 @@ def check_size(problem: Problem, constraints: Constraints) -> None:
 
 
 def lower_bound(ridge: Ridge) -> tuple[Array, float]:
-    """No span captures more scatter than the leading eigenvectors do (Eckart–Young)."""
-    return ridge.best_directions(ridge.inflation(ridge.span.scatter_values[: ridge.free].sum()))
+    """The directions of the best estimators at the least possible misfit, and that bound on G.
+
+    No span captures more scatter than the leading eigenvectors do (Eckart–Young).
+    """
+    most_captured = ridge.span.scatter_values[: ridge.n_free].sum()
+    return ridge.best_directions(ridge.inflation(most_captured))
 
 
 def solve_direct(
@@ -48,97 +76,159 @@ def solve_direct(
     """Minimise G. Pass `span` to reuse the reduction for several numbers of columns."""
     check_size(problem, constraints)
     constraints = constraints.without_repeats()
-    ridge = Ridge(span or SpanProblem(problem, constraints.fixed), constraints)
+    if span is None:
+        span = SpanProblem(problem, constraints.fixed)
+    ridge = Ridge(span, constraints)
     directions, bound = lower_bound(ridge)
     columns = ridge.complete(directions)
-    (value, _, movable, _), iterations, converged = ridge.evaluate(columns), 0, True
-    if polish and ridge.free and value > bound * (1 + _CLOSE_ENOUGH):
-        for start in _starts(ridge, columns):
-            found, reached, steps, done = _polish(ridge, start)
-            iterations += steps
-            if reached < value:
-                columns, value, converged = found, reached, done
-                movable = ridge.evaluate(columns)[2]
-            if value <= bound * (1 + _RESTART_GAP):
-                break
-    estimators = ridge.estimators(movable)
-    free = ridge.span.basis @ np.linalg.qr(columns)[0]
-    design, contrasts = _assemble(estimators, free, constraints)
-    is_sound = len(independent_columns(design)) == constraints.columns
-    if not is_sound or abs(objective(problem, design, contrasts)[0] - value) > 1e-4 * value:
+    fit = ridge.fit(columns)
+    best = _FreeColumns(columns, fit.objective)
+    if polish and ridge.n_free and best.objective > bound * (1 + _CLOSE_ENOUGH):
+        best = _polish_from_each_start(ridge, best, bound)
+        fit = ridge.fit(best.columns)
+
+    estimators = ridge.estimators(fit.movable)
+    orthonormal, _ = np.linalg.qr(best.columns)
+    design, contrasts = _assemble(estimators, span.basis @ orthonormal, constraints)
+    if len(independent_columns(design)) != constraints.columns:
         raise InputError(_DEGENERATE)
-    return Solution(design, contrasts, value, min(bound, value), iterations, converged)
-
-
-def _starts(ridge: Ridge, direct: Array) -> list[Array]:
-    """The direct solution, then starts that favour the residual, since G is not convex."""
-    if ridge.free >= len(direct):
-        return []
-    heavy = ridge.complete(ridge.best_directions(ridge.inflation(0.0))[0])
-    return [direct, ridge.complete(direct[:, :0]), heavy]
-
-
-def _polish(ridge: Ridge, start: Array) -> tuple[Array, float, int, bool]:
-    """L-BFGS over the free columns. Returns them, G, the iterations, and whether it converged."""
-    first, _, _, a = ridge.evaluate(start)
-    stretch = np.sqrt(a / (a + ridge.span.energy))[:, None]  # evens out the curvature
-    start = np.linalg.qr(start / stretch)[0]
-
-    def scaled(flat: Array) -> tuple[float, Array]:
-        value, gradient, _, _ = ridge.evaluate(stretch * flat.reshape(start.shape))
-        return value / first, (stretch * gradient).ravel() / first
-
-    options = {"maxiter": 2000, "ftol": 1e-11, "gtol": 1e-9}
-    result = minimize(scaled, start.ravel(), jac=True, method="L-BFGS-B", options=options)
-    return (
-        stretch * result.x.reshape(start.shape),
-        result.fun * first,
-        result.nit,
-        result.status != 1,
+    reached, _, _ = objective(problem, design, contrasts)
+    if abs(reached - best.objective) > _LARGEST_MISMATCH * best.objective:
+        raise InputError(_DEGENERATE)
+    bound = min(bound, best.objective)
+    return Solution(
+        design, contrasts, best.objective, bound, best.iterations, converged=best.converged
     )
 
 
-def _pad(free: Array, fixed: Array, count: int) -> Array:
-    """Fill up with the fastest cosines, where the candidates span too few directions."""
-    if free.shape[1] == count:
+def _starts(ridge: Ridge, direct: Array) -> list[Array]:
+    """The `direct` solution, then starts that favour the residual, since G is not convex."""
+    if ridge.n_free >= len(direct):  # the free columns span everything already
+        return []
+    at_most_misfit, _ = ridge.best_directions(ridge.inflation(0.0))
+    no_directions = direct[:, :0]
+    return [direct, ridge.complete(no_directions), ridge.complete(at_most_misfit)]
+
+
+def _polish_from_each_start(ridge: Ridge, direct: _FreeColumns, bound: float) -> _FreeColumns:
+    """The best of the `direct` solution and the polished starts, with all their iterations."""
+    best = direct
+    iterations = 0
+    for start in _starts(ridge, direct.columns):
+        polished = _polish(ridge, start)
+        iterations += polished.iterations
+        if polished.objective < best.objective:
+            best = polished
+        if best.objective <= bound * (1 + _RESTART_GAP):
+            break
+    return replace(best, iterations=iterations)
+
+
+def _polish(ridge: Ridge, start: Array) -> _FreeColumns:
+    """Improve the free columns by L-BFGS."""
+    first = ridge.fit(start)
+    # A change of scale for each coordinate, which evens out the curvature.
+    curvatures = first.inflation + ridge.span.energy
+    stretch = np.sqrt(first.inflation / curvatures)[:, None]
+    start, _ = np.linalg.qr(start / stretch)
+
+    def as_columns(flat: Array) -> Array:
+        return stretch * flat.reshape(start.shape)
+
+    def relative_objective(flat: Array) -> tuple[float, Array]:
+        fit = ridge.fit(as_columns(flat))
+        gradient = (stretch * fit.gradient).ravel()
+        return fit.objective / first.objective, gradient / first.objective
+
+    result = minimize(
+        relative_objective, start.ravel(), jac=True, method="L-BFGS-B", options=_LBFGS_OPTIONS
+    )
+    return _FreeColumns(
+        columns=as_columns(result.x),
+        objective=result.fun * first.objective,
+        iterations=result.nit,
+        converged=result.status != _OUT_OF_ITERATIONS,
+    )
+
+
+def _pad_with_cosines(free: Array, fixed: Array, n_columns: int) -> Array:
+    """Fill the `free` columns up to `n_columns`, where the candidates span too few directions.
+
+    The fastest cosines are used, made orthogonal to the fixed and free columns.
+    """
+    n_missing = n_columns - free.shape[1]
+    if not n_missing:
         return free
-    n, known = len(free), np.column_stack([fixed, free])
-    fastest = n - 1 - np.arange(fixed.shape[1] + count)
-    cosines = np.cos(np.pi / n * np.outer(np.arange(n) + 0.5, fastest))
-    cosines = cosines[:, independent_columns(cosines, known)[: count - free.shape[1]]]
-    return np.column_stack([free, np.linalg.qr(project_out(cosines, decompose(known)[0]))[0]])
+    n_volumes = len(free)
+    known = np.column_stack([fixed, free])
+    fastest = n_volumes - 1 - np.arange(fixed.shape[1] + n_columns)
+    midpoints = np.arange(n_volumes) + 0.5
+    cosines = np.cos(np.pi / n_volumes * np.outer(midpoints, fastest))
+    cosines = cosines[:, independent_columns(cosines, known)[:n_missing]]
+    known_basis, _ = decompose(known)
+    padding, _ = np.linalg.qr(project_out(cosines, known_basis))
+    return np.column_stack([free, padding])
 
 
 def _assemble(estimators: Array, free: Array, constraints: Constraints) -> tuple[Array, Array]:
-    """A design with the span of the fixed and free columns for which ZᵀU is a legal contrast."""
-    mixing, fixed = constraints.mixing, constraints.fixed
-    rest = null_space(mixing.T) if mixing.size else np.eye(len(mixing))
-    free = _pad(free, fixed, rest.shape[1])
+    """A design Z (n × p) and contrasts c (p × contrasts) whose estimators are U (n × contrasts).
+
+    Z has the span of the fixed and `free` columns. Since c = ZᵀU, its columns are mixed until that
+    is a legal contrast.
+    """
+    mixing = constraints.mixing
+    fixed = constraints.fixed
+    # Z·free_mixing gives the free columns, as Z·mixing gives the fixed ones.
+    free_mixing = null_space(mixing.T) if mixing.size else np.eye(len(mixing))
+    free = _pad_with_cosines(free, fixed, free_mixing.shape[1])
     if fixed.size:
         free = free * np.linalg.norm(fixed, axis=0).mean()
-    on_fixed, natural = fixed.T @ estimators, free.T @ estimators
-    contrasts = _legal_contrasts(on_fixed, natural, rest, constraints)
-    wanted = rest.T @ contrasts
+    on_fixed = fixed.T @ estimators
+    on_free = free.T @ estimators
+    contrasts = _legal_contrasts(on_fixed, on_free, free_mixing, constraints)
+    needed_on_free = free_mixing.T @ contrasts
+
     # Contrasts with no weight on the fixed columns are met by mixing the free ones among
     # themselves; all others, by adding fixed columns to the free ones.
-    unseen = null_space(on_fixed, 1e-9) if on_fixed.size else np.eye(on_fixed.shape[1])
-    if unseen.size:
-        source, target = natural @ unseen, wanted @ unseen
-        if min(map(matrix_rank, (source, target))) < unseen.shape[1]:
-            raise InputError(_DEGENERATE)
-        change = target @ pinv(source)
-        size = svd(change)[1][0]
-        free = free @ (change + size * null_space(target.T) @ null_space(source.T).T).T
+    off_fixed = np.eye(on_fixed.shape[1])
+    if on_fixed.size:
+        off_fixed = null_space(on_fixed, _NO_WEIGHT)
+    if off_fixed.size:
+        free = free @ _invertible_map(on_free @ off_fixed, needed_on_free @ off_fixed).T
     if fixed.size:
-        free = free + fixed @ ((wanted - free.T @ estimators) @ pinv(on_fixed, 1e-9)).T
-    unmix = np.linalg.inv(np.column_stack([mixing, rest]))  # so that ZA = B (eq. 19)
-    return np.column_stack([fixed, free]) @ unmix, contrasts
+        shortfall = needed_on_free - free.T @ estimators
+        free = free + fixed @ (shortfall @ pinv(on_fixed, _NO_WEIGHT)).T
+
+    unmixing = np.linalg.inv(np.column_stack([mixing, free_mixing]))  # so that ZA = B (eq. 19)
+    return np.column_stack([fixed, free]) @ unmixing, contrasts
 
 
-def _legal_contrasts(on_fixed: Array, natural: Array, rest: Array, rules: Constraints) -> Array:
-    """Contrasts with Cc = d and Aᵀc = BᵀU, as near as may be to the free columns' own weights."""
-    movable = rules.mixing.T @ rules.slack
-    needed = on_fixed - rules.mixing.T @ rules.particular
-    contrasts = rules.particular + rules.slack @ pinv(movable, 1e-10) @ needed
-    spare = rules.slack @ null_space(movable, 1e-10) if movable.size else rules.slack
-    return contrasts + spare @ pinv(rest.T @ spare) @ (natural - rest.T @ contrasts)
+def _invertible_map(source: Array, target: Array) -> Array:
+    """A square matrix of full rank that takes the columns of `source` to those of `target`."""
+    if min(matrix_rank(source), matrix_rank(target)) < source.shape[1]:
+        raise InputError(_DEGENERATE)
+    within_span = target @ pinv(source)
+    _, singular_values, _ = svd(within_span)
+    # What is orthogonal to the source goes to what is orthogonal to the target, at a like size.
+    outside_span = singular_values[0] * null_space(target.T) @ null_space(source.T).T
+    return within_span + outside_span
+
+
+def _legal_contrasts(
+    on_fixed: Array, on_free: Array, free_mixing: Array, constraints: Constraints
+) -> Array:
+    """Contrasts with Cc = d and Aᵀc = BᵀU, as near as may be to the free columns' own weights.
+
+    `on_fixed` is BᵀU, and `on_free` is the same product with the free columns.
+    """
+    slack = constraints.slack
+    shortest = constraints.shortest_contrasts
+    slack_on_fixed = constraints.mixing.T @ slack
+    shortfall = on_fixed - constraints.mixing.T @ shortest
+    contrasts = shortest + slack @ pinv(slack_on_fixed, _NO_SLACK) @ shortfall
+
+    spare = slack  # the directions that are still open once Aᵀc is met
+    if slack_on_fixed.size:
+        spare = slack @ null_space(slack_on_fixed, _NO_SLACK)
+    distance = on_free - free_mixing.T @ contrasts
+    return contrasts + spare @ pinv(free_mixing.T @ spare) @ distance

@@ -9,16 +9,24 @@ from .candidates import Candidates
 from .constraints import Constraints
 from .problem import Problem, Solution, objective
 
+_NO_BOUND = 0.0  # the algorithm gives no lower bound on G
+_SMALLEST_STEP = 1e-6  # times the tolerance, at which the search for a fall ends; a round choice
+
 
 def automatic_start(candidates: Candidates, constraints: Constraints) -> Array:
-    """Section III-B. The weights of eq. 43 are squared, so that it does minimise eq. 42."""
-    sizes = candidates.targets[:, 0]
-    primary = np.einsum("mnq,mq->nm", candidates.designs, candidates.contrasts[:, 0])
-    centre = primary @ sizes**2 / (sizes @ sizes)
-    residuals = (primary - centre[:, None]) * sizes
-    wide = residuals.shape[1] >= constraints.columns
-    others = svd(residuals, full_matrices=not wide)[0]
-    return np.column_stack([centre, others[:, : constraints.columns - 1]])
+    """A design (n × p) from which to start the descent, as in section III-B.
+
+    The first column is the mean of the candidates' regressors Xᵢcᵢ, with the weights ℓᵢ². The
+    others are the principal components of how those depart from it. The weights of eq. 43 are
+    squared here, so that it does minimise eq. 42.
+    """
+    targets = candidates.targets[:, 0]
+    regressors = np.einsum("mnq,mq->nm", candidates.designs, candidates.contrasts[:, 0])
+    centre = regressors @ targets**2 / (targets @ targets)
+    departures = (regressors - centre[:, None]) * targets
+    has_few_candidates = departures.shape[1] < constraints.columns
+    components, _, _ = svd(departures, full_matrices=has_few_candidates)
+    return np.column_stack([centre, components[:, : constraints.columns - 1]])
 
 
 def solve_gradient(
@@ -30,33 +38,42 @@ def solve_gradient(
     tolerance: float = 1e-8,
     max_iterations: int = 100_000,
 ) -> Solution:
-    """Descend from `start`. `step`, `growth` and `tolerance` are α₀, θ, and η₁ = η₂.
+    """Minimise G by descent from the design `start` (n × p).
 
-    The solution's lower bound is 0, since the algorithm gives none.
+    `step`, `growth` and `tolerance` are the paper's α₀, θ, and η₁ = η₂. The solution's lower bound
+    is 0, since the algorithm gives none.
     """
-    count = problem.targets.shape[1]
-    design, contrasts = constraints.enforce(start, np.eye(constraints.columns, count))
+    n_contrasts = problem.targets.shape[1]
+    design, contrasts = constraints.enforce(start, np.eye(constraints.columns, n_contrasts))
     if len(independent_columns(design)) < constraints.columns:
         raise InputError(
             "The start's columns are collinear once the constraints hold. Use another."
         )
-    held = decompose(constraints.mixing)[0]
-    across, along = np.eye(len(held)) - held @ held.T, constraints.slack @ constraints.slack.T
+    # A step that is projected by these keeps the constraints.
+    mixing_basis, _ = decompose(constraints.mixing)
+    design_projector = np.eye(len(mixing_basis)) - mixing_basis @ mixing_basis.T
+    contrast_projector = constraints.slack @ constraints.slack.T
+
     value, by_design, by_contrast = objective(problem, design, contrasts)
     for iteration in range(1, max_iterations + 1):
-        tried = step
+        first_step = step
         while True:
-            trial = design - step * by_design @ across, contrasts - step * along @ by_contrast
-            reached = objective(problem, *trial)
-            if reached[0] < value:
+            new_design = design - step * by_design @ design_projector
+            new_contrasts = contrasts - step * contrast_projector @ by_contrast
+            new_value, *new_gradients = objective(problem, new_design, new_contrasts)
+            if new_value < value:
                 break
             step /= growth
-            if step <= tolerance * 1e-6:
-                return Solution(design, contrasts, value, 0.0, iteration)
-        fall = value - reached[0]
-        (design, contrasts), (value, by_design, by_contrast) = trial, reached
+            if step <= tolerance * _SMALLEST_STEP:
+                return Solution(design, contrasts, value, _NO_BOUND, iteration)
+
         # A small fall with a step that is still growing is a plateau, and not the end.
-        settled, step = fall <= tolerance and step < tried, step * growth
-        if settled or step <= tolerance:
-            return Solution(design, contrasts, value, 0.0, iteration)
-    return Solution(design, contrasts, value, 0.0, max_iterations, converged=False)
+        is_settled = value - new_value <= tolerance and step < first_step
+        design = new_design
+        contrasts = new_contrasts
+        value = new_value
+        by_design, by_contrast = new_gradients
+        step *= growth
+        if is_settled or step <= tolerance:
+            return Solution(design, contrasts, value, _NO_BOUND, iteration)
+    return Solution(design, contrasts, value, _NO_BOUND, max_iterations, converged=False)

@@ -9,19 +9,14 @@ from ...arrays import Array
 
 @dataclass(frozen=True)
 class Problem:
-    """What the objective needs to know of the candidates.
+    """What the objective needs to know of the candidates."""
 
-    `signals` are hᵢ = Xᵢβᵢ/σᵢ (n × m), `targets` are ℓᵢ = cᵢᵀβᵢ/σᵢ (m × contrasts),
-    `variance_weights` are 2φᵢwᵢ and `bias_weights` are (2 − 2φᵢ)wᵢ. `noise_weight` is the sum of
-    the variance weights in the paper. `volumes` is n, less any columns that were projected out.
-    """
-
-    signals: Array
-    targets: Array
-    variance_weights: Array
-    bias_weights: Array
-    noise_weight: float
-    volumes: int
+    signals: Array  # hᵢ = Xᵢβᵢ/σᵢ: n × m
+    targets: Array  # ℓᵢ = cᵢᵀβᵢ/σᵢ: m × contrasts
+    variance_weights: Array  # 2φᵢwᵢ: m
+    bias_weights: Array  # (2 − 2φᵢ)wᵢ: m
+    noise_weight: float  # in the paper, the sum of the variance weights
+    volumes: int  # n, less any columns that were projected out
 
 
 @dataclass(frozen=True)
@@ -37,26 +32,35 @@ class Solution:
 
 
 def objective(problem: Problem, design: Array, contrasts: Array) -> tuple[float, Array, Array]:
-    """G, and its gradients in the design Z (n × p) and the contrasts c (p × contrasts).
+    """The objective G, and its gradients in the design Z (n × p) and contrasts c (p × contrasts).
 
         G = a·‖u‖² + Σ bias_weight·(uᵀh − ℓ)²,    u = Z(ZᵀZ)⁻¹c
         a = noise_weight + Σ variance_weight·‖what Z leaves of h‖²/(n − p)
 
-    These are eq. 29, 40 and 41 of Pendse et al. (2010). All is in noise SDs.
+    The sums are over the candidates. These are eq. 29, 40 and 41 of Pendse et al. (2010). All is in
+    noise SDs.
     """
     inverse = np.linalg.inv(design.T @ design)
-    coefficients = inverse @ (design.T @ problem.signals)
+    coefficients = inverse @ (design.T @ problem.signals)  # p × m
     residuals = problem.signals - design @ coefficients
+
     # The variance term: the estimators' own variance, times what misfit adds to the noise.
-    misfit_weights = problem.variance_weights / (problem.volumes - design.shape[1])
-    inflation = problem.noise_weight + np.einsum("tm,tm->m", residuals, residuals) @ misfit_weights
-    solved = inverse @ contrasts
-    estimators = design @ solved
+    dof = problem.volumes - design.shape[1]
+    misfit_weights = problem.variance_weights / dof
+    misfits = np.einsum("tm,tm->m", residuals, residuals)
+    inflation = problem.noise_weight + misfits @ misfit_weights  # a
+    column_weights = inverse @ contrasts  # of the design's columns in the estimators
+    estimators = design @ column_weights
     variance = float(np.sum(estimators**2))
+
     # The bias term.
     bias = coefficients.T @ contrasts - problem.targets
-    weighted = problem.bias_weights[:, None] * bias
-    by_contrast = 2 * (inflation * solved + coefficients @ weighted)  # eq. 41
-    through_residuals = weighted @ solved.T - variance * (coefficients * misfit_weights).T
-    by_design = 2 * residuals @ through_residuals - estimators @ by_contrast.T  # eq. 40
-    return float(inflation * variance + np.sum(weighted * bias)), by_design, by_contrast
+    weighted_bias = problem.bias_weights[:, None] * bias
+    value = float(inflation * variance + np.sum(weighted_bias * bias))
+
+    by_contrast = 2 * (inflation * column_weights + coefficients @ weighted_bias)  # eq. 41
+    through_bias = weighted_bias @ column_weights.T
+    through_misfit = variance * (coefficients * misfit_weights).T
+    through_residuals = 2 * residuals @ (through_bias - through_misfit)
+    by_design = through_residuals - estimators @ by_contrast.T  # eq. 40
+    return value, by_design, by_contrast

@@ -1,14 +1,16 @@
 """Choose one correction for all of a run's regressors.
 
 Give each regressor k a few shape columns, and let sⱼₖ be the unbiased estimator of shape j's
-coefficient, fₖ that of the regressor's own, and uₖ its ordinary estimator. The corrected one is
+coefficient, u′ₖ that of the regressor's own, and uₖ its ordinary estimator. The corrected one is
 
-    uₖ + Σⱼ wⱼ sⱼₖ + λ (fₖ − uₖ),    0 ≤ λ ≤ 1.
+    uₖ + Σⱼ ξⱼ sⱼₖ + ζ (u′ₖ − uₖ),    0 ≤ ζ ≤ 1.
 
 Within those shapes, sⱼₖ sees condition k's amplitude times a number that all conditions share, and
-fₖ has no cross-talk. So with one w and λ for all k, a contrast that is truly zero has 1 − λ times
+u′ₖ has no cross-talk. So with one ξ and ζ for all k, a contrast that is truly zero has 1 − ζ times
 the ordinary design's bias. Weights of its own for each regressor would give it a bias that has the
 same sign in every subject, which a group test finds.
+
+These are items 4 and 5 under "Task designs" in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -18,40 +20,59 @@ from scipy.optimize import minimize
 
 from ....arrays import Array
 
+_LEAST_CURVATURE = 1e-12  # keeps a divisor above zero, for a weight that changes nothing
+# The error is near 1 and quadratic in a few unknowns, so it is solved almost to rounding.
+_SLSQP_OPTIONS = {"ftol": 1e-13, "maxiter": 300}
+
 
 @dataclass(frozen=True)
 class Tradeoff:
-    """Quadratic forms in (1, w, λ): the expected `error`, and each protected contrast's variance
-    over its ordinary one, `variance_ratios[i]`.
+    """What a correction gains and costs, as quadratic forms in (1, ξ, ζ).
+
+    `error` is the expected error. `variance_ratios[i]` is protected contrast i's variance over its
+    ordinary one.
     """
 
     error: Array
     variance_ratios: Array
 
-    def best(self, keep_z: float | None = None) -> Array:
-        """The (w, λ) of least expected error at which every contrast keeps `keep_z` of its z."""
-        unit = 1 / np.sqrt(np.maximum(self.error.diagonal()[1:], 1e-12))
-        allowed = keep_z**-2 - 1 if keep_z else np.inf
+    def best_weights(self, keep_z: float | None = None) -> Array:
+        """The (ξ, ζ) of least expected error at which every contrast keeps `keep_z` of its z."""
+        # The solver works in these units, in which the error has one curvature in each unknown.
+        curvatures = np.maximum(self.error.diagonal()[1:], _LEAST_CURVATURE)
+        units = 1 / np.sqrt(curvatures)
+        allowed_rise = np.inf  # in variance
+        if keep_z:
+            allowed_rise = keep_z**-2 - 1
 
-        def value(form: Array, x: Array) -> Array:
-            return form @ np.append(1, x * unit) @ np.append(1, x * unit)
+        def value(form: Array, scaled: Array) -> Array:
+            weights = np.append(1, scaled * units)
+            return form @ weights @ weights
 
-        def gradient(form: Array, x: Array) -> Array:
-            return 2 * (form @ np.append(1, x * unit))[..., 1:] * unit
+        def gradient(form: Array, scaled: Array) -> Array:
+            weights = np.append(1, scaled * units)
+            return 2 * (form @ weights)[..., 1:] * units
+
+        def prices(scaled: Array) -> Array:
+            """Each protected contrast's rise in variance, as a share of what is allowed."""
+            return (value(self.variance_ratios, scaled) - 1) / allowed_rise
 
         floor = {
             "type": "ineq",
-            "fun": lambda x: 1 - (value(self.variance_ratios, x) - 1) / allowed,
-            "jac": lambda x: -gradient(self.variance_ratios, x) / allowed,
+            "fun": lambda scaled: 1 - prices(scaled),
+            "jac": lambda scaled: -gradient(self.variance_ratios, scaled) / allowed_rise,
         }
-        found = minimize(
-            lambda x: (value(self.error, x), gradient(self.error, x)),
-            np.zeros(len(unit)),
+        unbounded = [(None, None)] * (len(units) - 1)
+        zeta_bounds = (0, 1 / units[-1])
+        result = minimize(
+            lambda scaled: (value(self.error, scaled), gradient(self.error, scaled)),
+            np.zeros(len(units)),
             jac=True,
             method="SLSQP",
-            bounds=[(None, None)] * (len(unit) - 1) + [(0, 1 / unit[-1])],
+            bounds=[*unbounded, zeta_bounds],
             constraints=[floor] if keep_z else [],
-            options={"ftol": 1e-13, "maxiter": 300},
-        ).x
+            options=_SLSQP_OPTIONS,
+        )
         # Prices are convex, so this holds the floor whatever the solver's tolerance.
-        return found * unit / ((value(self.variance_ratios, found) - 1) / allowed).max(initial=1.0)
+        overshoot = prices(result.x).max(initial=1.0)
+        return result.x * units / overshoot

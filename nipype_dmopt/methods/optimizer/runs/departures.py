@@ -1,4 +1,7 @@
-"""The few ways in which a family's responses depart from the expected one."""
+"""The few ways in which a family's responses depart from the expected one.
+
+This is item 3 under "Task designs" in docs/methods.md.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -8,55 +11,76 @@ import numpy as np
 from ....arrays import Array
 from ....decompositions import svd
 from ....model.design import RunShape
-from ....model.hrf import Response
 
 _STEP = 1.0  # seconds between the samples of a trial
 _CORRELATION = 0.6  # of the noise at that step; whitening decides which departures matter most
 _NEGLIGIBLE = 1e-3  # of the expected response's size
 
 
+def _whitened_trials(shape: RunShape, lags: Array, duration: float) -> Array:
+    """Each curve's response to one trial, whitened for AR(1) noise: samples × curves.
+
+    The samples of a shape's several responses follow each other.
+    """
+    whitened = []
+    for response in shape.responses:
+        trial = response.trial(lags, duration)
+        whitened.append(trial[1:] - _CORRELATION * trial[:-1])
+    return np.vstack(whitened)
+
+
 @dataclass(frozen=True)
 class Departures:
-    """Member m of the family is about `along[m] * centre + shapes @ amounts[m]`.
+    """Member m of the family is about `centre_shares[m] * centre + shapes @ amounts[m]`.
 
     The shapes are the principal components of what the centre leaves of an isolated trial. They
     depend on no run's onsets or noise, so they are the same for every condition and subject.
     """
 
-    mixtures: RunShape  # of the members; each still holds `overlap` times the centre
+    mixtures: RunShape  # of the members; each is a shape plus `overlap` times the centre
     overlap: Array  # shapes
-    along: Array  # members
+    centre_shares: Array  # members
     amounts: Array  # members × shapes
 
     @classmethod
     @lru_cache(4)  # a study's runs mostly have the same
-    def of(cls, family: RunShape, centre: RunShape, duration: float, most: int) -> "Departures":
-        """`family` and `centre` are scaled already; `duration` is that of the trial, in seconds.
+    def of(
+        cls, family: RunShape, centre: RunShape, duration: float, most_shapes: int
+    ) -> "Departures":
+        """The leading departures of a `family` from its `centre`, which are both scaled already.
 
-        With x₀ the centre's whitened trial and X the members' (samples × members):
+        `duration` is that of the trial, in seconds. With x₀ the centre's whitened trial and X the
+        members' (samples × members):
 
-            along = x₀ᵀX/‖x₀‖²,    (X − x₀·along)/‖x₀‖ = UΣVᵀ,    amounts = VΣ
+            centre_shares = x₀ᵀX/‖x₀‖²,    (X − x₀·centre_shares)/‖x₀‖ = UΣVᵀ,    amounts = VΣ
         """
-        every = (*family.responses, *centre.responses)
-        start, stop = min(each.start for each in every), max(each.stop for each in every)
-        duration = min(duration, stop - start)
+        responses = (*family.responses, *centre.responses)
+        start = min(response.start for response in responses)
+        stop = max(response.stop for response in responses)
+        duration = min(duration, stop - start)  # a longer trial only stays level for longer
         lags = np.arange(start - _STEP, stop + duration + _STEP, _STEP)
+        members = _whitened_trials(family, lags, duration)
+        expected = _whitened_trials(centre, lags, duration)[:, 0]
 
-        def white_trial(response: Response) -> Array:
-            trial = response.trial(lags, duration)
-            return trial[1:] - _CORRELATION * trial[:-1]
-
-        members = np.vstack([white_trial(each) for each in family.responses])
-        expected = np.vstack([white_trial(each) for each in centre.responses])[:, 0]
         size = np.linalg.norm(expected)
-        along = expected @ members / size**2
-        _, values, vectors = svd((members - np.outer(expected, along)) / size)
-        count = min(most, int(np.sum(values > _NEGLIGIBLE * np.sqrt(len(along)))))
-        weights = vectors[:count].T / values[:count]
-        mixtures = tuple(each.combine(weights) for each in family.responses) if count else ()
-        amounts = vectors[:count].T * values[:count]
-        return cls(replace(family, responses=mixtures), along @ weights, along, amounts)
+        centre_shares = expected @ members / size**2
+        departures = (members - np.outer(expected, centre_shares)) / size
+        _, singular_values, right = svd(departures)
+        least_value = _NEGLIGIBLE * np.sqrt(len(centre_shares))
+        n_shapes = min(most_shapes, int(np.sum(singular_values > least_value)))
+        weights = right[:n_shapes].T / singular_values[:n_shapes]
+        amounts = right[:n_shapes].T * singular_values[:n_shapes]
+
+        mixtures = []
+        if n_shapes:
+            mixtures = [response.combine(weights) for response in family.responses]
+        return cls(
+            mixtures=replace(family, responses=tuple(mixtures)),
+            overlap=centre_shares @ weights,
+            centre_shares=centre_shares,
+            amounts=amounts,
+        )
 
     @property
-    def count(self) -> int:
+    def n_shapes(self) -> int:
         return len(self.overlap)

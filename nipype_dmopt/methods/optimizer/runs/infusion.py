@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ....arrays import Array
 from ....glm.residualize import Residualizer
 from ....glm.whiten import typical_whitener
 from ....model.design import DesignMatrix, Experiment, stack
@@ -14,6 +15,23 @@ from ..search import optimize
 from .outcome import DelayCurves, DesignOutcome, Robustness
 
 _CANDIDATES = 61  # delays; a slow ramp hardly changes between them
+_MOST_COLUMNS = 13  # the ramp, and as many more as `optimize` tries by default
+_DOF_A_COLUMN = 5  # so that the columns take at most a fifth of them, as in a task design
+
+
+def _robustness(delays: Array, optimized: Performance, ordinary: Performance) -> Robustness:
+    """Both designs' gain and estimated variance, in units of the ordinary design's variance."""
+    optimized_table = optimized.table()
+    ordinary_table = ordinary.table()
+    variance_ratio = optimized.variance / ordinary.variance
+    gain = DelayCurves(
+        optimized=1 + optimized_table["contrast_bias"], ordinary=1 + ordinary_table["contrast_bias"]
+    )
+    variance = DelayCurves(
+        optimized=variance_ratio * (1 + optimized_table["variance_bias"]),
+        ordinary=1 + ordinary_table["variance_bias"],
+    )
+    return Robustness(delays, gain, variance)
 
 
 def optimize_infusion(
@@ -24,29 +42,36 @@ def optimize_infusion(
     delays: tuple[float, float],
     snr: float,
 ) -> tuple[DesignMatrix, DesignOutcome]:
-    """The design with added columns, and how it performs.
+    """The design with added columns, and how it performs. Times are in seconds.
 
     The drift stays a column, so candidates need none and t is central. φ is by choice A.
     """
-    times, steps = experiment.frame_times, np.linspace(*delays, _CANDIDATES)
-    whiten = typical_whitener(experiment.tr, experiment.kept)
-    space = Residualizer(whiten, experiment.kept, stack(experiment.nuisance, len(times)))
-    ramps = space(ramp(times[:, None], start + steps, rise))
-    candidates = Candidates.of(ramps.T[:, :, None], [snr], [1]).with_phi("A")
+    times = experiment.frame_times
+    candidate_delays = np.linspace(*delays, _CANDIDATES)
+    whitener = typical_whitener(experiment.tr, experiment.kept)
+    nuisance = stack(experiment.nuisance, len(times))
+    residualizer = Residualizer(whitener, experiment.kept, nuisance)
+    ramps = residualizer(ramp(times[:, None], start + candidate_delays, rise))
+    designs = ramps.T[:, :, None]  # each candidate has its ramp alone
+    candidates = Candidates.of(designs, [snr], contrast=[1]).with_phi("A")
     fixed = ramps[:, :1]
-    options = SolverOptions(max_columns=max(min(13, space.volumes // 5), 1))
-    found, _ = optimize(
-        candidates, lambda p: Constraints.first_columns(fixed, p, np.eye(1)), 1, options
-    )
-    ours = Performance(candidates, found.design, found.contrasts[:, 0])
-    usual = Performance(candidates, fixed, np.ones(1))
-    price, new, old = ours.variance / usual.variance, ours.table(), usual.table()
-    robustness = Robustness(
-        delay=steps,
-        gain=DelayCurves(1 + new["contrast_bias"], 1 + old["contrast_bias"]),
-        variance=DelayCurves(price * (1 + new["variance_bias"]), 1 + old["variance_bias"]),
-    )
+
+    def constrain(columns: int) -> Constraints:
+        return Constraints.first_columns(fixed, columns, np.eye(1))
+
+    most_columns = min(_MOST_COLUMNS, residualizer.volumes // _DOF_A_COLUMN)
+    options = SolverOptions(max_columns=max(most_columns, 1))
+    solution, _ = optimize(candidates, constrain, least=1, options=options)
+
+    optimized = Performance(candidates, solution.design, solution.contrasts[:, 0])
+    ordinary = Performance(candidates, fixed, np.ones(1))
+    variance_ratio = optimized.variance / ordinary.variance
     outcome = DesignOutcome(
-        snr, {"infusion": price**-0.5}, found.objective, found.lower_bound, robustness
+        snr=snr,
+        z_kept={"infusion": variance_ratio**-0.5},
+        objective=solution.objective,
+        lower_bound=solution.lower_bound,
+        robustness=_robustness(candidate_delays, optimized, ordinary),
     )
-    return design.with_columns(space.restore(found.design[:, 1:]), "optimized"), outcome
+    added_columns = residualizer.restore(solution.design[:, 1:])
+    return design.with_columns(added_columns, "optimized"), outcome

@@ -8,6 +8,8 @@ from ....arrays import Array
 
 @dataclass(frozen=True)
 class DelayCurves:
+    """One quantity at each delay, under the two designs."""
+
     optimized: Array
     ordinary: Array
 
@@ -23,10 +25,12 @@ class Robustness:
 
 @dataclass(frozen=True)
 class DesignOutcome:
-    """`z_kept` is each condition's share of z when the response is the expected one.
+    """What optimising a run's design gained, and what it cost.
 
-    The last four are for tasks. `error_kept` is the share of the family's root mean square
-    amplitude error, and without a correction the effects are the ordinary design's.
+    `z_kept` is each condition's share of z when the response is the expected one.
+
+    The last four are for tasks. `error_kept` is the share that remains of the family's root mean
+    square amplitude error. Where nothing was `corrected`, the effects are the ordinary design's.
     """
 
     snr: float

@@ -2,6 +2,10 @@
 
 The result is the ordinary design plus a few columns. Its contrasts are unchanged, and it has
 exact gain and no cross-talk when the response is the family's centre.
+
+The items and symbols are those under "Task designs" in docs/methods.md. A *shape* is one of the
+family's departures from its centre. The first few shapes of every condition are the *free*
+regressors, from which the correction and the added columns are made.
 """
 
 from collections.abc import Sequence
@@ -15,6 +19,7 @@ from ....glm.arma import ar1_spectrum
 from ....glm.weighting import Weighting
 from ....model.contrasts import Contrast, contrast_weights
 from ....model.design import MIN_DOF, DesignMatrix, Experiment, RunShape
+from ....model.events import Condition
 from ....model.hrf import canonical
 from ....options.first_level import FamilyOptions
 from .correction import Tradeoff
@@ -29,10 +34,11 @@ _NOMINAL_Z = 3.0  # errors are weighed for an effect that one run just detects
 _SHARE_OF_DOF = 0.2  # the most that added columns should take
 _FADES_FROM = 0.15  # the share from which a correction weakens, to end at `_SHARE_OF_DOF`
 _UNSEEN = 1e-9  # what a shape may add to the other columns and still count as collinear
+_NO_ERROR = 1e-12  # a squared error; with it, a family without errors keeps a share of 1
 
 
 @dataclass(frozen=True)
-class _Whitened:
+class _WhitenedRun:
     """A run under one weighting. Estimators are vectors that multiply whitened data."""
 
     noise: Array  # volumes: the variance of each row of those data
@@ -40,20 +46,63 @@ class _Whitened:
     absorbed: Array  # columns × conditions × shapes: their response to each shape regressor
     residuals: Array  # volumes × conditions × shapes: what the ordinary design leaves of those
     dof: int
-    free: Array  # volumes × regressors: the part of `residuals` that may get columns, flattened
+    free: Array  # volumes × free regressors: the part of `residuals` that may get columns
     gram: Array  # of `free`, raised so that what cannot be estimated is merely very noisy
 
-    def variances(self, count: int) -> Array:
-        """Of the first `count` ordinary estimators, if whitening had left white noise."""
-        return np.sum(self.ordinary[:, :count] ** 2, axis=0)
+    @property
+    def condition_estimators(self) -> Array:
+        """The ordinary estimators of the conditions alone: volumes × conditions."""
+        n_conditions = self.residuals.shape[1]
+        return self.ordinary[:, :n_conditions]
+
+    @property
+    def white_variances(self) -> Array:
+        """The conditions' ordinary variances, if whitening had left white noise."""
+        return np.sum(self.condition_estimators**2, axis=0)
+
+    @property
+    def variances(self) -> Array:
+        """The conditions' ordinary variances under the run's noise."""
+        return self.noise @ self.condition_estimators**2
+
+
+def _trial_sizes(conditions: Sequence[Condition]) -> tuple[Array, Array, Array]:
+    """Each condition's ρ and τ (item 5), and the height of the response to its typical trial.
+
+    ρ is the root mean square of its trials' amplitudes. τ is their mean over ρ², which is its
+    coefficient when all trials respond alike. A centred modulator's is zero.
+    """
+    rms_amplitudes = []
+    mean_amplitudes = []
+    peaks = []
+    for condition in conditions:
+        mean_square = np.mean(condition.amplitudes**2)
+        rms_amplitudes.append(np.sqrt(mean_square))
+        mean_amplitudes.append(condition.amplitudes.mean())
+        peaks.append(canonical().peak(condition.median_duration)[0])
+    rho = np.array(rms_amplitudes)
+    tau = np.array(mean_amplitudes) / rho**2
+    return rho, tau, rho * peaks
+
+
+def _variance_ratios(estimators: Array, rows: Array, noise: Array) -> Array:
+    """Each contrast row's variance over its ordinary one, as a quadratic form in (1, ξ, ζ).
+
+    `estimators` is terms × volumes × columns, with the ordinary ones first. `rows` is rows ×
+    columns, `noise` is each volume's variance, and the result is rows × terms × terms.
+    """
+    scaled = estimators * np.sqrt(noise)[:, None]
+    covariances = np.tensordot(scaled, scaled, (1, 1))
+    covariances = covariances.transpose(0, 2, 1, 3)  # terms × terms × columns × columns
+    forms = np.einsum("jlrk,rk->rjl", rows @ covariances, rows)
+    return forms / forms[:, :1, :1]
 
 
 class TaskOptimizer:
-    """One run's candidates. The first columns of `design` are its conditions under `centre`.
+    """Optimises one run's `design`, whose first columns are its conditions under `centre`.
 
     Errors are judged with each condition responding alone, and with all responding at once.
-
-    The steps are those under "Task designs" in docs/methods.md.
+    `usable` holds the indices of the conditions that can be estimated, and only those take part.
     """
 
     def __init__(
@@ -64,118 +113,33 @@ class TaskOptimizer:
         centre: RunShape,
         options: FamilyOptions,
     ) -> None:
-        self.design, self.options, self.times = design, options, experiment.frame_times
-        total, kept = len(experiment.conditions), experiment.kept
-        self.usable = independent_columns(design.matrix[kept, :total], design.matrix[kept, total:])
-        self.columns = [*self.usable, *range(total, len(design.names))]
-        self.conditions = [experiment.conditions[index] for index in self.usable]
-        self.fixed = design.matrix[:, self.usable]
-        duration, self.centre = centre.duration_in(experiment), centre.in_units(experiment)
-        most = max(options.added_columns, _JUDGING_SHAPES)
-        self.family = Departures.of(family.in_units(experiment), self.centre, duration, most)
-        self.count = min(max(options.added_columns, _FEWEST_SHAPES), self.family.count)
-        self.shapes = np.zeros((len(kept), len(self.usable), self.family.count))
-        if self.shapes.size:
-            mixtures = self.family.mixtures.convolve(self.conditions, self.times)
-            self.shapes = mixtures - self.fixed[:, :, None] * self.family.overlap
-        sizes = np.array([np.sqrt(np.mean(c.amplitudes**2)) for c in self.conditions])
-        self.heights = sizes * [canonical().peak(c.median_duration)[0] for c in self.conditions]
-        # The coefficients when all trials respond alike; a centred modulator's is zero.
-        self.together = np.array([c.amplitudes.mean() for c in self.conditions]) / sizes**2
-        self.sizes = sizes
+        self._design = design
+        self._options = options
+        self._times = experiment.frame_times
+        n_all = len(experiment.conditions)
+        kept = experiment.kept
+        condition_columns = design.matrix[kept, :n_all]
+        other_columns = design.matrix[kept, n_all:]
+        self.usable = independent_columns(condition_columns, other_columns)
+        self._n_conditions = len(self.usable)
+        self._columns = [*self.usable, *range(n_all, len(design.names))]
+        self._conditions = [experiment.conditions[index] for index in self.usable]
+        self._regressors = design.matrix[:, self.usable]
 
-    def _whitened(self, weighting: Weighting) -> _Whitened:
-        """The ordinary estimators X(XᵀX)⁻¹ and the shapes' residuals, under one weighting."""
-        kept, layout, whiten = self.design.kept, self.shapes.shape[1:], weighting.whiten
-        basis, back = decompose(whiten(self.design.matrix[kept][:, self.columns]))
-        shapes = whiten(self.shapes[kept].reshape(kept.sum(), -1))
-        residuals = project_out(shapes, basis).reshape(len(basis), *layout)
-        free = residuals[:, :, : self.count].reshape(len(basis), -1)
-        floor = _UNSEEN / np.sum(back[: layout[0]] ** 2, axis=1)
-        return _Whitened(
-            noise=weighting.noise,
-            ordinary=basis @ back.T,
-            absorbed=(back @ basis.T @ shapes).reshape(len(back), *layout),
-            residuals=residuals,
-            dof=int(kept.sum()) - basis.shape[1],
-            free=free,
-            gram=free.T @ free + np.diag(np.repeat(floor, self.count)),
-        )
+        duration = centre.duration_in(experiment)
+        self._centre = centre.in_units(experiment)
+        most_shapes = max(options.added_columns, _JUDGING_SHAPES)
+        family = family.in_units(experiment)
+        self._departures = Departures.of(family, self._centre, duration, most_shapes)
+        n_shapes = self._departures.n_shapes
+        self._n_free_shapes = min(max(options.added_columns, _FEWEST_SHAPES), n_shapes)
+        self._shape_regressors = np.zeros((len(kept), self._n_conditions, n_shapes))  # Z
+        if self._shape_regressors.size:
+            mixtures = self._departures.mixtures.convolve(self._conditions, self._times)
+            of_centre = self._regressors[:, :, None] * self._departures.overlap
+            self._shape_regressors = mixtures - of_centre
 
-    def _terms(self, run: _Whitened) -> Array:
-        """Each sⱼ, then f − u, as mixtures of `free`: terms × regressors × conditions."""
-        size, inverse = len(self.usable), np.linalg.inv(run.gram)
-        to_unbiased = -inverse @ run.absorbed[:size, :, : self.count].reshape(size, -1).T
-        return np.array([*(inverse[:, j :: self.count] for j in range(self.count)), to_unbiased])
-
-    def _protected(self, contrasts: Sequence[Contrast]) -> tuple[Array, Array]:
-        """The rows that `keep_z` covers, and the conditions that they name.
-
-        Those are the user's contrasts, the conditions in them, and every difference of two.
-        """
-        found = [w for c in contrasts if (w := contrast_weights(c, self.design)) is not None]
-        rows = np.vstack([np.empty((0, len(self.design.names))), *found])[:, self.columns]
-        weighted = np.flatnonzero(rows[:, : len(self.usable)].any(axis=0))
-        named = weighted if len(weighted) else np.arange(len(self.usable))
-        alone = np.eye(len(self.columns))[named]
-        first, second = np.triu_indices(len(named), 1)
-        return np.vstack([rows[rows.any(axis=1)], alone, alone[first] - alone[second]]), named
-
-    def _gains(self, responses: Array) -> Array:
-        """What the family's shapes add to each estimate, over its true amplitude.
-
-        `responses` is … × estimators × conditions × shapes. The result is … × estimators × cases,
-        scaled so that its squares sum to a mean over the members and the two ways to respond.
-        """
-        alone = np.einsum("...kkj->...kj", responses)
-        at_once = np.einsum("...klj,l->...kj", responses, self.together) * self.sizes[:, None]
-        both = np.concatenate([alone @ self.family.amounts.T, at_once @ self.family.amounts.T], -1)
-        return both / np.sqrt(both.shape[-1])
-
-    def _ordinary_errors(self, run: _Whitened) -> Array:
-        """The ordinary estimators' errors, laid out as by `_gains`."""
-        truth = np.column_stack([np.ones(len(self.sizes)), self.together * self.sizes])
-        lost = np.kron(truth, self.family.along - 1) / np.sqrt(2 * len(self.family.along))
-        return lost + self._gains(run.absorbed[: len(self.usable)])
-
-    def _tradeoff(
-        self, run: _Whitened, terms: Array, z: Array, rows: Array, named: Array
-    ) -> Tradeoff:
-        """The `named` conditions' mean squared error over their ordinary variance, for effects at
-        these `z`, and the price that each of `rows` pays.
-
-        In the error, noise is as the weighting takes it, which counts in some error of the
-        response. Else the correction would undo that. The price is under the noise alone.
-        """
-        size = len(self.usable)
-        corrections = np.pad(run.free @ terms, ((0, 0), (0, 0), (0, len(self.columns) - size)))
-        estimators = np.concatenate([run.ordinary[None], corrections])
-
-        def variance_ratios(rows: Array, noise: Array) -> Array:
-            scaled = estimators * np.sqrt(noise)[:, None]
-            covariances = np.tensordot(scaled, scaled, (1, 1)).transpose(0, 2, 1, 3)
-            forms = np.einsum("jlrk,rk->rjl", rows @ covariances, rows)
-            return forms / forms[:, :1, :1]
-
-        errors = [self._ordinary_errors(run), *(self._corrections(run, term) for term in terms)]
-        biases = np.array([(each * z[:, None])[named].ravel() for each in errors])
-        variance = variance_ratios(np.eye(len(self.columns))[named], np.ones(len(run.noise))).mean(
-            axis=0
-        )
-        return Tradeoff(variance + biases @ biases.T / len(named), variance_ratios(rows, run.noise))
-
-    def _corrections(self, run: _Whitened, mixture: Array) -> Array:
-        return self._gains(np.tensordot((run.free @ mixture).T, run.residuals, 1))
-
-    def _strength(self) -> float:
-        """The share of the best correction to make. It needs a column for each regressor.
-
-        Room is judged on the run as it was scheduled, before censoring and confounds, so subjects
-        who move get the same method as the others.
-        """
-        size = len(self.usable)
-        share = size / (len(self.times) - size)
-        return float(np.interp(share, [_FADES_FROM, _SHARE_OF_DOF], [1, 0]))
+        self._rms_amplitudes, self._when_alike, self._heights = _trial_sizes(self._conditions)
 
     def solve(
         self, contrasts: Sequence[Contrast] = (), weighting: Weighting | None = None
@@ -184,80 +148,265 @@ class TaskOptimizer:
 
         Without `snr`, errors are weighed for an effect at a fixed z, and `keep_z` is a floor.
         """
-        size, options, rho = len(self.usable), self.options, self.options.design_autocorrelation
-        if weighting is None or rho is not None:
-            rho = _USUAL_AUTOCORRELATION if rho is None else rho
-            weighting = Weighting.planned(ar1_spectrum(rho, len(self.times)), self.design.kept)
-        run, (rows, named) = self._whitened(weighting), self._protected(contrasts)
-        ordinary = run.ordinary[:, :size]
-        z_at_snr_1 = 1 / (self.heights * np.sqrt(run.noise @ ordinary**2))
-        z = options.snr * z_at_snr_1 if options.snr else np.full(size, _NOMINAL_Z)
-        room = min(min(options.added_columns, self.count) * size, int(_SHARE_OF_DOF * run.dof))
-        mixture = np.zeros((size * self.count, size))
-        strength = self._strength() * bool(self.count)
-        lacks_room = bool(strength) and run.dof - size < MIN_DOF
+        weighting, autocorrelation = self._noise_to_plan_for(weighting)
+        run = self._whitened(weighting)
+        protected_rows, named = self._protected(contrasts)
+        z, snr = self._effect_to_plan_for(run, named)
+
+        n_free_columns = min(self._options.added_columns, self._n_free_shapes) * self._n_conditions
+        room = min(n_free_columns, int(_SHARE_OF_DOF * run.dof))
+        correction = np.zeros((run.free.shape[1], self._n_conditions))
+        strength = self._strength()
+        lacks_room = strength > 0 and run.dof - self._n_conditions < MIN_DOF
         if strength and not lacks_room:
-            terms, room = self._terms(run), max(room, size)
-            tradeoff = self._tradeoff(run, terms, z, rows, named)
-            weights = tradeoff.best(None if options.snr else options.keep_z)
-            mixture = np.tensordot(strength * weights, terms, 1)
-        before = self._ordinary_errors(run)
-        squares = np.sum((before + self._corrections(run, mixture)) ** 2, axis=1)
-        corrected = (ordinary + run.free @ mixture) ** 2
-        inflation = corrected.sum(axis=0) / run.variances(size)
-        z_kept = np.sqrt(run.noise @ ordinary**2 / (run.noise @ corrected))
-        ordinary_squares = np.sum(before[named] ** 2)
-        design = self.design.with_columns(self._added_columns(run, mixture, room), "optimized")
-        snr = options.snr or float(np.median((z / z_at_snr_1)[named]))
-        pair, amplitudes = (design, self.design), snr / self.heights
+            room = max(room, self._n_conditions)
+            correction = self._best_correction(run, z, protected_rows, named, strength)
+        added_columns = self._added_columns(run, correction, room)
+        design = self._design.with_columns(added_columns, "optimized")
+
+        objective, lower_bound, error_kept = self._judge(run, correction, z, named)
+        amplitudes = snr / self._heights
+        by_delay = robustness(
+            design, self._design, self._conditions, self._centre, self._times, weighting, amplitudes
+        )
         return design, DesignOutcome(
             snr=snr,
-            robustness=robustness(
-                pair, self.conditions, self.centre, self.times, weighting, amplitudes
-            ),
-            design_autocorrelation=weighting.lag1 if rho is None else rho,
-            z_kept={c.name: float(each) for c, each in zip(self.conditions, z_kept, strict=True)},
-            corrected=bool(mixture.any()),
-            error_kept=float(np.sqrt((squares[named].sum() + 1e-12) / (ordinary_squares + 1e-12))),
+            z_kept=self._z_kept(run, correction),
+            objective=objective,
+            lower_bound=lower_bound,
+            robustness=by_delay,
+            design_autocorrelation=autocorrelation,
+            corrected=bool(correction.any()),
+            error_kept=error_kept,
             lacked_room=lacks_room or None,
-            objective=float(np.mean((inflation + z**2 * squares)[named])),
-            lower_bound=float(np.mean(self._bounds(run, before, z)[named])),
         )
 
-    def _bounds(self, run: _Whitened, errors: Array, z: Array) -> Array:
-        """Each condition's least objective under any correction of its own: a ridge regression."""
-        at_once, bounds = np.einsum("tlj,l->tj", run.residuals, self.together), []
-        variances = run.variances(len(errors))
-        members, amounts = np.linalg.qr(self.family.amounts)  # the family has few directions
-        for k, error in enumerate(errors):
-            cases = [run.residuals[:, k], at_once * self.sizes[k]]
-            signals = np.hstack([each @ amounts.T for each in cases])
-            _, values, right = svd(signals / np.sqrt(len(error)))
-            strength = (z[k] * values) ** 2 * variances[k]
-            removed = (right @ (error.reshape(2, -1) @ members).ravel()) ** 2 @ (
-                strength / (1 + strength)
-            )
-            bounds.append(1 + z[k] ** 2 * (error @ error - removed))
-        return np.array(bounds)
+    def _noise_to_plan_for(self, fitted: Weighting | None) -> tuple[Weighting, float]:
+        """The weighting to plan for, and its noise's correlation at lag 1 (item 1)."""
+        autocorrelation = self._options.design_autocorrelation
+        if autocorrelation is None:
+            if fitted is not None:
+                return fitted, fitted.lag1
+            autocorrelation = _USUAL_AUTOCORRELATION
+        spectrum = ar1_spectrum(autocorrelation, len(self._times))
+        return Weighting.planned(spectrum, self._design.kept), autocorrelation
 
-    def _added_columns(self, run: _Whitened, mixture: Array, room: int) -> Array:
-        """Columns beside which the conditions' estimators gain `free @ mixture`, and no others'.
+    def _effect_to_plan_for(self, run: _WhitenedRun, named: Array) -> tuple[Array, float]:
+        """Each condition's z in the ordinary design, and the SNR. Either follows from the other."""
+        z_at_snr_1 = 1 / (self._heights * np.sqrt(run.variances))
+        snr = self._options.snr
+        if snr:
+            return snr * z_at_snr_1, snr
+        z = np.full(self._n_conditions, _NOMINAL_Z)
+        return z, float(np.median((z / z_at_snr_1)[named]))
+
+    def _free_part(self, by_shape: Array) -> Array:
+        """The free regressors' entries of any × conditions × shapes, as any × free regressors."""
+        return by_shape[:, :, : self._n_free_shapes].reshape(len(by_shape), -1)
+
+    def _whitened(self, weighting: Weighting) -> _WhitenedRun:
+        """The ordinary estimators X(XᵀX)⁻¹ and the shapes' residuals, under one weighting."""
+        kept = self._design.kept
+        layout = self._shape_regressors.shape[1:]
+        matrix = self._design.matrix[kept][:, self._columns]
+        basis, back = decompose(weighting.whiten(matrix))
+        shapes = weighting.whiten(self._shape_regressors[kept].reshape(kept.sum(), -1))
+        residuals = project_out(shapes, basis).reshape(len(basis), *layout)
+        free = self._free_part(residuals)
+        white_variances = np.sum(back[: self._n_conditions] ** 2, axis=1)
+        ridge = np.repeat(_UNSEEN / white_variances, self._n_free_shapes)
+        return _WhitenedRun(
+            noise=weighting.noise,
+            ordinary=basis @ back.T,
+            absorbed=(back @ basis.T @ shapes).reshape(len(back), *layout),
+            residuals=residuals,
+            dof=int(kept.sum()) - basis.shape[1],
+            free=free,
+            gram=free.T @ free + np.diag(ridge),
+        )
+
+    def _protected(self, contrasts: Sequence[Contrast]) -> tuple[Array, Array]:
+        """The contrast rows that `keep_z` covers, and the conditions that they name.
+
+        Those are the user's contrasts, the conditions in them, and every difference of two.
+        """
+        by_contrast = [np.empty((0, len(self._design.names)))]
+        for contrast in contrasts:
+            weights = contrast_weights(contrast, self._design)
+            if weights is not None:
+                by_contrast.append(weights)
+        rows = np.vstack(by_contrast)[:, self._columns]
+        named = np.flatnonzero(rows[:, : self._n_conditions].any(axis=0))
+        if not len(named):
+            named = np.arange(self._n_conditions)
+        alone = np.eye(len(self._columns))[named]
+        first, second = np.triu_indices(len(named), 1)
+        differences = alone[first] - alone[second]
+        return np.vstack([rows[rows.any(axis=1)], alone, differences]), named
+
+    def _strength(self) -> float:
+        """The share of the best correction to make. It needs a column for each regressor.
+
+        Room is judged on the run as it was scheduled, before censoring and confounds, so subjects
+        who move get the same method as the others.
+        """
+        if not self._n_free_shapes:
+            return 0.0
+        crowding = self._n_conditions / (len(self._times) - self._n_conditions)
+        return float(np.interp(crowding, [_FADES_FROM, _SHARE_OF_DOF], [1, 0]))
+
+    def _best_correction(
+        self, run: _WhitenedRun, z: Array, protected_rows: Array, named: Array, strength: float
+    ) -> Array:
+        """The correction (free regressors × conditions) of item 5, at this `strength`.
+
+        The conditions' estimators gain `run.free @ correction`.
+        """
+        terms = self._correction_terms(run)
+        tradeoff = self._tradeoff(run, terms, z, protected_rows, named)
+        keep_z = None if self._options.snr else self._options.keep_z
+        weights = tradeoff.best_weights(keep_z)
+        return np.tensordot(strength * weights, terms, 1)
+
+    def _correction_terms(self, run: _WhitenedRun) -> Array:
+        """Each sⱼ and then u′ − u (item 4), as terms × free regressors × conditions."""
+        inverse = np.linalg.inv(run.gram)
+        n_shapes = self._n_free_shapes
+        shape_estimators = [inverse[:, shape::n_shapes] for shape in range(n_shapes)]
+        absorbed = self._free_part(run.absorbed[: self._n_conditions])
+        to_unbiased = -inverse @ absorbed.T
+        return np.array([*shape_estimators, to_unbiased])
+
+    def _errors_from_shapes(self, responses: Array) -> Array:
+        """What the family's shapes add to each estimate, over its true amplitude.
+
+        `responses` is … × estimators × conditions × shapes. The result is … × estimators × cases,
+        scaled so that its squares sum to a mean over the members and the two ways to respond.
+        """
+        alone = np.einsum("...kkj->...kj", responses)
+        at_once = np.einsum("...klj,l->...kj", responses, self._when_alike)
+        at_once = at_once * self._rms_amplitudes[:, None]
+        amounts = self._departures.amounts.T
+        cases = np.concatenate([alone @ amounts, at_once @ amounts], axis=-1)
+        return cases / np.sqrt(cases.shape[-1])
+
+    def _ordinary_errors(self, run: _WhitenedRun) -> Array:
+        """The ordinary estimators' errors: conditions × cases, as by `_errors_from_shapes`."""
+        truth_alone = np.ones(self._n_conditions)
+        truth_at_once = self._when_alike * self._rms_amplitudes
+        truth = np.column_stack([truth_alone, truth_at_once])
+        centre_shares = self._departures.centre_shares
+        n_cases = 2 * len(centre_shares)
+        from_centre = np.kron(truth, centre_shares - 1) / np.sqrt(n_cases)
+        return from_centre + self._errors_from_shapes(run.absorbed[: self._n_conditions])
+
+    def _error_changes(self, run: _WhitenedRun, correction: Array) -> Array:
+        """What a `correction` adds to the ordinary errors: conditions × cases."""
+        estimator_changes = run.free @ correction
+        responses = np.tensordot(estimator_changes.T, run.residuals, 1)
+        return self._errors_from_shapes(responses)
+
+    def _tradeoff(
+        self, run: _WhitenedRun, terms: Array, z: Array, protected_rows: Array, named: Array
+    ) -> Tradeoff:
+        """The error and the prices of any weights on the `terms`.
+
+        The error is the `named` conditions' mean squared error over their ordinary variance, for
+        effects at these `z`. A price is what one of the `protected_rows` pays in variance.
+
+        In the error, noise is as the weighting takes it, which counts in some error of the
+        response. Else the correction would undo that. The price is under the noise alone.
+        """
+        n_other_columns = len(self._columns) - self._n_conditions
+        after_conditions = ((0, 0), (0, 0), (0, n_other_columns))
+        changes = np.pad(run.free @ terms, after_conditions)
+        estimators = np.concatenate([run.ordinary[None], changes])
+
+        errors = [self._ordinary_errors(run)]
+        errors.extend(self._error_changes(run, term) for term in terms)
+        in_standard_errors = [error * z[:, None] for error in errors]
+        biases = np.array([bias[named].ravel() for bias in in_standard_errors])
+        squared_bias = biases @ biases.T / len(named)
+
+        named_rows = np.eye(len(self._columns))[named]
+        white_noise = np.ones(len(run.noise))
+        variance = _variance_ratios(estimators, named_rows, white_noise).mean(axis=0)
+        prices = _variance_ratios(estimators, protected_rows, run.noise)
+        return Tradeoff(variance + squared_bias, prices)
+
+    def _added_columns(self, run: _WhitenedRun, correction: Array, room: int) -> Array:
+        """Columns beside which the conditions' estimators gain the `correction`, and no others'.
 
         They are the shape regressors, less what the ordinary design explains of them, less a little
-        of the conditions. Short of room, they span the corrections and most of the misfit.
+        of the conditions (item 6). Where the `room` is for fewer columns, they span the corrections
+        and most of the misfit. Each has a peak of 1.
         """
-        residuals = run.free
-        shapes = self.shapes[:, :, : self.count].reshape(len(self.shapes), -1)
-        absorbed = run.absorbed[:, :, : self.count].reshape(len(self.columns), -1)
-        columns = shapes - self.design.matrix[:, self.columns] @ absorbed
-        columns -= self.fixed @ (mixture.T @ residuals.T @ residuals)
-        if room < residuals.shape[1]:
-            needed = mixture[:, mixture.any(axis=0)]
-            amounts = np.linalg.norm(self.family.amounts[:, : self.count], axis=0)
-            usual = np.kron(1 / self.heights, amounts)
-            misfit = project_out(residuals * usual, decompose(residuals @ needed)[0])
-            leading = svd(misfit)[2].T * usual[:, None]
-            columns = columns @ np.hstack([needed, leading])[:, :room]
-        kept = self.design.kept
-        columns = columns[:, independent_columns(columns[kept], self.design.matrix[kept])]
+        matrix = self._design.matrix
+        explained = matrix[:, self._columns] @ self._free_part(run.absorbed)
+        columns = self._free_part(self._shape_regressors) - explained
+        columns -= self._regressors @ (correction.T @ run.free.T @ run.free)
+        if room < run.free.shape[1]:
+            columns = columns @ self._mixtures_by_priority(run, correction)[:, :room]
+        kept = self._design.kept
+        columns = columns[:, independent_columns(columns[kept], matrix[kept])]
         return columns / np.abs(columns[kept]).max(axis=0)
+
+    def _mixtures_by_priority(self, run: _WhitenedRun, correction: Array) -> Array:
+        """Mixtures of the free regressors: those of the `correction`, then those of most misfit."""
+        needed = correction[:, correction.any(axis=0)]
+        needed_basis, _ = decompose(run.free @ needed)
+        amounts = np.linalg.norm(self._departures.amounts[:, : self._n_free_shapes], axis=0)
+        usual_sizes = np.kron(1 / self._heights, amounts)
+        misfit = project_out(run.free * usual_sizes, needed_basis)
+        _, _, right = svd(misfit)
+        return np.hstack([needed, right.T * usual_sizes[:, None]])
+
+    def _z_kept(self, run: _WhitenedRun, correction: Array) -> dict[str, float]:
+        """Each condition's share of its ordinary z, where the response is the family's centre."""
+        corrected = run.condition_estimators + run.free @ correction
+        shares = np.sqrt(run.variances / (run.noise @ corrected**2))
+        names = [condition.name for condition in self._conditions]
+        return dict(zip(names, shares.tolist(), strict=True))
+
+    def _judge(
+        self, run: _WhitenedRun, correction: Array, z: Array, named: Array
+    ) -> tuple[float, float, float]:
+        """A correction's objective (item 5), a bound on it, and the share of the error it keeps."""
+        ordinary_errors = self._ordinary_errors(run)
+        errors = ordinary_errors + self._error_changes(run, correction)
+        squared_errors = np.sum(errors**2, axis=1)
+        corrected = run.condition_estimators + run.free @ correction
+        variance_ratios = np.sum(corrected**2, axis=0) / run.white_variances
+        objectives = variance_ratios + z**2 * squared_errors
+        bounds = self._lower_bounds(run, ordinary_errors, z)
+
+        error_after = squared_errors[named].sum() + _NO_ERROR
+        error_before = np.sum(ordinary_errors[named] ** 2) + _NO_ERROR
+        error_kept = np.sqrt(error_after / error_before)
+        objective = float(np.mean(objectives[named]))
+        bound = float(np.mean(bounds[named]))
+        return objective, bound, float(error_kept)
+
+    def _lower_bounds(self, run: _WhitenedRun, ordinary_errors: Array, z: Array) -> Array:
+        """Each condition's least objective under any correction of its own: a ridge regression.
+
+        Let the signals that a correction can see have the singular values σ, and let the ordinary
+        error e have the parts eⱼ along their right vectors. With v the ordinary variance:
+
+            bound = 1 + z²·(‖e‖² − Σ eⱼ²·sⱼ/(1 + sⱼ)),    s = (z·σ)²·v
+        """
+        at_once = np.einsum("tlj,l->tj", run.residuals, self._when_alike)
+        variances = run.white_variances
+        # The family has few directions, so the regression is done in those.
+        member_basis, amounts = np.linalg.qr(self._departures.amounts)
+        bounds = []
+        for index, error in enumerate(ordinary_errors):
+            signals_alone = run.residuals[:, index] @ amounts.T
+            signals_at_once = (at_once * self._rms_amplitudes[index]) @ amounts.T
+            signals = np.hstack([signals_alone, signals_at_once])
+            _, singular_values, right = svd(signals / np.sqrt(len(error)))
+            strengths = (z[index] * singular_values) ** 2 * variances[index]
+            error_parts = right @ (error.reshape(2, -1) @ member_basis).ravel()
+            removed = error_parts**2 @ (strengths / (1 + strengths))
+            bounds.append(1 + z[index] ** 2 * (error @ error - removed))
+        return np.array(bounds)
