@@ -1,5 +1,10 @@
-"""The effective regressor of a contrast, and the efficiency that follows from it."""
+"""The effective regressor of a contrast, and the efficiency that follows from it.
 
+Equations are those of Smith et al. (2007). A design `matrix` X is volumes × columns, and
+`contrasts` has a row c for each contrast.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,17 +16,18 @@ from ...glm.whiten import Whitener
 from ...model.contrasts import blind_spots
 from .spectrum import Spectrum
 
+_FEAT_TOLERANCE = 1e-16  # FEAT's, for each column, as a share of the largest eigenvalue of XᵀX
+_TINY = 1e-300  # keeps a divisor above zero
+
 
 @dataclass(frozen=True)
 class Efficiency:
-    """For each contrast: the effective regressor (volumes × contrasts), its peak-to-peak `height`,
-    its standard `error` in noise SDs, and the `inflation` of its variance by other columns.
-    """
+    """How well a design measures each of its contrasts."""
 
-    regressors: Array
-    height: Array
-    error: Array
-    inflation: Array
+    regressors: Array  # the effective regressors: volumes × contrasts
+    height: Array  # of each, from peak to peak
+    error: Array  # the standard error, in noise SDs
+    inflation: Array  # of the variance, by the other columns
     estimable: Array
     dof: int
 
@@ -31,28 +37,45 @@ class Efficiency:
         return self.height * self.error
 
 
+def _whiten_ar1(columns: Array, rho: float) -> Array:
+    """The `columns` of an uncensored run, whitened for AR(1) noise of coefficient `rho`."""
+    all_kept = np.ones(len(columns), bool)
+    whiten = Whitener.of(rho, rho, all_kept)
+    return whiten(columns)
+
+
 def _feat_root(matrix: Array) -> Array:
     """A root of (XᵀX)⁺ as FEAT has it, which loses columns whose units make them tiny."""
-    _, values, right = svd(matrix)
-    keep = values**2 > 1e-16 * matrix.shape[1] * values[0] ** 2
-    return right[keep].T / values[keep]
+    _, singular_values, right = svd(matrix)
+    least_eigenvalue = _FEAT_TOLERANCE * matrix.shape[1] * singular_values[0] ** 2
+    is_kept = singular_values**2 > least_eigenvalue
+    return right[is_kept].T / singular_values[is_kept]
 
 
-def _effective(matrix: Array, root: Array, contrasts: Array) -> tuple[Array, Array]:
-    """XQc/(cᵀQc) and cᵀQc, where Q is `root` times its transpose (eq. 7)."""
+def _effective_regressors(matrix: Array, root: Array, contrasts: Array) -> tuple[Array, Array]:
+    """The effective regressors XQc/(cᵀQc) (volumes × contrasts) and the variances cᵀQc (eq. 7).
+
+    Q is `root` times its transpose. A contrast without a variance gets a regressor of zeros.
+    """
     weights = root @ (root.T @ contrasts.T)
     variance = np.einsum("cp,pc->c", contrasts, weights)
-    return matrix @ weights / np.where(variance > 0, variance, np.inf), variance
+    divisor = np.where(variance > 0, variance, np.inf)
+    return matrix @ weights / divisor, variance
 
 
-def _inflation(white: Array, constant: Array, contrasts: Array, variance: Array) -> Array:
-    """The variance, over what it would be with no column but Xc and the constant."""
-    alone = white @ contrasts.T / np.maximum(np.sum(contrasts**2, axis=1), 1e-300)
-    return variance * np.sum(project_out(alone, decompose(constant)[0]) ** 2, axis=0)
+def _inflation(whitened: Array, constant: Array, contrasts: Array, variance: Array) -> Array:
+    """Each contrast's variance, over what it would be with no column but Xc and the constant."""
+    squared_norms = np.maximum(np.sum(contrasts**2, axis=1), _TINY)
+    alone = whitened @ contrasts.T / squared_norms
+    constant_basis, _ = decompose(constant)
+    precision_alone = np.sum(project_out(alone, constant_basis) ** 2, axis=0)
+    return variance * precision_alone
 
 
-def _estimable(matrix: Array, contrasts: Array) -> Array:
-    return np.asarray(~blind_spots(matrix, contrasts).any(axis=1) & contrasts.any(axis=1))
+def _is_estimable(matrix: Array, contrasts: Array) -> Array:
+    """Whether each contrast has some weight, and none on what the design cannot see."""
+    is_hidden = blind_spots(matrix, contrasts).any(axis=1)
+    return np.asarray(~is_hidden & contrasts.any(axis=1))
 
 
 def gls_efficiency(
@@ -63,7 +86,7 @@ def gls_efficiency(
     pilot: Spectrum | None = None,
     tr: float | None = None,
 ) -> Efficiency:
-    """The paper's convention: the prewhitened fit under AR(1) noise of coefficient `rho`.
+    """The efficiency by the paper's convention: a prewhitened fit under AR(1) noise of `rho`.
 
     `matrix` X is volumes × columns, and `contrasts` has a row c for each. With V the noise's
     correlations (Smith et al. 2007, eq. 5 and 7):
@@ -72,26 +95,35 @@ def gls_efficiency(
 
     With a `pilot`, it is our fit as that noise would make it, for a run at this `tr`.
     """
-    kept = np.ones(len(matrix), bool) if kept is None else kept
-    weighting = pilot.weighting(kept, tr or pilot.tr) if pilot else None
-    whiten = weighting.whiten if weighting else Whitener.of(rho, rho, kept)
-    white = whiten(matrix[kept])
-    basis, root = decompose(white)
-    regressors, variance = _effective(matrix, root, contrasts)
-    inflation = _inflation(white, whiten(np.ones((kept.sum(), 1))), contrasts, variance)
-    if pilot and weighting:
-        parts = weighting.noise[:, None] * (basis @ (contrasts @ root).T) ** 2
-        variance = parts.sum(axis=0)
+    if kept is None:
+        kept = np.ones(len(matrix), bool)
+    whiten: Callable[[Array], Array]
+    if pilot:
+        run_tr = tr or pilot.tr
+        weighting = pilot.weighting(kept, run_tr)
+        whiten = weighting.whiten
+    else:
+        whiten = Whitener.of(rho, rho, kept)
+    whitened = whiten(matrix[kept])
+    basis, root = decompose(whitened)
+    regressors, variance = _effective_regressors(matrix, root, contrasts)
+    constant = whiten(np.ones((kept.sum(), 1)))
+    inflation = _inflation(whitened, constant, contrasts, variance)
+
+    if pilot:  # our weights need not leave white noise, so the variance is a sandwich
+        estimators = basis @ (contrasts @ root).T
+        by_frequency = weighting.noise[:, None] * estimators**2
+        variance = by_frequency.sum(axis=0)
         if pilot.uncertainty:
-            variance *= pilot.uncertainty.factors(parts, tr or pilot.tr)
-    estimable = _estimable(matrix[kept], contrasts)
+            variance *= pilot.uncertainty.factors(by_frequency, run_tr)
+    is_estimable = _is_estimable(matrix[kept], contrasts)
     return Efficiency(
-        regressors,
-        np.ptp(regressors[kept], axis=0),
-        np.where(estimable, np.sqrt(variance), np.inf),
-        np.where(estimable, inflation, np.inf),
-        estimable,
-        int(kept.sum()) - root.shape[1],
+        regressors=regressors,
+        height=np.ptp(regressors[kept], axis=0),
+        error=np.where(is_estimable, np.sqrt(variance), np.inf),
+        inflation=np.where(is_estimable, inflation, np.inf),
+        estimable=is_estimable,
+        dof=int(kept.sum()) - root.shape[1],
     )
 
 
@@ -102,25 +134,34 @@ def feat_efficiency(
     drift: Array | None = None,
     heights: Array | None = None,
 ) -> Efficiency:
-    """FEAT's convention: a least-squares effective regressor, whitened afterwards.
+    """The efficiency by FEAT's convention: a least-squares regressor that is whitened afterwards.
+
+    For the demeaned and filtered design X, and AR(1) noise of `rho`:
+
+        Q = (XᵀX)⁺,    regressor = XQc/(cᵀQc),    error = 1/‖the whitened regressor‖
 
     `matrix` has no constant. Heights come from the design before `drift` is filtered out, so
     for a design that is already filtered they must be given.
     """
-    constant = np.ones((len(matrix), 1))
+    n_volumes, n_columns = matrix.shape
     centred = matrix - matrix.mean(axis=0)
-    filtered = centred if drift is None else project_out(centred, decompose(drift)[0])
-    regressors, plain = _effective(filtered, _feat_root(filtered), contrasts)
+    filtered = centred
+    if drift is not None:
+        drift_basis, _ = decompose(drift)
+        filtered = project_out(centred, drift_basis)
+    regressors, white_variance = _effective_regressors(filtered, _feat_root(filtered), contrasts)
     if heights is None:
-        heights = np.ptp(_effective(centred, _feat_root(centred), contrasts)[0], axis=0)
-    size = np.linalg.norm(Whitener.of(rho, rho, np.ones(len(matrix), bool))(regressors), axis=0)
+        unfiltered, _ = _effective_regressors(centred, _feat_root(centred), contrasts)
+        heights = np.ptp(unfiltered, axis=0)
+    norms = np.linalg.norm(_whiten_ar1(regressors, rho), axis=0)
+    constant = np.ones((n_volumes, 1))
     return Efficiency(
-        regressors,
-        heights,
-        np.divide(1, size, out=np.full_like(size, np.inf), where=size > 0),
-        _inflation(filtered, constant, contrasts, plain),
-        _estimable(filtered, contrasts),
-        matrix.shape[0] - matrix.shape[1],
+        regressors=regressors,
+        height=heights,
+        error=np.divide(1, norms, out=np.full_like(norms, np.inf), where=norms > 0),
+        inflation=_inflation(filtered, constant, contrasts, white_variance),
+        estimable=_is_estimable(filtered, contrasts),
+        dof=n_volumes - n_columns,
     )
 
 
@@ -150,15 +191,18 @@ def reformulate(matrix: Array, contrast: Array, rho: float = 0.0) -> Array:
     InputError
         If the contrast has the wrong length, or cannot be estimated.
     """
-    matrix, contrast = np.asarray(matrix, float), np.asarray(contrast, float)
+    matrix = np.asarray(matrix, float)
+    contrast = np.asarray(contrast, float)
     if contrast.shape != matrix.shape[1:]:
         raise InputError(
             f"The contrast has {contrast.size} weights, "
             f"but the design has {matrix.shape[1]} columns."
         )
-    if not _estimable(matrix, contrast[None])[0]:
+    if not _is_estimable(matrix, contrast[None])[0]:
         raise InputError("The contrast cannot be estimated from this design.")
-    root = decompose(Whitener.of(rho, rho, np.ones(len(matrix), bool))(matrix))[1]
+    # The columns of X·root are orthonormal once whitened, and the contrast is a direction in them.
+    _, root = decompose(_whiten_ar1(matrix, rho))
     direction = root.T @ contrast
+    effective = direction / (direction @ direction)
     others = null_space(direction[None])
-    return matrix @ root @ np.column_stack([direction / (direction @ direction), others])
+    return matrix @ root @ np.column_stack([effective, others])

@@ -11,12 +11,19 @@ from ...glm.weighting import Weighting
 from .fitted import PlannedFit
 
 _FINE = 16  # samples for each frequency, so that folding leaves no gaps
+_HIGHEST_RHO = 0.99  # the limit of --autocorrelation too; at 1 the noise would not be stationary
+_FLOOR_PERCENTILE = 10  # of a spectrum, taken for its white floor; a round choice
 
 
 def ar1_spectrum(rho: float | Array, volumes: int) -> Array:
-    """At a run's cosines, with a variance of 1. For several `rho`, it has a row each."""
+    """The spectrum of AR(1) noise at a run's cosines, with a variance of 1.
+
+    For n volumes, S[k] = (1 − ρ²)/(1 − 2ρ·cos(πk/n) + ρ²). For several `rho`, it has a row each.
+    """
     rho = np.asarray(rho)[..., None]
-    return (1 - rho**2) / (1 - 2 * rho * np.cos(np.pi * np.arange(volumes) / volumes) + rho**2)
+    cosines = np.cos(np.pi * np.arange(volumes) / volumes)
+    innovation_variance = 1 - rho**2
+    return innovation_variance / (1 - 2 * rho * cosines + rho**2)
 
 
 def at_another_tr(rho: Array | float, ratio: float) -> Array:
@@ -25,7 +32,8 @@ def at_another_tr(rho: Array | float, ratio: float) -> Array:
     >>> at_another_tr(np.array([0.8]), 4).round(2)
     array([0.41])
     """
-    return np.sign(rho) * np.minimum(np.abs(rho) ** ratio, 0.99)
+    size = np.minimum(np.abs(rho) ** ratio, _HIGHEST_RHO)
+    return np.sign(rho) * size
 
 
 @dataclass(frozen=True)
@@ -37,24 +45,30 @@ class PilotLocations:
     tr: float
 
     def variances(self, fit: PlannedFit, tr: float) -> Array:
-        """Of a planned fit in each location, as if its noise were AR(1)."""
-        spectra = ar1_spectrum(at_another_tr(self.lag1, tr / self.tr), len(fit.estimators))
+        """The variance of a fit planned at this `tr` in each location, whose noise is AR(1)."""
+        rho = at_another_tr(self.lag1, tr / self.tr)
+        spectra = ar1_spectrum(rho, len(fit.estimators))
         return self.variance * fit.variances_under(spectra)
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of a pilot's log spectrum, in bands that start at `starts` hertz, as `NoiseModel` has it."""
+    """The covariance of a pilot's log spectrum, as `NoiseModel` has it.
+
+    Its bands start at `starts` hertz.
+    """
 
     starts: Array
     log_covariance: Array
     dof: int
 
     def factors(self, variances: Array, tr: float) -> Array:
-        """By which a fit will raise variances, given as frequencies × contrasts."""
-        band = np.searchsorted(self.starts, hertz(len(variances), tr), "right") - 1
-        by_band = (band == np.arange(len(self.starts))[:, None]) @ variances
-        return small_sample_factor(by_band, self.log_covariance, self.dof)
+        """The factors φ by which a fit will raise `variances`, given as frequencies × contrasts."""
+        frequencies = hertz(len(variances), tr)
+        band_of_frequency = np.searchsorted(self.starts, frequencies, side="right") - 1
+        bands = np.arange(len(self.starts))
+        in_band = band_of_frequency == bands[:, None]
+        return small_sample_factor(in_band @ variances, self.log_covariance, self.dof)
 
 
 @dataclass(frozen=True)
@@ -72,11 +86,14 @@ class Spectrum:
     locations: PilotLocations | None = None
 
     def weighting(self, kept: Array, tr: float) -> Weighting:
-        """As the fit would weight another run with this noise."""
-        return Weighting.planned(self.for_run(len(kept), tr), kept, tr if self.tempered else None)
+        """The weighting that the fit would give another run with this noise."""
+        spectrum = self.for_run(len(kept), tr)
+        if self.tempered:
+            return Weighting.planned(spectrum, kept, tr)
+        return Weighting.planned(spectrum, kept)
 
     def for_run(self, volumes: int, tr: float) -> Array:
-        """The same for another run, with a variance of 1.
+        """The spectrum of this noise in another run, with a variance of 1.
 
         The floor is thermal and stays white. What rises above it keeps its place in hertz, and
         is aliased where the run is too slow for it.
@@ -84,11 +101,18 @@ class Spectrum:
         >>> Spectrum(np.array([1.0, 1, 1, 1, 1, 1, 9, 9]), 1.0).for_run(4, 2.0).round(1)
         array([1.7, 1.7, 0.3, 0.3])
         """
-        floor, count = np.percentile(self.power, 10), len(self.power)
-        steps = _FINE * int(max(count, volumes * tr / self.tr))
-        place = (np.arange(steps) + 0.5) / steps  # as a share of the pilot's Nyquist frequency
-        excess = np.maximum(self.power[(place * count).astype(int)] - floor, 0)
-        folded = 1 - np.abs(place * tr / self.tr % 2 - 1)
-        bins = np.minimum((folded * volumes).astype(int), volumes - 1)
-        power = floor + np.bincount(bins, excess, volumes) * volumes / steps
+        floor = np.percentile(self.power, _FLOOR_PERCENTILE)
+        pilot_volumes = len(self.power)
+        n_samples = _FINE * int(max(pilot_volumes, volumes * tr / self.tr))
+
+        # Frequencies are shares of a Nyquist frequency: first the pilot's, and then the run's.
+        in_pilot = (np.arange(n_samples) + 0.5) / n_samples
+        pilot_bins = (in_pilot * pilot_volumes).astype(int)
+        above_floor = np.maximum(self.power[pilot_bins] - floor, 0)
+        in_run = in_pilot * tr / self.tr
+        aliased = 1 - np.abs(in_run % 2 - 1)
+        run_bins = np.minimum((aliased * volumes).astype(int), volumes - 1)
+
+        summed = np.bincount(run_bins, weights=above_floor, minlength=volumes)
+        power = floor + summed * volumes / n_samples
         return power / power.mean()
