@@ -1,6 +1,7 @@
 """The V step: a group lasso with a graph Laplacian, by FISTA or by the paper's ALPG.
 
-V is voxels × KP, in coordinates whose first P columns are (V₁ − V₂)/√2 and next P (V₁ + V₂)/√2.
+The amplitudes V are voxels × KP, in coordinates whose first P columns are (V₁ − V₂)/√2 and next P
+(V₁ + V₂)/√2. So the penalty on the pair's difference touches the first P columns alone.
 """
 
 from dataclasses import dataclass
@@ -14,107 +15,168 @@ from ...decompositions import eigh
 
 NEVER = 1e30  # a μ that holds a voxel's difference at zero
 _MAX_ITERATIONS = 5000  # a guard; the tolerance ends the search
+_RIDGE = 1e-9  # of the Hessian's trace; keeps FISTA's metric invertible without a Laplacian
+_CG_TIGHTER = 10  # divides the tolerance, so that the error of a subproblem is small beside it
+_LEAST_SIZE = 1e-200  # keeps a divisor above zero, and `NEVER` over it finite
 
 
 @dataclass(frozen=True)
 class Lasso:
-    """Minimise ⟨V, V·hessian⟩ − 2⟨V, pull⟩ + ⟨V, laplacian·V⟩ + Σⱼ μⱼ‖V₁ⱼ − V₂ⱼ‖."""
+    """Minimise ⟨V, V·hessian⟩ − 2⟨V, cross_term⟩ + ⟨V, laplacian·V⟩ + Σⱼ μⱼ‖V₁ⱼ − V₂ⱼ‖."""
 
-    hessian: Array
-    cross_term: Array
-    laplacian: sparse.csr_array  # times τ
+    hessian: Array  # KP × KP
+    cross_term: Array  # voxels × KP
+    laplacian: sparse.csr_array  # voxels × voxels, times τ
     rank: int
 
-    def half_gradient(self, v: Array) -> Array:
-        """Half the gradient of the smooth part."""
-        half_gradient = self.laplacian @ v
-        half_gradient += v @ self.hessian
+    def half_gradient(self, amplitudes: Array) -> Array:
+        """Half the gradient of the smooth part, which is all but the last term."""
+        half_gradient = self.laplacian @ amplitudes
+        half_gradient += amplitudes @ self.hessian
         half_gradient -= self.cross_term
         return half_gradient
 
-    def sizes(self, v: Array) -> Array:
-        """‖V₁ⱼ − V₂ⱼ‖."""
-        difference = v[:, : self.rank]
+    def sizes(self, amplitudes: Array) -> Array:
+        """The size ‖V₁ⱼ − V₂ⱼ‖ of each voxel's difference."""
+        difference = amplitudes[:, : self.rank]
         return np.sqrt(2 * np.einsum("jp,jp->j", difference, difference))
 
-    def value(self, v: Array, mu: Array | float) -> float:
-        return float(
-            np.vdot(v, self.half_gradient(v) - self.cross_term) + np.sum(mu * self.sizes(v))
-        )
+    def value(self, amplitudes: Array, mu: Array | float) -> float:
+        """The objective, for one μ or one for each voxel."""
+        smooth_part = np.vdot(amplitudes, self.half_gradient(amplitudes) - self.cross_term)
+        penalty = np.sum(mu * self.sizes(amplitudes))
+        return float(smooth_part + penalty)
 
-    def shrink(self, v: Array, threshold: Array | float) -> Array:
+    def surviving_share(self, amplitudes: Array, threshold: Array | float) -> Array:
         """The share of each voxel's difference that survives a soft threshold on its size."""
-        return np.maximum(1 - threshold / np.maximum(self.sizes(v), 1e-200), 0)[:, None]
+        sizes = np.maximum(self.sizes(amplitudes), _LEAST_SIZE)
+        return np.maximum(1 - threshold / sizes, 0)[:, None]
 
 
-def _settled(change: Array, v: Array, tolerance: float) -> bool:
-    return bool(np.vdot(change, change) <= tolerance**2 * np.vdot(v, v))
+def _is_negligible(change: Array, amplitudes: Array, tolerance: float) -> bool:
+    """Whether the norm of a `change` is within a relative `tolerance` of the amplitudes'."""
+    squared_change = np.vdot(change, change)
+    squared_size = np.vdot(amplitudes, amplitudes)
+    return bool(squared_change <= tolerance**2 * squared_size)
+
+
+def _fista_metric(lasso: Lasso) -> tuple[Array, float, Array]:
+    """A metric (KP × KP) that majorises the smooth part, and gives the proximal step a closed form.
+
+    Also returns its curvature along the difference, which is the same in every direction once the
+    other columns follow, and the matrix (P × KP) that carries a change of the difference to all.
+    """
+    difference = slice(None, lasso.rank)
+    rest = slice(lasso.rank, None)
+    laplacian_bound = 2 * lasso.laplacian.diagonal().max()  # on its eigenvalues, by Gershgorin
+    floor = laplacian_bound + _RIDGE * np.trace(lasso.hessian)
+    metric = lasso.hessian + floor * np.eye(len(lasso.hessian))
+
+    on_rest = np.linalg.solve(metric[rest, rest], metric[rest, difference]).T
+    schur = metric[difference, difference] - on_rest @ metric[rest, difference]
+    eigenvalues, _ = eigh(schur)
+    curvature = eigenvalues[-1]
+    identity = np.eye(lasso.rank)
+    metric[difference, difference] += curvature * identity - schur
+    return metric, curvature, np.column_stack([identity, -on_rest])
 
 
 def fista(lasso: Lasso, mu: Array | float, start: Array, tolerance: float) -> Array:
-    """Accelerated proximal gradient with restarts, in a metric that holds the whole Hessian.
+    """Solve the lasso by accelerated proximal gradient with restarts.
 
-    Only the Laplacian is majorised, so collinear conditions cost few extra iterations.
+    The metric holds the whole Hessian. Only the Laplacian is majorised, so collinear conditions
+    cost few extra iterations.
 
     `start` and the result are voxels × KP. After Beck and Teboulle (2009, SIAM J Imaging Sci
     2:183).
     """
-    p, size = lasso.rank, len(lasso.hessian)
-    floor = 2 * lasso.laplacian.diagonal().max() + 1e-9 * np.trace(lasso.hessian)
-    metric = lasso.hessian + floor * np.eye(size)
-    follow = np.linalg.solve(metric[p:, p:], metric[p:, :p]).T
-    schur = metric[:p, :p] - follow @ metric[p:, :p]
-    level = eigh(schur)[0][-1]
-    metric[:p, :p] += level * np.eye(p) - schur  # so that the proximal step has a closed form
-    inverse, carry = np.linalg.inv(metric), np.column_stack([np.eye(p), -follow])
-    v, ahead, momentum = start, start, 1.0
+    rank = lasso.rank
+    metric, curvature, carry = _fista_metric(lasso)
+    inverse_metric = np.linalg.inv(metric)
+    previous = start
+    extrapolated = start
+    momentum = 1.0
     for _ in range(_MAX_ITERATIONS):
-        new = ahead - lasso.half_gradient(ahead) @ inverse
-        kept = new[:, :p] * lasso.shrink(new, mu / level)
-        new += (kept - new[:, :p]) @ carry
-        new[:, :p] = kept
-        step, change = new - ahead, new - v
-        if _settled(step, new, tolerance):
+        amplitudes = extrapolated - lasso.half_gradient(extrapolated) @ inverse_metric
+        shrunk = amplitudes[:, :rank] * lasso.surviving_share(amplitudes, mu / curvature)
+        amplitudes += (shrunk - amplitudes[:, :rank]) @ carry
+        amplitudes[:, :rank] = shrunk  # exactly, so that a zero is no rounding error
+
+        step = amplitudes - extrapolated
+        if _is_negligible(step, amplitudes, tolerance):
             break
-        momentum = 1.0 if np.vdot(step @ metric, change) < 0 else momentum
-        following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
-        v, ahead, momentum = new, new + (momentum - 1) / following * change, following
-    return new
+        change = amplitudes - previous
+        if np.vdot(step @ metric, change) < 0:  # the momentum has overshot, so it restarts
+            momentum = 1.0
+        next_momentum = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
+        extrapolated = amplitudes + (momentum - 1) / next_momentum * change
+        previous = amplitudes
+        momentum = next_momentum
+    return amplitudes
+
+
+class _SmoothSubproblem:
+    """Solves laplacian·V + V·(hessian + ρ/2·I) = R by conjugate gradients (eq. 8).
+
+    It works along the eigenvectors of the bracket, in which the columns of V are independent.
+    """
+
+    def __init__(self, lasso: Lasso, rho: float, shape: tuple[int, ...]) -> None:
+        ridge = rho / 2 * np.eye(len(lasso.hessian))
+        eigenvalues, self._eigenvectors = eigh(lasso.hessian + ridge)
+        diagonal = (eigenvalues + lasso.laplacian.diagonal()[:, None]).ravel()
+
+        def multiply(flat: Array) -> Array:
+            amplitudes = flat.reshape(shape)
+            return (lasso.laplacian @ amplitudes + amplitudes * eigenvalues).ravel()
+
+        square = (len(diagonal), len(diagonal))
+        self._system = LinearOperator(square, multiply, dtype=float)
+        self._jacobi = LinearOperator(square, lambda flat: flat / diagonal, dtype=float)
+
+    def solve(self, right_side: Array, guess: Array, tolerance: float) -> Array:
+        """V for this `right_side` R, starting from a `guess`. All are voxels × KP."""
+        flat_right_side = (right_side @ self._eigenvectors).ravel()
+        flat_guess = (guess @ self._eigenvectors).ravel()
+        solution, _ = cg(self._system, flat_right_side, flat_guess, rtol=tolerance, M=self._jacobi)
+        return solution.reshape(guess.shape) @ self._eigenvectors.T
 
 
 def alpg(
     lasso: Lasso, mu: Array | float, start: Array, tolerance: float, rho: float = 1.0
 ) -> Array:
-    """Alternating linearisation (eq. 6–9), with conjugate gradients for the smooth subproblem."""
-    shape, p = start.shape, lasso.rank
-    values, vectors = eigh(lasso.hessian + rho / 2 * np.eye(shape[1]))
-    diagonal = (values + lasso.laplacian.diagonal()[:, None]).ravel()
+    """Solve the lasso by the paper's alternating linearisation (eq. 6–9).
 
-    def apply(flat: Array) -> Array:
-        return (lasso.laplacian @ flat.reshape(shape) + flat.reshape(shape) * values).ravel()
+    The smooth part and the penalty are made linear in turn, and the other is minimised near the
+    `best` point so far, at a cost of ρ/2 times the squared distance. In the paper that point is V*,
+    the smooth and sparse points are Z₁ and Z₂, and the two gradients are G₁ and G₂.
 
-    system = LinearOperator((start.size,) * 2, apply, dtype=float)
-    jacobi = LinearOperator((start.size,) * 2, lambda flat: flat / diagonal, dtype=float)
-    centre, smooth, lowest = start, start, lasso.value(start, mu)
-    first = 2 * lasso.half_gradient(smooth)
+    `start` and the result are voxels × KP.
+    """
+    subproblem = _SmoothSubproblem(lasso, rho, start.shape)
+    best = start
+    best_value = lasso.value(start, mu)
+    smooth_point = start
+    smooth_gradient = 2 * lasso.half_gradient(smooth_point)
     for _ in range(_MAX_ITERATIONS):
-        sparse_point = centre - first / rho
-        sparse_point[:, :p] *= lasso.shrink(sparse_point, 2 * mu / rho)
-        if _settled(sparse_point - smooth, sparse_point, tolerance) and _settled(
-            sparse_point - centre, centre, tolerance
-        ):
+        sparse_point = best - smooth_gradient / rho  # eq. 6
+        sparse_point[:, : lasso.rank] *= lasso.surviving_share(sparse_point, 2 * mu / rho)
+        have_met = _is_negligible(sparse_point - smooth_point, sparse_point, tolerance)
+        if have_met and _is_negligible(sparse_point - best, best, tolerance):
             break
-        second = -first - rho * (sparse_point - centre)
-        if (value := lasso.value(sparse_point, mu)) < lowest:
-            centre, lowest = sparse_point, value
-        right = (lasso.cross_term + (rho * centre - second) / 2) @ vectors
-        solved = cg(
-            system, right.ravel(), (smooth @ vectors).ravel(), rtol=tolerance / 10, M=jacobi
-        )[0]
-        smooth = solved.reshape(shape) @ vectors.T
-        first = -second - rho * (smooth - centre)
-        if (value := lasso.value(smooth, mu)) < lowest:
-            centre, lowest = smooth, value
+        penalty_gradient = -smooth_gradient - rho * (sparse_point - best)  # eq. 7
+        value = lasso.value(sparse_point, mu)
+        if value < best_value:
+            best = sparse_point
+            best_value = value
+
+        right_side = lasso.cross_term + (rho * best - penalty_gradient) / 2
+        smooth_point = subproblem.solve(right_side, smooth_point, tolerance / _CG_TIGHTER)
+        smooth_gradient = -penalty_gradient - rho * (smooth_point - best)  # eq. 9
+        value = lasso.value(smooth_point, mu)
+        if value < best_value:
+            best = smooth_point
+            best_value = value
     return sparse_point
 
 

@@ -1,5 +1,8 @@
 """The penalised low-rank model (eq. 3–5) and the paper's alternating search.
 
+    meanᵢ ‖Yᵢ − Σₖ XᵢₖUₖVₖ‖² + λ·(roughness of U) + τ·(V's differences between neighbours)²
+        + μ·Σⱼ ‖V₁ⱼ − V₂ⱼ‖
+
 Scale moves freely between U and V, so each U is held orthonormal in its design's metric and the
 data are normalised. The three penalties then have no units.
 """
@@ -20,24 +23,57 @@ _ROUNDS = 50  # a guard; `_IMPROVEMENT` ends the search
 _SHAPE_STEPS = 100  # each is cheap, since it does not touch the voxels
 _IMPROVEMENT = 1e-4  # the paper's
 TOLERANCE = 1e-5  # of the V step; a tenth of that, so that its error does not end the search
+_FIRST_RIDGE = 0.1  # steadies the first guess, beside a metric of 1; a round choice
+_TINY = 1e-300  # keeps a divisor above zero
 
 
 @dataclass(frozen=True)
 class State:
-    """Orthonormal `shapes` (groups × L × P), the amplitudes V, and the objective's history."""
+    """A point of the search, and the `trace` of the objective that led to it."""
 
-    shapes: Array
-    amplitudes: Array
+    shapes: Array  # orthonormal: sets of shapes × L × P
+    amplitudes: Array  # V: voxels × KP, in the coordinates of `Lasso`
     trace: tuple[float, ...] = ()
 
 
-def _polar(matrices: Array) -> Array:
+def _nearest_orthonormal(matrices: Array) -> Array:
+    """The polar factor of each matrix: the nearest one with orthonormal columns."""
     left, _, right = svd(matrices)
     return left @ right
 
 
+def _diagonal_blocks(matrix: Array, n_blocks: int) -> Array:
+    """A view of the equal blocks along a matrix's diagonal: blocks × rows × columns."""
+    n_rows = len(matrix) // n_blocks
+    return np.einsum("aiaj->aij", matrix.reshape(n_blocks, n_rows, n_blocks, -1))
+
+
+def _metrics(gram: Array, basis: SplineBasis, weight: float) -> tuple[Array, Array]:
+    """Each condition's whitening of the splines, and its roughness penalty once they are whitened.
+
+    Both are K × L × L. A condition's metric is its XᵀX plus the roughness, whose trace is scaled to
+    `weight` times that of XᵀX. In the whitened splines that metric is the identity.
+    """
+    blocks = _diagonal_blocks(gram, len(gram) // basis.size)
+    # The pair shares one metric, also with separate shapes, so that V₁ − V₂ has a meaning.
+    of_pair = blocks[:2].mean(axis=0)
+    blocks = np.concatenate([[of_pair, of_pair], blocks[2:]])
+    penalties = []
+    roots = []
+    for block in blocks:
+        penalty = weight * np.trace(block) / np.trace(basis.roughness) * basis.roughness
+        penalties.append(penalty)
+        roots.append(inverse_root(block + penalty, 0.0))
+    whitenings = np.array(roots)
+    return whitenings, whitenings.mT @ np.array(penalties) @ whitenings
+
+
 class LowRankModel:
-    """`gram` and `cross` are means over subjects, or one subject's own for eq. 3."""
+    """The model of some data's `gram` XᵀX (KL × KL) and `cross` XᵀY (KL × voxels).
+
+    They are means over subjects, or one subject's own for eq. 3. `rotation` (KP × KP) takes
+    amplitudes from the coordinates of `Lasso` to those of the conditions.
+    """
 
     def __init__(
         self,
@@ -47,94 +83,110 @@ class LowRankModel:
         graph: Neighbourhood,
         options: LowRankOptions,
     ) -> None:
-        size, self.rank, self.options = basis.size, min(options.rank, basis.size), options
-        count = len(gram) // size
-        self.group = (
-            np.arange(count) if options.separate_shapes else np.maximum(np.arange(count) - 1, 0)
-        )
-        blocks = np.einsum("aiaj->aij", gram.reshape(count, size, count, size))
-        # The pair shares one metric, also with separate shapes, so that V₁ − V₂ has a meaning.
-        blocks = np.concatenate([[blocks[:2].mean(axis=0)] * 2, blocks[2:]])
-        rough = [
-            options.roughness * np.trace(b) / np.trace(basis.roughness) * basis.roughness
-            for b in blocks
-        ]
-        self.roots = np.array(
-            [inverse_root(b + r, 0.0) for b, r in zip(blocks, rough, strict=True)]
-        )
-        self.rough = self.roots.transpose(0, 2, 1) @ np.array(rough) @ self.roots
-        whiten = block_diag(*self.roots)
-        self.gram, self.cross = whiten.T @ gram @ whiten, cross.T @ whiten
-        self.unit = float(np.sqrt(np.mean(self.cross**2))) or 1.0
-        self.cross /= self.unit
-        self.laplacian = options.spatial * graph.laplacian
-        pair = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
-        self.rotation = np.kron(block_diag(pair, np.eye(count - 2)), np.eye(self.rank))
-        self.start, self.energy = self._first_guess()
-        self._last: tuple[Array, Lasso] | None = None
+        self.options = options
+        self.rank = min(options.rank, basis.size)
+        n_conditions = len(gram) // basis.size
+        self._shape_set = np.arange(n_conditions)  # the set of shapes that each condition has
+        if not options.separate_shapes:
+            self._shape_set = np.maximum(self._shape_set - 1, 0)
+
+        self._whitenings, self._roughness = _metrics(gram, basis, options.roughness)
+        whitening = block_diag(*self._whitenings)
+        self._gram = whitening.T @ gram @ whitening
+        self._cross = cross.T @ whitening  # voxels × KL
+        self._unit = float(np.sqrt(np.mean(self._cross**2))) or 1.0
+        self._cross /= self._unit
+        self._laplacian = options.spatial * graph.laplacian
+
+        pair_rotation = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
+        condition_rotation = block_diag(pair_rotation, np.eye(n_conditions - 2))
+        self.rotation = np.kron(condition_rotation, np.eye(self.rank))
+        self.start, self._energy = self._first_guess()
+        self._last_lasso: tuple[Array, Lasso] | None = None
 
     def _first_guess(self) -> tuple[State, Array]:
-        """The leading shapes of smooth, unconstrained responses, and the energy that they carry."""
-        count, size = self.rough.shape[:2]
-        inverse = np.linalg.inv(self.gram + block_diag(*self.rough) + 0.1 * np.eye(count * size))
-        free = inverse @ (self.cross.T @ self.cross) @ inverse
-        scatter = np.einsum("aiaj->aij", free.reshape(count, size, count, size))
-        scatter[:2] = scatter[:2].mean(axis=0)
-        values, vectors = eigh(scatter)
-        firsts = np.unique(self.group, return_index=True)[1]
-        shapes = vectors[firsts][:, :, ::-1][:, :, : self.rank]
-        return State(shapes, np.zeros((len(self.cross), count * self.rank))), values[
-            :, -self.rank :
-        ].mean(axis=1)
+        """The leading shapes of smooth, unconstrained responses, and the energy that they carry.
+
+        A condition's energy weighs its roughness, since orthonormal shapes have no size.
+        """
+        n_conditions = len(self._roughness)
+        ridge = _FIRST_RIDGE * np.eye(len(self._gram))
+        inverse = np.linalg.inv(self._gram + block_diag(*self._roughness) + ridge)
+        response_scatter = inverse @ (self._cross.T @ self._cross) @ inverse
+        scatters = _diagonal_blocks(response_scatter, n_conditions)
+        scatters[:2] = scatters[:2].mean(axis=0)
+        eigenvalues, eigenvectors = eigh(scatters)
+
+        _, first_of_set = np.unique(self._shape_set, return_index=True)
+        largest_first = eigenvectors[first_of_set][:, :, ::-1]
+        shapes = largest_first[:, :, : self.rank]
+        amplitudes = np.zeros((len(self._cross), n_conditions * self.rank))
+        energy = eigenvalues[:, -self.rank :].mean(axis=1)
+        return State(shapes, amplitudes), energy
 
     def lasso(self, shapes: Array) -> Lasso:
-        if self._last is None or self._last[0] is not shapes:
-            columns = block_diag(*shapes[self.group]) @ self.rotation
-            hessian, cross_term = columns.T @ self.gram @ columns, self.cross @ columns
-            self._last = shapes, Lasso(hessian, cross_term, self.laplacian, self.rank)
-        return self._last[1]
+        """The problem of the amplitudes under these `shapes`. The last one is kept."""
+        if self._last_lasso is None or self._last_lasso[0] is not shapes:
+            columns = block_diag(*shapes[self._shape_set]) @ self.rotation
+            hessian = columns.T @ self._gram @ columns
+            cross_term = self._cross @ columns
+            self._last_lasso = (shapes, Lasso(hessian, cross_term, self._laplacian, self.rank))
+        return self._last_lasso[1]
 
     def objective(self, state: State, mu: Array | float) -> float:
-        """Eq. 5, less the data's own sum of squares."""
-        own = state.shapes[self.group]
-        roughness = np.einsum("k,kip,kij,kjp->", self.energy, own, self.rough, own)
+        """The objective of eq. 5, less the data's own sum of squares."""
+        shapes = state.shapes[self._shape_set]
+        roughness = np.einsum("k,kip,kij,kjp->", self._energy, shapes, self._roughness, shapes)
         return self.lasso(state.shapes).value(state.amplitudes, mu) + float(roughness)
 
     def fit_amplitudes(
         self, state: State, mu: Array | float, tolerance: float = TOLERANCE
     ) -> State:
+        """The V step: the best amplitudes for the state's shapes. It never raises the objective."""
         lasso = self.lasso(state.shapes)
-        found = SOLVERS[self.options.lowrank_solver](lasso, mu, state.amplitudes, tolerance)
-        return (
-            State(state.shapes, found)
-            if lasso.value(found, mu) <= lasso.value(state.amplitudes, mu)
-            else state
-        )
+        solve = SOLVERS[self.options.lowrank_solver]
+        amplitudes = solve(lasso, mu, state.amplitudes, tolerance)
+        if lasso.value(amplitudes, mu) <= lasso.value(state.amplitudes, mu):
+            return State(state.shapes, amplitudes)
+        return state
+
+    def _shape_quadratic(self, state: State) -> tuple[Array, Array]:
+        """H and b of the objective uᵀHu − 2bᵀu in the flat shapes u, at the state's amplitudes."""
+        n_conditions, n_splines, _ = self._roughness.shape
+        rank = self.rank
+        amplitudes = state.amplitudes @ self.rotation.T
+        products = (amplitudes.T @ amplitudes).reshape(n_conditions, rank, n_conditions, rank)
+        gram = self._gram.reshape(n_conditions, n_splines, n_conditions, n_splines)
+        misfit = np.einsum("apbq,aibj->aipbjq", products, gram)
+        penalties = []
+        for energy, roughness in zip(self._energy, self._roughness, strict=True):
+            penalties.append(np.kron(energy * roughness, np.eye(rank)))
+        hessian = misfit.reshape(n_conditions * n_splines * rank, -1) + block_diag(*penalties)
+        cross_term = _diagonal_blocks(self._cross.T @ amplitudes, n_conditions)
+
+        # So far each condition has shapes of its own. Those that share a set are now summed.
+        membership = np.eye(len(state.shapes))[self._shape_set]
+        sharing = np.kron(membership, np.eye(n_splines * rank))
+        return sharing.T @ hessian @ sharing, sharing.T @ cross_term.ravel()
 
     def fit_shapes(self, state: State) -> State:
-        """Majorise and minimise over orthonormal shapes, which never raises the objective."""
-        (count, size), p = self.rough.shape[:2], self.rank
-        v = state.amplitudes @ self.rotation.T
-        outer = (v.T @ v).reshape(count, p, count, p)
-        cross_term = np.einsum("aiap->aip", (self.cross.T @ v).reshape(count, size, count, p))
-        hessian = np.einsum("apbq,aibj->aipbjq", outer, self.gram.reshape(count, size, count, size))
-        hessian = hessian.reshape(count * size * p, -1)
-        hessian = hessian + block_diag(
-            *(np.kron(e * r, np.eye(p)) for e, r in zip(self.energy, self.rough, strict=True))
-        )
-        share = np.kron(np.eye(len(state.shapes))[self.group], np.eye(size * p))
-        hessian, cross_term = share.T @ hessian @ share, share.T @ cross_term.ravel()
+        """The U step: majorise and minimise over orthonormal shapes.
+
+        It never raises the objective.
+        """
+        hessian, cross_term = self._shape_quadratic(state)
+        layout = state.shapes.shape
         # A step for each column of each U: constant down a column, so the polar factor is exact.
-        own = np.sqrt(
-            hessian.diagonal().reshape(state.shapes.shape).mean(axis=1, keepdims=True) + 1e-300
-        )
-        scale = np.broadcast_to(own, state.shapes.shape).ravel()
-        bound = eigh(hessian / np.outer(scale, scale))[0][-1] * own**2
+        curvatures = hessian.diagonal().reshape(layout).mean(axis=1, keepdims=True)
+        column_scales = np.sqrt(curvatures + _TINY)
+        scales = np.broadcast_to(column_scales, layout).ravel()
+        eigenvalues, _ = eigh(hessian / np.outer(scales, scales))
+        curvature_bound = eigenvalues[-1] * column_scales**2
+
         shapes = state.shapes
         for _ in range(_SHAPE_STEPS):
-            shapes = _polar(
-                bound * shapes - (hessian @ shapes.ravel() - cross_term).reshape(shapes.shape)
-            )
+            half_gradient = (hessian @ shapes.ravel() - cross_term).reshape(layout)
+            shapes = _nearest_orthonormal(curvature_bound * shapes - half_gradient)
         return State(shapes, state.amplitudes)
 
     def fit(self, mu: Array | float, state: State | None = None) -> State:
@@ -143,8 +195,10 @@ class LowRankModel:
         trace = [self.objective(state, mu)]
         for _ in range(_ROUNDS):
             state = self.fit_amplitudes(self.fit_shapes(state), mu)
-            trace.append(self.objective(state, mu))
-            if trace[-2] - trace[-1] <= _IMPROVEMENT * abs(trace[-1]):
+            value = self.objective(state, mu)
+            fall = trace[-1] - value
+            trace.append(value)
+            if fall <= _IMPROVEMENT * abs(value):
                 break
         return State(state.shapes, state.amplitudes, tuple(trace))
 
@@ -152,12 +206,16 @@ class LowRankModel:
         """The fit with V₁ = V₂, and the least μ that gives it."""
         state = self.fit_amplitudes(state, NEVER)
         lasso = self.lasso(state.shapes)
-        return state, float(lasso.sizes(lasso.half_gradient(state.amplitudes)).max())
+        # A voxel's difference stays at zero while μ outweighs the gradient along it.
+        gradient_sizes = lasso.sizes(lasso.half_gradient(state.amplitudes))
+        return state, float(gradient_sizes.max())
 
     def differs(self, state: State) -> Array:
+        """Whether each voxel's V₁ and V₂ differ."""
         return np.count_nonzero(state.amplitudes[:, : self.rank], axis=1) > 0
 
     def factors(self, state: State) -> tuple[Array, Array]:
         """U (K × L × P) in spline coefficients and V (J × K × P), in the data's units."""
-        v = self.unit * state.amplitudes @ self.rotation.T
-        return self.roots @ state.shapes[self.group], v.reshape(len(v), -1, self.rank)
+        shapes = self._whitenings @ state.shapes[self._shape_set]
+        amplitudes = self._unit * state.amplitudes @ self.rotation.T
+        return shapes, amplitudes.reshape(len(amplitudes), -1, self.rank)

@@ -1,4 +1,7 @@
-"""Choose the voxels whose responses differ, and fit the model that describes them."""
+"""Choose the voxels whose responses differ, and fit the model that describes them.
+
+The *sparsity* is μ as a share of the least μ that selects nothing.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,14 +18,26 @@ from ...options.lowrank import LowRankOptions
 from .amplitudes import NEVER
 from .model import LowRankModel, State
 
-SHARES = np.geomspace(0.95, 0.03, 16)  # μ along the path, over the μ that selects nothing
+_SPARSITIES = np.geomspace(0.95, 0.03, 16)  # along the path; each is about 0.8 of the last
 _PATH_TOLERANCE = 1e-4  # looser than the fit's: the path needs only which differences are zero
+_SPARSITY_MARGIN = 1e-3  # above the solver's error, so that a sparsity of 1 selects nothing
+
 _GRID = (0.1, 1.0, 10.0)  # multiples of λ and τ that the paper's rule tries
+_MOST_ROUGHNESS = 1e4  # the limit of --roughness
+_MOST_SPATIAL = 1e3  # the limit of --spatial
+# The paper's criteria for a selection.
+_LEAST_SELECTED = 0.05  # of all voxels
+_MOST_SELECTED = 0.5
+_IN_ONE_CLUSTER = 0.8  # of the selected voxels
 
 
 @dataclass(frozen=True)
 class Selection:
-    """`entry` is the highest share of μ at which each voxel's difference is not zero."""
+    """The `selected` voxels, and the `state` of the `model` that describes them.
+
+    `entry` is the highest share of μ at which each voxel's difference is not zero. `path` has a row
+    for each set of penalties that was tried, and `penalties` are those in use.
+    """
 
     model: LowRankModel
     state: State
@@ -32,109 +47,133 @@ class Selection:
     penalties: dict[str, float | None]
 
 
-def _path(model: LowRankModel, state: State) -> Iterator[tuple[float, State]]:
-    state, highest = model.no_difference(state)
-    for share in SHARES:
-        state = model.fit_amplitudes(state, share * highest, _PATH_TOLERANCE)
-        yield float(share), state
+def _along_path(model: LowRankModel, state: State) -> Iterator[tuple[float, State]]:
+    """Each sparsity with its fit, under the state's shapes. Each fit starts from the last."""
+    state, highest_mu = model.no_difference(state)
+    for sparsity in _SPARSITIES:
+        state = model.fit_amplitudes(state, sparsity * highest_mu, _PATH_TOLERANCE)
+        yield float(sparsity), state
 
 
-def _row(
-    model: LowRankModel, share: float, selected: Array, graph: Neighbourhood
-) -> dict[str, Any]:
+def _penalties(model: LowRankModel, sparsity: float | None) -> dict[str, float | None]:
     return {
         "roughness": model.options.roughness,
         "spatial": model.options.spatial,
-        "sparsity": share,
-        "voxels": int(selected.sum()),
+        "sparsity": sparsity,
+    }
+
+
+def _path_row(
+    model: LowRankModel, sparsity: float, selected: Array, graph: Neighbourhood
+) -> dict[str, Any]:
+    """A row of the table of the path: the penalties, and what they select."""
+    n_selected = selected.sum()
+    n_in_largest = np.sum(graph.clusters(selected) == 1)
+    return {
+        **_penalties(model, sparsity),
+        "voxels": int(n_selected),
         "share_selected": float(selected.mean()),
-        "largest_cluster_share": float(
-            np.sum(graph.clusters(selected) == 1) / max(selected.sum(), 1)
-        ),
+        "largest_cluster_share": float(n_in_largest / max(n_selected, 1)),
     }
 
 
-def _described(
-    model: LowRankModel, state: State, selected: Array, graph: Neighbourhood, share: float | None
+def _with_path(
+    model: LowRankModel, state: State, selected: Array, graph: Neighbourhood, sparsity: float | None
 ) -> Selection:
-    entry, rows = np.zeros(len(selected)), []
-    for each, fitted in _path(model, state):
-        entry = np.maximum(entry, each * model.differs(fitted))
-        rows.append(_row(model, each, model.differs(fitted), graph))
-    penalties = {
-        "roughness": model.options.roughness,
-        "spatial": model.options.spatial,
-        "sparsity": share,
-    }
-    return Selection(model, state, selected, entry, rows, penalties)
+    """The `selected` voxels as a `Selection`, with the path of μ under the state's shapes."""
+    entry = np.zeros(len(selected))
+    rows = []
+    for path_sparsity, path_state in _along_path(model, state):
+        differs = model.differs(path_state)
+        entry = np.maximum(entry, np.where(differs, path_sparsity, 0.0))
+        rows.append(_path_row(model, path_sparsity, differs, graph))
+    return Selection(model, state, selected, entry, rows, _penalties(model, sparsity))
 
 
 def boundary_correlation(selected: Array, total: NormalEquations, graph: Neighbourhood) -> float:
-    """The mean correlation between selected voxels and their unselected neighbours."""
+    """The mean correlation between selected voxels and their unselected neighbours.
+
+    It is infinite where the selection has no border.
+    """
     assert total.neighbours is not None and total.squares is not None
     first, second = graph.edges
-    correlation = total.neighbours[graph.after >= 0] / np.sqrt(
-        total.squares[first] * total.squares[second]
-    )
-    across = selected[first] != selected[second]
-    return float(correlation[across].mean()) if across.any() else np.inf
+    products = total.neighbours[graph.after >= 0]
+    correlations = products / np.sqrt(total.squares[first] * total.squares[second])
+    is_across = selected[first] != selected[second]
+    if not is_across.any():
+        return np.inf
+    return float(correlations[is_across].mean())
 
 
-def _by_paper(
+def _meets_the_papers_criteria(row: dict[str, Any]) -> bool:
+    is_sparse = _LEAST_SELECTED <= row["share_selected"] <= _MOST_SELECTED
+    return is_sparse and row["largest_cluster_share"] > _IN_ONE_CLUSTER
+
+
+def _by_the_papers_rule(
     build: Callable[[LowRankOptions], LowRankModel],
     total: NormalEquations,
     graph: Neighbourhood,
     options: LowRankOptions,
 ) -> Selection:
-    """Of fits that select 5–50 % of voxels, mostly in one cluster, the least like its border."""
-    rows, lowest, best = [], np.inf, None
-    for rough, spatial in product(_GRID, _GRID):
-        model = build(
-            replace(
-                options,
-                roughness=min(rough * options.roughness, 1e4),
-                spatial=min(spatial * options.spatial, 1e3),
-            )
-        )
-        for share, state in _path(model, model.fit(0.0)):
+    """The selection that is least like its border, among those that meet the paper's criteria.
+
+    Those have 5–50 % of the voxels, mostly in one cluster. If there is none, nothing is selected.
+    """
+    rows = []
+    lowest_correlation = np.inf
+    best = None
+    for roughness_factor, spatial_factor in product(_GRID, _GRID):
+        roughness = min(roughness_factor * options.roughness, _MOST_ROUGHNESS)
+        spatial = min(spatial_factor * options.spatial, _MOST_SPATIAL)
+        model = build(replace(options, roughness=roughness, spatial=spatial))
+        for sparsity, state in _along_path(model, model.fit(0.0)):
             selected = model.differs(state)
-            row = _row(model, share, selected, graph)
-            row["boundary_correlation"] = correlation = boundary_correlation(selected, total, graph)
+            row = _path_row(model, sparsity, selected, graph)
+            correlation = boundary_correlation(selected, total, graph)
+            row["boundary_correlation"] = correlation
             rows.append(row)
-            if (
-                0.05 <= row["share_selected"] <= 0.5
-                and row["largest_cluster_share"] > 0.8
-                and correlation < lowest
-            ):
-                lowest, best = correlation, (model, state, selected, graph, share)
+            if _meets_the_papers_criteria(row) and correlation < lowest_correlation:
+                lowest_correlation = correlation
+                best = (model, state, selected, sparsity)
+
     if best is None:
         model = build(options)
-        best = (model, model.fit(NEVER), np.zeros(total.cross.shape[1], bool), graph, 1.0)
-    return replace(_described(*best), path=rows)
+        state = model.fit(NEVER)
+        selected = np.zeros(total.cross.shape[1], bool)
+        sparsity = 1.0
+    else:
+        model, state, selected, sparsity = best
+    return replace(_with_path(model, state, selected, graph, sparsity), path=rows)
 
 
 def select(
     total: NormalEquations,
-    subjects: int,
+    n_subjects: int,
     basis: SplineBasis,
     graph: Neighbourhood,
     options: LowRankOptions,
     significant: Array | None = None,
 ) -> Selection:
-    """`total` is the sum over subjects. Given the `significant` voxels, the difference is free
-    there and zero elsewhere, so that the penalty does not shrink what is reported.
+    """Select voxels as the options say, and fit the model to the `total` over subjects.
+
+    Given the `significant` voxels, the difference is free there and zero elsewhere, so that the
+    penalty does not shrink what is reported.
     """
 
     def build(options: LowRankOptions) -> LowRankModel:
-        return LowRankModel(total.gram / subjects, total.cross / subjects, basis, graph, options)
+        mean_gram = total.gram / n_subjects
+        mean_cross = total.cross / n_subjects
+        return LowRankModel(mean_gram, mean_cross, basis, graph, options)
 
     if options.selection == "paper":
-        return _by_paper(build, total, graph, options)
+        return _by_the_papers_rule(build, total, graph, options)
     model = build(options)
     if significant is not None:
-        return _described(
-            model, model.fit(np.where(significant, 0.0, NEVER)), significant, graph, None
-        )
-    free = model.fit(0.0)
-    state = model.fit(options.sparsity * model.no_difference(free)[1] * (1 + 1e-3), free)
-    return _described(model, state, model.differs(state), graph, options.sparsity)
+        state = model.fit(np.where(significant, 0.0, NEVER))
+        return _with_path(model, state, significant, graph, sparsity=None)
+    unpenalised = model.fit(0.0)
+    highest_mu = model.no_difference(unpenalised)[1]
+    mu = options.sparsity * highest_mu * (1 + _SPARSITY_MARGIN)
+    state = model.fit(mu, unpenalised)
+    return _with_path(model, state, model.differs(state), graph, options.sparsity)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Table2D, column_blocks
+from ...arrays import Array, Table2D, column_blocks
 from ...glm.flexible import basis_regressors, noise_design
 from ...glm.noise import NoiseModel
 from ...glm.normal_equations import NormalEquations
@@ -13,6 +13,17 @@ from ...inference.neighbours import Neighbourhood
 from ...model.design import Experiment
 from ...model.splines import SplineBasis
 from ...options.first_level import NoiseOptions
+
+
+def _neighbour_products(blocks: list[Array], graph: Neighbourhood) -> Array:
+    """Each voxel's product with the next along each axis (axes × voxels), summed over time.
+
+    `blocks` are the data, as volumes × some voxels. They are joined a volume at a time, so that
+    they are never held twice.
+    """
+    volumes = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    products = (volume * volume[graph.after].astype(float) for volume in volumes)
+    return np.asarray(sum(products))
 
 
 def run_statistics(
@@ -25,22 +36,31 @@ def run_statistics(
     *,
     whiten: bool = True,
 ) -> NormalEquations:
-    """The first two `names` are the pair to compare. Neighbours' products need a `graph`."""
-    regressors, count = basis_regressors(experiment, names, basis.response), data.shape[1]
+    """A run's `data` (volumes × voxels) as normal equations in the splines of the `basis`.
+
+    Drift and confounds are projected out, after one whitening for all voxels. The first two `names`
+    are the pair to compare. Neighbours' products need a `graph`.
+    """
+    regressors = basis_regressors(experiment, names, basis.response)
     design = noise_design(experiment, regressors, basis)
-    noise = NoiseOptions("arma11" if whiten else "ols", volume_weights)
-    space = Residualizer.of(NoiseModel(data, design, noise), experiment.other_columns)
-    flat = space(regressors.reshape(len(regressors), -1))
-    cross, squares = np.empty((flat.shape[1], count), np.float32), np.empty(count)
-    single, kept = flat.T.astype(np.float32), []
+    options = NoiseOptions("arma11" if whiten else "ols", volume_weights)
+    residualizer = Residualizer.of(NoiseModel(data, design, options), experiment.other_columns)
+    columns = residualizer(regressors.reshape(len(regressors), -1))
+    filters = columns.T.astype(np.float32)
+
+    n_voxels = data.shape[1]
+    cross = np.empty((len(filters), n_voxels), np.float32)
+    squares = np.empty(n_voxels)
+    blocks = []
     for block in column_blocks(*data.shape):
         values = data[:, block]
-        values = space(np.asarray(values - values[experiment.kept].mean(axis=0), np.float32))
-        cross[:, block], squares[block] = single @ values, np.einsum("tv,tv->v", values, values)
+        means = values[experiment.kept].mean(axis=0)  # float32 would lose digits to the baseline
+        values = residualizer(np.asarray(values - means, np.float32))
+        cross[:, block] = filters @ values
+        squares[block] = np.einsum("tv,tv->v", values, values)
         if graph:
-            kept.append(values)
-    neighbours = np.empty((0, count))
+            blocks.append(values)
+    neighbours = np.empty((0, n_voxels))
     if graph:
-        rows = (np.concatenate(parts) for parts in zip(*kept, strict=True))
-        neighbours = np.asarray(sum(row * row[graph.after].astype(float) for row in rows))
-    return NormalEquations(flat.T @ flat, cross, squares, space.volumes, neighbours)
+        neighbours = _neighbour_products(blocks, graph)
+    return NormalEquations(columns.T @ columns, cross, squares, residualizer.volumes, neighbours)
