@@ -1,4 +1,7 @@
-"""A group's mean response to a trial, and its amplitude and timing, with 95 % intervals."""
+"""A group's mean response to a trial, and its amplitude and timing, with 95 % intervals.
+
+See "Estimates" under "Whole responses" in docs/methods.md.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +19,14 @@ from ...model.library import principal_curves
 
 MEASURES = ("amplitude", "time_to_peak", "rise_time")
 _LEVEL = 0.95  # the usual one for a published interval
+_UPPER_QUANTILE = (1 + _LEVEL) / 2
+_CRITICAL_VALUES = 100  # of t, between which the locations' own are interpolated, for speed
 _SCATTER = 1.5  # seconds; an SD of subjects' delays that patients can have
 _FOR_SELECTION = 1.5  # times an interval's reach, at a peak that was selected for its difference
 _LOCATIONS_AT_ONCE = 8192  # limits memory alone
+# These keep a divisor above zero.
+_LEAST_VARIANCE = 1e-100
+_LEAST_RESIDUAL_SHARE = 1e-6  # one less a subject's leverage
 
 
 @dataclass(frozen=True)
@@ -36,19 +44,34 @@ class Measure:
         return Measure(self.value - other.value, self.errors - other.errors)
 
     def interval(self, design: GroupDesign) -> tuple[Array, Array]:
-        """From the HC2 variance on Satterthwaite's dof; without covariates, that is Welch's."""
-        by_group = design.members @ np.square(self.errors, dtype=float) + 1e-100
+        """The lower and upper ends of the 95 % interval at each location.
+
+        It is from the HC2 variance on Satterthwaite's dof; without covariates, that is Welch's.
+        """
+        by_group = design.members @ np.square(self.errors, dtype=float) + _LEAST_VARIANCE
         variance = by_group.sum(axis=0)
-        inverse_dof = 1 / welch_dof((by_group / variance)[:, :, None, None], design.dof[:, None])
-        grid = np.geomspace(1 / design.dof.sum(), 1 / design.dof.min(), 100)
-        critical = np.interp(inverse_dof, grid, stdtrit(1 / grid, (1 + _LEVEL) / 2))
+        shares = by_group / variance
+        dof = welch_dof(shares[:, :, None, None], design.dof[:, None])
+
+        # The dof lie between the least group's and the sum of all, and t is nearly linear in 1/dof.
+        most_dof = design.dof.sum()
+        least_dof = design.dof.min()
+        inverse_dofs = np.geomspace(1 / most_dof, 1 / least_dof, _CRITICAL_VALUES)
+        critical_values = stdtrit(1 / inverse_dofs, _UPPER_QUANTILE)
+        critical = np.interp(1 / dof, inverse_dofs, critical_values)
         half_width = critical * np.sqrt(variance)
         return self.value - half_width, self.value + half_width
 
 
+def _newton_step(start: Array, shortfall: Measure, rate: Array, longest: float) -> Measure:
+    """The time `start` + `shortfall`/`rate`, with a step of at most `longest` seconds."""
+    step = np.clip(shortfall.value / rate, -longest, longest)
+    return Measure(start + step, shortfall.errors / rate)
+
+
 @dataclass(frozen=True)
 class GroupCurve:
-    """The mean of one `group`, for a trial of `duration` seconds.
+    """The mean response of one `group`, to a trial of `duration` seconds.
 
     `coefficients` are all subjects': subjects × shapes × locations.
     """
@@ -60,70 +83,97 @@ class GroupCurve:
 
     @cached_property
     def times(self) -> Array:
+        """The seconds from the trial's onset at which the curve is measured."""
         return principal_curves().trial_lags(self.duration)
 
     def trials(self, times: Array) -> Array:
-        trials = principal_curves().trial(times, self.duration)[:, : self.coefficients.shape[1]]
-        return trials.astype(np.float32)
+        """Each shape's response to the trial: times × shapes."""
+        n_shapes = self.coefficients.shape[1]
+        trials = principal_curves().trial(times, self.duration)
+        return trials[:, :n_shapes].astype(np.float32)
 
     def mean(self, locations: Array | slice) -> tuple[Array, Array]:
-        """The mean coefficients, and each subject's part in their error."""
-        values, design = self.coefficients[:, :, locations], self.design
-        weights = design.means[self.group].astype(np.float32)
-        scale = weights / np.sqrt(np.maximum(1 - design.leverage, 1e-6), dtype=np.float32)
-        errors = residuals(values, design.matrix) * scale[:, None, None]
+        """The mean coefficients (shapes × locations), and each subject's part in their error.
+
+        A part is the subject's weight in the mean, times their residual over √(1 − leverage).
+        """
+        values = self.coefficients[:, :, locations]
+        weights = self.design.means[self.group].astype(np.float32)
+        residual_shares = np.maximum(1 - self.design.leverage, _LEAST_RESIDUAL_SHARE)
+        scale = weights / np.sqrt(residual_shares, dtype=np.float32)
+        errors = residuals(values, self.design.matrix) * scale[:, None, None]
         return np.tensordot(weights, values, 1), errors
 
     def band(self, times: Array, locations: Array | slice = slice(None)) -> tuple[Array, Array]:
         """The curve (times × locations), and how far its interval reaches at each time."""
-        (mean, errors), trials = self.mean(locations), self.trials(times)
+        mean, errors = self.mean(locations)
+        trials = self.trials(times)
         covariance = np.einsum("nav,nbv->abv", errors, errors)
-        variance = np.tensordot(trials[:, :, None] * trials[:, None], covariance, 2)
-        critical = float(stdtrit(self.design.dof[self.group], (1 + _LEVEL) / 2))
+        shape_products = trials[:, :, None] * trials[:, None]
+        variance = np.tensordot(shape_products, covariance, 2)
+        critical = float(stdtrit(self.design.dof[self.group], _UPPER_QUANTILE))
         return trials @ mean, critical * np.sqrt(np.maximum(variance, 0))
 
     def measures(self) -> dict[str, Measure]:
         """The curve's largest excursion, its time, and when half of it is first reached."""
-        starts = range(0, self.coefficients.shape[2], _LOCATIONS_AT_ONCE)
-        parts = [self._measure(slice(at, at + _LOCATIONS_AT_ONCE)) for at in starts]
-        return {
-            name: Measure(np.hstack([m.value for m in own]), np.hstack([m.errors for m in own]))
-            for name, own in zip(MEASURES, zip(*parts, strict=True), strict=True)
-        }
+        by_block = []
+        for start in range(0, self.coefficients.shape[2], _LOCATIONS_AT_ONCE):
+            by_block.append(self._measures_at(slice(start, start + _LOCATIONS_AT_ONCE)))
+        measures = {}
+        for index, name in enumerate(MEASURES):
+            parts = [block[index] for block in by_block]
+            value = np.hstack([part.value for part in parts])
+            errors = np.hstack([part.errors for part in parts])
+            measures[name] = Measure(value, errors)
+        return measures
 
-    def _measure(self, locations: slice) -> tuple[Measure, Measure, Measure]:
-        """Errors are by the delta method. If the curve f changes by δ, its peak at t changes by
+    def _measures_at(self, locations: slice) -> tuple[Measure, Measure, Measure]:
+        """The amplitude, the time to peak and the rise time at some `locations`.
+
+        Errors are by the delta method. If the curve f changes by δ, its peak at t changes by
         δ(t) and moves by −δ′(t)/f″(t), and the half-way time u moves by (δ(t)/2 − δ(u))/f′(u).
 
         That needs a clear peak. So there are no times where the amplitude is within Scheffé's
         bound, which allows for searching the curve.
         """
-        (mean, errors), times, trials = self.mean(locations), self.times, self.trials(self.times)
+        mean, errors = self.mean(locations)
+        times = self.times
+        trials = self.trials(times)
         slopes = np.gradient(trials, times, axis=0)
-        bends, curves = np.gradient(slopes, times, axis=0), mean.T @ trials.T
+        bends = np.gradient(slopes, times, axis=0)
+        curves = mean.T @ trials.T  # locations × times
 
-        def along(weights: Array) -> Measure:
-            return Measure(
-                np.einsum("vk,kv->v", weights, mean), np.einsum("vk,nkv->nv", weights, errors)
-            )
+        def weighted_sum(weights: Array) -> Measure:
+            """The sum of the coefficients under each location's `weights` (locations × shapes)."""
+            value = np.einsum("vk,kv->v", weights, mean)
+            return Measure(value, np.einsum("vk,nkv->nv", weights, errors))
 
         peak = np.abs(curves).argmax(axis=1)
-        amplitude, slope, bend = along(trials[peak]), along(slopes[peak]), along(bends[peak])
-        passed = curves * np.sign(amplitude.value)[:, None] >= np.abs(amplitude.value)[:, None] / 2
-        half = passed.argmax(axis=1)
-        gap, rate = along(trials[peak] / 2 - trials[half]), along(slopes[half])
-        count, dof = len(mean), self.design.dof[self.group]
-        bound = count * fdtri(count, dof, _LEVEL) * np.sum(amplitude.errors**2, axis=0)
-        is_clear = (amplitude.value**2 > bound) & (bend.value != 0) & (rate.value != 0)
-        bending, rising = (np.where(is_clear, each.value, np.nan) for each in (bend, rate))
-        step = times[1] - times[0]  # one Newton step finds each time between the samples
-        return (
-            amplitude,
-            Measure(
-                times[peak] - np.clip(slope.value / bending, -step, step), -slope.errors / bending
-            ),
-            Measure(times[half] + np.clip(gap.value / rising, -step, step), gap.errors / rising),
-        )
+        amplitude = weighted_sum(trials[peak])
+        peak_slope = weighted_sum(slopes[peak])
+        peak_bend = weighted_sum(bends[peak]).value
+
+        signs = np.sign(amplitude.value)[:, None]
+        half_heights = np.abs(amplitude.value)[:, None] / 2
+        half_way = (curves * signs >= half_heights).argmax(axis=1)
+        short_of_half = weighted_sum(trials[peak] / 2 - trials[half_way])
+        half_way_slope = weighted_sum(slopes[half_way]).value
+
+        is_clear = self._passes_scheffe(amplitude) & (peak_bend != 0) & (half_way_slope != 0)
+        peak_bend = np.where(is_clear, peak_bend, np.nan)
+        half_way_slope = np.where(is_clear, half_way_slope, np.nan)
+        spacing = times[1] - times[0]  # one Newton step finds each time between the samples
+        short_of_level = Measure(-peak_slope.value, -peak_slope.errors)
+        time_to_peak = _newton_step(times[peak], short_of_level, peak_bend, spacing)
+        rise_time = _newton_step(times[half_way], short_of_half, half_way_slope, spacing)
+        return amplitude, time_to_peak, rise_time
+
+    def _passes_scheffe(self, amplitude: Measure) -> Array:
+        """Whether each amplitude² exceeds its variance times q·F(q, dof), for q shapes."""
+        n_shapes = self.coefficients.shape[1]
+        critical_f = fdtri(n_shapes, self.design.dof[self.group], _LEVEL)
+        variance = np.sum(amplitude.errors**2, axis=0)
+        return amplitude.value**2 > n_shapes * critical_f * variance
 
 
 def differ_beyond_scatter(first: GroupCurve, second: GroupCurve, location: int) -> bool:
@@ -132,25 +182,39 @@ def differ_beyond_scatter(first: GroupCurve, second: GroupCurve, location: int) 
     Where subjects' delays scatter, their mean curve is blurred, and so lower. So the difference is
     fitted by the higher curve, its slope, and what a blur does to it. The first must be needed.
     """
-    at = slice(location, location + 1)
-    (mean, errors), (other_mean, other_errors) = first.mean(at), second.mean(at)
-    trials, step = first.trials(first.times), first.times[1] - first.times[0]
-    higher = max(trials @ mean[:, 0], trials @ other_mean[:, 0], key=lambda curve: abs(curve).max())
-    blurred = gaussian_filter1d(higher, _SCATTER / step, mode="constant")
-    changes = pinv(trials) @ np.column_stack([higher, np.gradient(higher), blurred - higher])
-    if len(changes) < changes.shape[1]:  # too few shapes to tell
+    locations = slice(location, location + 1)
+    first_mean, first_errors = first.mean(locations)
+    second_mean, second_errors = second.mean(locations)
+    trials = first.trials(first.times)
+    first_curve = trials @ first_mean[:, 0]
+    second_curve = trials @ second_mean[:, 0]
+    higher = max(first_curve, second_curve, key=lambda curve: abs(curve).max())
+    spacing = first.times[1] - first.times[0]
+    blurred = gaussian_filter1d(higher, _SCATTER / spacing, mode="constant")
+    changes = np.column_stack([higher, np.gradient(higher), blurred - higher])
+    changes = pinv(trials) @ changes  # as coefficients of the shapes
+    n_shapes, n_changes = changes.shape
+    if n_shapes < n_changes:  # too few shapes to tell
         return False
-    difference = other_errors[:, :, 0] - errors[:, :, 0]
-    whitening = inverse_root(difference.T @ difference).T
+
+    # Generalised least squares, under the covariance of the difference.
+    errors = second_errors[:, :, 0] - first_errors[:, :, 0]
+    whitening = inverse_root(errors.T @ errors).T
     weights = pinv(whitening @ changes)[0] @ whitening
-    amplitude = Measure(weights @ (other_mean - mean), difference @ weights[:, None])
+    amplitude = Measure(weights @ (second_mean - first_mean), errors @ weights[:, None])
     lower, upper = amplitude.interval(first.design)
-    return bool(abs(amplitude.value[0]) > _FOR_SELECTION * (upper[0] - lower[0]) / 2)
+    needed = _FOR_SELECTION * (upper[0] - lower[0]) / 2
+    return bool(abs(amplitude.value[0]) > needed)
 
 
 def trial_duration(durations: Array) -> float:
-    """That of the trial to draw. A longer block than the HRF only stays level for longer."""
+    """The seconds of the trial to draw. A longer block than the HRF only stays level for longer."""
     return float(min(np.median(durations), LENGTH))
+
+
+def _excludes_zero(interval: Array) -> bool:
+    """Whether both ends of an interval have one sign; False where they are NaN."""
+    return bool(interval.prod() > 0)
 
 
 def describe_difference(
@@ -169,14 +233,22 @@ def describe_difference(
     'later'
     """
     words = []
-    if size.prod() > 0:
-        is_lower = abs(amplitudes[1]) < abs(amplitudes[0])
-        words.append("smaller" if is_lower else "larger")
-        if amplitudes.prod() < 0:  # without a rise time, one of them has no clear peak
-            return f"{words[0]}, or " * bool(np.isnan(rise).any()) + "opposite in sign"
+    if _excludes_zero(size):
+        if abs(amplitudes[1]) < abs(amplitudes[0]):
+            in_size = "smaller"
+            in_height = "lower"
+        else:
+            in_size = "larger"
+            in_height = "higher"
+        if amplitudes.prod() < 0:
+            if np.isnan(rise).any():  # without a rise time, one of them has no clear peak
+                return f"{in_size}, or opposite in sign"
+            return "opposite in sign"
         if may_be_scatter:
-            words = [f"{'lower' if is_lower else 'higher'} (ambiguous: size, or spread of delays)"]
-    if shapes_differ is not False and rise.prod() > 0:
+            words.append(f"{in_height} (ambiguous: size, or spread of delays)")
+        else:
+            words.append(in_size)
+    if shapes_differ is not False and _excludes_zero(rise):
         words.append("later" if rise[0] > 0 else "earlier")
     elif shapes_differ:
         words.append("of another shape")

@@ -1,6 +1,9 @@
 """The three questions about subjects' responses, each answered by sign flips.
 
 Is the mean response zero? Do the groups' responses differ? Do they differ by more than a factor?
+
+`values` are subjects × dimensions × locations. The dimensions are the shapes' coefficients, for
+each row of a contrast in turn. See "Whole responses" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -21,60 +24,76 @@ from ...options.lowrank import LowRankOptions
 from .sphering import sphering
 
 PRIOR_DOF = 5.0  # how many subjects the locations' pooled covariance counts for
-_LOWEST = 10.0  # no normal deviate here lies so far below zero
+_OFFSET = 10.0  # no normal deviate here lies so far below zero
 
 
 def _no_effect(design: GroupDesign) -> Hypothesis:
-    return design.equal_means if len(design.members) > 1 else design.zero_mean
+    """The null hypothesis: that several groups have equal means, or one has a mean of zero."""
+    if len(design.members) > 1:
+        return design.equal_means
+    return design.zero_mean
 
 
 def _sphered(values: Array, hypothesis: Hypothesis) -> Array:
-    """By a matrix that comes from the residuals under the null hypothesis, so no sign matters."""
+    """The `values`, sphered by their residuals under the null `hypothesis`, so no sign matters."""
     sds = group_sds(values, hypothesis)[hypothesis.groups]
-    everyone = np.ones((len(values), 1))
-    return sphering(under_null(values, everyone, hypothesis.null_matrix, sds)) @ values
+    all_present = np.ones((len(values), 1))
+    matrix = sphering(under_null(values, all_present, hypothesis.null_matrix, sds))
+    return matrix @ values
 
 
 def mean_statistic(values: Array, design: GroupDesign) -> Welch:
-    """That the mean of `values` (subjects × dimensions × locations) is zero, or alike in groups."""
+    """The test that the mean of the `values` is zero, or that it is alike in all groups."""
     hypothesis = _no_effect(design)
     return Welch(_sphered(values, hypothesis), hypothesis, prior_dof=PRIOR_DOF)
 
 
 def _standardised_means(values: Array, design: GroupDesign) -> tuple[Array, Array]:
-    """The groups' means (locations × groups × dimensions) over their typical errors, and those."""
+    """The groups' means over their typical standard errors, and those errors.
+
+    The means are locations × groups × dimensions, and the errors are groups × 1.
+    """
     sds = group_sds(values, design.equal_means)
-    errors = np.sqrt(np.einsum("k,kgg->g", sds**2, design.unscaled))[:, None]
+    variances = np.einsum("k,kgg->g", sds**2, design.unscaled)
+    errors = np.sqrt(variances)[:, None]
     return np.einsum("gn,ndv->vgd", design.means / errors, values), errors
 
 
-def _slopes(shapes: int) -> Array:
+def _slope_matrix(n_shapes: int) -> Array:
     """The matrix that takes the coefficients of a curve to those of its slope."""
-    curves = principal_curves()(TIMES)[:, :shapes]
+    curves = principal_curves()(TIMES)[:, :n_shapes]
     return pinv(curves) @ np.gradient(curves, axis=0)
 
 
+def _as_values(coefficients: Array) -> Array:
+    """Subjects × dimensions × locations, from subjects × rows × shapes × locations."""
+    return coefficients.reshape(len(coefficients), -1, coefficients.shape[-1])
+
+
 def size_and_delay_statistics(coefficients: Array, design: GroupDesign) -> list[Welch]:
-    """That the groups have equal amounts of their common response, and of its slope.
+    """The tests that the groups have equal amounts of their common response, and of its slope.
 
     `coefficients` is subjects × rows × shapes × locations. The common response is the groups' means
     weighted by their precision, whose error is independent of that of their differences. So flips
     need not find it again.
     """
-    subjects, rows, shapes, count = coefficients.shape
-    values = coefficients.reshape(subjects, -1, count)
+    _, n_rows, n_shapes, _ = coefficients.shape
+    values = _as_values(coefficients)
     root = sphering(residuals(values, design.matrix))
+    precision = root.T @ root
     means, errors = _standardised_means(values, design)
-    common = np.sum(means / errors, axis=1).T
+    common_response = np.sum(means / errors, axis=1).T  # dimensions × locations
+    slope = np.kron(np.eye(n_rows), _slope_matrix(n_shapes)) @ common_response
     tests = []
-    for direction in (common, np.kron(np.eye(rows), _slopes(shapes)) @ common):
-        weights = (root.T @ root @ direction).astype(np.float32)
-        tests.append(Welch(np.einsum("dv,ndv->nv", weights, values)[:, None], design.equal_means))
+    for direction in (common_response, slope):
+        weights = (precision @ direction).astype(np.float32)
+        amounts = np.einsum("dv,ndv->nv", weights, values)
+        tests.append(Welch(amounts[:, None], design.equal_means))
     return tests
 
 
 def shape_statistic(values: Array, design: GroupDesign) -> Welch:
-    """That the groups' means are multiples of one vector, so that their matrix M has rank 1.
+    """The test that the groups' means are multiples of one vector, so their matrix M has rank 1.
 
     M's leading singular vectors give the common shape and the groups' factors. What is tested is
     the block of M that is orthogonal to both (Kleibergen and Paap 2006, J Econometrics 133:97).
@@ -84,24 +103,29 @@ def shape_statistic(values: Array, design: GroupDesign) -> Welch:
     values = sphering(residuals(values, design.matrix)) @ values
     means, errors = _standardised_means(values, design)
     factors, _, shapes = svd(means, full_matrices=True)
-    departures = np.einsum("ved,ndv->nev", shapes[:, 1:].astype(np.float32), values)
-    hypothesis = design.about_means(np.transpose(factors[:, :, 1:] / errors))
+    other_shapes = shapes[:, 1:].astype(np.float32)
+    departures = np.einsum("ved,ndv->nev", other_shapes, values)
+    other_factors = factors[:, :, 1:] / errors  # locations × groups × contrast rows
+    hypothesis = design.about_means(other_factors.T)
     return Welch(departures, hypothesis, prior_dof=PRIOR_DOF, null_matrix=design.covariates)
 
 
 def _wilson_hilferty(chi_squared: Array, rank: int) -> Array:
+    """The normal deviate of a χ² on `rank` dof, whose cube root is nearly normal."""
     variance = 2 / (9 * rank)
-    return (np.cbrt(chi_squared / rank) - (1 - variance)) / variance**0.5
+    mean = 1 - variance
+    return (np.cbrt(chi_squared / rank) - mean) / variance**0.5
 
 
 def as_normal(test: Welch, signs: Array) -> Array:
-    """T on the scale of a normal deviate, so that tests of unlike size can be compared.
+    """T (flips × locations) on the scale of a normal deviate, so that unlike tests can be compared.
 
-    It is Bartlett's χ², and then Wilson and Hilferty's cube root. The flips give the p values, so
-    this need only be rough.
+    It is Bartlett's χ² = (ν − q/2)·ln(1 + T²/ν), for q rows and ν degrees of freedom, and then
+    Wilson and Hilferty's cube root. The flips give the p values, so this need only be rough.
     """
     dof = test.residual_dof + test.prior_dof
-    chi_squared = np.log1p(np.square(test(signs)) / dof) * max(dof - test.rank / 2, 1.0)
+    bartlett_factor = max(dof - test.rank / 2, 1.0)
+    chi_squared = np.log1p(np.square(test(signs)) / dof) * bartlett_factor
     return _wilson_hilferty(chi_squared, test.rank)
 
 
@@ -116,22 +140,25 @@ def whole_response_test(
     """Test the highest of the `statistics`, so that the flips allow for choosing among them."""
     options = options or LowRankOptions()
 
-    def highest(batch: Array) -> Array:
-        return np.max([as_normal(test, batch) for test in statistics], axis=0)
+    def highest(flips: Array) -> Array:
+        return np.max([as_normal(test, flips) for test in statistics], axis=0)
+
+    # `flip_test` takes what is negative for a second side. So the scale is moved above zero, or for
+    # clusters is cut off there.
+    def raised(flips: Array) -> Array:
+        return highest(flips) + _OFFSET
+
+    def cut_off(flips: Array) -> Array:
+        return np.maximum(highest(flips), 0)
 
     if options.correction == "max":
-        # The engine takes what is negative for a second side, so the scale is moved above zero.
-        test = flip_test(
-            lambda batch: highest(batch) + _LOWEST, signs, StepDown(), threads, progress
-        )
-        return replace(
-            test, statistic=test.statistic - _LOWEST, p=np.minimum(test.p, test.corrected_p)
-        )
-    threshold = float(_wilson_hilferty(chdtri(1, options.cluster_threshold), 1))
+        test = flip_test(raised, signs, StepDown(), threads, progress)
+        p = np.minimum(test.p, test.corrected_p)
+        return replace(test, statistic=test.statistic - _OFFSET, p=p)
+    critical_chi_squared = chdtri(1, options.cluster_threshold)
+    threshold = float(_wilson_hilferty(critical_chi_squared, 1))
     correction = correction_named(options.correction, neighbours, threshold)
-    return flip_test(
-        lambda batch: np.maximum(highest(batch), 0), signs, correction, threads, progress
-    )
+    return flip_test(cut_off, signs, correction, threads, progress)
 
 
 def questions(canonical: Array, coefficients: Array, design: GroupDesign) -> dict[str, list[Welch]]:
@@ -141,12 +168,14 @@ def questions(canonical: Array, coefficients: Array, design: GroupDesign) -> dic
     canonical effect; but between groups, whose designs may bias it unequally, it is the size or
     the delay of their common response.
     """
-    effects, vectors = (v.reshape(len(v), -1, v.shape[-1]) for v in (canonical, coefficients))
-    usual, whole = mean_statistic(effects, design), mean_statistic(vectors, design)
+    effects = _as_values(canonical)
+    values = _as_values(coefficients)
+    canonical_test = mean_statistic(effects, design)
+    whole_test = mean_statistic(values, design)
     if len(design.members) == 1:
-        return {"response": [usual, whole], "canonical": [usual]}
+        return {"response": [canonical_test, whole_test], "canonical": [canonical_test]}
     return {
-        "response": [*size_and_delay_statistics(coefficients, design), whole],
-        "canonical": [usual],
-        "shape": [shape_statistic(vectors, design)],
+        "response": [*size_and_delay_statistics(coefficients, design), whole_test],
+        "canonical": [canonical_test],
+        "shape": [shape_statistic(values, design)],
     }

@@ -6,18 +6,25 @@ from ...arrays import Array, inverse_root, spread_evenly
 
 _POOLED_LOCATIONS = 5000  # far more than a covariance of a few shapes needs
 _ROUNDS = 10  # of Tyler's iteration; the flips are valid wherever it stops
+_NO_VARIANCE = 1e-14  # of the largest eigenvalue; less is rounding
+_TINY = 1e-30  # keeps a divisor above zero
 
 
 def sphering(values: Array) -> Array:
     """The matrix that makes the typical location's second moments spherical.
 
-    `values` is subjects × dimensions × locations. Each location counts alike, whatever its scale
-    (Tyler 1987, Ann Stat 15:234). No subject's sign matters.
+    `values` is subjects × dimensions × locations. With Mᵥ a location's second moments, the typical
+    ones are found by repeating S ← Σᵥ Mᵥ/tr(S⁻¹Mᵥ). So each location counts alike, whatever its
+    scale (Tyler 1987, Ann Stat 15:234). No subject's sign matters.
     """
-    sample = values[:, :, spread_evenly(values.shape[2], _POOLED_LOCATIONS)].astype(float)
+    locations = spread_evenly(values.shape[2], _POOLED_LOCATIONS)
+    sample = values[:, :, locations].astype(float)
     moments = np.einsum("nav,nbv->vab", sample, sample)
-    root = inverse_root(moments.mean(axis=0), 1e-14)
+    root = inverse_root(moments.mean(axis=0), _NO_VARIANCE)
     for _ in range(_ROUNDS):
         sizes = np.einsum("vab,ab->v", moments, root @ root.T)
-        root = inverse_root(np.tensordot(1 / np.maximum(sizes, 1e-30), moments, 1), 1e-14)
-    return (root.T if root.size else np.eye(len(root))).astype(np.float32)
+        weights = 1 / np.maximum(sizes, _TINY)
+        root = inverse_root(np.tensordot(weights, moments, 1), _NO_VARIANCE)
+    if not root.size:  # all values are zero
+        return np.eye(len(root), dtype=np.float32)
+    return root.T.astype(np.float32)

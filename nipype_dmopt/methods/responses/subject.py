@@ -4,6 +4,9 @@ All of a subject's runs are one linear model, in which each condition has all of
 principal curves. A contrast's response is estimated in the leading few. Whatever should cancel in
 the contrast keeps them all, because what it left over would be alike in subjects who share a
 design, and a group test would find it.
+
+A contrast's `rows` C are rows × conditions. See "Each subject" under "Whole responses" in
+docs/methods.md.
 """
 
 import numpy as np
@@ -27,6 +30,13 @@ _LIMITS = 3.0 * 2.0 ** np.arange(5)
 _WIDER_THAN_SEEN = 4.0  # so little is left of a departure that no group test finds it
 _LEADING = 4  # curves, which follow a response's delay and width
 
+# Shares of the largest eigenvalue, once columns have a norm of 1.
+_COLLINEAR = 1e-6  # below this, a direction gets no part in the F test
+_SINGULAR = 1e-12  # below this, it is rounding
+# These keep a divisor above zero.
+_LEAST_VARIANCE = 1e-30
+_TINY = 1e-300
+
 
 def run_equations(
     experiment: Experiment,
@@ -37,30 +47,53 @@ def run_equations(
     *,
     by_precision: bool = False,
 ) -> NormalEquations:
-    """Under the weighting W of `dmopt fit`. `data` is volumes × locations.
+    """A run's XᵀWX and XᵀWY in the principal curves, under the weighting W of `dmopt fit`.
 
-    With `by_precision`, W is divided by the run's median noise variance, so that a noisy run counts
-    for less beside the subject's others. The `squares` are those of the residuals.
+    `data` is volumes × locations. With `by_precision`, W is divided by the run's median noise
+    variance, so that a noisy run counts for less beside the subject's others. The `squares` are
+    those of the residuals.
     """
     regressors = basis_regressors(experiment, names, principal_curves())
-    design = design_around(experiment, regressors[:, :, : shapes_for_noise(experiment)])
+    leading = regressors[:, :, : shapes_for_noise(experiment)]
+    design = design_around(experiment, leading)
     weighting = NoiseModel(data, design, options, weighting_alone=True).weighting
     columns = regressors.reshape(len(regressors), -1)
     whitened = weighting.whiten_beside(columns, experiment.other_columns)
     equations = NormalEquations.of(whitened, weighting, data, threads)
-    solve = LeastSquares(data, design, weighting.volumes)
-    blocks = in_threads(
-        lambda block: np.sum(solve(block)[1] ** 2, axis=0), column_blocks(*data.shape), threads
+
+    least_squares = LeastSquares(data, design, weighting.volumes)
+
+    def residual_squares(block: slice) -> Array:
+        _, residuals, _ = least_squares(block)
+        return np.sum(residuals**2, axis=0)
+
+    squares = np.concatenate(in_threads(residual_squares, column_blocks(*data.shape), threads))
+    n_volumes, rank = least_squares.basis.shape
+    dof = n_volumes - rank
+    variance = 1.0
+    if by_precision:
+        variance = float(np.median(squares)) / dof
+    return NormalEquations(
+        gram=equations.gram / variance,
+        cross=equations.cross / variance,
+        squares=squares / variance,
+        dof=dof,
     )
-    squares, dof = np.concatenate(blocks), len(solve.basis) - solve.basis.shape[1]
-    variance = float(np.median(squares)) / dof if by_precision else 1.0
-    gram, cross = equations.gram / variance, equations.cross / variance
-    return NormalEquations(gram, cross, squares / variance, dof)
 
 
 def can_estimate(equations: NormalEquations, rows: Array) -> bool:
-    """Whether the canonical model can, for contrast `rows` (rows × conditions)."""
-    return not blind_spots(equations.gram[::CURVES, ::CURVES], rows).any()
+    """Whether the canonical model can estimate the contrast `rows` (rows × conditions)."""
+    canonical_gram = equations.gram[::CURVES, ::CURVES]
+    return not blind_spots(canonical_gram, rows).any()
+
+
+def _solve_symmetric(matrix: Array, right_side: Array) -> Array:
+    """Solve a symmetric system that may be singular, whatever the units of its columns."""
+    if not len(matrix):
+        return right_side
+    scale = np.sqrt(np.maximum(np.diag(matrix), _TINY))[:, None]
+    inverse = pinv(matrix / scale / scale.T, _SINGULAR)
+    return inverse @ (right_side / scale) / scale
 
 
 def _departures(equations: NormalEquations, rows: Array) -> Array:
@@ -68,57 +101,76 @@ def _departures(equations: NormalEquations, rows: Array) -> Array:
 
     It is the root of F − 1, for the F that tests its other leading curves.
     """
-    curves, cancelling = np.eye(CURVES), null_space(rows)
+    cancelling = null_space(rows)
     if not cancelling.size or equations.squares is None:
         return np.full(equations.cross.shape[1], np.inf)
-    given = np.hstack(
-        [np.kron(pinv(rows), curves[:, :_LEADING]), np.kron(cancelling, curves[:, :1])]
-    )
-    others, gram = np.kron(cancelling, curves[:, 1:_LEADING]), equations.gram
-    others = others - given @ _solve(given.T @ gram @ given, given.T @ gram @ others)
-    others /= np.sqrt(np.maximum(np.einsum("ij,ik,kj->j", others, gram, others), 1e-300))
-    scores = (others @ inverse_root(others.T @ gram @ others, 1e-6)).T.astype(np.float32)
-    mean_square = np.sum((scores @ equations.cross) ** 2, axis=0) / max(len(scores), 1)
-    f = mean_square / np.maximum(equations.squares / equations.dof, 1e-30)
+    gram = equations.gram
+    curves = np.eye(CURVES)
+    contrast_columns = np.kron(pinv(rows), curves[:, :_LEADING])
+    canonical_columns = np.kron(cancelling, curves[:, :1])
+    untested = np.hstack([contrast_columns, canonical_columns])
+    tested = np.kron(cancelling, curves[:, 1:_LEADING])
+
+    # The tested columns are made orthogonal to the untested ones, and then orthonormal.
+    on_untested = _solve_symmetric(untested.T @ gram @ untested, untested.T @ gram @ tested)
+    tested = tested - untested @ on_untested
+    squared_norms = np.einsum("ij,ik,kj->j", tested, gram, tested)
+    tested /= np.sqrt(np.maximum(squared_norms, _TINY))
+    orthonormal = tested @ inverse_root(tested.T @ gram @ tested, _COLLINEAR)
+    weights = orthonormal.T.astype(np.float32)
+
+    explained = np.sum((weights @ equations.cross) ** 2, axis=0)
+    mean_square = explained / max(len(weights), 1)
+    noise_variance = np.maximum(equations.squares / equations.dof, _LEAST_VARIANCE)
+    f = mean_square / noise_variance
     return np.sqrt(np.maximum(f - 1, 0))
 
 
-def _estimators(gram: Array, rows: Array, count: int, fitted: int, limit: float) -> Array:
-    """What turns XᵀWY into the coefficients of each row's first `fitted` curves.
+def _estimators(gram: Array, rows: Array, n_free: int, n_fitted: int, limit: float) -> Array:
+    """The matrix that turns XᵀWY into the coefficients of each row's first `n_fitted` curves.
 
-    The columns are C⁺ ⊗ those curves, and null(C) ⊗ all curves. All but each row's first `count`
-    have a prior, whose SDs are at most `limit` but for the canonical curve's.
+    It is a ridge regression on the columns C⁺ ⊗ those curves, and null(C) ⊗ all curves. All but
+    each row's first `n_free` have a prior. Its SDs are in standard errors of a condition's
+    canonical effect, and are at most `limit` but for the canonical curve's.
     """
-    typical = _STRONGEST_Z * typical_amounts()
-    typical[1:] = np.minimum(typical[1:], limit)
-    ridge = np.outer(np.diag(gram)[::CURVES], typical**-2).ravel()
-    tested = np.kron(pinv(rows), np.eye(CURVES, fitted))
+    prior_sds = _STRONGEST_Z * typical_amounts()
+    prior_sds[1:] = np.minimum(prior_sds[1:], limit)
+    canonical_precisions = np.diag(gram)[::CURVES]
+    ridge = np.outer(canonical_precisions, prior_sds**-2).ravel()
+
+    tested = np.kron(pinv(rows), np.eye(CURVES, n_fitted))
     nuisance = np.kron(null_space(rows), np.eye(CURVES))
     columns = np.hstack([tested, nuisance])
-    with_prior = np.hstack([tested * np.tile(np.arange(fitted) >= count, len(rows)), nuisance])
-    penalised = columns.T @ gram @ columns + with_prior.T @ (ridge[:, None] * with_prior)
-    return _solve(penalised, columns.T)[: tested.shape[1]]
+    has_prior = np.tile(np.arange(n_fitted) >= n_free, len(rows))
+    with_prior = np.hstack([tested * has_prior, nuisance])
+    penalty = with_prior.T @ (ridge[:, None] * with_prior)
+    penalised = columns.T @ gram @ columns + penalty
+    return _solve_symmetric(penalised, columns.T)[: tested.shape[1]]
 
 
 def contrast_response(
     equations: NormalEquations, rows: Array, count: int, fitted: int | None = None
 ) -> Array:
-    """Rows × `count` curves × locations. With one curve, it is the canonical effect.
+    """A contrast's response, as the coefficients of `count` curves: rows × curves × locations.
 
-    With `fitted`, there are so many curves, of which the later ones have a prior.
+    With one curve, it is the canonical effect. With `fitted`, there are so many curves, of which
+    the later ones have a prior.
 
     A wide prior on what should cancel leaves nothing to test where events follow each other at a
     near-fixed lag. So at each location it is only as wide as that departs from the canonical shape.
     """
-    fitted = fitted or count
-    limits = np.hypot(_LIMITS[0], _WIDER_THAN_SEEN * _departures(equations, rows))
-    steps = np.minimum(np.log2(limits / _LIMITS[0]), len(_LIMITS) - 1)
-    response = np.zeros((len(rows) * fitted, len(steps)), np.float32)
-    for step, limit in enumerate(_LIMITS):
-        if (shares := np.maximum(1 - np.abs(steps - step), 0)).any():
-            estimators = _estimators(equations.gram, rows, count, fitted, limit)
+    n_fitted = fitted or count
+    location_limits = np.hypot(_LIMITS[0], _WIDER_THAN_SEEN * _departures(equations, rows))
+    # Each location's place among `_LIMITS`, which double. It is interpolated between two of them.
+    doublings = np.log2(location_limits / _LIMITS[0])
+    places = np.minimum(doublings, len(_LIMITS) - 1)
+    response = np.zeros((len(rows) * n_fitted, len(places)), np.float32)
+    for place, limit in enumerate(_LIMITS):
+        shares = np.maximum(1 - np.abs(places - place), 0)
+        if shares.any():
+            estimators = _estimators(equations.gram, rows, count, n_fitted, limit)
             response += shares * (estimators.astype(np.float32) @ equations.cross)
-    return response.reshape(len(rows), fitted, -1)
+    return response.reshape(len(rows), n_fitted, -1)
 
 
 def mixing(equations: NormalEquations, rows: Array, count: int) -> Array:
@@ -128,8 +180,10 @@ def mixing(equations: NormalEquations, rows: Array, count: int) -> Array:
     the responses of unlike designs differ.
     """
     estimators = _estimators(equations.gram, rows, count, count, _LIMITS[0])
-    every = estimators @ equations.gram @ np.kron(pinv(rows), np.eye(CURVES))
-    return np.einsum("rarb->rab", every.reshape(len(rows), count, len(rows), CURVES))
+    in_all_curves = np.kron(pinv(rows), np.eye(CURVES))
+    between_rows = estimators @ equations.gram @ in_all_curves
+    between_rows = between_rows.reshape(len(rows), count, len(rows), CURVES)
+    return np.einsum("rarb->rab", between_rows)
 
 
 def as_if_designed_alike(in_all_curves: Array, mixings: Array) -> Array:
@@ -137,12 +191,5 @@ def as_if_designed_alike(in_all_curves: Array, mixings: Array) -> Array:
 
     Where all have one design, they are the subject's own, so no precision is lost.
     """
-    return mixings.mean(axis=0).astype(np.float32) @ in_all_curves
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    """For a symmetric matrix that may be singular, whatever the units of its columns."""
-    if not len(matrix):
-        return right
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))[:, None]
-    return pinv(matrix / scale / scale.T, 1e-12) @ (right / scale) / scale
+    mean_mixing = mixings.mean(axis=0).astype(np.float32)
+    return mean_mixing @ in_all_curves
