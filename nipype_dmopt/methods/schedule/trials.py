@@ -11,22 +11,45 @@ from ...errors import ExitCode, InputError, listing
 from ...limits import check_limit
 from ...model.events import Condition
 
-_NUMBER = r"([0-9]*\.?[0-9]+|[0-9]+\.)"
-_PHASE = re.compile(rf"(?:([^=]+)=)?{_NUMBER}(?:-{_NUMBER})?")
-_LENGTHS = 5  # that a phase of varying length takes, evenly spread
-_MOST_TRIALS = 20_000
+_NUMBER = r"[0-9]*\.?[0-9]+|[0-9]+\."
+# As in `2`, `4-8` or `delay=4-8`.
+_PHASE = re.compile(rf"(?:(?P<label>[^=]+)=)?(?P<first>{_NUMBER})(?:-(?P<second>{_NUMBER}))?")
+# A phase of varying length takes five lengths, evenly spread. They are dealt from the middle and
+# then in opposite pairs, so that any count of trials has about the middle as its mean.
+_ORDER_OF_LENGTHS = [2, 0, 4, 1, 3]
+_MOST_TRIALS = 20_000  # of a condition; far more than any run holds
+_NO_EVENT = -1  # the column that pads a trial with fewer events
 
 
 @dataclass(frozen=True)
 class _Phase:
-    """A wait has no `name`."""
+    """A part of a trial, and the range of its length in seconds. A wait has no `name`."""
 
     name: str | None
     shortest: float
     longest: float
 
+    def lengths(self, n_trials: int, rng: np.random.Generator) -> Array:
+        """Its length in each of `n_trials`, to the millisecond and in random order."""
+        levels = np.linspace(self.shortest, self.longest, len(_ORDER_OF_LENGTHS)).round(3)
+        return rng.permutation(np.resize(levels[_ORDER_OF_LENGTHS], n_trials))
+
+
+@dataclass(frozen=True)
+class _TrialType:
+    """One entry of --conditions."""
+
+    name: str
+    count: int
+    phases: list[_Phase]
+
+    @property
+    def event_names(self) -> list[str]:
+        return [phase.name for phase in self.phases if phase.name]
+
 
 def _refusal(text: str, cause: str) -> InputError:
+    """The error for an entry of --conditions that cannot be read."""
     return InputError(
         f"--conditions has {text!r}, {cause}. Write NAME:COUNT:SECONDS, as in 'faces:40:1' or "
         "'wm:20:cue=1,delay=4-8,probe=2'.",
@@ -34,9 +57,10 @@ def _refusal(text: str, cause: str) -> InputError:
     )
 
 
-def _parse(text: str) -> tuple[str, int, list[_Phase]]:
-    """
-    >>> name, count, phases = _parse("wm:20:cue=1,2-4,probe=2")
+def _parse(text: str) -> _TrialType:
+    """Read one entry of --conditions.
+
+    >>> phases = _parse("wm:20:cue=1,2-4,probe=2").phases
     >>> [phase.name for phase in phases], phases[1].longest
     (['wm_cue', None, 'wm_probe'], 4.0)
     """
@@ -46,15 +70,28 @@ def _parse(text: str) -> tuple[str, int, list[_Phase]]:
     name, count, seconds = parts
     if not count.isdecimal() or not 0 < int(count) <= _MOST_TRIALS:
         raise _refusal(text, f"whose count is not a whole number from 1 to {_MOST_TRIALS:,}")
-    phases, entries = [], seconds.replace(" ", "").split(",")
+
+    entries = seconds.replace(" ", "").split(",")
+    phases = []
     for entry in entries:
-        if not (match := _PHASE.fullmatch(entry)):
+        match = _PHASE.fullmatch(entry)
+        if not match:
             raise _refusal(text, f"in which {entry!r} is no duration")
-        event = f"{name}_{match[1]}" if match[1] else name if len(entries) == 1 else None
-        phases.append(_Phase(event, *sorted([float(match[2]), float(match[3] or match[2])])))
+        event_name = None
+        if match["label"]:
+            event_name = f"{name}_{match['label']}"
+        elif len(entries) == 1:
+            event_name = name
+        first = float(match["first"])
+        second = float(match["second"] or match["first"])
+        phases.append(_Phase(event_name, min(first, second), max(first, second)))
     if not any(phase.name for phase in phases):
         raise _refusal(text, "in which no phase has a name")
-    return name, int(count), phases
+    return _TrialType(name, int(count), phases)
+
+
+def _repeated(names: list[str]) -> set[str]:
+    return {name for name in names if names.count(name) > 1}
 
 
 @dataclass(frozen=True)
@@ -62,7 +99,8 @@ class TrialSet:
     """A run's trials, in no order. Each has a condition, a length, and one event or more.
 
     `kinds` names the events' types, which are the columns of a design. `columns`, `offsets` and
-    `durations` are trials × events; a column of −1 pads a trial that has fewer.
+    `durations` are trials × events; a column of −1 pads a trial that has fewer. Times are in
+    seconds, and an offset is from the trial's onset.
     """
 
     names: Sequence[str]
@@ -75,39 +113,50 @@ class TrialSet:
 
     @classmethod
     def of(cls, texts: Sequence[str]) -> "TrialSet":
+        """The trials that the entries of --conditions describe."""
         check_limit("conditions", len(texts), "--conditions")
-        parsed = list(map(_parse, texts))
-        names = [name for name, _, _ in parsed]
-        kinds = [phase.name for _, _, phases in parsed for phase in phases if phase.name]
-        if repeated := {n for labels in (names, kinds) for n in labels if labels.count(n) > 1}:
+        trial_types = [_parse(text) for text in texts]
+        names = [trial_type.name for trial_type in trial_types]
+        kinds = []
+        for trial_type in trial_types:
+            kinds += trial_type.event_names
+        repeated = _repeated(names) | _repeated(kinds)
+        if repeated:
             raise InputError(f"--conditions has {listing(sorted(repeated))} twice.", ExitCode.USAGE)
 
-        counts = [count for _, count, _ in parsed]
-        conditions = np.repeat(range(len(parsed)), counts)
-        most = max(sum(phase.name is not None for phase in phases) for _, _, phases in parsed)
-        columns = np.full((len(conditions), most), -1)
-        offsets, durations = np.zeros((2, *columns.shape))
-        lengths, rng = np.zeros(len(conditions)), np.random.default_rng(0)
-        for index, (_, count, phases) in enumerate(parsed):
-            members, slot = conditions == index, 0
-            for phase in phases:
-                levels = np.linspace(phase.shortest, phase.longest, _LENGTHS).round(3)
-                seconds = rng.permutation(np.resize(levels[[2, 0, 4, 1, 3]], count))
+        counts = [trial_type.count for trial_type in trial_types]
+        conditions = np.repeat(range(len(trial_types)), counts)
+        most_events = max(len(trial_type.event_names) for trial_type in trial_types)
+        columns = np.full((len(conditions), most_events), _NO_EVENT)
+        offsets = np.zeros(columns.shape)
+        durations = np.zeros(columns.shape)
+        lengths = np.zeros(len(conditions))
+        rng = np.random.default_rng(0)  # the set is the same for every seed of the search
+        for condition, trial_type in enumerate(trial_types):
+            is_member = conditions == condition
+            event = 0
+            for phase in trial_type.phases:
+                seconds = phase.lengths(trial_type.count, rng)
                 if phase.name:
-                    columns[members, slot] = kinds.index(phase.name)
-                    offsets[members, slot], durations[members, slot] = lengths[members], seconds
-                    slot += 1
-                lengths[members] += seconds
+                    columns[is_member, event] = kinds.index(phase.name)
+                    offsets[is_member, event] = lengths[is_member]
+                    durations[is_member, event] = seconds
+                    event += 1
+                lengths[is_member] += seconds
         return cls(names, kinds, conditions, lengths, columns, offsets, durations)
 
     @property
     def counts(self) -> Array:
+        """The number of each condition's trials, as a new array."""
         return np.bincount(self.conditions)
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """`order` indexes the trials. `pauses` lie between them, and the first starts at `start`."""
+    """Some `trials` in an `order`, which indexes them, with `pauses` between them.
+
+    The first trial is at `start`. Times are in seconds.
+    """
 
     trials: TrialSet
     order: Array
@@ -116,8 +165,9 @@ class Schedule:
 
     @property
     def onsets(self) -> Array:
-        steps = self.trials.lengths[self.order[:-1]] + self.pauses
-        return self.start + np.append(0, np.cumsum(steps))
+        """Each trial's onset."""
+        intervals = self.trials.lengths[self.order[:-1]] + self.pauses
+        return self.start + np.append(0, np.cumsum(intervals))
 
     @property
     def sequence(self) -> Array:
@@ -126,14 +176,16 @@ class Schedule:
 
     def events(self) -> tuple[Array, Array, Array, Array]:
         """Each event's trial, column, onset and duration, in the order of time."""
-        trial, slot = np.nonzero(self.trials.columns[self.order] >= 0)
-        at = self.order[trial], slot
-        onsets = self.onsets[trial] + self.trials.offsets[at]
-        return trial, self.trials.columns[at], onsets, self.trials.durations[at]
+        places, events = np.nonzero(self.trials.columns[self.order] != _NO_EVENT)
+        cells = (self.order[places], events)
+        onsets = self.onsets[places] + self.trials.offsets[cells]
+        return places, self.trials.columns[cells], onsets, self.trials.durations[cells]
 
     def as_conditions(self) -> list[Condition]:
+        """The events of each kind, as a condition of a design."""
         _, columns, onsets, durations = self.events()
-        return [
-            Condition.of(name, onsets[columns == index], durations[columns == index])
-            for index, name in enumerate(self.trials.kinds)
-        ]
+        conditions = []
+        for column, name in enumerate(self.trials.kinds):
+            is_of_kind = columns == column
+            conditions.append(Condition.of(name, onsets[is_of_kind], durations[is_of_kind]))
+        return conditions
