@@ -11,23 +11,27 @@ from .design import TrialDesign, step_from_group
 from .estimate import TrialAmplitudes
 
 
-def _estimators(trials: Array, design: TrialDesign, energies: Array) -> Array:
-    """As `TrialDesign.estimators`, for each location's whitened `trials`.
+def _local_estimators(trials: Array, design: TrialDesign, group_energies: Array) -> Array:
+    """The estimators of each location's whitened `trials`, as `TrialDesign.estimators` makes them.
 
-    Both are locations × trials × frequencies, without the nuisance. `energies` are the groups'.
+    Both are locations × trials × frequencies, without the nuisance.
     """
     if not design.is_separate:
-        return stacked_inverse(trials, energies[design.groups]) @ trials
+        return stacked_inverse(trials, group_energies[design.groups]) @ trials
     membership = design.groups == np.arange(design.base.n_interest)[:, None]
     sums = membership.astype(trials.dtype) @ trials
-    of_groups = stacked_inverse(sums, energies) @ sums
-    on_groups = trials @ of_groups.mT
-    left = trials - on_groups @ sums
-    absorbed = on_groups[:, np.arange(len(design.groups)), design.groups]
-    unexplained, energy = (np.einsum("vtf,vtf->vt", rows, rows) for rows in (left, trials))
-    left *= step_from_group(absorbed, unexplained, energy)[:, :, None]
-    left += of_groups[:, design.groups]
-    return left
+    group_estimators = stacked_inverse(sums, group_energies) @ sums
+    on_groups = trials @ group_estimators.mT  # locations × trials × groups
+    residuals = trials - on_groups @ sums
+    steps = step_from_group(
+        absorbed=on_groups[:, np.arange(len(design.groups)), design.groups],
+        residual_energy=np.einsum("vtf,vtf->vt", residuals, residuals),
+        energy=np.einsum("vtf,vtf->vt", trials, trials),
+    )
+    estimators = residuals  # made in place, to spare a copy
+    estimators *= steps[:, :, None]
+    estimators += group_estimators[:, design.groups]
+    return estimators
 
 
 def estimate_local_trials(
@@ -38,33 +42,46 @@ def estimate_local_trials(
     options: NoiseOptions,
     threads: int = 1,
 ) -> TrialAmplitudes:
-    """As `estimate_trials`. Each location's `regressors`, one a trial, replace the `design`'s."""
-    for_noise, of_noise = design.base, regressors.summed(design.groups)
+    """Each trial's amplitude in `data` (volumes × locations), under each location's own response.
+
+    It is as `estimate_trials`. Each location's `regressors`, one a trial, replace the `design`'s.
+    """
+    base = design.base
     if design.is_separate:
-        for_noise, of_noise = design.by_kind(kinds), regressors.summed(kinds)
-    model = local_noise_model(data, for_noise, of_noise, options, threads)
-    weighting, base = model.weighting, design.base
-    residuals_of = LocalResiduals(for_noise, of_noise, model)
+        noise_design = design.by_kind(kinds)
+        noise_regressors = regressors.summed(kinds)
+    else:
+        noise_design = base
+        noise_regressors = regressors.summed(design.groups)
+    model = local_noise_model(data, noise_design, noise_regressors, options, threads)
+    weighting = model.weighting
+    local_residuals = LocalResiduals(noise_design, noise_regressors, model)
+    noise_by_band = model.bands.members * weighting.noise
+
     nuisance = base.matrix[:, base.n_interest :]
     whitened = regressors.transformed(lambda columns: weighting.whiten_beside(columns, nuisance))
-    energies = np.sum(weighting.whiten(base.matrix[base.kept, : base.n_interest]) ** 2, axis=0)
+    group_regressors = base.matrix[base.kept, : base.n_interest]
+    group_energies = np.sum(weighting.whiten(group_regressors) ** 2, axis=0)
+    # The factors φ are those of the shared design.
     by_band = model.variances_by_band(design.estimators(weighting.whiten))
-    dof = int(np.subtract(*for_noise.basis[0].shape))
-    factors = small_sample_factor(by_band, model.log_covariance, dof)
-    noise_by_band = model.bands.members * weighting.noise
+    n_volumes, rank = noise_design.basis[0].shape
+    factors = small_sample_factor(by_band, model.log_covariance, n_volumes - rank)
     effect, variance = np.empty((2, len(design.groups), data.shape[1]), np.float32)
 
     def solve_block(block: slice) -> None:
-        transformed, residuals, _ = residuals_of(np.asarray(data[:, block], float), block)
+        transformed, residuals, _ = local_residuals(np.asarray(data[:, block], float), block)
         whitened_data = transformed.T * np.sqrt(weighting.frequencies)
-        noise = model.levels(residuals) @ noise_by_band
-        locations = np.arange(block.start, block.stop)
+        noise = model.levels(residuals) @ noise_by_band  # locations × frequencies
+        block_locations = np.arange(block.start, block.stop)
         for part in small_blocks(block, design.regressors.size):
-            here = locations[part]
-            estimators = _estimators(whitened.at(here), design, energies)
-            effect[:, here] = (estimators @ whitened_data[part, :, None])[:, :, 0].T
-            variance[:, here] = (factors * (estimators**2 @ noise[part, :, None])[:, :, 0]).T
+            locations = block_locations[part]
+            estimators = _local_estimators(whitened.at(locations), design, group_energies)
+            estimates = estimators @ whitened_data[part, :, None]
+            sandwiches = estimators**2 @ noise[part, :, None]
+            effect[:, locations] = estimates[:, :, 0].T
+            variance[:, locations] = (factors * sandwiches[:, :, 0]).T
 
     in_threads(solve_block, column_blocks(*data.shape), threads)
-    effect[~design.estimable] = variance[~design.estimable] = np.nan
+    effect[~design.estimable] = np.nan
+    variance[~design.estimable] = np.nan
     return TrialAmplitudes(effect, variance, weighting)
