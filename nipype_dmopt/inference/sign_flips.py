@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays import Array, consecutive_slices, in_threads, spread_evenly
 from ..errors import InputError
+from ..progress import Progress
 from .corrections import Maximum
 
 Statistic = Callable[[Array], Array]  # from flips × subjects to flips × locations
-Progress = Callable[[float], object]  # is told the share that is done
 
 _TIE = 1e-4  # scores this close, absolutely or relatively, differ by float32's rounding alone
 _RELATIVE_TIES_FROM = 10  # above this score, the margin for a tie grows in proportion

@@ -20,7 +20,7 @@ from ..steps.adaptive.study import learn_study
 from ..steps.adaptive.subject import prepare_learning, summarize_subject
 from ..steps.first_level.subject import fit_subject
 from ..steps.runs.denoise import denoised
-from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn
+from .base import InputFile, Job, ProgressLogger, Step, memory_trait, spec_with, warn
 from .first_level import (
     MAP_OUTPUTS,
     UNDER_LEARNED_SHAPES,
@@ -141,7 +141,7 @@ class SummarizeSubject(Step):
 
     input_spec = SummarizeSubjectInputSpec
     output_spec = SummarizeSubjectOutputSpec
-    doing = "Reading the subjects"
+    progress_label = "Reading the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
         runs = read_runs(self.inputs.run_files)
@@ -170,7 +170,9 @@ def _learn_study(
 ) -> dict[str, Any]:
     """Learn a study's shape from its subjects' summaries, and return the outputs for that."""
     threads = job.resources.threads
-    shapes = learn_study(summaries, subjects, groups, job.options, job.folder, threads, Tenths())
+    shapes = learn_study(
+        summaries, subjects, groups, job.options, job.folder, threads, ProgressLogger()
+    )
     warn(shapes.warnings)
     files = [*shapes.local_files, shapes.shape_file, shapes.shape_table]
     return vars(shapes) | {"out_files": files}

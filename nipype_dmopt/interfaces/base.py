@@ -209,7 +209,7 @@ def _thread_pools() -> ThreadpoolController:
 class Step(FolderInterface):
     """An interface whose `compute` turns inputs into outputs, inside the node's folder."""
 
-    doing: str | None = None  # for the progress of a step that is run for many items
+    progress_label: str | None = None  # for the progress of a step that is run for many items
 
     def compute(self, job: Job) -> Mapping[str, Any]:
         """Do the step's work, and return its outputs by name. One that is None stays undefined."""
@@ -227,8 +227,10 @@ class Step(FolderInterface):
             with suppress(OSError):
                 (folder / ERROR_FILE).write_text(record)
             raise
-        if self.doing:
-            _logger().info("%s: one more is done", self.doing, extra={"finished": self.doing})
+        if self.progress_label:
+            _logger().info(
+                "%s: one more is done", self.progress_label, extra={"finished": self.progress_label}
+            )
         return {
             name: _paths_as_strings(value) for name, value in outputs.items() if value is not None
         }
@@ -263,15 +265,15 @@ def without_sidecars(paths: Iterable[Path]) -> list[Path]:
     return [path for path in paths if path.suffix != ".json"]
 
 
-class Tenths:
+class ProgressLogger:
     """Logs each tenth of a long job. The record's `progress` lets a command show it."""
 
     def __init__(self) -> None:
         self._tenths_logged: dict[str, int] = {}
 
-    def __call__(self, doing: str, share: float) -> None:
-        """Note that the job which `doing` names has done a `share` of its work, from 0 to 1."""
+    def __call__(self, stage: str, share: float) -> None:
+        """Note that the job which `stage` names has done a `share` of its work, from 0 to 1."""
         tenths = int(10 * share)
-        if tenths > self._tenths_logged.get(doing, 0):
-            self._tenths_logged[doing] = tenths
-            _logger().info("%s: %d %%", doing, 10 * tenths, extra={"progress": True})
+        if tenths > self._tenths_logged.get(stage, 0):
+            self._tenths_logged[stage] = tenths
+            _logger().info("%s: %d %%", stage, 10 * tenths, extra={"progress": True})

@@ -56,8 +56,8 @@ class EffectiveRegressor(Step):
     --------
     >>> from nipype.interfaces.base import Bunch
     >>> info = Bunch(conditions=["tap"], onsets=[range(30, 600, 60)], durations=[[30]])
-    >>> found = EffectiveRegressor(subject_info=info, tr=3.0, n_volumes=200).run().outputs
-    >>> found.contrast_names, found.required_effects[0] < 1
+    >>> outputs = EffectiveRegressor(subject_info=info, tr=3.0, n_volumes=200).run().outputs
+    >>> outputs.contrast_names, outputs.required_effects[0] < 1
     (['tap'], True)
     """
 

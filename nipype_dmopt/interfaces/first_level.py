@@ -213,7 +213,7 @@ class FitSubject(Step):
 
     input_spec = FitSubjectInputSpec
     output_spec = SubjectOutputSpec
-    doing = "Fitting the subjects"
+    progress_label = "Fitting the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
         runs = read_runs(self.inputs.run_files)

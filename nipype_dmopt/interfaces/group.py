@@ -13,7 +13,7 @@ from ..io.stored.summaries import SUMMARY
 from ..options.group import GROUP_OPTIONS
 from ..steps.group.analysis import run_group
 from ..steps.group.inputs import open_fits, prepare_group
-from .base import InputFile, Job, Step, Tenths, files_by_output, spec_with, warn
+from .base import InputFile, Job, ProgressLogger, Step, files_by_output, spec_with, warn
 
 _Options: Any = spec_with(*GROUP_OPTIONS)
 
@@ -69,7 +69,7 @@ class GroupAnalysis(Step):
         folder = job.folder
         fits = open_fits(self.inputs.fits)
         study = prepare_group(fits, self.inputs.subjects or (), job.options)
-        files = run_group(study, job.options, folder, job.resources.threads, Tenths()).files
+        files = run_group(study, job.options, folder, job.resources.threads, ProgressLogger()).files
         summary = read_record(folder / SUMMARY, groups.GroupAnalysisSummary)
         warn(summary.warnings)
         if self.inputs.report:

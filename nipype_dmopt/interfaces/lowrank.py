@@ -126,7 +126,7 @@ class SubjectStatistics(Step):
 
     input_spec = SubjectStatisticsInputSpec
     output_spec = SubjectStatisticsOutputSpec
-    doing = "Reading the subjects"
+    progress_label = "Reading the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
         statistics_file, series_files = subject_statistics(
@@ -225,8 +225,8 @@ class LowRankGLM(Step):
     >>> from pathlib import Path
     >>> subjects = [f"sub-0{number}" for number in range(1, 9)]
     >>> test = LowRankGLM(conditions=["faces", "houses"], first_level=False)
-    >>> test.inputs.bold_files = [f"{each}_bold.nii.gz" for each in subjects]
-    >>> test.inputs.events_files = [f"{each}_events.tsv" for each in subjects]
+    >>> test.inputs.bold_files = [f"{subject}_bold.nii.gz" for subject in subjects]
+    >>> test.inputs.events_files = [f"{subject}_events.tsv" for subject in subjects]
     >>> Path(test.run().outputs.selected_mask).name
     'selected_mask.nii.gz'
     >>> whole = LowRankGLM(test=["faces"], bold_files=test.inputs.bold_files)

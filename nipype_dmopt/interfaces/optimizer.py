@@ -56,8 +56,8 @@ class DesignOptimizer(Step):
     >>> from pathlib import Path
     >>> from nipype.interfaces.base import Bunch
     >>> info = Bunch(conditions=["go"], onsets=[[4, 19, 26, 47, 60, 71, 95]], durations=[[1]])
-    >>> made = DesignOptimizer(subject_info=info, tr=2.0, n_volumes=60).run().outputs
-    >>> Path(made.design_file).read_text().split()[:3]
+    >>> outputs = DesignOptimizer(subject_info=info, tr=2.0, n_volumes=60).run().outputs
+    >>> Path(outputs.design_file).read_text().split()[:3]
     ['go', 'optimized_1', 'optimized_2']
     """
 

@@ -14,7 +14,16 @@ from ..options.responses import ResponseTestOptions
 from ..steps.responses.group import run_tests
 from ..steps.responses.prepare import prepare_tests
 from ..steps.responses.subject import subject_responses
-from .base import InputFile, Job, Step, Tenths, memory_trait, spec_with, warn, without_sidecars
+from .base import (
+    InputFile,
+    Job,
+    ProgressLogger,
+    Step,
+    memory_trait,
+    spec_with,
+    warn,
+    without_sidecars,
+)
 from .inputs import RunInputSpec, read_runs, run_inputs, warn_about_runs, write_subjects
 from .output import Report
 
@@ -74,7 +83,7 @@ class EstimateResponses(Step):
 
     input_spec = EstimateResponsesInputSpec
     output_spec = EstimateResponsesOutputSpec
-    doing = "Reading the subjects"
+    progress_label = "Reading the subjects"
 
     def compute(self, job: Job) -> dict[str, Any]:
         runs = read_runs(self.inputs.run_files)
@@ -105,7 +114,9 @@ def flip_responses(
 ) -> dict[str, Any]:
     """Test the subjects' responses by sign flips, and return the `ResponseTestOutputs`."""
     warn(cohort.notes)
-    writers = run_tests(files, cohort, job.options, job.folder, job.resources.threads, Tenths())
+    writers = run_tests(
+        files, cohort, job.options, job.folder, job.resources.threads, ProgressLogger()
+    )
     maps = []
     for writer in writers:
         maps += without_sidecars(writer.files)

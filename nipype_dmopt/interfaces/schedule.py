@@ -10,7 +10,7 @@ from ..io.stored.schedules import Schedules
 from ..io.stored.summaries import SUMMARY
 from ..options.schedule import ScheduleOptions
 from ..steps.schedule.make import make_schedules
-from .base import Job, Step, Tenths, spec_with, warn
+from .base import Job, ProgressLogger, Step, spec_with, warn
 
 _Options: Any = spec_with(ScheduleOptions)
 
@@ -52,7 +52,7 @@ class ScheduleOptimizer(Step):
         folder = job.folder
         options = job.options[ScheduleOptions]
         contrasts = self.inputs.contrasts or ()
-        make_schedules(options, contrasts, folder, job.resources.threads, Tenths())
+        make_schedules(options, contrasts, folder, job.resources.threads, ProgressLogger())
         schedules = read_record(folder / SUMMARY, Schedules)
         warn(schedules.warnings)
         outputs: dict[str, Any] = {

@@ -163,7 +163,7 @@ class ConfoundOptions(Options):
     )
 
     @property
-    def need_a_table(self) -> bool:
+    def needs_a_table(self) -> bool:
         """Whether these options ask for anything that only a confounds table can give."""
         has_columns = bool(self.confound_columns or self.extra_confounds)
         has_strategy = self.confound_strategy not in ("auto", "none")

@@ -7,7 +7,7 @@ from .base import Options, choice, file_option, option
 
 
 @dataclass(frozen=True)
-class OfTheCohort:
+class CohortFields:
     """The design across subjects. An input is a run for `compare`, and a folder for `group`."""
 
     groups: tuple[str, ...] = option(
@@ -72,7 +72,7 @@ class CorrectionOptions(PermutationFields, Options):
 
 
 @dataclass(frozen=True)
-class GroupOptions(OfTheCohort, Options):
+class GroupOptions(CohortFields, Options):
     """the design across subjects, and what is shown"""
 
     IS_OF_RUNS: ClassVar[bool] = False

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from .base import Options, option
-from .group import OfTheCohort
+from .group import CohortFields
 
 
 @dataclass(frozen=True)
-class ResponseTestOptions(OfTheCohort, Options):
+class ResponseTestOptions(CohortFields, Options):
     """tests of whole responses"""
 
     test: tuple[str, ...] = option(

@@ -127,7 +127,8 @@ def comparison_page(summary: FilePath, title: str) -> Page:
     results = Folder(summary, ComparisonSummary)
     comparison = results.summary
     unit = trial_unit(comparison.settings)
-    subtitle = with_colon(title, f"{counted(comparison.subjects, 'subject')}, ")
+    subjects = counted(comparison.subjects, "subject")
+    subtitle = with_colon(title, f"{subjects}, {results.masked_space.counted()}.")
     conditions = " and ".join(comparison.conditions)
     page = Page(f"Comparison: {conditions}", subtitle, comparison.warnings)
     if comparison.selected_voxels:

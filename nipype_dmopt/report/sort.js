@@ -10,7 +10,7 @@ for (const table of document.querySelectorAll("table.sortable")) {
     const byText = new Intl.Collator("en", {numeric: true}).compare;
     rows.sort((a, b) =>
       isNaN(a.number) - isNaN(b.number) || sign * (a.number - b.number || byText(a.text, b.text)));
-    table.tBodies[0].append(...rows.map(each => each.row));
+    table.tBodies[0].append(...rows.map(entry => entry.row));
     for (const other of headings) other.removeAttribute("aria-sort");
     heading.ariaSort = falling ? "descending" : "ascending";
   }));

@@ -13,10 +13,10 @@ function pixelsOf({shape, sizes}) {
   const longest = Math.max(...shape.map((count, axis) => count * sizes[axis]));
   const step = Math.min(longest / PIXELS, ...sizes.filter((_, axis) => shape[axis] > 1));
   return shape.map((count, axis) => {
-    const own = Math.max(Math.ceil(count * sizes[axis] / step), count, 3);
-    const margin = Math.ceil(Math.max(0.4 * longest / step - own, 4) / 2);
-    return Array.from({length: own + 2 * margin}, (_, pixel) =>
-      pixel < margin || pixel >= margin + own ? -1 : Math.floor((pixel - margin) * count / own));
+    const inside = Math.max(Math.ceil(count * sizes[axis] / step), count, 3);
+    const margin = Math.ceil(Math.max(0.4 * longest / step - inside, 4) / 2);
+    return Array.from({length: inside + 2 * margin}, (_, pixel) =>
+      pixel < margin || pixel >= margin + inside ? -1 : Math.floor((pixel - margin) * count / inside));
   });
 }
 
@@ -69,7 +69,7 @@ function describe(ground, map, codes, cursor) {
   const voxel = ground.numberAt(...cursor), code = codes[voxel];
   let value = `${map.quantity} ${((code >> 1) * map.step).toFixed(2)}`;
   if (voxel < 0 || code === NO_VALUE) value = voxel < 0 ? "outside the mask" : "no value";
-  return `At (${place.map(each => +each.toFixed(1)).join(", ")}) mm: ${value}`;
+  return `At (${place.map(coordinate => +coordinate.toFixed(1)).join(", ")}) mm: ${value}`;
 }
 
 function startViewer(figure, index, ground) {
@@ -105,7 +105,7 @@ function startViewer(figure, index, ground) {
   }
 
   for (const slider of sliders) {
-    slider.addEventListener("input", () => moveTo(sliders.map(each => each.valueAsNumber)));
+    slider.addEventListener("input", () => moveTo(sliders.map(control => control.valueAsNumber)));
   }
   showsAll?.addEventListener("change", () => {
     repaint();

@@ -8,7 +8,7 @@ import pytest
 from bids import BIDSLayout
 from bids.layout import Query, parse_file_entities
 
-from nipype_dmopt.io.bids import layout
+from nipype_dmopt.io.bids import layout, pairing
 from nipype_dmopt.io.images.clock import RAW_RUN, TIMING_KEYS
 from nipype_dmopt.io.inheritance import BidsFile, inherited_sidecars, merged, raw_run_of
 
@@ -110,7 +110,10 @@ def study(tmp_path_factory):
     for subject in ("01", "02"):
         raw = raw_files[None] + raw_files[subject]
         derived = derived_files[None] + derived_files[subject]
-        runs += [layout.pair(bold, raw, derived) for bold in layout.preprocessed_runs(derived, [])]
+        runs += [
+            pairing.files_of_run(bold, raw, derived)
+            for bold in layout.preprocessed_runs(derived, [])
+        ]
     assert len(runs) == len(SCANS) * len(SPACES)
     return SimpleNamespace(
         raw=BIDSLayout(raw_root, validate=False),
@@ -217,5 +220,5 @@ def test_the_same_masks_and_confounds(study):
         assert [run.mask] == (expected_masks or [None]), run.bold.path
         (expected_table,) = sharing(tables, run, SCAN_ENTITIES)
         assert run.confounds == expected_table
-        assert layout.confounds_beside(str(run.bold.path)) == expected_table
+        assert pairing.confounds_beside(str(run.bold.path)) == expected_table
     assert sum(run.mask is None for run in study.runs) == len(SPACES) - 1

@@ -22,7 +22,8 @@ from ...options.first_level import TimingOptions
 from ...resources import cpu_share
 from ...steps.group.analysis import peak_atlas_of
 from ...steps.group.graph import ModelGraph, NodeGroup, NodeInput
-from ...steps.group.nodes import fit_nodes, run_inputs
+from ...steps.group.node_inputs import run_inputs
+from ...steps.group.nodes import fit_nodes
 from ...steps.runs.from_bids import Analysis
 from ..console import Warner, say, show_table
 from ..running.workspace import workspace
@@ -176,7 +177,7 @@ def run_nodes(
     inputs_by_node, maps = run_inputs(model, fits)
     graph = _build_graph(arguments, model, inputs_by_node, across_subjects=across_subjects)
     warn(graph.notes)
-    node_groups = [node_group for node_group in graph.fittings if is_to_be_written(node_group)]
+    node_groups = [node_group for node_group in graph.node_groups if is_to_be_written(node_group)]
     failures = {}
     for node_group in node_groups:
         for name, error in node_group.unmade.items():
@@ -185,7 +186,7 @@ def run_nodes(
         for node_group in node_groups:
             names = ", ".join(contrast.name for contrast in node_group.contrasts.values())
             say(f"Node {node_group.node.name}: {len(node_group.rows)} inputs for {names}")
-        return failures, len(graph.fittings)
+        return failures, len(graph.node_groups)
 
     correction = correction_of(arguments)
     threads = arguments.nprocs or cpu_share()

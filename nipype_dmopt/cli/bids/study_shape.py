@@ -13,7 +13,7 @@ from ...options.base import LEARNING, OptionsInForce, option_names
 from ...options.checks import LEARNING_GROUPS, SHAPE_OPTIONS, first_level_options, needing_one_shape
 from ...options.first_level import DataOptions, MethodOptions
 from ...steps.adaptive.supplied import method_for
-from ...steps.group.design_checks import OWN_SPACES
+from ...steps.group.design_checks import NATIVE_SPACES
 from ...steps.runs.from_bids import Analysis, Query, study_inputs, with_meshes
 from ...workflows.maker import Naming
 from ..console import Warner, say
@@ -77,7 +77,7 @@ def _method_of_learning(analysis: Analysis, options: OptionsInForce, warn: Warne
     bold = analysis.runs[0].bold
     space = bold.written.get("space")
     is_of_regions = bool(options[DataOptions].atlas) or bold.path.suffix == ".tsv"
-    if space in OWN_SPACES and not is_of_regions:
+    if space in NATIVE_SPACES and not is_of_regions:
         note = (
             f"The subjects share no space, since each is in their own ({space}). So they get one "
             "shape for all locations. For a response in each, choose a standard one with --space."

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from time import monotonic
 from typing import Any
 
-from ...interfaces.base import Tenths
+from ...interfaces.base import ProgressLogger
 from ..console import say
 
 NodeCallback = Callable[[Any, str], None]  # takes a node, and a status such as "start" or "end"
@@ -23,7 +23,7 @@ class ProgressHandler(logging.Handler):
         self._n_items = n_items
         self._n_finished = Counter[str]()
         self._start_time = monotonic()
-        self._log_tenths = Tenths()
+        self._log_tenths = ProgressLogger()
 
     def count_finished(self, activity: str) -> None:
         """Note that a step is done for one more run or subject."""
@@ -50,8 +50,8 @@ def progress_bar(n_nodes: int, handler: ProgressHandler) -> Iterator[NodeCallbac
 
     def count_part(node: Any, status: str) -> None:
         """Count a part that has ended, since from another process it could not log to this one."""
-        if status == "end" and _is_part(node) and node.interface.doing:
-            handler.count_finished(node.interface.doing)
+        if status == "end" and _is_part(node) and node.interface.progress_label:
+            handler.count_finished(node.interface.progress_label)
 
     if not sys.stderr.isatty():
         yield count_part

@@ -1,23 +1,20 @@
-"""Find preprocessed runs in a BIDS dataset, and pair them with their files by entities."""
+"""Find preprocessed runs in a BIDS dataset."""
 
 import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ...errors import ExitCode, InputError, listing
 from ..documents import read_json
-from ..files import read_text, stem_of
-from ..images.clock import RAW_RUN, TIMING_KEYS
-from ..inheritance import BidsFile, entity_value, merged, raw_run_among, sidecars_among
+from ..inheritance import BidsFile, entity_value
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NATIVE = "native"
-_VOLUME_EXTENSIONS = (".nii.gz", ".nii")
-_BOLD_EXTENSIONS = (*_VOLUME_EXTENSIONS, ".dtseries.nii", ".func.gii")
+VOLUME_EXTENSIONS = (".nii.gz", ".nii")
+_BOLD_EXTENSIONS = (*VOLUME_EXTENSIONS, ".dtseries.nii", ".func.gii")
 _DENOISED = ("denoised", "optcomDenoised", "optcom")  # of tedana and XCP-D, the best first
 _INNER_FOLDERS = ("fmriprep", "BOLD", "pipeline_*", "output/pipeline_*")
 _SESSION_LEVELS = ("", "ses-*/")  # what may lie between a subject's folder and func/ or anat/
@@ -33,9 +30,6 @@ _RUN_PATTERNS = (
     "*_bold.tsv",
     "*.ptseries.nii",
 )
-# The suffix or desc of a table of confounds, and its extension, the best first.
-_CONFOUNDS = (("confounds", ".tsv"), ("confounds", ".txt"), ("movementParameters", ".1D"))
-_MASK_DESCS = ("brain", "bold")  # fMRIPrep's, and else C-PAC's
 _MESHES = ("midthickness", "pial", "white", "smoothwm")  # the best first
 # pybids' special values in a filter file, as lists of our own.
 _QUERIES: dict[str, list[str | None]] = {
@@ -192,7 +186,7 @@ def _derivative_candidates(bids_dir: Path, out: Path) -> list[Path]:
     denoised_patterns = [f"*-{desc}_bold.*" for desc in _DENOISED]
     if with_runs := having(denoised_patterns, pipelines):
         return with_runs
-    # A folder with reference images alone has no runs, and `what_else` can then say why.
+    # A folder with reference images alone has no runs, and `alternatives_hint` can then say why.
     return having(["*_boldref.*"], [*pipelines, bids_dir])
 
 
@@ -233,7 +227,8 @@ def _region_tables(files: Iterable[BidsFile]) -> list[BidsFile]:
     return list(by_entities.values())
 
 
-def _with_desc(files: Iterable[BidsFile], *descs: str | None) -> list[BidsFile]:
+def with_desc(files: Iterable[BidsFile], *descs: str | None) -> list[BidsFile]:
+    """The files whose `desc` entity is one of these. None stands for no such entity."""
     return [file for file in files if file.written.get("desc") in descs]
 
 
@@ -249,13 +244,13 @@ def preprocessed_runs(
     images = list(filter(_is_bold_image, passing))
     preprocessed = images
     if not any("desc" in filter_set for filter_set in filters):
-        preprocessed = _with_desc(images, "preproc", None)
+        preprocessed = with_desc(images, "preproc", None)
     if preprocessed:
         return preprocessed
     if tables := _region_tables(passing):
         return tables
     for desc in _DENOISED:
-        if denoised := _with_desc(images, desc):
+        if denoised := with_desc(images, desc):
             return denoised
     return []
 
@@ -279,7 +274,7 @@ def meshes_of(run: BidsFile, derivatives: Path) -> list[list[Path]]:
     return [mesh_sets[key] for key in sorted(mesh_sets)]
 
 
-def what_else(files: Sequence[BidsFile]) -> str:
+def alternatives_hint(files: Sequence[BidsFile]) -> str:
     """A sentence on what a derivative has in place of the runs that were looked for, or ""."""
     runs = preprocessed_runs(files, [{"desc": "*"}])
     kinds = {(run.written["desc"], run.written.get("space", NATIVE)) for run in runs}
@@ -327,145 +322,11 @@ def in_space(
     matching_runs = [run for run in runs if passes(run, filters)]
     if not matching_runs:
         raise InputError(
-            f"No run is in the space {space!r}. They are in {listing(spaces)}.{what_else(files)}",
+            f"No run is in the space {space!r}. They are in {listing(spaces)}."
+            + alternatives_hint(files),
             ExitCode.NOTHING_MATCHED,
         )
     return matching_runs
-
-
-def _nearest(
-    bold: BidsFile, candidates: Sequence[BidsFile], kind: str, must_share: Sequence[str] = ()
-) -> str | None:
-    """The nearest file that describes a run, and agrees with it on the entities in `must_share`."""
-    fitting = []
-    for file in candidates:
-        if not file.describes(bold):
-            continue
-        if all(file.entities.get(key) == bold.entities.get(key) for key in must_share):
-            fitting.append(file)
-    if not fitting:
-        return None
-    best_rank = max(file.rank for file in fitting)
-    best = [file.path for file in fitting if file.rank == best_rank]
-    if len(best) > 1:
-        raise InputError(
-            f"{bold.path} matches several {kind} files equally: {listing(best)}. Keep one."
-        )
-    return os.fspath(best[0])
-
-
-def _events_tables(files: Iterable[BidsFile]) -> list[BidsFile]:
-    return [file for file in files if file.suffix == "events" and file.extension == ".tsv"]
-
-
-def _events_among(bold: BidsFile, tables: Sequence[BidsFile]) -> str | None:
-    """A run's events file, among the events `tables` of one dataset.
-
-    Where echoes were combined, each echo's own file will do if all are the same.
-    """
-    nearest = _nearest(bold, tables, "events")
-    echo_paths = []
-    for table in tables:
-        if table.describes(bold, any_part=True) and not table.describes(bold):
-            echo_paths.append(table.path)
-    if not echo_paths:
-        return nearest
-    echo_depth = len(echo_paths[0].parts)
-    if nearest and len(Path(nearest).parts) >= echo_depth:
-        return nearest
-    contents = {read_text(path, may_be_empty=True) for path in echo_paths}
-    if len(contents) > 1:
-        raise InputError(
-            f"{bold.path.name} combines echoes whose events files differ: "
-            f"{listing(path.name for path in echo_paths)}. Keep one, with no echo in its name."
-        )
-    return os.fspath(echo_paths[0])
-
-
-def confounds_among(bold: BidsFile, files: Sequence[BidsFile]) -> str | None:
-    """A run's confounds: fMRIPrep's or HALFpipe's; or an early DeepPrep's; or C-PAC's motion."""
-    for name, extension in _CONFOUNDS:
-        tables = [
-            file
-            for file in files
-            if file.extension == extension and name in (file.suffix, file.written.get("desc"))
-        ]
-        if nearest := _nearest(bold, tables, "confounds", must_share=["run"]):
-            return nearest
-    return None
-
-
-def confounds_beside(path: str) -> str | None:
-    """The confounds in the folder of a run that is given by its path.
-
-    HCP and SPM keep a run's motion in its own folder.
-    """
-    bold = BidsFile.of(Path(path))
-    if "sub" in bold.written:
-        neighbours = sorted(bold.path.parent.glob(f"sub-{bold.written['sub']}_*"))
-        files = [BidsFile.of(neighbour) for neighbour in neighbours]
-        if table := confounds_among(bold, files):
-            return table
-    stem = stem_of(path)
-    for name in ("Movement_Regressors.txt", f"rp_{stem}.txt", f"{stem}.par"):
-        motion_file = bold.path.with_name(name)
-        if motion_file.is_file():
-            return str(motion_file)
-    return None
-
-
-def _mask_among(bold: BidsFile, files: Sequence[BidsFile]) -> str | None:
-    """A run's brain mask, in its own space and resolution. Only a volume has one."""
-    if bold.extension not in _VOLUME_EXTENSIONS:
-        return None
-    masks = [file for file in files if file.suffix == "mask" and ".nii" in file.extension]
-    for desc in _MASK_DESCS:
-        if nearest := _nearest(bold, _with_desc(masks, desc), "mask", must_share=["space", "res"]):
-            return nearest
-    return None
-
-
-def _timing_metadata(
-    bold: BidsFile, raw: Sequence[BidsFile], derived: Sequence[BidsFile]
-) -> dict[str, Any]:
-    """What a run's sidecars say of its timing, with the path of its raw image if there is one."""
-    metadata = merged(sidecars_among(bold, raw) + sidecars_among(bold, derived))
-    timing = {key: metadata[key] for key in TIMING_KEYS if key in metadata}
-    if raw != derived:
-        raw_run = raw_run_among(bold, raw)
-        if raw_run:
-            timing[RAW_RUN] = str(raw_run)
-    return timing
-
-
-@dataclass(frozen=True)
-class BidsRunFiles:
-    """A preprocessed run, with the files that belong to it and the metadata of its timing."""
-
-    bold: BidsFile
-    events: str | None
-    confounds: str | None
-    mask: str | None
-    metadata: dict[str, Any]
-    all_events: list[str]  # every events file that applies; only the nearest counts
-
-
-def pair(bold: BidsFile, raw: Sequence[BidsFile], derived: Sequence[BidsFile]) -> BidsRunFiles:
-    """Find a run's events, confounds, mask and metadata.
-
-    `raw` and `derived` are the subject's files and those above it, in each dataset.
-    """
-    metadata = _timing_metadata(bold, raw, derived)
-    raw_events = _events_tables(raw)
-    events = _events_among(bold, raw_events) or _events_among(bold, _events_tables(derived))
-    return BidsRunFiles(
-        bold=bold,
-        events=events,
-        confounds=confounds_among(bold, derived),
-        mask=_mask_among(bold, derived),
-        metadata=metadata,
-        all_events=[str(table.path) for table in raw_events if table.describes(bold)],
-    )
 
 
 def prefix_of(written: Mapping[str, str], without: Collection[str] = ()) -> str:

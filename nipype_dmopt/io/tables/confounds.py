@@ -197,7 +197,7 @@ def read_confounds(
     table = open_confounds(path, volumes, span, options.motion_format)
     confounds = _censoring(table, options)
     confounds.available = table.names
-    if is_censor_file(table) and not options.need_a_table:
+    if is_censor_file(table) and not options.needs_a_table:
         is_censored = censored_in(table)
         assert is_censored is not None
         confounds.spikes |= is_censored

@@ -37,7 +37,7 @@ _LEAST_SHARE = 0.01  # of the largest singular value; the delays overlap, so few
 class DelayFit:
     """The χ² on `dof` of the canonical response at each of `DELAYS` (delays × voxels).
 
-    `own` is that of the design's regressors, where their shape is another. All add over runs.
+    `in_use` is that of the design's regressors, where their shape is another. All add over runs.
     `gains` has a row for each run, with the share of an effect that it reports at each delay.
     """
 
@@ -45,20 +45,20 @@ class DelayFit:
 
     energies: Array
     dof: int
-    own: Array | None = None
+    in_use: Array | None = None
     gains: Array | None = None
 
     @property
     def _energies_in_use(self) -> Array:
         """Each voxel's χ² under the response that the design has."""
-        if self.own is None:
+        if self.in_use is None:
             return self.energies[_ON_TIME]
-        return self.own
+        return self.in_use
 
     def plus(self, other: "DelayFit") -> "DelayFit":
         """The fit of these runs and the `other` ones together."""
         in_use = None
-        if self.own is not None or other.own is not None:
+        if self.in_use is not None or other.in_use is not None:
             in_use = self._energies_in_use + other._energies_in_use
         gains = None
         if self.gains is not None and other.gains is not None:
@@ -72,7 +72,7 @@ class DelayFit:
     def at(self, voxels: Array) -> "DelayFit":
         """The fit of some of the voxels."""
         in_use = None
-        if self.own is not None:
+        if self.in_use is not None:
             in_use = self._energies_in_use[voxels]
         return DelayFit(self.energies[:, voxels], self.dof, in_use, self.gains)
 
@@ -114,7 +114,7 @@ class DelayFit:
         There it explains under half of what the canonical shape does, and so finds about 70 % of
         the effect or less.
         """
-        if self.own is None:
+        if self.in_use is None:
             return 0.0
         voxels = self.responding()
         if not len(voxels):

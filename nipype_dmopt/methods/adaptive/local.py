@@ -8,7 +8,7 @@ A *kind* is a kind of dynamics: brief or sustained. See "A response for each loc
 docs/methods.md.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -17,6 +17,7 @@ import numpy as np
 
 from ...arrays import Array, in_threads
 from ...model import library
+from ...progress import StageProgress
 from .alignment import DelayReference, align
 from .dataset import Dataset, typical_durations
 from .mixture import (
@@ -39,8 +40,6 @@ _LOCATIONS_FOR_DELAYS = 500
 _BLOCK = 512  # locations at a time, with every form
 _WIDE_BLOCK = 8192  # locations at a time, with the canonical form alone
 _DATASETS_AT_ONCE = 16  # limits memory alone
-
-Progress = Callable[[str, float], None]
 
 
 @dataclass(frozen=True)
@@ -233,7 +232,7 @@ def train(
     count: int,
     eligible: Array,
     threads: int = 1,
-    progress: Progress = lambda *_: None,
+    progress: StageProgress = lambda *_: None,
 ) -> list[TrainedPriors]:
     """Settle the delays and the priors of each training set.
 
@@ -305,7 +304,7 @@ def learn_responses(
     requests: Sequence[tuple[int, str | None]],
     count: int,
     threads: int = 1,
-    progress: Progress = lambda *_: None,
+    progress: StageProgress = lambda *_: None,
 ) -> list[LocalResponses]:
     """Learn the responses at all `count` locations, once for each of the `requests`.
 

@@ -17,10 +17,11 @@ from ...decompositions import pinv, svd
 from ...inference.corrections import StepDown, correction_named
 from ...inference.design import GroupDesign, Hypothesis, residuals
 from ...inference.neighbours import Neighbourhood
-from ...inference.sign_flips import FlipTest, Progress, flip_test
+from ...inference.sign_flips import FlipTest, flip_test
 from ...inference.welch import Welch, group_sds, under_null
 from ...model.library import TIMES, principal_curves
 from ...options.lowrank import LowRankOptions
+from ...progress import Progress
 from .sphering import sphering
 
 PRIOR_DOF = 5.0  # how many subjects the locations' pooled covariance counts for

@@ -16,7 +16,7 @@ from .slices import row_figure, slices_figure
 from .viewer import Underlay, Viewer, brainsprite, make_viewer
 
 __all__ = [
-    "Ground",
+    "Underlay",
     "signed_figure",
     "cluster_rows",
     "SUBJECT_FDR",

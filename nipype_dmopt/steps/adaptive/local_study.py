@@ -16,8 +16,9 @@ from ...io.stored.equations import StoredEquations
 from ...io.stored.provenance import Provenance
 from ...io.stored.shapes import SubjectSummary
 from ...methods.adaptive.dataset import Dataset
-from ...methods.adaptive.local import Progress, TrainedPriors, learn_responses, train
+from ...methods.adaptive.local import TrainedPriors, learn_responses, train
 from ...options.adaptive import LearningOptions
+from ...progress import StageProgress
 from ..runs.voxels import as_analysed
 from .local import DELAY_DECIMALS, LearnedLocally, response_sets, write_local
 from .reduction import learning_labels
@@ -116,7 +117,7 @@ def learn_local_study(
     cells: Sequence[FoldAndGroup],
     provenance: Provenance,
     threads: int,
-    progress: Progress,
+    progress: StageProgress,
     folder: Path,
 ) -> LocalStudy:
     """Learn and write a study's responses for each location, and find each subject's delay.

@@ -18,7 +18,6 @@ from ...io.stored.provenance import Provenance, Settings
 from ...io.stored.records import fields_of, read_record, write_record
 from ...methods.adaptive.condition_lags import common_lags
 from ...methods.adaptive.evidence import as_z
-from ...methods.adaptive.local import Progress
 from ...methods.adaptive.one_shape import prior_around, prior_within
 from ...methods.adaptive.reduction import shape_basis
 from ...methods.adaptive.study import SubjectShapes, fold_numbers, groups_differ, subject_warps
@@ -27,6 +26,7 @@ from ...model.events import Condition, typical_duration
 from ...model.hrf import Response
 from ...options.adaptive import AdaptiveOptions, LearningMethodOptions, LearningOptions
 from ...options.base import OptionsInForce
+from ...progress import StageProgress
 from ..runs.copies import copy_notes
 from .curves import (
     canonical_curve,
@@ -384,7 +384,7 @@ def learn_study(
     options: OptionsInForce,
     folder: Path,
     threads: int = 1,
-    progress: Progress = no_progress,
+    progress: StageProgress = no_progress,
 ) -> ShapeFiles:
     """Learn a study's responses from its subjects' summaries, and write shape.json and shape.tsv.
 

@@ -1,6 +1,6 @@
 """Test each contrast under each term of a design across subjects, and write the results."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -27,6 +27,7 @@ from ...model.contrasts import distinct_labels
 from ...options.base import OptionsInForce
 from ...options.first_level import ClusterOptions
 from ...options.group import CorrectionOptions, GroupOptions
+from ...progress import StageProgress
 from ...report.methods_text import correction_sentence
 from .coverage import Coverage, Subject, had_by_most
 from .inputs import GroupInputs, folder_of
@@ -34,8 +35,6 @@ from .regions import members_of_regions, region_means, tidy_rows
 from .statistics import P_ROUNDING, CorrectionPlan, GroupTest, across_subjects, value_outside_mask
 from .subjects import contrast_kinds, has_contrast
 from .wording import design_sentences, methods_of, timing_notes, unit_of
-
-Progress = Callable[[str, float], object]  # is told what is being done, and the share that is done
 
 _GROUP_DIFFERENCES = ("groups", "interaction")  # the terms that compare groups
 _MOST_NAMED = 5  # subjects in one warning, to keep it short
@@ -103,7 +102,7 @@ class _Analysis:
     atlas: Atlas | None
     regions: Mapping[str, Array]
     writer: Writer
-    progress: Progress
+    progress: StageProgress
     results: list[TermResult] = field(default_factory=list)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
@@ -299,7 +298,7 @@ def run_group(
     options: OptionsInForce,
     folder: Path,
     threads: int = 1,
-    progress: Progress = lambda *_: None,
+    progress: StageProgress = lambda *_: None,
 ) -> Writer:
     """Test every term for each t contrast, and write the maps, the tables and summary.json."""
     group_options = options[GroupOptions]

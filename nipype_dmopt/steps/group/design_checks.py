@@ -10,7 +10,7 @@ from ...errors import InputError, listing
 from ...io.bids.higher_design import INTERCEPT, StatsModelDesign
 
 # BIDS's and fMRIPrep's names for spaces that are one subject's own.
-OWN_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative", "func", "boldref", "sbref", "orig")
+NATIVE_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative", "func", "boldref", "sbref", "orig")
 _CENTRED = 0.1  # SDs from zero, within which a covariate's mean counts as centred; a round choice
 ROUNDING = 1e-6  # less is zero, for columns of zeros and ones
 
@@ -21,7 +21,7 @@ def require_standard_space(entities: Mapping[str, str]) -> None:
     Grids that happen to agree do not make subjects comparable.
     """
     space = entities.get("space")
-    if space in OWN_SPACES:
+    if space in NATIVE_SPACES:
         raise InputError(
             f"The subjects are each in their own space ({space}), so one location is a different "
             "place in each. A group test needs a standard space: choose one with --space, such as "

@@ -228,7 +228,7 @@ def _inference_warnings(group: NodeGroup) -> list[str]:
 
 
 class ModelGraph:
-    """Every `NodeGroup` of a model, in order, as `fittings`.
+    """Every `NodeGroup` of a model, in order, as `node_groups`.
 
     It starts from the `runs`' contrasts, by their node's name. The entities in `apart` keep inputs
     apart in every node.
@@ -244,7 +244,7 @@ class ModelGraph:
         equal_variances: bool = False,
     ) -> None:
         self.model = model
-        self.fittings: list[NodeGroup] = []
+        self.node_groups: list[NodeGroup] = []
         self.notes: list[str] = []
         self._study = study
         self._apart = apart
@@ -389,7 +389,7 @@ class ModelGraph:
         if not groups:
             contrasts = {node_input.contrast for node_input in inputs}
             raise InputError(f"{node.where} tests nothing. Its inputs are {listing(contrasts)}.")
-        self.fittings += groups
+        self.node_groups += groups
         outputs = []
         for group in groups:
             for output, contrast in group.contrasts.items():

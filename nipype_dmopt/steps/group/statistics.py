@@ -12,7 +12,7 @@ from ...glm.false_discovery import fdr_survivors
 from ...inference.corrections import correction_named
 from ...inference.design import Hypothesis
 from ...inference.neighbours import Neighbourhood
-from ...inference.sign_flips import Progress, check_enough, flip_test, sign_flips
+from ...inference.sign_flips import check_enough, flip_test, sign_flips
 from ...inference.welch import Welch
 from ...io.images.spaces import MaskedSpace
 from ...io.stored.results import Writer, map_stem
@@ -20,6 +20,7 @@ from ...io.stored.summaries import GroupContrast
 from ...measures.cluster_table import family_wise_stem
 from ...measures.neighbours import neighbours_for
 from ...options.group import CorrectionOptions
+from ...progress import Progress
 
 P_ROUNDING = 1e-12  # a p that is at a level, but for rounding errors, passes
 _DOF_ROUNDING = 1e-3  # degrees of freedom within this range are the same in all locations

@@ -1,6 +1,6 @@
 """Test the subjects' responses, and write a folder of results for each test."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -35,6 +35,7 @@ from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions
 from ...options.lowrank import LowRankOptions
 from ...options.responses import ResponseTestOptions
+from ...progress import StageProgress
 from ...report.methods_text import preparation_sentences
 from ..runs.cohort import design_of
 from ..runs.copies import copy_notes
@@ -47,8 +48,6 @@ from .estimates import (
     write_estimates,
     write_peak_curves,
 )
-
-Progress = Callable[[str, float], object]  # is told what is being done, and the share that is done
 
 _MOST_PEAKS = 100  # in the summary, a round choice; the maps have all
 _LONG_TEST = 5_000_000  # flips × locations; less is over in about a second, and shows no progress
@@ -142,7 +141,7 @@ def _flip_tests(
     masked_space: MaskedSpace,
     options: LowRankOptions,
     threads: int,
-    progress: Progress,
+    progress: StageProgress,
 ) -> dict[str, FlipTest]:
     """Test each of the `_QUESTIONS` that the design allows, by the flips in `signs`."""
     neighbours = neighbours_for(options.correction, masked_space)
@@ -265,7 +264,7 @@ def _run_test(
     provenance: Provenance,
     preparation: Sequence[str],
     threads: int,
-    progress: Progress,
+    progress: StageProgress,
 ) -> None:
     """Test one contrast's responses, and write its maps, its tables and its summary.json."""
     options = provenance.settings.options[LowRankOptions]
@@ -304,7 +303,7 @@ def run_tests(
     options: OptionsInForce,
     folder: Path,
     threads: int = 1,
-    progress: Progress = lambda *_: None,
+    progress: StageProgress = lambda *_: None,
 ) -> list[Writer]:
     """Make every test, and write each one's results into `test-NAME/`.
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from ...errors import ExitCode, InputError
 from ...io.bids import layout as bids
+from ...io.bids.pairing import BidsRunFiles
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import open_bold
 from ...io.inheritance import BidsFile
@@ -84,7 +85,7 @@ def is_concatenated(run: BidsFile, files: Sequence[BidsFile]) -> bool:
         return False  # the fit will name a broken file
 
 
-def hidden_condition_notes(run: bids.BidsRunFiles, options: TimingOptions) -> list[str]:
+def hidden_condition_notes(run: BidsRunFiles, options: TimingOptions) -> list[str]:
     """A warning where a run's own events lack the conditions that an inherited file has."""
     if options.condition_column or len(run.all_events) < 2:
         return []

@@ -13,7 +13,7 @@ from ...io.stored.responses import Cohort
 from ...io.tables.covariates import read_covariates
 from ...io.tables.slips import is_missing_level, level_notes
 from ...model.contrasts import check_labels
-from ...options.group import OfTheCohort
+from ...options.group import CohortFields
 from .people import People
 
 _SMALL_GROUP = 6  # the smallest whose error rate was measured to hold
@@ -111,7 +111,7 @@ def _complete_subjects(cells: Cells, levels: Sequence[str]) -> tuple[Cells, list
 
 
 def _covariates(
-    people: People, options: OfTheCohort, usable: Mapping[int, str], cells: Cells
+    people: People, options: CohortFields, usable: Mapping[int, str], cells: Cells
 ) -> tuple[dict[str, list[float]], list[str]]:
     """Each covariate's values, one for each subject in `cells`; and warnings about their table."""
     if not options.covariates:
@@ -128,7 +128,7 @@ def _covariates(
 
 
 def cohort_of(
-    people: People, options: OfTheCohort, usable: Mapping[int, str]
+    people: People, options: CohortFields, usable: Mapping[int, str]
 ) -> tuple[Cohort, Cells]:
     """The checked cohort, and each of its subjects' inputs at each level.
 

@@ -12,6 +12,7 @@ from ...errors import ExitCode, InputError, listing
 from ...io.bids import layout as bids
 from ...io.bids.model_node import ModelNode
 from ...io.bids.model_variables import apply_node
+from ...io.bids.pairing import BidsRunFiles, files_of_run
 from ...io.bids.participants import StudyVariables
 from ...io.bids.stats_model import StatsModel
 from ...io.images.bold import open_bold
@@ -64,7 +65,7 @@ class Analysis:
 
     subject: str
     prefix: str
-    runs: list[bids.BidsRunFiles]
+    runs: list[BidsRunFiles]
     node: ModelNode | None = None
     tag: str = ""  # tells apart the run nodes of a model that has several
     notes: list[str] = field(default_factory=list)  # on its runs that were left out
@@ -104,21 +105,19 @@ class DatasetAnalyses:
     notes: list[str] = field(default_factory=list)
 
 
-def _has_events(run: bids.BidsRunFiles) -> bool:
+def _has_events(run: BidsRunFiles) -> bool:
     try:
         return bool(run.events and read_table(run.events, "onset").rows)
     except InputError:
         return True  # a broken file is this analysis's failure, and is reported as such later
 
 
-def _natural_order(run: bids.BidsRunFiles) -> list[str]:
+def _natural_order(run: BidsRunFiles) -> list[str]:
     """A key that sorts runs by their entities, with numbers in their order as numbers."""
     return [value.zfill(_SORTED_DIGITS) for value in run.bold.entities.values()]
 
 
-def _runs_by_prefix(
-    query: Query, runs: Sequence[bids.BidsRunFiles]
-) -> dict[str, list[bids.BidsRunFiles]]:
+def _runs_by_prefix(query: Query, runs: Sequence[BidsRunFiles]) -> dict[str, list[BidsRunFiles]]:
     """One subject's runs in the groups that are combined, by the prefix of their maps."""
     # A session that was picked out keeps its name, so that another does not replace it.
     has_session_filter = any("ses" in keys or "session" in keys for keys in query.filters)
@@ -134,8 +133,8 @@ def _runs_by_prefix(
 
 
 def _runs_to_fit(
-    query: Query, name: str, runs: list[bids.BidsRunFiles], notes: list[str]
-) -> list[bids.BidsRunFiles]:
+    query: Query, name: str, runs: list[BidsRunFiles], notes: list[str]
+) -> list[BidsRunFiles]:
     """Those of a group's runs that suit the query. Warnings of the others go to `notes`."""
     if query.is_of_infusions:
         if not query.task_was_named and any(map(_has_events, runs)):
@@ -157,7 +156,7 @@ def _runs_to_fit(
 def _add_analyses(
     query: Query,
     subject: str,
-    runs: list[bids.BidsRunFiles],
+    runs: list[BidsRunFiles],
     model: StatsModel | None,
     dataset: DatasetAnalyses,
 ) -> None:
@@ -219,14 +218,14 @@ class _Search:
 
     def _paired(
         self, subject: str, runs: Sequence[BidsFile], notes: list[str]
-    ) -> list[bids.BidsRunFiles]:
+    ) -> list[BidsRunFiles]:
         """The runs that are not excluded, with their other files. Warnings go to `notes`."""
         raw = [*self.raw.get(None, ()), *self.raw.get(subject, ())]
         derived = [*self.derived.get(None, ()), *self.derived.get(subject, ())]
         causes = [self.exclusions.note(run, self.study) for run in runs]
         notes.extend(cause for cause in causes if cause)
         kept = [run for run, cause in zip(runs, causes, strict=True) if not cause]
-        return [bids.pair(run, raw, derived) for run in kept]
+        return [files_of_run(run, raw, derived) for run in kept]
 
     def add_subject(self, subject: str, dataset: DatasetAnalyses) -> None:
         """Add one subject's analyses, failures and warnings to the `dataset`."""
@@ -236,7 +235,7 @@ class _Search:
         first_note = len(notes)
         first_analysis = len(dataset.analyses)
         if not runs:
-            hint = bids.what_else(files)
+            hint = bids.alternatives_hint(files)
             notes.append(f"Skipped sub-{subject}, which has no matching preprocessed run.{hint}")
             return
         try:
@@ -341,7 +340,7 @@ def _t_weights(contrasts: Sequence[Any]) -> list[dict[str, float]]:
 
 
 def _inputs_under_node(
-    inputs: RunInputs, runs: Sequence[bids.BidsRunFiles], node: ModelNode, options: TimingOptions
+    inputs: RunInputs, runs: Sequence[BidsRunFiles], node: ModelNode, options: TimingOptions
 ) -> tuple[RunInputs, list[str]]:
     """The `inputs` with the sessions and contrasts of a model's run node, and its warnings."""
     sessions = []

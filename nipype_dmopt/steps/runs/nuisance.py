@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, decompose, project_out
 from ...errors import ExitCode, InputError, TooFewVolumes, UnusableRun, listing
-from ...io.bids.layout import confounds_beside
+from ...io.bids.pairing import confounds_beside
 from ...io.tables.censoring import RowSpan, read_outliers, with_neighbours
 from ...io.tables.confounds import Confounds, read_confounds
 from ...io.tables.events import Timing
@@ -27,11 +27,11 @@ def _main_confounds(
     files = source.files
     if files.confounds:
         return read_confounds(files.confounds, volumes, options, span)
-    if files.realignment and not replace(options, fd_threshold=None).need_a_table:
+    if files.realignment and not replace(options, fd_threshold=None).needs_a_table:
         # Motion parameters are enough to censor by displacement.
         censoring_only = replace(options, confound_strategy="none")
         return read_confounds(files.realignment, volumes, censoring_only, span)
-    if not options.need_a_table:
+    if not options.needs_a_table:
         return Confounds.none(volumes)
     table = None
     if source.bold:

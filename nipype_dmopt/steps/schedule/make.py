@@ -1,6 +1,6 @@
 """Search for each run's schedule, judge it beside random ones, and write its events."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations, groupby
@@ -29,8 +29,7 @@ from ...model.events import convolve_all
 from ...model.families import delayed, double_gammas
 from ...model.hrf import canonical, in_units
 from ...options.schedule import ScheduleOptions
-
-Progress = Callable[[str, float], object]  # is told what is being done, and the share that is done
+from ...progress import StageProgress
 
 _RANDOM_SCHEDULES = 200  # their median efficiency is then known to about 1 %
 # So many of them, those nearest to that median, are also judged by delay. A round choice.
@@ -265,7 +264,7 @@ def make_schedules(
     contrasts: Sequence[Any],
     folder: Path,
     cores: int = 1,
-    progress: Progress = lambda *_: None,
+    progress: StageProgress = lambda *_: None,
 ) -> Writer:
     """Search for each run's schedule, and write their events and summary.json.
 
