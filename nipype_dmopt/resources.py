@@ -115,7 +115,7 @@ def memory_limit(root: Path = Path("/")) -> float:
     if megabytes := _limit_in_environment("SLURM_MEM_PER_NODE"):
         limits.append(_MEGABYTE * megabytes)
     if megabytes := _limit_in_environment("SLURM_MEM_PER_CPU"):
-        limits.append(_MEGABYTE * megabytes * cpu_share())
+        limits.append(_MEGABYTE * megabytes * cpu_share(root))
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space > 0:
         limits.append(address_space)

@@ -112,6 +112,7 @@ class Block:
         self, terms: SharedTerms, rows: Array, locations: Array, values: Array, present: Array
     ) -> None:
         self.locations = locations
+        self.is_complete = bool(present.all())
         self._values = values
         self._basis = terms.basis.T
 

@@ -220,10 +220,9 @@ class Welch:
             statistic = effects[0] / np.sqrt(variance)
         else:
             statistic = np.sqrt(quadratic_form(effects, covariance, _LEAST_VARIANCE))
-        has_dof_by_location = block.dof.shape[1] > 1
-        if has_dof_by_location:
-            return self._as_if_complete(statistic, block)
-        return statistic
+        if block.is_complete:
+            return statistic
+        return self._as_if_complete(statistic, block)
 
     def _as_if_complete(self, statistic: Array, block: Block) -> Array:
         """The T that is as rare with all subjects, or the edge of the brain would fill the tail.

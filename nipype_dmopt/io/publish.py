@@ -60,7 +60,7 @@ def _command_of(files: Mapping[str, Path]) -> str | None:
             continue
         with suppress(InputError):
             document = read_json(files[name], "bytes in a table")
-            return _COMMAND_BY_FORMAT.get(document.get("format", ""))
+            return _COMMAND_BY_FORMAT.get(str(document.get("format")))
     return None
 
 

@@ -240,8 +240,13 @@ def _table_files(
     clock = read_clock(bold, TimingOptions.of(options))
     frame_times = clock.start + clock.tr * np.arange(bold.volumes)
     _check_orientation(bold, tables)
-    tables = _tables_to_fit(tables, frame_times, parameters, translation)
     are_confounds_chosen = any(name in options for name in _CHOOSING_CONFOUNDS)
+    if translation.polynomial_order and (are_confounds_chosen or is_a_path(tables.confounds)):
+        raise InputError(
+            "A polynomial drift is added to the confounds, so all of their columns would count. "
+            "Give a DataFrame of those that you want, or use drift_model='cosine'."
+        )
+    tables = _tables_to_fit(tables, frame_times, parameters, translation)
     if isinstance(tables.confounds, pd.DataFrame) and not are_confounds_chosen:
         options["confound_columns"] = "*"  # as in nilearn, a table in memory counts whole
     return {

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import LEFT_OUT
+from ..io.stored.provenance import RunFacts
 from ..io.stored.summaries import FirstLevelSummary
 from ..options.first_level import DataOptions
 from .outliers import QualityMetric, rare_warnings
@@ -27,13 +28,21 @@ _LEAST_REQUIRED_RATIO = 1.4
 _LEAST_LOCATIONS_RATIO = 1.15
 
 
+def _facts_of_every_run(subject: FirstLevelSummary) -> Sequence[RunFacts]:
+    """One entry a run. A summary's file holds only one, if its runs agree in all their facts."""
+    facts = subject.settings.runs
+    if len(facts) == 1:
+        return facts * len(subject.runs)
+    return facts
+
+
 def censored_volumes(subject: FirstLevelSummary) -> int:
     """How many volumes were censored in all of a subject's runs."""
-    return sum(len(run.censored_volumes) for run in subject.settings.runs)
+    return sum(len(run.censored_volumes) for run in _facts_of_every_run(subject))
 
 
 def _total_volumes(subject: FirstLevelSummary) -> int:
-    return sum(run.volumes for run in subject.settings.runs)
+    return sum(run.volumes for run in _facts_of_every_run(subject))
 
 
 def _censored_percent(subject: FirstLevelSummary) -> float:

@@ -212,7 +212,7 @@ def contrast_weights(contrast: Contrast, design: DesignMatrix) -> Array | None:
             return None
     weights = np.zeros((len(contrast.rows), len(column_index)))
     for on_columns, row in zip(weights, contrast.rows, strict=True):
-        for name in terms.intersection(row):
+        for name in sorted(terms.intersection(row)):
             column_shares = design.aliases.get(name, {name: 1.0})
             for column, share in column_shares.items():
                 on_columns[column_index[column]] += row[name] * share

@@ -232,7 +232,7 @@ def _page_or_apology(build: Callable[[], Page]) -> Page:
 
 def _svg_name(number: int, picture: Picture) -> str:
     """Return a file name from the picture's number and the title that starts its alt text."""
-    title, _, _ = picture.alt.rpartition(": ")
+    title = picture.alt.rsplit(": ", 1)[0]
     hyphenated = re.sub(r"[^A-Za-z0-9]+", "-", title)
     stem = hyphenated[:_LONGEST_FILE_TITLE].strip("-")
     return f"{number:02}_{stem}.svg"

@@ -226,7 +226,7 @@ def test_a_models_group_node_gets_a_contrast_between_runs(dataset):
     assert_same(group_map("*contrast-a"), expected)
 
 
-@pytest.mark.parametrize("how", ["--exclude-run sub-01_run-02", "--keep-scans usable=yes", "model"])
+@pytest.mark.parametrize("how", ["--exclude-run sub-01_run-02", "--keep-scans Usable=yes", "model"])
 def test_one_run_of_one_subject_is_left_out_and_listed(dataset, how):
     for subject in "12":
         names = [f"sub-0{subject}_task-x_run-{number}" for number in "12"]

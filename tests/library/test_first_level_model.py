@@ -274,3 +274,13 @@ def test_the_core_checks_its_input_too(study):
 def test_the_library_imports_no_nipype():
     code = "import sys; from nipype_dmopt import FirstLevelModel; sys.exit('nipype' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_polynomial_drift_never_changes_which_confounds_count(study):
+    (image,), (events,) = in_memory(study)
+    table = write_tsv("confounds.tsv", {"csf": np.random.default_rng(0).normal(size=100)})
+    with pytest.raises(InputError, match="DataFrame"):
+        FirstLevelModel(drift_model="polynomial").fit(image, events, table)
+    with pytest.raises(InputError, match="DataFrame"):
+        model = FirstLevelModel(drift_model="polynomial", confound_columns=["csf"])
+        model.fit(image, events, read_tsv(table))

@@ -132,3 +132,12 @@ def test_equal_values_are_no_finding():
 def test_null_studies_seldom_have_a_finding():
     studies = [NULLS["18 and 6, with 2.5 times the SD"].study(seed, 40) for seed in range(12)]
     assert np.mean([list(errors.values()) for errors in studies]) < 0.1
+
+
+def test_a_lone_location_that_some_lack_is_scored_as_if_it_had_company():
+    values = np.random.default_rng(0).normal(1, 1, (12, 1, 3))
+    values[:6, :, 1:] = np.nan
+    signs = sign_flips(12, 20, 0)
+    in_company = Welch(values, Hypothesis.of_the_mean(12))(signs)
+    alone = Welch(values[:, :, :2], Hypothesis.of_the_mean(12))(signs)
+    assert_allclose(alone, in_company[:, :2], rtol=1e-5)

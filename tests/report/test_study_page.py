@@ -104,3 +104,11 @@ def test_what_one_subject_costs_the_group_is_said(dataset):
     succeed(*dataset.command(*again, "d=b-a"))
     assert "for 'sub-03'" in run("bids", dataset.raw, "results", "group").err
     assert "has different weights" in Path(PAGE).read_text()
+
+
+def test_the_volumes_of_runs_that_are_alike_are_all_counted(dataset):
+    for name in ("sub-01_task-x_run-1", "sub-01_task-x_run-2", "sub-02_task-x_run-1"):
+        dataset.add(name)
+    succeed(*dataset.command())
+    succeed("bids", dataset.raw, "results", "group")
+    assert list(read_tsv("results/group/task-x_space-MNI305_study.tsv").volumes) == [200, 100]

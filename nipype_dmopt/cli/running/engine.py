@@ -88,6 +88,9 @@ def _read_plugin_file(path: Path) -> tuple[str | None, dict[str, Any]]:
     start_method = plugin_args.get("mp_context")
     if start_method is not None and start_method not in multiprocessing.get_all_start_methods():
         raise InputError(f"{path}: mp_context must be fork, spawn or forkserver.")
+    for name in ("n_procs", "memory_gb"):
+        if not isinstance(plugin_args.get(name), int | float | None):
+            raise InputError(f"{path}: {name} must be a number; it is {plugin_args[name]!r}.")
     if plugin is not None and plugin not in PLUGINS:
         raise InputError(f"{path} names the plugin {plugin!r}. Use one of {listing(PLUGINS)}.")
     return plugin, plugin_args

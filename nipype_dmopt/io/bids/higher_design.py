@@ -163,7 +163,7 @@ def _with_named_levels(table: Any, patterns: list[str]) -> Any:
     for pattern in patterns:
         if "." in pattern and pattern not in table:
             factors.add(pattern.partition(".")[0])
-    for factor in factors:
+    for factor in sorted(factors):
         if factor not in table or not _is_text(table[factor]):
             continue
         has_indicators = bool(fnmatch.filter(table.columns, f"{factor}.*"))

@@ -387,7 +387,7 @@ class ModelGraph:
 
         groups = [group for group in groups if group.contrasts]
         if not groups:
-            contrasts = {node_input.contrast for node_input in inputs}
+            contrasts = sorted({node_input.contrast for node_input in inputs})
             raise InputError(f"{node.where} tests nothing. Its inputs are {listing(contrasts)}.")
         self.node_groups += groups
         outputs = []

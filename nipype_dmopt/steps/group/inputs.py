@@ -111,7 +111,9 @@ def _terms(cohort: Cohort, design: GroupDesign, options: GroupOptions) -> list[T
     folders += [folder_of(variable).lower() for variable in variables]
     clashing = {folder for folder in folders if folders.count(folder) > 1}
     if clashing:
-        raise InputError(f"Two terms would be called {listing(clashing)}. Rename the covariate.")
+        raise InputError(
+            f"Two terms would be called {listing(sorted(clashing))}. Rename the covariate."
+        )
     if options.group_variances == "unequal":
         return terms
     pooled_terms = []

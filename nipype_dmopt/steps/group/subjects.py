@@ -175,5 +175,5 @@ def disagreements(subjects: Sequence[Results]) -> list[str]:
     notes += _unlike_option_warnings(subjects)
     notes += _unlike_shape_warnings(subjects)
     # A fit's own `warning` says that its p values are too small.
-    notes += {subject.summary.warning for subject in subjects if subject.summary.warning}
+    notes += sorted({subject.summary.warning for subject in subjects if subject.summary.warning})
     return notes

@@ -85,10 +85,12 @@ class Exclusions:
         if not self.scans:
             return
         columns = scan_columns(all_runs, study)
-        unknown = sorted(set(self.scans) - columns)
+        in_lower_case = {column.lower() for column in columns}
+        unknown = sorted(column for column in self.scans if column.lower() not in in_lower_case)
         if unknown:
             raise InputError(
-                f"No scans.tsv has the column {listing(unknown)}. They have {listing(columns)}.",
+                f"No scans.tsv has the column {listing(unknown)}. "
+                f"They have {listing(sorted(columns))}.",
                 ExitCode.NOTHING_MATCHED,
             )
 
