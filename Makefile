@@ -3,7 +3,7 @@ BIN := .venv/bin
 export NIPYPE_NO_ET := 1
 export PATH := $(PATH):$(CURDIR)/.programs/bin
 
-.PHONY: demo quick test test-slow test-kernels mutants container lint docs bench validate
+.PHONY: demo quick test test-slow test-kernels mutants container lint docs bench validate pages pictures
 
 .venv/runs: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -58,9 +58,16 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.reports
 
 validate: .venv/installed
 	for name in league local amplitude first_level studies null noise denoise group_null groups permutations rounding optimizer adaptive shapes unlike planning schedules lowrank responses regions trials; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || exit; \
 	done
+	$(MAKE) pages
+
+pages: .venv/installed
+	$(BIN)/python -m benchmarks.pages
+
+pictures: demo .venv/installed
+	$(BIN)/python -m benchmarks.picture dmopt-demo docs/plots/demo.png
+	$(BIN)/python -m benchmarks.gallery

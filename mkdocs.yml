@@ -26,7 +26,7 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Getting started: [walkthrough.md, planning.md, choosing.md, glossary.md]
+  - Getting started: [gallery.md, walkthrough.md, planning.md, overview.md, choosing.md, glossary.md]
   - Using it:
       - commands.md
       - inputs.md

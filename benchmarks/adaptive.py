@@ -12,7 +12,8 @@ from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import bai_study, simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
-from .common import fit, show, statmap
+from .common import fit, statmap
+from .results import run_sections
 
 
 def paper_simulation(work, form="profile", unit_norm=False, high_pass=0, prior="roughness"):
@@ -83,19 +84,27 @@ def late_subject(work, seed=0, runs=3, amplitude=5.0):
     return errors
 
 
-if __name__ == "__main__":
+def paper():
+    cases = {
+        "The paper's profile form, with no drift": {},
+        "The convolved form, with no drift": {"form": "convolved"},
+        "The convolved form, with the default drift": {"form": "convolved", "high_pass": 128},
+        "The default prior, with no drift": {"form": "convolved", "prior": "auto"},
+        "A profile of norm 1, a far weaker signal": {"unit_norm": True},
+    }
     with TemporaryDirectory() as folder:
-        work = Path(folder)
-        show("The paper's simulation, profile", paper_simulation(work))
-        show("The same, convolved", paper_simulation(work, "convolved"))
-        show(
-            "The same, convolved, with the default filter",
-            paper_simulation(work, "convolved", high_pass=128),
-        )
-        show("The same, under the default prior", paper_simulation(work, "convolved", prior="auto"))
-        show("The same, profile, with columns of norm 1", paper_simulation(work, unit_norm=True))
-        trials = [late_subject(work, seed) for seed in range(4)]
-        show(
-            "A late subject: error of regions, and of voxels",
-            {m: np.mean([t[m] for t in trials], axis=0).round(3) for m in trials[0]},
-        )
+        return {name: paper_simulation(Path(folder), **case) for name, case in cases.items()}
+
+
+def late():
+    """The mean error of the regions' amplitudes, over four subjects."""
+    with TemporaryDirectory() as folder:
+        subjects = [late_subject(Path(folder), seed) for seed in range(4)]
+    return {method: np.mean([errors[method][0] for errors in subjects]) for method in subjects[0]}
+
+
+SECTIONS = {"paper": paper, "late": late}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

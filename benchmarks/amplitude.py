@@ -1,6 +1,5 @@
 """How much of a known effect each method reports, when its model of the data is somewhat wrong."""
 
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,6 +21,7 @@ from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import fit, statmap
 from .noise import hcp_rest
+from .results import in_parallel, run_sections
 from .studies import PEERS
 
 METHODS = (*PEERS, "canonical", "optimized")
@@ -128,12 +128,13 @@ def censored_gain(method, seed, share):
     return effects(method, data, conditions, 2.0, table).mean() / 3
 
 
-def _table(title, measure, cases, methods, mapper, summary=np.mean, seeds=range(6)):
-    rows = {
-        name: {m: summary(list(mapper(partial(measure, m, **case), seeds))) for m in methods}
-        for name, case in cases.items()
-    }
-    print(f"\n{title}\n{pd.DataFrame(rows).T.round(3).to_string()}", flush=True)
+def _table(measure, cases, methods, summary=np.mean, seeds=range(6)):
+    """Cases × methods: the `summary` of what `measure` gives over the seeds."""
+    rows = {name: {} for name in cases}
+    for name, case in cases.items():
+        for method in methods:
+            rows[name][method] = summary(in_parallel(partial(measure, method, **case), seeds))
+    return rows
 
 
 def root_ratio(pairs):
@@ -141,25 +142,54 @@ def root_ratio(pairs):
     return np.sqrt(with_them / without)
 
 
+WITHOUT_WEIGHTS = "optimized --volume-weights none"
+
+
+def shifted():
+    cases = {
+        "Events 3–9 s apart": {},
+        "The same, weak": {"size": 0.4},
+        "Events 2–6 s apart": {"design": partial(event_design, gaps=(2, 6))},
+        "Events 12–20 s apart": {"design": partial(event_design, gaps=(12, 20))},
+        "Blocks": {"design": block_design},
+    }
+    return _table(shifted_on_real_noise, cases, [*METHODS, "optimized --keep-z 0.94"])
+
+
+def filtered():
+    cases = {}
+    for name, (tr, _, _) in FILTERS.items():
+        for delay, timing in ((0, "on time"), (1, "1 s late")):
+            cases[f"{name}, TR {tr:g} s; {timing}"] = {"case": name, "delay": delay}
+    return _table(filtered_gain, cases, METHODS)
+
+
+def noisy_volumes():
+    cases = {
+        "Events, simulated noise": {},
+        "Blocks, simulated noise": {"design": block_design},
+        "Events, HCP rest": {"real": True},
+        "Blocks, HCP rest": {"design": block_design, "real": True},
+    }
+    methods = [*PEERS, "optimized", WITHOUT_WEIGHTS]
+    return _table(noisy_volumes_cost, cases, methods, summary=root_ratio)
+
+
+def habituation():
+    cases = {"simulated noise": {}, "real noise": {"real": True}, "TR 3 s": {"tr": 3.0}}
+    return _table(habituation_bias, cases, ["optimized", WITHOUT_WEIGHTS], seeds=range(24))
+
+
+def censored():
+    cases = {f"{share:.0%}": {"share": share} for share in (0, 0.1, 0.15, 0.3)}
+    return _table(censored_gain, cases, ("canonical", "optimized"))
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (shifted, filtered, noisy_volumes, habituation, censored)
+}
+
+
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        table = partial(_table, mapper=pool.map)
-        designs = {"events": EVENTS, "rapid events": partial(event_design, gaps=(2, 6))}
-        designs |= {"slow events": partial(event_design, gaps=(12, 20)), "blocks": block_design}
-        cases = {name: {"design": design} for name, design in designs.items()}
-        cases["events, weak"] = {"size": 0.4}
-        prices = [f"optimized --keep-z {share}" for share in (0.94,)]
-        table("Amplitude error at ±2 s", shifted_on_real_noise, cases, [*METHODS, *prices])
-        cases = {f"{c}, {d:g} s late": {"case": c, "delay": d} for c in FILTERS for d in (0, 1)}
-        table("The share of the effect after a filter", filtered_gain, cases, METHODS)
-        cases = {
-            f"{name}{', real noise' * real}": {"design": designs[name], "real": real}
-            for name in ("events", "blocks")
-            for real in (False, True)
-        }
-        methods = [*METHODS, "optimized --volume-weights none"]
-        table("What noisy volumes cost", noisy_volumes_cost, cases, methods, summary=root_ratio)
-        cases = {"simulated noise": {}, "real noise": {"real": True}, "TR 3 s": {"tr": 3.0}}
-        table("The bias from habituation", habituation_bias, cases, methods, seeds=range(24))
-        cases = {f"{share:.0%} censored": {"share": share} for share in (0, 0.1, 0.15, 0.3)}
-        table("The share of a late effect", censored_gain, cases, METHODS[2:])
+    run_sections(__file__, SECTIONS)

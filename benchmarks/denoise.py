@@ -1,6 +1,5 @@
 """Noise regressors from the data: false positives, and the z that replicates."""
 
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,8 +16,9 @@ from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import SimulatedRun, simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
-from .common import fit, haxby, show, statmap
+from .common import fit, haxby, statmap
 from .noise import hcp_rest, resting
+from .results import in_parallel, run_sections
 from .studies import TASKS
 
 ACTIVE = 100
@@ -141,20 +141,60 @@ def on_forrest(work, choice):
     return replicating(*maps, 500)
 
 
+CHOICES = (0, 5, "auto")
+
+
+def _stacked(tables):
+    """One table, whose rows name a case and a choice of --denoise."""
+    table = pd.concat(tables)
+    return table.set_axis([f"{case}; {choice}" for case, choice in table.index])
+
+
+def shared_noise():
+    cases = {
+        "Half shared, one run": (1, 1.0),
+        "Half shared, three runs": (3, 1.0),
+        "None shared, three runs": (3, 0.0),
+    }
+    return _stacked(
+        {
+            name: simulated(runs, 20, CHOICES, in_parallel, share=share)
+            for name, (runs, share) in cases.items()
+        }
+    )
+
+
+def widespread():
+    kinds = ("regions", "voxels")
+    return _stacked(
+        {kind: widespread_response(kind, CHOICES, mapper=in_parallel) for kind in kinds}
+    )
+
+
+def rest():
+    cases = {
+        "HCP, one run": ("studies/hcp_rest_aal", 0.72, 1, 400),
+        "HCP, three runs": ("studies/hcp_rest_aal", 0.72, 3, 400),
+        "The resting slice": ("rest", 2.0, 1, 193),
+    }
+    tables = {}
+    for case, (name, tr, runs, volumes) in cases.items():
+        draw = partial(rest_runs, name=name, tr=tr, runs=runs, volumes=volumes)
+        tables[case] = at_rest(draw, 60, ("auto",), in_parallel)
+    return _stacked(tables)
+
+
+def real_tasks():
+    """The z that replicates."""
+    with TemporaryDirectory() as folder:
+        return {
+            name: {str(choice): measure(Path(folder), choice) for choice in CHOICES}
+            for name, measure in (("Haxby", on_haxby), ("forrest_localizer", on_forrest))
+        }
+
+
+SECTIONS = {section.__name__: section for section in (shared_noise, widespread, rest, real_tasks)}
+
+
 if __name__ == "__main__":
-    every = (0, 5, "auto")
-    with ProcessPoolExecutor() as pool, TemporaryDirectory() as scratch:
-        for kind in ("regions", "voxels"):
-            print(kind, widespread_response(kind, every, mapper=pool.map).round(2), flush=True)
-        for count, share in ((1, 1.0), (3, 1.0), (3, 0.0)):
-            print(count, "runs, shared noise", share)
-            print(simulated(count, 20, every, pool.map, share=share).round(2), flush=True)
-        for case in (
-            ("studies/hcp_rest_aal", 0.72, 1, 400),
-            ("studies/hcp_rest_aal", 0.72, 3, 400),
-            ("rest", 2.0, 1, 193),
-        ):
-            draw = partial(rest_runs, name=case[0], tr=case[1], runs=case[2], volumes=case[3])
-            print(case, at_rest(draw, 60, every, pool.map).round(2), sep="\n", flush=True)
-        show("Haxby", {str(each): on_haxby(Path(scratch), each) for each in every})
-        show("forrest_localizer", {str(each): on_forrest(Path(scratch), each) for each in (0, 5)})
+    run_sections(__file__, SECTIONS)

@@ -16,8 +16,9 @@ from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .amplitude import effects
-from .common import DATA, dmopt, fit, haxby, load, show, statmap, top
+from .common import DATA, dmopt, fit, haxby, load, statmap, top
 from .group_null import cue_delay_probe, with_modulator
+from .results import call_all, run_sections
 
 LOCALIZER = DATA / "localizer"
 FEAT = Path(fsl.__path__[0], "tests/testdata/test_feat/1stlevel_realdata.feat")
@@ -61,11 +62,16 @@ def localizer(out, *flags):
     )
 
 
-def nilearn_z(bold, events, mask, tr, contrast):
-    """Under AR(1). `bold` and `events` are one file each, or lists."""
+def nilearn_z(bold, events, mask, tr, contrast, noise_model="ar1"):
+    """`bold` and `events` are one file each, or lists."""
     tables = [pd.read_csv(path, sep="\t") for path in np.ravel(events)]
     model = FirstLevelModel(
-        t_r=tr, slice_time_ref=0.5, hrf_model="spm", high_pass=1 / 128, mask_img=mask
+        t_r=tr,
+        slice_time_ref=0.5,
+        hrf_model="spm",
+        high_pass=1 / 128,
+        mask_img=mask,
+        noise_model=noise_model,
     )
     with warnings.catch_warnings(action="ignore"):
         return model.fit(bold, tables).compute_contrast(contrast).get_fdata()
@@ -207,28 +213,51 @@ def split_half(work, method):
     return float(np.corrcoef(maps[0][inside], maps[1][inside])[0, 1])
 
 
-if __name__ == "__main__":
+def agreement():
     with TemporaryDirectory() as folder:
-        work = Path(folder)
-        show("nilearn, on the localizer", against_nilearn(work))
-        for noise_model in ("spectral", "arma11", "ar1"):
-            show(f"FILM, on 45 volumes, with {noise_model}", against_film(work, noise_model))
-        for everything in (True, False):
-            rows = {
-                d: np.mean(
-                    [shifted_responses(work, d, seed, everything) for seed in range(4)], axis=0
-                ).round(3)
-                for d in DESIGNS
-            }
-            show(
-                "Error over nilearn's and over canonical, gain and z kept; "
-                f"{'all conditions respond' if everything else 'one responds'}",
-                rows,
-            )
-        objects, audio = real_tasks(work, ("optimized", "local", "adaptive", "hybrid"))
-        show("Haxby, all against rest: mean of the top 20 z", objects)
-        show("Localizer, audio − video: mean of the top 100 z", audio)
-        show(
-            "Haxby, house − face: odd against even runs",
-            {method: split_half(work, method) for method in list(objects)[1:]},
-        )
+        figures = against_nilearn(Path(folder))
+        with_film = against_film(Path(folder))
+    for stat in ("cope", "tstat"):
+        correlations = [value for name, value in with_film.items() if name.endswith(stat)]
+        figures[f"FILM: least correlation with {stat}"] = min(correlations)
+    return figures
+
+
+def _shifted_row(design):
+    with TemporaryDirectory() as folder:
+        measure = partial(shifted_responses, Path(folder), design)
+        of_all = np.mean([measure(seed) for seed in range(4)], axis=0)
+        of_one = np.mean([measure(seed, everything_responds=False) for seed in range(4)], axis=0)
+    return {
+        "Error over nilearn's AR(1)": of_all[0],
+        "Error over canonical's": of_all[1],
+        "The same, if one condition responds": of_one[1],
+        "Gain on time": of_all[2],
+        "z kept on time": of_all[3],
+    }
+
+
+def shifted():
+    return call_all({design: partial(_shifted_row, design) for design in DESIGNS})
+
+
+def single_subjects():
+    methods = ("canonical", "optimized", "local", "adaptive")
+    with TemporaryDirectory() as folder:
+        objects, audio = real_tasks(Path(folder), methods[1:])
+        halves = {method: split_half(Path(folder), method) for method in methods}
+    bold, events, masks = haxby()
+    objects["nilearn-ols"] = top(nilearn_z(bold, events, masks[0], 2.5, OBJECTS, "ols"), 20)
+    rows = {
+        "Haxby, objects against rest: top 20": objects,
+        "Localizer, audio − video: top 100": audio,
+        "Haxby, house − face: odd against even runs": halves,
+    }
+    return pd.DataFrame(rows).T.rename(columns={"nilearn": "nilearn-ar1"})
+
+
+SECTIONS = {section.__name__: section for section in (agreement, shifted, single_subjects)}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

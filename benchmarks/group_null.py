@@ -1,12 +1,10 @@
 """Group tests where nothing is there, and the true response is early or late."""
 
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from nipype_dmopt.model.events import Condition, modulate
@@ -15,6 +13,7 @@ from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
 from .common import fit, statmap
+from .results import in_parallel, run_sections
 
 TR, VOLUMES, AMPLITUDE = 2.0, 200, 5.0
 SHIFTS = (-2.0, -1.0, 1.0, 2.0)
@@ -106,14 +105,19 @@ def group_null(case, methods, shifts=SHIFTS, subjects=30, voxels=1000, mapper=ma
     return np.mean(test.pvalue < 0.05, axis=-1)
 
 
-def show_group_nulls(methods=("canonical", "optimized", "hybrid")):
-    with ProcessPoolExecutor() as pool:
-        for case in CASES:
-            # One shift a group, since a learned shape is one for all of a subject's voxels.
-            each = [group_null(case, methods, (s,), mapper=pool.map) for s in SHIFTS]
-            shares = np.hstack(each)
-            print(f"\n{case}\n{pd.DataFrame(100 * shares, methods, SHIFTS).round(1)}", flush=True)
+def false_positives(methods=("canonical", "optimized", "hybrid")):
+    """The percentage of voxels with a group p below .05."""
+    rows = {}
+    for case in CASES:
+        # One shift a group, since a learned shape is one for all of a subject's voxels.
+        for shift, timing in ((-2.0, "early"), (2.0, "late")):
+            shares = group_null(case, methods, (shift,), mapper=in_parallel)[:, 0]
+            rows[f"{case}; 2 s {timing}"] = dict(zip(methods, 100 * shares, strict=True))
+    return rows
+
+
+SECTIONS = {"rates": false_positives}
 
 
 if __name__ == "__main__":
-    show_group_nulls()
+    run_sections(__file__, SECTIONS)

@@ -1,5 +1,6 @@
 """False findings that a reviewer would ask about: unequal groups, and response times."""
 
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,7 +15,8 @@ from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.group.statistics import across_subjects, hypothesis_of
 from nipype_dmopt.steps.simulate import write_bold
 
-from .common import fit, read_warnings, show, statmap
+from .common import fit, read_warnings, statmap
+from .results import call_all, run_sections
 
 # Each group's size and SD.
 GROUPS = {
@@ -83,16 +85,40 @@ def slower_trials(*flags, slower=0.1, runs=3):
         return statmap(out, "d", "effect").mean(), read_warnings(out)
 
 
-if __name__ == "__main__":
-    for covariates in (0, 2):
-        found = {case: np.round(unequal_groups(case, covariates), 1) for case in GROUPS}
-        show(f"With {covariates} covariates: the default, and pooled", found)
+def unequal():
+    rows = {}
+    for case in GROUPS:
+        default, pooled = unequal_groups(case)
+        default_adjusted, pooled_adjusted = unequal_groups(case, covariates=2)
+        rows[case] = {
+            "The default": default,
+            "The default, with two covariates": default_adjusted,
+            "A pooled variance": pooled,
+            "Pooled, with two covariates": pooled_adjusted,
+        }
+    return rows
+
+
+def far_tails():
     cases = GROUPS | {
         "18 and 6, alike": ((18, 6), (1, 1)),
         "20, 20, 20 and 6, the last with twice the SD: F": ((20, 20, 20, 6), (1, 1, 1, 2)),
         "30 and 4, alike": ((30, 4), (1, 1)),
         "18 and 6, with 0.4 or 2.5 times the SD": ((18, 6), (1, np.tile([0.4, 2.5], 10_000))),
     }
-    print(pd.DataFrame({name: far_tail(*case) for name, case in cases.items()}).T.to_string())
-    ways = {"unmodelled": (), "modelled": ("--response-time", "response_time")}
-    show("A difference in response times", {k: slower_trials(*v)[0] for k, v in ways.items()})
+    return call_all({name: partial(far_tail, *case) for name, case in cases.items()})
+
+
+def response_times():
+    """The false difference, where one condition's responses take 0.1 s longer."""
+    return {
+        "unmodelled": slower_trials()[0],
+        "modelled": slower_trials("--response-time", "response_time")[0],
+    }
+
+
+SECTIONS = {"unequal": unequal, "far_tail": far_tails, "response_times": response_times}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

@@ -138,8 +138,11 @@ def in_turn(rounds, *measures):
     return np.min([[each() for each in measures] for _ in range(rounds)], axis=0)
 
 
-def pair(figures):
-    return "{:.2f} s, {:.0f} MB".format(*figures)
+def costs(**jobs):
+    """A row for each job, from its seconds and megabytes."""
+    return {
+        name: {"seconds": seconds, "MB": megabytes} for name, (seconds, megabytes) in jobs.items()
+    }
 
 
 def inflating(*paths, repeats=2):

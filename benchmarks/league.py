@@ -4,6 +4,8 @@ A contrast's score is the mean group t in the third of its locations, and at lea
 peers and our methods together rank highest, so the choice favours none. A ratio is a score over
 that of the better peer. One ratio is noisy: judge a change by their mean and by the worst.
 
+With arguments, it compares those methods and flags, and stores nothing:
+
     python -m benchmarks.league canonical "optimized --run-weights precision"
 """
 
@@ -13,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .results import store
 from .studies import METHODS, PEERS, TASKS, fit_study
 
 LEAGUE = {name: task for name, task in TASKS.items() if len(task.folders) > 1}
@@ -43,6 +46,7 @@ def ratios(table):
 
 if __name__ == "__main__":
     table = league(sys.argv[1:] or METHODS)
-    print(table.round(2).to_string())
+    if not sys.argv[1:]:
+        store("league-scores", table)
     print(ratios(table).round(2).to_string())
     print(ratios(table).agg(["mean", "min"]).round(3).to_string())

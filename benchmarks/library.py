@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .common import DATA, best_time, haxby
-from .jobs import CONTRASTS, TR, in_turn
+from .jobs import CONTRASTS, TR, costs, in_turn
 
 
 def _inputs(name, folder):
@@ -70,8 +70,7 @@ def library(job, _):
     for name in ("localizer", "haxby", "brain")[0 if DATA.exists() else 2 :]:
         programs = (partial(_measure, program, name, job.folder) for program in ("ours", "nilearn"))
         ours, peer = in_turn(1 if name == "brain" else 2, *programs)
-        rows[f"{name}: our seconds and MB, then nilearn's"] = np.round([*ours, *peer], 2)
-        rows[f"{name}: nilearn's over ours"] = np.round(peer / ours, 2)
+        rows |= costs(**{f"{name}, ours": ours, f"{name}, nilearn": peer})
     return rows
 
 

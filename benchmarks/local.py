@@ -1,13 +1,11 @@
 """A response for each location, against simulated truth on real resting noise.
 
-python -m benchmarks.local [amplitudes nulls groups dynamics sceptic maps]
+python -m benchmarks.local [amplitudes alone nulls groups dynamics sceptic maps]
 """
 
 import json
-import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -29,6 +27,7 @@ from nipype_dmopt.steps.simulate import write_bold, write_events
 from .common import dmopt, fit, load, read_warnings, statmap
 from .group_null import cue_delay_probe, one_condition
 from .noise import resting
+from .results import call_all, run_sections
 from .studies import PEERS
 
 SECONDS = 400.0
@@ -72,6 +71,10 @@ def a_and_b(conditions, times, delays, response=None):
     return respond([c for c in conditions if c.name in "ab"], times, delays, response)
 
 
+def unspoiled(rng, data, tr):
+    return data
+
+
 @dataclass(frozen=True)
 class Subject:
     """`truth` gives the signal from the conditions, the volumes' times and the locations' `delays`.
@@ -85,7 +88,7 @@ class Subject:
     design: Callable = EVENTS
     truth: Callable = a_and_b
     noise: Callable = resting_noise
-    spoil: Callable = field(default=lambda rng, data, tr: data)
+    spoil: Callable = unspoiled
 
     def run(self, number=0):
         rng = np.random.default_rng([self.seed, number])
@@ -176,7 +179,7 @@ def study_gains(effect, subjects=24, locations=188, methods=METHODS, **how):
     study = [Subject(i, delays + d, effect, **how) for i, d in enumerate(offsets(subjects))]
     effects, _ = study_effects(study, methods=methods)
     return {
-        (method, side): values[:, start::2].mean() / effect
+        f"{method}, {side}": values[:, start::2].mean() / effect
         for method, values in effects.items()
         for start, side in enumerate(("early", "late"))
     }
@@ -189,9 +192,9 @@ def subject_gains(effect, runs, seeds=12, **how):
     figures = {}
     for method in ("canonical", "local"):
         effects, z = np.mean([alone(subject, method, runs)[:2] for subject in subjects], axis=0)
-        figures[method, "early"] = effects[:40:2].mean() / effect
-        figures[method, "late"] = effects[1:40:2].mean() / effect
-        figures[method, "z"] = z[:40].mean()
+        figures[f"{method}, early"] = effects[:40:2].mean() / effect
+        figures[f"{method}, late"] = effects[1:40:2].mean() / effect
+        figures[f"{method}, z"] = z[:40].mean()
     return figures
 
 
@@ -247,7 +250,7 @@ def late_patients(sizes=(16, 16), share=0.25, locations=940, methods=(*METHODS, 
     ]
     effects, _ = study_effects(study, methods=methods, groups=groups)
     return {
-        (method, name): percent_significant(values[:, chosen], sizes[0])
+        f"{method}, {name}": percent_significant(values[:, chosen], sizes[0])
         for method, values in effects.items()
         for name, chosen in (("late", is_late), ("alike", ~is_late))
         if chosen.any()
@@ -361,8 +364,6 @@ TABLES = {
     },
     "nulls": {
         "cue − probe, scattered delays": partial(cue_and_probe, scattered(940)),
-        "the same, weak": partial(cue_and_probe, scattered(940), effect=3.0),
-        "the same, simulated noise": partial(cue_and_probe, scattered(940), noise=simulated_noise),
         "cue − probe, 2 s late": partial(cue_and_probe, np.full(940, 2.0), scatter=0),
         "cue − probe, Glover": partial(cue_and_probe, np.zeros(940), scatter=0, truth=under_glover),
         "27 against 80 trials": few_and_many_trials,
@@ -403,13 +404,14 @@ TABLES = {
 }
 
 
-def measure(table, case):
-    return TABLES[table][case]()
+def _figures(table):
+    """A table's rows, without what was said in words."""
+    rows = pd.DataFrame(call_all(TABLES[table])).T
+    return rows.drop(columns="said", errors="ignore")
+
+
+SECTIONS = {table: partial(_figures, table) for table in TABLES}
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        for table in sys.argv[1:] or TABLES:
-            rows = pool.map(partial(measure, table), TABLES[table])
-            figures = pd.DataFrame(list(rows), list(TABLES[table]))
-            print(f"\n{table}\n{figures.round(2).to_string()}", flush=True)
+    run_sections(__file__, SECTIONS)

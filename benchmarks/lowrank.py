@@ -1,7 +1,7 @@
 """LowRankGLM on Zhang et al.'s simulation: accuracy, error control and speed."""
 
-import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score, roc_curve
 
 from nipype_dmopt.inference.neighbours import Neighbourhood
 from nipype_dmopt.methods.lowrank.amplitudes import SOLVERS
-from nipype_dmopt.methods.lowrank.compare import compare, differences
+from nipype_dmopt.methods.lowrank.compare import compare
 from nipype_dmopt.methods.lowrank.model import TOLERANCE, LowRankModel
 from nipype_dmopt.methods.lowrank.permutation import score_weights, sign_flip_test
 from nipype_dmopt.methods.lowrank.statistics import run_statistics
@@ -19,7 +19,8 @@ from nipype_dmopt.model.splines import SplineBasis
 from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.studies import zhang_subject
 
-from .common import best_time, show
+from .common import best_time
+from .results import PLOTS, run_sections
 
 BASIS = SplineBasis.over(-6, 30, 2)
 NAMES = ["threat", "safety", "rest", "shock"]
@@ -67,7 +68,8 @@ def rates(selected, truth):
     )
 
 
-def accuracy(figure=None):
+def accuracy():
+    """Percentages of voxels selected, and ROC areas. It also draws docs/plots/roc.png."""
     centre = cube(15, 4, width=7)
     cases = {
         "106 subjects": (106, centre, {}),
@@ -78,6 +80,7 @@ def accuracy(figure=None):
         "height alone, 106 subjects": (106, centre, {"delay": 1.0}),
     }
     curves = {}
+    rows = {}
     for seed, (name, (subjects, truth, difference)) in enumerate(cases.items()):
         found, (canonical, fir) = study(seed, subjects, truth, True, **difference)
         ours = compare(found, BASIS, graph_of(truth), LowRankOptions())
@@ -89,24 +92,15 @@ def accuracy(figure=None):
             "smooth FIR": fir,
         }
         curves[name] = {key: roc_curve(truth.ravel(), score)[:2] for key, score in scores.items()}
-        inside = truth.ravel() & ours.selection.selected
-        show(
-            name,
-            {
-                "default: TPR, FPR": rates(ours.selection.selected, truth),
-                "paper's rule: TPR, FPR": rates(paper.selection.selected, truth),
-                "clusters": int(ours.clusters.max()),
-                "mean difference in height (%) and latency (s)": [
-                    round(float(d[inside].sum() / max(inside.sum(), 1)), 2)
-                    for d in differences(ours, BASIS, 10.0)
-                ],
-                **{
-                    f"ROC area, {key}": roc_auc_score(truth.ravel(), s) for key, s in scores.items()
-                },
-            },
-        )
-    if figure:
-        draw(curves, figure)
+        rows[name] = {}
+        for rule, outcome in (("default", ours), ("paper's rule", paper)):
+            true_rate, false_rate = rates(outcome.selection.selected, truth)
+            rows[name][f"TPR, {rule}"] = 100 * true_rate
+            rows[name][f"FPR, {rule}"] = 100 * false_rate
+        for test, score in scores.items():
+            rows[name][f"ROC area, {test}"] = roc_auc_score(truth.ravel(), score)
+    draw(curves, PLOTS / "roc.png")
+    return rows
 
 
 def draw(curves, path):
@@ -155,7 +149,7 @@ def model_of(found, truth, **options):
     )
 
 
-def speed():
+def lowrank_solvers(*_):
     small, large = cube(15, 4, width=7), cube(32, 8, width=15)
     found = study(0, 100, small)
     model = model_of(found[:20], small)
@@ -184,7 +178,8 @@ def speed():
     }
 
 
+SECTIONS = {"accuracy": accuracy, "nulls": partial(null_studies, 200)}
+
+
 if __name__ == "__main__":
-    accuracy(*sys.argv[1:])
-    show("Speed", speed())
-    show("Equal responses", null_studies(200))
+    run_sections(__file__, SECTIONS)

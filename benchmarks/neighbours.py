@@ -12,18 +12,14 @@ from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events, write_image
 
 from .common import DMOPT, measure
-from .jobs import CONTRASTS, TR, best, in_turn, midthickness_files, pair
+from .jobs import CONTRASTS, TR, best, costs, in_turn, midthickness_files
 
 AS_AFNI = "--method", "canonical", "--noise-model", "ols", "--no-report"
 
 
 def _versus(command, folder, deconvolve):
     ours, theirs = in_turn(3, partial(best, command, folder, 1), deconvolve)
-    return {
-        "ours": pair(ours),
-        "3dDeconvolve": pair(theirs),
-        "its time over ours": theirs[0] / ours[0],
-    }
+    return costs(ours=ours, peer=theirs)
 
 
 def _deconvolve(bold, mask, design, conditions, folder, *flags):
@@ -116,12 +112,7 @@ def workbench(_, work):
             partial(best, [*fit, "--smoothing-fwhm", 6, "--surface", *meshes], folder, 1),
             partial(measure, smoothing),
         )[:, 0]
-        added = smoothed - plain
-        figures[f"{volumes} volumes: seconds added, of our fit, and Workbench's"] = np.round(
-            [added, smoothed, theirs], 2
-        )
-        figures[f"{volumes} volumes: its time over what we add"] = theirs / added
-        figures[f"{volumes} volumes: over our whole smoothed fit"] = theirs / smoothed
+        figures[f"{volumes} volumes"] = {"plain": plain, "smoothed": smoothed, "peer": theirs}
     return figures
 
 

@@ -1,14 +1,11 @@
 """False positives and power of each noise model: fast scans, mixed tissue, real rest, infusions."""
 
-import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 
 import numpy as np
-import pandas as pd
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
 
@@ -23,6 +20,7 @@ from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise, rhythm, scanner_noise
 
 from .common import DATA, load
+from .results import in_parallel, run_sections
 
 MODELS = ("spectral", "nilearn")
 
@@ -161,17 +159,6 @@ def few_regions(model, regions, volumes, kind, seed):
     return z_maps([scan[:, rng.choice(scan.shape[1], regions, replace=False)]], [design], model)[0]
 
 
-def show_few_regions(mapper, tables=2000):
-    """Percent past .05 and .001, and the largest |z|."""
-    for (regions, volumes), kind in product(((1, 200), (1, 400), (4, 400)), ("blocks", "events")):
-        row = {}
-        for model in ("spectral", "nilearn"):
-            one = partial(few_regions, model, regions, volumes, kind)
-            z = np.abs(list(mapper(one, range(tables))))
-            row[model] = np.round([100 * np.mean(z > 1.96), 100 * np.mean(z > 3.2905), z.max()], 2)
-        print(f"{regions} regions, {volumes} volumes, {kind}:", row, flush=True)
-
-
 def infusion_z(scan, tr, model, order, ramp):
     """`ramp` is its start and rise, as shares of the run. The delays span a fifth of the run."""
     seconds, plain = tr * len(scan), Experiment.plain([], tr, len(scan), 0)
@@ -194,20 +181,58 @@ def infusion_rates(name, tr, model, order=1):
     return np.round([shares.mean(), shares.max(), z.max()], 1)
 
 
-def show_infusions(models):
-    for (name, tr), order in product((("rest", 2.0), ("studies/hcp_rest_aal", 0.72)), (1, 2)):
-        print("Infusion:", name, order, *(infusion_rates(name, tr, m, order) for m in models))
+def false_positives():
+    """Percent past .05 and .001. The resting slice is left to the script `null`."""
+    rows = {}
+    for case in CASES:
+        if case.startswith(("The resting slice", "1,200 volumes with breathing")):
+            continue
+        rows[case] = {}
+        for model in MODELS:
+            rates = null_rates(case, model, mapper=in_parallel)
+            tests = ("t, p < .05", "t, p < .001", "F, p < .05", "F, p < .001")
+            for test, rate in zip(tests, rates, strict=True):
+                rows[case][f"{model}, {test}"] = rate
+    return rows
+
+
+def power():
+    cases = [case for case in REAL if "breathing" not in case]
+    return {
+        case: {model: true_power(case, model, in_parallel) for model in MODELS} for case in cases
+    }
+
+
+def regions(tables=2000):
+    """Percent past .05 and .001, and the largest |z|."""
+    sizes = {
+        "1 region, 200 volumes": (1, 200),
+        "1 region, 400 volumes": (1, 400),
+        "4 regions, 400 volumes": (4, 400),
+    }
+    rows = {}
+    for size, kind, model in product(sizes, ("blocks", "events"), MODELS):
+        fit_table = partial(few_regions, model, *sizes[size], kind)
+        z = np.abs(in_parallel(fit_table, range(tables), chunksize=20))
+        row = rows.setdefault(f"{size}, {kind}", {})
+        row[f"{model}, p < .05"] = 100 * np.mean(z > 1.96)
+        row[f"{model}, p < .001"] = 100 * np.mean(z > 3.2905)
+        row[f"{model}, largest z"] = z.max()
+    return rows
+
+
+def infusions():
+    scans = {"The resting slice": ("rest", 2.0), "HCP rest": ("studies/hcp_rest_aal", 0.72)}
+    columns = ("p < .05 (%)", "Under the worst ramp (%)", "Largest absolute z")
+    rows = {}
+    for scan, order in product(scans, (1, 2)):
+        rates = infusion_rates(*scans[scan], "spectral", order)
+        rows[f"{scan}, drift of order {order}"] = dict(zip(columns, rates, strict=True))
+    return rows
+
+
+SECTIONS = {section.__name__: section for section in (false_positives, power, regions, infusions)}
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        models = sys.argv[1:] or MODELS
-        for case in CASES:
-            print(
-                case, *(null_rates(case, m, mapper=pool.map).round(2) for m in models), flush=True
-            )
-        for case in (each for each in REAL if "breathing" not in each):
-            found = {m: true_power(case, m, pool.map) for m in models}
-            print("Power:", case, pd.Series(found).round(1).to_dict(), flush=True)
-        show_few_regions(partial(pool.map, chunksize=20))
-    show_infusions([model for model in models if model != "nilearn"])
+    run_sections(__file__, SECTIONS)

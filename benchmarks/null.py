@@ -1,7 +1,7 @@
 """False positives: on real resting scans, under invented designs."""
 
 import json
-import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -9,12 +9,12 @@ import nibabel as nib
 import numpy as np
 from scipy import stats
 
-from nipype_dmopt.options.base import LEARNING
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.steps.simulate import write_events
 
-from .common import DATA, dmopt, fit, load, show, statmap
+from .common import DATA, dmopt, fit, load, statmap
 from .first_level import nilearn_z
+from .results import call_all, run_sections
 
 REST, TR = DATA / "rest", 2.0
 KINDS = {"block": block_design, "event": event_design}
@@ -71,16 +71,46 @@ def study_shares(work, kind, method, studies=10, volumes=400):
     return np.mean(shares, axis=0)
 
 
-if __name__ == "__main__":
-    methods = sys.argv[1:] or ("nilearn", "canonical", "optimized", "local", "adaptive", "hybrid")
+def _in_scratch(measure, *arguments, **keywords):
     with TemporaryDirectory() as folder:
-        work = Path(folder)
-        for method in methods:
-            for halves in (False, True) if method in LEARNING else (False,):
-                rows = {k: null_shares(work, method, k, halves=halves).round(4) for k in KINDS}
-                show(
-                    f"{method}{', as two halves' * halves}: p < .05, p < .001, shape adopted", rows
-                )
-            if method in ("local", "adaptive"):
-                rows = {kind: study_shares(work, kind, method, 30).round(4) for kind in KINDS}
-                show(f"{method}, from a study: the same, and the group's p < .05", rows)
+        return 100 * measure(Path(folder), *arguments, **keywords)
+
+
+def _rates(cases, columns):
+    """A row for each case, with its rates under both kinds of design."""
+    jobs = {
+        (name, kind): partial(measure, kind=kind)
+        for name, measure in cases.items()
+        for kind in KINDS
+    }
+    rows = {name: {} for name in cases}
+    for (name, kind), rates in call_all(jobs).items():
+        for column, rate in zip(columns, rates, strict=True):
+            rows[name][f"{kind.title()}s, {column}"] = rate
+    return rows
+
+
+def alone():
+    """Percentages of the resting slice's voxels, under 100 designs of each kind."""
+    cases = {}
+    for method in ("nilearn", "canonical", "optimized", "local", "adaptive", "hybrid"):
+        cases[method] = partial(_in_scratch, null_shares, method)
+    for method in ("adaptive", "hybrid"):
+        cases[f"{method}, as two short runs"] = partial(cases[method], halves=True)
+    return _rates(cases, ("p < .05", "p < .001", "shape adopted"))
+
+
+def from_a_study():
+    """Percentages of the regions of seven resting scans, under 30 designs of each kind."""
+    cases = {
+        name: partial(_in_scratch, study_shares, method=method, studies=30)
+        for name, method in (("study-local", "local"), ("study", "adaptive"))
+    }
+    return _rates(cases, ("p < .05", "p < .001", "shape adopted", "group p < .05"))
+
+
+SECTIONS = {"alone": alone, "study": from_a_study}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

@@ -1,6 +1,9 @@
 """DesignOptimizer beside Pendse et al. 2010, other solvers, and itself at ten times the size."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize
 
 from nipype_dmopt.methods.optimizer import ready
@@ -15,7 +18,8 @@ from nipype_dmopt.model.families import half_cosines
 from nipype_dmopt.model.hrf import time_grid
 from nipype_dmopt.options.optimizer import SolverOptions
 
-from .common import best_time, show
+from .common import best_time
+from .results import run_sections
 
 # The paper shows its base design only as a figure; this is a reconstruction.
 BASE = ready.ramp_design(598, 115, 168)
@@ -163,7 +167,7 @@ def against_peers(seeds):
     }
 
 
-def speed():
+def optimizer_solvers(*_):
     rows = {}
     for name, candidates, columns in (("Test A", fifty(), 4), ("723 candidates", study(), 6)):
         problem, rules = candidates.problem(), Constraints.first_columns(BASE, columns, ONE)
@@ -175,9 +179,8 @@ def speed():
         )
         direct, gradient = (best_time(solver, 7) for solver in solvers)
         rows[f"{name}: Algorithm 1's time over ours"] = gradient / direct
-        rows[f"{name}: objectives, ours and Algorithm 1's"] = [
-            round(s().objective, 6) for s in solvers
-        ]
+        ours, theirs = (solver().objective for solver in solvers)
+        rows[f"{name}: our objective over Algorithm 1's"] = ours / theirs
     rules = Constraints.first_columns(BASE, 6, ONE)
 
     def time_for(count):
@@ -192,8 +195,43 @@ def speed():
     return rows
 
 
+# What `table_two` and `examples` give, in their order, with the paper's figure for each.
+_IN_THE_PAPER = {
+    "Test A: objective": 2.693467,
+    "Test B: objective": 0.265484,
+    "Test B: first weight": 0.735,
+    "Test B: second weight": 0.479,
+    "Example 1: bias at shift 50": 0.12,
+    "Example 1: CV at shift 1": 0.096,
+    "Example 2: bias at shift 50": 0.03,
+    "Example 2: CV at shift 1": 0.345,
+    "Example 3: bias at shift 50": 0.055,
+    "Example 3: CV at shift 1": 0.195,
+    "Example 4: largest bias": 0.02,
+    "Example 4: CV at shift 1": 0.32,
+    "Example 4: CV at shift 50": 0.05,
+    "Example 5: largest bias": 0.0042,
+    "Example 5: mean CV": 2.46,
+    "Example 6: columns": 5,
+    "Example 6: mean bias": 0.075,
+    "Example 6: mean CV": 0.107,
+    "723 candidates, k = 1,000: columns": 6,
+    "723 candidates, k = 1,000: mean bias": 0.0057,
+    "723 candidates, k = 1,000: mean CV": 5.70,
+    "723 candidates, k = 2,400: columns": 6,
+    "723 candidates, k = 2,400: mean bias": 0.0057,
+    "723 candidates, k = 2,400: mean CV": 5.70,
+    "Test A: columns": 3,
+}
+
+
+def paper():
+    ours = np.hstack([*table_two().values(), *examples().values()])
+    return pd.DataFrame({"The paper": _IN_THE_PAPER}).assign(Here=ours)
+
+
+SECTIONS = {"paper": paper, "peers": partial(against_peers, range(200))}
+
+
 if __name__ == "__main__":
-    show("Table II", table_two())
-    show("Examples", examples())
-    show("Speed", speed())
-    show("200 random problems", against_peers(range(200)))
+    run_sections(__file__, SECTIONS)

@@ -1,12 +1,10 @@
-"""`dmopt group`: null studies under each correction, and speed and agreement beside nilearn.
+"""`dmopt group`: null studies under each correction, and its speed beside nilearn's.
 
-python -m benchmarks.permutations nulls shuffled speed
+python -m benchmarks.permutations nulls shuffled
 """
 
-import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 
@@ -32,8 +30,9 @@ from nipype_dmopt.options.group import CorrectionOptions
 from nipype_dmopt.simulate.designs import block_design
 from nipype_dmopt.steps.group.statistics import CorrectionPlan, across_subjects
 
-from .common import DATA, load, show
+from .common import DATA, load
 from .jobs import mni_mask
+from .results import in_parallel, run_sections
 from .studies import TASKS, fit_study
 
 CORRECTIONS = ("max", "cluster", "tfce")
@@ -130,11 +129,13 @@ NULLS = {
 
 
 def nulls(studies=300, cases=NULLS):
-    with ProcessPoolExecutor() as pool:
-        for name, case in cases.items():
-            errors = pd.DataFrame(list(pool.map(case.study, range(studies), chunksize=10)))
-            rates = 100 * errors.mean().set_axis(pd.MultiIndex.from_tuples(errors.columns))
-            print(f"\n{name}\n{rates.unstack().round(1).to_string()}", flush=True)
+    """The percentage of studies with any finding, for each correction's worst term."""
+    rows = {}
+    for name, case in cases.items():
+        errors = pd.DataFrame(in_parallel(case.study, range(studies), chunksize=10))
+        rates = 100 * errors.mean().set_axis(pd.MultiIndex.from_tuples(errors.columns))
+        rows[name] = rates.unstack().max()
+    return rows
 
 
 def shuffled(studies=1000):
@@ -149,8 +150,9 @@ def shuffled(studies=1000):
             tests = (Welch(values, h) for h in (design.equal_means, design.zero_slopes([0])))
             signs = sign_flips(len(groups), 500, seed)
             errors.append([flip_test(t, signs, Maximum()).corrected_p.min() <= 0.05 for t in tests])
-        rates[f"{sizes}: groups, covariate"] = 100 * np.mean(errors, axis=0)
-    show("hcp_wm with shuffled labels, by the maximum statistic", rates)
+        groups, covariate = 100 * np.mean(errors, axis=0)
+        rates[f"{sizes[0]} and {sizes[1]}"] = {"groups": groups, "covariate": covariate}
+    return rates
 
 
 def by_nilearn(maps, mask, flips, tested=None, **how):
@@ -180,12 +182,13 @@ def _cpu_a_flip(test, few, many):
     return 1000 * (seconds[1] - seconds[0]) / (many - few)
 
 
-def speed():
+def permutations(*_):
     """CPU time on one thread, for 30 subjects and 235,000 voxels. The targets are 15 and 30."""
     mask = mni_mask().get_fdata() > 0
     maps = smooth_noise(np.random.default_rng(0), 30, mask.shape, 1.3)
     values, neighbours = in_mask(maps, mask)[:, None], neighbours_in(mask)
     peers = {"max": ({}, 60), "cluster": ({"threshold": 0.001}, 40), "tfce": ({"tfce": True}, 3)}
+    rows = {}
     for name, (how, many) in peers.items():
 
         def ours(flips, name=name):
@@ -197,9 +200,12 @@ def speed():
         with threadpool_limits(1):
             own = _cpu_a_flip(ours, 21, 85 if name == "tfce" else 1021)
             peer = _cpu_a_flip(lambda flips, how=how: by_nilearn(maps, mask, flips, **how), 1, many)
-        show(name, {"our ms a permutation": own, "nilearn's": peer, "its over ours": peer / own})
+        rows[name] = {"ours": own, "nilearn": peer}
+    return rows
+
+
+SECTIONS = {"nulls": nulls, "shuffled": shuffled}
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("nulls", "shuffled", "speed"):
-        {"nulls": nulls, "shuffled": shuffled, "speed": speed}[part]()
+    run_sections(__file__, SECTIONS)

@@ -24,14 +24,14 @@ if __name__ == "__main__":
     for axes, (title, values) in zip(figure.subplots(1, 4), maps.items(), strict=True):
         plane = np.where(demo.brain()[:, :, 3], values[:, :, 2:6].mean(axis=2), np.nan)
         image = axes.imshow(plane.T, origin="lower", vmin=0, vmax=demo.AMPLITUDE)
-        for name, ((x, y), (delay, _)) in demo.REGIONS.items():
+        for name, ((x, y), _) in demo.REGIONS.items():
             axes.text(
                 x + 2, y + 2, f"{values[demo.region(name)].mean():.1f}", ha="center", va="center"
             )
             axes.text(
                 x + 2,
                 y + 5.5,
-                name if delay else "on time",
+                name.replace("houses 2 s", "houses"),
                 ha="center",
                 va="center",
                 color="white",

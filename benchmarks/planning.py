@@ -17,7 +17,8 @@ from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.steps.effective.plan import make_plan
 from nipype_dmopt.steps.runs.gather import RunInputs
 
-from .common import DATA, show
+from .common import DATA
+from .results import run_sections
 
 
 def plan_for(values):
@@ -65,15 +66,19 @@ def detection_rate(voxels=10_000):
     return float(np.mean(p < 0.001))
 
 
-if __name__ == "__main__":
+def required_effects():
     with TemporaryDirectory() as work:
-        errors = np.concatenate(
-            [against_feat(Path(work), each) for each in sorted(DATA.glob("feat/*"))]
-        )
-    show(
-        "Required effects",
-        {
-            f"largest difference from FEAT in {len(errors)} contrasts": np.abs(errors).max(),
-            "detected, at 80 % power": detection_rate(),
-        },
-    )
+        folders = sorted(DATA.glob("feat/*"))
+        errors = np.concatenate([against_feat(Path(work), folder) for folder in folders])
+    return {
+        "contrasts": len(errors),
+        "largest difference from FEAT": np.abs(errors).max(),
+        "detected at 80 % power": detection_rate(),
+    }
+
+
+SECTIONS = {"required_effects": required_effects}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

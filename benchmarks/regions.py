@@ -1,6 +1,7 @@
 """`compare` on surfaces, on regions, and in crowded designs."""
 
 import json
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,8 +22,9 @@ from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.lowrank.subjects import spline_basis
 from nipype_dmopt.steps.simulate import write_events
 
-from .common import dmopt, fit, load, show
+from .common import dmopt, fit, load
 from .noise import resting
+from .results import call_all, run_sections
 from .studies import TASKS
 
 FSAVERAGE5 = Path(nilearn.__file__).parent / "datasets/data/fsaverage5"
@@ -153,25 +155,33 @@ def working_memory(work):
         "compare": ours.sum(),
         "the canonical t test": usual.sum(),
         "both": (ours & usual).sum(),
-        "latencies given": np.round([each for each in latencies if each is not None], 1),
+        "least latency": min(latency for latency in latencies if latency is not None),
+        "greatest latency": max(latency for latency in latencies if latency is not None),
     }
 
 
-if __name__ == "__main__":
+def findings():
     with TemporaryDirectory() as folder:
-        show("hcp_wm, regions found of 100", working_memory(Path(folder)))
-        show("fsaverage5", patch_on_the_cortex(Path(folder)))
+        return working_memory(Path(folder)) | patch_on_the_cortex(Path(folder))
+
+
+def nulls():
+    """The percentage of 100 studies with no difference that select anything."""
     crowd = [f"c{number}" for number in range(20)]
-    show(
-        "Family-wise error rates, crowded",
-        {
-            f"{late:g} s late": simulated_error_rate(apart(200), crowd, late, True, 100)
-            for late in (0.0, 2.0)
-        },
-    )
-    show(
-        "At rest",
-        {each.__name__: resting_error_rate(each) for each in (block_design, event_design)},
-    )
     cortex = Neighbourhood.of_pairs(read_mesh(PIAL)[0].edges(), 10_242, np.arange(10_242))
-    show("On fsaverage5", {"no difference": simulated_error_rate(cortex, "ab", 0.0, False, 100)})
+    simulated = partial(simulated_error_rate, studies=100)
+    cases = {
+        "On fsaverage5": partial(simulated, cortex, "ab", 0.0, same_design=False),
+        "20 conditions in one design": partial(simulated, apart(200), crowd, 0.0, same_design=True),
+        "The same, 2 s late": partial(simulated, apart(200), crowd, 2.0, same_design=True),
+        "HCP rest, blocks": partial(resting_error_rate, block_design),
+        "HCP rest, events": partial(resting_error_rate, event_design),
+    }
+    return {name: 100 * share for name, share in call_all(cases).items()}
+
+
+SECTIONS = {"findings": findings, "nulls": nulls}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

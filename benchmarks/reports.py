@@ -2,8 +2,6 @@
 
 import shutil
 import time
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from playwright.sync_api import sync_playwright
@@ -17,8 +15,6 @@ from nipype_dmopt.options.first_level import DataOptions
 from nipype_dmopt.report.page import write_page
 from nipype_dmopt.report.study import study_page
 from nipype_dmopt.steps.group.subjects import fitted_results
-
-from .common import show
 
 
 def simulated_summaries(count, noisy=None, late=None, censored=None, seed=0):
@@ -56,6 +52,7 @@ def simulated_summaries(count, noisy=None, late=None, censored=None, seed=0):
 
 
 def study_page_of(count, work):
+    work.mkdir()
     for label, summary in simulated_summaries(count, 1, 2, 3).items():
         (work / label).mkdir()
         write_record(work / label / f"{label}_summary.json", summary)
@@ -65,7 +62,7 @@ def study_page_of(count, work):
     figures = {
         "seconds to read the summaries and write it": time.perf_counter() - start,
         "MB": page.stat().st_size / 1e6,
-        "the first three": sorted(found.labels[index] for index in found.order[:3]),
+        "bad subjects among the first three": len({0, 1, 2}.intersection(found.order[:3])),
         "others that are marked": sum(map(bool, map(found.matters, found.order))) - 3,
     }
     if chromium := shutil.which("chromium"):
@@ -78,6 +75,5 @@ def study_page_of(count, work):
     return figures
 
 
-if __name__ == "__main__":
-    with TemporaryDirectory() as folder:
-        show("The page of 1,000 subjects", study_page_of(1000, Path(folder)))
+def study_page_of_1000(_, work):
+    return study_page_of(1000, work / "page")

@@ -3,8 +3,6 @@
 python -m benchmarks.responses real patients nulls hard
 """
 
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -36,9 +34,10 @@ from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise
 
-from .common import DATA, dmopt, load, show
+from .common import DATA, dmopt, load
 from .league import LEAGUE
 from .permutations import by_nilearn, in_mask, neighbours_in, smooth_noise
+from .results import in_parallel, run_sections
 from .studies import PEERS, files_of, fit_study
 
 SHAPES, TR, VOLUMES = 4, 2.0, 200
@@ -77,14 +76,14 @@ def real():
             compare(task, out, "--no-report")
             for label in task.contrasts:
                 row = rows[f"{name}: {label}"] = {}
+                row["regions"] = len(peers["nilearn-ols"][label][0][0])
                 for ours in ("corrected_p", "canonical_corrected_p"):
                     row[ours] = np.sum(load(Path(out, f"test-{label}/{ours}.nii.gz")) <= 0.05)
                 for peer, found in peers.items():
                     effects = np.array([maps[0] for maps in found[label]])
                     row[peer] = max_t(effects, signs).sum()
                     row[f"{peer}, step-down"] = max_t(effects, signs, True).sum()
-    table = pd.DataFrame(rows).T
-    print(pd.concat([table, table.sum().to_frame("total").T]).to_string())
+    return rows
 
 
 def subject(conditions, data, row, tr=TR, *, in_groups=False):
@@ -175,12 +174,15 @@ def patient_figures(seed, **how):
 
 def patients(studies=20):
     cases = {"events": {}, "weaker events": {"height": 1.0}, "blocks": {"blocks": True}}
-    with ProcessPoolExecutor() as pool:
-        every = {
-            k: pool.map(partial(patient_figures, **v), range(studies)) for k, v in cases.items()
-        }
-        table = {name: pd.DataFrame(list(found)).mean() for name, found in every.items()}
-    print(pd.DataFrame(table).round(2).to_string())
+    means = {}
+    for name, case in cases.items():
+        means[name] = _mean_over(partial(patient_figures, **case), studies)
+    return pd.DataFrame(means).rename(index=str.strip)
+
+
+def _mean_over(study, count, chunksize=1):
+    """The mean of each figure that so many seeds of a `study` give."""
+    return pd.DataFrame(in_parallel(study, range(count), chunksize)).mean()
 
 
 @cache
@@ -271,10 +273,7 @@ NULLS = {
 
 
 def nulls(studies=300, cases=NULLS):
-    with ProcessPoolExecutor() as pool:
-        for name, case in cases.items():
-            found = pd.DataFrame(list(pool.map(case.study, range(studies), chunksize=10)))
-            show(name, (100 * found.mean()).to_dict())
+    return {name: 100 * _mean_over(case.study, studies, 10) for name, case in cases.items()}
 
 
 def incentive_delay(seed, height=1.0, shared=0.0):
@@ -386,7 +385,6 @@ def scattered_delays(seed):
 
 HARD = {
     "An incentive delay task": (incentive_delay, 10),
-    "The same, weaker": (partial(incentive_delay, height=0.6), 10),
     "The same, with one design and a late response": (partial(incentive_delay, shared=1.0), 60),
     "The same, three times as strong": (partial(incentive_delay, shared=3.0), 60),
     "A weak ball": (weak_ball, 12),
@@ -396,11 +394,15 @@ HARD = {
 
 
 def hard(cases=HARD):
-    with ProcessPoolExecutor() as pool:
-        for name, (study, count) in cases.items():
-            show(name, pd.DataFrame(list(pool.map(study, range(count)))).mean().to_dict())
+    figures = {}
+    for name, (study, count) in cases.items():
+        for measure, mean in _mean_over(study, count).items():
+            figures[f"{name}: {measure}"] = mean
+    return figures
+
+
+SECTIONS = {section.__name__: section for section in (real, patients, nulls, hard)}
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("real", "patients", "nulls", "hard"):
-        {"real": real, "patients": patients, "nulls": nulls, "hard": hard}[part]()
+    run_sections(__file__, SECTIONS)

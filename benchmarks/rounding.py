@@ -8,7 +8,7 @@ from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.simulate.designs import block_design
 from nipype_dmopt.simulate.noise import ar1_noise
 
-from .common import show
+from .results import run_sections
 
 
 def rounding_changes(volumes, voxels, seed=1):
@@ -22,14 +22,16 @@ def rounding_changes(volumes, voxels, seed=1):
     return np.abs(after - before)
 
 
+def changes():
+    """In a million voxels of 100 volumes, and as many of 300."""
+    moved = [
+        rounding_changes(volumes, 200_000, seed) for volumes in (100, 300) for seed in range(5)
+    ]
+    return {"median": np.median(moved), "largest": np.max(moved)}
+
+
+SECTIONS = {"changes": changes}
+
+
 if __name__ == "__main__":
-    for volumes in (100, 300):
-        moved = np.concatenate([rounding_changes(volumes, 200_000, seed) for seed in range(5)])
-        show(
-            f"A million voxels of {volumes} volumes",
-            {
-                "median change in z": float(np.median(moved)),
-                "voxels that move by over 0.001": int(np.sum(moved > 1e-3)),
-                "largest change": float(moved.max()),
-            },
-        )
+    run_sections(__file__, SECTIONS)

@@ -4,7 +4,6 @@ python -m benchmarks.schedules efficiency scaling fitted power pilot
 """
 
 import json
-import sys
 import time
 import warnings
 from contextlib import redirect_stdout
@@ -23,7 +22,8 @@ from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.noise import ar1_noise
 
-from .common import DATA, DMOPT, load, measure, show
+from .common import DATA, DMOPT, load, measure
+from .results import run_sections
 
 TR, VOLUMES, NOISE, RHO = 2.0, 250, 0.66, 0.34
 PAUSE, MAX_REPEATS = (1.0, 8.0), 3
@@ -110,32 +110,37 @@ def efficiency(work):
     rng = np.random.default_rng(0)
     random = [random_events(rng) for _ in range(100)]
     every = DIFFERENCES, np.eye(3), np.vstack([np.eye(3), DIFFERENCES])
-    for name, rows in zip(CONTRASTS, every, strict=True):
-        usual = np.median([textbook_efficiency(events, rows) for events in random])
-        events, seconds = searched(work, CONTRASTS[name])
-        figures = {"ours": textbook_efficiency(events, rows) / usual, "our seconds": seconds}
-        show(name, figures)
+    usual = {
+        name: np.median([textbook_efficiency(events, rows) for events in random])
+        for name, rows in zip(CONTRASTS, every, strict=True)
+    }
 
-    def judged(events, seconds):
+    def judged(events, seconds, name="differences", rows=DIFFERENCES):
         volumes = max(VOLUMES, int(events.onset.max() + 10) // 2)
-        gain = textbook_efficiency(events, DIFFERENCES, volumes) / usual_differences
-        return f"{gain:.2f} in {seconds:.0f} s; {longest_streak(events.trial_type)} in a row"
+        return {
+            "Efficiency": textbook_efficiency(events, rows, volumes) / usual[name],
+            "Seconds": seconds,
+            "Most in a row": longest_streak(events.trial_type),
+        }
 
-    usual_differences = np.median([textbook_efficiency(events, DIFFERENCES) for events in random])
+    figures = {}
+    for name, rows in zip(CONTRASTS, every, strict=True):
+        figures[f"Ours: {name}"] = judged(*searched(work, CONTRASTS[name]), name, rows)
     free = "--max-repeats", 40, "--predictability", 1
-    figures = {"ours": judged(*searched(work, CONTRASTS["differences"], *free))}
+    figures["Ours, with no limits"] = judged(*searched(work, CONTRASTS["differences"], *free))
     for name, starts in (("from random orders", [0, 1, 0]), ("also from blocks", [0.5, 0.5, 0])):
         with warnings.catch_warnings(action="ignore"):
-            events, generations, seconds = by_neurodesign(DIFFERENCES, 30, starts)
-        figures[f"neurodesign-plus, {name}, {generations} generations"] = judged(events, seconds)
-    show("With no limit on repeats", figures)
+            events, _, seconds = by_neurodesign(DIFFERENCES, 30, starts)
+        figures[f"neurodesign-plus, {name}"] = judged(events, seconds)
+    return figures
 
 
 def scaling(work):
+    """1,200 trials may take 30 times as long as 120."""
     flags = (schedule_flags(CONTRASTS["differences"], scale) for scale in (1, 10))
     small, large = (measure([*DMOPT, *words, "--out", work / "scaled"])[0] for words in flags)
     gain = json.loads((work / "scaled/summary.json").read_text())["runs"][0]["efficiency"]
-    show("1,200 trials", {"time over 120 (30 at most)": large / small, "efficiency": gain})
+    return {"time over 120 trials": large / small, "efficiency": gain}
 
 
 def fit_simulated(rng, events, peaks, locations, volumes=VOLUMES, delay=0.0, noise=None):
@@ -159,7 +164,7 @@ def fitted(work):
             fit_simulated(rng, e, 0.3, 1000, delay=delay)["z_score"].mean() for e in (ours, *random)
         ]
         gains[f"a response {delay:g} s late"] = (z[0] / np.median(z[1:])) ** 2
-    show("The gain in fits of simulated data", gains)
+    return gains
 
 
 def three_orders():
@@ -202,8 +207,13 @@ def power_of_order(work, events, locations=2000):
 
 
 def power(work):
-    for name, events in three_orders().items():
-        show(f"{name}: planned, and reached", power_of_order(work, events))
+    rows = {}
+    for order, events in three_orders().items():
+        rows[order] = {}
+        for who, (in_plan, reached) in power_of_order(work, events).items():
+            rows[order][f"{who}, planned"] = in_plan
+            rows[order][f"{who}, reached"] = reached
+    return rows
 
 
 def pilot(work):
@@ -220,12 +230,11 @@ def pilot(work):
         p = fit_simulated(rng, events, effect, noise.shape[1], len(noise), noise=noise)["p_value"]
         figures.append([plan["power"], plan["power_over_locations"], np.mean(p < 0.001)])
     names = "planned for the typical voxel", "planned over all", "reached"
-    show("Power under a pilot's noise", dict(zip(names, np.mean(figures, axis=0), strict=True)))
+    return dict(zip(names, np.mean(figures, axis=0), strict=True))
 
 
 SECTIONS = {part.__name__: part for part in (efficiency, scaling, fitted, power, pilot)}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or SECTIONS:
-        with TemporaryDirectory() as folder:
-            SECTIONS[name](Path(folder))
+    with TemporaryDirectory() as folder:
+        run_sections(__file__, SECTIONS, Path(folder))

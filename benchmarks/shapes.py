@@ -1,12 +1,12 @@
 """Learned shapes against simulated truth: far shapes, noisy groups, intruders, bands and delays."""
 
 import json
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from nipype_dmopt.model.events import convolve
@@ -15,7 +15,8 @@ from nipype_dmopt.simulate.designs import block_design, event_design
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.steps.simulate import write_events, write_image
 
-from .common import dmopt, fit, load, show, statmap
+from .common import dmopt, fit, load, statmap
+from .results import in_parallel, run_sections
 
 TR, VOLUMES, VOXELS, TRUE = 2.0, 200, 2000, 150
 _TIMES = np.arange(-10, 60, 0.1)
@@ -128,24 +129,48 @@ def median_delay(delay, design=event_design):
         return np.nanmedian(load(fit(f"{folder}/out", *files) / "stat-delay_statmap.nii.gz"))
 
 
+def far():
+    return pd.DataFrame(in_parallel(far_shape, SHAPES), list(SHAPES), ["effect", "correlation"])
+
+
+def harder():
+    """Effects over the truth, the coverage of a study's band, and the delay map's error."""
+    figures = {
+        "quiet group": group_effect(0.7, mapper=in_parallel),
+        "noisy group": group_effect(2.1, mapper=in_parallel),
+    }
+    for name, intruder in (("artefact", (ARTEFACT, 30)), ("late vein", (canonical(4.0), 15))):
+        effects = in_parallel(partial(beside_an_intruder, *intruder), range(8))
+        figures[f"{name}, mean"] = np.mean(effects)
+        figures[f"{name}, least"] = min(effects)
+    figures["band of a study"] = np.mean(in_parallel(study_coverage, range(8)))
+    delays = (-2.0, -1.0, 0.0, 1.0, 2.0)
+    medians = [
+        in_parallel(partial(median_delay, design=design), delays)
+        for design in (event_design, block_design)
+    ]
+    figures["delay map, largest error"] = np.abs(np.subtract(medians, delays)).max()
+    return figures
+
+
+def bands():
+    """The percentage of the true curve that the 95 % band covers."""
+    cases = {
+        "Weak events": (2.0, event_design),
+        "Strong events": (5.0, event_design),
+        "Blocks": (1.0, block_design),
+    }
+    return {
+        name: {
+            case: 100 * band_coverage(name, amplitude, design, seeds=8, mapper=in_parallel)
+            for case, (amplitude, design) in cases.items()
+        }
+        for name in ("2 s late", "narrow, no undershoot", "wide, deep undershoot")
+    }
+
+
+SECTIONS = {section.__name__: section for section in (far, harder, bands)}
+
+
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        found = zip(SHAPES, pool.map(far_shape, SHAPES), strict=True)
-        show("Effect over truth; correlation of the shape", {k: np.round(v, 3) for k, v in found})
-        show("Groups by noise", {f"{n} %": group_effect(n, mapper=pool.map) for n in (0.7, 2.1)})
-        intruders = {"artefact": (ARTEFACT, 30), "late vein": (canonical(4.0), 15)}
-        for name, intruder in intruders.items():
-            ratios = list(pool.map(partial(beside_an_intruder, *intruder), range(8)))
-            show(f"Beside a {name}", {"mean, least": np.round([np.mean(ratios), min(ratios)], 3)})
-        names = ("2 s late", "narrow, no undershoot", "wide, deep undershoot")
-        cases = {"weak events": (2.0, event_design), "strong events": (5.0, event_design)}
-        for case, how in (cases | {"blocks": (1.0, block_design)}).items():
-            show(
-                f"Band, {case}",
-                {n: band_coverage(n, *how, seeds=8, mapper=pool.map) for n in names},
-            )
-        show("Band", {"a study": np.mean(list(pool.map(study_coverage, range(8))))})
-        for design in (event_design, block_design):
-            delays = (-2.0, -1.0, 0.0, 1.0, 2.0)
-            medians = pool.map(partial(median_delay, design=design), delays)
-            show(f"Median delay, {design.__name__}", dict(zip(delays, medians, strict=True)))
+    run_sections(__file__, SECTIONS)

@@ -1,9 +1,11 @@
-"""Whole processes in turn: ours, the peers' and the bare inflate. Arguments name sections."""
+"""Whole processes in turn: ours, the peers' and the bare inflate. Arguments name sections.
+
+A section gives each job's seconds and megabytes. docs/performance.md shows their ratios.
+"""
 
 import compileall
 import os
 import shutil
-import sys
 from cProfile import Profile
 from functools import partial
 from pathlib import Path
@@ -11,7 +13,6 @@ from pstats import Stats
 from tempfile import TemporaryDirectory
 
 import nibabel as nib
-import nilearn
 import numpy as np
 
 import nipype_dmopt
@@ -21,14 +22,23 @@ from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.steps.simulate import write_demo_study, write_events
 
 from . import neighbours
-from .common import DATA, DMOPT, best_time, fit, haxby, measure, show
-from .jobs import CONTRASTS, PEER, TR, Job, best, cifti_run, hcp_as_bids, in_turn, inflating, pair
+from .common import DMOPT, best_time, fit, haxby, measure
+from .jobs import CONTRASTS, PEER, TR, Job, best, cifti_run, costs, hcp_as_bids, in_turn, inflating
 from .library import library
+from .lowrank import lowrank_solvers
+from .optimizer import optimizer_solvers
+from .permutations import permutations
+from .reports import study_page_of_1000
+from .results import run_sections
 from .shapes import write_subject
 from .trials import nilearn_lss
 
 
 def headline(job, _):
+    """The targets are a seventh of nilearn's time, a sixth of its memory, and 1.5 inflates.
+
+    The report may take 1.5 times the default's time, and --denoise auto 1.4 times.
+    """
     ours = partial(job.ours, repeats=1)
     peer, inflate, default, denoised, arma, reported, lean = in_turn(
         3,
@@ -40,25 +50,19 @@ def headline(job, _):
         partial(ours, report=True),
         partial(ours, "--mem", "400MB"),
     )
-    return {
-        f"nilearn {nilearn.__version__}": pair(peer),
-        "the bare inflate": pair(inflate),
-        "the default": pair(default),
-        "nilearn's time and memory over the default's (7 and 6)": (peer / default).round(2),
-        "the default's time over the inflate's (1.5 at most)": default[0] / inflate[0],
-        "over that with ARMA(1,1) (1.1 at most)": default[0] / arma[0],
-        "time with --denoise auto over without (1.4 at most)": denoised[0] / default[0],
-        "time with the report over without (1.5 at most)": reported[0] / default[0],
-        "with --mem 400MB": pair(lean),
-    }
+    return costs(
+        peer=peer,
+        inflate=inflate,
+        ours=default,
+        denoised=denoised,
+        arma=arma,
+        reported=reported,
+        lean=lean,
+    )
 
 
 def versus(ours, peer):
-    return {
-        "ours": pair(ours),
-        "nilearn": pair(peer),
-        "nilearn's time and memory over ours": (peer / ours).round(2),
-    }
+    return costs(ours=ours, peer=peer)
 
 
 def race(ours, peer, work):
@@ -80,8 +84,6 @@ def cifti(_, work):
 
 def whole_study(_, work):
     """All of hcp_wm, with each run's maps and the combined ones. The target is 3."""
-    if not DATA.exists():
-        return {"skipped": "there is no test data"}
     flags, root = hcp_as_bids(work / "wm"), work / "wm"
     commands = (
         [*DMOPT, "bids", root, work / f"wm-{turn}", "participant", "--no-report", *flags]
@@ -92,7 +94,7 @@ def whole_study(_, work):
 
 
 def single_trials(job, work):
-    """nilearn's loop is timed on 2 of the 150 trials."""
+    """nilearn's loop is timed on 2 of the 150 trials. The targets are 30 times, and 1,000 MB."""
     onsets = 2 + 3.9 * np.arange(150) + np.random.default_rng(0).uniform(0, 1, 150)
     events = write_events(
         work / "trials.tsv", [Condition.of(name, onsets[i::4], 1) for i, name in enumerate("abcd")]
@@ -113,34 +115,25 @@ def single_trials(job, work):
     loop = 75 * best_time(
         lambda: nilearn_lss(image, events, job.mask, TR, 2, confounds=job.confounds), 1
     )
-    return {
-        "150 trials (1,000 MB at most)": pair(ours),
-        "over dmopt fit's time (2 at most)": ours[0] / job.ours()[0],
-        "nilearn's loop over ours (30 or more)": loop / ours[0],
-    }
+    return costs(ours=ours, peer=(loop, np.nan))
 
 
 def scaling(job, work):
+    """Ten times the volumes, or the voxels, may take ten times the time and memory."""
     thin, long = Job(work / "thin", thin=10), Job(work / "long", volumes=3000, thin=10)
-    small = thin.ours()
-    return {
-        "ten times the volumes: time and memory (10 at most)": (long.ours() / small).round(2),
-        "ten times the voxels: the same": (job.ours() / small).round(2),
-    }
+    return costs(small=thin.ours(), long=long.ours(), wide=job.ours())
 
 
 def more_runs(job, _):
+    """Ten runs may take 12 times as long as one. Two cores should be 1.6 times as fast."""
     one, ten = (job.ours("--nprocs", 1, runs=runs, repeats=1) for runs in (1, 10))
     four = (partial(job.ours, "--nprocs", n, runs=4, repeats=1) for n in (1, 2))
-    serial, parallel = in_turn(2, *four)[:, 0]
-    return {
-        "ten times the runs: time (12 at most), memory": (ten / one).round(2),
-        "four runs: one core over two (1.6 or more)": serial / parallel,
-    }
+    serial, parallel = in_turn(2, *four)
+    return costs(few=one, many=ten, serial=serial, parallel=parallel)
 
 
 def more_subjects(_, work):
-    """The BIDS app on the demo's runs."""
+    """The BIDS app on the demo's runs. 200 subjects may take ten times as long as 20."""
     figures = [
         measure(
             [
@@ -154,25 +147,20 @@ def more_subjects(_, work):
         )
         for count in (20, 200)
     ]
-    return {
-        "200 subjects over 20: time and memory (10 at most)": np.divide(*figures[::-1]).round(2)
-    }
+    return costs(few=figures[0], many=figures[1])
 
 
 def more_tested_subjects(_, work):
-    """`bids group --test` on the demo's runs, each of which has its own mask."""
+    """`bids group --test` on the demo's runs, each with its own mask. The target is 12 times."""
     figures = []
     for count in (30, 300):
         study, out = demo_of(count, work), work / f"tests-{count}"
         figures.append(measure([*DMOPT, "bids", study, out, "group", "--test", "faces"]))
-    return {
-        "300 subjects": pair(figures[1]),
-        "over 30: time (12 at most), memory": np.divide(*figures[::-1]).round(2),
-    }
+    return costs(few=figures[0], many=figures[1])
 
 
 def large_group(job, work):
-    """`dmopt group` on 1,000 whole brains in two groups, which are links to four fits."""
+    """`dmopt group` on 1,000 whole brains in two groups, as links to four fits, within 4,000 MB."""
     fits = [Job(work / f"fitted-{seed}", 40, seed=seed) for seed in range(4)]
     for source in fits:
         fit(
@@ -188,23 +176,23 @@ def large_group(job, work):
     for number, folder in enumerate(folders):
         shutil.copytree(fits[number % 4].folder / "fit", folder, copy_function=os.link)
     flags = ["--groups", *"xxxyy" * 200, "--correction", "cluster", "--out", work / "group"]
-    return {"1,000 subjects (4,000 MB at most)": pair(measure([*DMOPT, "group", *folders, *flags]))}
+    return costs(ours=measure([*DMOPT, "group", *folders, *flags]))
 
 
 def adaptive(job, _):
+    """One learned shape may take twice the canonical fit's time and memory."""
     rows = {}
     for runs in (1, 2, 8):
         ours, plain = (
             job.ours("--method", m, "--nprocs", 1, runs=runs, repeats=1)
             for m in ("adaptive", "canonical")
         )
-        rows[f"runs: {runs}; over canonical's time and memory (2 at most)"] = (
-            f"{(ours / plain).round(2)}; {pair(ours)}"
-        )
+        rows |= costs(**{f"adaptive, {runs}": ours, f"canonical, {runs}": plain})
     return rows
 
 
 def study_shape(_, work):
+    """100 subjects may take 11 times as long as 10."""
     subjects = [
         write_subject(work / "many", seed, [(150, 3.0, canonical(1.0))]) for seed in range(100)
     ]
@@ -214,14 +202,22 @@ def study_shape(_, work):
         command = [*DMOPT, "learn", "--bold", *bold, "--events", *events, "--nprocs", 1]
         return best([*command, "--no-report"], work, 1)
 
-    return {"100 subjects over 10: time (11 at most), memory": (learn(100) / learn(10)).round(2)}
+    return costs(few=learn(10), many=learn(100))
 
 
-def _learn_locally(job, others, count, work):
+def _learn_locally(job, others, count):
     """The command for `count` subjects: the `job`, and copies of the `others`."""
     jobs = [job, *[others] * (count - 1)]
     return [
-        *(*DMOPT, "learn", "--method", "local", "--no-report", "--out", work / f"local-{count}"),
+        *(
+            *DMOPT,
+            "learn",
+            "--method",
+            "local",
+            "--no-report",
+            "--out",
+            job.folder / f"local-{count}",
+        ),
         *("--bold", job.bold, *others.copies(count - 1), "--mask", job.mask),
         *("--events", *(subject.events for subject in jobs)),
         *("--confounds", *(subject.confounds for subject in jobs)),
@@ -229,54 +225,49 @@ def _learn_locally(job, others, count, work):
 
 
 def local(job, work):
-    """A subject's time is a tenth of learning from ten, and then their own fit."""
-    others, shape = Job(work / "others", seed=1), work / "local-10" / "shape.json"
-    learn = _learn_locally(job, others, 10, work)
+    """A subject's time is a tenth of learning from ten, and then their own fit.
+
+    The targets are nilearn's time, and a quarter of its memory in one process.
+    """
+    others, shape = Job(work / "others", seed=1), job.folder / "local-10" / "shape.json"
+    learn = _learn_locally(job, others, 10)
     ten, one_core, fitted, peer = in_turn(
-        2,
+        1,
         partial(measure, learn),
         partial(measure, [*learn, "--nprocs", 1]),
         partial(job.ours, "--method", "local", "--shape", shape, repeats=1),
         partial(job.peer, repeats=1),
     )
     subject = np.array([ten[0] / 10 + fitted[0], max(one_core[1], fitted[1])])
-    return {
-        "learning from 10": pair(ten),
-        "a subject's fit": pair(fitted),
-        "a subject in all; the memory is one process's": pair(subject),
-        "over nilearn's time and memory (1 and 0.25 at most)": (subject / peer).round(2),
-        "a lone run, from its other quarters": pair(job.ours("--method", "local", repeats=1)),
-    }
+    alone = job.ours("--method", "local", repeats=1)
+    return costs(learning=ten, fit=fitted, subject=subject, peer=peer, alone=alone)
 
 
-def local_study(job, work):
-    others = Job(work / "many-others", seed=1)
-    ten, hundred = (np.array(measure(_learn_locally(job, others, n, work))) for n in (10, 100))
-    return {
-        "100 whole brains (4,000 MB at most)": pair(hundred),
-        "over 10: time (11 at most), memory": (hundred / ten).round(2),
-    }
+def local_study(_, work):
+    """100 whole brains of 100 volumes may take 4,000 MB, and 11 times as long as ten."""
+    first, others = (Job(work / f"short-{seed}", 100, seed=seed) for seed in (0, 1))
+    ten, hundred = (measure(_learn_locally(first, others, count)) for count in (10, 100))
+    return costs(few=ten, many=hundred)
 
 
 def delay_map(job, work):
-    """Its share of one fit in this process."""
+    """Its share of one fit in this process, which may be 0.05."""
     profile, files = Profile(), ["--mask", job.mask, "--confounds", job.confounds]
     profile.runcall(fit, work / "delay", [job.bold], [job.events], *files, "--contrast", *CONTRASTS)
     spent = {key[2]: value[3] for key, value in Stats(profile).stats.items() if "dmopt" in key[0]}
     own = spent["fit_delays"] + spent["write_delays"]
-    return {"what it adds (0.05 at most)": own / (spent["main"] - own)}
+    return {"share": own / (spent["main"] - own)}
 
 
 def small_job(_, work):
     """Haxby's 12 runs. The target is 3."""
-    if not DATA.exists():
-        return {"skipped": "there is no test data"}
     bold, events, masks = haxby()
     files = ["--bold", *bold, "--events", *events, "--mask", masks[0], "--contrast", "d=house-face"]
     return race([*DMOPT, "fit", *files, "--no-report"], [*PEER, *files, "--tr", 2.5], work)
 
 
 def plan(_, work):
+    """Seconds for 200 volumes and for 2,000, which may take twice as long."""
     rng, times = np.random.default_rng(0), []
     contrasts = [f"k{i}=c{i}-c{i + 50}" for i in range(50)]
     for volumes in (200, 2000):
@@ -289,7 +280,7 @@ def plan(_, work):
                 for _ in range(3)
             )
         )
-    return {"2,000 volumes over 200 (2 at most)": times[1] / times[0]}
+    return {"few": times[0], "many": times[1]}
 
 
 def demo_of(subjects, work):
@@ -304,6 +295,7 @@ def demo_of(subjects, work):
 
 
 def start_up(_, work):
+    """Seconds to check one subject of 10, and of 1,000, which may take twice as long."""
     times = []
     for root in (demo_of(subjects, work) for subjects in (10, 1000)):
         command = [
@@ -317,11 +309,14 @@ def start_up(_, work):
             "--dry-run",
         ]
         times.append(min(measure(command)[0] for _ in range(3)))
-    return {"one subject of 1,000 over one of 10 (2 at most)": times[1] / times[0]}
+    return {"few": times[0], "many": times[1]}
 
 
 def comparison(job, work):
-    """Twenty whole-brain subjects of 150 volumes, with their first-level maps."""
+    """Twenty whole-brain subjects of 150 volumes, with their first-level maps.
+
+    The targets are 4,000 MB, 2.5 inflates, and for --test twice the time of --conditions.
+    """
     jobs = [Job(work / f"subject-{seed}", 150, seed=seed) for seed in range(20)]
     command = [
         *DMOPT,
@@ -332,18 +327,12 @@ def comparison(job, work):
         *(j.events for j in jobs),
     ]
     os.sync()  # or the disk is still busy with the inputs
-    inflate = inflating(*(each.bold for each in jobs))[0]
+    inflate = inflating(*(each.bold for each in jobs))
     command += ["--mask", job.mask, "--no-report"]
     figures = best([*command, "--conditions", "a", "b"], work)
     tested = best([*command, "--test", "d=a-b"], work)
     grouped = best([*command, "--test", "d=a-b", "--groups", *"xxxyy" * 4], work)
-    return {
-        "20 subjects × 235,000 voxels (4,000 MB at most)": pair(figures),
-        "over inflating its inputs once (2.5 at most)": figures[0] / inflate,
-        "--test in place of --conditions (4,000 MB at most)": pair(tested),
-        "the same with --groups": pair(grouped),
-        "their times over the first (2 at most)": np.round([tested[0], grouped[0]] / figures[0], 2),
-    }
+    return costs(inflate=inflate, conditions=figures, test=tested, groups=grouped)
 
 
 SECTIONS = {
@@ -369,6 +358,10 @@ SECTIONS = {
         plan,
         start_up,
         comparison,
+        permutations,
+        optimizer_solvers,
+        lowrank_solvers,
+        study_page_of_1000,
         *neighbours.SECTIONS,
     )
 }
@@ -376,6 +369,4 @@ SECTIONS = {
 if __name__ == "__main__":
     compileall.compile_dir(nipype_dmopt.__path__[0], quiet=1)  # as an install does
     with TemporaryDirectory() as folder:
-        whole_brain = Job(Path(folder, "job"))
-        for name in sys.argv[1:] or SECTIONS:
-            show(name, SECTIONS[name](whole_brain, Path(folder)))
+        run_sections(__file__, SECTIONS, Job(Path(folder, "job")), Path(folder))

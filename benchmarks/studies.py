@@ -1,7 +1,6 @@
 """The real task studies, and how each method and each peer is run on them."""
 
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from tempfile import TemporaryDirectory
@@ -11,7 +10,8 @@ import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import FirstLevelModel
 
-from .common import DATA, dmopt, fit, load, show, statmap, top
+from .common import DATA, dmopt, fit, load, statmap, top
+from .results import in_parallel, run_sections
 
 STUDIES = DATA / "studies"
 PEERS = {"nilearn-ols": "ols", "nilearn-ar1": "ar1"}
@@ -162,8 +162,7 @@ def fit_study(task, method, *flags):
     one = partial(_ours, task, method, flags)
     if method in PEERS:
         one = partial(nilearn_maps, task, PEERS[method])
-    with ProcessPoolExecutor() as pool:
-        subjects = list(pool.map(one, task.folders))
+    subjects = in_parallel(one, task.folders)
     mask = load(task.folders[0][0] / "mask.nii.gz") > 0
     return {
         label: [np.array([each[mask] for each in subject[label]]) for subject in subjects]
@@ -183,19 +182,32 @@ def single_subject(task, methods=(*PEERS, *METHODS[:-2]), count=500):
     )
 
 
-def controls(methods=("canonical", "adaptive", "study", "study-local")):
-    """The share of |z| above 1.96, in mice and runs that should show nothing."""
-    cases = {
-        "wild type": ("sub-WT*", ("run-02", "run-04")),
-        "odd runs": ("sub-TPH*", ("run-01", "run-03")),
+def single_subjects():
+    """The highest z in the three studies of one subject."""
+    localizer = single_subject(TASKS["forrest_localizer"])
+    faces = single_subject(TASKS["spm_faces_coarse"], count=1)
+    motion = single_subject(TASKS["nitime_mt"], count=1)
+    return {
+        "forrest_localizer, all: top 500": localizer.loc["all"],
+        "forrest_localizer, faces: top 500": localizer.loc["faces"],
+        "SPM's face example: the peak": faces.loc["faces"],
+        "nitime_mt: one filtered region": motion.loc["motion"],
     }
-    shares = {}
+
+
+def controls(methods=(*PEERS, "canonical", "study", "study-local")):
+    """The percentage of |z| above 1.96, in mice and runs that should show nothing."""
+    cases = {
+        "Control mice": ("sub-WT*", ("run-02", "run-04")),
+        "Control runs": ("sub-TPH*", ("run-01", "run-03")),
+    }
+    rates = {name: {} for name in cases}
     for name, (subjects, runs) in cases.items():
         task = Task("mouse_opto_bold", {"light": {"light": 1}}, subjects, runs)
         for method in methods:
             z = np.array([maps[1] for maps in fit_study(task, method)["light"]])
-            shares[f"{name}, {method}"] = np.mean(np.abs(z) > 1.96)
-    return shares
+            rates[name][method] = 100 * np.mean(np.abs(z) > 1.96)
+    return rates
 
 
 def mice_by_block():
@@ -219,9 +231,8 @@ def mice_by_block():
     return pd.DataFrame(effects).T.groupby(level=0).mean()
 
 
+SECTIONS = {"single_subjects": single_subjects, "controls": controls, "mice": mice_by_block}
+
+
 if __name__ == "__main__":
-    print(single_subject(TASKS["forrest_localizer"]).round(2).to_string())
-    for name in ("spm_faces_coarse", "nitime_mt"):
-        print(name, single_subject(TASKS[name], count=1).round(2).to_string())
-    show("Controls", controls())
-    print(mice_by_block().round(2).to_string())
+    run_sections(__file__, SECTIONS)

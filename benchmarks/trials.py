@@ -17,8 +17,9 @@ from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import SimulatedRun, simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
-from .common import dmopt, haxby, load, show
+from .common import dmopt, haxby, load
 from .noise import resting
+from .results import run_sections
 
 
 def estimates(work, bold, events, *flags):
@@ -143,10 +144,21 @@ def at_rest(work):
     return {"accuracy (chance is 0.5)": np.mean(scores)}
 
 
-if __name__ == "__main__":
+def recovered():
     with TemporaryDirectory() as folder:
-        for late in (0.0, 2.0):
-            rows = pd.DataFrame([recovery(Path(folder), late, seed) for seed in range(3)])
-            show(f"The response {late:g} s late", rows.mean().to_dict())
-        show("Haxby", on_haxby(Path(folder)))
-        show("At rest", at_rest(Path(folder)))
+        return {
+            name: pd.DataFrame([recovery(Path(folder), delay, seed) for seed in range(3)]).mean()
+            for name, delay in (("On time", 0.0), ("2 s late", 2.0))
+        }
+
+
+def decoded():
+    with TemporaryDirectory() as folder:
+        return on_haxby(Path(folder)) | at_rest(Path(folder))
+
+
+SECTIONS = {"recovered": recovered, "decoded": decoded}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

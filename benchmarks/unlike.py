@@ -1,6 +1,5 @@
 """Learned shapes where subjects, regions or trials are unlike, beside the canonical HRF."""
 
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,7 +12,8 @@ from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.simulate import write_bold, write_events
 
-from .common import fit, read_warnings, show, statmap
+from .common import fit, read_warnings, statmap
+from .results import call_all, run_sections
 from .shapes import ARTEFACT, learn_study, write_subject
 from .trials import estimates
 
@@ -110,28 +110,55 @@ def unlike_trials(design, *flags):
     return np.nanmean(first[:, :100]), np.nanmean(first[:, 100:200])
 
 
-CASES = {
-    "8 subjects 1.5 s early, 8 as late: canonical, learned": partial(camps, 8, 8, 1.5),
-    "12 subjects 1 s early, 6 as late": partial(camps, 12, 6, 1.0),
-    "The same with none early or late": partial(camps, 12, 6, 0.0),
-    "Patients late in the large region; the small one": one_region_late,
-    "Speech, learned": partial(speech, "adaptive"),
-    "Lasting activity, the default": partial(lasting_activity, "optimized"),
-    "Lasting activity, learned": partial(lasting_activity, "adaptive"),
-}
 TRIALS = {
     "1 s and 6 s": short_and_long,
     "Stimulus and press": stimulus_and_press,
     "A tenth missed, and short pauses": partial(stimulus_and_press, missed=0.1, pauses=(3, 8)),
 }
 
-if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        for name, job in {name: pool.submit(case) for name, case in CASES.items()}.items():
-            *found, said = job.result()
-            show(name, {"gains": np.round(found, 2).tolist(), "said": said[:900]})
-    for flags in ((), ("--other-trials", "pooled")):
-        found = {
-            name: np.round(unlike_trials(design, *flags), 2) for name, design in TRIALS.items()
+
+def one_shape():
+    """The share of the true effect that is reported."""
+    outcomes = call_all(
+        {
+            "even": partial(camps, 8, 8, 1.5),
+            "uneven": partial(camps, 12, 6, 1.0),
+            "region": one_region_late,
         }
-        show(f"Trials whose truth is 4 and 0 {' '.join(flags)}", found)
+    )
+    labels = {
+        "even": ("8 subjects 1.5 s early, beside 8 as late", "Those 8 late ones"),
+        "uneven": ("12 subjects 1 s early, beside 6 as late", "Those 6 late ones"),
+        "region": ("Controls, where patients are late elsewhere", "Those patients, with groups"),
+    }
+    rows = {}
+    for case, (usual, learned, _) in outcomes.items():
+        for index, label in enumerate(labels[case]):
+            rows[label] = {"canonical": usual[index], "adaptive": learned[index]}
+    for label, measure in (
+        ("150 voxels, while speech moves 400", speech),
+        ("100 voxels, while activity lasts 5 s longer in 250", lasting_activity),
+    ):
+        rows[label] = {method: measure(method)[0][0] for method in ("canonical", "adaptive")}
+    return rows
+
+
+def trials():
+    rows = {}
+    for name, design in TRIALS.items():
+        responding, silent = unlike_trials(design)
+        pooled_responding, pooled_silent = unlike_trials(design, "--other-trials", "pooled")
+        rows[name] = {
+            "Truth 4: the default": responding,
+            "Truth 4: pooled": pooled_responding,
+            "Truth 0: the default": silent,
+            "Truth 0: pooled": pooled_silent,
+        }
+    return rows
+
+
+SECTIONS = {"one_shape": one_shape, "trials": trials}
+
+
+if __name__ == "__main__":
+    run_sections(__file__, SECTIONS)

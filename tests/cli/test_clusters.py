@@ -11,6 +11,7 @@ from nipype_dmopt.resources import cpu_share, memory_limit
 from tests.helpers import ROOT, Study, finish, read_json, start, succeed
 
 
+@pytest.mark.slow
 def test_eight_processes_into_one_folder_give_what_one_gives(demo):
     command = ["bids", demo[0], "results", "participant", "--no-report", "--nprocs", 1]
     processes = [
@@ -77,6 +78,7 @@ def test_limits_follow_the_processs_own_cgroup(files):
 
 
 @pytest.mark.parametrize("context", ["spawn", "forkserver"])
+@pytest.mark.slow
 def test_other_ways_to_start_workers(context):
     Path("plugin.yml").write_text(f"plugin: MultiProc\nplugin_args:\n  mp_context: {context}\n")
     command = Study(runs=2).command("--use-plugin", "plugin.yml", "--nprocs", 2)

@@ -57,6 +57,7 @@ def wait_for(process, folder, pattern):
         ("_fit1", signal.SIGTERM, ["--nprocs", 2]),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_run_keeps_earlier_results_and_can_be_finished(temporary, moment, how, flags):
     study = Study(runs=4)
     study.fit("--contrast", "d=a-b", out="undisturbed", method="optimized")
@@ -228,6 +229,7 @@ def test_no_home_folder(study, temporary):
 @pytest.mark.parametrize(
     "case", ["bytes", "rows", "events", "conditions", "contrast", "sidecar", "volumes"]
 )
+@pytest.mark.slow
 def test_over_limit_input_is_refused_under_a_cap_on_memory_and_time(study, case):
     command = study.command()
     if case == "bytes":

@@ -122,6 +122,7 @@ def test_the_bids_app_finds_fmripreps_mesh(dataset):
     )
 
 
+@pytest.mark.slow
 def test_compare_finds_a_late_patch_on_fsaverage5():
     found = patch_on_the_cortex(Path())
     assert found["of the patch"] >= 0.9 and found["elsewhere"] <= 0.005
@@ -131,6 +132,7 @@ def test_compare_finds_a_late_patch_on_fsaverage5():
     assert "could not" not in Path("patch/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_crowded_design_that_all_subjects_share_is_warned_of():
     study = Study(runs=6, names="abcdefghijklmnopqrst", volumes=150)
     study.events = study.events[:1] * 6

@@ -36,6 +36,7 @@ def test_one_step_from_moments_equals_the_stacked_regression():
 @pytest.mark.parametrize(
     ("form", "prior"), [("profile", "roughness"), ("convolved", "roughness"), ("convolved", "auto")]
 )
+@pytest.mark.slow
 def test_the_papers_simulation(tmp_path, form, prior):
     found = paper_simulation(tmp_path, form, prior=prior)
     assert found["correlation with the truth"] >= 0.98

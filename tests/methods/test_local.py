@@ -16,6 +16,7 @@ def test_weak_early_and_late_regions_get_their_amplitude():
 
 
 @pytest.mark.parametrize("truth", [local.a_and_b, local.under_glover])
+@pytest.mark.slow
 def test_a_cue_and_a_probe_that_respond_alike_do_not_differ(truth):
     methods = ["nilearn-ols", "local"]
     rates = local.cue_and_probe(local.scattered(300), 12, methods=methods, truth=truth, **QUICK)
@@ -24,8 +25,8 @@ def test_a_cue_and_a_probe_that_respond_alike_do_not_differ(truth):
 
 def test_patients_who_are_late_in_one_region_do_not_differ_there_or_elsewhere():
     rates = local.late_patients((6, 6), 0.5, 400, ["nilearn-ols", "local"], **QUICK)
-    assert max(rates["local", "late"], rates["local", "alike"]) <= 10
-    assert rates["nilearn-ols", "late"] > 30
+    assert max(rates["local, late"], rates["local, alike"]) <= 10
+    assert rates["nilearn-ols, late"] > 30
 
 
 def test_events_beside_blocks_with_a_transient_keep_their_effect():

@@ -37,6 +37,7 @@ def test_the_default_is_robust_and_cheap(tmp_path, design):
 
 
 @pytest.mark.parametrize("case", ["a modulator", "frequent − rare"])
+@pytest.mark.slow
 def test_a_group_test_finds_nothing_that_the_canonical_model_does_not(case):
     usual, ours = group_null(case, ("canonical", "optimized"), (-2.0, 2.0), subjects=12)
     assert (ours <= usual + 0.02).all()

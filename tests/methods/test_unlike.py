@@ -14,6 +14,7 @@ from tests.helpers import Study, succeed
 
 
 @pytest.mark.parametrize("delay", [1.5, 2.0])
+@pytest.mark.slow
 def test_two_equal_camps_each_keep_what_the_canonical_hrf_gives(delay):
     usual, learned, said = unlike.camps(4, 4, delay)
     assert (np.array(learned) >= usual).all()
@@ -21,6 +22,7 @@ def test_two_equal_camps_each_keep_what_the_canonical_hrf_gives(delay):
 
 
 @pytest.mark.parametrize("delay", [0.0, 1.0])
+@pytest.mark.slow
 def test_unequal_camps_are_named_with_the_flags_for_groups(delay):
     said = unlike.camps(6, 3, delay)[2]
     assert ("responses differ" in said and "--shape-groups" in said) == bool(delay)

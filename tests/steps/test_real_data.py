@@ -33,6 +33,7 @@ def test_gains_on_haxby_and_no_loss_on_the_localizer(data, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["spm_faces_coarse", "nitime_mt"])
+@pytest.mark.slow
 def test_learning_keeps_the_canonical_z_where_that_hrf_fits(data, name):
     usual, one_shape, local = single_subject(
         TASKS[name], ("canonical", "adaptive", "local"), 1
@@ -51,6 +52,7 @@ def test_a_learned_shape_makes_halves_agree_better(data, tmp_path):
     ("method", "halves"),
     [("optimized", False), ("adaptive", False), ("hybrid", True), ("local", False)],
 )
+@pytest.mark.slow
 def test_false_positives_at_rest(data, tmp_path, method, halves, kind):
     loose, strict, _ = null_shares(tmp_path, method, kind, 8, halves)
     assert 0.02 < loose <= 0.07
