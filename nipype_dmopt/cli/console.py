@@ -30,7 +30,7 @@ def say(text: str = "", *, error: bool = False) -> None:
 
 
 class Warner:
-    """Prints each warning once, and those that differ only in their file as one."""
+    """Prints each warning once, and those that differ only in files and numbers as one."""
 
     def __init__(self) -> None:
         self._printed_notes: set[str] = set()

@@ -3,6 +3,8 @@
 Each volume's variance is estimated from the residuals of all locations (Diedrichsen and Shadmehr
 2005), and shrunk towards the usual one by empirical Bayes (Smyth 2004). What has the pattern of the
 task's own maps counts only where it is too brief for a trial that is stronger or weaker.
+
+The formulas are under "Step 1: weights for the volumes" in docs/methods.md.
 """
 
 import numpy as np
@@ -26,7 +28,7 @@ _LEAST_DOF = 1e-3  # a volume with less is fitted exactly, and says nothing of i
 _MOST_PATTERNS = 8
 _LOCATIONS_A_PATTERN = 5
 _RESPONSE_HALF_WIDTH = 3.0  # seconds; no response is over sooner than twice this
-_NOISE_REACH = 3.0  # median sizes, which is two SDs
+_NOISE_REACH = 3.0  # times a course's median absolute value, which makes two SDs
 _DRIFT_PERIOD = 128.0  # seconds, the usual high-pass
 _ROUNDING = 1e-6  # of a direction of length 1; if the drift leaves less, it is all drift
 
@@ -89,8 +91,8 @@ def _task_patterns(
 ) -> Array:
     """The leading right singular vectors (patterns × locations) of the fit, without its drift.
 
-    `coordinates` (rank × locations) are the fit's, in the basis of `least_squares`. A ready design
-    does not say which columns are the task's, so all count that are not slow.
+    `coordinates` (rank × locations) are the fit's, in the basis of `least_squares`. A design that
+    was given as a matrix does not say which columns are the task's, so all count that are not slow.
     """
     volumes = len(design.kept)
     n_locations = coordinates.shape[1]
@@ -124,7 +126,7 @@ def _noise_beside_the_task(
     patterns = patterns.astype(np.float32)
     courses = residuals @ patterns.T
     # Spikes are sought without the weights, which would hide those that were found before.
-    scale = least_squares.scale[:, None]
+    scale = least_squares.scale[:, None]  # √w
     spikes = scale * _spikes(courses / scale, tr)
     residuals -= (courses - spikes).astype(np.float32) @ patterns
     return residuals / _lengths(residuals)
@@ -153,11 +155,11 @@ def volume_weights(sample: Array, design: DesignMatrix, threads: int = 1) -> tup
         raw_variances = squares / (weights * residual_dof)
         independent_locations = effective_locations(residuals, least_squares.basis, lags)
         dof = independent_locations * residual_dof
-        variances, reliability = moderated_variances(raw_variances, dof)
+        variances, data_shares = moderated_variances(raw_variances, dof)
         weights = np.minimum(np.median(variances) / variances, 1)
 
     # A weight that is held at 1 does not follow a location's error.
-    relative_fall = np.where(weights < 1, 2 * reliability / independent_locations, 0.0)
+    relative_fall = np.where(weights < 1, 2 * data_shares / independent_locations, 0.0)
     psi_derivatives = weights * (1 - np.minimum(relative_fall, 1))
     variance_factor = float(weights.sum() / psi_derivatives.sum()) ** 2
     return weights, variance_factor

@@ -48,7 +48,7 @@ class Hypothesis:
     @property
     def null_matrix(self) -> Array:
         """The design that is left if the hypothesis holds."""
-        basis, back = decompose(self.matrix)
+        basis, back = decompose(self.matrix)  # basis = matrix @ back
         return basis @ null_space(self.rows @ back)
 
 

@@ -3,6 +3,11 @@
 The estimate e is that of least squares. Its covariance is V = ΣVₖ, with a term from each group's
 own residual covariance. The statistic is T² = eᵀV⁻¹e. With one group that is Student's t², q times
 F, or Hotelling's T². With several it is Welch's test, in Johansen's (1980) general form.
+
+A subject may have several values at a location, the *dimensions*, such as the changes between the
+levels of a repeated measure. So e has q = rows of the contrast × dimensions entries; q is the
+`rank`. A *flip* gives each subject a sign, for a permutation test, and `signs` is flips × subjects.
+A `Symmetric` is a matrix's upper triangle, as a dict from (row, column) to flips × locations.
 """
 
 from collections.abc import Iterator
@@ -28,7 +33,7 @@ _LEAST_BARTLETT_FACTOR = 0.5  # keeps ν − q/2 positive where very few subject
 
 
 def quadratic_form(means: list[Array], matrix: Symmetric, least_pivot: float) -> Array:
-    """mᵀS⁻¹m by Gaussian elimination, for every flip and location at once. Both are used up.
+    """mᵀS⁻¹m by Gaussian elimination, for every flip and location at once. Overwrites both.
 
     Each entry of the `means` m and of the `matrix` S is flips × locations.
     """
@@ -126,7 +131,7 @@ class _UnflippedFit:
 
     effects: Array  # locations × rank
     variance: Array  # locations; that of the effect, where there is one
-    tested: Array
+    tested: Array  # the locations' indices
     wald: Array  # tested; T²
     shares: Array  # groups × tested × rank × rank; Mₖ = V⁻¹Vₖ
     group_dof: Array  # groups × tested
@@ -154,7 +159,7 @@ class Welch:
         prior_dof: float = 0.0,
         null_matrix: Array | None = None,
     ) -> None:
-        self._subjects, self._dimensions, self.count = values.shape
+        self._subjects, self._dimensions, self.count = values.shape  # `count` of locations
         self.rank = len(hypothesis.rows) * self._dimensions
         self.prior_dof = 0.0  # one dimension has no covariance to shrink
         if self._dimensions > 1:
@@ -331,7 +336,7 @@ class Welch:
         return f, z, dof
 
     def critical(self, p: float, dof: float) -> float:
-        """The |T| that has this p, for the `dof` of its `maps`."""
+        """The |T| that has this two-sided p, for the `dof` of its `maps`."""
         f = fdtri(self.rank, dof, 1 - p)
         if self._is_exact:
             wald = f * self.rank * (dof + self._dimensions - 1) / dof

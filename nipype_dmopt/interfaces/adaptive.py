@@ -1,4 +1,9 @@
-"""AdaptiveSPM, and its stages as nodes of a workflow."""
+"""AdaptiveSPM, and its stages as nodes of a workflow.
+
+A *shape* is an HRF that is learned from data. By default no data are fitted under a shape that they
+helped to learn, so `run_shapes` has a file for each run or subject. See "AdaptiveSPM" in
+docs/methods.md.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

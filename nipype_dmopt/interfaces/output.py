@@ -133,6 +133,8 @@ class Report(Step):
 
 
 class PublishInputSpec(BaseInputSpec):
+    # A prefix is put before a file's name, and may be a folder: "run-1/" or "sub-01_task-faces_".
+    # A part is a run or a subject. `part_prefixes` and `subset_prefixes` are prefixes too.
     out_dir = traits.Str(mandatory=True, desc="the output folder")
     key = traits.Str("results", usedefault=True, desc="earlier results of this key are replaced")
     prefix = traits.Str("", usedefault=True, desc="what precedes the names of combined results")
@@ -237,7 +239,7 @@ class Publish(Step):
         """Publish the page of all the tests, and its figures."""
         inputs = self.inputs
         name = "report.html"
-        if command_in(out_dir / inputs.prefix):  # that name is for the results that lie there
+        if command_in(out_dir / inputs.prefix):  # another command's results have that name
             name = "tests_report.html"
         sources = {}
         if inputs.test_report:

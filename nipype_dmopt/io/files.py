@@ -171,7 +171,8 @@ def fingerprint(paths: Sequence[FilePath]) -> str:
 def sampled_fingerprint(path: FilePath) -> str:
     """A file's size, with a hash of its start, middle and end.
 
-    Older shapes know a run by this. Two runs can share it.
+    Older shape.json files name their runs by this, and caches use it beside a `stamp`. Two files
+    can share it.
     """
     size = os.path.getsize(path)
     last_offset = max(size - _SAMPLE_BYTES, 0)

@@ -60,7 +60,12 @@ def _estimates_in_memory(fitted: FittedRun, series: Series) -> RunEstimates:
 
 @dataclass(frozen=True)
 class LoadedRuns:
-    """Runs that are read, with all that is learned from them. Any contrast can then be fitted."""
+    """Runs that are read, with all that is learned from them. Any contrast can then be fitted.
+
+    A run has an entry in each list: its checked description, its masked data, and its plan, which
+    is the design before any contrast is known. `shape` is the learned HRF, if the method learns
+    one.
+    """
 
     runs: list[Run]
     series_by_run: list[Series]

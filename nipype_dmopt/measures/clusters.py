@@ -1,4 +1,8 @@
-"""What passes a threshold: its clusters, structures or regions."""
+"""Clusters of the locations that pass a threshold, their peaks, and where those lie.
+
+A `location` indexes the whole space. Arrays have one value for each location of the mask, and a
+peak's index is into those. An image that `is_a_row` has one axis, and its voxels are regions.
+"""
 
 import numpy as np
 

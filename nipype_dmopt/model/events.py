@@ -1,4 +1,7 @@
-"""Conditions, their modulators, and their convolution with a response."""
+"""Conditions, their modulators, and their convolution with a response.
+
+A `Response` holds one HRF or several *curves*, such as a basis, and each curve gives a regressor.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,8 +22,8 @@ _MODULATOR_ROUNDING = 1e-10  # of a modulator's largest value; if no more is lef
 class ButterworthFilter:
     """A Butterworth filter that was run over the data both ways. An edge of 0 Hz is none."""
 
-    low: float
-    high: float
+    low: float  # Hz; the pass band's lower edge
+    high: float  # Hz; its upper edge
     order: int
 
     def __call__(self, columns: Array, tr: float) -> Array:
@@ -51,17 +54,17 @@ class ButterworthFilter:
 
 @dataclass(frozen=True)
 class Condition:
-    """The events of one regressor, in seconds from the first stored volume."""
+    """The events of one regressor, in seconds on the clock of the run's `frame_times`."""
 
     name: str
     onsets: Array
     durations: Array
     amplitudes: Array
     parent: str | None = None  # the condition that it modulates
-    rows: Array | None = None  # of an events table
+    rows: Array | None = None  # each event's row in its events table
     orthogonal_within: str | None = None  # a family that SPM orthogonalises in turn
     band: ButterworthFilter | None = None  # the data's filter, which its regressors then get too
-    breaks: tuple[float, ...] | None = None  # where joined runs meet, which no response crosses
+    breaks: tuple[float, ...] | None = None  # times where joined runs meet; no response crosses
 
     @classmethod
     def of(

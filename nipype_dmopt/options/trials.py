@@ -61,7 +61,8 @@ def trial_options(values: Mapping[str, Any]) -> OptionsInForce:
             causes[name] = "needs --method adaptive"
     if options[TrialOptions].estimator == "lsa" and "other_trials" in changed:
         causes["other_trials"] = "needs --estimator lss"
-    for name, cause in causes.items():
+    if causes:
+        name, cause = next(iter(causes.items()))
         raise InputError(f"{flag_of(name)} {cause}.", ExitCode.USAGE)
 
     refuse_idle_learning(options, method)

@@ -1,4 +1,9 @@
-"""A learned shape in a report, and the report of a study's shape."""
+"""A learned shape in a report, and the report of a study's shape.
+
+A *shape* is an HRF that was learned from data, as stored in shape.json. It is *local* if each
+location has its own. A subject's `delay` is from the canonical HRF, and their `offset` from the
+other subjects, both in seconds.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -74,6 +79,7 @@ def _add_one_shape(page: Page, shape: Shape, title: str) -> Section:
 
 
 def _held_out_figure(study: StudyFacts) -> Picture:
+    """Plot the shapes that were each learned without some subjects, to show how they vary."""
     first, *others = [shapes.whole for shapes in study.held_out if shapes.whole is not None]
 
     def draw_others(axes: Any) -> None:

@@ -1,4 +1,9 @@
-"""The report of `dmopt group`: each term's map and clusters, and the cells' means."""
+"""The report of `dmopt group`: each term's map and clusters, and the cells' means.
+
+A *term* is one test of a contrast: of the mean, the groups, a repeated measure (`within`), their
+interaction or a covariate. A *cell* is a group at one level of the repeated measure. A term's
+`survivors` are the number of locations that pass its corrected threshold.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

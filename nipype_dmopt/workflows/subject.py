@@ -1,6 +1,10 @@
 """The parts of a graph over one subject's runs.
 
 prepare → [keep] → [denoise] → [adapt] → fit → combine → report → publish
+
+Steps in brackets depend on the options. `keep` stores each run's masked data, its *series*, so that
+it is read once. `adapt` learns the HRF *shapes* to fit under. `publish` copies the results into the
+output folder.
 """
 
 import os

@@ -1,4 +1,9 @@
-"""`dmopt bids ... group` with --groups, --within, --covariates, --correction or --regions."""
+"""`dmopt bids ... group` with --groups, --within, --covariates, --correction or --regions.
+
+A fit's *prefix* is the BIDS entities that start its files' names, such as `sub-01_task-faces_`. Its
+*kind* is what is left without those that a test pools, here `task-faces_`. Each kind gets a group
+analysis. `arguments.repeated` holds the words of --within: a measure, and then any levels.
+"""
 
 import argparse
 import re

@@ -1,4 +1,9 @@
-"""`dmopt bids ... --model`: a Stats Model's HRF, and its nodes above the run level."""
+"""`dmopt bids ... --model`: a BIDS Stats Model's HRF, and its nodes above the run level.
+
+A *node* is one level of that model, and not a node of Nipype. An `Analysis` is the runs of one
+subject that are combined. A *prefix* is the BIDS entities that start the names of a result's files,
+such as `sub-01_task-faces_`.
+"""
 
 import argparse
 from collections.abc import Iterable, Mapping, Sequence
@@ -32,9 +37,10 @@ from .overview import overview_name
 
 
 def with_basis(options: dict[str, Any], analysis: Analysis) -> tuple[dict[str, Any], list[str]]:
-    """The options, with the basis that the analysis's node asks for; or a warning that it is not.
+    """The options, with the basis that the analysis's node asks for; and any warning.
 
-    It is applied if the options allow it. A FIR basis that they do not allow is refused.
+    If the user's options rule that HRF basis out, they stay as they are, with a warning. A FIR
+    basis that they rule out is refused.
     """
     if not analysis.node:
         return options, []
@@ -166,6 +172,7 @@ def run_nodes(
     """Fit and publish a model's nodes across subjects, or else those within subjects.
 
     Returns why each contrast that cannot be made fails, and how many sets of maps were written.
+    A dry run writes none, and counts all of the graph's groups of inputs instead.
     """
 
     def is_to_be_written(node_group: NodeGroup) -> bool:

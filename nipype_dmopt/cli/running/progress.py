@@ -16,7 +16,11 @@ _QUIET_SECONDS = 10.0  # after which the progress of a long step is shown
 
 
 class ProgressHandler(logging.Handler):
-    """Prints the tenths that a step logs, and those of a step for `n_items` subjects."""
+    """Prints progress from the log, a tenth at a time.
+
+    Two kinds of record come from `interfaces/base.py`. One with `progress` is a step's own report.
+    One with `finished` names a step that is done for one more of the `n_items` runs or subjects.
+    """
 
     def __init__(self, n_items: int) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Start reading a lone run during the imports, which saves a sixth of a whole brain's time."""
+"""Start reading a lone run during the imports, which saves a sixth of a whole-brain fit's time."""
 
 import argparse
 import os

@@ -1,4 +1,8 @@
-"""The variables of participants.tsv, phenotype/, sessions files and scans files."""
+"""The variables of participants.tsv, phenotype/, sessions files and scans files.
+
+A *code* is a value that stands for a missing one, such as -9999. *Entities* are the pairs in a BIDS
+file's name, such as `{"sub": "01", "ses": "pre"}`.
+"""
 
 import re
 from collections import Counter

@@ -40,6 +40,7 @@ _HIGHEST_FILTER_ORDER = 10  # a round choice, above those in use
 class Clock:
     """The TR and the time of the first volume, in seconds, each with its source.
 
+    `start` is on the clock of the events' onsets, and includes the time of any `cut` volumes.
     `band` is any temporal filter that the run has been through.
     """
 

@@ -6,6 +6,8 @@ Three sets of locations take part, each within the one before:
 - Those that are stored: the mask. A volume is smoothed as it is read.
 - Those that are analysed, which are known only once the whole run has been seen. They are then
   scaled, on a surface smoothed, and moved to the first columns of the stored array.
+
+A location is *sound* if its values are finite and not constant. A *kept* volume is not censored.
 """
 
 import shutil
@@ -37,7 +39,8 @@ class Series:
     """A run's values at the locations that are analysed.
 
     `data` is volumes × locations; censored volumes hold zeros. `mean` is before scaling.
-    `has_fault` says that a note names a fault of the whole series. `signature` tells its copies.
+    `notes` are warnings. `has_fault` says that one of them is about the whole series. `signature`
+    recognises the same scan in another file. `steps/runs/voxels.py` sets these two.
     """
 
     data: Array | DiskArray
@@ -71,7 +74,7 @@ def read_series(
 ) -> Series:
     """Read, mask, smooth and scale a run. `kept` says of each volume whether it is uncensored.
 
-    If the run needs over half of the memory, it goes to any file `spill`.
+    If the run needs over half of the memory, it is kept in the file `spill`, if that is given.
     """
     is_automatic = mask is None
     if mask is None:
@@ -87,7 +90,7 @@ def read_series(
 
 
 def _allocate(shape: tuple[int, int], spill: Path | None, room: float) -> Array | DiskArray:
-    """An empty float32 array, which lies in any file `spill` if it needs over `room` bytes."""
+    """An empty float32 array, which lies in `spill`, if given, when it needs over `room` bytes."""
     n_volumes, n_locations = shape
     needed_bytes = FLOAT32_BYTES * n_volumes * n_locations
     if needed_bytes <= room or spill is None:

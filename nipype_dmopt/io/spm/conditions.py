@@ -100,7 +100,7 @@ def read_spm_conditions(path: FilePath) -> dict[str, Any]:
                 "duration": durations[index],
                 "tmod": _whole_number(content, "tmod", index),
                 "orth": _whole_number(content, "orth", index, default=1),  # as in SPM
-                "as_spm": True,
+                "as_spm": True,  # our own key: centre and orthogonalise modulators as SPM does
                 "pmod": _modulators(content, index),
             }
             for index, name in enumerate(names)

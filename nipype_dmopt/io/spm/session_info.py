@@ -1,4 +1,9 @@
-"""Experiments and contrasts as Nipype and SPM describe them: Bunches, session_info and tuples."""
+"""Experiments and contrasts as Nipype and SPM describe them: Bunches, session_info and tuples.
+
+Two keys are our own. A regressor's `interest` says whether it gets a contrast by default. A
+condition's `as_spm` asks for SPM's handling of its modulators, which are then either orthogonalised
+after convolution or left uncentred.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""What LowRankGLM keeps of a subject.
+"""What LowRankGLM, which compares two conditions' responses, stores of a subject.
 
 The three records read the same file, and each loads more of it than the one before.
 """
@@ -16,7 +16,8 @@ from .provenance import Provenance
 class SubjectHeader(Provenance):
     """What is known of a subject without loading an array.
 
-    `names` are all conditions, with the compared pair first; `duration` is the pair's.
+    `names` are all conditions, with the compared pair first. `duration` is the median of the pair's
+    trials, in seconds. `bold` has the first run's files, and `notes` are warnings.
     """
 
     KIND: ClassVar[str] = "statistics"
@@ -29,7 +30,7 @@ class SubjectHeader(Provenance):
 
 @dataclass(frozen=True, kw_only=True)
 class SubjectVoxels(SubjectHeader):
-    """A subject's header, with the `locations` of their mask and the `mean` signal there."""
+    """A subject's header, with the `locations` that all runs have and the first run's `mean`."""
 
     locations: Array
     mean: Array

@@ -8,15 +8,15 @@ from .provenance import Provenance
 from .summaries import MapsSummary
 
 TABLE = "trials.tsv"
-EFFECTS = "effects.npy"  # beside a run's summary in the work folder
+EFFECTS = "effects.npy"  # trials × locations, beside a run's summary in the work folder
 
 
 @dataclass(frozen=True)
 class TrialList:
     """A run's trials, in order of onset.
 
-    `others` are the events table's other columns, as text. `kinds` number the trials that are alike
-    in timing.
+    Each sequence has one entry a trial. `others` are the events table's columns but for onset and
+    duration, as text. Trials that are alike in duration and timing share a number in `kinds`.
     """
 
     KIND: ClassVar[str] = "trial-list"
@@ -30,7 +30,8 @@ class TrialList:
 class TrialSummary(MapsSummary, Provenance):
     """The summary of the trials' estimates, of one run or of all.
 
-    `repeated` counts the conditions that the reliability map rests on.
+    `repeated` counts the conditions with two estimated trials or more, on which the map of
+    reliability rests. It is 0 where there is no such map, and None for one run's summary.
     """
 
     KIND: ClassVar[str] = "trials"

@@ -2,6 +2,9 @@
 
 It is judged at the *anchors*, which are the locations that respond most. This is step 2 under "A
 response for each location" in docs/methods.md.
+
+An *excess* is the χ² that the canonical HRF explains at some delay, less what noise would give. It
+is computed at whole seconds, the *scored delays*. Plain *delays* are the finer `library.DELAYS`.
 """
 
 from collections.abc import Sequence

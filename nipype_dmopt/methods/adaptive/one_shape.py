@@ -1,4 +1,9 @@
-"""One shape for many locations: the library's members, weighed by the locations that they serve.
+"""One HRF shape for many locations, as a posterior over a library of plausible HRFs.
+
+The library (`model/library.py`) is a grid of delays × *forms*, and a *member* is one HRF in it. A
+form is a width and a tail. A member's *excess* at a location is the χ² that it explains there, less
+what noise would give. That is computed at whole seconds, the *scored delays*, and interpolated to
+the library's. A `duration` is that of a trial, in seconds.
 
 See "One shape" in docs/methods.md.
 """
@@ -47,8 +52,8 @@ class PooledLocations:
 
     `chi_squared` (delays × forms) is twice the members' log likelihood, up to a constant, and
     `trace` says how it converged. `log_factor` is the log Bayes factor that the locations hold a
-    response. So many are `responding`, and so many change in the `instant` of the events instead.
-    The `strongest` are by their places.
+    response. `responding` counts those that clearly do. `instant` counts those that change with
+    the events themselves, too soon for blood. `strongest` indexes the locations of greatest excess.
     """
 
     chi_squared: Array

@@ -19,7 +19,11 @@ _RANDOM_FIELD_DOF = 4  # the fewest at which a random field has a threshold
 
 @dataclass(frozen=True)
 class PlannedFit:
-    """The `estimators` (frequencies × rows) of some contrast rows, on data as they are whitened."""
+    """The `estimators` (frequencies × rows) of some contrast rows, on data as they are whitened.
+
+    An estimator is the vector whose product with the whitened data is a row's estimate. Whitening
+    includes a cosine transform, which is why it has an entry for each frequency.
+    """
 
     estimators: Array
     weighting: Weighting

@@ -1,4 +1,9 @@
-"""Compare two conditions across subjects, and say in which direction they differ."""
+"""Compare two conditions' responses across subjects, and say in which direction they differ.
+
+In the model of Zhang et al. (2018), a condition's responses are U·Vᵀ: a few *shapes* U, which are
+sums of splines, and each voxel's *amplitudes* V. A design is *crowded* if its degrees of freedom
+leave room for few shapes a condition. See "LowRankGLM" in docs/methods.md.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -33,8 +38,8 @@ class LowRankResult:
     test: FlipTest | None
     shapes: Array  # U: conditions × splines × rank
     amplitudes: Array  # V: voxels × conditions × rank
-    clusters: Array
-    is_crowded: bool = False  # and alike in all subjects
+    clusters: Array  # each voxel's number, from 1 by falling size; 0 if it is not selected
+    is_crowded: bool = False  # whether the design is crowded, and also alike in all subjects
 
     def coefficients(self, condition: int, voxels: Array | slice = slice(None)) -> Array:
         """A condition's spline coefficients (splines × voxels)."""
@@ -42,7 +47,7 @@ class LowRankResult:
 
 
 def _scores(subject: NormalEquations, basis: SplineBasis, delay: float | None = None) -> Array:
-    """A subject's scores for the difference: shapes × voxels."""
+    """A subject's scores (Rao's) for the two conditions' difference: shapes × voxels."""
     weights = score_weights(subject.gram, subject.dof, basis, delay)
     return weights.astype(np.float32) @ subject.cross
 

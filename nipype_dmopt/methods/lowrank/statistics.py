@@ -38,6 +38,8 @@ def run_statistics(
 ) -> NormalEquations:
     """A run's `data` (volumes × voxels) as normal equations in the splines of the `basis`.
 
+    The result has XᵀX, XᵀY and each voxel's yᵀy, where X has each condition's splines in turn.
+
     Drift and confounds are projected out, after one whitening for all voxels. The first two `names`
     are the pair to compare. Neighbours' products need a `graph`.
     """

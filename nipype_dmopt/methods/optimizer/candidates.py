@@ -1,4 +1,9 @@
-"""Candidate models, and their weights of variance against bias."""
+"""Candidate models, and their weights of variance against bias.
+
+"The paper" is Pendse et al. (2010). Each of m candidates is a model y = Xβ + noise that might be
+true, with n volumes, q columns and the noise SD σ. The optimiser seeks one design that estimates
+the contrasts well under all of them. See "The paper's problem" in docs/methods.md.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,4 +1,9 @@
-"""The paper's Algorithm 1: projected gradient descent with an adaptive step."""
+"""Algorithm 1 of Pendse et al. (2010): projected gradient descent with an adaptive step.
+
+It minimises G, the estimates' variance plus squared bias over the candidate models (`objective`),
+in a design of n volumes × p columns and its contrasts. Candidate i has the design Xᵢ, the contrast
+cᵢ and the true contrast value ℓᵢ. Sections and equations are that paper's.
+"""
 
 import numpy as np
 
@@ -54,12 +59,12 @@ def solve_gradient(
     design_projector = np.eye(len(mixing_basis)) - mixing_basis @ mixing_basis.T
     contrast_projector = constraints.slack @ constraints.slack.T
 
-    value, by_design, by_contrast = objective(problem, design, contrasts)
+    value, design_gradient, contrast_gradient = objective(problem, design, contrasts)
     for iteration in range(1, max_iterations + 1):
         first_step = step
         while True:
-            new_design = design - step * by_design @ design_projector
-            new_contrasts = contrasts - step * contrast_projector @ by_contrast
+            new_design = design - step * design_gradient @ design_projector
+            new_contrasts = contrasts - step * contrast_projector @ contrast_gradient
             new_value, *new_gradients = objective(problem, new_design, new_contrasts)
             if new_value < value:
                 break
@@ -72,7 +77,7 @@ def solve_gradient(
         design = new_design
         contrasts = new_contrasts
         value = new_value
-        by_design, by_contrast = new_gradients
+        design_gradient, contrast_gradient = new_gradients
         step *= growth
         if is_settled or step <= tolerance:
             return Solution(design, contrasts, value, _NO_BOUND, iteration)

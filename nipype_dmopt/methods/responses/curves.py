@@ -1,5 +1,8 @@
 """A group's mean response to a trial, and its amplitude and timing, with 95 % intervals.
 
+A response is a weighted sum of a few *shapes*: the leading `principal_curves`, of which the first
+is the canonical HRF. Its *coefficients* are the weights.
+
 See "Estimates" under "Whole responses" in docs/methods.md.
 """
 
@@ -180,7 +183,8 @@ def differ_beyond_scatter(first: GroupCurve, second: GroupCurve, location: int) 
     """Whether two mean curves differ in amplitude, whatever the mean and spread of their delays.
 
     Where subjects' delays scatter, their mean curve is blurred, and so lower. So the difference is
-    fitted by the higher curve, its slope, and what a blur does to it. The first must be needed.
+    fitted by the higher curve, its slope, and what a blur does to it. They differ only if
+    the coefficient of the higher curve itself is clearly not 0.
     """
     locations = slice(location, location + 1)
     first_mean, first_errors = first.mean(locations)

@@ -5,8 +5,10 @@ principal curves. A contrast's response is estimated in the leading few. Whateve
 the contrast keeps them all, because what it left over would be alike in subjects who share a
 design, and a group test would find it.
 
-A contrast's `rows` C are rows × conditions. See "Each subject" under "Whole responses" in
-docs/methods.md.
+The *principal curves* are the `CURVES` curves that span the plausible HRFs of `model/library.py`,
+with the canonical HRF first. The model's columns are each condition's curves in turn. A contrast's
+`rows` C are rows × conditions, and what *should cancel* is null(C): for a − b, the response that
+both have. See "Each subject" under "Whole responses" in docs/methods.md.
 """
 
 import numpy as np
@@ -189,6 +191,7 @@ def mixing(equations: NormalEquations, rows: Array, count: int) -> Array:
 def as_if_designed_alike(in_all_curves: Array, mixings: Array) -> Array:
     """A subject's coefficients under the mean of all subjects' `mixings`.
 
+    `in_all_curves` is rows × all curves × locations, and `mixings` has a `mixing` a subject.
     Where all have one design, they are the subject's own, so no precision is lost.
     """
     mean_mixing = mixings.mean(axis=0).astype(np.float32)

@@ -42,7 +42,11 @@ def _towards_certainty(usual: float, predictability: float) -> float:
 
 @dataclass(frozen=True)
 class Limits:
-    """The most that is allowed of `guessed_share`, and of the size of `pause_correlation`."""
+    """The most that is allowed of `guessed_share`, and of the size of `pause_correlation`.
+
+    The first is how often the next condition can be guessed from the present one. The second is the
+    correlation of one pause with the next.
+    """
 
     guessed: float
     correlation: float
@@ -279,15 +283,16 @@ def anneal(
     temperatures = np.geomspace(_HOTTEST, _COLDEST, sweeps) * trial_share
     prices = np.zeros(2)
     best = schedule
-    best_rank = (np.inf, np.inf)
+    best_score = (np.inf, np.inf)
     for n_done, temperature in enumerate(temperatures, start=1):
         slopes = variance.slopes(schedule)
         excess = limits.excess(schedule)
         violation = float(np.maximum(excess - _ROUNDING, 0).sum())
-        rank = (violation, slopes.variance)  # keeping the limits comes first
-        if rank < best_rank:
+        score = (violation, slopes.variance)  # keeping the limits comes first
+        if score < best_score:
             best = schedule
-            best_rank = rank
+            best_score = score
+        # The price of a limit rises while it is passed, and falls while it is kept.
         prices = np.maximum(prices + _PRICE_STEP * trial_share * excess, 0)
         schedule = annealing.sweep(schedule, slopes, prices, temperature)
         progress(n_done / sweeps)

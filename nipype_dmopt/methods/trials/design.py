@@ -1,4 +1,9 @@
-"""A run's trials as regressors, and how well they can be told apart."""
+"""A run's trials as regressors, and how well they can be told apart.
+
+Trials of one *group* share a column of the base design. Least squares separate (LSS) fits each
+trial beside those columns. Least squares all (LSA) has a group for each trial. A trial's *kind*
+comes from its timing alone, and its *label* is its condition's name.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -71,10 +76,10 @@ class TrialDesign:
     """
 
     regressors: Array  # volumes × trials
-    groups: Array  # each trial's
+    groups: Array  # each trial's group, numbered from 0
     base: DesignMatrix
-    seen: Array  # whether enough of its response lies in kept volumes
-    estimable: Array
+    seen: Array  # for each trial, whether enough of its response lies in uncensored volumes
+    estimable: Array  # for each trial, whether it is seen and its group's column can be estimated
 
     @classmethod
     def of(

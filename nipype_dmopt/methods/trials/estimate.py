@@ -1,4 +1,7 @@
-"""Estimate all of a run's trials together."""
+"""Estimate the amplitudes of all of a run's trials together.
+
+`design.py` explains the base design, and the trials' groups and kinds.
+"""
 
 from dataclasses import dataclass
 
@@ -62,6 +65,7 @@ def estimate_trials(
     fit = fit_glm(data, noise_design, options, no_columns, threads)
     weighting = fit.model.weighting
     estimators = design.estimators(weighting.whiten)
+    # Bands of frequency × trials. A voxel's variances are these times its noise level in each band.
     by_band = fit.model.variances_by_band(estimators)
     by_band *= small_sample_factor(by_band, fit.model.log_covariance, fit.noise.dof)
 

@@ -1,4 +1,7 @@
-"""The sections of a first-level report, in their order."""
+"""The sections of a first-level report, in their order.
+
+`results` are a subject's, with the runs combined, and `runs` are each run's.
+"""
 
 from collections.abc import Sequence
 
@@ -96,6 +99,7 @@ def _add_contrasts(
 
 
 def _add_required_effects(page: Page, results: Results, unit: str) -> None:
+    """Add how large each contrast's effect must be to be detected (Smith et al. 2007)."""
     if not results.summary.required_effects:
         return
     rows = [fields_of(required) for required in results.summary.required_effects]
@@ -137,6 +141,7 @@ def _optimisation_text(outcome: DesignOutcome) -> str:
 
 
 def _add_robustness(page: Page, first_design: StoredRunDesign, n_runs: int) -> None:
+    """Add how an optimized design's estimate holds up when the response is early or late."""
     outcome = first_design.outcome
     if not outcome:
         return

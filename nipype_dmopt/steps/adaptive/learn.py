@@ -1,4 +1,10 @@
-"""Learn one subject's responses, or take supplied ones, and write those of each run."""
+"""Learn one subject's responses, or take supplied ones, and write those of each run.
+
+A *shape* is one HRF for many locations: for all, which is the *whole*, or for a parcel. With
+--method local, each location has a response of its own too. By default a run is fitted under shapes
+that were learned without it, and `inference` records whether it is. See "AdaptiveSPM" in
+docs/methods.md.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -281,7 +287,7 @@ def learn_shapes(
     """Learn a subject's responses, or take those of --shape, and return the shapes for each run.
 
     `series_files` have the runs' data, where they were read already. Each location's responses are
-    written into any `folder`. Without one, all stays in memory.
+    written into `folder`. Without one, all stays in memory.
     """
     adaptive_options = options[AdaptiveOptions].resolved(options[LearningOptions])
     options = options | OptionsInForce(adaptive_options)

@@ -1,4 +1,8 @@
-"""Check the subjects of a study, and reduce each to the summary that learning needs."""
+"""Check a study's subjects, and reduce each to what is needed to learn the study's HRF shape.
+
+A subject's summary has a χ² for each plausible HRF, in all locations together (the `WHOLE`) and in
+any parcels. An *amplitude* is a condition, or several that were merged, whose height is free.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -74,7 +78,7 @@ def summarize_subject(
 ) -> Path:
     """Write what a study's learning needs of one subject, and return the file.
 
-    Each run is read once. Only for a response in each location does the summary grow with them.
+    Each run is read once. The summary grows with the number of locations only for --method local.
     """
     learning_options = options[LearningOptions]
     is_local = options[LearningMethodOptions].method == "local"
@@ -91,9 +95,9 @@ def summarize_subject(
         )
         parts = learn_parts(reduced, basis, unit_duration(runs), adaptive_options, hold_out=False)
         shapes = {label: all_data for label, (all_data,) in parts}
-        gram = reduced.read_all(np.arange(1)).gram  # it is the same at every place
+        gram = reduced.read_all(np.arange(1)).gram  # read at one location, since all have the same
         if is_local:
-            lags = []  # they are checked under each location's own response
+            lags = []  # conditions' lags are checked later, under each location's own response
             StoredEquations.write(folder / EQUATIONS, reduced.locations, reduced.read_all)
         else:
             lags = lags_under(reduced, shapes[WHOLE])

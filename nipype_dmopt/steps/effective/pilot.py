@@ -57,7 +57,10 @@ def _read_sample(bold: Bold, options: PlanOptions, design: DesignMatrix) -> Arra
 def pilot_noise(
     options: PlanOptions, tr: float | None, noise_options: NoiseOptions
 ) -> tuple[Spectrum, float]:
-    """Return the median voxel's noise, in percent, and its lag-1 correlation at the planned TR."""
+    """Return the pilot's noise spectrum, and the median lag-1 correlation at the planned `tr`.
+
+    The spectrum has the voxels' mean shape and their median variance, in percent squared.
+    """
     bold = open_bold(str(options.pilot))
     pilot_tr = _pilot_tr(bold, tr)
     design = _pilot_design(options, bold.volumes, pilot_tr)
@@ -72,6 +75,7 @@ def pilot_noise(
     frequencies = hertz(bold.volumes, pilot_tr)
     band_starts = frequencies[fit.model.bands.edges[:-1]]
     uncertainty = Uncertainty(band_starts, fit.model.log_covariance, fit.noise.dof)
+    # The default noise model weights the frequencies less than full whitening would.
     is_tempered = noise_options.noise_model == "spectral"
     locations = PilotLocations(fit.noise.variance, fit.lag1, pilot_tr)
     power = fit.mean_spectrum() * variance

@@ -1,4 +1,8 @@
-"""Judge a design again and again, as one of its settings varies."""
+"""Tabulate the effects that a planned design can detect, as one of its settings varies.
+
+The setting is the high-pass period, the TR, the rest between blocks, or the period of a block and
+its rest, all in seconds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -76,7 +80,10 @@ def _with_setting(
 def sweep(
     inputs: RunInputs, options: OptionsInForce, base: Run, pilot: Spectrum | None
 ) -> list[dict[str, Any]]:
-    """Return the plan's rows for each value of the swept setting."""
+    """Return the plan's rows for each value of the swept setting.
+
+    `base` is the run as it was given, and `pilot` is the noise of any pilot run.
+    """
     sweep_options = options[SweepOptions]
     setting = str(sweep_options.sweep)
     table = []

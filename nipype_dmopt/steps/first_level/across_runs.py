@@ -19,7 +19,7 @@ class RunEstimates:
     contrasts: Collection[str]
     locations: Callable[[], Array]
     design: Callable[[], DesignMatrix]
-    read: Callable[[str], RunEstimate]  # by label
+    read: Callable[[str], RunEstimate]  # by a contrast's label, which stands for it in file names
 
     def at(self, estimate: RunEstimate, locations: Array) -> Estimate:
         """One of this run's estimates, at some of its `locations`."""
@@ -44,8 +44,9 @@ class Combination:
 def _between_runs(contrast: Contrast, runs: Mapping[int, RunEstimates]) -> Combination | None:
     """The combination for a contrast whose conditions share no run; None if one is in no run.
 
-    Each condition's effect is its mean over the runs that have it. So every run contributes its
-    terms' estimates, times the contrast's weights divided by the number of runs with that term.
+    A contrast's *terms* are the conditions that it weights. A term's effect is its mean over the
+    runs that have it. So every run contributes its terms' estimates, times the contrast's weights
+    divided by the number of runs with that term.
     """
     terms = sorted(contrast.terms)
     has_terms_by_run = {}
@@ -79,17 +80,17 @@ def combination(
     `run_weights` is "equal" or "precision", and yields to the contrast's own weights for the runs.
     The formulas are under "Combining runs" in docs/methods.md.
     """
-    session_weights = contrast.run_weights
+    contrast_run_weights = contrast.run_weights
     indices = [index for index, run in runs.items() if contrast.name in run.contrasts]
-    if session_weights is not None:
-        indices = [index for index in indices if session_weights[index]]
+    if contrast_run_weights is not None:
+        indices = [index for index in indices if contrast_run_weights[index]]
     if not indices:
-        if session_weights:
+        if contrast_run_weights:
             return None
         return _between_runs(contrast, runs)
     weights = None
-    if session_weights:
-        weights = [session_weights[index] for index in indices]
+    if contrast_run_weights:
+        weights = [contrast_run_weights[index] for index in indices]
     elif run_weights == "equal" and len(indices) > 1:
         weights = [1 / len(indices)] * len(indices)
 

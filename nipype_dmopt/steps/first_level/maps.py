@@ -17,6 +17,7 @@ from ...options.base import OptionsInForce
 from ...options.effective import ThresholdOptions
 from ...options.first_level import DataOptions
 
+# "required" is the effect that would just be detected: the critical t times the standard error.
 STATS = {"t": ("effect", "variance", "t", "z", "p", "required"), "F": ("F", "z", "p")}
 
 
@@ -49,7 +50,7 @@ def write_contrast(
     estimate_part: Callable[[slice], Estimate],
     options: OptionsInForce,
 ) -> tuple[ContrastResult, int]:
-    """Write a contrast's maps; returns its entry in the summary, and where its peak is.
+    """Write a contrast's maps; returns its entry in the summary, and its peak's index in the mask.
 
     `estimate_part` gives its estimate in a slice of the locations.
     """

@@ -1,4 +1,9 @@
-"""Test each contrast under each term of a design across subjects, and write the results."""
+"""Test each contrast under each term of a design across subjects, and write the results.
+
+A *contrast* is the first level's. A *term* is one test of it: of the mean, the groups, a repeated
+measure, their interaction or a covariate. *Levels* are those of the repeated measure; without one,
+there is one level. A term's `dimensions` choose a subject's mean over the levels, or the changes.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -107,7 +112,7 @@ class _Analysis:
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     def add_contrast(self, contrast: str, label: str, effects: Array) -> None:
-        """Test every term on the `effects` (subjects × levels × locations), which are used up."""
+        """Test every term on the `effects` (subjects × levels × locations), and overwrite them."""
         cohort = self.study.cohort
         if self.regions:
             names = list(self.regions)

@@ -99,11 +99,13 @@ def across_subjects(
 ) -> GroupTest:
     """Test a hypothesis about subjects' effects, which are fitted by least squares.
 
-    `effects` is rows × dimensions × locations, NaN where a subject has none. `owners` numbers each
-    row's subject, and by default each row is one.
+    `effects` is the design's rows × dimensions × locations, NaN where a subject has none. The
+    dimensions are a row's values that are tested together. `owners` numbers each row's subject, and
+    by default each row is one.
 
-    It is a t test, unless there are several rows or `kind` is F. Where the degrees of freedom
-    differ between locations, they are one more map, and `dof` is their median.
+    It is a t test, unless the contrast has several rows, there are several dimensions, or `kind` is
+    F. Where the degrees of freedom differ between locations, they are one more map, and `dof` is
+    their median.
     """
     test = Welch(effects, hypothesis)
     fitted = test.maps(kind)

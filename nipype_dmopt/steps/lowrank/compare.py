@@ -1,4 +1,9 @@
-"""Fit the low-rank model to subjects' statistics, and write what it finds."""
+"""Fit the low-rank model to subjects' statistics, and write what it finds.
+
+A condition's responses are a few *shapes* U times each voxel's *amplitudes* V. A penalty μ sets the
+difference of the compared `pair` of conditions to zero in most voxels; the others are *selected*. A
+`duration` is a trial's, in seconds. See "LowRankGLM" in docs/methods.md.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -269,7 +274,7 @@ def compare_subjects(
 
 
 def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
-    """Write, for each subject, one shape from all the others; canonical where they show none."""
+    """Write for each subject one HRF, learned from the others; canonical where they show none."""
     header = read_record(files[0], SubjectHeader)
     locations = _shared_space(files).locations
     basis = spline_basis(header.settings.options[SplineOptions])

@@ -1,4 +1,8 @@
-"""Check the subjects of a comparison, and reduce each to its sufficient statistics."""
+"""Check the subjects of a comparison, and reduce each to its sufficient statistics.
+
+The comparison is LowRankGLM's, of two conditions' responses. The statistics are XᵀX, XᵀY and yᵀy,
+for a design X in which each condition's response is a sum of splines.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -110,7 +114,8 @@ def _default_contrasts(runs: Sequence[Run], pair: Sequence[str]) -> tuple[Contra
 def _check_space(run: Run, options: OptionsInForce) -> None:
     """Refuse data that lack the neighbours which the comparison needs."""
     space = open_run(run).space
-    if parts_of(space)[0] and not options[DataOptions].surface:
+    hemispheres, _ = parts_of(space)
+    if hemispheres and not options[DataOptions].surface:
         raise InputError(
             f"{run.bold[0]} is surface data, so the comparison needs its meshes. Pass --surface."
         )
@@ -171,7 +176,7 @@ def prepare_study(
 
 def _reduce_run(
     run: Run,
-    kept: Kept,
+    read_already: Kept,
     names: Sequence[str],
     options: OptionsInForce,
     resources: Resources,
@@ -180,11 +185,14 @@ def _reduce_run(
     neighbours: bool,
     keep: bool,
 ) -> StoredStatistics:
-    """Return one run's statistics. With `keep`, store its data, unless they are `kept` already."""
+    """Return one run's statistics. With `keep`, store its data in `folder` for a later fit.
+
+    `read_already` is its data or their file, if it was read before. It is then not stored again.
+    """
     data_options = options[DataOptions]
     spline_options = options[SplineOptions]
     folder.mkdir(exist_ok=True)
-    with series_of(run, data_options, resources, folder, kept) as series:
+    with series_of(run, data_options, resources, folder, read_already) as series:
         locations = series.masked_space.locations
         graph = None
         if neighbours:
@@ -199,7 +207,7 @@ def _reduce_run(
             options[NoiseOptions].volume_weights,
             whiten=spline_options.whitening != "none",
         )
-        if keep and not kept:
+        if keep and not read_already:
             keep_series(series, data_options, folder)
     return StoredStatistics(
         settings=run.settings.adding(options.only(DataOptions, NoiseOptions, SplineOptions)),
@@ -251,8 +259,8 @@ def subject_statistics(
 ) -> tuple[Path, list[Path]]:
     """Read each of a subject's runs once, and write the sum of their statistics.
 
-    The paper's rule needs `neighbours`' products too. With `keep`, the runs' data are stored for a
-    later fit, and their files returned too.
+    With `neighbours`, they include the products of neighbouring voxels, for --selection paper. With
+    `keep`, the runs' data are stored for a later fit, and their files returned too.
     """
     run_folders = [folder / f"series-{number}" for number in range(1, len(runs) + 1)]
     with denoised(runs, options, resources, folder) as denoised_runs:

@@ -1,4 +1,8 @@
-"""Candidates and constraints, from a file or a ready family."""
+"""Pose the problem of `dmopt optimize`, from a file of arrays or from the options.
+
+The *candidates* are the models that might be true. One design is sought that serves them all, and
+the *constraints* fix some of its columns and contrasts (Pendse et al. 2010).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +26,11 @@ from ...options.optimizer import CandidateOptions, SolverOptions
 
 @dataclass(frozen=True)
 class PosedProblem:
-    """Candidates, the arrays that constrain the design, and the times of an HRF basis."""
+    """Candidates, the arrays that constrain the design, and the times of an HRF basis.
+
+    `arrays` may have "fixed", or the "A", "B", "C" and "d" of `constraints_of`. `times` are in
+    seconds, and are there only where the candidates are HRFs.
+    """
 
     candidates: Candidates
     arrays: dict[str, Array]

@@ -1,4 +1,8 @@
-"""Write a test's curves, and the maps of their amplitude and timing."""
+"""Write a test's curves, and the maps of their amplitude and timing.
+
+A *test* is a contrast of `compare --test`, and a *curve* is a group's mean response to one trial. A
+difference has two *sides*: what it subtracts, and what it adds. A *stem* starts a file's name.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

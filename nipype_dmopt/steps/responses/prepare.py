@@ -1,4 +1,8 @@
-"""Check the subjects, groups and covariates of the tests, before any long work starts."""
+"""Check the subjects, groups and covariates of the tests, before any long work starts.
+
+A *test* is a contrast of `compare --test`, which asks for a response of any shape. A *cell* is one
+subject at one level of a repeated measure, or just the subject where there is none.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

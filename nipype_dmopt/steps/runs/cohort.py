@@ -1,4 +1,8 @@
-"""A study's subjects, with their groups, repeated measure and covariates, checked."""
+"""A study's subjects, with their groups, repeated measure and covariates, checked.
+
+An *input* is a run or a first-level result, known by its index. `People` says whose each input is.
+With `are_positions`, its labels name nobody and only number the inputs.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -42,7 +46,7 @@ def _shares_between_groups(design: GroupDesign) -> Array:
 
 
 def _design_notes(cohort: Cohort, design: GroupDesign) -> list[str]:
-    """Warnings of slips in the groups' names, of small groups, and of confounded covariates."""
+    """Warnings of likely typos in groups' names, of small groups, and of confounded covariates."""
     notes = level_notes("groups", cohort.groups)
     for name, count in Counter(cohort.groups).items():
         if count < _SMALL_GROUP:

@@ -1,4 +1,8 @@
-"""A run's confounds, its censored volumes and its drift: all of its design but the task."""
+"""A run's confounds, its censored volumes and its drift: all of its design but the task.
+
+A `span` is the run's place in a table that has more rows than it has volumes. A *ready* design or
+regressor is one that the user gave as columns, which are not convolved.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -91,7 +95,8 @@ def take_confound_columns(timing: Timing, confounds: Confounds) -> dict[str, Arr
 def kept_volumes(confounds: Confounds, options: ConfoundOptions, starts: Sequence[int]) -> Array:
     """Whether each volume is free of censoring.
 
-    Each of the runs that a file joins, at these `starts`, has its own first and last volumes.
+    A file may join several runs, which begin at the volumes `starts`. Each has its own first and
+    last volumes.
     """
     is_censored = with_neighbours(confounds.spikes, options.censor_before, options.censor_after)
     is_censored |= confounds.censored
@@ -107,7 +112,7 @@ def high_pass_period(
 ) -> float:
     """The period in seconds beyond which drift is modelled, or 0 for no drift columns.
 
-    It is the user's; else 0 where the confounds bring cosines; else the description's.
+    It is the user's; else 0 where the confounds bring cosines; else the timing's; else 128 s.
     """
     if options.high_pass and options.high_pass < _SHORTEST_HIGH_PASS * tr:
         raise InputError(

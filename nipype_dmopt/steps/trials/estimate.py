@@ -1,4 +1,8 @@
-"""Estimate one run's trials, and sum up all runs'."""
+"""Estimate an amplitude for each trial of a run, and then sum up all runs.
+
+`shapes` are the HRFs that were learned for the run: one for the `whole` mask, or a `local` one for
+each location. Without them the HRF is canonical. Trials of one *kind* are alike in timing.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

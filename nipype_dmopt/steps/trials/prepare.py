@@ -1,4 +1,8 @@
-"""List each run's trials, and hide their labels from everything that is learned."""
+"""List each run's trials, and hide their labels from everything that is learned.
+
+A trial's *label* is its condition. If labels informed the HRF or the noise model, they would inform
+the estimates. So those are learned from the trials' *kinds*, which follow from their timing alone.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -1,5 +1,8 @@
 """The few ways in which a family's responses depart from the expected one.
 
+A *family* is a set of plausible HRFs, its *members*. The expected HRF is its *centre*. A `RunShape`
+holds such curves for each stretch of a run.
+
 This is item 3 under "Task designs" in docs/methods.md.
 """
 
@@ -20,7 +23,7 @@ _NEGLIGIBLE = 1e-3  # of the expected response's size
 def _whitened_trials(shape: RunShape, lags: Array, duration: float) -> Array:
     """Each curve's response to one trial, whitened for AR(1) noise: samples × curves.
 
-    The samples of a shape's several responses follow each other.
+    Where a run's stretches have different responses, their samples follow each other.
     """
     whitened = []
     for response in shape.responses:

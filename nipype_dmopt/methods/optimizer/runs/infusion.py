@@ -1,4 +1,4 @@
-"""Optimise a pharmacological run's design over a range of delays (section V)."""
+"""Optimise an infusion's design over a range of delays (Pendse et al. 2010, section V)."""
 
 import numpy as np
 
@@ -20,7 +20,11 @@ _DOF_A_COLUMN = 5  # so that the columns take at most a fifth of them, as in a t
 
 
 def _robustness(delays: Array, optimized: Performance, ordinary: Performance) -> Robustness:
-    """Both designs' gain and estimated variance, in units of the ordinary design's variance."""
+    """Both designs' gain and estimated variance at each delay.
+
+    The gain is the expected estimate over the true effect. The variances are in units of that of
+    the ordinary design, which has the ramp alone, when it fits.
+    """
     optimized_table = optimized.table()
     ordinary_table = ordinary.table()
     variance_ratio = optimized.variance / ordinary.variance
@@ -44,7 +48,11 @@ def optimize_infusion(
 ) -> tuple[DesignMatrix, DesignOutcome]:
     """The design with added columns, and how it performs. Times are in seconds.
 
-    The drift stays a column, so candidates need none and t is central. φ is by choice A.
+    The response is a ramp that takes `rise` to level off. It begins at `start` plus a delay,
+    between the two `delays`, and its height is `snr` noise SDs.
+
+    The drift stays a column, so candidates need none and t is central. φ, the weight of variance
+    against bias, is by the paper's choice A.
     """
     times = experiment.frame_times
     candidate_delays = np.linspace(*delays, _CANDIDATES)
