@@ -41,6 +41,13 @@ def test_a_filter_is_named_for_single_trials(study):
     assert FILTERED in warnings_of(study, "trials", "--method", "canonical")
 
 
+def test_a_filter_is_named_by_a_test_of_whole_responses():
+    study = Study(6)
+    assert FILTERED not in warnings_of(study, "compare", "--test", "a")
+    rewrite(study.bold[2], low_passed(study.data[2]))
+    assert f"bold3.nii.gz {FILTERED}" in warnings_of(study, "compare", "--test", "a")
+
+
 def test_a_filter_is_named_in_a_notebook(study):
     rewrite(study.bold[0], low_passed(study.data[0]))
     with pytest.warns(UserWarning, match=FILTERED):

@@ -103,7 +103,7 @@ def summarize_subject(
             lags = lags_under(reduced, shapes[WHOLE])
 
     pooled_parts = [shape.pooled for shape in shapes.values()]
-    run_notes = [note for run in runs for note in run.notes]
+    run_notes = [note for run in denoised_runs for note in run.notes]
     summary = SubjectSummary(
         labels=list(shapes),
         chi_squared=np.array([pooled.chi_squared for pooled in pooled_parts], np.float32),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Array
-from ...glm.diagnostics import pass_band, variance_ratio
+from ...glm.diagnostics import variance_ratio
 from ...glm.fit import Fit
 from ...io.images.series import Series
 from ...io.stored.results import Writer, map_stem
@@ -11,6 +11,7 @@ from ...io.stored.runs import Run
 from ...io.tables.table import write_table
 from ...model.design import DesignMatrix
 from ...options.first_level import BasisOptions, NoiseOptions
+from ..runs.filters import filter_warnings
 
 # Ratios of the true variance to the model's, at which a nominal 5 % is about 1 % and 7 %.
 _LEAST_VARIANCE_RATIO = 0.6
@@ -42,30 +43,6 @@ def write_noise(writer: Writer, series: Series, fit: Fit, options: NoiseOptions)
             description="each volume's weight in the fit: 1 if it is as quiet as the median one, "
             "and 0 if it is censored",
         )
-
-
-def filter_warnings(run: Run, series: Series, design: DesignMatrix, noise_model: str) -> list[str]:
-    """A warning if the data look temporally filtered, and the model does not know of it."""
-    if series.has_fault:  # which can look like a filter
-        return []
-    if any(condition.band for condition in run.experiment.conditions):  # the model has the filter
-        return []
-    band = pass_band(series.data, design, run.experiment.tr)
-    stop_bands = []
-    if band.low:
-        stop_bands.append(f"below {band.low:.2g} Hz")
-    if band.high:
-        stop_bands.append(f"above {band.high:.2g} Hz")
-    if not stop_bands:
-        return []
-    if noise_model == "spectral":
-        harm = "The fit gives those frequencies little weight, but effects may still be too small."
-    else:
-        harm = f"--noise-model {noise_model} does not allow for that, so effects are too small."
-    return [
-        f"{run.bold[0]} looks temporally filtered: it has next to no power "
-        f"{' or '.join(stop_bands)}. {harm} Give unfiltered data if you have them."
-    ]
 
 
 def _is_too_short(volumes: int, fit: Fit) -> bool:

@@ -15,12 +15,14 @@ from ...io.stored.runs import Run
 from ...methods.responses.curves import trial_duration
 from ...methods.responses.subject import can_estimate, contrast_response, mixing, run_equations
 from ...model.contrasts import Contrast
+from ...model.design import build_design
 from ...model.events import Condition
 from ...model.library import CURVES
 from ...options.base import OptionsInForce
 from ...options.first_level import CombineOptions, DataOptions, NoiseOptions
 from ...resources import Resources
 from ..runs.denoise import denoised
+from ..runs.filters import filter_warnings
 from ..runs.voxels import Kept, series_of
 
 _ReducedData = tuple[SubjectLocations, NormalEquations]  # of one run, or summed over several
@@ -44,11 +46,13 @@ def _reduce_run(
             resources.threads,
             by_precision=options[CombineOptions].run_weights == "precision",
         )
+        design = build_design(run.experiment)
+        filter_notes = filter_warnings(run, series, design, options[NoiseOptions].noise_model)
     header = SubjectLocations(
         settings=run.settings.adding(options.only(DataOptions, NoiseOptions, CombineOptions)),
         inputs=(run.signed(series.signature),),
         bold=run.bold,
-        notes=[*run.notes, *series.notes],
+        notes=[*run.notes, *series.notes, *filter_notes],
         locations=series.masked_space.locations,
         mean=series.mean,
     )

@@ -34,8 +34,8 @@ from ...options.first_level import DataOptions, NoiseOptions
 from ...options.trials import TrialOptions
 from ...resources import Resources
 from ..first_level.design import run_settings
-from ..first_level.noise import filter_warnings
 from ..runs.copies import copy_notes
+from ..runs.filters import filter_warnings
 from ..runs.voxels import series_of, shared_by_runs
 from .prepare import groups_of
 
