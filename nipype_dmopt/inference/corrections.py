@@ -1,6 +1,10 @@
 """Ways to control the family-wise error. Each scores the locations of a statistic's maps.
 
-Maps are flips × locations. A statistic with a sign is tested on both sides.
+A *flip* gives each subject a sign, for the permutation test of `sign_flips.py`. Maps are
+flips × locations. A statistic with a sign is tested on both sides.
+
+A location's corrected p is the share of the flips whose *rival* reaches its observed score. The
+rival is usually the flip's highest score anywhere. See "Group tests" in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -25,9 +29,9 @@ class Maximum:
         return np.abs(maps)
 
     def rivals(self, maps: Array, order: Array) -> Array:
-        """What each flip sets against the observed scores, which rise in this `order`.
+        """Each flip's rivals to the observed scores. `order` lists the locations, weakest first.
 
-        It is flips × locations in that order, or flips × 1 for one rival to all.
+        The result is flips × locations in that order, or flips × 1 if all have the same rival.
         """
         return self.scores(maps).max(axis=1, keepdims=True)
 
@@ -109,7 +113,8 @@ def require_tfce() -> None:
 def correction_named(name: str, neighbours: Neighbourhood | None, threshold: float) -> Maximum:
     """The correction that `--correction` names. Without `neighbours`, it is the maximum.
 
-    `threshold` forms the clusters. TFCE's E is ½ in a volume, and 1 along a mesh.
+    `threshold` forms the clusters, and is in the statistic's units. TFCE's E is ½ in a volume, and
+    1 along a mesh.
     """
     if name == "max" or neighbours is None:
         return Maximum()

@@ -1,4 +1,7 @@
-"""Which locations are neighbours, and the clusters that they form."""
+"""Which locations are neighbours, and the clusters that they form.
+
+A *location* is a voxel or a vertex in a mask, and is numbered by its place among the mask's.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +17,8 @@ from ..arrays import Array
 class Neighbourhood:
     """The neighbours of each location in a mask, with each pair listed once.
 
-    `after[axis, j]` is the voxel that follows voxel j along an axis, or -1.
+    `after` is axes × locations. `after[axis, j]` is the location that follows j along an axis, or
+    -1 if the mask has none there.
     """
 
     after: Array
@@ -38,9 +42,10 @@ class Neighbourhood:
 
     @classmethod
     def of_pairs(cls, pairs: Array, size: int, locations: Array) -> "Neighbourhood":
-        """The neighbourhood of some `locations`, from `pairs` (pairs × 2) among `size` of them.
+        """The neighbourhood on a mesh of `size` vertices, whose edges are `pairs` (pairs × 2).
 
-        A location's k-th pair stands for an axis.
+        `locations` are the vertices in the mask. A mesh has no axes, so the k-th pair that starts
+        at a vertex stands for its axis k.
         """
         order = np.lexsort(pairs.T[::-1])
         first, second = pairs[order].T
@@ -86,9 +91,11 @@ class Neighbourhood:
         return (dividing @ summing).tocsr().astype(np.float32)
 
     def components(self, members: Array, sides: Array | None = None) -> Array:
-        """A number from 0 for the cluster of each of the sorted `members`.
+        """The cluster of each of the `members`, numbered from 0.
 
-        They may index several maps, laid end to end. Members whose `sides` differ do not join.
+        `members` are the sorted indices of the locations to be clustered. They may index several
+        maps, laid end to end. If `sides` gives each a value, such as its sign, only equal ones
+        join.
         """
         n_members = len(members)
         locations = members % self._n_locations

@@ -1,4 +1,9 @@
-"""The one permutation test across subjects. It flips the signs of whole subjects."""
+"""The one permutation test across subjects. It flips the signs of whole subjects.
+
+A *flip* gives each subject a sign. A correction, from `corrections.py`, turns each location's
+statistic into a *score*, such as its cluster's mass. It also gives each flip's *rival* to that
+score, usually the flip's highest score anywhere. See "Group tests" in docs/methods.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,7 +29,11 @@ _POOLED_STATISTICS = 2_000_000  # so an uncorrected p can reach 5e-7, which a br
 
 @dataclass(frozen=True)
 class FlipTest:
-    """Each location's observed `statistic`, its correction's `score`, and its two p values."""
+    """The result of a test. Each array has one value a location.
+
+    `statistic` and `score` are the observed ones. `p` is uncorrected, and `corrected_p` is
+    family-wise. `permutations` counts the flips, with the unflipped data among them.
+    """
 
     statistic: Array
     score: Array
@@ -48,8 +57,8 @@ def check_enough(subjects: int, alpha: float, permutations: int, remedy: str) ->
 def sign_flips(subjects: int, most: int, seed: int) -> Array:
     """The signs (flips × subjects) of all flips that there are, or of a random `most` of them.
 
-    The first changes nothing. A flip and its negative give one two-sided statistic, so they count
-    once.
+    The first changes nothing. A flip and its negative give one two-sided statistic, so n subjects
+    have 2ⁿ⁻¹ flips. Random ones are drawn with replacement.
     """
     if 2 ** (subjects - 1) <= most:
         later_signs = product((1, -1), repeat=subjects - 1)

@@ -2,6 +2,10 @@
 
 Flipping subjects' signs changes only those sums, so many flips are one matrix product. Subjects may
 be missing at some locations, which changes only the small matrices that mix the sums.
+
+This is the arithmetic behind `welch.py`. A *flip* gives each subject a sign. A subject may have
+several values at a location, the *dimensions*, such as the changes between repeated measures. Each
+*group* of subjects has a residual covariance of its own.
 """
 
 from dataclasses import dataclass
@@ -13,7 +17,8 @@ from ..arrays import Array, decompose
 from ..decompositions import eigh
 from .design import FEWEST_GROUP_DOF, Hypothesis
 
-Symmetric = dict[tuple[int, int], Array]  # the upper triangle of a matrix a flip and location
+# A symmetric matrix's upper triangle: from (row, column) to that entry, as flips × locations.
+Symmetric = dict[tuple[int, int], Array]
 _LEAST_INFORMATION = 1e-6  # of the whole sample's, in any direction of the design
 
 
@@ -40,9 +45,12 @@ def row_products(columns: Array) -> Array:
 class SharedTerms:
     """The parts of a model across subjects that all locations share.
 
-    `basis` B (subjects × sums) holds an orthonormal basis of each group's rows of the design, and
-    `owners` (groups × sums) says whose each column is. The design's own orthonormal basis is B·T,
-    for the `coordinates` T. `back` takes a contrast of the design's columns to one of that basis.
+    `members` (groups × subjects) is True where a group holds a subject. `basis` B (subjects × sums)
+    holds an orthonormal basis of each group's rows of the design, and `owners` (groups × sums) is 1
+    where a column is a group's.
+
+    The design's own orthonormal basis is B·T, for the `coordinates` T (sums × the design's rank).
+    `back` (columns × rank) takes a contrast of the design's columns to one of that basis.
     """
 
     members: Array
@@ -92,7 +100,7 @@ class SharedTerms:
         # Elsewhere all subjects stand in, so that no matrix is singular.
         _, _, dof = self.fit(np.where(is_determined, present, 1.0))
         has_every_variance = dof.min(axis=1) >= FEWEST_GROUP_DOF
-        # A covariance needs a dof for each dimension. The sum is whole, but for rounding.
+        # A covariance needs a dof for each dimension. The sum is an integer, but for rounding.
         has_full_covariance = dof.sum(axis=1) > dimensions - 0.5
         return is_determined & has_every_variance & has_full_covariance
 
@@ -100,9 +108,12 @@ class SharedTerms:
 class Block:
     """The model at some `locations`, whose `values` are subjects × dimensions × locations.
 
-    `present` is subjects × locations, or × 1 where nobody is missing. A missing value is 0.
-    With the sums u = Bᵀy, and F = THTᵀ, the estimate of the contrast `rows` R is RHTᵀu. Group k's
-    residuals have the sum of squares yₖᵀyₖ − uᵀ(2PₖF − FPₖNF)u, where Pₖ picks its sums.
+    `present` is subjects × locations, or × 1 where nobody is missing. A missing value is 0. The
+    contrast `rows` are rows × the design's columns, and may have a last axis for the locations.
+
+    B, T, N and H are as in `SharedTerms`, and R is the contrast in the design's orthonormal basis.
+    With the sums u = Bᵀy, and F = THTᵀ, the estimate is RHTᵀu. Group k's residuals have the sum of
+    squares yₖᵀyₖ − uᵀ(2PₖF − FPₖNF)u, where Pₖ picks its sums.
 
     `dof` is groups × locations. `unscaled` (groups × rows × rows × locations) is what a variance of
     1 in a group adds to the estimate's covariance.

@@ -24,7 +24,8 @@ _CHANGES = slice(1, None)
 class Term:
     """One test of an analysis, such as that of the groups or of a covariate.
 
-    It tests the `dimensions` of what `mean_and_changes` gives. `effects` name its estimates.
+    `dimensions` picks the rows of `mean_and_changes` that are tested: a subject's mean, or their
+    changes. `effects` has a name for each of the term's estimates.
     """
 
     name: str
@@ -72,7 +73,8 @@ def terms_of(
 ) -> list[Term]:
     """Every term that a `design` with these `groups` and repeated `levels` can test.
 
-    `covariates` name the design's columns. Those of a factor are `NAME: LEVEL`, and one term.
+    `covariates` name the design's covariate columns. A categorical covariate has columns named
+    `NAME: LEVEL`, which are tested together as one term.
     """
     between = _difference_names(groups)
     within = _difference_names(levels)

@@ -2,6 +2,10 @@
 
 All voxels share a shape θ, which is a vector of spline coefficients. Each has its own amplitudes β,
 one for each condition. The fit finds β for the present θ, then θ for those β, and so on.
+
+A *shape* is an HRF, and "the paper" is that one. This is `--shape-prior roughness`; see "The
+paper's form" under "One shape" in docs/methods.md. The penalty's weight λ is chosen by generalised
+cross-validation (GCV).
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +25,8 @@ _PENALTIES = np.logspace(-7, 2, 19)  # the values of λ, relative to the size of
 _ROUNDS_OF_CHOICE = 30  # λ is then held, so that it cannot cycle between two values
 _MOST_DOF_USED = 0.99  # as a share of all; keeps the denominator of GCV above zero
 
-# Size is not penalised from this long before a trial's start until this long after its end.
+# The *core*, in which a curve's size is not penalised, runs from this long before a trial's start
+# until this long after its end.
 _CORE_BEFORE = 2.0  # seconds
 _CORE_AFTER = 16.0  # seconds
 _TAPER = 15.0  # ten seconds outside, size costs about what the canonical peak's curvature does
@@ -111,8 +116,8 @@ class Moments:
 class ShapeEstimate:
     """Spline `coefficients`, and the `trace` of their relative change at each iteration.
 
-    `covariance_root` (splines × any) times its transpose is their covariance. The paper's fit has a
-    relative `penalty` λ, and its `gcv`, the score of generalised cross-validation.
+    `covariance_root` (splines × any) times its transpose is their covariance. Only the paper's fit
+    sets `penalty`, which is λ relative to the data term, and `gcv`, the score at that λ.
     """
 
     coefficients: Array
@@ -256,7 +261,7 @@ def as_in_the_paper(
 ) -> ShapeEstimate:
     """The shape of the voxels that respond, with its uncertainty at their fitted amplitudes.
 
-    All voxels of the `equations` amount to so many `independent` ones.
+    `independent` is the number of independent voxels that all those of the `equations` amount to.
     """
     voxels = responsive(equations.gram, equations.cross, basis)
     n_voxels = equations.cross.shape[1]

@@ -1,4 +1,13 @@
-"""Find a condition that responds earlier or later than those with which it shares a response."""
+"""Find a condition that responds earlier or later than those with which it shares a response.
+
+Conditions of one *kind* of dynamics, brief or sustained, are given one learned response. This check
+of that leads to a warning; see "A response for each location" in docs/methods.md.
+
+The library (`model/library.py`) is a fixed set of plausible HRFs, its *members*. Each has a delay
+and a *form*, which is its width and its tail. A form with an *echo* has a second, later peak. An
+*excess* is the χ² that a response explains, less what noise would give. It is computed at whole
+seconds, the *scored delays*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +31,10 @@ _MOST_NAMED = 3  # conditions
 
 @dataclass(frozen=True)
 class ConditionLag:
-    """A `condition` is so many `seconds` later than the `others`, in this `share` of locations."""
+    """A `condition` that responds `seconds` later than the `others`; earlier if negative.
+
+    `share` is the share of the responding locations at which it does so.
+    """
 
     condition: str
     others: list[str]
@@ -49,7 +61,7 @@ def _condition_names(datasets: Sequence[Dataset], kind: str | None) -> list[str]
 
 
 def _commonest_form(shares: Array) -> int:
-    """The form without an echo that has most of the `shares` of the library's delays × forms."""
+    """The index of the commonest form without an echo, by the members' `shares`."""
     by_form = shares.reshape(len(library.DELAYS), -1).sum(axis=0)
     has_no_echo = library.ECHO_LAGS == 0
     return int(np.argmax(by_form * has_no_echo))
@@ -95,10 +107,11 @@ def condition_lags(
 ) -> list[ConditionLag]:
     """The conditions that lag or lead the others at some `locations`, the most widespread first.
 
-    They are sought among the conditions of one `kind` of dynamics, or with None among all.
+    They are sought among the conditions of one `kind` of dynamics, or among all if that is None.
 
     Each condition in turn gets a delay of its own, and the likelihood is compared with that of one
-    delay for all. The form is the commonest by the `shares` of the library's delays × forms.
+    delay for all. `shares` (delays × forms, or flat) says how common each member of the library is,
+    and the commonest form is used.
     """
     form = _commonest_form(shares)
     names = _condition_names(datasets, kind)

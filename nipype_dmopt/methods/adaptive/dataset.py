@@ -1,4 +1,13 @@
-"""One subject's data, or some of them, as scores of the library's members at any locations."""
+"""One subject's data, or some of them, as scores of the library's members at any locations.
+
+The library (`model/library.py`) is a fixed set of plausible HRFs, its *members*. Each has a delay
+and a *form*, which is its width and its tail. A member's score, or *excess*, is the χ² that it
+explains less what noise would give. It is computed at whole seconds, the *scored delays*. See "The
+score" in docs/methods.md.
+
+A condition's *kind* of dynamics is brief or sustained, by the duration of its trials. Each kind is
+scored separately.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -21,7 +30,8 @@ _MOST_EXCESS = 100.0
 class Dataset:
     """Data that share their `amplitudes`, such as a subject's runs, and the `group` they are in.
 
-    `read` gives the equations at some sorted locations, with zeros where there are no data. `kinds`
+    An `Amplitude` is a coefficient that is fitted freely, usually one for each condition. `read`
+    gives the normal equations at some sorted locations, with zeros where there are no data. `kinds`
     holds each amplitude's kind of dynamics.
     """
 
@@ -52,8 +62,9 @@ class Dataset:
     ) -> tuple[Array, Array]:
         """The excess χ² of the conditions of one `kind` of dynamics, and each location's dof.
 
-        The excess is scored delays × forms × locations, or has the canonical form alone. It is
-        levelled off: a location's is divided by 1 + (its maximum)/100.
+        The excess is scored delays × forms × locations. If `every_form` is False, it is scored
+        delays × locations, for the canonical form. It is levelled off: a location's is divided by 1
+        + (its maximum)/100.
         """
         scorer = self._scorer(equations, kind, every_form=every_form)
         excess = scorer(equations)
@@ -66,7 +77,10 @@ class Dataset:
         return excess, dof.astype(np.float32)
 
     def delay_scores(self, anchors: Mapping[str, Array]) -> DelayScores:
-        """The canonical form's scores at the `anchors` of each kind of dynamics, side by side."""
+        """The canonical form's scores at the `anchors`, with those of the kinds side by side.
+
+        `anchors` maps each kind of dynamics to the locations that respond most.
+        """
         excesses = []
         dofs = []
         for kind, locations in anchors.items():

@@ -1,6 +1,8 @@
 """How much later than the canonical response each voxel responds.
 
-See "The delay map" in docs/methods.md.
+The canonical HRF is fitted at each of `DELAYS`, which are whole seconds. An *energy* is the χ² that
+one such fit explains. The response *in use* is the one in the run's design, which may have been
+learned. See "The delay map" in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -30,15 +32,18 @@ _CLEAR_LOSS = 8.0  # in χ², which noise seldom reaches between two shapes
 _BEYOND_CHANCE = 4.0  # in χ²: two standard errors of the delay
 _NOTABLE_GAIN = 0.8  # of the true effect; a fifth is lost at a delay of about 1.2 s
 _LARGEST_ERROR = 1.5  # seconds; the SD beyond which a delay is not shown, a round choice
-_LEAST_SHARE = 0.01  # of the largest singular value; the delays overlap, so few directions do
+_LEAST_SHARE = 0.01  # of the largest singular value; the delays overlap, so few are kept
 
 
 @dataclass(frozen=True)
 class DelayFit:
-    """The χ² on `dof` of the canonical response at each of `DELAYS` (delays × voxels).
+    """The fits of the canonical response at each of `DELAYS`, in one run or several.
 
-    `in_use` is that of the design's regressors, where their shape is another. All add over runs.
-    `gains` has a row for each run, with the share of an effect that it reports at each delay.
+    `energies` (delays × voxels) are χ² on `dof`. `in_use` (voxels) is the χ² of the design's own
+    regressors, or None if those are canonical. These three add over runs.
+
+    `gains` (runs × delays) is the share of a true effect that each run's design reports, when the
+    response has that delay.
     """
 
     KIND: ClassVar[str] = "delays"
@@ -125,7 +130,10 @@ class DelayFit:
         return float(np.mean(is_misfitted))
 
     def share_kept(self, voxels: Array, delay: float) -> float:
-        """The median share of their z that these voxels would keep under a response this late."""
+        """The median share of their z that these `voxels` keep in a fit `delay` seconds later.
+
+        It is relative to their z in the fit without a delay.
+        """
         nearest = np.abs(DELAYS - delay).argmin()
         late_excess = np.maximum(self.energies[nearest, voxels] - self.dof, 0)
         on_time = self.energies[_ON_TIME, voxels]

@@ -1,6 +1,10 @@
 """Whether some data hold a response at all.
 
-One shape learned from noise would tie the folds to each other, and inflate z.
+One shape learned from noise would tie the held-out folds to each other, and inflate z. So data
+count only as far as their Bayes factor shows a response; see "One shape" in docs/methods.md.
+
+A *shape* is a candidate HRF. A *strength* is a value of g, the scale of Zellner's prior on the
+amplitudes.
 """
 
 import numpy as np
@@ -64,11 +68,13 @@ def _two_groups_log_likelihoods(log_factors: Array) -> Array:
 def log_bayes_factor(factors: Array, log_prior: Array, independent: float) -> float:
     """The log Bayes factor for a response in many locations or in a few, against none anywhere.
 
-    `factors` are the `location_log_factors` of shapes with this `log_prior`. The two cases have
-    even odds. The first is the two-groups likelihood Π(1 − π + π·BF), over shapes, strengths and
-    shares π. Neighbours repeat each other's noise, so it is raised to the share of the locations
-    that are `independent`. The second is the locations' mean Bayes factor, which holds under any
-    dependence.
+    `factors` are the `location_log_factors`, and `log_prior` has one value a shape. `independent`
+    is the effective number of independent locations, as a share of all.
+
+    The two cases have even odds. The first is the two-groups likelihood Π(1 − π + π·BF), averaged
+    over shapes, strengths and the shares π of locations that respond. Neighbours repeat each
+    other's noise, so it is raised to the power `independent`. The second is the locations' mean
+    Bayes factor, which holds under any dependence.
     """
     n_strengths, n_locations, _ = factors.shape
     two_groups = independent * _two_groups_log_likelihoods(factors)

@@ -4,8 +4,13 @@ A *training set* is the datasets that one set of responses may be learned from. 
 prior are settled first, at the locations that respond most. Each location's response is then its
 posterior mean over the library. Nothing in either step depends on a dataset outside the set.
 
-A *kind* is a kind of dynamics: brief or sustained. See "A response for each location" in
-docs/methods.md.
+A *dataset* is one subject's data, or a part of them. A *kind* is a kind of dynamics: brief or
+sustained. See "A response for each location" in docs/methods.md.
+
+The library (`model/library.py`) is a fixed set of plausible HRFs, its *members*. Each has a delay
+and a *form*, which is its width and its tail. A training set's *members*, in contrast, are its
+datasets. An *excess* is the χ² that an HRF explains, less what noise would give. It is computed at
+whole seconds, the *scored delays*, and interpolated to the library's finer delays.
 """
 
 from collections.abc import Mapping, Sequence
@@ -44,10 +49,14 @@ _DATASETS_AT_ONCE = 16  # limits memory alone
 
 @dataclass(frozen=True)
 class TrainedPriors:
-    """What is settled for a training set. `anchors` and `priors` are by kind of dynamics.
+    """What is settled for a training set.
 
-    `delays` are those of its `members`, by their index among all datasets. `group_priors` are by
-    kind and group.
+    `delays` maps each of its datasets, by its index among all, to its delay in seconds. They were
+    judged at the `anchors`, the locations that respond most for each kind. Another dataset's delay
+    can be judged against the `reference`.
+
+    `priors` maps each kind to the probabilities of the library's members. `group_priors` are by
+    kind and group, and are empty if there is one group.
     """
 
     delays: Mapping[int, float]
@@ -63,10 +72,11 @@ class TrainedPriors:
 
 @dataclass(frozen=True)
 class LocalResponses:
-    """`coefficients` of the principal curves: kinds × locations × curves.
+    """The learned responses, as `coefficients` of the library's principal curves.
 
-    `typical` (kinds × curves) is the prior's mean, which a location without data gets. `features`
-    are kinds × `FEATURES` × locations.
+    `coefficients` is kinds × locations × curves. `typical` (kinds × curves) is the prior's mean,
+    which a location without data gets. `features` is kinds × `FEATURES` × locations, with times in
+    seconds and the evidence as a z.
     """
 
     coefficients: Array
@@ -117,7 +127,7 @@ def _strongest(strength: Array, count: int, eligible: Array) -> Array:
 def _shifts_and_membership(
     delays_by_set: Sequence[Mapping[int, float]], batch: list[int]
 ) -> tuple[Array, Array]:
-    """What moves each dataset of a `batch` by its delay in each training set, and where it is one.
+    """The matrices that shift a `batch` of datasets by their delays, and which sets hold them.
 
     The shifts are sets × scored delays × batch × scored delays, and zero for a dataset outside a
     set. The membership is sets × batch, in ones and zeros.
@@ -236,7 +246,8 @@ def train(
 ) -> list[TrainedPriors]:
     """Settle the delays and the priors of each training set.
 
-    The `sets` hold indices into the datasets. Of `count` locations, the `eligible` are used.
+    The `sets` hold indices into the datasets. `count` is the number of locations, and `eligible`
+    holds the indices of those that may be learned from.
     """
     kinds = list(typical_durations(datasets))
     strengths = _strengths(datasets, sets, kinds, count, threads)
@@ -251,7 +262,7 @@ def train(
 
 
 def _member_values(duration: float) -> Array:
-    """What is averaged over the members, as rows × members.
+    """What is averaged over the library's members, as rows × members.
 
     The rows are their coefficients, and then their time to peak and width, each with its square.
     """
@@ -288,7 +299,7 @@ def _unfilled_responses(
 
 
 def _mean_delay(datasets: Sequence[Dataset], training: TrainedPriors, group: str | None) -> float:
-    """The mean delay of a group's members in seconds, or 0 where it has none."""
+    """The mean delay of a group's training datasets in seconds, or 0 where it has none."""
     delays = []
     for index, delay in training.delays.items():
         if datasets[index].group == group:
@@ -310,8 +321,8 @@ def learn_responses(
 
     A request is a training set's index, and a group or None for all groups.
 
-    A response is the members' mean, and is not scaled again. Regressing on the expected response
-    gives the right amplitude on average, also where it is uncertain.
+    A response is the posterior mean over the library, and is not scaled again. Regressing on the
+    expected response gives the right amplitude on average, also where it is uncertain.
     """
     durations = typical_durations(datasets)
     member_values = {kind: _member_values(duration) for kind, duration in durations.items()}

@@ -1,5 +1,9 @@
 """From scores to a posterior over the library's members, under a prior learned from many.
 
+The library (`model/library.py`) is a fixed set of plausible HRFs, its *members*. Each has a delay
+and a *form*, which is its width and its tail. Arrays list them as delays × forms, flattened where
+there is one axis of members or responses.
+
 A score, or *excess*, is a member's χ² less what noise would give. An *observation* is a location or
 a subject. These are steps 3 to 5 under "A response for each location" in docs/methods.md.
 """
@@ -125,6 +129,8 @@ class GroupPrior:
     It mixes three cases, in `shares` that are learned from all locations: the group has the others'
     response; it has their form and a delay of its own; or it has any response that is `common` in
     the group. Where groups are alike, they therefore get one response.
+
+    `common` has a probability for each member, and `shares` one for each case, in that order.
     """
 
     common: Array

@@ -1,6 +1,11 @@
 """Reduce a run to the normal equations that responses are learned from.
 
-See "The score" in docs/methods.md.
+The regressors are the conditions' under each of the *principal curves*: the few curves of which
+every plausible HRF in `model/library.py` is a mixture. A condition's *kind* of dynamics is brief or
+sustained. See "The score" in docs/methods.md.
+
+"The paper" is Bai et al. (2010), whose fit uses splines instead. A *profile* is its response to a
+whole trial, which is not convolved with the trial's duration.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,12 +29,12 @@ from ...model.splines import SplineBasis
 from ...options.adaptive import LearningOptions
 from ...options.first_level import NoiseOptions
 
-QUARTERS = 4  # the parts into which a lone run is cut
-_KNOT_SPACING = 1.5  # seconds; a round choice, about half the narrowest member's width
+QUARTERS = 4  # the parts into which a lone run is cut, to hold each out in turn
+_KNOT_SPACING = 1.5  # seconds; a round choice, about half the library's narrowest width
 _LEAST_PROFILE_SPACING = 1.0  # seconds between a profile's knots at a shorter TR; a round choice
 _EQUAL_DURATIONS = 0.05  # TRs by which durations may differ and count as equal; a round choice
-# A fifth of what the fit allows for: timing shows at the higher frequencies, and here the response
-# is not assumed.
+# The λ of `tempered_weights`, at a fifth of the GLM's: timing shows at the higher frequencies, and
+# here the response is not assumed.
 _MODEL_ERROR = 0.3
 _BAND_EDGES = (0.02, 0.045, 0.09)  # hertz; about an octave each, where responses have their power
 _MOST_CONDITIONS = 20  # the equations grow with them, and each adds the noise of an amplitude
@@ -69,7 +74,10 @@ def _merged_by_dynamics(amplitudes: Sequence[Amplitude]) -> list[Amplitude]:
 
 
 def free_amplitudes(experiments: Sequence[Experiment]) -> list[Amplitude]:
-    """An amplitude for each condition of a subject's runs; of very many, one for each kind."""
+    """An amplitude for each condition of a subject's runs.
+
+    Beyond `_MOST_CONDITIONS`, there is instead one for each kind of dynamics.
+    """
     by_name: dict[str, list[Condition]] = {}
     for experiment in experiments:
         for condition in experiment.conditions:
@@ -86,7 +94,7 @@ def free_amplitudes(experiments: Sequence[Experiment]) -> list[Amplitude]:
 
 
 def shape_basis(experiments: Sequence[Experiment], options: LearningOptions) -> SplineBasis:
-    """The splines in which one shape is written, and in which the paper's form learns it."""
+    """The splines in which a single learned HRF is stored, and in which the paper's fit works."""
     start = -options.shape_before
     stop = options.shape_length
     if options.shape_form == "convolved":
@@ -132,8 +140,8 @@ class Reduction:
     """A run's `data` (volumes × locations) as equations in the library's principal curves.
 
     Each location is divided by its noise SD along the regressors, and the design by the median of
-    those, so that a noisy run counts for less. With `splines`, the equations are in those instead,
-    and have the sums of squares that the paper's fit needs.
+    those, so that a noisy run counts for less. If `splines` are given, the equations are in those
+    instead, and have the sums of squares that the paper's fit needs.
     """
 
     def __init__(

@@ -3,6 +3,11 @@
 Each subject has a member of the library as their own response, from a distribution that is learned
 from all of them. The study's shape is the mean of the subjects' responses. Unlike subjects thus
 widen it, and no majority takes it over.
+
+A *shape* is an HRF. The library (`model/library.py`) is a fixed set of plausible HRFs, its
+*members*. Each has a delay and a *form*, which is its width and its tail. A subject's *warps* are
+their delay and the log of their width, relative to the canonical HRF. See "For a study" under "One
+shape" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -29,8 +34,8 @@ _TINY = 1e-100  # keeps a divisor above zero
 def fold_numbers(groups: Sequence[str]) -> Array:
     """The fold in which each subject or run is held out, given the group of each.
 
-    Up to ten, each is held out alone. Beyond that they share, so that time stays linear, and each
-    of their `groups` is spread evenly over the folds.
+    Up to ten, each has a fold of its own. Beyond that they share ten folds, so that the time taken
+    stays linear in their number, and each of the `groups` is spread evenly over the folds.
     """
     order = np.argsort(groups, kind="stable")
     ranks = np.argsort(order, kind="stable")
@@ -48,8 +53,9 @@ class SubjectShapes:
     def learn(cls, chi_squared: Array, log_factors: Array, prior: Array) -> "SubjectShapes | None":
         """Learn the subjects' responses, or return None where their `log_factors` show none.
 
-        `chi_squared` is subjects × delays × forms. A subject counts by their probability of a
-        response, BF/(1 + BF) for the Bayes factor BF.
+        `chi_squared` is subjects × delays × forms, and `prior` is delays × forms. `log_factors` has
+        each subject's log Bayes factor BF for any response. A subject counts by their probability
+        of a response, BF/(1 + BF).
         """
         study_weight = data_weight(log_factors.sum())
         if not study_weight:
@@ -88,8 +94,9 @@ class SubjectShapes:
         """How well one shape serves the least usual subjects.
 
         That is the 10th percentile of the correlations between a subject's regressors under their
-        own response and under the mean. `grams` (subjects × curves × curves) are their designs', so
-        it depends on the design, as the harm does.
+        own response and under the mean. `grams` (subjects × curves × curves) is each subject's XᵀX
+        in the library's principal curves, so the result depends on the design, as the harm does.
+        `duration` is the typical trial's, in seconds.
         """
         responses = (library.members_in_units(duration) @ self.posteriors).T
         means = np.broadcast_to(self.weights @ responses, responses.shape)
@@ -111,13 +118,13 @@ def subject_warps(chi_squared: Array, prior: Array) -> Array:
 def groups_differ(warps: Array, groups: Sequence[str]) -> float | None:
     """The p for equal mean `warps` (subjects × 2) in all groups, whose variances may differ.
 
-    It is Welch's (1951, Biometrika 38:330) analysis of variance of the delays and of the stretches,
+    It is Welch's (1951, Biometrika 38:330) analysis of variance of the delays and of the widths,
     doubled for the two tests. For k groups, each of n subjects with the variance s²:
 
         w = n/s²,    Λ = Σ (1 − w/Σw)²/(n − 1) / (k² − 1)
         F = Σ w·(mean − weighted mean)²/(k − 1) / (1 + 2(k − 2)Λ),    on k − 1 and 1/(3Λ) dof
 
-    None unless every group has two subjects.
+    It is None unless there are two groups or more, each of two subjects or more.
     """
     labels = np.array(groups)
     samples = [warps[labels == name] for name in dict.fromkeys(groups)]

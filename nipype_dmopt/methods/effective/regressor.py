@@ -1,7 +1,9 @@
 """The effective regressor of a contrast, and the efficiency that follows from it.
 
-Equations are those of Smith et al. (2007). A design `matrix` X is volumes × columns, and
-`contrasts` has a row c for each contrast.
+A contrast's *effective regressor* is the one regressor whose coefficient is that contrast.
+Equations are those of Smith et al. (2007), "the paper"; see "EffectiveRegressor" in
+docs/methods.md. A design `matrix` X is volumes × columns, and `contrasts` has a row c for each
+contrast.
 """
 
 from collections.abc import Callable
@@ -22,14 +24,14 @@ _TINY = 1e-300  # keeps a divisor above zero
 
 @dataclass(frozen=True)
 class Efficiency:
-    """How well a design measures each of its contrasts."""
+    """How well a design measures its contrasts. All arrays but the first have one value each."""
 
     regressors: Array  # the effective regressors: volumes × contrasts
     height: Array  # of each, from peak to peak
     error: Array  # the standard error, in noise SDs
     inflation: Array  # of the variance, by the other columns
-    estimable: Array
-    dof: int
+    estimable: Array  # False where the design cannot estimate the contrast
+    dof: int  # of the residuals
 
     @property
     def d(self) -> Array:
@@ -93,7 +95,8 @@ def gls_efficiency(
 
         Q = (XᵀV⁻¹X)⁺,    regressor = XQc/(cᵀQc),    error = √(cᵀQc)
 
-    With a `pilot`, it is our fit as that noise would make it, for a run at this `tr`.
+    `kept` is False for censored volumes. If a `pilot` run's noise spectrum is given, it replaces
+    `rho`. The error is then the one that our GLM would report, for a run at this `tr` in seconds.
     """
     if kept is None:
         kept = np.ones(len(matrix), bool)
@@ -140,8 +143,9 @@ def feat_efficiency(
 
         Q = (XᵀX)⁺,    regressor = XQc/(cᵀQc),    error = 1/‖the whitened regressor‖
 
-    `matrix` has no constant. Heights come from the design before `drift` is filtered out, so
-    for a design that is already filtered they must be given.
+    `matrix` has no constant. The `drift` (volumes × any), if given, is filtered out of it. The
+    effective regressors' `heights` come from the design before that, so for a design that is
+    already filtered they must be given.
     """
     n_volumes, n_columns = matrix.shape
     centred = matrix - matrix.mean(axis=0)

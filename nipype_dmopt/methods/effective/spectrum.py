@@ -1,4 +1,9 @@
-"""Carry a pilot's noise over to a run of another length or TR."""
+"""Carry a pilot's noise over to a run of another length or TR.
+
+A *pilot* is a real run whose noise stands for that of a run being planned. A spectrum has one value
+for each cosine of a run's discrete cosine transform, so as many as the run has volumes. A `tr` is
+in seconds.
+"""
 
 from dataclasses import dataclass
 
@@ -38,7 +43,10 @@ def at_another_tr(rho: Array | float, ratio: float) -> Array:
 
 @dataclass(frozen=True)
 class PilotLocations:
-    """The noise `variance` at each location of a pilot, and its correlation `lag1` at `tr`."""
+    """The noise `variance` at each location of a pilot, and its correlation `lag1` at `tr`.
+
+    Both have one value a location. The variance is in percent signal change, squared.
+    """
 
     variance: Array
     lag1: Array
@@ -53,9 +61,10 @@ class PilotLocations:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The covariance of a pilot's log spectrum, as `NoiseModel` has it.
+    """How uncertain a pilot's spectrum is, in a few bands of frequency.
 
-    Its bands start at `starts` hertz.
+    `starts` has each band's lowest frequency, in hertz. `log_covariance` (bands × bands) is that of
+    the log spectrum, and `dof` are the residual degrees of freedom of the pilot's fit.
     """
 
     starts: Array
@@ -63,7 +72,11 @@ class Uncertainty:
     dof: int
 
     def factors(self, variances: Array, tr: float) -> Array:
-        """The factors φ by which a fit will raise `variances`, given as frequencies × contrasts."""
+        """The factor φ by which a fit will raise each contrast's variance for this uncertainty.
+
+        `variances` (frequencies × contrasts) is what each frequency adds to the variance. φ is that
+        of step 6 of "The GLM" in docs/methods.md.
+        """
         frequencies = hertz(len(variances), tr)
         band_of_frequency = np.searchsorted(self.starts, frequencies, side="right") - 1
         bands = np.arange(len(self.starts))
@@ -73,10 +86,10 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Noise `power` at the frequencies of a run's cosines, whose mean is the variance.
+    """A pilot's noise `power` at each of its frequencies. Its mean is the variance, in percent².
 
     `tempered` says whether the fit will use the default noise model's weights, or whiten fully.
-    `uncertainty` is what the pilot's fit did not know of the spectrum.
+    `uncertainty` is that of the spectrum's estimate, and `locations` has each voxel's own noise.
     """
 
     power: Array

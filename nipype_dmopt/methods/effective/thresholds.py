@@ -1,4 +1,8 @@
-"""The critical t, and power by the non-central t (Smith et al. 2007, Appendix A)."""
+"""The critical t, and power by the non-central t (Smith et al. 2007, Appendix A).
+
+The *significant* t is the test's threshold. The *critical* t, t_c in that paper, is the expected t
+at which the test has the power that is asked for. If none is asked for, the two are equal.
+"""
 
 import numpy as np
 from scipy import special
@@ -70,9 +74,10 @@ def power_of(expected_t: float, threshold: float, dof: float) -> float:
 
 
 def ample_noncentrality(threshold: float, rank: int = 1) -> float:
-    """An upper end for the search for an expected t, or its like for an F of `rank` rows.
+    """An upper end for the search for an expected t, or for the root of an F's non-centrality.
 
-    The factors are round and generous. They need only give more power than can be asked for.
+    `rank` is the number of the F's rows. The factors are round and generous. They need only give
+    more power than can be asked for.
     """
     return 5 * threshold + 10 * rank
 

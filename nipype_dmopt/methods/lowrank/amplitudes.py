@@ -1,5 +1,11 @@
 """The V step: a group lasso with a graph Laplacian, by FISTA or by the paper's ALPG.
 
+"The paper" is Zhang et al. (2018); see "LowRankGLM" in docs/methods.md. Each of K conditions has P
+response shapes, where P is the `rank`, and V says how much of each a voxel has. The first two
+conditions are the *pair* to compare. This step finds V while the shapes are held. τ weighs the
+penalty on differences between neighbours, and μ that on the pair's difference. ALPG is the paper's
+solver, by alternating linearisation.
+
 The amplitudes V are voxels × KP, in coordinates whose first P columns are (V₁ − V₂)/√2 and next P
 (V₁ + V₂)/√2. So the penalty on the pair's difference touches the first P columns alone.
 """

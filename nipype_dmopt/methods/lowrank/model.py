@@ -5,6 +5,15 @@
 
 Scale moves freely between U and V, so each U is held orthonormal in its design's metric and the
 data are normalised. The three penalties then have no units.
+
+"The paper" is Zhang et al. (2018); see "LowRankGLM" in docs/methods.md. Yᵢ is subject i's data at J
+voxels, and Xᵢₖ their regressors of condition k under L splines. Each of K conditions has P *shapes*
+Uₖ (L × P), which are response curves, and *amplitudes* Vₖ, which say how much of each a voxel has.
+P is the `rank`.
+
+The first two conditions are the *pair* to compare. They share one *set* of shapes unless
+`separate_shapes` is chosen, and every other condition has a set of its own. `mu` is μ, as one
+number or one a voxel.
 """
 
 from dataclasses import dataclass
@@ -31,7 +40,7 @@ _TINY = 1e-300  # keeps a divisor above zero
 class State:
     """A point of the search, and the `trace` of the objective that led to it."""
 
-    shapes: Array  # orthonormal: sets of shapes × L × P
+    shapes: Array  # U, orthonormal in the whitened splines: sets of shapes × L × P
     amplitudes: Array  # V: voxels × KP, in the coordinates of `Lasso`
     trace: tuple[float, ...] = ()
 
@@ -125,7 +134,7 @@ class LowRankModel:
         return State(shapes, amplitudes), energy
 
     def lasso(self, shapes: Array) -> Lasso:
-        """The problem of the amplitudes under these `shapes`. The last one is kept."""
+        """The problem of the amplitudes under these `shapes`. The latest is cached."""
         if self._last_lasso is None or self._last_lasso[0] is not shapes:
             columns = block_diag(*shapes[self._shape_set]) @ self.rotation
             hessian = columns.T @ self._gram @ columns

@@ -3,6 +3,12 @@
 Each subject gives, at each voxel, the score for a difference along a few plausible shapes, with
 the common response and the other conditions fitted freely. If the two responses are equal, that
 score is symmetric about zero.
+
+The difference is the first condition's response less the second's. A *shape* is a response curve in
+L splines, and the *plausible* ones span the leading principal curves of `model/library.py`. A
+`gram` is a subject's XᵀX, with each condition's splines in turn as the columns. `rank` is the
+number of shapes that a flip learns, as mixtures of the tested ones. See "The test" under
+"LowRankGLM" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -30,8 +36,8 @@ from ...options.lowrank import LowRankOptions
 _TESTED_SHAPES = 6  # enough for a difference in height, delay or width
 ENOUGH_SHAPES = 8  # of the plausible ones, to hold any usual response
 _FEWEST_SHAPES = 2  # a response, and a change of its delay
-# Few shapes are made from responses this much earlier or later than the usual one. Each has the
-# weight exp(−(shift/scale)²). Both are round choices.
+# Where there is room for few shapes, they are made from responses this much earlier or later than
+# the usual one. Each has the weight exp(−(shift/scale)²). Both are round choices.
 _SHIFTS = np.arange(-4, 4.1, 0.25)  # seconds
 _SHIFT_SCALE = 2  # seconds
 _CELLS_AT_ONCE = 8_000_000  # 32 MB a thread
@@ -75,7 +81,8 @@ def _shapes_around(delay: float, n_shapes: int, basis: SplineBasis) -> Array:
 def score_weights(gram: Array, dof: int, basis: SplineBasis, delay: float | None = None) -> Array:
     """The matrix that turns a subject's XᵀY into scores for the difference.
 
-    Where there is room for few shapes, they must hold the usual response, which has this `delay`.
+    `delay`, if given, is the study's usual one in seconds. Where the `dof` leave room for few
+    freely fitted shapes, those are centred on it.
 
     With D the tested shapes for the first condition minus the second, and N all other columns, it
     is (D − N(NᵀGN)⁺NᵀGD)ᵀ for the `gram` G: scores × columns. That is the efficient score of Rao's
@@ -132,6 +139,9 @@ def _covariance(shapes: Array, means: list[Array], moments: Array, average: Any)
 
     That steadies it when subjects are few, and cannot leak signal across a border. It is a sum of
     products, not yet divided by n − 1. Each of its entries is flips × voxels, as are the `means`.
+
+    `moments` are from `_standardise`, and `average` is the sparse matrix (voxels × voxels) that
+    averages each voxel with its neighbours.
     """
     _, n_scores, rank = shapes.shape
     pairs = list(combinations_with_replacement(range(rank), 2))

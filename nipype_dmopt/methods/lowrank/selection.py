@@ -1,6 +1,12 @@
 """Choose the voxels whose responses differ, and fit the model that describes them.
 
-The *sparsity* is μ as a share of the least μ that selects nothing.
+"The paper" is Zhang et al. (2018); see "LowRankGLM" in docs/methods.md. Its model, in `model.py`,
+has three penalties: λ (`roughness`) on the response shapes, τ (`spatial`) on differences between
+neighbours, and μ on the difference between the two conditions. A voxel is selected where that is
+not zero.
+
+The *sparsity* is μ as a share of the least μ that selects nothing. The *path* is a series of fits
+at falling sparsities. A `total` is the subjects' normal equations, summed.
 """
 
 from collections.abc import Callable, Iterator
@@ -35,8 +41,12 @@ _IN_ONE_CLUSTER = 0.8  # of the selected voxels
 class Selection:
     """The `selected` voxels, and the `state` of the `model` that describes them.
 
-    `entry` is the highest share of μ at which each voxel's difference is not zero. `path` has a row
-    for each set of penalties that was tried, and `penalties` are those in use.
+    `selected` is True or False for each voxel. `entry` is the highest sparsity on the path at which
+    each voxel's difference is not zero, or 0 if there is none.
+
+    `penalties` are those in use: `roughness`, `spatial` and `sparsity`, which is None if a test
+    chose the voxels. `path` has a `_path_row` for each set of penalties that was tried. Under the
+    paper's rule, each row has its `boundary_correlation` too.
     """
 
     model: LowRankModel

@@ -1,4 +1,8 @@
-"""The constraints ZA = B on a design, and Cc = d on its contrasts (eq. 19 and 20)."""
+"""The constraints ZA = B on a design, and Cc = d on its contrasts (eq. 19 and 20).
+
+Equations are those of Pendse et al. (2010). The design Z has n volumes and p columns, and a
+contrast c has p weights. Usually A picks out the first columns, so that they must equal B.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +33,12 @@ class Constraints:
 
     @classmethod
     def first_columns(cls, fixed: Array, columns: int, contrasts: Array | int) -> "Constraints":
-        """Fix the first columns. `contrasts` is padded with zeros; a count leaves them free."""
+        """Require that a design of this many `columns` starts with the `fixed` ones (n × k).
+
+        If `contrasts` is an array (first columns × contrasts), the contrasts must equal it, with
+        zeros for the other columns. If it is a number, there are so many contrasts, and they are
+        free.
+        """
         mixing = np.eye(columns, fixed.shape[1])
         if isinstance(contrasts, int):
             rules = np.empty((0, columns))

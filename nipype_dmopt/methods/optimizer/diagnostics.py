@@ -1,4 +1,9 @@
-"""How a design performs on each candidate (eq. 31–39), in theory and by simulation."""
+"""How a design performs on each candidate (eq. 31–39), in theory and by simulation.
+
+Equations and propositions are those of Pendse et al. (2010). Each of m *candidates* is a model that
+might be true. It has a signal h over the n volumes, and a true contrast value ℓ, its *target*. Both
+are in noise SDs. The design Z has p columns. See "The paper's problem" in docs/methods.md.
+"""
 
 import numpy as np
 
@@ -15,8 +20,8 @@ _TINY = 1e-300  # keeps a divisor above zero
 class Performance:
     """One `contrast` (p) of a `design` (n × p), against a set of candidates.
 
-    It stands for the candidates' contrast of this `contrast_index`. The `estimator` is
-    u = Z(ZᵀZ)⁻¹c, and its `variance` under white noise is ‖u‖².
+    `contrast_index` says which of the candidates' contrasts it is meant to estimate. The
+    `estimator` (n) is u = Z(ZᵀZ)⁻¹c, and its `variance` under white noise is ‖u‖².
     """
 
     def __init__(
@@ -55,7 +60,7 @@ class Performance:
         }
 
     def simulate(self, signals: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Estimates and t (draws × signals) from fitting each signal plus white noise."""
+        """Estimates and t (draws × signals) for the `signals` (n × signals) plus white noise."""
         misfit = project_out(signals, self.basis)
         misfit_squares = np.sum(misfit**2, axis=0)
         expected = self.estimator @ signals

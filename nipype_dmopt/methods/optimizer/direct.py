@@ -1,6 +1,15 @@
 """The direct solver: a ridge solution, a lower bound, and polishing where they differ.
 
 It finds the best span and estimators first (see `span.py`), and then a design that has them.
+
+The problem and the equations are those of Pendse et al. (2010): minimise the objective G of
+`problem.py` over a design Z (n volumes × p columns) and its contrasts c, under the constraints ZA =
+B and Cc = d. See "The paper's problem" in docs/methods.md.
+
+B holds the *fixed* columns, and the design's others are *free*. An *estimator* is the vector whose
+product with the data estimates a contrast. *Misfit* is what the design leaves of the candidate
+signals, and *scatter* is their weighted second moments outside B. *Polishing* is a local search by
+L-BFGS.
 """
 
 from dataclasses import dataclass, replace
@@ -73,7 +82,7 @@ def solve_direct(
     *,
     polish: bool = True,
 ) -> Solution:
-    """Minimise G. Pass `span` to reuse the reduction for several numbers of columns."""
+    """Minimise G. A `span` may be passed, to reuse it for several numbers of columns."""
     check_size(problem, constraints)
     constraints = constraints.without_repeats()
     if span is None:
@@ -174,7 +183,7 @@ def _assemble(estimators: Array, free: Array, constraints: Constraints) -> tuple
     """A design Z (n × p) and contrasts c (p × contrasts) whose estimators are U (n × contrasts).
 
     Z has the span of the fixed and `free` columns. Since c = ZᵀU, its columns are mixed until that
-    is a legal contrast.
+    obeys Cc = d.
     """
     mixing = constraints.mixing
     fixed = constraints.fixed

@@ -1,4 +1,10 @@
-"""The optimisation problem and its objective (eq. 29 and 30)."""
+"""The optimisation problem and its objective (eq. 29 and 30).
+
+"The paper" is Pendse et al. (2010). It seeks one design, of n volumes and p columns, that estimates
+some contrasts well under each of m *candidates*: models y = Xᵢβᵢ + noise that might be true.
+Candidate i has the noise SD σᵢ, the contrast cᵢ and the weight wᵢ. Its φᵢ, from 0 to 1, says how
+much variance matters beside bias. See "The paper's problem" in docs/methods.md.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +27,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """A design Z (n × p), its contrasts (p × contrasts), and how good they are."""
+    """A design Z (n × p), its contrasts (p × contrasts), and how good they are.
+
+    `objective` is their G, and no design under the same constraints has one below `lower_bound`.
+    """
 
     design: Array
     contrasts: Array

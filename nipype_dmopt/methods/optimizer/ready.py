@@ -1,4 +1,8 @@
-"""Ready sets of candidates, as in the paper's examples."""
+"""Ready-made sets of candidates, as in the examples of Pendse et al. (2010), "the paper".
+
+A *candidate* is a model that might be true: a design of n volumes and q columns, and its
+coefficients in noise SDs, here called *levels*. A *null model* is one whose contrast is zero.
+"""
 
 import numpy as np
 
@@ -42,7 +46,8 @@ def ramp_design(volumes: int, start: int, rise: int) -> Array:
 def signed_candidates(designs: Array, base: Array, snr: float = 1.0) -> Candidates:
     """The paper's infusion study: either sign of response and drift, and three null models.
 
-    Each of the `designs` (any × n × 2) responds in all four ways. The null models have the `base`.
+    Each of the `designs` (any × n × 2) responds in all four ways. The null models have the design
+    `base` (n × 2).
     """
     responding_designs = [designs] * len(_RESPONDING_LEVELS)
     responding_levels = np.repeat(_RESPONDING_LEVELS, len(designs), axis=0)

@@ -1,4 +1,11 @@
-"""Solve by the chosen solver, and choose the number of columns (Algorithms 2 and 3)."""
+"""Solve by the chosen solver, and choose the number of columns (Algorithms 2 and 3).
+
+The algorithms are those of Pendse et al. (2010), "the paper". G is its objective: a design's
+variance plus its squared bias, summed over the *candidates*, which are the models that might be
+true. The *fall* is by how much more columns lower G. See "The paper's problem" in docs/methods.md.
+
+`objectives` map each number of columns to its G, and a `cutoff` is a share of the possible fall.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

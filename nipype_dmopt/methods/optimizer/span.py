@@ -1,7 +1,13 @@
 """The objective as a function of the span of the free columns alone.
 
-G depends on Z only through its span and the estimators U = Z(ZᵀZ)⁻¹c. Given the span, U is a
-ridge solution, whose penalty is the factor a on the variance (see `problem.objective`).
+G is the objective of Pendse et al. (2010), for a design Z of n volumes, its contrasts c, and the
+signals h of m candidate models. The constraint ZA = B gives Z k *fixed* columns, and the others are
+*free*. A contrast's *slack* is the directions in which its constraints let it move. See "The
+paper's problem" in docs/methods.md.
+
+G depends on Z only through its span and the estimators U = Z(ZᵀZ)⁻¹c. Given the span, U is a ridge
+solution, whose penalty is the factor a on the variance (see `problem.objective`). That factor, the
+*inflation*, grows with the *misfit*, which is what Z leaves of the signals.
 
 Coordinates here are orthonormal: first those *inside* the span of the fixed columns, then those
 *outside* it, which are the eigenvectors of what is left of the candidates.
@@ -75,8 +81,8 @@ class RidgeFit:
     """The best estimators beside some free columns, and the G that they reach."""
 
     objective: float
-    gradient: Array  # of G in the free columns
-    movable: Array  # the estimators' movable part
+    gradient: Array  # of G in the free columns: outside coordinates × free columns
+    movable: Array  # the estimators' movable part (see `Ridge`): coordinates × contrasts
     inflation: float  # the factor a on the variance
 
 

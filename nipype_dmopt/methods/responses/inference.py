@@ -2,8 +2,13 @@
 
 Is the mean response zero? Do the groups' responses differ? Do they differ by more than a factor?
 
+A *shape* is one of a few fixed curves, the canonical HRF first, of which a subject's response is a
+mixture. Only the `shape` test means a response's form apart from its size. *Rows* are those of a
+contrast. To *sphere* values is to mix their dimensions so that their typical covariance is
+spherical.
+
 `values` are subjects × dimensions × locations. The dimensions are the shapes' coefficients, for
-each row of a contrast in turn. See "Whole responses" in docs/methods.md.
+each row in turn. `signs` are flips × subjects. See "Whole responses" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -121,8 +126,8 @@ def _wilson_hilferty(chi_squared: Array, rank: int) -> Array:
 def as_normal(test: Welch, signs: Array) -> Array:
     """T (flips × locations) on the scale of a normal deviate, so that unlike tests can be compared.
 
-    It is Bartlett's χ² = (ν − q/2)·ln(1 + T²/ν), for q rows and ν degrees of freedom, and then
-    Wilson and Hilferty's cube root. The flips give the p values, so this need only be rough.
+    It is Bartlett's χ² = (ν − q/2)·ln(1 + T²/ν), for q tested numbers and ν degrees of freedom,
+    and then Wilson and Hilferty's cube root. The flips give the p values, so a rough scale will do.
     """
     dof = test.residual_dof + test.prior_dof
     bartlett_factor = max(dof - test.rank / 2, 1.0)
@@ -163,11 +168,15 @@ def whole_response_test(
 
 
 def questions(canonical: Array, coefficients: Array, design: GroupDesign) -> dict[str, list[Welch]]:
-    """The statistics of each test, from subjects × rows × shapes × locations.
+    """The statistics of each test, by its name. A test takes the highest of its statistics.
+
+    `coefficients` is subjects × rows × shapes × locations. `canonical` has the same axes, and holds
+    the effects under the canonical HRF alone.
 
     The `response` test takes the better of the shapes' coefficients and one amplitude. That is the
-    canonical effect; but between groups, whose designs may bias it unequally, it is the size or
-    the delay of their common response.
+    canonical effect; but between groups, whose designs may bias it unequally, it is the size or the
+    delay of their common response. The `canonical` test has the canonical effect alone. With
+    several groups, the `shape` test asks whether their responses differ by more than a factor.
     """
     effects = _as_values(canonical)
     values = _as_values(coefficients)

@@ -1,4 +1,8 @@
-"""Put the shapes' coefficients on one scale, so that their covariance can be shrunk."""
+"""Put the shapes' coefficients on one scale, so that their covariance can be shrunk.
+
+A subject's response is a mixture of a few fixed curves, the *shapes*. Their coefficients, for each
+row of a contrast in turn, are the *dimensions*. See "Whole responses" in docs/methods.md.
+"""
 
 import numpy as np
 
@@ -16,6 +20,8 @@ def sphering(values: Array) -> Array:
     `values` is subjects × dimensions × locations. With Mᵥ a location's second moments, the typical
     ones are found by repeating S ← Σᵥ Mᵥ/tr(S⁻¹Mᵥ). So each location counts alike, whatever its
     scale (Tyler 1987, Ann Stat 15:234). No subject's sign matters.
+
+    The matrix multiplies `values` from the left. It has no row for a direction without variance.
     """
     locations = spread_evenly(values.shape[2], _POOLED_LOCATIONS)
     sample = values[:, :, locations].astype(float)

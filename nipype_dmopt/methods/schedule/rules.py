@@ -1,4 +1,8 @@
-"""What a schedule must obey, random schedules that do, and how easy a schedule is to predict."""
+"""What a schedule must obey, random schedules that do, and how easy a schedule is to predict.
+
+A *schedule* is an order of a run's trials and of the pauses between them. A *pause* runs from the
+end of one trial to the start of the next. See "Schedules" in docs/methods.md.
+"""
 
 import math
 from dataclasses import dataclass
@@ -119,8 +123,8 @@ class Rules:
     ) -> "Rules":
         """Share a run's spare time among the pauses and its two ends.
 
-        `pause` is the least and the greatest. Refuses what cannot be met, and names the rule that
-        binds.
+        `pause`, if given, is the least and the greatest pause in seconds. Refuses what cannot be
+        met, and names the rule that binds.
         """
         least, greatest = pause or (_USUAL_LEAST_PAUSE, np.inf)
         if least > greatest:
@@ -165,7 +169,8 @@ class Rules:
     def _random_sequence(self, rng: np.random.Generator) -> Array:
         """A random condition for each trial, with no more than `max_repeats` in a row.
 
-        Each condition is drawn as often as it has trials left, unless that leads nowhere.
+        A condition's chance is in proportion to the trials that it has left. But the commonest is
+        taken where the limit could not otherwise be kept to the end.
         """
         remaining = self.trials.counts
         n_trials = remaining.sum()

@@ -1,4 +1,9 @@
-"""The trials of a run, from `NAME:COUNT:SECONDS`, and the events that a schedule makes of them."""
+"""The trials of a run, from `NAME:COUNT:SECONDS`, and the events that a schedule makes of them.
+
+A *condition* is one entry of --conditions. Its trials have one *phase* or more. A named phase is an
+*event*, and any other is a wait. Each *kind* of event, such as `wm_cue`, gets a column of the
+design. So a condition here may make several of a design's `Condition`s.
+"""
 
 import re
 from collections.abc import Sequence
@@ -98,9 +103,12 @@ def _repeated(names: list[str]) -> set[str]:
 class TrialSet:
     """A run's trials, in no order. Each has a condition, a length, and one event or more.
 
-    `kinds` names the events' types, which are the columns of a design. `columns`, `offsets` and
-    `durations` are trials × events; a column of −1 pads a trial that has fewer. Times are in
-    seconds, and an offset is from the trial's onset.
+    `names` are the conditions', and `kinds` the events'. `conditions` and `lengths` have one value
+    a trial: its index in `names`, and how long it lasts with all its phases.
+
+    `columns`, `offsets` and `durations` are trials × events. A column is an index in `kinds`, and
+    −1 pads a trial that has fewer events. Times are in seconds, and an offset is from the trial's
+    onset.
     """
 
     names: Sequence[str]
@@ -175,7 +183,10 @@ class Schedule:
         return self.trials.conditions[self.order]
 
     def events(self) -> tuple[Array, Array, Array, Array]:
-        """Each event's trial, column, onset and duration, in the order of time."""
+        """Each event's trial, column, onset and duration, in the order of time.
+
+        The trial is given by its place in the schedule, and not by its index in the `TrialSet`.
+        """
         places, events = np.nonzero(self.trials.columns[self.order] != _NO_EVENT)
         cells = (self.order[places], events)
         onsets = self.onsets[places] + self.trials.offsets[cells]

@@ -5,8 +5,9 @@ drift. With Z the regressors' cosine transforms, its sandwich covariance is
 
     G⁻¹NG⁻¹,    G = Zᵀ·diag(w)·Z,    N = Zᵀ·diag(w²S)·Z
 
-G and N are averaged over a family of responses, by summing them over its few principal curves.
-A column's *stimulus* is the time course of its events, before any response is applied to it.
+G and N are averaged over a *family* of plausible HRFs, by summing them over its few principal
+curves. A *column* is the regressor of one kind of event. Its *stimulus* is the time course of those
+events, before any response is applied to it. See "Schedules" in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -75,7 +76,7 @@ def _principal_responses(family: Response, times: Array) -> Array:
 class ContrastVariance:
     """The summed variances of contrast `rows` C (rows × kinds of event), in units of the noise's.
 
-    Calling it with a schedule gives tr(C·G⁻¹NG⁻¹·Cᵀ).
+    Calling it with a schedule gives tr(C·G⁻¹NG⁻¹·Cᵀ). `tr` is the repetition time in seconds.
     """
 
     def __init__(
@@ -163,8 +164,8 @@ class ContrastVariance:
     def overlaps(self, trials: TrialSet) -> tuple[Array, Array]:
         """What two events add to G and N, away from the run's ends.
 
-        The table is 2 × durations × durations × the lag between their centres. Also returns each
-        event's index among those durations.
+        The table is (G and N) × durations × durations × the lag between their centres, in steps of
+        `LAG_STEP`. Also returns each event's index among those durations, as trials × events.
 
         With B₁ and B₂ the Fourier transforms of their boxes, and H those of the curves, an entry is
         (2/TR)·∫ weight·Σ|H|²·B₁·B₂·cos(2πf·lag) df, up to the Nyquist frequency (Parseval).

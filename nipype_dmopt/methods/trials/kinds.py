@@ -2,6 +2,12 @@
 
 A stimulus and its button press, or brief and long trials, drive different regions. One regressor
 for them all would leak each kind's response into the other's estimates.
+
+A *label* is a condition's name. An event's *kind* combines its class of duration with its *phase*,
+which is its place in a trial of several events. A *burst* is a series of events between two long
+gaps, and the *cycle* is the number of events in a trial.
+
+A run is given as one `Condition` that holds all of its events, sorted by onset.
 """
 
 from collections.abc import Sequence
@@ -46,8 +52,9 @@ def _burst_sizes(gaps: Array, pause: float) -> Array:
 def _clearest_cycle(gaps_by_run: Sequence[Array]) -> tuple[float, int]:
     """The pause that most clearly cuts the runs into equal bursts, and the events in a burst.
 
-    A burst is *whole* if its size is a multiple of the cycle, which it is by chance once in so many
-    times. The least binomial p wins. Where none is clear, there is no pause and the cycle is 1.
+    Gaps are the seconds between onsets. A burst is *whole* if its size is a multiple of the cycle,
+    which by chance has the probability 1/cycle. The least binomial p wins. Where none is clear, the
+    pause is infinite and the cycle is 1.
     """
     all_gaps = np.concatenate(gaps_by_run)
     if not len(all_gaps):

@@ -1,4 +1,10 @@
-"""Estimate a run's trials where each location has its own response."""
+"""Estimate a run's trials where each location has its own response.
+
+Trials of one *group* share a column of the *base* design. Least squares separate fits each trial
+beside those columns, and least squares all has a group for each trial. A trial's *kind* comes from
+its timing alone. An *estimator* is the vector whose product with the whitened data is a trial's
+estimate, and an *energy* is a sum of squares.
+"""
 
 import numpy as np
 
@@ -14,7 +20,8 @@ from .estimate import TrialAmplitudes
 def _local_estimators(trials: Array, design: TrialDesign, group_energies: Array) -> Array:
     """The estimators of each location's whitened `trials`, as `TrialDesign.estimators` makes them.
 
-    Both are locations × trials × frequencies, without the nuisance.
+    Both are locations × trials × frequencies, with drift and confounds projected out.
+    `group_energies` are those of the groups' whitened columns in the base design.
     """
     if not design.is_separate:
         return stacked_inverse(trials, group_energies[design.groups]) @ trials
@@ -45,6 +52,8 @@ def estimate_local_trials(
     """Each trial's amplitude in `data` (volumes × locations), under each location's own response.
 
     It is as `estimate_trials`. Each location's `regressors`, one a trial, replace the `design`'s.
+    `kinds` has a number for each trial. Under least squares separate, the noise is learned beside
+    one regressor for each kind.
     """
     base = design.base
     if design.is_separate:
@@ -62,7 +71,7 @@ def estimate_local_trials(
     whitened = regressors.transformed(lambda columns: weighting.whiten_beside(columns, nuisance))
     group_regressors = base.matrix[base.kept, : base.n_interest]
     group_energies = np.sum(weighting.whiten(group_regressors) ** 2, axis=0)
-    # The factors φ are those of the shared design.
+    # The factors φ, which raise a variance for the spectrum's uncertainty, are the shared design's.
     by_band = model.variances_by_band(design.estimators(weighting.whiten))
     n_volumes, rank = noise_design.basis[0].shape
     factors = small_sample_factor(by_band, model.log_covariance, n_volumes - rank)

@@ -1,5 +1,8 @@
 """Choose one correction for all of a run's regressors.
 
+An *estimator* is the vector whose product with the whitened data is an estimate. A *shape* is a way
+in which plausible HRFs depart from the expected one, such as by a delay.
+
 Give each regressor k a few shape columns, and let sⱼₖ be the unbiased estimator of shape j's
 coefficient, u′ₖ that of the regressor's own, and uₖ its ordinary estimator. The corrected one is
 
@@ -29,15 +32,20 @@ _SLSQP_OPTIONS = {"ftol": 1e-13, "maxiter": 300}
 class Tradeoff:
     """What a correction gains and costs, as quadratic forms in (1, ξ, ζ).
 
-    `error` is the expected error. `variance_ratios[i]` is protected contrast i's variance over its
-    ordinary one.
+    `error` (weights × weights, with the 1 among them) gives the variance plus the squared bias,
+    over the ordinary variance. `variance_ratios` (contrasts × weights × weights) gives each
+    *protected* contrast's variance over its ordinary one. Those are the contrasts whose loss of z
+    is limited.
     """
 
     error: Array
     variance_ratios: Array
 
     def best_weights(self, keep_z: float | None = None) -> Array:
-        """The (ξ, ζ) of least expected error at which every contrast keeps `keep_z` of its z."""
+        """The (ξ, ζ) of least error.
+
+        If `keep_z` is given, every protected contrast keeps at least that share of its z.
+        """
         # The solver works in these units, in which the error has one curvature in each unknown.
         curvatures = np.maximum(self.error.diagonal()[1:], _LEAST_CURVATURE)
         units = 1 / np.sqrt(curvatures)

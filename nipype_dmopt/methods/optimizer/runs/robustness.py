@@ -1,4 +1,9 @@
-"""What an early or late response does to a task design's estimates."""
+"""What an early or late response does to a task design's estimates.
+
+A *gain* is the expected estimate over the true effect. The *ordinary* design has the expected
+response, the `centre`, and the *optimized* one has added columns too. *Misfit* is what a design
+leaves of the true signal, which inflates its estimate of the noise.
+"""
 
 from collections.abc import Sequence
 
@@ -51,8 +56,9 @@ def robustness(
 ) -> Robustness:
     """The conditions' mean gain and estimated variance under both designs, at each of `DELAYS`.
 
-    The variance includes what the misfit adds at these `amplitudes`, in noise SDs. It is relative
-    to the ordinary design's with no delay.
+    `times` are the volumes', in seconds. The variance includes what the misfit adds at these
+    `amplitudes`, one a condition and in noise SDs. It is relative to the ordinary design's with no
+    delay.
     """
     shapes = centre.map(lambda response: delayed(response, DELAYS))
     signals = shapes.convolve(conditions, times)[optimized.kept]

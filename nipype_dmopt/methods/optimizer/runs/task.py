@@ -1,11 +1,17 @@
 """Optimise a run's own design over a family of responses.
 
-The result is the ordinary design plus a few columns. Its contrasts are unchanged, and it has
-exact gain and no cross-talk when the response is the family's centre.
+A *family* is a set of plausible HRFs, its *members*, and its *centre* is the expected one. The
+result is the ordinary design plus a few columns. Its contrasts are unchanged. When the response is
+the centre, each estimate is unbiased and takes in nothing of another condition.
 
 The items and symbols are those under "Task designs" in docs/methods.md. A *shape* is one of the
 family's departures from its centre. The first few shapes of every condition are the *free*
-regressors, from which the correction and the added columns are made.
+regressors, from which the added columns are made. So is the *correction*, which is what is added to
+the conditions' ordinary estimators.
+
+`named` holds the indices of the conditions that the contrasts name, among the usable ones. A *case*
+is one member, with a condition responding either alone or together with all others. `kept` is False
+for censored volumes.
 """
 
 from collections.abc import Sequence
@@ -144,9 +150,11 @@ class TaskOptimizer:
     def solve(
         self, contrasts: Sequence[Contrast] = (), weighting: Weighting | None = None
     ) -> tuple[DesignMatrix, DesignOutcome]:
-        """The best design for the noise that the options name, else a fit's or a usual one.
+        """The best design, and how it compares with the ordinary one.
 
-        Without `snr`, errors are weighed for an effect at a fixed z, and `keep_z` is a floor.
+        The noise is AR(1) if the options give its autocorrelation. Otherwise it is that of a fit's
+        `weighting` if one is given, and else a usual one. Unless the options give an `snr`, errors
+        are weighed for an effect at a fixed z, and contrasts keep the share `keep_z` of their z.
         """
         weighting, autocorrelation = self._noise_to_plan_for(weighting)
         run = self._whitened(weighting)
