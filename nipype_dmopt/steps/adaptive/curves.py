@@ -1,4 +1,10 @@
-"""Describe a fitted shape as shape.json has it."""
+"""Describe a fitted shape as shape.json has it.
+
+A *shape* is one HRF that many locations share, learned by AdaptiveSPM. The *whole* is the shape for
+all locations, and a parcel may have another. A `Curve` is the record of one, sampled at the spline
+basis's times, in seconds. The warnings about learned responses are here too. See "AdaptiveSPM" in
+docs/methods.md.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -107,6 +113,7 @@ def learned_curve(
 ) -> Curve:
     """Describe a learned shape in the usual units, with a 95 % band.
 
+    `duration` is the typical trial's, in seconds, which sets the unit ("Units" in docs/outputs.md).
     With a `reason`, the response in use is the `fallback`, or else the canonical HRF.
     """
     coefficients, shift = basis.orient(shape.coefficients, duration)
@@ -165,7 +172,10 @@ def shape_warnings(whole: Curve, parcels: dict[int, Curve]) -> list[str]:
 
 
 def instant_warnings(instant: int, responding: int) -> list[str]:
-    """Warn where many locations change in the `instant` of the events, beside the `responding`."""
+    """Warn where many locations change with the events themselves, too soon for blood flow.
+
+    `instant` counts those locations, and `responding` those with a haemodynamic response.
+    """
     if instant < max(_NOTABLE_INSTANT * responding, _FEWEST_INSTANT):
         return []
     return [
@@ -177,7 +187,11 @@ def instant_warnings(instant: int, responding: int) -> list[str]:
 
 
 def echo_warnings(shares: Array) -> list[str]:
-    """Warn where much of the `shares` (of the library's delays × forms) is that of an echo."""
+    """Warn of an *echo*: the response to a later event that is missing from the model.
+
+    `shares` are the probabilities of the plausible responses in model/library.py, as delays × forms
+    or flattened. A form is a response's course apart from its delay, and some forms have an echo.
+    """
     shares_by_form = shares.reshape(-1, len(ECHO_LAGS)).sum(axis=0)
     is_echo = ECHO_LAGS > 0
     echo_shares = shares_by_form * is_echo

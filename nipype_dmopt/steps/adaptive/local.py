@@ -1,4 +1,11 @@
-"""Write each location's responses and their maps, and say which of them serve a run."""
+"""Write each location's responses and their maps, and say which of them serve a run.
+
+This is --method local; see "A response for each location" in docs/methods.md. A *set* has a
+response for every location, all learned from one *training set* of runs or subjects. A *fold* is
+the runs or subjects that are held out together. A *kind* of dynamics is "brief" or "sustained", by
+the duration of a condition's trials, and each kind has its own responses. *Anchors* are the
+strongly responding locations at which a subject's delay is measured.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -130,7 +137,10 @@ def _warnings(
     datasets: Sequence[Dataset],
     training: TrainedPriors,
 ) -> list[str]:
-    """Warn where nothing responds clearly, of an echo, and of conditions that differ in timing."""
+    """Warn where nothing responds clearly, and where the events seem to be mistimed or missing.
+
+    An *echo* is the response to a later event that the model lacks.
+    """
     notes = []
     most_clear = max(summary.locations for summary in summaries)
     if most_clear <= _BY_CHANCE * n_locations:
@@ -151,9 +161,10 @@ def write_local(
     provenance: Provenance,
     folder: Path | None,
 ) -> LearnedLocally:
-    """Write the `sets`, and the maps of the responses `by_group`, where None stands for all.
+    """Write the `sets`, and maps of the responses' time to peak, width and evidence.
 
-    Without a `folder` they are only described.
+    `by_group` has the responses to map, by group of subjects, with those of everyone under None. If
+    `folder` is None, nothing is written, and the responses are only described.
     """
     writer = Writer(folder, provenance) if folder else None
     labels = distinct_labels([group for group in by_group if group is not None])
@@ -189,7 +200,10 @@ def durations_of(amplitudes: Sequence[Amplitude]) -> dict[str, float]:
 def one_response_set(
     path: str, checksum: str, number: int, delay: float, durations: Mapping[str, float]
 ) -> LocalShapes:
-    """Say that one set of the responses in a file, later by `delay` seconds, serves a whole run."""
+    """Return the record by which a whole run is fitted under the set `number` of a file.
+
+    The responses are made later by `delay` seconds. `durations` is from `durations_of`.
+    """
     return LocalShapes(
         path=path, checksum=checksum, sets=(number,), starts=(0,), delay=delay, durations=durations
     )
@@ -198,7 +212,8 @@ def one_response_set(
 def with_local(shapes: RunShapes, local: LocalShapes, file: ResponseFile) -> RunShapes:
     """Return the `shapes` of a run, with `local` responses in place of one shape.
 
-    The shape for the whole becomes their typical response, for the typical trial's dynamics.
+    `whole`, the one shape for all locations, becomes their typical response, for the typical
+    trial's dynamics.
     """
     duration = float(np.median(list(local.durations.values())))
     typical_coefficients = file.sets.typical[list(local.sets), file.kind_for(duration)]
@@ -229,7 +244,10 @@ def learn_from_runs(
     *,
     hold_out: bool,
 ) -> tuple[LearnedLocally, list[LocalShapes]]:
-    """Learn one subject's responses, and those for each run, which has no part if `hold_out`."""
+    """Learn one subject's responses, and say for each run which set it is to be fitted under.
+
+    With `hold_out`, that set is learned without the run. The published maps are from all runs.
+    """
     n_locations = len(reduced.locations)
     eligible = np.flatnonzero(reduced.labels >= 0)
     read_all, *held_out_readers = reduced.readers(hold_out=hold_out)

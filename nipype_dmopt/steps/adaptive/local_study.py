@@ -1,4 +1,10 @@
-"""Learn each location's response across a study, and for each subject those without them."""
+"""Learn each location's response across a study, and again without each subject.
+
+This is --method local; see "A response for each location" in docs/methods.md. A *fold* is the
+subjects who are held out together, and a *cell* is a subject's fold and group. Each subject is
+fitted under the responses of their cell, which are learned from the other folds. `files` are the
+subjects' stored `SubjectSummary` records, beside which lie their normal equations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +38,7 @@ FoldAndGroup = tuple[int, str]  # of a subject; the group is "" where there are 
 
 @dataclass(frozen=True)
 class LocalStudy:
-    """What was `learned`, and each subject's delay from the responses that serve them."""
+    """What was `learned`, and each subject's delay from the responses for them, in seconds."""
 
     learned: LearnedLocally
     offsets: list[float]
@@ -65,7 +71,7 @@ def unshared_space_warning(summaries: Sequence[SubjectSummary]) -> str | None:
 def _dataset(
     stored: StoredEquations, summary: SubjectSummary, group: str, locations: Array
 ) -> Dataset:
-    """Return one subject's data, to be read by their places among the study's `locations`."""
+    """Return one subject's data, to be read by indices into the study's `locations`."""
 
     def read(places: Array) -> NormalEquations:
         return stored.read(locations[places])

@@ -1,4 +1,11 @@
-"""Learn one shape for a subject or for each parcel, and for each run the shape from the others."""
+"""Learn one shape for a subject or for each parcel, and for each run the shape from the others.
+
+This is --method adaptive; see "One shape" in docs/methods.md. A *shape* is one HRF that many
+locations share, and the *whole* is all locations together. Priors and posteriors are over the
+*members* of model/library.py, which are plausible responses. A *fold* is the runs that are held out
+together, or a quarter of a lone run. `duration` is the typical trial's, in seconds. *The paper's
+form* is the penalised splines of Bai et al. (2010), which --shape-prior roughness selects.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -56,7 +63,10 @@ class LearnedShape:
 
 @dataclass(frozen=True)
 class ParcelShape:
-    """What shape.json says of one parcel or of all, and the shape for each run."""
+    """What shape.json says of one parcel or of all, and the shape for each run.
+
+    In `shapes`, None stands for the canonical HRF.
+    """
 
     curve: Curve
     shapes: Sequence[RunShape | None]
@@ -74,7 +84,8 @@ def _learn_shape(
 ) -> LearnedShape:
     """Learn one shape from the `equations` of a `share` of all locations.
 
-    `is_brief` marks the amplitudes whose trials are brief, and `prior` is over the library.
+    An amplitude is a free coefficient of one or more conditions. `is_brief` marks those whose
+    trials are events and not blocks, and `prior` is over the library.
     """
     # The equations' count of independent locations is summed over their runs.
     n_independent = max(share * equations.independent / equations.runs, 1.0)
@@ -118,9 +129,10 @@ def learn_parts(
     *,
     hold_out: bool,
 ) -> Iterator[tuple[int, list[LearnedShape]]]:
-    """Yield the whole's shapes under the label 0, then each parcel's, shrunk towards those.
+    """Yield the label and the shapes of the whole, whose label is 0, and then of each parcel.
 
-    Each has what all the data give, and then, to `hold_out`, what is learned without each fold.
+    The first shape of a list is learned from all data. With `hold_out`, one follows for each fold,
+    learned without it. A parcel's shapes are shrunk towards the whole's.
     """
     readers = reduced.readers(hold_out=hold_out)
     dynamics = [dynamics_of(amplitude.duration) for amplitude in reduced.amplitudes]
@@ -185,7 +197,7 @@ def _warnings(all_data: LearnedShape, reasons: Sequence[str | None]) -> list[str
 
 
 def lags_under(reduced: ReducedRuns, whole: LearnedShape) -> list[ConditionLag]:
-    """Return the conditions that one shape for the `whole` does not suit."""
+    """Return the conditions that respond earlier or later than others that share the `whole`."""
     _, sample, _ = next(reduced.parcels())
     strongest = sample[whole.pooled.strongest]
     datasets = [Dataset(reduced.amplitudes, reduced.read_all)]

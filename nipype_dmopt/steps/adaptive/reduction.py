@@ -1,4 +1,9 @@
-"""Reduce a subject's runs to the equations that AdaptiveSPM learns from, which wait on disk."""
+"""Reduce a subject's runs to the equations that AdaptiveSPM learns from, which wait on disk.
+
+These are the normal equations XᵀWX and XᵀWY of "The score" in docs/methods.md, which add over runs.
+X has columns for each *amplitude*: a free coefficient that one or more conditions share. A *fold*
+is the runs that are held out together. The *whole* is all locations, as against one parcel.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -89,8 +94,9 @@ def _read_sum(runs: Sequence[StoredEquations], locations: Array) -> NormalEquati
 class ReducedRuns:
     """One subject's equations at the `locations` that all runs have, whose parcels are `labels`.
 
-    A location is an index into the whole space, and a *place* is an index into `locations`. A lone
-    run may also be stored without each of its `quarters`.
+    A location is an index into the whole space, and a *place* is an index into `locations`. `runs`
+    has each run's equations. `quarters` is empty, or has a lone run's equations without each of its
+    quarters in turn. `notes` are warnings.
     """
 
     amplitudes: list[Amplitude]
@@ -128,7 +134,7 @@ class ReducedRuns:
         return _read_sum(other_runs, locations)
 
     def readers(self, *, hold_out: bool) -> list[Callable[[Array], NormalEquations]]:
-        """Return `read_all`, and then, to `hold_out`, `read_without` for each fold."""
+        """Return `read_all`, and then, if `hold_out`, `read_without` for each fold."""
         if not hold_out:
             return [self.read_all]
         n_folds = len(self.quarters) or int(self.folds.max()) + 1
@@ -177,10 +183,12 @@ def reduce_runs(
     hold_out: bool = False,
     splines: SplineBasis | None = None,
 ) -> ReducedRuns:
-    """Read each run once, unless its data are kept, and store its equations in any `folder`.
+    """Read each run once, and store its equations in `folder`, or in memory if that is None.
 
-    They are for all locations if `everywhere`, and else for a sample. To `hold_out` parts of a lone
-    run, it is also reduced without each quarter. The paper's form needs `splines`.
+    A run's entry in `series_files` has its data if they were read already. The equations are for
+    all locations if `everywhere`, and else for a sample. With `hold_out`, a lone run is also
+    reduced without each quarter. With `splines`, the equations are in those, as the method of Bai
+    et al. (2010) needs, and not in the library's principal curves.
     """
     labels = learning_labels(open_run(runs[0]), options[LearningOptions])
     amplitudes = free_amplitudes([run.experiment for run in runs])

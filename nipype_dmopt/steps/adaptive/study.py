@@ -1,7 +1,13 @@
-"""Learn a study's responses, and for each subject those without them.
+"""Learn a study's responses, and again without each subject.
 
-There is always one shape for all locations. It sums up any local responses, and serves data in
+A *shape* is one HRF that many locations share, and the *whole* is all locations, as against one
+parcel. There is always a shape for the whole. It sums up any local responses, and serves data in
 another space.
+
+A *fold* is the subjects who are held out together, and a *cell* is a subject's fold and group. A
+`Member` is a subject. A subject's *scores* are the χ² of each plausible response in
+model/library.py, by its delay and its *form*, which is its width and tail. A *centre* is shapes
+already learned, around which a prior is set. See "One shape" in docs/methods.md.
 """
 
 from collections.abc import Sequence
@@ -63,8 +69,9 @@ _SERVED_WELL = 0.88  # about the share of their effect that a subject keeps when
 class _PartScores:
     """The scores of the `subjects` that have a parcel, or of all of them for the whole.
 
-    `chi_squared` is those subjects × the library's delays × forms. `voxels` counts their responding
-    locations together.
+    `subjects` are indices into the study's. `chi_squared` is those subjects × the library's delays
+    × forms. `log_factors` has each one's log Bayes factor for any response. `voxels` counts their
+    responding locations together.
     """
 
     subjects: Array
@@ -76,7 +83,8 @@ class _PartScores:
 class _StudyLearner:
     """Learns one shape from any of a study's subjects.
 
-    In each method, `is_included` marks those among all of the study's subjects.
+    In each method, `is_included` has a bool for each of the study's subjects, and marks those to
+    learn from.
     """
 
     def __init__(self, files: Sequence[FilePath], options: OptionsInForce) -> None:
@@ -177,7 +185,10 @@ def _group_warnings(
 
 
 def _spread_warnings(learner: _StudyLearner, whole: _PartScores, groups: Array) -> list[str]:
-    """Warn where subjects who share a shape clearly differ in timing. `groups` are theirs."""
+    """Warn where subjects who share a shape clearly differ in timing.
+
+    `groups` has each subject's group.
+    """
     grams = np.array([summary.gram for summary in learner.summaries])
     notes = []
     for group in dict.fromkeys(groups.tolist()):
@@ -201,7 +212,7 @@ def _spread_warnings(learner: _StudyLearner, whole: _PartScores, groups: Array) 
 def _model_warnings(
     learner: _StudyLearner, whole: _PartScores, centre: SubjectShapes | None
 ) -> list[str]:
-    """Warn of artefacts, of conditions that differ in timing, and of an echo."""
+    """Warn of artefacts, of conditions that differ in timing, and of an event not modelled."""
     n_instant = sum(summary.instant for summary in learner.summaries)
     notes = instant_warnings(n_instant, whole.voxels)
     notes += lag_warnings(common_lags([summary.lags for summary in learner.summaries]))
@@ -249,7 +260,10 @@ def _members(
     *,
     has_groups: bool,
 ) -> list[stored.Member]:
-    """Describe each subject. `warps` has their own delay and log width, as subjects × 2."""
+    """Describe each subject. `warps` has their own delay and log width, as subjects × 2.
+
+    The `labels` are the subjects' names, and the delays are in seconds.
+    """
     distinct_cells = list(dict.fromkeys(cells))
     members = []
     for subject, summary in enumerate(summaries):
@@ -388,7 +402,8 @@ def learn_study(
 ) -> ShapeFiles:
     """Learn a study's responses from its subjects' summaries, and write shape.json and shape.tsv.
 
-    `run_shapes` has a file a subject, learned without them.
+    `files`, `labels` and `groups` have an entry for each subject, but `groups` may be empty. In the
+    result, `run_shapes` has a file for each subject, with what was learned without them.
     """
     learner = _StudyLearner(files, options)
     summaries = learner.summaries

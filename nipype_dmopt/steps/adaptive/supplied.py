@@ -1,4 +1,10 @@
-"""The shapes that `--shape` gives a subject's runs."""
+"""The shapes that `--shape` gives a subject's runs.
+
+A *shape* is one HRF that many locations share. It comes from a table, or from a shape.json of
+`dmopt learn`. Runs must not be tested under a shape that they helped to learn, so they are
+recognised among its sources by their paths and by their *fingerprints*, which are hashes of their
+files.
+"""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -38,8 +44,10 @@ class LearnedFromTheseRuns(InputError):
 class SuppliedShape:
     """The responses that a file of shapes has for some runs. None stands for the canonical HRF.
 
-    `inference` says how the shape relates to the runs. A study's `member` is the subject whose runs
-    they are. `local` is there if each location has a response too, in a file beside `path`.
+    `whole` is the response for all locations, and `parcels` has each parcel's, by its label.
+    `inference` says how the shape relates to the runs: "supplied", "other subjects" or "same-data".
+    A study's `member` is the subject whose runs they are. `local` is there if each location has a
+    response too, in a file beside `path`.
     """
 
     whole: Response | None
@@ -66,7 +74,10 @@ def _real_paths(paths: Iterable[str]) -> set[str]:
 
 
 def _paths_of(runs: Sequence[Run], stored: Shape) -> set[str]:
-    """Return the runs' files. One in memory has those of the shape's runs with its signature."""
+    """Return the real path of each run's first file.
+
+    A run in memory has none. It gets the paths of any of the shape's runs that hold the same scan.
+    """
     paths = []
     for run in runs:
         if not run.bold:
@@ -119,7 +130,7 @@ def _file_to_read(path: str) -> str:
 
 
 def method_for(path: FilePath) -> str:
-    """Return the method of a fit that uses all that a file of shapes has."""
+    """Return the --method that uses all that a file of shapes has: "local" or "adaptive"."""
     shape_file = _file_to_read(os.fspath(path))
     if shape_file.endswith(".json") and read_record(shape_file, Shape).local:
         return "local"
@@ -147,7 +158,7 @@ def _was_learned_from(runs: Sequence[Run], stored: Shape) -> bool:
 
 
 def held_out_from(stored: Shape, number: int) -> SuppliedShape:
-    """Return the responses that a study learned without the subjects who have this `number`."""
+    """Return what a study learned without the subjects whose `held_out` is this `number`."""
     assert stored.study
     held_out = stored.study.held_out[number]
     times = stored.study.times

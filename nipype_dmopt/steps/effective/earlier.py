@@ -1,4 +1,7 @@
-"""The effect and the variances to plan with, from an earlier study's group folder."""
+"""The effect and the variances to plan with, from an earlier study's group folder.
+
+This serves `dmopt plan --earlier`. A location *passed* if it is in that study's thresholded map.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +25,7 @@ SELECTED = (
 
 @dataclass(frozen=True)
 class EarlierStudy:
-    """An earlier study's `effect` and the SD of its subjects' true effects, in a map's unit.
+    """An earlier study's `effect` and the SD of subjects' true effects, in its maps' unit.
 
     `noise` is the SD, in percent, for which a plan gives the earlier fits' standard errors.
     """

@@ -1,4 +1,11 @@
-"""The effect that one run's design needs."""
+"""The effect that one run's design needs.
+
+A contrast's *effective regressor* is the one regressor whose coefficient is that contrast (Smith et
+al. 2007, "the paper"). Figures come in two units: that regressor's height, and the peak of one
+trial's response. A *pilot* is the noise spectrum of a real run, which replaces AR(1) noise. See
+"EffectiveRegressor" in docs/methods.md. The keys of a row are listed under "plan" in
+docs/commands.md.
+"""
 
 from dataclasses import replace
 from pathlib import Path

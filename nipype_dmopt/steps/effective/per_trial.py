@@ -1,7 +1,11 @@
 """A contrast's required effect and power, as the peak of one trial's response.
 
-The paper's unit, the height of the effective regressor, shrinks with a bad design and so hides its
-cost. One trial's peak is the same under any design.
+The unit of Smith et al. (2007) is the height of the effective regressor, whose coefficient is the
+contrast. That shrinks with a bad design and so hides its cost. One trial's peak is the same under
+any design.
+
+A *pilot* is the noise of a real run, and `rank` is the number of a contrast's independent rows. The
+keys of the figures are listed under "plan" in docs/commands.md.
 """
 
 from dataclasses import dataclass, replace
@@ -189,7 +193,8 @@ def subjects_by_length(
 ) -> list[dict[str, Any]]:
     """Return the subjects needed, if each is scanned for less or more than one run of `minutes`.
 
-    A subject's standard error falls with the root of the scan's length.
+    `row` is a contrast's row of the plan's table. A subject's standard error falls with the root of
+    the scan's length.
     """
     table = []
     for n_runs in _SCAN_LENGTHS:

@@ -1,4 +1,10 @@
-"""The effect that designs need, before any scan."""
+"""The effect that designs need, before any scan.
+
+This is `dmopt plan`; see "EffectiveRegressor" in docs/methods.md. "The paper" is Smith et al.
+(2007), whose unit is the height of the *effective regressor*, the one regressor whose coefficient
+is a contrast. A *ready design* is a matrix that the user gives. A *pilot* is a real run whose noise
+is assumed. A *sweep* judges one design at several values of a setting.
+"""
 
 from dataclasses import dataclass, field, replace
 from itertools import permutations
@@ -34,7 +40,10 @@ _ANY_TR = 1.0  # seconds; for a ready design, whose figures do not depend on it
 class PlanTables:
     """A plan's table, with one row for each design and contrast, and the effective regressors.
 
-    `subjects` has the subjects needed at several lengths of scan.
+    The keys of the `rows` are listed under "plan" in docs/commands.md. `regressors` has a value for
+    each volume, by the contrast's name. `sweep` has the rows of sweep.tsv, and `subjects` the
+    subjects needed at several lengths of scan. `pilot_spectrum` says that the noise had a pilot's
+    spectrum, and not that of AR(1).
     """
 
     settings: Settings

@@ -54,7 +54,10 @@ def _as_feat_contrasts(contrasts: Sequence[Contrast]) -> tuple[list[Contrast], A
 
 @dataclass(frozen=True)
 class _FeatDesign:
-    """A design as FEAT has it: centred, with no constant, and with a column a censored volume."""
+    """A design as FEAT has it: centred, with no constant, and a column for each censored volume.
+
+    `matrix` is volumes × columns, and `weights` is t contrasts × columns.
+    """
 
     names: list[str]
     columns: Array  # its columns' places in our design
@@ -149,7 +152,11 @@ def _write_statistics(
     f_tests: Array,
     scale: float,
 ) -> None:
-    """Write the maps of each t contrast and F test, or placeholders where the run lacks one."""
+    """Write the maps of each t contrast and F test, or placeholders where the run lacks one.
+
+    `selectors` is from `_row_selectors`, and `f_tests` from `_as_feat_contrasts`. `scale` turns our
+    effects into copes.
+    """
     dof = estimate.noise.dof
     for number, row in enumerate(selectors, 1):
         maps = MISSING
@@ -178,7 +185,10 @@ def _write_reference_images(folder: Path, results: Results, scale: float) -> Non
 
 
 def export_feat(run: Run, results: Results, runs: Iterable[Results], folder: Path) -> Path:
-    """Write a run as a .feat `folder`. Contrasts have the same numbers in all `runs`."""
+    """Write a run and its `results` as a .feat `folder`.
+
+    `runs` are the results of all the subject's runs, in which contrasts have the same numbers.
+    """
     masked_space = require_volumes(results)
     design = results.design.design
     if not results.estimates.has(EVERY_ROW):

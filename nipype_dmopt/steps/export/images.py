@@ -46,7 +46,11 @@ def write_fsl_t(
     scale: float,
     dof: float,
 ) -> dict[str, Path]:
-    """Write a t contrast's cope, varcope, tstat and zstat; returns their paths by those names."""
+    """Write a t contrast's cope, varcope, tstat and zstat; returns their paths by those names.
+
+    `maps` has "effect", "variance", "t" and "z", each a value for every location or one for all.
+    `scale` is from `fsl_scale`.
+    """
     scaled = dict(maps)
     scaled["effect"] = scale * maps["effect"]
     scaled["variance"] = scale**2 * maps["variance"]
@@ -92,7 +96,11 @@ def _contrasts_with_maps(
 
 
 def export_fsl(results: Results, folder: Path) -> dict[str, Any]:
-    """Write FILMGLS's outputs, in which t and F contrasts are numbered apart, each from 1."""
+    """Write FILMGLS's outputs, in which t and F contrasts are numbered apart, each from 1.
+
+    Returns their paths under "copes", "varcopes", "tstats", "zstats", "fstats", "zfstats" and
+    "dof_file".
+    """
     masked_space = require_volumes(results)
     writer = Writer(folder, results.summary.provenance())
     outputs: dict[str, Any] = {f"{name}s": [] for name in _FSL_T_STATS | _FSL_F_STATS}
@@ -155,7 +163,8 @@ def _spm_images(contrast: Contrast, number: int, dof: float, rank: int) -> list[
 def export_spm(results: Results, runs: Sequence[Results], folder: Path) -> dict[str, Any]:
     """Write EstimateContrast's outputs, in which t and F contrasts share one numbering.
 
-    An F contrast's extra sum of squares, ess, is F·rank·ResMS.
+    An F contrast's extra sum of squares, ess, is F·rank·ResMS. Returns the paths under
+    "NAME_images" for each name in `lists`, and all files under "spm_files".
     """
     masked_space = require_volumes(results)
     writer = Writer(folder, results.summary.provenance())

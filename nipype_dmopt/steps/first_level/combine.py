@@ -1,4 +1,8 @@
-"""Average runs, equally or by precision, holding one run's estimates at a time."""
+"""Average runs, equally or by precision, holding one run's estimates at a time.
+
+The runs are one subject's; see "Combining runs" in docs/methods.md. An *entry* is a contrast's
+record in summary.json. Its `planned` part is the precision that the design alone predicts.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -107,7 +111,10 @@ def combine_runs(
     threads: int = 1,
     clusters: ClusterOptions | None = None,
 ) -> Writer:
-    """Write the combined maps of the fitted runs, or of those whose indices are in `only`."""
+    """Write the combined maps of the fitted runs, or of those whose indices are in `only`.
+
+    `summaries` are the paths of the runs' summary.json. `warnings` are added to the runs' own.
+    """
     clusters = clusters or ClusterOptions()
     runs_by_index = {}
     for index, path in enumerate(summaries):

@@ -1,4 +1,9 @@
-"""Write the map of the response's delay, and say where the shape in use is off."""
+"""Write the map of the response's delay, and say where the shape in use is off.
+
+A *delay* is how many seconds later than the canonical HRF a response comes. A `DelayFit` has each
+location's χ² for that HRF at each of a range of delays, and adds over runs. `fewest` is the number
+of locations that a statement needs. See "The delay map" in docs/methods.md.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

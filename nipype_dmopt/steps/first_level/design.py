@@ -2,6 +2,11 @@
 
 The best design depends on the noise's autocorrelation, which is unknown until the run is read. So
 the fit optimises a task design, and one that is made without data assumes a usual noise.
+
+The *ordinary* design has a regressor for each condition, and the nuisance. Optimising adds columns
+for responses that depart from it; see "DesignOptimizer" in docs/methods.md. A *shape* is a learned
+HRF, for all locations (the *whole*) or for a parcel. A `Weighting` holds the weights that a fit
+gives to volumes and frequencies.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -36,7 +41,11 @@ _INFUSION_SNR = 1.0  # without --snr; see "The paper's problem" in docs/methods.
 
 @dataclass(frozen=True)
 class DesignFiles:
-    """The paths that `write_design` wrote. The last two are FSL's."""
+    """The paths that `write_design` wrote.
+
+    `model_file` is the record that our fit reads, `design_file` is design.tsv, and `sidecar` is
+    design.json. The last two fields are FSL's files.
+    """
 
     model_file: Path
     design_file: Path
@@ -152,7 +161,11 @@ def make_design(
     options: FamilyOptions | None = None,
     weighting: Weighting | None = None,
 ) -> StoredRunDesign:
-    """The design under any learned `shapes`; with `options`, optimised for a fit's `weighting`."""
+    """Make the run's design, under the learned `shapes` if they are given.
+
+    With `options` it is optimised: for the fit's `weighting` if that is given, and else for a usual
+    noise.
+    """
     whole_shape = None
     parcel_shapes: Mapping[int, SampledShape | None] = {}
     if shapes:

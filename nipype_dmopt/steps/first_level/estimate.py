@@ -1,4 +1,10 @@
-"""Fit one run's series. Nothing is written: commands, interfaces and the library all come here."""
+"""Fit one run's series. Nothing is written: commands, interfaces and the library all come here.
+
+`plan_run` prepares the design, and `fit_series` fits it. `shapes` are the HRFs that were learned
+for the run, if any. The *ordinary* design is one that is not optimised. A *label* names a set of
+rows to estimate: a contrast's, by its name in files, or one of the extra sets of
+`_weights_to_estimate`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -44,8 +50,8 @@ class PlannedRun:
 class FittedRun:
     """A run's fit, from which its contrasts' estimates are taken.
 
-    `weights` are those of the contrasts that the run has, by name. `estimate` gives the estimate of
-    each of the `labels`.
+    `weights` (rows × columns) are those of the contrasts that the run has, by name. `estimate`
+    gives the estimate of each of the `labels`.
     """
 
     designs: LocationDesigns
@@ -68,7 +74,10 @@ class FittedRun:
 def plan_run(
     run: Run, shapes: RunShapes | None, series: Series, options: OptionsInForce, threads: int = 1
 ) -> PlannedRun:
-    """The design under any learned `shapes`. Each location's own response needs no optimising."""
+    """Make the run's design, or measure the noise for which it is still to be optimised.
+
+    A design is not optimised where each location has its own response.
+    """
     is_local = bool(shapes and shapes.local)
     if options[MethodOptions].method not in OPTIMIZING or is_local:
         return PlannedRun(make_design(run, shapes))
@@ -92,7 +101,9 @@ def _weights_to_estimate(
 ) -> dict[str, Array]:
     """The weights (rows × columns) of all that the fit is to estimate, by label.
 
-    `weights` are those of the `contrasts` that the run has, by name.
+    `weights` are those of the `contrasts` that the run has, by name. For one that it lacks, each of
+    its conditions is estimated instead. All t contrasts are estimated together if their covariance
+    is to be written, and every row of every contrast if it is `for_feat`.
     """
     weights_by_label = {}
     t_weights = []

@@ -1,4 +1,8 @@
-"""Fit one run, and write its maps."""
+"""Fit one run, and write its maps.
+
+The fit itself is in estimate.py. An *entry* is a contrast's record in summary.json. Beside the
+maps, the run's estimates are stored, so that runs can be combined later.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -59,7 +63,7 @@ def _store_delays_and_course(
     noise_options: NoiseOptions,
     threads: int,
 ) -> None:
-    """Store what the combining of runs and the report need, beside the contrasts."""
+    """Store the fit of the response's delay, and the run's course in time for the report."""
     designs = fitted.designs
     run_design = fitted.run_design
     if run.experiment.conditions:
@@ -211,7 +215,11 @@ def fit_run(
     folder: Path,
     kept: Kept = None,
 ) -> Writer:
-    """Fit a run, and write the design used, the maps, summary.json and the estimates to combine."""
+    """Fit a run, and write the design used, the maps, summary.json and the estimates to combine.
+
+    `shapes_file` has the HRFs that were learned for the run, if any. `kept` has the run's data if
+    they were read already.
+    """
     shapes = None
     if shapes_file:
         shapes = read_record(shapes_file, RunShapes)

@@ -1,4 +1,8 @@
-"""Which design each location of a run is fitted with: the run's, its parcel's or its own."""
+"""Which design each location of a run is fitted with: the run's, its parcel's or its own.
+
+They differ only where HRFs were learned for parcels, or for each location. `data` are volumes ×
+locations, unless a docstring says otherwise.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -23,10 +27,10 @@ from .design import stacked_rows
 
 @dataclass(frozen=True)
 class LocationDesigns:
-    """The design of each of a run's locations. A place is a location's index among them.
+    """The design of each of a run's locations. A *place* is a location's index among them.
 
-    `parcels` has each location's label, or 0 where the run's design applies. Any `regressors` take
-    the place of that design's conditions.
+    `parcels` has each location's parcel number, or 0 where the run's design applies. If
+    `regressors` are given, each location's own replace that design's columns for the conditions.
     """
 
     run_design: StoredRunDesign
@@ -69,7 +73,10 @@ class LocationDesigns:
         return self._design_of_parcel(self.parcels[place])
 
     def residuals(self, data: Array, places: Array) -> Array:
-        """The least-squares residuals (kept volumes × places) of the `data` at a few `places`."""
+        """The least-squares residuals (uncensored volumes × places) at a few `places`.
+
+        `data` is volumes × places.
+        """
         design = self.run_design.design
         if self.regressors:
             data = under_one_response(data, design, self.regressors, places)
@@ -132,7 +139,10 @@ class LocationDesigns:
         *,
         keep_coefficients: bool,
     ) -> tuple[Fit, Callable[[str], RunEstimate]]:
-        """The fit, and a function from each label in `weights_by_label` to its estimate."""
+        """The fit, and a function from each label in `weights_by_label` to its estimate.
+
+        A label names some rows of weights (rows × columns), such as a contrast's.
+        """
         design = self.run_design.design
         if self.regressors:
             fit, estimates = fit_local_glm(

@@ -1,4 +1,9 @@
-"""Find a run whose events do not fit its data as the other runs' do."""
+"""Find a run whose events do not fit its data as the other runs' do.
+
+A `DelayFit` has the `energies` (delays × voxels): the χ² of the canonical HRF when it is made later
+by each of `SCORED_DELAYS`, in seconds. Such fits add over runs. See "The delay map" in
+docs/methods.md.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -69,7 +74,7 @@ def _lag_note(name: str, lag: _Lag) -> str:
 
 
 def odd_run_notes(runs: Mapping[str, DelayFit], total: DelayFit, fewest: int) -> list[str]:
-    """Warnings of runs that respond at another time than the rest; or else, of those that do not.
+    """Warn of runs that respond at another time than the rest; if none does, of silent runs.
 
     `runs` are by name, and add up to `total`. A verdict needs at least `fewest` voxels.
     """

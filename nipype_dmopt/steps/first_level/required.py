@@ -1,4 +1,9 @@
-"""The effects that a fit's contrasts need: as planned from the design, and as measured."""
+"""The effects that a fit's contrasts need: as planned from the design, and as measured.
+
+A *required* effect is the one at which a contrast reaches the critical t. The *effective regressor*
+is the one regressor whose coefficient is the contrast. The *ordinary* design is the one before
+optimising added columns to it. See "EffectiveRegressor" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
 

@@ -32,7 +32,11 @@ def fit_subject(
     folder: Path,
     warnings: Sequence[str] = (),
 ) -> SubjectFiles:
-    """Fit each run into `run-N`, and write their combined maps into the `folder` itself."""
+    """Fit each run into `run-N`, and write their combined maps into the `folder` itself.
+
+    Each of the `runs` comes with its data if they were read already. `shapes_files` has each run's
+    file of learned HRFs, or None.
+    """
     writers: list[Writer] = []
     for (run, kept), shapes_file in zip(runs, shapes_files, strict=True):
         run_folder = folder / f"run-{len(writers) + 1}"

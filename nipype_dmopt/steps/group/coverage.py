@@ -1,4 +1,9 @@
-"""Where subjects have data, and their effects there. A location that most have is tested."""
+"""Where subjects have data, and their effects there. A location that most have is tested.
+
+A *level* is one of a repeated measure, such as a session; without one, each subject has a single
+level. A `Results` is the output of one first-level fit. Its *planned error* is the standard error
+that its design alone predicts, in noise SDs.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -191,7 +196,7 @@ class Coverage:
         ]
 
     def write(self, writer: Writer, anatomical: str | None = None) -> None:
-        """Write the mask, the coverage, and what the maps are drawn on."""
+        """Write the mask, the coverage, and as a background the `anatomical` or the mean BOLD."""
         masked_space = self.masked_space
         writer.map("mask", masked_space, 1.0, description="the locations that most subjects have")
         write_counts(writer, masked_space, self.counts)

@@ -1,4 +1,7 @@
-"""Ways in which a test across subjects does not say what it seems to."""
+"""Ways in which a test across subjects does not say what it seems to.
+
+A design `matrix` is inputs × columns, and a contrast's `weights` are rows × columns.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 

@@ -1,4 +1,10 @@
-"""Lay out a Stats Model's nodes above the run level: which inputs meet, under which design."""
+"""Lay out a Stats Model's nodes above the run level: which inputs meet, under which design.
+
+The model is a BIDS Stats Model. An *input* is one contrast's estimate, from a run or from an
+earlier node. A node's GroupBy splits its inputs into *groups*, each of which is one regression, and
+their contrasts are inputs to later nodes. Only `variance_groups` means groups of subjects. No map
+is read here: nodes.py does the fitting.
+"""
 
 import json
 import re
@@ -41,8 +47,10 @@ class NodeInput:
 class NodeGroup:
     """One group of a node. Each row of `matrix` has one input, or several to combine first.
 
-    `contrasts` are by the input that each of them is to later nodes. A *unit* is what the rows are
-    independent between: a subject, or in a node within a subject, a session and run.
+    `matrix` is the design (rows × columns). The key of each of the `contrasts` is the input that it
+    becomes for later nodes. `entities` are those that all inputs share, and `notes` are warnings. A
+    *unit* is what the rows are independent between: a subject, or in a node within a subject, a
+    session and run.
     """
 
     node: ModelNode
@@ -142,7 +150,8 @@ class NodeGroup:
     def weighs_by_variance(self) -> bool:
         """Whether it is fitted by fixed effects.
 
-        So is a glm that has no residuals, since its inputs' variances are all that there is.
+        A glm that has no residuals is fitted so too, since its inputs' variances are all that there
+        is.
         """
         return self.node.model.Type == "meta" or self.node.is_fixed_effects or not self.dof
 
@@ -230,8 +239,8 @@ def _inference_warnings(group: NodeGroup) -> list[str]:
 class ModelGraph:
     """Every `NodeGroup` of a model, in order, as `node_groups`.
 
-    It starts from the `runs`' contrasts, by their node's name. The entities in `apart` keep inputs
-    apart in every node.
+    It starts from the `runs`' contrasts, by their node's name. In every node, inputs that differ in
+    an entity of `apart` go to different groups.
     """
 
     def __init__(
@@ -337,7 +346,7 @@ class ModelGraph:
     def _split(
         self, node: ModelNode, inputs: Sequence[NodeInput]
     ) -> list[tuple[NodeInput, list[NodeInput]]]:
-        """Split a node's inputs into groups. Each comes as what its inputs share, and those."""
+        """Split a node's inputs into groups. Each is a pair: what they share, and the inputs."""
         design_text = node.design_text
         grouping_keys = [LONG_NAMES.get(name, name) for name in node.group_by]
         grouping_keys += self._apart

@@ -1,4 +1,9 @@
-"""Check the fitted subjects of a group analysis, and lay out its design."""
+"""Check the fitted subjects of a group analysis, and lay out its design.
+
+A *term* is one test of the analysis, such as that of the mean, the groups or a covariate. A *level*
+is one of a repeated measure (--within), unless it is a factor's. The `Cohort` has the subjects'
+labels, groups and covariates.
+"""
 
 import re
 from collections.abc import Sequence
@@ -30,7 +35,10 @@ _MOST_SUBJECTS_NAMED = 5
 
 @dataclass(frozen=True)
 class GroupInputs:
-    """The checked `subjects` of a group analysis, their `design`, and the `terms` to test."""
+    """The checked `subjects` of a group analysis, their `design`, and the `terms` to test.
+
+    Each subject is a list of levels, and each level a list of fits, which are averaged.
+    """
 
     cohort: Cohort
     subjects: Sequence[Subject]

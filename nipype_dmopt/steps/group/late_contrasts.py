@@ -1,6 +1,7 @@
 """Contrasts that a higher node makes of several contrasts of one run, whose errors are correlated.
 
-Each is traced back to the runs, and estimated there as if the run node had defined it.
+The nodes are those of a BIDS Stats Model. Each such contrast is traced back to the runs, and
+estimated there as if the run node had defined it.
 """
 
 from collections import defaultdict
@@ -21,10 +22,11 @@ from ...model.contrasts import blind_spots
 
 @dataclass(frozen=True)
 class RunCombination:
-    """An estimate as `weights` (rows × its t contrasts) on each of some runs.
+    """An estimate, written in terms of the t contrasts of some runs.
 
-    If it `is_averaged`, each run estimates it alone, and they are averaged by precision. Otherwise
-    they add up to it.
+    `weights` has an array (rows × that run's t contrasts) for each run. If `is_averaged`, each run
+    estimates the whole of it, and the runs are averaged by precision. Otherwise the runs' parts are
+    added.
     """
 
     weights: Mapping[Results, Array]

@@ -1,4 +1,8 @@
-"""Find the runs' maps that a Stats Model's higher nodes start from."""
+"""Find the runs' maps that a Stats Model's higher nodes start from.
+
+The model is a BIDS Stats Model. An *input* of a node is one contrast's estimate. An *entry* is a
+contrast's record in the summary.json of some results.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

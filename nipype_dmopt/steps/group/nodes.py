@@ -1,4 +1,11 @@
-"""Fit a Stats Model's nodes above the run level, from the runs' maps."""
+"""Fit a Stats Model's nodes above the run level, from the runs' maps.
+
+graph.py has laid out the BIDS Stats Model. An *input* is one contrast's estimate, and `maps` says
+where the effect and variance of each lie. A *group* (`NodeGroup`) is the inputs of a node that meet
+in one regression, whose *outputs* are inputs to later nodes. A *unit* is what its rows are
+independent between, usually a subject. A `RunCombination` is an estimate *traced* back to weights
+on the runs' own contrasts.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -81,7 +88,10 @@ def _coverage(
 def _trace_contrast(
     group: NodeGroup, maps: dict[NodeInput, InputMaps], weights: Array
 ) -> tuple[RunCombination | None, bool]:
-    """Return a fixed-effects contrast in terms of the runs, and whether one is in several rows."""
+    """Return a fixed-effects contrast in terms of the runs, and whether rows share a run.
+
+    It is None unless the group is fitted by fixed effects, and its inputs can be traced too.
+    """
     inputs = []
     for node_input in group.inputs:
         traced = maps[node_input].traced

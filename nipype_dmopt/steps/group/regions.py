@@ -1,4 +1,8 @@
-"""Each subject's mean effect in regions or spheres, as a tidy table."""
+"""Each subject's mean effect in regions or spheres, as a tidy table.
+
+A region's *members* are its indices among the tested locations. A *level* is one of a repeated
+measure, such as a session.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -60,8 +64,8 @@ def members_of_regions(
 ) -> tuple[dict[str, Array], list[str]]:
     """Return each region's indices among the tested locations, and any warning.
 
-    `data` is a file that lies in that space. Without a `path`, data that are regions stand for
-    themselves.
+    `path` is a label image or a table of spheres. Without it there are no regions, unless the data
+    are regions themselves. `data` is a file in the space of `masked_space`.
     """
     if path is None:
         return _regions_of_the_data(masked_space), []

@@ -33,7 +33,10 @@ _WIDTHS_MATTER = 1.5  # a ratio
 
 
 def fitted_results(out: Path, labels: Collection[str]) -> Iterator[Results]:
-    """Yield the results of runs and of their combinations, for some subjects or by default all."""
+    """Yield the results of runs and of their combinations, from the BIDS app's folder `out`.
+
+    They are those of the subjects with these `labels`, or of all if there are none.
+    """
     for path in sorted(out.glob(f"sub-*/sub-*_{SUMMARY}")):
         label = path.parent.name.removeprefix("sub-")
         if labels and label not in labels:
@@ -75,7 +78,7 @@ def require_comparable(results: Results) -> None:
 
 
 def _unlike_shape_warnings(subjects: Sequence[Results]) -> list[str]:
-    """Warn where the subjects were fitted under shapes that differ.
+    """Warn where the subjects were fitted under HRFs whose shapes differ.
 
     Subjects' own shapes are each shrunk by their own noise, which can pass for an effect.
     """
@@ -126,7 +129,7 @@ def _who_has_what(values: Mapping[Results, object]) -> str | None:
 
 
 def check_weights(subjects: Sequence[Results]) -> None:
-    """Refuse t contrasts that share a name and nothing else."""
+    """Refuse a t contrast that has the same name but different weights in different subjects."""
     weights_by_name: dict[str, dict[Results, object]] = defaultdict(dict)
     for subject in subjects:
         for contrast in subject.contrasts:

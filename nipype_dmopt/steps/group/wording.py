@@ -26,9 +26,10 @@ def unit_of(settings: Settings) -> str:
 def methods_of(
     inputs: Sequence[Results], cohort: Cohort, test_sentences: Sequence[str], *, is_whole: bool
 ) -> list[str]:
-    """Return a paragraph of methods on every level, and then its references.
+    """Return a paragraph of methods on the first level and the group's, and then its references.
 
-    `test_sentences` are the last level's. `is_whole` says that all subjects have every location.
+    `test_sentences` describe the group's test. `is_whole` says that all subjects have every
+    location.
     """
     settings = Settings.of_all([results.summary.settings for results in inputs])
     run_counts = [len(results.summary.runs) for results in inputs]

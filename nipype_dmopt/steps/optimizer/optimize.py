@@ -1,4 +1,9 @@
-"""Optimise a design over candidates from a file or a ready family, and write it."""
+"""Optimise a design over candidates from a file or a ready family, and write it.
+
+This is `dmopt optimize`, after Pendse et al. (2010); see "The paper's problem" in docs/methods.md.
+A *candidate* is a signal that the data may hold. Its *phi* says how much the estimate's variance
+matters for it, beside the bias.
+"""
 
 from pathlib import Path
 
@@ -90,7 +95,10 @@ def _contrast_names(count: int) -> list[str]:
 def optimize_design(
     path: FilePath | None, candidate_options: CandidateOptions, options: SolverOptions, folder: Path
 ) -> Writer:
-    """Write design.tsv, .mat, .con and .json, the diagnostics, and basis.tsv for an HRF family."""
+    """Write design.tsv, .mat, .con and .json, the diagnostics, and basis.tsv for an HRF family.
+
+    `path` is the file of candidates, or None if the `candidate_options` describe them.
+    """
     check_optimizer_options(candidate_options, options)
     problem = pose(path, candidate_options)
     candidates = problem.candidates

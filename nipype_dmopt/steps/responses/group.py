@@ -1,4 +1,11 @@
-"""Test the subjects' responses, and write a folder of results for each test."""
+"""Test the subjects' responses, and write a folder of results for each test.
+
+This is `dmopt compare --test`; see "Whole responses" in docs/methods.md. A *test* is one contrast,
+with some *rows*. A subject's response to a row is the coefficients of a few fixed curves, its
+*shapes*. The *sides* of a difference are the responses that it subtracts and adds. A subject's
+*mixing* says how its design makes all of the curves show in those few. A *level* is one of a
+repeated measure, and a *stem* names a curve in files.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -117,7 +124,10 @@ def _changes_from_first_level(values: Array) -> Array:
 
 
 def _as_changes(test: ContrastResponse, cohort: Cohort) -> ContrastResponse:
-    """Return each subject's later levels minus their first. A lone change has the two as sides."""
+    """Return each subject's later levels minus their first.
+
+    With two levels, one row and no groups, the two levels become the sides.
+    """
     assert cohort.within
     cells = (len(cohort.subjects), len(cohort.within))  # the files have this order
     canonical = test.canonical.reshape(cells + test.canonical.shape[1:])
@@ -180,7 +190,11 @@ def _write_p_maps(
 def _verdicts(
     named: NamedCurves, estimates: Estimates, passed: Mapping[str, Array], index: int
 ) -> dict[str, str]:
-    """Put each difference of two curves at one location into words, if a test passed there."""
+    """Put each difference of two curves at one location into words, if a test passed there.
+
+    `passed` marks the significant locations of each question. The result is by the difference's
+    stem.
+    """
     shapes_differ = None  # where shapes were not tested
     if "shape" in passed:
         shapes_differ = bool(passed["shape"][index])

@@ -1,4 +1,9 @@
-"""Reduce one subject's runs to its response to each tested contrast."""
+"""Reduce one subject's runs to its response to each tested contrast.
+
+This is the first stage of `dmopt compare --test`; see "Whole responses" in docs/methods.md. A
+response is the coefficients of the first few principal curves of model/library.py, which are called
+*shapes*. The runs are summed as normal equations, XᵀWX and XᵀWY.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -79,7 +84,8 @@ def _add_runs(first: _ReducedData, second: _ReducedData) -> _ReducedData:
 def _side_responses(equations: NormalEquations, rows: Array, n_shapes: int) -> Array | None:
     """Return the responses that a difference subtracts and adds, as 2 × shapes × locations.
 
-    There are none unless the contrast is one row with both signs, and each side can be estimated.
+    `rows` are the contrast's rows × conditions. There are no sides unless it is one row with both
+    signs, and each side can be estimated.
     """
     if len(rows) != 1:
         return None
@@ -121,9 +127,10 @@ def _estimate_response(
 def subject_responses(
     runs: Sequence[Run], options: OptionsInForce, shapes: int, resources: Resources, folder: Path
 ) -> Path:
-    """Write a subject's response to each test, in so many `shapes`, and return the file.
+    """Write a subject's response to each tested contrast, and return the file.
 
-    Each run is read once. What is written does not grow with the runs or the conditions.
+    `shapes` is the number of curves in a response. Each run is read once. What is written does not
+    grow with the runs or the conditions.
     """
     conditions = [condition for run in runs for condition in run.experiment.conditions]
     names = list(dict.fromkeys(condition.name for condition in conditions))

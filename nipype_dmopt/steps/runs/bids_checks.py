@@ -1,4 +1,7 @@
-"""What is wrong with a BIDS dataset's runs, or with the filters that choose among them."""
+"""What is wrong with a BIDS dataset's runs, or with the filters that choose among them.
+
+A *filter* maps names of entities to the value, or list of values, that a file must have.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -68,7 +71,7 @@ def _stored_volumes(file: BidsFile) -> int:
 
 
 def is_concatenated(run: BidsFile, files: Sequence[BidsFile]) -> bool:
-    """Whether a run is only other `files`, joined.
+    """Whether a run is merely some of the other `files`, joined end to end.
 
     XCP-D writes the runs joined too, under a name without `run` or `dir`.
     """

@@ -1,4 +1,9 @@
-"""Decide which contrasts an analysis tests."""
+"""Decide which contrasts an analysis tests.
+
+A *ready design* is a matrix that the user gives, such as FEAT's design.mat. A contrast's *terms*
+are the conditions or columns that it weights, and its *label* is its name in files. `sources` are
+what was given for each run, and `runs` what was read from that.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -135,7 +140,8 @@ def choose_contrasts(
 ) -> list[Contrast]:
     """The user's contrasts and those that come with ready designs; else one for each condition.
 
-    Warnings go to the runs' notes. Unless `strict`, only the user's are checked, each alone.
+    Warnings go to the runs' notes. `strict` is for contrasts that will be fitted. Without it, as
+    for a plan, only the user's contrasts are checked, and not against each other.
     """
     conditions = [condition.name for run in runs for condition in run.experiment.conditions]
     columns = [name for design in designs for name in design.names]

@@ -1,4 +1,8 @@
-"""Find runs that hold the same scan, whatever their names, headers or scaling."""
+"""Find runs that hold the same scan, whatever their names, headers or scaling.
+
+A run's *signature* is a string of bits that its noise decides. Two runs are copies if nearly all of
+their bits agree.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping

@@ -1,4 +1,9 @@
-"""Add noise regressors, learned from the data, to one subject's runs."""
+"""Add noise regressors, learned from the data, to one subject's runs.
+
+They are principal components of a *pool* of voxels that do not respond, as in GLMdenoise (Kay et
+al. 2013). With `auto`, their number is chosen by the z that it gives in held-out data. The
+statistics are in glm/denoise.py.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,7 +27,7 @@ from ...options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ...resources import Resources
 from .voxels import kept_series, open_run, read_and_keep
 
-_SAMPLED_LOCATIONS = 6000  # its fifth, the pool, is a hundred times the most components
+_SAMPLED_LOCATIONS = 6000  # the pool, a fifth of them, is 100 times the most components
 _LOCATIONS_PER_COMPONENT = 8  # so the pool, at most half, has four for each
 _DOF_PER_COMPONENT = 8  # the least that `auto` allows; a round choice that spares short runs
 _MOST_REGIONS = 400  # so few locations are regions, or a small mask, whatever their file says
@@ -35,7 +40,7 @@ _UNSAFE = (
 
 
 def _residual_dof(run: Run) -> int:
-    """The kept volumes less the columns of the ordinary design."""
+    """The uncensored volumes less the columns of the design under the canonical HRF."""
     design = build_design(run.experiment)
     return int(run.experiment.kept.sum()) - len(design.names)
 
@@ -167,9 +172,10 @@ def denoised(
     keep: bool = False,
     kept: Sequence[FilePath] = (),
 ) -> Iterator[list[tuple[Run, FilePath | None]]]:
-    """Yield each run, with any noise columns asked for, beside the file that keeps its data.
+    """Yield a list of the runs, with any noise columns, each beside the file that stores its data.
 
-    The data may have been `kept` already. With `keep` they always are, to be used twice.
+    `kept` has those files if the data were stored already. Otherwise the data are stored only if
+    columns are to be learned, or with `keep`; if not, the file is None.
     """
     denoise_options = options[DenoiseOptions]
     # An earlier step may have added the columns.

@@ -1,4 +1,11 @@
-"""Build one run's experiment from its files, and check it against the scan."""
+"""Build one run's experiment from its files, and check it against the scan.
+
+The `source` is what the user gave for the run. A `Timing` is its events or columns as they were
+read, and an `Experiment` adds the frame times, nuisance and censoring that a design needs. A *ready
+design* is a matrix that the user gives, a *session* is Nipype's session_info, and an *infusion* is
+a drug's slow ramp in place of events. `kept` is False for censored volumes, and `notes` are
+warnings.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -156,7 +163,10 @@ def _infusion_timing(
 def _read_run_timing(
     source: GivenRun, scan: _Scan, ready_design: dict[str, Array], options: OptionsInForce
 ) -> Timing:
-    """The run's timing, with its onsets shifted, and the scan's filter and breaks on its events."""
+    """The run's timing, with its onsets shifted.
+
+    Each condition also gets the scan's temporal filter, and the times at which joined runs meet.
+    """
     timing_options = options[TimingOptions]
     basis = options[BasisOptions]
     if basis.infusion:
@@ -266,7 +276,11 @@ def _build_experiment(
 def describe(
     source: GivenRun, bold: Bold | None, options: OptionsInForce, longest: int = 0
 ) -> DescribedRun:
-    """Read and check everything about a run but its voxels. Another has `longest` volumes."""
+    """Read and check everything about a run but its voxels.
+
+    `longest` is the number of volumes in the longest run of the analysis, by which a run that was
+    stopped early is recognised.
+    """
     timing_options = options[TimingOptions]
     ready_design = {}
     if source.files.design:

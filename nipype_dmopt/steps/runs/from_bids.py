@@ -1,4 +1,10 @@
-"""Turn a BIDS dataset into analyses: one for each subject, task and space."""
+"""Turn a BIDS dataset into analyses: one for each subject, task and space.
+
+An *analysis* is the runs whose maps are combined. A *prefix* is the entities that start a file's
+name, such as "sub-01_task-faces_". A *model* is a BIDS Stats Model, and a *run node* one of its
+first-level nodes. `raw` files are the dataset's, and `derived` ones are preprocessed. `notes` are
+warnings.
+"""
 
 import re
 from collections import defaultdict
@@ -46,7 +52,12 @@ Files = Mapping[str | None, list[BidsFile]]  # by subject, and under None those 
 
 @dataclass(frozen=True)
 class Query:
-    """Which of a dataset's runs to analyse, and which of them together."""
+    """Which of a dataset's runs to analyse, and which of them together.
+
+    No `subjects` means all. A run must pass each of the `filters`, which give allowed values by
+    entity. With `sessions_apart`, each session is its own analysis. If `task_was_named`, a task
+    without events is an error, and is not skipped.
+    """
 
     bids_dir: Path
     derivatives: Path
@@ -98,7 +109,10 @@ class Analysis:
 
 @dataclass
 class DatasetAnalyses:
-    """A dataset's analyses, those that cannot be made, and warnings about what was skipped."""
+    """A dataset's analyses, those that cannot be made, and warnings about what was skipped.
+
+    `failures` are by the name of the subject or of the analysis.
+    """
 
     analyses: list[Analysis] = field(default_factory=list)
     failures: dict[str, InputError] = field(default_factory=dict)
@@ -365,7 +379,7 @@ def _inputs_under_node(
 
 
 def inputs_of(analysis: Analysis, options: OptionsInForce) -> tuple[RunInputs, list[str]]:
-    """The inputs of an analysis's runs, and warnings, as of what a model's run node did not do."""
+    """The inputs of an analysis's runs, and warnings, such as of parts of a model not applied."""
     runs = analysis.runs
     is_infusion = bool(options[BasisOptions].infusion)
     without_events = [run.bold.path.name for run in runs if not run.events]

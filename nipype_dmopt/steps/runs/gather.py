@@ -27,7 +27,12 @@ _CLEARLY_PAST_A_RUN = 1.1
 
 @dataclass(frozen=True)
 class RunInputs:
-    """Runs as a user lists them. Down to `metadata`, a list is empty or has one entry a run."""
+    """Runs as a user lists them. Down to `metadata`, a list is empty or has one entry for each run.
+
+    But one mask or file of contrasts may serve all runs, and AFNI's files may span them.
+    `subject_info` and `session_info` are Nipype's descriptions of a run. `metadata` are the BIDS
+    sidecars. `n_volumes` is the length of a run that has no image.
+    """
 
     bold_files: Sequence[Any] = ()  # a file, or a list of 3D files
     events_files: Sequence[Any] = ()  # a file, or a list of files with one condition each
@@ -82,7 +87,11 @@ _PER_RUN = tuple(
 
 @dataclass(frozen=True)
 class GivenRun:
-    """What was given for one run."""
+    """What was given for one run.
+
+    `session` describes it as Nipype's session_info does, and `metadata` is its BIDS sidecar.
+    `volumes` is its stated length, for a run that has no image.
+    """
 
     files: RunFiles
     session: Mapping[str, Any] | None = None

@@ -1,4 +1,7 @@
-"""Faults that a run's series shows by itself. Each can pass for the next, so one is named."""
+"""Faults that a run's series shows by itself.
+
+They are looked for in turn. One fault can look like a later one, so only the first is named.
+"""
 
 from dataclasses import dataclass
 
@@ -56,8 +59,9 @@ def _brightness(values: Array) -> Array | None:
 class _Sample:
     """A few of a run's locations, in which faults are looked for.
 
-    `values` are kept volumes × locations, and `volumes` their numbers in the run. `brightness` is
-    each volume's over the usual one, where the data have a baseline.
+    `values` are uncensored volumes × locations, and `volumes` their numbers in the run.
+    `brightness` has each volume's ratio to the usual brightness, or is None if the data have no
+    baseline.
     """
 
     values: Array

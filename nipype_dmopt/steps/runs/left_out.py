@@ -50,7 +50,8 @@ def scan_columns(runs: Sequence[BidsFile], study: StudyVariables) -> set[str]:
 class Exclusions:
     """The rules by which runs are left out.
 
-    `runs` are patterns of entities. `scans` has the values to keep, by column of scans.tsv.
+    `runs` are the values of --exclude-run, such as "sub-01_run-2". `scans` has the values to keep,
+    by column of scans.tsv.
     """
 
     runs: Sequence[str] = ()

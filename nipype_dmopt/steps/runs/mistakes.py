@@ -54,7 +54,10 @@ class _Unit:
 
 
 def _unit_that_fits(last: float, seconds: float, tr: float, *, in_scans: bool) -> _Unit | None:
-    """The unit in which the `last` time would come near the end of a scan of these `seconds`."""
+    """The unit in which the `last` time would come near the end of a scan of these `seconds`.
+
+    With `in_scans`, the user gave --time-units scans, so the times were multiplied by the TR.
+    """
     if in_scans:
         rescaled = last * (1 / tr)
         swapped = _Unit("seconds, not scans", "Leave out --time-units scans.")
@@ -158,7 +161,7 @@ def _count_repeats(condition: Condition) -> int:
 
 
 def _lasts_too_long(condition: Condition, seconds: float) -> bool:
-    """Whether an event outlasts a scan of these `seconds`, or the usual one the next few events."""
+    """Whether an event outlasts a scan of these `seconds`, or the median one overlaps several."""
     if (condition.durations > seconds).any():
         return True
     gaps = np.diff(np.unique(condition.onsets))

@@ -1,4 +1,4 @@
-"""Whose the runs of a study are, and in which group each subject is."""
+"""Which subject each run of a study belongs to, and in which group each subject is."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,9 +16,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class People:
-    """The subject of each of a study's inputs.
+    """The subject of each of a study's inputs, which are runs or folders of fits.
 
-    `labels` has one for each run. With `are_positions`, they only number the runs.
+    `labels` has one for each input. With `are_positions`, they are just "01", "02" and so on, since
+    each input was taken for a subject. `notes` are warnings.
     """
 
     labels: Sequence[str]
@@ -47,7 +48,8 @@ class People:
     ) -> "People":
         """The subjects of these paths, which are the `user_labels` if there are any.
 
-        Otherwise each path is one subject, unless the paths name people who have several.
+        Otherwise each path is one subject, unless their sub- labels name several subjects and one
+        of those is repeated.
         """
         positions = [f"{number:02}" for number in range(1, len(paths) + 1)]
         numbered = cls(positions, are_positions=True, inputs=inputs)

@@ -1,4 +1,9 @@
-"""Check all the runs of an analysis against each other, before any long work starts."""
+"""Check all the runs of an analysis against each other, before any long work starts.
+
+A run passes through three records. A `GivenRun`, or *source*, is what the user gave. A
+`DescribedRun` has its events and confounds read. A `Run` is checked and has its contrasts, and is
+what later steps take. `notes` are warnings, and *slips* are likely typos in conditions' names.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -179,7 +184,11 @@ def _describe_usable(
     *,
     may_skip: bool,
 ) -> dict[int, DescribedRun]:
-    """The runs of which enough is left, by index. The first gets the warnings of the others."""
+    """Describe the runs that can be fitted, by their index.
+
+    With `may_skip`, one that is too censored or too short is left out, and the first usable run
+    gets the warning. Otherwise, or if none is usable, it is refused.
+    """
     basis = options[BasisOptions]
     longest = max((bold.volumes for bold in bolds if bold), default=0)
     usable = {}
@@ -217,7 +226,10 @@ def _describe_usable(
 def _ordinary_designs(
     runs: Sequence[DescribedRun], basis: BasisOptions, slips: Sequence[str]
 ) -> list[DesignMatrix]:
-    """Each run's design. A refusal also gives the `slips` in names, which may be its cause."""
+    """Each run's design, before any learning or optimising.
+
+    A refusal also gives the `slips` in names, which may be its cause.
+    """
     trs = [run.experiment.tr for run in runs]
     if basis.hrf == "fir" and np.ptp(trs) > _SAME_TR:
         raise InputError(
@@ -263,7 +275,10 @@ def _checked_run(
     contrasts: Sequence[Contrast],
     options: OptionsInForce,
 ) -> Run:
-    """The record of a run that has passed all checks, with a stamp of each image that it needs."""
+    """The record of a run that has passed all checks, with a stamp of each image that it needs.
+
+    A stamp lets a later step see that a file has changed.
+    """
     atlas = options[DataOptions].atlas
     image_files: list[FilePath] = list(source.bold)
     if bold:

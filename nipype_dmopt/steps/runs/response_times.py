@@ -1,4 +1,9 @@
-"""Warn where response times, or the way that they are modelled, can decide a contrast."""
+"""Warn where response times, or the way that they are modelled, can decide a contrast.
+
+See "Response times" in docs/methods.md. A contrast's two *sides* are its conditions of positive and
+of negative weight. `trials` has an array for each condition, of trials × (response time, duration),
+in seconds.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,9 @@
-"""Read a run's voxels once, and keep them for a later step where there is one."""
+"""Read a run's voxels once, and keep them for a later step where there is one.
+
+A `Series` is a run's masked data, as volumes × locations. To *keep* it is to store it on disk, so
+that the image need not be read again. That is unrelated to `experiment.kept`, which marks the
+uncensored volumes. Data *spill* to a file if they do not fit in memory.
+"""
 
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -63,7 +68,7 @@ def shared_by_runs(first: MaskedSpace, locations: Iterable[Array]) -> MaskedSpac
 def shared_region(
     bold: Sequence[str], options: DataOptions, locations: Iterable[Array]
 ) -> MaskedSpace:
-    """The `locations` that all subjects have, in the space in which one's `bold` is analysed."""
+    """The `locations` that all subjects have. `bold` is any one's run, which gives the space."""
     shared = common(locations)
     if not len(shared):
         raise InputError("The subjects share no voxel that can be analysed. Check their alignment.")
@@ -147,7 +152,7 @@ def series_of(
 
 
 def keep_series(series: Series, options: DataOptions, folder: Path) -> tuple[Path, Path]:
-    """Store the masked data; returns the file to pass to `series_of`, and the data's own."""
+    """Store the masked data, and return two paths: the record for `series_of`, and the raw data."""
     data = series.data
     data_path = folder / _KEPT_DATA
     if isinstance(data, DiskArray):

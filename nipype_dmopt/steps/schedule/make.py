@@ -1,4 +1,9 @@
-"""Search for each run's schedule, judge it beside random ones, and write its events."""
+"""Search for each run's schedule, judge it beside random ones, and write its events.
+
+A *schedule* is an order of a run's trials, and of the pauses between them. A trial has one event or
+several, and each *kind* of event is a column of the design. *Efficiency* is the inverse of the
+contrasts' summed variance. See "Schedules" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
