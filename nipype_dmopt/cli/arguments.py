@@ -1,4 +1,8 @@
-"""Flags, made from the options' own declarations."""
+"""Flags, made from the options' own declarations.
+
+An *option group* is a subclass of `Options` in `options/`, and each of its fields has a `Spec`. A
+*section* is an argument group of argparse's. A `common` flag is shown in the short help too.
+"""
 
 import argparse
 import os

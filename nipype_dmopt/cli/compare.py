@@ -117,7 +117,12 @@ def _show_peaks(test: "ResponseTest") -> None:
 
 
 def _show_test(summary_path: Path, warn: Warner) -> None:
-    """Say what one test of a whole response found."""
+    """Say what one test of a whole response found.
+
+    The test asks whether there is a "response" of any shape, or a difference in it; the same with
+    the "canonical" HRF alone; and with groups, whether they differ in "shape" and not just by a
+    factor. These are the keys of `test.found`.
+    """
     from ..io.stored.responses import ResponseTest
     from ..io.stored.results import Folder
 
@@ -139,7 +144,11 @@ def _show_test(summary_path: Path, warn: Warner) -> None:
 def check_study(
     inputs: "RunInputs", values: dict[str, Any], pair: Sequence[str], subjects: Sequence[str]
 ) -> list[list["Run"]]:
-    """Each subject's runs, under the options in `values`. Makes each refusal that needs no data."""
+    """Each subject's runs, under the options in `values`. Makes each refusal that needs no data.
+
+    `pair` has the two conditions to compare, and `subjects` has each run's label. Either may be
+    empty.
+    """
     from ..steps.lowrank.subjects import prepare_study
     from ..steps.responses.prepare import prepare_tests
 
@@ -163,7 +172,11 @@ def compare(
     warn: Warner,
     naming: "Naming | None" = None,
 ) -> None:
-    """Run the workflow on a `study` from `check_study`, and say what it found."""
+    """Run the workflow on a `study` from `check_study`, and say what it found.
+
+    `input_traits` go to its inputnode, and `options` to `init_low_rank_wf`. Only the BIDS app gives
+    a `naming`.
+    """
     from ..io.stored.summaries import SUMMARY
     from ..steps.runs.voxels import data_gb
     from ..workflows import init_low_rank_wf

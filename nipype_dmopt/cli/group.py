@@ -53,7 +53,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _show_terms(summary: "GroupAnalysisSummary", name: str) -> None:
-    """Print the number of subjects, and a row for each term of each contrast."""
+    """Print the number of subjects, and a row for each term of each contrast.
+
+    A term is one test in the group's model, such as of the mean or of the groups' difference.
+    """
     title = f"{len(summary.cohort.subjects)} subjects"
     if name:
         title = f"{name}: {title}"
@@ -75,7 +78,8 @@ def analyse(
 ) -> None:
     """Run the tests, publish them and say what they found.
 
-    A BIDS dataset's have a `name`, their folder under `group/`. `links` are for the report.
+    The BIDS app gives a `name`, which is the results' folder under `group/`. `links` are the
+    report's links to other pages, by their text.
     """
     from threadpoolctl import threadpool_limits
 

@@ -54,7 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _show_shape(path: Path, warn: Warner) -> None:
-    """Say what a shape.json holds: the study's and the groups' shapes, and the locations' peaks."""
+    """Say what a shape.json holds: the study's and the groups' shapes, and the locations' peaks.
+
+    A shape is a learned HRF, and a peak is its time to peak. Trials are of the kind brief or
+    sustained, and a location is clear if its response stands out from the noise.
+    """
     from ..io.stored.records import read_record
     from ..io.stored.shapes import Shape
 

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 _OPTION_GROUPS = (*PLAN_OPTIONS, TimingOptions, BasisOptions)
 # The two tables' headings, by the keys of the plan's rows. The first table's unit is one trial's
-# peak, and the second's is the paper's: the effective regressor's height.
+# peak, and the second's is that of Smith et al. (2007): the effective regressor's height. See
+# docs/methods.md, "EffectiveRegressor". "rank" is a design's place among those compared, from 1.
 _PER_TRIAL_HEADINGS = {
     "rank": "rank",
     "required_trial_effect": "required % a trial",
@@ -117,7 +118,7 @@ def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def _show_tables(rows: list[dict[str, Any]], varied: str | None, options: PlanOptions) -> None:
-    """Print the figures for a trial's effect, and then the paper's, with the power of --effect.
+    """Print the figures for one trial's effect, and then those for the effective regressor.
 
     `varied` is the key that tells a contrast's rows apart: "design", or a setting that is swept.
     """

@@ -1,4 +1,9 @@
-"""What all our interfaces share: traits made from options, a complete hash, and error records."""
+"""What all our interfaces share: traits made from options, a complete hash, and error records.
+
+An *option group* is a subclass of `Options` in `options/`. Each of its fields has a `Spec`, from
+which `spec_with` makes a trait; Nipype's input and output specs are another thing. A file's *stamp*
+changes when the file does, so it can be hashed in the file's place.
+"""
 
 import hashlib
 import json

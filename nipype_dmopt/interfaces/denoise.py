@@ -1,4 +1,8 @@
-"""The nodes that read runs and learn their noise regressors."""
+"""The nodes that read runs and learn their noise regressors.
+
+A *prepared run* is a file with a run's checked description (`Run`), and no voxels. Its *series* is
+its masked data, which `KeepRun` stores on disk. See docs/methods.md, "Noise regressors".
+"""
 
 from typing import Any
 

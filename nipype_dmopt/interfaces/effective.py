@@ -1,4 +1,8 @@
-"""The EffectiveRegressor interface."""
+"""The EffectiveRegressor interface.
+
+It runs what `dmopt plan` does. A *plan* has a row for each design and contrast, whose "kind" is "t"
+or "F". See docs/methods.md, "EffectiveRegressor".
+"""
 
 import os
 from typing import Any
@@ -20,7 +24,7 @@ class EffectiveRegressorInputSpec(_Options):
     """Several events files or designs are candidates to compare."""
 
     def unlisted_dependencies(self) -> list[Any]:
-        """Stamp any earlier study's summary: its folder's name stays when it is tested again."""
+        """Make the hash follow an `earlier` study's summary, which may change at the same path."""
         folder = self.defined_values().get("earlier")
         if not folder:
             return []

@@ -1,4 +1,10 @@
-"""The nodes of `init_first_level_wf` that prepare, fit and combine runs."""
+"""The nodes of `init_first_level_wf` that prepare, fit and combine runs.
+
+A *prepared run* is a file with a run's checked description (`Run`), and its *series* is its masked
+data. A *shape* is a learned or supplied HRF. `shape_file` is the shape.json that describes one, and
+`shapes_file` holds those that a run is fitted under (`RunShapes`); `run_shapes` lists one such file
+a run. `FitSubject` serves the workflows over a study's subjects.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -192,7 +198,8 @@ def fit_under_shapes(
 ) -> dict[str, Any]:
     """Fit one subject of a study, whose runs share the shapes that the other subjects gave.
 
-    Returns the outputs of `SubjectOutputSpec`. `series_files` are any data that were kept.
+    Returns the outputs of `SubjectOutputSpec`. `series_files` has the runs' masked data, if an
+    earlier node stored them.
     """
     options = job.options | UNDER_LEARNED_SHAPES
     run_shapes = [shapes_file] * len(runs)

@@ -30,7 +30,7 @@ class GroupAnalysisInputSpec(_Options):
     )
 
     def unlisted_dependencies(self) -> list[Any]:
-        """Stamp each fit's summary, since a folder's name stays when it is fitted again."""
+        """Make the hash follow each fit's summary, since a folder may be fitted again."""
         fits = self.defined_values().get("fits", ())
         return [stamp(os.path.join(fit, SUMMARY)) for fit in fits]
 

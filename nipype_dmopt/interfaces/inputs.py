@@ -1,4 +1,7 @@
-"""The inputs that describe runs, which every interface takes alike."""
+"""The inputs that describe runs, which every interface takes alike.
+
+Once checked, a run is *prepared*: it is a `Run` record, which nodes pass on as a file.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -97,7 +100,11 @@ def subject_folder(subject: str) -> str:
 
 
 def write_subjects(subjects: Mapping[str, list[Run]], prefix: str, folder: Path) -> dict[str, Any]:
-    """Write each subject's runs, and return the outputs `run_files` and `prefixes`."""
+    """Write each subject's runs, and return the outputs `run_files` and `prefixes`.
+
+    Both have an entry for each subject: the files of their prepared runs, and their folder among
+    the published results, which starts with `prefix`.
+    """
     run_files = []
     for number, runs in enumerate(subjects.values(), start=1):
         run_files.append(write_runs(runs, folder / f"subject-{number}"))

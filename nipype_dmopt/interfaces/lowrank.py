@@ -1,4 +1,11 @@
-"""LowRankGLM, and its stages as nodes of a workflow."""
+"""LowRankGLM, and its stages as nodes of a workflow.
+
+The *comparison* finds where a *pair* of conditions' responses differ (Zhang et al. 2018, "the
+paper"; docs/methods.md, "LowRankGLM"). It needs only each subject's *statistics*, XᵀX and XᵀY. Each
+subject's amplitudes may then be fitted under a *shape*, an HRF that is learned from the other
+subjects. For that fit, the runs' masked data, or *series*, are kept on disk if there is room. The
+*tests* are those of whole responses, whose nodes are in responses.py.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""The DesignOptimizer interface."""
+"""The DesignOptimizer interface.
+
+It designs either for one run's events, or for *candidates*: any models that might be the true one.
+A *shape* is a learned or supplied HRF, on which a run's family of responses is centred. See Pendse
+et al. (2010), and docs/methods.md, "DesignOptimizer".
+"""
 
 from typing import Any
 

@@ -1,4 +1,10 @@
-"""The nodes of the tests of whole responses."""
+"""The nodes of the tests of whole responses.
+
+A contrast's *whole response* is its time course, with no one HRF assumed. Each subject's is
+estimated as the coefficients of a few basis curves, the *shapes*, and these are tested across
+subjects by sign flips. The *cohort* is the subjects with their groups and covariates. See
+docs/methods.md, "Whole responses".
+"""
 
 from collections.abc import Sequence
 from typing import Any

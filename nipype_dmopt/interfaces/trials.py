@@ -1,4 +1,9 @@
-"""TrialEstimates, and its stages as nodes of a workflow."""
+"""TrialEstimates, and its stages as nodes of a workflow.
+
+A *prepared run* is a file with a run's checked description (`Run`), and its *series* is its masked
+data. A *shape* is a learned or supplied HRF: `shapes_file` holds those for one run, and
+`shape_file` is the shape.json that describes them.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

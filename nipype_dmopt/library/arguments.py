@@ -1,4 +1,8 @@
-"""nilearn's arguments, as our options. One that cannot be honoured is refused, with what to use."""
+"""nilearn's arguments, as our options. One that cannot be honoured is refused, with what to use.
+
+`parameters` are a `FirstLevelModel`'s, by their names, as `get_params` gives them. *Options* are
+the flags of `dmopt fit`, with underscores.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

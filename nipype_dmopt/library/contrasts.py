@@ -10,7 +10,7 @@ from ..errors import InputError, counted, listing
 from ..model.contrasts import Contrast, check_contrasts, parse_contrast
 from ..model.design import DesignMatrix
 
-_NAME = "contrast"  # since nilearn's have none
+_NAME = "contrast"  # of every contrast, since nilearn's have no names
 _MOST_COLUMNS_LISTED = 8  # in a refusal
 
 Rows = tuple[dict[str, float], ...]  # each has its weights by the columns' names

@@ -1,4 +1,9 @@
-"""Images, surface images and arrays, into the readers and back."""
+"""Images, surface images and arrays, into the readers and back.
+
+The readers in `io/` take paths. So an object in memory becomes an `InMemory`: a string that names
+it in messages, and carries its content. That is "a name that stands for" it. A *location* is a
+voxel, a vertex or a region; a bare array is read as a surface with no mesh.
+"""
 
 import os
 from collections.abc import Mapping
@@ -129,8 +134,8 @@ class InputKind:
     """
 
     kind: type
-    mesh: Any = None
-    vertices: Mapping[str, int] | None = None  # of each hemisphere
+    mesh: Any = None  # a surface image's
+    vertices: Mapping[str, int] | None = None  # how many each hemisphere has, by its name
 
     @classmethod
     def of(cls, run: Any) -> "InputKind":

@@ -1,4 +1,9 @@
-"""What `FirstLevelModel.fit` is given, as the inputs of runs."""
+"""What `FirstLevelModel.fit` is given, as the inputs of runs.
+
+The steps take paths. So a table or an image in memory becomes an `InMemory`: a string that names it
+in messages, and carries its content. That is "a name that stands for" it. `parameters` are the
+model's, under nilearn's names, and `options` are those of `dmopt fit`. Times are in seconds.
+"""
 
 import os
 from collections import defaultdict
@@ -264,7 +269,7 @@ def run_inputs(
 ) -> tuple[RunInputs, dict[str, Any]]:
     """The inputs of the `runs`, and the options that go with them.
 
-    `arguments` are the other ones of `fit`, and `parameters` are the model's.
+    `arguments` has `fit`'s "events", "confounds", "sample_masks" and "design_matrices".
     """
     options = dict(translation.options)
     entries = {}

@@ -1,4 +1,10 @@
-"""FirstLevelModel: nilearn's interface, over our fit."""
+"""FirstLevelModel: nilearn's interface, over our fit.
+
+An optimized design depends on the contrasts, so `fit` only reads the runs and learns from them, and
+the GLM is fitted when a result is asked for. The *whole fit* is the one for the model's own
+`contrasts`, which keeps all coefficients; residuals come from it. Any other contrast gets a fit of
+its own. A run's *series* is its masked data, as volumes × locations.
+"""
 
 import re
 import warnings

@@ -1,4 +1,8 @@
-"""A contrast's section, in the report of a subject or of a group."""
+"""A contrast's section, in the report of a subject or of a group.
+
+`z` and `passes` have an entry for each location of the mask, and a location *passes* if it survives
+the correction for multiple tests. The `underlay` is the grey image that maps lie on.
+"""
 
 from typing import Any
 

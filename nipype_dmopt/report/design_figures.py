@@ -1,4 +1,9 @@
-"""Figures of designs, their robustness, and learned shapes."""
+"""Figures of designs, their robustness, and learned shapes.
+
+A *shape* is an HRF. *Robustness* compares the optimized design with the ordinary one when the true
+response is delayed, and *gain* is the estimate over the truth (docs/methods.md, "DesignOptimizer").
+A design's `kept` marks the volumes that are not censored.
+"""
 
 import math
 from collections import defaultdict
@@ -152,7 +157,11 @@ def peak_figure(times: Array, series: Array, title: str, unit: str) -> Picture:
 
 
 def sweep_figure(setting: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
-    """Plot each contrast's required effect against the `setting` that a plan swept."""
+    """Plot each contrast's required effect against the `setting` that a plan swept.
+
+    A row is one contrast at one value of the setting. It has the contrast's "name", its
+    "required_effect" in percent, and that value in seconds under the key `setting`.
+    """
     points_by_contrast = defaultdict(list)
     for row in rows:
         required_effect = row["required_effect"] or np.inf

@@ -1,4 +1,10 @@
-"""The report of `dmopt plan`."""
+"""The report of `dmopt plan`.
+
+A plan has a row for each design and contrast, and the keys of the headings below are its columns.
+Required effects come in two units: the peak of one trial's response, and the height of the
+effective regressor (Smith et al. 2007; docs/methods.md, "EffectiveRegressor"). "rank" is a design's
+place among those compared, from 1. A *sweep* repeats the plan over the values of one setting.
+"""
 
 from collections import defaultdict
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""The report of tests across subjects."""
+"""The report of the plain tests across subjects that `dmopt bids ... group` makes.
+
+They are the one-sample tests, and the group nodes of a BIDS Stats Model. The report of `dmopt
+group` is in group_analysis.py.
+"""
 
 import numpy as np
 
@@ -12,7 +16,7 @@ from .page import Page
 
 
 def group_page(summary: FilePath, title: str, overview: str | None = None) -> Page:
-    """Build the report of a BIDS model's group level, with a section for each contrast.
+    """Build the report of a group's `summary` file, with a section for each contrast.
 
     `overview` is the name of the study's page, beside this one.
     """

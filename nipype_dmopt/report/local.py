@@ -1,4 +1,13 @@
-"""Each location's learned response in a report: maps of its timing, and its curves."""
+"""Each location's learned response in a report: maps of its timing, and its curves.
+
+`--method local` learns them (docs/methods.md, "A response for each location"). Each is a mixture of
+a few basis *curves*. There is one for each *kind* of trial, or of dynamics: brief or sustained. A
+*set* is all locations' coefficients, as learned from one part of the data or from all.
+
+`maps` has an array over the learned locations for each *feature*: "timeToPeak" and "width" in
+seconds, their posterior SDs "timeToPeakSD" and "widthSD", and "evidence", a z. A response is
+*clear* where that exceeds `CLEAR_Z`.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""The report of the low-rank comparison."""
+"""The report of the low-rank comparison.
+
+It shows where two conditions' responses differ in height or latency (Zhang et al. 2018, "the
+paper"; docs/methods.md, "LowRankGLM"). The *selected* voxels are those where they are found to
+differ.
+"""
 
 from typing import Any
 

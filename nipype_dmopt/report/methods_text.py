@@ -1,4 +1,9 @@
-"""A methods paragraph with citations, made from the settings that were really used."""
+"""A methods paragraph with citations, made from the settings that were really used.
+
+`Settings` has the options, and for each run the `RunFacts`: what the options came to there. A run's
+`inference` says from which data its *shape*, a learned HRF, came. A sentence that cites a work as
+`_CITATION` expects gets its entry in `REFERENCES` appended.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,9 @@
-"""The report of `dmopt optimize`."""
+"""The report of `dmopt optimize`.
+
+A *candidate* is a model that might be the true one. The *objective* G is the estimate's variance
+plus its squared bias, over all candidates (Pendse et al. 2010, eq. 29; docs/methods.md,
+"DesignOptimizer").
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

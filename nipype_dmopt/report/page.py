@@ -1,4 +1,4 @@
-"""A page of sections, none of whose figures can cost the results.
+"""An HTML page of sections. A figure that fails never stops the results from being written.
 
 A report's module builds a `Page`, and `write_page` draws its pictures and fills page.html.jinja.
 An error in building the page or in drawing a figure becomes an apology on the page.
@@ -43,7 +43,8 @@ class Cell:
 class Section:
     """A titled part of a page, with paragraphs, figures and at most one table.
 
-    `weights` has a mapping for each row of a contrast, and `parts` unfold one by one.
+    `rows` are the table's. `weights` shows a contrast: for each of its rows, the weights by name.
+    `parts` are subsections, which the reader can unfold.
     When the page is written, the `pictures` become `images`: an alt text and a PNG in base64.
     """
 
@@ -87,8 +88,8 @@ class Section:
 class Page:
     """A report's title, warnings and sections.
 
-    `links` lead from their words to other pages. An empty list of `warnings` makes the page say
-    that there are none; with None, they are not spoken of.
+    `links` has the addresses of other pages, by their text. An empty list of `warnings` makes the
+    page say that there are none; with None, they are not spoken of.
     """
 
     title: str

@@ -1,4 +1,14 @@
-"""The report of the tests of whole responses."""
+"""The report of the tests of whole responses.
+
+A contrast's *whole response* is its time course, with no one HRF assumed (docs/methods.md, "Whole
+responses"). It has up to three tests: of the "response" in any shape, of the "canonical" effect
+alone, and of whether groups differ in "shape" and not just by a factor.
+
+A *curve* is a mean response over subjects, and a *difference* is one curve less another. Each is
+known by its *stem*, which starts its files' names. A *peak* is a place: a region, or a cluster's
+strongest location. A *verdict* describes it in a word or two, such as "later". Times are in
+seconds.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""The report of `dmopt schedule`."""
+"""The report of `dmopt schedule`.
+
+A *schedule* is one run's order of trials and its pauses. Its *efficiency* is one over the
+contrasts' summed variance, given relative to the median random schedule's (docs/methods.md,
+"Schedules").
+"""
 
 from pathlib import Path
 from typing import Any
@@ -17,7 +22,7 @@ from .page import Page
 _RUNS_DRAWN = 6
 _SECONDS_DRAWN = 600.0  # more would run together
 _SECONDS_AFTER_EVENTS = 5  # room at the right of a timeline
-_SHORTEST_EVENT = 600  # an event is drawn at least one part in this many of the timeline long
+_SHORTEST_EVENT = 600  # an event's bar is at least the timeline's length divided by this
 
 
 def _timeline_figure(events_file: Path, title: str) -> Picture:

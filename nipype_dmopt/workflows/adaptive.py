@@ -1,4 +1,9 @@
-"""The workflow that learns a study's responses."""
+"""The workflow that learns a study's responses.
+
+A *shape* is a learned HRF: one for all locations, or with `method="local"` one for each. The node
+`summarize` reduces each subject's runs, and `learn` learns from those summaries. `fit` then fits
+each subject under what the others give. See docs/methods.md, "AdaptiveSPM".
+"""
 
 import os
 from typing import Any

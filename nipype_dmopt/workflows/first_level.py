@@ -1,4 +1,9 @@
-"""The first-level workflow."""
+"""The first-level workflow.
+
+Its graph is drawn in subject.py, which has the parts that it shares with the workflow of single
+trials. `sources` are the nodes that give the fit its runs and any *shapes*, which are learned or
+supplied HRFs.
+"""
 
 import os
 from typing import Any

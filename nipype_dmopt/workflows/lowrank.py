@@ -1,4 +1,10 @@
-"""The workflow that compares responses across subjects."""
+"""The workflow that compares responses across subjects.
+
+It has two branches, of which either may be absent. The *comparison* finds where two conditions'
+responses differ (Zhang et al. 2018; docs/methods.md, "LowRankGLM"), and may fit each subject under
+a *shape*, an HRF learned from the others. The *tests* are of contrasts' whole responses, with no
+one HRF assumed ("Whole responses" there).
+"""
 
 import os
 from collections.abc import Sequence

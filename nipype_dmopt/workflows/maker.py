@@ -11,7 +11,7 @@ from nipype.interfaces.utility import IdentityInterface
 from ..options.base import Options, OptionsInForce
 from ..steps.runs.gather import LISTS
 
-RUN_FIELDS = (*LISTS, "tr")
+RUN_FIELDS = (*LISTS, "tr")  # the inputnode's fields that describe runs, such as bold_files
 _LIGHT_GB = 0.5  # enough for a node that holds no run
 _MB_PER_GB = 1024
 
@@ -26,7 +26,9 @@ class Naming:
     subsets: Mapping[str, Sequence[int]] = field(default_factory=dict)  # runs' indices, by prefix
     title: str = ""  # of the report
     notes: Sequence[str] = ()  # the caller's own warnings
-    run_files: str = ""  # where analyses share the runs' prefixes: what this one's names start with
+    # Only a run's files whose names start with this are published. It is for analyses that share
+    # their `run_prefixes` with another, as single trials do with the fit.
+    run_files: str = ""
 
 
 @dataclass(frozen=True)

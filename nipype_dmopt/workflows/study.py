@@ -1,4 +1,8 @@
-"""The parts of a graph over a study's subjects, each of whom is reduced in a node of their own."""
+"""The parts of a graph over a study's subjects, each of whom is reduced in a node of their own.
+
+The functions find the nodes "prepare", "fit" and "outputnode" by their names. *Shapes* are the HRFs
+that a subject is fitted under. To *publish* is to copy results into the output folder.
+"""
 
 import os
 
@@ -20,7 +24,7 @@ def add_subject_fits(
 ) -> None:
     """Add the node that fits each subject, under their entry in an output of `shapes_node`.
 
-    A `series_node` may have kept the subjects' data.
+    If a `series_node` is given, the fits read any masked data that it stored, and not the images.
     """
     map_over = ["run_files", "shapes_file"]
     if series_node:

@@ -1,4 +1,9 @@
-"""Check every analysis of a BIDS dataset before any is fitted."""
+"""Check every analysis of a BIDS dataset before any is fitted.
+
+An *analysis* is one subject's runs that are combined, as of one task in one space. A `model` is a
+BIDS Stats Model, and *notes* are warnings. `values`, and `options` where they are a dict, hold the
+options by their names.
+"""
 
 import argparse
 import re
@@ -50,7 +55,7 @@ class CheckedAnalysis:
     run_gb: float  # the size of its largest run
     options: dict[str, Any]
     runs: list[Run]
-    is_trials: bool = False
+    is_trials: bool = False  # whether it estimates single trials, and not contrasts
     is_as_checked: bool = False  # whether its inputs and options still give those `runs`
 
 
@@ -60,7 +65,7 @@ class _CheckOutcome:
 
     checked: CheckedAnalysis | None
     prefixed_notes: list[tuple[str, str]]  # each warning, after what it is about
-    failures: dict[str, InputError]
+    failures: dict[str, InputError]  # by the analysis's name, or by "contrast NAME"
 
 
 def _naming(analysis: Analysis, notes: list[str], *, by_session: bool) -> Naming:
@@ -98,7 +103,7 @@ def _notes_on_lost_runs(out: Path, naming: Naming, inputs: RunInputs) -> list[st
 def _prepare(
     inputs: RunInputs, options: OptionsInForce, known_conditions: _StudyConditions
 ) -> tuple[RunInputs, list[Run]]:
-    """The checked runs, after the inputs that gave them.
+    """The inputs, perhaps with `known_conditions` added, and the checked runs that they give.
 
     Other subjects' events are read only if a contrast may name a condition of theirs.
     """
@@ -157,7 +162,7 @@ def _try_model_contrasts(
 def _prepare_model(
     inputs: RunInputs, options: OptionsInForce, known_conditions: _StudyConditions
 ) -> tuple[RunInputs, list[Run], dict[str, InputError]]:
-    """The inputs and checked runs with a model's sound contrasts, and why each other one fails.
+    """The inputs and checked runs with the contrasts that can be made, and the others' errors.
 
     If no contrast can be made, the refusal of them all is raised.
     """
@@ -172,8 +177,8 @@ def _prepare_model(
     else:
         raise with_all
 
-    # Each is tried beside a sound one: a contrast that is merely skipped, since this subject lacks
-    # its condition, would be refused if it stood alone.
+    # Each is tried beside one that passes alone: a contrast that is merely skipped, since this
+    # subject lacks its condition, would be refused if it stood alone.
     kept_contrasts = []
     errors = {}
     for contrast in contrasts:

@@ -1,4 +1,9 @@
-"""What the two levels of `dmopt bids` share."""
+"""What the two levels of `dmopt bids` share.
+
+An *analysis* is one subject's runs that are combined. Its *prefix*, such as `sub-01_task-faces_`,
+starts the names of its files. A *study* is all analyses whose prefixes differ only in the subject.
+A `model` is a BIDS Stats Model.
+"""
 
 import argparse
 from collections import defaultdict

@@ -1,4 +1,10 @@
-"""`dmopt bids ... group --test` and `--compare`: responses across subjects, task by task."""
+"""`dmopt bids ... group --test` and `--compare`: responses across subjects, task by task.
+
+`--compare` finds where two conditions' responses differ, by the low-rank model, and `--test` tests
+a contrast's whole response. Both count as *comparisons* here, and both read the runs, not the
+participant level's results. An *analysis* is one subject's runs of a task, and `values` are options
+by their names. A *level* is one of the repeated measure of `--within`, such as a session.
+"""
 
 import argparse
 from dataclasses import replace
@@ -48,7 +54,7 @@ def _comparisons(
 def _split_by_level(
     arguments: argparse.Namespace, analyses: list[Analysis]
 ) -> tuple[list[Analysis], list[str]]:
-    """An analysis for each run of a wanted level of --within, in their order; and its level."""
+    """An analysis for each run of a wanted level of --within, in order; and each one's level."""
     single_runs = []
     entities = []
     for analysis in analyses:

@@ -1,4 +1,10 @@
-"""`dmopt bids ... group`: one-sample maps, a model's group nodes, and comparisons."""
+"""`dmopt bids ... group`: one-sample maps, a model's group nodes, and comparisons.
+
+A *fit* is the results that the participant level wrote for a run, or for a subject's combined runs.
+Fits are of one *kind* if their names differ only in the subject, and the rest of the name, such as
+`task-faces_`, is their `prefix`. A `model` is a BIDS Stats Model, and *nodes* are its nodes. A
+*design* is an analysis as by `dmopt group`, with any groups, repeated measure and covariates.
+"""
 
 import argparse
 from pathlib import Path
@@ -106,7 +112,11 @@ def _refuse_missing_subjects(arguments: argparse.Namespace, fits: list[Results])
 
 
 def _has_a_design(arguments: argparse.Namespace, model: StatsModel | None) -> bool:
-    """Whether the amplitudes get an analysis of their own. --test and a model take flags first."""
+    """Whether the flags ask for an analysis of the fits as by `dmopt group`.
+
+    With --test, the flags for groups, a repeated measure and covariates are meant for that test.
+    --correction and --anatomical ask for one only without a comparison or a model's group nodes.
+    """
     if arguments.regions:
         return True
     if design_flags(arguments) and not arguments.test:

@@ -1,4 +1,8 @@
-"""`dmopt bids ... group`: the study's page, and its table."""
+"""`dmopt bids ... group`: the study's page, and its table.
+
+They compare the quality of the subjects' `fits`, which are the participant level's combined results
+for one task and space. The `prefix`, such as `task-faces_`, starts the names of both files.
+"""
 
 import argparse
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""`dmopt bids ... participant`: one first-level workflow for each subject and task."""
+"""`dmopt bids ... participant`: one first-level workflow for each subject and task.
+
+An *analysis* is one subject's runs that are combined, and a *study* is all subjects' analyses of
+one task and space. A `model` is a BIDS Stats Model, and *nodes* are its nodes, not Nipype's. A
+*shape* is a learned HRF. `failures` are by the name of the analysis, study or contrast that failed;
+the others go on.
+"""
 
 import argparse
 from dataclasses import replace

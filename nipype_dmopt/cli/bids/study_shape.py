@@ -1,4 +1,10 @@
-"""`dmopt bids ... --learn-from study`: learn each task's responses before fitting its subjects."""
+"""`dmopt bids ... --learn-from study`: learn each task's responses before fitting its subjects.
+
+A *study* is all subjects' analyses of one task and space, and its `prefix` is such as
+`task-faces_`. What is learned is called its *shape*, and is described by a shape.json. The method
+"adaptive" learns one HRF for all locations, and "local" one for each (docs/methods.md,
+"AdaptiveSPM"). `values`, and `options` where they are a dict, hold the options by their names.
+"""
 
 import argparse
 from collections.abc import Sequence

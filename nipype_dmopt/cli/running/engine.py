@@ -22,7 +22,9 @@ from .plugins import LOCAL_PLUGINS, require_scheduler
 # For one analysis with fewer and smaller runs, starting processes costs more than it saves.
 _FEW_RUNS = 4
 _SMALL_GB = 0.05
-_TASKS_A_CORE = 5  # a worker with its watcher, its readers, and its share of the pool's threads
+# Tasks are processes and threads, as `ulimit -u` counts them. A core needs a worker, the threads
+# that watch its parent and read its data, and its share of the pool's threads.
+_TASKS_A_CORE = 5
 # The memory that a node asks for is a rule of thumb: a little over twice its data, and what a fit
 # needs beside its data.
 _GB_PER_DATA_GB = 2.1
@@ -48,7 +50,7 @@ class Engine:
             workflow.get_node("prepare").interface.checked_runs = runs
 
     def resources(self, data_gb: float) -> dict[str, Any]:
-        """A workflow builder's arguments, for runs of this size."""
+        """A workflow builder's arguments, for runs whose masked data take up to `data_gb`."""
         node_gb = round(_GB_PER_DATA_GB * data_gb + _OVERHEAD_GB, 2)
         if self.memory_gb:
             node_gb = min(node_gb, self.memory_gb)

@@ -1,4 +1,9 @@
-"""Run workflows, and find out which of them failed and why."""
+"""Run workflows, and find out which of them failed and why.
+
+Nipype raises one error for a whole graph, so outcomes are read from files in the work folder. A
+workflow has succeeded if its `publish` node left a *receipt*, which is an empty file. A node that
+fails leaves its message and exit code in `ERROR_FILE`.
+"""
 
 import gc
 import io

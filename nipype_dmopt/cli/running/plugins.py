@@ -71,8 +71,8 @@ def _worker_pool(n_workers: int, start_method: str | None) -> ProcessPoolExecuto
 class MultiProc(WatchedMultiProc):
     """Nipype's MultiProc, with workers that end with the command.
 
-    With `keep_queue`, for nodes of one thread, a job waits for each worker. Otherwise workers
-    idle while the scheduler is busy with its own nodes.
+    With the argument `keep_queue`, which is meant for nodes of one thread, each worker has a second
+    job queued. Otherwise workers idle while the main process runs the nodes that are not submitted.
     """
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:

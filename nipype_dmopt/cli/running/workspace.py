@@ -94,7 +94,10 @@ def _make_work_folder(work_dir: Path | None, parent: Path) -> Path:
 def workspace(
     work_dir: Path | None = None, names: Iterable[str] = ("work",), parent: Path | None = None
 ) -> Iterator[Path]:
-    """Yield `work_dir` or a temporary folder under `parent`, locked for the analyses `names`."""
+    """Yield a work folder, locked so that no other command runs the workflows of these `names`.
+
+    It is `work_dir` if that is given, and otherwise a temporary folder under `parent`.
+    """
     parent = parent or Path(tempfile.gettempdir())
     folder = _make_work_folder(work_dir, parent)
     try:

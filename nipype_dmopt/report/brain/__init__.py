@@ -1,4 +1,8 @@
-"""Maps in any space, their thresholds and their clusters."""
+"""Maps in any space, their thresholds and their clusters.
+
+A *space* is a grid of voxels, a surface, CIFTI's grayordinates or named regions, and a *location*
+is one of its elements. A `MaskedSpace` adds the locations that were analysed.
+"""
 
 from collections.abc import Sequence
 

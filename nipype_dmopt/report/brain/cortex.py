@@ -1,4 +1,9 @@
-"""Maps of surface data: on the cortex, and in slices through the subcortex."""
+"""Maps of surface data: on the cortex, and in slices through the subcortex.
+
+`values` and `background` have an entry for each location of the mask. A `full_map` has one for each
+location of the whole space, and is NaN outside the mask. The meshes are rasterized here, with
+numpy.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -22,6 +22,8 @@ def regions_figure(
     """Plot each region's value in rising order, with an interval if there are `half_widths`.
 
     Regions whose value is NaN are left out, and those for which `is_marked` is false are grey.
+
+    The three arrays have an entry for each region of the mask.
     """
     assert isinstance(masked_space.space, NamedRegions)
     n_finite = np.isfinite(values).sum()

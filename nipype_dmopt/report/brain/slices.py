@@ -1,4 +1,8 @@
-"""Maps of volumes, as slices."""
+"""Maps of volumes, as slices.
+
+`values` and `background` have an entry for each voxel of the mask, and the background is drawn in
+grey. A `volume` is a 3D array whose axes run to the right, the front and the top.
+"""
 
 import math
 from typing import Any
@@ -17,7 +21,7 @@ _MOST_COLUMNS = 3
 _AXIAL = 2  # the axis that axial slices are stacked along
 _THIN = 3  # a volume with fewer voxels than this along an axis is sliced across that axis
 _LEAST_AREA = 0.1  # of the largest slice's; a slice with less of the mask is not worth showing
-_SIDE_LABELS = (("P", "A"), ("L", "R"), ("L", "R"))  # the ends of a slice along each axis
+_SIDE_LABELS = (("P", "A"), ("L", "R"), ("L", "R"))  # a slice's left and right, by slicing axis
 _COLOUR_PERCENTILES = [1, 98]  # so that a few extreme values do not set an unsigned scale
 # These keep the scale of a constant map from having no range.
 _LEAST_SIGNED_LIMIT = 1e-9

@@ -1,4 +1,7 @@
-"""Volumes turned so that their axes run to the right, the front and the top."""
+"""Volumes turned so that their axes run to the right, the front and the top.
+
+A *flat map* has one value for each voxel of the whole grid, in a 1D array.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""The data of a viewer that moves through a volume. report/viewer.js hands them to brainsprite."""
+"""The data of a viewer that moves through a volume. report/viewer.js hands them to brainsprite.
+
+brainsprite is the JavaScript slice viewer that nilearn ships. `values` and `is_shown` have an entry
+for each voxel of the mask. The viewer's *box* is the smallest that holds the mask, turned to RAS
+order.
+"""
 
 import base64
 import json
@@ -128,7 +133,7 @@ def make_viewer(
     With `is_shown`, the map is a thresholded statistic, and the cursor starts at its peak.
     Without, all values are shown, and the cursor starts amid them.
 
-    A voxel's code is twice its value in steps, plus 1 if it is shown.
+    A voxel's code is 2 · round(value / step), plus 1 if it is shown. `quantity` names the values.
     """
     voxel_values = underlay.in_viewer_order(values)
     voxels = np.argwhere(underlay.in_mask)

@@ -1,4 +1,9 @@
-"""A run over time: its events, its motion, its volumes' weights, and its residuals."""
+"""A run over time: its events, its motion, its volumes' weights, and its residuals.
+
+The *carpet* is an image of the residuals, with time across and a row for each of some locations. A
+*trace* is a line plot above it, of the weights or the motion. `span` is the time axis's limits in
+seconds.
+"""
 
 import math
 from typing import Any
@@ -12,8 +17,8 @@ from ..canvas import AMBER, BLUE, Margins, Picture, nth_colour, shortened
 
 _CENSORED_COLOUR = AMBER
 _MOST_NAMED = 16  # conditions; more share the room of this many
-_SHORTEST_EVENT = 400  # an event is drawn at least one part in this many of the run long
-_DARKEST = 2.5  # SDs
+_SHORTEST_EVENT = 400  # an event's bar is at least the run's length divided by this
+_DARKEST = 2.5  # SDs; the residuals' greys run from black at minus this to white at plus this
 _LEAST_MOTION_RANGE = 0.5  # mm, so that a still subject's motion looks small
 # Heights, in inches.
 _CARPET_HEIGHT = 1.6

@@ -1,4 +1,9 @@
-"""One page for a study, with a row a subject, on which the bad ones stand out."""
+"""One page for a study, with a row a subject, on which the bad ones stand out.
+
+A *metric* is a figure of quality, such as motion, and a `column` is its index in
+`overview.measures`. A `subject` is an index too. A *departure* is a subject's distance from the
+study's median, scaled so that ±1 or more stands out, and is then *marked*.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -141,7 +146,7 @@ def study_page(
 ) -> Page:
     """Build the page that compares a study's subjects, with those who stand out at the top.
 
-    `reports` are links, for the subjects that have one.
+    `reports` has the address of each subject's report by their label, for those who have one.
     """
     subtitle = f"{counted(len(overview.labels), 'subject')}."
     page = Page(f"The study's subjects: {title}", subtitle, warnings or None)
