@@ -157,14 +157,14 @@ def peak_figure(times: Array, series: Array, title: str, unit: str) -> Picture:
 
 
 def sweep_figure(setting: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
-    """Plot each contrast's required effect against the `setting` that a plan swept.
+    """Plot each contrast's required effect of one trial against the `setting` that a plan swept.
 
     A row is one contrast at one value of the setting. It has the contrast's "name", its
     "required_effect" in percent, and that value in seconds under the key `setting`.
     """
     points_by_contrast = defaultdict(list)
     for row in rows:
-        required_effect = row["required_effect"] or np.inf
+        required_effect = row.get("required_trial_effect") or np.inf
         points_by_contrast[row["name"]].append((row[setting], required_effect))
     lines = {}
     for name in list(points_by_contrast)[: len(COLOURS)]:
@@ -179,7 +179,7 @@ def sweep_figure(setting: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
     setting_name = setting.replace("-period", " period")
     if setting == "tr":
         setting_name = "TR"
-    labels = (f"{setting_name} (s)", "required effect (% BOLD)")
+    labels = (f"{setting_name} (s)", "required effect of a trial (% BOLD)")
     return curves("Lower is better", labels, lines, mark_points)
 
 

@@ -252,6 +252,14 @@ def test_malformed_vest(mat, con, cause):
     )
 
 
+def test_a_contrast_of_zeros_leaves_the_others_their_plan():
+    columns = np.random.default_rng(0).normal(size=(40, 2))
+    np.savetxt("d.mat", columns, header="/NumWaves 2\n/NumPoints 40\n/Matrix", comments="")
+    names = "/ContrastName1 first\n/ContrastName2 lacking\n"
+    Path("d.con").write_text(f"{names}/NumWaves 2\n/NumContrasts 2\n/Matrix\n1 0\n0 0\n")
+    assert "first" in succeed("plan", "--design", "d.mat", "--design-contrasts", "d.con").out
+
+
 def test_a_noise_that_was_given_beats_the_pilots_also_at_its_usual_value(study):
     flags = ["plan", "--events", *study.events, "--tr", 2, "--volumes", 100, "--pilot", *study.bold]
     assert "Noise 0.66 %" not in succeed(*flags).out

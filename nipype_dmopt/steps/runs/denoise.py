@@ -21,7 +21,7 @@ from ...io.files import FilePath
 from ...io.images.series import Series
 from ...io.images.spaces import NamedRegions
 from ...io.stored.runs import Run
-from ...model.design import Experiment, build_design, unused_name
+from ...model.design import build_design, unused_name
 from ...options.base import OptionsInForce
 from ...options.first_level import DataOptions, DenoiseOptions, NoiseOptions
 from ...resources import Resources
@@ -105,13 +105,12 @@ def _component_count(runs: Sequence[Run], options: DenoiseOptions, n_locations: 
 def _samples(
     runs: Sequence[Run],
     series_by_run: Sequence[Series],
-    tasks: Sequence[Experiment],
     locations: Array,
     noise_options: NoiseOptions,
 ) -> list[denoise.Sample]:
     """Each run's data at the same `locations`, with its task's columns."""
     samples = []
-    task_columns = denoise.task_columns(tasks)
+    task_columns = denoise.task_columns([run.experiment for run in runs])
     for run, series, task in zip(runs, series_by_run, task_columns, strict=True):
         places = np.searchsorted(series.masked_space.locations, locations)
         data = series.data[:, places]
@@ -120,12 +119,9 @@ def _samples(
 
 
 def add_noise_columns(
-    runs: Sequence[Run],
-    kept: Sequence[FilePath | Series],
-    options: OptionsInForce,
-    tasks: Sequence[Experiment] = (),
+    runs: Sequence[Run], kept: Sequence[FilePath | Series], options: OptionsInForce
 ) -> list[Run]:
-    """The runs with their noise columns. `tasks` may stand in for the runs' own experiments.
+    """The runs with their noise columns.
 
     `kept` has each run's data. The method is under "Noise regressors" in docs/methods.md.
     """
@@ -145,9 +141,8 @@ def add_noise_columns(
         no_components = np.empty((0, 0))
         return [_with_components(run, no_components, denoise_options, None) for run in runs]
 
-    tasks = tasks or [run.experiment for run in runs]
     sampled = shared[spread_evenly(len(shared), _SAMPLED_LOCATIONS)]
-    samples = _samples(runs, series_by_run, tasks, sampled, options[NoiseOptions])
+    samples = _samples(runs, series_by_run, sampled, options[NoiseOptions])
     pools = denoise.noise_pools(samples)
     components_by_run = [
         sample.components(pool, count) for sample, pool in zip(samples, pools, strict=True)

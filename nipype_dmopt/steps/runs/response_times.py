@@ -143,7 +143,8 @@ def response_time_notes(
     `contrasts` are weights by condition. The words are the same for every subject, so that a
     study hears them once.
     """
-    two_sided = [row for row in contrasts if min(row.values()) < 0 < max(row.values())]
+    with_weights = [row for row in contrasts if row]  # FEAT writes zeros for one that a run lacks
+    two_sided = [row for row in with_weights if min(row.values()) < 0 < max(row.values())]
     if not two_sided:
         return []
     trials = _trials_by_condition(paths, options)
