@@ -1,12 +1,17 @@
-"""ARMA(1,1) spectra: the correlation at lag k ≥ 1 is lag1 · decay^(k−1)."""
+"""ARMA(1,1) spectra: the correlation at lag k ≥ 1 is lag1 · decay^(k−1).
+
+They are the candidates for the noise models other than the default ("Other noise models" in
+docs/methods.md). A spectrum has one value for each row of a run's cosine transform, so `count` is
+the number of volumes. A model's *memory* is 1/(1 − decay) volumes.
+"""
 
 import numpy as np
 
 from ..arrays import Array
 
-# Each has up to twice the memory of the one before.
+# Each decay has up to twice the memory of the one before.
 _DECAYS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.88, 0.94, 0.97)
-_MEMORIES_A_RUN = 20  # chosen on FILM's example of 45 volumes
+_MEMORIES_A_RUN = 20  # a run spans at least so many; chosen on FILM's example of 45 volumes
 _ALWAYS_ALLOWED_DECAY = 0.4  # a round choice, so that the shortest run has some memory
 # The grids of lag1, in even steps of Fisher's z: from −0.76 to 0.99, and from −0.54 to 0.99.
 # The second is coarser, since it is crossed with the decays.
@@ -31,7 +36,10 @@ def slowest_decay(volumes: int) -> float:
 
 
 def model_grid(noise_model: str, volumes: int) -> tuple[Array, Array]:
-    """The (lag1, decay) pairs to choose among, as two arrays with one value a model."""
+    """The (lag1, decay) pairs to choose among, as two arrays with one value a model.
+
+    `noise_model` is "ols", "ar1" or "arma11".
+    """
     lag1, decay = _grid_for_any_length(noise_model)
     has_short_memory = decay <= slowest_decay(volumes)
     return lag1[has_short_memory], decay[has_short_memory]

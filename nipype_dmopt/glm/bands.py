@@ -1,4 +1,10 @@
-"""The residuals' power in bands of frequency, and what a noise spectrum predicts for it."""
+"""The residuals' power in bands of frequency, and what a noise spectrum predicts for it.
+
+This is step 2 of "The GLM" in docs/methods.md. A *frequency* is a row of the run's cosine
+transform, so there is one for each volume. The lowest ones, in which a response can have power, are
+the *task's band*, which is itself split into many `Bands`. `kept` has a value for each volume, and
+is False where that is censored.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +17,7 @@ from ..arrays import TINY_FLOAT32, Array
 
 TASK_HZ = 0.15  # responses have little power above this, and breathing has none below
 _SLOW_TR = 1.8  # seconds; from here breathing is aliased into the task's band anyway
-_FEWEST_FREQUENCIES = 50  # that the task's band needs, to tell a spectrum's level and slope
+_FEWEST_FREQUENCIES = 50  # in the task's band, so that it shows a spectrum's level and slope
 # Narrow enough for a rhythm's peak, and few enough to store for every voxel.
 _BANDS_IN_TASK = 20
 _BANDS_ABOVE_TASK = 8
@@ -63,7 +69,7 @@ class Bands:
     is exact for the design and the censoring, so it removes the bias of fitting, as REML does.
     """
 
-    edges: Array
+    edges: Array  # bands + 1; rows of the cosine transform
     leakage: Array  # bands × frequencies
     in_task: Array  # bands; whether a response can have power there
     fitted: Array  # frequencies × an orthonormal basis of the design and the censored volumes
@@ -99,7 +105,7 @@ class Bands:
 
     @property
     def observed(self) -> Array:
-        """Which bands the design leaves anything of."""
+        """Whether the design leaves any degrees of freedom in each band."""
         return self.dof > _LEAST_DOF
 
     def power(self, transformed: Array) -> Array:
@@ -132,7 +138,7 @@ def _leakage(fitted: Array, edges: Array) -> Array:
     """How much of each frequency's noise ends up in each band: bands × frequencies.
 
     F is `fitted` (frequencies × columns), the transform of the design and the censored volumes.
-    With sums over the rows i of band b (A in step 2):
+    With sums over the rows i of band b (step 2 calls the result A):
 
         leakage[b, k] = Σᵢ (I − FFᵀ)[i, k]² = (1 − 2·FFᵀ[k, k] if b holds k) + Σᵢ FFᵀ[i, k]²
 

@@ -1,4 +1,13 @@
-"""Noise regressors from voxels that do not respond, after GLMdenoise (Kay et al. 2013)."""
+"""Noise regressors from voxels that do not respond, after GLMdenoise (Kay et al. 2013).
+
+This is `--denoise`; see "Noise regressors" in docs/methods.md. `noise_pools` chooses each run's
+*pool* of silent voxels, whose principal *components* are the noise regressors. `replicated_z`
+scores each number of components, and `best_count` chooses one.
+
+A *shape* is one of the leading principal curves of model/library.py. A *fold* is a run, or a half
+of a lone run. A *model* is the fit with the first so many components. A *kept* volume is one that
+is not censored.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +24,7 @@ from .flexible import basis_regressors
 from .noise import NoiseModel
 from .residualize import Residualizer
 
-MOST_TRIED = 12  # each one tried costs time, and each one kept a degree of freedom
+MOST_TRIED = 12  # components; each one tried costs time, and each one used a degree of freedom
 _SHAPES = 3  # for each condition, so that an early or late response is not taken for noise
 _VOLUMES_A_SHAPE = 4  # so the task's columns take at most a quarter of the dof; a round choice
 _NOISE_MODEL_VOXELS = 500  # a round number; they need only give one whitening for all
@@ -78,7 +87,7 @@ class Sample:
         return gram, cross / lengths
 
     def components(self, pool: Array, count: int) -> Array:
-        """The leading principal components of a `pool` (volumes × count), with an SD of 1.
+        """The leading principal components (volumes × count) of a `pool`, with an SD of 1.
 
         They come from the differences between its voxels. A weak response that many of them share
         would otherwise be in the components, and go from there into every voxel with the opposite
@@ -148,7 +157,10 @@ def _explained_squares(grams: Array, crosses: Array) -> Array:
 
 
 def _lone_run_pool(sample: Sample, r_squared: Array) -> Array:
-    """All voxels but those whose `r_squared` shows a clear response, and but a tenth at least."""
+    """The indices of the voxels whose `r_squared` shows no clear response.
+
+    The pool has at least half of the voxels, and at most nine tenths.
+    """
     task_basis, _ = decompose(sample.task)
     rank = task_basis.shape[1]
     residual_dof = sample.space.volumes - rank
@@ -161,7 +173,7 @@ def _lone_run_pool(sample: Sample, r_squared: Array) -> Array:
 
 
 def noise_pools(samples: Sequence[Sample]) -> list[Array]:
-    """For each run, the fifth of the voxels that respond least in the other runs.
+    """For each run, the indices of the fifth of the voxels that respond least in the other runs.
 
     A pool chosen on the run's own noise hides the part of it that resembles the task, and so
     understates errors. So a lone run leaves out only those that clearly respond, or a tenth.
@@ -284,8 +296,9 @@ def _gain_in_precision(fold: _NestedModels, voxels: Array) -> Array:
 def replicated_z(samples: Sequence[Sample], components: Sequence[Array]) -> Array:
     """For each number of components, the mean z in held-out runs, or in a lone run's halves.
 
-    The other runs choose the voxels, and each voxel's contrast. A weak response would leave the
-    choice to chance, so it is made up to a z of 3 by one that gains as the standard error falls.
+    `components` are volumes × count, for each run. The other folds choose the voxels, and each
+    voxel's contrast. A mean z under 3 would leave the choice to chance. The shortfall is then added
+    to each score, scaled by how much that number of components lowers the standard error.
     """
     # The folds are computed twice, so that they are never all in memory.
     gram, cross, variance = np.zeros((3, 1))

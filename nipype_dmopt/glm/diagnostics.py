@@ -1,4 +1,9 @@
-"""Checks of a fit's noise model, for warnings. They change no result."""
+"""Checks of a fit's noise model, for warnings. They change no result.
+
+`pass_band` finds a temporal filter that the data have been through. `variance_ratio` tests whether
+a simple noise model suits the data. A *row* or an *edge* of a spectrum is an index into the cosine
+transform. "Step N" is that step of "The GLM" in docs/methods.md.
+"""
 
 from dataclasses import dataclass
 
@@ -41,7 +46,8 @@ class DetectedBand:
 def _tapered_power(values: Array, times: Array) -> Array:
     """The locations' mean periodogram, for `values` (kept volumes × locations) at these `times`.
 
-    Gaps and ends would leak power into a stop band, so the values are interpolated and tapered.
+    The `times` are the indices of the volumes that are not censored. Gaps and ends would leak power
+    into a stop band, so the values are interpolated and tapered.
     """
     series = values - values.mean(axis=0)
     all_times = np.arange(times[0], times[-1] + 1)
@@ -53,7 +59,7 @@ def _tapered_power(values: Array, times: Array) -> Array:
 
 
 def _median(values: Array) -> float:
-    """The median of a few finite values, on which NumPy's spends most of its time in checks."""
+    """The median of a few finite values. `np.median` would spend most of its time in checks."""
     rising = np.sort(values)
     count = len(rising)
     upper_middle = rising[count // 2]

@@ -1,4 +1,9 @@
-"""Contrast estimates: from a fit, across runs, and into statistics."""
+"""Contrast estimates: from a fit, across runs, and into statistics.
+
+*Rows* are those of a contrast's weights, of which a t contrast has one. A *band* is a range of
+frequencies, and a *parcel* is a set of locations that share a design and a noise model. "Step N" is
+that step of "The GLM" in docs/methods.md.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -11,7 +16,7 @@ from ..errors import InputError
 from .fit import Fit, NoiseLevels
 from .tails import f_to_z, t_to_z
 
-_MEIER_TOLERATED = 1.05  # up to here we give the same variance as FSL and nilearn
+_MEIER_TOLERATED = 1.05  # up to this `_meier_factor` we give the same variance as FSL and nilearn
 _COVARIANCE_CELLS = 4_000_000  # 32 MB at a time
 _LOCATIONS_AT_ONCE = 3000  # which then stay in the cache
 _WELCH_TERM = (3.09**2 + 1) / 4  # in `small_sample_factor`, for a one-sided p of .001
@@ -57,7 +62,11 @@ def _sum_over_bands(levels: Array, by_band: Array) -> Array:
 
 @dataclass(frozen=True)
 class RunEstimate:
-    """One run's `effect` (locations × rows). Its covariance is kept in parts, as in `Fit`."""
+    """One run's `effect` (locations × rows), with its covariance stored in parts.
+
+    `by_band` is what each band adds to the covariance at a noise level of 1, and `noise` has each
+    location's levels. `at` puts them together.
+    """
 
     effect: Array
     by_band: Array  # parcels × bands × rows × rows
@@ -78,7 +87,7 @@ class RunEstimate:
         levels = noise.levels[locations]
         parcels = noise.parcel[locations]
         n_locations, n_bands = levels.shape
-        if n_bands == 1:  # as in `NoiseLevels.by_location`, with φ applied already
+        if n_bands == 1:  # each location has a covariance of its own, with φ applied already
             covariance = levels[:, :, None] * self.by_band[parcels, 0].astype(float)
             return Estimate(self.effect[locations], covariance, noise.dof)
 
@@ -184,6 +193,7 @@ def statistics(contrast: Estimate, kind: str = "t") -> dict[str, Array]:
         t = effect/√variance,    F = effectᵀ·covariance⁻¹·effect/rows
 
     p is the upper tail, so it is one-sided for t, and z is the normal deviate with that tail.
+    The keys are "effect", "variance", "t", "z" and "p". An F contrast has "F", "z" and "p".
     """
     if kind == "F":
         return _f_maps(contrast)

@@ -1,4 +1,12 @@
-"""How well each of many responses explains a location, and what that says of its delay."""
+"""How well each of many responses explains a location, and what that says of its delay.
+
+This is "The score" in docs/methods.md. A response is given by its coefficients on the `CURVES`
+principal curves of model/library.py, the first of which is the canonical HRF. The design has a
+column for each curve of each condition in turn.
+
+A *scored* condition is fitted under the response that is being judged. A *free* one gets a few
+curves of its own. An *energy* is a sum of squares, and a *band* is a range of frequencies.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +19,7 @@ from ..model.library import CURVES, SCORED_DELAYS
 from .normal_equations import NormalEquations
 
 _FREE_CURVES = 6  # for a condition that is fitted but not scored; they follow a delay of ±4 s
-_ABSENT = 1e-12  # of the strongest condition's energy: rounding
+_ABSENT = 1e-12  # of the strongest condition's energy; a condition with less is only rounding
 _RIDGE = 1e-6  # for conditions that are collinear, as a share of their energy
 _DELAY_STEP = 0.05  # seconds; finer than any delay is known
 _PRODUCTS_AT_ONCE = 100_000  # which then stay in the cache
@@ -86,11 +94,11 @@ class Scorer:
     noise would pass for a wide response.
     """
 
-    columns: Array  # the design's × those of the scored conditions
-    responses: Array  # conditions × responses × curves
+    columns: Array  # the design's columns × the scored conditions' columns; from `_scored_columns`
+    responses: Array  # scored conditions × responses × curves
     whiteners: Array  # responses × conditions × conditions
     expected: Array  # responses × bands, at noise levels of 1
-    shape: tuple[int, ...]  # in which the responses were given
+    shape: tuple[int, ...]  # the array shape in which the responses were given, without the curves
 
     @classmethod
     def of(
@@ -101,10 +109,10 @@ class Scorer:
         *,
         by_condition: bool = False,
     ) -> "Scorer":
-        """The scorer of `responses` (curves × any shape), for `equations` in the principal curves.
+        """The scorer of `responses` (curves × any axes), for `equations` in the principal curves.
 
-        Conditions that are not `scored` may have any response. With `by_condition`, `responses`
-        has a further first axis, which gives each condition its own.
+        `scored` has a bool for each condition, and by default all are scored. With `by_condition`,
+        `responses` has a further first axis, which gives each condition its own.
         """
         energies = equations.gram.diagonal()[::CURVES]  # of the canonical regressors
         is_present = energies > _ABSENT * energies.max()
@@ -139,7 +147,7 @@ class Scorer:
         return len(self.responses)
 
     def __call__(self, equations: NormalEquations) -> Array:
-        """The excess χ² of some locations' `equations`: the responses' shape × locations."""
+        """The excess χ² of some locations' `equations`, as `shape` × locations."""
         locations = equations.cross.shape[1]
         n_responses = int(np.prod(self.shape))
         excess = np.zeros((n_responses, locations), np.float32)

@@ -16,8 +16,8 @@ def adjusted_p(p: Array) -> Array:
 def discoveries(p: Array, rate: float) -> Array:
     """Which of n p values pass: those up to the last p₍ₖ₎ that is at most k/n times the `rate`.
 
-    It is `adjusted_p(p) <= rate`. Every fit needs it, and importing scipy.stats would be a fifth
-    of a small one.
+    It equals `adjusted_p(p) <= rate`. It is written out because every fit needs it, and importing
+    scipy.stats would take a fifth of a small fit's time.
     """
     rising = np.sort(p[p <= rate])
     ranks = np.arange(1, len(rising) + 1)

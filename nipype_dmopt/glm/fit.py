@@ -1,4 +1,9 @@
-"""The general linear model, by weighted least squares with a sandwich variance."""
+"""The general linear model, by weighted least squares with a sandwich variance.
+
+`fit_glm` is step 6 of "The GLM" in docs/methods.md, and `NoiseModel` runs the steps before it. A
+location's noise spectrum is the run's, times that location's *level* in each *band* of frequencies.
+A *parcel* is a set of locations that are fitted together; `merge_fits` joins several.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,11 +24,11 @@ DEFAULT_NOISE = NoiseOptions()
 class NoiseLevels:
     """Each location's noise, as far as the variance of an estimate needs it.
 
-    Locations of one `parcel` share a design and a noise model. `levels` and `log_covariance` are
-    as in `NoiseModel`.
+    `levels` and `variance` are in the data's unit squared. `log_covariance` says how uncertain the
+    logarithms of the levels are.
     """
 
-    parcel: Array  # locations
+    parcel: Array  # locations; the index of each one's parcel
     levels: Array  # locations × bands
     log_covariance: Array  # parcels × bands × bands
     variance: Array  # locations; the marginal variance of the noise
@@ -31,9 +36,9 @@ class NoiseLevels:
 
     @classmethod
     def by_location(cls, variance: Array, dof: int) -> "NoiseLevels":
-        """The noise of estimates whose covariance is given whole.
+        """The noise of estimates that come with a finished covariance for each location.
 
-        Each location is then a parcel, and has one band.
+        Each location is then a parcel, and has one band with a level of 1.
         """
         count = len(variance)
         parcel = np.arange(count, dtype=np.int32)
@@ -46,12 +51,12 @@ class NoiseLevels:
 class Fit:
     """A fitted run. A location's coefficients have the covariance Σ levels[b] · covariance[b]."""
 
-    columns: Array  # the design columns whose coefficients were kept
+    columns: Array  # the indices of the design columns that have `coefficients`
     coefficients: Array  # columns × locations
     covariance: Array  # parcels × bands × columns × columns
     noise: NoiseLevels
     lag1: Array  # locations; the noise's correlation at lag 1
-    decay: Array  # locations; its correlation at lag 2 over that
+    decay: Array  # locations; its correlation at lag 2, divided by that at lag 1
     r_squared: Array  # locations
     model: NoiseModel  # of the largest parcel
 

@@ -1,4 +1,9 @@
-"""Regressors for a response of any shape, and the voxels that show one."""
+"""Regressors for a response of any shape, and the voxels that show one.
+
+Both serve the methods that learn a response. A *shape* is one curve of time since the onset, and a
+condition has a regressor for each of its shapes. The *plausible* shapes span the leading principal
+curves of model/library.py, as coefficients on a `SplineBasis`.
+"""
 
 from collections.abc import Sequence
 
@@ -46,13 +51,16 @@ def design_around(experiment: Experiment, regressors: Array) -> DesignMatrix:
 
 
 def noise_design(experiment: Experiment, regressors: Array, basis: SplineBasis) -> DesignMatrix:
-    """A design that absorbs most plausible responses, so that its residuals are noise."""
+    """A design that absorbs most plausible responses, so that its residuals are noise.
+
+    `regressors` are volumes × conditions × the splines of the `basis`.
+    """
     shapes = basis.plausible(shapes_for_noise(experiment))
     return design_around(experiment, regressors @ shapes)
 
 
 def responsive(gram: Array, cross: Array, basis: SplineBasis) -> Array:
-    """The voxels to learn a shape from: those that stand out from noise, or all if none do.
+    """The indices of the voxels to learn from: those that stand out from noise, or all if none do.
 
     `gram` is XᵀX and `cross` is XᵀY (columns × voxels), for data of unit noise variance. Each
     voxel's score is its χ² on d plausible columns. The strongest k are kept, for the k at which

@@ -1,4 +1,7 @@
-"""Least squares in float32, which the noise model and the fit both start from."""
+"""Least squares in float32, which the noise model and the fit both start from.
+
+A *kept* volume is one that is not censored.
+"""
 
 import numpy as np
 
@@ -13,9 +16,9 @@ _ROUNDING = 1e-6  # a design that leaves less than this of a constant has one
 class LeastSquares:
     """The least-squares fit of a design to `data` (volumes × locations), on the kept volumes.
 
-    Each kept volume of the data and the design is multiplied by its `scale`, the root of any
-    `weights`. `basis` (kept volumes × rank) is an orthonormal basis of the scaled design, and
-    `back` (columns × rank) turns its coordinates into coefficients.
+    Each kept volume of the data and the design is multiplied by its `scale`, the root of its
+    entry in `weights`, if those are given. `basis` (kept volumes × rank) is an orthonormal basis of
+    the scaled design, and `back` (columns × rank) turns its coordinates into coefficients.
 
     The data are centred first where the design has a constant, so float32 loses nothing to the
     baseline.

@@ -1,4 +1,13 @@
-"""The general linear model where each location has its own response, and so its own regressors."""
+"""The general linear model where each location has its own response, and so its own regressors.
+
+This is the fit of `--method local`. The `design` has the conditions' regressors under one typical
+response as its first columns, and each location's `regressors` take their place. An *amplitude* is
+the coefficient of such a regressor.
+
+"Step N" is that step of "The GLM" in docs/methods.md. A *frequency* is a row of the run's cosine
+transform, so there is one for each volume. *Levels* are a location's factors on the run's noise
+spectrum, one for each band of frequencies. A *kept* volume is one that is not censored.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -61,8 +70,8 @@ def under_one_response(
 ) -> Array:
     """The `data` (volumes × these `locations`) as if their responses were the `design`'s.
 
-    What is learned from all locations together, such as the weights, then takes no difference
-    between responses for noise.
+    The weights and the noise model are learned from all locations together. On these data they do
+    not mistake a difference between responses for noise.
     """
     n_conditions = regressors.conditions
     kept = design.kept
@@ -201,7 +210,10 @@ class _TestedColumns:
 def _with_small_sample_factor(
     design: DesignMatrix, model: NoiseModel, weights: Array, dof: int
 ) -> Array:
-    """Each row of `weights` times the root of its φ, which is that of the shared `design`."""
+    """Each row of `weights` times the root of its `small_sample_factor` φ.
+
+    φ is computed once, from the shared `design`, and serves every location.
+    """
     estimators = model.weighting.estimators(design.matrix[design.kept], weights)
     variances = model.variances_by_band(estimators)
     factors = small_sample_factor(variances, model.log_covariance, dof)

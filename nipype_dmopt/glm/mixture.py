@@ -1,7 +1,10 @@
-"""Each location's own noise spectrum, as a posterior mean over candidate shapes.
+"""Each location's own noise spectrum, as a posterior mean over candidate spectra.
 
 How common each candidate is, is learned from all locations (empirical Bayes with a free mixture;
 Kiefer and Wolfowitz 1956). So a short run leans on the others, and a minority keeps its own noise.
+
+This is step 5 of "The GLM" in docs/methods.md. A *band* is a range of frequencies. The *judging*
+bands are those whose power enters the likelihood; the result covers all bands.
 """
 
 import numpy as np
@@ -29,12 +32,12 @@ def _learn_prior(likelihood: Array, hyperprior: Array) -> Array:
 
 
 class Mixture:
-    """A mixture of candidate spectra, each with a free level (step 5).
+    """A mixture of candidate spectra, each with a free level σ².
 
-    `gains` (candidates × bands) are their factors on a reference spectrum. At a level of 1,
-    candidate j predicts the power e = `expected[j]` for each of the d = `dof` degrees of freedom in
-    some bands, which count by their `relevance` η. A location with the power P in those bands has
-    the Whittle likelihood
+    `gains` (candidates × bands) are their factors on a reference spectrum. `expected` (candidates ×
+    judging bands) is the power e that each predicts for one degree of freedom, at a level of 1. A
+    judging band has d = `dof` degrees of freedom, and counts by its `relevance` η. A location with
+    the power P in those bands has the Whittle likelihood
 
         σ² = Σ η·P/e / D,    ln L = −(D/2)·ln σ² − ½·Σ η·d·ln e,    D = Σ η·d
 

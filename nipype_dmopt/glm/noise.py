@@ -4,6 +4,11 @@
 2. The locations' pooled spectrum (`pooled_spectrum`) gives each frequency a weight (`weighting`).
 3. Each location's spectrum is the pooled one, with a level, slope and curvature of its own
    (`mixture`). It enters the variances alone, so it can never move an effect.
+
+"Step N" below means a step of "The GLM" in docs/methods.md, not an item of this list. A *frequency*
+is a row of the run's cosine transform, so there is one for each volume. A *band* is a range of
+them, and the *task's band* is all those in which a response can have power. A *tilt* is a candidate
+slope and curvature. The bands that *judge* are those whose power enters the candidates' likelihood.
 """
 
 from itertools import product
@@ -27,7 +32,8 @@ _SAMPLED_LOCATIONS = 3000
 # Steps are finest near none, and both grids reach about four of the usual SDs.
 _SLOPES = 0.25 * np.sinh(np.linspace(-2.4, 2.4, 19))
 _CURVATURES = 0.2 * np.sinh(np.linspace(-1.8, 1.8, 9))
-_USUAL_SDS = (0.3, 0.15)  # of the two; among the locations of real scans, 0.1–0.35 and 0.08–0.22
+# Of slope and curvature. Among the locations of real scans, they are 0.1–0.35 and 0.08–0.22.
+_USUAL_SDS = (0.3, 0.15)
 _EMPTIED = 0.1  # of the mean power in the task's band; a band with this little counts half
 
 
@@ -143,7 +149,8 @@ class NoiseModel:
         """Learn how common each of some spectra is, and return the typical one.
 
         The `curves` (candidates × frequencies) hold at all frequencies, so every band judges them.
-        `power` is a sample's, as bands × locations. The typical curve is their geometric mean.
+        `power` is a sample's, as bands × locations. The typical curve is their geometric mean,
+        weighted by how common they are.
         """
         bands = self.bands
         is_judging = bands.dof > 0

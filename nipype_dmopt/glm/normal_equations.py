@@ -1,4 +1,8 @@
-"""XᵀWX and XᵀWY: all that is needed of some runs to fit them under any response."""
+"""XᵀWX and XᵀWY: all that is needed of some runs to fit them under any response.
+
+W is the weighting of the GLM. X has a column for each *curve* of each condition, where the curves
+are a basis for responses, such as splines or the principal curves of model/library.py.
+"""
 
 import operator
 from collections.abc import Callable
@@ -25,16 +29,16 @@ class NormalEquations:
     - `neighbours` (3 × locations) is the same product with the next voxel along each axis.
     - A location's `cross` has the covariance Σ noise_levels[b]·noise_grams[b]/runs, summed over a
       few bands b of frequency. Without these two, its covariance is `gram`.
-    - All of a run's locations amount to independent/runs independent ones.
+    - `independent` is the effective number of independent locations, summed over the `runs`.
     """
 
-    gram: Array
+    gram: Array  # columns × columns
     cross: Array
     squares: Array | None = None
     dof: int = 0
     neighbours: Array | None = None
-    noise_grams: Array | None = None
-    noise_levels: Array | None = None
+    noise_grams: Array | None = None  # bands × columns × columns
+    noise_levels: Array | None = None  # bands × locations
     independent: float = 1.0
     runs: int = 1
 
@@ -44,7 +48,8 @@ class NormalEquations:
     ) -> "NormalEquations":
         """The equations of `data` (volumes × locations), for `whitened` regressors.
 
-        Those are as `Weighting.whiten_beside` gives them.
+        Those are frequencies × columns, and are free of the nuisance, as `Weighting.whiten_beside`
+        gives them.
         """
         kept = weighting.kept
         filters = weighting.filters(whitened)[:, kept].astype(np.float32)

@@ -3,6 +3,11 @@
 Its logarithm is a smoothing spline, fitted by penalised Whittle likelihood (Pawitan and O'Sullivan
 1994). Many independent locations let it follow a heartbeat's peak or a filter's edge. One series
 leaves it smooth, so a chance trough at the task's frequency cannot pass for quiet.
+
+This is step 3 of "The GLM" in docs/methods.md. A *frequency* is a row of the run's cosine
+transform, so there is one for each volume. A *band* is a range of them, and is *observed* if the
+design leaves it any degrees of freedom. The *task's band* is all frequencies in which a response
+can have power.
 """
 
 from dataclasses import dataclass
@@ -105,7 +110,7 @@ def _fisher_scoring(
 def pooled_spectrum(residuals: Array, bands: Bands, tr: float) -> PooledSpectrum:
     """The spectrum that some locations share (step 3).
 
-    `residuals` (frequencies × locations) are the cosine transform of theirs.
+    `residuals` (frequencies × locations) are the cosine transform of their residuals.
 
     Band b's mean power o is taken as its expectation μ times χ²(ν·d)/(ν·d), for d degrees of
     freedom and ν effective locations. The log spectrum θ at the bands' centres minimises

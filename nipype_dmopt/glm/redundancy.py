@@ -1,4 +1,7 @@
-"""How many independent locations a set of correlated ones amounts to."""
+"""How many independent locations a set of correlated ones amounts to.
+
+See "How many locations count" in docs/methods.md.
+"""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,9 @@
-"""A run's space after one whitening for all voxels and projecting out columns of no interest."""
+"""A run's space after one whitening for all voxels and projecting out columns of no interest.
+
+The main fit whitens in the cosine transform, where time is lost. This whitens with an ARMA(1,1)
+filter instead, whose correlation at lag k ≥ 1 is lag1 · decay^(k−1). A *kept* volume is one that is
+not censored. The *task's band* is the frequencies in which a response can have power.
+"""
 
 import numpy as np
 
@@ -62,8 +67,9 @@ class Residualizer:
     def noise_along(self, directions: Array, fit: Fit) -> Array:
         """Each location's mean noise variance along orthonormal `directions` (kept volumes × any).
 
-        One whitening leaves locations with more or less slow noise, which their spectra know. It is
-        Σₖ P(k)·S(k)·λ(k)/A(k), for the directions' mean power P and the whitener's spectrum A.
+        One whitening leaves some locations with more slow noise than others. The variance is
+        Σₖ P(k)·S(k)·λ(k)/A(k) over the frequencies k. P is the directions' mean power, S·λ the
+        location's spectrum in the `fit`, and A the whitener's spectrum.
         """
         lag1 = self.whiten.gain[:1]  # the first volume has no past, so its gain is the model's lag1
         decay = np.array([self.whiten.decay])
@@ -75,7 +81,10 @@ class Residualizer:
         return fit.noise.levels @ by_band.astype(np.float32)
 
     def restore(self, white: Array) -> Array:
-        """Design columns with a peak of 1 that span `white` in this space."""
+        """Undo the whitening of `white` (kept volumes × columns), to give columns for a design.
+
+        They have a row for every volume, with 0 in the censored ones, and a peak of 1.
+        """
         columns = np.zeros((len(self.kept), white.shape[1]))
         columns[self.kept] = self.whiten.undo(white) / self._scale
         return columns / column_peaks(columns)

@@ -1,4 +1,9 @@
-"""The weights of a run's volumes and frequencies, which all of its locations share."""
+"""The weights of a run's volumes and frequencies, which all of its locations share.
+
+These are the weights of steps 1 and 4 of "The GLM" in docs/methods.md, which step 6 applies. A
+*frequency* is a row of the run's cosine transform, so there is one for each volume. The *task's
+band* here runs from 1/128 Hz to `TASK_HZ`. A *kept* volume is one that is not censored.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +16,7 @@ from .arma import frequency_cosines
 from .bands import TASK_HZ, censored_directions, cosine_transform, hertz
 
 _DRIFT_HZ = 1 / 128  # SPM's usual high-pass; slower changes are taken for drift
-# These two were chosen with the league of docs/validation.md in view.
+# These two were chosen with "The league" of docs/validation.md in view.
 _MODEL_ERROR = 1.5  # as a multiple of the noise's mean level in the task's band
 _FILTERED = 0.05  # of that level: where this little is left, the response was removed too
 
@@ -121,9 +126,9 @@ class Weighting:
         return basis @ (contrasts @ back).T
 
     def filters(self, white: Array) -> Array:
-        """Rows (columns × all volumes) that give of raw data what `white` gives of whitened data.
+        """The filters F (columns × all volumes) for which F·data = whiteᵀ·(whitened data).
 
-        The columns of `white` must be mixtures of what `whiten` returns.
+        The columns of `white` (frequencies × columns) must be mixtures of what `whiten` returns.
         """
         filters = fft.idct(self._scale_frequencies(white), axis=0, norm="ortho").T
         return filters * np.sqrt(self.of_every_volume)

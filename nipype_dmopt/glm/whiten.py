@@ -2,6 +2,9 @@
 
 A model is a pair (lag1, decay): the correlation at lag k ≥ 1 is lag1 · decay^(k−1).
 AR(1) has lag1 = decay. The variance is 1, so whitened data keep the marginal SD.
+
+`kept` has a value for each volume, and is False where that is censored. An *innovation* is what the
+earlier volumes do not predict of a volume.
 """
 
 from dataclasses import dataclass
@@ -20,8 +23,8 @@ _TYPICAL_TR = 3  # seconds; from this TR on, the typical noise is AR(1)
 class Whitener:
     """The innovations filter. `gain`, `scale` and `gaps` have a value for each kept volume."""
 
-    gain: Array
-    scale: Array
+    gain: Array  # how much of an innovation enters the next volume's prediction
+    scale: Array  # 1 over the innovation's SD
     decay: float
     gaps: Array  # how many censored volumes follow
 
@@ -97,6 +100,6 @@ class Whitener:
 
 
 def typical_whitener(tr: float, kept: Array) -> Whitener:
-    """A whitener to plan with: Smith et al.'s lag-1 correlation, and a memory fixed in seconds."""
+    """A whitener to plan with: FEAT's lag-1 correlation, and a decay that is fixed in seconds."""
     decay = max(_TYPICAL_LAG1, _TYPICAL_LAG1 ** (tr / _TYPICAL_TR))
     return Whitener.of(_TYPICAL_LAG1, decay, kept)

@@ -1,4 +1,9 @@
-"""A contrast's clusters with their peaks and sub-peaks, as a .tsv and as rows of a page."""
+"""A contrast's clusters with their peaks and sub-peaks, as a .tsv and as rows of a page.
+
+A *location* is a voxel or vertex. Arrays such as `z` have a value for each location in the mask,
+and `shown` marks those that pass the threshold. *Members* are the indices of the locations that lie
+in clusters. A *page* is an HTML report. A `label` of type str stands for a contrast in file names.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -37,7 +42,10 @@ _FLOAT_COLUMNS = ("peak_z", "area", "corrected_p")
 
 @dataclass(frozen=True)
 class _Cluster:
-    """A cluster of `size` locations. Its `peaks` index those that are shown, the highest first."""
+    """A cluster of `size` locations, with its `area` in mm² if it lies on a mesh.
+
+    Its `peaks` are indices among the shown locations, the highest first.
+    """
 
     peaks: list[int]
     size: int
@@ -201,7 +209,8 @@ def cluster_table(
     """The columns of a table of the clusters of each sign, among the locations that are `shown`.
 
     The highest peak comes first, and sub-peaks are 1a, 1b and so on. A cluster's `corrected_p` is
-    the least of its locations'.
+    the least of its locations'. "at" is a peak's position as text, "x", "y" and "z" are in mm, and
+    "size" counts locations.
     """
     shown_p = np.ones(shown.sum())
     if corrected_p is not None:

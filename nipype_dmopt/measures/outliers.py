@@ -22,13 +22,14 @@ _PARTICULARS = re.compile(r"^.*?: |\S*[/\d]\S*|'[^']*'")
 class QualityMetric:
     """A figure of quality, whose `values` have one for each subject, or NaN.
 
-    One stands out if it is far from the median for this study, and also by the `least` that
-    matters: a difference, or with `as_ratio` a factor. `high`, `low` and `missing` name what is
-    then the matter; a side with no words is no matter.
+    A subject stands out if they are far from the median by this study's spread, and also by at
+    least `least`. That is a difference, or with `as_ratio` a factor. `high`, `low` and `missing`
+    are the phrases that then describe the subject. Where a phrase is empty, nobody stands out in
+    that way.
     """
 
-    name: str
-    heading: str
+    name: str  # of its column in the .tsv
+    heading: str  # of its column in the report
     values: Array
     least: float
     high: str = ""
@@ -40,7 +41,7 @@ class QualityMetric:
         """Each subject's distance from the median in units of the limit, so ±1 or more stands out.
 
         That is (value − median) / max(3.5 · IQR / 1.349, least), on logarithms with `as_ratio`.
-        A missing value gets 1 if that is rare and has words, and otherwise 0.
+        A missing value gets 1 if few are missing and there is a `missing` phrase, and otherwise 0.
         """
         is_known = np.isfinite(self.values)
         n_subjects = len(is_known)
@@ -65,7 +66,7 @@ class QualityMetric:
         return np.where(is_known, departures, departure_if_missing)
 
     def matter(self, index: int, departure: float) -> str:
-        """What is the matter, in words, with the subject of this `index` who stands out."""
+        """The phrase for the subject of this `index`, who stands out by this `departure`."""
         if np.isnan(self.values[index]):
             return self.missing
         if departure > 0:

@@ -1,4 +1,9 @@
-"""Each subject's figures of quality beside the others': the study's table."""
+"""Each subject's figures of quality beside the others': the study's table.
+
+A subject is given by the summary of their first-level fit. A *departure* is a distance from the
+study's median, scaled so that ±1 or more stands out, or is *marked* (outliers.py). A *required
+effect* is the least that a contrast can detect.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence

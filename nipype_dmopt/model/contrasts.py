@@ -1,4 +1,8 @@
-"""Contrasts by name, resolved against each run's own design."""
+"""Contrasts by name, resolved against each run's own design.
+
+A contrast has one or more *rows*, each of which gives weights by name. Its *terms* are those names:
+conditions, or other columns of a design. Its *label* is its name as it is spelled in file names.
+"""
 
 import re
 import unicodedata
@@ -32,9 +36,9 @@ class Contrast:
 
     name: str
     rows: tuple[Mapping[str, float], ...]
-    kind: str = "t"
+    kind: str = "t"  # "t" or "F"
     run_weights: tuple[float, ...] | None = field(default=None, metadata={"written": "always"})
-    own_label: str | None = None  # where the usual one would be another contrast's too
+    own_label: str | None = None  # replaces `label_of(name)` where another contrast has that too
 
     @property
     def label(self) -> str:
@@ -50,7 +54,7 @@ class Contrast:
         return names
 
     def independent_rows(self) -> list[int]:
-        """The rows that the earlier ones do not imply; the same in every run."""
+        """The indices of the rows that the earlier ones do not imply; the same in every run."""
         weights_by_term = []
         for name in sorted(self.terms):
             weights_by_term.append([row.get(name, 0.0) for row in self.rows])

@@ -1,4 +1,9 @@
-"""What happened in a run, and the design matrix that follows from it."""
+"""What happened in a run, and the design matrix that follows from it.
+
+A *response* is a curve of time since an onset, or a basis of several such curves. A *shape* is the
+response that a run is fitted with, which may change from one stretch of volumes to the next. `kept`
+has a value for each volume, and is False where that is censored.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +18,7 @@ from ..limits import check_limit
 from .events import Condition, convolve_all, typical_duration
 from .hrf import Response, canonical, derivative_basis, fir_basis, in_units
 
-USUAL_TR = 2.0  # seconds; for a ready design that states none
+USUAL_TR = 2.0  # seconds; for a design matrix that the user gave without a TR
 MIN_DOF = 3  # with fewer, t has no variance
 _COUNT_ROUNDING = 1e-9  # so that rounding cannot lose a cosine whose period is just the cutoff
 _LEAST_VARIATION = 1e-12  # of a column's size; a smaller range is the rounding of a constant
@@ -24,11 +29,11 @@ class Experiment:
     """One run's timing, conditions and ready-made columns.
 
     `regressors` are of interest and are not convolved; `nuisance` holds confounds, drift and the
-    constant. `kept` is False for censored volumes, which stay on the clock.
+    constant. Every array has a value for each volume, including the censored ones.
     """
 
-    tr: float
-    frame_times: Array
+    tr: float  # seconds
+    frame_times: Array  # when each volume is sampled, in seconds on the events' clock
     kept: Array
     conditions: tuple[Condition, ...] = ()
     regressors: Mapping[str, Array] = field(default_factory=dict)
@@ -53,9 +58,10 @@ class Experiment:
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """A design matrix whose first `n_interest` columns are not nuisance.
+    """A design `matrix` (all volumes × columns) whose first `n_interest` columns are not nuisance.
 
-    `aliases` give names to combinations of columns, such as the amplitude in FIR bins.
+    `aliases` give names to combinations of columns, such as the amplitude in FIR bins. Each has its
+    weights by the columns' names.
     """
 
     matrix: Array
@@ -67,7 +73,10 @@ class DesignMatrix:
 
     @cached_property
     def basis(self) -> tuple[Array, Array]:
-        """`decompose` of the kept volumes, which many steps start from."""
+        """An orthonormal basis of the kept volumes' design, and the way back to coefficients.
+
+        They are kept volumes × rank, and columns × rank, as `decompose` gives them.
+        """
         return decompose(self.matrix[self.kept])
 
     def check_data(self, shape: tuple[int, ...]) -> None:
@@ -83,7 +92,7 @@ class DesignMatrix:
         )
 
     def with_columns(self, added: Array, label: str) -> "DesignMatrix":
-        """The design with more columns after those of interest."""
+        """The design with the `added` columns after those of interest, named after `label`."""
         added_names = []
         for number in range(1, added.shape[1] + 1):
             added_names.append(unused_name(f"{label}_{number}", self.names))
@@ -194,7 +203,10 @@ def joined_drift(starts: Sequence[int], volumes: int, tr: float, cutoff: float) 
 def prune_nuisance(
     columns: Mapping[str, Array], kept: Array, given: Array
 ) -> tuple[dict[str, Array], list[str]]:
-    """The columns that add something to `given` on the kept volumes, and the others' names."""
+    """The `columns` that are not redundant on the kept volumes, and the names of those that are.
+
+    A column is redundant if a constant, `given` (volumes × columns) and the earlier ones imply it.
+    """
     names = list(columns)
     matrix = stack(columns, len(kept))[kept]
     sizes = np.abs(matrix).max(axis=0)
@@ -265,7 +277,8 @@ def build_design(
 def _orthogonalize_families(regressors: Array, conditions: Sequence[Condition]) -> None:
     """Make each family's `regressors` (volumes × conditions × curves) orthogonal, in place.
 
-    SPM takes a family's columns in turn, derivatives too.
+    A family is the conditions with one `orthogonal_within`: a condition and its modulators. SPM
+    takes a family's columns in turn, derivatives too.
     """
     volumes = len(regressors)
     families = {condition.orthogonal_within for condition in conditions}

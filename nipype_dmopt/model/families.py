@@ -1,4 +1,9 @@
-"""Families of plausible haemodynamic responses."""
+"""Families of plausible haemodynamic responses.
+
+A *family* is a `Response` with many curves, which are its *members*. A design is optimised to do
+well over all of them; see "DesignOptimizer" in docs/methods.md. `spread` is the SD of the members'
+delays, in seconds.
+"""
 
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
@@ -9,7 +14,7 @@ from scipy.special import ndtri
 from ..arrays import Array
 from .hrf import CANONICAL_PEAK, LENGTH, Response, double_gamma, time_grid
 
-SIZE = 200  # members; plenty for the few departures that are taken from them
+SIZE = 200  # members; plenty for the few principal components that are taken from them
 _WIDTH_SPREAD = 0.15  # SD of the log of the stretch about the peak
 _DELAY_REACH = 3  # SDs; the window grows by this much, and the farthest member's delay is 2.8
 _EARLY_MARGIN = 2  # seconds; a wide member rises sooner
@@ -78,7 +83,7 @@ def _sampled_at(response: Response, lags: Array) -> Array:
 
 
 def around(centre: Response, spread: float = 1.5) -> Response:
-    """A family of one curve, shifted by N(0, `spread`) seconds and varied in width."""
+    """A family made from the one curve `centre`, with N(0, `spread`) delays and varied widths."""
     window = (centre.start, centre.stop)
     lags = time_grid(*window)
     peak = float(lags[centre(lags)[:, 0].argmax()])
@@ -88,7 +93,7 @@ def around(centre: Response, spread: float = 1.5) -> Response:
 
 @lru_cache(8)
 def delayed(response: Response, delays: tuple[float, ...]) -> Response:
-    """A family of one curve, later by each of `delays` seconds."""
+    """A family made from the one curve `response`, which is later by each of `delays` seconds."""
     start = response.start + min(delays)
     stop = response.stop + max(delays)
     times = time_grid(start, stop)
@@ -98,7 +103,7 @@ def delayed(response: Response, delays: tuple[float, ...]) -> Response:
 
 @cache
 def half_cosines() -> Response:
-    """The five-parameter family of Pendse et al. (eq. 59 and 149–153), with height 1.
+    """The five-parameter family of Pendse et al. (2010, eq. 59 and 149–153), with height 1.
 
     After a wait, a member rises to its peak, falls into an undershoot, and recovers. Each of these
     is a piece of a cosine.

@@ -1,4 +1,7 @@
-"""Haemodynamic responses as piecewise polynomials, so that convolution needs no oversampling."""
+"""Haemodynamic responses as piecewise polynomials, so that convolution needs no oversampling.
+
+A *lag* is a time since a trial's onset. All times and durations are in seconds.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache

@@ -17,7 +17,11 @@ def ramp(times: Array, start: Array | float, rise: float) -> Array:
 def infusion_columns(
     times: Array, start: float, rise: float, delays: tuple[float, float] | None, order: int = 1
 ) -> dict[str, Array]:
-    """The ramp at its shortest delay, and the drift: polynomials up to this `order`."""
+    """The ramp at its shortest delay, and the drift: polynomials up to this `order`.
+
+    `times` are those of the volumes. The infusion begins at `start`, and the response begins
+    between the two `delays` later and takes `rise` to level off. All are in seconds.
+    """
     shortest, longest = delays or (0.0, 0.0)
     if shortest > longest:
         raise InputError(f"--infusion-delays must be MIN MAX; they are {shortest:g} {longest:g}.")

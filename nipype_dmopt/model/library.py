@@ -1,12 +1,13 @@
 """The library of plausible responses, and the few curves that hold them all.
 
-A member has a delay and a form. The form is a width and a tail, and peaks when the canonical HRF
-does. Some forms are the canonical HRF and an *echo*: the response to a later event that follows
-each trial and is not modelled. Where one of those fits best, the trial's response is the canonical
-part alone.
+A *member* is one of these responses, and has a delay and a *form*. The form is a width and a
+*tail*, which is its course after the peak, and peaks when the canonical HRF does. Some forms are
+the canonical HRF and an *echo*: the response to a later event that follows each trial and is not
+modelled. Where one of those fits best, the trial's response is the canonical part alone. See "The
+library" in docs/methods.md.
 
-Outside the papers' own splines, whatever is learned or tested of a response's shape is a mixture of
-the `principal_curves`.
+Apart from the splines of Bai et al. (2010) and Zhang et al. (2018), whatever is learned or tested
+of a response's shape is a mixture of the `principal_curves`.
 """
 
 from functools import cache, lru_cache

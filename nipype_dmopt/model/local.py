@@ -1,4 +1,9 @@
-"""Regressors under a response that differs from location to location."""
+"""Regressors under a response that differs from location to location.
+
+A location's response is a mixture of a few *curves*, so its regressor is the same mixture of those
+curves' regressors. It has one response for each *kind* of dynamics in `DYNAMICS`. *Rows* are
+volumes, or frequencies once the regressors are whitened.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -29,8 +34,8 @@ class LocalRegressors:
     """The regressors of all locations, kept as a few columns and each location's mixture of them.
 
     Each condition's regressor is a mixture of its `columns` (conditions × curves × rows).
-    `responses` (kinds × locations × curves) are the mixtures, and `kinds` says which of them each
-    condition has.
+    `responses` (kinds × locations × curves) are the mixtures, and `kinds` has each condition's
+    index into their first axis.
     """
 
     columns: Array
@@ -78,7 +83,10 @@ class LocalRegressors:
         return replace(self, columns=columns)
 
     def summed(self, groups: Array) -> "LocalRegressors":
-        """One regressor for each of the conditions' `groups`, whose members are of one kind."""
+        """The regressors summed within groups of conditions, which must be of one kind.
+
+        `groups` has a number for each condition.
+        """
         _, first_members, group_numbers = np.unique(groups, return_index=True, return_inverse=True)
         is_member = group_numbers == np.arange(len(first_members))[:, None]
         columns = np.tensordot(is_member.astype(float), self.columns, axes=1)

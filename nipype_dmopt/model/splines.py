@@ -1,4 +1,9 @@
-"""A cubic B-spline basis for responses whose shape is learned."""
+"""A cubic B-spline basis for responses whose shape is learned.
+
+A *shape* is a response, given by a coefficient for each spline. In array shapes, "basis" is the
+number of splines. The *principal curves* (model/library.py) are the few curves that hold all
+plausible responses.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -127,7 +132,7 @@ class SplineBasis:
 
 
 def describe_curve(times: Array, values: Array) -> tuple[float, float, float]:
-    """Time to peak, full width at half maximum, and the undershoot as a share of the peak."""
+    """Time to peak and width at half height, in seconds, and the undershoot over the peak."""
     peak_index = int(values.argmax())
     height = values[peak_index]
     below_half = np.flatnonzero(values < height / 2)

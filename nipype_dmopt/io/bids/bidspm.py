@@ -1,4 +1,9 @@
-"""What bidspm's models say in their own dialect: SPM's modulators, and loose names of contrasts."""
+"""What bidspm's models say in their own dialect: SPM's modulators, and loose names of contrasts.
+
+bidspm is the BIDS app for SPM. A *node* is one of a BIDS Stats Model, and not of Nipype.
+`session_info` is Nipype's description of a run for SPM. In it a condition is a dict, whose "pmod"
+lists its parametric modulators.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,7 +17,10 @@ _MODULATION_KEYS = {"Name", "Conditions", "Values"}
 
 
 def _as_pmod(modulation: dict[str, Any], events: Any) -> dict[str, Any]:
-    """One of the model's modulators in the form of `session_info`, with its values in `events`."""
+    """One of the model's modulators in the form of `session_info`, with its values in `events`.
+
+    "param" has a value for each event, and "poly" is the order of its polynomial.
+    """
     column = as_list(modulation["Values"])[-1]
     if column not in events:
         raise InputError(
@@ -29,7 +37,8 @@ def _as_pmod(modulation: dict[str, Any], events: Any) -> dict[str, Any]:
 def add_modulators(node: ModelNode, condition: dict[str, Any], events: Any) -> list[str]:
     """Give a condition of `session_info` its modulators, and return their names.
 
-    `events` is the table of its rows. As in SPM, each is orthogonal to those before it.
+    `events` is a DataFrame of the condition's rows. As in SPM, each modulator is orthogonal to
+    those before it.
     """
     pmods = []
     for modulation in as_list(node.spm_settings.get(MODULATIONS)):

@@ -29,7 +29,10 @@ _IGNORED = (
 
 
 def check_output(out: Path, bids_dir: Path, derivatives: Path) -> None:
-    """Refuse a folder that is, or lies in, an input, or that holds another dataset."""
+    """Refuse an output folder that is an input, lies in one, or holds another dataset.
+
+    A folder under an input's derivatives/ is allowed.
+    """
     resolved_out = out.resolve()
     for source in (bids_dir.resolve(), derivatives.resolve()):
         is_among_derivatives = source / "derivatives" in resolved_out.parents
@@ -74,7 +77,10 @@ def _write_ignored(path: Path) -> None:
 
 
 def describe_derivative(out: Path, bids_dir: Path, derivatives: Path) -> None:
-    """Write the shared files, which many jobs may do at once, keeping what a user added to them."""
+    """Write dataset_description.json and .bidsignore, keeping what a user added to them.
+
+    Many jobs may do this at once.
+    """
     out.mkdir(parents=True, exist_ok=True)
     _write_description(out / "dataset_description.json", (bids_dir, derivatives))
     _write_ignored(out / ".bidsignore")

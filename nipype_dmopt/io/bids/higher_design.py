@@ -1,4 +1,9 @@
-"""The design and contrasts of a Stats Model's node above the run level, for one group of inputs."""
+"""The design and contrasts of a Stats Model's node above the run level, for one group of inputs.
+
+An *input* is one contrast's estimate from an earlier node, and is a row of the design. The names of
+those contrasts are the *incoming* ones. A *group* is the inputs that agree in the node's GroupBy.
+Tables are pandas DataFrames. Except in "run level", a *level* is a value of a factor.
+"""
 
 import fnmatch
 import re
@@ -26,7 +31,7 @@ class HigherContrast:
     """A contrast of a node above the run level, over the columns of its design."""
 
     name: str
-    test: str  # t, F or pass
+    test: str  # "t", "F", or "pass", which gives the effect and variance alone
     weights: Array  # rows × columns
 
 
@@ -40,7 +45,7 @@ class StatsModelDesign:
     matrix: Array
     columns: list[str]
     contrasts: list[HigherContrast]
-    unmade: dict[str, InputError]  # why each other contrast cannot be made
+    unmade: dict[str, InputError]  # by name, why each of the other contrasts cannot be made
 
 
 def _variable_table(node: ModelNode, rows: Sequence[Mapping[str, Any]]) -> Any:
@@ -128,10 +133,10 @@ def _refuse_stray_words(column: Any, name: str, where: str) -> None:
 
 
 def _code_factors(predictors: Any, where: str) -> tuple[Any, list[str]]:
-    """The design with text as an indicator for each level, and the names of the first factor's.
+    """The design with an indicator for each level of a text column, and the cell means' names.
 
-    Those are the means of its levels (the cell means), and take the intercept's place. A later
-    factor's are centred, so that these means are over its levels.
+    The *cell means* are the first factor's indicators, which take the intercept's place. A later
+    factor's indicators are centred, so that the cell means are averages over its levels.
     """
     import pandas as pd
 
@@ -231,9 +236,10 @@ def _spelled(term: str) -> str:
 
 
 def _term_weights(term: Any, columns: list[str], cell_means: list[str]) -> Array | None:
-    """The weights over `columns` that a contrast's term stands for, or None if it is unclear.
+    """The weights over `columns` that an entry of a ConditionList stands for; None if unclear.
 
-    A term is a column, a level under any spelling or alone, or the mean of the `cell_means`.
+    The `term` may name a column, or a level with or without its factor. The intercept stands for
+    the mean of the `cell_means`, if there are any.
     """
     if term in (1, "1", "Intercept"):
         term = INTERCEPT
@@ -296,7 +302,7 @@ def _requested_contrasts(
 
 
 def _output_name(name: str, incoming: set[str], node: ModelNode) -> str:
-    """A contrast's name as pybids gives it: after the incoming one too, where there is only one."""
+    """A contrast's name as pybids gives it: `age` on the one incoming `faces` is `faces_age`."""
     if len(incoming) != 1:
         return name
     (incoming_name,) = incoming

@@ -1,4 +1,9 @@
-"""Find preprocessed runs in a BIDS dataset."""
+"""Find preprocessed runs in a BIDS dataset.
+
+An *entity* is a key and value in a file's name, such as `task-faces`. A `BidsFile` has them as they
+are `written`, and as `entities` in the spelling that is compared. *Filters* map an entity's key, or
+pybids' long name for it, to the values that are allowed.
+"""
 
 import os
 import re
@@ -171,7 +176,7 @@ def _has_functional_file(folder: Path, patterns: Iterable[str]) -> bool:
 
 
 def _derivative_candidates(bids_dir: Path, out: Path) -> list[Path]:
-    """The folders that have the best sign of preprocessed runs. Our own `out` is never one."""
+    """The folders most likely to hold preprocessed runs. Our own `out` is never one."""
 
     def having(patterns: Sequence[str], folders: Iterable[Path]) -> list[Path]:
         others = (folder for folder in folders if folder != out)
@@ -235,7 +240,11 @@ def with_desc(files: Iterable[BidsFile], *descs: str | None) -> list[BidsFile]:
 def preprocessed_runs(
     files: Sequence[BidsFile], filters: Sequence[Mapping[str, Any]]
 ) -> list[BidsFile]:
-    """The preprocessed images that pass; or else the tables of regions; or else denoised images."""
+    """The runs among `files` that pass every set of `filters`.
+
+    They are the preprocessed images; without any, the tables of regions; and without those, the
+    denoised images.
+    """
     passing = []
     for file in files:
         is_magnitude = file.written.get("part") in (None, "mag")
@@ -309,7 +318,10 @@ def _space_filters(space: str) -> dict[str, str | None]:
 def in_space(
     runs: Sequence[BidsFile], space: str | None, files: Sequence[BidsFile] = ()
 ) -> list[BidsFile]:
-    """The runs in `space`, such as `MNI152NLin6Asym:res-2`; by default the only or usual one."""
+    """The runs in `space`, such as `MNI152NLin6Asym:res-2`; by default the only or usual one.
+
+    `files` only serve the hint in a refusal.
+    """
     spaces = sorted({run.written.get("space", NATIVE) for run in runs})
     if space is None and len(spaces) > 1 and DEFAULT_SPACE not in spaces:
         raise InputError(f"The runs come in the spaces {listing(spaces)}. Choose one with --space.")

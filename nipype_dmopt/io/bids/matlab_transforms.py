@@ -2,6 +2,9 @@
 
 They act on the columns of a table, where pybids' act on variables with their own times. They are
 written here from that package's documentation.
+
+A `step` is one instruction: an entry of a BIDS Stats Model's Transformations, with the keys that
+`_KEYS` lists. A *level* is one of a column's distinct values.
 """
 
 import operator
@@ -216,7 +219,7 @@ def _assign(table: pd.DataFrame, step: Step, inputs: Sequence[str]) -> pd.DataFr
 
 
 def _factor_columns(table: pd.DataFrame, name: str) -> Iterator[tuple[str, pd.Series]]:
-    """An indicator for each level, named by its value if that is a number, and else by its rank."""
+    """An indicator for each level, named by its value if that is a number, and else numbered."""
     text = table[name].map(as_text)
     is_numeric = pd.api.types.is_numeric_dtype(table[name])
     for rank, level in enumerate(sorted(set(text)), 1):
@@ -338,8 +341,9 @@ def transform_tables(
 ) -> list[pd.DataFrame]:
     """The tables after bids-matlab's instructions.
 
-    Each instruction acts on whichever of the `tables` have its inputs; else on none. One that
-    takes no input, such as Constant, acts on the first.
+    Each instruction acts on those of the `tables` that have any of its inputs. One that takes no
+    input, such as Constant, acts on the first. `notes` gets a warning for inputs that no table has,
+    and `source` is what the messages name.
     """
     tables = list(tables)
     for step in steps:

@@ -1,4 +1,9 @@
-"""The weights of a Stats Model's contrasts, and a run node's contrasts as Nipype's tuples."""
+"""The weights of a Stats Model's contrasts, and a run node's contrasts as Nipype's tuples.
+
+Those are `(name, "T", conditions, weights)` and `(name, "F", [T tuples])`. A *dummy contrast* tests
+one regressor against zero. `of_interest` names the regressors that come from the events, and
+`notes` collects warnings.
+"""
 
 from contextlib import suppress
 from fractions import Fraction
@@ -32,7 +37,10 @@ def weights_of(contrast: "Contrast") -> list[list[float]]:
 
 
 def _resolve_loose_names(names: list[str], of_interest: list[str], notes: list[str]) -> list[str]:
-    """The names of bidspm's dummy contrasts, with regressors in place of any that names none."""
+    """The names of bidspm's dummy contrasts, each as the regressors that it stands for.
+
+    A name that is no regressor may stand for the levels of a column, or for modulators.
+    """
     from .bidspm import regressors_named
 
     resolved = []

@@ -1,4 +1,9 @@
-"""Read a Stats Model's JSON, in today's standard, its drafts or bidspm's dialect, into records."""
+"""Read a Stats Model's JSON, in today's standard, its drafts or bidspm's dialect, into records.
+
+The JSON is first rewritten in today's spelling, and then checked by bsmschema. A draft has `Steps`
+where the standard has `Nodes`. Any other *step* here is an instruction of a node's Transformations.
+bidspm's dialect has bids-matlab as its transformer, hence `is_matlab`. `notes` collects warnings.
+"""
 
 import re
 from typing import TYPE_CHECKING, Any
@@ -132,7 +137,10 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _take_dialect(node: dict[str, Any], notes: list[str]) -> bool:
-    """Whether a node's transformer is bids-matlab's. It gets the one name that the schema knows."""
+    """Whether a node is in bidspm's dialect.
+
+    Its transformer is renamed in place to pybids', which is the only one that the schema accepts.
+    """
     transformations = node.get("Transformations")
     if not transformations:
         return "ParametricModulations" in str(node.get("Model"))

@@ -1,4 +1,8 @@
-"""Keys of a Stats Model that mean nothing, each with the nearest one that does."""
+"""Warnings about a BIDS Stats Model's unknown keys, each with the nearest known key.
+
+An *instruction*, or `step`, is an entry of a node's Transformations. `where` is how a message names
+the part of the model that is being checked.
+"""
 
 import inspect
 import re
@@ -93,7 +97,10 @@ def pybids_keys(name: str) -> list[str] | None:
 def known_part(
     step: dict[str, Any], known_keys: Collection[str] | None, where: str, notes: list[str]
 ) -> dict[str, Any]:
-    """An instruction without its description and its unknown keys, which `notes` get to name."""
+    """An instruction without its description and its unknown keys.
+
+    `notes` gets a warning for each unknown key. With `known_keys` of None, no key is unknown.
+    """
     step = {key: value for key, value in step.items() if key != "Description"}
     if known_keys is None:
         return step

@@ -28,15 +28,15 @@ class ModelNode:
     """
 
     name: str
-    level: str
-    group_by: tuple[str, ...]
+    level: str  # "Run", "Session", "Subject" or "Dataset"
+    group_by: tuple[str, ...]  # inputs that agree in these variables are fitted together
     model: "Model"
     instructions: tuple[dict[str, Any], ...] = ()
     contrasts: tuple["Contrast", ...] = ()
     dummy_contrasts: "DummyContrasts | None" = None
     is_draft: bool = False
     is_matlab: bool = False
-    is_fixed_effects: bool = False  # whatever its type, as bidspm has it within a subject
+    is_fixed_effects: bool = False  # whatever its Type says; bidspm's rule within a subject
 
     @classmethod
     def of(cls, node: "Node", **overrides: Any) -> "ModelNode":

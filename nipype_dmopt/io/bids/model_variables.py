@@ -1,4 +1,9 @@
-"""Apply a Stats Model's run node to one run, for its conditions, regressors and contrasts."""
+"""Apply a Stats Model's run node to one run, for its conditions, regressors and contrasts.
+
+A *variable* is one of pybids': sparse if it is a list of events, and dense if it is a series of
+samples. A convolved one becomes a condition, and any other a regressor. `node.is_matlab` marks
+bidspm's dialect. `source` is the events file's path, for messages.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -33,7 +38,16 @@ _DECIMALS = 12  # rounding to these removes the float error of differencing a ru
 
 @dataclass
 class ModelledRun:
-    """A run as `session_info`, with Nipype's contrast tuples."""
+    """A run as Nipype's `session_info`, with Nipype's contrast tuples and any warnings.
+
+    The keys of `session` are:
+
+    - "cond": a dict for each condition, with its "name", and the "onset", "duration" (both in
+      seconds) and "amplitudes" of its events. bidspm's modulators add "pmod" and "orth".
+    - "regress": a dict for each regressor, with its "name", a "val" for each volume, and whether it
+      is of "interest".
+    - "hpf": the high-pass cutoff in seconds, if the model decides it.
+    """
 
     session: dict[str, Any] = field(default_factory=lambda: {"cond": [], "regress": []})
     contrasts: list[Any] = field(default_factory=list)
@@ -158,7 +172,7 @@ def _boxcar_means(
 
 
 def _is_column_of_values(variable: Any) -> bool:
-    """Whether a variable has other values than 0 and 1, which in bidspm are no events' heights."""
+    """Whether a variable has other values than 0 and 1. bidspm makes no condition of such a one."""
     if variable is None:
         return False
     return not set(np.ravel(variable.values)) <= {0, 1}

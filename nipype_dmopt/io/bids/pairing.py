@@ -1,4 +1,8 @@
-"""Pair a preprocessed run with its events, confounds, mask and timing, by their entities."""
+"""Pair a preprocessed run with its events, confounds, mask and timing, by their entities.
+
+A file *describes* a run if the run has every entity in that file's name. The *nearest* such file,
+which has the highest `rank`, lies in the deepest folder and then has the most entities.
+"""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -20,7 +24,10 @@ _MASK_DESCS = ("brain", "bold")  # fMRIPrep's, and else C-PAC's
 def _nearest(
     bold: BidsFile, candidates: Sequence[BidsFile], kind: str, must_share: Sequence[str] = ()
 ) -> str | None:
-    """The nearest file that describes a run, and agrees with it on the entities in `must_share`."""
+    """The nearest file that describes a run, and agrees with it on the entities in `must_share`.
+
+    `kind` is what a refusal calls such files.
+    """
     fitting = []
     for file in candidates:
         if not file.describes(bold):
@@ -130,8 +137,8 @@ class BidsRunFiles:
     events: str | None
     confounds: str | None
     mask: str | None
-    metadata: dict[str, Any]
-    all_events: list[str]  # every events file that applies; only the nearest counts
+    metadata: dict[str, Any]  # the sidecars' `TIMING_KEYS`, and perhaps `RAW_RUN`
+    all_events: list[str]  # every raw events file that applies; only the nearest counts
 
 
 def files_of_run(

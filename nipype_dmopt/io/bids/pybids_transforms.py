@@ -1,4 +1,11 @@
-"""Run a Stats Model's instructions through pybids, on a collection of one run's variables."""
+"""Run a Stats Model's instructions through pybids, on a collection of one run's variables.
+
+An *instruction*, or `step`, is an entry of a node's Transformations. A *collection* is pybids' set
+of variables by name, and is changed in place. A *level* is one value of a column, as in
+`trial_type.go`. `source` is what a message names.
+
+Convolve is never run here, because each method does its own convolution.
+"""
 
 import fnmatch
 import re
@@ -58,7 +65,7 @@ def expand_patterns(patterns: list[Any], names: Collection[str], node: ModelNode
 
 
 def _add_levels(collection: Any, patterns: list[Any], node: ModelNode) -> None:
-    """Make a variable of each level that is named, as in `trial_type.a`, where no Factor has."""
+    """Add an indicator for each level that the `patterns` name, unless a Factor has made it."""
     import pandas as pd
 
     from .matlab_transforms import as_text

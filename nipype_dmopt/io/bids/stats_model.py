@@ -1,4 +1,9 @@
-"""Read a BIDS Stats Model, and say which of its parts are run."""
+"""Read a BIDS Stats Model, and say which of its parts are run.
+
+A *node* is one of the Stats Model, and not of Nipype. A *run node* has the Level Run, and all
+others are *higher*. An edge's *filter* gives, by entity, the values of the inputs that it passes
+on.
+"""
 
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -32,7 +37,7 @@ class StatsModel:
     """
 
     path: str
-    filters: dict[str, Any]
+    filters: dict[str, Any]  # the model's Input: the allowed values, by entity
     run_nodes: list[ModelNode]
     higher: list[ModelNode]
     sources: Sources
@@ -50,7 +55,7 @@ class StatsModel:
         return all(map(self.is_within_subjects, self._parents(node)))
 
     def only_combines_runs(self, node: ModelNode) -> bool:
-        """Whether its maps are the fixed effects that every fit writes."""
+        """Whether a node asks only for fixed effects over runs, which every fit writes anyway."""
         filtered_by = {key for _, filters in self.sources[node.name] for key in filters}
         return (
             node.is_a_mean
@@ -83,7 +88,7 @@ class StatsModel:
 
     @property
     def combines(self) -> set[str]:
-        """Within which the runs' fixed effects are asked for: "session", "subject" or both."""
+        """The levels at which the model combines runs: "session", "subject", both or neither."""
         nodes = [node for node in self.higher if self.only_combines_runs(node)]
         nodes += [node for node in self.run_nodes if "run" not in node.group_by]
         levels = set()
@@ -116,11 +121,11 @@ def _unused_part_notes(node: ModelNode) -> list[str]:
 
 @dataclass(frozen=True)
 class Basis:
-    """What a run node convolves with: a value of `--hrf`, and for FIR the number of volumes."""
+    """What a run node convolves with."""
 
-    hrf: str = "canonical"
-    delays: int = 0
-    curve: str = "spm"
+    hrf: str = "canonical"  # a value of `--hrf`
+    delays: int = 0  # for FIR, the number of bins, each one volume long
+    curve: str = "spm"  # as the model names it; only "spm" is applied, and others get a warning
 
 
 def _counts_from_zero(delays: Any) -> bool:

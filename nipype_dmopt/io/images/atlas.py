@@ -1,4 +1,8 @@
-"""Label images, laid over the data's locations; and a run averaged within their regions."""
+"""Label images, laid over the data's locations; and a run averaged within their regions.
+
+A *location* is a voxel, vertex or region, given as an index into a *flat map*, which has one value
+for each location of a space. A *label* is a region's whole number in the atlas, and 0 is no region.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -32,7 +36,7 @@ _TIE_BREAK = 1e-4
 class Atlas:
     """An atlas in the data's space.
 
-    `labels` has one for each of the data's locations, or 0. `names` are by label.
+    `labels` is a flat map of that space. `names` has each region's name, by its label.
     """
 
     labels: Array

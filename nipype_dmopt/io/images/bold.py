@@ -1,4 +1,9 @@
-"""The one reader of images. A BOLD run is read once, a volume at a time."""
+"""The one reader of images. A BOLD run is read once, a volume at a time.
+
+A `Bold` is any image that has been opened, so also a mask, an atlas or a table of regions. A
+*location* is a voxel, vertex or region, given as an index into a *flat map*, which has one value
+for each location of a space.
+"""
 
 import logging
 import os
@@ -219,8 +224,8 @@ class Bold:
     space: Space
     lengths: tuple[int, ...]
     time: HeaderTime
-    average: Callable[[Array], Array] | None = None  # from the files' space to `space`
-    censored: Array | None = None  # by the program that wrote the file
+    average: Callable[[Array], Array] | None = None  # turns a flat map into an atlas's region means
+    censored: Array | None = None  # True for the volumes that an earlier program censored
     notes: tuple[str, ...] = ()  # what nibabel mended in the first header
 
     @property
@@ -242,7 +247,7 @@ class Bold:
         return self.volumes > sum(self.lengths)
 
     def chunks(self, locations: Array, rows: int, *, threaded: bool = False) -> Iterator[Array]:
-        """The values at some locations, as float32, so many `rows` at a time."""
+        """The run as float32 arrays of volumes × `locations`, with `rows` volumes at a time."""
         image = self.images[0]
         is_as_stored = len(self.images) == 1 and not self.average and not self.was_cut
         has_random_access = is_as_stored and isinstance(image, CiftiFile | ArrayImage)
@@ -313,7 +318,11 @@ def open_bold(paths: FilePath | Sequence[FilePath]) -> Bold:
 
 
 def open_censored(paths: Sequence[FilePath], censor_file: FilePath | None) -> Bold:
-    """A run that may lack the volumes that are marked in a file, as after 3dTproject."""
+    """Open a run from whose file the censored volumes may have been cut, as by 3dTproject.
+
+    If the run has just as many volumes as the `censor_file` keeps, it gets that file's length, and
+    the cut volumes are read as zeros. Otherwise it is opened as it is.
+    """
     bold = open_bold(paths)
     if not censor_file:
         return bold
@@ -332,7 +341,7 @@ def open_censored(paths: Sequence[FilePath], censor_file: FilePath | None) -> Bo
 def read_map(
     path: FilePath, like: Bold | None = None, dtype: type = np.float32
 ) -> tuple[Array, Space]:
-    """A single map, flat, and its space, which must be that of any run `like`."""
+    """A single flat map, and its space. That must be the space of the run `like`, if given."""
     image = open_bold(path)
     if image.volumes != 1:
         raise InputError(f"{path} has {image.volumes} volumes, where one map is needed.")

@@ -1,4 +1,7 @@
-"""The brain in a mean image that was not skull-stripped."""
+"""The brain in a mean image that was not skull-stripped, for `--auto-mask brain`.
+
+A *flat* image has one value a voxel, in the order of a NIfTI file.
+"""
 
 import numpy as np
 
@@ -9,7 +12,7 @@ from .spaces import Grid
 _BRIGHT_PERCENTILE = 90  # of the positive voxels
 _HEAD_SHARE = 0.5  # of that percentile, above which a voxel is one of the head's bright ones
 _TISSUE_SHARE = 0.4  # of the median of the head's bright voxels
-_LEAST_BODY = 0.2  # of the largest: in a slab the hemispheres may not touch
+_LEAST_BODY = 0.2  # of the largest body's size; in a slab the hemispheres may not touch
 _NECK_MM = 6.0  # half the width of the widest bridge to the scalp that is cut
 
 

@@ -1,6 +1,10 @@
 """Read a run's wanted locations on a thread of their own, ahead of whatever uses them.
 
-It needs so little that a command can start it before its other imports.
+It imports so little that a command can start it before its other imports.
+
+A *location* is a voxel, vertex or region, given as an index into a *flat map*, which has one value
+for each location of a space. A *chunk* is some consecutive volumes × the wanted locations, as
+float32.
 """
 
 from collections.abc import Iterator, Sequence
@@ -119,7 +123,10 @@ def _rows_to_read(bold: Bold, n_locations: int, room: float) -> int:
 
 
 def start_early(bold: Bold, mask: Array | None, options: DataOptions, room: float) -> None:
-    """Read up to `room` bytes now. The next `read_chunks` takes them, if it wants the same."""
+    """Start to read a run on a thread, up to `room` bytes ahead.
+
+    The next `read_chunks` takes over, if it asks for the same run and locations.
+    """
     if mask is None:
         mask = likely_brain(bold, 0)
     locations = locations_to_read(bold, mask, options)
@@ -130,7 +137,10 @@ def start_early(bold: Bold, mask: Array | None, options: DataOptions, room: floa
 
 
 def read_chunks(bold: Bold, locations: Array, threads: int, room: float = 0) -> Iterator[Array]:
-    """The run's values at these locations, in chunks of volumes. One may take `room` bytes."""
+    """The run's values at these locations, in chunks.
+
+    A CIFTI run comes as one chunk if it fits in `room` bytes.
+    """
     if _EARLY_READS:
         early_read = _EARLY_READS.pop()
         if early_read.matches(bold, locations):

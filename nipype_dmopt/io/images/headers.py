@@ -44,8 +44,8 @@ class HeaderTime:
     """A header's time axis, in seconds. `step` is 0 where the header has none."""
 
     step: float = 0.0
-    has_unit: bool = False
-    offset: float = 0.0
+    has_unit: bool = False  # whether the header states its unit of time
+    offset: float = 0.0  # the time of the first volume
 
 
 def _names_side(filename: str, side: str) -> bool:

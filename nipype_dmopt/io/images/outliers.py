@@ -1,4 +1,4 @@
-"""The volumes that XCP-D censored, which it either cut from a series or made up."""
+"""The volumes that XCP-D censored, which it either cut from a series or interpolated."""
 
 from pathlib import Path
 
@@ -36,7 +36,7 @@ def censored_beside(path: FilePath, n_stored: int) -> Array | None:
     if not table_path:
         return None
     table = read_table(table_path, "framewise_displacement")
-    # The first is the union, where there is one.
+    # Where there is a column "denoising", it is the union of the others.
     known_column = table.find("denoising") or table.find("framewise_displacement")
     column = known_column or table.names[0]
     marks = table.complete(column)

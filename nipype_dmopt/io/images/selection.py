@@ -1,4 +1,10 @@
-"""Which of a run's locations are analysed, and the notes on those that are left out."""
+"""Which of a run's locations are analysed, and the notes on those that are left out.
+
+This is decided once series.py has read the whole run. A *location* is a voxel, vertex or region,
+given as an index into a *flat map*, which has one value for each location of a space. The `is_…`
+arrays have a value for each location that was read. Data have a *baseline* if they were not
+demeaned.
+"""
 
 from dataclasses import dataclass
 
@@ -16,15 +22,16 @@ from .spaces import Grid, MaskedSpace, NamedRegions
 _LEAST_BASELINE = 0.1  # of a voxel's range; a lower mean is too near zero to divide by
 _NOISY_FACTOR = 3.0  # times the usual range of a voxel's values, in percent
 _AIR_SHARE = 0.03  # of the usual brightness: the level of the air around a head
-_MOST_DIM_SHARE = 0.01  # of a mask: as many dim voxels as a sound one may have along its edge
+_MOST_DIM_SHARE = 0.01  # of a mask: as many dim voxels as a good mask may have along its edge
 _LEAST_BRAIN_SHARE = 0.6  # of a head's bright voxels; a smaller brain brings a warning
 
 
 @dataclass(frozen=True)
 class LocationStatistics:
-    """The `mean` and the range, or `extent`, of the kept volumes at the `locations` that were read.
+    """The `mean` and the range, or `extent`, of the uncensored volumes, in the data's units.
 
-    A location is sound if it is finite and not constant.
+    Each array has a value for each of the `locations` that were read. A location is *sound* if its
+    values are finite and not constant.
     """
 
     locations: Array
@@ -64,7 +71,10 @@ def select_locations(
 
 
 def _is_background(bold: Bold, statistics: LocationStatistics) -> Array:
-    """Whether each location is dark; or constant, on a surface or in data with no baseline."""
+    """Whether each location is background.
+
+    In a volume with a baseline, those are the dark ones. Anywhere else they are the constant ones.
+    """
     is_constant = statistics.extent == 0
     if not isinstance(bold.space, Grid):
         return is_constant
@@ -121,7 +131,7 @@ def _with_a_baseline(
 def _is_nearly_empty(is_selected: Array, statistics: LocationStatistics) -> Array:
     """Whether each voxel is a selected one with next to no signal.
 
-    Its percent changes are then noise, and large enough to decide a group's mean. A sound mask has
+    Its percent changes are then noise, and large enough to decide a group's mean. A good mask has
     a few dim voxels along its edge, so while they are few, only those as dark as air count.
     """
     mean = statistics.mean

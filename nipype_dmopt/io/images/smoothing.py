@@ -1,4 +1,9 @@
-"""Gaussian smoothing in a volume, or along surfaces."""
+"""Gaussian smoothing in a volume, or along surfaces.
+
+`sources` are the locations that are smoothed from, and `targets` those that get a result. Both are
+indices into a flat map of the space. A `fwhm` is in mm, for all axes or for each. A *structure* is
+a hemisphere or a subcortical nucleus.
+"""
 
 from collections.abc import Sequence
 from functools import partial

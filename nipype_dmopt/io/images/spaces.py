@@ -228,14 +228,17 @@ Space = Grid | Grayordinates | Surface | NamedRegions
 
 @dataclass(frozen=True)
 class MaskedSpace:
-    """The sorted `locations` of a space that an analysis covers, and any files of its `meshes`."""
+    """The sorted `locations` of a space that an analysis covers.
+
+    `meshes` are the paths of the surface meshes, if any were given.
+    """
 
     space: Space
     locations: Array
     meshes: tuple[str, ...] = ()
 
     def counted(self, count: int | None = None) -> str:
-        """So many of its locations, or all, in words."""
+        """A `count` of locations in words, such as "3 voxels". By default it counts them all."""
         if count is None:
             count = len(self.locations)
         if isinstance(self.space, Grid):
@@ -254,7 +257,10 @@ class MaskedSpace:
     def save(
         self, stem: Path, values: Array | float, fill: float = 0.0, intent: Intent = _NO_INTENT
     ) -> Path:
-        """Write a map; the space decides the extension."""
+        """Write `values`, which have a row for each of the `locations`, with `fill` elsewhere.
+
+        `stem` is the path without its extension, which the space decides.
+        """
         path = stem.with_name(stem.name + self.space.extension)
         name = stem.name.removesuffix("_statmap")
         if path.suffix == ".tsv" and not name.endswith("mask"):

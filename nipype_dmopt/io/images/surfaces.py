@@ -1,4 +1,9 @@
-"""Meshes, and how the locations of surface data lie on them and in subcortical structures."""
+"""Meshes, and how the locations of surface data lie on them and in subcortical structures.
+
+A *location* is an index into one of the data's maps. A *vertex* is an index into a hemisphere's
+mesh, of which the data may lack some, such as the medial wall. `sheets` are hemispheres, and
+`nuclei` are subcortical structures.
+"""
 
 import gzip
 from collections.abc import Sequence
@@ -23,7 +28,7 @@ from .spaces import STRUCTURE_KEY, Grayordinates, Grid, Space, Surface
 from .streams.inflate import GZIP_MAGIC
 
 _FSAVERAGE5_VERTICES = 10_242  # in a hemisphere
-_FEWEST_ON_A_SPHERE = 11  # a box's corners are as far from its centre too
+_FEWEST_ON_A_SPHERE = 11  # vertices; a box's corners are all equally far from its centre too
 _SPHERE_TOLERANCE = 0.05  # the range of its radii over their mean; a round choice
 # Both guard against a file that is far too large to be a mesh.
 _BYTES_PER_VERTEX = 10  # a low guess
@@ -34,7 +39,7 @@ _NO_LOCATION = -1
 
 @dataclass(frozen=True)
 class Hemisphere:
-    """A hemisphere. The data's `locations` lie at these `vertices` of a mesh that has `count`."""
+    """A hemisphere, whose `locations` lie at these `vertices` of a mesh with `count` vertices."""
 
     structure: str  # CortexLeft, CortexRight, or nothing where it is not known
     locations: Array
@@ -48,7 +53,7 @@ class SubcorticalStructure:
 
     structure: str
     locations: Array
-    voxels: Array
+    voxels: Array  # flat indices into the grid, with its first axis fastest
     grid: Grid
 
 
@@ -253,7 +258,7 @@ def _voxel_pairs(nucleus: SubcorticalStructure) -> list[Array]:
 
 
 def edges_of(space: Space, paths: Sequence[FilePath]) -> Array:
-    """Pairs of neighbouring locations, the lower first. Structures do not touch.
+    """Pairs of neighbouring locations (pairs × 2), the lower first. Structures do not touch.
 
     Vertices have neighbours only if there are `paths` of meshes.
     """

@@ -1,4 +1,8 @@
-"""The `.npz` file of candidate models. It is never unpickled."""
+"""The `.npz` file of candidate models. It is never unpickled.
+
+A user writes it for `dmopt optimize --candidates`. Each candidate is a model that might be true
+(Pendse et al. 2010). docs/commands.md gives the shape and meaning of each array.
+"""
 
 import zipfile
 import zlib

@@ -1,4 +1,9 @@
-"""Designs: design.json for users, and a run's design for our own fit."""
+"""Designs: design.json for users, and a run's design for our own fit.
+
+"DesignOptimizer" in docs/methods.md defines the `objective` and its `lower_bound`. `added_columns`
+names the columns that it added to the ordinary design. A *parcel* is a region of the label image
+`parcel_file`. `parcel_stamp` is that file's size and times, which show when it has changed.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +21,7 @@ MODEL = "model.npz"  # beside a run's summary in the work folder
 
 @dataclass(frozen=True, kw_only=True)
 class DesignSidecar:
-    """What every design.json has. `contrasts` has a row of weights for each name."""
+    """What every design.json has. `contrasts` is `contrast_names` × `columns`."""
 
     KIND: ClassVar[str] = "design"
 
@@ -30,13 +35,13 @@ class DesignSidecar:
 
 @dataclass(frozen=True, kw_only=True)
 class CandidatesSidecar(DesignSidecar):
-    """The design.json of an optimisation over any candidates."""
+    """The design.json of an optimisation over candidate models, as by `dmopt optimize`."""
 
-    contrast: Array
+    contrast: Array  # `contrasts` again, but flat if there is only one
     iterations: int
-    objective_by_columns: Mapping[int, float]
+    objective_by_columns: Mapping[int, float]  # by the number of columns
     settings: Settings
-    inputs: Mapping[str, str | None]
+    inputs: Mapping[str, str | None]  # "candidates" is the path of their file, or None
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class BasisSidecar:
 
     KIND: ClassVar[str] = "sidecar"
 
-    contrast: Array
+    contrast: Array  # a weight for each curve of the basis
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,10 @@ class RunDesignSidecar:
 
 @dataclass(frozen=True)
 class StoredRunDesign:
-    """A run's design, and the designs of any parcels, by label, that have their own.
+    """A run's design, and by their labels the designs of those parcels that have their own.
 
-    `shapes` and `family` are what it was made from, and `outcome` is the optimizer's.
+    `shapes` are the learned responses that it was built on. `family` has the options of the family
+    of responses that it was optimised for, and `outcome` says what that gained and cost.
     """
 
     KIND: ClassVar[str] = "run-design"

@@ -1,4 +1,8 @@
-"""Normal equations on disk, from which a few locations can be read at a time."""
+"""Normal equations on disk, from which a few locations can be read at a time.
+
+They hold a subject's XᵀWX and XᵀWY while a study's responses are learned. A *location* is an index
+into a map of the whole space, and a *place* is an index into the sorted locations that are stored.
+"""
 
 import io
 import mmap
@@ -22,7 +26,7 @@ _LOCATIONS_AT_ONCE = 4000  # limits memory alone
 
 @dataclass(frozen=True)
 class _Design:
-    """The part of the equations that depends on the design alone: those at no location."""
+    """The part of the equations that depends on the design alone. It has zero locations."""
 
     KIND: ClassVar[str] = "equations"
 
@@ -64,9 +68,9 @@ class StoredEquations:
     def write(
         cls, folder: Path | None, locations: Array, read: Callable[[Array], NormalEquations]
     ) -> "StoredEquations":
-        """Store the equations at all `locations` in a `folder`, or without one in memory.
+        """Store the equations at the sorted `locations` in a `folder`, or with None in memory.
 
-        `read` gives the equations at some places among the `locations`.
+        `read` takes some places among the `locations`, and gives the equations there.
         """
         if not folder:
             with io.BytesIO() as buffer:
@@ -83,7 +87,7 @@ class StoredEquations:
 
     @property
     def locations(self) -> Array:
-        """The stored locations, which are mapped so that a study of any size holds none long."""
+        """The stored locations, memory-mapped so that a large study need not hold them all."""
         return _memory_mapped(self._folder / _LOCATIONS, np.int64)
 
     def _flat_rows(self) -> Array:

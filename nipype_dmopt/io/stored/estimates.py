@@ -1,4 +1,8 @@
-"""A fitted run's estimates, which lie beside its summary in the work folder."""
+"""A fitted run's estimates, which lie beside its summary in the work folder.
+
+Later steps combine runs and draw reports from them. A `label` is what stands for a contrast in file
+names. `locations` are indices into a map of the whole space.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +18,8 @@ from ...methods.adaptive.delay import DelayFit
 from .records import read_record, write_record
 
 COVARIANCE = "covariance.npz"
-EVERY_ROW = "every-row"  # of all contrasts, for a .feat folder; no contrast's label has a dash
+# The label of the estimate of all contrasts' rows, for a .feat folder. No contrast's has a dash.
+EVERY_ROW = "every-row"
 
 _NOISE = "noise.npz"
 _DELAYS = "delays.npz"
@@ -25,7 +30,7 @@ _COEFFICIENTS = "coefficients.npy"
 def terms_label(label: str) -> str:
     """The label under which a run keeps an estimate for each of a contrast's conditions.
 
-    A run does so where it has only some of them.
+    A run does so where it lacks one of them, so that the contrast can be formed between runs.
     """
     return f"{label}-terms"
 
@@ -75,8 +80,8 @@ class Covariance:
 class Course:
     """What happened over a run, for the report.
 
-    A row of `events` is an index into `conditions`, an onset and a duration. `residuals` are
-    volumes × some locations, in SDs, and NaN where censored.
+    A row of `events` is an index into `conditions`, an onset and a duration in seconds.
+    `residuals` are volumes × some locations, in SDs, and NaN where censored.
     """
 
     KIND: ClassVar[str] = "course"
@@ -84,8 +89,8 @@ class Course:
     conditions: Sequence[str]
     events: Array
     residuals: Array
-    displacement: Array | None = None
-    weights: Array | None = None  # of the volumes
+    displacement: Array | None = None  # of the head at each volume, in mm
+    weights: Array | None = None  # of the volumes in the fit; 0 where censored
 
 
 @dataclass(frozen=True)
@@ -146,5 +151,8 @@ class EstimateFiles:
         return RunEstimate(record.effect, record.by_band, noise)
 
     def peak_series(self, label: str) -> Array | None:
-        """The data and the fit at the contrast's peak, both without the nuisance."""
+        """The data and the fit at the contrast's peak (2 × volumes), both without the nuisance.
+
+        It is None for a contrast that the report does not draw.
+        """
         return read_record(self._path(label), _PeakSeries).peak_series

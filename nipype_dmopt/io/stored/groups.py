@@ -1,4 +1,8 @@
-"""The summary.json of `dmopt group`."""
+"""The summary.json of `dmopt group`.
+
+A *term* is one question that is asked of each first-level contrast: "mean", "groups", "within",
+"interaction", or a covariate's name.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,21 +17,18 @@ from .summaries import MapsSummary
 
 @dataclass(frozen=True, kw_only=True)
 class TermResult:
-    """One term's test of one contrast, whose maps lie in `folder`.
-
-    `effects` says what each map of its effect is. `survivors` counts the locations that pass.
-    """
+    """One term's test of one contrast. Its maps lie in `folder`, relative to the summary."""
 
     contrast: str
     term: str
     folder: str
-    effects: Sequence[str]
-    kind: str
+    effects: Sequence[str]  # in words, what each of its effect maps estimates
+    kind: str  # "t" or "F"
     dof: float
     subjects: int
-    survivors: int
+    survivors: int  # how many locations pass the correction
     peak_z: float
-    peak: str
+    peak: str  # the strongest location's position, as text
     least_corrected_p: float
 
 
@@ -43,12 +44,12 @@ class GroupAnalysisSummary(MapsSummary):
     cohort: Cohort
     terms: Sequence[TermResult]
     correction: CorrectionOptions
-    group_variances: str
-    permutations: int | None
+    group_variances: str  # the value of --group-variances
+    permutations: int | None  # the number of sign flips, if any were made
     unit: str
     methods: Sequence[str]
-    meshes: tuple[str, ...]
-    inputs: Sequence[str]
+    meshes: tuple[str, ...]  # the paths of any surface meshes
+    inputs: Sequence[str]  # the paths of the first-level summaries
 
     def options(self) -> OptionsInForce:
         """The one option that is needed to read the maps: their meshes."""

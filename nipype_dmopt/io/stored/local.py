@@ -1,4 +1,10 @@
-"""The file of each location's responses, which lies beside shape.json."""
+"""The file of each location's responses, which lies beside shape.json.
+
+It is written by `--method local`; see "A response for each location" in docs/methods.md. A *set*
+has a response for every location, and is learned from one part of the data, so that the rest can be
+tested under it. A *kind* of dynamics is "brief" or "sustained", by the duration of a condition's
+trials, and each has its own response.
+"""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -52,23 +58,23 @@ class SpaceRecord:
 class ResponseSets:
     """Sets of responses at the sorted `locations` of a `space`, as mixtures of `curves`.
 
-    The curves (times × curves) are sampled at `times`. A set's `coefficients` are `kinds` of
-    dynamics × locations × curves, and its `typical` ones (kinds × curves) serve any other location.
-    The last set is learned from all data. A new subject is aligned to its `reference` at each
-    kind's `anchors`. Once read, `coefficients` are only the names of the arrays in the file.
+    The last set is learned from all data. `coefficients` has an array for each set, of `kinds` ×
+    locations × curves. In a record that was read from a file, it has only those arrays' names.
+
+    A new subject's delay is found by comparing their data with the `reference`, at the `anchors`.
     """
 
     KIND: ClassVar[str] = "local-responses"
 
     space: SpaceRecord
     locations: Array
-    times: Array
-    curves: Array
+    times: Array  # seconds since the onset
+    curves: Array  # times × curves
     kinds: Sequence[str]
     coefficients: Sequence[Any]
-    typical: Array
-    anchors: Mapping[str, Array]
-    reference: DelayReference
+    typical: Array  # sets × kinds × curves; for any location that is not stored
+    anchors: Mapping[str, Array]  # by kind, the locations that respond most
+    reference: DelayReference  # the study's posterior of the delay at the anchors
 
 
 def responses_beside(shape_file: FilePath) -> Path:

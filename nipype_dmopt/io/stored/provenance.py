@@ -1,4 +1,8 @@
-"""How a result was made, as every sidecar and summary records it."""
+"""How a result was made, as every sidecar and summary records it.
+
+An *option* is what the user asked for. A *fact* is what that came to in one run, such as the TR
+that was read from a header.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -18,7 +22,11 @@ _LIST_FACTS = ("confounds", "censored_volumes", "noise_columns", "denoise_z")
 
 @dataclass(frozen=True)
 class RunFiles:
-    """The files that describe one run. Copies of a scan have about the same `signature`."""
+    """The paths of the files that describe one run.
+
+    `signature` is a short code made from the run's noise. Two copies of one scan have nearly the
+    same, which is how a duplicate is found.
+    """
 
     bold: tuple[str, ...] | None = None
     events: tuple[str, ...] | None = None
@@ -35,23 +43,23 @@ class RunFiles:
 class RunFacts:
     """What the options came to in one run. The last few are known once it has a design."""
 
-    tr: float | None  # a ready design can be judged without one
-    start_time: float
-    high_pass: float
+    tr: float | None  # seconds; a design matrix that the user gave can be judged without one
+    start_time: float  # seconds; when the first volume is sampled, on the events' clock
+    high_pass: float  # the cutoff period in seconds, or 0 for none
     volumes: int
-    confounds: Sequence[str]
-    censored_volumes: Sequence[int]
-    tr_source: str | None = None
+    confounds: Sequence[str]  # the names of those in the design
+    censored_volumes: Sequence[int]  # counted from 0
+    tr_source: str | None = None  # in words, where the TR came from
     start_time_source: str | None = None
     method: str | None = None
-    snr: float | None = None
-    design_autocorrelation: float | None = None
+    snr: float | None = None  # that the design was optimized for
+    design_autocorrelation: float | None = None  # likewise
     corrected: bool | None = None  # whether an optimized design changed the effects
-    inference: str | None = None
+    inference: str | None = None  # how the data that gave a shape relate to those tested
     learned_shape_used: bool | None = None
-    shape_peak: float | None = None
-    shape_width: float | None = None
-    noise_columns: Sequence[str] | None = None
+    shape_peak: float | None = None  # seconds to the peak of the response in use
+    shape_width: float | None = None  # its width at half height, in seconds
+    noise_columns: Sequence[str] | None = None  # the names of those that --denoise added
     denoise_z: Sequence[float] | None = None  # on held-out data, with 0, 1, … noise columns
 
 

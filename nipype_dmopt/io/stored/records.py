@@ -1,7 +1,8 @@
 """Typed records as versioned JSON, or as `.npz` where they hold large arrays.
 
 A record is a frozen dataclass whose `KIND` names its format. A field that may be left out has the
-default None and no metadata, and is not written while it is None.
+default None and no metadata, and is not written while it is None. A field with any metadata is
+always written.
 """
 
 import json
@@ -113,7 +114,7 @@ def write_plain(path: Path, kind: str, content: Mapping[str, Any]) -> Path:
 
 
 def write_record(path: Path, record: Record) -> Path:
-    """Write a record as JSON; or to a path in .npz, as its arrays and the JSON that names them."""
+    """Write a record as JSON; or to a .npz path, as its arrays and the JSON that names them."""
     if path.suffix != ".npz":
         return write_document(path, record.KIND, record)
     arrays: dict[str, Any] = {}

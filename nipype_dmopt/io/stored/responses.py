@@ -1,4 +1,13 @@
-"""What the tests of whole responses keep of a study and of a subject, and their summary.json."""
+"""What the tests of whole responses keep of a study and of a subject, and their summary.json.
+
+These are the tests of `dmopt compare --test`; see "Whole responses" in docs/methods.md. A response
+is given by its coefficients on a few *shapes*, which are the first of the library's principal
+*curves*.
+
+The tests are named "response" (of any shape), "canonical" (of the canonical effect alone) and,
+between groups, "shape" (of a difference in more than size). A *stem* is what stands for a mean
+curve or a difference in file names.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,8 +23,9 @@ from .summaries import MapsSummary
 class Cohort:
     """The subjects of a study, and what is known of them.
 
-    `groups` has a label for each subject, or is empty. Text `covariates` are indicators.
-    `within` names the levels of any repeated measure, all of which every subject has.
+    `groups` has a label for each subject, or is empty. `covariates` have a value for each subject,
+    by name; a column of text has been turned into indicators of its levels. `within` names the
+    levels of any repeated measure, all of which every subject has. `notes` are warnings.
     """
 
     KIND: ClassVar[str] = "cohort"
@@ -34,20 +44,20 @@ class Cohort:
 
 @dataclass(frozen=True)
 class ContrastResponse:
-    """One subject's response to one contrast.
+    """One subject's response to each row of one contrast.
 
-    Arrays are rows × shapes × locations, and `duration` is that of a typical trial.
-    A difference has `sides`, where they can be estimated: what it subtracts, and what it adds.
-    `in_all_curves` has the coefficients of every curve, and `mixing` how they show in the few.
+    A contrast that is a difference has `sides`, if they can be estimated: the response that it
+    subtracts, and the one that it adds. For the group test, the subjects' arrays are stacked on a
+    further first axis.
     """
 
     contrast: Contrast
-    duration: float
-    canonical: Array
-    coefficients: Array
-    sides: Array | None = None
-    in_all_curves: Array | None = None
-    mixing: Array | None = None
+    duration: float  # of a typical trial, in seconds
+    canonical: Array  # rows × 1 × locations; the effect under the canonical HRF alone
+    coefficients: Array  # rows × shapes × locations
+    sides: Array | None = None  # 2 × shapes × locations
+    in_all_curves: Array | None = None  # rows × curves × locations
+    mixing: Array | None = None  # rows × shapes × curves; how each curve shows in the shapes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +68,8 @@ class SubjectLocations(Provenance):
 
     bold: tuple[str, ...]
     notes: Sequence[str]
-    locations: Array
-    mean: Array
+    locations: Array  # sorted indices into a map of the whole space
+    mean: Array  # the mean signal at each of them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +97,7 @@ class SubjectMixings:
 
 @dataclass(frozen=True)
 class Interval:
-    """An estimate and its 95 % interval. A time has none where there is no clear peak."""
+    """An estimate and its 95 % interval. For a time, all are None where there is no clear peak."""
 
     value: float | None
     lower: float | None
@@ -114,11 +124,12 @@ class Peak:
 class ResponseTest(MapsSummary, Provenance):
     """The summary of the tests of one contrast's whole response.
 
-    `found` counts the locations that pass each test.
+    `found` counts the locations that pass each test, and `found_by_both` those that pass "response"
+    and "canonical".
 
-    `curves` names the curve that each file stem holds. `differences` gives the stems of two
-    curves, of which the first is subtracted from the second. `preparation` says in sentences how
-    all runs were prepared.
+    `curves` names the curve that each stem holds. `differences` gives the stems of two curves, of
+    which the first is subtracted from the second. `preparation` says in sentences how all runs were
+    prepared.
     """
 
     KIND: ClassVar[str] = "response-test"
@@ -126,7 +137,7 @@ class ResponseTest(MapsSummary, Provenance):
     contrast: Contrast
     cohort: Cohort
     permutations: int
-    trial_duration: float
+    trial_duration: float  # seconds
     found: Mapping[str, int]
     found_by_both: int
     curves: Mapping[str, str]

@@ -1,4 +1,9 @@
-"""A folder of maps, each with a sidecar, and the summary.json that lists them."""
+"""A folder of maps, each with a sidecar, and the summary.json that lists them.
+
+A `Writer` fills such a folder, and a `Folder` reads one. A *stem* is a file's name without its
+extension, and a `label` is what stands for a contrast in it. `values` have an entry for each
+location in the mask.
+"""
 
 import os
 import shutil
@@ -26,7 +31,7 @@ R = TypeVar("R")
 
 
 def map_stem(stat: str, label: str | None = None) -> str:
-    """The name, without extension, of a statistic's map, for the contrast of any `label`.
+    """The name, without extension, of a statistic's map. `label` is its contrast's, if it has one.
 
     >>> map_stem("z", "faces"), map_stem("rSquared")
     ('contrast-faces_stat-z_statmap', 'stat-rSquared_statmap')
@@ -141,7 +146,10 @@ class Writer:
 
 
 class Folder(Generic[S]):
-    """The maps beside a summary, whose name may start with BIDS entities."""
+    """The maps beside the summary at `path`, which is read as a record of the class `kind`.
+
+    `prefix` is any BIDS entities that start the summary's name, and so the maps' names too.
+    """
 
     def __init__(self, path: FilePath, kind: type[S]) -> None:
         self.path = Path(path)
@@ -166,7 +174,7 @@ class Folder(Generic[S]):
         return whole_map[self.masked_space.locations]
 
     def values(self, stat: str, label: str | None = None) -> Array:
-        """A statistic's values in the mask, for the contrast of any `label`."""
+        """A statistic's values in the mask. `label` is its contrast's, if it has one."""
         return self.read(map_stem(stat, label))
 
 

@@ -1,4 +1,8 @@
-"""The summary.json of `dmopt schedule`."""
+"""The summary.json of `dmopt schedule`.
+
+A *schedule* is the order of a run's trials and of the pauses between them. Its *efficiency* is 1
+over the contrasts' summed variance; see "Schedules" in docs/methods.md.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from ...options.schedule import ScheduleOptions
 class ScheduledRun:
     """One run's schedule, and how good it is.
 
-    Efficiencies are over that of the median random schedule under the same rules.
+    Efficiencies are divided by that of the median random schedule under the same rules.
 
     `efficiency_by_delay` is that of a fit under the canonical HRF, where the response is late by
     each of the summary's `delays`. `transitions` counts what follows each condition, and `guessed`
@@ -20,22 +24,19 @@ class ScheduledRun:
     as one trial's peak over the noise's SD.
     """
 
-    events: str
+    events: str  # its events file
     efficiency: float
     efficiency_by_delay: Sequence[float]
     errors: Mapping[str, float]
-    transitions: Sequence[Sequence[int]]
+    transitions: Sequence[Sequence[int]]  # conditions × the conditions that follow
     guessed: float
-    pause_correlation: float
-    longest_streak: int
+    pause_correlation: float  # of each pause with the next
+    longest_streak: int  # of trials of one condition
 
 
 @dataclass(frozen=True, kw_only=True)
 class Schedules:
-    """The schedules of all runs, beside random ones under the same rules.
-
-    `pauses` are the least, the mean and the greatest.
-    """
+    """The schedules of all runs, beside random ones under the same rules."""
 
     KIND: ClassVar[str] = "schedule"
 
@@ -43,9 +44,9 @@ class Schedules:
     conditions: Sequence[str]
     contrasts: Sequence[Contrast]
     runs: Sequence[ScheduledRun]
-    pauses: Sequence[float]
-    delays: Sequence[float]
-    random_efficiencies: Sequence[float]
-    random_by_delay: Sequence[float]
-    random_guessed: float
+    pauses: Sequence[float]  # the least, the mean and the greatest, in seconds
+    delays: Sequence[float]  # seconds
+    random_efficiencies: Sequence[float]  # sorted, and divided by their median
+    random_by_delay: Sequence[float]  # as `efficiency_by_delay`, for the random schedules
+    random_guessed: float  # the median of their `guessed`
     warnings: Sequence[str]

@@ -1,4 +1,18 @@
-"""Learned shapes: shape.json, the shapes held out for a run, and what they are learned from."""
+"""Learned shapes: shape.json, the shapes held out for a run, and what they are learned from.
+
+A *shape* is a haemodynamic response that was learned from data; see "AdaptiveSPM" in
+docs/methods.md. Times are in seconds since the onset. The terms are:
+
+- *whole*: all locations together, as against a *parcel*, which is a region of a label image and is
+  known by its label.
+- *held out*: learned without the data that are then tested under it. `inference` says how:
+  "held-out", "other subjects", "supplied", or "same-data" where nothing was held out.
+- *local*: with a response for each location. Those lie in a file beside shape.json (local.py).
+- *kind* of dynamics: "brief" or "sustained", by the duration of a condition's trials.
+- `whole_trial`: a curve is the response to an entire trial, so it is not convolved with durations.
+- `fingerprints`: hashes of the runs' files, by which they are known after being moved.
+- `evidence_z`: √(2 ln BF), for the Bayes factor BF that the data hold any response.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,43 +37,40 @@ from .records import read_record
 class Curve:
     """The `response` in use in one parcel or in all, with its features.
 
-    Where one was `learned`, its band and the course of the fit follow.
+    The fields from `learned` on are there where a shape was learned, even if it is not used. The
+    arrays have a value for each of the `times` of the `Shape`.
     """
 
-    used: bool
-    reason: str | None
+    used: bool  # whether `response` is the learned one
+    reason: str | None  # if not, why
     response: Array
     time_to_peak: float
-    width: float
-    undershoot: float
+    width: float  # at half height, in seconds
+    undershoot: float  # as a share of the peak
     learned: Array | None = None
-    lower: Array | None = None
+    lower: Array | None = None  # with `upper`, the pointwise 95 % band of `learned`
     upper: Array | None = None
     evidence_z: float | None = None
-    shift: float | None = None
-    voxels: int | None = None
-    penalty: float | None = None
+    shift: float | None = None  # seconds by which it is later than the canonical HRF
+    voxels: int | None = None  # how many locations clearly respond
+    penalty: float | None = None  # on roughness, for --shape-prior roughness
     converged: bool | None = None
-    trace: Sequence[float] | None = None
+    trace: Sequence[float] | None = None  # its change at each iteration
 
 
 @dataclass(frozen=True)
 class Member:
-    """A subject of a study, with the `fingerprints` of its runs and its own response's features.
-
-    `held_out` numbers the shape that was learned without it. Where each location has a response,
-    the subject's are later than the others' by `offset` seconds.
-    """
+    """A subject of a study, with the features of the subject's own response."""
 
     label: str
     group: str | None
     bold: Sequence[str]
     fingerprints: Sequence[str]
     evidence_z: float
-    delay: float
-    stretch: float
-    held_out: int | None
-    offset: float | None = None
+    delay: float  # seconds later than the canonical HRF
+    stretch: float  # a factor on the width
+    held_out: int | None  # the index in `StudyFacts.held_out` of the shape learned without them
+    offset: float | None = None  # seconds later than the other subjects' local responses
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,7 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class StudyFacts:
-    """What a study's shape has besides. `group_p` tests that the groups' shapes are equal."""
+    """What shape.json adds for a study. `group_p` tests that the groups' shapes are equal."""
 
     subjects: Sequence[Member]
     times: Array  # of the held-out responses
@@ -83,17 +94,14 @@ class StudyFacts:
 
 @dataclass(frozen=True)
 class LocalMaps:
-    """The maps of one `kind` of dynamics, for one `group` or for all. Their names `start` so.
-
-    So many `locations` respond clearly, and the quartiles of their features are in seconds.
-    """
+    """The maps of local responses for one `kind` of dynamics. A `group` of None is everyone."""
 
     kind: str
     group: str | None
-    start: str
-    locations: int
-    time_to_peak: Sequence[float] | None
-    width: Sequence[float] | None
+    start: str  # what the maps' file names start with
+    locations: int  # how many respond clearly
+    time_to_peak: Sequence[float] | None  # its quartiles over those locations, in seconds
+    width: Sequence[float] | None  # likewise
 
 
 @dataclass(frozen=True)
@@ -101,7 +109,7 @@ class LocalFileFacts:
     """Says that each location has a response, in the file of this `checksum` beside shape.json."""
 
     checksum: str
-    extension: str
+    extension: str  # of the maps' files
     maps: Sequence[LocalMaps]
 
 
@@ -113,18 +121,18 @@ class Shape(Curve):
 
     inference: str
     whole_trial: bool
-    trial_duration: float
+    trial_duration: float  # seconds; of the typical trial, whose peak sets the unit
     warnings: Sequence[str]
-    learned_from: Sequence[str]
+    learned_from: Sequence[str]  # paths of the runs that gave the shape
     times: Array
-    canonical: Array
+    canonical: Array  # the canonical HRF, for comparison
     parcels: Mapping[int, Curve]
     settings: Settings
     inputs: Sequence[RunFiles]
     study: StudyFacts | None = None
-    fingerprints: Sequence[str] | None = None  # of one subject's runs, which find them once moved
+    fingerprints: Sequence[str] | None = None  # of the runs, for one subject's shape
     local: LocalFileFacts | None = None
-    offset: float | None = None  # of a subject who was fitted under others' local responses
+    offset: float | None = None  # seconds; the delay of a subject under others' local responses
 
     def table(self) -> dict[str, Array]:
         """The columns of shape.tsv."""
@@ -156,13 +164,13 @@ def read_responses(path: FilePath, *, must_rise: bool = True) -> Response:
 
 @dataclass(frozen=True)
 class SampledShape:
-    """A `RunShape` as numbers. `responses` has a row for each stretch of the run."""
+    """A `RunShape` as numbers. `responses` is stretches of the run × `times`."""
 
     times: Array
     responses: Array
-    starts: tuple[int, ...]
+    starts: tuple[int, ...]  # the volume at which each stretch starts
     whole_trial: bool
-    unit_duration: float | None = None
+    unit_duration: float | None = None  # seconds; of the trial whose peak sets the unit
 
     @classmethod
     def of(cls, shape: RunShape) -> "SampledShape":
@@ -183,10 +191,11 @@ class SampledShape:
 
 @dataclass(frozen=True)
 class LocalShapes:
-    """Which `sets` of the responses in a file serve a run, from each of the volumes in `starts`.
+    """Which of the local responses in the file at `path` a run is fitted with.
 
-    They are all later by `delay` seconds. `durations` has each condition's typical one, which
-    decides its kind of dynamics. The `checksum` makes this record change with the file.
+    The set numbered `sets[i]` serves from the volume `starts[i]` on. All responses are made later
+    by `delay` seconds. `durations` has each condition's typical one, in seconds, which decides its
+    kind of dynamics. The `checksum` makes this record change with the file.
     """
 
     path: str
@@ -219,22 +228,20 @@ class RunShapes:
 class SubjectSummary:
     """What a study's shape needs of one subject.
 
-    Each list has one entry for the whole, labelled 0, and one for each parcel; so has
-    `chi_squared`, which is over the library's members.
-
-    `gram` is the design's, in the principal curves. For a response in each location, the subject's
-    normal equations lie beside it.
+    `labels` has 0 for the whole, and then each parcel's label. `chi_squared`, `log_factors` and
+    `voxels` have an entry for each of these. For local responses, the subject's normal equations
+    lie beside this record.
     """
 
     KIND: ClassVar[str] = "subject-shape"
 
     labels: Sequence[int]
-    chi_squared: Array
-    log_factors: Sequence[float]
-    voxels: Sequence[int]
-    instant: int
-    lags: Sequence[ConditionLag]
-    gram: Array
+    chi_squared: Array  # labels × the library's delays × its forms; twice the log likelihood
+    log_factors: Sequence[float]  # the log Bayes factor that there is any response
+    voxels: Sequence[int]  # how many locations clearly respond
+    instant: int  # how many change with the events themselves, too soon for blood
+    lags: Sequence[ConditionLag]  # the conditions that respond earlier or later than the others
+    gram: Array  # XᵀWX in the principal curves (curves × curves), summed over the `amplitudes`
     amplitudes: Sequence[Amplitude]
     fingerprints: Sequence[str]
     inputs: Sequence[RunFiles]

@@ -1,4 +1,9 @@
-"""The kinds of summary.json: of runs, of a group, of a comparison and of a plan."""
+"""The kinds of summary.json: of runs, of a group, of a comparison and of a plan.
+
+Each class is a record that records.py stores. `voxels` counts locations of any sort. A contrast's
+`kind` is "t" or "F", and its `label` stands for it in file names. A *required effect* is the least
+that the design can detect (Smith et al. 2007); see "EffectiveRegressor" in docs/methods.md.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +24,7 @@ class MapsSummary:
     KIND: ClassVar[str]
 
     voxels: int
-    extension: str
+    extension: str  # of the maps' files
     warnings: Sequence[str]
 
     def options(self) -> OptionsInForce:
@@ -32,8 +37,9 @@ class MapsSummary:
 class PlannedContrast:
     """What the design alone says of a t contrast.
 
-    `error` is its standard error in noise SDs, and `ordinary_error` that without added columns.
-    For an effect of 1, `height` is its effective regressor's and `reach` its conditions' own.
+    `error` is its standard error in noise SDs. `ordinary_error` is the same without the columns
+    that the optimizer added. For an effect of 1, `height` is the peak-to-peak height of its
+    effective regressor, and `reach` that of its conditions' own responses.
     """
 
     error: float
@@ -44,21 +50,21 @@ class PlannedContrast:
 
 @dataclass(frozen=True, kw_only=True)
 class ContrastResult:
-    """A contrast as it was tested. A run's has its `peak_location`, and that of several `runs`."""
+    """A contrast as it was tested, in one run or in several."""
 
     name: str
-    rows: tuple[Mapping[str, float], ...]
+    rows: tuple[Mapping[str, float], ...]  # each row's weights, by name
     kind: str
     run_weights: tuple[float, ...] | None
     label: str
-    rank: int
+    rank: int  # the number of independent rows
     dof: float
     peak_z: float
-    critical_t: float | None = None
-    median_required: float | None = None
+    critical_t: float | None = None  # the t that a required effect must reach
+    median_required: float | None = None  # the median of the map of required effects
     planned: PlannedContrast | None = None
-    peak_location: int | None = None
-    runs: Sequence[int] | None = None
+    peak_location: int | None = None  # an index into the whole map; set by the fit of one run
+    runs: Sequence[int] | None = None  # those that were combined, counted from 1
     across_runs: bool | None = None  # True where no one run has all of its conditions
 
 
@@ -67,11 +73,11 @@ class RequiredEffect:
     """A row of required_effects.tsv."""
 
     contrast: str
-    required_effect: float
-    required_in_map_units: float
-    median_of_map: float
-    cost_of_robustness: float
-    height: float
+    required_effect: float  # the effective regressor's height at that effect, in percent
+    required_in_map_units: float  # the same, as an effect map would show it
+    median_of_map: float  # the median required effect under the locations' own noise
+    cost_of_robustness: float  # the standard error, divided by the ordinary design's
+    height: float  # of the effective regressor, for an effect of 1
     critical_t: float
 
 
@@ -105,7 +111,8 @@ class Quality:
 class FirstLevelSummary(MapsSummary, Provenance):
     """The summary of a fit of one run or of several.
 
-    One run has `dof`; combined runs have `required_effects`. `all_contrasts` were asked for.
+    One run has `dof`, and combined runs have `required_effects`. `all_contrasts` are those that
+    were asked for, and `contrasts` those that could be tested.
     """
 
     KIND: ClassVar[str] = "results"
@@ -131,8 +138,9 @@ class GroupSettings:
 class GroupContrast:
     """A contrast as it was tested across subjects.
 
-    `fdr_threshold` is the |z| that `survivors` pass, or None where nothing does. With a
-    `correction` by permutations, `family_wise` locations pass that.
+    `survivors` counts the locations that pass the false discovery rate. `fdr_threshold` is the
+    least |z| among them, or None if there are none. With a `correction` by permutations,
+    `family_wise` counts the locations that pass that.
     """
 
     name: str
@@ -167,16 +175,17 @@ class GroupSummary(MapsSummary):
 class Cluster:
     """A cluster in which the responses to two conditions differ.
 
-    Differences are the first condition's minus the second's; `location` is one of its voxels.
+    The differences are the first condition's minus the second's, as means over the cluster. That in
+    latency is in seconds. `location` is the index of one of its voxels in the whole map.
     """
 
-    cluster: int
+    cluster: int  # its number; 1 is the largest
     voxels: int
     location: int
     height_difference: float
     latency_difference: float | None
     region: str | None = None
-    corrected_p: float | None = None
+    corrected_p: float | None = None  # the least of its voxels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,9 +198,9 @@ class ComparisonSummary(MapsSummary, Provenance):
     subjects: int
     selected_voxels: int
     cluster_count: int
-    clusters: Sequence[Cluster]
-    trial_duration: float
-    penalties: Mapping[str, float | None]
+    clusters: Sequence[Cluster]  # only the largest few are described
+    trial_duration: float  # seconds
+    penalties: Mapping[str, float | None]  # "roughness", "spatial" and "sparsity"
     permutations: int | None
     objective_trace: Sequence[float]
 
@@ -209,4 +218,4 @@ class PlanSummary(Provenance):
     sweep: Sequence[Mapping[str, Any]]
     warnings: Sequence[str]
     pilot_spectrum: bool = False
-    subjects: Sequence[Mapping[str, Any]] | None = None  # needed, by the minutes of scanning
+    subjects: Sequence[Mapping[str, Any]] | None = None  # rows of subjects needed, by scan length

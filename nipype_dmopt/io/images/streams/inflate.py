@@ -1,6 +1,7 @@
 """Read a gzip file of one member or several, whatever bytes follow the last.
 
-A block is some bytes of the file, and a piece is some bytes of its inflated content.
+A *member* is one complete gzip stream. A *block* is some bytes of the file, and a *piece* is some
+bytes of its inflated content.
 """
 
 import os
@@ -12,7 +13,8 @@ from .ahead import ahead
 
 GZIP_MAGIC = b"\x1f\x8b"  # the first bytes of every member
 
-# Bytes in a block. Few stay in the cache, but a thread waits for the GIL after each piece.
+# Bytes in a block. Small blocks stay in the cache. A thread gets larger ones, because it waits for
+# the GIL after each piece.
 _PACKED = 1 << 19
 _PACKED_ON_A_THREAD = 1 << 22
 # How far a thread may run ahead: as a rule, and while the command is still importing.
