@@ -9,9 +9,12 @@ from dataclasses import dataclass
 from io import StringIO
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nibabel.affines import from_matvec
+from nibabel.eulerangles import euler2mat
 from nipype import Node, Workflow
 from nipype.interfaces.base import DynamicTraitedSpec
 from nipype.interfaces.io import IOBase, add_traits
@@ -25,10 +28,14 @@ from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
 from nipype_dmopt.steps.runs.gather import RunInputs
 from nipype_dmopt.steps.runs.prepare import prepare_runs
-from nipype_dmopt.steps.simulate import write_bold, write_events
+from nipype_dmopt.steps.simulate import write_events
 
 ROOT = Path(__file__).parents[1]
 SHAPE, VOLUMES, TR = (6, 5, 4), 100, 2.0
+# Turned about every axis, with three voxel sizes, so that no mix-up of axes gives the same places.
+AFFINE = from_matvec(euler2mat(0.3, -0.2, 0.1) * [2.5, 3.0, 3.5], [-7.3, -5.9, -4.4])
+# In seconds. It is on no grid of delays, and costs the canonical HRF next to nothing.
+SLIGHT_DELAY = 0.07
 
 
 def need(present, what):
@@ -96,24 +103,56 @@ def write_tsv(path, table):
     return Path(path).absolute()
 
 
+def write_image(path, values, tr=0.0, affine=AFFINE):
+    """Write a 3D or 4D array, by default on the grid of a `Study`."""
+    image = nib.Nifti1Image(np.asarray(values, np.float32), affine)
+    image.set_qform(affine, "aligned")
+    image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = tr
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image.to_filename(path)
+    return path
+
+
+def write_bold(path, simulated, shape):
+    """Write a simulated run, whose volumes have this `shape`, with the affine of a `Study`."""
+    return write_image(path, simulated.data.T.reshape(*shape, -1), simulated.tr)
+
+
 class Study:
     """Runs in the current folder. The first half of the voxels respond, by 4 % to the first
     condition and 2 % to the others.
+
+    With `unequal_masks`, every run is empty in another tenth of the voxels, so its automatic mask
+    differs from the other runs'. `masks` says where the runs have data.
     """
 
     def __init__(
-        self, runs=1, names=("a", "b"), delay=0.0, volumes=VOLUMES, seed=0, size=1.0, folder="."
+        self,
+        runs=1,
+        names=("a", "b"),
+        delay=SLIGHT_DELAY,
+        volumes=VOLUMES,
+        seed=0,
+        size=1.0,
+        folder=".",
+        *,
+        unequal_masks=False,
     ):
         self.bold, self.events, self.conditions, self.data = [], [], [], []
+        self.masks = []
         rng, count = np.random.default_rng(seed), np.prod(SHAPE)
         amplitudes = size * np.outer([4] + [2] * (len(names) - 1), np.arange(count) < count // 2)
         for number in range(1, runs + 1):
             self.conditions.append(event_design(rng, TR * volumes, names))
             made = simulate_run(rng, self.conditions[-1], TR, volumes, amplitudes, delay)
-            self.data.append(made.data.T.reshape(*SHAPE, -1))
-            self.bold.append(
-                write_bold(Path(folder, f"bold{number}.nii.gz").absolute(), made, SHAPE)
-            )
+            mask = np.ones(SHAPE, bool)
+            if unequal_masks:
+                mask = np.random.default_rng([seed, number]).random(SHAPE) > 0.1
+            self.masks.append(mask)
+            self.data.append(made.data.T.reshape(*SHAPE, -1) * mask[..., None])
+            bold = Path(folder, f"bold{number}.nii.gz").absolute()
+            self.bold.append(write_image(bold, self.data[-1], TR))
             self.events.append(
                 write_events(Path(folder, f"events{number}.tsv").absolute(), self.conditions[-1])
             )

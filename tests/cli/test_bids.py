@@ -11,7 +11,6 @@ import pytest
 from scipy import stats
 
 from benchmarks.common import haxby
-from nipype_dmopt.steps.simulate import write_image
 from tests.datasets import surface_file, z_of
 from tests.helpers import (
     SHAPE,
@@ -22,6 +21,7 @@ from tests.helpers import (
     run,
     statmap,
     succeed,
+    write_image,
     write_tsv,
 )
 

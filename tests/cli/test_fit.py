@@ -15,7 +15,6 @@ from benchmarks.common import DMOPT
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulate import write_bold, write_image
 from tests.helpers import (
     SHAPE,
     Study,
@@ -25,6 +24,8 @@ from tests.helpers import (
     read_tsv,
     statmap,
     succeed,
+    write_bold,
+    write_image,
     write_tsv,
 )
 

@@ -13,7 +13,7 @@ from nipype_dmopt import LowRankGLM
 from nipype_dmopt.inference.design import variance_groups
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulate import write_bold, write_events
+from nipype_dmopt.steps.simulate import write_events
 from tests.cli.test_model_graph import A, B, contrast, factor, first, group_map, model, node
 from tests.datasets import z_of
 from tests.helpers import (
@@ -26,6 +26,7 @@ from tests.helpers import (
     run,
     statmap,
     succeed,
+    write_bold,
     write_tsv,
 )
 

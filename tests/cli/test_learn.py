@@ -9,7 +9,6 @@ import pytest
 from benchmarks.shapes import learn_study, write_subject
 from nipype_dmopt import AdaptiveSPM
 from nipype_dmopt.model.hrf import canonical
-from nipype_dmopt.steps.simulate import write_image
 from nipype_dmopt.workflows import init_study_shape_wf
 from tests.datasets import z_of
 from tests.helpers import (
@@ -23,6 +22,7 @@ from tests.helpers import (
     run,
     statmap,
     succeed,
+    write_image,
     write_tsv,
 )
 

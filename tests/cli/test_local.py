@@ -13,7 +13,6 @@ from nipype_dmopt import AdaptiveSPM
 from nipype_dmopt.io.images.bold import read_map
 from nipype_dmopt.io.stored.local import ResponseFile
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulate import write_bold, write_image
 from nipype_dmopt.workflows import init_study_shape_wf
 from tests.datasets import surface_file, z_of
 from tests.helpers import (
@@ -27,6 +26,8 @@ from tests.helpers import (
     run,
     statmap,
     succeed,
+    write_bold,
+    write_image,
     write_tsv,
 )
 

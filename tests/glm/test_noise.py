@@ -18,8 +18,8 @@ from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.model.events import convolve
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.studies import SimulatedRun
-from nipype_dmopt.steps.simulate import write_bold, write_events
-from tests.helpers import SHAPE, Study, read_tsv, statmap, succeed
+from nipype_dmopt.steps.simulate import write_events
+from tests.helpers import SHAPE, Study, read_tsv, statmap, succeed, write_bold
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ from nipype_dmopt.model.design import Experiment, build_design
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.noise import ar1_noise
 from nipype_dmopt.simulate.studies import SimulatedRun, simulate_run
-from nipype_dmopt.steps.simulate import write_bold
 from tests.helpers import (
     SHAPE,
     Study,
@@ -22,6 +21,7 @@ from tests.helpers import (
     read_tsv,
     statmap,
     succeed,
+    write_bold,
     write_tsv,
 )
 

@@ -10,9 +10,9 @@ from nipype.interfaces.base import Bunch
 
 import nipype_dmopt
 from nipype_dmopt import AdaptiveSPM, DesignOptimizer, EffectiveRegressor, LowRankGLM
-from nipype_dmopt.steps.simulate import write_events, write_image
+from nipype_dmopt.steps.simulate import write_events
 from nipype_dmopt.workflows import init_first_level_wf
-from tests.helpers import Study, read_json, statmap
+from tests.helpers import Study, read_json, statmap, write_image
 
 INTERFACES = (DesignOptimizer, EffectiveRegressor, AdaptiveSPM, LowRankGLM)
 

@@ -8,9 +8,17 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from nipype_dmopt.steps.simulate import write_image
 from tests.datasets import z_of
-from tests.helpers import Study, assert_same, prepare, read_tsv, statmap, succeed, write_tsv
+from tests.helpers import (
+    Study,
+    assert_same,
+    prepare,
+    read_tsv,
+    statmap,
+    succeed,
+    write_image,
+    write_tsv,
+)
 
 
 @pytest.mark.parametrize(

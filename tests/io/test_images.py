@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from nipype_dmopt.steps.simulate import write_image
 from tests.datasets import surface_file
 from tests.helpers import (
+    AFFINE,
     SHAPE,
     Study,
     assert_same,
@@ -18,10 +18,9 @@ from tests.helpers import (
     read_tsv,
     statmap,
     succeed,
+    write_image,
     write_tsv,
 )
-
-AFFINE = nib.affines.from_matvec(3 * np.eye(3), [-9, -6, -6])  # that of a Study
 
 
 def save(study, data=None, tr=2.0, unit="sec", name="bold1.nii.gz", kind=nib.Nifti1Image):

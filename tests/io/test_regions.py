@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from nilearn.maskers import NiftiLabelsMasker
 
-from nipype_dmopt.steps.simulate import write_image
 from tests.helpers import (
+    AFFINE,
     SHAPE,
     Study,
     assert_same,
@@ -19,6 +19,7 @@ from tests.helpers import (
     read_tsv,
     statmap,
     succeed,
+    write_image,
     write_tsv,
 )
 
@@ -87,7 +88,8 @@ def test_empty_regions_are_left_out_and_counted(study):
 @pytest.mark.parametrize("finer", [1, 2])
 def test_an_atlas_equals_nilearns_masker_and_a_fit_of_the_table(study, finer):
     labels = np.kron(np.arange(120).reshape(SHAPE) // 10 * 3, np.ones((finer,) * 3))
-    atlas = write_image(Path("atlas.nii.gz"), labels, voxel=3 / finer)
+    affine = AFFINE @ np.diag([1 / finer] * 3 + [1])
+    atlas = write_image(Path("atlas.nii.gz"), labels, affine=affine)
     write_tsv("atlas.tsv", {"index": range(3, 36, 3), "name": NAMES[:11]})
     study.fit("--atlas", atlas, out="atlas", method="adaptive")
     study.bold = [

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from nibabel.affines import from_matvec
 
 from nipype_dmopt.io.stored.estimates import Covariance
 from nipype_dmopt.io.stored.groups import GroupAnalysisSummary
@@ -20,7 +21,7 @@ from nipype_dmopt.io.stored.shapes import Shape
 from nipype_dmopt.io.stored.summaries import FirstLevelSummary
 from nipype_dmopt.io.stored.trials import TrialSummary
 from nipype_dmopt.options.first_level import CombineOptions, NoiseOptions
-from tests.helpers import ROOT, Study, read_json, statmap
+from tests.helpers import ROOT, Study, read_json, statmap, write_image
 
 
 @pytest.fixture(params=range(1, max(VERSIONS.values()) + 1))
@@ -81,6 +82,8 @@ def test_each_locations_responses():
     shape = ROOT / "tests/stored/local/shape.json"
     assert_holds(plain(read_record(shape, Shape)), read_json(shape))
     newcomer = Study(delay=np.repeat([-1.0, 1, 3, 0, 0, 0], 20), seed=1, size=2)
+    learned_on = from_matvec(3 * np.eye(3), [-9, -6, -6])
+    write_image(newcomer.bold[0], newcomer.data[0], 2.0, learned_on)
     newcomer.fit("--shape", shape, method="local")
     assert read_json("out/shape.json")["offset"] == pytest.approx(1, abs=0.2)
     assert statmap("out", "a", "effect")[:3].mean(axis=(1, 2)) == pytest.approx([8] * 3, rel=0.1)

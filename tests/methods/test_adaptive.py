@@ -14,9 +14,20 @@ from nipype_dmopt.methods.adaptive.alternate import Moments
 from nipype_dmopt.model.events import Condition, convolve
 from nipype_dmopt.model.hrf import Response, canonical, double_gamma
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulate import write_bold, write_events, write_image
+from nipype_dmopt.steps.simulate import write_events
 from nipype_dmopt.workflows import init_first_level_wf
-from tests.helpers import SHAPE, Study, assert_same, load, read_json, read_tsv, statmap, write_tsv
+from tests.helpers import (
+    SHAPE,
+    Study,
+    assert_same,
+    load,
+    read_json,
+    read_tsv,
+    statmap,
+    write_bold,
+    write_image,
+    write_tsv,
+)
 
 
 def test_one_step_from_moments_equals_the_stacked_regression():

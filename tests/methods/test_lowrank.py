@@ -15,7 +15,7 @@ from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.lowrank import LowRankOptions
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulate import write_bold, write_events, write_image
+from nipype_dmopt.steps.simulate import write_events
 from tests.helpers import (
     SHAPE,
     Study,
@@ -26,6 +26,8 @@ from tests.helpers import (
     run,
     statmap,
     succeed,
+    write_bold,
+    write_image,
 )
 
 TRUTH = paper.cube(10, 0, 6, width=4)
@@ -211,7 +213,7 @@ def test_refusals():
     study = Study(6)
     write_events(study.events[3], study.conditions[3][:1])
     assert_refused(run(*study.comparison()), "bold4", "no condition 'b'")
-    write_image(study.bold[2], study.data[2], 2.0, voxel=2.0)
+    write_image(study.bold[2], study.data[2], 2.0, affine=np.diag([2, 2, 2, 1]))
     assert_refused(run(*study.comparison()), "bold3", "not on the same grid")
 
 

@@ -15,8 +15,8 @@ from nipype_dmopt.model.families import delayed
 from nipype_dmopt.model.hrf import canonical
 from nipype_dmopt.simulate.designs import event_design
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulate import write_bold, write_events
-from tests.helpers import Study, assert_same, read_json, read_tsv, statmap, write_tsv
+from nipype_dmopt.steps.simulate import write_events
+from tests.helpers import Study, assert_same, read_json, read_tsv, statmap, write_bold, write_tsv
 
 
 def estimators(conditions, **inputs):

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 from nipype_dmopt.glm.false_discovery import fdr_survivors
-from nipype_dmopt.steps.simulate import write_image
 from tests.datasets import Dataset, surface_file
-from tests.helpers import Study, assert_same, statmap, succeed, write_tsv
+from tests.helpers import Study, assert_same, statmap, succeed, write_image, write_tsv
 
 NAMES = ["<script>", "$x^$"]
 

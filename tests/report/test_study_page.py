@@ -10,8 +10,7 @@ from benchmarks.reports import simulated_summaries
 from nipype_dmopt.measures.overview import Overview
 from nipype_dmopt.report.page import write_page
 from nipype_dmopt.report.study import study_page
-from nipype_dmopt.steps.simulate import write_image
-from tests.helpers import SHAPE, read_json, read_tsv, run, succeed, write_tsv
+from tests.helpers import SHAPE, read_json, read_tsv, run, succeed, write_image, write_tsv
 
 NAME = "<img src=x onerror=alert(1)>"
 PAGE = "results/group/task-x_space-MNI305_study.html"

@@ -7,8 +7,17 @@ import pytest
 
 from benchmarks.denoise import ACTIVE, on_haxby, shared_noise_runs, widespread_response
 from nipype_dmopt import AdaptiveSPM
-from nipype_dmopt.steps.simulate import write_bold, write_events
-from tests.helpers import Study, assert_same, load, read_json, read_tsv, statmap, succeed
+from nipype_dmopt.steps.simulate import write_events
+from tests.helpers import (
+    Study,
+    assert_same,
+    load,
+    read_json,
+    read_tsv,
+    statmap,
+    succeed,
+    write_bold,
+)
 
 
 def shared(runs, share=1.5):

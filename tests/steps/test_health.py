@@ -3,7 +3,6 @@
 import shutil
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,16 +18,13 @@ from tests.helpers import (
     read_tsv,
     statmap,
     succeed,
+    write_image,
     write_tsv,
 )
 
 
 def save(path, data):
-    image = nib.Nifti1Image(np.float32(data), np.diag([3, 3, 3, 1]))
-    image.header.set_zooms((3, 3, 3, 2)[: data.ndim])
-    image.header.set_xyzt_units("mm", "sec")
-    image.to_filename(path)
-    return path
+    return write_image(Path(path), data, 2.0)
 
 
 def joined(study):

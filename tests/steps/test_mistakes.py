@@ -15,8 +15,18 @@ from nipype_dmopt.io.tables.slips import condition_notes
 from nipype_dmopt.model.events import Condition
 from nipype_dmopt.options.first_level import ConfoundOptions
 from nipype_dmopt.simulate.studies import simulate_run
-from nipype_dmopt.steps.simulate import write_bold, write_image
-from tests.helpers import SHAPE, Study, assert_same, load, prepare, read_tsv, statmap, write_tsv
+from tests.helpers import (
+    SHAPE,
+    Study,
+    assert_same,
+    load,
+    prepare,
+    read_tsv,
+    statmap,
+    write_bold,
+    write_image,
+    write_tsv,
+)
 
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 

@@ -17,7 +17,7 @@ from scipy.io import savemat
 
 from nipype_dmopt import InputError
 from nipype_dmopt.io.fsl.vest import read_vest
-from nipype_dmopt.steps.simulate import write_events, write_image
+from nipype_dmopt.steps.simulate import write_events
 from nipype_dmopt.workflows import init_first_level_wf
 from tests.helpers import (
     SHAPE,
@@ -29,6 +29,7 @@ from tests.helpers import (
     read_tsv,
     statmap,
     succeed,
+    write_image,
     write_tsv,
 )
 
