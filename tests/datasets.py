@@ -9,7 +9,38 @@ import numpy as np
 
 from nipype_dmopt.model.mesh import Mesh
 
-from .helpers import Study, load
+from .helpers import SHAPE, TR, VOLUMES, Study, load, write_image, write_tsv
+
+
+class AwkwardStudy(Study):
+    """Two runs that differ in their masks, and in their censored and noisy volumes.
+
+    Every voxel has another delay and baseline. `flags` are those that censor the volumes.
+    """
+
+    def __init__(self, folder):
+        rng = np.random.default_rng(0)
+        self.delays = rng.uniform(-0.9, 1.7, SHAPE)
+        super().__init__(2, delay=self.delays.ravel(), size=2, folder=folder, unequal_masks=True)
+        self.shared = self.masks[0] & self.masks[1]
+        self.kept = []
+        self.displacements = []
+        confounds = []
+        for index, censored in enumerate([(1, 31, 32), (58,)]):
+            kept = ~np.isin(np.arange(VOLUMES), censored)
+            data = self.data[index] * rng.uniform(0.6, 1.4, (*SHAPE, 1))
+            noisy = data[..., 11 + index :: 23]
+            noisy *= rng.normal(1, 0.02, noisy.shape)
+            data[..., ~kept] *= 1.2
+            self.data[index] = data
+            write_image(self.bold[index], data, TR)
+            displacement = np.where(kept, rng.uniform(0, 0.3, VOLUMES), 0.9)
+            table = {"framewise_displacement": displacement}
+            confounds.append(write_tsv(Path(folder, f"confounds{index + 1}.tsv"), table))
+            self.kept.append(kept)
+            self.displacements.append(displacement)
+        self.flags = ["--confounds", *confounds, "--confound-strategy", "none"]
+        self.flags += ["--fd-threshold", 0.5]
 
 
 class Dataset:
