@@ -90,7 +90,7 @@ def _write_model(
         responses = (splines @ result.coefficients(index)).T
         stem = writer.folder / f"condition-{label}_hrf"
         path = _save_responses(masked_space, stem, responses, times[0])
-        writer.add(path, condition=name, times=times, description="the response to a 1 s event")
+        writer.add(path, condition=name, times=times, description="the impulse response")
         amplitudes = result.amplitudes[:, index]
         writer.map(f"condition-{label}_V", masked_space, amplitudes, condition=name)
         shapes = basis.curves(result.shapes[index])
