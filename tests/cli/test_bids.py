@@ -26,6 +26,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.slow
 def test_haxby_equals_fit_and_is_a_valid_derivative(data):
     bold, events, masks = haxby()
     confounds = [

@@ -48,6 +48,7 @@ def test_subjects_need_share_neither_grid_nor_tr():
 
 @pytest.mark.parametrize("size", [2.0, 4.0])
 @pytest.mark.parametrize("other", [{"delay": 1.0}, {"size": 0}, {"delay": -4.0, "size": -100}])
+@pytest.mark.slow
 def test_a_subjects_shape_does_not_depend_on_that_subject(size, other):
     subjects = [subject(seed, size=size) for seed in range(4)]
     learn_study("out", subjects, "--no-report")

@@ -93,6 +93,7 @@ main(sys.argv[2:])
 
 
 @pytest.mark.parametrize("renames", [1, 20])
+@pytest.mark.slow
 def test_a_kill_while_publishing_is_recorded_and_mended(study, temporary, renames):
     study.fit("--contrast", "d=a-b", out="undisturbed")
     study.fit()
@@ -189,6 +190,7 @@ def test_a_killed_worker_is_reported(temporary):
     assert_refused(finish(process), "worker was killed")
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_the_subjects_under_way(dataset, temporary):
     for number in range(10, 26):
         dataset.add(f"sub-{number}_task-x")

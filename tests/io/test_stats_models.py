@@ -56,6 +56,7 @@ MODELS = {  # task, events columns for a and for b, and a contrast that is a −
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_the_real_stats_models(data, dataset, model):
     task, columns, label = MODELS[model]
     for subject, session in product("123", ("test", "retest") if "114" in model else [None]):

@@ -55,6 +55,7 @@ def test_the_papers_simulation(tmp_path, form, prior):
     assert found["ROC area, adaptive"] > found["ROC area, canonical"]
 
 
+@pytest.mark.slow
 def test_the_hybrid_beats_the_others_on_a_late_subject(tmp_path):
     errors = {method: each[0] for method, each in late_subject(tmp_path).items()}
     assert min(errors, key=errors.get) == "hybrid"
@@ -82,6 +83,7 @@ def test_a_late_response_is_learned_in_the_usual_units(runs, flags):
 @pytest.mark.parametrize("parcels", [False, True])
 @pytest.mark.parametrize("size", [0.45, 2.0])
 @pytest.mark.parametrize(("effect", "delay"), [(0.0, 0.0), (8.0, 1.5), (-300.0, -4.0)])
+@pytest.mark.slow
 def test_a_runs_shape_does_not_depend_on_that_run(size, effect, delay, parcels):
     """Also where the evidence is so weak that the shape is only partly adopted."""
     study = Study(runs=3, delay=2.5, size=size)

@@ -23,12 +23,14 @@ def test_a_cue_and_a_probe_that_respond_alike_do_not_differ(truth):
     assert rates["local"] <= 10 < 15 < rates["nilearn-ols"]
 
 
+@pytest.mark.slow
 def test_patients_who_are_late_in_one_region_do_not_differ_there_or_elsewhere():
     rates = local.late_patients((6, 6), 0.5, 400, ["nilearn-ols", "local"], **QUICK)
     assert max(rates["local, late"], rates["local, alike"]) <= 10
     assert rates["nilearn-ols, late"] > 30
 
 
+@pytest.mark.slow
 def test_events_beside_blocks_with_a_transient_keep_their_effect():
     how = {"subjects": 6, "locations": 40, "methods": ["local", "adaptive"]} | QUICK
     kept = local.first_condition(local.events_and_blocks, local.with_a_transient, **how)

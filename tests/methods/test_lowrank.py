@@ -74,6 +74,7 @@ def test_the_papers_rule():
     assert hits > 0.95 and false_alarms < 0.01
 
 
+@pytest.mark.slow
 def test_equal_responses_rarely_select_anything():
     (share,) = paper.null_studies(30, side=5, subjects=8).values()
     assert share <= 4 / 30  # five findings have a chance of 0.016

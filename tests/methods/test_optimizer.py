@@ -83,6 +83,7 @@ def test_the_objective_is_equation_25_and_has_its_gradient(seed):
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 def test_random_problems(seed):
     candidates, rules = paper.random_problem(seed)
     found = solve_direct(candidates.problem(), rules)

@@ -38,6 +38,7 @@ def pauses_of(events):
     return trials.onset.min().to_numpy()[1:] - trials.end.max().to_numpy()[:-1]
 
 
+@pytest.mark.slow
 def test_the_schedule_is_efficient_and_obeys_its_rules():
     flags = [flag for flag in schedule_flags(["a-b", "b-c", "a-c"]) if flag != "--no-report"]
     succeed(*flags, "--out", "out")

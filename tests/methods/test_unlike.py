@@ -28,6 +28,7 @@ def test_unequal_camps_are_named_with_the_flags_for_groups(delay):
     assert ("responses differ" in said and "--shape-groups" in said) == bool(delay)
 
 
+@pytest.mark.slow
 def test_a_region_that_does_not_share_its_groups_delay_is_named():
     said = unlike.one_region_late()[2]
     assert "will show a false one" in said and "much worse" in said and "--parcels" in said

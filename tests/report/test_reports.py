@@ -47,6 +47,7 @@ def test_fit(opened, tab):
 
 
 @pytest.mark.parametrize("kind", ["slice", "surface", "empty"])
+@pytest.mark.slow
 def test_unusual_results(opened, kind):
     study = Study(size=0 if kind == "empty" else 2)
     if kind == "slice":
@@ -59,6 +60,7 @@ def test_unusual_results(opened, kind):
     assert "pooled AR(1) model" in text and "Pendse" not in text
 
 
+@pytest.mark.slow
 def test_subject_group_and_comparison(opened):
     dataset = Dataset()
     for number in range(1, 8):
@@ -81,6 +83,7 @@ def test_subject_group_and_comparison(opened):
 
 
 @pytest.mark.parametrize("kind", ["one group", "groups", "nothing"])
+@pytest.mark.slow
 def test_whole_responses(opened, kind):
     study = Study(7, names=NAMES, size=2 * (kind != "nothing"), delay=2.0)
     flags = ["--test", NAMES[0]]
@@ -165,6 +168,7 @@ def test_trials_in_blocks_are_not_called_reliable(opened, study):
     assert "share their errors" in opened("out/report.html", 4)
 
 
+@pytest.mark.slow
 def test_the_methods_claim_no_correction_that_was_not_made(opened, study):
     study.fit(report=True, method="optimized")
     assert "The design was optimised" in opened("out/report.html", 9)

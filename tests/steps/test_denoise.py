@@ -55,6 +55,7 @@ def test_the_interface_and_the_comparison_denoise_too():
     assert statmap("compared/sub-01", "a")[:ACTIVE].mean() > 2
 
 
+@pytest.mark.slow
 def test_haxby_loses_nothing(data):
     assert on_haxby(Path(), "auto") > 0.97 * on_haxby(Path(), 0)
 
@@ -67,6 +68,7 @@ def test_refusals():
     study.refuses("'auto' or a whole number", flags=["--denoise", "yes"], code=2)
 
 
+@pytest.mark.slow
 def test_a_weak_response_in_many_voxels_invents_no_group_effect():
     found = widespread_response("voxels", ("auto",), subjects=20)
     assert found["silent %"].max() < 7 and found.effect.min() > 0.85

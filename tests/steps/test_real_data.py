@@ -19,6 +19,7 @@ def test_agreement_with_film_on_45_volumes(tmp_path):
     assert min(first_level.against_film(tmp_path).values()) >= 0.9
 
 
+@pytest.mark.slow
 def test_gains_on_haxby_and_no_loss_on_the_localizer(data, tmp_path):
     objects, audio = first_level.real_tasks(
         tmp_path, ("optimized", "adaptive", "local"), runs=range(1, 5)
@@ -41,6 +42,7 @@ def test_learning_keeps_the_canonical_z_where_that_hrf_fits(data, name):
     assert one_shape >= 0.95 * usual and local >= 0.97 * usual
 
 
+@pytest.mark.slow
 def test_a_learned_shape_makes_halves_agree_better(data, tmp_path):
     assert first_level.split_half(tmp_path, "adaptive") > first_level.split_half(
         tmp_path, "canonical"
@@ -59,6 +61,7 @@ def test_false_positives_at_rest(data, tmp_path, method, halves, kind):
     assert strict <= 0.003
 
 
+@pytest.mark.slow
 def test_the_default_keeps_up_with_both_peers_in_a_real_study(data):
     table = ratios(league(["optimized"], {"mice": LEAGUE["mouse_opto_bold"]}))
     assert table.optimized.min() >= 0.9
