@@ -195,5 +195,6 @@ def check_comparison(options: OptionsInForce, *, has_conditions: bool) -> None:
     has_permutations = low_rank.selection == "permutation" or bool(tests.test)
     if low_rank.correction != "max" and not has_permutations:
         needs["correction"] = "--selection permutation"
-    for name, need in needs.items():
-        raise InputError(f"{flag_of(name)} needs {need}.", ExitCode.USAGE)
+    if needs:
+        sentences = [f"{flag_of(name)} needs {need}." for name, need in needs.items()]
+        raise InputError(" ".join(sentences), ExitCode.USAGE)

@@ -251,6 +251,6 @@ def test_the_demo_ends_in_maps_reports_and_a_smaller_error():
     assert (
         "--method local" in Path("here/optimized/sub-01/sub-01_task-demo_report.html").read_text()
     )
-    assert len(list(Path("here/optimized").rglob("*report.html"))) == 11
+    assert len(list(Path("here/optimized").rglob("*report.html"))) == 12
     selected = load("here/optimized/group/task-demo_compare-facesVsHouses/selected_mask.nii.gz")
     assert selected[14:19, 14:19, 2:6].sum() >= 0.9 * max(selected.sum(), 100)
