@@ -26,7 +26,10 @@ def paper_simulation(work, form="profile", unit_norm=False, high_pass=0, prior="
 
     def area(out):
         return np.mean(
-            [roc_auc_score(own, statmap(out, f"task{i}").ravel()) for i, own in enumerate(truth, 1)]
+            [
+                roc_auc_score(is_active, statmap(out, f"task{i}").ravel())
+                for i, is_active in enumerate(truth, 1)
+            ]
         )
 
     figures = {

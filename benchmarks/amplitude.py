@@ -31,7 +31,7 @@ EVENTS = partial(event_design, gaps=(3, 9))
 def response(conditions, tr, volumes, delay=0.0):
     """Volumes × 1, when every condition has an effect of 1."""
     times = (np.arange(volumes) + 0.5) * tr
-    return sum(convolve(each, canonical(delay), times) for each in conditions)
+    return sum(convolve(condition, canonical(delay), times) for condition in conditions)
 
 
 def effects(method, data, conditions, tr, confounds=None):
@@ -86,8 +86,8 @@ def filtered_run(case, seed, delay=0.0, locations=300):
 
 
 def filtered_gain(method, seed, case, delay=0.0):
-    found = effects(method, *filtered_run(case, seed, delay))
-    return found[: len(found) // 3].mean() / 2
+    estimated = effects(method, *filtered_run(case, seed, delay))
+    return estimated[: len(estimated) // 3].mean() / 2
 
 
 def noisy_volumes_cost(method, seed, design=EVENTS, real=False):
@@ -97,7 +97,9 @@ def noisy_volumes_cost(method, seed, design=EVENTS, real=False):
     noise = noise / noise.std(axis=0)
     conditions, noisy = design(rng, tr * len(noise)), rng.permutation(len(noise)) % 12 == 0
     extra = np.sqrt(15) * noisy[:, None] * rng.normal(size=noise.shape)
-    return [np.mean(effects(method, each, conditions, tr) ** 2) for each in (noise + extra, noise)]
+    return [
+        np.mean(effects(method, series, conditions, tr) ** 2) for series in (noise + extra, noise)
+    ]
 
 
 def habituation_bias(method, seed, real=False, tr=2.0):

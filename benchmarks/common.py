@@ -46,7 +46,7 @@ def measure(command: list) -> tuple[float, float]:
         with suppress(psutil.Error):
             if polls % 10 == 0:
                 family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(each.memory_info().rss for each in family))
+            peak = max(peak, sum(member.memory_info().rss for member in family))
         polls += 1
         time.sleep(0.02)
     if process.returncode:
@@ -59,7 +59,7 @@ def dmopt(*arguments) -> None:
     from nipype_dmopt.cli.main import main
 
     with redirect_stdout(StringIO()), redirect_stderr(StringIO()) as errors:
-        code = main([str(each) for each in arguments])
+        code = main([str(argument) for argument in arguments])
     if code:
         raise RuntimeError(errors.getvalue())
 

@@ -50,7 +50,7 @@ def maps_of(draw, choices, seed):
         bold = [write_bold(work / f"{i}.nii", run, shape) for i, run in enumerate(runs)]
         events = [write_events(work / f"{i}.tsv", run.conditions) for i, run in enumerate(runs)]
         flags = ["--method", "canonical", "--contrast", "a", "--denoise"]
-        outs = [fit(work / str(each), bold, events, *flags, each) for each in choices]
+        outs = [fit(work / str(choice), bold, events, *flags, choice) for choice in choices]
         return [[statmap(out, "a", stat).ravel() for stat in ("z", "effect")] for out in outs]
 
 

@@ -172,7 +172,8 @@ def shifted_responses(work, design, seed=0, everything_responds=True):
     percent = 100 * run.data / run.data.mean(axis=0)
     gain["nilearn"] = effects("nilearn-ar1", percent, conditions, tr).reshape(5, -1).mean(axis=1)
     error = {
-        method: np.abs(np.delete(each, 2) / amplitude - 1).mean() for method, each in gain.items()
+        method: np.abs(np.delete(by_delay, 2) / amplitude - 1).mean()
+        for method, by_delay in gain.items()
     }
     return (
         error["optimized"] / error["nilearn"],

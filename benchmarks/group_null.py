@@ -35,7 +35,7 @@ def cue_delay_probe(rng):
     """A cue `a`, a delay `m` of 4 to 10 s, a probe `b`, and 6 to 12 s of rest."""
     delays, rests = rng.uniform(4, 10, 30), rng.uniform(6, 12, 30)
     starts = np.cumsum(delays + rests + 2) - delays - 2
-    starts, delays = (each[starts < TR * VOLUMES - 25] for each in (starts, delays))
+    starts, delays = (seconds[starts < TR * VOLUMES - 25] for seconds in (starts, delays))
     return [
         Condition.of("a", starts, 1),
         Condition.of("b", starts + 1 + delays, 1),

@@ -41,11 +41,11 @@ def unequal_groups(case, covariates=0, locations=20_000):
     weights = np.diff(np.eye(len(sizes), matrix.shape[1]), axis=0)
     effects = np.array(spreads)[group, None] * rng.normal(size=(len(group), locations))
     test = effects + ages.sum(axis=1, keepdims=True), matrix, weights, kind
-    found = least_squares(*test, variance_groups(matrix, weights)), least_squares(*test)
-    p = [each.maps["p"] for each in found]
+    outcomes = least_squares(*test, variance_groups(matrix, weights)), least_squares(*test)
+    p = [outcome.maps["p"] for outcome in outcomes]
     return [
-        100 * np.mean((each if kind == "F" else 2 * np.minimum(each, 1 - each)) < 0.05)
-        for each in p
+        100 * np.mean((p_map if kind == "F" else 2 * np.minimum(p_map, 1 - p_map)) < 0.05)
+        for p_map in p
     ]
 
 

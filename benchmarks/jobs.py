@@ -135,7 +135,7 @@ def best(command, folder, repeats=2):
 
 def in_turn(rounds, *measures):
     """The least time and memory of each. They take turns, since a machine's speed drifts."""
-    return np.min([[each() for each in measures] for _ in range(rounds)], axis=0)
+    return np.min([[measurement() for measurement in measures] for _ in range(rounds)], axis=0)
 
 
 def costs(**jobs):
@@ -211,7 +211,7 @@ def midthickness_files(folder, splits=0):
 def hcp_as_bids(root):
     """Returns the flags for its contrasts."""
     task = TASKS["hcp_wm"]
-    for run in (run for own in task.folders for run in own):
+    for run in (run for subject_runs in task.folders for run in subject_runs):
         subject = run.parent.name
         (folder := root / subject / "func").mkdir(parents=True, exist_ok=True)
         for name, entity in (

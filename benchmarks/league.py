@@ -23,7 +23,9 @@ LEAGUE = {name: task for name, task in TASKS.items() if len(task.folders) > 1}
 
 def scores(effects):
     """Each method's score, from its effects (subjects × locations)."""
-    t = pd.DataFrame({name: stats.ttest_1samp(each, 0).statistic for name, each in effects.items()})
+    t = pd.DataFrame(
+        {name: stats.ttest_1samp(by_subject, 0).statistic for name, by_subject in effects.items()}
+    )
     consensus = t.mean(axis=1)
     chosen = consensus.abs().nlargest(max(-(-len(t) // 3), 2)).index
     return t.loc[chosen].mul(np.sign(consensus[chosen]), axis=0).mean()
@@ -35,7 +37,10 @@ def league(methods=METHODS, tasks=LEAGUE):
     for name, task in tasks.items():
         fitted = {method: fit_study(task, *method.split()) for method in (*PEERS, *methods)}
         for label in task.contrasts:
-            effects = {method: [maps[0] for maps in each[label]] for method, each in fitted.items()}
+            effects = {
+                method: [maps[0] for maps in by_contrast[label]]
+                for method, by_contrast in fitted.items()
+            }
             rows[f"{name}: {label}"] = scores(effects)
     return pd.DataFrame(rows).T
 

@@ -224,11 +224,13 @@ def under_glover(conditions, times, delays):
     return a_and_b(conditions, times, delays, glover())
 
 
-def few_and_many_trials(locations=940, each=30, **how):
+def few_and_many_trials(locations=940, group_size=30, **how):
     designs = [partial(one_condition, gaps=gaps) for gaps in ((6, 24), (2, 8))]
     delays = off_by_two(locations)
-    study = [Subject(i, delays, design=designs[i // each], **how) for i in range(2 * each)]
-    return null_rates(study, split=each)
+    study = [
+        Subject(i, delays, design=designs[i // group_size], **how) for i in range(2 * group_size)
+    ]
+    return null_rates(study, split=group_size)
 
 
 def unnamed_groups(sizes=(30, 30), locations=940, methods=METHODS, **how):

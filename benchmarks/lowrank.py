@@ -51,15 +51,17 @@ def voxelwise(experiment, data):
 
 def study(seed, subjects, truth, peers=False, **difference):
     """Each subject's statistics, and with `peers` the voxel-wise tests' |t|."""
-    rng, graph, found, heights = np.random.default_rng(seed), graph_of(truth), [], []
+    rng, graph, by_subject, heights = np.random.default_rng(seed), graph_of(truth), [], []
     for _ in range(subjects):
         run = zhang_subject(rng, truth, **difference)
         experiment = Experiment.plain(run.conditions, run.tr, len(run.data))
         data = (100 * (run.data / run.data.mean(axis=0) - 1)).astype(np.float32)
-        found.append(run_statistics(experiment, NAMES, BASIS, data, graph=graph if peers else None))
+        by_subject.append(
+            run_statistics(experiment, NAMES, BASIS, data, graph=graph if peers else None)
+        )
         if peers:
             heights.append(voxelwise(experiment, data))
-    return (found, np.abs(stats.ttest_1samp(heights, 0).statistic)) if peers else found
+    return (by_subject, np.abs(stats.ttest_1samp(heights, 0).statistic)) if peers else by_subject
 
 
 def rates(selected, truth):
@@ -82,9 +84,9 @@ def accuracy():
     curves = {}
     rows = {}
     for seed, (name, (subjects, truth, difference)) in enumerate(cases.items()):
-        found, (canonical, fir) = study(seed, subjects, truth, True, **difference)
-        ours = compare(found, BASIS, graph_of(truth), LowRankOptions())
-        paper = compare(found, BASIS, graph_of(truth), LowRankOptions(selection="paper"))
+        by_subject, (canonical, fir) = study(seed, subjects, truth, True, **difference)
+        ours = compare(by_subject, BASIS, graph_of(truth), LowRankOptions())
+        paper = compare(by_subject, BASIS, graph_of(truth), LowRankOptions(selection="paper"))
         scores = {
             "our test": ours.test.statistic,
             "penalty path": paper.selection.entry,
@@ -138,11 +140,11 @@ def null_studies(count, side=10, subjects=20):
     return {f"share of {count} null studies that select anything": findings / count}
 
 
-def model_of(found, truth, **options):
-    total = sum(found[1:], found[0])
+def model_of(subjects, truth, **options):
+    total = sum(subjects[1:], subjects[0])
     return LowRankModel(
-        total.gram / len(found),
-        total.cross / len(found),
+        total.gram / len(subjects),
+        total.cross / len(subjects),
         BASIS,
         graph_of(truth),
         LowRankOptions(**options),
@@ -151,8 +153,8 @@ def model_of(found, truth, **options):
 
 def lowrank_solvers(*_):
     small, large = cube(15, 4, width=7), cube(32, 8, width=15)
-    found = study(0, 100, small)
-    model = model_of(found[:20], small)
+    by_subject = study(0, 100, small)
+    model = model_of(by_subject[:20], small)
     lasso, mu = model.lasso(model.start.shapes), 0.3 * model.no_difference(model.start)[1]
     solve = {
         name: lambda s=solver: s(lasso, mu, model.start.amplitudes, TOLERANCE)
@@ -161,8 +163,10 @@ def lowrank_solvers(*_):
     values = {name: lasso.value(run(), mu) for name, run in solve.items()}
 
     def fit_time(subjects, truth):
-        each = model_of(subjects, truth)
-        return best_time(lambda: each.fit(0.3 * each.no_difference(each.start)[1]), 2)
+        timed_model = model_of(subjects, truth)
+        return best_time(
+            lambda: timed_model.fit(0.3 * timed_model.no_difference(timed_model.start)[1]), 2
+        )
 
     def whole_time(subjects, truth):
         return best_time(lambda: compare(subjects, BASIS, graph_of(truth), LowRankOptions()), 2)
@@ -172,9 +176,9 @@ def lowrank_solvers(*_):
         / best_time(solve["fista"]),
         "their objectives' relative difference": abs(values["alpg"] / values["fista"] - 1),
         "whole comparison: 9.7 times the voxels": whole_time(study(0, 20, large), large)
-        / whole_time(found[:20], small),
-        "one penalised fit: 100 subjects over 10": fit_time(found, small)
-        / fit_time(found[:10], small),
+        / whole_time(by_subject[:20], small),
+        "one penalised fit: 100 subjects over 10": fit_time(by_subject, small)
+        / fit_time(by_subject[:10], small),
     }
 
 

@@ -118,10 +118,10 @@ def workbench(_, work):
 
 SECTIONS = [
     section
-    for program, own in (
+    for program, program_sections in (
         ("3dDeconvolve", (afni_whole_brain, afni_small)),
         ("wb_command", (workbench,)),
     )
-    for section in own
+    for section in program_sections
     if shutil.which(program)
 ]

@@ -54,8 +54,8 @@ def resting(name):
     """Each scan in percent."""
     paths = sorted(DATA.glob(f"{name}/**/bold.nii.gz"))
     scans = [load(path)[load(path.with_name("mask.nii.gz")) > 0].T for path in paths]
-    scans = [each[:, each.min(axis=0) > 0] for each in scans]
-    return [100 * (each / each.mean(axis=0) - 1) for each in scans]
+    scans = [scan[:, scan.min(axis=0) > 0] for scan in scans]
+    return [100 * (scan / scan.mean(axis=0) - 1) for scan in scans]
 
 
 def hcp_rest(rng, volumes, breathing=0.0):
@@ -115,8 +115,8 @@ def z_maps(runs, designs, model):
         fit_glm(run.astype(np.float32), design, NoiseOptions(*model.split()), np.arange(2))
         for run, design in pairs
     ]
-    found = (fixed_effects(estimate(fit, np.eye(n, 2)).at() for fit in fits) for n in (1, 2))
-    return [statistics(each, kind)["z"] for each, kind in zip(found, "tF", strict=True)]
+    combined = (fixed_effects(estimate(fit, np.eye(n, 2)).at() for fit in fits) for n in (1, 2))
+    return [statistics(contrast, kind)["z"] for contrast, kind in zip(combined, "tF", strict=True)]
 
 
 def one_draw(case, model, power, seed):
@@ -127,12 +127,12 @@ def one_draw(case, model, power, seed):
     designs = [
         build_design(Experiment.plain(invent(rng, tr * count, "ab"), tr, count)) for _ in runs
     ]
-    found = z_maps(runs, designs, model)
+    z = z_maps(runs, designs, model)
     if power:
         course = designs[0].matrix[:, :1] / designs[0].matrix[:, 0].std()
         added = runs[0] + course * runs[0].std(axis=0) * 4 / np.sqrt(tr * count / 2)
-        found[1] = z_maps([added], designs, model)[0]
-    return np.array(found)[:, :counted]
+        z[1] = z_maps([added], designs, model)[0]
+    return np.array(z)[:, :counted]
 
 
 def null_rates(case, model="spectral", draws=None, mapper=map):
@@ -164,8 +164,8 @@ def infusion_z(scan, tr, model, order, ramp):
     seconds, plain = tr * len(scan), Experiment.plain([], tr, len(scan), 0)
     timing = (ramp[0] * seconds, ramp[1] * seconds, (0, seconds / 5))
     columns = infusion_columns(plain.frame_times, *timing, order)
-    own = {"infusion": columns.pop("infusion")}
-    experiment = replace(plain, regressors=own, nuisance=columns | plain.nuisance)
+    of_interest = {"infusion": columns.pop("infusion")}
+    experiment = replace(plain, regressors=of_interest, nuisance=columns | plain.nuisance)
     design, _ = optimize_infusion(experiment, build_design(experiment), *timing, 1.0)
     fit = fit_glm(scan.astype(np.float32), design, NoiseOptions(*model.split()), np.arange(1))
     return statistics(estimate(fit, np.eye(1)).at())["z"]

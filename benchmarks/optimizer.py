@@ -52,15 +52,15 @@ def table_two():
 def solved(candidates, fixed, columns):
     options = SolverOptions(columns=str(columns))
     least = max(fixed.shape[1], 1)
-    found, _ = optimize(
+    solution, _ = optimize(
         candidates, lambda p: Constraints.first_columns(fixed, p, ONE), least, options
     )
-    table = Performance(candidates, found.design, found.contrasts[:, 0]).table()
+    table = Performance(candidates, solution.design, solution.contrasts[:, 0]).table()
     real = table["target"] != 0
     return (
         np.abs(table["contrast_bias"])[real],
         table["variance_change"][real],
-        found.design.shape[1],
+        solution.design.shape[1],
     )
 
 
@@ -158,9 +158,9 @@ def against_peers(seeds):
     excess, gaps = [], []
     for seed in seeds:
         candidates, rules = random_problem(seed)
-        found = solve_direct(candidates.problem(), rules)
-        excess.append(found.objective / peers_best(candidates, rules, seed) - 1)
-        gaps.append(found.objective / found.lower_bound - 1)
+        solution = solve_direct(candidates.problem(), rules)
+        excess.append(solution.objective / peers_best(candidates, rules, seed) - 1)
+        gaps.append(solution.objective / solution.lower_bound - 1)
     return {
         "worst excess over the best peer": max(excess),
         "median gap to the bound": float(np.median(gaps)),

@@ -32,7 +32,8 @@ def fit_and_write(given, bold, events, mask, out):
         weights = contrast.split("=")[-1]
         if terms := {name: float(w) for w, name in re.findall(r'([-+][\d.]+)\*"(\w+)"', weights)}:
             weights = [
-                np.array([terms.get(name, 0) for name in each]) for each in model.design_matrices_
+                np.array([terms.get(name, 0) for name in design])
+                for design in model.design_matrices_
             ]
         for name, image in model.compute_contrast(weights, output_type="all").items():
             image.to_filename(out / f"{number}-{name}.nii.gz")

@@ -198,9 +198,9 @@ def permutations(*_):
             across_subjects(values, Hypothesis.of_the_mean(30), "", correcting)
 
         with threadpool_limits(1):
-            own = _cpu_a_flip(ours, 21, 85 if name == "tfce" else 1021)
+            our_seconds = _cpu_a_flip(ours, 21, 85 if name == "tfce" else 1021)
             peer = _cpu_a_flip(lambda flips, how=how: by_nilearn(maps, mask, flips, **how), 1, many)
-        rows[name] = {"ours": own, "nilearn": peer}
+        rows[name] = {"ours": our_seconds, "nilearn": peer}
     return rows
 
 

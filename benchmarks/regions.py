@@ -77,7 +77,9 @@ def finds_anything(runs, graph, permutations=200):
     ]
     total = sum(every[1:], every[0])
     delay = usual_delay(total, BASIS)
-    scores = [score_weights(each.gram, each.dof, BASIS, delay) @ each.cross for each in every]
+    scores = [
+        score_weights(subject.gram, subject.dof, BASIS, delay) @ subject.cross for subject in every
+    ]
     return (
         sign_flip_test(scores, graph, LowRankOptions(permutations=permutations)).corrected_p.min()
         <= 0.05
@@ -110,13 +112,15 @@ def resting_error_rate(invent, studies=100):
         [(Experiment.plain(d, 0.72, 400), s[i % 3 * 400 :][:400]) for s in scans]
         for i, d in enumerate(designs)
     )
-    return np.mean([finds_anything(each, apart(94)) for each in runs])
+    return np.mean([finds_anything(study_runs, apart(94)) for study_runs in runs])
 
 
 def working_memory(work):
     """2-back against 0-back in tables of regions, beside the canonical t test at the same FWE."""
     bold, events, labels = [], [], []
-    for index, run in enumerate(run for own in TASKS["hcp_wm"].folders for run in own):
+    for index, run in enumerate(
+        run for subject_runs in TASKS["hcp_wm"].folders for run in subject_runs
+    ):
         table = pd.read_csv(run / "events.tsv", sep="\t")
         bold.append(work / f"series-{index}.tsv")
         events.append(work / f"events-{index}.tsv")
@@ -148,8 +152,8 @@ def working_memory(work):
     )
     usual = np.abs(stats.ttest_1samp(effects, 0).statistic) > limit
     latencies = [
-        each["latency_difference"]
-        for each in json.loads((work / "wm/summary.json").read_text())["clusters"]
+        cluster["latency_difference"]
+        for cluster in json.loads((work / "wm/summary.json").read_text())["clusters"]
     ]
     return {
         "compare": ours.sum(),

@@ -57,13 +57,15 @@ def study_page_of(count, work):
         (work / label).mkdir()
         write_record(work / label / f"{label}_summary.json", summary)
     start = time.perf_counter()
-    found = Overview({each.path.parent.name: each.summary for each in fitted_results(work, ())})
-    page = write_page(work, lambda: study_page(found, "simulated", {}))
+    overview = Overview(
+        {results.path.parent.name: results.summary for results in fitted_results(work, ())}
+    )
+    page = write_page(work, lambda: study_page(overview, "simulated", {}))
     figures = {
         "seconds to read the summaries and write it": time.perf_counter() - start,
         "MB": page.stat().st_size / 1e6,
-        "bad subjects among the first three": len({0, 1, 2}.intersection(found.order[:3])),
-        "others that are marked": sum(map(bool, map(found.matters, found.order))) - 3,
+        "bad subjects among the first three": len({0, 1, 2}.intersection(overview.order[:3])),
+        "others that are marked": sum(map(bool, map(overview.matters, overview.order))) - 3,
     }
     if chromium := shutil.which("chromium"):
         with sync_playwright() as playwright:

@@ -49,15 +49,15 @@ def max_t(effects, signs, step_down=False):
     t = np.abs(flipped.mean(axis=1) / flipped.std(axis=1))
     left = np.ones(t.shape[1], bool)
     while left.any():
-        found = left & (np.mean(t[:, left].max(axis=1)[:, None] >= t[0], axis=0) <= 0.05)
-        left &= ~found
-        if not (step_down and found.any()):
+        rejected = left & (np.mean(t[:, left].max(axis=1)[:, None] >= t[0], axis=0) <= 0.05)
+        left &= ~rejected
+        if not (step_down and rejected.any()):
             break
     return ~left
 
 
 def compare(task, out, *flags):
-    runs = [run for own in task.folders for run in own]
+    runs = [run for subject_runs in task.folders for run in subject_runs]
     bold, events, more = files_of(runs)
     tests = [flag.replace("--contrast", "--test") for flag in task.flags]
     more += ["--subjects", *(run.parent.name for run in runs), *tests, *flags]
@@ -79,8 +79,8 @@ def real():
                 row["regions"] = len(peers["nilearn-ols"][label][0][0])
                 for ours in ("corrected_p", "canonical_corrected_p"):
                     row[ours] = np.sum(load(Path(out, f"test-{label}/{ours}.nii.gz")) <= 0.05)
-                for peer, found in peers.items():
-                    effects = np.array([maps[0] for maps in found[label]])
+                for peer, by_contrast in peers.items():
+                    effects = np.array([maps[0] for maps in by_contrast[label]])
                     row[peer] = max_t(effects, signs).sum()
                     row[f"{peer}, step-down"] = max_t(effects, signs, True).sum()
     return rows
@@ -115,7 +115,7 @@ def tested(subjects, design, seed=0, flips=500):
 def course(conditions, response, volumes=VOLUMES, tr=TR):
     """All conditions' response together, where one trial peaks at 1."""
     times, peak = (np.arange(volumes) + 0.5) * tr, response.peak(conditions[0].median_duration)
-    return sum(convolve(each, response, times) for each in conditions) / peak
+    return sum(convolve(condition, response, times) for condition in conditions) / peak
 
 
 def patient_study(seed, height=1.5, blocks=False):
@@ -145,17 +145,19 @@ def patient_study(seed, height=1.5, blocks=False):
 
 def patient_figures(seed, **how):
     subjects, design, duration = patient_study(seed, **how)
-    found = {k: v.corrected_p <= 0.05 for k, v in tested(subjects, design, seed, 1000).items()}
-    figures = {
-        "smaller regions found, of 10": found["response"][:10].sum(),
-        "  of the smaller, by the canonical test": found["canonical"][:10].sum(),
-        "later regions found, of 10": found["response"][10:20].sum(),
-        "  of the later, by the canonical test": found["canonical"][10:20].sum(),
-        "  and called different in shape": found["shape"][10:20].sum(),
-        "false calls": found["response"][20:].sum()
-        + np.delete(found["shape"], range(10, 20)).sum(),
+    significant = {
+        k: v.corrected_p <= 0.05 for k, v in tested(subjects, design, seed, 1000).items()
     }
-    coefficients = np.array([each[1][0] for each in subjects])
+    figures = {
+        "smaller regions found, of 10": significant["response"][:10].sum(),
+        "  of the smaller, by the canonical test": significant["canonical"][:10].sum(),
+        "later regions found, of 10": significant["response"][10:20].sum(),
+        "  of the later, by the canonical test": significant["canonical"][10:20].sum(),
+        "  and called different in shape": significant["shape"][10:20].sum(),
+        "false calls": significant["response"][20:].sum()
+        + np.delete(significant["shape"], range(10, 20)).sum(),
+    }
+    coefficients = np.array([of_subject[1][0] for of_subject in subjects])
     controls, patients = (GroupCurve(coefficients, design, k, duration).measures() for k in (0, 1))
     peak = how.get("height", 1.5)
     # Delays that vary flatten the mean curve a little.
@@ -242,11 +244,11 @@ class Null:
                 data += rng.normal(0, 6, (volumes, 1)) * (rng.random((volumes, 1)) < 0.1)
             subjects.append(subject(conditions, data, self.row, tr, in_groups=len(self.sizes) > 1))
         design = GroupDesign.of(groups.tolist(), {"age": ages} if self.covariate else None)
-        found = tested(alike(subjects) if len(self.sizes) > 1 else subjects, design, seed)
+        tests = tested(alike(subjects) if len(self.sizes) > 1 else subjects, design, seed)
         if self.gain != 1:  # the groups do differ, but not in shape
-            found = {"shape": found["shape"]}
-        errors = {f"{k}: FWE": v.corrected_p.min() <= 0.05 for k, v in found.items()}
-        return errors | {f"{k}: p < .05": np.mean(v.p <= 0.05) for k, v in found.items()}
+            tests = {"shape": tests["shape"]}
+        errors = {f"{k}: FWE": v.corrected_p.min() <= 0.05 for k, v in tests.items()}
+        return errors | {f"{k}: p < .05": np.mean(v.p <= 0.05) for k, v in tests.items()}
 
 
 NULLS = {

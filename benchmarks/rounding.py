@@ -17,7 +17,7 @@ def rounding_changes(volumes, voxels, seed=1):
     design = build_design(Experiment.plain(block_design(rng, 2.0 * volumes), 2.0, volumes))
     raw = (1000 + 7 * ar1_noise(rng, (volumes, voxels))).astype(np.float32)
     nudged = np.nextafter(raw, raw + rng.choice(np.float32([-1, 0, 1]), raw.shape))
-    fits = (fit_glm(100 * (each / each.mean(axis=0) - 1), design) for each in (raw, nudged))
+    fits = (fit_glm(100 * (series / series.mean(axis=0) - 1), design) for series in (raw, nudged))
     before, after = (statistics(estimate(f, np.eye(len(design.names))[:1]).at())["z"] for f in fits)
     return np.abs(after - before)
 

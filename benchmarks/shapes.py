@@ -105,7 +105,7 @@ def band_coverage(name, amplitude, design=event_design, seeds=12, mapper=map):
 
 def learn_study(folder, subjects, *flags):
     """`dmopt learn` on pairs of BOLD files and events; returns shape.json."""
-    bold, events = ([path for each in subjects for path in each[k]] for k in (0, 1))
+    bold, events = ([path for subject in subjects for path in subject[k]] for k in (0, 1))
     labels = [str(number) for number, (runs, _) in enumerate(subjects) for _ in runs]
     files = ["--bold", *bold, "--events", *events, "--subjects", *labels]
     dmopt("learn", *files, "--out", folder, "--nprocs", 1, *flags)

@@ -198,7 +198,7 @@ def study_shape(_, work):
     ]
 
     def learn(count):
-        bold, events = ([each[k][0] for each in subjects[:count]] for k in (0, 1))
+        bold, events = ([subject[k][0] for subject in subjects[:count]] for k in (0, 1))
         command = [*DMOPT, "learn", "--bold", *bold, "--events", *events, "--nprocs", 1]
         return best([*command, "--no-report"], work, 1)
 
@@ -255,8 +255,8 @@ def delay_map(job, work):
     profile, files = Profile(), ["--mask", job.mask, "--confounds", job.confounds]
     profile.runcall(fit, work / "delay", [job.bold], [job.events], *files, "--contrast", *CONTRASTS)
     spent = {key[2]: value[3] for key, value in Stats(profile).stats.items() if "dmopt" in key[0]}
-    own = spent["fit_delays"] + spent["write_delays"]
-    return {"share": own / (spent["main"] - own)}
+    on_delays = spent["fit_delays"] + spent["write_delays"]
+    return {"share": on_delays / (spent["main"] - on_delays)}
 
 
 def small_job(_, work):
@@ -327,7 +327,7 @@ def comparison(job, work):
         *(j.events for j in jobs),
     ]
     os.sync()  # or the disk is still busy with the inputs
-    inflate = inflating(*(each.bold for each in jobs))
+    inflate = inflating(*(subject_job.bold for subject_job in jobs))
     command += ["--mask", job.mask, "--no-report"]
     figures = best([*command, "--conditions", "a", "b"], work)
     tested = best([*command, "--test", "d=a-b"], work)
@@ -336,8 +336,8 @@ def comparison(job, work):
 
 
 SECTIONS = {
-    each.__name__: each
-    for each in (
+    section.__name__: section
+    for section in (
         headline,
         smoothed,
         cifti,

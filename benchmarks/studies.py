@@ -34,8 +34,10 @@ class Task:
 
     def __post_init__(self):
         every = sorted((STUDIES / self.study).glob(self.subjects))
-        runs = [sorted(run for name in self.runs for run in each.glob(name)) for each in every]
-        object.__setattr__(self, "folders", [each for each in runs if each])
+        runs = [
+            sorted(run for name in self.runs for run in subject.glob(name)) for subject in every
+        ]
+        object.__setattr__(self, "folders", [subject_runs for subject_runs in runs if subject_runs])
 
     @property
     def flags(self):
@@ -134,7 +136,9 @@ def nilearn_maps(task, noise_model, runs):
     with warnings.catch_warnings(action="ignore"):
         model.fit(bold, list(map(read, events)), list(map(read, tables)) or None)
         for label, weights in task.contrasts.items():
-            rows = [np.array([weights.get(c, 0) for c in each]) for each in model.design_matrices_]
+            rows = [
+                np.array([weights.get(c, 0) for c in design]) for design in model.design_matrices_
+            ]
             images = model.compute_contrast(rows, output_type="all")
             maps[label] = [images[stat].get_fdata() for stat in ("effect_size", "z_score")]
     return maps
@@ -142,7 +146,7 @@ def nilearn_maps(task, noise_model, runs):
 
 def learn(task, out, *flags):
     """`dmopt learn` on all of a task's subjects."""
-    runs = [run for own in task.folders for run in own]
+    runs = [run for subject_runs in task.folders for run in subject_runs]
     (bold, events, more), scaling = files_of(runs), "percent" if task.percent else "none"
     labels = ["--subjects", *(run.parent.name for run in runs), "--scaling", scaling]
     dmopt("learn", "--bold", *bold, "--events", *events, *more, *labels, "--out", out, *flags)
@@ -165,7 +169,7 @@ def fit_study(task, method, *flags):
     subjects = in_parallel(one, task.folders)
     mask = load(task.folders[0][0] / "mask.nii.gz") > 0
     return {
-        label: [np.array([each[mask] for each in subject[label]]) for subject in subjects]
+        label: [np.array([stat_map[mask] for stat_map in subject[label]]) for subject in subjects]
         for label in task.contrasts
     }
 

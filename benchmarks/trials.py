@@ -38,9 +38,9 @@ def estimates(work, bold, events, *flags):
         *flags,
     )
     folders = [work / f"trials/run-{number}" for number in range(1, len(bold) + 1)]
-    images = [load(each / "trials.nii.gz") for each in folders]
-    return [each.reshape(-1, each.shape[3]).T for each in images], [
-        pd.read_csv(each / "trials.tsv", sep="\t") for each in folders
+    images = [load(folder / "trials.nii.gz") for folder in folders]
+    return [image.reshape(-1, image.shape[3]).T for image in images], [
+        pd.read_csv(folder / "trials.tsv", sep="\t") for folder in folders
     ]
 
 
@@ -49,19 +49,19 @@ def recovery(work, delay, seed=0, runs=3, voxels=300):
     rng, bold, events, truths = np.random.default_rng(seed), [], [], []
     for index in range(runs):
         conditions = event_design(rng, 400, "ab", (3, 7))
-        onsets = np.sort(np.concatenate([each.onsets for each in conditions]))
+        onsets = np.sort(np.concatenate([condition.onsets for condition in conditions]))
         truths.append(rng.normal(4, 3, (len(onsets), voxels)) * (np.arange(voxels) < voxels // 2))
         run = simulate_run(
             rng, [Condition.of("", t, 1) for t in onsets], 2.0, 200, truths[-1], delay
         )
         bold.append(write_bold(work / f"{index}.nii", run, (voxels, 1, 1)))
         events.append(write_events(work / f"{index}.tsv", conditions))
-    found = {}
+    correlations = {}
     for method in ("canonical", "adaptive", "adaptive --estimator lsa"):
         ours = np.vstack(estimates(work, bold, events, "--method", *method.split())[0])
         pairs = zip(ours.T[: voxels // 2], np.vstack(truths).T, strict=False)
-        found[method] = float(np.mean([np.corrcoef(pair)[0, 1] for pair in pairs]))
-    return found
+        correlations[method] = float(np.mean([np.corrcoef(pair)[0, 1] for pair in pairs]))
+    return correlations
 
 
 def accuracy(maps, tables):
@@ -80,7 +80,7 @@ def nilearn_lss(bold, events, mask, tr, trials=None, **more):
     """nilearn's recipe: a model for each trial, with the others by condition."""
     table, maps = pd.read_csv(events, sep="\t").sort_values("onset", ignore_index=True), []
     for index in table.index[:trials]:
-        own = table.assign(trial_type=table.trial_type.where(table.index != index, "this"))
+        trial_events = table.assign(trial_type=table.trial_type.where(table.index != index, "this"))
         model = FirstLevelModel(
             t_r=tr,
             slice_time_ref=0.5,
@@ -91,7 +91,7 @@ def nilearn_lss(bold, events, mask, tr, trials=None, **more):
         )
         with warnings.catch_warnings(action="ignore"):
             maps.append(
-                model.fit(bold, own, **more)
+                model.fit(bold, trial_events, **more)
                 .compute_contrast("this", output_type="effect_size")
                 .get_fdata()
                 .ravel()
@@ -101,7 +101,7 @@ def nilearn_lss(bold, events, mask, tr, trials=None, **more):
 
 def on_haxby(work, shuffles=5):
     bold, events, masks = haxby()
-    found = {
+    accuracies = {
         "nilearn's LSS": accuracy(
             *zip(
                 *(nilearn_lss(b, e, masks[0], 2.5) for b, e in zip(bold, events, strict=True)),
@@ -110,7 +110,7 @@ def on_haxby(work, shuffles=5):
         )
     }
     for flags in ("", "--method canonical", "--estimator lsa"):
-        found[flags or "the default"] = accuracy(
+        accuracies[flags or "the default"] = accuracy(
             *estimates(work, bold, events, "--mask", *masks, *flags.split())
         )
     rng, chance = np.random.default_rng(0), []
@@ -125,17 +125,17 @@ def on_haxby(work, shuffles=5):
                 *estimates(work, bold, [work / f"{i}.tsv" for i in range(12)], "--mask", *masks)
             )
         )
-    return found | {"labels shuffled first (chance is 0.125)": np.mean(chance)}
+    return accuracies | {"labels shuffled first (chance is 0.125)": np.mean(chance)}
 
 
 def at_rest(work):
     """Two invented conditions, in four parts of each resting scan."""
     rng, scores = np.random.default_rng(0), []
     for scan in resting("studies/hcp_rest_aal"):
-        parts = [SimulatedRun(1000 + 10 * each, [], 0.72) for each in np.split(scan, 4)]
+        parts = [SimulatedRun(1000 + 10 * stretch, [], 0.72) for stretch in np.split(scan, 4)]
         bold = [
-            write_bold(work / f"{i}.nii", each, (scan.shape[1], 1, 1))
-            for i, each in enumerate(parts)
+            write_bold(work / f"{i}.nii", part, (scan.shape[1], 1, 1))
+            for i, part in enumerate(parts)
         ]
         events = [
             write_events(work / f"{i}.tsv", event_design(rng, 216, "ab", (3, 7))) for i in range(4)

@@ -23,7 +23,9 @@ EVENTS, EFFECT = partial(event_design, gaps=(3, 9)), 4.0
 def gains(out, parts):
     """Each part's mean effect over its truth."""
     effects = np.split(statmap(out, "a", "effect").ravel(), np.cumsum([p[0] for p in parts]))
-    return [own.mean() / part[1] for own, part in zip(effects, parts, strict=False)]
+    return [
+        part_effects.mean() / part[1] for part_effects, part in zip(effects, parts, strict=False)
+    ]
 
 
 def study(subjects, *flags):
@@ -37,10 +39,12 @@ def study(subjects, *flags):
         ]
         said = learn_study(f"{folder}/shape", files, "--no-report", *flags)["warnings"]
         usual, learned = [], []
-        for own, parts in zip(files, subjects, strict=True):
-            usual.append(gains(fit(f"{folder}/out", *own, "--method", "canonical"), parts))
+        for subject_files, parts in zip(files, subjects, strict=True):
+            usual.append(
+                gains(fit(f"{folder}/out", *subject_files, "--method", "canonical"), parts)
+            )
             shape = "--method", "adaptive", "--shape", f"{folder}/shape/shape.json"
-            learned.append(gains(out := fit(f"{folder}/out", *own, *shape), parts))
+            learned.append(gains(out := fit(f"{folder}/out", *subject_files, *shape), parts))
             said += read_warnings(out)
     return np.array(usual), np.array(learned), " ".join(said)
 
@@ -50,7 +54,10 @@ def camps(early, late, delay):
     usual, learned, said = study(
         [[(100, EFFECT, canonical(d))] for d in [-delay] * early + [delay] * late]
     )
-    return *([own.mean() for own in np.split(each, [early])] for each in (usual, learned)), said
+    return *(
+        [camp.mean() for camp in np.split(subject_gains, [early])]
+        for subject_gains in (usual, learned)
+    ), said
 
 
 def one_region_late(subjects=4):
@@ -60,7 +67,9 @@ def one_region_late(subjects=4):
         for d in np.repeat([0.0, 2.0], subjects)
     ]
     usual, learned, said = study(every, "--groups", *"c" * subjects, *"p" * subjects)
-    return *(each[:, 1].reshape(2, -1).mean(axis=1) for each in (usual, learned)), said
+    return *(
+        subject_gains[:, 1].reshape(2, -1).mean(axis=1) for subject_gains in (usual, learned)
+    ), said
 
 
 def one_subject(parts, method, seed=0):

@@ -16,13 +16,13 @@ trials = TrialEstimates(
     events_files=[run["events"] for run in runs],
     mask_files=runs[0]["mask"],
 )
-found = Node(trials, "trials", base_dir=Path("work").absolute()).run().outputs
+outputs = Node(trials, "trials", base_dir=Path("work").absolute()).run().outputs
 
-tables = [pd.read_csv(path, sep="\t") for path in found.table_files]
-table = pd.concat([each.assign(run=number) for number, each in enumerate(tables)])
+tables = [pd.read_csv(path, sep="\t") for path in outputs.table_files]
+table = pd.concat([run_table.assign(run=number) for number, run_table in enumerate(tables)])
 usable = table.variance_inflation.notna().to_numpy()
-decoder = Decoder(mask=found.mask_file, cv=LeaveOneGroupOut(), scoring="accuracy")
+decoder = Decoder(mask=outputs.mask_file, cv=LeaveOneGroupOut(), scoring="accuracy")
 decoder.fit(
-    index_img(concat_imgs(found.effect_files), usable), table.condition[usable], table.run[usable]
+    index_img(concat_imgs(outputs.effect_files), usable), table.condition[usable], table.run[usable]
 )
 print(f"Accuracy: {pd.DataFrame(decoder.cv_scores_).mean(axis=None):.0%}")
