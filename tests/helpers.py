@@ -54,7 +54,7 @@ class Outcome:
 def run(*arguments):
     with redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as err:
         try:
-            code = main([str(each) for each in arguments])
+            code = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             code = stop.code
     return Outcome(code, out.getvalue(), err.getvalue())

@@ -95,8 +95,8 @@ def test_files_are_paired_by_entities_and_nothing_is_overwritten(dataset):
     assert "acq-b_run-01_events.tsv" in listed and not Path("results").exists()
     succeed(*dataset.command())
     for index, (name, study) in enumerate(zip(names, studies, strict=True)):
-        found = z_of(f"{name.replace('_run-1', '')}_space-M_cohort-2_res-02")
-        assert_same(found, study.z(*["--mask", write_image(Path("m.nii"), mask)] * (index == 1)))
+        z_map = z_of(f"{name.replace('_run-1', '')}_space-M_cohort-2_res-02")
+        assert_same(z_map, study.z(*["--mask", write_image(Path("m.nii"), mask)] * (index == 1)))
 
 
 def test_sessions_pooled_or_apart_with_each_runs_own_timing(dataset):

@@ -88,7 +88,7 @@ def test_other_ways_to_start_workers(context):
     while len(family) < 3:
         family = psutil.Process(process.pid).children(recursive=True)
         time.sleep(0.05)
-    assert any(context in " ".join(each.cmdline()) for each in family)
+    assert any(context in " ".join(child.cmdline()) for child in family)
     process.kill()
     process.communicate(timeout=60)  # the pipes close only when every worker has ended
 

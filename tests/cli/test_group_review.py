@@ -74,16 +74,16 @@ def test_three_groups_get_welchs_analysis_of_variance():
     """Against the formula of Welch (1951), written out."""
     sizes, rng = np.array([9, 5, 4]), np.random.default_rng(0)
     groups = [rng.normal(k, k + 1, size) for k, size in enumerate(sizes)]
-    weights = sizes / np.array([each.var(ddof=1) for each in groups])
-    means = np.array([each.mean() for each in groups])
+    weights = sizes / np.array([sample.var(ddof=1) for sample in groups])
+    means = np.array([sample.mean() for sample in groups])
     spread = np.sum((1 - weights / weights.sum()) ** 2 / (sizes - 1))
     f = weights @ (means - np.average(means, weights=weights)) ** 2 / 2 / (1 + spread / 4)
     matrix = np.column_stack([np.ones(18), np.repeat(np.eye(3)[:, 1:], sizes, axis=0)])
     rows = np.eye(3)[1:]
-    found = least_squares(
+    maps = least_squares(
         np.concatenate(groups)[:, None], matrix, rows, "F", variance_groups(matrix, rows)
     ).maps
-    assert (found["F"][0], found["p"][0]) == pytest.approx((f, stats.f.sf(f, 2, 8 / 3 / spread)))
+    assert (maps["F"][0], maps["p"][0]) == pytest.approx((f, stats.f.sf(f, 2, 8 / 3 / spread)))
 
 
 @pytest.mark.parametrize(("case", "covariates"), list(product(GROUPS, (0, 2))))
@@ -137,7 +137,7 @@ def test_a_late_contrast_across_subjects_is_a_paired_test(dataset):
     said = both_levels(
         dataset, *model(with_both(), node("Dataset", "p", [], ["a", "b"], Contrasts=tests))
     )
-    a, b = ([z_of(f"{each}_{SPACE}", name, "effect").ravel() for each in labels] for name in "ab")
+    a, b = ([z_of(f"{label}_{SPACE}", name, "effect").ravel() for label in labels] for name in "ab")
     assert_same(group_map("*contrast-d"), stats.ttest_rel(a, b).statistic)
     assert "independent" not in said
 
@@ -160,9 +160,9 @@ def test_a_subject_who_lacks_the_first_contrast_gives_no_other_map():
     study = Study(4, names="abc")
     write_events(study.events[1], study.conditions[1][:2])
     files = {"bold_files": study.bold, "events_files": study.events, "contrasts": ["c", "a"]}
-    found = LowRankGLM(**files, conditions=["a", "b"], selection="fixed").run().outputs
-    assert (found.contrast_name, found.effect_subjects) == ("c", ["01", "03", "04"])
-    assert [Path(path).name[:11] for path in found.effect_maps] == ["contrast-c_"] * 3
+    outputs = LowRankGLM(**files, conditions=["a", "b"], selection="fixed").run().outputs
+    assert (outputs.contrast_name, outputs.effect_subjects) == ("c", ["01", "03", "04"])
+    assert [Path(path).name[:11] for path in outputs.effect_maps] == ["contrast-c_"] * 3
 
 
 @pytest.mark.parametrize(
@@ -260,8 +260,8 @@ def test_an_exclusion_that_matches_nothing_is_refused(dataset):
 def test_a_run_that_censoring_leaves_unusable_is_skipped(dataset, usable):
     study, tables = Study(0), []
     for number in (1, 2, 3):
-        own = dataset.add(name := f"sub-01_task-x_run-{number}")
-        study.bold, study.events = study.bold + own.bold, study.events + own.events
+        added_run = dataset.add(name := f"sub-01_task-x_run-{number}")
+        study.bold, study.events = study.bold + added_run.bold, study.events + added_run.events
         moved = {"framewise_displacement": 1.0 * (np.arange(100) >= usable) * (number == 2)}
         tables.append(
             write_tsv(dataset.path(dataset.derived, f"{name}_desc-confounds_timeseries.tsv"), moved)
@@ -282,8 +282,8 @@ def test_covariates_come_from_phenotype_and_sessions_files(dataset, where):
     (dataset.raw / "phenotype").mkdir()
     (dataset.raw / "phenotype/unused.tsv").write_text("not a table")
     if where == "own":
-        for label, own in table.groupby("participant_id"):
-            write_tsv(dataset.raw / f"{label}/{label}_sessions.tsv", own.iloc[:, 1:])
+        for label, sessions in table.groupby("participant_id"):
+            write_tsv(dataset.raw / f"{label}/{label}_sessions.tsv", sessions.iloc[:, 1:])
     else:
         write_tsv(dataset.raw / where, table[::-1])
     slope = node(

@@ -52,7 +52,7 @@ def test_subjects_need_share_neither_grid_nor_tr():
 def test_a_subjects_shape_does_not_depend_on_that_subject(size, other):
     subjects = [subject(seed, size=size) for seed in range(4)]
     learn_study("out", subjects, "--no-report")
-    before = [regressor(each) for each in subjects[:2]]
+    before = [regressor(files) for files in subjects[:2]]
     subject(0, **other)
     learn_study("out", subjects, "--no-report")
     moved = [shutil.copy(subjects[0][0][0], "moved.nii")], subjects[0][1]
@@ -73,7 +73,7 @@ def test_neither_one_strong_subject_nor_a_sign_changes_the_shape():
 def test_groups_get_their_own_shapes_and_a_test(late):
     subjects = [subject(seed, delay=late * (seed >= 4)) for seed in range(8)]
     shape = learn_study("out", subjects, "--groups", *"xxxxyyyy")
-    peaks = [each["time_to_peak"] for each in shape["study"]["groups"].values()]
+    peaks = [group["time_to_peak"] for group in shape["study"]["groups"].values()]
     assert peaks == pytest.approx([5, 5 + late], abs=0.4)
     assert (shape["study"]["group_p"] < 0.05) == ("differ in timing" in str(shape["warnings"]))
     assert (shape["study"]["group_p"] < 0.05) == bool(late)

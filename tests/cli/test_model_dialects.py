@@ -16,14 +16,14 @@ PREFIX = "sub-01_task-x_space-MNI305"
 
 
 def plain(x=(A, B), **more):
-    hrf = {"Variables": [each for each in x if "." in each], "Model": "spm"}
-    own = {
+    hrf = {"Variables": [variable for variable in x if "." in variable], "Model": "spm"}
+    run_node = {
         "Level": "Run",
         "Name": "run",
         "GroupBy": ["run"],
         "Contrasts": [contrast("a", [A], [1])],
     }
-    return own | {"Model": {"Type": "glm", "X": list(x), "HRF": hrf}} | more
+    return run_node | {"Model": {"Type": "glm", "X": list(x), "HRF": hrf}} | more
 
 
 @pytest.mark.parametrize("x", [(A, B), ("trial_type.*",)])
@@ -101,9 +101,9 @@ def test_a_runs_contrast_that_cannot_be_made_spares_the_others(dataset, term):
 
 def test_unknown_keys_get_the_nearest_known_one(dataset):
     dataset.add("sub-01_task-x")
-    own = first([{"Name": "Factor", "Input": ["trial_type"], "Constrant": "none"}])
-    own["Model"]["Options"] = {"HighPassFilterCutoff": 0.01}
-    said = succeed(*dataset.command("--dry-run", *model(own | {"Contrast": []}, Edge=[]))).err
+    run_node = first([{"Name": "Factor", "Input": ["trial_type"], "Constrant": "none"}])
+    run_node["Model"]["Options"] = {"HighPassFilterCutoff": 0.01}
+    said = succeed(*dataset.command("--dry-run", *model(run_node | {"Contrast": []}, Edge=[]))).err
     pairs = {"Constrant": "Constraint", "HighPassFilterCutoff": "HighPassFilterCutoffHz"}
     for key, nearest in (pairs | {"Contrast": "Contrasts", "Edge": "Edges"}).items():
         assert f"{key!r}, which is ignored. The nearest known one is {nearest!r}" in said
@@ -134,17 +134,17 @@ def test_bidspms_transformer_and_modulators(dataset):
         {"Name": "Factor", "Input": "spike"},
         {"Name": "Delete", "Input": "spike_0"},
     ]
-    own = plain(
+    run_node = plain(
         ["kind.a", "kind.b", "spike_*"],
         Contrasts=[],
         DummyContrasts={"Contrasts": ["kind", "gain"], "Test": "t"},
     )
-    own["Transformations"] = {"Transformer": "bidspm", "Instructions": steps}
+    run_node["Transformations"] = {"Transformer": "bidspm", "Instructions": steps}
     pmod = {"Name": "gain", "Conditions": ["kind.a"], "Values": ["code", "gain"]}
-    own["Model"]["Software"] = {
+    run_node["Model"]["Software"] = {
         "SPM": {"ParametricModulations": [pmod], "SerialCorrelation": "FAST"}
     }
-    said = succeed(*dataset.command(*model(own))).err
+    said = succeed(*dataset.command(*model(run_node))).err
     assert "'Software.SPM.SerialCorrelation' is not applied" in said and "stand for it" in said
     flags = (
         "--confounds",
@@ -255,10 +255,10 @@ def test_bidspms_text_patterns_and_subject_nodes(dataset):
         answers = np.where(events.trial_type == "a", "left", None)
         write_tsv(path, events.assign(trial_type="go", response=answers))
     step = {"Name": "Filter", "Input": "trial_type", "Query": "response~=n/a", "Output": "ok"}
-    own = plain(["ok.go?"], Contrasts=[contrast("a", ["ok.go"], [1])])
-    own["Transformations"] = {"Transformer": "bidspm", "Instructions": [step]}
+    run_node = plain(["ok.go?"], Contrasts=[contrast("a", ["ok.go"], [1])])
+    run_node["Transformations"] = {"Transformer": "bidspm", "Instructions": [step]}
     subject = node("Subject", "subject", ["subject", "contrast"], [1], "glm")
-    succeed(*dataset.command(*model(own, subject)))
+    succeed(*dataset.command(*model(run_node, subject)))
     studies[0].bold += studies[1].bold
     studies[0].events += studies[1].events
     expected = studies[0].z("--ignore-conditions", "b", "--run-weights", "precision")

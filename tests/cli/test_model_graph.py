@@ -17,9 +17,9 @@ AGES, SEXES = [21, 34, 28, 45, 39, 25], list("FMFMMF")
 
 
 def node(level, name, group_by, x, kind="glm", steps=(), **more):
-    found = {"Level": level, "Name": name, "GroupBy": group_by, "Model": {"Type": kind, "X": x}}
-    found["Transformations"] = {"Transformer": "pybids-transforms-v1", "Instructions": list(steps)}
-    return found | (more or {"DummyContrasts": {"Test": "t"}})
+    fields = {"Level": level, "Name": name, "GroupBy": group_by, "Model": {"Type": kind, "X": x}}
+    fields["Transformations"] = {"Transformer": "pybids-transforms-v1", "Instructions": list(steps)}
+    return fields | (more or {"DummyContrasts": {"Test": "t"}})
 
 
 def contrast(name, terms, weights, test="t"):
@@ -210,11 +210,11 @@ def test_typed_columns_give_pybids_design(dataset):
 
 def test_the_models_hrf(dataset):
     dataset.add("sub-01_task-x")
-    own = node("Run", "run", ["run", "subject"], [A, B, 1], steps=[factor("trial_type")])
+    run_node = node("Run", "run", ["run", "subject"], [A, B, 1], steps=[factor("trial_type")])
 
     def command(name, **parameters):
-        own["Model"]["HRF"] = {"Variables": [A, B], "Model": name, "Parameters": parameters}
-        return ["bids", dataset.raw, "results", "participant", "--no-report", *model(own)]
+        run_node["Model"]["HRF"] = {"Variables": [A, B], "Model": name, "Parameters": parameters}
+        return ["bids", dataset.raw, "results", "participant", "--no-report", *model(run_node)]
 
     def columns():
         return [name for name in read_tsv(next(Path("results").rglob("*design.tsv"))) if A in name]

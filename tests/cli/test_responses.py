@@ -48,8 +48,8 @@ def test_any_contrast_in_one_group():
     said = succeed(*command(Study(10, size=2), "--test", "a", "d=a-b", "any=a;b;a+b")).out
     assert "Test 'd': there is a response" in said and "a against b" in said
     for name in ("a", "d", "any"):
-        found = map_of("corrected_p", name) <= 0.05
-        assert found[RESPONDS].mean() > 0.9 and found[~RESPONDS].sum() <= 2
+        significant = map_of("corrected_p", name) <= 0.05
+        assert significant[RESPONDS].mean() > 0.9 and significant[~RESPONDS].sum() <= 2
         assert (map_of("p", name) <= map_of("fdr_p", name)).all()
     peak = canonical().peak(1.0)[0]
     truths = {("a", "response"): 8, ("d", "response"): 4, ("d", "subtracted"): 4, ("d", "added"): 8}
@@ -84,7 +84,7 @@ def test_regions_and_surfaces_give_what_volumes_do(extension):
     study = Study(7)
     succeed(*command(study, "--test", "a", "--volume-weights", "none"))
     expected = map_of("response_amplitude")
-    for index, data in enumerate(each.reshape(120, -1).T for each in study.data):
+    for index, data in enumerate(bold.reshape(120, -1).T for bold in study.data):
         name = f"run{index}.{extension}"
         table = {f"r{k}": column for k, column in enumerate(data.T)}
         study.bold[index] = (
@@ -102,8 +102,8 @@ def test_a_subjects_runs_are_one_model_even_with_a_condition_each():
     study, other = Study(6, names="a", size=2), Study(6, names="b", seed=1, folder="b")
     study.bold, study.events = study.bold + other.bold, study.events + other.events
     succeed(*command(study, "--test", "d=a-b", "--subjects", *"123456" * 2))
-    found = map_of("difference_amplitude", "d")[RESPONDS].mean()
-    assert found == pytest.approx(4 * canonical().peak(1.0)[0], 0.1)
+    difference = map_of("difference_amplitude", "d")[RESPONDS].mean()
+    assert difference == pytest.approx(4 * canonical().peak(1.0)[0], 0.1)
 
 
 def test_the_interface_and_the_workflow_agree_with_the_command():
@@ -209,7 +209,7 @@ def test_tables_of_covariates():
     def read(text):
         Path("table.csv").write_text(text)
         values, notes = read_covariates("table.csv", ["01", "02", "03"])
-        return {name: each.tolist() for name, each in values.items()}, notes
+        return {name: column.tolist() for name, column in values.items()}, notes
 
     expected = {"age": [30, 40.5, 50], "site: b": [0, 1, 0]}
     assert read("Subject;age;site\n3;50;a\n9;;c\n2;40,5;b\n1;30;a\n") == (expected, [])

@@ -48,7 +48,7 @@ def test_the_app_gives_a_plain_installs_maps(image, study):
     options = [
         "--containall",
         "--no-privs",
-        *(w for each in mounts for w in ("--mount", each)),
+        *(w for mount in mounts for w in ("--mount", mount)),
         "--bind",
         "out:/out",
     ]

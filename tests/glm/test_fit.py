@@ -73,10 +73,10 @@ def test_the_fast_path_equals_a_float64_sandwich(noise_model):
     for j, levels in enumerate(fit.noise.levels):
         beta = estimator @ data[kept, j].astype(float)
         effect, spread = rows @ beta, filters * (levels @ members * weighting.spectrum) @ filters.T
-        found = t["effect"][j], t["variance"][j], f["F"][j], fit.coefficients[4, j]
+        ours = t["effect"][j], t["variance"][j], f["F"][j], fit.coefficients[4, j]
         statistic = effect @ np.linalg.solve(factors.mean() * spread, effect) / 2
         expected = effect[0], factors[0] * spread[0, 0], statistic, beta[4]
-        assert found == pytest.approx(expected, rel=1e-4)
+        assert ours == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("dof", [30, 60, 200])
@@ -94,10 +94,10 @@ def test_an_equal_average_of_runs_has_welchs_degrees_of_freedom():
         Estimate(np.array([[s.mean()]]), np.array([[[stats.sem(s) ** 2]]]), len(s) - 1)
         for s in samples
     ]
-    found = weighted_sum(zip((0.5, 0.5), runs, strict=True))
+    average = weighted_sum(zip((0.5, 0.5), runs, strict=True))
     welch = stats.ttest_ind(samples[0], -samples[1], equal_var=False)
-    assert statistics(found)["t"][0] == pytest.approx(welch.statistic)
-    assert found.dof == pytest.approx(welch.df, abs=0.05)
+    assert statistics(average)["t"][0] == pytest.approx(welch.statistic)
+    assert average.dof == pytest.approx(welch.df, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -159,13 +159,13 @@ def test_fixed_effects_equal_one_weighted_regression():
         Estimate(e[None], np.linalg.inv(r.T @ r)[None], 500)
         for e, r in zip(effects, roots, strict=True)
     ]
-    found, stacked = fixed_effects(runs), np.vstack(roots)
+    combined, stacked = fixed_effects(runs), np.vstack(roots)
     np.testing.assert_allclose(
-        found.effect[0],
+        combined.effect[0],
         np.linalg.lstsq(stacked, np.einsum("rij,rj->ri", roots, effects).ravel())[0],
     )
-    np.testing.assert_allclose(found.covariance[0], np.linalg.inv(stacked.T @ stacked))
-    assert found.dof == 1500
+    np.testing.assert_allclose(combined.covariance[0], np.linalg.inv(stacked.T @ stacked))
+    assert combined.dof == 1500
 
 
 def test_many_short_runs_keep_p_honest():
@@ -184,12 +184,13 @@ def test_many_short_runs_keep_p_honest():
 def test_a_large_f_contrast_in_pieces_is_the_same():
     rng = np.random.default_rng(5)
     design = DesignMatrix(rng.normal(size=(90, 40)), ("",) * 40, np.ones(90, bool), 40)
-    found = estimate(
+    contrast = estimate(
         fit_glm(rng.normal(size=(90, 3000)).astype(np.float32), design, NoiseOptions("ols")),
         np.eye(40),
     )
     np.testing.assert_allclose(
-        statistics_in_pieces(found.at, 3000, 40, "F")[0]["F"], statistics(found.at(), "F")["F"]
+        statistics_in_pieces(contrast.at, 3000, 40, "F")[0]["F"],
+        statistics(contrast.at(), "F")["F"],
     )
 
 

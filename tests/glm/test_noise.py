@@ -91,15 +91,15 @@ def test_a_peak_that_many_locations_share_is_followed():
     truth = 1 + 4 * np.exp(-(((np.arange(300) - 110) / 25) ** 2))
     noise = fft.idct(rng.normal(size=(300, 500)) * truth[:, None] ** 0.5, axis=0, norm="ortho")
     fit = fit_glm(noise.astype(np.float32), design)
-    found = fit.mean_spectrum() * fit.noise.variance.mean()
-    np.testing.assert_allclose(found[20:], truth[20:], rtol=0.15)
+    spectrum = fit.mean_spectrum() * fit.noise.variance.mean()
+    np.testing.assert_allclose(spectrum[20:], truth[20:], rtol=0.15)
 
 
 @pytest.mark.parametrize("groups", [1, 5, 40])
 def test_copies_of_a_location_count_once(groups):
     rows = np.repeat(np.random.default_rng(0).normal(size=(2000, groups)), 3, axis=1)
-    found = effective_locations(rows, np.empty((2000, 0)), (1, 2, 3))
-    assert found == pytest.approx(groups, rel=0.1)
+    effective_count = effective_locations(rows, np.empty((2000, 0)), (1, 2, 3))
+    assert effective_count == pytest.approx(groups, rel=0.1)
 
 
 def fast_study(effect=0.0, seed=0):

@@ -44,7 +44,7 @@ def test_every_file_that_nibabel_writes(kind, shape, dtype, order, scaled, paddi
     with TemporaryDirectory() as folder:
         path = f"{folder}/run{make.files_types[0][1]}{packing}"
         image.to_filename(path)
-        ours = np.array([np.array(each) for each in open_bold(path).read()])
+        ours = np.array([np.array(volume) for volume in open_bold(path).read()])
         np.testing.assert_allclose(ours.ravel(), nib.load(path).get_fdata().ravel("F"), 1e-6)
 
 

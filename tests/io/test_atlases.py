@@ -48,10 +48,10 @@ def labels_on_the_data(values, models, transposed=False):
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_dlabel_of_the_whole_cortex_alone(transposed):
-    found = labels_on_the_data(
+    labels_and_names = labels_on_the_data(
         [1, 1] + [2] * 8 + [1, 1] + [3] * 8, cortex(np.arange(10)), transposed
     )
-    assert found == ([2] * 8 + [3] * 8 + [0, 0], ["left", "right"])
+    assert labels_and_names == ([2] * 8 + [3] * 8 + [0, 0], ["left", "right"])
 
 
 def test_a_dlabel_whose_voxels_run_the_other_way():
@@ -83,9 +83,9 @@ def test_freesurfers_annotation(study):
     nib.freesurfer.write_annot("lh.aparc.annot", labels, colours, ["unknown", "on", "off"])
     study.bold = [surface_file(study.data[0].reshape(120, -1).T, "hemi-L.func.gii")]
     study.fit("--atlas", "lh.aparc.annot")
-    found = read_tsv("out/contrast-a_statmap.tsv")
-    assert found["region"].tolist() == ["on", "off"]
-    assert found["effect"].tolist() == pytest.approx([4, 0], abs=0.3)
+    table = read_tsv("out/contrast-a_statmap.tsv")
+    assert table["region"].tolist() == ["on", "off"]
+    assert table["effect"].tolist() == pytest.approx([4, 0], abs=0.3)
 
 
 def test_an_annotation_whose_table_skips_indices(study):

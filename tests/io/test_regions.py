@@ -32,7 +32,7 @@ def series(data):
 
 
 def as_tables(study):
-    study.bold = [write_tsv(f"series{i}.tsv", series(each)) for i, each in enumerate(study.data)]
+    study.bold = [write_tsv(f"series{i}.tsv", series(bold)) for i, bold in enumerate(study.data)]
     return study
 
 
@@ -42,13 +42,13 @@ def test_a_table_and_an_image_give_the_same_statistics(method):
     study.fit(out="image", method=method)
     as_tables(study).refuses("no repetition time")
     study.fit("--tr", 2, method=method)
-    found = read_tsv(RESULT)
+    table = read_tsv(RESULT)
     assert (
-        list(found) == ["region", "effect", "variance", "t", "z", "p"]
-        and list(found.region) == NAMES
+        list(table) == ["region", "effect", "variance", "t", "z", "p"]
+        and list(table.region) == NAMES
     )
-    for stat in found.columns[1:]:
-        assert_same(found[stat], statmap("image", "a", stat).ravel("F"), 1e-3)
+    for stat in table.columns[1:]:
+        assert_same(table[stat], statmap("image", "a", stat).ravel("F"), 1e-3)
 
 
 @pytest.mark.parametrize("form", ["fslmeants", "pandas", "labels", "ptseries"])
@@ -67,12 +67,12 @@ def test_forms_of_one_table(study, form):
     else:
         table.set_axis(range(1, 121), axis=1).to_csv("s.txt", index=form == "pandas")
     study.fit("--tr", 2)
-    found = (
+    z_scores = (
         load("out/contrast-a_stat-z_statmap.pscalar.nii")[0]
         if form == "ptseries"
         else read_tsv(RESULT).z
     )
-    assert_same(found, expected, 1e-3)
+    assert_same(z_scores, expected, 1e-3)
 
 
 def test_empty_regions_are_left_out_and_counted(study):
@@ -122,7 +122,7 @@ def test_every_command_takes_tables():
     ]
     succeed(*study.comparison("--tr", 2, "--no-first-level"))
     clusters = read_json("out/summary.json")["clusters"]
-    assert len(clusters) > 5 and {each["voxels"] for each in clusters} == {1}
+    assert len(clusters) > 5 and {cluster["voxels"] for cluster in clusters} == {1}
     succeed("learn", *files, "--out", "shape")
     succeed("trials", *files, "--method", "canonical", "--out", "trials")
     effects = read_tsv("trials/run-1/trials_effect.tsv")

@@ -92,9 +92,9 @@ def test_each_locations_responses():
 def test_a_runs_covariance():
     """One run, whose first three of six planes respond by 4 and 2 %."""
     stored = read_record(ROOT / "tests/stored/added/covariance.npz", Covariance)
-    found, responds = stored.estimate.at(), stored.locations % 6 < 3
-    t = found.effect / np.sqrt(np.diagonal(found.covariance, axis1=1, axis2=2))
-    assert found.effect[responds].mean(axis=0) == pytest.approx([4, 2], rel=0.1)
+    estimate, responds = stored.estimate.at(), stored.locations % 6 < 3
+    t = estimate.effect / np.sqrt(np.diagonal(estimate.covariance, axis1=1, axis2=2))
+    assert estimate.effect[responds].mean(axis=0) == pytest.approx([4, 2], rel=0.1)
     assert t[~responds].std() == pytest.approx(1, abs=0.2)
 
 

@@ -77,8 +77,8 @@ def test_cifti_is_smoothed_within_each_structure():
     )
     space = open_bold("x.dscalar.nii").space
     weights = surface_weights(space, np.arange(space.size), 5 * SD, ["lh.flat.gz"])
-    for _, own, _ in models.iter_structures():
-        assert_same(weights[own][:, own].sum(axis=1), 1.0)
+    for _, structure, _ in models.iter_structures():
+        assert_same(weights[structure][:, structure].sum(axis=1), 1.0)
     offsets = 2 * (nuclei.voxel - 7)
     impulse = weights[:, [30 + np.abs(offsets).sum(axis=1).argmin()]].toarray().ravel()[30:]
     assert np.sqrt(impulse @ offsets[:, 0] ** 2) / SD == pytest.approx(5, rel=0.05)
@@ -124,8 +124,8 @@ def test_the_bids_app_finds_fmripreps_mesh(dataset):
 
 @pytest.mark.slow
 def test_compare_finds_a_late_patch_on_fsaverage5():
-    found = patch_on_the_cortex(Path())
-    assert found["of the patch"] >= 0.9 and found["elsewhere"] <= 0.005
+    detected = patch_on_the_cortex(Path())
+    assert detected["of the patch"] >= 0.9 and detected["elsewhere"] <= 0.005
     assert read_json("patch/summary.json")["clusters"][0]["latency_difference"] == pytest.approx(
         -2, abs=0.4
     )

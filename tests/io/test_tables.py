@@ -46,8 +46,8 @@ def events(content, **options):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_one_events_file(form):
-    found, notes = events(FORMS[form])
-    assert found == {"go left": ([10], [0]), "größe": ([2.5, 30.125], [1.25, 2])}
+    timings, notes = events(FORMS[form])
+    assert timings == {"go left": ([10], [0]), "größe": ([2.5, 30.125], [1.25, 2])}
     assert bool(notes) == (form == "Windows-1252")
 
 
@@ -57,10 +57,10 @@ def test_a_bad_first_row_of_confounds_is_not_taken_for_the_header():
 
 
 def test_na_in_rows_that_are_not_modelled():
-    found, notes = events(
+    timings, notes = events(
         CLEAN + "n/a\tn/a\tn/a\n5\tn/a\t\n7\t-1\tjunk\n", ignore_conditions=["junk"]
     )
-    assert len(found) == 2
+    assert len(timings) == 2
     assert "ignored 2 rows" in notes[0]
 
 
@@ -169,8 +169,8 @@ def noise(*names, rows=100):
 def test_na_in_confounds(study):
     table = noise("csf", "trans_x_derivative1", "framewise_displacement", "std_dvars")
     table.iloc[0, 1:] = np.nan
-    found = read_confounds(write_tsv("c.tsv", table), 100, ConfoundOptions()).columns
-    assert (found["trans_x_derivative1"][0], found["std_dvars"][0]) == pytest.approx(
+    columns = read_confounds(write_tsv("c.tsv", table), 100, ConfoundOptions()).columns
+    assert (columns["trans_x_derivative1"][0], columns["std_dvars"][0]) == pytest.approx(
         (0, table.std_dvars.mean())
     )
     table.iloc[41, 2] = np.nan
@@ -250,12 +250,12 @@ def test_every_real_events_file(data):
         expected = {
             name: sorted(zip(rows.onset, rows.duration, strict=True)) for name, rows in groups
         }
-        found = {
+        timings = {
             c.name: sorted(zip(c.onsets, c.durations, strict=True))
             for c in run.experiment.conditions
         }
-        assert list(found) == list(expected), path
-        assert_same(np.vstack(list(found.values())), np.vstack(list(expected.values())), 1e-12)
+        assert list(timings) == list(expected), path
+        assert_same(np.vstack(list(timings.values())), np.vstack(list(expected.values())), 1e-12)
     assert list(refused) == ["ds000117", "eyetracking_fmri"]
     assert "'onset': the value is n/a" in refused["ds000117"]
     assert "no events" in refused["eyetracking_fmri"]
@@ -267,13 +267,15 @@ def test_every_real_confounds_file(data):
         table = pd.read_csv(path, sep="\t").rename(
             columns={"RotZ": "rot_z", "FramewiseDisplacement": "framewise_displacement"}
         )
-        found = read_confounds(
+        confounds = read_confounds(
             path, len(table), ConfoundOptions(confound_strategy="full", fd_threshold=0.2)
         )
-        assert len(found.columns) == 36
-        assert_same(found.columns["rot_z_derivative1_power2"][1:], np.diff(table.rot_z) ** 2, 1e-9)
+        assert len(confounds.columns) == 36
+        assert_same(
+            confounds.columns["rot_z_derivative1_power2"][1:], np.diff(table.rot_z) ** 2, 1e-9
+        )
         unsteady = table.filter(regex="(?i)non_?steady").any(axis=1)
-        assert (found.censored == (unsteady | (table.framewise_displacement > 0.2))).all()
+        assert (confounds.censored == (unsteady | (table.framewise_displacement > 0.2))).all()
     assert len(paths) == 4
 
 

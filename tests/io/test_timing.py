@@ -42,9 +42,9 @@ def test_readings(text, name, options, expected):
 
 
 def test_afnis_amplitudes_as_modulators():
-    found = read("20*1,0 90*3,0 150*2,3", timing_format="afni-am2")
-    assert list(found) == ["go", "go_x_amplitude1", "go_x_amplitude2"]
-    assert_same(np.array([*found.values()])[:, :, 2], [[1, 1, 1], [-1, 1, 0], [-1, -1, 2]])
+    conditions = read("20*1,0 90*3,0 150*2,3", timing_format="afni-am2")
+    assert list(conditions) == ["go", "go_x_amplitude1", "go_x_amplitude2"]
+    assert_same(np.array([*conditions.values()])[:, :, 2], [[1, 1, 1], [-1, 1, 0], [-1, -1, 2]])
 
 
 @pytest.mark.parametrize(
@@ -84,8 +84,10 @@ def onsets_of(text, runs=2, name="go.1D", **options):
     study = Study(runs)
     Path("other.1D").write_text("50 90\n" * runs)
     values = {"bold_files": study.bold, "events_files": [[name, "other.1D"]], **options}
-    found = prepare(values)
-    return [{c.name: c for c in run.experiment.conditions} for run in found], str(found[0].notes)
+    prepared = prepare(values)
+    return [{c.name: c for c in run.experiment.conditions} for run in prepared], str(
+        prepared[0].notes
+    )
 
 
 @pytest.mark.parametrize(

@@ -81,13 +81,13 @@ def test_a_run_shorter_than_its_raw_run(dataset, study):
 
 def test_the_usual_folder_with_its_joined_series_and_other_tables(dataset):
     runs = [Study(seed=seed, folder=f"s{seed}") for seed in range(3)]
-    for number, each in enumerate(runs, 1):
-        path = add_table(dataset, f"sub-01_task-x_run-{number}", series_of(each), each)
+    for number, study in enumerate(runs, 1):
+        path = add_table(dataset, f"sub-01_task-x_run-{number}", series_of(study), study)
         for stat in ("alff", "reho", "coverage"):
             write_tsv(str(path).replace("mean_timeseries", f"{stat}_bold"), {"r0": [1.0]})
     add_table(dataset, "sub-01_task-x", np.vstack(list(map(series_of, runs))), runs[0])
-    found, said = effects(dataset, "--exclude-run", "sub-01_run-3")
-    assert "joins the other runs" in said and found.mean() == pytest.approx(4, 0.05)
+    region_effects, said = effects(dataset, "--exclude-run", "sub-01_run-3")
+    assert "joins the other runs" in said and region_effects.mean() == pytest.approx(4, 0.05)
     assert len(list(Path("results/sub-01").glob("*run-*design.tsv"))) == 2
 
 
@@ -99,8 +99,8 @@ def test_the_denoised_runs_sidecar_gives_the_start_and_the_filter(dataset):
     band = {"Filter order": 2, "High-pass cutoff (Hz)": 0.01, "Low-pass cutoff (Hz)": 0.08}
     describe(dataset, StartTime=1.0, SoftwareFilters={"Bandpass filter": band})
     for method in ("canonical", "optimized", "adaptive"):
-        found, said = effects(dataset, "--method", method)
-        assert unaware < 3.5 and found.mean() == pytest.approx(4, 0.06)
+        region_effects, said = effects(dataset, "--method", method)
+        assert unaware < 3.5 and region_effects.mean() == pytest.approx(4, 0.06)
     assert "the sidecar's StartTime" in said and "from 0.01 to 0.08 Hz" in said
 
 

@@ -49,15 +49,17 @@ def test_one_step_from_moments_equals_the_stacked_regression():
 )
 @pytest.mark.slow
 def test_the_papers_simulation(tmp_path, form, prior):
-    found = paper_simulation(tmp_path, form, prior=prior)
-    assert found["correlation with the truth"] >= 0.98
-    assert found["correlation between starts"] > 0.999
-    assert found["ROC area, adaptive"] > found["ROC area, canonical"]
+    figures = paper_simulation(tmp_path, form, prior=prior)
+    assert figures["correlation with the truth"] >= 0.98
+    assert figures["correlation between starts"] > 0.999
+    assert figures["ROC area, adaptive"] > figures["ROC area, canonical"]
 
 
 @pytest.mark.slow
 def test_the_hybrid_beats_the_others_on_a_late_subject(tmp_path):
-    errors = {method: each[0] for method, each in late_subject(tmp_path).items()}
+    errors = {
+        method: region_and_voxel[0] for method, region_and_voxel in late_subject(tmp_path).items()
+    }
     assert min(errors, key=errors.get) == "hybrid"
     assert {"adapt", "fit"} <= set(init_first_level_wf(method="hybrid").list_node_names())
 

@@ -52,10 +52,10 @@ def test_the_effective_regressor_gives_the_contrast(seed, rho):
     if seed % 2:  # rank-deficient, with a contrast that is estimable
         x, c = np.column_stack([x, x[:, 0] + x[:, 1]]), np.append(c, c[0] + c[1])
     precision = np.linalg.inv(toeplitz(rho ** np.arange(40)))
-    q, found = np.linalg.pinv(x.T @ precision @ x, 1e-10), gls_efficiency(x, c[None], rho)
-    e, new = found.regressors[:, 0], reformulate(x, c, rho)
+    q, efficiency = np.linalg.pinv(x.T @ precision @ x, 1e-10), gls_efficiency(x, c[None], rho)
+    e, new = efficiency.regressors[:, 0], reformulate(x, c, rho)
     assert e @ precision @ y / (e @ precision @ e) == pytest.approx(c @ q @ x.T @ precision @ y)
-    assert (1 / (e @ precision @ e), found.error[0] ** 2) == pytest.approx((c @ q @ c,) * 2)
+    assert (1 / (e @ precision @ e), efficiency.error[0] ** 2) == pytest.approx((c @ q @ c,) * 2)
     np.testing.assert_allclose(new[:, 0], e)
     np.testing.assert_allclose(new[:, 1:].T @ precision @ e, 0, atol=1e-9)
     np.testing.assert_allclose(new @ np.linalg.pinv(new), x @ np.linalg.pinv(x, 1e-10), atol=1e-9)
@@ -280,7 +280,7 @@ def test_a_contrasts_name_does_not_change_the_design_that_is_made_up():
         30,
         "--json",
     ]
-    found = (
+    sweep_rows = (
         json.loads(succeed(*flags, "--contrast", f"{n}=A").out)["sweep"][0] for n in ("Big", "x")
     )
-    assert len({each["required_effect"] for each in found}) == 1
+    assert len({row["required_effect"] for row in sweep_rows}) == 1

@@ -53,24 +53,24 @@ def test_the_laplacian_is_the_sum_over_neighbours():
 
 
 def test_two_clusters_are_found_with_their_direction(subjects):
-    found = compare(subjects, paper.BASIS, GRAPH, LowRankOptions())
-    hits, false_alarms = paper.rates(found.selection.selected, TRUTH)
+    comparison = compare(subjects, paper.BASIS, GRAPH, LowRankOptions())
+    hits, false_alarms = paper.rates(comparison.selection.selected, TRUTH)
     assert hits == 1 and false_alarms <= 0.003
-    assert np.bincount(found.clusters)[1:3].tolist() == [64, 64]
-    assert differences(found, paper.BASIS, 10.0)[1][TRUTH.ravel()].mean() == pytest.approx(
+    assert np.bincount(comparison.clusters)[1:3].tolist() == [64, 64]
+    assert differences(comparison, paper.BASIS, 10.0)[1][TRUTH.ravel()].mean() == pytest.approx(
         -3, abs=1
     )
 
 
 def test_the_papers_rule():
     truth = paper.cube(10, 2, width=5)
-    found = compare(
+    comparison = compare(
         paper.study(1, 30, truth, True)[0],
         paper.BASIS,
         paper.graph_of(truth),
         LowRankOptions(selection="paper"),
     )
-    hits, false_alarms = paper.rates(found.selection.selected, truth)
+    hits, false_alarms = paper.rates(comparison.selection.selected, truth)
     assert hits > 0.95 and false_alarms < 0.01
 
 
@@ -111,7 +111,8 @@ def test_rescaling_the_data_changes_nothing(subjects, selection):
     options = LowRankOptions(selection=selection, permutations=200)
     scaled = [replace(s, cross=s.cross * 1024, squares=s.squares * 1024**2) for s in subjects]
     first, second = (
-        compare(each, paper.BASIS, GRAPH, options).selection.selected for each in (subjects, scaled)
+        compare(equations, paper.BASIS, GRAPH, options).selection.selected
+        for equations in (subjects, scaled)
     )
     assert first.any()
     np.testing.assert_array_equal(first, second)

@@ -45,13 +45,15 @@ def test_table_two():
 
 
 def test_the_papers_examples():
-    found = list(paper.examples().values())
-    for ours, theirs in zip(found[:3], [(0.12, 0.096), (0.03, 0.345), (0.055, 0.195)], strict=True):
+    figures = list(paper.examples().values())
+    for ours, theirs in zip(
+        figures[:3], [(0.12, 0.096), (0.03, 0.345), (0.055, 0.195)], strict=True
+    ):
         assert ours == pytest.approx(theirs, rel=0.06)
-    assert found[3] == pytest.approx((0.02, 0.32, 0.05), rel=0.12)
-    assert found[5] == pytest.approx((5, 0.075, 0.107), rel=0.12)
-    assert found[7][1:] == pytest.approx((0.0057, 5.70), rel=0.05)  # at the fitted k
-    assert found[8] == (3,)
+    assert figures[3] == pytest.approx((0.02, 0.32, 0.05), rel=0.12)
+    assert figures[5] == pytest.approx((5, 0.075, 0.107), rel=0.12)
+    assert figures[7][1:] == pytest.approx((0.0057, 5.70), rel=0.05)  # at the fitted k
+    assert figures[8] == (3,)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -86,27 +88,29 @@ def test_the_objective_is_equation_25_and_has_its_gradient(seed):
 @pytest.mark.slow
 def test_random_problems(seed):
     candidates, rules = paper.random_problem(seed)
-    found = solve_direct(candidates.problem(), rules)
+    solution = solve_direct(candidates.problem(), rules)
     best = paper.peers_best(candidates, rules, seed, 1)
-    np.testing.assert_allclose(found.design @ rules.mixing, rules.fixed, atol=1e-8)
-    np.testing.assert_allclose(rules.rules @ found.contrasts, rules.values, atol=1e-8)
-    assert objective(candidates.problem(), found.design, found.contrasts)[0] == pytest.approx(
-        found.objective, rel=1e-7
+    np.testing.assert_allclose(solution.design @ rules.mixing, rules.fixed, atol=1e-8)
+    np.testing.assert_allclose(rules.rules @ solution.contrasts, rules.values, atol=1e-8)
+    assert objective(candidates.problem(), solution.design, solution.contrasts)[0] == pytest.approx(
+        solution.objective, rel=1e-7
     )
-    assert found.objective <= best * (1 + 1e-4)
-    assert found.lower_bound <= best * (1 + 1e-9)
+    assert solution.objective <= best * (1 + 1e-4)
+    assert solution.lower_bound <= best * (1 + 1e-9)
 
 
 def test_diagnostics_agree_with_monte_carlo():
     candidates, rules = paper.random_problem(1)
-    found, rng = solve_direct(candidates.problem(), rules), np.random.default_rng(0)
-    performance = Performance(candidates, found.design, found.contrasts[:, 0])
+    solution, rng = solve_direct(candidates.problem(), rules), np.random.default_rng(0)
+    performance = Performance(candidates, solution.design, solution.contrasts[:, 0])
     table, simulated = performance.table(), performance.monte_carlo(20_000, rng)
-    data = candidates.signals[:, :1] + rng.normal(size=(len(found.design), 20_000))
-    beta, squares = np.linalg.lstsq(found.design, data)[:2]
-    estimates, variance = found.contrasts[:, 0] @ beta, squares / performance.dof
+    data = candidates.signals[:, :1] + rng.normal(size=(len(solution.design), 20_000))
+    beta, squares = np.linalg.lstsq(solution.design, data)[:2]
+    estimates, variance = solution.contrasts[:, 0] @ beta, squares / performance.dof
     unscaled = (
-        found.contrasts[:, 0] @ np.linalg.inv(found.design.T @ found.design) @ found.contrasts[:, 0]
+        solution.contrasts[:, 0]
+        @ np.linalg.inv(solution.design.T @ solution.design)
+        @ solution.contrasts[:, 0]
     )
     best = np.linalg.inv(candidates.designs[0].T @ candidates.designs[0])[0, 0]
     assert estimates.mean() == pytest.approx(

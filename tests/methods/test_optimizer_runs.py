@@ -25,7 +25,7 @@ def estimators(conditions, **inputs):
     events = write_events(Path("events.tsv"), conditions)
     table = read_tsv(DesignOptimizer(events_files=events, **inputs).run().outputs.design_file)
     ordinary = table.loc[:, ~table.columns.str.startswith("optimized")]
-    return [np.linalg.pinv(each)[: len(conditions)] for each in (ordinary, table)]
+    return [np.linalg.pinv(design)[: len(conditions)] for design in (ordinary, table)]
 
 
 @pytest.mark.parametrize("design", [*list(RAPID_DESIGNS)[:4], "rare and modulator"])

@@ -40,7 +40,7 @@ def noise(*shape, seed=0):
 
 def test_one_dimension_gives_students_and_welchs_t():
     values, groups = noise(12, 1, 30) * np.arange(1, 13, dtype="f4")[:, None, None], "aaaaaaaabbbb"
-    one, two = (mean_statistic(values, GroupDesign.of(each)) for each in ("a" * 12, groups))
+    one, two = (mean_statistic(values, GroupDesign.of(labels)) for labels in ("a" * 12, groups))
     student = stats.ttest_1samp(values[:, 0], 0).statistic
     welch = stats.ttest_ind(values[:8, 0], values[8:, 0], equal_var=False).statistic
     np.testing.assert_allclose(one(UNFLIPPED)[0] ** 2, student**2, 1e-3, 1e-5)
@@ -51,19 +51,24 @@ def test_flipped_statistics_equal_those_of_refitting_flipped_data():
     groups, values = np.repeat([0, 1, 2], [7, 6, 5]), noise(18, 3, 4)
     design = GroupDesign.of(groups.tolist(), {"age": noise(18, seed=1) + groups})
     contrast, signs = noise(2, 3, 4, seed=2), sign_flips(18, 5, 0)
-    found = Welch(values, design.about_means(contrast), prior_dof=5, null_matrix=np.empty((18, 0)))
-    found = found(signs) ** 2
+    welch = Welch(values, design.about_means(contrast), prior_dof=5, null_matrix=np.empty((18, 0)))
+    squared = welch(signs) ** 2
     inverse = np.linalg.pinv(design.matrix)
     left = np.eye(18) - design.matrix @ inverse
-    for flip, location in np.ndindex(found.shape):
+    for flip, location in np.ndindex(squared.shape):
         data = signs[flip][:, None] * values[:, :, location].astype(float)
         estimators, covariance = contrast[:, :, location] @ inverse[:3], 0
-        for own in (groups == each for each in range(3)):
-            dof, products = np.diag(left)[own].sum(), (left @ data)[own].T @ (left @ data)[own]
+        for in_group in (groups == group for group in range(3)):
+            dof, products = (
+                np.diag(left)[in_group].sum(),
+                (left @ data)[in_group].T @ (left @ data)[in_group],
+            )
             shrunk = (products + 5 * np.eye(3) * np.trace(products) / dof / 3) / (dof + 5)
-            covariance = covariance + np.kron(estimators[:, own] @ estimators[:, own].T, shrunk)
+            covariance = covariance + np.kron(
+                estimators[:, in_group] @ estimators[:, in_group].T, shrunk
+            )
         effect = (estimators @ data).ravel()
-        assert found[flip, location] == pytest.approx(
+        assert squared[flip, location] == pytest.approx(
             effect @ np.linalg.solve(covariance, effect), 1e-3
         )
 
@@ -71,22 +76,20 @@ def test_flipped_statistics_equal_those_of_refitting_flipped_data():
 def test_p_values_are_those_of_the_obvious_permutation_test():
     values = noise(10, 1, 300) + np.linspace(0, 3, 300, dtype="f4")
     signs = sign_flips(10, 1000, 0)
-    found = whole_response_test(
-        [mean_statistic(values, GroupDesign.of("a" * 10))], signs, threads=2
-    )
+    test = whole_response_test([mean_statistic(values, GroupDesign.of("a" * 10))], signs, threads=2)
     expected = max_t(values[:, 0], signs, step_down=True)
     assert len(signs) == 512 and expected.sum() > max_t(values[:, 0], signs).sum() > 50
-    np.testing.assert_array_equal(found.corrected_p <= 0.05, expected)
-    assert found.corrected_p.min() == 1 / 512
-    assert (found.p <= adjusted_p(found.p)).all() and (found.p <= found.corrected_p).all()
+    np.testing.assert_array_equal(test.corrected_p <= 0.05, expected)
+    assert test.corrected_p.min() == 1 / 512
+    assert (test.p <= adjusted_p(test.p)).all() and (test.p <= test.corrected_p).all()
 
 
 def test_uncorrected_p_values_follow_students():
     values = noise(30, 1, 500)
-    found = whole_response_test(
+    test = whole_response_test(
         [mean_statistic(values, GroupDesign.of("a" * 30))], sign_flips(30, 2000, 0)
     )
-    np.testing.assert_allclose(found.p, stats.ttest_1samp(values[:, 0], 0).pvalue, atol=0.01)
+    np.testing.assert_allclose(test.p, stats.ttest_1samp(values[:, 0], 0).pvalue, atol=0.01)
 
 
 def test_what_is_learned_is_blind_to_signs_and_to_units():
@@ -101,21 +104,23 @@ def test_a_factor_is_no_difference_in_shape_and_a_turn_is():
     values[:15, 0] += 10
     values[15:, 0] += np.linspace(-10, 30, 400, dtype="f4")
     values[15:, 1, 200:205] += 8
-    found = whole_response_test([shape_statistic(values, design)], sign_flips(25, 500, 0))
-    assert np.flatnonzero(found.corrected_p <= 0.05).tolist() == [*range(200, 205)]
-    assert np.mean(found.p[:200] < 0.2) == pytest.approx(0.2, abs=0.08)
+    test = whole_response_test([shape_statistic(values, design)], sign_flips(25, 500, 0))
+    assert np.flatnonzero(test.corrected_p <= 0.05).tolist() == [*range(200, 205)]
+    assert np.mean(test.p[:200] < 0.2) == pytest.approx(0.2, abs=0.08)
 
 
 def test_a_covariate_explains_a_difference_between_groups():
     age = noise(30) + np.repeat([0, 2], 15)
     values = (noise(30, 1, 4, 20, seed=1) + 3 * age[:, None, None, None]).astype("f4")
-    found = [
+    tests = [
         whole_response_test(
             questions(values[:, :, :1], values, design)["response"], sign_flips(30, 500, 0)
         )
-        for design in (GroupDesign.of("a" * 15 + "b" * 15, each) for each in ({}, {"age": age}))
+        for design in (
+            GroupDesign.of("a" * 15 + "b" * 15, covariates) for covariates in ({}, {"age": age})
+        )
     ]
-    assert found[0].corrected_p.max() < 0.05 < found[1].corrected_p.min()
+    assert tests[0].corrected_p.max() < 0.05 < tests[1].corrected_p.min()
 
 
 def test_a_location_without_variance_is_not_significant():
@@ -130,13 +135,13 @@ def test_a_location_without_variance_is_not_significant():
 def test_amplitude_and_times_of_a_known_response(delay, duration):
     conditions = event_design(np.random.default_rng(0), 400, "a", (3, 9), duration)
     data = -2 * course(conditions, canonical(delay)) + 0.1 * noise(8, 200, 1)
-    every = np.array([subject(conditions, each, [1])[1][0] for each in data])
-    found = GroupCurve(every, GroupDesign.of("a" * 8), 0, duration).measures()
+    every = np.array([subject(conditions, series, [1])[1][0] for series in data])
+    measures = GroupCurve(every, GroupDesign.of("a" * 8), 0, duration).measures()
     times = time_grid(-5, 30)
     truth = canonical(delay).trial(times, duration)[:, 0]
-    assert found["amplitude"].value[0] == pytest.approx(-2, rel=0.08)
-    assert found["time_to_peak"].value[0] == pytest.approx(times[truth.argmax()], abs=0.3)
-    assert found["rise_time"].value[0] == pytest.approx(
+    assert measures["amplitude"].value[0] == pytest.approx(-2, rel=0.08)
+    assert measures["time_to_peak"].value[0] == pytest.approx(times[truth.argmax()], abs=0.3)
+    assert measures["rise_time"].value[0] == pytest.approx(
         times[(truth > truth.max() / 2).argmax()], abs=0.3
     )
 
@@ -160,8 +165,8 @@ def test_bands_and_differences_are_students_and_welchs():
 
 
 def test_noise_has_no_time_to_peak():
-    found = GroupCurve(noise(12, 4, 400), GroupDesign.of("a" * 12), 0, 1.0).measures()
-    assert np.isnan(found["time_to_peak"].value).mean() > 0.95
+    measures = GroupCurve(noise(12, 4, 400), GroupDesign.of("a" * 12), 0, 1.0).measures()
+    assert np.isnan(measures["time_to_peak"].value).mean() > 0.95
 
 
 def test_a_shared_response_cancels_whatever_its_shape_and_the_modulators_units():
@@ -175,17 +180,17 @@ def test_a_shared_response_cancels_whatever_its_shape_and_the_modulators_units()
 
 
 def test_smaller_is_told_from_later():
-    found = patient_figures(0)
-    assert min(found["smaller regions found, of 10"], found["later regions found, of 10"]) >= 9
-    assert found["  and called different in shape"] >= 9 and found["false calls"] <= 2
-    assert found["rise_time: where it differs"] == pytest.approx(1.5, abs=0.25)
-    assert min(value for name, value in found.items() if "coverage" in name) > 0.83
+    figures = patient_figures(0)
+    assert min(figures["smaller regions found, of 10"], figures["later regions found, of 10"]) >= 9
+    assert figures["  and called different in shape"] >= 9 and figures["false calls"] <= 2
+    assert figures["rise_time: where it differs"] == pytest.approx(1.5, abs=0.25)
+    assert min(value for name, value in figures.items() if "coverage" in name) > 0.83
 
 
 @pytest.mark.parametrize("name", ["shared response 3 s late", "18 and 6 with 2.5 times the noise"])
 def test_null_studies(name):
-    found = [NULLS[name].study(seed) for seed in range(6)]
-    assert np.mean([each["response: p < .05"] for each in found]) < 0.085
+    studies = [NULLS[name].study(seed) for seed in range(6)]
+    assert np.mean([figures["response: p < .05"] for figures in studies]) < 0.085
 
 
 @pytest.mark.parametrize(
@@ -201,7 +206,9 @@ def test_null_studies(name):
 )
 def test_designs_that_are_refused(groups, covariates, words):
     with pytest.raises(InputError, match=words):
-        GroupDesign.of(groups, {name: np.array(each, float) for name, each in covariates.items()})
+        GroupDesign.of(
+            groups, {name: np.array(column, float) for name, column in covariates.items()}
+        )
 
 
 def test_a_cue_is_tested_although_an_outcome_follows_at_a_near_fixed_lag():

@@ -76,10 +76,10 @@ def test_least_squares_equals_a_loop_over_nilearn(study, flags):
         object,
     )
     for index in table.index:
-        own = np.where(table.index == index, "this", labels)
+        trial_labels = np.where(table.index == index, "this", labels)
         conditions = [
-            Condition.of(name, table.onset[own == name], 1)
-            for name in ("this", *sorted(set(own) - {"this"}))
+            Condition.of(name, table.onset[trial_labels == name], 1)
+            for name in ("this", *sorted(set(trial_labels) - {"this"}))
         ]
         matrix = build_design(Experiment.plain(conditions, 2.0, 100)).matrix[2:]
         theirs = compute_contrast(
@@ -97,24 +97,24 @@ def test_trials_share_the_runs_weights_and_have_each_voxels_own_variance():
     design = TrialDesign.of(experiment, np.zeros(len(experiment.conditions[0].onsets), int))
     data = np.hstack([ar1_noise(rng, (150, 200), rho) for rho in (0, 0.6)]).astype(np.float32)
     data[70] *= 3
-    found, own = (
+    trials, regressor = (
         estimate_trials(data, design, design.groups, NoiseOptions()),
         design.regressors[:, 5],
     )
     matrix = np.column_stack(
-        [own, design.base.matrix - np.outer(own, np.eye(1, len(design.base.names)))]
+        [regressor, design.base.matrix - np.outer(regressor, np.eye(1, len(design.base.names)))]
     )
-    weights = np.outer(found.weighting.frequencies, found.weighting.volumes)
+    weights = np.outer(trials.weighting.frequencies, trials.weighting.volumes)
     whiten = fft.dct(np.eye(150), axis=0, norm="ortho") * np.sqrt(weights)
-    assert_same(found.effect[5], np.linalg.lstsq(whiten @ matrix, whiten @ data)[0][0])
-    for half in np.hsplit(found.effect / found.variance**0.5, 2):
+    assert_same(trials.effect[5], np.linalg.lstsq(whiten @ matrix, whiten @ data)[0][0])
+    for half in np.hsplit(trials.effect / trials.variance**0.5, 2):
         assert np.std(half) == pytest.approx(1, abs=0.07)
 
 
 @pytest.mark.parametrize(("delay", "least"), [(0.0, 0.98), (2.0, 1.25)])
 def test_a_learned_shape_recovers_amplitudes(delay, least):
-    found = recovery(Path(), delay)
-    assert found["adaptive"] >= least * found["canonical"] > 0.2
+    correlations = recovery(Path(), delay)
+    assert correlations["adaptive"] >= least * correlations["canonical"] > 0.2
 
 
 def test_no_label_informs_an_estimate_and_the_interface_agrees():
@@ -166,8 +166,8 @@ def test_surfaces(study, kind):
     study.bold = [surface_file(study.data[0].reshape(120, -1, order="F").T, f"run.{kind}")]
     succeed(*command(study, "--method", "canonical"))
     image = nib.load(f"out/run-1/trials.{kind.replace('dtseries', 'dscalar')}")
-    found = np.array(image.agg_data()) if "gii" in kind else image.get_fdata()
-    assert_same(found.T, load("volume/run-1/trials.nii.gz").reshape(120, -1, order="F"))
+    effects = np.array(image.agg_data()) if "gii" in kind else image.get_fdata()
+    assert_same(effects.T, load("volume/run-1/trials.nii.gz").reshape(120, -1, order="F"))
 
 
 def test_reliability_is_the_intraclass_correlation():

@@ -56,7 +56,7 @@ def test_ordinary_designs_have_one_kind_of_trial():
     designs = [event_design(np.random.default_rng(s), 100 + 5 * s, "a")[0] for s in range(100)]
     in_blocks = np.add.outer(np.arange(0, 600, 40), np.arange(0, 24, 2))
     designs += [Condition.of("", in_blocks, 1), Condition.of("", [5], 0)]
-    assert not any(trial_kinds([each])[0].any() for each in designs)
+    assert not any(trial_kinds([condition])[0].any() for condition in designs)
 
 
 def test_three_phases_are_told_apart_in_every_run():

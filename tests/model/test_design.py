@@ -29,8 +29,8 @@ def spm_area(t):
 def test_convolution_is_the_integral_of_spms_double_gamma():
     events = [(-7.3, 5.0, 1.0), (10.01, 0.37, 2.0), (10.2, 45.0, -0.5), (117.0, 9.0, 1.0)]
     expected = sum(a * (spm_area(TIMES - o) - spm_area(TIMES - o - d)) for o, d, a in events)
-    found = convolve(Condition.of("a", *np.transpose(events)), canonical(), TIMES)
-    np.testing.assert_allclose(found[:, 0], expected, atol=1e-6)
+    regressors = convolve(Condition.of("a", *np.transpose(events)), canonical(), TIMES)
+    np.testing.assert_allclose(regressors[:, 0], expected, atol=1e-6)
 
 
 def test_conditions_that_are_convolved_together_keep_their_own_events_and_filter():
@@ -39,18 +39,20 @@ def test_conditions_that_are_convolved_together_keep_their_own_events_and_filter
     events = [rng.uniform((-9, 0.2, -1), (125, 9, 2), (count, 3)) for count in (1500, 0, 4, 1)]
     expected = np.zeros((len(TIMES), len(events), len(shifts)))
     lags = TIMES[:, None] - shifts
-    for index, own in enumerate(events):
-        for onset, duration, height in own:
+    for index, trials in enumerate(events):
+        for onset, duration, height in trials:
             expected[:, index] += height * (
                 spm_area(lags - onset) - spm_area(lags - onset - duration)
             )
     low_pass = signal.butter(2, 0.05, fs=0.5)
     expected[:, 2] = signal.filtfilt(*low_pass, expected[:, 2], 0, "constant", len(TIMES) - 1)
 
-    conditions = [Condition.of(name, *own.T) for name, own in zip("abcd", events, strict=True)]
+    conditions = [
+        Condition.of(name, *trials.T) for name, trials in zip("abcd", events, strict=True)
+    ]
     conditions[2] = replace(conditions[2], band=ButterworthFilter(0, 0.05, 2))
-    found = convolve_all(conditions, delayed(canonical(), shifts), TIMES)
-    np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-5)  # `delayed` resamples
+    regressors = convolve_all(conditions, delayed(canonical(), shifts), TIMES)
+    np.testing.assert_allclose(regressors, expected, rtol=2e-5, atol=2e-5)  # `delayed` resamples
 
 
 def test_a_zero_duration_has_the_area_of_one_second():
@@ -112,7 +114,7 @@ def test_the_default_family_peaks_around_five_seconds():
 def test_modulators_are_centred_and_orthogonal_only_on_request():
     parent = Condition.of("a", [0, 10, 20, 30])
     values = {"x": np.array([1.0, 2, 3, 6]), "y": np.array([2.0, 2, 4, 4]), "flat": np.full(4, 0.1)}
-    x, y, flat = (each.amplitudes for each in modulate(parent, values))
+    x, y, flat = (modulator.amplitudes for modulator in modulate(parent, values))
     np.testing.assert_allclose([x, y], [[-2, -1, 0, 3], [-1, -1, 1, 1]], atol=1e-12)
     assert not flat.any()
     np.testing.assert_allclose(
@@ -134,8 +136,8 @@ def test_spline_roughness_is_the_integral_of_squared_curvature():
 
 def test_features_of_a_triangle():
     times = np.arange(0, 20, 0.01)
-    found = describe_curve(times, np.interp(times, [2, 6, 10, 12, 16], [0, 2, 0, -0.5, 0]))
-    assert found == pytest.approx((6, 4, 0.25), abs=0.02)
+    features = describe_curve(times, np.interp(times, [2, 6, 10, 12, 16], [0, 2, 0, -0.5, 0]))
+    assert features == pytest.approx((6, 4, 0.25), abs=0.02)
 
 
 @pytest.mark.parametrize(

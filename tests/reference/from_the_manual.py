@@ -134,7 +134,7 @@ def volume_weights(y, design, slow, tr):
         R, Q = weighted_fit(y, design, w)
         task_fit = weighted_fit(y - R / np.sqrt(w)[:, None], slow, w)[0]
         rank = np.linalg.matrix_rank(np.hstack([design, slow])) - np.linalg.matrix_rank(slow)
-        R, task_fit = (each / np.linalg.norm(R, axis=0) for each in (R, task_fit))
+        R, task_fit = (part / np.linalg.norm(R, axis=0) for part in (R, task_fit))
         P = linalg.svd(task_fit, full_matrices=False)[2][: min(locations // 5, 8, rank)].T
         C = R @ P / np.sqrt(w)[:, None]
         M = ndimage.median_filter(C, (2 * max(int(3 / tr), 1) + 1, 1), mode="mirror")
@@ -312,12 +312,12 @@ def learned_prior(first, log_likelihood):
 
 def uncertainty(noise, g, sigma2, q, eta):
     """Return Omega, the covariance of ln lambda between the bands."""
-    each = [
+    covariances = [
         np.cov(np.log(sigma2[:, [v]] * g), rowvar=False, aweights=q[:, v], ddof=0)
         for v in noise.sample
     ]
     D = eta @ noise.power.d
-    Omega2 = np.mean(each, axis=0) + 2 / D
+    Omega2 = np.mean(covariances, axis=0) + 2 / D
     G = np.eye(len(eta)) - eta * noise.power.d / D
     return Omega2 + G @ noise.Omega1 @ G.T
 
@@ -413,8 +413,8 @@ def main_departures(members, duration):
 
 def departure_regressors(condition, times, members, a, shares):
     """Item 3: return a condition's regressors Z under the departures, volumes x departures."""
-    each = np.column_stack([regressor(member, condition, times) for member in members])
-    return (each - np.outer(regressor(canonical_hrf(), condition, times), a)) @ shares
+    member_regressors = np.column_stack([regressor(member, condition, times) for member in members])
+    return (member_regressors - np.outer(regressor(canonical_hrf(), condition, times), a)) @ shares
 
 
 def corrected_estimators(design, Z, noise, kept):

@@ -27,7 +27,9 @@ class Run:
         gaps = np.random.default_rng(1).uniform(3, 8, 200) + self.duration
         onsets = np.cumsum(gaps).round(2)
         onsets = onsets[onsets < self.tr * self.volumes - 15]
-        return [(own, np.full(len(own), self.duration)) for own in (onsets[::2], onsets[1::2])]
+        return [
+            (times, np.full(len(times), self.duration)) for times in (onsets[::2], onsets[1::2])
+        ]
 
     @cached_property
     def kept(self):

@@ -112,7 +112,7 @@ def test_least_squares_in_float32_keeps_a_large_baseline(with_constant):
     data = (run.y + 3e4 * with_constant + 1).astype(np.float32)
     solve = LeastSquares(data, DesignMatrix(matrix, ("",) * matrix.shape[1], run.kept, 2), weights)
     coordinates, residuals, _ = solve(slice(3, 9))
-    x, y = (np.sqrt(weights)[:, None] * each[run.kept] for each in (matrix, data[:, 3:9]))
+    x, y = (np.sqrt(weights)[:, None] * array[run.kept] for array in (matrix, data[:, 3:9]))
     beta = np.linalg.lstsq(x, y)[0]
     close(solve.back @ coordinates, beta, 1e-3)
     close((solve.back @ coordinates)[:2], beta[:2], 1e-4)
@@ -166,7 +166,7 @@ def test_a_large_array_is_never_widened_to_float64():
         estimate(fit, EVENTS.contrast[None]).effect,
         fit.model.levels(cosine_transform(data[EVENTS.kept], EVENTS.kept)),
     )
-    assert {each.dtype for each in arrays} == {np.dtype(np.float32)}
+    assert {array.dtype for array in arrays} == {np.dtype(np.float32)}
 
 
 def test_each_estimators_variance_by_band():

@@ -17,7 +17,9 @@ BASIS, VOLUMES = SplineBasis.over(-8.0, 28.0, 1.5), 70
 
 def experiment(seed=0, names="ab", volumes=VOLUMES, **changes):
     onsets = np.random.default_rng(seed).uniform(0, 2 * volumes - 20, (len(names), 10))
-    conditions = [Condition.of(n, np.sort(own), 1.0) for n, own in zip(names, onsets, strict=True)]
+    conditions = [
+        Condition.of(n, np.sort(times), 1.0) for n, times in zip(names, onsets, strict=True)
+    ]
     return Experiment(**vars(Experiment.plain(conditions, 2.0, volumes)) | changes)
 
 
@@ -85,8 +87,8 @@ def samples_of(runs, voxels=420, height=6.0, noise="ar1"):
 
 
 def explained_shares(samples):
-    x = np.vstack([each.task for each in samples])
-    y = np.vstack([each.white / np.linalg.norm(each.white, axis=0) for each in samples])
+    x = np.vstack([sample.task for sample in samples])
+    y = np.vstack([sample.white / np.linalg.norm(sample.white, axis=0) for sample in samples])
     return np.sum((y - residuals(y, x)) ** 2, axis=0)
 
 
@@ -127,11 +129,13 @@ def slow_replicated_z(samples, components):
     z, gain = [], []
     for count in range(components[0].shape[1] + 1):
         folds = []
-        for (sample, own), rows in (
+        for (sample, run_components), rows in (
             (pair, r) for pair in zip(samples, components, strict=True) for r in parts
         ):
             left, sizes, _ = linalg.svd(sample.space.nuisance[rows], full_matrices=False)
-            others = np.column_stack([left[:, sizes > 0.1], sample.space(own)[rows, :count]])
+            others = np.column_stack(
+                [left[:, sizes > 0.1], sample.space(run_components)[rows, :count]]
+            )
             x, y = residuals(sample.task[rows], others), residuals(sample.white[rows], others)
             dof = len(x) - others.shape[1] - x.shape[1]
             folds.append((x, y, np.sum(residuals(y, x) ** 2, axis=0) / dof))
@@ -156,14 +160,14 @@ def slow_replicated_z(samples, components):
 @pytest.mark.parametrize(("runs", "voxels", "height"), [(3, 420, 8.0), (1, 200, 2.0)])
 def test_the_z_that_replicates_is_that_of_held_out_fits(runs, voxels, height):
     samples = samples_of(runs, voxels, height)
-    components = [each.components(np.arange(60, 200), 3) for each in samples]
+    components = [sample.components(np.arange(60, 200), 3) for sample in samples]
     expected = slow_replicated_z(samples, components)
     assert_allclose(denoise.replicated_z(samples, components), expected, 2e-3)
 
 
 def test_the_fewest_components_with_nine_tenths_of_the_gain():
     scores = ([10, 10.29], [10, 10.31], [2, 2.89, 2.91, 3, 1], [2, 5, 3])
-    assert [denoise.best_count(np.array(each)) for each in scores] == [0, 1, 2, 1]
+    assert [denoise.best_count(np.array(z_by_count)) for z_by_count in scores] == [0, 1, 2, 1]
 
 
 def test_two_runs_are_each_others_other():
@@ -171,7 +175,7 @@ def test_two_runs_are_each_others_other():
     assert set(denoise.noise_pools(samples)[1]) == set(
         np.argsort(explained_shares(samples[:1]))[:50]
     )
-    components = [each.components(np.arange(50, 100), 2) for each in samples]
+    components = [sample.components(np.arange(50, 100), 2) for sample in samples]
     assert_allclose(
         denoise.replicated_z(samples, components), slow_replicated_z(samples, components), 2e-3
     )

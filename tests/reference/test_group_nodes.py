@@ -47,7 +47,7 @@ def fitted():
             series = rng.normal(100, rng.uniform(1, 2), (120, 12)) + response * np.linspace(
                 -1.5, 1, 12
             )
-            table = {f"region{index}": each for index, each in enumerate(series.T)}
+            table = {f"region{index}": column for index, column in enumerate(series.T)}
             write_tsv(dataset.path(dataset.derived, f"{name}_seg-x_timeseries.tsv"), table)
         for subject in SUBJECTS:
             doses = {"session_id": ["ses-pre", "ses-post"], "dose": [0, 1]}
@@ -169,7 +169,7 @@ def test_sessions_are_paired_and_can_be_kept_apart_or_filtered():
         node("Dataset", "each", ["contrast", "session", "group"], [1]),
         node("Dataset", "some", ["contrast"], [1]),
     ]
-    edges = [{"Source": "run", "Destination": each["Name"]} for each in nodes]
+    edges = [{"Source": "run", "Destination": destination["Name"]} for destination in nodes]
     edges[2]["Filter"] = {"session": ["post"], "age": [21, 28, 45], "contrast": ["b"]}
     assert group(*nodes, Edges=edges) == ""
     before, after = runs("effect").swapaxes(0, 1)
@@ -226,7 +226,7 @@ def late(x, weights, edges):
 
 def test_a_late_contrast_is_the_one_that_the_runs_define():
     table = late(["contrast.a", "contrast.b"], [1, -1], {"contrast": ["a", "b"]})
-    effects, variances = (each.reshape(14, 12) for each in difference_in_each_run())
+    effects, variances = (by_run.reshape(14, 12) for by_run in difference_in_each_run())
     same(table["effect"], np.average(effects, 0, 1 / variances))
     assert_allclose(table["variance"], 1 / np.sum(1 / variances, axis=0), 2e-3)
 
@@ -311,7 +311,7 @@ def test_chosen_subjects_alone_are_tested():
     succeed(*command("--participant-label", "02", "05"))
     same(result("*contrast-a")["t"], stats.ttest_1samp(means()[[1, 4]], 0).statistic)
     about = summary()
-    assert [Path(each).parent.name for each in about["inputs"]] == ["sub-02", "sub-05"]
+    assert [Path(path).parent.name for path in about["inputs"]] == ["sub-02", "sub-05"]
     assert (read_tsv("results/group/task-x_seg-x_mask.tsv").iloc[:, -1] == 1).all()
     assert_refused(run(*command("--participant-label", "02")), "needs two subjects", "sub-02")
 

@@ -85,8 +85,8 @@ def test_which_columns_make_groups():
     sex, lone = np.arange(16) % 2, 1.0 * (np.arange(16) == 3)
 
     def cells(columns, tested):
-        found = variance_groups(np.column_stack(columns), np.eye(len(columns))[[tested]])
-        return sorted(np.bincount(found))
+        membership = variance_groups(np.column_stack(columns), np.eye(len(columns))[[tested]])
+        return sorted(np.bincount(membership))
 
     assert cells([np.ones(16), AGE], 1) == [16]
     assert cells([np.ones(16), GROUPS, AGE], 2) == [4, 5, 7]
@@ -153,9 +153,9 @@ def test_step_down_p_values_follow_westfall_and_young():
         lambda batch: absolute_t(batch[:, :, None] * values[:, ::-1], 1), signs, StepDown()
     )
     assert_allclose(test.corrected_p[::-1], [max(alone[j:]) for j in range(9)])
-    pooled = [np.mean(flipped >= each - 1e-4) for each in flipped[0]]
-    found = pooled_p(np.append(flipped[0], 99), flipped)
-    assert_allclose(found, [*pooled, 1 / flipped.size])
+    pooled = [np.mean(flipped >= observed - 1e-4) for observed in flipped[0]]
+    p_values = pooled_p(np.append(flipped[0], 99), flipped)
+    assert_allclose(p_values, [*pooled, 1 / flipped.size])
 
 
 def test_the_quadratic_form_is_that_of_the_inverse():

@@ -73,7 +73,7 @@ def assert_map(path, expected, inside=SHARED, outside=0.0):
 
 
 def satterthwaite(estimates, peers):
-    medians = np.array([np.median(each[1][SHARED]) for each in estimates])
+    medians = np.array([np.median(estimate[1][SHARED]) for estimate in estimates])
     return round(medians.sum() ** 2 / np.sum(medians**2 / [peer.dof for peer in peers]), 1)
 
 
@@ -82,12 +82,12 @@ def test_runs_with_different_voxels_are_averaged_voxel_by_voxel():
     outputs, peers = analyse(["ab", "abc", "abc"], contrasts)
     plain = [peer.t(a=1, b=-1) for peer in peers]
     parts = (
-        [each / [[3], [9]] for each in plain],
+        [estimate / [[3], [9]] for estimate in plain],
         [peers[0].t(a=2), peers[2].t(a=-1)],
         [peer.t(c=0.5) for peer in peers[1:]],
     )
     entries = read_json(outputs["summary_file"])["contrasts"]
-    assert [each["runs"] for each in entries] == [[1, 2, 3], [1, 3], [2, 3]]
+    assert [contrast["runs"] for contrast in entries] == [[1, 2, 3], [1, 3], [2, 3]]
     for index, (estimates, entry) in enumerate(zip(parts, entries, strict=True)):
         effect, variance = sum(estimates)
         assert entry["dof"] == satterthwaite(estimates, [peers[n - 1] for n in entry["runs"]])
@@ -223,9 +223,9 @@ def test_a_feat_folder(scaling, factor):
         q = np.linalg.inv(x.T @ x)
         return x.to_numpy() @ q @ c / (c @ q @ c)
 
-    undrifted = [each.design.filter(regex="^([abc]|censored.*)$") for each in peers]
+    undrifted = [run_peer.design.filter(regex="^([abc]|censored.*)$") for run_peer in peers]
     height = np.ptp(effective(undrifted[0], a=1))
-    of_c = np.mean([np.ptp(effective(each, c=1)) for each in undrifted[1:]])
+    of_c = np.mean([np.ptp(effective(run_design, c=1)) for run_design in undrifted[1:]])
     assert_allclose(np.array(about["/PPheights"][:2], float), [of_c, height], 1e-4)
     filtered, dof = effective(design, a=1), 110 - 3
     whitened = np.append(filtered[0], (filtered[1:] - 0.34 * filtered[:-1]) / (1 - 0.34**2) ** 0.5)
@@ -241,8 +241,8 @@ def test_the_summary_of_combined_runs():
     assert ours["settings"]["peak_atlas"] == atlas and ours["settings"]["noise_model"] == "ols"
     assert "bold0.nii" in str(ours["inputs"]) and "bold1.nii" in str(ours["inputs"])
     assert ours["quality"] and len(ours["required_effects"]) == 1
-    planned, *each = (summary["contrasts"][0]["planned"] for summary in (ours, *runs))
-    assert planned["error"] == pytest.approx(np.hypot(*(run["error"] for run in each)) / 2)
+    planned, *run_plans = (summary["contrasts"][0]["planned"] for summary in (ours, *runs))
+    assert planned["error"] == pytest.approx(np.hypot(*(run["error"] for run in run_plans)) / 2)
 
 
 def test_an_f_contrast_across_runs_and_the_sidecars_of_a_lone_run():

@@ -100,18 +100,18 @@ def test_one_whitening_for_all_finds_the_true_noise_and_what_it_leaves():
 def test_a_filters_edges_are_found(edges, kind):
     sections = signal.butter(8, edges, kind, fs=1, output="sos")
     data = 100 + signal.sosfiltfilt(sections, autoregressive(0, 600, 20), axis=0)
-    found = pass_band(data, plain_design(600, 1.0, np.arange(600) != 300), 1.0)
+    band = pass_band(data, plain_design(600, 1.0, np.arange(600) != 300), 1.0)
     hertz, gain = signal.sosfreqz(sections, 2000, fs=1)
     passed = hertz[np.abs(gain) ** 4 > 1 / 30]
-    assert found.low == (None if kind == "lowpass" else pytest.approx(passed[0], rel=0.04))
-    assert found.high == (None if kind == "highpass" else pytest.approx(passed[-1], rel=0.04))
+    assert band.low == (None if kind == "lowpass" else pytest.approx(passed[0], rel=0.04))
+    assert band.high == (None if kind == "highpass" else pytest.approx(passed[-1], rel=0.04))
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.9])
 def test_slow_noise_and_a_strong_response_are_no_filter(rho):
     design = plain_design(600, 1.0)
-    found = pass_band(autoregressive(rho, 600, 20) + 300 * design.matrix[:, :1], design, 1.0)
-    assert found.low is None and found.high is None
+    band = pass_band(autoregressive(rho, 600, 20) + 300 * design.matrix[:, :1], design, 1.0)
+    assert band.low is None and band.high is None
 
 
 def test_least_squares_is_told_by_how_much_it_understates_a_variance():

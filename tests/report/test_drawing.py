@@ -28,12 +28,12 @@ def test_cores_change_nothing_and_a_broken_figure_costs_only_itself(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 def test_the_work_is_shared_and_keeps_its_order():
-    found = in_forks(lambda item: (item, os.getpid()), range(10), 3)
-    assert [item for item, _ in found] == list(range(10))
-    assert len({process for _, process in found}) == 3
+    items_and_pids = in_forks(lambda item: (item, os.getpid()), range(10), 3)
+    assert [item for item, _ in items_and_pids] == list(range(10))
+    assert len({process for _, process in items_and_pids}) == 3
 
 
 def test_the_share_of_a_process_that_dies_is_still_done():
     parent = os.getpid()
-    found = in_forks(lambda item: item if os.getpid() == parent else os._exit(1), range(10), 2)
-    assert found == list(range(10))
+    returned = in_forks(lambda item: item if os.getpid() == parent else os._exit(1), range(10), 2)
+    assert returned == list(range(10))

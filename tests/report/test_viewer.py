@@ -55,9 +55,9 @@ def test_moving_through_a_fit(opened, tab):
 
 def page_of(values, inside, folder):
     region = MaskedSpace(Grid(values.shape, AFFINE), np.flatnonzero(inside.ravel("F")))
-    own, page = values.ravel("F")[region.locations], Page("Maps", "", None)
-    ground = Underlay(region, np.ones(len(own)))
-    page.add("Map").draw(signed_figure, ground, own, np.abs(own) > 3, "map", "z score")
+    z_scores, page = values.ravel("F")[region.locations], Page("Maps", "", None)
+    ground = Underlay(region, np.ones(len(z_scores)))
+    page.add("Map").draw(signed_figure, ground, z_scores, np.abs(z_scores) > 3, "map", "z score")
     return write_page(folder, lambda: page)
 
 

@@ -11,9 +11,9 @@ from tests.helpers import Study, load, read_json, succeed, write_tsv
 @pytest.mark.parametrize("delay", [-2.0, 0.0, 0.7, 2.0])
 def test_the_map_shows_the_true_delay(delay):
     said = Study(2, delay=delay, size=2).fit(method="optimized")
-    found = load("out/stat-delay_statmap.nii.gz")
-    assert np.nanmedian(found[:3]) == pytest.approx(delay, abs=0.3)
-    assert np.isfinite(found[:3]).mean() > 0.9 > 0.05 > np.isfinite(found[3:]).mean()
+    delay_map = load("out/stat-delay_statmap.nii.gz")
+    assert np.nanmedian(delay_map[:3]) == pytest.approx(delay, abs=0.3)
+    assert np.isfinite(delay_map[:3]).mean() > 0.9 > 0.05 > np.isfinite(delay_map[3:]).mean()
     side = "later" if delay > 0 else "earlier"
     assert (f"s {side} than the canonical" in said) == (abs(delay) == 2)
 

@@ -70,8 +70,8 @@ def test_refusals():
 
 @pytest.mark.slow
 def test_a_weak_response_in_many_voxels_invents_no_group_effect():
-    found = widespread_response("voxels", ("auto",), subjects=20)
-    assert found["silent %"].max() < 7 and found.effect.min() > 0.85
+    figures = widespread_response("voxels", ("auto",), subjects=20)
+    assert figures["silent %"].max() < 7 and figures.effect.min() > 0.85
 
 
 def test_regions_get_none_and_are_told_why(study):

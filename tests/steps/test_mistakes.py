@@ -99,8 +99,8 @@ def test_missed_trials_leave_the_slope_and_the_mean(study):
     )
     write_tsv(study.events[0], {"onset": onsets, "duration": 2, "trial_type": "go", "rt": times})
     assert "7 of 26 trials have no value" in study.fit("--modulators", "rt")
-    found = [statmap("out", label, "effect").mean() for label in ("go", "goXRt")]
-    assert found == pytest.approx([2, 3], rel=0.03)
+    effects = [statmap("out", label, "effect").mean() for label in ("go", "goXRt")]
+    assert effects == pytest.approx([2, 3], rel=0.03)
 
 
 def test_an_empty_condition_keeps_its_place_for_fsl_and_spm(study):
@@ -140,8 +140,8 @@ def test_compcor_of_the_combined_mask():
     path = write_tsv("c.tsv", pd.DataFrame(np.eye(20, 18), columns=MOTION + names))
     masks = {name: {"Mask": "CSF" if i < 8 else "combined"} for i, name in enumerate(names)}
     Path("c.json").write_text(json.dumps(masks))
-    found = read_confounds(path, 20, ConfoundOptions(confound_strategy="compcor"))
-    assert list(found.columns) == MOTION + names[8:] and "only 4 of the 6" in found.notes[0]
+    confounds = read_confounds(path, 20, ConfoundOptions(confound_strategy="compcor"))
+    assert list(confounds.columns) == MOTION + names[8:] and "only 4 of the 6" in confounds.notes[0]
 
 
 def test_framewise_displacement_from_each_packages_motion():

@@ -167,14 +167,14 @@ def test_modulators_motion_and_outliers_in_a_bunch_equal_those_in_tables(study):
     )
     files = {"realignment_parameters": "rp.txt", "outlier_files": "outliers.txt"}
     contrasts = [("d", "T", ["axr^1", "axtime^1", "b"], [1, 1, -1])]
-    found = outputs_of(
+    outputs = outputs_of(
         init_first_level_wf(method="canonical", report=False),
         bold_files=study.bold,
         subject_info=info,
         contrasts=contrasts,
         **files,
     )
-    assert_same(load(found.zstats[0]), expected)
+    assert_same(load(outputs.zstats[0]), expected)
     session = (
         SpecifyModel(
             subject_info=[info],
@@ -187,61 +187,63 @@ def test_modulators_motion_and_outliers_in_a_bunch_equal_those_in_tables(study):
         .run()
         .outputs.session_info
     )
-    found = outputs_of(
+    outputs = outputs_of(
         init_first_level_wf(method="canonical", report=False),
         session_info=session,
         contrasts=contrasts,
     )
-    assert_same(load(found.zstats[0]), expected)
+    assert_same(load(outputs.zstats[0]), expected)
 
 
 def test_outputs_have_each_tools_units_and_fit_its_traits():
     study, a, b = Study(runs=2), ("a", "T", ["a"], [1]), ("b", "T", ["b"], [1])
     mask = write_image(Path("mask.nii"), np.arange(120).reshape(SHAPE) > 4)
     contrasts = [a, ("any", "F", [a, b]), ("change", "T", ["a"], [1], [1, -1])]
-    found = outputs_of(
+    outputs = outputs_of(
         init_first_level_wf(out_dir="out", report=False, run_weights="precision"),
         bold_files=study.bold,
         events_files=study.events,
         mask_files=mask,
         contrasts=contrasts,
     )
-    effect, con = statmap("out", "a", "effect"), nib.load(found.con_images[0])
-    assert_same(load(found.copes[0]), 100 * effect)
-    assert_same(load(found.varcopes[0]), 1e4 * statmap("out", "a", "variance"))
-    assert_same(load(found.zfstats[0]), statmap("out", "any"))
+    effect, con = statmap("out", "a", "effect"), nib.load(outputs.con_images[0])
+    assert_same(load(outputs.copes[0]), 100 * effect)
+    assert_same(load(outputs.varcopes[0]), 1e4 * statmap("out", "a", "variance"))
+    assert_same(load(outputs.zfstats[0]), statmap("out", "any"))
     assert_same(con.get_fdata(), np.where(load(mask) > 0, effect, np.nan))
     for stat, sign in (("effect", -1), ("variance", 1)):
         assert_same(
             statmap("out", "change", stat),
             statmap("out/run-1", "a", stat) + sign * statmap("out/run-2", "a", stat),
         )
-    assert [Path(p).name for p in found.copes + found.con_images] == [
+    assert [Path(p).name for p in outputs.copes + outputs.con_images] == [
         "cope1.nii.gz",
         "cope2.nii.gz",
         "con_0001.nii",
         "con_0003.nii",
     ]
-    assert [Path(p).name for p in found.con_and_ess_images] == [
+    assert [Path(p).name for p in outputs.con_and_ess_images] == [
         "con_0001.nii",
         "ess_0002.nii",
         "con_0003.nii",
     ]
-    assert found.spmT_and_F_images[1] == found.spmF_images[0]
-    dof = sum(100 - read_tsv(path).shape[1] for path in found.design_files)
-    assert dof / 2 < int(Path(found.dof_file).read_text()) <= dof  # the least of any contrast
+    assert outputs.spmT_and_F_images[1] == outputs.spmF_images[0]
+    dof = sum(100 - read_tsv(path).shape[1] for path in outputs.design_files)
+    assert dof / 2 < int(Path(outputs.dof_file).read_text()) <= dof  # the least of any contrast
     assert con.get_data_dtype() == np.float32
-    description = nib.load(found.spmT_images[0]).header["descrip"].item().decode()
+    description = nib.load(outputs.spmT_images[0]).header["descrip"].item().decode()
     assert description == f"SPM{{T_[{dof}.0]}} - contrast 1: a"
     assert (
         "cope1.nii.gz"
-        in fsl.Merge(in_files=found.copes, dimension="t", output_type="NIFTI_GZ").cmdline
+        in fsl.Merge(in_files=outputs.copes, dimension="t", output_type="NIFTI_GZ").cmdline
     )
     flame = fsl.FLAMEO(
-        cope_file=found.copes[0], var_cope_file=found.varcopes[0], mask_file=found.mask_file
+        cope_file=outputs.copes[0], var_cope_file=outputs.varcopes[0], mask_file=outputs.mask_file
     )
-    assert flame.inputs.cope_file == found.copes[0]
-    assert spm.OneSampleTTestDesign(in_files=found.con_images).inputs.in_files == found.con_images
+    assert flame.inputs.cope_file == outputs.copes[0]
+    assert (
+        spm.OneSampleTTestDesign(in_files=outputs.con_images).inputs.in_files == outputs.con_images
+    )
 
 
 @pytest.mark.parametrize("method", ["canonical", "optimized", "adaptive", "hybrid"])
