@@ -58,6 +58,7 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed
+	$(MAKE) pages
 
 validate: .venv/installed
 	for name in league local amplitude first_level studies null noise denoise group_null groups permutations rounding optimizer adaptive shapes unlike planning schedules lowrank responses regions trials; do \
