@@ -3,13 +3,15 @@
 import re
 import shutil
 import subprocess
-import sys
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 import nipype_dmopt
+from benchmarks.gallery import examples_in
+from benchmarks.pages import render_pages
 from nipype_dmopt import workflows
 from nipype_dmopt.cli.main import build_parser
 from nipype_dmopt.limits import LIMITS
@@ -20,7 +22,6 @@ from .helpers import ROOT, write_tsv
 PAGES = {
     path: path.read_text() for path in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 }
-EXAMPLE = re.compile(r"```(bash|python)\n(.*?)```", re.DOTALL)
 
 
 def write_surfaces():
@@ -41,9 +42,7 @@ def write_surfaces():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    [path for path, text in PAGES.items() if EXAMPLE.search(text)],
-    ids=lambda path: path.name,
+    "page", [path for path, text in PAGES.items() if examples_in(text)], ids=lambda path: path.name
 )
 def test_examples(page, demo):
     shutil.copytree(demo[0], "study")
@@ -56,13 +55,18 @@ def test_examples(page, demo):
         "confounds.tsv", dict(zip(names, np.random.default_rng(0).random((4, 200)), strict=True))
     )
     write_surfaces()
-    for language, code in EXAMPLE.findall(PAGES[page]):
-        done = subprocess.run(
-            ["bash", "-ec", code] if language == "bash" else [sys.executable, "-c", code],
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, f"{code}\n{done.stderr}"
+    for command in examples_in(PAGES[page]):
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode == 0, f"{command[-1]}\n{done.stderr}"
+    if page.name == "gallery.md":
+        shown = re.findall(r"\(plots/(.*)\)", PAGES[page])
+        assert sorted(shown) == sorted(path.name for path in Path().glob("*.png"))
+
+
+def test_the_pages_show_the_figures_that_were_measured():
+    """If not, edit benchmarks/templates/ and run `make pages`."""
+    for path, text in render_pages().items():
+        assert PAGES[path] == text
 
 
 def test_links_lead_somewhere():
