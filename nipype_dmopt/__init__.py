@@ -1,10 +1,10 @@
 """First-level fMRI analysis that does not assume one haemodynamic response."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._version import __version__
 from .errors import InputError
+from .on_first_use import importer
 
 if TYPE_CHECKING:
     from .interfaces import (
@@ -43,13 +43,8 @@ _HOMES = {
     "convolve_basis": ".steps.optimizer.basis",
     "write_demo_study": ".steps.simulate",
 }
-
-
-def __getattr__(name: str) -> Any:
-    """Import on first use, so that `dmopt --help` does not wait for Nipype."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, ".interfaces"), __name__), name)
+# So `dmopt --help` does not wait for Nipype.
+__getattr__ = importer(__name__, dict.fromkeys(__all__, ".interfaces") | _HOMES)
 
 
 def __dir__() -> list[str]:
