@@ -36,11 +36,11 @@ test-kernels: .venv/installed
 	OPENBLAS_CORETYPE=$(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8) \
 		$(BIN)/pytest -q -n 2 tests/test_decompositions.py tests/reference tests/glm tests/methods tests/model
 
-# `.venv/bin/mutmut results` then lists the survivors, and `.venv/bin/mutmut show NAME` shows one.
+# `.venv/bin/python -m benchmarks.mutants --help` says how to try one folder or file.
 mutants: .venv/installed
-	rm -rf mutants
-	$(BIN)/mutmut run
-	$(BIN)/python -m benchmarks.mutants
+	rm -rf build/mutants
+	$(BIN)/python -m benchmarks.mutants --store
+	$(MAKE) pages
 
 # As root, with buildah, debootstrap, Apptainer and SLURM's daemons; `.ci/run` installs them.
 container: .venv/installed
