@@ -24,7 +24,8 @@ def test_every_file_in_scope_exists():
     assert [file for file in files if not (PACKAGE / file).exists()] == []
 
 
-def test_a_fault_reaches_an_imported_function_and_stays_in_its_fork():
+def test_a_fault_reaches_an_imported_function_and_stays_in_its_fork(monkeypatch, tmp_path):
+    monkeypatch.setattr("benchmarks.mutants.cache.FOLDER", tmp_path)
     faults = [fault for fault in faults_of("errors.py") if fault.function == "counted"]
     (fault,) = [fault for fault in faults if (fault.before, fault.after) == ("1", "2")]
 

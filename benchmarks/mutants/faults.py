@@ -4,6 +4,7 @@ import __future__
 
 import ast
 import re
+from contextlib import chdir
 from dataclasses import dataclass
 from types import FunctionType
 
@@ -80,7 +81,9 @@ def _make_faults(file: str, source: str) -> list[Fault]:
     from mutmut.mutation.file_mutation import create_mutations
 
     # mutmut passes over decorated functions, such as properties. It is shown them bare.
-    module, mutations, *_ = create_mutations(file, _DECORATOR_SIGN.sub(r"\1#", source))
+    bare_source = _DECORATOR_SIGN.sub(r"\1#", source)
+    with chdir(PACKAGE.parent):  # where mutmut looks for its settings
+        module, mutations, *_ = create_mutations(file, bare_source)
     tree = ast.parse(source)
     faults = []
     for mutation in mutations:

@@ -94,7 +94,7 @@ class Trials:
             if not chosen:
                 outcomes.append((UNREACHED, None))
                 continue
-            order = sorted(chosen, key=lambda test: -catches[fault.function, test])  # noqa: B023
+            order = sorted(chosen, key=lambda test: -catches[fault.function, test])
             catcher = in_a_fork(
                 partial(self._first_failure, fault, {test: chosen[test] for test in order})
             )
