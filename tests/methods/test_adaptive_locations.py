@@ -100,6 +100,13 @@ def test_a_datasets_scores_level_off_whichever_kind_or_forms_are_asked_for_first
         assert_allclose(every_form, levelled_scores(dataset, kind, LOCATIONS)[0], atol=2e-3)
 
 
+def test_scores_below_what_noise_would_give_are_not_levelled():
+    regressors = curve_regressors(np.random.default_rng(5), [13.0, 0.7, 2.1])
+    dataset = dataset_of(AMPLITUDES, regressors, np.full((VOLUMES, 1), 1e-9))
+    scores, _ = dataset.scores(dataset.read(np.arange(1)), "brief", every_form=False)
+    assert_allclose(scores, -2, atol=1e-3)
+
+
 def test_each_kinds_typical_duration_is_the_median_over_all_datasets():
     data = np.zeros((VOLUMES, 1))
     first = dataset_of([Amplitude(("a",), 8.0), Amplitude(("b",), 0.5)], data, data)

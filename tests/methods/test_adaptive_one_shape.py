@@ -179,10 +179,10 @@ def test_the_averaging_stops_as_soon_as_the_posterior_moves_by_under_a_ten_thous
     assert pooled.trace[-1] < 1e-4 < min(pooled.trace[:-1])
 
 
-def test_data_of_zeros_leave_the_forms_as_in_the_prior():
-    equations = equations_of(REGRESSORS, np.zeros((VOLUMES, 3)))
-    pooled = pool_locations(equations, 3.0, PRIOR, limit=4)
-    assert np.isfinite(pooled.chi_squared).all()
+def test_data_that_no_member_explains_fall_short_of_noise_and_leave_the_prior():
+    equations = equations_of(REGRESSORS, np.full((VOLUMES, 4), 1e-9))
+    pooled = pool_locations(equations, 4.0, PRIOR, limit=4)
+    assert pooled.chi_squared.max() == pytest.approx(-3, abs=1e-3)
     assert_allclose(cautious_posterior(pooled, PRIOR), PRIOR)
 
 

@@ -44,13 +44,13 @@ def equations_of(splines, data):
     return NormalEquations(design.T @ design, design.T @ data, np.sum(data**2, axis=0), DOF)
 
 
-def learned(redundancy=REDUNDANCY, **options):
-    moments = Moments.of(equations_of(SPLINES, DATA), BASIS.size, redundancy)
+def learned(redundancy=REDUNDANCY, splines=SPLINES, data=DATA, **options):
+    moments = Moments.of(equations_of(splines, data), BASIS.size, redundancy)
     return learn_shape(moments, BASIS, AdaptiveOptions(**options))
 
 
-def normalised(shape):
-    return shape / np.sqrt(np.sum((SPLINES @ shape) ** 2) / 2)
+def normalised(shape, splines=SPLINES):
+    return shape / np.sqrt(np.sum((splines @ shape) ** 2) / 2)
 
 
 def stacked_design(shape, splines=SPLINES, data=DATA):
@@ -59,18 +59,18 @@ def stacked_design(shape, splines=SPLINES, data=DATA):
     return np.einsum("tki,kv->tvi", splines, amplitudes).reshape(data.size, -1)
 
 
-def one_round(shape, penalties=PENALTIES, redundancy=REDUNDANCY):
+def one_round(shape, penalties=PENALTIES, redundancy=REDUNDANCY, splines=SPLINES, data=DATA):
     """The least GCV, its penalty, and the normalised shape of that penalised regression."""
-    design = stacked_design(shape)
-    count = DOF * DATA.shape[1]
+    design = stacked_design(shape, splines, data)
+    count = DOF * data.shape[1]
     fits = []
     for penalty in penalties:
         gram = design.T @ design + penalty * np.sum(design**2) * penalty_matrix(BASIS)
         estimator = np.linalg.solve(gram, design.T)
-        updated = estimator @ DATA.ravel()
+        updated = estimator @ data.ravel()
         share_used = min(redundancy * np.trace(estimator @ design) / count, 0.99)
-        gcv = np.sum((DATA.ravel() - design @ updated) ** 2) / count / (1 - share_used) ** 2
-        fits.append((gcv, penalty, normalised(updated)))
+        gcv = np.sum((data.ravel() - design @ updated) ** 2) / count / (1 - share_used) ** 2
+        fits.append((gcv, penalty, normalised(updated, splines)))
     return min(fits, key=lambda fit: fit[0])
 
 
@@ -124,15 +124,26 @@ def test_smoothing_outside_the_loop_takes_the_penalty_whose_whole_fit_has_the_le
     assert (estimate.gcv, estimate.penalty) == pytest.approx((gcv, penalty))
 
 
-def test_the_fifth_round_adds_the_sum_of_the_geometric_series_of_the_steps_to_come():
-    shapes = [first_guess("canonical")]
-    for _ in range(5):
-        shapes.append(one_round(shapes[-1])[2])
-    fourth_step, fifth_step = np.diff(shapes[-3:], axis=0)
-    ratio = linalg.norm(fifth_step) / linalg.norm(fourth_step)
-    expected = normalised(shapes[5] + fifth_step * ratio / (1 - ratio))
-    assert_allclose(learned(max_iterations=4).coefficients, shapes[4], atol=1e-8)
-    assert_allclose(learned(max_iterations=5).coefficients, expected, atol=1e-7)
+@pytest.mark.parametrize(
+    ("rounds", "why"),
+    [(5, "turning"), (10, "shrinking"), (15, "barely shrinking"), (20, "growing"), (35, "growing")],
+)
+def test_every_fifth_round_adds_the_steps_to_come_if_they_shrink_in_one_direction(rounds, why):
+    """They are a geometric series (Aitken), of at most 20 steps. Weak data converge slowly."""
+    splines, data = simulated(np.full(5, 0.9), seed=405)
+    weak = {"redundancy": 0.3, "splines": splines, "data": data}
+    third, fourth, fifth = (learned(max_iterations=rounds - n, **weak) for n in (2, 1, 0))
+    _, _, updated = one_round(fourth.coefficients, **weak)
+    step = updated - fourth.coefficients
+    ratio = linalg.norm(step) / linalg.norm(fourth.coefficients - third.coefficients)
+    to_come = {"turning": 0, "growing": 0, "shrinking": ratio / (1 - ratio), "barely shrinking": 20}
+    expected = normalised(updated + to_come[why] * step, splines)
+    assert_allclose(fifth.coefficients, expected, atol=1e-6)
+
+
+def test_the_shape_does_not_depend_on_the_datas_unit():
+    in_a_large_unit = learned(data=1e-5 * DATA, max_iterations=2)
+    assert_allclose(in_a_large_unit.coefficients, learned(max_iterations=2).coefficients, atol=1e-8)
 
 
 def test_the_fit_stops_at_the_first_round_that_changes_the_shape_by_under_a_ten_thousandth():
@@ -144,12 +155,12 @@ def test_the_fit_stops_at_the_first_round_that_changes_the_shape_by_under_a_ten_
 
 
 def test_a_condition_that_repeats_another_changes_nothing_of_the_next_shapes_equations():
-    repeated = np.concatenate([SPLINES, SPLINES[:, :1] * (1 + 1e-7 * SPLINES[:, 1:])], axis=1)
+    repeated = np.concatenate([SPLINES, SPLINES[:, :1] * (1 + 2e-6 * SPLINES[:, 1:])], axis=1)
     shape = first_guess("canonical")
     matrix, right_side = Moments.of(equations_of(repeated, DATA), BASIS.size, 1.0).given(shape)
     design = stacked_design(shape)
-    assert_allclose(matrix, design.T @ design, atol=1e-3)
-    assert_allclose(right_side, design.T @ DATA.ravel(), atol=1e-3)
+    assert_allclose(matrix, design.T @ design, atol=1e-2)
+    assert_allclose(right_side, design.T @ DATA.ravel(), atol=1e-2)
 
 
 @pytest.mark.parametrize(("independent", "redundancy"), [(25.0, 2.4), (90.0, 1), (0.5, None)])

@@ -112,17 +112,17 @@ def simulated():
 
 def regressors_of(run, curves):
     """Volumes × the three amplitudes × curves."""
-    cue, probe, tone = (convolve(trials, curves, run.frame_times) for trials in run.conditions)
+    cue, probe, tone = (convolve(trials, curves, run.frame_times) for trials in run.conditions[:3])
     return np.stack([tone + cue, 0 * cue, probe], axis=1)
 
 
 class ByTheManual:
     """The noise is learned beside four curves a condition, and weighted with 0.3 for 1.5."""
 
-    def __init__(self, run, data, options):
+    def __init__(self, run, data, options, n_curves=4):
         self.run = run
         self.data = data.astype(float)
-        leading = regressors_of(run, CURVES)[:, :, :4]
+        leading = regressors_of(run, CURVES)[:, :, :n_curves]
         self.fit = fit_glm(data, design_around(run, leading), options)
         usual = self.fit.model.weighting
         self.weighting = replace(usual, frequencies=tempered_weights(usual.spectrum, TR, 0.3))
@@ -180,3 +180,12 @@ def test_each_quarter_is_censored_in_turn_and_splines_come_with_sums_of_squares(
         assert_close(equations.cross, design.T @ whitened_data)
         assert_close(equations.squares, np.sum(whitened_data**2, axis=0))
         assert equations.dof == 66 - run.other_columns.shape[1]
+
+
+def test_however_crowded_a_run_is_its_noise_is_learned_beside_the_canonical_curve():
+    run, data = simulated()
+    rare = [Condition.of(f"word{number}", [3.3 * number]) for number in range(41)]
+    run = replace(run, conditions=(*run.conditions, *rare))
+    options = NoiseOptions("spectral", "none")
+    design, whitened_data = ByTheManual(run, data, options, n_curves=1).whitened(CURVES)
+    assert_close(Reduction(run, AMPLITUDES, data, options).whole().cross, design.T @ whitened_data)
