@@ -113,7 +113,7 @@ def differences_of(pairs, duration=0.0, selected=None):
         pytest.param(bump(9.3, 4), bump(8.1, 2.3), 0, np.nan, id="58 % as wide"),
         pytest.param(bump(7.3) + 0.48 * bump(22), bump(5.1), 0, 2.2, id="a low second peak"),
         pytest.param(bump(7.3) + 0.52 * bump(22), bump(5.1), 0, np.nan, id="a second peak"),
-        pytest.param(bump(7.3), bump(5.1) + 0.52 * bump(36), 0, np.nan, id="a rise at the end"),
+        pytest.param(bump(7.3), bump(5.1) + bump(-4, 1.1, 0.52), 0, np.nan, id="a high start"),
     ],
 )
 def test_only_responses_that_are_alike_have_a_difference_in_latency(first, second, height, latency):
