@@ -172,6 +172,12 @@ def test_nilearn_builds_the_design_of_its_own_responses(high_pass, as_files):
     assert "high_pass" not in options
 
 
+def test_nilearns_design_gets_the_models_drift_and_needs_no_confounds():
+    model = {"hrf_model": "glover", "drift_model": "polynomial", "drift_order": 2}
+    (design,) = inputs_of(model=model)[0].design_files
+    assert list(table_in(design)) == ["a", "b", "drift_1", "drift_2", "constant"]
+
+
 @pytest.mark.parametrize(
     ("index", "t_r", "tr"),
     [

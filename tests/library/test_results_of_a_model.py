@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.image import smooth_img
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -208,6 +209,16 @@ def test_a_surface_image_is_smoothed_along_its_own_mesh_and_has_a_masker():
     assert isinstance(model.masker_, SurfaceMasker)
 
 
+def test_a_volume_is_smoothed_as_nilearn_smooths_it():
+    """The two differ at the grid's edges."""
+    image = volume_image(SIGNALS[0])
+    ours = FirstLevelModel(**PLAIN, smoothing_fwhm=(3.1, 3.4, 0)).fit(image, EVENTS[0])
+    theirs = FirstLevelModel(**PLAIN).fit(smooth_img(image, (3.1, 3.4, 0)), EVENTS[0])
+    effects = [model.compute_contrast("a", output_type="effect_size") for model in (ours, theirs)]
+    inner = np.s_[1:-1, 1:-1]
+    assert_allclose(effects[0].get_fdata()[inner], effects[1].get_fdata()[inner], atol=2e-3)
+
+
 @pytest.mark.parametrize("method", ["hybrid", "local"])
 def test_responses_are_learned_as_the_step_learns_them_after_the_noise_columns(method):
     files = write_run(".", names="a")
@@ -242,6 +253,14 @@ def test_each_warning_is_given_once_at_the_users_line_and_kept():
     assert_says(copy_note, "<run 1> has the same noise as '<run 2>'")
     assert len(run_notes) == 2
     assert_says(run_notes[1], "<run 2>", "1 dark volume")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("events", "n_warnings"), [(None, 0), (EVENTS[0], 1)])
+def test_a_ready_design_is_warned_of_only_beside_other_tables(events, n_warnings):
+    design = pd.DataFrame(FITS[0].design, columns=["a", "b", "constant"])
+    model = FirstLevelModel(**PLAIN).fit(SIGNALS[0], events, design_matrices=design)
+    assert len(model.warnings_) == n_warnings
 
 
 def test_a_warning_of_the_noise_model_comes_with_the_first_contrast():

@@ -284,3 +284,16 @@ def test_the_delays_are_fitted_beside_a_shape_that_is_learned_for_all_locations(
         assert stored.in_use is None
     assert results.summary.optimistic is True
     assert_says(results.summary.warning, "optimistic")
+
+
+def test_the_first_twelve_contrasts_keep_their_peaks_course_also_without_events():
+    bold, _ = write_run(".")
+    design = write_tsv("ready.tsv", {"x": np.sin(np.arange(VOLUMES)), "y": DISPLACEMENT})
+    contrasts = [f"c{number}=x;y" for number in range(13)]
+    values = {"design_files": design, "contrasts": contrasts, "noise_model": "ols"}
+    (run,), options = prepared((bold, None), **values)
+    estimates = fit_into(".", run, options)[1].estimates
+    has_course = [estimates.peak_series(f"c{number}") is not None for number in range(13)]
+    assert has_course == [True] * 12 + [False]
+    assert estimates.course().events.shape == (0, 3)
+    assert estimates.delays() is None

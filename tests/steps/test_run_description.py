@@ -183,8 +183,9 @@ def test_a_longer_table_is_read_from_the_runs_first_volume(span, extra_rows, fir
 def test_volumes_that_were_cut_from_the_image_are_censored_beside_the_tables_spikes():
     path, _ = write_run(".", volumes=VOLUMES - 2)
     np.savetxt("cut.txt", np.isin(np.arange(VOLUMES), [11, 50]), "%d")
-    source = given(confounds={"spike": 1.0 * (np.arange(VOLUMES) == 30)})
-    run = described(source, open_censored([path], "cut.txt"))
+    source = given(confounds={"framewise_displacement": 0.9 * (np.arange(VOLUMES) == 30)})
+    bold = open_censored([path], "cut.txt")
+    run = described(source, bold, fd_threshold=0.5, confound_strategy="none")
     assert run.facts.censored_volumes == [11, 30, 50]
 
 

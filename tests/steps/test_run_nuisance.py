@@ -37,15 +37,15 @@ def confounds_of(files, **options):
 
 @pytest.mark.parametrize("has_table", [False, True])
 def test_realignment_parameters_are_added_and_give_the_displacement(has_table):
-    np.savetxt("motion.txt", MOTION)
+    np.savetxt("motion.par", MOTION)
     table = str(write_tsv("table.tsv", {"csf": CSF})) if has_table else None
     confounds = confounds_of(
-        RunFiles(confounds=table, realignment="motion.txt"), motion_format="spm"
+        RunFiles(confounds=table, realignment="motion.par"), motion_format="spm"
     )
     names = [f"Realign{number}" for number in range(1, 7)]
     assert list(confounds.columns) == ["csf"] * has_table + names
     assert_allclose([confounds.columns[name] for name in names], MOTION[ROWS].T)
-    # Read as SPM's, the shift is a rotation of a head of 50 mm.
+    # Read as SPM's despite the file's name, the shift is a rotation of a head of 50 mm.
     steps = np.abs(np.diff(MOTION[ROWS], axis=0)) @ [1, 1, 1, 50, 50, 50]
     assert_allclose(confounds.displacement[1:], steps)
 
@@ -79,11 +79,9 @@ def test_the_table_beside_a_run_is_used_and_named_only_if_confounds_are_asked_fo
     assert_says(note, bold, table)
 
 
-@pytest.mark.parametrize(
-    ("bold", "name"), [(("a.nii", "b.nii"), "'a.nii' has"), (None, "none has")]
-)
-def test_censoring_without_any_table_is_refused(bold, name):
-    with refused(f"but {name}", "no confounds file", "Give one.", code=ExitCode.MISSING_INPUT):
+@pytest.mark.parametrize(("bold", "names"), [(("a.nii", "b.nii"), ["but 'a.nii' has"]), (None, [])])
+def test_censoring_without_any_table_is_refused(bold, names):
+    with refused(*names, "no confounds file", "Give one.", code=ExitCode.MISSING_INPUT):
         confounds_of(RunFiles(bold=bold), fd_threshold=0.5)
 
 
