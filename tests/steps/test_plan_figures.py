@@ -187,7 +187,8 @@ def test_contrasts_that_cannot_be_estimated_need_an_infinite_effect():
 
 
 def test_a_condition_in_fir_bins_has_the_peak_of_its_canonical_trial():
-    (row,) = plan_of(contrasts="b", hrf="fir", fir_length=9).rows
+    row, of_a = plan_of(contrasts=["b", "a"], hrf="fir", fir_length=9).rows
+    assert of_a["trial_peak"] == pytest.approx(PEAKS[0])
     design = ordinary_design(hrf="fir", fir_length=9)
     weights = np.array([[design.aliases["b"].get(name, 0) for name in design.names]])
     fit = planned_fit(weights, design)

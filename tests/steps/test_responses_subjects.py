@@ -109,10 +109,11 @@ def test_a_subjects_runs_are_one_model_on_the_voxels_that_all_have(run_weights):
     assert settings.items() <= subject.settings.stored().items()
 
 
-def test_a_difference_has_no_sides_if_they_cannot_be_told_from_the_baseline():
-    onsets = np.arange(-60, 200, 20.0)
-    in_turn = Condition.of("a", onsets[::2], 20), Condition.of("b", onsets[1::2], 20)
-    subject, _ = stored_responses([write_run("run.nii", signal(0))], [in_turn], ["d=a-b"])
+def test_a_difference_has_no_sides_if_a_third_condition_is_their_sum():
+    every_trial = Condition.of("c", [*A.onsets, *B.onsets], [*A.durations, *B.durations])
+    subject, _ = stored_responses(
+        [write_run("run.nii", signal(0))], [(A, B, every_trial)], ["d=a-b"]
+    )
     assert subject.responses[0].sides is None
 
 
