@@ -1,7 +1,5 @@
 """The fit under each location's own regressors, against the manual's steps with dense matrices."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -46,7 +44,7 @@ SPIKES = np.eye(VOLUMES)[:, ~KEPT]
 COSINES = fft.dct(np.eye(VOLUMES), axis=0, norm="ortho")
 
 
-@cache
+@pytest.fixture(scope="module")
 def local_fit():
     return fit_local_glm(
         DATA, DESIGN, REGRESSORS, CONTRASTS, NoiseOptions(), keep_coefficients=True
@@ -95,8 +93,8 @@ def test_data_under_one_response_keep_their_amplitudes_and_their_noise():
     assert_allclose(moved, with_the_designs_response()[:, locations], atol=1e-5)
 
 
-def test_the_weights_are_learned_from_the_data_under_one_response():
-    weighting = local_fit()[0].model.weighting
+def test_the_weights_are_learned_from_the_data_under_one_response(local_fit):
+    weighting = local_fit[0].model.weighting
     expected = fit_glm(with_the_designs_response().astype(np.float32), DESIGN).model.weighting
     assert expected.volumes.min() < 0.5
     assert_allclose(weighting.volumes, expected.volumes, rtol=1e-3)
@@ -116,8 +114,8 @@ def test_a_blocks_residuals_are_those_of_weighted_least_squares_on_its_own_desig
     assert_allclose(squares, weights @ (values - values[KEPT].mean(axis=0)) ** 2)
 
 
-def test_coefficients_levels_and_r_squared_are_those_of_each_locations_own_design():
-    fit, _ = local_fit()
+def test_coefficients_levels_and_r_squared_are_those_of_each_locations_own_design(local_fit):
+    fit, _ = local_fit
     model = fit.model
     assert fit.columns.tolist() == [0, 1, 2, 3, 4]
     assert fit.noise.dof == 50 - 5
@@ -134,8 +132,8 @@ def test_coefficients_levels_and_r_squared_are_those_of_each_locations_own_desig
 
 
 @pytest.mark.parametrize("label", CONTRASTS)
-def test_a_contrast_has_its_own_sandwich_variance_and_the_shared_designs_factor(label):
-    fit, estimates = local_fit()
+def test_a_contrast_has_its_own_sandwich_variance_and_the_shared_designs_factor(local_fit, label):
+    fit, estimates = local_fit
     model = fit.model
     weights = CONTRASTS[label]
     noise = model.weighting.frequencies * model.weighting.spectrum
@@ -158,12 +156,12 @@ def test_a_contrast_has_its_own_sandwich_variance_and_the_shared_designs_factor(
         assert_allclose(estimate.covariance[location], covariance, rtol=1e-4)
 
 
-def test_without_contrasts_or_coefficients_the_noise_is_still_fitted():
+def test_without_contrasts_or_coefficients_the_noise_is_still_fitted(local_fit):
     fit, estimates = fit_local_glm(DATA, DESIGN, REGRESSORS, {}, NoiseOptions())
     assert estimates == {}
     assert fit.coefficients.shape == (0, LOCATIONS)
     assert fit.covariance.shape == (1, fit.noise.levels.shape[1], 0, 0)
-    assert_allclose(fit.noise.levels, local_fit()[0].noise.levels, rtol=1e-5)
+    assert_allclose(fit.noise.levels, local_fit[0].noise.levels, rtol=1e-5)
 
 
 def test_a_location_is_fitted_alike_in_whichever_block_it_lies():
