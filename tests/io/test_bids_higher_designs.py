@@ -187,7 +187,7 @@ def test_contrasts_that_cannot_be_made_are_named_and_spare_the_others():
         contrast("short", ["age", "sex.f"], [1]),
         contrast("infinite", ["age"], ["1/0"]),
         contrast("worded", ["age"], ["one"]),
-        contrast("both", ["age", "sex.f"], [[1, 0], [0, 2]], "F"),
+        contrast("both", ["age", "sex.f"], [[1, 0], [0, 2]]),
         contrast("slope", ["age"], [3], "pass"),
     ]
     higher_node = dataset_node(["sex.f", "grade.f", "age"], Contrasts=contrasts)

@@ -111,6 +111,18 @@ def test_a_split_part_is_found_under_either_spelling_of_its_level(loads, level):
     assert run.session["cond"] == [condition(name, {1: -0.5, 2: 4})]
 
 
+def test_levels_keep_their_spelling_where_the_model_has_only_a_pattern():
+    run = applied(run_node(["load.*"], [factor("load")], ["load.*"]))
+    assert run.contrasts == [dummy("load.2"), dummy("load.3")]
+
+
+def test_a_pattern_may_match_both_events_and_confounds_and_the_events_win():
+    confounds = {"gain": 9.0, "gain_drift": CSF}
+    run = applied(run_node(["gain*"], [], ["gain"]), confounds=confounds)
+    assert run.session["cond"] == [condition("gain", GAIN)]
+    assert_confounds(run, {"gain_drift": CSF})
+
+
 def test_a_level_that_an_instruction_changed_is_not_made_again():
     steps = [instruction("Product", ["load.3", "gain"], Output="load.3")]
     run = applied(run_node(["load.3", "kind.go"], steps, ["load.3", "kind.go"]))

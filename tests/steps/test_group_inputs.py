@@ -95,8 +95,9 @@ def test_averaged_folders_are_named_up_to_five_but_not_in_the_bids_app():
     assert not prepared(numbered_fits(3, prefix="task-x_"), [*"aab"]).cohort.notes
 
 
-def test_covariates_are_matched_by_subject_and_a_factor_is_one_term():
-    fits = [write_fit(f"sub-{label}") for label in "bcadefg"]
+@pytest.mark.parametrize("start", ["sub-", "fit_"])
+def test_covariates_are_matched_by_the_folders_names_and_a_factor_is_one_term(start):
+    fits = [write_fit(start + label) for label in "bcadefg"]
     ages = [31, 22, 47, 28, 35, 60, 19]
     table = {"participant_id": [*"abcdefg"], "age": ages, "site": [*"xyzxyzx"]}
     study = prepared(fits, covariates=str(write_tsv("people.tsv", table)))
@@ -130,9 +131,9 @@ def test_a_design_that_cannot_be_tested_is_refused(labels, keywords, cause, code
     assert refusal.value.code == code
 
 
-@pytest.mark.parametrize("heading", ["Mean", "within?"])
-def test_a_covariate_may_not_take_the_folder_of_another_term(heading):
-    table = write_tsv("people.tsv", {"participant_id": [*"abcde"], heading: [*"xyxyx"]})
+@pytest.mark.parametrize(("heading", "values"), [("Mean", [*"31415"]), ("within?", [*"xyxyx"])])
+def test_a_covariate_may_not_take_the_folder_of_another_term(heading, values):
+    table = write_tsv("people.tsv", {"participant_id": [*"abcde"], heading: values})
     with pytest.raises(InputError, match="Two terms would be called '(mean|within)'"):
         prepared(numbered_fits(5), [*"abcde"], covariates=str(table))
 

@@ -17,7 +17,7 @@ from nipype_dmopt.steps.group.nodes import fit_nodes
 from tests.cli.test_model_graph import contrast, first, node
 from tests.helpers import read_json, write_tsv
 from tests.io.stats_model_parts import read_model
-from tests.reference.test_written_group import family_wise_p, flipped_t
+from tests.reference.test_written_group import cluster_masses, family_wise_p, flipped_t
 
 from .made_up_fits import DOF, GRID, SIZE, assert_fields, assert_notes, flat_map, sidecar, write_fit
 
@@ -71,6 +71,20 @@ def fitted(runs, *nodes, correction=BY_FDR, level="Dataset", **fields):
 
 def statmap(folder, label, statistic):
     return flat_map(folder / f"contrast-{label}_stat-{statistic}_statmap")
+
+
+def flipped_means(values):
+    """The mean over subjects under every flip of their signs, with no flip first."""
+    signs = 1 - 2 * np.array(list(np.ndindex((2,) * len(values))))
+    return np.tensordot(signs, values, axes=1) / len(values)
+
+
+def test_inputs_that_share_no_voxel_or_grid_are_refused():
+    with pytest.raises(InputError, match="share no voxel. Give"):
+        fitted(write_runs(EFFECTS[:2, :1], {(0, 0): LOCATIONS < 9, (1, 0): LOCATIONS >= 9}), MEAN)
+    moved = write_runs(EFFECTS[:2, :1], space=Grid(GRID.shape, np.eye(4)))[1]
+    with pytest.raises(InputError, match="sub-B.*variance.* is not on the same grid as .*sub-A"):
+        fitted([*write_runs(EFFECTS[:1, :1]), moved], MEAN)
 
 
 def test_a_mean_is_tested_where_most_subjects_have_all_their_runs():
@@ -131,12 +145,6 @@ def test_an_f_test_of_repeated_rows_flips_whole_subjects_and_needs_them_all():
     assert_notes(read_json(folder / "summary.json")["warnings"], "for independent")
 
 
-def flipped_means(values):
-    """The mean over subjects under every flip of their signs, with no flip first."""
-    signs = 1 - 2 * np.array(list(np.ndindex((2,) * len(values))))
-    return np.tensordot(signs, values, axes=1) / len(values)
-
-
 def test_one_row_may_be_asked_for_as_an_f_test():
     higher = MEAN | {"DummyContrasts": {"Test": "F"}}
     (folder,) = fitted(write_runs(EFFECTS[:3, :1]), higher).values()
@@ -164,6 +172,24 @@ def test_timing_is_blamed_where_groups_differ(x, tested, gap, correction, blames
     (folder,) = fitted(runs, higher, correction=correction).values()
     warnings = read_json(folder / "summary.json")["warnings"]
     assert any("amplitude of 'a_d' differs" in note for note in warnings) == blames_timing
+
+
+def test_timing_is_not_blamed_for_a_change_within_subjects():
+    change = contrast("d", ["post", "pre"], [1, -1])
+    higher = node("Dataset", "all", ["contrast"], ["session"], Contrasts=[change])
+    (folder,) = fitted(write_runs(EFFECTS[:3] + np.array([[0], [40]])), higher).values()
+    summary = read_json(folder / "summary.json")
+    assert summary["contrasts"][0]["survivors"] == SIZE
+    assert not summary["warnings"]
+
+
+def test_clusters_are_joined_in_the_space_of_the_runs():
+    correction = CorrectionOptions(correction="cluster", cluster_threshold=0.03)
+    (folder,) = fitted(write_runs(EFFECTS[:, :1]), MEAN, correction=correction).values()
+    threshold = stats.t.isf(0.03 / 2, 5)
+    masses = [cluster_masses(GRID.unflatten(t), threshold) for t in flipped_t(EFFECTS[:, 0])]
+    written = GRID.unflatten(statmap(folder, "a", "p_desc-fwe"))
+    assert_allclose(written, family_wise_p(np.array(masses)))
 
 
 def test_two_groups_get_welchs_t_and_the_methods_give_their_sizes():
@@ -253,7 +279,8 @@ def test_only_the_first_plain_mean_has_names_without_its_node():
     assert_allclose(statmap(folders[arms[1]], "a", "effect"), EFFECTS[2:4, 0].mean(0), atol=1e-5)
 
 
-def test_the_contrasts_of_one_node_share_a_mask_and_count_their_own_subjects():
+@pytest.mark.parametrize(("kind", "first_tested"), [("glm", 3), ("meta", 5)])
+def test_the_contrasts_of_one_node_share_a_mask_and_count_their_own_subjects(kind, first_tested):
     runs = []
     for number, label in enumerate("ABC"):
         effects = {"a": EFFECTS[number, 0], "b": EFFECTS[number, 1]}
@@ -261,19 +288,11 @@ def test_the_contrasts_of_one_node_share_a_mask_and_count_their_own_subjects():
         if label == "C":
             del effects["b"]
         runs.append(write_fit(f"sub-{label}", effects, variances, prefix=f"sub-{label}_"))
-    folder = fitted(runs, MEAN)[""]
-    assert_array_equal(np.flatnonzero(flat_map(folder / "mask")), range(3, SIZE - 1))
+    folder = fitted(runs, node("Dataset", "all", ["contrast"], [1], kind))[""]
+    assert_array_equal(np.flatnonzero(flat_map(folder / "mask")), range(first_tested, SIZE - 1))
     assert_array_equal(flat_map(folder / "coverage"), [0, 1, 1] + [2] * 20 + [1])
     summary = read_json(folder / "summary.json")
     assert [(entry["name"], entry["subjects"]) for entry in summary["contrasts"]] == [
         ("a", 3),
         ("b", 2),
     ]
-
-
-def test_inputs_that_share_no_voxel_or_grid_are_refused():
-    with pytest.raises(InputError, match="share no voxel. Give"):
-        fitted(write_runs(EFFECTS[:2, :1], {(0, 0): LOCATIONS < 9, (1, 0): LOCATIONS >= 9}), MEAN)
-    moved = write_runs(EFFECTS[:2, :1], space=Grid(GRID.shape, np.eye(4)))[1]
-    with pytest.raises(InputError, match="sub-B.*variance.* is not on the same grid as .*sub-A"):
-        fitted([*write_runs(EFFECTS[:1, :1]), moved], MEAN)
