@@ -1,6 +1,7 @@
 """Runs of a few voxels with known responses, for the steps of learning, comparing and trials."""
 
-from dataclasses import fields, is_dataclass
+import re
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -144,6 +145,12 @@ def assert_alike(actual, expected, tolerance=1e-5):
         assert actual == expected
 
 
+def assert_same_curve(actual, expected):
+    """Compare two curves but for their bands, whose draws depend on the signs of eigenvectors."""
+    assert_alike(actual, replace(expected, lower=actual.lower, upper=actual.upper))
+    assert np.max(actual.upper - actual.lower) > 0
+
+
 def refusal(function, *arguments, code=ExitCode.BAD_DATA, **keywords):
     """Return the message with which a call is refused."""
     with pytest.raises(InputError) as caught:
@@ -153,5 +160,6 @@ def refusal(function, *arguments, code=ExitCode.BAD_DATA, **keywords):
 
 
 def assert_says(message, *phrases):
+    """Each phrase is in the message, and not as a part of a longer word or number."""
     for phrase in phrases:
-        assert str(phrase) in message, message
+        assert re.search(rf"(?<!\w){re.escape(str(phrase))}(?!\w)", message), (phrase, message)

@@ -59,7 +59,7 @@ def test_a_shape_that_did_not_converge_is_not_used():
 
 def test_a_parcel_falls_back_to_the_common_shape():
     reason = curves.reason_for_a_parcel(curves.fallback_reason(None, 0.0))
-    assert_says(reason, "no evidence", ", so the parcel keeps the common shape.")
+    assert_says(reason, "no evidence", "so the parcel keeps the common shape.")
     assert "canonical" not in reason
     assert curves.reason_for_a_parcel(None) is None
 

@@ -23,7 +23,14 @@ from tests.helpers import read_tsv, write_tsv
 
 from . import runs_to_learn_from as tiny
 from . import shapes_by_hand as given
-from .runs_to_learn_from import TYPICAL_DURATION, VOXELS, assert_alike, assert_says, true_hrf
+from .runs_to_learn_from import (
+    TYPICAL_DURATION,
+    VOXELS,
+    assert_alike,
+    assert_same_curve,
+    assert_says,
+    true_hrf,
+)
 from .shapes_by_hand import member, study_of, write_shape_file
 
 PARCELS = np.repeat([0, 3, 8], [11, 8, 5])
@@ -73,8 +80,10 @@ def test_the_files_hold_the_shapes_of_all_data_and_of_the_other_runs(runs, tmp_p
     parts = parts_of(runs, options | OptionsInForce(adaptive), basis, hold_out=True)
     settings = OptionsInForce(learning, adaptive, data_options).values()
     shape = read_record(tmp_path / "shape.json", Shape)
-    assert_alike(shape, parts[0].curve)
-    assert_alike(shape.parcels, {3: parts[3].curve, 8: parts[8].curve})
+    assert_same_curve(shape, parts[0].curve)
+    assert list(shape.parcels) == [3, 8]
+    for label, curve in shape.parcels.items():
+        assert_same_curve(curve, parts[label].curve)
     assert_allclose(shape.times, np.linspace(-4.3, 24.71, 291), atol=1e-6)
     assert_allclose(shape.canonical, true_hrf(shape.times), atol=1e-6)
     assert shape.inference == "held-out"
@@ -110,7 +119,7 @@ def test_a_profile_is_the_papers_fit_of_a_whole_trial_and_may_come_from_the_same
     options = OptionsInForce(learning, replace(adaptive, shape_prior="roughness"), OLS)
     basis = shape_basis([runs[0].experiment], learning)
     whole = parts_of(runs, options, basis, hold_out=False, splines=basis)[0]
-    assert_alike(learned.shape, whole.curve)
+    assert_same_curve(learned.shape, whole.curve)
     assert learned.shape.whole_trial is True
     assert learned.shape.inference == "same-data"
     assert_allclose(learned.shape.canonical, tiny.true_trial(basis.times, 3.3), atol=1e-6)
@@ -118,12 +127,13 @@ def test_a_profile_is_the_papers_fit_of_a_whole_trial_and_may_come_from_the_same
     assert learned.of_runs[0].inference == "same-data"
 
 
-def test_a_lone_run_that_was_read_before_is_held_out_by_quarters(runs):
+def test_a_lone_run_that_was_read_before_is_held_out_by_quarters(runs, tmp_path):
     series = series_of(runs[0])
     late = tiny.simulate(0, tiny.timing(0), delays={"a": 3.2, "b": 0.2}).astype(np.float32)
-    learned = learned_with(runs[:1], series=[replace(series, data=late)])
-    assert learned.of_runs[0].whole.starts == (0, 20, 41, 62)
-    (note,) = learned.shape.warnings
+    kept = [replace(series, data=late)]
+    files = adapt(runs[:1], kept, OptionsInForce(OLS), Resources(), tmp_path)
+    assert read_record(files.run_shapes[0], RunShapes).whole.starts == (0, 20, 41, 62)
+    (note,) = files.warnings
     assert_says(note, "'b' responds about 3.0 s earlier")
 
 

@@ -19,7 +19,13 @@ from nipype_dmopt.steps.adaptive.one_shape import learn_one_shape, learn_parts
 from nipype_dmopt.steps.adaptive.reduction import ReducedRuns
 
 from . import runs_to_learn_from as tiny
-from .runs_to_learn_from import TYPICAL_DURATION, VOXELS, assert_alike, assert_says
+from .runs_to_learn_from import (
+    TYPICAL_DURATION,
+    VOXELS,
+    assert_alike,
+    assert_same_curve,
+    assert_says,
+)
 
 BASIS = SplineBasis.over(-5.0, 25.0, 1.5)
 PRIOR = method.prior_within(BASIS, TYPICAL_DURATION)
@@ -118,7 +124,7 @@ def test_each_run_gets_the_others_shapes_and_a_silent_parcel_those_of_the_whole(
         curve = learned_curve(all_data.shape, BASIS, TYPICAL_DURATION, OPTIONS)
         evidence_z = as_z(all_data.pooled.log_factor)
         curve = replace(curve, evidence_z=evidence_z, voxels=all_data.pooled.responding)
-        assert_alike(parts[label].curve, curve)
+        assert_same_curve(parts[label].curve, curve)
         assert parts[label].warnings == []
     assert parts[2].curve.time_to_peak == pytest.approx(5 + 1.9, abs=0.35)
     assert_says(parts[5].curve.reason, "no evidence", "keeps the common shape")
@@ -139,8 +145,8 @@ def test_weak_evidence_counts_in_part_unless_the_same_data_are_to_be_tested(runs
     assert 0.1 < weight < 0.9
     chi_squared = cautious.pooled.chi_squared
     assert_alike(cautious.posterior, method.posterior_of(weight * chi_squared, PRIOR))
-    (bold,) = parts_of(reduced, SAME_DATA)[0]
-    assert_alike(bold.posterior, method.posterior_of(chi_squared, PRIOR))
+    (in_full,) = parts_of(reduced, SAME_DATA)[0]
+    assert_alike(in_full.posterior, method.posterior_of(chi_squared, PRIOR))
 
 
 def test_noise_teaches_nothing_unless_the_same_data_are_to_be_tested(runs):
@@ -164,7 +170,7 @@ def test_a_run_keeps_the_canonical_hrf_where_the_other_is_silent(runs):
     assert whole.shapes[0] is None
     assert_is_shape_of(whole.shapes[1], parts_of(reduced, hold_out=True)[0][2])
     (note,) = whole.warnings
-    assert_says(note, "1 of the 2 runs", "keep the canonical HRF")
+    assert_says(note, "1 of the 2 runs", "the canonical HRF, because")
 
 
 def test_a_shape_that_needs_more_steps_than_allowed_is_not_used(runs, parcelled):
@@ -217,7 +223,8 @@ def test_the_papers_form_is_fitted_in_the_splines_and_its_lags_are_not_checked(r
     assert_alike(learned.pooled, pooled_of(equations.in_curves(BASIS.principal)))
 
     whole = learn_one_shape(runs, reduced, BASIS, options, hold_out=False)[0]
-    assert_alike(whole.curve.upper, learned_curve(expected, BASIS, TYPICAL_DURATION, options).upper)
+    curve = learned_curve(expected, BASIS, TYPICAL_DURATION, options)
+    assert_alike(whole.curve.learned, curve.learned)
     assert whole.warnings == []
 
 

@@ -21,7 +21,7 @@ from nipype_dmopt.options.first_level import DataOptions
 from nipype_dmopt.steps.adaptive.curves import learned_curve
 from nipype_dmopt.steps.adaptive.study import learn_study
 
-from .runs_to_learn_from import assert_alike, assert_says, true_hrf
+from .runs_to_learn_from import assert_alike, assert_same_curve, assert_says, true_hrf
 
 LEARNING = LearningOptions(shape_before=4.3, shape_length=24.71, parcels="/parcels.nii")
 ADAPTIVE = AdaptiveOptions(shape_prior="plausible", bootstrap=13, seed=5)
@@ -104,7 +104,7 @@ def assert_describes(curve, subjects, label=0, centre=None):
     log_factor = sum(subject.evidence(label) for subject in subjects if label in subject.delays)
     expected = learned_curve(estimate, BASIS, DURATION, ADAPTIVE)
     expected = replace(expected, evidence_z=np.sqrt(2 * log_factor), voxels=curve.voxels)
-    assert_alike(curve, expected)
+    assert_same_curve(curve, expected)
 
 
 def samples_of(shapes, times):
@@ -263,9 +263,9 @@ def test_groups_that_differ_in_timing_are_warned_of(has_parcels):
 
 
 def test_subjects_far_apart_in_timing_are_warned_of_with_their_range():
-    _, shape = learn(subjects_of([-2.0, -1.0, 0.0, 0.5, 1.0, 2.0]))
+    _, shape = learn(subjects_of([-3.0, -1.0, 0.0, 0.5, 1.0, 4.0]))
     (note,) = shape.warnings
-    assert_says(note, "responses differ: ", "from -1.5 to +1.5 s", "--method local", "BIDS app")
+    assert_says(note, "responses differ:", "from -2.0 to +2.5 s", "--method local", "BIDS app")
 
 
 def test_that_is_judged_within_each_group_and_under_its_own_design():

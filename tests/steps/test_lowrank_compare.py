@@ -138,12 +138,12 @@ def test_each_conditions_response_is_written_by_the_second_with_its_factors(writ
     table = read_tsv(folder / "U.tsv")
     assert list(table) == ["time", *(f"{name}_{number}" for name in NAMES for number in (1, 2, 3))]
     assert_allclose(table.time, np.linspace(-2.6, 19, 217), atol=1e-6)
-    assert_alike(np.array(read_json(folder / "U.json")["spline_coefficients"]), result.shapes, 1e-4)
+    all_shapes = np.array(read_json(folder / "U.json")["spline_coefficients"])
     for index, label in enumerate(["goLeft", "b", "c"]):
-        shapes = result.shapes[index]
-        amplitudes = result.amplitudes[:, index]
+        shapes = all_shapes[index]
+        amplitudes = tiny.read_map(folder / f"condition-{label}_V.nii.gz")[SHARED]
+        assert_alike(shapes @ amplitudes.T, result.coefficients(index), 1e-4)
         assert_alike(table.filter(like=f"{NAMES[index]}_").to_numpy(), BASIS.curves(shapes), 1e-4)
-        assert_map(folder / f"condition-{label}_V.nii.gz", amplitudes)
         assert read_json(folder / f"condition-{label}_V.json")["condition"] == NAMES[index]
 
         path = folder / f"condition-{label}_hrf.nii.gz"

@@ -151,7 +151,8 @@ def test_surface_data_need_their_mesh_whose_edges_join_the_vertices(tmp_path):
     runs = prepared(files, mesh).runs
     options = OptionsInForce(mesh, SPLINES)
     path, _ = subject_statistics(runs, ["a", "b"], options, Resources(), tmp_path, neighbours=True)
-    assert read_record(path, StoredStatistics).statistics.neighbours.any()
+    products = read_record(path, StoredStatistics).statistics.neighbours
+    assert products.shape == (3, VOXELS)  # three edges start at an inner vertex
 
 
 def test_response_times_that_differ_between_the_pair_are_warned_of_once():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nipype_dmopt.errors import ExitCode
 from nipype_dmopt.io.stored.trials import TrialList
+from nipype_dmopt.model.design import build_design
 from nipype_dmopt.options.adaptive import AdaptiveOptions, LearningOptions
 from nipype_dmopt.options.base import OptionsInForce
 from nipype_dmopt.options.first_level import ConfoundOptions, DenoiseOptions
@@ -71,6 +72,20 @@ def test_a_confound_keeps_its_name(bolds):
     assert set(names) <= set(run.experiment.nuisance)
 
 
+def test_a_row_may_end_before_its_last_cell(bolds, tmp_path):
+    path = tmp_path / "events.tsv"
+    path.write_text("onset\tduration\ttrial_type\tnote\n5\t1\ta\n31\t1\ta\tlate\n")
+    _, (trials,) = prepare_trials(RunInputs(bolds[:1], [str(path)]), OptionsInForce(CANONICAL))
+    assert trials.others["note"] == ["n/a", "late"]
+
+
+def test_trials_from_fsls_three_columns_have_no_other_columns(bolds, tmp_path):
+    path = tmp_path / "go.txt"
+    path.write_text("5 1 1\n31 1 1\n")
+    _, (trials,) = prepare_trials(RunInputs(bolds[:1], [str(path)]), OptionsInForce(CANONICAL))
+    assert trials == TrialList(["go", "go"], {}, [0, 0])
+
+
 def test_trials_from_several_files_have_no_other_columns(bolds):
     files = []
     for name, onsets in {"a": [5.0, 60.0], "b": [31.0]}.items():
@@ -122,7 +137,9 @@ def test_a_fixed_order_is_warned_of_from_twelve_pairs_and_85_percent(
     notes = [note for run in runs for note in run.notes]
     assert len(notes) == is_warned
     for note in notes:
-        assert_says(note, "'b' nearly always follows 'a'", "leaks", "--other-trials by-condition")
+        assert_says(
+            note, "'b' nearly always follows 'a'", "estimates. If", "--other-trials by-condition"
+        )
         assert runs[0].notes == (note,)
 
 
@@ -140,6 +157,14 @@ def test_one_shared_regressor_needs_no_such_room(bolds):
     events = [trials_of("ab", last_onset=9)]
     prepared(bolds, events, censoring)
     assert_says(refusal(prepared, bolds, events, LSA, censoring), "2, in 13 usable")
+
+
+def test_a_run_is_not_refused_where_a_confound_repeats_the_sum_of_its_trials(bolds):
+    events = [trials_of("abab")]
+    (run,), _ = prepared(bolds, events)
+    confounds = write_tsv("confounds.tsv", {"twin": build_design(run.experiment).matrix[:, 0]})
+    _, (trials,) = prepared(bolds, events, confounds_files=[str(confounds)])
+    assert trials.conditions == [*"abab"]
 
 
 def test_half_of_the_trials_must_be_estimable(bolds):
@@ -161,7 +186,7 @@ def test_single_trials_need_images_and_events_and_take_no_contrasts(bolds):
     assert_says(refusal(prepared, bolds, events, contrasts=["a"], **USAGE), "no contrasts")
     design = write_tsv("design.tsv", {"ramp": np.arange(VOLUMES) % 7, "constant": 1})
     inputs = RunInputs(bolds[:1], design_files=[str(design)])
-    assert_says(refusal(prepare_trials, inputs, OptionsInForce(), **USAGE), "need events")
+    assert_says(refusal(prepare_trials, inputs, OptionsInForce(), **USAGE), "Single trials need")
 
 
 def test_the_options_of_denoising_and_of_learning_are_checked_too(bolds):
