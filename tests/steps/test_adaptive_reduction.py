@@ -157,7 +157,7 @@ def test_twenty_thousand_locations_are_sampled_evenly_and_alike_under_another_ma
     places, share = samples_of(np.zeros(50_000, int))[0]
     assert len(places) == 20_000
     assert share == 1
-    assert set(np.diff(places)) <= {1, 2, 3, 4, 5}
+    assert np.bincount(places // 1_000) == pytest.approx(np.full(50, 400), abs=3)
 
     locations = np.arange(1_001, 50_000)
     other_places, _ = samples_of(np.zeros(len(locations), int), locations)[0]

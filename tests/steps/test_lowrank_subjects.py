@@ -104,6 +104,11 @@ def test_conditions_may_be_in_different_runs(twin, labels):
     assert list(contrasts_of(prepared(files, subjects=["x", "x"]).runs[0])) == labels
 
 
+def test_a_run_that_lacks_one_of_the_pair_has_no_say_in_their_difference():
+    files = [run_with(0, a=[9, 70], b=[31, 98]), run_with(1, b=[31, 98], twin=[31, 98])]
+    assert list(contrasts_of(prepared(files, subjects=["x", "x"]).runs[0])) == ["aVsB", "a"]
+
+
 def test_conditions_that_differ_in_censored_volumes_alone_are_refused():
     files = [run_with(0, a=[9, 70], b=[9, 70, 130])]
     message = refusal(prepared, files, ConfoundOptions(censor_last=9))
