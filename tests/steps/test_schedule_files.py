@@ -23,7 +23,7 @@ from nipype_dmopt.steps.schedule.make import make_schedules
 from tests.helpers import read_json, read_tsv
 
 OPTIONS = ScheduleOptions(
-    conditions=("a:3:0.6-1.4", "b:3:go=2.6,0.7,stop=0.3"),
+    conditions=("a:3:0.6-1.4", "b:5:go=2.6,0.7,stop=0.3"),
     tr=1.7,
     volumes=47,
     pause=(1.3, 24.0),
