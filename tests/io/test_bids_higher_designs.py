@@ -104,6 +104,34 @@ def test_a_part_of_a_split_variable_is_zero_elsewhere_also_under_its_drafts_name
     assert_columns(design, {name: [0, 112, 0, 88, 121]})
 
 
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [
+        (instruction("Product", ["age", "iq"], Output="x"), {"x": [NAN, 68, NAN, 180, 195]}),
+        (instruction("Sum", ["age", "iq"], Output="x"), {"x": [NAN, 36, NAN, 49, 44]}),
+        (instruction("Split", ["age"], By=["site"]), {"age.site[bern]": [0, 34, NAN, 45, 39]}),
+        (
+            instruction("Split", ["age", "iq"], By=["sex"]),
+            {"age.sex[m]": [21, 0, NAN, NAN, 39], "iq.sex[f]": [NAN, 2, 3, NAN, 0]},
+        ),
+        (
+            instruction("Filter", ["iq"], Query="age > 35", By=["age"], Output=["x"]),
+            {"x": [NAN, NAN, NAN, 4, 5]},
+        ),
+    ],
+)
+def test_a_missing_value_moves_no_other_to_another_subject(step, expected):
+    iq = [NAN, 2, 3, 4, 5]
+    columns = expected | {"age": AGES, "iq": iq}
+    assert_columns(design_of(dataset_node(list(columns), [step]), iq=iq), columns)
+
+
+def test_variables_that_no_subject_has_together_are_refused():
+    higher_node = dataset_node(["x"], [instruction("Sum", ["age", "iq"], Output="x")])
+    with pytest.raises(InputError, match="no row has a value in all of age, iq"):
+        design_of(higher_node, iq=[NAN, NAN, 3, NAN, NAN])
+
+
 def test_a_column_whose_name_extends_anothers_keeps_its_own_gaps():
     variables = {"mood": [1, 2, 3, 4, 5], "mood.kind": PEOPLE["sex"], "mood.age": AGES}
     higher_node = dataset_node(["mood.kind.f", "mood.age"], [factor("mood.kind")])

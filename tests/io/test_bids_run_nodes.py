@@ -111,6 +111,25 @@ def test_a_split_part_is_found_under_either_spelling_of_its_level(loads, level):
     assert run.session["cond"] == [condition(name, {1: -0.5, 2: 4})]
 
 
+@pytest.mark.parametrize(
+    ("step", "name", "amplitudes"),
+    [
+        (instruction("Split", ["gain"], By=["kind"]), "gain.kind[go]", {2: 3}),
+        (instruction("Split", ["gain"], By=["kind"]), "gain.kind[stop]", {1: 2}),
+        (instruction("Split", ["gain"], By=["kind"]), "gain", {1: 2, 2: 3, 3: 4}),
+        (instruction("Filter", ["gain"], Query="kind == 'go'", By=["kind"]), "gain", {2: 3}),
+    ],
+)
+def test_a_missing_value_moves_no_other_to_another_event(step, name, amplitudes):
+    run = applied(run_node([name], [step], [name]), EVENTS | {"gain": [NAN, 2, 3, 4]})
+    assert run.session["cond"] == [condition(name, amplitudes)]
+
+
+def test_patterns_that_overlap_give_a_regressor_once():
+    run = applied(run_node(["gain", "ga*"], [], ["gain"]))
+    assert run.session["cond"] == [condition("gain", GAIN)]
+
+
 def test_levels_keep_their_spelling_where_the_model_has_only_a_pattern():
     run = applied(run_node(["load.*"], [factor("load")], ["load.*"]))
     assert run.contrasts == [dummy("load.2"), dummy("load.3")]

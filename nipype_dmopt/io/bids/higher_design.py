@@ -18,6 +18,7 @@ from ...errors import InputError, listing
 from ..tables.table import is_number
 from .model_contrasts import weights_of
 from .model_node import ModelNode
+from .pybids_rows import ROW
 from .pybids_transforms import transform
 
 if TYPE_CHECKING:
@@ -73,25 +74,27 @@ def _transform_with_pybids(table: Any, node: ModelNode) -> None:
     import pandas as pd
     from bids.variables import BIDSVariableCollection, SimpleVariable
 
-    # pybids keeps a variable's entities, so each value carries its row's number as its "run".
     known_rows = {}
     variables = []
     for name in table:
-        frame = pd.DataFrame({"amplitude": table[name], "run": table.index}).dropna()
-        known_rows[name] = frame["run"]
+        frame = pd.DataFrame({"amplitude": table[name], ROW: table.index}).dropna()
+        known_rows[name] = frame[ROW]
         if len(frame):
             variables.append(SimpleVariable(name, frame.reset_index(drop=True), "participants"))
     collection = BIDSVariableCollection(variables)
     for step in node.instructions:
         transform(collection, step, node.where)
     for name, variable in collection.variables.items():
-        row_numbers = np.ravel(variable.index["run"]).astype(int)
+        row_numbers = np.ravel(variable.index[ROW]).astype(int)
         values = pd.Series(np.ravel(variable.values), index=row_numbers)
         is_new = name not in table
         table[name] = values.reindex(table.index)
         parents = [parent for parent in known_rows if name.startswith(f"{parent}.")]
-        if is_new and parents:  # a level or a part is zero wherever its source is known
+        if is_new and parents:  # a level or a part is zero wherever its sources are known
             rows = known_rows[max(parents, key=len)]
+            for splitter in known_rows:
+                if f".{splitter}[" in name:
+                    rows = np.intersect1d(rows, known_rows[splitter])
             table.loc[rows, name] = table.loc[rows, name].fillna(0)
 
 

@@ -19,13 +19,8 @@ from ..tables.table import read_table
 from .model_contrasts import run_contrasts
 from .model_node import ModelNode
 from .participants import typed_column
-from .pybids_transforms import (
-    expand_patterns,
-    is_sparse,
-    matching_names,
-    run_collection,
-    transform_run,
-)
+from .pybids_rows import is_sparse
+from .pybids_transforms import expand_patterns, matching_names, run_collection, transform_run
 
 # Confounds of which a run has as many as it needs.
 _NUMBERED = re.compile(r"([a-z]_comp_cor|cosine|\w+_outlier|aroma_motion)_?\d+")

@@ -16,11 +16,7 @@ import numpy as np
 
 from ...errors import InputError, listing
 from .model_node import INTERCEPT_SPELLINGS, ModelNode, as_list
-
-
-def is_sparse(variable: Any) -> bool:
-    """Whether one of pybids' variables is a list of events, and not a series of samples."""
-    return hasattr(variable, "onset")
+from .pybids_rows import ROW, is_sparse, on_shared_rows, paired_steps
 
 
 def run_collection(events: Any, confounds: Any, source: str, tr: float, volumes: int) -> Any:
@@ -32,6 +28,7 @@ def run_collection(events: Any, confounds: Any, source: str, tr: float, volumes:
     variables = []
     for name in events.columns.drop("onset"):
         frame = events[["onset", "duration"]].assign(amplitude=events[name], run=1)
+        frame[ROW] = np.arange(len(frame))
         frame = frame.dropna(subset="amplitude").reset_index(drop=True)
         if len(frame):
             variables.append(SparseRunVariable(name, frame, info, "events"))
@@ -61,13 +58,11 @@ def expand_patterns(patterns: list[Any], names: Collection[str], node: ModelNode
             expanded.append(pattern)
         else:
             expanded += matching_names(list(names), pattern, node) or [pattern]
-    return expanded
+    return list(dict.fromkeys(expanded))
 
 
 def _add_levels(collection: Any, patterns: list[Any], node: ModelNode) -> None:
     """Add an indicator for each level that the `patterns` name, unless a Factor has made it."""
-    import pandas as pd
-
     from .matlab_transforms import as_text
 
     variables = collection.variables
@@ -86,14 +81,7 @@ def _add_levels(collection: Any, patterns: list[Any], node: ModelNode) -> None:
         else:
             levels = matching_names(sorted(set(event_levels)), pattern, node)
         for level in levels:
-            frame = pd.DataFrame(
-                {
-                    "onset": column.onset,
-                    "duration": column.duration,
-                    "run": 1,
-                    "amplitude": (event_levels == level).astype(float),
-                }
-            )
+            frame = column.to_df().assign(amplitude=(event_levels == level).astype(float))
             indicator = type(column)(str(level), frame, column.run_info, column.source)
             variables[indicator.name] = indicator
 
@@ -117,7 +105,9 @@ def transform(collection: Any, step: dict[str, Any], source: str) -> None:
     from bids.modeling.transformations import TransformerManager
 
     try:
-        TransformerManager(keep_history=False).transform(collection, [step])
+        for part, operands in paired_steps(step, collection):
+            with on_shared_rows(operands, collection.variables):
+                TransformerManager(keep_history=False).transform(collection, [part])
     except Exception as error:
         raise InputError(
             f"{source}: the model's instruction {step['Name']!r} failed ({error})."
