@@ -171,6 +171,7 @@ def test_an_acquisition_that_does_not_fit_the_tr_is_passed_over_with_a_warning(d
         ({"ScanStart": 1.6}, {}, 1, 1.6 + 0.8),
         ({"ScanStart": 6.4}, {"cut_volumes": "end"}, 0, 0.8),
         ({"ScanStart": 6.4, "StartTime": 6.4}, {}, 0, 6.4),
+        ({"ScanStart": 4.8, "StartTime": 4.8}, {}, 0, 4.8),
         ({"ScanStart": 6.4, "StartTime": 6.3}, {}, 4, 12.7),
         ({"ScanStart": 6.4}, {"onset_shift": -5.7}, 0, 0.8),
         ({"ScanStart": 6.4}, {"onset_shift": -5.5}, 4, 7.2),

@@ -230,6 +230,11 @@ def _raw_volumes(metadata: Mapping[str, Any]) -> int:
     return 0
 
 
+def _whole_volumes(seconds: float, tr: float) -> int:
+    """How many volumes fit into this time."""
+    return int(seconds / tr + 1e-6)  # the quotient may fall just short of a whole number
+
+
 def _cut_from_start(
     bold: Bold, metadata: Mapping[str, Any], tr: float, start: float, options: TimingOptions
 ) -> int:
@@ -243,9 +248,9 @@ def _cut_from_start(
 
     # HALFpipe's key. DummyScans alone may be a scanner's, which are in no file and on no clock.
     scan_start = _stated_number(metadata, "ScanStart", path) or 0
-    n_stated = int(scan_start / tr + 1e-6)  # the quotient may fall just short of a whole number
+    n_stated = _whole_volumes(scan_start, tr)
     if n_stated:
-        is_in_start = start >= n_stated * tr
+        is_in_start = _whole_volumes(start, tr) >= n_stated
         is_in_shift = options.onset_shift <= -(n_stated - 0.5) * tr  # to within half a TR
         if is_in_start or is_in_shift:
             return 0
@@ -253,7 +258,7 @@ def _cut_from_start(
 
     n_raw = _raw_volumes(metadata)
     n_missing = n_raw - bold.volumes
-    if n_missing <= 0 or start >= n_missing * tr:
+    if n_missing <= 0 or _whole_volumes(start, tr) >= n_missing:
         return 0
     if options.cut_volumes == "start":
         return n_missing
