@@ -162,6 +162,13 @@ def _check_orientation(bold: Bold, tables: _RunTables) -> None:
         )
 
 
+def _events_frame(events: Any) -> Any:
+    """Events that are given by a path, as the DataFrame that nilearn would make of them."""
+    if is_a_path(events):
+        return pd.read_csv(events, sep=None, engine="python")
+    return events
+
+
 def _nilearns_design(
     tables: _RunTables, frame_times: Array, parameters: Mapping[str, Any]
 ) -> pd.DataFrame:
@@ -172,9 +179,7 @@ def _nilearns_design(
     settings["high_pass"] = parameters["high_pass"]
     if settings["high_pass"] is None:
         settings["high_pass"] = 1 / DEFAULT_HIGH_PASS
-    events = tables.events
-    if is_a_path(events):
-        events = pd.read_csv(events, sep=None, engine="python")
+    events = _events_frame(tables.events)
     confounds = None
     if tables.confounds is not None:
         confounds = _confounds_frame(tables.confounds)
@@ -219,11 +224,31 @@ def _tables_to_fit(
         confounds = _with_polynomial_drift(confounds, len(frame_times), order)
     events = tables.events
     min_onset = parameters["min_onset"]
-    if isinstance(events, pd.DataFrame) and "onset" in events and min_onset != _DEFAULT_MIN_ONSET:
+    if events is not None and min_onset != _DEFAULT_MIN_ONSET:
+        events = _events_frame(events)
+        if not isinstance(events, pd.DataFrame) or "onset" not in events:
+            raise InputError("min_onset needs each run's events as a table with a column 'onset'.")
         events = events[events["onset"] >= frame_times[0] + min_onset]
     if confounds is not None and not is_a_path(confounds):
         confounds = _confounds_frame(confounds)
     return _RunTables(events, confounds, design=None)
+
+
+def _chooses_confounds(translation: Translation) -> bool:
+    """Whether the model's own arguments say which columns of the confounds count."""
+    return any(name in translation.options for name in _CHOOSING_CONFOUNDS)
+
+
+def _check_confounds_alike(confounds_by_run: Sequence[Any], translation: Translation) -> None:
+    """Refuse files beside tables in memory, since one choice of columns serves all runs."""
+    if _chooses_confounds(translation) or translation.is_nilearns_design:
+        return
+    are_paths = {is_a_path(confounds) for confounds in confounds_by_run if confounds is not None}
+    if len(are_paths) > 1:
+        raise InputError(
+            "Some runs' confounds are files, and others' are in memory, where all columns count. "
+            "Give all in one way, or choose columns by confound_columns or confound_strategy."
+        )
 
 
 def _table_files(
@@ -245,7 +270,7 @@ def _table_files(
     clock = read_clock(bold, TimingOptions.of(options))
     frame_times = clock.start + clock.tr * np.arange(bold.volumes)
     _check_orientation(bold, tables)
-    are_confounds_chosen = any(name in options for name in _CHOOSING_CONFOUNDS)
+    are_confounds_chosen = _chooses_confounds(translation)
     if translation.polynomial_order and (are_confounds_chosen or is_a_path(tables.confounds)):
         raise InputError(
             "A polynomial drift is added to the confounds, so all of their columns would count. "
@@ -275,6 +300,7 @@ def run_inputs(
     entries = {}
     for name, argument in arguments.items():
         entries[name] = _entry_of_each_run(argument, len(runs), name)
+    _check_confounds_alike(entries["confounds"], translation)
     images = []
     files: dict[str, list[Any]] = defaultdict(list)
     for index, run in enumerate(runs):

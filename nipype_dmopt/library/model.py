@@ -46,7 +46,7 @@ _KEYWORDS_BY_FLAG = {
     f"--scaling none{_END_OF_FLAG}": "signal_scaling=False",
     f"--tr SECONDS{_END_OF_FLAG}": "t_r",
     f"--mask{_END_OF_FLAG}": "mask_img",
-    "--censor ": "sample_masks ",
+    "--censor with a file of their numbers": "sample_masks that leave them out",
     f"--tr{_END_OF_FLAG}": "t_r",
 }
 _ANY_FLAG = r"(?<!\S)--([a-z][a-z-]+)"

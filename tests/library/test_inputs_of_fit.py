@@ -143,6 +143,27 @@ def test_a_polynomial_drift_is_refused_where_confounds_are_chosen(model, confoun
         inputs_of(model={"drift_model": "polynomial"} | model, confounds=confounds)
 
 
+def test_a_polynomial_drift_serves_several_runs():
+    inputs, _ = inputs_of([DATA] * 2, {"drift_model": "polynomial"}, events=[EVENTS] * 2)
+    assert [list(table_in(name)) for name in inputs.confounds_files] == [["drift_1"]] * 2
+
+
+def test_confounds_in_a_file_and_in_memory_need_their_columns_chosen():
+    given = {"events": [EVENTS] * 2, "confounds": [write_tsv("confounds.tsv", NAMED), NAMED]}
+    with refused("files", "in memory", "confound_columns"):
+        inputs_of([DATA] * 2, **given)
+    inputs, _ = inputs_of([DATA] * 2, {"confound_columns": "csf"}, **given)
+    assert len(inputs.confounds_files) == 2
+
+
+def test_min_onset_holds_for_events_in_a_file():
+    path = write_tsv("events.tsv", {"onset": [-8, 11], "duration": 2})
+    (name,) = inputs_of(model={"min_onset": -2}, events=path)[0].events_files
+    assert list(table_in(name)["onset"]) == [11]
+    with refused("min_onset", "'onset'"):
+        inputs_of(model={"min_onset": -2}, events=pd.DataFrame({"start": [3]}))
+
+
 @pytest.mark.parametrize(("min_onset", "first"), [(-24, 0), (-5, 2)])
 def test_early_events_are_dropped_only_if_min_onset_is_changed(min_onset, first):
     """The first volume is sampled at 0.5 s."""

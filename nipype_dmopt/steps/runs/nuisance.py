@@ -41,9 +41,12 @@ def _main_confounds(
     if source.bold:
         table = confounds_beside(source.bold[0])
     if not table:
+        run_name = "the run"
+        if source.bold:
+            run_name = listing(source.bold[:1])
         raise InputError(
-            f"Confounds or censoring were asked for, but {listing(source.bold[:1])} has no "
-            "confounds file. Give one.",
+            f"Confounds or censoring were asked for, but {run_name} has no confounds file. "
+            "Give one.",
             ExitCode.MISSING_INPUT,
         )
     confounds = read_confounds(table, volumes, options, span)
