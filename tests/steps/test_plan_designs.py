@@ -170,6 +170,19 @@ def test_a_sweep_has_the_plans_of_its_values(setting, value, equivalent):
     assert_swept_like(plan, setting, value, plan_of(**equivalent))
 
 
+@pytest.mark.parametrize("values", [{}, {"onset_shift": 1.3}, {"modulators": ["size"]}])
+def test_events_in_scans_keep_their_times_in_a_sweep_of_the_tr(values):
+    in_seconds = read_tsv(events_file())
+    in_seconds["size"] = np.arange(len(in_seconds)) % 5
+    in_scans = in_seconds.assign(
+        onset=in_seconds["onset"] / TR, duration=in_seconds["duration"] / TR
+    )
+    values = values | {"sweep": "tr", "sweep_values": [0.85, 2.8], "contrasts": None}
+    expected = plan_of(events_files=str(write_tsv("seconds.tsv", in_seconds)), **values)
+    plan = plan_of(events_files=str(write_tsv("scans.tsv", in_scans)), time_units="scans", **values)
+    assert plan.sweep == [pytest.approx(row, nan_ok=True) for row in expected.sweep]
+
+
 @pytest.mark.parametrize(
     ("setting", "value", "duration", "period"),
     [("rest", 9.3, 2.6, 11.9), ("rest", 99.0, 2.6, 101.6), ("block-period", 23.0, 11.5, 23)],

@@ -46,6 +46,25 @@ def as_blocks(
     return replace(inputs, events_files=(), subject_info=(), session_info=[{"cond": conditions}])
 
 
+def _in_seconds(
+    inputs: RunInputs, options: OptionsInForce, base: Run
+) -> tuple[RunInputs, OptionsInForce]:
+    """Replace events that are timed in scans by the `base` run's, which another TR cannot move."""
+    if options[TimingOptions].time_units != "scans":
+        return inputs, options
+    conditions = [
+        {
+            "name": condition.name,
+            "onset": condition.onsets,
+            "duration": condition.durations,
+            "amplitudes": condition.amplitudes,
+        }
+        for condition in base.experiment.conditions
+    ]
+    inputs = replace(inputs, events_files=(), subject_info=(), session_info=[{"cond": conditions}])
+    return inputs, options.changing(TimingOptions, time_units="secs", onset_shift=0.0)
+
+
 def _with_setting(
     inputs: RunInputs, options: OptionsInForce, base: Run, value: float
 ) -> tuple[RunInputs, OptionsInForce]:
@@ -61,6 +80,7 @@ def _with_setting(
     run_seconds = experiment.tr * len(experiment.kept)
     if setting == "tr":
         # The run lasts as long as before, and the same noise is sampled at the new rate.
+        inputs, options = _in_seconds(inputs, options, base)
         options = options.changing(TimingOptions, tr=value)
         tr_ratio = value / experiment.tr
         autocorrelation = at_another_tr(options[ThresholdOptions].autocorrelation, tr_ratio)
