@@ -45,8 +45,8 @@ def signal(seed, sd=5.0):
     return np.random.default_rng(seed).normal(np.linspace(600, 700, 24), sd, (VOLUMES, 24))
 
 
-def write_run(name, values):
-    return str(write_image(Path(name), values.T.reshape(*SHAPE, -1, order="F"), TR))
+def write_run(name, values, tr=TR):
+    return str(write_image(Path(name), values.T.reshape(*SHAPE, -1, order="F"), tr))
 
 
 def stored_responses(bold, conditions_by_run, contrasts, *options, **values):
@@ -115,6 +115,20 @@ def test_a_difference_has_no_sides_if_a_third_condition_is_their_sum():
         [write_run("run.nii", signal(0))], [(A, B, every_trial)], ["d=a-b"]
     )
     assert subject.responses[0].sides is None
+
+
+def test_each_runs_facts_are_stored():
+    bold = [write_run("first.nii", signal(0)), write_run("second.nii", signal(1), tr=2.5)]
+    subject, _ = stored_responses(bold, [(A, B)] * 2, ["a"])
+    assert subject.settings.stored()["tr"] == [TR, 2.5]
+
+
+@pytest.mark.parametrize("seed", range(12))  # the sign of a rounding error depends on the noise
+def test_blocks_that_fill_the_run_have_a_difference(seed):
+    onsets = np.arange(-60, 200, 20.0)
+    in_turn = Condition.of("a", onsets[::2], 20), Condition.of("b", onsets[1::2], 20)
+    subject, _ = stored_responses([write_run("run.nii", signal(seed))], [in_turn], ["d=a-b"])
+    assert np.isfinite(subject.responses[0].coefficients).all()
 
 
 def test_a_filtered_run_is_warned_of_under_its_noise_model():

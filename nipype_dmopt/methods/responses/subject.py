@@ -98,6 +98,16 @@ def _solve_symmetric(matrix: Array, right_side: Array) -> Array:
     return inverse @ (right_side / scale) / scale
 
 
+def _with_positive_norm(columns: Array, gram: Array) -> Array:
+    """The combinations of regressors whose squared norm is above 0.
+
+    Blocks without rest sum to the run's constant. What is left of their sum is rounding, which may
+    be negative.
+    """
+    squared_norms = np.einsum("ij,ik,kj->j", columns, gram, columns)
+    return columns[:, squared_norms > 0]
+
+
 def _departures(equations: NormalEquations, rows: Array) -> Array:
     """How far what should cancel is from the canonical shape, at each location, in standard errors.
 
@@ -110,14 +120,13 @@ def _departures(equations: NormalEquations, rows: Array) -> Array:
     curves = np.eye(CURVES)
     contrast_columns = np.kron(pinv(rows), curves[:, :_LEADING])
     canonical_columns = np.kron(cancelling, curves[:, :1])
-    untested = np.hstack([contrast_columns, canonical_columns])
+    untested = _with_positive_norm(np.hstack([contrast_columns, canonical_columns]), gram)
     tested = np.kron(cancelling, curves[:, 1:_LEADING])
 
     # The tested columns are made orthogonal to the untested ones, and then orthonormal.
     on_untested = _solve_symmetric(untested.T @ gram @ untested, untested.T @ gram @ tested)
-    tested = tested - untested @ on_untested
-    squared_norms = np.einsum("ij,ik,kj->j", tested, gram, tested)
-    tested /= np.sqrt(np.maximum(squared_norms, _TINY))
+    tested = _with_positive_norm(tested - untested @ on_untested, gram)
+    tested /= np.sqrt(np.einsum("ij,ik,kj->j", tested, gram, tested))
     orthonormal = tested @ inverse_root(tested.T @ gram @ tested, _COLLINEAR)
     weights = orthonormal.T.astype(np.float32)
 

@@ -17,6 +17,7 @@ from ...glm.normal_equations import NormalEquations
 from ...io.files import FilePath
 from ...io.images.spaces import MaskedSpace, NamedRegions
 from ...io.images.surfaces import parts_of
+from ...io.stored.provenance import Settings
 from ...io.stored.records import read_record, write_record
 from ...io.stored.runs import Run
 from ...io.stored.subjects import StoredStatistics
@@ -229,6 +230,7 @@ def _add_statistics(first: StoredStatistics, second: StoredStatistics) -> Stored
     )
     return replace(
         first,
+        settings=Settings.of_all([first.settings, second.settings]),
         inputs=first.runs + second.runs,
         notes=[*first.notes, *second.notes],
         locations=locations,

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...glm.normal_equations import NormalEquations
+from ...io.stored.provenance import Settings
 from ...io.stored.records import write_record
 from ...io.stored.responses import ContrastResponse, SubjectLocations, SubjectResponses
 from ...io.stored.runs import Run
@@ -73,6 +74,7 @@ def _add_runs(first: _ReducedData, second: _ReducedData) -> _ReducedData:
     )
     header = replace(
         first_header,
+        settings=Settings.of_all([first_header.settings, second_header.settings]),
         inputs=first_header.runs + second_header.runs,
         notes=[*first_header.notes, *second_header.notes],
         locations=locations,
