@@ -226,3 +226,17 @@ def test_missing_free_columns_are_the_principal_components_of_the_misfit(n_given
     components = linalg.svd(misfit)[0][:, : 2 - n_given]
     columns = ridge.complete(given)
     assert_allclose(columns @ columns.T, projector(np.hstack([given, components])), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_contrast_may_weigh_a_free_column_alone(seed):
+    designs = np.random.default_rng(seed).normal(size=(4, 12, 1))
+    problem = Candidates.of(designs, [1], [1]).problem()
+    ramp = np.linspace(0, 1, 12)[:, None]
+    contrast = np.array([[0.0], [1]])
+    solution = solve_direct(problem, first_columns(ramp, 2, contrast))
+    assert_allclose(solution.design[:, :1], ramp, atol=1e-9)
+    assert_allclose(solution.contrasts, contrast, atol=1e-9)
+    value, gradient, *_ = objective(problem, solution.design, contrast)
+    assert value == pytest.approx(solution.objective)
+    assert_allclose(gradient[:, 1], 0, atol=1e-4)  # the free column is at a minimum

@@ -193,6 +193,9 @@ def _assemble(estimators: Array, free: Array, constraints: Constraints) -> tuple
     if fixed.size:
         free = free * np.linalg.norm(fixed, axis=0).mean()
     on_fixed = fixed.T @ estimators
+    # Where no contrast weighs a fixed column, all of these are rounding, and none may count.
+    largest_possible = np.outer(np.linalg.norm(fixed, axis=0), np.linalg.norm(estimators, axis=0))
+    on_fixed[np.abs(on_fixed) < _NO_WEIGHT * largest_possible] = 0
     on_free = free.T @ estimators
     contrasts = _legal_contrasts(on_fixed, on_free, free_mixing, constraints)
     needed_on_free = free_mixing.T @ contrasts
