@@ -27,7 +27,8 @@ from nipype_dmopt.steps.lowrank.subjects import subject_statistics
 from tests.helpers import read_json, read_tsv
 
 from . import runs_to_learn_from as tiny
-from .runs_to_learn_from import GRID, VOXELS, assert_alike, assert_says
+from .runs_to_learn_from import GRID, VOXELS, assert_alike
+from .tiny_runs import assert_says
 
 SPLINES = SplineOptions(window=(-2.6, 19.0), knot_spacing=2.4, whitening="none")
 BASIS = SplineBasis.over(-2.6, 19.0, 2.4)
@@ -270,7 +271,7 @@ def test_each_subject_gets_the_shape_of_the_sum_of_the_others(files, tmp_path):
         assert shapes.inference == "other subjects"
         assert shapes.method == "low-rank"
         duration = shapes.whole.unit_duration
-        assert duration in DURATIONS[:3]
+        assert duration == 1.4  # the median of the three
         expected = shape_of_sums(others, BASIS, duration).curve(shapes.whole.times)
         assert_alike(shapes.whole.responses, expected.T, 1e-3)
 

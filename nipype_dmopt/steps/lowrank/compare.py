@@ -58,6 +58,11 @@ class _StoredSubjects:
         return (read_statistics(path, self.locations) for path in self.files)
 
 
+def _median_duration(headers: Sequence[SubjectHeader]) -> float:
+    """Return the duration of the study's typical trial, in seconds."""
+    return float(np.median([header.duration for header in headers]))
+
+
 def _shared_space(files: Sequence[FilePath]) -> MaskedSpace:
     """Return the locations that all subjects have."""
     header = read_record(files[0], SubjectHeader)
@@ -251,7 +256,7 @@ def compare_subjects(
     _write_selection(writer, masked_space, result, first.mean[places])
     _write_model(writer, masked_space, result, basis, first.names)
     pair = first.names[:2]
-    duration = float(np.median([header.duration for header in headers]))
+    duration = _median_duration(headers)
     notes = _warnings(result, options, headers)
     clusters = _write_clusters(writer, masked_space, result, basis, pair, duration)
     summary = summaries.ComparisonSummary(
@@ -275,9 +280,10 @@ def compare_subjects(
 
 def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
     """Write for each subject one HRF, learned from the others; canonical where they show none."""
-    header = read_record(files[0], SubjectHeader)
+    headers = [read_record(path, SubjectHeader) for path in files]
+    duration = _median_duration(headers)
     locations = _shared_space(files).locations
-    basis = spline_basis(header.settings.options[SplineOptions])
+    basis = spline_basis(headers[0].settings.options[SplineOptions])
     sample = locations[spread_evenly(len(locations), _SHAPE_VOXELS)]
     subjects = _StoredSubjects(files, sample)
     total = reduce(add, subjects)
@@ -286,10 +292,10 @@ def held_out_shapes(files: Sequence[FilePath], folder: Path) -> list[Path]:
     for number, subject in enumerate(subjects, 1):
         response = None
         if len(files) > 1:
-            response = shape_of_sums(total - subject, basis, header.duration)
+            response = shape_of_sums(total - subject, basis, duration)
         whole = None
         if response:
-            whole = SampledShape.of(RunShape((response,), unit_duration=header.duration))
+            whole = SampledShape.of(RunShape((response,), unit_duration=duration))
         shapes = RunShapes(whole, inference="other subjects", method="low-rank")
         paths.append(write_record(folder / f"subject-{number}_shapes.json", shapes))
     return paths
