@@ -1,6 +1,5 @@
 """Runs of a few voxels with known responses, for the steps of learning, comparing and trials."""
 
-import re
 from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
@@ -157,9 +156,3 @@ def refusal(function, *arguments, code=ExitCode.BAD_DATA, **keywords):
         function(*arguments, **keywords)
     assert caught.value.code == code
     return str(caught.value)
-
-
-def assert_says(message, *phrases):
-    """Each phrase is in the message, and not as a part of a longer word or number."""
-    for phrase in phrases:
-        assert re.search(rf"(?<!\w){re.escape(str(phrase))}(?!\w)", message), (phrase, message)

@@ -13,7 +13,8 @@ from nipype_dmopt.model.splines import SplineBasis
 from nipype_dmopt.options.adaptive import AdaptiveOptions
 from nipype_dmopt.steps.adaptive import curves
 
-from .runs_to_learn_from import assert_says, true_hrf, true_trial
+from .runs_to_learn_from import true_hrf, true_trial
+from .tiny_runs import assert_says
 
 BASIS = SplineBasis.over(-3.0, 33.0, 1.0)
 DELAY = 1.25

@@ -23,15 +23,9 @@ from tests.helpers import read_tsv, write_tsv
 
 from . import runs_to_learn_from as tiny
 from . import shapes_by_hand as given
-from .runs_to_learn_from import (
-    TYPICAL_DURATION,
-    VOXELS,
-    assert_alike,
-    assert_same_curve,
-    assert_says,
-    true_hrf,
-)
+from .runs_to_learn_from import TYPICAL_DURATION, VOXELS, assert_alike, assert_same_curve, true_hrf
 from .shapes_by_hand import member, study_of, write_shape_file
+from .tiny_runs import assert_says
 
 PARCELS = np.repeat([0, 3, 8], [11, 8, 5])
 DELAYS = np.where(PARCELS == 3, 1.5, 0.6)

@@ -34,7 +34,8 @@ from tests.helpers import AFFINE, read_json
 
 from . import runs_to_learn_from as tiny
 from . import shapes_by_hand as given
-from .runs_to_learn_from import GRID, VOXELS, assert_alike, assert_says, true_hrf
+from .runs_to_learn_from import GRID, VOXELS, assert_alike, true_hrf
+from .tiny_runs import assert_says
 
 LOCAL = OptionsInForce(LearningMethodOptions("local"), NoiseOptions("ols"))
 FEATURES = ["timeToPeak", "timeToPeakSD", "width", "widthSD", "evidence"]

@@ -23,7 +23,8 @@ from nipype_dmopt.steps.adaptive.subject import summarize_subject
 from tests.helpers import read_json
 
 from . import runs_to_learn_from as tiny
-from .runs_to_learn_from import VOXELS, assert_alike, assert_says
+from .runs_to_learn_from import VOXELS, assert_alike
+from .tiny_runs import assert_says
 
 LOCAL = OptionsInForce(
     LearningMethodOptions("local"), NoiseOptions("ols"), DataOptions(scaling="none")

@@ -19,13 +19,8 @@ from nipype_dmopt.steps.adaptive.one_shape import learn_one_shape, learn_parts
 from nipype_dmopt.steps.adaptive.reduction import ReducedRuns
 
 from . import runs_to_learn_from as tiny
-from .runs_to_learn_from import (
-    TYPICAL_DURATION,
-    VOXELS,
-    assert_alike,
-    assert_same_curve,
-    assert_says,
-)
+from .runs_to_learn_from import TYPICAL_DURATION, VOXELS, assert_alike, assert_same_curve
+from .tiny_runs import assert_says
 
 BASIS = SplineBasis.over(-5.0, 25.0, 1.5)
 PRIOR = method.prior_within(BASIS, TYPICAL_DURATION)

@@ -22,7 +22,8 @@ from nipype_dmopt.steps.adaptive.reduction import (
 from nipype_dmopt.steps.runs.voxels import open_run, read_run
 
 from . import runs_to_learn_from as tiny
-from .runs_to_learn_from import VOXELS, assert_alike, assert_says, refusal
+from .runs_to_learn_from import VOXELS, assert_alike, refusal
+from .tiny_runs import assert_says
 
 AMPLITUDES = [Amplitude(("a",), 1.3), Amplitude(("b",), 3.1)]
 NOISE = NoiseOptions("ar1")

@@ -21,7 +21,8 @@ from nipype_dmopt.options.first_level import DataOptions
 from nipype_dmopt.steps.adaptive.curves import learned_curve
 from nipype_dmopt.steps.adaptive.study import learn_study
 
-from .runs_to_learn_from import assert_alike, assert_same_curve, assert_says, true_hrf
+from .runs_to_learn_from import assert_alike, assert_same_curve, true_hrf
+from .tiny_runs import assert_says
 
 LEARNING = LearningOptions(shape_before=4.3, shape_length=24.71, parcels="/parcels.nii")
 ADAPTIVE = AdaptiveOptions(shape_prior="plausible", bootstrap=13, seed=5)

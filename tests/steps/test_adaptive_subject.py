@@ -22,7 +22,8 @@ from nipype_dmopt.steps.adaptive.subject import prepare_learning, summarize_subj
 from nipype_dmopt.steps.runs.gather import RunInputs
 
 from . import runs_to_learn_from as tiny
-from .runs_to_learn_from import VOXELS, assert_alike, assert_says, refusal
+from .runs_to_learn_from import VOXELS, assert_alike, refusal
+from .tiny_runs import assert_says
 
 LOCAL = LearningMethodOptions("local")
 OLS = NoiseOptions("ols")

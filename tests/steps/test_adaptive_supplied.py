@@ -18,8 +18,9 @@ from tests.helpers import write_tsv
 
 from . import runs_to_learn_from as tiny
 from . import shapes_by_hand as given
-from .runs_to_learn_from import assert_says, refusal, true_hrf
+from .runs_to_learn_from import refusal, true_hrf
 from .shapes_by_hand import TIMES, member, study_of, write_shape_file
+from .tiny_runs import assert_says
 
 
 @pytest.fixture(scope="module")

@@ -34,7 +34,8 @@ from tests.datasets import flat_mesh, mesh_file, surface_file
 from tests.helpers import write_tsv
 
 from . import runs_to_learn_from as tiny
-from .runs_to_learn_from import GRID, VOXELS, assert_alike, assert_says, refusal
+from .runs_to_learn_from import GRID, VOXELS, assert_alike, refusal
+from .tiny_runs import assert_says
 
 FIXED = LowRankOptions(selection="fixed")
 SPLINES = SplineOptions(window=(-2.0, 19.0), knot_spacing=3.0)

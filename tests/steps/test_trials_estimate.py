@@ -26,7 +26,8 @@ from tests.helpers import read_json, read_tsv
 
 from . import runs_to_learn_from as tiny
 from . import shapes_by_hand as given
-from .runs_to_learn_from import VOXELS, assert_alike, assert_says
+from .runs_to_learn_from import VOXELS, assert_alike
+from .tiny_runs import assert_says
 
 NOISE = NoiseOptions("ar1")
 BY_CONDITION = TrialOptions(other_trials="by-condition")

@@ -17,7 +17,8 @@ from tests.helpers import write_tsv
 
 from . import runs_to_learn_from as tiny
 from . import shapes_by_hand as given
-from .runs_to_learn_from import VOLUMES, assert_says, refusal
+from .runs_to_learn_from import VOLUMES, refusal
+from .tiny_runs import assert_says
 
 CANONICAL = TrialMethodOptions("canonical")
 LSA = TrialOptions("lsa")
