@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # threads do not survive a fork
+os.environ["NIPYPE_NO_ET"] = "1"
 
 import pandas as pd
 import pytest
@@ -32,7 +33,7 @@ def _parse_arguments() -> argparse.Namespace:
     add("--tests", nargs="+", default=[], help="by default those of `make test`")
     add("--sample", type=int, default=200, help="the most faults to try in each place")
     add("--seed", type=int, default=0, help="of the sample")
-    add("--seconds", type=float, default=20, help="the most time in tests for one fault")
+    add("--seconds", type=float, default=5, help="the most time in tests for one fault")
     add("--jobs", type=int, default=os.cpu_count())
     add("--again", action="store_true", help="try only what no earlier run has caught")
     add("--store", action="store_true", help="write the shares to docs/results/")

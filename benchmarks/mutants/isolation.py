@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import nipype
 import pytest
 from _pytest.runner import runtestprotocol
 
@@ -17,6 +18,7 @@ def _work_and_exit(work: Callable, folder: Path) -> None:
     try:
         os.setpgid(0, 0)
         os.environ["PYTEST_DEBUG_TEMPROOT"] = os.environ["TMPDIR"] = tempfile.tempdir = str(folder)
+        nipype.config.set("execution", "crashdump_dir", str(folder))
         nowhere = os.open(os.devnull, os.O_RDWR)
         for stream in range(3):
             os.dup2(nowhere, stream)
