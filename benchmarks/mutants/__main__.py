@@ -20,7 +20,14 @@ from .cache import FOLDER
 from .faults import Fault, faults_of
 from .reach import reach_of
 from .scope import files_by_folder
-from .trial import CAUGHT, Trials, fail_without_shrinking, import_ahead, import_everything
+from .trial import (
+    CAUGHT,
+    Trials,
+    empty_caches,
+    fail_without_shrinking,
+    import_ahead,
+    import_everything,
+)
 
 _CAUGHT_EARLIER = FOLDER / "caught.txt"
 _work: Callable  # which forks inherit, since collected tests cannot be pickled
@@ -32,8 +39,8 @@ def _parse_arguments() -> argparse.Namespace:
     add("places", nargs="*", help="folders or files, as glm or glm/fit.py; by default all")
     add("--tests", nargs="+", default=[], help="by default those of `make test`")
     add("--sample", type=int, default=200, help="the most faults to try in each place")
-    add("--seed", type=int, default=0, help="of the sample")
-    add("--seconds", type=float, default=5, help="the most time in tests for one fault")
+    add("--seed", type=int, default=2027, help="of the sample")
+    add("--seconds", type=float, default=10, help="the most time in tests for one fault")
     add("--jobs", type=int, default=os.cpu_count())
     add("--again", action="store_true", help="try only what no earlier run has caught")
     add("--store", action="store_true", help="write the shares to docs/results/")
@@ -99,6 +106,7 @@ class _Plugin:
 
     def _prepare(self, session: pytest.Session) -> Trials:
         functions = import_everything()
+        empty_caches()
         tests_by_file = defaultdict(list)
         for test in session.items:
             tests_by_file[test.path].append(test)
@@ -148,6 +156,8 @@ if __name__ == "__main__":
         "--tb=line",
         "-p",
         "no:cacheprovider",
+        "-p",
+        "no:faulthandler",
         "-m",
         "not slow",
     ]

@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import resource
 import signal
+import sys
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
@@ -40,6 +41,15 @@ def import_everything() -> dict[tuple[str, str], FunctionType]:
         for value in gc.get_objects()
         if type(value) is FunctionType
     }
+
+
+def empty_caches() -> None:
+    """A result that was cached while tests were collected would hide a fault in its function."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith(PACKAGE.name):
+            for value in vars(module).values():
+                if hasattr(value, "cache_clear"):
+                    value.cache_clear()
 
 
 def import_ahead(reaches: list[Reach]) -> None:

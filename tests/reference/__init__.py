@@ -1,1 +1,1 @@
-"""Fast tests of the published numbers against outside values. `make mutants` runs these."""
+"""Fast tests of the published numbers against outside values."""
