@@ -20,7 +20,7 @@ demo: .venv/runs
 
 quick: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist worksteal tests/reference tests/model tests/interfaces \
-		tests/glm/test_fit.py tests/methods/test_effective.py tests/methods/test_responses.py \
+		tests/glm/test_fit.py tests/methods/test_effective.py tests/methods/test_responses_statistics.py \
 		$(addprefix tests/io/test_,$(addsuffix .py,clock headers stored tables timing))
 
 test: .venv/installed
