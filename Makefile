@@ -19,8 +19,8 @@ demo: .venv/runs
 	$(BIN)/dmopt demo dmopt-demo
 
 quick: .venv/installed
-	$(BIN)/pytest -q -n 2 --dist worksteal tests/reference tests/model \
-		tests/glm/test_fit.py tests/methods/test_effective.py tests/methods/test_responses_statistics.py \
+	$(BIN)/pytest -q -n 2 --dist loadfile tests/reference tests/model tests/interfaces \
+		tests/glm/test_fit.py tests/methods/test_effective.py tests/methods/test_responses.py \
 		$(addprefix tests/io/test_,$(addsuffix .py,clock headers stored tables timing))
 
 test: .venv/installed
