@@ -12,7 +12,8 @@ _PARTS_OF_FOLDERS = {
     ".": "arrays decompositions",
     "steps": "",
     "steps/runs": "contrasts denoise describe nuisance voxels",
-    "io/bids": "higher_design matlab_transforms model_contrasts model_variables pybids_transforms",
+    "io/bids": "higher_design matlab_transforms model_contrasts model_variables pybids_rows "
+    "pybids_transforms",
     "io/images": "atlas brain_mask clock series smoothing spaces surfaces",
     "io/tables": "censoring confound_table confounds motion",
 }

@@ -109,6 +109,8 @@ def test_a_part_of_a_split_variable_is_zero_elsewhere_also_under_its_drafts_name
     [
         (instruction("Product", ["age", "iq"], Output="x"), {"x": [NAN, 68, NAN, 180, 195]}),
         (instruction("Sum", ["age", "iq"], Output="x"), {"x": [NAN, 36, NAN, 49, 44]}),
+        (instruction("And", ["age", "iq"], Output="x"), {"x": [NAN, 1, NAN, 1, 1]}),
+        (instruction("Or", ["age", "iq"], Output="x"), {"x": [NAN, 1, NAN, 1, 1]}),
         (instruction("Split", ["age"], By=["site"]), {"age.site[bern]": [0, 34, NAN, 45, 39]}),
         (
             instruction("Split", ["age", "iq"], By=["sex"]),

@@ -125,6 +125,16 @@ def test_a_missing_value_moves_no_other_to_another_event(step, name, amplitudes)
     assert run.session["cond"] == [condition(name, amplitudes)]
 
 
+def test_a_variable_is_made_orthogonal_to_the_other_values_of_its_own_events():
+    gain = np.array([NAN, 2, 7, 4])
+    load = np.array(EVENTS["load"])
+    slope, _ = np.polyfit(load[1:], gain[1:], 1)
+    steps = [instruction("Orthogonalize", ["gain"], Other=["load"])]
+    run = applied(run_node(["gain"], steps, ["gain"]), EVENTS | {"gain": gain})
+    (modelled,) = run.session["cond"]
+    assert_allclose(modelled["amplitudes"], (gain - slope * load)[1:])
+
+
 def test_patterns_that_overlap_give_a_regressor_once():
     run = applied(run_node(["gain", "ga*"], [], ["gain"]))
     assert run.session["cond"] == [condition("gain", GAIN)]
